@@ -1,0 +1,47 @@
+"""Quantum mechanical closure of partial differential equations, distributed with MPI.
+
+The names in ``__all__`` are the public interface; docs/python.md describes them.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from .errors import BlowUpError, InputError, QmclError, Stopped
+from .version import __version__
+
+if TYPE_CHECKING:
+    from .api import evaluate, generate, plot, predict, run, train, tune
+    from .config import load_config
+    from .coupling import Closure
+    from .systems.system import ConservationLaw, System
+
+__all__ = [
+    "BlowUpError",
+    "Closure",
+    "ConservationLaw",
+    "InputError",
+    "QmclError",
+    "Stopped",
+    "System",
+    "__version__",
+    "evaluate",
+    "generate",
+    "load_config",
+    "plot",
+    "predict",
+    "run",
+    "train",
+    "tune",
+]
+_HOMES = {"load_config": "config", "Closure": "coupling", "System": "systems.system", "ConservationLaw": "systems.system"}
+
+
+def __getattr__(name: str) -> Any:
+    """Import on first use, so that `qmcl --help` is quick and needs no MPI."""
+    if name not in __all__:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(importlib.import_module(f".{_HOMES.get(name, 'api')}", __name__), name)
+
+
+def __dir__() -> list[str]:
+    return list(__all__)

@@ -1,0 +1,1 @@
+"""Pivoted Cholesky, bistochastic normalisation and eigensolvers: the only importer of PETSc and SLEPc."""

@@ -1,0 +1,84 @@
+"""From parsed arguments to the workflow. Each command imports only what it uses."""
+
+import dataclasses
+from argparse import Namespace
+from collections.abc import Callable
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from ..errors import InputError
+
+if TYPE_CHECKING:
+    from ..parallel.team import Team
+
+
+def run_local(options: Namespace) -> None:
+    from ..config import load_config, parse_overrides
+
+    if options.command == "plot":
+        from ..report.page import write_report
+
+        print(f"report: {write_report(options.folder, options.model)}")
+    elif options.command == "init":
+        from ..workflow.templates import copy_templates, list_configs
+
+        print(list_configs() if options.list else copy_templates(options.name, options.out, options.overwrite))
+    elif options.command == "info":
+        from ..workflow.info import describe_file
+
+        print(describe_file(options.file))
+    elif options.command == "plan":
+        from ..workflow.plan import describe_plan
+
+        config = load_config(options.config, parse_overrides(options.set))
+        text, problems = describe_plan(config, options.ranks, options.ranks_per_node)
+        print(text)
+        if problems:
+            raise InputError("; ".join(problems))
+    else:
+        from ..workflow.importing import ImportOptions, import_file
+
+        given = vars(options) | {"parameters": parse_overrides(options.set)}
+        chosen = ImportOptions(**{field.name: given[field.name] for field in dataclasses.fields(ImportOptions)})
+        import_file(options.file, options.out, chosen)
+
+
+def run_parallel(options: Namespace, team: "Team", stop_reason: Callable[[], str | None]) -> None:
+    from ..config import load_config, parse_overrides
+    from ..workflow.job import Job
+
+    if options.command == "doctor":
+        from ..workflow.doctor import examine
+
+        return examine(Job(team), options.folder)
+    job = Job(team, options.overwrite, options.quiet, stop_reason)
+    if options.command == "evaluate":
+        from ..workflow.evaluate import evaluate
+
+        evaluate(job, options.prediction, options.truth, options.out, options.system)
+        return
+    changes = parse_overrides(options.set)
+    if options.command == "predict":
+        from ..workflow.predict import predict
+
+        changes |= {"forecast.steps": options.steps} if options.steps else {}
+        return predict(job, options.model, options.initial, options.out, changes, options.system)
+    config = team.on_root(lambda: load_config(options.config, changes))
+    if options.command == "generate":
+        from ..workflow.generate import generate
+
+        generate(job, config, options.out, options.split)
+    elif options.command == "train":
+        from ..workflow.train import train
+
+        if not (data := options.data or config.training.file):
+            raise InputError("name the training trajectories with --data FILE; `qmcl generate` makes them")
+        train(job, config, Path(data), options.out)
+    elif options.command == "tune":
+        from ..workflow.tune import tune
+
+        tune(job, config, options.out)
+    else:
+        from ..workflow.run import run
+
+        run(job, config, options.out)

@@ -1,0 +1,1 @@
+"""The closure: training, the field of density operators, conditioning and measurement."""

@@ -1,0 +1,108 @@
+"""The online stage: one call per time step turns a local coarse state into closure terms."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..base import Array, slices
+from ..kernels.stencil import Stencil
+from ..parallel.halo import Halo
+from ..parallel.partition import box_shape
+from ..parallel.sampling import mix, uniform
+from .field import DensityField
+from .layout import COLUMNS
+from .measurement import Draw
+from .shards import ModelPart
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """Closure terms and their variance, each (term, batch, *box), and the novelty (batch, *box)."""
+
+    terms: Array
+    variance: Array | None = None
+    novelty: Array | None = None
+
+
+class OnlineClosure:
+    """One density operator per batch member, cell and view of this rank's box."""
+
+    def __init__(self, part: ModelPart, halo: Halo) -> None:
+        self._part, self._halo, self._work = part, halo, part.workload
+        self._shape = (self._work.batch, *box_shape(halo.box))
+        views = self._work.stencil.views
+        columns = math.prod(self._shape) * views
+        self._parts = list(slices(columns, math.ceil(columns / max(1, math.ceil(columns / COLUMNS)))))
+        self._fields = [DensityField(part, span.stop - span.start) for span in self._parts]
+        spans = [range(self._work.batch), *(range(p.start, p.stop) for p in halo.box), range(views)]
+        self._keys = mix(self._work.options.seed, *np.meshgrid(*spans, indexing="ij")).ravel()
+        self.step = 0
+
+    @property
+    def restarts(self) -> int:
+        """How often a density operator of this box has collapsed and begun anew."""
+        return sum(field.restarts for field in self._fields)
+
+    def evaluate(self, state: Array) -> Estimate:
+        """Advance the density operators to ``state``, (field, batch, *box), and measure. Collective."""
+        work, model, stencil = self._work, self._part.model, self._work.stencil
+        arriving = self._halo.start(state)
+        for field in self._fields:
+            field.prepare(self.step)  # needs no neighbour, so it hides the exchange
+        raw = stencil.features(arriving()).reshape(-1, stencil.size)
+        values, variance = np.empty((2, len(raw), stencil.observables))
+        novelty = np.empty(len(raw))
+        for span, field in zip(self._parts, self._fields, strict=True):
+            stencils = model.kernel.scaling(raw[span])
+            field.observe(self.step, stencils)
+            novelty[span] = model.novelty(stencils)
+            if work.by_matrix:
+                values[span] = field.quadratic_forms()
+                continue
+            keys = mix(self._keys[span], self.step) if work.options.ensemble else None
+            moments, row = field.moments(keys)
+            draw = None if keys is None or row is None else Draw(row, _normal(keys, stencil.observables))
+            mean, variance[span], drawn = work.measurement.read(moments, stencils, draw)
+            values[span] = mean if drawn is None else drawn
+        self.step += 1
+        return Estimate(
+            (stencil.first if work.options.ensemble else stencil.mean)(values, self._shape),
+            stencil.mean_variance(variance, self._shape) if work.options.uncertainty else None,
+            novelty.reshape(*self._shape, stencil.views).max(axis=-1),
+        )
+
+    def density(self) -> dict[int, Array]:
+        """Per block of this rank, the states as (batch, *box, view, function)."""
+        shape = (*self._shape, self._work.stencil.views)
+        return {
+            shard.block: np.concatenate([field.states[i] for field in self._fields]).reshape(*shape, -1)
+            for i, shard in enumerate(self._part.shards)
+            if self._fields and self._work.transfers
+        }
+
+    def restore(self, step: int, density: dict[int, Array]) -> None:
+        """Go on from what `density` gave after ``step`` evaluations."""
+        self.step = step
+        for i, shard in enumerate(self._part.shards):
+            if shard.block in density:
+                states = density[shard.block].reshape(-1, len(shard.uninformative))
+                for span, field in zip(self._parts, self._fields, strict=True):
+                    field.states[i] = states[span].astype(self._work.dtype)
+
+
+def _normal(keys: Array, count: int) -> Array:
+    from scipy.special import ndtri
+
+    return ndtri(uniform(keys[:, None], 0, np.arange(count)))
+
+
+class LinearClosure:
+    """The baseline that regresses the closure terms on the raw stencil."""
+
+    def __init__(self, stencil: Stencil, coefficients: Array, halo: Halo) -> None:
+        self._stencil, self._coefficients, self._halo = stencil, coefficients, halo
+
+    def evaluate(self, state: Array) -> Estimate:
+        raw = self._stencil.features(self._halo.pad(state))
+        return Estimate(self._stencil.mean(self._coefficients[0] + raw @ self._coefficients[1:], state.shape[1:]))

@@ -1,0 +1,64 @@
+"""Operators projected on an orthonormal basis Φ whose rows are spread over a team. All collective."""
+
+import numpy as np
+
+from ..base import Array
+from ..parallel.algebra import Tall, add_product, gram, mirror_lower
+from ..parallel.sampling import collect
+from ..parallel.team import Team
+
+
+def transfer_matrix(team: Team, basis: Tall, continues: Array) -> Array:
+    """Φᵀ S Φ, where S moves each sample one time on, and gives zero where a series begins."""
+    matrix = np.zeros((basis.columns, basis.columns))
+    first, last = None, np.zeros(basis.columns)
+    for rows, panel in basis.panels():
+        earlier = np.vstack([last, panel[:-1]])
+        earlier[~continues[rows]] = 0.0
+        add_product(matrix, panel.T, earlier)
+        first, last = panel[0].copy() if first is None else first, panel[-1].copy()
+    # Ranks without samples come last, so the row before this rank's first is the previous rank's last.
+    lasts = team.stack(last[None], [1] * team.size)
+    if first is not None and continues[0]:
+        matrix += np.outer(first, lasts[team.rank - 1])
+    return team.sum(matrix)
+
+
+def observable_matrices(team: Team, basis: Tall, targets: Array) -> Array:
+    """Φᵀ diag(g) Φ for each column g of ``targets``.
+
+    Shifted to be non-negative, g has a square root, which makes the product symmetric and half the work.
+    """
+    matrices = np.empty((targets.shape[1], basis.columns, basis.columns))
+    for matrix, values in zip(matrices, targets.T, strict=True):
+        lowest = -float(team.max(-values.min(initial=0.0)))
+        root = np.sqrt(values - lowest)[:, None]
+        matrix[...] = gram(team, (panel * root[rows] for rows, panel in basis.panels()), basis.columns)
+        mirror_lower(matrix).flat[:: basis.columns + 1] += lowest
+    return matrices
+
+
+def rows_at(team: Team, basis: Tall, own: slice, chosen: Array, columns: int) -> Array:
+    """The first ``columns`` entries of the rows with ascending global indices ``chosen``."""
+
+    def pick(local: Array) -> Array:
+        found = np.empty((len(local), columns))
+        for rows, panel in basis.panels():
+            first, last = np.searchsorted(local, [rows.start, rows.stop])
+            found[first:last] = panel[local[first:last] - rows.start, :columns]
+        return found
+
+    return collect(team, chosen, own, pick)
+
+
+def restrict(team: Team, values: Array, transfer: Array, samples: int) -> tuple[Array, Array]:
+    """An orthonormal basis for the eigenfunctions' ``values`` on a subset, and the transfer operator in it.
+
+    With values = U Σ Vᵀ, the operator is Σ Vᵀ P V Σ⁻¹. The inverse is damped: the subset cannot tell how
+    large a function is that nearly vanishes on it.
+    """
+    left, moved = np.empty_like(values), np.empty_like(transfer)
+    if team.is_root:
+        left[:], sigma, right = np.linalg.svd(values * np.sqrt(samples / len(values)), full_matrices=False)
+        moved[:] = sigma[:, None] * (right @ transfer @ right.T) * (sigma / (sigma**2 + 1e-2))
+    return team.fill_from(left), team.fill_from(moved)

@@ -1,0 +1,84 @@
+"""Observables fitted so that measuring them returns the training fluxes."""
+
+from collections.abc import Callable, Iterator
+
+import numpy as np
+import scipy.linalg
+
+from ..base import Array, slices
+from ..errors import InputError
+from ..parallel.algebra import add_gram
+from ..parallel.team import Team
+from .field import DensityField
+from .layout import COLUMNS
+from .samples import Samples
+from .shards import ModelPart
+
+DESIGN_ROWS = 512
+
+
+def _filtered(part: ModelPart, samples: Samples) -> Iterator[tuple[Array, Array]]:
+    """Run the density operators along the training series; give sample weights and their positions."""
+    owned = np.zeros(len(samples.series), bool)
+    owned[samples.position] = True
+    for segment in samples.segments:
+        positions = np.arange(segment.positions.start, segment.positions.stop).reshape(-1, segment.length)
+        if part.model.recipe.conditioning.memoryless:
+            positions = positions[owned[positions]][:, None]  # times are independent, so batch them too
+        for sites in slices(len(positions), COLUMNS):
+            field = DensityField(part, sites.stop - sites.start)
+            for step, at in enumerate(positions[sites].T):
+                field.prepare(step)
+                field.observe(step, samples.series[at])
+                if (wanted := owned[at]).any():
+                    weights = np.hstack([panel for _, _, panel in field.weights()])[wanted]
+                    yield weights / weights.sum(axis=1, keepdims=True), at[wanted]
+
+
+def _batched(pairs: Iterator[tuple[Array, Array]]) -> Iterator[tuple[Array, ...]]:
+    held: list[tuple[Array, Array]] = []
+    for pair in pairs:
+        held.append(pair)
+        if sum(len(at) for _, at in held) >= DESIGN_ROWS:
+            yield tuple(map(np.concatenate, zip(*held, strict=True)))
+            held = []
+    if held:
+        yield tuple(map(np.concatenate, zip(*held, strict=True)))
+
+
+def fit_observables(team: Team, part: ModelPart, samples: Samples, progress: Callable[[int], None]) -> Array:
+    """Per conditioning sample i: a_i, b_i and a residual variance. Collective; ``part`` is a whole model.
+
+    With w(s) the state's weights at training sample s, this minimises the mean over s of
+    |Σ_i w_i(s) (a_i + b_i·z_s) - g_s|², plus λ times the mean over i of the squared departure of
+    (a_i, √D b_i) from the global linear fit. The variance is the w_i-weighted mean squared residual.
+    """
+    model = part.model
+    kept, (width, count) = sum(model.block_samples), model.linear.shape
+    scale = np.array([1.0, *[(width - 1) ** -0.5] * (width - 1)])
+    normal, right = np.zeros((kept * width, kept * width)), np.zeros((kept * width, count))
+    for weights, at in _batched(_filtered(part, samples)):
+        affine = np.insert(samples.series[at], 0, 1.0, axis=1)
+        design = (weights[:, :, None] * (affine * scale)[:, None, :]).reshape(len(at), -1)
+        add_gram(normal, design)
+        right += design.T @ (samples.observables[at] - affine @ model.linear)
+        progress(len(at))
+    team.sum(normal), team.sum(right)
+
+    def solve() -> Array:
+        normal.flat[:: len(normal) + 1] += model.recipe.measurement.regularisation * samples.total / kept
+        try:
+            factor = scipy.linalg.cho_factor(normal.T, overwrite_a=True, check_finite=False)
+        except np.linalg.LinAlgError:
+            raise InputError("the ridge fit is singular; raise measurement.regularisation") from None
+        return scipy.linalg.cho_solve(factor, right, check_finite=False)
+
+    fitted = team.on_root(solve).reshape(kept, width, count) * scale[:, None] + model.linear
+    fitted = fitted.reshape(kept, -1)
+    totals = np.zeros((kept, 1 + count))
+    for weights, at in _batched(_filtered(part, samples)):
+        affine = np.insert(samples.series[at], 0, 1.0, axis=1)
+        predicted = np.einsum("sf,sfk->sk", affine, (weights @ fitted).reshape(len(at), width, count))
+        totals += weights.T @ np.insert((predicted - samples.observables[at]) ** 2, 0, 1.0, axis=1)
+    team.sum(totals)
+    return np.hstack([fitted, totals[:, 1:] / np.maximum(totals[:, :1], 1e-300)])

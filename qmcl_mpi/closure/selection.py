@@ -1,0 +1,73 @@
+"""Small sets of samples that cover the training data."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from ..base import Array, slices
+from ..basis.cholesky import pivoted_cholesky
+from ..errors import InputError
+from ..kernels.gaussian import Gaussian, Points, keys, queries
+from ..parallel.algebra import PANEL_ROWS, product
+from ..parallel.sampling import collect, subsample
+from ..parallel.team import Team
+
+CANDIDATES = 32768
+ANCHORS = 128
+
+
+def _pivots(team: Team, points: Points, width: float, count: int, seed: Sequence[int]) -> Array:
+    candidates = subsample(points.total, max(CANDIDATES, 4 * count), seed)
+    factor = pivoted_cholesky(team, points.subset(candidates), Gaussian(width), count, seed)
+    return np.sort(candidates[factor.pivots])
+
+
+def choose_samples(team: Team, points: Points, width: float, count: int, seed: Sequence[int]) -> Array:
+    """Ascending indices of ``count`` samples, by pivoted Cholesky on seeded candidates. Collective."""
+    for narrowing in range(24):
+        # A wide kernel in few dimensions runs out of rank before it has chosen enough.
+        chosen = _pivots(team, points, width / 4**narrowing, count, seed)
+        if len(chosen) == count:
+            return chosen
+    raise InputError(f"conditioning.samples asks for {count} per block, but only {len(chosen)} stencils differ")
+
+
+@dataclass(frozen=True)
+class Novelty:
+    """The distance to the nearest anchor, over the farthest that a training stencil lies from it.
+
+    So every training stencil scores at most 1.
+    """
+
+    anchors: Array
+    radii: Array
+
+    @cached_property
+    def _keys(self) -> Array:
+        return np.ascontiguousarray(keys(self.anchors).T)
+
+    def nearest(self, stencils: Array) -> tuple[Array, Array]:
+        closeness = product(queries(stencils), self._keys)
+        index = closeness.argmax(axis=1)
+        return index, np.sqrt(abs(closeness[np.arange(len(index)), index]))
+
+    def __call__(self, stencils: Array) -> Array:
+        index, distance = self.nearest(stencils)
+        return distance / self.radii[index]
+
+
+def fit_novelty(team: Team, points: Points, seed: Sequence[int]) -> Novelty:
+    """``points`` are centred. Collective."""
+    parts = list(slices(points.count, PANEL_ROWS))
+    variance = float(team.sum(sum(float(np.sum(points.at(part) ** 2)) for part in parts))) / points.total
+    chosen = _pivots(team, points, variance or 1.0, min(ANCHORS, points.total), seed)
+    anchors = collect(team, chosen, points.own, points.at)
+    # An anchor with few samples of its own reaches at least to the next anchor.
+    between = np.sqrt(abs(queries(anchors) @ keys(anchors).T))
+    radii = np.maximum(np.sort(between, axis=1)[:, min(1, len(anchors) - 1)], 1e-12)
+    novelty = Novelty(anchors, radii)
+    for part in parts:
+        np.maximum.at(radii, *novelty.nearest(points.at(part)))
+    return Novelty(anchors, team.max(radii))

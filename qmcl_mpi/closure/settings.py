@@ -1,0 +1,80 @@
+"""The choices that define a closure and its use. docs/configuration.md describes each key."""
+
+from dataclasses import dataclass
+from typing import Annotated, Literal
+
+from pydantic import Field, model_validator
+
+from ..base import Count, Fraction, Listed, Natural, Positive, Section
+
+Widths = Annotated[list[Annotated[Count, Field(le=99)]], Listed, Field(min_length=1, max_length=3)]
+
+
+class KernelSettings(Section):
+    scaling: Literal["none", "fields", "whiten"] = "none"
+    whitening: Fraction = 1.0
+    bandwidth: Positive | Literal["auto"] = "auto"
+    bandwidth_factor: Positive = 1.0
+
+
+class BasisSettings(KernelSettings):
+    kind: Literal["per_trajectory", "joint", "none"] = "per_trajectory"
+    size: Count = 256
+    rank: Count | None = None
+    delays: Count = 1
+    stencil: Widths = [1]  # noqa: RUF012
+    floor: Annotated[float, Field(ge=0, lt=1)] = 0.0
+    route: Literal["low_rank", "exact"] = "low_rank"
+    solver: Literal["slepc", "lapack"] = "slepc"
+
+    @model_validator(mode="after")
+    def _size_within_rank(self) -> "BasisSettings":
+        if self.route == "low_rank" and self.rank is not None and self.size > self.rank:
+            raise ValueError(f"basis.size (L = {self.size}) is above basis.rank (r = {self.rank})")
+        return self
+
+
+class ConditioningSettings(KernelSettings):
+    stencil: Widths = [5]  # noqa: RUF012
+    variable_bandwidth: bool = True
+    every: Count = 1
+    memory: Fraction = 1.0
+    samples: Count | Literal["all"] = "all"
+
+    @property
+    def memoryless(self) -> bool:
+        """Every step starts from the uninformative state, so the transfer operator never acts."""
+        return self.memory == 0 and self.every == 1
+
+
+class MeasurementSettings(Section):
+    kind: Literal["expectation", "local_linear", "ridge"] = "expectation"
+    regularisation: Positive = 1e-3
+
+
+class ForecastSettings(Section):
+    steps: Count = 120
+    precision: Literal["single", "double"] = "double"
+    limiter: bool = True
+    uncertainty: bool = True
+    novelty_limit: Positive = 2.0
+    ensemble: Annotated[Natural, Field(le=100_000)] = 0
+    seed: Natural = 0
+    skip_below: Annotated[float, Field(ge=0, lt=1)] = 0.0
+    cell_groups: Count | Literal["auto"] = "auto"
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """Everything that shapes a model, apart from its data."""
+
+    basis: BasisSettings
+    conditioning: ConditioningSettings
+    measurement: MeasurementSettings
+    symmetric: bool
+    seed: int
+
+    @property
+    def skipped(self) -> int:
+        """Times at the start of a trajectory that lack a full delay window."""
+        return 0 if self.basis.kind == "none" else self.basis.delays - 1

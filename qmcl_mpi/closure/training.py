@@ -1,0 +1,234 @@
+"""The offline stage: kernels from all samples, then a basis and operators block by block."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..base import Array, slices
+from ..basis.bistochastic import Eigenbasis, exact_basis, low_rank_basis
+from ..basis.cholesky import Pivots, pivoted_cholesky
+from ..errors import InputError
+from ..kernels.bandwidth import REFERENCE_SAMPLES, TUNING_SAMPLES, LocalBandwidth, tune_width
+from ..kernels.gaussian import Gaussian, Points
+from ..kernels.scaling import Scaling, fit_scaling
+from ..kernels.stencil import Stencil
+from ..parallel.algebra import PANEL_ROWS, StoredTall, Tall
+from ..parallel.partition import shares
+from ..parallel.sampling import collect, subsample
+from ..parallel.team import Team
+from ..systems.geometry import Geometry
+from .model import ConditioningKernel
+from .operators import observable_matrices, restrict, rows_at, transfer_matrix
+from .samples import Samples, TrainingData
+from .selection import Novelty, choose_samples, fit_novelty
+from .settings import KernelSettings, Recipe
+
+# Keys that give each random choice a stream of its own.
+REFERENCE, TUNING, ANCHORS, PIVOTS, SELECTION = range(5)
+
+
+@dataclass(frozen=True)
+class BlockPlan:
+    """The sizes of one diagonal block."""
+
+    index: int
+    trajectories: tuple[int, ...]
+    samples: int
+    rank: int
+    functions: int
+    kept: int  # samples in the conditioning set
+
+
+def plan_blocks(recipe: Recipe, geometry: Geometry, lengths: Sequence[int]) -> list[BlockPlan]:
+    """Share L, r and the conditioning set evenly among the blocks, and check that they fit."""
+    basis, wanted = recipe.basis, recipe.conditioning.samples
+    if min(lengths) <= recipe.skipped:
+        raise InputError(
+            f"basis.delays (Q = {basis.delays}) is longer than training trajectory "
+            f"{int(np.argmin(lengths))}, which has {min(lengths)} samples"
+        )
+    if min(lengths) == recipe.skipped + 1 and not recipe.conditioning.memoryless:
+        raise InputError(
+            f"basis.delays (Q = {basis.delays}) leaves one time of a trajectory; the transfer operator needs two"
+        )
+    Stencil(geometry, basis.stencil, recipe.symmetric)
+    sites = geometry.grid.size * Stencil(geometry, recipe.conditioning.stencil, recipe.symmetric).views
+    everyone = tuple(range(len(lengths)))
+    members = [(i,) for i in everyone] if basis.kind == "per_trajectory" else [everyone]
+    sizes = shares(0 if basis.kind == "none" else basis.size, len(members))
+    ranks = shares(basis.rank or basis.size, len(members))
+    plans = []
+    for index, trajectories in enumerate(members):
+        samples = sites * sum(lengths[i] - recipe.skipped for i in trajectories)
+        kept = samples if wanted == "all" else shares(int(wanted), len(members))[index]
+        if basis.kind != "none" and sizes[index] == 0:
+            raise InputError(f"basis.size = {basis.size} leaves no function for some of {len(members)} blocks")
+        if kept > samples:
+            raise InputError(f"conditioning.samples asks {kept} of block {index}, which has only {samples}")
+        if sizes[index] > kept:
+            raise InputError(
+                f"basis.size gives block {index} {sizes[index]} functions, more than its {kept} "
+                "conditioning samples"
+            )
+        plans.append(BlockPlan(index, trajectories, samples, min(ranks[index], samples), sizes[index], kept))
+    return plans
+
+
+@dataclass(frozen=True)
+class Survey:
+    """What is learnt from all trajectories together."""
+
+    kernel: ConditioningKernel
+    novelty: Novelty
+    linear: Array
+    basis_scaling: Scaling | None
+
+
+def load_samples(
+    team: Team, data: TrainingData, recipe: Recipe, widths: Sequence[int], only: Sequence[int] | None = None
+) -> Samples:
+    stencil = Stencil(data.geometry, widths, recipe.symmetric)
+    return Samples(team, data, only or range(len(data.lengths)), stencil, recipe.skipped)
+
+
+def _draw(team: Team, points: Points, count: int, seed: Sequence[int]) -> Array:
+    return collect(team, subsample(points.total, count, seed), points.own, points.at)
+
+
+def _width(
+    team: Team,
+    points: Points,
+    settings: KernelSettings,
+    cells: int,
+    seed: Sequence[int],
+    local: LocalBandwidth | None = None,
+) -> float:
+    if settings.bandwidth != "auto":
+        return float(settings.bandwidth) * settings.bandwidth_factor * cells
+    drawn = _draw(team, points, TUNING_SAMPLES, seed)
+    return settings.bandwidth_factor * team.on_root(lambda: tune_width(drawn, local(drawn) if local else None))
+
+
+def _linear_fit(team: Team, samples: Samples) -> Array:
+    points, size = samples.points(), samples.series.shape[1] + 1
+    normal = np.zeros((size, size + samples.observables.shape[1]))
+    for part in slices(points.count, PANEL_ROWS):
+        design = np.insert(points.at(part), 0, 1.0, axis=1)
+        normal += design.T @ np.hstack([design, samples.targets(part)])
+    team.sum(normal)
+    return np.linalg.lstsq(normal[:, :size], normal[:, size:], rcond=1e-12)[0]
+
+
+def survey(team: Team, data: TrainingData, recipe: Recipe) -> Survey:
+    """Collective."""
+
+    def scaled(settings: KernelSettings, widths: Sequence[int]) -> tuple[Samples, Scaling, Stencil]:
+        stencil = Stencil(data.geometry, widths, recipe.symmetric)
+        samples = load_samples(team, data, recipe, widths)
+        scaling = fit_scaling(
+            team, samples.series, samples.position, stencil.field, settings.scaling, settings.whitening
+        )
+        return samples.rescale(scaling), scaling, stencil
+
+    basis, conditioning = recipe.basis, recipe.conditioning
+    basis_scaling = None if basis.kind == "none" else scaled(basis, basis.stencil)[1]
+    samples, scaling, stencil = scaled(conditioning, conditioning.stencil)
+    points, local = samples.points(), None
+    if conditioning.variable_bandwidth:
+        local = LocalBandwidth(_draw(team, points, REFERENCE_SAMPLES, (recipe.seed, REFERENCE)))
+    width = _width(team, points, conditioning, stencil.cells, (recipe.seed, TUNING), local)
+    novelty = fit_novelty(team, points, (recipe.seed, ANCHORS))
+    return Survey(ConditioningKernel(scaling, width, local), novelty, _linear_fit(team, samples), basis_scaling)
+
+
+@dataclass(frozen=True)
+class Factoring:
+    """How to run a block's factorisation; none of this changes its result."""
+
+    solver: str
+    store: bool = True
+    start: Pivots | None = None
+    after_round: Callable[[Pivots], None] | None = None
+
+
+@dataclass(frozen=True)
+class Block:
+    """A trained block. Per-sample arrays hold this rank's rows, which begin at ``first``."""
+
+    first: int
+    rows: dict[str, Array]
+    basis: Tall | None
+    whole: dict[str, Array]  # the same on every rank
+    facts: dict[str, float]
+
+
+def _eigenbasis(
+    team: Team, data: TrainingData, recipe: Recipe, scaling: Scaling, plan: BlockPlan, how: Factoring
+) -> tuple[Eigenbasis, dict[str, float]]:
+    settings = recipe.basis
+    samples = load_samples(team, data, recipe, settings.stencil, plan.trajectories).rescale(scaling)
+    points = samples.points(settings.delays)
+    cells = settings.delays * Stencil(data.geometry, settings.stencil, False).cells
+    kernel = Gaussian(_width(team, points, settings, cells, (recipe.seed, TUNING, plan.index)), settings.floor)
+    facts = {"bandwidth": kernel.width / cells}
+    if settings.route == "exact":
+        return exact_basis(team, points, kernel, samples.weight, plan.functions, how.solver), facts
+    seed = (recipe.seed, PIVOTS, plan.index)
+    factor = pivoted_cholesky(team, points, kernel, plan.rank, seed, how.store, how.start, how.after_round)
+    facts |= {"rank": len(factor.pivots), "trace_error": factor.trace_error}
+    count = min(plan.functions, len(factor.pivots))
+    return low_rank_basis(team, factor.rows, samples.weight, count, how.solver), facts
+
+
+def _preview(team: Team, data: TrainingData, recipe: Recipe, plan: BlockPlan, basis: Tall, samples: Samples) -> Array:
+    """The first four eigenfunctions along x, for the start of the block's first trajectory."""
+    cells, times = data.geometry.grid.cells, data.lengths[plan.trajectories[0]] - recipe.skipped
+    per_row = plan.samples // sum(data.lengths[i] - recipe.skipped for i in plan.trajectories) // cells[0]
+    shape = preview_shape(data.geometry, data.lengths, recipe)
+    chosen = (np.arange(shape[2])[:, None] * per_row * times + np.arange(shape[1])).ravel()
+    values = rows_at(team, basis, samples.own, chosen, min(4, basis.columns))
+    values *= np.sqrt(len(plan.trajectories) * cells[0] * per_row * times)
+    found = np.zeros(shape)
+    found[: values.shape[1]] = values.reshape(shape[2], shape[1], -1).T
+    return found
+
+
+def preview_shape(geometry: Geometry, lengths: Sequence[int], recipe: Recipe) -> tuple[int, int, int]:
+    return 4, min(200, min(lengths) - recipe.skipped), min(256, geometry.grid.cells[0])
+
+
+def learn_block(
+    team: Team, data: TrainingData, recipe: Recipe, found: Survey, plan: BlockPlan, how: Factoring
+) -> Block:
+    """Collective."""
+    basis: Tall | None = None
+    whole: dict[str, Array] = {}
+    facts: dict[str, float] = {}
+    if found.basis_scaling is not None:
+        eigenbasis, facts = _eigenbasis(team, data, recipe, found.basis_scaling, plan, how)
+        basis, whole["eigenvalue"] = eigenbasis.vectors, eigenbasis.values
+    samples = load_samples(team, data, recipe, recipe.conditioning.stencil, plan.trajectories)
+    points = samples.rescale(found.kernel.scaling).points()
+    if basis is not None:
+        whole["preview"] = _preview(team, data, recipe, plan, basis, samples)
+        whole["transfer"] = transfer_matrix(team, basis, samples.continues)
+        whole["uninformative"] = np.eye(1, basis.columns)[0]
+    local: Array | slice = slice(None)
+    first, weight = samples.own.start, samples.weight
+    if plan.kept < plan.samples:
+        seed = (recipe.seed, SELECTION, plan.index)
+        chosen = choose_samples(team, points, found.kernel.width, plan.kept, seed)
+        own = points.subset(chosen).own
+        first, local = own.start, chosen[own] - samples.own.start
+        weight = np.full(len(local), 1 / plan.kept)
+        if basis is not None:
+            values = rows_at(team, basis, samples.own, chosen, basis.columns)
+            values, whole["transfer"] = restrict(team, values, whole["transfer"], plan.samples)
+            whole["uninformative"] = values.sum(axis=0) / np.sqrt(plan.kept)
+            basis = StoredTall(values[own])
+    stencils, targets = points.at(local), samples.targets(local)
+    if basis is not None and recipe.measurement.kind == "expectation":
+        whole["observable_matrix"] = observable_matrices(team, basis, targets)
+    rows = {"stencil": stencils, "term": targets, "weight": weight, "bandwidth": found.kernel.bandwidths(stencils)}
+    return Block(first, rows, basis, whole, facts)

@@ -1,0 +1,1 @@
+"""Stencil embeddings, feature scaling, Gaussian blocks and their bandwidths."""

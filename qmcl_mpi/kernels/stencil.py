@@ -1,0 +1,108 @@
+"""Stencils as seen from every symmetric point of view.
+
+A *view* looks at one closure site (a cell, or one of its lower faces) through one symmetry. The closure
+learns from all views alike and averages their answers, which makes it exactly equivariant.
+"""
+
+import itertools
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from ..base import Array
+from ..errors import InputError
+from ..systems.geometry import Geometry
+
+
+def _offsets(widths: Sequence[int], ndim: int) -> Array:
+    """An odd width is centred on the cell, an even one on its lower face."""
+    if len(widths) == 1:
+        widths = [widths[0], *[widths[0] - 1 + widths[0] % 2] * (ndim - 1)]
+    if len(widths) != ndim:
+        raise InputError(f"a stencil of {len(widths)} widths does not fit {ndim} space dimension(s)")
+    return np.array(list(itertools.product(*(range(-(w // 2), w - w // 2) for w in widths))))
+
+
+class Stencil:
+    """Maps padded states to features, and closure terms to observables and back.
+
+    Attributes: ``views`` per cell, ``cells`` in the stencil, ``size`` of a feature vector, ``reach`` of
+    the halo, and ``field`` of each feature (-1 for the tag that tells unlike axes apart).
+    """
+
+    def __init__(self, geometry: Geometry, widths: Sequence[int], symmetric: bool) -> None:
+        ndim, count, is_flux = geometry.grid.ndim, len(geometry.fields), geometry.form == "flux"
+        base = _offsets(widths, ndim)
+        swap = geometry.swap if symmetric else ()
+        mirrors = geometry.reflections if symmetric else ()
+        flips = [axes for n in range(len(mirrors) + 1) for axes in itertools.combinations(mirrors, n)]
+        frames = range(ndim) if is_flux else range(2 if swap else 1)
+        fields, offsets, signs, reading, tags = [], [], [], [], []
+        for frame, flipped in itertools.product(frames, flips):
+            order = np.arange(ndim)
+            order[[0, frame]] = frame, 0
+            field = np.array(swap if frame and swap else range(count))
+            offset, sign, direction = base[:, order], np.ones(count), 1
+            for axis in flipped:
+                about_face = is_flux and axis == frame
+                offset[:, axis] = -offset[:, axis] - about_face
+                sign = sign * np.array(geometry.parity[axis])[field]
+                direction *= -1 if about_face else 1
+            fields.append(np.repeat(field, len(base)))
+            offsets.append(np.tile(offset, (count, 1)))
+            signs.append(np.repeat(sign, len(base)))
+            rows = np.zeros((count, len(geometry.terms)))
+            rows[np.arange(count), field + (frame * count if is_flux else 0)] = direction * sign
+            reading.append(rows)
+            tags.append(float(frame))
+        self._fields, self._offsets, self._signs = np.array(fields), np.array(offsets), np.array(signs)
+        self._tags = np.array(tags) if len(frames) > 1 and not swap else None
+        self._reading = np.concatenate(reading)  # (view × observable, term)
+        self._averaging = self._reading / abs(self._reading).sum(axis=0)
+        self._first = self._reading * (np.cumsum(abs(self._reading), axis=0) == 1)
+        self._index: tuple[tuple[int, ...], Array] = ((), np.zeros(0, int))
+        self.views, self.cells, self.observables = len(fields), len(base), count
+        self.field = np.array([*self._fields[0], *([] if self._tags is None else [-1])])
+        self.size = len(self.field)
+        self.reach = max(1, int(abs(self._offsets).max()))
+
+    def _positions(self, shape: tuple[int, ...]) -> Array:
+        if self._index[0] != shape:
+            inner = tuple(slice(self.reach, n - self.reach) for n in shape)
+            centres = np.arange(math.prod(shape)).reshape(shape)[inner].reshape(-1, 1, 1)
+            strides = np.array([math.prod(shape[axis + 1 :]) for axis in range(len(shape))])
+            self._index = shape, centres + self._offsets @ strides + self._fields * math.prod(shape)
+        return self._index[1]
+
+    def features(self, padded: Array) -> Array:
+        """(field, batch, *padded box) to (batch, cell, view, feature)."""
+        flat = padded.swapaxes(0, 1).reshape(padded.shape[1], -1)
+        found = flat.take(self._positions(padded.shape[2:]), axis=1)
+        if self.views > 1:
+            found *= self._signs
+        if self._tags is not None:
+            tags = np.broadcast_to(self._tags[:, None], (*found.shape[:3], 1))
+            found = np.concatenate([found, tags], axis=3)
+        return found
+
+    def observe(self, terms: Array) -> Array:
+        """(term, batch, *box) to (batch, cell, view, observable)."""
+        batch, cells = terms.shape[1], math.prod(terms.shape[2:])
+        seen = terms.reshape(len(terms), batch * cells).T @ self._reading.T
+        return seen.reshape(batch, cells, self.views, self.observables)
+
+    def _spread(self, matrix: Array, values: Array, shape: tuple[int, ...]) -> Array:
+        return (matrix.T @ values.reshape(math.prod(shape), len(matrix)).T).reshape(matrix.shape[1], *shape)
+
+    def mean(self, values: Array, shape: tuple[int, ...]) -> Array:
+        """Observables (batch × cell × view, observable) to terms (term, *shape), averaged over views."""
+        return self._spread(self._averaging, values, shape)
+
+    def mean_variance(self, values: Array, shape: tuple[int, ...]) -> Array:
+        """Like `mean`, for what a mirror does not negate."""
+        return self._spread(abs(self._averaging), values, shape)
+
+    def first(self, values: Array, shape: tuple[int, ...]) -> Array:
+        """Like `mean`, from one view per site: averaging random draws would shrink their spread."""
+        return self._spread(self._first, values, shape)

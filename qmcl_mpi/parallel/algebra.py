@@ -1,0 +1,160 @@
+"""Algebra on tall matrices whose rows are spread over a team and visited in panels."""
+
+from collections.abc import Callable, Iterable, Iterator
+from typing import Protocol
+
+import numpy as np
+from scipy.linalg import blas, lapack
+
+from ..base import Array, slices
+from ..errors import QmclError
+from .ledger import ledger
+from .team import Team
+
+PANEL_ROWS = 2048
+
+
+def product(left: Array, right: Array, out: Array | None = None) -> Array:
+    """``left @ right``, entered in the ledger."""
+    ledger["flops"] += 2 * left.size * right.shape[-1]
+    return np.matmul(left, right, out=out)
+
+
+def _fortran(matrix: Array) -> tuple[Array, bool]:
+    return (matrix, False) if matrix.flags.f_contiguous else (matrix.T, True)
+
+
+def add_product(total: Array, left: Array, right: Array) -> None:
+    """``total += left @ right`` with no temporary; ``total`` is C-contiguous."""
+    if total.size and left.size:
+        ledger["flops"] += 2 * left.size * right.shape[1]
+        gemm = blas.sgemm if total.dtype == np.float32 else blas.dgemm
+        (a, flip_a), (b, flip_b) = _fortran(right.T), _fortran(left.T)
+        gemm(1.0, a, b, 1.0, total.T, trans_a=flip_a, trans_b=flip_b, overwrite_c=True)
+
+
+def add_gram(total: Array, panel: Array, sign: float = 1.0) -> None:
+    """Add ``sign * panel.T @ panel`` to the lower triangle of the C-contiguous ``total``."""
+    if panel.size:
+        ledger["flops"] += panel.size * panel.shape[1]
+        blas.dsyrk(sign, panel.T, 1.0, total.T, overwrite_c=True)
+
+
+def mirror_lower(matrix: Array) -> Array:
+    """Complete a symmetric matrix from its lower triangle, in place."""
+    for part in slices(len(matrix), 128):
+        tile = matrix[part, part]
+        tile[...] = np.tril(tile) + np.tril(tile, -1).T
+        matrix[part, part.stop :] = matrix[part.stop :, part].T
+    return matrix
+
+
+def times_upper(panel: Array, upper: Array) -> Array:
+    """``panel @ upper`` for an upper triangle; overwrites a C-contiguous panel."""
+    if not panel.size:
+        return panel
+    ledger["flops"] += panel.size * len(upper)
+    return blas.dtrmm(1.0, upper.T, panel.T, lower=True, overwrite_b=True).T
+
+
+class Tall(Protocol):
+    """This rank's rows of a tall matrix."""
+
+    columns: int
+
+    def panels(self) -> Iterator[tuple[slice, Array]]:
+        """Consecutive row ranges with their values, which the caller must not change."""
+
+    def transform(self, change: Callable[[slice, Array], Array], columns: int) -> None:
+        """Replace each panel by ``change(rows, panel)``, which may overwrite it."""
+
+
+class StoredTall:
+    """Rows held in memory and changed in place."""
+
+    def __init__(self, values: Array) -> None:
+        self._values = values
+        self.columns: int = values.shape[1]
+
+    def panels(self) -> Iterator[tuple[slice, Array]]:
+        for rows in slices(len(self._values), PANEL_ROWS):
+            yield rows, self._values[rows, : self.columns]
+
+    def transform(self, change: Callable[[slice, Array], Array], columns: int) -> None:
+        for rows, panel in self.panels():
+            changed = change(rows, panel)
+            if not np.may_share_memory(changed, panel):
+                self._values[rows, :columns] = changed
+        self.columns = columns
+
+
+class StreamedTall:
+    """Rows made anew on each pass, so that only one panel is ever in memory."""
+
+    def __init__(self, count: int, columns: int, make: Callable[[slice], Array]) -> None:
+        self._count, self.columns, self._make = count, columns, make
+        # The changes are replayed one by one: merged into one matrix, they would lose orthogonality.
+        self._changes: list[Callable[[slice, Array], Array]] = []
+
+    def panels(self) -> Iterator[tuple[slice, Array]]:
+        for rows in slices(self._count, PANEL_ROWS):
+            panel = self._make(rows)
+            for change in self._changes:
+                panel = change(rows, panel)
+            yield rows, panel
+
+    def transform(self, change: Callable[[slice, Array], Array], columns: int) -> None:
+        self._changes.append(change)
+        self.columns = columns
+
+
+def gram(team: Team, panels: Iterable[Array], columns: int) -> Array:
+    """The lower triangle of AᵀA, on every rank. Collective."""
+    total = np.zeros((columns, columns))
+    for panel in panels:
+        add_gram(total, panel)
+    return team.sum(total)
+
+
+def invert_upper(upper: Array) -> Array:
+    return lapack.dtrtri(upper.T, lower=True)[0].T
+
+
+def _cholesky(lower: Array, shift: float) -> Array | None:
+    """R with RᵀR = A + shift·I, from A's lower triangle; None if that is not positive definite."""
+    work = lower.copy()
+    work.flat[:: len(work) + 1] += shift
+    factor, info = lapack.dpotrf(work.T, clean=True, overwrite_a=True)
+    return None if info else np.ascontiguousarray(factor)
+
+
+def orthogonalise(team: Team, tall: Tall) -> tuple[Array, Array]:
+    """QR by repeated, if need be shifted, Cholesky factorisation of the Gram matrix. Collective.
+
+    Returns (R, T) and leaves in ``tall`` a matrix B such that Q = B T is orthonormal and the input
+    is Q R. The caller folds the last triangle T into its own next product, which saves a pass.
+    """
+    size = tall.columns
+    total = None
+    for _ in range(6):
+        lower = gram(team, (panel for _, panel in tall.panels()), size)
+        # One more Cholesky step reaches round-off once the Gram matrix is near the identity.
+        last = np.linalg.norm(lower) ** 2 - 2 * np.trace(lower) + size < 0.1
+        upper = _cholesky(lower, 0.0)
+        if team.max(int(upper is None)):
+            last, upper = False, _cholesky(lower, 1e-15 * size * np.trace(lower))
+        if team.max(int(upper is None)):
+            break
+        assert upper is not None
+        del lower
+        # Unlike processors round differently, and all ranks must apply the very same triangle.
+        inverse = team.fill_from(invert_upper(upper))
+        total = upper if total is None else times_upper(upper, total)
+        if not team.max(int(not last)):
+            return total, inverse
+        tall.transform(_multiplier(inverse), size)
+    raise QmclError("the kernel factor is numerically rank deficient; lower basis.rank or the bandwidth")
+
+
+def _multiplier(upper: Array) -> Callable[[slice, Array], Array]:
+    return lambda _, panel: times_upper(panel, upper)

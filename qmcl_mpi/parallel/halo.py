@@ -1,0 +1,114 @@
+"""Halo exchange between arbitrary boxes, in any number of dimensions.
+
+Each rank works out which cell every ghost copies and who owns it. Corners, halos wider than a
+neighbour, empty boxes, periodic ends and walls all follow from that one rule.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from ..base import Array
+from .partition import Box, box_shape
+from .team import Team
+
+
+def fold(index: Array, cells: int, periodic: bool) -> tuple[Array, Array]:
+    """The cell that each index stands for, and whether it is seen in a wall's mirror."""
+    if periodic:
+        return index % cells, np.zeros(index.shape, bool)
+    index = index % (2 * cells)
+    mirrored = index >= cells
+    return np.where(mirrored, 2 * cells - 1 - index, index), mirrored
+
+
+class Halo:
+    """Pads arrays of shape (field, batch, *box) with ``width`` ghost cells on every side.
+
+    ``parity[axis][field]`` is the sign that a field takes in a wall's mirror.
+    """
+
+    def __init__(
+        self,
+        team: Team,
+        boxes: Sequence[Box],
+        cells: Sequence[int],
+        periodic: Sequence[bool],
+        width: int,
+        parity: Array | None = None,
+    ) -> None:
+        self._team, self._cells, self._periodic, self.width = team, cells, periodic, width
+        self.box = boxes[team.rank]
+        shape = box_shape(self.box)
+        self.padded_shape = tuple(n + 2 * width for n in shape)
+        self._empty = math.prod(shape) == 0
+        self._interior = (..., *(slice(width, width + n) for n in shape))
+        self._sends: dict[int, Array] = {}
+        self._receives: dict[int, Array] = {}
+        ghosts, sources, mirrored = self._ghosts(self.box)
+        for rank, box in enumerate(boxes):
+            if (owned := _inside(sources, box)).any():
+                self._receives[rank] = ghosts[owned]
+            if self._within_reach(box):
+                wanted = self._ghosts(box)[1]
+                if (owned := _inside(wanted, self.box)).any():
+                    local = wanted[:, owned] - np.array([[part.start - width] for part in self.box])
+                    self._sends[rank] = np.ravel_multi_index(tuple(local), self.padded_shape)
+        none = np.zeros(0, int)
+        self._own = self._receives.pop(team.rank, none), self._sends.pop(team.rank, none)
+        self._signs = None
+        if parity is not None and mirrored.any():
+            signs = np.where(mirrored[:, None, :], parity[:, :, None], 1.0).prod(axis=0)
+            self._signs = ghosts, signs[:, None, :]
+
+    def _axes(self, box: Box) -> list[tuple[Array, Array]]:
+        return [
+            fold(np.arange(part.start - self.width, part.stop + self.width), cells, periodic)
+            for part, cells, periodic in zip(box, self._cells, self._periodic, strict=True)
+        ]
+
+    def _within_reach(self, box: Box) -> bool:
+        pairs = zip(self._axes(box), self.box, strict=True)
+        return all(((index >= own.start) & (index < own.stop)).any() for (index, _), own in pairs)
+
+    def _ghosts(self, box: Box) -> tuple[Array, Array, Array]:
+        """Flat positions of a box's ghosts; per axis, the cells they copy and their mirroring."""
+        shape = box_shape(box)
+        ghost = np.full([n + 2 * self.width for n in shape], math.prod(shape) > 0)
+        ghost[tuple(slice(self.width, self.width + n) for n in shape)] = False
+        pairs = list(zip(self._axes(box), np.nonzero(ghost), strict=True))
+        sources = np.array([index[at] for (index, _), at in pairs])
+        return np.flatnonzero(ghost), sources, np.array([flip[at] for (_, flip), at in pairs])
+
+    def start(self, values: Array) -> Callable[[], Array]:
+        """Begin an exchange; the returned call ends it and gives the padded array. Collective."""
+        lead = values.shape[:2]
+        if self._empty:
+            return lambda: np.ones(lead + self.padded_shape)
+        padded = np.empty(lead + self.padded_shape)
+        padded[self._interior] = values
+        flat = padded.reshape(*lead, math.prod(self.padded_shape))
+        incoming = {rank: np.empty((*lead, len(at))) for rank, at in self._receives.items()}
+        outgoing = {rank: flat.take(at, axis=2) for rank, at in self._sends.items()}
+        wait = self._team.exchange(outgoing, incoming) if incoming or outgoing else None
+        flat[:, :, self._own[0]] = flat.take(self._own[1], axis=2)
+
+        def finish() -> Array:
+            if wait is not None:
+                wait()
+            for rank, buffer in incoming.items():
+                flat[:, :, self._receives[rank]] = buffer
+            if self._signs is not None:
+                flat[:, :, self._signs[0]] *= self._signs[1]
+            return padded
+
+        return finish
+
+    def pad(self, values: Array) -> Array:
+        """Collective."""
+        return self.start(values)()
+
+
+def _inside(cells: Array, box: Box) -> Array:
+    return np.all([(at >= part.start) & (at < part.stop) for at, part in zip(cells, box, strict=True)], axis=0)

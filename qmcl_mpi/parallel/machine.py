@@ -1,0 +1,67 @@
+"""The cores and memory that each rank really has."""
+
+import os
+import resource
+import sys
+from pathlib import Path
+
+from .team import Team
+
+THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "BLIS_NUM_THREADS")
+
+
+def allowed_cores() -> list[int]:
+    if hasattr(os, "sched_getaffinity"):
+        return sorted(os.sched_getaffinity(0))
+    return list(range(os.cpu_count() or 1))
+
+
+def _cgroup_values(name: str, controller: str = "") -> list[list[str]]:
+    """The words of a control-group file, for this process's group and each one above it."""
+    found = []
+    try:
+        lines = Path("/proc/self/cgroup").read_text().splitlines()
+    except OSError:
+        return []
+    for _, controllers, group in (line.split(":", 2) for line in lines):
+        if controller in controllers.split(","):
+            for folder in (Path(group), *Path(group).parents):
+                try:
+                    found.append(Path(f"/sys/fs/cgroup/{controller}{folder}/{name}").read_text().split())
+                except OSError:
+                    continue
+    return found
+
+
+def core_share(team: Team) -> int:
+    """This rank's cores, counting a core that n ranks may run on as 1/n. Collective."""
+    mine = allowed_cores()
+    everyone = [set(cores) for cores in team.node.gather(mine)]
+    share = sum(1 / sum(core in cores for cores in everyone) for core in mine)
+    for quota, period in _cgroup_values("cpu.max"):
+        if quota.isdecimal():
+            share = min(share, int(quota) / int(period) / team.node.size)
+    return max(1, int(share + 1e-6))
+
+
+def limit_blas_threads(team: Team) -> None:
+    """Give BLAS one thread per core of this rank, unless the user chose a count. Collective."""
+    threads = core_share(team)
+    if not any(os.environ.get(name) for name in THREAD_VARIABLES):
+        import scipy.linalg  # noqa: F401  (a SciPy wheel brings a second BLAS, which must be loaded first)
+        from threadpoolctl import threadpool_limits
+
+        threadpool_limits(threads)
+
+
+def node_memory() -> int:
+    """Bytes that the job may use on this node: physical memory, or the scheduler's limit."""
+    limits = [os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")]
+    for words in _cgroup_values("memory.max") + _cgroup_values("memory.limit_in_bytes", "memory"):
+        limits += [int(word) for word in words if word.isdecimal()]
+    return min(limits)
+
+
+def peak_memory() -> int:
+    """The most bytes that this process has held."""
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)

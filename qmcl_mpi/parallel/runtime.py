@@ -1,0 +1,97 @@
+"""Starting MPI safely, and ending every rank when one fails."""
+
+import functools
+import os
+import sys
+import time
+import traceback
+from types import TracebackType
+from typing import Any, NoReturn
+
+from ..errors import InputError, QmclError
+from .launcher import check_launcher
+from .machine import limit_blas_threads
+from .team import Team, mpi
+
+_teams: list[tuple[Any, Team]] = []
+
+
+def _prepare() -> None:
+    # Debian's h5py takes its serial build unless mpirun started it, so also under srun.
+    os.environ.setdefault("H5PY_ALWAYS_USE_MPI", "1")
+    # HDF5 uses no shared file pointer, and Open MPI's leave locks behind when a job is killed.
+    os.environ.setdefault("OMPI_MCA_sharedfp", "^sm,lockedfile")
+    # A lone process needs no Open MPI daemon.
+    os.environ.setdefault("OMPI_MCA_ess_singleton_isolated", "1")
+
+
+@functools.cache
+def world() -> Team:
+    """Start MPI and return all ranks. Collective on first use."""
+    _prepare()
+    try:
+        comm = mpi().COMM_WORLD
+    except (ImportError, RuntimeError, OSError) as error:
+        raise QmclError(
+            f"MPI cannot start: {error}. Load your MPI module, or install one with `pip install mpich`"
+        ) from None
+    check_launcher(comm.Get_size())
+    team = Team(comm.Dup())
+    limit_blas_threads(team)
+    _last_resort()
+    if team.size > 1:
+        sys.excepthook = _abort_on_exception
+    return team
+
+
+def team_for(comm: Any = None) -> Team:
+    """A team on a private copy of the caller's communicator, or on all ranks. Collective."""
+    if comm is None:
+        return world()
+    _prepare()
+    if not isinstance(comm, mpi().Intracomm):
+        raise InputError(f"comm must be an mpi4py communicator, not {type(comm).__name__}")
+    for known, team in _teams:
+        if known is comm:
+            return team
+    _teams.append((comm, Team(comm.Dup())))
+    return _teams[-1][1]
+
+
+@functools.cache
+def _last_resort() -> Any:
+    """A communicator that no unfinished operation can be using."""
+    return mpi().COMM_WORLD.Dup()
+
+
+def abort(status: int) -> NoReturn:
+    sys.stdout.flush()
+    sys.stderr.flush()
+    mpi().COMM_WORLD.Abort(status)
+    os._exit(status)
+
+
+def _abort_on_exception(kind: type[BaseException], error: BaseException, trace: TracebackType | None) -> None:
+    traceback.print_exception(kind, error, trace)
+    abort(1)
+
+
+def report_failure(message: str, status: int, patience: float = 5.0) -> int:
+    """Print an expected failure once. If the other ranks did not meet it too, end them."""
+    team = world()
+    if team.size > 1:
+        request = _last_resort().Ibarrier()
+        # Later ranks wait longer, so that the first one to give up is the only one that speaks.
+        deadline = time.monotonic() + patience + 2.0 * min(team.rank, 5)
+        while not request.Test():
+            if time.monotonic() > deadline:
+                print(f"{message} (rank {team.rank})", file=sys.stderr)
+                abort(status)
+            time.sleep(0.01)
+    if team.is_root:
+        print(message, file=sys.stderr, flush=True)
+    return status
+
+
+def library_version() -> str:
+    return str(mpi().Get_library_version()).strip("\0 \n").splitlines()[0].split(",")[0].expandtabs(1)

@@ -1,0 +1,182 @@
+"""The figures of a run. Files are read with strides, so their size does not matter."""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from ..base import Array
+from ..storage.reader import Source
+from ..storage.trajectories import Trajectories
+from ..systems.geometry import Geometry
+from .metrics import TITLES
+
+COLOURS = {"truth": "black", "qmcl": "#d55e00", "none": "#999999", "muscl": "#0072b2", "linear": "#009e73"}
+PIXELS = 400
+Drawn = tuple[str, str, Figure]  # file stem, caption, figure
+
+
+def _grid(rows: int, columns: int, width: float = 3.3, **shared: Any) -> tuple[Figure, Array]:
+    figure = Figure(figsize=(width * columns + 0.9, 2.6 * rows + 0.3), layout="constrained")
+    return figure, figure.subplots(rows, columns, squeeze=False, **shared)
+
+
+def _limits(values: Array, centred: bool) -> dict[str, Any]:
+    finite = values[np.isfinite(values)]
+    low, high = np.quantile(finite, [0.002, 0.998]) if finite.size else (0.0, 1.0)
+    if centred:
+        return {"vmin": -max(-low, high), "vmax": max(-low, high), "cmap": "RdBu_r"}
+    return {"vmin": low, "vmax": high, "cmap": "viridis"}
+
+
+@dataclass(frozen=True)
+class Run:
+    """The truth and the forecasts, by name, with their metrics."""
+
+    files: dict[str, Trajectories]
+    metrics: dict[str, Any]
+
+    @property
+    def geometry(self) -> Geometry:
+        return self.files["qmcl"].geometry
+
+    def last(self, trajectory: int) -> int:
+        return min(self.files[name].lengths[trajectory] for name in ("truth", "qmcl")) - 1
+
+    def strides(self) -> tuple[slice, ...]:
+        return tuple(slice(None, None, math.ceil(n / PIXELS)) for n in self.geometry.grid.cells)
+
+    def picture(self, name: str, variable: str, trajectory: int) -> tuple[Array, tuple[float, ...], str]:
+        """Space against time in one dimension; otherwise the last snapshot."""
+        geometry, last, source = self.geometry, self.last(trajectory), self.files[name].source
+        grid, across = geometry.grid, (geometry.grid.lower[0], geometry.grid.upper[0])
+        if grid.ndim == 1:
+            # A chaotic run is too long to be seen whole.
+            last = min(last, PIXELS) if "statistics" in self.metrics else last
+            index = (trajectory, slice(0, last + 1, math.ceil(last / (2 * PIXELS))), *self.strides())
+            return source.read(variable, index), (*across, 0.0, last * geometry.time_step), "time"
+        plane = source.read(variable, (trajectory, last, *self.strides()[:2], *[0] * (grid.ndim - 2)))
+        return plane.T, (*across, grid.lower[1], grid.upper[1]), "y"
+
+    def line(self, name: str, variable: str, trajectory: int) -> tuple[Array, Array]:
+        grid, stride = self.geometry.grid, self.strides()[0]
+        index = (trajectory, self.last(trajectory), stride, *(n // 2 for n in grid.cells[1:]))
+        return grid.centres(0)[stride], self.files[name].source.read(variable, index)
+
+
+def _maps(run: Run, trajectory: int, variables: Sequence[str], names: Sequence[str], centred: bool) -> Figure:
+    figure, axes = _grid(len(variables), len(names), sharex=True, sharey=True)
+    for row, variable in zip(axes, variables, strict=True):
+        pictures = [run.picture(name, variable, trajectory) for name in names]
+        limits = _limits(pictures[0][0], centred)
+        for axis, name, (values, extent, upward) in zip(row, names, pictures, strict=True):
+            image = axis.imshow(values, origin="lower", aspect="auto", extent=extent, **limits)
+            axis.set(title=f"{variable}: {TITLES[name]}", xlabel="x", ylabel=upward)
+            axis.label_outer()
+        figure.colorbar(image, ax=list(row))
+    return figure
+
+
+def _profiles(run: Run, trajectory: int, with_terms: Sequence[str]) -> Figure:
+    geometry = run.geometry
+    figure, axes = _grid(len(geometry.fields), 2, width=5.0, sharex=True)
+    for (left, right), field, term in zip(axes, geometry.fields, geometry.terms, strict=False):
+        for name in ("none", "truth", "qmcl"):
+            style = {"color": COLOURS[name], "label": TITLES[name], "ls": "--" if name == "qmcl" else "-"}
+            left.plot(*run.line(name, field, trajectory), **style)
+            if name in with_terms:
+                right.plot(*run.line(name, term, trajectory), **style)
+        if run.files["qmcl"].source.has(f"variance_{term}"):
+            x, mean = run.line("qmcl", term, trajectory)
+            spread = 2 * np.sqrt(run.line("qmcl", f"variance_{term}", trajectory)[1])
+            right.fill_between(x, mean - spread, mean + spread, color=COLOURS["qmcl"], alpha=0.2, lw=0)
+        left.set_ylabel(field)
+        right.set_ylabel(term)
+    for axis in axes[-1]:
+        axis.set_xlabel("x")
+    figure.legend(*axes[0, 0].get_legend_handles_labels(), loc="upper center", ncol=3, frameon=False)
+    figure.get_layout_engine().set(rect=(0, 0, 1, 1 - 0.3 / figure.get_figheight()))  # type: ignore[union-attr, call-arg]
+    return figure
+
+
+def _uncertainty(run: Run, trajectory: int) -> Figure:
+    file = run.files["qmcl"]
+    names = [f"variance_{term}" for term in file.geometry.terms[:2]] + ["novelty"]
+    names = [name for name in names if file.source.has(name)]
+    figure, axes = _grid(1, len(names), width=3.8, sharey=True)
+    for axis, name in zip(axes[0], names, strict=True):
+        values, extent, upward = run.picture("qmcl", name, trajectory)
+        values = values if name == "novelty" else np.sqrt(values)
+        image = axis.imshow(values, origin="lower", aspect="auto", extent=extent, cmap="magma", vmin=0)
+        axis.set(title=name.replace("variance_", "std. dev. of "), xlabel="x", ylabel=upward)
+        axis.label_outer()
+        figure.colorbar(image, ax=axis)
+    return figure
+
+
+def _growth(run: Run) -> Figure:
+    figure, ((axis,),) = _grid(1, 1, width=6.5)
+    lead = run.metrics["lead"]
+    time = np.array(lead["step"]) * run.geometry.time_step
+    for name in run.metrics["errors"]:
+        axis.plot(time, np.array(lead[name], float), color=COLOURS[name], label=TITLES[name])
+    axis.set(xlabel="lead time", ylabel="error", yscale="log", xscale="log" if "statistics" in run.metrics else "linear")
+    axis.set_ylim(top=min(axis.get_ylim()[1], 10.0))
+    axis.legend(loc="center left", bbox_to_anchor=(1, 0.5), frameon=False)
+    return figure
+
+
+def _climate(run: Run) -> Figure:
+    geometry, statistics = run.geometry, run.metrics["statistics"]
+    figure, axes = _grid(len(geometry.fields), 3, width=3.6)
+    for f, (field, (density, power, memory)) in enumerate(zip(geometry.fields, axes, strict=True)):
+        edges = np.array(statistics["edges"][f])
+        for name, curves in statistics["curves"].items():
+            own = {key: np.array(values[f], float) for key, values in curves.items()}
+            style = {"color": COLOURS[name], "label": TITLES[name], "lw": 2.4 if name == "truth" else 1.3}
+            density.plot((edges[1:] + edges[:-1]) / 2, own["distribution"] / np.diff(edges), **style)
+            power.semilogy(np.arange(1, len(own["spectrum"])), own["spectrum"][1:], **style)
+            memory.plot(np.arange(len(own["autocorrelation"])) * geometry.time_step, own["autocorrelation"], **style)
+        density.set(xlabel=field, ylabel="probability density")
+        power.set(xlabel="waves along x", ylabel="power")
+        memory.set(xlabel="lag", ylabel="autocorrelation")
+    axes[0, 2].legend(frameon=False, fontsize="small")
+    return figure
+
+
+def _eigenfunctions(run: Run, model: Source) -> Figure:
+    geometry, preview = run.geometry, model.read("preview", slice(0, 3))
+    figure, axes = _grid(2, len(preview), sharex=True, sharey=True)
+    left = geometry.grid.lower[0]
+    extent = (left, left + preview.shape[3] * geometry.grid.spacing[0], 0, preview.shape[2] * geometry.time_step)
+    for (row, block), axis in np.ndenumerate(axes):
+        values = preview[block, 2 + row]
+        image = axis.imshow(values, origin="lower", aspect="auto", extent=extent, **_limits(values, True))
+        axis.set(title=f"block {block}, eigenfunction {3 + row}", xlabel="x", ylabel="time")
+        axis.label_outer()
+        figure.colorbar(image, ax=axis)
+    return figure
+
+
+def draw(run: Run, model: Source | None) -> Iterator[Drawn]:
+    """Every figure, for the first two trajectories."""
+    geometry = run.geometry
+    yield "error", "Error against lead time, over all trajectories.", _growth(run)
+    if "statistics" in run.metrics:
+        yield "statistics", "Distribution, spectrum and autocorrelation over the whole run.", _climate(run)
+    with_terms = [name for name in ("truth", "qmcl") if run.files[name].source.has(geometry.terms[0])]
+    when = "" if geometry.grid.ndim == 1 else " at the last step"
+    for i, label in enumerate(run.metrics["labels"][:2]):
+        which = f"Trajectory {i} (initial condition {label:g})"
+        maps = _maps(run, i, geometry.fields[:4], ("truth", "qmcl", "none"), False)
+        yield f"state_{i}", f"{which}: the state{when}, with the closure and without.", maps
+        yield f"terms_{i}", f"{which}: the closure terms{when}.", _maps(run, i, geometry.terms[:3], with_terms, True)
+        caption = f"{which}: final profiles. A band, where there is one, is two standard deviations."
+        yield f"profiles_{i}", caption, _profiles(run, i, with_terms)
+        caption = f"{which}: uncertainty{when}. Training stencils have a novelty of at most 1."
+        yield f"uncertainty_{i}", caption, _uncertainty(run, i)
+    if model is not None and model.has("preview"):
+        yield "eigenfunctions", "Kernel eigenfunctions on the training data.", _eigenfunctions(run, model)

@@ -1,0 +1,1 @@
+"""Equations, their grids, and the finite-volume solver that steps and coarsens them."""

@@ -1,0 +1,155 @@
+"""From fine solutions to coarse states and the closure terms that they miss."""
+
+from collections.abc import Callable
+
+import numpy as np
+import scipy.fft
+
+from ..base import Array
+from ..errors import InputError
+from ..parallel.partition import Box
+from ..parallel.team import Team
+from .geometry import Geometry
+from .solver import Solver
+from .system import System
+
+CACHED_CELLS = 16384  # a batch of trajectories this large keeps its temporaries in the cache
+
+
+def block_mean(values: Array, factor: int, axes: list[int]) -> Array:
+    for axis in axes:
+        shape = values.shape
+        split = (*shape[:axis], shape[axis] // factor, factor, *shape[axis + 1 :])
+        values = values.reshape(split).mean(axis=axis + 1)
+    return values
+
+
+class TwoGrids:
+    """A fine and a coarse solver on the same boxes. Methods that step are collective."""
+
+    def __init__(
+        self, system: System, truth: System, geometry: Geometry, team: Team, boxes: list[Box], refinement: int, substeps: int
+    ) -> None:
+        self.refinement, self.substeps = refinement, substeps
+        self.coarse = Solver(system, geometry, team, boxes)
+        if not set(system.fields) <= set(truth.fields) or truth.form != system.form:
+            raise InputError(f"{type(system).__name__}.fine() must keep the coarse fields and form")
+        fine = Geometry.of(truth, geometry.grid.refined(refinement), geometry.time_step / substeps)
+        scaled = [tuple(slice(p.start * refinement, p.stop * refinement) for p in box) for box in boxes]
+        self.fine = Solver(truth, fine, team, scaled)
+        self._seen = [truth.fields.index(field) for field in system.fields]
+        self._axes = list(range(2, 2 + geometry.grid.ndim))
+        self.batch = max(1, CACHED_CELLS * team.size // (fine.grid.size * len(truth.fields)))
+
+    def coarsen(self, u: Array) -> Array:
+        return block_mean(u[self._seen], self.refinement, self._axes)
+
+    def _at_coarse_faces(self, flux: Array, axis: int, cells: int) -> Array:
+        faces = flux.take(np.arange(cells) * self.refinement, axis=2 + axis)[self._seen]
+        return block_mean(faces, self.refinement, [other for other in self._axes if other != 2 + axis])
+
+    def _restrict(self, fluxes: list[Array]) -> Array:
+        cells = self.coarse.shape
+        return np.concatenate([self._at_coarse_faces(flux, a, cells[a]) for a, flux in enumerate(fluxes)])
+
+    def instantaneous(self, u: Array) -> Array:
+        """The paper's subgrid term: the fine scheme's flux or tendency now, less the coarse scheme's."""
+        fine = self.fine.resolved(u)
+        if self.coarse.geometry.form == "tendency":
+            seen = self.coarsen(fine)
+        else:
+            seen = self._restrict(np.split(fine, len(self._axes)))
+        return self.coarse.faces.mask_walls(seen - self.coarse.resolved(self.coarsen(u)))
+
+    def advance(self, u: Array, steps: int) -> Array:
+        for _ in range(steps):
+            u = self.fine.step(u)
+        return u
+
+    def advance_with_mean(self, u: Array) -> tuple[Array, Array]:
+        """One coarse step's worth of fine steps, and the mean flux or tendency that did it."""
+        if self.coarse.geometry.form == "tendency":
+            later = self.advance(u, self.substeps)
+            return later, self.coarsen(later - u) / self.coarse.geometry.time_step
+        totals: list[Array] = []
+        for _ in range(self.substeps):
+            u, stages = self.fine.step_with_fluxes(u)
+            totals = totals or [np.zeros_like(flux) for flux in stages[0]]
+            for total, early, late in zip(totals, *stages, strict=True):
+                total += early
+                total += late
+        return u, self._restrict(totals) / (2 * self.substeps)
+
+
+def _fixed_point(team: Team, update: Callable[[Array], Array], start: Array, scale: float) -> Array:
+    terms = start
+    for _ in range(2000):
+        change = update(terms) - terms
+        terms = terms + 0.5 * change
+        size = float(team.max(np.abs(np.nan_to_num(change, nan=np.inf)).max(initial=0.0)))
+        if size <= 1e-13 * scale:
+            return terms
+        if size > 1e30 * scale:
+            break
+    raise InputError(
+        "the step-exact closure term does not converge: the time step is too long for the coarse grid"
+    )
+
+
+def _size(team: Team, *arrays: Array) -> float:
+    return float(team.max(max(np.abs(values).max(initial=0.0) for values in arrays)))
+
+
+def step_exact(solver: Solver, u: Array, mean: Array) -> Array:
+    """The frozen G with which one coarse Heun step has the fine run's mean flux or tendency. Collective.
+
+    Solves G = mean - (F(u) + F(stage(u) + increment(G)))/2 by a fixed point damped by one half.
+    """
+    now, stage = solver.resolved(u), solver.stage(u)
+
+    def update(terms: Array) -> Array:
+        return solver.faces.mask_walls(mean - 0.5 * (now + solver.resolved(stage + solver.increment(terms))))
+
+    scale = _size(solver.team, mean, now, u)
+    return _fixed_point(solver.team, update, solver.faces.mask_walls(mean - now), scale)
+
+
+def from_snapshots(grids: TwoGrids, fine: Array) -> tuple[Array, Array, float]:
+    """States and step-exact terms from consecutive fine snapshots along the batch axis, on one rank.
+
+    Snapshots fix only the divergence of a flux. Of the fluxes with that divergence this takes the one
+    nearest the trapezoidal mean of the instantaneous flux. The third result is the largest change
+    per step in a field's mean, which no flux can carry.
+    """
+    solver, coarse = grids.coarse, grids.coarsen(fine)
+    u, later, dt = coarse[:, :-1], coarse[:, 1:], solver.geometry.time_step
+    stage = solver.stage(u)
+
+    def update(tendency: Array) -> Array:
+        second = solver.stage(stage + dt * tendency) + dt * tendency
+        return tendency + (later - 0.5 * (u + second)) / dt
+
+    tendency = _fixed_point(solver.team, update, np.zeros_like(u), _size(solver.team, u) / dt)
+    if solver.geometry.form == "tendency":
+        return u, tendency, 0.0
+    instant = grids.instantaneous(fine)
+    guess = 0.5 * (instant[:, :-1] + instant[:, 1:])
+    missing = tendency - solver.increment(guess) / dt
+    defect = np.abs(missing.mean(axis=tuple(range(2, u.ndim)))).max(initial=0.0) * dt
+    return u, solver.faces.mask_walls(guess + _gradient_flux(solver.geometry, missing)), float(defect)
+
+
+def _gradient_flux(geometry: Geometry, source: Array) -> Array:
+    """The flux -grad(p) whose convergence is ``source`` less its mean."""
+    grid = geometry.grid
+    periodic = [2 + axis for axis in range(grid.ndim) if grid.periodic[axis]]
+    walled = [2 + axis for axis in range(grid.ndim) if not grid.periodic[axis]]
+    per_axis = [
+        -((2 / dx * np.sin(np.pi * np.arange(n) / (n if wraps else 2 * n))) ** 2)
+        for n, dx, wraps in zip(grid.cells, grid.spacing, grid.periodic, strict=True)
+    ]
+    laplacian = np.sum(np.meshgrid(*per_axis, indexing="ij"), axis=0)
+    laplacian.flat[0] = np.inf
+    spectrum = scipy.fft.fftn(scipy.fft.dctn(source, axes=walled), axes=periodic) / laplacian
+    p = scipy.fft.idctn(scipy.fft.ifftn(spectrum, axes=periodic).real, axes=walled)
+    return np.concatenate([(np.roll(p, 1, 2 + axis) - p) / dx for axis, dx in enumerate(grid.spacing)])

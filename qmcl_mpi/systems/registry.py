@@ -1,0 +1,107 @@
+"""From the name in a config to a checked `System`."""
+
+import hashlib
+import importlib
+import importlib.util
+import inspect
+import sys
+from collections.abc import Mapping
+from pathlib import Path
+from types import ModuleType
+from typing import Any
+
+from pydantic import ValidationError
+
+from ..base import explain, suggestion
+from ..errors import InputError
+from .burgers import Burgers
+from .geometry import AXES
+from .kuramoto_sivashinsky import KuramotoSivashinsky
+from .lorenz96 import Lorenz96
+from .shallow_water import ShallowWater
+from .shallow_water_2d import ShallowWater2D
+from .system import System
+
+SHIPPED: dict[str, type[System]] = {
+    "shallow_water": ShallowWater,
+    "shallow_water_2d": ShallowWater2D,
+    "burgers": Burgers,
+    "kuramoto_sivashinsky": KuramotoSivashinsky,
+    "lorenz96": Lorenz96,
+}
+RESERVED = {*AXES, "time", "trajectory", "member", "length", "label", "novelty", "limiter"}
+
+
+def _import(source: str) -> ModuleType:
+    if not source.endswith(".py"):
+        return importlib.import_module(source)
+    code = Path(source).read_bytes()
+    name = "qmcl_user_" + hashlib.sha256(code + source.encode()).hexdigest()[:16]
+    if name not in sys.modules:
+        spec = importlib.util.spec_from_file_location(name, source)
+        assert spec is not None
+        module = sys.modules[name] = importlib.util.module_from_spec(spec)
+        try:
+            exec(compile(code, source, "exec"), module.__dict__)
+        except BaseException:
+            del sys.modules[name]
+            raise
+    return sys.modules[name]
+
+
+def _find(name: str) -> type[System]:
+    if name in SHIPPED:
+        return SHIPPED[name]
+    source, _, attribute = name.rpartition(":")
+    if not source:
+        raise InputError(
+            f"unknown system {name!r}; {suggestion(name, SHIPPED)} "
+            "(name your own as file.py:Class or package.module:Class)"
+        )
+    try:
+        found = getattr(_import(source), attribute)
+    except Exception as error:
+        raise InputError(f"cannot load system {name}: {type(error).__name__}: {error}") from None
+    if not (isinstance(found, type) and issubclass(found, System)):
+        raise InputError(f"{name} is not a subclass of qmcl_mpi.System")
+    return found
+
+
+def _check(kind: type[System]) -> None:
+    name, fields = kind.__name__, kind.fields
+    if isinstance(fields, str) or not fields or len(set(fields)) < len(fields):
+        raise InputError(f"{name}.fields must be a tuple of distinct names, not {fields!r}")
+    for field in fields:
+        if not str(field).isidentifier() or field in RESERVED:
+            raise InputError(f"{name}: {field!r} cannot name a field; take an identifier that files do not use")
+    if kind.form not in ("flux", "tendency"):
+        raise InputError(f"{name}.form must be 'flux' or 'tendency', not {kind.form!r}")
+    if kind.form == "flux" and kind.flux is System.flux:
+        raise InputError(f"{name} has no `flux`; write one, or set form = 'tendency'")
+    if kind.ndim not in (1, 2, 3) or kind.halo < 1 or not set(kind.mirror) <= set(range(kind.ndim)):
+        raise InputError(f"{name} needs ndim of 1 to 3, halo of 1 or more, and mirror axes below ndim")
+    named = {*kind.positive, *(field for odd in kind.mirror.values() for field in odd)}
+    if unknown := named - set(fields):
+        raise InputError(f"{name} names {sorted(unknown)} in `positive` or `mirror`, but not in `fields`")
+    if kind.swap is not None and sorted(kind.swap) != sorted(fields):
+        raise InputError(f"{name}.swap must be a reordering of its fields")
+
+
+def load_system(name: str, parameters: Mapping[str, Any]) -> System:
+    """Build a system. Any name but a shipped one runs the code that it points to."""
+    kind = _find(name)
+    _check(kind)
+    try:
+        return kind.model_validate(dict(parameters))
+    except ValidationError as error:
+        raise InputError(explain(error, kind, "system.")) from None
+
+
+def describe(system: System) -> dict[str, Any]:
+    """What results depend on: the class, its parameters and, for a user's class, its source."""
+    kind = type(system)
+    found = {"class": kind.__name__, **system.model_dump(mode="json")}
+    source = getattr(inspect.getmodule(kind), "__file__", None)
+    if kind not in SHIPPED.values() and source:
+        found["source"] = hashlib.sha256(Path(source).read_bytes()).hexdigest()[:16]
+    return found

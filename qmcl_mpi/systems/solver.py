@@ -1,0 +1,167 @@
+"""Heun steps of a finite-volume scheme on one rank's box, with an optional closure term."""
+
+from functools import partial
+
+import numpy as np
+
+from ..base import Array
+from ..errors import InputError
+from ..parallel.partition import Box, box_shape
+from ..parallel.team import Team
+from .faces import Faces, along
+from .geometry import Geometry
+from .limiter import Limiter
+from .system import ConservationLaw, System, muscl_flux
+
+
+class Solver:
+    """States are (field, batch, *box); closure terms are (term, batch, *box), with fluxes at lower faces.
+
+    Methods that take a state exchange halos, so they are collective.
+    """
+
+    def __init__(
+        self, system: System, geometry: Geometry, team: Team, boxes: list[Box], muscl: bool = False
+    ) -> None:
+        self.system, self.geometry, self.team = system, geometry, team
+        self.box = boxes[team.rank]
+        self.shape = box_shape(self.box)
+        grid = geometry.grid
+        self._dx, self._dt = grid.spacing, geometry.time_step
+        self._halo = geometry.halo(team, boxes, system.halo)
+        self._near = geometry.halo(team, boxes, 1)
+        self.faces = Faces(geometry, team, boxes)
+        self._flux_halo, self._flux = self._halo, system.flux
+        if muscl:
+            assert isinstance(system, ConservationLaw)
+            self._flux_halo, self._flux = geometry.halo(team, boxes, 2), partial(muscl_flux, system)
+        self._has_flux = type(system).flux is not System.flux
+        self._has_tendency = type(system).tendency is not System.tendency
+        self._limiter = Limiter(system, geometry)
+        self._positive = [system.fields.index(field) for field in system.positive]
+        axes = range(grid.ndim)
+        self._lower = [along(self.shape, axis, slice(0, -1)) for axis in axes]
+        self._upper = [along(self.shape, axis, slice(1, None)) for axis in axes]
+
+    def _checked(self, name: str, result: Array | None, shape: tuple[int, ...]) -> Array:
+        if not isinstance(result, np.ndarray) or result.shape != shape:
+            got = result.shape if isinstance(result, np.ndarray) else type(result).__name__
+            raise InputError(f"{type(self.system).__name__}.{name} returned {got}, not an array {shape}")
+        return result
+
+    def _fluxes(self, padded: Array) -> list[Array]:
+        width, found = self._flux_halo.width, []
+        for axis, dx in enumerate(self._dx):
+            turned = padded.swapaxes(2 + axis, -1)
+            shape = (*turned.shape[:-1], self.shape[axis] + 1)
+            flux = self._checked("flux", self._flux(turned, dx, axis), shape).swapaxes(2 + axis, -1)
+            found.append(flux[along(self.shape, axis, slice(None), slice(width, -width))])
+        return found
+
+    def _convergence(self, fluxes: list[Array], scale: float) -> Array:
+        total = None
+        for flux, lower, upper, dx in zip(fluxes, self._lower, self._upper, self._dx, strict=True):
+            part = flux[lower] - flux[upper]
+            part *= scale / dx
+            total = part if total is None else np.add(total, part, out=total)
+        assert total is not None
+        return total
+
+    def _euler(self, u: Array) -> tuple[Array, list[Array]]:
+        """One unclosed forward step, and the fluxes that made it."""
+        padded = self._flux_halo.pad(u)
+        fluxes = self._fluxes(padded) if self._has_flux else []
+        stepped = self._convergence(fluxes, self._dt) if fluxes else np.zeros_like(u)
+        if self._has_tendency:
+            padded = padded if self._halo is self._flux_halo else self._halo.pad(u)
+            stepped += self._dt * self._checked("tendency", self.system.tendency(padded, self._dx), u.shape)
+        stepped += u
+        return stepped, fluxes
+
+    def _as_terms(self, u: Array, stepped: Array, fluxes: list[Array]) -> Array:
+        if self.geometry.form == "tendency":
+            return (stepped - u) / self._dt
+        return np.concatenate([flux[lower] for flux, lower in zip(fluxes, self._lower, strict=True)])
+
+    def resolved(self, u: Array) -> Array:
+        """The scheme's own fluxes or tendencies, laid out like closure terms."""
+        return self._as_terms(u, *self._euler(u))
+
+    def increment(self, terms: Array) -> Array:
+        """What closure terms add to the state over one time step."""
+        if self.geometry.form == "tendency":
+            return self._dt * terms
+        return self._convergence(self.faces.start(terms)(), self._dt)
+
+    def stage(self, u: Array) -> Array:
+        """The first, unclosed stage of a step."""
+        return self._euler(u)[0]
+
+    def step(self, u: Array) -> Array:
+        """One unclosed step."""
+        second = self._euler(self._euler(u)[0])[0]
+        second += u
+        second *= 0.5
+        return second
+
+    def step_with_fluxes(self, u: Array) -> tuple[Array, list[list[Array]]]:
+        """One unclosed step, and for each stage and axis the flux at all faces."""
+        first, early = self._euler(u)
+        second, late = self._euler(first)
+        return 0.5 * (u + second), [early, late]
+
+    def closed_step(self, u: Array, terms: Array, limit: bool) -> tuple[Array, Array]:
+        """One step with ``terms`` frozen, and per cell the smallest share of them that was applied."""
+        is_flux = self.geometry.form == "flux"
+        arriving = self.faces.start(terms) if is_flux else None
+        state = self.stage(u)
+        faces = arriving() if arriving else []
+        applied = np.ones(u.shape[1:])
+        for second in (False, True):
+            state = self.stage(state) if second else state
+            used, tendency = faces, terms
+            if limit and self._limiter.active and is_flux:
+                used = self._limit_faces(state, faces, applied)
+            elif limit and self._limiter.active:
+                factor = self._limiter.factor(state[:, None], self._dt * terms[:, None])
+                if factor is not None:
+                    tendency = np.where(factor > 0, factor * terms, 0.0)
+                    np.minimum(applied, factor, out=applied)
+            state += self._convergence(used, self._dt) if is_flux else self._dt * tendency
+        return 0.5 * (u + state), applied
+
+    def _limit_faces(self, low: Array, faces: list[Array], applied: Array) -> list[Array]:
+        """Scale each face's flux until the cells on both sides stay admissible.
+
+        A cell's update is the mean of 2 ndim states, each changed by one face alone. The admissible
+        set is convex, so the mean lies in it when each of them does.
+        """
+        padded, limited = self._near.pad(low), []
+        for axis, flux in enumerate(faces):
+            sides = np.empty((len(flux), 2, *flux.shape[1:]))
+            push = np.empty_like(sides)
+            sides[:, 0] = padded[along(self.shape, axis, slice(0, -1), slice(1, -1))]
+            sides[:, 1] = padded[along(self.shape, axis, slice(1, None), slice(1, -1))]
+            np.multiply(flux, 2 * len(faces) * self._dt / self._dx[axis], out=push[:, 1])
+            np.negative(push[:, 1], out=push[:, 0])
+            factor = self._limiter.factor(sides, push)
+            if factor is not None:
+                flux = np.where(factor > 0, factor * flux, 0.0)
+                np.minimum(applied, factor[self._lower[axis]], out=applied)
+            limited.append(flux)
+        return limited
+
+    def first_fault(self, u: Array) -> tuple[int, str, tuple[int, ...], float] | None:
+        """(batch, field, global cell, value) of a non-finite or wrongly signed value. Not collective."""
+        sound = np.isfinite(u)
+        for field in self._positive:
+            sound[field] &= u[field] > 0
+        if sound.all():
+            return None
+        field, batch, *cell = (int(i) for i in np.argwhere(~sound)[0])
+        where = tuple(i + part.start for i, part in zip(cell, self.box, strict=True))
+        return batch, self.system.fields[field], where, float(u[(field, batch, *cell)])
+
+    def courant(self, u: Array) -> float:
+        """The time step over the longest stable one, on this rank's cells. Not collective."""
+        return float(np.max(self.system.rate(u, self._dx), initial=0.0)) * self._dt

@@ -1,0 +1,110 @@
+"""What an equation declares."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, ClassVar
+
+import numpy as np
+
+from ..base import Array, Section
+
+
+class System(Section):
+    """An equation du/dt = -div(flux) + tendency. Annotated attributes are its parameters.
+
+    States have shape (field, batch, x[, y]). See docs/your-equation.md.
+    """
+
+    fields: ClassVar[tuple[str, ...]] = ("u",)
+    ndim: ClassVar[int] = 1
+    halo: ClassVar[int] = 1  # ghost cells that `flux` and `tendency` get on each side
+    form: ClassVar[str] = "flux"  # the closure term: "flux" at faces, or "tendency" in cells
+    positive: ClassVar[tuple[str, ...]] = ()
+    mirror: ClassVar[Mapping[int, tuple[str, ...]]] = {}  # reflected axis: fields that change sign
+    swap: ClassVar[tuple[str, ...] | None] = None  # what each field becomes when x and y swap
+
+    def initial(self, value: float, *coordinates: Array) -> Sequence[Any]:
+        """One array per field at the cell centres, for the trajectory labelled ``value``."""
+        raise NotImplementedError
+
+    def flux(self, u: Array, dx: float, axis: int) -> Array | None:
+        """The flux at the n + 1 faces along ``axis``, which is the last axis of the padded ``u``."""
+        return None
+
+    def tendency(self, u: Array, dx: tuple[float, ...]) -> Array | None:
+        """Terms that are no flux, in the cells inside the halo of the padded ``u``."""
+        return None
+
+    def rate(self, u: Array, dx: tuple[float, ...]) -> Array | float:
+        """In each cell, the inverse of the longest stable time step."""
+        return 0.0
+
+    def fine(self) -> "System":
+        """The system that gives the truth. It may have more fields, which the closure never sees."""
+        return self
+
+
+class ConservationLaw(System):
+    """A hyperbolic system under the local Lax-Friedrichs flux, which also gets a MUSCL baseline."""
+
+    def physical_flux(self, u: Array, axis: int) -> Array:
+        raise NotImplementedError
+
+    def speed(self, u: Array, axis: int) -> Array:
+        """The fastest wave speed along ``axis``, with shape ``u.shape[1:]``."""
+        raise NotImplementedError
+
+    def diffusivity(self) -> float:
+        """The coefficient of a Laplacian on every field."""
+        return 0.0
+
+    def lax_friedrichs(self, u: Array, axis: int) -> Array:
+        """F = (f(left) + f(right))/2 - max(speed) (right - left)/2 between neighbours on the last axis."""
+        f, speed = self.physical_flux(u, axis), self.speed(u, axis)
+        flux = u[..., :-1] - u[..., 1:]
+        flux *= np.maximum(speed[..., :-1], speed[..., 1:])
+        flux += f[..., :-1]
+        flux += f[..., 1:]
+        flux *= 0.5
+        return flux
+
+    def flux(self, u: Array, dx: float, axis: int) -> Array:
+        if self.halo > 1:
+            u = u[..., self.halo - 1 : 1 - self.halo]
+        flux = self.lax_friedrichs(u, axis)
+        if diffusivity := self.diffusivity():
+            flux -= diffusivity / dx * np.diff(u)
+        return flux
+
+    def rate(self, u: Array, dx: tuple[float, ...]) -> Array | float:
+        return sum(self.speed(u, a) / h + 2 * self.diffusivity() / h**2 for a, h in enumerate(dx))
+
+
+def muscl_flux(law: ConservationLaw, u: Array, dx: float, axis: int) -> Array:
+    """The flux between states reconstructed with the monotonised central limiter; two ghost cells."""
+    jump = np.diff(u)
+    behind, ahead = jump[..., :-1], jump[..., 1:]
+    size = np.minimum(2 * np.minimum(abs(behind), abs(ahead)), 0.5 * abs(behind + ahead))
+    half_slope = np.where(behind * ahead > 0, 0.5 * np.sign(ahead) * size, 0.0)
+    centre = u[..., 1:-1]
+    sides = np.stack([(centre + half_slope)[..., :-1], (centre - half_slope)[..., 1:]], axis=-1)
+    in_a_row = sides.reshape(*sides.shape[:-2], 2 * sides.shape[-2])
+    return law.lax_friedrichs(in_a_row, axis)[..., ::2] - law.diffusivity() / dx * jump[..., 1:-1]
+
+
+def generator(value: float) -> np.random.Generator:
+    """Random numbers that belong to the trajectory labelled ``value``."""
+    return np.random.default_rng(int(np.float64(value).view(np.uint64)))
+
+
+def random_waves(rng: np.random.Generator, modes: int, *coordinates: Array) -> Array:
+    """A periodic field of unit variance and zero mean, with wavenumbers up to ``modes`` on each axis."""
+    shape = coordinates[0].shape
+    wavenumbers = np.stack(np.meshgrid(*[np.arange(-modes, modes + 1)] * len(shape), indexing="ij"))
+    size = np.sqrt((wavenumbers**2).sum(axis=0))
+    amplitude = (rng.normal(size=size.shape) + 1j * rng.normal(size=size.shape)) * (size > 0) / (1 + size)
+    spectrum = np.zeros(shape, complex)
+    # The phase shift to cell centres makes the field the same function on every grid.
+    shift = np.exp(1j * np.pi * sum(k / n for k, n in zip(wavenumbers, shape, strict=True)))
+    np.add.at(spectrum, tuple(k % n for k, n in zip(wavenumbers, shape, strict=True)), amplitude * shift)
+    field = np.fft.ifftn(spectrum).real
+    return field / field.std()

@@ -1,0 +1,130 @@
+"""The stage that runs the baselines and measures every forecast against the truth."""
+
+import json
+import os
+import time
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..closure.online import LinearClosure
+from ..errors import InputError
+from ..kernels.stencil import Stencil
+from ..parallel.partition import boxes
+from ..report.metrics import METRICS_VERSION, compare, error_table
+from ..report.statistics import compare_statistics
+from ..storage.reader import Source
+from ..storage.trajectories import Trajectories, open_trajectories, stored_geometry
+from ..storage.writer import write_atomically
+from ..systems.registry import describe
+from ..systems.solver import Solver
+from ..systems.system import ConservationLaw, System
+from .forecast import Forecast
+from .inputs import stored_config, stored_system
+from .job import Job
+from .predict import read_start
+from .settings import Config
+from .stage import claim
+
+FEWEST_CELLS = 256  # on a rank, for baselines whose steps are all but free
+
+
+def _check_pair(prediction: Trajectories, truth: Trajectories) -> None:
+    if truth.count != prediction.count:
+        raise InputError(f"{truth.path} has {truth.count} trajectories, but {prediction.path} has {prediction.count}")
+    for file in (truth, prediction):
+        if min(file.lengths) < 2:
+            raise InputError(f"{file.path} has a trajectory with no step past its initial state to compare")
+    for i in range(truth.count):
+        first = [file.block(file.geometry.fields, (i, 0)) for file in (prediction, truth)]
+        if not np.allclose(*first, rtol=0, atol=1e-6 * abs(first[1]).max()):
+            raise InputError(f"trajectory {i} of {prediction.path} does not start from the state in {truth.path}")
+
+
+def _run_baseline(job: Job, name: str, config: Config, system: System, prediction: Trajectories, out: Path) -> None:
+    geometry, team = prediction.geometry, job.team
+    layout = boxes(geometry.grid.cells, team.size, geometry.grid.size * prediction.count // FEWEST_CELLS)
+    solver, closure = Solver(system, geometry, team, layout, muscl=name == "muscl"), None
+    options = config.forecast.model_copy(update={"steps": max(prediction.lengths) - 1})
+    start = read_start(job, prediction, solver)
+    identity = {"system": describe(system), "baseline": name, "initial": start.fingerprint, "steps": options.steps}
+    identity["geometry"] = geometry.to_json()
+    if name == "linear":
+        stencil = Stencil(geometry, config.conditioning.stencil, config.training.symmetries)
+        coefficients = np.array(prediction.source.json("linear_baseline")["coefficients"])
+        closure = LinearClosure(stencil, coefficients, geometry.halo(team, layout, stencil.reach))
+        identity |= {"model": prediction.source.json("identity")["model"], "limiter": options.limiter}
+    with claim(job, out, identity, config.stored()) as stage:
+        if not stage.finished:
+            interval = config.resources.checkpoint_seconds
+            Forecast(job, solver, start, options, closure).run(stage, f"baseline {name}", interval)
+
+
+def _check_metrics(path: Path, identity: dict[str, Any], overwrite: bool) -> None:
+    if path.exists() and not overwrite:
+        try:
+            same = json.loads(path.read_text())["identity"] == identity
+        except (OSError, ValueError, KeyError, TypeError):
+            same = False
+        if not same:
+            raise InputError(
+                f"{path} exists and measures another prediction or truth. Pass --overwrite to replace it, "
+                "or choose another --out"
+            )
+
+
+def evaluate(
+    job: Job,
+    prediction_path: Path,
+    truth_path: Path,
+    out: Path,
+    system_name: str | None = None,
+    statistics: bool | None = None,
+) -> dict[str, Any]:
+    """Collective."""
+    start, team = time.monotonic(), job.team
+    with ExitStack() as files:
+        with team.agreement():
+            source = files.enter_context(Source(prediction_path, "prediction"))
+            config, geometry = stored_config(source), stored_geometry(source)
+            if geometry is None or not source.json("linear_baseline"):
+                raise InputError(f"{prediction_path} was not written by `qmcl predict`")
+            system = stored_system(config, system_name, source, geometry)
+            forecasts = {"qmcl": Trajectories(source, geometry, geometry.fields)}
+            truth = Trajectories(files.enter_context(open_trajectories(truth_path)), geometry, geometry.fields)
+        identity = {"prediction": forecasts["qmcl"].scan(team), "truth": truth.scan(team)}
+        team.on_root(lambda: _check_pair(forecasts["qmcl"], truth))
+        team.on_root(lambda: _check_metrics(out / "metrics.json", identity, job.overwrite))
+        for name in ("none", *(["muscl"] if isinstance(system, ConservationLaw) else []), "linear"):
+            path = out / f"baseline_{name}.h5"
+            _run_baseline(job, name, config, system, forecasts["qmcl"], path)
+            forecasts[name] = Trajectories(files.enter_context(Source(path)), geometry, geometry.fields)
+        summaries = {name: file.source.json("summary") for name, file in forecasts.items()}
+        metrics = {"format_version": METRICS_VERSION, "labels": forecasts["qmcl"].labels}
+        metrics |= compare(team, truth, forecasts)
+        if config.evaluation.statistics if statistics is None else statistics:
+            metrics["statistics"] = compare_statistics(team, truth, forecasts)
+        training = source.json("training")
+        metrics |= {
+            "forecasts": summaries,
+            "training": training,
+            "seconds": {
+                "generate_training": training.get("generate_seconds"),
+                "generate_test": truth.source.json("summary").get("seconds"),
+                "train": training.get("seconds"),
+                "predict": summaries["qmcl"].get("seconds"),
+                "evaluate": time.monotonic() - start,
+            },
+            "files": {n: os.path.relpath(f.path.resolve(), out.resolve()) for n, f in {"truth": truth, **forecasts}.items()},
+            "identity": identity,
+        }
+    text = json.dumps(metrics, indent=1, allow_nan=False) + "\n"
+    team.on_root(lambda: write_atomically(out / "metrics.json", text))
+    rows = error_table(metrics)
+    widths = [max(len(row[i]) for row in rows) for i in range(len(rows[0]))]
+    job.say(f"error over {metrics['steps']} steps:")
+    for row in rows:
+        job.say("  " + "  ".join(cell.ljust(width) for cell, width in zip(row, widths, strict=True)).rstrip())
+    return metrics

@@ -1,0 +1,202 @@
+"""The stage that runs the fine solver and stores coarse states with their closure terms."""
+
+import time
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..base import Array, slices
+from ..errors import InputError
+from ..parallel.partition import box_shape, boxes, deal
+from ..storage.reader import Source
+from ..storage.trajectories import padding, space_dims, trajectory_schema
+from ..storage.writer import Piece, Schema, Variable
+from ..systems.coarsening import TwoGrids, step_exact
+from ..systems.geometry import Geometry
+from ..systems.registry import describe
+from ..systems.solver import Solver
+from ..systems.system import System
+from .job import Job, Pacer
+from .plan import check_generation
+from .settings import SPLITS, Config
+from .stage import Stage, claim
+
+FEWEST_CELLS = 512  # fine cells on a rank, below which a halo exchange costs more than it saves
+BUFFER_VALUES = 2**17
+
+
+def generation_identity(config: Config, system: System, split: str) -> dict[str, Any]:
+    if split not in SPLITS:
+        raise InputError(f"unknown split {split!r}; choose from: {', '.join(SPLITS)}")
+    if not getattr(config, split).initial:
+        raise InputError(f"{split}.initial lists no trajectory")
+    config.geometry(system)
+    own = {"initial": getattr(config, split).initial, "samples": config.lengths(split)}
+    own |= {"spin_up": config.spin_up(split), "target": config.training.target}
+    return {"system": describe(system), "grid": config.stored()["grid"], split: own}
+
+
+def check_stable(solver: Solver, state: Array, which: str) -> None:
+    """Not collective."""
+    if (courant := solver.courant(state)) > 1:
+        raise InputError(
+            f"unstable time step: on the {which} grid it is {courant:.3g} times the stability limit; lower "
+            + ("grid.time_step or grid.dt_over_dx" if which == "coarse" else "it, or raise grid.substeps")
+        )
+
+
+def _initial_state(grids: TwoGrids, labels: list[float]) -> Array:
+    fine, name = grids.fine, type(grids.coarse.system).__name__
+    grid = fine.geometry.grid
+    state = np.empty((len(fine.system.fields), len(labels), *fine.shape))
+    coordinates = np.meshgrid(*(grid.centres(axis) for axis in range(grid.ndim)), indexing="ij")
+    for i, label in enumerate(labels):
+        try:
+            values = [np.broadcast_to(v, grid.cells)[fine.box] for v in fine.system.initial(label, *coordinates)]
+            state[:, i] = np.reshape(values, state[:, i].shape)
+        except NotImplementedError:
+            raise InputError(f"{name} has no `initial`, so it cannot generate trajectories") from None
+        except ValueError as error:
+            raise InputError(f"{name}.initial must return one array of shape {grid.cells} per field: {error}") from None
+    if fault := fine.first_fault(state):
+        raise InputError(f"initial condition {labels[fault[0]]:g} has {fault[1]} = {fault[3]:g} in fine cell {fault[2]}")
+    check_stable(fine, state, "fine")
+    check_stable(grids.coarse, grids.coarsen(state), "coarse")
+    return state
+
+
+class _Generation:
+    """Groups of ranks take trajectories, and share out the cells among their members."""
+
+    def __init__(self, job: Job, config: Config, system: System, geometry: Geometry, split: str) -> None:
+        assert config.grid is not None
+        self.job, self.config, self.geometry = job, config, geometry
+        self.labels, self.lengths = getattr(config, split).initial, config.lengths(split)
+        self.spin_up, self.exact = config.spin_up(split), config.training.target == "step_exact"
+        groups = deal([1.0] * len(self.labels), job.team.size, min(job.team.size, len(self.labels)))
+        self.mine, team = groups.items_of(job.team.rank), job.team.split(groups.colours)
+        used = geometry.grid.refined(config.grid.refinement).size // FEWEST_CELLS
+        layout = boxes(geometry.grid.cells, team.size, used)
+        self.grids = TwoGrids(system, system.fine(), geometry, team, layout, config.grid.refinement, config.grid.fine_steps)
+        with job.team.agreement():
+            self.state = _initial_state(self.grids, [self.labels[i] for i in self.mine])
+        per_time = geometry.grid.size * len(geometry.terms) * len(self.labels) // job.team.size
+        self.capacity = max(1, BUFFER_VALUES // max(1, per_time))
+        self.buffer: list[tuple[Array, Array]] = []
+        self.done = 0  # fine steps
+
+    def _batches(self) -> Iterator[slice]:
+        return slices(len(self.mine), self.grids.batch)
+
+    def advance(self) -> int:
+        """Do some spin-up, or record one time and step past it; returns the fine steps done."""
+        grids, steps = self.grids, self.grids.substeps
+        if self.done < self.spin_up:
+            steps = min(max(steps, 50), self.spin_up - self.done)
+            for batch in self._batches():
+                self.state[:, batch] = grids.advance(self.state[:, batch], steps)
+        else:
+            coarse = grids.coarsen(self.state)
+            terms = np.zeros((len(self.geometry.terms), *coarse.shape[1:]))
+            for batch in self._batches():
+                u = self.state[:, batch]
+                if self.recorded >= max(self.lengths[i] for i in self.mine[batch]):
+                    continue
+                if self.exact:
+                    self.state[:, batch], terms[:, batch] = grids.advance_with_mean(u)
+                else:
+                    terms[:, batch] = grids.instantaneous(u)
+                    self.state[:, batch] = grids.advance(u, steps)
+            self.buffer.append((coarse, terms))
+        self.done += steps
+        return steps
+
+    @property
+    def recorded(self) -> int:
+        return max(0, self.done - self.spin_up) // self.grids.substeps
+
+    def check(self) -> None:
+        if fault := self.grids.fine.first_fault(self.state):
+            raise InputError(
+                f"unstable time step: fine run {self.labels[self.mine[fault[0]]]:g} has {fault[1]} = "
+                f"{fault[3]:g} in cell {fault[2]} by fine step {self.done}; lower it, or raise grid.substeps"
+            )
+
+    def flush(self, stage: Stage) -> None:
+        pieces: list[Piece] = []
+        first, coarse = self.recorded - len(self.buffer), self.grids.coarse
+        with self.job.team.agreement():
+            for k, trajectory in enumerate(self.mine):
+                held = self.buffer[: max(0, self.lengths[trajectory] - first)]
+                if held:
+                    states, terms = (np.stack([pair[j][:, k] for pair in held], axis=1) for j in (0, 1))
+                    terms = step_exact(coarse, states, terms) if self.exact else terms
+                    index = (trajectory, slice(first, first + len(held)), *coarse.box)
+                    names = (*self.geometry.fields, *self.geometry.terms)
+                    pieces += zip(names, [index] * len(names), (*states, *terms), strict=True)
+        stage.output.write(pieces)
+        self.buffer.clear()
+
+    def closing(self) -> Iterator[Piece]:
+        for i in self.mine:
+            names, rest = (*self.geometry.fields, *self.geometry.terms), slice(self.lengths[i], max(self.lengths))
+            yield from padding(names, (i,), rest, self.grids.coarse.box)
+        if self.job.team.is_root:
+            yield "length", slice(None), np.array(self.lengths)
+            yield "label", slice(None), np.array(self.labels)
+
+    def save(self, stage: Stage, seconds: float) -> None:
+        fine = self.grids.fine
+        dims = {"trajectory": len(self.labels), "field": len(self.state), **space_dims(fine.geometry.grid)}
+        schema = Schema("checkpoint", dims, {"state": Variable(tuple(dims), "fine state")})
+        pieces = (("state", (i, slice(None), *fine.box), self.state[:, k]) for k, i in enumerate(self.mine))
+        stage.output.flush()
+        stage.save(self.job.team, "checkpoint", schema, pieces, {"done": self.done, "seconds": seconds})
+
+    def restore(self, checkpoint: Source) -> float:
+        box = self.grids.fine.box
+        for k, i in enumerate(self.mine if all(box_shape(box)) else ()):
+            self.state[:, k] = checkpoint.read("state", (i, slice(None), *box))
+        saved = checkpoint.json("summary")
+        self.done = saved["done"]
+        return float(saved["seconds"])
+
+
+def generate(job: Job, config: Config, out: Path, split: str = "training") -> None:
+    """Collective."""
+    with job.team.agreement():
+        system = config.system.load()
+        identity, geometry = generation_identity(config, system, split), config.geometry(system)
+    check_generation(job, config, system, split, out)
+    with np.errstate(all="ignore"):  # a blow-up is found and reported by `check`
+        work = _Generation(job, config, system, geometry, split)
+        with claim(job, out, identity, config.stored()) as stage:
+            if not stage.finished:
+                _run(job, work, stage, split)
+
+
+def _run(job: Job, work: _Generation, stage: Stage, split: str) -> None:
+    start = time.monotonic()
+    total = work.spin_up + max(work.lengths) * work.grids.substeps
+    checkpoint = stage.resume(trajectory_schema("trajectories", work.geometry, work.labels, max(work.lengths), {}))
+    if checkpoint is not None:
+        with checkpoint:
+            start -= work.restore(checkpoint)
+    job.say(f"generate {split}: {len(work.labels)} trajectories, fine steps {work.done:,} to {total:,}")
+    pacer = Pacer(job, job.team, work.config.resources.checkpoint_seconds)
+    with job.progress(f"generate {split}", total, work.done) as progress:
+        while work.done < total:
+            with job.team.agreement():
+                progress(work.advance())
+                work.check()
+            save, stop, _ = pacer.poll()
+            if save or len(work.buffer) >= work.capacity or work.done == total:
+                work.flush(stage)
+            if save and work.done < total:
+                work.save(stage, time.monotonic() - start)
+                if stop:
+                    raise job.stopped()
+    stage.output.write(work.closing())
+    stage.publish({"seconds": time.monotonic() - start, "ranks": job.team.size})

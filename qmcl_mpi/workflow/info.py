@@ -1,0 +1,32 @@
+"""A file's content in words. Needs no MPI."""
+
+import json
+from pathlib import Path
+
+from ..parallel.team import Team
+from ..storage.checksum import open_verified
+from ..storage.reader import Source
+from ..storage.trajectories import stored_geometry
+
+
+def describe_file(path: Path) -> str:
+    with Source(path) as source:
+        kind = source.kind
+        lines = [f"{path}: {f'{kind} file' if kind else 'HDF5 file that qmcl did not write'}"]
+        if kind in ("model", "block", "checkpoint"):
+            open_verified(Team(), path, kind).close()
+            lines.append("checksums: verified")
+        if geometry := stored_geometry(source):
+            with source.guard():
+                grid = geometry.grid
+                for cells, lower, upper, wraps in zip(grid.cells, grid.lower, grid.upper, grid.periodic, strict=True):
+                    lines.append(f"axis: {cells} cells on [{lower:g}, {upper:g}], {'periodic' if wraps else 'walls'}")
+                lines.append(f"time step: {geometry.time_step:g}")
+        lines.append("variables:")
+        for name in source.names():
+            with source.guard():
+                lines.append(f"  {name:20}{source.file[name].dtype!s:9}{source.file[name].shape}")
+        for title in ("summary", "config", "library_versions"):
+            if entries := source.json(title):
+                lines += [f"{title}:", *(f"  {key}: {json.dumps(value)}" for key, value in entries.items())]
+    return "\n".join(lines)

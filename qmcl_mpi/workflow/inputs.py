@@ -1,0 +1,88 @@
+"""Opening a stage's input files and matching them with its settings."""
+
+import math
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from ..closure.model import Model
+from ..errors import InputError
+from ..parallel.team import Team
+from ..storage.checksum import fingerprint, open_verified
+from ..storage.model_file import read_model
+from ..storage.reader import Source
+from ..storage.trajectories import Trajectories, open_trajectories, stored_geometry
+from ..systems.geometry import Geometry
+from ..systems.registry import SHIPPED, describe
+from ..systems.system import System
+from .settings import Config, validate
+from .stage import differences
+
+
+def check_same_system(source: Source, system: System) -> None:
+    """Closure terms belong to the equation, with the parameters, that they were derived for."""
+    stored = {key: value for key, value in source.json("identity").get("system", {}).items() if key != "source"}
+    wanted = {key: value for key, value in describe(system).items() if key != "source"}
+    if stored and (changed := differences(stored, wanted, "system")):
+        raise InputError(f"{source.path} was made for another system: {'; '.join(changed)}")
+
+
+def open_data(config: Config, system: System, path: Path, with_terms: bool = True) -> Trajectories:
+    """The grid is the config's or, if that has none, the file's. Not collective."""
+    source = open_trajectories(path)
+    check_same_system(source, system)
+    stored = stored_geometry(source)
+    if config.grid is not None:
+        geometry = config.geometry(system)
+    elif stored is not None:
+        geometry = Geometry.of(system, stored.grid, stored.time_step)
+    else:
+        raise InputError(f"{path} does not describe its grid; add a [grid] section, or use `qmcl import --system`")
+    if stored is not None and stored.grid.periodic != geometry.grid.periodic:
+        raise InputError(f"{path} was made with other boundaries than grid.boundary")
+    if with_terms and not source.has(geometry.terms[0]):
+        raise InputError(
+            f"{path} has no variable {geometry.terms[0]!r}; `qmcl import --system` derives closure terms "
+            "from fine snapshots"
+        )
+    return Trajectories(source, geometry, (*geometry.fields, *(geometry.terms if with_terms else ())))
+
+
+def stored_config(source: Source, changes: dict[str, Any] | None = None) -> Config:
+    return validate(source.json("config"), where=f"{source.path} holds a bad config: ").changed(changes or {})
+
+
+def stored_system(config: Config, named: str | None, source: Source, geometry: Geometry) -> System:
+    """The system of a stored config. A file alone never chooses code to run."""
+    if named is None and config.system.name not in SHIPPED:
+        raise InputError(
+            f"{source.path} was made for the system {config.system.name!r}, which is not shipped. Loading it "
+            "runs its code, so name it yourself: --system FILE.py:CLASS"
+        )
+    system = config.system.model_copy(update={"name": named or config.system.name}).load()
+    check_same_system(source, system)
+    if Geometry.of(system, geometry.grid, geometry.time_step) != geometry:
+        raise InputError(f"the fields, form or symmetries of {named} are not those in {source.path}")
+    return system
+
+
+@dataclass(frozen=True)
+class ModelFile:
+    source: Source
+    config: Config
+    model: Model
+    fingerprint: str
+
+
+def open_model(team: Team, path: Path, changes: dict[str, Any] | None = None) -> ModelFile:
+    """Verify a model; ``changes`` may touch only what training did not fix. Collective."""
+    for key in changes or {}:
+        if key.partition(".")[0] not in ("forecast", "resources", "evaluation"):
+            raise InputError(f"{key} is fixed by training; a model takes only forecast, resources and evaluation keys")
+    source = open_verified(team, path, "model")
+    with team.agreement():
+        config, geometry = stored_config(source, changes), stored_geometry(source)
+        if geometry is None or not math.isfinite(geometry.time_step):
+            raise InputError(f"{path} is damaged: it does not describe its grid")
+        model = read_model(source, geometry, config.recipe)
+    return ModelFile(source, config, model, fingerprint(source.json("checksums")))

@@ -1,0 +1,84 @@
+"""What every stage of one invocation shares: the ranks, the voice, and when to save or stop."""
+
+import sys
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from ..errors import Stopped
+from ..parallel.team import Team
+
+LINE_SECONDS = 10.0
+
+
+@dataclass
+class Job:
+    team: Team
+    overwrite: bool = False
+    quiet: bool = False
+    stop_reason: Callable[[], str | None] = lambda: None  # asked on each rank; one yes stops all
+    warns: bool = True
+    _said: set[str] = field(default_factory=set)
+
+    def say(self, text: str) -> None:
+        if self.team.is_root and not self.quiet:
+            print(text, flush=True)
+
+    def warn(self, text: str) -> None:
+        if self.warns and self.team.is_root and text not in self._said:
+            self._said.add(text)
+            print(f"qmcl: warning: {text}", file=sys.stderr, flush=True)
+
+    def stopped(self) -> Stopped:
+        reason = self.stop_reason() or "on request"
+        return Stopped(f"stopped {reason}; the work is saved, so run the same command again to go on")
+
+    def stop_if_asked(self) -> None:
+        """For a moment at which all work is already on disk. Collective."""
+        if self.team.max(int(self.stop_reason() is not None)):
+            raise self.stopped()
+
+    @contextmanager
+    def progress(self, label: str, total: int, done: int = 0) -> Iterator[Callable[[int], None]]:
+        """Give a call that counts work: a bar on a terminal, and plain lines in a log."""
+        if self.quiet or not self.team.is_root:
+            yield lambda count: None
+            return
+        from tqdm import tqdm
+
+        if sys.stdout.isatty():
+            layout = "{desc}: {percentage:3.0f}% {bar} {remaining} left"
+            with tqdm(None, label, total, False, sys.stdout, initial=done, bar_format=layout) as bar:
+                yield bar.update
+            return
+        start = last = time.monotonic()
+        counted = 0
+
+        def update(count: int) -> None:
+            nonlocal counted, last
+            counted += count
+            if counted and time.monotonic() - last >= LINE_SECONDS:
+                last = time.monotonic()
+                left = tqdm.format_interval((last - start) * max(0, total - done - counted) / counted)
+                self.say(f"{label}: {min(1, (done + counted) / total):.0%}, {left} left")
+
+        yield update
+
+
+class Pacer:
+    """Tells a team, as one, when to write a checkpoint and when to stop."""
+
+    def __init__(self, job: Job, team: Team, interval: float) -> None:
+        self._job, self._team, self._interval = job, team, interval
+        self._saved = time.monotonic()
+
+    def poll(self, failed: bool = False) -> tuple[bool, bool, bool]:
+        """(save, stop, some rank has failed). Collective, with one reduction."""
+        flags = [time.monotonic() - self._saved >= self._interval, self._job.stop_reason() is not None, failed]
+        due, stop, failure = self._team.max(np.array(flags, np.int64)).tolist()
+        if due:
+            self._saved = time.monotonic()
+        return bool(due or stop), bool(stop), bool(failure)

@@ -1,0 +1,135 @@
+"""Refusing a job that cannot fit, and telling users what one will need."""
+
+import math
+from collections.abc import Sequence
+from pathlib import Path
+
+from ..closure.layout import Rates, Workload
+from ..closure.training import plan_blocks
+from ..errors import InputError
+from ..parallel.machine import node_memory
+from ..storage.writer import check_space, writing
+from ..systems.geometry import Geometry
+from ..systems.system import System
+from .inputs import open_data
+from .job import Job
+from .settings import Config
+from .sizing import ForecastPlan, StagePlan, TrainingPlan, plan_forecast, plan_generation, plan_training
+from .stage import work_folder
+
+INTERPRETER = 100 * 2**20
+ADVICE = {
+    "generate": "use more ranks, or lower grid.fine_cells",
+    "train": "use more nodes; or lower basis.rank, basis.size or conditioning.samples; or set basis.route = "
+    "'low_rank' and leave resources.factor_gib unset",
+    "predict": "use more nodes; or set forecast.precision = 'single' and forecast.cell_groups = 'auto'; or start "
+    "fewer trajectories at once; or train with a count in conditioning.samples",
+}
+
+
+def _budget(config: Config, ranks_on_node: int) -> float:
+    limit = config.resources.memory_gib
+    return (limit * 2**30 if limit else node_memory() / ranks_on_node) - INTERPRETER
+
+
+def _job_budget(job: Job, config: Config) -> float:
+    return -float(job.team.max(-_budget(config, job.team.node.size)))
+
+
+def _size(count: float) -> str:
+    return f"{count / 2**30:,.1f} GiB" if count >= 2**30 else f"{count / 2**20:,.0f} MiB"
+
+
+def _shortfall(stage: str, memory: float, budget: float) -> str | None:
+    if memory <= budget:
+        return None
+    needed, has = _size(memory + INTERPRETER), _size(budget + INTERPRETER)
+    return f"{stage} needs about {needed} of memory per rank, and each has {has}: {ADVICE[stage]}"
+
+
+def _require(job: Job, stage: str, memory: float, disk: float, budget: float, out: Path) -> None:
+    if problem := _shortfall(stage, memory, budget):
+        raise InputError(problem)
+
+    def check_disk() -> None:
+        with writing(out):
+            # Work that is finished or under way already has its space.
+            if out.name and not out.exists() and not work_folder(out).exists():
+                check_space(next(p for p in out.absolute().parents if p.exists()), disk, stage)
+
+    job.team.on_root(check_disk)
+
+
+def check_generation(job: Job, config: Config, system: System, split: str, out: Path) -> None:
+    """Collective, like the other checks."""
+    plan = plan_generation(config, system, split, job.team.size)
+    _require(job, "generate", plan.memory, plan.disk, _job_budget(job, config), out)
+
+
+def check_training(job: Job, config: Config, geometry: Geometry, lengths: Sequence[int], out: Path) -> TrainingPlan:
+    budget = _job_budget(job, config)
+    plan = plan_training(config, geometry, lengths, job.team.size, budget, Rates())
+    _require(job, "train", plan.memory, plan.disk, budget, out)
+    return plan
+
+
+def _charged(plan: ForecastPlan, ranks_on_node: int) -> float:
+    """A shard in a shared window counts once for all the ranks that read it."""
+    return plan.memory - plan.shard * (1 - min(1.0, plan.sample_groups / ranks_on_node))
+
+
+def check_forecast(job: Job, config: Config, work: Workload, out: Path) -> ForecastPlan:
+    budget = _job_budget(job, config)
+    plan = plan_forecast(work, job.team.size, budget, Rates())
+    _require(job, "predict", _charged(plan, -int(job.team.max(-job.team.node.size))), plan.disk, budget, out)
+    return plan
+
+
+def sizes_of(config: Config, system: System, split: str) -> tuple[Geometry, list[int]]:
+    """The geometry and trajectory lengths of a split, from its file or its settings."""
+    if file := getattr(config, split).file:
+        data = open_data(config, system, Path(file), with_terms=split == "training")
+        with data.source:
+            return data.geometry, data.lengths
+    if not getattr(config, split).initial:
+        raise InputError(f"[{split}] needs trajectories: list them in {split}.initial, or name {split}.file")
+    return config.geometry(system), config.lengths(split)
+
+
+def expected_workload(config: Config, geometry: Geometry, lengths: Sequence[int], trajectories: int) -> Workload:
+    blocks = plan_blocks(config.recipe, geometry, lengths)
+    samples, functions = [block.kept for block in blocks], [block.functions for block in blocks]
+    batch = trajectories * max(1, config.forecast.ensemble)
+    return Workload(geometry, config.recipe, config.forecast, samples, functions, batch)
+
+
+def describe_plan(config: Config, ranks: int, ranks_per_node: int | None = None) -> tuple[str, list[str]]:
+    """The plan as text, and what does not fit. Needs no MPI."""
+    system, on_node = config.system.load(), min(ranks, ranks_per_node or ranks)
+    budget, rates = _budget(config, on_node), Rates()
+    geometry, lengths = sizes_of(config, system, "training")
+    stages: list[tuple[str, str, StagePlan, float]] = []
+    for split in ("training", "test"):
+        if not getattr(config, split).file and (count := len(getattr(config, split).initial)):
+            made = plan_generation(config, system, split, ranks)
+            stages.append(("generate", f"{count} {split} trajectories, {min(count, ranks)} group(s)", made, made.memory))
+    training = plan_training(config, geometry, lengths, ranks, budget, rates)
+    layout = f"{len(training.blocks)} block(s), {len(training.groups.items)} group(s), factor "
+    stages.append(("train", layout + ("stored" if training.store else "regenerated"), training, training.memory))
+    count = len(sizes_of(config, system, "test")[1]) if config.test.file or config.test.initial else 1
+    forecast = plan_forecast(expected_workload(config, geometry, lengths, count), ranks, budget, rates)
+    layout = f"{forecast.cell_groups} cell x {forecast.sample_groups} sample group(s)"
+    stages.append(("predict", layout, forecast, _charged(forecast, on_node)))
+    lines = [
+        f"{training.samples:,} samples on {ranks} rank(s), {on_node} per node, with {_size(budget + INTERPRETER)} each",
+        f"{'stage':10}{'layout':46}{'memory/rank':>12}{'disk':>12}{'time':>10}",
+    ]
+    for name, layout, plan, _ in stages:
+        duration = f"{math.ceil(plan.seconds)} s" if plan.seconds < 300 else f"{plan.seconds / 60:,.0f} min"
+        lines.append(f"{name:10}{layout:46}{_size(plan.memory):>12}{_size(plan.disk):>12}{duration:>10}")
+    lines.append(
+        f"All figures are modelled. Memory is above the interpreter's own, about {_size(INTERPRETER)}; time "
+        f"assumes one core of {rates.flops / 1e9:.0f} GFLOP/s per rank."
+    )
+    problems = [_shortfall(name, memory, budget) for name, _, _, memory in stages]
+    return "\n".join(lines), [problem for problem in problems if problem]

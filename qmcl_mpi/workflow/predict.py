@@ -1,0 +1,120 @@
+"""The stage that forecasts with a model, from the first time of every trajectory in a file."""
+
+from contextlib import closing
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..closure.layout import ProcessGrid, Workload
+from ..closure.model import Model
+from ..closure.online import OnlineClosure
+from ..closure.shards import ModelPart
+from ..errors import BlowUpError, InputError
+from ..parallel.partition import boxes
+from ..parallel.sampling import mix
+from ..storage.reader import Source
+from ..storage.trajectories import Trajectories, open_trajectories
+from ..systems.registry import describe
+from ..systems.solver import Solver
+from .forecast import Forecast, Start
+from .inputs import open_model, stored_system
+from .job import Job
+from .plan import check_forecast
+from .settings import Config
+from .stage import claim
+
+
+def read_start(job: Job, file: Trajectories, solver: Solver, counts: bool = True) -> Start:
+    """This rank's box of the initial states. ``counts`` is true on one rank per box. Collective."""
+    fields, index = solver.geometry.fields, (slice(0, file.count), slice(0, 1), *solver.box)
+    state = np.zeros((len(fields), file.count, *solver.shape))
+    with job.team.agreement():
+        if state.size:
+            values = file.block(fields, index)
+            for name, field in zip(fields, values, strict=True):
+                file.check(name, index, field, solver.system.positive)
+            state = values[:, :, 0]
+        if (courant := solver.courant(state)) > 1:
+            raise InputError(
+                f"unstable time step: for the state in {file.path} it is {courant:.3g} times the stability limit"
+            )
+    spans = [range(len(fields)), range(file.count), *(range(part.start, part.stop) for part in solver.box)]
+    hashes = mix(*np.meshgrid(*spans, indexing="ij", sparse=True), state.view(np.uint64))
+    total = job.team.sum(np.array([hashes.sum() if counts else 0], np.uint64))
+    return Start(state, file.labels, f"{int(total[0]):016x}")
+
+
+def forecast_identity(config: Config) -> dict[str, Any]:
+    return {"forecast": config.forecast.model_dump(exclude={"cell_groups"})}
+
+
+def _linear_baseline(model: Model) -> list[list[float]]:
+    """The model's linear fit on the raw stencil, so that a prediction can be evaluated without the model."""
+    slope = model.kernel.scaling.matrix @ model.linear[1:]
+    return np.vstack([model.linear[0] - model.kernel.scaling.mean @ slope, slope]).tolist()
+
+
+def predict(
+    job: Job,
+    model_path: Path,
+    initial: Path,
+    out: Path,
+    changes: dict[str, Any] | None = None,
+    system_name: str | None = None,
+) -> None:
+    """Collective."""
+    team = job.team
+    opened = open_model(team, model_path, changes)
+    config, model, geometry = opened.config, opened.model, opened.model.geometry
+    options = config.forecast
+    with opened.source:
+        with team.agreement():
+            system = stored_system(config, system_name, opened.source, geometry)
+            file = Trajectories(open_trajectories(initial), geometry, geometry.fields, timed=False)
+        with file.source:
+            batch = file.count * max(1, options.ensemble)
+            work = Workload(geometry, model.recipe, options, model.block_samples, model.block_functions, batch)
+            plan = check_forecast(job, config, work, out)
+            grid, layout = ProcessGrid.of(team, plan.sample_groups), boxes(geometry.grid.cells, plan.cell_groups)
+            solver = Solver(system, geometry, grid.cells, layout)
+            start = read_start(job, file, solver, grid.samples.is_root)
+        identity = {"system": describe(system), "model": opened.fingerprint, "initial": start.fingerprint}
+        with claim(job, out, identity | forecast_identity(config), config.stored()) as stage:
+            if not stage.finished:
+                job.say(
+                    f"predict: {file.count} trajectories, {options.steps:,} steps, on {plan.cell_groups} cell x "
+                    f"{plan.sample_groups} sample group(s), about {plan.memory / 2**20:,.0f} MiB per rank"
+                )
+                with closing(ModelPart(model, work, grid)) as part:
+                    if team.max(int(part.lacks_shared_memory)):
+                        job.warn("/dev/shm is too small for the model, so each rank holds a copy of its shard")
+                    closure = OnlineClosure(part, geometry.halo(grid.cells, layout, work.stencil.reach))
+                    Forecast(job, solver, start, options, closure, part).run(
+                        stage,
+                        "predict",
+                        config.resources.checkpoint_seconds,
+                        training=opened.source.json("summary"),
+                        linear_baseline={"coefficients": _linear_baseline(model)},
+                    )
+    _announce(job, out, options.novelty_limit)
+
+
+def read_summary(path: Path) -> dict[str, Any]:
+    with Source(path) as source:
+        return source.json("summary")
+
+
+def _announce(job: Job, out: Path, limit: float) -> None:
+    summary = job.team.on_root(lambda: read_summary(out))
+    if summary["novel_fraction"]:
+        job.warn(
+            f"the forecast leaves the training data: the novelty reaches {summary['max_novelty']:.3g}, and is "
+            f"above {limit:g} in {100 * summary['novel_fraction']:.2g}% of cells and steps"
+        )
+    if summary["limited_fraction"]:
+        job.say(f"predict: the limiter acted in {100 * summary['limited_fraction']:.2g}% of cells and steps")
+    if summary["restarts"]:
+        job.say(f"predict: {summary['restarts']} collapsed density operator(s) were restarted")
+    if summary["blow_up"]:
+        raise BlowUpError(f"the forecast blew up {summary['blow_up']}; {out} keeps the steps before that")

@@ -1,0 +1,73 @@
+"""The whole job, stage after stage, in one folder."""
+
+from pathlib import Path
+from typing import Any
+
+from ..errors import InputError
+from .evaluate import evaluate
+from .generate import generate
+from .inputs import open_data
+from .job import Job
+from .plan import check_forecast, check_generation, check_training, expected_workload, sizes_of
+from .predict import predict
+from .settings import Config
+from .stage import locked
+from .train import train
+
+
+def preflight(job: Job, config: Config, split: str, folder: Path) -> None:
+    """Find, before any long work, what would stop training or the forecasts of ``split``. Collective."""
+    with job.team.agreement():
+        system = config.system.load()
+        geometry, lengths = sizes_of(config, system, "training")
+        other, truth = sizes_of(config, system, split)
+        if other.grid.cells != geometry.grid.cells:
+            raise InputError(f"the {split} grid {other.grid.cells} is not the training grid {geometry.grid.cells}")
+        if min(truth) < 2:
+            raise InputError(f"{split}.file has a trajectory with no step past its initial state to compare")
+    for name in ("training", split):
+        if not getattr(config, name).file:
+            check_generation(job, config, system, name, folder / "training.h5")
+    if file := getattr(config, split).file:
+        data = open_data(config, system, Path(file), with_terms=False)
+        with data.source:
+            data.scan(job.team, system.positive)
+    check_training(job, config, geometry, lengths, folder / "model.h5")
+    check_forecast(job, config, expected_workload(config, geometry, lengths, len(truth)), folder / "prediction.h5")
+
+
+def trajectories(job: Job, config: Config, split: str, out: Path) -> Path:
+    """The split's own file, or ``out`` once it is generated. Collective."""
+    if file := getattr(config, split).file:
+        return Path(file)
+    generate(job, config, out, split)
+    job.stop_if_asked()
+    return out
+
+
+def online_settings(config: Config) -> dict[str, Any]:
+    """The settings that a model does not fix, so that a reused model follows the present config."""
+    sections = {name: getattr(config, name).model_dump() for name in ("forecast", "resources", "evaluation")}
+    return {f"{name}.{key}": value for name, section in sections.items() for key, value in section.items()}
+
+
+def run(job: Job, config: Config, out: Path) -> dict[str, Any]:
+    """Collective."""
+    preflight(job, config, "test", out)
+    if shared := sorted(set(config.test.initial) & set(config.training.initial)):
+        job.warn(f"test.initial repeats the training trajectories {shared}; their errors are in-sample")
+    with locked(job.team, out / ".lock", out):
+        training = trajectories(job, config, "training", out / "training.h5")
+        truth = trajectories(job, config, "test", out / "truth.h5")
+        train(job, config, training, out / "model.h5")
+        job.stop_if_asked()
+        predict(job, out / "model.h5", truth, out / "prediction.h5", online_settings(config), config.system.name)
+        metrics = evaluate(job, out / "prediction.h5", truth, out, config.system.name, config.evaluation.statistics)
+
+        def report() -> Path:
+            from ..report.page import write_report
+
+            return write_report(out)
+
+        job.say(f"report: {job.team.on_root(report)}")
+    return metrics

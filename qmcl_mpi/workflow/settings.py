@@ -1,0 +1,179 @@
+"""The whole of a config. docs/configuration.md describes each key."""
+
+from typing import Annotated, Any, Literal
+
+from pydantic import ConfigDict, Field, ValidationError, model_validator
+
+from ..base import Count, Listed, Natural, Positive, Section, explain
+from ..closure.settings import BasisSettings, ConditioningSettings, ForecastSettings, MeasurementSettings, Recipe
+from ..errors import InputError
+from ..systems.geometry import Geometry, Grid
+from ..systems.registry import load_system
+from ..systems.system import System
+
+Interval = Annotated[list[float], Field(min_length=2, max_length=2)]
+Counts = Annotated[list[Count], Listed, Field(min_length=1)]
+Candidates = Annotated[list[Positive], Listed]
+SPLITS = ("training", "validation", "test")
+
+
+class SystemSettings(Section):
+    """Keys other than ``name`` are the system's own parameters."""
+
+    model_config = ConfigDict(extra="allow")
+
+    name: str
+
+    def load(self) -> System:
+        return load_system(self.name, self.model_extra or {})
+
+
+class GridSettings(Section):
+    cells: Annotated[Counts, Field(max_length=3)]
+    fine_cells: Counts | None = None
+    domain: Interval | list[Interval]
+    boundary: Annotated[list[Literal["periodic", "wall"]], Listed] = ["periodic"]  # noqa: RUF012
+    time_step: Positive | None = None
+    dt_over_dx: Positive | None = None
+    substeps: Count | None = None
+
+    def _per_axis(self, key: str, values: list[Any]) -> list[Any]:
+        if len(values) not in (1, len(self.cells)):
+            raise ValueError(f"grid.{key} has {len(values)} entries, but grid.cells has {len(self.cells)}")
+        return values * (len(self.cells) // len(values))
+
+    @property
+    def grid(self) -> Grid:
+        nested = bool(self.domain) and isinstance(self.domain[0], list)
+        lower, upper = zip(*self._per_axis("domain", list(self.domain) if nested else [self.domain]), strict=True)
+        periodic = tuple(kind == "periodic" for kind in self._per_axis("boundary", self.boundary))
+        return Grid(tuple(self.cells), lower, upper, periodic)
+
+    @property
+    def refinement(self) -> int:
+        return (self.fine_cells or self.cells)[0] // self.cells[0]
+
+    @property
+    def fine_steps(self) -> int:
+        return self.substeps or self.refinement
+
+    @property
+    def step(self) -> float:
+        return self.time_step or (self.dt_over_dx or 0.0) * min(self.grid.spacing)
+
+    @model_validator(mode="after")
+    def _consistent(self) -> "GridSettings":
+        if not self.domain or not all(1e-30 < width < 1e30 for width in self.grid.spacing):
+            raise ValueError("grid.domain must run from a lower to a higher bound")
+        for fine, coarse in zip(self._per_axis("fine_cells", self.fine_cells or self.cells), self.cells, strict=True):
+            if fine != coarse * self.refinement:
+                raise ValueError(
+                    f"the grids do not divide: grid.fine_cells ({fine}) must be a whole multiple of "
+                    f"grid.cells ({coarse}), and the same one on every axis"
+                )
+        if (self.time_step is None) == (self.dt_over_dx is None):
+            raise ValueError("give exactly one of grid.time_step and grid.dt_over_dx")
+        return self
+
+
+class SplitSettings(Section):
+    initial: Annotated[list[float], Listed] = []  # noqa: RUF012
+    file: str | None = None
+    spin_up: Natural | None = None
+
+
+class TrainingSettings(SplitSettings):
+    samples: Counts = [100]  # noqa: RUF012
+    target: Literal["instantaneous", "step_exact"] = "step_exact"
+    symmetries: bool = True
+    seed: Natural = 0
+
+    @model_validator(mode="after")
+    def _one_length_each(self) -> "TrainingSettings":
+        if self.initial and len(self.samples) not in (1, len(self.initial)):
+            raise ValueError(
+                f"training.samples has {len(self.samples)} entries for {len(self.initial)} trajectories"
+            )
+        return self
+
+
+class EvaluationSettings(Section):
+    statistics: bool = False
+
+
+class TuneSettings(Section):
+    conditioning_bandwidth: Candidates = [0.5, 1.0, 2.0]  # noqa: RUF012
+    basis_bandwidth: Candidates = [1.0]  # noqa: RUF012
+    regularisation: Candidates = [0.1, 1.0, 10.0]  # noqa: RUF012
+
+
+class ResourceSettings(Section):
+    memory_gib: Positive | None = None
+    factor_gib: Positive | None = None
+    checkpoint_seconds: Annotated[float, Field(ge=0)] = 120.0
+
+
+class Config(Section):
+    """Validated settings; `load_config` reads them from TOML."""
+
+    system: SystemSettings
+    grid: GridSettings | None = None
+    training: TrainingSettings = TrainingSettings()
+    validation: SplitSettings = SplitSettings()
+    test: SplitSettings = SplitSettings()
+    basis: BasisSettings = BasisSettings()
+    conditioning: ConditioningSettings = ConditioningSettings()
+    measurement: MeasurementSettings = MeasurementSettings()
+    forecast: ForecastSettings = ForecastSettings()
+    evaluation: EvaluationSettings = EvaluationSettings()
+    tune: TuneSettings = TuneSettings()
+    resources: ResourceSettings = ResourceSettings()
+
+    @model_validator(mode="after")
+    def _consistent(self) -> "Config":
+        if self.basis.kind == "none" and not self.conditioning.memoryless:
+            raise ValueError(
+                "basis.kind = 'none' has no transfer operator: set conditioning.memory = 0 and "
+                "conditioning.every = 1"
+            )
+        if self.measurement.kind == "ridge" and self.conditioning.samples == "all":
+            raise ValueError("measurement.kind = 'ridge' needs a count in conditioning.samples, such as 256")
+        return self
+
+    @property
+    def recipe(self) -> Recipe:
+        return Recipe(self.basis, self.conditioning, self.measurement, self.training.symmetries, self.training.seed)
+
+    def geometry(self, system: System) -> Geometry:
+        if self.grid is None:
+            raise InputError("the config has no [grid] section")
+        return Geometry.of(system, self.grid.grid, self.grid.step)
+
+    def lengths(self, split: str) -> list[int]:
+        """The number of times in each generated trajectory of a split."""
+        count = len(getattr(self, split).initial)
+        lengths = self.training.samples if split == "training" else [self.forecast.steps + 1]
+        return lengths * count if len(lengths) == 1 else lengths
+
+    def spin_up(self, split: str) -> int:
+        own = getattr(self, split).spin_up
+        return (self.training.spin_up or 0) if own is None else own
+
+    def stored(self) -> dict[str, Any]:
+        return self.model_dump(mode="json", exclude_none=True)
+
+    def changed(self, changes: dict[str, Any]) -> "Config":
+        """A copy with values replaced, given as {"section.key": value}."""
+        return validate(self.stored(), changes)
+
+
+def validate(data: dict[str, Any], changes: dict[str, Any] | None = None, where: str = "") -> Config:
+    for key, value in (changes or {}).items():
+        section, _, name = key.partition(".")
+        if not name or not isinstance(data.get(section, {}), dict):
+            raise InputError(f"cannot set {key!r}: write section.key, such as forecast.steps")
+        data = {**data, section: {**data.get(section, {}), name: value}}
+    try:
+        return Config.model_validate(data)
+    except ValidationError as error:
+        raise InputError(where + explain(error, Config)) from None

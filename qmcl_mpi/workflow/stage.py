@@ -1,0 +1,165 @@
+"""The life of one output file: claim it, reuse or refuse what is there, checkpoint, clean up."""
+
+import json
+import shutil
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any
+
+from ..errors import InputError
+from ..parallel.team import Team
+from ..storage.checksum import open_verified
+from ..storage.lock import Lock
+from ..storage.reader import Source
+from ..storage.writer import Output, Piece, Schema, has_mpi_io, write_atomically
+from .job import Job
+
+
+def differences(old: Any, new: Any, key: str = "") -> list[str]:
+    if isinstance(old, dict) and isinstance(new, dict):
+        names = dict.fromkeys([*new, *old])
+        return [line for n in names for line in differences(old.get(n), new.get(n), f"{key}.{n}".lstrip("."))]
+    return [] if old == new else [f"{key} was {json.dumps(old):.80}, now {json.dumps(new):.80}"]
+
+
+@contextmanager
+def locked(team: Team, path: Path, guarded: Path) -> Iterator[None]:
+    """Collective."""
+    lock = None
+    with team.agreement():
+        if team.is_root:
+            lock = Lock(path, guarded)
+    try:
+        yield
+    finally:
+        if lock is not None:
+            lock.release()
+
+
+def work_folder(path: Path) -> Path:
+    return path.with_name(f".{path.name}.work")
+
+
+def is_finished(path: Path, identity: dict[str, Any], overwrite: bool) -> bool:
+    """Whether ``path`` is this very result. Something else there is refused, unless it may be replaced."""
+    if not path.exists():
+        return False
+    try:
+        with Source(path) as source:
+            stored = source.json("identity")
+        if not stored:
+            raise InputError(f"{path} exists and is no result of this stage")
+        if changed := differences(stored, json.loads(json.dumps(identity))):
+            raise InputError(f"{path} exists and was made differently ({'; '.join(changed[:6])})")
+    except InputError as error:
+        if overwrite and path.is_file():
+            return False
+        raise InputError(f"{error}. Pass --overwrite to replace it, or choose another --out") from None
+    return True
+
+
+class Stage:
+    """``identity`` holds all that the result depends on. Methods are collective."""
+
+    def __init__(self, job: Job, path: Path, identity: dict[str, Any], config: dict[str, Any]) -> None:
+        self.job, self.path, self.folder = job, path, work_folder(path)
+        self.attributes = {"identity": identity, "config": config}
+        self.output = Output(job.team, path, self.folder / "partial")
+        self.finished = False
+
+    def _inspect(self) -> bool:
+        identity, record = self.attributes["identity"], self.folder / "identity.json"
+        if is_finished(self.path, identity, self.job.overwrite):
+            return True
+        with suppress(FileNotFoundError, ValueError):
+            changed = differences(json.loads(record.read_text()), json.loads(json.dumps(identity)))
+            if not changed:
+                return False
+            if not self.job.overwrite and self._has_progress():
+                raise InputError(
+                    f"{self.folder} holds unfinished work that was begun differently "
+                    f"({'; '.join(changed[:6])}). Pass --overwrite to discard it, or choose another --out"
+                )
+        self._clear()
+        write_atomically(record, json.dumps(identity))
+        return False
+
+    def _has_progress(self) -> bool:
+        return any(self.folder.glob("[!.]*.h5"))
+
+    def _clear(self) -> None:
+        for item in sorted(self.folder.iterdir(), key=lambda item: item.suffix != ".h5"):
+            if item.is_dir():
+                shutil.rmtree(item)
+            elif item.name != "lock":
+                item.unlink()
+
+    def load(self, team: Team, name: str, kind: str = "checkpoint") -> Source | None:
+        """A verified checkpoint, or None if there is none."""
+        path = self.folder / f"{name}.h5"
+        if not team.on_root(path.exists):
+            return None
+        try:
+            return open_verified(team, path, kind)
+        except InputError as error:
+            if not self.job.overwrite:
+                raise InputError(
+                    f"checkpoint {error}. Delete it, or pass --overwrite, to redo only that part"
+                ) from None
+        team.on_root(path.unlink)
+        return None
+
+    def save(self, team: Team, name: str, schema: Schema, pieces: Iterable[Piece], state: dict[str, Any]) -> None:
+        full = Schema("checkpoint", schema.dims, schema.variables, self.attributes)
+        output = Output(team, self.folder / f"{name}.h5").create(full)
+        output.write(pieces)
+        output.publish({"summary": state}, sealed=True)
+
+    def resume(self, schema: Schema) -> Source | None:
+        """The checkpoint that goes with a half-written output; without one, lay the output out anew."""
+        team = self.job.team
+        checkpoint = self.load(team, "checkpoint")
+        if checkpoint is not None:
+            try:
+                team.on_root(lambda: Source(self.output.partial).close())
+                return checkpoint
+            except InputError as error:
+                checkpoint.close()
+                if not self.job.overwrite:
+                    raise InputError(f"unfinished output {error}. Pass --overwrite to redo this stage") from None
+            team.on_root((self.folder / "checkpoint.h5").unlink)
+        self.output.create(Schema(schema.kind, schema.dims, schema.variables, schema.attributes | self.attributes))
+        return None
+
+    def publish(self, summary: dict[str, Any], sealed: bool = False) -> None:
+        self.output.flush()
+        # Publishing changes metadata; a kill in that instant must not leave a checkpoint that trusts it.
+        self.job.team.on_root(lambda: (self.folder / "checkpoint.h5").unlink(missing_ok=True))
+        self.output.publish({"summary": summary}, sealed)
+        self.finished = True
+
+
+@contextmanager
+def claim(job: Job, path: Path, identity: dict[str, Any], config: dict[str, Any]) -> Iterator[Stage]:
+    """Hold the output ``path``. If the stage is `finished` on entry, there is nothing to do. Collective."""
+    if not path.name or path.name == "..":
+        raise InputError(f"--out must name a file, not the folder {path}")
+    if job.team.size > 1 and not has_mpi_io():
+        job.warn("h5py was built without MPI, so the ranks write in turns")
+    stage = Stage(job, path, identity, config)
+    try:
+        with locked(job.team, stage.folder / "lock", path):
+            try:
+                stage.finished = job.team.on_root(stage._inspect)
+                if stage.finished:
+                    job.say(f"{path} is up to date")
+                yield stage
+            finally:
+                with suppress(OSError):
+                    if job.team.is_root and (stage.finished or not stage._has_progress()):
+                        stage._clear()
+    finally:
+        with suppress(OSError):
+            if job.team.is_root:
+                stage.folder.rmdir()

@@ -1,0 +1,160 @@
+"""The stage that turns trajectories into a model file."""
+
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..basis.cholesky import Pivots
+from ..basis.eigensolvers import start_slepc
+from ..closure.layout import ProcessGrid, Workload
+from ..closure.ridge import fit_observables
+from ..closure.settings import ForecastSettings
+from ..closure.shards import ModelPart
+from ..closure.training import BlockPlan, Factoring, Survey, learn_block, load_samples, survey
+from ..parallel.machine import peak_memory
+from ..parallel.team import Team
+from ..storage.model_file import assemble, read_model, write_block
+from ..storage.reader import Source
+from ..storage.trajectories import Trajectories
+from ..storage.writer import Schema, Variable
+from ..systems.registry import describe
+from ..systems.system import System
+from .inputs import open_data
+from .job import Job, Pacer
+from .plan import check_training
+from .settings import Config
+from .sizing import TrainingPlan
+from .stage import Stage, claim
+
+
+def training_identity(config: Config, system: System) -> dict[str, Any]:
+    stored = config.stored()
+    own = {"symmetries": config.training.symmetries, "seed": config.training.seed}
+    return {"system": describe(system), "training": own} | {
+        name: stored[name] for name in ("basis", "conditioning", "measurement")
+    }
+
+
+def choose_solver(job: Job, config: Config) -> str:
+    if config.basis.kind == "none":
+        return "none"
+    if config.basis.solver == "slepc" and job.team.max(int(start_slepc(job.team) is None)):
+        job.warn("SLEPc is not installed, so LAPACK solves the eigenproblems (`qmcl doctor` tells how to get it)")
+        return "lapack"
+    return config.basis.solver
+
+
+def train(job: Job, config: Config, data_path: Path, out: Path) -> None:
+    """Collective."""
+    with job.team.agreement():
+        system = config.system.load()
+        data = open_data(config, system, data_path)
+    with data.source:
+        plan = check_training(job, config, data.geometry, data.lengths, out)
+        inputs = {"data": data.scan(job.team, system.positive), "geometry": data.geometry.to_json()}
+        with claim(job, out, training_identity(config, system) | inputs, config.stored()) as stage:
+            if not stage.finished:
+                _run(job, config, data, plan, stage)
+
+
+def _run(job: Job, config: Config, data: Trajectories, plan: TrainingPlan, stage: Stage) -> None:
+    start, team, recipe = time.monotonic(), job.team, config.recipe
+    solver = choose_solver(job, config)
+    job.say(
+        f"train: {plan.samples:,} samples in {len(plan.blocks)} block(s) on {len(plan.groups.items)} group(s) "
+        f"of ranks, about {plan.memory / 2**20:,.0f} MiB per rank"
+        + ("" if plan.store else "; the kernel factor is regenerated in passes, to fit the memory")
+    )
+    group, mine = team.split(plan.groups.colours), [plan.blocks[i] for i in plan.groups.items_of(team.rank)]
+    with team.agreement():
+        todo = [block for block in mine if not _is_saved(stage, group, block)]
+    found = survey(team, data, recipe)
+    pacer = Pacer(job, group, config.resources.checkpoint_seconds)
+    with team.agreement(), job.progress("train basis", 100 * len(mine), 100 * (len(mine) - len(todo))) as progress:
+        for block in todo:
+            _train_block(stage, group, pacer, data, config, found, block, Factoring(solver, plan.store), progress)
+            if pacer.poll()[1]:
+                raise job.stopped()
+    attributes = stage.attributes | {"geometry": data.geometry.to_json()}
+    paths = [stage.folder / f"block-{block.index}.h5" for block in plan.blocks]
+    facts = assemble(stage.output, paths, found, recipe, attributes)
+    for block, fact in zip(plan.blocks, facts, strict=True):
+        if fact.get("rank", block.functions) < block.functions:
+            job.warn(
+                f"the kernel of block {block.index} has numerical rank {fact['rank']}, so its basis has that "
+                f"many functions and not {block.functions}"
+            )
+    basis_seconds = time.monotonic() - start
+    if recipe.measurement.kind == "ridge":
+        _fit_ridge(job, config, data, found, stage)
+    summary = {
+        "solver": solver,
+        "samples": plan.samples,
+        "blocks": facts,
+        "ranks": team.size,
+        "peak_memory": int(team.max(peak_memory())),
+        "generate_seconds": data.source.json("summary").get("seconds"),
+        "basis_seconds": basis_seconds,
+        "seconds": time.monotonic() - start,
+    }
+    stage.publish(summary, sealed=True)
+
+
+def _is_saved(stage: Stage, group: Team, block: BlockPlan) -> bool:
+    saved = stage.load(group, f"block-{block.index}", "block")
+    if saved is not None:
+        saved.close()
+    return saved is not None
+
+
+def _train_block(
+    stage: Stage,
+    group: Team,
+    pacer: Pacer,
+    data: Trajectories,
+    config: Config,
+    found: Survey,
+    block: BlockPlan,
+    how: Factoring,
+    progress: Callable[[int], None],
+) -> None:
+    name, start, shown = f"pivots-{block.index}", None, 0
+    if (saved := stage.load(group, name)) is not None:
+        with saved:
+            start = Pivots(saved.read("index"), saved.json("summary")["rounds"])
+        stage.job.say(f"train: block {block.index} goes on from {len(start.indices)} pivots")
+
+    def after_round(pivots: Pivots) -> None:
+        nonlocal shown
+        # The factorisation, quadratic in its pivots, is about an eighth of a block's work.
+        percent = int(12 * (len(pivots.indices) / block.rank) ** 2)
+        progress(percent - shown)
+        shown = percent
+        save, stop, _ = pacer.poll()
+        if save:
+            index = Variable(("pivot",), "sample index of each pivot", "i8")
+            pieces = [("index", slice(None), pivots.indices)] if group.is_root else []
+            schema = Schema("checkpoint", {"pivot": len(pivots.indices)}, {"index": index})
+            stage.save(group, name, schema, pieces, {"rounds": pivots.rounds})
+        if stop:
+            raise stage.job.stopped()
+
+    learnt = learn_block(group, data, config.recipe, found, block, Factoring(how.solver, how.store, start, after_round))
+    write_block(group, stage.folder / f"block-{block.index}.h5", block, learnt, stage.attributes)
+    progress(100 - shown)
+
+
+def _fit_ridge(job: Job, config: Config, data: Trajectories, found: Survey, stage: Stage) -> None:
+    """Every rank takes the whole, small model, and runs it along its own training series."""
+    recipe, alone = config.recipe, Team()
+    with Source(stage.output.partial) as source:
+        model = read_model(source, data.geometry, recipe)
+        work = Workload(data.geometry, recipe, ForecastSettings(), model.block_samples, model.block_functions, 1)
+        part = ModelPart(model, work, ProcessGrid(alone, alone))
+    samples = load_samples(job.team, data, recipe, recipe.conditioning.stencil).rescale(found.kernel.scaling)
+    with job.progress("train observables", len(samples.position)) as progress:
+        fitted = fit_observables(job.team, part, samples, progress)
+    stage.output.write([("fitted", slice(None), np.asarray(fitted))] if job.team.is_root else [])

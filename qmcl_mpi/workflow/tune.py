@@ -1,0 +1,107 @@
+"""Choosing bandwidths and regularisation by forecast error on validation trajectories."""
+
+import itertools
+import json
+import math
+import shutil
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import tomlkit
+
+from ..errors import BlowUpError, InputError, QmclError
+from ..parallel.partition import deal
+from ..report.metrics import compare
+from ..storage.checksum import fingerprint
+from ..storage.writer import write_atomically
+from ..systems.registry import describe
+from .inputs import open_data
+from .job import Job
+from .predict import predict
+from .run import online_settings, preflight, trajectories
+from .settings import Config
+from .stage import locked, work_folder
+from .train import choose_solver, train
+
+
+def _candidates(config: Config) -> list[dict[str, float]]:
+    """Every product of the listed factors with the config's own values."""
+    axes = {"conditioning.bandwidth_factor": (config.conditioning.bandwidth_factor, config.tune.conditioning_bandwidth)}
+    if config.basis.kind != "none":
+        axes["basis.bandwidth_factor"] = config.basis.bandwidth_factor, config.tune.basis_bandwidth
+    if config.measurement.kind != "expectation":
+        axes["measurement.regularisation"] = config.measurement.regularisation, config.tune.regularisation
+    values = [dict.fromkeys(float(f"{own * f:.6g}") for f in factors or [1.0]) for own, factors in axes.values()]
+    return [dict(zip(axes, chosen, strict=True)) for chosen in itertools.product(*values)]
+
+
+def _check_apart(config: Config) -> None:
+    for name in ("training", "test"):
+        other = getattr(config, name)
+        shared = sorted(set(config.validation.initial) & set(other.initial))
+        if shared or (other.file and other.file == config.validation.file):
+            raise InputError(f"validation shares trajectories with {name} ({shared or other.file}); keep them apart")
+
+
+def _score(job: Job, config: Config, training: Path, validation: Path, folder: Path) -> dict[str, Any]:
+    model, prediction = folder / "model.h5", folder / "prediction.h5"
+    try:
+        train(job, config, training, model)
+        predict(job, model, validation, prediction, online_settings(config), config.system.name)
+    except (InputError, BlowUpError) as error:
+        return {"error": None, "failure": str(error)}
+    system = config.system.load()
+    truth, forecast = (open_data(config, system, path, with_terms=False) for path in (validation, prediction))
+    with truth.source, forecast.source:
+        return {"error": compare(job.team, truth, {"qmcl": forecast})["errors"]["qmcl"]["mean"]}
+
+
+def _line(changes: dict[str, float], score: dict[str, Any]) -> str:
+    outcome = f"failed ({score['failure']})" if score["error"] is None else f"{score['error']:.4g}"
+    return " ".join((", ".join(f"{key} = {value:g}" for key, value in changes.items()) + f": {outcome}").split())
+
+
+def tune(job: Job, config: Config, out: Path) -> None:
+    """Groups of ranks take the candidates in turn; finished ones survive a stop. Collective."""
+    _check_apart(config)
+    if not out.name or job.team.on_root(lambda: out.is_dir() or (out.exists() and not job.overwrite)):
+        raise InputError(f"{out} exists. Pass --overwrite to replace a file, or choose another --out")
+    team, folder, candidates = job.team, work_folder(out), _candidates(config)
+    groups = deal([1.0] * len(candidates), team.size, min(team.size, len(candidates)))
+    scratch = replace(job, overwrite=True)
+    worker = replace(scratch, team=team.split(groups.colours), quiet=True, warns=False)
+    config = config.changed({"forecast.cell_groups": "auto"})
+    with team.agreement():
+        preflight(worker, config, "validation", folder)
+    choose_solver(job, config)  # PETSc starts on all ranks together
+    with locked(team, folder / "lock", out):
+        files = [trajectories(scratch, config, split, folder / f"{split}.h5") for split in ("training", "validation")]
+        system = config.system.load()
+        inputs = [describe(system), *(open_data(config, system, path, with_terms=False).scan(team) for path in files)]
+        trials = [config.changed(changes) for changes in candidates]
+        records = [folder / f"{fingerprint(trial.stored(), inputs)}.json" for trial in trials]
+        mine = groups.items_of(team.rank)
+        job.say(f"tune: {len(candidates)} candidates on {len(groups.items)} group(s) of ranks")
+        with team.agreement(), job.progress("tune", len(mine)) as progress:
+            for i in mine:
+                if not worker.team.on_root(records[i].exists):
+                    _keep(worker, records[i], _score(worker, trials[i], *files, records[i].with_suffix("")))
+                    worker.stop_if_asked()
+                progress(1)
+        scores = team.on_root(lambda: [json.loads(record.read_text()) for record in records])
+        order = sorted(range(len(scores)), key=lambda i: math.inf if scores[i]["error"] is None else scores[i]["error"])
+        lines = [_line(candidates[i], scores[i]) for i in order]
+        if scores[order[0]]["error"] is None:
+            raise QmclError(f"every candidate failed; the first: {lines[0]}")
+        header = f"# Chosen by `qmcl tune`. Validation errors over {config.forecast.steps} steps:\n"
+        text = header + "".join(f"#   {line}\n" for line in lines) + "\n" + tomlkit.dumps(trials[order[0]].stored())
+        team.on_root(lambda: write_atomically(out, text))
+    team.on_root(lambda: shutil.rmtree(folder, ignore_errors=True))
+    job.say("\n".join([*lines, f"wrote {out} with the first of these"]))
+
+
+def _keep(worker: Job, record: Path, score: dict[str, Any]) -> None:
+    worker.team.barrier()
+    worker.team.on_root(lambda: write_atomically(record, json.dumps(score)))
+    worker.team.on_root(lambda: shutil.rmtree(record.with_suffix(""), ignore_errors=True))
