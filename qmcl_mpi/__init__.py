@@ -33,7 +33,12 @@ __all__ = [
     "train",
     "tune",
 ]
-_HOMES = {"load_config": "config", "Closure": "coupling", "System": "systems.system", "ConservationLaw": "systems.system"}
+_HOMES = {
+    "load_config": "config",
+    "Closure": "coupling",
+    "System": "systems.system",
+    "ConservationLaw": "systems.system",
+}
 
 
 def __getattr__(name: str) -> Any:

@@ -111,7 +111,12 @@ def plot(folder: PathLike, *, model: PathLike | None = None) -> Path:
 
 
 def run(
-    config: "Config | PathLike", out: PathLike, *, comm: Any = None, overwrite: bool = False, quiet: bool = False
+    config: "Config | PathLike",
+    out: PathLike,
+    *,
+    comm: Any = None,
+    overwrite: bool = False,
+    quiet: bool = False,
 ) -> dict[str, Any]:
     """Do every stage in the folder ``out``, and return the metrics."""
     job, settings = _start(config, comm, overwrite, quiet)
@@ -121,7 +126,12 @@ def run(
 
 
 def tune(
-    config: "Config | PathLike", out: PathLike, *, comm: Any = None, overwrite: bool = False, quiet: bool = False
+    config: "Config | PathLike",
+    out: PathLike,
+    *,
+    comm: Any = None,
+    overwrite: bool = False,
+    quiet: bool = False,
 ) -> Path:
     """Write to ``out`` the config that forecasts the validation trajectories best."""
     job, settings = _start(config, comm, overwrite, quiet)

@@ -67,9 +67,7 @@ def low_rank_basis(team: Team, factor: Tall, weights: Array, count: int, solver:
     return Eigenbasis(values, factor)
 
 
-def exact_basis(
-    team: Team, points: Points, kernel: Gaussian, weights: Array, count: int, solver: str
-) -> Eigenbasis:
+def exact_basis(team: Team, points: Points, kernel: Gaussian, weights: Array, count: int, solver: str) -> Eigenbasis:
     """P = A Aᵀ, with each rank holding its rows of A = W^½ D⁻¹ K W^½ Q^-½. Collective."""
     rows = np.empty((points.count, points.total + 1))
     dense = rows[:, :-1]

@@ -138,7 +138,7 @@ def pivoted_cholesky(
         if trace <= EXHAUSTED * points.total:
             break
         coordinates, rows = work.fetch(proposed)
-        block = kernel.block(coordinates, kernel.keys(coordinates)) - rows @ rows.T
+        block: Array = kernel.block(coordinates, kernel.keys(coordinates)) - rows @ rows.T
         kept, upper = _accept(team.fill_from(block), uniforms[1], rank - work.done)
         if not kept:
             break

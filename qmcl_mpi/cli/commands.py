@@ -4,7 +4,7 @@ import dataclasses
 from argparse import Namespace
 from collections.abc import Callable
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from ..errors import InputError
 
@@ -38,7 +38,7 @@ def run_local(options: Namespace) -> None:
     else:
         from ..workflow.importing import ImportOptions, import_file
 
-        given = vars(options) | {"parameters": parse_overrides(options.set)}
+        given: dict[str, Any] = vars(options) | {"parameters": parse_overrides(options.set)}
         chosen = ImportOptions(**{field.name: given[field.name] for field in dataclasses.fields(ImportOptions)})
         import_file(options.file, options.out, chosen)
 

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -67,7 +68,7 @@ class Workload:
         self.samples, self.functions, self.batch = samples, functions, batch
         self.stencil = Stencil(geometry, recipe.conditioning.stencil, recipe.symmetric)
         self.measurement = measurement_for(recipe.measurement, self.stencil.size, self.stencil.observables)
-        self.dtype = np.dtype(np.float32 if options.precision == "single" else np.float64)
+        self.dtype: np.dtype[Any] = np.dtype(np.float32 if options.precision == "single" else np.float64)
         # ρᵀAρ is cheaper than a pass over the samples, but gives nothing more than the mean.
         self.by_matrix = (
             recipe.measurement.kind == "expectation"

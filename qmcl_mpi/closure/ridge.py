@@ -7,7 +7,7 @@ import scipy.linalg
 
 from ..base import Array, slices
 from ..errors import InputError
-from ..parallel.algebra import add_gram
+from ..parallel.algebra import add_product
 from ..parallel.team import Team
 from .field import DensityField
 from .layout import COLUMNS
@@ -46,6 +46,36 @@ def _batched(pairs: Iterator[tuple[Array, Array]]) -> Iterator[tuple[Array, ...]
         yield tuple(map(np.concatenate, zip(*held, strict=True)))
 
 
+class _PairSums:
+    """Σ_s w_i w_j z_k z_l, the normal matrix of the design w ⊗ z.
+
+    It is symmetric in (i, j) and in (k, l) separately, so a quarter of its entries are enough.
+    """
+
+    def __init__(self, kept: int, width: int) -> None:
+        self._kept, self._width = kept, width
+        self._weights, self._features = np.tril_indices(kept), np.tril_indices(width)
+        self.values = np.zeros((len(self._weights[0]), len(self._features[0])))
+
+    def add(self, weights: Array, affine: Array) -> None:
+        by_sample = np.ascontiguousarray(weights.T)
+        features = np.ascontiguousarray(affine[:, self._features[0]] * affine[:, self._features[1]])
+        for pairs in slices(len(self.values), DESIGN_ROWS):
+            products = by_sample[self._weights[0][pairs]]
+            products *= by_sample[self._weights[1][pairs]]
+            add_product(self.values[pairs], products, features)
+
+    def expand(self) -> Array:
+        """The lower triangle of the whole matrix."""
+        place = np.empty((self._width, self._width), int)
+        place[self._features] = place.T[self._features] = np.arange(self.values.shape[1])
+        matrix = np.zeros((self._kept, self._width, self._kept, self._width))
+        for i in range(self._kept):
+            first = i * (i + 1) // 2
+            matrix[i, :, : i + 1] = self.values[first : first + i + 1][:, place].swapaxes(0, 1)
+        return matrix.reshape(self._kept * self._width, -1)
+
+
 def fit_observables(team: Team, part: ModelPart, samples: Samples, progress: Callable[[int], None]) -> Array:
     """Per conditioning sample i: a_i, b_i and a residual variance. Collective; ``part`` is a whole model.
 
@@ -56,22 +86,24 @@ def fit_observables(team: Team, part: ModelPart, samples: Samples, progress: Cal
     model = part.model
     kept, (width, count) = sum(model.block_samples), model.linear.shape
     scale = np.array([1.0, *[(width - 1) ** -0.5] * (width - 1)])
-    normal, right = np.zeros((kept * width, kept * width)), np.zeros((kept * width, count))
+    sums, right = _PairSums(kept, width), np.zeros((kept, width * count))
     for weights, at in _batched(_filtered(part, samples)):
         affine = np.insert(samples.series[at], 0, 1.0, axis=1)
-        design = (weights[:, :, None] * (affine * scale)[:, None, :]).reshape(len(at), -1)
-        add_gram(normal, design)
-        right += design.T @ (samples.observables[at] - affine @ model.linear)
+        residual = samples.observables[at] - affine @ model.linear
+        affine *= scale
+        sums.add(weights, affine)
+        right += weights.T @ (affine[:, :, None] * residual[:, None, :]).reshape(len(at), -1)
         progress(len(at))
-    team.sum(normal), team.sum(right)
+    team.sum(sums.values), team.sum(right)
 
     def solve() -> Array:
+        normal = sums.expand()
         normal.flat[:: len(normal) + 1] += model.recipe.measurement.regularisation * samples.total / kept
         try:
             factor = scipy.linalg.cho_factor(normal.T, overwrite_a=True, check_finite=False)
         except np.linalg.LinAlgError:
             raise InputError("the ridge fit is singular; raise measurement.regularisation") from None
-        return scipy.linalg.cho_solve(factor, right, check_finite=False)
+        return scipy.linalg.cho_solve(factor, right.reshape(-1, count), check_finite=False)
 
     fitted = team.on_root(solve).reshape(kept, width, count) * scale[:, None] + model.linear
     fitted = fitted.reshape(kept, -1)

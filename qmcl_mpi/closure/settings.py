@@ -57,7 +57,7 @@ class ForecastSettings(Section):
     precision: Literal["single", "double"] = "double"
     limiter: bool = True
     uncertainty: bool = True
-    novelty_limit: Positive = 2.0
+    novelty_limit: Positive = 3.0
     ensemble: Annotated[Natural, Field(le=100_000)] = 0
     seed: Natural = 0
     skip_below: Annotated[float, Field(ge=0, lt=1)] = 0.0

@@ -68,8 +68,7 @@ def plan_blocks(recipe: Recipe, geometry: Geometry, lengths: Sequence[int]) -> l
             raise InputError(f"conditioning.samples asks {kept} of block {index}, which has only {samples}")
         if sizes[index] > kept:
             raise InputError(
-                f"basis.size gives block {index} {sizes[index]} functions, more than its {kept} "
-                "conditioning samples"
+                f"basis.size gives block {index} {sizes[index]} functions, more than its {kept} conditioning samples"
             )
         plans.append(BlockPlan(index, trajectories, samples, min(ranks[index], samples), sizes[index], kept))
     return plans
@@ -230,5 +229,10 @@ def learn_block(
     stencils, targets = points.at(local), samples.targets(local)
     if basis is not None and recipe.measurement.kind == "expectation":
         whole["observable_matrix"] = observable_matrices(team, basis, targets)
-    rows = {"stencil": stencils, "term": targets, "weight": weight, "bandwidth": found.kernel.bandwidths(stencils)}
+    rows = {
+        "stencil": stencils,
+        "term": targets,
+        "weight": weight,
+        "bandwidth": found.kernel.bandwidths(stencils),
+    }
     return Block(first, rows, basis, whole, facts)

@@ -123,7 +123,12 @@ def _growth(run: Run) -> Figure:
     time = np.array(lead["step"]) * run.geometry.time_step
     for name in run.metrics["errors"]:
         axis.plot(time, np.array(lead[name], float), color=COLOURS[name], label=TITLES[name])
-    axis.set(xlabel="lead time", ylabel="error", yscale="log", xscale="log" if "statistics" in run.metrics else "linear")
+    axis.set(
+        xlabel="lead time",
+        ylabel="error",
+        yscale="log",
+        xscale="log" if "statistics" in run.metrics else "linear",
+    )
     axis.set_ylim(top=min(axis.get_ylim()[1], 10.0))
     axis.legend(loc="center left", bbox_to_anchor=(1, 0.5), frameon=False)
     return figure
@@ -151,7 +156,12 @@ def _eigenfunctions(run: Run, model: Source) -> Figure:
     geometry, preview = run.geometry, model.read("preview", slice(0, 3))
     figure, axes = _grid(2, len(preview), sharex=True, sharey=True)
     left = geometry.grid.lower[0]
-    extent = (left, left + preview.shape[3] * geometry.grid.spacing[0], 0, preview.shape[2] * geometry.time_step)
+    extent = (
+        left,
+        left + preview.shape[3] * geometry.grid.spacing[0],
+        0,
+        preview.shape[2] * geometry.time_step,
+    )
     for (row, block), axis in np.ndenumerate(axes):
         values = preview[block, 2 + row]
         image = axis.imshow(values, origin="lower", aspect="auto", extent=extent, **_limits(values, True))
@@ -173,7 +183,11 @@ def draw(run: Run, model: Source | None) -> Iterator[Drawn]:
         which = f"Trajectory {i} (initial condition {label:g})"
         maps = _maps(run, i, geometry.fields[:4], ("truth", "qmcl", "none"), False)
         yield f"state_{i}", f"{which}: the state{when}, with the closure and without.", maps
-        yield f"terms_{i}", f"{which}: the closure terms{when}.", _maps(run, i, geometry.terms[:3], with_terms, True)
+        yield (
+            f"terms_{i}",
+            f"{which}: the closure terms{when}.",
+            _maps(run, i, geometry.terms[:3], with_terms, True),
+        )
         caption = f"{which}: final profiles. A band, where there is one, is two standard deviations."
         yield f"profiles_{i}", caption, _profiles(run, i, with_terms)
         caption = f"{which}: uncertainty{when}. Training stencils have a novelty of at most 1."

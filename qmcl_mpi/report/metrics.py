@@ -10,7 +10,13 @@ from ..parallel.team import Team
 from ..storage.trajectories import Trajectories
 
 METRICS_VERSION = 1
-TITLES = {"truth": "truth", "qmcl": "QMCl", "none": "no closure", "muscl": "coarse MUSCL", "linear": "linear regression"}
+TITLES = {
+    "truth": "truth",
+    "qmcl": "QMCl",
+    "none": "no closure",
+    "muscl": "coarse MUSCL",
+    "linear": "linear regression",
+}
 LEAD_POINTS = 400
 
 

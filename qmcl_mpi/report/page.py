@@ -88,7 +88,10 @@ def write_report(folder: Path, model: Path | None = None) -> Path:
             trained = stack.enter_context(Source(model or folder / "model.h5", "model"))
             if fingerprint(trained.json("checksums")) != prediction.json("identity")["model"]:
                 raise InputError(f"{trained.path} did not make {prediction.path}; name the model with --model")
-        run = Run({name: Trajectories(source, geometry, geometry.fields) for name, source in sources.items()}, metrics)
+        run = Run(
+            {name: Trajectories(source, geometry, geometry.fields) for name, source in sources.items()},
+            metrics,
+        )
         config = prediction.json("config")
         title = escape(f"QMCl report: {Path(config['system']['name']).name}")
         parts = [f"<h1>{title}</h1>", *_summary(metrics), "<h2>Figures</h2>"]
@@ -97,9 +100,15 @@ def write_report(folder: Path, model: Path | None = None) -> Path:
             figure.savefig(image, format="png", dpi=100)
             write_atomically(folder / f"{stem}.png", image.getvalue())
             data, text = base64.b64encode(image.getvalue()).decode(), escape(caption)
-            parts.append(f'<figure><img alt="{text}" src="data:image/png;base64,{data}"><figcaption>{text}</figcaption></figure>')
+            parts.append(
+                f'<figure><img alt="{text}" src="data:image/png;base64,{data}"><figcaption>{text}</figcaption></figure>'
+            )
         versions = ", ".join(f"{name} {v}" for name, v in prediction.json("library_versions").items())
-    parts += ["<h2>Settings</h2>", f"<pre>{escape(tomlkit.dumps(config))}</pre>", f"<p>{escape(versions)}</p>"]
+    parts += [
+        "<h2>Settings</h2>",
+        f"<pre>{escape(tomlkit.dumps(config))}</pre>",
+        f"<p>{escape(versions)}</p>",
+    ]
     head = f'<meta charset="utf-8"><meta name="viewport" content="width=device-width"><title>{title}</title>'
     body = "\n".join(parts)
     page = f'<!doctype html>\n<html lang="en"><head>{head}<style>{STYLE}</style></head><body>\n{body}\n</body></html>\n'

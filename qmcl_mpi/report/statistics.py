@@ -42,11 +42,17 @@ def compare_statistics(team: Team, truth: Trajectories, forecasts: dict[str, Tra
     for i in mine:
         for _, values in read_slabs(truth, i, lengths[i], 1):
             flat = values.reshape(count, -1)
-            extremes, total = np.maximum(extremes, [-flat.min(axis=1), flat.max(axis=1)]), total + flat.sum(axis=1)
+            extremes, total = (
+                np.maximum(extremes, [-flat.min(axis=1), flat.max(axis=1)]),
+                total + flat.sum(axis=1),
+            )
     times = sum(lengths) - len(lengths)
     low, high = team.max(extremes) * [[-1], [1]]
     margin = 0.2 * (high - low) + 1e-9 * (1 + abs(high))
-    edges, mean = np.linspace(low - margin, high + margin, BINS + 1).T, team.sum(total) / times / truth.geometry.grid.size
+    edges, mean = (
+        np.linspace(low - margin, high + margin, BINS + 1).T,
+        team.sum(total) / times / truth.geometry.grid.size,
+    )
     curves: dict[str, dict[str, Array]] = {}
     for name, file in {"truth": truth, **forecasts}.items():
         sums = [np.zeros((count, n)) for n in (BINS, truth.geometry.grid.cells[0] // 2 + 1, lags)]

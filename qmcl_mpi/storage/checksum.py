@@ -27,7 +27,7 @@ def checksums(team: Team, source: Source, names: Sequence[str], inspect: Inspect
         parts = np.zeros(len(work), "<i8")
         for i in range(team.rank, len(work), team.size):
             values = source.read(*work[i])
-            parts[i] = zlib.crc32(values.tobytes())
+            parts[i] = zlib.crc32(np.ascontiguousarray(values).data)
             if inspect is not None:
                 inspect(*work[i], values)
     team.sum(parts)

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator, Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -24,7 +25,12 @@ def space_dims(grid: Grid) -> dict[str, Array | int]:
 
 
 def trajectory_schema(
-    kind: str, geometry: Geometry, labels: Sequence[float], times: int, extra: dict[str, str], **attributes: Any
+    kind: str,
+    geometry: Geometry,
+    labels: Sequence[float],
+    times: int,
+    extra: dict[str, str],
+    **attributes: Any,
 ) -> Schema:
     """Fields, closure terms and the ``extra`` variables, given with their descriptions."""
     dims = {"trajectory": np.arange(len(labels)), "time": geometry.time_step * np.arange(times)}
@@ -89,7 +95,7 @@ class Trajectories:
         for name, size in zip(("trajectory", "time"), shape, strict=False):
             if source.has(name) and source.dataset(name).shape not in ((size,), ()):
                 raise InputError(f"{self.path}: the {name} coordinate does not fit; axes must be {layout}")
-        self.lengths = self._lengths()
+        self.lengths: Sequence[int] = self._lengths()
         steps = dict(zip(AXES, geometry.grid.spacing, strict=False))
         for name, step in (steps | ({"time": geometry.time_step} if timed else {})).items():
             values = coordinate(source, name)
@@ -141,5 +147,5 @@ class Trajectories:
 
     def scan(self, team: Team, positive: Sequence[str] = ()) -> str:
         """Check every valid value, and return a fingerprint of the content. Collective."""
-        found = checksums(team, self.source, self.names, lambda *slab: self.check(*slab, positive))
+        found = checksums(team, self.source, self.names, partial(self.check, positive=positive))
         return fingerprint(found, self.lengths)

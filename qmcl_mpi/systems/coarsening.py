@@ -28,7 +28,14 @@ class TwoGrids:
     """A fine and a coarse solver on the same boxes. Methods that step are collective."""
 
     def __init__(
-        self, system: System, truth: System, geometry: Geometry, team: Team, boxes: list[Box], refinement: int, substeps: int
+        self,
+        system: System,
+        truth: System,
+        geometry: Geometry,
+        team: Team,
+        boxes: list[Box],
+        refinement: int,
+        substeps: int,
     ) -> None:
         self.refinement, self.substeps = refinement, substeps
         self.coarse = Solver(system, geometry, team, boxes)
@@ -91,9 +98,7 @@ def _fixed_point(team: Team, update: Callable[[Array], Array], start: Array, sca
             return terms
         if size > 1e30 * scale:
             break
-    raise InputError(
-        "the step-exact closure term does not converge: the time step is too long for the coarse grid"
-    )
+    raise InputError("the step-exact closure term does not converge: the time step is too long for the coarse grid")
 
 
 def _size(team: Team, *arrays: Array) -> float:

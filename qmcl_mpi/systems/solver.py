@@ -20,9 +20,7 @@ class Solver:
     Methods that take a state exchange halos, so they are collective.
     """
 
-    def __init__(
-        self, system: System, geometry: Geometry, team: Team, boxes: list[Box], muscl: bool = False
-    ) -> None:
+    def __init__(self, system: System, geometry: Geometry, team: Team, boxes: list[Box], muscl: bool = False) -> None:
         self.system, self.geometry, self.team = system, geometry, team
         self.box = boxes[team.rank]
         self.shape = box_shape(self.box)

@@ -26,7 +26,11 @@ Finding = tuple[str, str, str]  # "ok", "note" or "FAULT"; what was found; the m
 
 def _reduction(team: Team) -> Finding:
     if int(team.sum(team.rank + 1)) != team.size * (team.size + 1) // 2:
-        return "FAULT", "a sum over the ranks came out wrong", "rebuild mpi4py against the MPI that you launch with"
+        return (
+            "FAULT",
+            "a sum over the ranks came out wrong",
+            "rebuild mpi4py against the MPI that you launch with",
+        )
     return "ok", f"sum over {team.size} rank(s) with {library_version()}", ""
 
 
@@ -39,7 +43,11 @@ def _threads(team: Team) -> Finding:
     text = names + "".join(team.gather(own)[:8])
     if team.max(int(threads > cores)):
         chosen = [name for name in THREAD_VARIABLES if os.environ.get(name)]
-        return "note", f"more threads than cores; {text}", f"unset {', '.join(chosen) or 'the thread variables'}"
+        return (
+            "note",
+            f"more threads than cores; {text}",
+            f"unset {', '.join(chosen) or 'the thread variables'}",
+        )
     if crowded:
         return "note", f"more ranks than cores; {text}", "start fewer ranks, or ask for more cores"
     if not pools:
@@ -50,7 +58,11 @@ def _threads(team: Team) -> Finding:
 def _memory(team: Team) -> Finding:
     text = f"{node_memory() / team.node.size / 2**30:.1f} GiB per rank, {shared_space() / 2**30:.1f} GiB shared"
     if team.max(int(shared_space() < 2**29)):
-        return "note", text, "enlarge /dev/shm (docker --shm-size), or each rank copies its shard of the model"
+        return (
+            "note",
+            text,
+            "enlarge /dev/shm (docker --shm-size), or each rank copies its shard of the model",
+        )
     return "ok", text, ""
 
 

@@ -39,7 +39,7 @@ def _check_pair(prediction: Trajectories, truth: Trajectories) -> None:
             raise InputError(f"{file.path} has a trajectory with no step past its initial state to compare")
     for i in range(truth.count):
         first = [file.block(file.geometry.fields, (i, 0)) for file in (prediction, truth)]
-        if not np.allclose(*first, rtol=0, atol=1e-6 * abs(first[1]).max()):
+        if not np.allclose(first[0], first[1], rtol=0, atol=1e-6 * abs(first[1]).max()):
             raise InputError(f"trajectory {i} of {prediction.path} does not start from the state in {truth.path}")
 
 
@@ -49,7 +49,12 @@ def _run_baseline(job: Job, name: str, config: Config, system: System, predictio
     solver, closure = Solver(system, geometry, team, layout, muscl=name == "muscl"), None
     options = config.forecast.model_copy(update={"steps": max(prediction.lengths) - 1})
     start = read_start(job, prediction, solver)
-    identity = {"system": describe(system), "baseline": name, "initial": start.fingerprint, "steps": options.steps}
+    identity = {
+        "system": describe(system),
+        "baseline": name,
+        "initial": start.fingerprint,
+        "steps": options.steps,
+    }
     identity["geometry"] = geometry.to_json()
     if name == "linear":
         stencil = Stencil(geometry, config.conditioning.stencil, config.training.symmetries)
@@ -117,7 +122,9 @@ def evaluate(
                 "predict": summaries["qmcl"].get("seconds"),
                 "evaluate": time.monotonic() - start,
             },
-            "files": {n: os.path.relpath(f.path.resolve(), out.resolve()) for n, f in {"truth": truth, **forecasts}.items()},
+            "files": {
+                n: os.path.relpath(f.path.resolve(), out.resolve()) for n, f in {"truth": truth, **forecasts}.items()
+            },
             "identity": identity,
         }
     text = json.dumps(metrics, indent=1, allow_nan=False) + "\n"

@@ -93,7 +93,9 @@ class Forecast:
         if self.step > self.options.steps or not (fault := self.solver.first_fault(self.state)):
             return None
         batch, field, cell, value = fault
-        which = f"trajectory {batch // max(1, self.members)}" + (f", member {batch % self.members}" if self.members else "")
+        which = f"trajectory {batch // max(1, self.members)}" + (
+            f", member {batch % self.members}" if self.members else ""
+        )
         return f"at step {self.step}: {field} = {value:g} in cell {', '.join(map(str, cell))} of {which}"
 
     def _pieces(self) -> Iterator[Piece]:
@@ -140,7 +142,11 @@ class Forecast:
         pieces: list[Piece] = [("state", (slice(None), slice(None), *box), self.state)] if self.writes else []
         if isinstance(self.closure, OnlineClosure) and self.part and self.part.workload.transfers:
             functions = self.part.model.block_functions
-            dims |= {"block": len(functions), "view": self.part.workload.stencil.views, "function": max(functions)}
+            dims |= {
+                "block": len(functions),
+                "view": self.part.workload.stencil.views,
+                "function": max(functions),
+            }
             variables["density"] = Variable(("block", "batch", *space, "view", "function"), "density operators")
             for block, values in self.closure.density().items() if self.part.block_team.is_root else ():
                 pieces.append(("density", self._density_index(block), values))
@@ -150,11 +156,21 @@ class Forecast:
 
     def _density_index(self, block: int) -> tuple:
         assert self.part is not None
-        return block, slice(None), *self.solver.box, slice(None), slice(0, self.part.model.block_functions[block])
+        return (
+            block,
+            slice(None),
+            *self.solver.box,
+            slice(None),
+            slice(0, self.part.model.block_functions[block]),
+        )
 
     def _restore(self, checkpoint: Source) -> float:
         saved = checkpoint.json("summary")
-        self.step, self.novelty, self.stepping_seconds = saved["step"], saved["novelty"], saved["stepping_seconds"]
+        self.step, self.novelty, self.stepping_seconds = (
+            saved["step"],
+            saved["novelty"],
+            saved["stepping_seconds"],
+        )
         if self.job.team.is_root:
             self.totals = {name: saved[name] for name in self.totals}
         if self.state.size:

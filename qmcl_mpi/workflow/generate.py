@@ -61,7 +61,9 @@ def _initial_state(grids: TwoGrids, labels: list[float]) -> Array:
         except ValueError as error:
             raise InputError(f"{name}.initial must return one array of shape {grid.cells} per field: {error}") from None
     if fault := fine.first_fault(state):
-        raise InputError(f"initial condition {labels[fault[0]]:g} has {fault[1]} = {fault[3]:g} in fine cell {fault[2]}")
+        raise InputError(
+            f"initial condition {labels[fault[0]]:g} has {fault[1]} = {fault[3]:g} in fine cell {fault[2]}"
+        )
     check_stable(fine, state, "fine")
     check_stable(grids.coarse, grids.coarsen(state), "coarse")
     return state
@@ -79,7 +81,9 @@ class _Generation:
         self.mine, team = groups.items_of(job.team.rank), job.team.split(groups.colours)
         used = geometry.grid.refined(config.grid.refinement).size // FEWEST_CELLS
         layout = boxes(geometry.grid.cells, team.size, used)
-        self.grids = TwoGrids(system, system.fine(), geometry, team, layout, config.grid.refinement, config.grid.fine_steps)
+        self.grids = TwoGrids(
+            system, system.fine(), geometry, team, layout, config.grid.refinement, config.grid.fine_steps
+        )
         with job.team.agreement():
             self.state = _initial_state(self.grids, [self.labels[i] for i in self.mine])
         per_time = geometry.grid.size * len(geometry.terms) * len(self.labels) // job.team.size
@@ -141,7 +145,10 @@ class _Generation:
 
     def closing(self) -> Iterator[Piece]:
         for i in self.mine:
-            names, rest = (*self.geometry.fields, *self.geometry.terms), slice(self.lengths[i], max(self.lengths))
+            names, rest = (
+                (*self.geometry.fields, *self.geometry.terms),
+                slice(self.lengths[i], max(self.lengths)),
+            )
             yield from padding(names, (i,), rest, self.grids.coarse.box)
         if self.job.team.is_root:
             yield "length", slice(None), np.array(self.lengths)

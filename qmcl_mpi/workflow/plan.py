@@ -90,7 +90,7 @@ def sizes_of(config: Config, system: System, split: str) -> tuple[Geometry, list
     if file := getattr(config, split).file:
         data = open_data(config, system, Path(file), with_terms=split == "training")
         with data.source:
-            return data.geometry, data.lengths
+            return data.geometry, list(data.lengths)
     if not getattr(config, split).initial:
         raise InputError(f"[{split}] needs trajectories: list them in {split}.initial, or name {split}.file")
     return config.geometry(system), config.lengths(split)
@@ -112,7 +112,9 @@ def describe_plan(config: Config, ranks: int, ranks_per_node: int | None = None)
     for split in ("training", "test"):
         if not getattr(config, split).file and (count := len(getattr(config, split).initial)):
             made = plan_generation(config, system, split, ranks)
-            stages.append(("generate", f"{count} {split} trajectories, {min(count, ranks)} group(s)", made, made.memory))
+            stages.append(
+                ("generate", f"{count} {split} trajectories, {min(count, ranks)} group(s)", made, made.memory)
+            )
     training = plan_training(config, geometry, lengths, ranks, budget, rates)
     layout = f"{len(training.blocks)} block(s), {len(training.groups.items)} group(s), factor "
     stages.append(("train", layout + ("stored" if training.store else "regenerated"), training, training.memory))

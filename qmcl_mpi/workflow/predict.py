@@ -76,7 +76,10 @@ def predict(
             batch = file.count * max(1, options.ensemble)
             work = Workload(geometry, model.recipe, options, model.block_samples, model.block_functions, batch)
             plan = check_forecast(job, config, work, out)
-            grid, layout = ProcessGrid.of(team, plan.sample_groups), boxes(geometry.grid.cells, plan.cell_groups)
+            grid, layout = (
+                ProcessGrid.of(team, plan.sample_groups),
+                boxes(geometry.grid.cells, plan.cell_groups),
+            )
             solver = Solver(system, geometry, grid.cells, layout)
             start = read_start(job, file, solver, grid.samples.is_root)
         identity = {"system": describe(system), "model": opened.fingerprint, "initial": start.fingerprint}

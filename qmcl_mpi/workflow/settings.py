@@ -5,7 +5,13 @@ from typing import Annotated, Any, Literal
 from pydantic import ConfigDict, Field, ValidationError, model_validator
 
 from ..base import Count, Listed, Natural, Positive, Section, explain
-from ..closure.settings import BasisSettings, ConditioningSettings, ForecastSettings, MeasurementSettings, Recipe
+from ..closure.settings import (
+    BasisSettings,
+    ConditioningSettings,
+    ForecastSettings,
+    MeasurementSettings,
+    Recipe,
+)
 from ..errors import InputError
 from ..systems.geometry import Geometry, Grid
 from ..systems.registry import load_system
@@ -91,9 +97,7 @@ class TrainingSettings(SplitSettings):
     @model_validator(mode="after")
     def _one_length_each(self) -> "TrainingSettings":
         if self.initial and len(self.samples) not in (1, len(self.initial)):
-            raise ValueError(
-                f"training.samples has {len(self.samples)} entries for {len(self.initial)} trajectories"
-            )
+            raise ValueError(f"training.samples has {len(self.samples)} entries for {len(self.initial)} trajectories")
         return self
 
 
@@ -133,8 +137,7 @@ class Config(Section):
     def _consistent(self) -> "Config":
         if self.basis.kind == "none" and not self.conditioning.memoryless:
             raise ValueError(
-                "basis.kind = 'none' has no transfer operator: set conditioning.memory = 0 and "
-                "conditioning.every = 1"
+                "basis.kind = 'none' has no transfer operator: set conditioning.memory = 0 and conditioning.every = 1"
             )
         if self.measurement.kind == "ridge" and self.conditioning.samples == "all":
             raise ValueError("measurement.kind = 'ridge' needs a count in conditioning.samples, such as 256")

@@ -70,7 +70,12 @@ class _TrainingModel:
         return rows * (features + self.observables + 3)
 
     def block_memory(self, block: BlockPlan, parts: int, store: bool) -> float:
-        basis, rows, r, size = self.recipe.basis, math.ceil(block.samples / parts), block.rank, block.functions
+        basis, rows, r, size = (
+            self.recipe.basis,
+            math.ceil(block.samples / parts),
+            block.rank,
+            block.functions,
+        )
         after = self.series(rows, self.features)
         if block.kept < block.samples:
             after += min(block.samples, max(CANDIDATES, 4 * block.kept)) / parts * block.kept + 3 * block.kept * size
@@ -88,7 +93,12 @@ class _TrainingModel:
 
     def block_cost(self, block: BlockPlan, parts: int, store: bool) -> list[float]:
         """Flops, collectives and their bytes; the eigensolver's own are left out."""
-        basis, rows, r, size = self.recipe.basis, math.ceil(block.samples / parts), block.rank, block.functions
+        basis, rows, r, size = (
+            self.recipe.basis,
+            math.ceil(block.samples / parts),
+            block.rank,
+            block.functions,
+        )
         width, flops, calls, values = self.embedded * basis.delays + 2, 0.0, 0.0, 0.0
         if block.kept < block.samples:
             candidates = min(block.samples, max(CANDIDATES, 4 * block.kept)) / parts
@@ -137,9 +147,10 @@ def plan_training(
     calls, sent = calls + 30, 8 * sent
     if recipe.measurement.kind == "ridge":
         unknowns, size = kept * (model.features + 1), max(block.functions for block in blocks)
-        memory = max(memory, 8 * (model.series(rows, model.features) + 1.5 * unknowns**2 + 1024 * unknowns))
-        flops += rows * (unknowns**2 + 8 * kept * (size + model.features + 2))
-        calls, sent = calls + 3, sent + 8 * unknowns**2
+        pairs = kept * (kept + 1) * (model.features + 1) * (model.features + 2) / 4
+        memory = max(memory, 8 * (model.series(rows, model.features) + 1.3 * unknowns**2 + 4096 * kept))
+        flops += rows * (2 * pairs + 8 * kept * (size + model.features + 2))
+        calls, sent = calls + 3, sent + 8 * pairs
     totals, solving = [flops, calls * (ranks > 1), sent * (ranks > 1)], 0.0
     for i in groups.items[0]:
         totals = [a + b for a, b in zip(totals, model.block_cost(blocks[i], groups.size_of(0), store), strict=True)]
@@ -189,7 +200,6 @@ def plan_forecast(work: Workload, ranks: int, budget: float, rates: Rates) -> Fo
 
 def _ghost_cells(geometry: Geometry, cell_groups: int) -> float:
     """Cells that the first box sends per unit of halo width, corners aside."""
-
 
     shape = box_shape(boxes(geometry.grid.cells, cell_groups)[0])
     return sum(2 * math.prod(shape) / n for n, whole in zip(shape, geometry.grid.cells, strict=True) if n < whole)

@@ -73,7 +73,10 @@ def _run(job: Job, config: Config, data: Trajectories, plan: TrainingPlan, stage
         todo = [block for block in mine if not _is_saved(stage, group, block)]
     found = survey(team, data, recipe)
     pacer = Pacer(job, group, config.resources.checkpoint_seconds)
-    with team.agreement(), job.progress("train basis", 100 * len(mine), 100 * (len(mine) - len(todo))) as progress:
+    with (
+        team.agreement(),
+        job.progress("train basis", 100 * len(mine), 100 * (len(mine) - len(todo))) as progress,
+    ):
         for block in todo:
             _train_block(stage, group, pacer, data, config, found, block, Factoring(solver, plan.store), progress)
             if pacer.poll()[1]:

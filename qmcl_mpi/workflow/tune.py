@@ -27,7 +27,12 @@ from .train import choose_solver, train
 
 def _candidates(config: Config) -> list[dict[str, float]]:
     """Every product of the listed factors with the config's own values."""
-    axes = {"conditioning.bandwidth_factor": (config.conditioning.bandwidth_factor, config.tune.conditioning_bandwidth)}
+    axes = {
+        "conditioning.bandwidth_factor": (
+            config.conditioning.bandwidth_factor,
+            config.tune.conditioning_bandwidth,
+        )
+    }
     if config.basis.kind != "none":
         axes["basis.bandwidth_factor"] = config.basis.bandwidth_factor, config.tune.basis_bandwidth
     if config.measurement.kind != "expectation":
@@ -78,7 +83,10 @@ def tune(job: Job, config: Config, out: Path) -> None:
     with locked(team, folder / "lock", out):
         files = [trajectories(scratch, config, split, folder / f"{split}.h5") for split in ("training", "validation")]
         system = config.system.load()
-        inputs = [describe(system), *(open_data(config, system, path, with_terms=False).scan(team) for path in files)]
+        inputs = [
+            describe(system),
+            *(open_data(config, system, path, with_terms=False).scan(team) for path in files),
+        ]
         trials = [config.changed(changes) for changes in candidates]
         records = [folder / f"{fingerprint(trial.stored(), inputs)}.json" for trial in trials]
         mine = groups.items_of(team.rank)
@@ -86,7 +94,7 @@ def tune(job: Job, config: Config, out: Path) -> None:
         with team.agreement(), job.progress("tune", len(mine)) as progress:
             for i in mine:
                 if not worker.team.on_root(records[i].exists):
-                    _keep(worker, records[i], _score(worker, trials[i], *files, records[i].with_suffix("")))
+                    _keep(worker, records[i], _score(worker, trials[i], files[0], files[1], records[i].with_suffix("")))
                     worker.stop_if_asked()
                 progress(1)
         scores = team.on_root(lambda: [json.loads(record.read_text()) for record in records])

@@ -1,0 +1,35 @@
+"""Run benchmarks by name. Each writes NAME.json, and most a plot, to the output folder."""
+
+import argparse
+import importlib
+import json
+from pathlib import Path
+
+from .common import machine
+
+BENCHMARKS = {
+    "online": "the online stage at the paper's size, against the GEMM rate",
+    "basis": "Cholesky and orthogonalisation, against GEMM, Nystroem and a dense solve",
+    "speed": "closed coarse steps against fine ones, and skipping of negligible samples",
+    "scaling": "time and memory against training size and ranks",
+    "cluster": "the cost model against real counts, and its forecast for 64 to 4,096 ranks",
+    "accuracy": "error against cost for every closure",
+    "ablation": "what each part of the accurate closure buys",
+    "robustness": "5,000 steps and a dam break",
+    "size": "error against training size",
+    "chaos": "memory against no memory, a polynomial and a network",
+}
+
+listing = "\n".join(f"  {name:12}{text}" for name, text in BENCHMARKS.items())
+parser = argparse.ArgumentParser("tools/bench", epilog=listing, formatter_class=argparse.RawDescriptionHelpFormatter)
+parser.add_argument("names", nargs="*", default=["online"], metavar="NAME", help="or 'all' (default: online)")
+parser.add_argument("--out", type=Path, default=Path("results/bench"), help="data and models are reused from here")
+options = parser.parse_args()
+names = list(BENCHMARKS) if options.names == ["all"] else options.names
+if unknown := set(names) - set(BENCHMARKS):
+    parser.error(f"unknown benchmark {unknown.pop()!r}")
+options.out.mkdir(parents=True, exist_ok=True)
+for name in names:
+    result = importlib.import_module(f".{name}", __package__).measure(options.out.resolve())
+    (options.out / f"{name}.json").write_text(json.dumps({"machine": machine(), **result}, indent=1) + "\n")
+    print(name, json.dumps(result, indent=1))

@@ -1,0 +1,101 @@
+"""Starting measurements on a given number of ranks, and the files that they share."""
+
+import json
+import os
+import platform
+import subprocess
+import sys
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+
+import qmcl_mpi
+from qmcl_mpi.parallel.team import Team
+from qmcl_mpi.storage.checksum import fingerprint
+from qmcl_mpi.workflow.settings import Config
+
+ROOT = Path(__file__).resolve().parents[1]
+
+
+def config(name: str, changes: dict[str, Any] | None = None) -> Config:
+    return qmcl_mpi.load_config(ROOT / "configs" / f"{name}.toml", changes)
+
+
+def machine() -> dict[str, Any]:
+    return {"processor": platform.machine(), "cores": os.cpu_count(), "numpy": np.__version__}
+
+
+def launch(work: Callable[..., Any], *arguments: Any, ranks: int = 1, threads: int = 1) -> Any:
+    """``work(team, *arguments)`` in fresh processes; arguments and result pass as JSON."""
+    command = [
+        sys.executable,
+        "-m",
+        "benchmarks.worker",
+        work.__module__,
+        work.__name__,
+        json.dumps(arguments, default=str),
+    ]
+    launcher = ["mpiexec", "-n", str(ranks)] if ranks > 1 else []
+    variables = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), str(threads))
+    done = subprocess.run(
+        [*launcher, *command],
+        cwd=ROOT,
+        env=os.environ | variables,
+        stdout=subprocess.PIPE,
+        text=True,
+        check=True,
+        timeout=7200,
+    )
+    return json.loads(done.stdout.splitlines()[-1])
+
+
+def data(out: Path, settings: Config, split: str) -> Path:
+    """Trajectories, generated once. Collective."""
+    from qmcl_mpi.workflow.generate import generation_identity
+
+    name = fingerprint(generation_identity(settings, settings.system.load(), split))
+    return qmcl_mpi.generate(settings, out / "work" / f"{split}-{name}.h5", split=split, quiet=True)
+
+
+def model(out: Path, settings: Config) -> Path:
+    """A model, trained once. Collective."""
+    training = data(out, settings, "training")
+    name = fingerprint(training.name, repr(settings.recipe))
+    return qmcl_mpi.train(settings, training, out / "work" / f"model-{name}.h5", quiet=True)
+
+
+def prepare(_: Team, out: str, name: str, changes: dict[str, Any]) -> list[str]:
+    """A worker that returns the paths of a config's model and test trajectories."""
+    settings = config(name, changes)
+    return [str(model(Path(out), settings)), str(data(Path(out), settings, "test"))]
+
+
+def timed(team: Team, work: Callable[[], Any]) -> float:
+    team.barrier()
+    start = time.perf_counter()
+    work()
+    team.barrier()
+    return time.perf_counter() - start
+
+
+def gemm_rate(team: Team, dtype: type, repeats: int = 3) -> float:
+    """Flops per second of all ranks, each multiplying its own 2048 × 2048 matrices."""
+    left, right, result = np.random.default_rng(0).random((3, 2048, 2048)).astype(dtype)
+    seconds = timed(team, lambda: [np.matmul(left, right, out=result) for _ in range(repeats)])
+    return team.size * repeats * 2 * 2048**3 / seconds
+
+
+def median(values: Any) -> float:
+    return float(f"{np.median(values):.4g}")
+
+
+def panels(count: int = 1, width: float = 6.4, height: float = 4.0) -> tuple[Figure, Any]:
+    figure = Figure(figsize=(width * count, height), layout="constrained")
+    axes = figure.subplots(1, count)
+    for axis in np.atleast_1d(axes):
+        axis.grid(alpha=0.25)
+    return figure, axes

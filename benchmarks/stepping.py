@@ -1,0 +1,87 @@
+"""Forecasts for the benchmarks: in memory for timing, and through files for errors."""
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from qmcl_mpi.base import Array
+from qmcl_mpi.closure.layout import ProcessGrid, Workload
+from qmcl_mpi.closure.online import OnlineClosure
+from qmcl_mpi.closure.shards import ModelPart
+from qmcl_mpi.parallel.partition import boxes
+from qmcl_mpi.parallel.team import Team
+from qmcl_mpi.storage.reader import Source
+from qmcl_mpi.systems.coarsening import TwoGrids
+from qmcl_mpi.systems.solver import Solver
+from qmcl_mpi.workflow.inputs import open_model
+from qmcl_mpi.workflow.settings import Config
+
+
+def fields(path: Path | str, settings: Config, terms: bool = False) -> Array:
+    """(field, trajectory, time, *cells)."""
+    geometry = settings.geometry(settings.system.load())
+    with Source(Path(path)) as source:
+        return np.array([source.read(name) for name in (geometry.terms if terms else geometry.fields)])
+
+
+def coarse_solver(settings: Config, muscl: bool = False) -> Solver:
+    system = settings.system.load()
+    geometry = settings.geometry(system)
+    return Solver(system, geometry, Team(), [geometry.grid.whole], muscl)
+
+
+def refined(settings: Config, factor: int, substeps: int, team: Team | None = None) -> TwoGrids:
+    system, team = settings.system.load(), team or Team()
+    geometry = settings.geometry(system)
+    return TwoGrids(system, system, geometry, team, boxes(geometry.grid.cells, team.size), factor, substeps)
+
+
+class ClosedRun:
+    """A model's forecast from ``start`` (field, batch, *cells), as `qmcl predict` steps it."""
+
+    def __init__(self, team: Team, path: Path | str, start: Array, changes: dict[str, Any] | None = None) -> None:
+        opened = open_model(team, Path(path), changes)
+        model, self.options = opened.model, opened.config.forecast
+        sizes = model.block_samples, model.block_functions
+        self.work = Workload(model.geometry, model.recipe, self.options, *sizes, start.shape[1])
+        cells, samples = self.work.choose_grid(team.size)
+        grid, layout = ProcessGrid.of(team, samples), boxes(model.geometry.grid.cells, cells)
+        self.solver = Solver(opened.config.system.load(), model.geometry, grid.cells, layout)
+        halo = model.geometry.halo(grid.cells, layout, self.work.stencil.reach)
+        self.closure = OnlineClosure(ModelPart(model, self.work, grid), halo)
+        self.state = start[(..., *self.solver.box)]
+
+    def advance(self, steps: int) -> Array:
+        for _ in range(steps):
+            terms = self.closure.evaluate(self.state).terms
+            self.state = self.solver.closed_step(self.state, terms, self.options.limiter)[0]
+        return self.state
+
+
+def rollout(step: Callable[[Array], Array], start: Array, steps: int) -> Array:
+    """(field, trajectory, time, *cells), beginning with ``start``."""
+    states = [start]
+    with np.errstate(all="ignore"):
+        for _ in range(steps):
+            states.append(step(states[-1]))
+    return np.stack(states, axis=2)
+
+
+def errors(forecast: Array, truth: Array, steps: int) -> Array:
+    """The error of each one-dimensional trajectory over steps 1 to ``steps``; infinite after a blow-up."""
+    with np.errstate(all="ignore"):
+        squares = ((forecast[:, :, 1 : steps + 1] - truth[:, :, 1 : steps + 1]) ** 2).mean(axis=(2, 3))
+    return np.nan_to_num(
+        np.sqrt(squares / truth[:, :, 1 : steps + 1].var(axis=3).mean(axis=2)).mean(axis=0), nan=np.inf
+    )
+
+
+def scores(forecast: Array, truth: Array) -> dict[str, float | None]:
+    found = {}
+    for steps in (120, 600):
+        if forecast.shape[2] > steps:
+            each = errors(forecast, truth, steps)
+            found |= {f"mean_{steps}": each.mean(), f"worst_{steps}": each.max()}
+    return {key: float(f"{value:.3g}") if value < 1e3 else None for key, value in found.items()}

@@ -1,0 +1,33 @@
+import os
+
+import pytest
+import support
+from hypothesis import settings
+
+os.environ.setdefault("HDF5_USE_FILE_LOCKING", "FALSE")
+settings.register_profile("quick", max_examples=40, deadline=None, derandomize=True, database=None)
+settings.load_profile("quick")
+
+
+@pytest.fixture(scope="session")
+def tiny(tmp_path_factory):
+    """A folder with training.h5, truth.h5, model.h5 and prediction.h5; tests must not change it."""
+    folder = tmp_path_factory.mktemp("tiny")
+    support.forecast(support.config(support.TINY), folder)
+    return folder
+
+
+@pytest.fixture(scope="session")
+def small(tmp_path_factory):
+    """The whole job of swe_small.toml, from the command line."""
+    folder = tmp_path_factory.mktemp("small")
+    support.qmcl("run", support.CONFIGS / "swe_small.toml", "--out", folder)
+    return folder
+
+
+@pytest.fixture(scope="session")
+def fast(tmp_path_factory):
+    """swe_fast.toml at full size, on two test trajectories."""
+    folder = tmp_path_factory.mktemp("fast")
+    support.forecast(support.config({"test.initial": [0.25, 0.75], "forecast.steps": 120}, name="swe_fast"), folder)
+    return folder

@@ -1,0 +1,82 @@
+"""Each way of distributing the stages, against the same stages on one rank."""
+
+import numpy as np
+import pytest
+from mpi4py import MPI
+from support import PLANE, RIDGE, TINY, config, read
+
+import qmcl_mpi
+from qmcl_mpi.closure.layout import Rates
+from qmcl_mpi.parallel.ledger import ledger
+from qmcl_mpi.parallel.partition import factorisations, share
+from qmcl_mpi.workflow.plan import expected_workload
+from qmcl_mpi.workflow.sizing import plan_forecast
+
+pytestmark = pytest.mark.parallel([2, 5])
+SINGLE = {"training.initial": [0.5], "training.samples": 14, "basis.size": 20}
+CASES = {
+    "matrices": config(TINY, {"forecast.uncertainty": False, "basis.route": "exact"}),
+    "more ranks than cells": config(TINY, SINGLE, {"grid.cells": 3}),
+    "one long trajectory": config(TINY, SINGLE, {"grid.fine_cells": 1560, "resources.factor_gib": 1e-9}),
+    "ensemble between walls": config(TINY, {"forecast.ensemble": 2, "grid.boundary": "wall"}),
+    "ridge with memory": config(TINY, RIDGE, {"training.symmetries": True}),
+    "plane": config(PLANE, {"grid.fine_cells": [36, 36], "training.initial": [1]}, name="swe2d"),
+}
+
+
+@pytest.mark.parametrize("case", CASES)
+def test_every_process_grid_gives_the_one_rank_result(case, team, shared):
+    def stages(name, comm, grids):
+        folder, options = shared / name, {"comm": comm, "quiet": True}
+        data = qmcl_mpi.generate(CASES[case], folder / "data.h5", **options)
+        model = qmcl_mpi.train(CASES[case], data, folder / "model.h5", **options)
+        for cells, _ in grids:
+            overrides = {"forecast.cell_groups": cells}
+            yield qmcl_mpi.predict(model, data, folder / f"{cells}.h5", overrides=overrides, **options)
+
+    (alone,) = team.on_root(lambda: list(stages("alone", MPI.COMM_SELF, [(1, 1)])))
+    for path in stages("all", None, factorisations(team.size, 2)):
+        for name in ("h", "novelty", *(["member_q"] if "ensemble" in case else [])):
+            np.testing.assert_allclose(read(path, name), read(alone, name), rtol=0, atol=1e-7)
+
+
+def test_private_copies_where_shared_memory_is_short(team, tiny, shared, monkeypatch, capsys):
+    monkeypatch.setattr("qmcl_mpi.closure.shards.shared_space", lambda: 0)
+    overrides = {"forecast.cell_groups": team.size}
+    out = qmcl_mpi.predict(tiny / "model.h5", tiny / "truth.h5", shared / "p.h5", overrides=overrides)
+    np.testing.assert_allclose(read(out, "h"), read(tiny / "prediction.h5", "h"), atol=1e-12)
+    assert ("/dev/shm is too small" in capsys.readouterr().err) == team.is_root
+
+
+def test_coupling_on_the_caller_s_own_boxes(team, tiny):
+    """The boxes run against the rank order, and the first rank has none."""
+    own = share(12, team.size - 1, team.size - 1 - team.rank) if team.rank else slice(0, 0)
+    states, fluxes = (read(tiny / "prediction.h5", *names)[:, 0] for names in (("h", "q"), ("flux_h", "flux_q")))
+    with qmcl_mpi.Closure(
+        tiny / "model.h5", comm=MPI.COMM_WORLD, start=[own.start], shape=[own.stop - own.start]
+    ) as closure:
+        for step in (0, 1, 2, 3, 0, 1):
+            if step == 0:
+                closure.reset()
+            (flux,) = closure.fluxes(states[:, step, own])
+            if team.rank:
+                np.testing.assert_allclose(flux, fluxes[:, step, np.arange(own.start, own.stop + 1) % 12], atol=1e-12)
+        with pytest.raises(qmcl_mpi.InputError, match="NaN"):
+            closure.fluxes(states[:, 0, own] * (np.nan if team.rank == 1 else 1))
+        with pytest.raises(qmcl_mpi.InputError, match="gives a flux"):
+            closure.tendency(states[:, 0, own])
+    with pytest.raises(qmcl_mpi.InputError, match=f"belongs to {team.size} ranks"):
+        qmcl_mpi.Closure(tiny / "model.h5")
+
+
+@pytest.mark.parametrize("by_cells", [True, False])
+def test_the_cost_model_counts_what_a_forecast_does(by_cells, team, tiny, shared):
+    overrides, counts = {"forecast.cell_groups": team.size if by_cells else 1}, []
+    for steps in (4, 14):
+        ledger.clear()
+        qmcl_mpi.predict(tiny / "model.h5", tiny / "truth.h5", shared / f"{steps}.h5", steps=steps, overrides=overrides)
+        counts.append(ledger.copy())
+    settings = config(TINY, overrides)
+    work = expected_workload(settings, settings.geometry(settings.system.load()), [14, 12, 9], 2)
+    for name, value in vars(plan_forecast(work, team.size, 1e12, Rates()).cost).items() if team.is_root else ():
+        assert (counts[1][name] - counts[0][name]) / 10 == pytest.approx(value, rel=0.02), name

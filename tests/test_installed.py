@@ -1,0 +1,80 @@
+"""The package as users get it: from a wheel or a git URL, away from the checkout."""
+
+import json
+import os
+import shutil
+import subprocess
+import sys
+
+import pytest
+from support import ROOT, finish, launch
+
+
+def install(source, folder):
+    """Returns a function that runs the installed program. Dependencies come from this environment."""
+    finish(
+        launch([sys.executable, "-m", "pip", "install", "--no-deps", "--target", folder / "site", source]),
+        timeout=400,
+    )
+    env = {"PYTHONPATH": str(folder / "site")}
+    where = finish(launch([sys.executable, "-c", "import qmcl_mpi; print(qmcl_mpi.__file__)"], env=env, cwd=folder))
+    assert where.stdout.startswith(str(folder))
+
+    def program(*arguments, status=0, ranks=None):
+        return finish(launch([folder / "site" / "bin" / "qmcl", *arguments], ranks, env=env, cwd=folder), status)
+
+    return program
+
+
+def test_the_tutorial_from_a_wheel(tmp_path):
+    finish(
+        launch([sys.executable, "-m", "pip", "wheel", "--no-deps", "--wheel-dir", tmp_path, ROOT]),
+        timeout=400,
+    )
+    program = install(next(tmp_path.glob("*.whl")), tmp_path)
+    program("init")
+    assert (tmp_path / "swe_accurate.toml").read_text() == (ROOT / "configs" / "swe_accurate.toml").read_text()
+    assert os.access(tmp_path / "jobs" / "submit", os.X_OK)
+    page = (ROOT / "docs" / "your-equation.md").read_text()
+    for name in ("buckley.py", "buckley.toml"):
+        shutil.copy(ROOT / "examples" / "tutorial" / name, tmp_path)
+        assert (tmp_path / name).read_text() in page
+    program("run", "buckley.toml", "--out", "results", ranks=2)
+    errors = json.loads((tmp_path / "results" / "metrics.json").read_text())["errors"]
+    assert errors["qmcl"]["mean"] < 0.3 * errors["none"]["mean"]
+
+    # The model names the user's file, but only the user may have it run.
+    with (tmp_path / "buckley.py").open("a") as file:
+        file.write("open('ran', 'w').close()\n")
+    arguments = "predict", "results/model.h5", "--initial", "results/truth.h5", "--steps", 2, "--out", "p.h5"
+    assert "--system" in program(*arguments, status=2).stderr
+    assert not (tmp_path / "ran").exists()
+    program(*arguments, "--system", "buckley.py:BuckleyLeverett")
+    assert (tmp_path / "ran").exists()
+
+
+@pytest.mark.skipif(not (ROOT / ".git").exists() or not shutil.which("git"), reason="needs a git checkout")
+def test_a_job_from_a_git_url(tmp_path):
+    program = install(f"git+{ROOT.as_uri()}", tmp_path)
+    program("init", "swe_small")
+    assert "no closure" in program("run", "swe_small.toml", "--out", "results").stdout
+
+
+def test_job_scripts_keep_arguments_as_text(tmp_path):
+    shutil.copytree(ROOT / "jobs", tmp_path / "jobs")
+    fakes = {
+        "sbatch": 'while [[ $1 == --* ]]; do shift; done; SLURM_JOB_ID=1 exec bash "$@"',
+        "srun": 'printf "%s\\n" "$@" > seen; exit 75',
+        "squeue": "echo N/A",
+        "scontrol": 'echo "$@" > requeued; exit 1',
+    }
+    for name, body in fakes.items():
+        (tmp_path / name).write_text(f"#!/usr/bin/env bash\n{body}\n")
+        (tmp_path / name).chmod(0o755)
+    awkward = "my $(touch hit) 'results'; *"
+    env = os.environ | {"PATH": f"{tmp_path}:{os.environ['PATH']}"}
+    done = subprocess.run(["jobs/submit", "run", "a.toml", awkward], cwd=tmp_path, env=env, timeout=60, check=False)
+    assert done.returncode == 75
+    assert (tmp_path / "seen").read_text().splitlines()[-4:] == ["run", "a.toml", "--out", awkward]
+    assert (tmp_path / "requeued").read_text() == "requeue 1\n"
+    assert not (tmp_path / "hit").exists()

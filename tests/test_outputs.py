@@ -1,0 +1,144 @@
+"""What a run leaves behind, and the helper commands."""
+
+import json
+import shutil
+
+import numpy as np
+import pytest
+import xarray
+from support import CONFIGS, RIDGE, ROOT, TINY, config, flags, qmcl, read
+
+import qmcl_mpi
+from qmcl_mpi.workflow.predict import read_summary
+
+
+def test_every_output_opens_with_plain_xarray(small):
+    assert {"training.h5", "model.h5", "prediction.h5"} < {path.name for path in small.iterdir()}
+    assert not list(small.glob(".*"))
+    for path in small.glob("*.h5"):
+        with xarray.open_dataset(path) as data:
+            assert not any("phony" in dim for dim in data.load().dims)
+            assert data.attrs["format_version"] == 1
+            assert json.loads(data.attrs["config"])["basis"]["delays"] == 8
+            assert json.loads(data.attrs["library_versions"])["numpy"] == np.__version__
+    with xarray.open_dataset(small / "training.h5") as data:
+        assert data.flux_q.dims == ("trajectory", "time", "x")
+        assert list(data.length) == list(data.h.notnull().all("x").sum("time")) == [56, 48, 40]
+
+
+def test_metrics_follow_their_definition(small):
+    metrics = json.loads((small / "metrics.json").read_text())
+    truth, predicted = read(small / "truth.h5", "h", "q"), read(small / "prediction.h5", "h", "q")
+    assert np.array_equal(truth[:, :, 0], predicted[:, :, 0])
+    error = np.sqrt(((predicted - truth)[:, :, 1:] ** 2).mean(axis=(2, 3)) / truth[:, :, 1:].var(axis=3).mean(axis=2))
+    assert metrics["errors"]["qmcl"]["trajectories"] == pytest.approx(error.mean(axis=0))
+    assert metrics["errors"]["qmcl"]["mean"] < 0.6 * metrics["errors"]["none"]["mean"]
+    assert max(metrics["drift"].values()) < 1e-14
+    assert min(metrics["seconds"].values()) > 0
+
+
+def test_statistics_follow_their_definition(tmp_path):
+    changes = {"training.initial": [1, 2], "training.samples": 150, "test.initial": [3], "forecast.steps": 79}
+    metrics = qmcl_mpi.run(config(changes, {"training.spin_up": 640, "basis.delays": 2}, name="lorenz96"), tmp_path)
+    u, statistics = read(tmp_path / "truth.h5", "u")[0, 1:], metrics["statistics"]
+    curves, centred = statistics["curves"]["truth"], u - u.mean()
+    assert curves["distribution"][0] == pytest.approx(np.histogram(u, statistics["edges"][0])[0] / u.size)
+    assert curves["spectrum"][0] == pytest.approx((abs(np.fft.rfft(centred) / 9) ** 2).mean(axis=0))
+    assert curves["autocorrelation"][0][5] == pytest.approx((centred[5:] * centred[:-5]).mean() / centred.var())
+    assert (tmp_path / "statistics.png").exists()
+
+
+def test_the_model_records_the_solver_that_ran(tiny, tmp_path, monkeypatch, capsys):
+    from qmcl_mpi.parallel.runtime import world
+    from qmcl_mpi.workflow import train
+
+    assert read_summary(tiny / "model.h5")["solver"] == ("slepc" if train.start_slepc(world()) else "lapack")
+    monkeypatch.setattr(train, "start_slepc", lambda team: None)
+    assert read_summary(qmcl_mpi.train(config(TINY), tiny / "training.h5", tmp_path / "m.h5"))["solver"] == "lapack"
+    assert "SLEPc is not installed" in capsys.readouterr().err
+
+
+def test_the_report_is_self_contained_and_keeps_text_as_text(small, tmp_path):
+    folder = shutil.copytree(small, tmp_path / "moved")
+    metrics = json.loads((folder / "metrics.json").read_text())
+    metrics["forecasts"]["qmcl"]["blow_up"] = "<script>alert(1)</script>"
+    (folder / "metrics.json").write_text(json.dumps(metrics))
+    # A package that hides mpi4py stands for a login node where MPI cannot start.
+    (tmp_path / "mpi4py.py").write_text("raise ImportError('no MPI here')")
+    broken = {"env": {"PYTHONPATH": str(tmp_path)}}
+    qmcl("plot", folder, **broken)
+    page = (folder / "report.html").read_text()
+    assert page.count('src="data:image/png') == page.count("src=") == len(list(folder.glob("*.png"))) == 10
+    assert "&lt;script&gt;" in page
+    assert "<script>" not in page
+    assert "checksums: verified" in qmcl("info", folder / "model.h5", **broken).stdout
+    assert "exit status" in qmcl("--help", **broken).stdout
+    assert "pip install mpich" in qmcl("doctor", status=1, **broken).stderr
+
+
+def test_stages_alone_in_a_folder_with_an_awkward_name(tiny, tmp_path):
+    folder, settings = tmp_path / "données d'été $1", (CONFIGS / "swe_small.toml", *flags(TINY))
+    qmcl("generate", *settings, "--out", folder / "data.h5", ranks=2)
+    qmcl("train", *settings, "--data", folder / "data.h5", "--out", folder / "m.h5")
+    with xarray.open_dataset(tiny / "truth.h5") as truth:
+        truth[["h", "q"]].isel(time=[0]).drop_attrs().to_netcdf(folder / "start.nc", engine="h5netcdf")
+    qmcl(
+        "predict",
+        folder / "m.h5",
+        "--initial",
+        folder / "start.nc",
+        "--steps",
+        "8e0",
+        "--out",
+        folder / "p.h5",
+    )
+    np.testing.assert_allclose(read(folder / "p.h5", "q"), read(tiny / "prediction.h5", "q"), atol=1e-7)
+    assert "coarse MUSCL" in qmcl("evaluate", folder / "p.h5", "--truth", tiny / "truth.h5", "--out", folder).stdout
+
+
+def test_doctor_under_a_launcher(tmp_path):
+    report = qmcl("doctor", "--folder", tmp_path, ranks=2).stdout
+    assert "sum over 2 rank(s)" in report
+    assert "rank 1 on" in report
+    assert "mend: pass --folder" in qmcl("doctor", "--folder", tmp_path / "absent", status=1).stdout
+
+
+@pytest.mark.parametrize("path", sorted(CONFIGS.glob("*.toml")), ids=lambda path: path.stem)
+def test_shipped_configs_fit_and_keep_their_splits_apart(path):
+    from qmcl_mpi.workflow.plan import describe_plan
+
+    cluster = path.stem == "swe_cluster"
+    settings = qmcl_mpi.load_config(path, {"resources.memory_gib": 2 if cluster else 11})
+    text, problems = describe_plan(settings, 64 if cluster else 2)
+    assert not problems
+    assert int(text.split()[0].replace(",", "")) >= {"swe_large": 10**6, "swe_cluster": 3 * 10**7}.get(path.stem, 1)
+    labels = settings.training.initial + settings.validation.initial + settings.test.initial
+    assert len(set(labels)) == len(labels)
+
+
+def test_tune_writes_the_candidate_with_the_least_validation_error(tmp_path):
+    lists = {"tune.conditioning_bandwidth": [1.0], "tune.regularisation": [1e5, 1.0, 100.0]}
+    arguments = (
+        "tune",
+        CONFIGS / "swe_small.toml",
+        *flags(TINY, RIDGE, lists),
+        "--out",
+        tmp_path / "tuned.toml",
+    )
+    qmcl(*arguments, ranks=2)
+    assert [path.name for path in tmp_path.iterdir()] == ["tuned.toml"]
+    scores = [float(line.split()[-1]) for line in (tmp_path / "tuned.toml").read_text().splitlines()[1:4]]
+    tuned = qmcl_mpi.load_config(tmp_path / "tuned.toml", {"test.initial": [0.4, 0.6]})
+    assert len(set(scores)) == 3
+    assert qmcl_mpi.run(tuned, tmp_path / "check")["errors"]["qmcl"]["mean"] == pytest.approx(min(scores), rel=1e-3)
+    with pytest.raises(qmcl_mpi.InputError, match="validation shares trajectories with test"):
+        qmcl_mpi.tune(tuned, tmp_path / "again.toml")
+
+
+@pytest.mark.parametrize("name", ["paper", "ridge"])
+def test_files_of_format_1_still_open_and_forecast(name, tmp_path):
+    """Never regenerate tests/stored: these files stand for the ones that users keep."""
+    stored = ROOT / "tests" / "stored" / "format_1" / name
+    out = qmcl_mpi.predict(stored / "model.h5", stored / "truth.h5", tmp_path / "p.h5")
+    np.testing.assert_allclose(read(out, "h", "flux_q"), read(stored / "prediction.h5", "h", "flux_q"), atol=1e-9)
+    assert qmcl_mpi.evaluate(stored / "prediction.h5", stored / "truth.h5", tmp_path)["steps"] == 4

@@ -1,0 +1,49 @@
+"""Results do not depend on the number of ranks."""
+
+import sys
+
+import numpy as np
+import pytest
+from support import CONFIGS, ROOT, finish, launch, qmcl, read
+
+import qmcl_mpi
+
+
+def crowded(*counts):
+    return [pytest.param(count, marks=pytest.mark.crowded) for count in counts]
+
+
+@pytest.mark.parametrize("ranks", [2, *crowded(5)])
+def test_the_tests_that_run_on_every_rank(ranks, tiny, tmp_path):
+    options = [
+        "-o",
+        "addopts=",
+        "-p",
+        "no:cacheprovider",
+        "-m",
+        "parallel[match]",
+        "-x",
+        "-q",
+        ROOT / "tests" / "ranks",
+    ]
+    # With `-m mpi4py`, a rank that fails ends the others instead of leaving them waiting.
+    command = [sys.executable, "-m", "mpi4py", "-m", "pytest", *options]
+    done = finish(launch(command, ranks, env={"QMCL_TINY": str(tiny), "QMCL_SCRATCH": str(tmp_path)}), timeout=400)
+    assert done.stdout.count(" passed") == ranks
+
+
+@pytest.mark.parametrize("ranks", [2, *crowded(3, 7)])
+def test_the_small_job_trained_anew(ranks, small, tmp_path):
+    qmcl("run", CONFIGS / "swe_small.toml", "--out", tmp_path, ranks=ranks)
+    for name in ("h", "q", "flux_h", "flux_q", "variance_flux_q", "novelty"):
+        np.testing.assert_allclose(
+            read(tmp_path / "prediction.h5", name), read(small / "prediction.h5", name), rtol=0, atol=1e-7
+        )
+
+
+def test_the_petsc_example_matches_our_own_solver(small, tmp_path):
+    pytest.importorskip("petsc4py")
+    files = small / "model.h5", small / "truth.h5"
+    finish(launch([sys.executable, ROOT / "examples" / "petsc_dmda.py", *files, 30, tmp_path / "end.npy"], 3))
+    ours = qmcl_mpi.predict(*files, tmp_path / "p.h5", overrides={"forecast.limiter": False})
+    np.testing.assert_allclose(np.load(tmp_path / "end.npy"), read(ours, "h", "q")[:, 0, -1], atol=1e-11)
