@@ -106,8 +106,8 @@ class Naive:
         design = np.sqrt(weights)[:, None] * np.column_stack([np.ones(len(weights)), self.stencils - z])
         penalty = np.sqrt(ridge) * np.eye(1 + len(z))[1:]
         target = np.vstack([np.sqrt(weights)[:, None] * self.fluxes, np.zeros((len(z), 2))])
-        fit, residual = np.linalg.lstsq(np.vstack([design, penalty]), target, rcond=None)[:2]
-        return fit[0], residual
+        fit = np.linalg.lstsq(np.vstack([design, penalty]), target, rcond=None)[0]
+        return fit[0], ((design @ fit - target[: len(design)]) ** 2).sum(axis=0)
 
 
 def unit(vector):

@@ -102,7 +102,7 @@ def test_a_collapsed_state_restarts_and_is_counted(tmp_path):
 
 
 def test_the_limiter_survives_a_closure_that_blows_up_without_it(tiny, tmp_path):
-    with_fluxes(tiny, tmp_path, lambda flux: 60 * flux)
+    with_fluxes(tiny, tmp_path, lambda flux: 300 * flux)
     h, q = read(tiny / "truth.h5", "h", "q")[:, 0, 0]
     out = predict(tmp_path, tmp_path / "limited.h5", 400, h=h, q=q)
     state = read(out, "h", "q")[:, 0]

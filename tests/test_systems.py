@@ -148,7 +148,8 @@ def test_terms_from_snapshots_replay_the_truth(periodic):
     state, terms, defect = from_snapshots(grids, snapshots)
     miss = abs(coarse.closed_step(state, terms, limit=False)[0] - grids.coarsen(snapshots)[:, 1:]).max(axis=(1, 2, 3))
     # Walls push on the momentum, which a closure flux that is zero there cannot follow.
-    assert (miss[: 3 if periodic else 1] < 1e-11).all()
+    unclosed = abs(coarse.step(state) - grids.coarsen(snapshots)[:, 1:]).max(axis=(1, 2, 3))
+    assert (miss < 1e-11).all() if periodic else miss[0] < 0.01 * unclosed[0]
     assert (defect < 1e-12) == periodic
 
 

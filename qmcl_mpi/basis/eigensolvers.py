@@ -52,11 +52,11 @@ class _Shell:
         y.array[:] = rows @ whole
 
 
-def _slepc(team: Team, matrix: RowMatrix, count: int) -> tuple[Array, Array]:
+def _slepc(team: Team, matrix: RowMatrix, count: int, subspace: int = 0) -> tuple[Array, Array]:
     petsc, slepc = start_slepc(team)
     counts = team.gather(len(matrix.rows))
     size = sum(counts)
-    subspace = min(size, max(2 * count, count + 32))
+    subspace = min(size, max(2 * count, count + 32, subspace))
     if max(counts) * (subspace + 1) > np.iinfo(petsc.IntType).max:
         raise InputError("the eigenproblem overflows this PETSc build's indices; use more ranks")
     comm = petsc.COMM_SELF if team.size == 1 else team.comm
@@ -71,10 +71,13 @@ def _slepc(team: Team, matrix: RowMatrix, count: int) -> tuple[Array, Array]:
         solver.setWhichEigenpairs(slepc.EPS.Which.LARGEST_REAL)
         solver.setDimensions(count, subspace, subspace)
         solver.setConvergenceTest(slepc.EPS.Conv.ABS)
-        solver.setTolerances(TOLERANCE, 1000)
+        solver.setTolerances(TOLERANCE, 100)
         solver.getDS().setMethod(2)  # divide and conquer: the default QR iteration crawls at this size
         solver.setFromOptions()
         solver.solve()
+        if solver.getConverged() < count and subspace < size:
+            solver.reset()
+            return _slepc(team, matrix, count, 4 * subspace)  # clustered eigenvalues need room to part
         if solver.getConverged() < count:
             raise QmclError(
                 f"SLEPc converged {solver.getConverged()} of {count} eigenpairs; try basis.solver = 'lapack'"

@@ -63,7 +63,8 @@ class LocalLinear(Expectation):
         def moved(start: Array) -> Array:
             return start[:, :k] + np.einsum("cf,cfk->ck", stencils - start[:, k:size], slope)
 
-        left = np.einsum("ckk->ck", covariance[:, :k, :k]) - np.einsum("cfk,cfk->ck", cross, slope)
+        explained = np.einsum("cfk,cfk->ck", cross + self.regularisation * slope, slope)
+        left = np.einsum("ckk->ck", covariance[:, :k, :k]) - explained
         return moved(mean), np.maximum(left, 0.0), moved(draw.row) if draw else None
 
 

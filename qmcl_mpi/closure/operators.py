@@ -51,7 +51,7 @@ def rows_at(team: Team, basis: Tall, own: slice, chosen: Array, columns: int) ->
     return collect(team, chosen, own, pick)
 
 
-def restrict(team: Team, values: Array, transfer: Array, samples: int) -> tuple[Array, Array]:
+def restrict(team: Team, values: Array, transfer: Array) -> tuple[Array, Array]:
     """An orthonormal basis for the eigenfunctions' ``values`` on a subset, and the transfer operator in it.
 
     With values = U Σ Vᵀ, the operator is Σ Vᵀ P V Σ⁻¹. The inverse is damped: the subset cannot tell how
@@ -59,6 +59,6 @@ def restrict(team: Team, values: Array, transfer: Array, samples: int) -> tuple[
     """
     left, moved = np.empty_like(values), np.empty_like(transfer)
     if team.is_root:
-        left[:], sigma, right = np.linalg.svd(values * np.sqrt(samples / len(values)), full_matrices=False)
+        left[:], sigma, right = np.linalg.svd(values / np.sqrt(len(values)), full_matrices=False)
         moved[:] = sigma[:, None] * (right @ transfer @ right.T) * (sigma / (sigma**2 + 1e-2))
     return team.fill_from(left), team.fill_from(moved)

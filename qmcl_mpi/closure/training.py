@@ -184,17 +184,13 @@ def _preview(team: Team, data: TrainingData, recipe: Recipe, plan: BlockPlan, ba
     """The first four eigenfunctions along x, for the start of the block's first trajectory."""
     cells, times = data.geometry.grid.cells, data.lengths[plan.trajectories[0]] - recipe.skipped
     per_row = plan.samples // sum(data.lengths[i] - recipe.skipped for i in plan.trajectories) // cells[0]
-    shape = preview_shape(data.geometry, data.lengths, recipe)
+    shape = 4, min(200, min(data.lengths) - recipe.skipped), min(256, cells[0])
     chosen = (np.arange(shape[2])[:, None] * per_row * times + np.arange(shape[1])).ravel()
     values = rows_at(team, basis, samples.own, chosen, min(4, basis.columns))
     values *= np.sqrt(len(plan.trajectories) * cells[0] * per_row * times)
     found = np.zeros(shape)
     found[: values.shape[1]] = values.reshape(shape[2], shape[1], -1).T
     return found
-
-
-def preview_shape(geometry: Geometry, lengths: Sequence[int], recipe: Recipe) -> tuple[int, int, int]:
-    return 4, min(200, min(lengths) - recipe.skipped), min(256, geometry.grid.cells[0])
 
 
 def learn_block(
@@ -223,7 +219,8 @@ def learn_block(
         weight = np.full(len(local), 1 / plan.kept)
         if basis is not None:
             values = rows_at(team, basis, samples.own, chosen, basis.columns)
-            values, whole["transfer"] = restrict(team, values, whole["transfer"], plan.samples)
+            values /= np.sqrt(collect(team, chosen, samples.own, lambda index: samples.weight[index, None]))
+            values, whole["transfer"] = restrict(team, values, whole["transfer"])
             whole["uninformative"] = values.sum(axis=0) / np.sqrt(plan.kept)
             basis = StoredTall(values[own])
     stencils, targets = points.at(local), samples.targets(local)

@@ -171,17 +171,24 @@ class _Generation:
         return float(saved["seconds"])
 
 
-def generate(job: Job, config: Config, out: Path, split: str = "training") -> None:
-    """Collective."""
+def prepare_generation(job: Job, config: Config, split: str, out: Path) -> _Generation:
+    """Check sizes, initial states and time steps, and write nothing. Collective."""
     with job.team.agreement():
         system = config.system.load()
-        identity, geometry = generation_identity(config, system, split), config.geometry(system)
+        generation_identity(config, system, split)
     check_generation(job, config, system, split, out)
-    with np.errstate(all="ignore"):  # a blow-up is found and reported by `check`
-        work = _Generation(job, config, system, geometry, split)
-        with claim(job, out, identity, config.stored()) as stage:
-            if not stage.finished:
-                _run(job, work, stage, split)
+    with np.errstate(all="ignore"):
+        return _Generation(job, config, system, config.geometry(system), split)
+
+
+def generate(job: Job, config: Config, out: Path, split: str = "training") -> None:
+    """Collective."""
+    work = prepare_generation(job, config, split, out)
+    identity = generation_identity(config, work.grids.coarse.system, split)
+    # A blow-up is found and reported by `check`, so NumPy need not warn of it.
+    with claim(job, out, identity, config.stored()) as stage, np.errstate(all="ignore"):
+        if not stage.finished:
+            _run(job, work, stage, split)
 
 
 def _run(job: Job, work: _Generation, stage: Stage, split: str) -> None:

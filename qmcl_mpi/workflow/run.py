@@ -5,10 +5,10 @@ from typing import Any
 
 from ..errors import InputError
 from .evaluate import evaluate
-from .generate import generate
+from .generate import generate, prepare_generation
 from .inputs import open_data
 from .job import Job
-from .plan import check_forecast, check_generation, check_training, expected_workload, sizes_of
+from .plan import check_forecast, check_training, expected_workload, sizes_of
 from .predict import predict
 from .settings import Config
 from .stage import locked
@@ -27,7 +27,7 @@ def preflight(job: Job, config: Config, split: str, folder: Path) -> None:
             raise InputError(f"{split}.file has a trajectory with no step past its initial state to compare")
     for name in ("training", split):
         if not getattr(config, name).file:
-            check_generation(job, config, system, name, folder / "training.h5")
+            prepare_generation(job, config, name, folder / "training.h5")
     if file := getattr(config, split).file:
         data = open_data(config, system, Path(file), with_terms=False)
         with data.source:
@@ -41,7 +41,6 @@ def trajectories(job: Job, config: Config, split: str, out: Path) -> Path:
     if file := getattr(config, split).file:
         return Path(file)
     generate(job, config, out, split)
-    job.stop_if_asked()
     return out
 
 
@@ -60,7 +59,6 @@ def run(job: Job, config: Config, out: Path) -> dict[str, Any]:
         training = trajectories(job, config, "training", out / "training.h5")
         truth = trajectories(job, config, "test", out / "truth.h5")
         train(job, config, training, out / "model.h5")
-        job.stop_if_asked()
         predict(job, out / "model.h5", truth, out / "prediction.h5", online_settings(config), config.system.name)
         metrics = evaluate(job, out / "prediction.h5", truth, out, config.system.name, config.evaluation.statistics)
 

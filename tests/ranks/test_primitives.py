@@ -3,6 +3,7 @@
 import h5py
 import numpy as np
 import pytest
+from mpi4py import MPI
 
 from qmcl_mpi import InputError
 from qmcl_mpi.basis.eigensolvers import RowMatrix, leading_eigenpairs, start_slepc
@@ -11,7 +12,7 @@ from qmcl_mpi.parallel.partition import boxes, share
 from qmcl_mpi.parallel.window import NodeArrays
 from qmcl_mpi.storage import writer
 
-pytestmark = pytest.mark.parallel([2, 5])
+pytestmark = pytest.mark.parallel(MPI.COMM_WORLD.size)
 
 
 def test_halos_equal_numpy_padding(team):

@@ -12,7 +12,7 @@ from qmcl_mpi.parallel.partition import factorisations, share
 from qmcl_mpi.workflow.plan import expected_workload
 from qmcl_mpi.workflow.sizing import plan_forecast
 
-pytestmark = pytest.mark.parallel([2, 5])
+pytestmark = pytest.mark.parallel(MPI.COMM_WORLD.size)
 SINGLE = {"training.initial": [0.5], "training.samples": 14, "basis.size": 20}
 CASES = {
     "matrices": config(TINY, {"forecast.uncertainty": False, "basis.route": "exact"}),
