@@ -2,6 +2,7 @@
 # Everything that depends on your cluster. The other scripts read this file.
 
 # What `jobs/submit` passes to sbatch, such as (--account=myproject --partition=compute).
+# shellcheck disable=SC2034
 SBATCH_OPTIONS=()
 
 # What makes the MPI and Python stack available in a job.

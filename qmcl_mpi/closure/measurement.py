@@ -3,21 +3,11 @@
 A measurement names functions on the samples (its table), whose expectations the density operators supply.
 """
 
-from dataclasses import dataclass
 
 import numpy as np
 
 from ..base import Array
 from .settings import MeasurementSettings
-
-
-@dataclass(frozen=True)
-class Draw:
-    """Per column, the table row of a sample drawn from the state, and standard normal numbers."""
-
-    row: Array
-    normal: Array
-
 
 Reading = tuple[Array, Array, Array | None]  # mean, variance and draw, each (column, observable)
 
@@ -26,6 +16,7 @@ class Expectation:
     """The paper's tr(ρA), which keeps the sign of a flux that has one."""
 
     source = "term"  # the model array that the table is made from
+    draws_a_sample = True  # `read` gets a drawn sample's table row, and not standard normal numbers
 
     def __init__(self, features: int, observables: int, regularisation: float) -> None:
         self.features, self.count, self.regularisation = features, observables, regularisation
@@ -38,9 +29,9 @@ class Expectation:
     def table(self, stencils: Array, values: Array) -> Array:
         return np.hstack([values, values**2])
 
-    def read(self, moments: Array, stencils: Array, draw: Draw | None) -> Reading:
+    def read(self, moments: Array, stencils: Array, draw: Array | None) -> Reading:
         mean, square = moments[:, : self.count], moments[:, self.count :]
-        return mean, np.maximum(square - mean**2, 0.0), draw.row[:, : self.count] if draw else None
+        return mean, np.maximum(square - mean**2, 0.0), None if draw is None else draw[:, : self.count]
 
 
 class LocalLinear(Expectation):
@@ -51,7 +42,7 @@ class LocalLinear(Expectation):
         rows, columns = np.triu_indices(both.shape[1])
         return np.hstack([both, both[:, rows] * both[:, columns]])
 
-    def read(self, moments: Array, stencils: Array, draw: Draw | None) -> Reading:
+    def read(self, moments: Array, stencils: Array, draw: Array | None) -> Reading:
         k, size = self.count, self.count + self.features
         mean, (rows, columns) = moments[:, :size], np.triu_indices(size)
         covariance = np.empty((len(moments), size, size))
@@ -65,25 +56,30 @@ class LocalLinear(Expectation):
 
         explained = np.einsum("cfk,cfk->ck", cross + self.regularisation * slope, slope)
         left = np.einsum("ckk->ck", covariance[:, :k, :k]) - explained
-        return moved(mean), np.maximum(left, 0.0), moved(draw.row) if draw else None
+        return moved(mean), np.maximum(left, 0.0), None if draw is None else moved(draw)
 
 
 class Ridge(Expectation):
-    """E[a] + E[b]·z*, with observables a and b fitted by ridge regression; see `fit_observables`."""
+    """E[a] + E[b]·z*, with the variance exp(min(E[c], E[ceiling])); see `fit_observables`.
+
+    Fitted observables are no fluxes at single samples, so a draw is Gaussian.
+    """
 
     source = "fitted"
+    draws_a_sample = False
 
     @property
     def source_width(self) -> int:
-        return (self.features + 2) * self.count
+        return (self.features + 3) * self.count
 
     def table(self, stencils: Array, values: Array) -> Array:
         return values
 
-    def read(self, moments: Array, stencils: Array, draw: Draw | None) -> Reading:
-        parts = moments.reshape(len(moments), self.features + 2, self.count)
-        mean = parts[:, 0] + (stencils[:, None, :] @ parts[:, 1:-1])[:, 0]
-        return mean, parts[:, -1], mean + np.sqrt(draw.row[:, -self.count :]) * draw.normal if draw else None
+    def read(self, moments: Array, stencils: Array, draw: Array | None) -> Reading:
+        parts = moments.reshape(len(moments), self.features + 3, self.count)
+        mean = parts[:, 0] + (stencils[:, None, :] @ parts[:, 1:-2])[:, 0]
+        variance = np.exp(np.minimum(parts[:, -2], parts[:, -1]))
+        return mean, variance, None if draw is None else mean + np.sqrt(variance) * draw
 
 
 def measurement_for(settings: MeasurementSettings, features: int, observables: int) -> Expectation:

@@ -12,7 +12,6 @@ from ..parallel.partition import box_shape
 from ..parallel.sampling import mix, uniform
 from .field import DensityField
 from .layout import COLUMNS
-from .measurement import Draw
 from .shards import ModelPart
 
 
@@ -61,8 +60,9 @@ class OnlineClosure:
                 values[span] = field.quadratic_forms()
                 continue
             keys = mix(self._keys[span], self.step) if work.options.ensemble else None
-            moments, row = field.moments(keys)
-            draw = None if keys is None or row is None else Draw(row, _normal(keys, stencil.observables))
+            moments, draw = field.moments(keys if work.measurement.draws_a_sample else None)
+            if keys is not None and draw is None:
+                draw = _normal(keys, stencil.observables)
             mean, variance[span], drawn = work.measurement.read(moments, stencils, draw)
             values[span] = mean if drawn is None else drawn
         self.step += 1

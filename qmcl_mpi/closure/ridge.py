@@ -77,11 +77,11 @@ class _PairSums:
 
 
 def fit_observables(team: Team, part: ModelPart, samples: Samples, progress: Callable[[int], None]) -> Array:
-    """Per conditioning sample i: a_i, b_i and a residual variance. Collective; ``part`` is a whole model.
+    """Per conditioning sample i: a_i, b_i and two for the variance. Collective; ``part`` is a whole model.
 
     With w(s) the state's weights at training sample s, this minimises the mean over s of
     |Σ_i w_i(s) (a_i + b_i·z_s) - g_s|², plus λ times the mean over i of the squared departure of
-    (a_i, √D b_i) from the global linear fit. The variance is the w_i-weighted mean squared residual.
+    (a_i, √D b_i) from the global linear fit.
     """
     model = part.model
     kept, (width, count) = sum(model.block_samples), model.linear.shape
@@ -107,10 +107,23 @@ def fit_observables(team: Team, part: ModelPart, samples: Samples, progress: Cal
 
     fitted = team.on_root(solve).reshape(kept, width, count) * scale[:, None] + model.linear
     fitted = fitted.reshape(kept, -1)
-    totals = np.zeros((kept, 1 + count))
+    return np.hstack([fitted, _fit_variance(team, part, samples, fitted)])
+
+
+def _fit_variance(team: Team, part: ModelPart, samples: Samples, fitted: Array) -> Array:
+    """An observable c whose expectation fits the log of the squared residual, and a ceiling for it."""
+    kept, (width, count) = len(fitted), part.model.linear.shape
+    normal, right, largest = np.zeros((kept, kept)), np.zeros((kept, count)), np.full(count, -np.inf)
     for weights, at in _batched(_filtered(part, samples)):
         affine = np.insert(samples.series[at], 0, 1.0, axis=1)
         predicted = np.einsum("sf,sfk->sk", affine, (weights @ fitted).reshape(len(at), width, count))
-        totals += weights.T @ np.insert((predicted - samples.observables[at]) ** 2, 0, 1.0, axis=1)
-    team.sum(totals)
-    return np.hstack([fitted, totals[:, 1:] / np.maximum(totals[:, :1], 1e-300)])
+        logs = np.log((predicted - samples.observables[at]) ** 2 + 1e-30)
+        normal += weights.T @ weights
+        right += weights.T @ logs
+        largest = np.maximum(largest, logs.max(axis=0))
+    team.sum(normal), team.sum(right), team.max(largest)
+    mean = right.sum(axis=0) / samples.total
+    penalty = part.model.recipe.measurement.regularisation * samples.total / kept
+    departure = np.linalg.solve(normal + penalty * np.eye(kept), right - np.outer(normal.sum(axis=1), mean))
+    # The log of a squared standard normal number has the mean -(γ + log 2).
+    return np.hstack([mean + departure + np.euler_gamma + np.log(2), np.tile(largest, (kept, 1))])

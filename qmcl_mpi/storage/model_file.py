@@ -43,7 +43,7 @@ SHARED = {
     "block_samples": Variable(("block",), "conditioning samples in each block", "i8"),
     "block_functions": Variable(("block",), "basis functions in each block", "i8"),
 }
-FITTED = Variable(("sample", "coefficient"), "ridge observables: (a, b, variance) by observable")
+FITTED = Variable(("sample", "coefficient"), "ridge observables: (a, b, log variance, its ceiling) by observable")
 
 
 def _dims(variables: dict[str, Variable], shapes: dict[str, tuple[int, ...]]) -> dict[str, Array | int]:
@@ -111,7 +111,7 @@ def assemble(
             shapes[name] = (len(blocks), *widest)
     if recipe.measurement.kind == "ridge":
         width, count = found.linear.shape
-        variables["fitted"], shapes["fitted"] = FITTED, (int(samples.sum()), (width + 1) * count)
+        variables["fitted"], shapes["fitted"] = FITTED, (int(samples.sum()), (width + 2) * count)
 
     def pieces() -> Iterator[Piece]:
         if team.is_root:

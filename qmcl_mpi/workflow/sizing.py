@@ -149,7 +149,7 @@ def plan_training(
         unknowns, size = kept * (model.features + 1), max(block.functions for block in blocks)
         pairs = kept * (kept + 1) * (model.features + 1) * (model.features + 2) / 4
         memory = max(memory, 8 * (model.series(rows, model.features) + 1.3 * unknowns**2 + 4096 * kept))
-        flops += rows * (2 * pairs + 8 * kept * (size + model.features + 2))
+        flops += rows * (2 * pairs + 2 * kept**2 + 8 * kept * (size + model.features + 2))
         calls, sent = calls + 3, sent + 8 * pairs
     totals, solving = [flops, calls * (ranks > 1), sent * (ranks > 1)], 0.0
     for i in groups.items[0]:
