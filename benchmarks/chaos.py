@@ -1,10 +1,11 @@
 """Whether the transfer operator pays on chaotic systems, over three seeds.
 
 A seed changes the training trajectories and every random choice. The memoryless form differs from the one
-with memory in `conditioning.memory` alone; the polynomial and the network see the same stencil and data.
+with memory in `conditioning.memory` and its own best bandwidth; the rivals see the same stencil and data.
 """
 
 import tempfile
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -22,9 +23,29 @@ from .rivals import Rivals
 from .stepping import ClosedRun, coarse_solver, errors, fields, rollout
 
 SEEDS = (0, 1, 2)
-STARTS = 64
-# The config and its changes, the memory, the steps of a short forecast, and the polynomials' degrees.
-CASES: dict[str, tuple[str, dict[str, Any], float, int, tuple[int, ...]]] = {}
+STARTS = 48
+
+
+@dataclass(frozen=True)
+class Case:
+    name: str
+    changes: dict[str, Any]
+    memory: float
+    bandwidths: tuple[float, ...]  # of the conditioning kernel; each form of QMCl takes its best on validation
+    steps: int  # of a short forecast
+    degrees: tuple[int, ...]
+
+
+def sizes(delays: int, functions: int, samples: int) -> dict[str, Any]:
+    return {"basis.delays": delays, "basis.size": functions, "basis.rank": samples, "conditioning.samples": samples}
+
+
+COARSER = {"grid.cells": 40, "training.symmetries": False, "measurement.regularisation": 1e-4}
+CASES = {
+    "Lorenz 96": Case("lorenz96", sizes(8, 192, 256) | {"training.samples": 1000}, 0.97, (0.03, 0.1, 0.3), 100, (3, 5)),
+    "KS, 80 cells": Case("ks", sizes(2, 64, 96) | {"training.symmetries": False}, 0.9, (1.0, 4.0), 80, (3,)),
+    "KS, 40 cells": Case("ks", sizes(2, 128, 192) | COARSER, 0.9, (0.25, 0.5, 2.0), 40, (3, 4)),
+}
 
 
 def _windows(states: Array, steps: int) -> Array:
@@ -45,9 +66,9 @@ def _climate(settings: Config, truth: Path, states: Array) -> dict[str, float | 
     return {key: found[key] for key in ("distribution", "spectrum")}
 
 
-def one_seed(team: Team, folder: str, case: str, seed: int) -> dict[str, dict[str, Any]]:
-    name, changes, memory, steps, degrees = CASES[case]
-    out, base = Path(folder), config(name, changes)
+def one_seed(team: Team, folder: str, title: str, seed: int) -> dict[str, dict[str, Any]]:
+    case = CASES[title]
+    out, base, steps = Path(folder), config(case.name, case.changes), case.steps
     settings = base.changed({"training.seed": seed, "training.initial": [i + 20 * seed for i in base.training.initial]})
     truth = data(out, base, "test")
     long = fields(truth, base)
@@ -63,14 +84,18 @@ def one_seed(team: Team, folder: str, case: str, seed: int) -> dict[str, dict[st
     def closed(path: Path) -> Any:
         return lambda start: lambda _, run=ClosedRun(team, path, start): run.advance(1)  # noqa: B008
 
-    paths = [model(out, settings.changed({"conditioning.memory": value})) for value in (memory, 0.0)]
-    rows = {"QMCl with memory": judge(closed(paths[0])), "QMCl, memoryless": judge(closed(paths[1]))}
-    rivals = Rivals(paths[1], data(out, settings, "training"), seed)
-    families = {"polynomial": rivals.polynomials(degrees), "network": rivals.networks((32, 32), ("tanh",), 60)}
+    def validate(stepper: Any) -> float:
+        return errors(rollout(stepper(validation[:, :, 0]), validation[:, :, 0], steps), validation, steps).mean()
+
+    rows = {}
+    for form, memory in (("QMCl with memory", case.memory), ("QMCl, memoryless", 0.0)):
+        trials = ({"conditioning.memory": memory, "conditioning.bandwidth": width} for width in case.bandwidths)
+        best = min((model(out, settings.changed(trial)) for trial in trials), key=lambda path: validate(closed(path)))
+        rows[form] = judge(closed(best))
+    rivals = Rivals(best, data(out, settings, "training"), seed)
+    families = {"polynomial": rivals.polynomials(case.degrees), "network": rivals.networks((32, 32), ("tanh",), 120)}
     for family, candidates in families.items():
-        rivals.choose(
-            candidates, lambda: errors(rollout(rivals.step, validation[:, :, 0], steps), validation, steps).mean()
-        )
+        rivals.choose(candidates, lambda: validate(lambda _: rivals.step))
         rows[family] = judge(lambda _: rivals.step)
     return rows | {"no closure": judge(lambda _: coarse_solver(base).step)}
 

@@ -2,7 +2,6 @@
 
 import argparse
 import contextlib
-import faulthandler
 import io
 import random
 import tempfile
@@ -118,7 +117,6 @@ if __name__ == "__main__":
     parser.add_argument("--seconds", type=float, default=240)
     parser.add_argument("--seed", type=int, default=0)
     options = parser.parse_args()
-    faulthandler.enable()
     scratch = Path(tempfile.mkdtemp(prefix="qmcl-fuzz-"))
     print(f"a case that fails stays in {scratch}", flush=True)
     for (reader_name, outcome), count in sorted(fuzz(scratch, options.seed, seconds=options.seconds).items()):

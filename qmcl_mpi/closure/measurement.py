@@ -3,7 +3,6 @@
 A measurement names functions on the samples (its table), whose expectations the density operators supply.
 """
 
-
 import numpy as np
 
 from ..base import Array

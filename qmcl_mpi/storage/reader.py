@@ -110,7 +110,11 @@ class Source:
 
     def names(self) -> list[str]:
         with self.guard():
-            return [name for name in self.file if isinstance(name, str) and self.has(name)]
+            # Asked to sort a damaged group, HDF5 1.10 frees memory that it never allocated.
+            found: list[bytes] = []
+            root = self.file["/"]
+            root.id.links.iterate(found.append, order=h5py.h5.ITER_NATIVE)
+            return [name for name in sorted(link.decode() for link in found) if self.has(name)]
 
     def dataset(self, name: str, kinds: str = "fiu") -> Any:
         if name not in self._datasets:
