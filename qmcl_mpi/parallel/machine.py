@@ -5,6 +5,8 @@ import resource
 import sys
 from pathlib import Path
 
+import numpy as np
+
 from .team import Team
 
 THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "BLIS_NUM_THREADS")
@@ -60,6 +62,14 @@ def node_memory() -> int:
     for words in _cgroup_values("memory.max") + _cgroup_values("memory.limit_in_bytes", "memory"):
         limits += [int(word) for word in words if word.isdecimal()]
     return min(limits)
+
+
+def keep_freed_memory() -> None:
+    """Have glibc reuse temporaries of a few MiB, and not fault them in anew on every step.
+
+    It raises its threshold for returning memory to the size of the largest block freed, up to 32 MiB.
+    """
+    np.empty(31 * 2**20, np.uint8)
 
 
 def peak_memory() -> int:

@@ -7,6 +7,7 @@ import scipy.fft
 
 from ..base import Array
 from ..errors import InputError
+from ..parallel.machine import keep_freed_memory
 from ..parallel.partition import Box
 from ..parallel.team import Team
 from .geometry import Geometry
@@ -37,6 +38,7 @@ class TwoGrids:
         refinement: int,
         substeps: int,
     ) -> None:
+        keep_freed_memory()
         self.refinement, self.substeps = refinement, substeps
         self.coarse = Solver(system, geometry, team, boxes)
         if not set(system.fields) <= set(truth.fields) or truth.form != system.form:
