@@ -6,7 +6,7 @@ The names in ``__all__`` are the public interface; docs/python.md describes them
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from .errors import BlowUpError, InputError, QmclError, Stopped
+from .errors import BlowUpError, InputError, QmclError
 from .version import __version__
 
 if TYPE_CHECKING:
@@ -21,7 +21,6 @@ __all__ = [
     "ConservationLaw",
     "InputError",
     "QmclError",
-    "Stopped",
     "System",
     "__version__",
     "evaluate",

@@ -69,7 +69,7 @@ def dedalus(path):
             "scales/sim_time": T[times],
             "scales/wall_time": T[times],
             "scales/x_hash_1f": X,
-            "scales/y_hash_2e": Y,
+            "scales/z_hash_2e": Y,
         }
         write(path.with_name(f"snapshots_s{number}.h5"), **arrays, **scales)
     return {"b": PLANE[:1, ..., 0], "u_x": PLANE[:1, ..., 1], "u_y": PLANE[:1, ..., 2]}

@@ -18,6 +18,7 @@ from fuzzing import fuzz
 from support import BIN, CONFIGS, TINY, config, finish, flags, launch, qmcl, read
 
 import qmcl_mpi
+from qmcl_mpi.errors import Stopped
 from qmcl_mpi.parallel.runtime import world
 from qmcl_mpi.storage import lock
 from qmcl_mpi.workflow.job import Job
@@ -38,7 +39,7 @@ def test_stopping_at_every_chance_still_finishes_with_the_same_result(tiny, tmp_
         try:
             run(impatient(), config(TINY), tmp_path)
             break
-        except qmcl_mpi.Stopped:
+        except Stopped:
             seen |= {str(path.relative_to(tmp_path)) for path in tmp_path.glob(".*.work/*.h5")}
     assert {".training.h5.work/checkpoint.h5", ".prediction.h5.work/checkpoint.h5"} < seen
     assert {".model.h5.work/pivots-1.h5", ".model.h5.work/block-0.h5"} < seen
@@ -74,7 +75,7 @@ def test_a_file_that_is_not_ours_is_never_replaced_unasked(tmp_path):
 
 def test_a_truncated_or_foreign_checkpoint_is_named(tiny, tmp_path):
     files = tiny / "model.h5", tiny / "truth.h5", tmp_path / "p.h5"
-    with pytest.raises(qmcl_mpi.Stopped):
+    with pytest.raises(Stopped):
         predict(impatient(), *files)
     with pytest.raises(qmcl_mpi.InputError, match=r"begun differently \(forecast\.steps was 8, now 9"):
         qmcl_mpi.predict(*files, steps=9)

@@ -62,7 +62,9 @@ def low_rank_basis(team: Team, factor: Tall, weights: Array, count: int, solver:
     vectors = team.stack(vectors)
     vectors[:, 0] *= np.sign(constant @ vectors[:, 0])
     values[0] -= 1
-    rotation = team.stack(product(pending[own], vectors))
+    rotation = product(pending[own], vectors)
+    del pending, vectors
+    rotation = team.stack(rotation)
     factor.transform(lambda _, panel: product(panel, rotation), count)
     return Eigenbasis(values, factor)
 

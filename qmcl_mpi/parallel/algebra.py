@@ -1,6 +1,7 @@
 """Algebra on tall matrices whose rows are spread over a team and visited in panels."""
 
 from collections.abc import Callable, Iterable, Iterator
+from functools import partial
 from typing import Protocol
 
 import numpy as np
@@ -12,6 +13,7 @@ from .ledger import ledger
 from .team import Team
 
 PANEL_ROWS = 2048
+DEFICIENT = "the kernel factor is numerically rank deficient; lower basis.rank or the bandwidth"
 
 
 def product(left: Array, right: Array, out: Array | None = None) -> Array:
@@ -120,12 +122,27 @@ def invert_upper(upper: Array) -> Array:
     return lapack.dtrtri(upper.T, lower=True)[0].T
 
 
-def _cholesky(lower: Array, shift: float) -> Array | None:
-    """R with RᵀR = A + shift·I, from A's lower triangle; None if that is not positive definite."""
-    work = lower.copy()
-    work.flat[:: len(work) + 1] += shift
-    factor, info = lapack.dpotrf(work.T, clean=True, overwrite_a=True)
-    return None if info else np.ascontiguousarray(factor)
+class _CholeskySteps:
+    """The first rank's side of `orthogonalise`, so that the others hold few square matrices."""
+
+    def __init__(self) -> None:
+        self.upper: Array | None = None
+
+    def invert(self, lower: Array) -> bool:
+        """Replace a Gram matrix by its inverse Cholesky triangle; true if that is the last step needed."""
+        size, trace = len(lower), np.trace(lower)
+        # One more step reaches round-off once the Gram matrix is near the identity.
+        last = np.linalg.norm(lower) ** 2 - 2 * trace + size < 0.1
+        factor, failed = lapack.dpotrf(lower.T, clean=True)
+        if failed:
+            lower.flat[:: size + 1] += 1e-15 * size * trace
+            factor, failed = lapack.dpotrf(lower.T, clean=True)
+        if failed:
+            raise QmclError(DEFICIENT)
+        factor = np.ascontiguousarray(factor)
+        lower[...] = invert_upper(factor)
+        self.upper = factor if self.upper is None else times_upper(factor, self.upper)
+        return bool(last)
 
 
 def orthogonalise(team: Team, tall: Tall) -> tuple[Array, Array]:
@@ -134,26 +151,16 @@ def orthogonalise(team: Team, tall: Tall) -> tuple[Array, Array]:
     Returns (R, T) and leaves in ``tall`` a matrix B such that Q = B T is orthonormal and the input
     is Q R. The caller folds the last triangle T into its own next product, which saves a pass.
     """
-    size = tall.columns
-    total = None
+    steps = _CholeskySteps()
     for _ in range(6):
-        lower = gram(team, (panel for _, panel in tall.panels()), size)
-        # One more Cholesky step reaches round-off once the Gram matrix is near the identity.
-        last = np.linalg.norm(lower) ** 2 - 2 * np.trace(lower) + size < 0.1
-        upper = _cholesky(lower, 0.0)
-        if team.max(int(upper is None)):
-            last, upper = False, _cholesky(lower, 1e-15 * size * np.trace(lower))
-        if team.max(int(upper is None)):
-            break
-        assert upper is not None
-        del lower
-        # Unlike processors round differently, and all ranks must apply the very same triangle.
-        inverse = team.fill_from(invert_upper(upper))
-        total = upper if total is None else times_upper(upper, total)
-        if not team.max(int(not last)):
-            return total, inverse
-        tall.transform(_multiplier(inverse), size)
-    raise QmclError("the kernel factor is numerically rank deficient; lower basis.rank or the bandwidth")
+        matrix = gram(team, (panel for _, panel in tall.panels()), tall.columns)
+        last = team.on_root(partial(steps.invert, matrix))
+        team.fill_from(matrix)
+        if last:
+            return team.fill_from(np.empty_like(matrix) if steps.upper is None else steps.upper), matrix
+        tall.transform(_multiplier(matrix), tall.columns)
+        del matrix
+    raise QmclError(DEFICIENT)
 
 
 def _multiplier(upper: Array) -> Callable[[slice, Array], Array]:

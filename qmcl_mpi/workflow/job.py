@@ -49,7 +49,8 @@ class Job:
             return
         from tqdm import tqdm
 
-        if sys.stdout.isatty():
+        # Open MPI makes stdout look like a terminal even when it goes to a log.
+        if sys.stdout.isatty() and sys.stderr.isatty():
             layout = "{desc}: {percentage:3.0f}% {bar} {remaining} left"
             with tqdm(None, label, total, False, sys.stdout, initial=done, bar_format=layout) as bar:
                 yield bar.update

@@ -33,7 +33,9 @@ def _budget(config: Config, ranks_on_node: int) -> float:
 
 
 def _job_budget(job: Job, config: Config) -> float:
-    return -float(job.team.max(-_budget(config, job.team.node.size)))
+    """A running job never has more than its node does, whatever the config says."""
+    on_node = job.team.node.size
+    return -float(job.team.max(-min(_budget(config, on_node), node_memory() / on_node - INTERPRETER)))
 
 
 def _size(count: float) -> str:
@@ -105,6 +107,8 @@ def expected_workload(config: Config, geometry: Geometry, lengths: Sequence[int]
 
 def describe_plan(config: Config, ranks: int, ranks_per_node: int | None = None) -> tuple[str, list[str]]:
     """The plan as text, and what does not fit. Needs no MPI."""
+    if ranks > 2**17:
+        raise InputError(f"cannot plan for {ranks:,} ranks; the most is {2**17:,}")
     system, on_node = config.system.load(), min(ranks, ranks_per_node or ranks)
     budget, rates = _budget(config, on_node), Rates()
     geometry, lengths = sizes_of(config, system, "training")

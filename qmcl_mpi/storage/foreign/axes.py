@@ -65,6 +65,8 @@ def find_coordinates(catalogue: Catalogue) -> dict[str, tuple[str, Array]]:
             if role in found and not np.array_equal(found[role][1], values):
                 raise InputError(f"both {found[role][0]} and {name} look like the {role} coordinate; keep only one")
             found[role] = name, values
+    if "z" in found and "y" not in found:  # a vertical slice
+        found["y"] = found.pop("z")
     return found
 
 
@@ -93,7 +95,7 @@ def _matching_roles(entry: Entry, sizes: dict[str, int]) -> list[tuple[str | Non
 def _fields_of(kind: str, name: str, entry: Entry, sizes: dict[str, int], axes: list[str] | None) -> dict[str, Field]:
     """The fields in one array: none if it does not fit the coordinates, several if it has components."""
     leaf, space = name.rpartition("/")[2], tuple(axis for axis in AXES if axis in sizes)
-    named = tuple(role_of(dim) for dim in entry.dims)
+    named = tuple("y" if role == "z" and "z" not in sizes else role for role in map(role_of, entry.dims))
     layout = {"PDEBench": ("trajectory", "time", "x"), "The Well": ("trajectory", "time", *space)}.get(kind)
     if kind.startswith("Dedalus") and len(entry.shape) == 2 + len(space) and entry.shape[1] == len(space):
         return {f"{leaf}_{a}": Field(name, entry, ("time", None, *space), i) for i, a in enumerate(space)}
@@ -103,6 +105,8 @@ def _fields_of(kind: str, name: str, entry: Entry, sizes: dict[str, int], axes: 
         return {f"{leaf}_{a}": Field(name, entry, (*layout, None), i) for i, a in enumerate(AXES[: entry.shape[-1]])}
     if layout and name.startswith(("tensor", "t0_fields/")) and len(entry.shape) == len(layout):
         return {"u" if name == "tensor" else leaf: Field(name, entry, layout)}
+    if layout:
+        return {}
     if named and all(named[axis] for axis in _long_axes(entry)) and {"time", "x"} <= set(named):
         return {leaf: Field(name, entry, named)}
     readings = _matching_roles(entry, sizes)
