@@ -104,7 +104,7 @@ def test_a_collapsed_state_restarts_and_is_counted(tmp_path):
 def test_the_limiter_survives_a_closure_that_blows_up_without_it(tiny, tmp_path):
     with_fluxes(tiny, tmp_path, lambda flux: 300 * flux)
     h, q = read(tiny / "truth.h5", "h", "q")[:, 0, 0]
-    out = predict(tmp_path, tmp_path / "limited.h5", 400, h=h, q=q)
+    out = predict(tmp_path, tmp_path / "limited.h5", 400, {"forecast.novelty_limit": 1e9}, h=h, q=q)
     state = read(out, "h", "q")[:, 0]
     assert state[0].min() > 0
     np.testing.assert_allclose(state.sum(axis=2).T, np.tile([h.sum(), q.sum()], (401, 1)), rtol=1e-12)
@@ -124,6 +124,15 @@ def test_a_dam_break_stays_sound_and_raises_the_novelty_warning(fast, tmp_path, 
     assert state[0].min() > 0
     np.testing.assert_allclose(state.sum(axis=2).T, np.tile([h.sum(), 0], (1501, 1)), atol=1e-10)
     assert "leaves the training data" in capsys.readouterr().err
+
+
+def test_the_closure_fades_past_the_novelty_limit(tiny, tmp_path):
+    h, q = read(tiny / "truth.h5", "h", "q")[:, 0, 0]
+    faded = predict(tiny, tmp_path / "faded.h5", 1, {"forecast.novelty_limit": 0.7}, h=h, q=q)
+    whole = predict(tiny, tmp_path / "whole.h5", 1, {"forecast.limiter": False}, h=h, q=q)
+    share = np.minimum(1, 0.7 / read(whole, "novelty")[0, 0]) ** 2
+    assert share.min() < share.max() == 1
+    np.testing.assert_allclose(read(faded, "flux_q")[0, 0], share * read(whole, "flux_q")[0, 0])
 
 
 def test_training_stencils_are_not_novel(fast, tmp_path):

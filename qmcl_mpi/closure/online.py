@@ -65,6 +65,9 @@ class OnlineClosure:
                 draw = _normal(keys, stencil.observables)
             mean, variance[span], drawn = work.measurement.read(moments, stencils, draw)
             values[span] = mean if drawn is None else drawn
+        if work.options.limiter:
+            # Far from its data a closure only extrapolates, so it fades toward the coarse scheme.
+            values *= (work.options.novelty_limit / np.maximum(novelty, work.options.novelty_limit))[:, None] ** 2
         self.step += 1
         return Estimate(
             (stencil.first if work.options.ensemble else stencil.mean)(values, self._shape),
