@@ -1,6 +1,5 @@
 """Error against cost on ten unseen shallow-water trajectories, on one core."""
 
-import time
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -11,31 +10,28 @@ from qmcl_mpi.base import Array
 from qmcl_mpi.parallel.team import Team
 from qmcl_mpi.systems.coarsening import block_mean
 
-from .common import config, data, launch, model, panels
+from .common import config, data, launch, median, model, panels, timed
 from .rivals import Rivals
 from .stepping import ClosedRun, coarse_solver, errors, fields, refined, rollout, scores
 
+Step = Callable[[Array], Array]
 
-def _row(step: Callable[[Array], Array], truth: Array, steps: int = 600) -> dict[str, Any]:
-    times = []
 
-    def clocked(state: Array) -> Array:
-        start = time.perf_counter()
-        state = step(state)
-        times.append(time.perf_counter() - start)
-        return state
-
-    found = scores(rollout(clocked, truth[:, :, 0], steps), truth)
-    # The median over runs of ten steps, which is the paper's conditioning cycle.
-    return found | {"ms": float(f"{1e3 * np.median(np.reshape(times, (-1, 10)).mean(axis=1)):.3g}")}
+def _costs(steppers: dict[str, Step], start: Array) -> dict[str, float]:
+    """Milliseconds per step. The methods take turns, in runs of ten steps: the paper's conditioning cycle."""
+    seconds: dict[str, list[float]] = {name: [] for name in steppers}
+    for _ in range(5):
+        for name, step in steppers.items():
+            seconds[name].append(timed(Team(), lambda step=step: rollout(step, start, 10)))
+    return {name: median(100 * np.array(values)) for name, values in seconds.items()}
 
 
 def table(team: Team, folder: str) -> dict[str, Any]:
     out, settings = Path(folder), config("swe_accurate")
     truth, validation = (fields(data(out, settings, split), settings) for split in ("test", "validation"))
-    rows = {
-        name: _row(coarse_solver(settings, muscl).step, truth)
-        for name, muscl in (("no closure", False), ("MUSCL", True))
+    steppers: dict[str, Step] = {
+        "no closure": coarse_solver(settings).step,
+        "MUSCL": coarse_solver(settings, True).step,
     }
     finest = refined(settings, 20, 20)
     x = finest.fine.geometry.grid.centres(0)
@@ -49,21 +45,26 @@ def table(team: Team, folder: str) -> dict[str, Any]:
             held[0] = grids.advance(held[0], grids.substeps)
             return grids.coarsen(held[0])
 
-        rows["fine solver" if factor == 20 else f"{factor}× finer"] = _row(step, truth)
-    for name, steps in (("swe_paper", 120), ("swe_fast", 600), ("swe_accurate", 600)):
+        steppers["fine solver" if factor == 20 else f"{factor}× finer"] = step
+    for name in ("swe_paper", "swe_fast", "swe_accurate"):
         run = ClosedRun(team, model(out, config(name)), truth[:, :, 0])
-        rows[name] = _row(lambda _, run=run: run.advance(1), truth, steps)
-    rivals = Rivals(model(out, settings), data(out, settings, "training"))
-    rows["linear regression"] = _row(rivals.step, truth)
-    families = {
-        "network": rivals.networks((64, 64, 64), ("tanh", "relu"), 240),
-        "kernel ridge": rivals.kernel_ridges(2048),
+        steppers[name] = lambda _, run=run: run.advance(1)
+    linear, network, ridge = (Rivals(model(out, settings), data(out, settings, "training")) for _ in range(3))
+
+    def validate(rival: Rivals) -> float:
+        return errors(rollout(rival.step, validation[:, :, 0], 600), validation, 600).mean()
+
+    chosen = {
+        "network": network.choose(network.networks((64, 64, 64), ("tanh", "relu"), 240), lambda: validate(network)),
+        "kernel ridge": ridge.choose(ridge.kernel_ridges(2048), lambda: validate(ridge)),
     }
-    for name, candidates in families.items():
-        chosen = rivals.choose(
-            candidates, lambda: errors(rollout(rivals.step, validation[:, :, 0], 240), validation, 240).mean()
-        )
-        rows[name] = _row(rivals.step, truth) | {"chosen": chosen}
+    steppers |= {"linear regression": linear.step, "network": network.step, "kernel ridge": ridge.step}
+    rows: dict[str, Any] = {
+        name: scores(rollout(step, truth[:, :, 0], 120 if name == "swe_paper" else 600), truth)
+        for name, step in steppers.items()
+    }
+    for name, cost in _costs(steppers, truth[:, :, 0]).items():
+        rows[name] |= {"ms": cost} | ({"chosen": chosen[name]} if name in chosen else {})
     return rows
 
 
@@ -81,9 +82,11 @@ def plot(rows: dict[str, Any], out: Path) -> None:
         if name != "fine solver" and row["mean_120"]:
             colour = "grey" if name in plain else "#d55e00" if name.startswith("swe") else "#0072b2"
             axis.plot(row["ms"], row["mean_120"], "o", color=colour)
-            axis.annotate(name, (row["ms"], row["mean_120"]), xytext=(6, 3), textcoords="offset points", color=colour)
+            left = name in (*plain[1:], "swe_accurate")
+            place = {"xytext": (-6, -9), "ha": "right"} if left else {"xytext": (6, 3)}
+            axis.annotate(name, (row["ms"], row["mean_120"]), textcoords="offset points", color=colour, **place)
     axis.axvline(rows["fine solver"]["ms"], color="black", ls=":", label="cost of the fine solver")
     axis.set(xlabel="ms per coarse step of ten trajectories, on one core", ylabel="mean error over 120 steps")
-    axis.set_xlim(right=4 * axis.get_xlim()[1])
+    axis.margins(0.12)
     axis.legend(loc="lower right")
     figure.savefig(out / "accuracy.png")

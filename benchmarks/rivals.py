@@ -69,7 +69,9 @@ class Rivals:
         rest = self._g - linear(self._z)
         size = rest.std(axis=0)
         for activation in activations:
-            net = MLPRegressor(hidden_layer_sizes=layers, activation=activation, alpha=1e-5, batch_size=256, random_state=self._seed)
+            net = MLPRegressor(
+                hidden_layer_sizes=layers, activation=activation, alpha=1e-5, batch_size=256, random_state=self._seed
+            )
             net.set_params(max_iter=epochs // 4, n_iter_no_change=epochs, warm_start=True)
             for rate in (3e-3, 1e-3, 3e-4, 5e-5):
                 with warnings.catch_warnings():
