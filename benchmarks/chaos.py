@@ -104,7 +104,7 @@ def measure(out: Path) -> dict[str, Any]:
     def digest(values: list[float | None]) -> str:
         if None in values:
             return f"blew up in {values.count(None)} of {len(values)}"
-        return f"{np.mean(values):.3g} ± {np.std(values, ddof=1):.1g}"
+        return f"{np.mean(values):.3g} ± {round(np.std(values, ddof=1), 12):.1g}"
 
     result = {}
     for case in CASES:

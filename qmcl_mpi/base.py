@@ -23,6 +23,7 @@ def _whole(value: Any) -> Any:
 
 Natural = Annotated[int, BeforeValidator(_whole), Field(ge=0, le=10**12)]
 Count = Annotated[int, BeforeValidator(_whole), Field(ge=1, le=10**12)]
+Few = Annotated[Count, Field(le=1024)]
 Positive = Annotated[float, Field(ge=1e-30, le=1e30)]
 Fraction = Annotated[float, Field(ge=0, le=1)]
 Listed = BeforeValidator(lambda value: value if isinstance(value, list) else [value])

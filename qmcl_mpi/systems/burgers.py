@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from typing import ClassVar
 
-from ..base import Array, Count, Positive
+from ..base import Array, Few, Positive
 from .system import ConservationLaw, generator, random_waves
 
 
@@ -13,7 +13,7 @@ class Burgers(ConservationLaw):
     mirror: ClassVar[Mapping[int, tuple[str, ...]]] = {0: ("u",)}
 
     viscosity: Positive = 0.01
-    modes: Count = 4
+    modes: Few = 4
 
     def initial(self, value: float, *coordinates: Array) -> Sequence[Array]:
         """Random long waves, which steepen into shocks."""

@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from typing import ClassVar
 
-from ..base import Array, Count
+from ..base import Array, Few
 from .system import System, generator, random_waves
 
 
@@ -13,7 +13,7 @@ class KuramotoSivashinsky(System):
     halo = 2
     mirror: ClassVar[Mapping[int, tuple[str, ...]]] = {0: ("u",)}
 
-    modes: Count = 12
+    modes: Few = 12
 
     def initial(self, value: float, *coordinates: Array) -> Sequence[Array]:
         """Random waves; a spin-up carries them onto the attractor."""

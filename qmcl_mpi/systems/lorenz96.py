@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..base import Array, Count, Positive
+from ..base import Array, Few, Positive
 from .system import System, generator
 
 
@@ -15,7 +15,7 @@ class Lorenz96(System):
     form = "tendency"
 
     forcing: float = 10.0
-    fast_variables: Count = 8
+    fast_variables: Few = 8
     hx: float = -0.8
     hy: float = 1.0
     epsilon: Positive = 1 / 128

@@ -5,7 +5,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from ..base import Array, Count, Positive
+from ..base import Array, Few, Positive
 from .system import ConservationLaw, generator, random_waves
 
 
@@ -20,7 +20,7 @@ class ShallowWater2D(ConservationLaw):
 
     gravity: Positive = 9.81
     amplitude: Positive = 0.1
-    modes: Count = 2
+    modes: Few = 2
 
     def initial(self, value: float, *coordinates: Array) -> Sequence[Array]:
         """Random long waves in height and velocity."""
