@@ -20,7 +20,7 @@ def transfer_matrix(team: Team, basis: Tall, continues: Array) -> Array:
     # Ranks without samples come last, so the row before this rank's first is the previous rank's last.
     lasts = team.stack(last[None], [1] * team.size)
     if first is not None and continues[0]:
-        matrix += np.outer(first, lasts[team.rank - 1])
+        add_product(matrix, first[:, None], lasts[team.rank - 1 : team.rank])
     return team.sum(matrix)
 
 
@@ -29,11 +29,11 @@ def observable_matrices(team: Team, basis: Tall, targets: Array) -> Array:
 
     Shifted to be non-negative, g has a square root, which makes the product symmetric and half the work.
     """
-    matrices = np.empty((targets.shape[1], basis.columns, basis.columns))
+    matrices = np.zeros((targets.shape[1], basis.columns, basis.columns))
     for matrix, values in zip(matrices, targets.T, strict=True):
         lowest = -float(team.max(-values.min(initial=0.0)))
         root = np.sqrt(values - lowest)[:, None]
-        matrix[...] = gram(team, (panel * root[rows] for rows, panel in basis.panels()), basis.columns)
+        gram(team, (panel * root[rows] for rows, panel in basis.panels()), basis.columns, matrix)
         mirror_lower(matrix).flat[:: basis.columns + 1] += lowest
     return matrices
 

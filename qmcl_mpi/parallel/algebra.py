@@ -35,11 +35,11 @@ def add_product(total: Array, left: Array, right: Array) -> None:
         gemm(1.0, a, b, 1.0, total.T, trans_a=flip_a, trans_b=flip_b, overwrite_c=True)
 
 
-def add_gram(total: Array, panel: Array, sign: float = 1.0) -> None:
-    """Add ``sign * panel.T @ panel`` to the lower triangle of the C-contiguous ``total``."""
+def add_gram(total: Array, panel: Array) -> None:
+    """Add ``panel.T @ panel`` to the lower triangle of the C-contiguous ``total``."""
     if panel.size:
         ledger["flops"] += panel.size * panel.shape[1]
-        blas.dsyrk(sign, panel.T, 1.0, total.T, overwrite_c=True)
+        blas.dsyrk(1.0, panel.T, 1.0, total.T, overwrite_c=True)
 
 
 def mirror_lower(matrix: Array) -> Array:
@@ -110,9 +110,9 @@ class StreamedTall:
         self.columns = columns
 
 
-def gram(team: Team, panels: Iterable[Array], columns: int) -> Array:
-    """The lower triangle of AᵀA, on every rank. Collective."""
-    total = np.zeros((columns, columns))
+def gram(team: Team, panels: Iterable[Array], columns: int, zeros: Array | None = None) -> Array:
+    """The lower triangle of AᵀA, on every rank, in ``zeros`` if that is given. Collective."""
+    total = np.zeros((columns, columns)) if zeros is None else zeros
     for panel in panels:
         add_gram(total, panel)
     return team.sum(total)

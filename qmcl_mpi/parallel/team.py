@@ -17,7 +17,7 @@ from .ledger import ledger
 T = TypeVar("T")
 
 # Many MPI libraries fail on transfers above 2 GiB, and some copy a whole message to reduce it.
-MESSAGE_BYTES = 2**26
+MESSAGE_BYTES = 2**22
 
 
 def mpi() -> Any:
