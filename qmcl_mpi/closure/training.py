@@ -180,11 +180,15 @@ def _eigenbasis(
     return low_rank_basis(team, factor.rows, samples.weight, count, how.solver), facts
 
 
+def preview_shape(geometry: Geometry, lengths: Sequence[int], recipe: Recipe) -> tuple[int, int, int]:
+    return 4, min(200, min(lengths) - recipe.skipped), min(256, geometry.grid.cells[0])
+
+
 def _preview(team: Team, data: TrainingData, recipe: Recipe, plan: BlockPlan, basis: Tall, samples: Samples) -> Array:
     """The first four eigenfunctions along x, for the start of the block's first trajectory."""
     cells, times = data.geometry.grid.cells, data.lengths[plan.trajectories[0]] - recipe.skipped
     per_row = plan.samples // sum(data.lengths[i] - recipe.skipped for i in plan.trajectories) // cells[0]
-    shape = 4, min(200, min(data.lengths) - recipe.skipped), min(256, cells[0])
+    shape = preview_shape(data.geometry, data.lengths, recipe)
     chosen = (np.arange(shape[2])[:, None] * per_row * times + np.arange(shape[1])).ravel()
     values = rows_at(team, basis, samples.own, chosen, min(4, basis.columns))
     values *= np.sqrt(len(plan.trajectories) * cells[0] * per_row * times)

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from ..basis.cholesky import proposals_per_round
 from ..closure.layout import Cost, Rates, Workload
 from ..closure.selection import ANCHORS, CANDIDATES
-from ..closure.training import BlockPlan, plan_blocks
+from ..closure.training import BlockPlan, plan_blocks, preview_shape
 from ..kernels.stencil import Stencil
 from ..parallel.algebra import PANEL_ROWS
 from ..parallel.partition import Groups, balanced_groups, box_shape, boxes
@@ -144,14 +144,16 @@ def plan_training(
     memory = max(memory, 8 * (model.series(rows, model.features) + candidates * ANCHORS))
     flops, calls, sent = _cholesky_cost(candidates, ANCHORS, model.features + 2)
     flops += 2 * rows * ANCHORS * (model.features + 2)
-    calls, sent = calls + 30, 8 * sent
+    previews = len(groups.items[0]) * math.prod(preview_shape(geometry, lengths, recipe)) * (groups.size_of(0) > 1)
+    calls, sent, solving = calls + 15, 8 * (sent + previews), 0.0
     if recipe.measurement.kind == "ridge":
         unknowns, size = kept * (model.features + 1), max(block.functions for block in blocks)
         pairs = kept * (kept + 1) * (model.features + 1) * (model.features + 2) / 4
         memory = max(memory, 8 * (model.series(rows, model.features) + 1.3 * unknowns**2 + 4096 * kept))
         flops += rows * (2 * pairs + 2 * kept**2 + 8 * kept * (size + model.features + 2))
         calls, sent = calls + 3, sent + 8 * pairs
-    totals, solving = [flops, calls * (ranks > 1), sent * (ranks > 1)], 0.0
+        solving += unknowns**3 / 3 / rates.flops  # on the first rank alone
+    totals = [flops, calls * (ranks > 1), sent * (ranks > 1)]
     for i in groups.items[0]:
         totals = [a + b for a, b in zip(totals, model.block_cost(blocks[i], groups.size_of(0), store), strict=True)]
         # Krylov-Schur's memory-bound products, and its replicated projected problem.
