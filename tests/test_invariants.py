@@ -128,9 +128,9 @@ def test_a_dam_break_stays_sound_and_raises_the_novelty_warning(fast, tmp_path, 
 
 def test_the_closure_fades_past_the_novelty_limit(tiny, tmp_path):
     h, q = read(tiny / "truth.h5", "h", "q")[:, 0, 0]
-    faded = predict(tiny, tmp_path / "faded.h5", 1, {"forecast.novelty_limit": 0.7}, h=h, q=q)
+    faded = predict(tiny, tmp_path / "faded.h5", 1, {"forecast.novelty_limit": 1.0}, h=h, q=q)
     whole = predict(tiny, tmp_path / "whole.h5", 1, {"forecast.limiter": False}, h=h, q=q)
-    share = np.minimum(1, 0.7 / read(whole, "novelty")[0, 0]) ** 2
+    share = np.minimum(1, 1.0 / read(whole, "novelty")[0, 0]) ** 2
     assert share.min() < share.max() == 1
     np.testing.assert_allclose(read(faded, "flux_q")[0, 0], share * read(whole, "flux_q")[0, 0])
 
