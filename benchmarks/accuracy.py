@@ -82,7 +82,7 @@ def plot(rows: dict[str, Any], out: Path) -> None:
         if name != "fine solver" and row["mean_120"]:
             colour = "grey" if name in plain else "#d55e00" if name.startswith("swe") else "#0072b2"
             axis.plot(row["ms"], row["mean_120"], "o", color=colour)
-            left = name in (*plain[1:], "swe_accurate")
+            left = name in ("2× finer", "10× finer", "MUSCL", "swe_accurate", "swe_paper")
             place = {"xytext": (-6, -9), "ha": "right"} if left else {"xytext": (6, 3)}
             axis.annotate(name, (row["ms"], row["mean_120"]), textcoords="offset points", color=colour, **place)
     axis.axvline(rows["fine solver"]["ms"], color="black", ls=":", label="cost of the fine solver")
