@@ -35,13 +35,6 @@ def add_product(total: Array, left: Array, right: Array) -> None:
         gemm(1.0, a, b, 1.0, total.T, trans_a=flip_a, trans_b=flip_b, overwrite_c=True)
 
 
-def add_gram(total: Array, panel: Array) -> None:
-    """Add ``panel.T @ panel`` to the lower triangle of the C-contiguous ``total``."""
-    if panel.size:
-        ledger["flops"] += panel.size * panel.shape[1]
-        blas.dsyrk(1.0, panel.T, 1.0, total.T, overwrite_c=True)
-
-
 def mirror_lower(matrix: Array) -> Array:
     """Complete a symmetric matrix from its lower triangle, in place."""
     for part in slices(len(matrix), 128):
@@ -114,7 +107,9 @@ def gram(team: Team, panels: Iterable[Array], columns: int, zeros: Array | None 
     """The lower triangle of AᵀA, on every rank, in ``zeros`` if that is given. Collective."""
     total = np.zeros((columns, columns)) if zeros is None else zeros
     for panel in panels:
-        add_gram(total, panel)
+        if panel.size:
+            ledger["flops"] += panel.size * columns
+            blas.dsyrk(1.0, panel.T, 1.0, total.T, overwrite_c=True)
     return team.sum(total)
 
 

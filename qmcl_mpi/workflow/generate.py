@@ -171,20 +171,19 @@ class _Generation:
         return float(saved["seconds"])
 
 
-def prepare_generation(job: Job, config: Config, split: str, out: Path) -> _Generation:
-    """Check sizes, initial states and time steps, and write nothing. Collective."""
+def prepare_generation(job: Job, config: Config, split: str, out: Path) -> tuple[_Generation, dict[str, Any]]:
+    """Check sizes, initial states and time steps, writing nothing; also gives the identity. Collective."""
     with job.team.agreement():
         system = config.system.load()
-        generation_identity(config, system, split)
+        identity = generation_identity(config, system, split)
     check_generation(job, config, system, split, out)
     with np.errstate(all="ignore"):
-        return _Generation(job, config, system, config.geometry(system), split)
+        return _Generation(job, config, system, config.geometry(system), split), identity
 
 
 def generate(job: Job, config: Config, out: Path, split: str = "training") -> None:
     """Collective."""
-    work = prepare_generation(job, config, split, out)
-    identity = generation_identity(config, work.grids.coarse.system, split)
+    work, identity = prepare_generation(job, config, split, out)
     # A blow-up is found and reported by `check`, so NumPy need not warn of it.
     with claim(job, out, identity, config.stored()) as stage, np.errstate(all="ignore"):
         if not stage.finished:
