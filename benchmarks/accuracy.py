@@ -8,7 +8,7 @@ import numpy as np
 
 from qmcl_mpi.base import Array
 from qmcl_mpi.parallel.team import Team
-from qmcl_mpi.systems.coarsening import block_mean
+from qmcl_mpi.solver.coarsening import block_mean
 
 from .common import config, data, launch, median, model, panels, timed
 from .rivals import Rivals

@@ -15,7 +15,7 @@ from sklearn.preprocessing import PolynomialFeatures
 from qmcl_mpi.base import Array
 from qmcl_mpi.closure.online import Estimate
 from qmcl_mpi.closure.training import load_samples
-from qmcl_mpi.kernels.stencil import Stencil
+from qmcl_mpi.grid.stencil import Stencil
 from qmcl_mpi.parallel.team import Team
 from qmcl_mpi.workflow.inputs import open_data, open_model
 

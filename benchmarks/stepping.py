@@ -12,9 +12,9 @@ from qmcl_mpi.closure.online import OnlineClosure
 from qmcl_mpi.closure.shards import ModelPart
 from qmcl_mpi.parallel.partition import boxes
 from qmcl_mpi.parallel.team import Team
+from qmcl_mpi.solver.coarsening import TwoGrids
+from qmcl_mpi.solver.heun import Solver
 from qmcl_mpi.storage.reader import Source
-from qmcl_mpi.systems.coarsening import TwoGrids
-from qmcl_mpi.systems.solver import Solver
 from qmcl_mpi.workflow.inputs import open_model
 from qmcl_mpi.workflow.settings import Config
 

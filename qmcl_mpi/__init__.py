@@ -13,7 +13,7 @@ if TYPE_CHECKING:
     from .api import evaluate, generate, plot, predict, run, train, tune
     from .config import load_config
     from .coupling import Closure
-    from .systems.system import ConservationLaw, System
+    from .equations.system import ConservationLaw, System
 
 __all__ = [
     "BlowUpError",
@@ -35,8 +35,8 @@ __all__ = [
 _HOMES = {
     "load_config": "config",
     "Closure": "coupling",
-    "System": "systems.system",
-    "ConservationLaw": "systems.system",
+    "System": "equations.system",
+    "ConservationLaw": "equations.system",
 }
 
 

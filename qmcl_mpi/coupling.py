@@ -15,10 +15,10 @@ from .closure.layout import ProcessGrid, Workload
 from .closure.online import OnlineClosure
 from .closure.shards import ModelPart
 from .errors import InputError
+from .grid.faces import Faces
 from .parallel.partition import Box, box_shape
 from .parallel.runtime import team_for
 from .parallel.team import Team
-from .systems.faces import Faces
 
 
 def _check_tiling(boxes: list[Box], cells: tuple[int, ...]) -> None:

@@ -14,7 +14,9 @@ LAYERS = [
     {"closure"},
     {"basis"},
     {"kernels"},
-    {"systems"},
+    {"solver"},
+    {"equations"},
+    {"grid"},
     {"parallel"},
     {"base", "errors", "version"},
 ]

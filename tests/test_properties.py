@@ -8,6 +8,9 @@ from naive import squared_distances
 
 from qmcl_mpi.basis.cholesky import Pivots, pivoted_cholesky
 from qmcl_mpi.closure.layout import tiles_of
+from qmcl_mpi.equations.shallow_water import ShallowWater
+from qmcl_mpi.equations.system import geometry_of
+from qmcl_mpi.grid.geometry import Grid
 from qmcl_mpi.kernels.bandwidth import tune_width
 from qmcl_mpi.kernels.gaussian import Gaussian, Points
 from qmcl_mpi.kernels.scaling import fit_scaling
@@ -15,11 +18,9 @@ from qmcl_mpi.parallel.algebra import StoredTall, orthogonalise
 from qmcl_mpi.parallel.partition import balanced_groups, boxes
 from qmcl_mpi.parallel.sampling import uniform
 from qmcl_mpi.parallel.team import Team
+from qmcl_mpi.solver.heun import Solver
 from qmcl_mpi.storage import writer
 from qmcl_mpi.storage.reader import slabs
-from qmcl_mpi.systems.geometry import Geometry, Grid
-from qmcl_mpi.systems.shallow_water import ShallowWater
-from qmcl_mpi.systems.solver import Solver
 
 seeds = st.integers(0, 2**31)
 shapes = st.lists(st.integers(1, 9), min_size=1, max_size=3)
@@ -157,7 +158,7 @@ def test_keyed_random_numbers_are_uniform_and_unrelated():
 @given(seeds, st.floats(0, 6), st.booleans())
 def test_any_limited_flux_keeps_the_height_positive_and_the_mass(seed, decades, periodic):
     rng, grid = np.random.default_rng(seed), Grid((16,), (0.0,), (16.0,), (periodic,))
-    solver = Solver(ShallowWater(), Geometry.of(ShallowWater(), grid, 0.1), Team(), [grid.whole])
+    solver = Solver(ShallowWater(), geometry_of(ShallowWater(), grid, 0.1), Team(), [grid.whole])
     state = np.array([rng.uniform(0.05, 1.5, (1, 16)), rng.uniform(-0.05, 0.05, (1, 16))])
     mass = state[0].sum()
     with np.errstate(all="ignore"):

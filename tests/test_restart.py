@@ -160,7 +160,7 @@ def test_a_mismatched_launcher_is_refused(tmp_path):
 def test_an_exception_on_one_rank_ends_all(entry, tmp_path):
     (tmp_path / "bad.py").write_text(
         "from mpi4py import MPI\n"
-        "from qmcl_mpi.systems.shallow_water import ShallowWater\n"
+        "from qmcl_mpi.equations.shallow_water import ShallowWater\n"
         "class Bad(ShallowWater):\n"
         "    def physical_flux(self, u, axis):\n"
         "        1 / (MPI.COMM_WORLD.rank - 1)\n"

@@ -7,18 +7,19 @@ from naive import heun
 from support import PLANE, config, forecast, read
 
 import qmcl_mpi
+from qmcl_mpi.equations.registry import load_system
+from qmcl_mpi.equations.system import geometry_of
+from qmcl_mpi.grid.geometry import Grid
 from qmcl_mpi.parallel.team import Team
-from qmcl_mpi.systems.coarsening import TwoGrids, from_snapshots
-from qmcl_mpi.systems.geometry import Geometry, Grid
-from qmcl_mpi.systems.registry import load_system
-from qmcl_mpi.systems.solver import Solver
+from qmcl_mpi.solver.coarsening import TwoGrids, from_snapshots
+from qmcl_mpi.solver.heun import Solver
 
 
 def solver(name, cells, length, dt, periodic=True, fine=False, muscl=False, **parameters):
     system = load_system(name, parameters).fine() if fine else load_system(name, parameters)
     ndim = len(cells)
     grid = Grid(cells, (0.0,) * ndim, (length,) * ndim, (periodic,) * ndim)
-    return Solver(system, Geometry.of(system, grid, dt), Team(), [grid.whole], muscl)
+    return Solver(system, geometry_of(system, grid, dt), Team(), [grid.whole], muscl)
 
 
 def advance(stepper, state, steps):

@@ -9,10 +9,10 @@ import numpy as np
 
 from ..base import slices
 from ..errors import InputError
-from ..kernels.stencil import Stencil
+from ..grid.geometry import Geometry
+from ..grid.stencil import Stencil
 from ..parallel.partition import Groups, balanced_groups, box_shape, boxes, extent, factorisations, share
 from ..parallel.team import Team
-from ..systems.geometry import Geometry
 from .measurement import measurement_for
 from .settings import ForecastSettings, Recipe
 

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 
 from ..base import Array
+from ..grid.geometry import Geometry
 from ..kernels.bandwidth import LocalBandwidth
 from ..kernels.gaussian import keys, queries
 from ..kernels.scaling import Scaling
-from ..systems.geometry import Geometry
 from .selection import Novelty
 from .settings import Recipe
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..base import Array, slices
-from ..kernels.stencil import Stencil
+from ..grid.stencil import Stencil
 from ..parallel.halo import Halo
 from ..parallel.partition import box_shape
 from ..parallel.sampling import mix, uniform

@@ -13,14 +13,14 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from ..base import Array, slices
+from ..grid.geometry import Geometry
+from ..grid.stencil import Stencil
 from ..kernels.gaussian import Points
 from ..kernels.scaling import Scaling
-from ..kernels.stencil import Stencil
 from ..parallel.algebra import PANEL_ROWS
 from ..parallel.halo import fold
 from ..parallel.partition import extent, share
 from ..parallel.team import Team
-from ..systems.geometry import Geometry
 
 READ_VALUES = 2**19
 

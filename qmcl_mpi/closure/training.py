@@ -9,15 +9,15 @@ from ..base import Array, slices
 from ..basis.bistochastic import Eigenbasis, exact_basis, low_rank_basis
 from ..basis.cholesky import Pivots, pivoted_cholesky
 from ..errors import InputError
+from ..grid.geometry import Geometry
+from ..grid.stencil import Stencil
 from ..kernels.bandwidth import REFERENCE_SAMPLES, TUNING_SAMPLES, LocalBandwidth, tune_width
 from ..kernels.gaussian import Gaussian, Points
 from ..kernels.scaling import Scaling, fit_scaling
-from ..kernels.stencil import Stencil
 from ..parallel.algebra import PANEL_ROWS, StoredTall, Tall
 from ..parallel.partition import shares
 from ..parallel.sampling import collect, subsample
 from ..parallel.team import Team
-from ..systems.geometry import Geometry
 from .model import ConditioningKernel
 from .operators import observable_matrices, restrict, rows_at, transfer_matrix
 from .samples import Samples, TrainingData

@@ -1,1 +1,1 @@
-"""Stencil embeddings, feature scaling, Gaussian blocks and their bandwidths."""
+"""Feature scaling, Gaussian blocks and their bandwidths."""

@@ -9,9 +9,9 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from ..base import Array
+from ..grid.geometry import Geometry
 from ..storage.reader import Source
 from ..storage.trajectories import Trajectories
-from ..systems.geometry import Geometry
 from .metrics import TITLES
 
 COLOURS = {"truth": "black", "qmcl": "#d55e00", "none": "#999999", "muscl": "#0072b2", "linear": "#009e73"}

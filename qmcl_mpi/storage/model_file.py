@@ -11,10 +11,10 @@ from ..closure.model import ConditioningKernel, Model
 from ..closure.selection import Novelty
 from ..closure.settings import Recipe
 from ..closure.training import Block, BlockPlan, Survey
+from ..grid.geometry import Geometry
 from ..kernels.bandwidth import LocalBandwidth
 from ..kernels.scaling import Scaling
 from ..parallel.team import Team
-from ..systems.geometry import Geometry
 from .reader import Source, slabs
 from .writer import Output, Piece, Schema, Variable
 

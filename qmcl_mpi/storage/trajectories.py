@@ -10,9 +10,9 @@ import numpy as np
 
 from ..base import Array, slices
 from ..errors import InputError
+from ..grid.geometry import AXES, Geometry, Grid
 from ..parallel.partition import Box, box_shape
 from ..parallel.team import Team
-from ..systems.geometry import AXES, Geometry, Grid
 from .checksum import checksums, fingerprint
 from .reader import Source
 from .writer import Piece, Schema, Variable

@@ -10,17 +10,17 @@ from typing import Any
 import numpy as np
 
 from ..closure.online import LinearClosure
+from ..equations.registry import describe
+from ..equations.system import ConservationLaw, System
 from ..errors import InputError
-from ..kernels.stencil import Stencil
+from ..grid.stencil import Stencil
 from ..parallel.partition import boxes
 from ..report.metrics import METRICS_VERSION, compare, error_table
 from ..report.statistics import compare_statistics
+from ..solver.heun import Solver
 from ..storage.reader import Source
 from ..storage.trajectories import Trajectories, open_trajectories, stored_geometry
 from ..storage.writer import write_atomically
-from ..systems.registry import describe
-from ..systems.solver import Solver
-from ..systems.system import ConservationLaw, System
 from .forecast import Forecast
 from .inputs import stored_config, stored_system
 from .job import Job

@@ -13,10 +13,10 @@ from ..closure.online import Estimate, LinearClosure, OnlineClosure
 from ..closure.settings import ForecastSettings
 from ..closure.shards import ModelPart
 from ..parallel.machine import peak_memory
+from ..solver.heun import Solver
 from ..storage.reader import Source
 from ..storage.trajectories import padding, space_dims, trajectory_schema
 from ..storage.writer import Piece, Schema, Variable
-from ..systems.solver import Solver
 from .job import Job, Pacer
 from .stage import Stage
 

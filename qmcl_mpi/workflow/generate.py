@@ -8,16 +8,16 @@ from typing import Any
 import numpy as np
 
 from ..base import Array, slices
+from ..equations.registry import describe
+from ..equations.system import System
 from ..errors import InputError
+from ..grid.geometry import Geometry
 from ..parallel.partition import box_shape, boxes, deal
+from ..solver.coarsening import TwoGrids, step_exact
+from ..solver.heun import Solver
 from ..storage.reader import Source
 from ..storage.trajectories import padding, space_dims, trajectory_schema
 from ..storage.writer import Piece, Schema, Variable
-from ..systems.coarsening import TwoGrids, step_exact
-from ..systems.geometry import Geometry
-from ..systems.registry import describe
-from ..systems.solver import Solver
-from ..systems.system import System
 from .job import Job, Pacer
 from .plan import check_generation
 from .settings import SPLITS, Config

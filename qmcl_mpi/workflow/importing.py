@@ -10,15 +10,15 @@ from typing import Any
 import numpy as np
 
 from ..base import Array, slices
+from ..equations.registry import describe, load_system
+from ..equations.system import System, geometry_of
 from ..errors import InputError, QmclError
+from ..grid.geometry import Geometry
 from ..parallel.team import Team
+from ..solver.coarsening import TwoGrids, from_snapshots
 from ..storage.foreign.snapshots import Reading, Snapshots
 from ..storage.trajectories import padding, trajectory_schema
 from ..storage.writer import Output, Piece
-from ..systems.coarsening import TwoGrids, from_snapshots
-from ..systems.geometry import Geometry
-from ..systems.registry import describe, load_system
-from ..systems.system import System
 from .stage import locked
 
 OPENING_SECONDS = 20.0  # and a second more per 10 MB, for unpacking
@@ -48,7 +48,7 @@ class _Conversion:
             cells, factor = cells * grid.ndim if len(cells) == 1 else cells, grid.cells[0] // cells[0]
             if tuple(n * factor for n in cells) != grid.cells:
                 raise InputError(f"the grids do not divide: the file's {grid.cells} is no multiple of --cells {cells}")
-            self.geometry = geometry = Geometry.of(system, replace(grid, cells=cells), step)
+            self.geometry = geometry = geometry_of(system, replace(grid, cells=cells), step)
             self.written = [*geometry.fields, *geometry.terms]
             if factor == 1 and set(self.written) <= set(self.names):
                 self.names = self.written

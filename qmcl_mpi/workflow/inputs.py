@@ -6,15 +6,15 @@ from pathlib import Path
 from typing import Any
 
 from ..closure.model import Model
+from ..equations.registry import SHIPPED, describe
+from ..equations.system import System, geometry_of
 from ..errors import InputError
+from ..grid.geometry import Geometry
 from ..parallel.team import Team
 from ..storage.checksum import fingerprint, open_verified
 from ..storage.model_file import read_model
 from ..storage.reader import Source
 from ..storage.trajectories import Trajectories, open_trajectories, stored_geometry
-from ..systems.geometry import Geometry
-from ..systems.registry import SHIPPED, describe
-from ..systems.system import System
 from .settings import Config, validate
 from .stage import differences
 
@@ -35,7 +35,7 @@ def open_data(config: Config, system: System, path: Path, with_terms: bool = Tru
     if config.grid is not None:
         geometry = config.geometry(system)
     elif stored is not None:
-        geometry = Geometry.of(system, stored.grid, stored.time_step)
+        geometry = geometry_of(system, stored.grid, stored.time_step)
     else:
         raise InputError(f"{path} does not describe its grid; add a [grid] section, or use `qmcl import --system`")
     if stored is not None and stored.grid.periodic != geometry.grid.periodic:
@@ -61,7 +61,7 @@ def stored_system(config: Config, named: str | None, source: Source, geometry: G
         )
     system = config.system.model_copy(update={"name": named or config.system.name}).load()
     check_same_system(source, system)
-    if Geometry.of(system, geometry.grid, geometry.time_step) != geometry:
+    if geometry_of(system, geometry.grid, geometry.time_step) != geometry:
         raise InputError(f"the fields, form or symmetries of {named} are not those in {source.path}")
     return system
 

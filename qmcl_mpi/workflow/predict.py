@@ -10,13 +10,13 @@ from ..closure.layout import ProcessGrid, Workload
 from ..closure.model import Model
 from ..closure.online import OnlineClosure
 from ..closure.shards import ModelPart
+from ..equations.registry import describe
 from ..errors import BlowUpError, InputError
 from ..parallel.partition import boxes
 from ..parallel.sampling import mix
+from ..solver.heun import Solver
 from ..storage.reader import Source
 from ..storage.trajectories import Trajectories, open_trajectories
-from ..systems.registry import describe
-from ..systems.solver import Solver
 from .forecast import Forecast, Start
 from .inputs import open_model, stored_system
 from .job import Job

@@ -12,10 +12,10 @@ from ..closure.settings import (
     MeasurementSettings,
     Recipe,
 )
+from ..equations.registry import load_system
+from ..equations.system import System, geometry_of
 from ..errors import InputError
-from ..systems.geometry import Geometry, Grid
-from ..systems.registry import load_system
-from ..systems.system import System
+from ..grid.geometry import Geometry, Grid
 
 Interval = Annotated[list[float], Field(min_length=2, max_length=2)]
 Counts = Annotated[list[Count], Listed, Field(min_length=1)]
@@ -150,7 +150,7 @@ class Config(Section):
     def geometry(self, system: System) -> Geometry:
         if self.grid is None:
             raise InputError("the config has no [grid] section")
-        return Geometry.of(system, self.grid.grid, self.grid.step)
+        return geometry_of(system, self.grid.grid, self.grid.step)
 
     def lengths(self, split: str) -> list[int]:
         """The number of times in each generated trajectory of a split."""

@@ -14,14 +14,14 @@ from ..closure.ridge import fit_observables
 from ..closure.settings import ForecastSettings
 from ..closure.shards import ModelPart
 from ..closure.training import BlockPlan, Factoring, Survey, learn_block, load_samples, survey
+from ..equations.registry import describe
+from ..equations.system import System
 from ..parallel.machine import peak_memory
 from ..parallel.team import Team
 from ..storage.model_file import assemble, read_model, write_block
 from ..storage.reader import Source
 from ..storage.trajectories import Trajectories
 from ..storage.writer import Schema, Variable
-from ..systems.registry import describe
-from ..systems.system import System
 from .inputs import open_data
 from .job import Job, Pacer
 from .plan import check_training

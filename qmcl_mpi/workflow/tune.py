@@ -10,12 +10,12 @@ from typing import Any
 
 import tomlkit
 
+from ..equations.registry import describe
 from ..errors import BlowUpError, InputError, QmclError
 from ..parallel.partition import deal
 from ..report.metrics import compare
 from ..storage.checksum import fingerprint
 from ..storage.writer import write_atomically
-from ..systems.registry import describe
 from .inputs import open_data
 from .job import Job
 from .predict import predict

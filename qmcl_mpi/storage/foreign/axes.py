@@ -9,7 +9,7 @@ import numpy as np
 
 from ...base import Array, suggestion
 from ...errors import InputError
-from ...systems.geometry import AXES
+from ...grid.geometry import AXES
 from .catalogue import Catalogue, Entry
 
 ROLES = ("trajectory", "time", *AXES)

@@ -9,9 +9,9 @@ from pathlib import Path
 import numpy as np
 
 from ...base import Array
+from ...equations.registry import RESERVED
 from ...errors import InputError
-from ...systems.geometry import AXES, Grid
-from ...systems.registry import RESERVED
+from ...grid.geometry import AXES, Grid
 from ..trajectories import LARGEST
 from .axes import even_step, find_coordinates, find_fields
 from .catalogue import open_catalogue, parsing

@@ -7,11 +7,9 @@ from typing import Any
 import numpy as np
 
 from ..base import Array
-from ..errors import InputError
 from ..parallel.halo import Halo
 from ..parallel.partition import Box
 from ..parallel.team import Team
-from .system import System
 
 AXES = ("x", "y", "z")
 
@@ -59,21 +57,6 @@ class Geometry:
     parity: tuple[tuple[int, ...], ...]  # [axis][field]: the sign in a mirror
     reflections: tuple[int, ...]  # axes whose reflection is a symmetry
     swap: tuple[int, ...]  # the field that each field becomes when x and y swap; empty if no symmetry
-
-    @classmethod
-    def of(cls, system: System, grid: Grid, time_step: float) -> "Geometry":
-        name = type(system).__name__
-        if system.ndim != grid.ndim:
-            raise InputError(f"{name} has {system.ndim} space dimension(s), but the grid has {grid.ndim}")
-        for axis, periodic in enumerate(grid.periodic):
-            if not periodic and axis not in system.mirror:
-                raise InputError(f"a wall along {AXES[axis]} needs {name} to declare `mirror` for that axis")
-        odd = [system.mirror.get(axis, ()) for axis in range(grid.ndim)]
-        parity = tuple(tuple(-1 if field in names else 1 for field in system.fields) for names in odd)
-        square = grid.ndim == 2 and math.isclose(*grid.spacing)
-        swap = tuple(system.fields.index(field) for field in system.swap) if system.swap and square else ()
-        fields, reflections = tuple(system.fields), tuple(sorted(system.mirror))
-        return cls(grid, time_step, fields, system.form, parity, reflections, swap)
 
     @property
     def terms(self) -> tuple[str, ...]:

@@ -14,8 +14,8 @@ from pydantic import ValidationError
 
 from ..base import explain, suggestion
 from ..errors import InputError
+from ..grid.geometry import AXES
 from .burgers import Burgers
-from .geometry import AXES
 from .kuramoto_sivashinsky import KuramotoSivashinsky
 from .lorenz96 import Lorenz96
 from .shallow_water import ShallowWater

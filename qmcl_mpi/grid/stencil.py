@@ -12,7 +12,7 @@ import numpy as np
 
 from ..base import Array
 from ..errors import InputError
-from ..systems.geometry import Geometry
+from .geometry import Geometry
 
 
 def _offsets(widths: Sequence[int], ndim: int) -> Array:

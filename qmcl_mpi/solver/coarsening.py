@@ -6,13 +6,13 @@ import numpy as np
 import scipy.fft
 
 from ..base import Array
+from ..equations.system import System, geometry_of
 from ..errors import InputError
+from ..grid.geometry import Geometry
 from ..parallel.machine import keep_freed_memory
 from ..parallel.partition import Box
 from ..parallel.team import Team
-from .geometry import Geometry
-from .solver import Solver
-from .system import System
+from .heun import Solver
 
 CACHED_CELLS = 16384  # a batch of trajectories this large keeps its temporaries in the cache
 
@@ -43,7 +43,7 @@ class TwoGrids:
         self.coarse = Solver(system, geometry, team, boxes)
         if not set(system.fields) <= set(truth.fields) or truth.form != system.form:
             raise InputError(f"{type(system).__name__}.fine() must keep the coarse fields and form")
-        fine = Geometry.of(truth, geometry.grid.refined(refinement), geometry.time_step / substeps)
+        fine = geometry_of(truth, geometry.grid.refined(refinement), geometry.time_step / substeps)
         scaled = [tuple(slice(p.start * refinement, p.stop * refinement) for p in box) for box in boxes]
         self.fine = Solver(truth, fine, team, scaled)
         self._seen = [truth.fields.index(field) for field in system.fields]

@@ -1,11 +1,14 @@
 """What an equation declares."""
 
+import math
 from collections.abc import Mapping, Sequence
 from typing import Any, ClassVar
 
 import numpy as np
 
 from ..base import Array, Section
+from ..errors import InputError
+from ..grid.geometry import AXES, Geometry, Grid
 
 
 class System(Section):
@@ -77,6 +80,22 @@ class ConservationLaw(System):
 
     def rate(self, u: Array, dx: tuple[float, ...]) -> Array | float:
         return sum(self.speed(u, a) / h + 2 * self.diffusivity() / h**2 for a, h in enumerate(dx))
+
+
+def geometry_of(system: System, grid: Grid, time_step: float) -> Geometry:
+    """What a closure may know of ``system`` on this grid."""
+    name = type(system).__name__
+    if system.ndim != grid.ndim:
+        raise InputError(f"{name} has {system.ndim} space dimension(s), but the grid has {grid.ndim}")
+    for axis, periodic in enumerate(grid.periodic):
+        if not periodic and axis not in system.mirror:
+            raise InputError(f"a wall along {AXES[axis]} needs {name} to declare `mirror` for that axis")
+    odd = [system.mirror.get(axis, ()) for axis in range(grid.ndim)]
+    parity = tuple(tuple(-1 if field in names else 1 for field in system.fields) for names in odd)
+    square = grid.ndim == 2 and math.isclose(*grid.spacing)
+    swap = tuple(system.fields.index(field) for field in system.swap) if system.swap and square else ()
+    fields, reflections = tuple(system.fields), tuple(sorted(system.mirror))
+    return Geometry(grid, time_step, fields, system.form, parity, reflections, swap)
 
 
 def muscl_flux(law: ConservationLaw, u: Array, dx: float, axis: int) -> Array:

@@ -3,8 +3,8 @@
 import numpy as np
 
 from ..base import Array
-from .geometry import Geometry
-from .system import System
+from ..equations.system import System
+from ..grid.geometry import Geometry
 
 KEPT = 0.5  # a positive field keeps at least this share of its unclosed value
 COURANT = 0.9  # the closure may not raise the Courant number past this

@@ -5,13 +5,13 @@ from functools import partial
 import numpy as np
 
 from ..base import Array
+from ..equations.system import ConservationLaw, System, muscl_flux
 from ..errors import InputError
+from ..grid.faces import Faces, along
+from ..grid.geometry import Geometry
 from ..parallel.partition import Box, box_shape
 from ..parallel.team import Team
-from .faces import Faces, along
-from .geometry import Geometry
 from .limiter import Limiter
-from .system import ConservationLaw, System, muscl_flux
 
 
 class Solver:

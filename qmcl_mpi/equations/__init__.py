@@ -1,0 +1,1 @@
+"""What an equation declares, and the equations that are shipped."""

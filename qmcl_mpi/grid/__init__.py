@@ -1,0 +1,1 @@
+"""Grids, faces and stencils: all that a closure needs to know of space."""

@@ -1,1 +1,0 @@
-"""Equations, their grids, and the finite-volume solver that steps and coarsens them."""
