@@ -10,10 +10,10 @@ from sklearn.kernel_approximation import Nystroem
 from qmcl_mpi.basis.bistochastic import low_rank_basis
 from qmcl_mpi.basis.cholesky import pivoted_cholesky
 from qmcl_mpi.basis.eigensolvers import start_slepc
-from qmcl_mpi.closure.training import load_samples
 from qmcl_mpi.kernels.gaussian import Gaussian, Points
 from qmcl_mpi.parallel.algebra import orthogonalise
 from qmcl_mpi.parallel.team import Team
+from qmcl_mpi.training.spectral import load_samples
 from qmcl_mpi.workflow.inputs import open_data
 
 from .common import config, data, gemm_rate, launch, median, timed

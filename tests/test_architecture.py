@@ -11,6 +11,7 @@ LAYERS = [
     {"__init__", "__main__", "cli", "config", "api", "coupling"},
     {"workflow", "report"},
     {"storage"},
+    {"training"},
     {"closure"},
     {"basis"},
     {"kernels"},

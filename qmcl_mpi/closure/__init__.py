@@ -1,1 +1,1 @@
-"""The closure: training, the field of density operators, conditioning and measurement."""
+"""The online stage: a model, its field of density operators, conditioning and measurement."""

@@ -11,7 +11,7 @@ from ..grid.geometry import Geometry
 from ..kernels.bandwidth import LocalBandwidth
 from ..kernels.gaussian import keys, queries
 from ..kernels.scaling import Scaling
-from .selection import Novelty
+from .novelty import Novelty
 from .settings import Recipe
 
 

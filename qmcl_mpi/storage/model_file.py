@@ -8,13 +8,13 @@ import numpy as np
 
 from ..base import Array
 from ..closure.model import ConditioningKernel, Model
-from ..closure.selection import Novelty
+from ..closure.novelty import Novelty
 from ..closure.settings import Recipe
-from ..closure.training import Block, BlockPlan, Survey
 from ..grid.geometry import Geometry
 from ..kernels.bandwidth import LocalBandwidth
 from ..kernels.scaling import Scaling
 from ..parallel.team import Team
+from ..training.spectral import Block, BlockPlan, Survey
 from .reader import Source, slabs
 from .writer import Output, Piece, Schema, Variable
 

@@ -5,12 +5,12 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from ..closure.layout import Rates, Workload
-from ..closure.training import plan_blocks
 from ..equations.system import System
 from ..errors import InputError
 from ..grid.geometry import Geometry
 from ..parallel.machine import node_memory
 from ..storage.writer import check_space, writing
+from ..training.spectral import plan_blocks
 from .inputs import open_data
 from .job import Job
 from .settings import Config

@@ -9,13 +9,14 @@ from dataclasses import dataclass
 
 from ..basis.cholesky import proposals_per_round
 from ..closure.layout import Cost, Rates, Workload
-from ..closure.selection import ANCHORS, CANDIDATES
-from ..closure.training import BlockPlan, plan_blocks, preview_shape
+from ..closure.novelty import ANCHORS
 from ..equations.system import System
 from ..grid.geometry import Geometry
 from ..grid.stencil import Stencil
 from ..parallel.algebra import PANEL_ROWS
 from ..parallel.partition import Groups, balanced_groups, box_shape, boxes
+from ..training.selection import CANDIDATES
+from ..training.spectral import BlockPlan, plan_blocks, preview_shape
 from .settings import Config
 
 BUFFERS = 20 * 2**20  # slabs in flight, and the libraries' own work space

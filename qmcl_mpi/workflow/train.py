@@ -10,10 +10,8 @@ import numpy as np
 from ..basis.cholesky import Pivots
 from ..basis.eigensolvers import start_slepc
 from ..closure.layout import ProcessGrid, Workload
-from ..closure.ridge import fit_observables
 from ..closure.settings import ForecastSettings
 from ..closure.shards import ModelPart
-from ..closure.training import BlockPlan, Factoring, Survey, learn_block, load_samples, survey
 from ..equations.registry import describe
 from ..equations.system import System
 from ..parallel.machine import peak_memory
@@ -22,6 +20,8 @@ from ..storage.model_file import assemble, read_model, write_block
 from ..storage.reader import Source
 from ..storage.trajectories import Trajectories
 from ..storage.writer import Schema, Variable
+from ..training.ridge import fit_observables
+from ..training.spectral import BlockPlan, Factoring, Survey, learn_block, load_samples, survey
 from .inputs import open_data
 from .job import Job, Pacer
 from .plan import check_training

@@ -8,6 +8,9 @@ import numpy as np
 from ..base import Array, slices
 from ..basis.bistochastic import Eigenbasis, exact_basis, low_rank_basis
 from ..basis.cholesky import Pivots, pivoted_cholesky
+from ..closure.model import ConditioningKernel
+from ..closure.novelty import Novelty
+from ..closure.settings import KernelSettings, Recipe
 from ..errors import InputError
 from ..grid.geometry import Geometry
 from ..grid.stencil import Stencil
@@ -18,11 +21,9 @@ from ..parallel.algebra import PANEL_ROWS, StoredTall, Tall
 from ..parallel.partition import shares
 from ..parallel.sampling import collect, subsample
 from ..parallel.team import Team
-from .model import ConditioningKernel
 from .operators import observable_matrices, restrict, rows_at, transfer_matrix
 from .samples import Samples, TrainingData
-from .selection import Novelty, choose_samples, fit_novelty
-from .settings import KernelSettings, Recipe
+from .selection import choose_samples, fit_novelty
 
 # Keys that give each random choice a stream of its own.
 REFERENCE, TUNING, ANCHORS, PIVOTS, SELECTION = range(5)

@@ -6,13 +6,13 @@ import numpy as np
 import scipy.linalg
 
 from ..base import Array, slices
+from ..closure.field import DensityField
+from ..closure.layout import COLUMNS
+from ..closure.shards import ModelPart
 from ..errors import InputError
 from ..parallel.algebra import add_product
 from ..parallel.team import Team
-from .field import DensityField
-from .layout import COLUMNS
 from .samples import Samples
-from .shards import ModelPart
 
 DESIGN_ROWS = 512
 

@@ -1,21 +1,19 @@
 """Small sets of samples that cover the training data."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
 from ..base import Array, slices
 from ..basis.cholesky import pivoted_cholesky
+from ..closure.novelty import ANCHORS, Novelty
 from ..errors import InputError
 from ..kernels.gaussian import Gaussian, Points, keys, queries
-from ..parallel.algebra import PANEL_ROWS, product
+from ..parallel.algebra import PANEL_ROWS
 from ..parallel.sampling import collect, subsample
 from ..parallel.team import Team
 
 CANDIDATES = 32768
-ANCHORS = 128
 
 
 def _pivots(team: Team, points: Points, width: float, count: int, seed: Sequence[int]) -> Array:
@@ -32,30 +30,6 @@ def choose_samples(team: Team, points: Points, width: float, count: int, seed: S
         if len(chosen) == count:
             return chosen
     raise InputError(f"conditioning.samples asks for {count} per block, but only {len(chosen)} stencils differ")
-
-
-@dataclass(frozen=True)
-class Novelty:
-    """The distance to the nearest anchor, over the farthest that a training stencil lies from it.
-
-    So every training stencil scores at most 1.
-    """
-
-    anchors: Array
-    radii: Array
-
-    @cached_property
-    def _keys(self) -> Array:
-        return np.ascontiguousarray(keys(self.anchors).T)
-
-    def nearest(self, stencils: Array) -> tuple[Array, Array]:
-        closeness = product(queries(stencils), self._keys)
-        index = closeness.argmax(axis=1)
-        return index, np.sqrt(abs(closeness[np.arange(len(index)), index]))
-
-    def __call__(self, stencils: Array) -> Array:
-        index, distance = self.nearest(stencils)
-        return distance / self.radii[index]
 
 
 def fit_novelty(team: Team, points: Points, seed: Sequence[int]) -> Novelty:

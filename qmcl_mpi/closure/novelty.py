@@ -1,0 +1,36 @@
+"""How far a stencil lies from the training data."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from ..base import Array
+from ..kernels.gaussian import keys, queries
+from ..parallel.algebra import product
+
+ANCHORS = 128
+
+
+@dataclass(frozen=True)
+class Novelty:
+    """The distance to the nearest anchor, over the farthest that a training stencil lies from it.
+
+    So every training stencil scores at most 1.
+    """
+
+    anchors: Array
+    radii: Array
+
+    @cached_property
+    def _keys(self) -> Array:
+        return np.ascontiguousarray(keys(self.anchors).T)
+
+    def nearest(self, stencils: Array) -> tuple[Array, Array]:
+        closeness = product(queries(stencils), self._keys)
+        index = closeness.argmax(axis=1)
+        return index, np.sqrt(abs(closeness[np.arange(len(index)), index]))
+
+    def __call__(self, stencils: Array) -> Array:
+        index, distance = self.nearest(stencils)
+        return distance / self.radii[index]

@@ -1,0 +1,1 @@
+"""The offline stage: from trajectories to the arrays of a closure."""
