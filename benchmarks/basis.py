@@ -13,8 +13,8 @@ from qmcl_mpi.basis.eigensolvers import start_slepc
 from qmcl_mpi.kernels.gaussian import Gaussian, Points
 from qmcl_mpi.parallel.algebra import orthogonalise
 from qmcl_mpi.parallel.team import Team
+from qmcl_mpi.runtime.inputs import open_data
 from qmcl_mpi.training.spectral import load_samples
-from qmcl_mpi.workflow.inputs import open_data
 
 from .common import config, data, gemm_rate, launch, median, timed
 

@@ -15,8 +15,8 @@ import numpy as np
 from qmcl_mpi.base import Array
 from qmcl_mpi.parallel.team import Team
 from qmcl_mpi.report.statistics import compare_statistics
-from qmcl_mpi.workflow.inputs import open_data
-from qmcl_mpi.workflow.settings import Config
+from qmcl_mpi.runtime.inputs import open_data
+from qmcl_mpi.settings import Config
 
 from .common import config, data, launch, model
 from .rivals import Rivals

@@ -9,9 +9,9 @@ import qmcl_mpi
 from qmcl_mpi.closure.layout import Cost, Rates
 from qmcl_mpi.parallel.ledger import ledger
 from qmcl_mpi.parallel.team import Team
-from qmcl_mpi.workflow.plan import expected_workload
-from qmcl_mpi.workflow.settings import Config
-from qmcl_mpi.workflow.sizing import ForecastPlan, TrainingPlan, plan_forecast, plan_training
+from qmcl_mpi.planning.plan import expected_workload
+from qmcl_mpi.planning.sizing import ForecastPlan, TrainingPlan, plan_forecast, plan_training
+from qmcl_mpi.settings import Config
 
 from .common import config, data, launch, panels
 

@@ -15,8 +15,8 @@ from matplotlib.figure import Figure
 
 import qmcl_mpi
 from qmcl_mpi.parallel.team import Team
+from qmcl_mpi.settings import Config
 from qmcl_mpi.storage.checksum import fingerprint
-from qmcl_mpi.workflow.settings import Config
 
 ROOT = Path(__file__).resolve().parents[1]
 
@@ -55,7 +55,7 @@ def launch(work: Callable[..., Any], *arguments: Any, ranks: int = 1, threads: i
 
 def data(out: Path, settings: Config, split: str) -> Path:
     """Trajectories, generated once. Collective."""
-    from qmcl_mpi.workflow.generate import generation_identity
+    from qmcl_mpi.stages.generate import generation_identity
 
     name = fingerprint(generation_identity(settings, settings.system.load(), split))
     return qmcl_mpi.generate(settings, out / "work" / f"{split}-{name}.h5", split=split, quiet=True)

@@ -16,8 +16,8 @@ from qmcl_mpi.base import Array
 from qmcl_mpi.closure.online import Estimate
 from qmcl_mpi.grid.stencil import Stencil
 from qmcl_mpi.parallel.team import Team
+from qmcl_mpi.runtime.inputs import open_data, open_model
 from qmcl_mpi.training.spectral import load_samples
-from qmcl_mpi.workflow.inputs import open_data, open_model
 
 from .stepping import coarse_solver
 

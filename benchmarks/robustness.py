@@ -10,7 +10,7 @@ from scipy.stats import spearmanr
 
 import qmcl_mpi
 from qmcl_mpi.parallel.team import Team
-from qmcl_mpi.workflow.predict import read_summary
+from qmcl_mpi.stages.predict import read_summary
 
 from .common import config, data, launch, model
 from .stepping import ClosedRun, coarse_solver, errors, fields, refined, rollout

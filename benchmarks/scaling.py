@@ -12,9 +12,9 @@ from qmcl_mpi.basis.eigensolvers import start_slepc
 from qmcl_mpi.closure.layout import Rates
 from qmcl_mpi.parallel.machine import peak_memory
 from qmcl_mpi.parallel.team import Team
-from qmcl_mpi.workflow.plan import expected_workload
-from qmcl_mpi.workflow.predict import read_summary
-from qmcl_mpi.workflow.sizing import plan_forecast, plan_training
+from qmcl_mpi.planning.plan import expected_workload
+from qmcl_mpi.planning.sizing import plan_forecast, plan_training
+from qmcl_mpi.stages.predict import read_summary
 
 from .common import config, data, launch, median, panels, timed
 

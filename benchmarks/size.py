@@ -4,7 +4,7 @@ from pathlib import Path
 from typing import Any
 
 from qmcl_mpi.parallel.team import Team
-from qmcl_mpi.workflow.predict import read_summary
+from qmcl_mpi.stages.predict import read_summary
 
 from .common import config, launch, panels, prepare
 from .stepping import ClosedRun, fields, rollout, scores

@@ -12,11 +12,11 @@ from qmcl_mpi.closure.online import OnlineClosure
 from qmcl_mpi.closure.shards import ModelPart
 from qmcl_mpi.parallel.partition import boxes
 from qmcl_mpi.parallel.team import Team
+from qmcl_mpi.runtime.inputs import open_model
+from qmcl_mpi.settings import Config
 from qmcl_mpi.solver.coarsening import TwoGrids
 from qmcl_mpi.solver.heun import Solver
 from qmcl_mpi.storage.reader import Source
-from qmcl_mpi.workflow.inputs import open_model
-from qmcl_mpi.workflow.settings import Config
 
 
 def fields(path: Path | str, settings: Config, terms: bool = False) -> Array:

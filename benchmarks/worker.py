@@ -4,7 +4,7 @@ import importlib
 import json
 import sys
 
-from qmcl_mpi.parallel.runtime import world
+from qmcl_mpi.parallel.startup import world
 
 team = world()
 module, name, arguments = sys.argv[1:]

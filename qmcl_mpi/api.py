@@ -10,11 +10,11 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from .config import load_config
-from .parallel.runtime import team_for
-from .workflow.job import Job
+from .parallel.startup import team_for
+from .runtime.job import Job
 
 if TYPE_CHECKING:
-    from .workflow.settings import Config
+    from .settings import Config
 
 PathLike = str | os.PathLike[str]
 
@@ -39,7 +39,7 @@ def generate(
 ) -> Path:
     """Write the "training", "validation" or "test" trajectories to the file ``out``."""
     job, settings = _start(config, comm, overwrite, quiet)
-    from .workflow.generate import generate as stage
+    from .stages.generate import generate as stage
 
     stage(job, settings, Path(out), split)
     return Path(out)
@@ -56,7 +56,7 @@ def train(
 ) -> Path:
     """Learn a closure from the trajectory file ``data``, and write the model file ``out``."""
     job, settings = _start(config, comm, overwrite, quiet)
-    from .workflow.train import train as stage
+    from .stages.train import train as stage
 
     stage(job, settings, Path(data), Path(out))
     return Path(out)
@@ -79,7 +79,7 @@ def predict(
     ``overrides`` changes the model's forecast settings. ``system`` names an equation that is not shipped.
     """
     job = Job(team_for(comm), overwrite, quiet)
-    from .workflow.predict import predict as stage
+    from .stages.predict import predict as stage
 
     changes = dict(overrides or {}) | ({} if steps is None else {"forecast.steps": steps})
     stage(job, Path(model), Path(initial), Path(out), changes, system)
@@ -98,7 +98,7 @@ def evaluate(
 ) -> dict[str, Any]:
     """Run the baselines, write metrics.json in the folder ``out``, and return its content."""
     job = Job(team_for(comm), overwrite, quiet)
-    from .workflow.evaluate import evaluate as stage
+    from .stages.evaluate import evaluate as stage
 
     return stage(job, Path(prediction), Path(truth), Path(out), system)
 
@@ -120,7 +120,7 @@ def run(
 ) -> dict[str, Any]:
     """Do every stage in the folder ``out``, and return the metrics."""
     job, settings = _start(config, comm, overwrite, quiet)
-    from .workflow.run import run as stages
+    from .stages.run import run as stages
 
     return stages(job, settings, Path(out))
 
@@ -135,7 +135,7 @@ def tune(
 ) -> Path:
     """Write to ``out`` the config that forecasts the validation trajectories best."""
     job, settings = _start(config, comm, overwrite, quiet)
-    from .workflow.tune import tune as stage
+    from .stages.tune import tune as stage
 
     stage(job, settings, Path(out))
     return Path(out)

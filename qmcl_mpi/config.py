@@ -10,7 +10,7 @@ import tomlkit
 from tomlkit.exceptions import TOMLKitError
 
 from .errors import InputError
-from .workflow.settings import SPLITS, Config, validate
+from .settings import SPLITS, Config, validate
 
 LARGEST = 2**20
 _MARKS = (

@@ -17,7 +17,7 @@ from .closure.shards import ModelPart
 from .errors import InputError
 from .grid.faces import Faces
 from .parallel.partition import Box, box_shape
-from .parallel.runtime import team_for
+from .parallel.startup import team_for
 from .parallel.team import Team
 
 
@@ -54,7 +54,7 @@ class Closure:
         overrides: Mapping[str, Any] | None = None,
     ) -> None:
         self._team = team = team_for(comm)
-        from .workflow.inputs import open_model
+        from .runtime.inputs import open_model
 
         opened = open_model(team, Path(model), dict(overrides or {}))
         with opened.source:

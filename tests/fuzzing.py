@@ -61,11 +61,11 @@ def mutate_config(data, rng):
 def fuzz(folder, seed, rounds=10**9, seconds=float("inf")):
     """``folder`` is scratch space; returns the counts of (reader, outcome)."""
     forecast(config(TINY), folder)
+    from qmcl_mpi.cli.info import describe_file
     from qmcl_mpi.parallel.team import Team
-    from qmcl_mpi.workflow.importing import ImportOptions, import_file
-    from qmcl_mpi.workflow.info import describe_file
-    from qmcl_mpi.workflow.inputs import open_data, open_model
-    from qmcl_mpi.workflow.plan import describe_plan
+    from qmcl_mpi.planning.plan import describe_plan
+    from qmcl_mpi.runtime.inputs import open_data, open_model
+    from qmcl_mpi.stages.importing import ImportOptions, import_file
 
     settings, arrays = (
         config(TINY),

@@ -5,11 +5,14 @@ import ast
 from support import ROOT
 
 import qmcl_mpi
-from qmcl_mpi.workflow.settings import Config, GridSettings
+from qmcl_mpi.settings import Config, GridSettings
 
 LAYERS = [
     {"__init__", "__main__", "cli", "config", "api", "coupling"},
-    {"workflow", "report"},
+    {"stages"},
+    {"planning", "report"},
+    {"runtime"},
+    {"settings"},
     {"storage"},
     {"training"},
     {"closure"},

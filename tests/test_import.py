@@ -10,7 +10,7 @@ import xarray
 from support import TINY, config, qmcl, read, write
 
 import qmcl_mpi
-from qmcl_mpi.workflow.importing import ImportOptions, import_file
+from qmcl_mpi.stages.importing import ImportOptions, import_file
 
 T, X, Y = 0.1 * np.arange(6), 0.25 * np.arange(8), 0.5 * np.arange(4)
 U = np.random.default_rng(0).normal(size=(2, 6, 8))

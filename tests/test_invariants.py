@@ -9,7 +9,7 @@ import pytest
 from support import PLANE, RIDGE, TINY, config, forecast, read, write
 
 import qmcl_mpi
-from qmcl_mpi.workflow.predict import read_summary
+from qmcl_mpi.stages.predict import read_summary
 
 
 def predict(folder, out, steps=6, overrides=None, **fields):

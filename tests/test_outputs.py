@@ -9,7 +9,7 @@ import xarray
 from support import CONFIGS, RIDGE, ROOT, TINY, config, flags, qmcl, read
 
 import qmcl_mpi
-from qmcl_mpi.workflow.predict import read_summary
+from qmcl_mpi.stages.predict import read_summary
 
 
 def test_every_output_opens_with_plain_xarray(small):
@@ -49,8 +49,8 @@ def test_statistics_follow_their_definition(tmp_path):
 
 
 def test_the_model_records_the_solver_that_ran(tiny, tmp_path, monkeypatch, capsys):
-    from qmcl_mpi.parallel.runtime import world
-    from qmcl_mpi.workflow import train
+    from qmcl_mpi.parallel.startup import world
+    from qmcl_mpi.stages import train
 
     assert read_summary(tiny / "model.h5")["solver"] == ("slepc" if train.start_slepc(world()) else "lapack")
     monkeypatch.setattr(train, "start_slepc", lambda team: None)
@@ -105,7 +105,7 @@ def test_doctor_under_a_launcher(tmp_path):
 
 @pytest.mark.parametrize("path", sorted(CONFIGS.glob("*.toml")), ids=lambda path: path.stem)
 def test_shipped_configs_fit_and_keep_their_splits_apart(path):
-    from qmcl_mpi.workflow.plan import describe_plan
+    from qmcl_mpi.planning.plan import describe_plan
 
     cluster = path.stem == "swe_cluster"
     settings = qmcl_mpi.load_config(path, {"resources.memory_gib": 2 if cluster else 11})

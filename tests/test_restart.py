@@ -19,11 +19,11 @@ from support import BIN, CONFIGS, TINY, config, finish, flags, launch, qmcl, rea
 
 import qmcl_mpi
 from qmcl_mpi.errors import Stopped
-from qmcl_mpi.parallel.runtime import world
-from qmcl_mpi.storage import lock
-from qmcl_mpi.workflow.job import Job
-from qmcl_mpi.workflow.predict import predict, read_summary
-from qmcl_mpi.workflow.run import run
+from qmcl_mpi.parallel.startup import world
+from qmcl_mpi.runtime import lock
+from qmcl_mpi.runtime.job import Job
+from qmcl_mpi.stages.predict import predict, read_summary
+from qmcl_mpi.stages.run import run
 
 SMALL = CONFIGS / "swe_small.toml"
 

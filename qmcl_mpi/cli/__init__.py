@@ -67,18 +67,18 @@ def main(arguments: Sequence[str] | None = None) -> int:
             if not launched_rank():
                 commands.run_local(options)
             return 0
-        from ..parallel import runtime
+        from ..parallel import startup
 
-        team = runtime.world()
+        team = startup.world()
     except QmclError as error:
         return _leave(error.status, _message(error))
     try:
         commands.run_parallel(options, team, reason)
     except QmclError as error:
-        return runtime.report_failure(_message(error), error.status)
+        return startup.report_failure(_message(error), error.status)
     except Exception:
         traceback.print_exc()
         if team.size > 1:
-            runtime.abort(1)
+            startup.abort(1)
         return 1
     return 0

@@ -1,4 +1,4 @@
-"""From parsed arguments to the workflow. Each command imports only what it uses."""
+"""From parsed arguments to the stages. Each command imports only what it uses."""
 
 import dataclasses
 from argparse import Namespace
@@ -20,15 +20,15 @@ def run_local(options: Namespace) -> None:
 
         print(f"report: {write_report(options.folder, options.model)}")
     elif options.command == "init":
-        from ..workflow.templates import copy_templates, list_configs
+        from .templates import copy_templates, list_configs
 
         print(list_configs() if options.list else copy_templates(options.name, options.out, options.overwrite))
     elif options.command == "info":
-        from ..workflow.info import describe_file
+        from .info import describe_file
 
         print(describe_file(options.file))
     elif options.command == "plan":
-        from ..workflow.plan import describe_plan
+        from ..planning.plan import describe_plan
 
         config = load_config(options.config, parse_overrides(options.set))
         text, problems = describe_plan(config, options.ranks, options.ranks_per_node)
@@ -36,7 +36,7 @@ def run_local(options: Namespace) -> None:
         if problems:
             raise InputError("; ".join(problems))
     else:
-        from ..workflow.importing import ImportOptions, import_file
+        from ..stages.importing import ImportOptions, import_file
 
         given: dict[str, Any] = vars(options) | {"parameters": parse_overrides(options.set)}
         chosen = ImportOptions(**{field.name: given[field.name] for field in dataclasses.fields(ImportOptions)})
@@ -45,40 +45,40 @@ def run_local(options: Namespace) -> None:
 
 def run_parallel(options: Namespace, team: "Team", stop_reason: Callable[[], str | None]) -> None:
     from ..config import load_config, parse_overrides
-    from ..workflow.job import Job
+    from ..runtime.job import Job
 
     if options.command == "doctor":
-        from ..workflow.doctor import examine
+        from .doctor import examine
 
         return examine(Job(team), options.folder)
     job = Job(team, options.overwrite, options.quiet, stop_reason)
     if options.command == "evaluate":
-        from ..workflow.evaluate import evaluate
+        from ..stages.evaluate import evaluate
 
         evaluate(job, options.prediction, options.truth, options.out, options.system)
         return
     changes = parse_overrides(options.set)
     if options.command == "predict":
-        from ..workflow.predict import predict
+        from ..stages.predict import predict
 
         changes |= {"forecast.steps": options.steps} if options.steps else {}
         return predict(job, options.model, options.initial, options.out, changes, options.system)
     config = team.on_root(lambda: load_config(options.config, changes))
     if options.command == "generate":
-        from ..workflow.generate import generate
+        from ..stages.generate import generate
 
         generate(job, config, options.out, options.split)
     elif options.command == "train":
-        from ..workflow.train import train
+        from ..stages.train import train
 
         if not (data := options.data or config.training.file):
             raise InputError("name the training trajectories with --data FILE; `qmcl generate` makes them")
         train(job, config, Path(data), options.out)
     elif options.command == "tune":
-        from ..workflow.tune import tune
+        from ..stages.tune import tune
 
         tune(job, config, options.out)
     else:
-        from ..workflow.run import run
+        from ..stages.run import run
 
         run(job, config, options.out)

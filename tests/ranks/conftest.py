@@ -4,7 +4,7 @@ from pathlib import Path
 
 import pytest
 
-from qmcl_mpi.parallel.runtime import world
+from qmcl_mpi.parallel.startup import world
 
 world()  # before h5py loads, as in the program
 

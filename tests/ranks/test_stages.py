@@ -9,8 +9,8 @@ import qmcl_mpi
 from qmcl_mpi.closure.layout import Rates
 from qmcl_mpi.parallel.ledger import ledger
 from qmcl_mpi.parallel.partition import factorisations, share
-from qmcl_mpi.workflow.plan import expected_workload
-from qmcl_mpi.workflow.sizing import plan_forecast
+from qmcl_mpi.planning.plan import expected_workload
+from qmcl_mpi.planning.sizing import plan_forecast
 
 pytestmark = pytest.mark.parallel(MPI.COMM_WORLD.size)
 SINGLE = {"training.initial": [0.5], "training.samples": 14, "basis.size": 20}

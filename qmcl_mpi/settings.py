@@ -4,18 +4,18 @@ from typing import Annotated, Any, Literal
 
 from pydantic import ConfigDict, Field, ValidationError, model_validator
 
-from ..base import Count, Listed, Natural, Positive, Section, explain
-from ..closure.settings import (
+from .base import Count, Listed, Natural, Positive, Section, explain
+from .closure.settings import (
     BasisSettings,
     ConditioningSettings,
     ForecastSettings,
     MeasurementSettings,
     Recipe,
 )
-from ..equations.registry import load_system
-from ..equations.system import System, geometry_of
-from ..errors import InputError
-from ..grid.geometry import Geometry, Grid
+from .equations.registry import load_system
+from .equations.system import System, geometry_of
+from .errors import InputError
+from .grid.geometry import Geometry, Grid
 
 Interval = Annotated[list[float], Field(min_length=2, max_length=2)]
 Counts = Annotated[list[Count], Listed, Field(min_length=1)]

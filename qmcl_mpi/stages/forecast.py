@@ -13,12 +13,13 @@ from ..closure.online import Estimate, LinearClosure, OnlineClosure
 from ..closure.settings import ForecastSettings
 from ..closure.shards import ModelPart
 from ..parallel.machine import peak_memory
+from ..runtime.job import Job
+from ..runtime.pacing import Pacer
+from ..runtime.stage import Stage
 from ..solver.heun import Solver
 from ..storage.reader import Source
 from ..storage.trajectories import padding, space_dims, trajectory_schema
 from ..storage.writer import Piece, Schema, Variable
-from .job import Job, Pacer
-from .stage import Stage
 
 BUFFER_VALUES = 2**19
 

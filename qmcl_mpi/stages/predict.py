@@ -14,15 +14,15 @@ from ..equations.registry import describe
 from ..errors import BlowUpError, InputError
 from ..parallel.partition import boxes
 from ..parallel.sampling import mix
+from ..planning.plan import check_forecast
+from ..runtime.inputs import open_model, stored_system
+from ..runtime.job import Job
+from ..runtime.stage import claim
+from ..settings import Config
 from ..solver.heun import Solver
 from ..storage.reader import Source
 from ..storage.trajectories import Trajectories, open_trajectories
 from .forecast import Forecast, Start
-from .inputs import open_model, stored_system
-from .job import Job
-from .plan import check_forecast
-from .settings import Config
-from .stage import claim
 
 
 def read_start(job: Job, file: Trajectories, solver: Solver, counts: bool = True) -> Start:

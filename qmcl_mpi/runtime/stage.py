@@ -10,10 +10,10 @@ from typing import Any
 from ..errors import InputError
 from ..parallel.team import Team
 from ..storage.checksum import open_verified
-from ..storage.lock import Lock
 from ..storage.reader import Source
 from ..storage.writer import Output, Piece, Schema, has_mpi_io, write_atomically
 from .job import Job
+from .lock import Lock
 
 
 def differences(old: Any, new: Any, key: str = "") -> list[str]:

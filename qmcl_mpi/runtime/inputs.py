@@ -11,11 +11,11 @@ from ..equations.system import System, geometry_of
 from ..errors import InputError
 from ..grid.geometry import Geometry
 from ..parallel.team import Team
+from ..settings import Config, validate
 from ..storage.checksum import fingerprint, open_verified
 from ..storage.model_file import read_model
 from ..storage.reader import Source
 from ..storage.trajectories import Trajectories, open_trajectories, stored_geometry
-from .settings import Config, validate
 from .stage import differences
 
 

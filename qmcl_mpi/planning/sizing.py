@@ -15,9 +15,9 @@ from ..grid.geometry import Geometry
 from ..grid.stencil import Stencil
 from ..parallel.algebra import PANEL_ROWS
 from ..parallel.partition import Groups, balanced_groups, box_shape, boxes
+from ..settings import Config
 from ..training.selection import CANDIDATES
 from ..training.spectral import BlockPlan, plan_blocks, preview_shape
-from .settings import Config
 
 BUFFERS = 20 * 2**20  # slabs in flight, and the libraries' own work space
 SECONDS_PER_VALUE = 1.2e-8  # one stage of the fine solver, per field, axis and cell

@@ -15,11 +15,11 @@ from ..equations.system import System, geometry_of
 from ..errors import InputError, QmclError
 from ..grid.geometry import Geometry
 from ..parallel.team import Team
+from ..runtime.stage import locked
 from ..solver.coarsening import TwoGrids, from_snapshots
 from ..storage.foreign.snapshots import Reading, Snapshots
 from ..storage.trajectories import padding, trajectory_schema
 from ..storage.writer import Output, Piece
-from .stage import locked
 
 OPENING_SECONDS = 20.0  # and a second more per 10 MB, for unpacking
 

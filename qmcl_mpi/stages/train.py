@@ -16,18 +16,19 @@ from ..equations.registry import describe
 from ..equations.system import System
 from ..parallel.machine import peak_memory
 from ..parallel.team import Team
+from ..planning.plan import check_training
+from ..planning.sizing import TrainingPlan
+from ..runtime.inputs import open_data
+from ..runtime.job import Job
+from ..runtime.pacing import Pacer
+from ..runtime.stage import Stage, claim
+from ..settings import Config
 from ..storage.model_file import assemble, read_model, write_block
 from ..storage.reader import Source
 from ..storage.trajectories import Trajectories
 from ..storage.writer import Schema, Variable
 from ..training.ridge import fit_observables
 from ..training.spectral import BlockPlan, Factoring, Survey, learn_block, load_samples, survey
-from .inputs import open_data
-from .job import Job, Pacer
-from .plan import check_training
-from .settings import Config
-from .sizing import TrainingPlan
-from .stage import Stage, claim
 
 
 def training_identity(config: Config, system: System) -> dict[str, Any]:

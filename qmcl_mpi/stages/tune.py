@@ -14,14 +14,14 @@ from ..equations.registry import describe
 from ..errors import BlowUpError, InputError, QmclError
 from ..parallel.partition import deal
 from ..report.metrics import compare
+from ..runtime.inputs import open_data
+from ..runtime.job import Job
+from ..runtime.stage import locked, work_folder
+from ..settings import Config
 from ..storage.checksum import fingerprint
 from ..storage.writer import write_atomically
-from .inputs import open_data
-from .job import Job
 from .predict import predict
 from .run import online_settings, preflight, trajectories
-from .settings import Config
-from .stage import locked, work_folder
 from .train import choose_solver, train
 
 

@@ -17,16 +17,16 @@ from ..grid.stencil import Stencil
 from ..parallel.partition import boxes
 from ..report.metrics import METRICS_VERSION, compare, error_table
 from ..report.statistics import compare_statistics
+from ..runtime.inputs import stored_config, stored_system
+from ..runtime.job import Job
+from ..runtime.stage import claim
+from ..settings import Config
 from ..solver.heun import Solver
 from ..storage.reader import Source
 from ..storage.trajectories import Trajectories, open_trajectories, stored_geometry
 from ..storage.writer import write_atomically
 from .forecast import Forecast
-from .inputs import stored_config, stored_system
-from .job import Job
 from .predict import read_start
-from .settings import Config
-from .stage import claim
 
 FEWEST_CELLS = 256  # on a rank, for baselines whose steps are all but free
 

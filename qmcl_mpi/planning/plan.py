@@ -9,13 +9,13 @@ from ..equations.system import System
 from ..errors import InputError
 from ..grid.geometry import Geometry
 from ..parallel.machine import node_memory
+from ..runtime.inputs import open_data
+from ..runtime.job import Job
+from ..runtime.stage import work_folder
+from ..settings import Config
 from ..storage.writer import check_space, writing
 from ..training.spectral import plan_blocks
-from .inputs import open_data
-from .job import Job
-from .settings import Config
 from .sizing import ForecastPlan, StagePlan, TrainingPlan, plan_forecast, plan_generation, plan_training
-from .stage import work_folder
 
 INTERPRETER = 100 * 2**20
 ADVICE = {

@@ -13,15 +13,16 @@ from ..equations.system import System
 from ..errors import InputError
 from ..grid.geometry import Geometry
 from ..parallel.partition import box_shape, boxes, deal
+from ..planning.plan import check_generation
+from ..runtime.job import Job
+from ..runtime.pacing import Pacer
+from ..runtime.stage import Stage, claim
+from ..settings import SPLITS, Config
 from ..solver.coarsening import TwoGrids, step_exact
 from ..solver.heun import Solver
 from ..storage.reader import Source
 from ..storage.trajectories import padding, space_dims, trajectory_schema
 from ..storage.writer import Piece, Schema, Variable
-from .job import Job, Pacer
-from .plan import check_generation
-from .settings import SPLITS, Config
-from .stage import Stage, claim
 
 FEWEST_CELLS = 512  # fine cells on a rank, below which a halo exchange costs more than it saves
 BUFFER_VALUES = 2**17

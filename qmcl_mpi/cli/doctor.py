@@ -14,12 +14,12 @@ from ..basis.eigensolvers import RowMatrix, leading_eigenpairs, start_slepc
 from ..errors import QmclError
 from ..parallel.machine import THREAD_VARIABLES, allowed_cores, core_share, node_memory
 from ..parallel.partition import share
-from ..parallel.runtime import library_version
+from ..parallel.startup import library_version
 from ..parallel.team import Team
 from ..parallel.window import shared_space
+from ..runtime.job import Job
 from ..storage.reader import Source
 from ..storage.writer import Output, Schema, Variable, has_mpi_io, library_versions, writing
-from .job import Job
 
 Finding = tuple[str, str, str]  # "ok", "note" or "FAULT"; what was found; the mend
 

@@ -15,7 +15,7 @@ from contextlib import suppress
 from pathlib import Path
 
 from ..errors import InputError
-from .writer import writing
+from ..storage.writer import writing
 
 BEAT = 2.0
 SILENCE = 30.0  # seconds without a touch after which a holder that no flock speaks for is dead

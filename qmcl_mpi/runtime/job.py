@@ -6,8 +6,6 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 
-import numpy as np
-
 from ..errors import Stopped
 from ..parallel.team import Team
 
@@ -67,23 +65,3 @@ class Job:
                 self.say(f"{label}: {min(1, (done + counted) / total):.0%}, {left} left")
 
         yield update
-
-
-class Pacer:
-    """Tells a team, as one, when to write a checkpoint and when to stop."""
-
-    def __init__(self, job: Job, team: Team, interval: float) -> None:
-        self._job, self._team, self._interval = job, team, interval
-        self._saved = time.monotonic()
-
-    def poll(self, failed: bool = False) -> tuple[bool, bool, bool]:
-        """(save, stop, some rank has failed). Collective, with one reduction."""
-        flags = [
-            time.monotonic() - self._saved >= self._interval,
-            self._job.stop_reason() is not None,
-            failed,
-        ]
-        due, stop, failure = self._team.max(np.array(flags, np.int64)).tolist()
-        if due:
-            self._saved = time.monotonic()
-        return bool(due or stop), bool(stop), bool(failure)

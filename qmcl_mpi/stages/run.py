@@ -4,14 +4,14 @@ from pathlib import Path
 from typing import Any
 
 from ..errors import InputError
+from ..planning.plan import check_forecast, check_training, expected_workload, sizes_of
+from ..runtime.inputs import open_data
+from ..runtime.job import Job
+from ..runtime.stage import locked
+from ..settings import Config
 from .evaluate import evaluate
 from .generate import generate, prepare_generation
-from .inputs import open_data
-from .job import Job
-from .plan import check_forecast, check_training, expected_workload, sizes_of
 from .predict import predict
-from .settings import Config
-from .stage import locked
 from .train import train
 
 

@@ -1,0 +1,1 @@
+"""What every stage runs on: its ranks, inputs, lock and checkpoints."""

@@ -1,1 +1,0 @@
-"""The stages, their settings, and the checkpoints that let them go on after a stop."""
