@@ -24,7 +24,8 @@ RANK, KERNEL = 2048, Gaussian(0.0049 * 64)
 def _points(team: Team, out: str) -> Points:
     settings = config("swe_paper")
     file = open_data(settings, settings.system.load(), data(Path(out), settings, "training"))
-    return load_samples(team, file, settings.recipe, [1], [0]).points(64)
+    recipe = settings.recipe(file.geometry)
+    return load_samples(team, file, recipe, recipe.basis_stencil, [0]).points(64)
 
 
 def rates(team: Team, out: str) -> dict[str, float]:

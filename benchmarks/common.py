@@ -63,8 +63,10 @@ def data(out: Path, settings: Config, split: str) -> Path:
 
 def model(out: Path, settings: Config) -> Path:
     """A model, trained once. Collective."""
+    from qmcl_mpi.stages.train import training_identity
+
     training = data(out, settings, "training")
-    name = fingerprint(training.name, repr(settings.recipe))
+    name = fingerprint(training.name, training_identity(settings, settings.system.load()))
     return qmcl_mpi.train(settings, training, out / "work" / f"model-{name}.h5", quiet=True)
 
 

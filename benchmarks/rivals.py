@@ -14,7 +14,6 @@ from sklearn.preprocessing import PolynomialFeatures
 
 from qmcl_mpi.base import Array
 from qmcl_mpi.closure.online import Estimate
-from qmcl_mpi.grid.stencil import Stencil
 from qmcl_mpi.parallel.team import Team
 from qmcl_mpi.runtime.inputs import open_data, open_model
 from qmcl_mpi.training.spectral import load_samples
@@ -31,10 +30,10 @@ class Rivals:
     def __init__(self, model: Path, training: Path, seed: int = 0) -> None:
         opened = open_model(Team(), model)
         settings, self._seed, self._scaling = opened.config, seed, opened.model.kernel.scaling
-        file, widths = open_data(settings, settings.system.load(), training), settings.conditioning.stencil
-        samples = load_samples(Team(), file, settings.recipe, widths).rescale(self._scaling)
+        file, recipe = open_data(settings, settings.system.load(), training), opened.model.recipe
+        samples = load_samples(Team(), file, recipe, recipe.stencil).rescale(self._scaling)
         self._z, self._g = samples.series, samples.observables
-        self._stencil = Stencil(file.geometry, widths, settings.training.symmetries)
+        self._stencil = recipe.stencil
         self._halo = file.geometry.halo(Team(), [file.geometry.grid.whole], self._stencil.reach)
         self.solver, self.regression = coarse_solver(settings), self.linear()
 

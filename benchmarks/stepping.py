@@ -45,7 +45,7 @@ class ClosedRun:
         opened = open_model(team, Path(path), changes)
         model, self.options = opened.model, opened.config.forecast
         sizes = model.block_samples, model.block_functions
-        self.work = Workload(model.geometry, model.recipe, self.options, *sizes, start.shape[1])
+        self.work = Workload(model.recipe, self.options, *sizes, start.shape[1])
         cells, samples = self.work.choose_grid(team.size)
         grid, layout = ProcessGrid.of(team, samples), boxes(model.geometry.grid.cells, cells)
         self.solver = Solver(opened.config.system.load(), model.geometry, grid.cells, layout)

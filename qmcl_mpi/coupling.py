@@ -66,7 +66,7 @@ class Closure:
             boxes = team.gather(tuple(slice(int(a), int(a + n)) for a, n in zip(firsts, counts, strict=False)))
             _check_tiling(boxes, self.cells)
             sizes = trained.block_samples, trained.block_functions
-            work = Workload(geometry, trained.recipe, self._options, *sizes, batch=1)
+            work = Workload(trained.recipe, self._options, *sizes, batch=1)
             self._part = ModelPart(trained, work, ProcessGrid(team, Team()))
         if self._part.lacks_shared_memory:
             warnings.warn("/dev/shm is too small for the model, so each rank holds a copy", stacklevel=2)

@@ -143,9 +143,9 @@ class Config(Section):
             raise ValueError("measurement.kind = 'ridge' needs a count in conditioning.samples, such as 256")
         return self
 
-    @property
-    def recipe(self) -> Recipe:
-        return Recipe(self.basis, self.conditioning, self.measurement, self.training.symmetries, self.training.seed)
+    def recipe(self, geometry: Geometry) -> Recipe:
+        sections = self.basis, self.conditioning, self.measurement
+        return Recipe(geometry, *sections, self.training.symmetries, self.training.seed)
 
     def geometry(self, system: System) -> Geometry:
         if self.grid is None:

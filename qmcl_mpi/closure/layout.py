@@ -9,8 +9,6 @@ import numpy as np
 
 from ..base import slices
 from ..errors import InputError
-from ..grid.geometry import Geometry
-from ..grid.stencil import Stencil
 from ..parallel.partition import Groups, balanced_groups, box_shape, boxes, extent, factorisations, share
 from ..parallel.team import Team
 from .measurement import measurement_for
@@ -57,16 +55,15 @@ class Workload:
 
     def __init__(
         self,
-        geometry: Geometry,
         recipe: Recipe,
         options: ForecastSettings,
         samples: Sequence[int],
         functions: Sequence[int],
         batch: int,
     ) -> None:
-        self.geometry, self.recipe, self.options = geometry, recipe, options
+        self.geometry, self.recipe, self.options = recipe.geometry, recipe, options
         self.samples, self.functions, self.batch = samples, functions, batch
-        self.stencil = Stencil(geometry, recipe.conditioning.stencil, recipe.symmetric)
+        self.stencil = recipe.stencil
         self.measurement = measurement_for(recipe.measurement, self.stencil.size, self.stencil.observables)
         self.dtype: np.dtype[Any] = np.dtype(np.float32 if options.precision == "single" else np.float64)
         # ρᵀAρ is cheaper than a pass over the samples, but gives nothing more than the mean.

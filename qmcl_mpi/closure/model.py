@@ -38,7 +38,6 @@ class ConditioningKernel:
 class Model:
     """``read(name, index)`` gives a part of a large array; docs/files.md lists them."""
 
-    geometry: Geometry
     recipe: Recipe
     kernel: ConditioningKernel
     novelty: Novelty
@@ -46,3 +45,7 @@ class Model:
     block_samples: tuple[int, ...]
     block_functions: tuple[int, ...]
     read: Callable[[str, Any], Array]
+
+    @property
+    def geometry(self) -> Geometry:
+        return self.recipe.geometry

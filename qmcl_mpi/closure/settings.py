@@ -1,11 +1,14 @@
 """The choices that define a closure and its use. docs/configuration.md describes each key."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Annotated, Literal
 
 from pydantic import Field, model_validator
 
 from ..base import Count, Fraction, Listed, Natural, Positive, Section
+from ..grid.geometry import Geometry
+from ..grid.stencil import Stencil
 
 Widths = Annotated[list[Annotated[Count, Field(le=99)]], Listed, Field(min_length=1, max_length=3)]
 
@@ -68,11 +71,22 @@ class ForecastSettings(Section):
 class Recipe:
     """Everything that shapes a model, apart from its data."""
 
+    geometry: Geometry
     basis: BasisSettings
     conditioning: ConditioningSettings
     measurement: MeasurementSettings
     symmetric: bool
     seed: int
+
+    @cached_property
+    def stencil(self) -> Stencil:
+        """What the closure sees of the state."""
+        return Stencil(self.geometry, self.conditioning.stencil, self.symmetric)
+
+    @cached_property
+    def basis_stencil(self) -> Stencil:
+        """What the basis kernel sees of it, at each delay."""
+        return Stencil(self.geometry, self.basis.stencil, self.symmetric)
 
     @property
     def skipped(self) -> int:

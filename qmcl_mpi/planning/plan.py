@@ -99,10 +99,11 @@ def sizes_of(config: Config, system: System, split: str) -> tuple[Geometry, list
 
 
 def expected_workload(config: Config, geometry: Geometry, lengths: Sequence[int], trajectories: int) -> Workload:
-    blocks = plan_blocks(config.recipe, geometry, lengths)
+    recipe = config.recipe(geometry)
+    blocks = plan_blocks(recipe, lengths)
     samples, functions = [block.kept for block in blocks], [block.functions for block in blocks]
     batch = trajectories * max(1, config.forecast.ensemble)
-    return Workload(geometry, config.recipe, config.forecast, samples, functions, batch)
+    return Workload(recipe, config.forecast, samples, functions, batch)
 
 
 def describe_plan(config: Config, ranks: int, ranks_per_node: int | None = None) -> tuple[str, list[str]]:

@@ -10,9 +10,9 @@ from dataclasses import dataclass
 from ..basis.cholesky import proposals_per_round
 from ..closure.layout import Cost, Rates, Workload
 from ..closure.novelty import ANCHORS
+from ..closure.settings import Recipe
 from ..equations.system import System
 from ..grid.geometry import Geometry
-from ..grid.stencil import Stencil
 from ..parallel.algebra import PANEL_ROWS
 from ..parallel.partition import Groups, balanced_groups, box_shape, boxes
 from ..settings import Config
@@ -59,11 +59,10 @@ class TrainingPlan(StagePlan):
 
 
 class _TrainingModel:
-    def __init__(self, config: Config, geometry: Geometry) -> None:
-        self.recipe = recipe = config.recipe
-        stencil = Stencil(geometry, recipe.conditioning.stencil, recipe.symmetric)
+    def __init__(self, recipe: Recipe) -> None:
+        self.recipe, stencil = recipe, recipe.stencil
         self.features, self.observables = stencil.size, stencil.observables
-        self.embedded = Stencil(geometry, recipe.basis.stencil, recipe.symmetric).size
+        self.embedded = recipe.basis_stencil.size
         self.matrices = self.observables * (recipe.measurement.kind == "expectation")
 
     def series(self, rows: float, features: int) -> float:
@@ -129,8 +128,9 @@ def plan_training(
     config: Config, geometry: Geometry, lengths: Sequence[int], ranks: int, budget: float, rates: Rates
 ) -> TrainingPlan:
     """``budget`` is the memory of one rank."""
-    recipe, model = config.recipe, _TrainingModel(config, geometry)
-    blocks = plan_blocks(recipe, geometry, lengths)
+    recipe = config.recipe(geometry)
+    model = _TrainingModel(recipe)
+    blocks = plan_blocks(recipe, lengths)
     groups = balanced_groups([block.samples for block in blocks], ranks)
     placed = [(blocks[i], groups.size_of(g)) for g, own in enumerate(groups.items) for i in own]
     factor = max(8 * block.samples / parts * block.rank for block, parts in placed)
@@ -145,7 +145,7 @@ def plan_training(
     memory = max(memory, 8 * (model.series(rows, model.features) + candidates * ANCHORS))
     flops, calls, sent = _cholesky_cost(candidates, ANCHORS, model.features + 2)
     flops += 2 * rows * ANCHORS * (model.features + 2)
-    previews = len(groups.items[0]) * math.prod(preview_shape(geometry, lengths, recipe)) * (groups.size_of(0) > 1)
+    previews = len(groups.items[0]) * math.prod(preview_shape(recipe, lengths)) * (groups.size_of(0) > 1)
     calls, sent, solving = calls + 15, 8 * (sent + previews), 0.0
     if recipe.measurement.kind == "ridge":
         unknowns, size = kept * (model.features + 1), max(block.functions for block in blocks)

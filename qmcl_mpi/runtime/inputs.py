@@ -84,5 +84,5 @@ def open_model(team: Team, path: Path, changes: dict[str, Any] | None = None) ->
         config, geometry = stored_config(source, changes), stored_geometry(source)
         if geometry is None or not math.isfinite(geometry.time_step):
             raise InputError(f"{path} is damaged: it does not describe its grid")
-        model = read_model(source, geometry, config.recipe)
+        model = read_model(source, config.recipe(geometry))
     return ModelFile(source, config, model, fingerprint(source.json("checksums")))

@@ -13,7 +13,6 @@ from ..closure.online import LinearClosure
 from ..equations.registry import describe
 from ..equations.system import ConservationLaw, System
 from ..errors import InputError
-from ..grid.stencil import Stencil
 from ..parallel.partition import boxes
 from ..report.metrics import METRICS_VERSION, compare, error_table
 from ..report.statistics import compare_statistics
@@ -57,7 +56,7 @@ def _run_baseline(job: Job, name: str, config: Config, system: System, predictio
     }
     identity["geometry"] = geometry.to_json()
     if name == "linear":
-        stencil = Stencil(geometry, config.conditioning.stencil, config.training.symmetries)
+        stencil = config.recipe(geometry).stencil
         coefficients = np.array(prediction.source.json("linear_baseline")["coefficients"])
         closure = LinearClosure(stencil, coefficients, geometry.halo(team, layout, stencil.reach))
         identity |= {"model": prediction.source.json("identity")["model"], "limiter": options.limiter}

@@ -74,7 +74,7 @@ def predict(
             file = Trajectories(open_trajectories(initial), geometry, geometry.fields, timed=False)
         with file.source:
             batch = file.count * max(1, options.ensemble)
-            work = Workload(geometry, model.recipe, options, model.block_samples, model.block_functions, batch)
+            work = Workload(model.recipe, options, model.block_samples, model.block_functions, batch)
             plan = check_forecast(job, config, work, out)
             grid, layout = (
                 ProcessGrid.of(team, plan.sample_groups),

@@ -10,7 +10,7 @@ import numpy as np
 from ..basis.cholesky import Pivots
 from ..basis.eigensolvers import start_slepc
 from ..closure.layout import ProcessGrid, Workload
-from ..closure.settings import ForecastSettings
+from ..closure.settings import ForecastSettings, Recipe
 from ..closure.shards import ModelPart
 from ..equations.registry import describe
 from ..equations.system import System
@@ -62,7 +62,7 @@ def train(job: Job, config: Config, data_path: Path, out: Path) -> None:
 
 
 def _run(job: Job, config: Config, data: Trajectories, plan: TrainingPlan, stage: Stage) -> None:
-    start, team, recipe = time.monotonic(), job.team, config.recipe
+    start, team, recipe = time.monotonic(), job.team, config.recipe(data.geometry)
     solver = choose_solver(job, config)
     job.say(
         f"train: {plan.samples:,} samples in {len(plan.blocks)} block(s) on {len(plan.groups.items)} group(s) "
@@ -79,7 +79,7 @@ def _run(job: Job, config: Config, data: Trajectories, plan: TrainingPlan, stage
         job.progress("train basis", 100 * len(mine), 100 * (len(mine) - len(todo))) as progress,
     ):
         for block in todo:
-            _train_block(stage, group, pacer, data, config, found, block, Factoring(solver, plan.store), progress)
+            _train_block(stage, group, pacer, data, recipe, found, block, Factoring(solver, plan.store), progress)
             if pacer.poll()[1]:
                 raise job.stopped()
     attributes = stage.attributes | {"geometry": data.geometry.to_json()}
@@ -93,7 +93,7 @@ def _run(job: Job, config: Config, data: Trajectories, plan: TrainingPlan, stage
             )
     basis_seconds = time.monotonic() - start
     if recipe.measurement.kind == "ridge":
-        _fit_ridge(job, config, data, found, stage)
+        _fit_ridge(job, recipe, data, found, stage)
     summary = {
         "solver": solver,
         "samples": plan.samples,
@@ -119,7 +119,7 @@ def _train_block(
     group: Team,
     pacer: Pacer,
     data: Trajectories,
-    config: Config,
+    recipe: Recipe,
     found: Survey,
     block: BlockPlan,
     how: Factoring,
@@ -146,19 +146,19 @@ def _train_block(
         if stop:
             raise stage.job.stopped()
 
-    learnt = learn_block(group, data, config.recipe, found, block, Factoring(how.solver, how.store, start, after_round))
+    learnt = learn_block(group, data, recipe, found, block, Factoring(how.solver, how.store, start, after_round))
     write_block(group, stage.folder / f"block-{block.index}.h5", block, learnt, stage.attributes)
     progress(100 - shown)
 
 
-def _fit_ridge(job: Job, config: Config, data: Trajectories, found: Survey, stage: Stage) -> None:
+def _fit_ridge(job: Job, recipe: Recipe, data: Trajectories, found: Survey, stage: Stage) -> None:
     """Every rank takes the whole, small model, and runs it along its own training series."""
-    recipe, alone = config.recipe, Team()
+    alone = Team()
     with Source(stage.output.partial) as source:
-        model = read_model(source, data.geometry, recipe)
-        work = Workload(data.geometry, recipe, ForecastSettings(), model.block_samples, model.block_functions, 1)
+        model = read_model(source, recipe)
+        work = Workload(recipe, ForecastSettings(), model.block_samples, model.block_functions, 1)
         part = ModelPart(model, work, ProcessGrid(alone, alone))
-    samples = load_samples(job.team, data, recipe, recipe.conditioning.stencil).rescale(found.kernel.scaling)
+    samples = load_samples(job.team, data, recipe, recipe.stencil).rescale(found.kernel.scaling)
     with job.progress("train observables", len(samples.position)) as progress:
         fitted = fit_observables(job.team, part, samples, progress)
     stage.output.write([("fitted", slice(None), np.asarray(fitted))] if job.team.is_root else [])

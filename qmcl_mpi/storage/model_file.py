@@ -10,7 +10,6 @@ from ..base import Array
 from ..closure.model import ConditioningKernel, Model
 from ..closure.novelty import Novelty
 from ..closure.settings import Recipe
-from ..grid.geometry import Geometry
 from ..kernels.bandwidth import LocalBandwidth
 from ..kernels.scaling import Scaling
 from ..parallel.team import Team
@@ -137,13 +136,12 @@ def assemble(
     return list(facts)
 
 
-def read_model(source: Source, geometry: Geometry, recipe: Recipe) -> Model:
+def read_model(source: Source, recipe: Recipe) -> Model:
     """Load the small parts. The large ones stay in ``source``, which must stay open."""
     read = source.read
     local = LocalBandwidth(read("reference")) if source.has("reference") else None
     scaling = Scaling(read("scaling_mean"), read("scaling_matrix"))
     return Model(
-        geometry,
         recipe,
         ConditioningKernel(scaling, float(read("kernel_width")[0]), local),
         Novelty(read("anchor"), read("anchor_radius")),

@@ -12,7 +12,6 @@ from ..closure.model import ConditioningKernel
 from ..closure.novelty import Novelty
 from ..closure.settings import KernelSettings, Recipe
 from ..errors import InputError
-from ..grid.geometry import Geometry
 from ..grid.stencil import Stencil
 from ..kernels.bandwidth import REFERENCE_SAMPLES, TUNING_SAMPLES, LocalBandwidth, tune_width
 from ..kernels.gaussian import Gaussian, Points
@@ -41,7 +40,7 @@ class BlockPlan:
     kept: int  # samples in the conditioning set
 
 
-def plan_blocks(recipe: Recipe, geometry: Geometry, lengths: Sequence[int]) -> list[BlockPlan]:
+def plan_blocks(recipe: Recipe, lengths: Sequence[int]) -> list[BlockPlan]:
     """Share L, r and the conditioning set evenly among the blocks, and check that they fit."""
     basis, wanted = recipe.basis, recipe.conditioning.samples
     if min(lengths) <= recipe.skipped:
@@ -53,8 +52,7 @@ def plan_blocks(recipe: Recipe, geometry: Geometry, lengths: Sequence[int]) -> l
         raise InputError(
             f"basis.delays (Q = {basis.delays}) leaves one time of a trajectory; the transfer operator needs two"
         )
-    Stencil(geometry, basis.stencil, recipe.symmetric)
-    sites = geometry.grid.size * Stencil(geometry, recipe.conditioning.stencil, recipe.symmetric).views
+    sites = recipe.geometry.grid.size * recipe.stencil.views
     everyone = tuple(range(len(lengths)))
     members = [(i,) for i in everyone] if basis.kind == "per_trajectory" else [everyone]
     sizes = shares(0 if basis.kind == "none" else basis.size, len(members))
@@ -86,9 +84,8 @@ class Survey:
 
 
 def load_samples(
-    team: Team, data: TrainingData, recipe: Recipe, widths: Sequence[int], only: Sequence[int] | None = None
+    team: Team, data: TrainingData, recipe: Recipe, stencil: Stencil, only: Sequence[int] | None = None
 ) -> Samples:
-    stencil = Stencil(data.geometry, widths, recipe.symmetric)
     return Samples(team, data, only or range(len(data.lengths)), stencil, recipe.skipped)
 
 
@@ -123,21 +120,20 @@ def _linear_fit(team: Team, samples: Samples) -> Array:
 def survey(team: Team, data: TrainingData, recipe: Recipe) -> Survey:
     """Collective."""
 
-    def scaled(settings: KernelSettings, widths: Sequence[int]) -> tuple[Samples, Scaling, Stencil]:
-        stencil = Stencil(data.geometry, widths, recipe.symmetric)
-        samples = load_samples(team, data, recipe, widths)
+    def scaled(settings: KernelSettings, stencil: Stencil) -> tuple[Samples, Scaling]:
+        samples = load_samples(team, data, recipe, stencil)
         scaling = fit_scaling(
             team, samples.series, samples.position, stencil.field, settings.scaling, settings.whitening
         )
-        return samples.rescale(scaling), scaling, stencil
+        return samples.rescale(scaling), scaling
 
     basis, conditioning = recipe.basis, recipe.conditioning
-    basis_scaling = None if basis.kind == "none" else scaled(basis, basis.stencil)[1]
-    samples, scaling, stencil = scaled(conditioning, conditioning.stencil)
+    basis_scaling = None if basis.kind == "none" else scaled(basis, recipe.basis_stencil)[1]
+    samples, scaling = scaled(conditioning, recipe.stencil)
     points, local = samples.points(), None
     if conditioning.variable_bandwidth:
         local = LocalBandwidth(_draw(team, points, REFERENCE_SAMPLES, (recipe.seed, REFERENCE)))
-    width = _width(team, points, conditioning, stencil.cells, (recipe.seed, TUNING), local)
+    width = _width(team, points, conditioning, recipe.stencil.cells, (recipe.seed, TUNING), local)
     novelty = fit_novelty(team, points, (recipe.seed, ANCHORS))
     return Survey(ConditioningKernel(scaling, width, local), novelty, _linear_fit(team, samples), basis_scaling)
 
@@ -167,9 +163,9 @@ def _eigenbasis(
     team: Team, data: TrainingData, recipe: Recipe, scaling: Scaling, plan: BlockPlan, how: Factoring
 ) -> tuple[Eigenbasis, dict[str, float]]:
     settings = recipe.basis
-    samples = load_samples(team, data, recipe, settings.stencil, plan.trajectories).rescale(scaling)
+    samples = load_samples(team, data, recipe, recipe.basis_stencil, plan.trajectories).rescale(scaling)
     points = samples.points(settings.delays)
-    cells = settings.delays * Stencil(data.geometry, settings.stencil, False).cells
+    cells = settings.delays * recipe.basis_stencil.cells
     kernel = Gaussian(_width(team, points, settings, cells, (recipe.seed, TUNING, plan.index)), settings.floor)
     facts = {"bandwidth": kernel.width / cells}
     if settings.route == "exact":
@@ -181,15 +177,15 @@ def _eigenbasis(
     return low_rank_basis(team, factor.rows, samples.weight, count, how.solver), facts
 
 
-def preview_shape(geometry: Geometry, lengths: Sequence[int], recipe: Recipe) -> tuple[int, int, int]:
-    return 4, min(200, min(lengths) - recipe.skipped), min(256, geometry.grid.cells[0])
+def preview_shape(recipe: Recipe, lengths: Sequence[int]) -> tuple[int, int, int]:
+    return 4, min(200, min(lengths) - recipe.skipped), min(256, recipe.geometry.grid.cells[0])
 
 
 def _preview(team: Team, data: TrainingData, recipe: Recipe, plan: BlockPlan, basis: Tall, samples: Samples) -> Array:
     """The first four eigenfunctions along x, for the start of the block's first trajectory."""
     cells, times = data.geometry.grid.cells, data.lengths[plan.trajectories[0]] - recipe.skipped
     per_row = plan.samples // sum(data.lengths[i] - recipe.skipped for i in plan.trajectories) // cells[0]
-    shape = preview_shape(data.geometry, data.lengths, recipe)
+    shape = preview_shape(recipe, data.lengths)
     chosen = (np.arange(shape[2])[:, None] * per_row * times + np.arange(shape[1])).ravel()
     values = rows_at(team, basis, samples.own, chosen, min(4, basis.columns))
     values *= np.sqrt(len(plan.trajectories) * cells[0] * per_row * times)
@@ -208,7 +204,7 @@ def learn_block(
     if found.basis_scaling is not None:
         eigenbasis, facts = _eigenbasis(team, data, recipe, found.basis_scaling, plan, how)
         basis, whole["eigenvalue"] = eigenbasis.vectors, eigenbasis.values
-    samples = load_samples(team, data, recipe, recipe.conditioning.stencil, plan.trajectories)
+    samples = load_samples(team, data, recipe, recipe.stencil, plan.trajectories)
     points = samples.rescale(found.kernel.scaling).points()
     if basis is not None:
         whole["preview"] = _preview(team, data, recipe, plan, basis, samples)
