@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 import qmcl_mpi
-from qmcl_mpi.closure.layout import Cost, Rates
+from qmcl_mpi.parallel.cost import Cost, Rates
 from qmcl_mpi.parallel.ledger import ledger
 from qmcl_mpi.parallel.team import Team
 from qmcl_mpi.planning.plan import expected_workload

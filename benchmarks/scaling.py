@@ -9,7 +9,7 @@ from typing import Any
 
 import qmcl_mpi
 from qmcl_mpi.basis.eigensolvers import start_slepc
-from qmcl_mpi.closure.layout import Rates
+from qmcl_mpi.parallel.cost import Rates
 from qmcl_mpi.parallel.machine import peak_memory
 from qmcl_mpi.parallel.team import Team
 from qmcl_mpi.planning.plan import expected_workload

@@ -15,6 +15,7 @@ from ..base import Array, slices
 from ..errors import InputError
 from ..kernels.gaussian import Gaussian, Points
 from ..parallel.algebra import PANEL_ROWS, StoredTall, Tall, gram, mirror_lower, orthogonalise, product
+from ..parallel.cost import Cost, reductions
 from ..parallel.partition import share
 from ..parallel.sampling import collect
 from ..parallel.team import Team
@@ -86,3 +87,27 @@ def exact_basis(team: Team, points: Points, kernel: Gaussian, weights: Array, co
     vectors[:, 0] *= np.sign(team.sum(vectors[:, 0].sum()))
     values[0] -= 1
     return Eigenbasis(values, StoredTall(vectors))
+
+
+def low_rank_cost(rows: int, rank: int, functions: int, ranks: int) -> Cost:
+    """Of `low_rank_basis`, without its eigensolver."""
+    orthogonalisation, rotation = 4 * rows * rank**2, 2 * rows * rank * functions
+    square_products = (1 + 6 / ranks) * rank**3
+    sent = reductions(22, 5 * rank**2 + 2 * rank * functions)
+    return Cost(orthogonalisation + rotation + square_products) + sent
+
+
+def low_rank_values(rows: int, rank: int, ranks: int) -> float:
+    """Numbers that `low_rank_basis` holds besides the factor: vectors, and square matrices."""
+    return 5 * rows + (4 + 3 / ranks) * rank**2
+
+
+def exact_cost(rows: int, samples: int, features: int, functions: int) -> Cost:
+    """Of `exact_basis`."""
+    products, slowdown = 3 * functions, 20  # products with one vector are bound by memory
+    return Cost(rows * samples * (2 * (features + 2) + 4 * slowdown * products))
+
+
+def exact_values(rows: int, samples: int, functions: int, solver: str) -> float:
+    """Numbers that `exact_basis` holds: its rows of the kernel and the Krylov space, or LAPACK's copies."""
+    return rows * (samples + 4 * functions) + 3 * samples**2 * (solver == "lapack")

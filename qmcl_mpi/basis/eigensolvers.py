@@ -129,3 +129,9 @@ def leading_eigenpairs(team: Team, matrix: RowMatrix, count: int, solver: str) -
         if busy[team.rank]:
             values, vectors = (_slepc if solver == "slepc" else _lapack)(workers, matrix, count)
     return team.fill_from(values, busy.index(True)), vectors
+
+
+def eigensolver_flops(size: int, wanted: int, ranks: int) -> float:
+    """Krylov-Schur's memory-bound products, and its replicated projected problem."""
+    subspace = min(size, 2 * wanted)
+    return 30 * size**2 * subspace / ranks + 3 * subspace**3

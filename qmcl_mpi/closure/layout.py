@@ -9,6 +9,7 @@ import numpy as np
 
 from ..base import slices
 from ..errors import InputError
+from ..parallel.cost import Cost, Rates
 from ..parallel.partition import Groups, balanced_groups, box_shape, boxes, extent, factorisations, share
 from ..parallel.team import Team
 from .measurement import measurement_for
@@ -16,32 +17,6 @@ from .settings import ForecastSettings, Recipe
 
 COLUMNS = 512  # density operators that are handled together
 TILE = 128  # rows of an observable's triangle that are handled together
-
-
-@dataclass(frozen=True)
-class Rates:
-    """The machine that the cost model assumes: one core in double precision, and its network."""
-
-    flops: float = 4e10
-    latency: float = 5e-6
-    bandwidth: float = 4e9
-
-    def seconds(self, cost: "Cost", ranks: int, speed: float = 1.0) -> float:
-        hops = math.ceil(math.log2(max(ranks, 2)))
-        waiting = self.latency * (hops * cost.collectives + cost.messages)
-        moving = (2 * cost.collective_bytes + cost.message_bytes) / self.bandwidth
-        return cost.flops / (self.flops * speed) + waiting + moving
-
-
-@dataclass(frozen=True)
-class Cost:
-    """What the first rank does, in the ledger's terms."""
-
-    flops: float = 0.0
-    collectives: float = 0.0
-    collective_bytes: float = 0.0
-    messages: float = 0.0
-    message_bytes: float = 0.0
 
 
 def tiles_of(functions: int, parts: int, index: int) -> list[slice]:

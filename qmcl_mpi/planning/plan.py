@@ -4,10 +4,11 @@ import math
 from collections.abc import Sequence
 from pathlib import Path
 
-from ..closure.layout import Rates, Workload
+from ..closure.layout import Workload
 from ..equations.system import System
 from ..errors import InputError
 from ..grid.geometry import Geometry
+from ..parallel.cost import Rates
 from ..parallel.machine import node_memory
 from ..runtime.inputs import open_data
 from ..runtime.job import Job

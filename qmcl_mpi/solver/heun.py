@@ -163,3 +163,14 @@ class Solver:
     def courant(self, u: Array) -> float:
         """The time step over the longest stable one, on this rank's cells. Not collective."""
         return float(np.max(self.system.rate(u, self._dx), initial=0.0)) * self._dt
+
+
+def stage_seconds(values: float, ndim: int) -> float:
+    """The modelled time of one stage on a rank that holds this many values of the state."""
+    fixed, per_value_and_axis = 3e-5, 1.2e-8
+    return fixed + per_value_and_axis * values * ndim
+
+
+def exchange_widths(geometry: Geometry, limit: bool) -> list[int]:
+    """The halos of `closed_step`: two stages, and for fluxes their own exchange and the limiter's two."""
+    return [1, 1] + [1] * (geometry.form == "flux") * (1 + 2 * limit)

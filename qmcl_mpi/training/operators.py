@@ -3,7 +3,8 @@
 import numpy as np
 
 from ..base import Array
-from ..parallel.algebra import Tall, add_product, gram, mirror_lower
+from ..parallel.algebra import PANEL_ROWS, Tall, add_product, gram, mirror_lower
+from ..parallel.cost import Cost, reductions
 from ..parallel.sampling import collect
 from ..parallel.team import Team
 
@@ -62,3 +63,14 @@ def restrict(team: Team, values: Array, transfer: Array) -> tuple[Array, Array]:
         left[:], sigma, right = np.linalg.svd(values / np.sqrt(len(values)), full_matrices=False)
         moved[:] = sigma[:, None] * (right @ transfer @ right.T) * (sigma / (sigma**2 + 1e-2))
     return team.fill_from(left), team.fill_from(moved)
+
+
+def operator_cost(rows: int, kept_rows: int, functions: int, matrices: int) -> Cost:
+    """Of the transfer operator on ``rows`` samples, and of some observable matrices on ``kept_rows``."""
+    flops = (2 * rows + matrices * kept_rows) * functions**2
+    return Cost(flops) + reductions(3 + 2 * matrices, (1 + matrices) * functions**2)
+
+
+def operator_values(rows: int, functions: int, matrices: int) -> float:
+    """Numbers held meanwhile: the operators, a temporary one, and two panels."""
+    return (1 + matrices + bool(matrices)) * functions**2 + 2 * min(rows, PANEL_ROWS) * functions

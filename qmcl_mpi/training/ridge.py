@@ -11,6 +11,7 @@ from ..closure.layout import COLUMNS
 from ..closure.shards import ModelPart
 from ..errors import InputError
 from ..parallel.algebra import add_product
+from ..parallel.cost import Cost, reductions
 from ..parallel.team import Team
 from .samples import Samples
 
@@ -127,3 +128,20 @@ def _fit_variance(team: Team, part: ModelPart, samples: Samples, fitted: Array) 
     departure = np.linalg.solve(normal + penalty * np.eye(kept), right - np.outer(normal.sum(axis=1), mean))
     # The log of a squared standard normal number has the mean -(γ + log 2).
     return np.hstack([mean + departure + np.euler_gamma + np.log(2), np.tile(largest, (kept, 1))])
+
+
+def ridge_cost(rows: int, kept: int, features: int, functions: int) -> Cost:
+    """Of `fit_observables`, without the solve."""
+    pair_sums = kept * (kept + 1) * (features + 1) * (features + 2) / 4
+    filtering, variance = 8 * kept * (functions + features + 2), 2 * kept**2
+    return Cost(rows * (2 * pair_sums + variance + filtering)) + reductions(3, pair_sums)
+
+
+def ridge_solve_flops(kept: int, features: int) -> float:
+    """The first rank does these alone."""
+    return (kept * (features + 1)) ** 3 / 3
+
+
+def ridge_values(kept: int, features: int) -> float:
+    """Numbers that `fit_observables` holds: the normal matrix with its pair sums, and batches of weights."""
+    return 1.3 * (kept * (features + 1)) ** 2 + 8 * DESIGN_ROWS * kept

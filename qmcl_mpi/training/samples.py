@@ -113,6 +113,11 @@ class Samples:
         return self.observables[self.position[index]]
 
 
+def series_values(rows: float, stencil: Stencil) -> float:
+    """Numbers that `Samples` holds for ``rows`` samples."""
+    return rows * (stencil.size + stencil.observables + 3)
+
+
 def _read_padded(data: TrainingData, trajectory: int, times: slice, rows: slice, reach: int) -> Array:
     geometry, values = data.geometry, np.zeros(0)
     for axis, part in enumerate((rows, *geometry.grid.whole[1:])):

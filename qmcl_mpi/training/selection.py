@@ -1,23 +1,30 @@
 """Small sets of samples that cover the training data."""
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
 
 from ..base import Array, slices
-from ..basis.cholesky import pivoted_cholesky
+from ..basis.cholesky import cholesky_cost, pivoted_cholesky
 from ..closure.novelty import ANCHORS, Novelty
 from ..errors import InputError
 from ..kernels.gaussian import Gaussian, Points, keys, queries
 from ..parallel.algebra import PANEL_ROWS
+from ..parallel.cost import Cost
 from ..parallel.sampling import collect, subsample
 from ..parallel.team import Team
 
 CANDIDATES = 32768
 
 
+def candidate_count(samples: int, count: int) -> int:
+    """How many samples compete for ``count`` places."""
+    return min(samples, max(CANDIDATES, 4 * count))
+
+
 def _pivots(team: Team, points: Points, width: float, count: int, seed: Sequence[int]) -> Array:
-    candidates = subsample(points.total, max(CANDIDATES, 4 * count), seed)
+    candidates = subsample(points.total, candidate_count(points.total, count), seed)
     factor = pivoted_cholesky(team, points.subset(candidates), Gaussian(width), count, seed)
     return np.sort(candidates[factor.pivots])
 
@@ -45,3 +52,9 @@ def fit_novelty(team: Team, points: Points, seed: Sequence[int]) -> Novelty:
     for part in parts:
         np.maximum.at(radii, *novelty.nearest(points.at(part)))
     return Novelty(anchors, team.max(radii))
+
+
+def novelty_cost(samples: int, features: int, ranks: int) -> Cost:
+    """Of `fit_novelty`."""
+    choosing = cholesky_cost(candidate_count(samples, ANCHORS) / ranks, ANCHORS, features)
+    return choosing + Cost(2 * math.ceil(samples / ranks) * ANCHORS * (features + 2))

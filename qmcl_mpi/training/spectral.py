@@ -1,13 +1,22 @@
 """The offline stage: kernels from all samples, then a basis and operators block by block."""
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from ..base import Array, slices
-from ..basis.bistochastic import Eigenbasis, exact_basis, low_rank_basis
-from ..basis.cholesky import Pivots, pivoted_cholesky
+from ..basis.bistochastic import (
+    Eigenbasis,
+    exact_basis,
+    exact_cost,
+    exact_values,
+    low_rank_basis,
+    low_rank_cost,
+    low_rank_values,
+)
+from ..basis.cholesky import Pivots, cholesky_cost, factor_values, pivoted_cholesky, regeneration_cost
 from ..closure.model import ConditioningKernel
 from ..closure.novelty import Novelty
 from ..closure.settings import KernelSettings, Recipe
@@ -17,12 +26,13 @@ from ..kernels.bandwidth import REFERENCE_SAMPLES, TUNING_SAMPLES, LocalBandwidt
 from ..kernels.gaussian import Gaussian, Points
 from ..kernels.scaling import Scaling, fit_scaling
 from ..parallel.algebra import PANEL_ROWS, StoredTall, Tall
+from ..parallel.cost import Cost, reductions
 from ..parallel.partition import shares
 from ..parallel.sampling import collect, subsample
 from ..parallel.team import Team
-from .operators import observable_matrices, restrict, rows_at, transfer_matrix
-from .samples import Samples, TrainingData
-from .selection import choose_samples, fit_novelty
+from .operators import observable_matrices, operator_cost, operator_values, restrict, rows_at, transfer_matrix
+from .samples import Samples, TrainingData, series_values
+from .selection import candidate_count, choose_samples, fit_novelty
 
 # Keys that give each random choice a stream of its own.
 REFERENCE, TUNING, ANCHORS, PIVOTS, SELECTION = range(5)
@@ -234,3 +244,44 @@ def learn_block(
         "bandwidth": found.kernel.bandwidths(stencils),
     }
     return Block(first, rows, basis, whole, facts)
+
+
+def matrix_count(recipe: Recipe) -> int:
+    """Observable matrices in a block."""
+    return recipe.stencil.observables if recipe.measurement.kind == "expectation" else 0
+
+
+def block_cost(recipe: Recipe, plan: BlockPlan, ranks: int, store: bool) -> Cost:
+    """Of `learn_block`, without the eigensolver."""
+    basis, rows, cost = recipe.basis, math.ceil(plan.samples / ranks), Cost()
+    embedded = recipe.basis_stencil.size * basis.delays
+    if plan.kept < plan.samples:
+        cost += cholesky_cost(candidate_count(plan.samples, plan.kept) / ranks, plan.kept, recipe.stencil.size)
+        cost += reductions(0, 2 * plan.kept * plan.functions + plan.functions**2)  # the restricted basis
+    if basis.kind == "none":
+        return cost.on(ranks)
+    cost += operator_cost(rows, math.ceil(plan.kept / ranks), plan.functions, matrix_count(recipe))
+    if basis.route == "exact":
+        cost += exact_cost(rows, plan.samples, embedded, plan.functions)
+    else:
+        cost += cholesky_cost(rows, plan.rank, embedded) + low_rank_cost(rows, plan.rank, plan.functions, ranks)
+        cost += Cost() if store else regeneration_cost(rows, plan.rank, embedded)
+    return cost.on(ranks)
+
+
+def block_values(recipe: Recipe, plan: BlockPlan, ranks: int, store: bool) -> float:
+    """The most numbers that `learn_block` holds on a rank."""
+    basis, stencil, rows = recipe.basis, recipe.stencil, math.ceil(plan.samples / ranks)
+    after_basis = series_values(rows, stencil)
+    if plan.kept < plan.samples:
+        selection_factor = candidate_count(plan.samples, plan.kept) / ranks * plan.kept
+        after_basis += selection_factor + 3 * plan.kept * plan.functions
+    else:
+        after_basis += rows * (stencil.size + stencil.observables + 1)
+    if basis.kind == "none":
+        return after_basis
+    after_basis += operator_values(rows, plan.functions, matrix_count(recipe))
+    if basis.route == "exact":
+        return exact_values(rows, plan.samples, plan.functions, basis.solver) + after_basis
+    during_basis = series_values(rows, recipe.basis_stencil) + low_rank_values(rows, plan.rank, ranks)
+    return factor_values(rows, plan.rank, store) + max(during_basis, after_basis)

@@ -6,7 +6,7 @@ from mpi4py import MPI
 from support import PLANE, RIDGE, TINY, config, read
 
 import qmcl_mpi
-from qmcl_mpi.closure.layout import Rates
+from qmcl_mpi.parallel.cost import Rates
 from qmcl_mpi.parallel.ledger import ledger
 from qmcl_mpi.parallel.partition import factorisations, share
 from qmcl_mpi.planning.plan import expected_workload
