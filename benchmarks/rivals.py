@@ -13,7 +13,7 @@ from sklearn.neural_network import MLPRegressor
 from sklearn.preprocessing import PolynomialFeatures
 
 from qmcl_mpi.base import Array
-from qmcl_mpi.closure.online import Estimate
+from qmcl_mpi.grid.estimate import Estimate
 from qmcl_mpi.parallel.team import Team
 from qmcl_mpi.runtime.inputs import open_data, open_model
 from qmcl_mpi.training.spectral import load_samples

@@ -1,11 +1,11 @@
 """The online stage: one call per time step turns a local coarse state into closure terms."""
 
 import math
-from dataclasses import dataclass
 
 import numpy as np
 
 from ..base import Array, slices
+from ..grid.estimate import Estimate
 from ..grid.stencil import Stencil
 from ..parallel.halo import Halo
 from ..parallel.partition import box_shape
@@ -15,20 +15,11 @@ from .layout import COLUMNS
 from .shards import ModelPart
 
 
-@dataclass(frozen=True)
-class Estimate:
-    """Closure terms and their variance, each (term, batch, *box), and the novelty (batch, *box)."""
-
-    terms: Array
-    variance: Array | None = None
-    novelty: Array | None = None
-
-
 class OnlineClosure:
     """One density operator per batch member, cell and view of this rank's box."""
 
     def __init__(self, part: ModelPart, halo: Halo) -> None:
-        self._part, self._halo, self._work = part, halo, part.workload
+        self.part, self._halo, self._work = part, halo, part.workload
         self._shape = (self._work.batch, *box_shape(halo.box))
         views = self._work.stencil.views
         columns = math.prod(self._shape) * views
@@ -45,7 +36,7 @@ class OnlineClosure:
 
     def evaluate(self, state: Array) -> Estimate:
         """Advance the density operators to ``state``, (field, batch, *box), and measure. Collective."""
-        work, model, stencil = self._work, self._part.model, self._work.stencil
+        work, model, stencil = self._work, self.part.model, self._work.stencil
         arriving = self._halo.start(state)
         for field in self._fields:
             field.prepare(self.step)  # needs no neighbour, so it hides the exchange
@@ -80,14 +71,14 @@ class OnlineClosure:
         shape = (*self._shape, self._work.stencil.views)
         return {
             shard.block: np.concatenate([field.states[i] for field in self._fields]).reshape(*shape, -1)
-            for i, shard in enumerate(self._part.shards)
+            for i, shard in enumerate(self.part.shards)
             if self._fields and self._work.transfers
         }
 
     def restore(self, step: int, density: dict[int, Array]) -> None:
         """Go on from what `density` gave after ``step`` evaluations."""
         self.step = step
-        for i, shard in enumerate(self._part.shards):
+        for i, shard in enumerate(self.part.shards):
             if shard.block in density:
                 states = density[shard.block].reshape(-1, len(shard.uninformative))
                 for span, field in zip(self._parts, self._fields, strict=True):

@@ -1,6 +1,7 @@
 """Heun steps of a finite-volume scheme on one rank's box, with an optional closure term."""
 
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,6 +13,15 @@ from ..grid.geometry import Geometry
 from ..parallel.partition import Box, box_shape
 from ..parallel.team import Team
 from .limiter import Limiter
+
+
+class Fault(NamedTuple):
+    """A value that is not finite, or not positive where it must be."""
+
+    batch: int
+    name: str
+    cell: tuple[int, ...]  # global
+    value: float
 
 
 class Solver:
@@ -149,8 +159,8 @@ class Solver:
             limited.append(flux)
         return limited
 
-    def first_fault(self, u: Array) -> tuple[int, str, tuple[int, ...], float] | None:
-        """(batch, field, global cell, value) of a non-finite or wrongly signed value. Not collective."""
+    def first_fault(self, u: Array) -> Fault | None:
+        """Not collective."""
         sound = np.isfinite(u)
         for field in self._positive:
             sound[field] &= u[field] > 0
@@ -158,7 +168,7 @@ class Solver:
             return None
         field, batch, *cell = (int(i) for i in np.argwhere(~sound)[0])
         where = tuple(i + part.start for i, part in zip(cell, self.box, strict=True))
-        return batch, self.system.fields[field], where, float(u[(field, batch, *cell)])
+        return Fault(batch, self.system.fields[field], where, float(u[(field, batch, *cell)]))
 
     def courant(self, u: Array) -> float:
         """The time step over the longest stable one, on this rank's cells. Not collective."""

@@ -63,7 +63,7 @@ def _initial_state(grids: TwoGrids, labels: list[float]) -> Array:
             raise InputError(f"{name}.initial must return one array of shape {grid.cells} per field: {error}") from None
     if fault := fine.first_fault(state):
         raise InputError(
-            f"initial condition {labels[fault[0]]:g} has {fault[1]} = {fault[3]:g} in fine cell {fault[2]}"
+            f"initial condition {labels[fault.batch]:g} has {fault.name} = {fault.value:g} in fine cell {fault.cell}"
         )
     check_stable(fine, state, "fine")
     check_stable(grids.coarse, grids.coarsen(state), "coarse")
@@ -125,8 +125,8 @@ class _Generation:
     def check(self) -> None:
         if fault := self.grids.fine.first_fault(self.state):
             raise InputError(
-                f"unstable time step: fine run {self.labels[self.mine[fault[0]]]:g} has {fault[1]} = "
-                f"{fault[3]:g} in cell {fault[2]} by fine step {self.done}; lower it, or raise grid.substeps"
+                f"unstable time step: fine run {self.labels[self.mine[fault.batch]]:g} has {fault.name} = "
+                f"{fault.value:g} in cell {fault.cell} by fine step {self.done}; lower it, or raise grid.substeps"
             )
 
     def flush(self, stage: Stage) -> None:

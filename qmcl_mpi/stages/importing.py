@@ -79,7 +79,7 @@ class _Conversion:
             return self.snapshots.read(self.names, trajectory, times)
         fine = self.snapshots.read(self.names, trajectory, slice(times.start, times.stop + 1))
         if fault := self.grids.fine.first_fault(fine):
-            raise InputError(f"{fault[1]} is {fault[3]:g} in trajectory {trajectory}, but must be positive")
+            raise InputError(f"{fault.name} is {fault.value:g} in trajectory {trajectory}, but must be positive")
         if (courant := self.grids.coarse.courant(self.grids.coarsen(fine))) > 1:
             raise InputError(
                 f"unstable time step: the snapshots lie {courant:.3g} times the stability limit apart on "

@@ -93,7 +93,7 @@ def predict(
                     if team.max(int(part.lacks_shared_memory)):
                         job.warn("/dev/shm is too small for the model, so each rank holds a copy of its shard")
                     closure = OnlineClosure(part, geometry.halo(grid.cells, layout, work.stencil.reach))
-                    Forecast(job, solver, start, options, closure, part).run(
+                    Forecast(job, solver, start, options, closure).run(
                         stage,
                         "predict",
                         config.resources.checkpoint_seconds,
