@@ -16,15 +16,17 @@ from ..base import explain, suggestion
 from ..errors import InputError
 from ..grid.geometry import AXES
 from .burgers import Burgers
+from .euler import Euler
 from .kuramoto_sivashinsky import KuramotoSivashinsky
 from .lorenz96 import Lorenz96
 from .shallow_water import ShallowWater
 from .shallow_water_2d import ShallowWater2D
-from .system import System
+from .system import ConservationLaw, System
 
 SHIPPED: dict[str, type[System]] = {
     "shallow_water": ShallowWater,
     "shallow_water_2d": ShallowWater2D,
+    "euler": Euler,
     "burgers": Burgers,
     "kuramoto_sivashinsky": KuramotoSivashinsky,
     "lorenz96": Lorenz96,
@@ -80,9 +82,15 @@ def _check(kind: type[System]) -> None:
         raise InputError(f"{name} has no `flux`; write one, or set form = 'tendency'")
     if kind.ndim not in (1, 2, 3) or kind.halo < 1 or not set(kind.mirror) <= set(range(kind.ndim)):
         raise InputError(f"{name} needs ndim of 1 to 3, halo of 1 or more, and mirror axes below ndim")
-    named = {*kind.positive, *(field for odd in kind.mirror.values() for field in odd)}
-    if unknown := named - set(fields):
-        raise InputError(f"{name} names {sorted(unknown)} in `positive` or `mirror`, but not in `fields`")
+    if isinstance(kind.positive, str):
+        raise InputError(f"{name}.positive must be a tuple of names, not {kind.positive!r}")
+    methods = {
+        item for item in kind.positive if not hasattr(ConservationLaw, item) and callable(getattr(kind, item, None))
+    }
+    if unknown := set(kind.positive) - set(fields) - methods:
+        raise InputError(f"{name} names {sorted(unknown)} in `positive`, but not in `fields`, and has no such method")
+    if unknown := {field for odd in kind.mirror.values() for field in odd} - set(fields):
+        raise InputError(f"{name} names {sorted(unknown)} in `mirror`, but not in `fields`")
     if kind.swap is not None and sorted(kind.swap) != sorted(fields):
         raise InputError(f"{name}.swap must be a reordering of its fields")
 

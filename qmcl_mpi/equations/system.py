@@ -21,7 +21,7 @@ class System(Section):
     ndim: ClassVar[int] = 1
     halo: ClassVar[int] = 1  # ghost cells that `flux` and `tendency` get on each side
     form: ClassVar[str] = "flux"  # the closure term: "flux" at faces, or "tendency" in cells
-    positive: ClassVar[tuple[str, ...]] = ()
+    positive: ClassVar[tuple[str, ...]] = ()  # fields, or methods that take a state
     mirror: ClassVar[Mapping[int, tuple[str, ...]]] = {}  # reflected axis: fields that change sign
     swap: ClassVar[tuple[str, ...] | None] = None  # what each field becomes when x and y swap
 
@@ -80,6 +80,19 @@ class ConservationLaw(System):
 
     def rate(self, u: Array, dx: tuple[float, ...]) -> Array | float:
         return sum(self.speed(u, a) / h + 2 * self.diffusivity() / h**2 for a, h in enumerate(dx))
+
+
+def positive_values(system: System, u: Array) -> dict[str, Array]:
+    """Each quantity that must stay positive, with the shape ``u.shape[1:]``."""
+    found = {}
+    for name in system.positive:
+        found[name] = u[system.fields.index(name)] if name in system.fields else getattr(system, name)(u)
+        if np.shape(found[name]) != u.shape[1:]:
+            raise InputError(
+                f"{type(system).__name__}.{name} returned the shape {np.shape(found[name])}, "
+                f"not one value per cell, {u.shape[1:]}"
+            )
+    return found
 
 
 def geometry_of(system: System, grid: Grid, time_step: float) -> Geometry:
