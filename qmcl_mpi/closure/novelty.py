@@ -8,6 +8,7 @@ import numpy as np
 from ..base import Array
 from ..kernels.gaussian import keys, queries
 from ..parallel.algebra import product
+from .settings import ForecastSettings
 
 ANCHORS = 128
 
@@ -34,3 +35,12 @@ class Novelty:
     def __call__(self, stencils: Array) -> Array:
         index, distance = self.nearest(stencils)
         return distance / self.radii[index]
+
+
+def trust(novelty: Array, options: ForecastSettings) -> Array:
+    """The share of the closure that is kept: far from its data it only extrapolates."""
+    limit = options.novelty_limit
+    if options.fallback == "best":
+        # Little is lost in handing over to a good scheme, so this begins early and ends at the limit.
+        return np.clip(2 - 2 * novelty / limit, 0.0, 1.0)
+    return (limit / np.maximum(novelty, limit)) ** 2

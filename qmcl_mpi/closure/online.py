@@ -12,6 +12,7 @@ from ..parallel.partition import box_shape
 from ..parallel.sampling import mix, uniform
 from .field import DensityField
 from .layout import COLUMNS
+from .novelty import trust
 from .shards import ModelPart
 
 
@@ -56,14 +57,18 @@ class OnlineClosure:
                 draw = _normal(keys, stencil.observables)
             mean, variance[span], drawn = work.measurement.read(moments, stencils, draw)
             values[span] = mean if drawn is None else drawn
+        doubt = None
         if work.options.limiter:
-            # Far from its data a closure only extrapolates, so it fades toward the coarse scheme.
-            values *= (work.options.novelty_limit / np.maximum(novelty, work.options.novelty_limit))[:, None] ** 2
+            trusted = trust(novelty, work.options)[:, None]
+            values *= trusted
+            if work.options.fallback == "best":
+                doubt = stencil.mean_variance(np.broadcast_to(1 - trusted, values.shape), self._shape)
         self.step += 1
         return Estimate(
             (stencil.first if work.options.ensemble else stencil.mean)(values, self._shape),
             stencil.mean_variance(variance, self._shape) if work.options.uncertainty else None,
             novelty.reshape(*self._shape, stencil.views).max(axis=-1),
+            doubt,
         )
 
     def density(self) -> dict[int, Array]:

@@ -2,15 +2,23 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Annotated, Literal
+from typing import Annotated, Any, Literal
 
 from pydantic import Field, model_validator
 
-from ..base import Count, Fraction, Listed, Natural, Positive, Section
+from ..base import Count, Few, Fraction, Listed, Natural, Positive, Section
 from ..grid.geometry import Geometry
 from ..grid.stencil import Stencil
 
 Widths = Annotated[list[Annotated[Count, Field(le=99)]], Listed, Field(min_length=1, max_length=3)]
+# What refinement works on: a reduced set with fitted observables, and no projection or memory.
+REFINABLE: dict[str, Any] = {
+    "basis.kind": "none",
+    "conditioning.variable_bandwidth": False,
+    "conditioning.every": 1,
+    "conditioning.memory": 0.0,
+    "measurement.kind": "ridge",
+}
 
 
 class KernelSettings(Section):
@@ -55,12 +63,25 @@ class MeasurementSettings(Section):
     regularisation: Positive = 1e-3
 
 
+class ClosureSettings(Section):
+    method: Literal["spectral", "auto", "refined"] = "spectral"
+    cost: Annotated[float, Field(ge=0.01, le=100)] = 1.0
+
+
+class RefinementSettings(Section):
+    minibatches: Annotated[list[Count], Listed, Field(min_length=1)] = [250, 750, 3000]  # noqa: RUF012
+    windows: Annotated[Few, Field(ge=2)] = 16
+    unroll: Few = 8
+    noise: Annotated[float, Field(ge=0, le=100)] = 0.5
+
+
 class ForecastSettings(Section):
     steps: Count = 120
     precision: Literal["single", "double"] = "double"
     limiter: bool = True
     uncertainty: bool = True
     novelty_limit: Positive = 3.0
+    fallback: Literal["coarse", "best"] | None = None  # left out, it is "coarse" unless training chose otherwise
     ensemble: Annotated[Natural, Field(le=100_000)] = 0
     seed: Natural = 0
     skip_below: Annotated[float, Field(ge=0, lt=1)] = 0.0
@@ -77,6 +98,7 @@ class Recipe:
     measurement: MeasurementSettings
     symmetric: bool
     seed: int
+    refinement: RefinementSettings | None = None
 
     @cached_property
     def stencil(self) -> Stencil:

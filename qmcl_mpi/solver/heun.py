@@ -1,18 +1,22 @@
 """Heun steps of a finite-volume scheme on one rank's box, with an optional closure term."""
 
+from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from ..base import Array
-from ..equations.system import ConservationLaw, System, muscl_flux
+from ..equations.system import ConservationLaw, System, muscl_flux, positive_values
 from ..errors import InputError
 from ..grid.faces import Faces, along
 from ..grid.geometry import Geometry
+from ..parallel.halo import Halo
 from ..parallel.partition import Box, box_shape
 from ..parallel.team import Team
 from .limiter import Limiter
+
+Flux = Callable[[Array, float, int], Array | None]
 
 
 class Fault(NamedTuple):
@@ -39,14 +43,17 @@ class Solver:
         self._halo = geometry.halo(team, boxes, system.halo)
         self._near = geometry.halo(team, boxes, 1)
         self.faces = Faces(geometry, team, boxes)
-        self._flux_halo, self._flux = self._halo, system.flux
+        self._muscl: Flux | None = None
+        if isinstance(system, ConservationLaw):
+            self._wide, self._muscl = geometry.halo(team, boxes, 2), partial(muscl_flux, system)
+        self._flux_halo: Halo = self._halo
+        self._flux: Flux = system.flux
         if muscl:
-            assert isinstance(system, ConservationLaw)
-            self._flux_halo, self._flux = geometry.halo(team, boxes, 2), partial(muscl_flux, system)
+            assert self._muscl is not None
+            self._flux_halo, self._flux = self._wide, self._muscl
         self._has_flux = type(system).flux is not System.flux
         self._has_tendency = type(system).tendency is not System.tendency
         self._limiter = Limiter(system, geometry)
-        self._positive = [system.fields.index(field) for field in system.positive]
         axes = range(grid.ndim)
         self._lower = [along(self.shape, axis, slice(0, -1)) for axis in axes]
         self._upper = [along(self.shape, axis, slice(1, None)) for axis in axes]
@@ -57,12 +64,12 @@ class Solver:
             raise InputError(f"{type(self.system).__name__}.{name} returned {got}, not an array {shape}")
         return result
 
-    def _fluxes(self, padded: Array) -> list[Array]:
-        width, found = self._flux_halo.width, []
+    def _fluxes(self, padded: Array, flux_of: Flux) -> list[Array]:
+        width, found = (padded.shape[2] - self.shape[0]) // 2, []
         for axis, dx in enumerate(self._dx):
             turned = padded.swapaxes(2 + axis, -1)
             shape = (*turned.shape[:-1], self.shape[axis] + 1)
-            flux = self._checked("flux", self._flux(turned, dx, axis), shape).swapaxes(2 + axis, -1)
+            flux = self._checked("flux", flux_of(turned, dx, axis), shape).swapaxes(2 + axis, -1)
             found.append(flux[along(self.shape, axis, slice(None), slice(width, -width))])
         return found
 
@@ -78,7 +85,7 @@ class Solver:
     def _euler(self, u: Array) -> tuple[Array, list[Array]]:
         """One unclosed forward step, and the fluxes that made it."""
         padded = self._flux_halo.pad(u)
-        fluxes = self._fluxes(padded) if self._has_flux else []
+        fluxes = self._fluxes(padded, self._flux) if self._has_flux else []
         stepped = self._convergence(fluxes, self._dt) if fluxes else np.zeros_like(u)
         if self._has_tendency:
             padded = padded if self._halo is self._flux_halo else self._halo.pad(u)
@@ -118,25 +125,46 @@ class Solver:
         second, late = self._euler(first)
         return 0.5 * (u + second), [early, late]
 
-    def closed_step(self, u: Array, terms: Array, limit: bool) -> tuple[Array, Array]:
-        """One step with ``terms`` frozen, and per cell the smallest share of them that was applied."""
+    def closed_step(self, u: Array, terms: Array, limit: bool, doubt: Array | None = None) -> tuple[Array, Array]:
+        """One step with ``terms`` frozen, and per cell the smallest share of them that was applied.
+
+        Where there is ``doubt``, that share of the difference between MUSCL and the coarse scheme joins the terms.
+        """
         is_flux = self.geometry.form == "flux"
+        falls_back = doubt is not None and self._muscl is not None and bool(self.team.max(int(doubt.any())))
         arriving = self.faces.start(terms) if is_flux else None
-        state = self.stage(u)
-        faces = arriving() if arriving else []
-        applied = np.ones(u.shape[1:])
+        low, fluxes = self._euler(u)
+        # Fluxes are held per axis at all faces, and a tendency as a list of one.
+        frozen, doubts = arriving() if arriving else [terms], []
+        if falls_back and doubt is not None:
+            doubts = self.faces.start(doubt)() if is_flux else [doubt]
+        state, applied = u, np.ones(u.shape[1:])
         for second in (False, True):
-            state = self.stage(state) if second else state
-            used, tendency = faces, terms
-            if limit and self._limiter.active and is_flux:
-                used = self._limit_faces(state, faces, applied)
-            elif limit and self._limiter.active:
-                factor = self._limiter.factor(state[:, None], self._dt * terms[:, None])
-                if factor is not None:
-                    tendency = np.where(factor > 0, factor * terms, 0.0)
-                    np.minimum(applied, factor, out=applied)
-            state += self._convergence(used, self._dt) if is_flux else self._dt * tendency
+            if second:
+                low, fluxes = self._euler(state)
+            used = self._with_muscl(state, fluxes, frozen, doubts) if doubts else frozen
+            if limit and self._limiter.active:
+                used = (self._limit_faces if is_flux else self._limit_cells)(low, used, applied)
+            state = low
+            state += self._convergence(used, self._dt) if is_flux else self._dt * used[0]
         return 0.5 * (u + state), applied
+
+    def _with_muscl(self, u: Array, fluxes: list[Array], terms: list[Array], doubts: list[Array]) -> list[Array]:
+        assert self._muscl is not None
+        better = self._fluxes(self._wide.pad(u), self._muscl)
+        gains = [high - low for high, low in zip(better, fluxes, strict=True)]
+        if self.geometry.form == "tendency":
+            gains = [self._convergence(gains, 1.0)]
+        parts = zip(terms, doubts, gains, strict=True)
+        return [term + np.where(doubt > 0, doubt * gain, 0.0) for term, doubt, gain in parts]
+
+    def _limit_cells(self, low: Array, tendencies: list[Array], applied: Array) -> list[Array]:
+        (tendency,) = tendencies
+        factor = self._limiter.factor(low[:, None], self._dt * tendency[:, None])
+        if factor is None:
+            return tendencies
+        np.minimum(applied, factor, out=applied)
+        return [np.where(factor > 0, factor * tendency, 0.0)]
 
     def _limit_faces(self, low: Array, faces: list[Array], applied: Array) -> list[Array]:
         """Scale each face's flux until the cells on both sides stay admissible.
@@ -161,14 +189,16 @@ class Solver:
 
     def first_fault(self, u: Array) -> Fault | None:
         """Not collective."""
-        sound = np.isfinite(u)
-        for field in self._positive:
-            sound[field] &= u[field] > 0
-        if sound.all():
-            return None
-        field, batch, *cell = (int(i) for i in np.argwhere(~sound)[0])
-        where = tuple(i + part.start for i, part in zip(cell, self.box, strict=True))
-        return Fault(batch, self.system.fields[field], where, float(u[(field, batch, *cell)]))
+        positive = self.system.positive
+        with np.errstate(all="ignore"):
+            checked = dict(zip(self.system.fields, u, strict=True)) | positive_values(self.system, u)
+        for name, values in checked.items():
+            sound = np.isfinite(values) & (values > 0) if name in positive else np.isfinite(values)
+            if not sound.all():
+                batch, *cell = (int(i) for i in np.argwhere(~sound)[0])
+                where = tuple(i + part.start for i, part in zip(cell, self.box, strict=True))
+                return Fault(batch, name, where, float(values[(batch, *cell)]))
+        return None
 
     def courant(self, u: Array) -> float:
         """The time step over the longest stable one, on this rank's cells. Not collective."""

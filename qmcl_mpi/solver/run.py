@@ -32,5 +32,5 @@ class Run:
             return Step(state, Estimate(np.zeros((len(solver.geometry.terms), *state.shape[1:]))))
         estimate = self.closure.evaluate(state)
         terms = solver.faces.mask_walls(estimate.terms)
-        self.state, applied = solver.closed_step(state, terms, self.limit)
+        self.state, applied = solver.closed_step(state, terms, self.limit, estimate.doubt)
         return Step(state, estimate, applied if self.limit else None)
