@@ -11,6 +11,7 @@ from ..grid.geometry import Geometry
 from ..kernels.bandwidth import LocalBandwidth
 from ..kernels.gaussian import keys, queries
 from ..kernels.scaling import Scaling
+from .jumps import JumpKernel, level_count
 from .novelty import Novelty
 from .settings import Recipe
 
@@ -39,7 +40,7 @@ class Model:
     """``read(name, index)`` gives a part of a large array; docs/files.md lists them."""
 
     recipe: Recipe
-    kernel: ConditioningKernel
+    kernel: ConditioningKernel | JumpKernel
     novelty: Novelty
     linear: Array  # (1 + feature, observable): least squares on the scaled stencil
     block_samples: tuple[int, ...]
@@ -49,3 +50,39 @@ class Model:
     @property
     def geometry(self) -> Geometry:
         return self.recipe.geometry
+
+    def keys(self, samples: slice) -> Array:
+        """The effect's keys: as training refined them, or else those of the samples themselves."""
+        if isinstance(self.kernel, JumpKernel):
+            return self.read("key", samples)
+        return self.kernel.keys(self.read("stencil", samples), self.read("bandwidth", samples))
+
+
+def model_from(read: Callable[[str, Any], Array], recipe: Recipe) -> Model:
+    """Load the small parts from a file's variables, or from arrays of the same names."""
+
+    def whole(name: str) -> Array:
+        return read(name, ())
+
+    scaling = Scaling(whole("scaling_mean"), whole("scaling_matrix"))
+    kernel: ConditioningKernel | JumpKernel
+    if recipe.refinement is not None:
+        kernel = JumpKernel(scaling, level_count(recipe.stencil))
+    else:
+        local = LocalBandwidth(whole("reference")) if recipe.conditioning.variable_bandwidth else None
+        kernel = ConditioningKernel(scaling, float(whole("kernel_width")[0]), local)
+    return Model(
+        recipe,
+        kernel,
+        Novelty(whole("anchor"), whole("anchor_radius")),
+        whole("linear"),
+        tuple(int(n) for n in whole("block_samples")),
+        tuple(int(n) for n in whole("block_functions")),
+        read,
+    )
+
+
+def linear_on_raw(model: Model) -> Array:
+    """The linear fit, as coefficients of (1, raw stencil)."""
+    slope = model.kernel.scaling.matrix @ model.linear[1:]
+    return np.vstack([model.linear[0] - model.kernel.scaling.mean @ slope, slope])

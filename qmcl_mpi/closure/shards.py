@@ -89,7 +89,7 @@ class ModelPart:
             stored, at = slice(first + part.start, first + part.stop), place[part]
             stencils = model.read("stencil", stored)
             shard.ids[at] = np.arange(stored.start, stored.stop)
-            shard.keys[at] = model.kernel.keys(stencils, model.read("bandwidth", stored))
+            shard.keys[at] = model.keys(stored)
             shard.root_weight[at] = portion * np.sqrt(model.read("weight", stored))
             if size:
                 shard.basis[at] = model.read("basis", np.s_[stored, :size])

@@ -7,6 +7,7 @@ learns from all views alike and averages their answers, which makes it exactly e
 import itertools
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -28,7 +29,8 @@ class Stencil:
     """Maps padded states to features, and closure terms to observables and back.
 
     Attributes: ``views`` per cell, ``cells`` in the stencil, ``size`` of a feature vector, ``reach`` of
-    the halo, and ``field`` of each feature (-1 for the tag that tells unlike axes apart).
+    the halo, and ``field`` of each feature (-1 for the tag that tells unlike axes apart, which ``tags``
+    gives per view).
     """
 
     def __init__(self, geometry: Geometry, widths: Sequence[int], symmetric: bool) -> None:
@@ -57,17 +59,21 @@ class Stencil:
             reading.append(rows)
             tags.append(float(frame))
         self._fields, self._offsets, self._signs = np.array(fields), np.array(offsets), np.array(signs)
-        self._tags = np.array(tags) if len(frames) > 1 and not swap else None
+        self.tags = np.array(tags) if len(frames) > 1 and not swap else None
         self._reading = np.concatenate(reading)  # (view × observable, term)
         self._averaging = self._reading / abs(self._reading).sum(axis=0)
         self._first = self._reading * (np.cumsum(abs(self._reading), axis=0) == 1)
+        # Per stencil cell, its share in the value at the site: the mean of the nearest cells.
+        distance = abs(base + 0.5 * is_flux * np.eye(1, ndim)).sum(axis=1)
+        self.centre = (distance == distance.min()) / np.sum(distance == distance.min())
         self._index: tuple[tuple[int, ...], Array] = ((), np.zeros(0, int))
         self.views, self.cells, self.observables = len(fields), len(base), count
-        self.field = np.array([*self._fields[0], *([] if self._tags is None else [-1])])
+        self.field = np.array([*self._fields[0], *([] if self.tags is None else [-1])])
         self.size = len(self.field)
         self.reach = max(1, int(abs(self._offsets).max()))
 
     def _positions(self, shape: tuple[int, ...]) -> Array:
+        """(cell, view, feature): where each value lies in a flattened, padded state of this shape."""
         if self._index[0] != shape:
             inner = tuple(slice(self.reach, n - self.reach) for n in shape)
             centres = np.arange(math.prod(shape)).reshape(shape)[inner].reshape(-1, 1, 1)
@@ -81,10 +87,24 @@ class Stencil:
         found = flat.take(self._positions(padded.shape[2:]), axis=1)
         if self.views > 1:
             found *= self._signs
-        if self._tags is not None:
-            tags = np.broadcast_to(self._tags[:, None], (*found.shape[:3], 1))
+        if self.tags is not None:
+            tags = np.broadcast_to(self.tags[:, None], (*found.shape[:3], 1))
             found = np.concatenate([found, tags], axis=3)
         return found
+
+    def reading_matrix(self, shape: tuple[int, ...]) -> Any:
+        """`features` as a sparse matrix, from (field, *shape) to (feature, view, cell); the tag's rows are zero."""
+        from scipy.sparse import csr_matrix
+
+        positions = self._positions(shape).transpose(2, 1, 0)
+        signs = np.broadcast_to(self._signs.T[:, :, None], positions.shape)
+        size = self.size * self.views * positions.shape[2], self.observables * math.prod(shape)
+        return csr_matrix((signs.ravel(), (np.arange(positions.size), positions.ravel())), size)
+
+    def averaging_matrix(self) -> Array:
+        """`mean` as a matrix (term, observable × view)."""
+        by_view = self._averaging.reshape(self.views, self.observables, -1)
+        return by_view.transpose(2, 1, 0).reshape(by_view.shape[2], -1)
 
     def observe(self, terms: Array) -> Array:
         """(term, batch, *box) to (batch, cell, view, observable)."""

@@ -20,6 +20,17 @@ class Scaling:
         return (raw - self.mean) @ self.matrix
 
 
+def whitening_matrix(covariance: Array, power: float) -> Array:
+    """C^(-power/2), scaled to leave a mean variance of one; the identity where nothing varies."""
+    values, vectors = np.linalg.eigh(covariance)
+    if values[-1] <= 1e-24:
+        return np.eye(len(values))
+    # The floor keeps directions that hold only round-off from being blown up.
+    values = np.maximum(values, 1e-8 * values[-1])
+    gains = values ** (-power / 2) / np.sqrt(np.mean(values ** (1 - power)))
+    return (vectors * gains) @ vectors.T
+
+
 def fit_scaling(team: Team, rows: Array, chosen: Array, field: Array, kind: str, power: float) -> Scaling:
     """Fit on ``rows[chosen]`` of every rank. Collective.
 
@@ -41,9 +52,5 @@ def fit_scaling(team: Team, rows: Array, chosen: Array, field: Array, kind: str,
     spread[spread <= 1e-12 * abs(mean)] = 1.0  # a constant field has no scale
     matrix = np.diag(1 / spread)
     if kind == "whiten" and np.trace(matrix @ covariance @ matrix) > 1e-12:
-        values, vectors = np.linalg.eigh(matrix @ covariance @ matrix)
-        # The floor keeps directions that hold only round-off from being blown up.
-        values = np.maximum(values, 1e-8 * values[-1])
-        gains = values ** (-power / 2) / np.sqrt(np.mean(values ** (1 - power)))
-        matrix = matrix @ (vectors * gains) @ vectors.T
+        matrix = matrix @ whitening_matrix(matrix @ covariance @ matrix, power)
     return Scaling(mean, team.fill_from(np.ascontiguousarray(matrix)))

@@ -27,6 +27,10 @@ def box_shape(box: Box) -> tuple[int, ...]:
     return tuple(extent(part) for part in box)
 
 
+def widened(box: Box, width: int) -> Box:
+    return tuple(slice(part.start - width, part.stop + width) for part in box)
+
+
 def factorisations(count: int, factors: int) -> list[tuple[int, ...]]:
     if factors == 1:
         return [(count,)]

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from ..closure.model import Model
+from ..closure.model import Model, model_from
 from ..equations.registry import SHIPPED, describe
 from ..equations.system import System, geometry_of
 from ..errors import InputError
@@ -13,7 +13,6 @@ from ..grid.geometry import Geometry
 from ..parallel.team import Team
 from ..settings import Config, validate
 from ..storage.checksum import fingerprint, open_verified
-from ..storage.model_file import read_model
 from ..storage.reader import Source
 from ..storage.trajectories import Trajectories, open_trajectories, stored_geometry
 from .stage import differences
@@ -84,5 +83,5 @@ def open_model(team: Team, path: Path, changes: dict[str, Any] | None = None) ->
         config, geometry = stored_config(source, changes), stored_geometry(source)
         if geometry is None or not math.isfinite(geometry.time_step):
             raise InputError(f"{path} is damaged: it does not describe its grid")
-        model = read_model(source, config.recipe(geometry))
+        model = model_from(source.read, config.recipe(geometry))
     return ModelFile(source, config, model, fingerprint(source.json("checksums")))

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..closure.layout import ProcessGrid, Workload
-from ..closure.model import Model
+from ..closure.model import linear_on_raw
 from ..closure.online import OnlineClosure
 from ..closure.shards import ModelPart
 from ..equations.registry import describe
@@ -35,6 +35,11 @@ def read_start(job: Job, file: Trajectories, solver: Solver, counts: bool = True
             for name, field in zip(fields, values, strict=True):
                 file.check(name, index, field, solver.system.positive)
             state = values[:, :, 0]
+        if fault := solver.first_fault(state):
+            raise InputError(
+                f"{file.path}: {fault.name} is {fault.value:g}, not positive, in trajectory {fault.batch}, time 0, "
+                f"cell {', '.join(map(str, fault.cell))}"
+            )
         if (courant := solver.courant(state)) > 1:
             raise InputError(
                 f"unstable time step: for the state in {file.path} it is {courant:.3g} times the stability limit"
@@ -46,13 +51,7 @@ def read_start(job: Job, file: Trajectories, solver: Solver, counts: bool = True
 
 
 def forecast_identity(config: Config) -> dict[str, Any]:
-    return {"forecast": config.forecast.model_dump(exclude={"cell_groups"})}
-
-
-def _linear_baseline(model: Model) -> list[list[float]]:
-    """The model's linear fit on the raw stencil, so that a prediction can be evaluated without the model."""
-    slope = model.kernel.scaling.matrix @ model.linear[1:]
-    return np.vstack([model.linear[0] - model.kernel.scaling.mean @ slope, slope]).tolist()
+    return {"forecast": config.forecast.model_dump(exclude={"cell_groups"}, exclude_none=True)}
 
 
 def predict(
@@ -98,7 +97,7 @@ def predict(
                         "predict",
                         config.resources.checkpoint_seconds,
                         training=opened.source.json("summary"),
-                        linear_baseline={"coefficients": _linear_baseline(model)},
+                        linear_baseline={"coefficients": linear_on_raw(model).tolist()},
                     )
     _announce(job, out, options.novelty_limit)
 

@@ -7,11 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..base import Array
-from ..closure.model import ConditioningKernel, Model
-from ..closure.novelty import Novelty
 from ..closure.settings import Recipe
-from ..kernels.bandwidth import LocalBandwidth
-from ..kernels.scaling import Scaling
 from ..parallel.team import Team
 from ..training.spectral import Block, BlockPlan, Survey
 from .reader import Source, slabs
@@ -43,6 +39,7 @@ SHARED = {
     "block_functions": Variable(("block",), "basis functions in each block", "i8"),
 }
 FITTED = Variable(("sample", "coefficient"), "ridge observables: (a, b, log variance, its ceiling) by observable")
+KEY = Variable(("sample", "query"), "refined key of the effect")
 
 
 def _dims(variables: dict[str, Variable], shapes: dict[str, tuple[int, ...]]) -> dict[str, Array | int]:
@@ -136,17 +133,9 @@ def assemble(
     return list(facts)
 
 
-def read_model(source: Source, recipe: Recipe) -> Model:
-    """Load the small parts. The large ones stay in ``source``, which must stay open."""
-    read = source.read
-    local = LocalBandwidth(read("reference")) if source.has("reference") else None
-    scaling = Scaling(read("scaling_mean"), read("scaling_matrix"))
-    return Model(
-        recipe,
-        ConditioningKernel(scaling, float(read("kernel_width")[0]), local),
-        Novelty(read("anchor"), read("anchor_radius")),
-        read("linear"),
-        tuple(int(n) for n in read("block_samples")),
-        tuple(int(n) for n in read("block_functions")),
-        read,
-    )
+def write_refined(output: Output, arrays: dict[str, Array], attributes: dict[str, Any]) -> None:
+    """Lay out and fill a refined model, which every rank holds whole. Collective."""
+    variables = {name: (PER_SAMPLE | SHARED | {"fitted": FITTED, "key": KEY})[name] for name in arrays}
+    dims = _dims(variables, {name: values.shape for name, values in arrays.items()})
+    output.create(Schema("model", dims, variables, attributes))
+    output.write([(name, slice(None), values) for name, values in arrays.items()] if output.team.is_root else [])

@@ -1,5 +1,6 @@
 """Trajectory files: variables of shape (trajectory, time, x[, y]), padded with NaN past `length`."""
 
+import copy
 import math
 from collections.abc import Iterator, Sequence
 from functools import partial
@@ -111,6 +112,12 @@ class Trajectories:
         if values.shape != (self.count,) or not ((values >= 1) & (values <= self.times) & (values % 1 == 0)).all():
             raise InputError(f"{self.path}: length must hold a whole number from 1 to {self.times} per trajectory")
         return [int(value) for value in values]
+
+    def shortened(self, lengths: Sequence[int]) -> "Trajectories":
+        """The same file, as if it held only its first trajectories with these lengths."""
+        part = copy.copy(self)
+        part.count, part.lengths = len(lengths), lengths
+        return part
 
     @property
     def labels(self) -> list[float]:

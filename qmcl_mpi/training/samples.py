@@ -19,7 +19,7 @@ from ..kernels.gaussian import Points
 from ..kernels.scaling import Scaling
 from ..parallel.algebra import PANEL_ROWS
 from ..parallel.halo import fold
-from ..parallel.partition import extent, share
+from ..parallel.partition import Box, box_shape, extent, share, widened
 from ..parallel.team import Team
 
 READ_VALUES = 2**19
@@ -80,8 +80,9 @@ class Samples:
         per_row = math.prod(geometry.grid.cells[1:]) * stencil.views
         rows = slice(sites.start // per_row, (sites.stop - 1) // per_row + 1)
         inside = slice(sites.start - rows.start * per_row, sites.stop - rows.start * per_row)
+        with_ghosts = widened((rows, *geometry.grid.whole[1:]), stencil.reach)
         for times in slices(segment.length, READ_VALUES // (extent(rows) * per_row * stencil.size)):
-            padded = _read_padded(data, segment.trajectory, times, rows, stencil.reach)
+            padded = read_box(data, geometry.fields, segment.trajectory, times, with_ghosts)
             terms = data.read(geometry.terms, segment.trajectory, times, np.arange(rows.start, rows.stop))
             for target, values in (
                 (self.series, stencil.features(padded)),
@@ -118,12 +119,16 @@ def series_values(rows: float, stencil: Stencil) -> float:
     return rows * (stencil.size + stencil.observables + 3)
 
 
-def _read_padded(data: TrainingData, trajectory: int, times: slice, rows: slice, reach: int) -> Array:
+def read_box(data: TrainingData, names: Sequence[str], trajectory: int, times: slice, box: Box) -> Array:
+    """(name, time, *box). The box may reach past a periodic end; and past a wall, if the names are the fields."""
     geometry, values = data.geometry, np.zeros(0)
-    for axis, part in enumerate((rows, *geometry.grid.whole[1:])):
-        wanted = np.arange(part.start - reach, part.stop + reach)
-        index, mirrored = fold(wanted, geometry.grid.cells[axis], geometry.grid.periodic[axis])
-        values = values.take(index, 2 + axis) if axis else data.read(geometry.fields, trajectory, times, index)
+    if not all(box_shape(box)):
+        return np.zeros((len(names), extent(times), *box_shape(box)))
+    for axis, part in enumerate(box):
+        index, mirrored = fold(
+            np.arange(part.start, part.stop), geometry.grid.cells[axis], geometry.grid.periodic[axis]
+        )
+        values = values.take(index, 2 + axis) if axis else data.read(names, trajectory, times, index)
         for field, sign in enumerate(geometry.parity[axis]):
             values[field].swapaxes(0, 1 + axis)[mirrored] *= sign
     return values

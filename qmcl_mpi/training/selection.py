@@ -1,7 +1,7 @@
 """Small sets of samples that cover the training data."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 
@@ -48,10 +48,15 @@ def fit_novelty(team: Team, points: Points, seed: Sequence[int]) -> Novelty:
     # An anchor with few samples of its own reaches at least to the next anchor.
     between = np.sqrt(abs(queries(anchors) @ keys(anchors).T))
     radii = np.maximum(np.sort(between, axis=1)[:, min(1, len(anchors) - 1)], 1e-12)
-    novelty = Novelty(anchors, radii)
-    for part in parts:
-        np.maximum.at(radii, *novelty.nearest(points.at(part)))
-    return Novelty(anchors, team.max(radii))
+    return widen_novelty(team, Novelty(anchors, radii), (points.at(part) for part in parts))
+
+
+def widen_novelty(team: Team, novelty: Novelty, panels: Iterable[Array]) -> Novelty:
+    """Let the radii reach every scaled stencil in every rank's ``panels``. Collective."""
+    radii = novelty.radii.copy()
+    for panel in panels:
+        np.maximum.at(radii, *novelty.nearest(panel))
+    return Novelty(novelty.anchors, team.max(radii))
 
 
 def novelty_cost(samples: int, features: int, ranks: int) -> Cost:

@@ -1,0 +1,130 @@
+"""One round of minibatch descent, with its rate falling to zero."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..base import Array
+from ..errors import QmclError
+from .optimiser import Soap
+from .unrolling import Learner, Unrolling
+from .windows import Windows
+
+WARM_UP = 20  # minibatches over which the rate rises
+ROUND_FACTOR = 0.7  # each round's highest rate, over that of the round before
+ATTEMPTS = 4  # after each divergence the round begins anew, at a quarter of the rate
+LOSS_FLOOR = 0.1  # of the typical loss: smaller losses count as squares, and larger ones as their roots
+RUNAWAY = 100.0  # times the error at the round's start
+LEVEL_MEMORY, NORM_MEMORY = 0.98, 0.95
+
+
+class DivergedError(QmclError):
+    """A fit whose error grew, however small its steps."""
+
+
+@dataclass
+class Tally:
+    """How far a round has come."""
+
+    done: int = 0  # minibatches of this attempt
+    attempt: int = 0
+    first_level: float = 0.0
+    level: float = 0.0  # the typical RMS error of a window that starts from the truth
+    norm: float = 0.0  # the typical length of the gradient
+
+
+class Round:
+    """Lowers the mean of the windows' RMS errors, so that a few shocks do not outweigh all else.
+
+    Every second window starts from a state with noise of ``noise`` times the typical error, which teaches the
+    closure to damp what it would otherwise amplify. Methods are collective.
+    """
+
+    def __init__(
+        self, learner: Learner, windows: Windows, unrolling: Unrolling | None, index: int, length: int, noise: float
+    ) -> None:
+        self._learner, self._windows, self._unrolling = learner, windows, unrolling
+        self._index, self._length, self._noise = index, length, noise
+        self._start = [values.copy() for values in learner.parameters]
+        self._optimisers = [Soap(values.shape) for values in learner.parameters]
+        self._ends = np.cumsum([values.size for values in learner.parameters])
+        self.tally = Tally()
+
+    def arrays(self) -> dict[str, Array]:
+        """With the tally, all that a checkpoint must hold. To restore one, write into these."""
+        found = {}
+        for i, (values, optimiser) in enumerate(zip(self._learner.parameters, self._optimisers, strict=True)):
+            found[f"parameter{i}"] = values
+            found |= {f"{name}_of_{i}": moments for name, moments in optimiser.state.items()}
+        return found
+
+    def _gradient(self) -> tuple[Array, Array]:
+        """The minibatch's gradient as one vector, and the loss of every window."""
+        windows, tally = self._windows, self.tally
+        total = np.zeros(self._ends[-1] + windows.slots)
+        gradient, losses = total[: self._ends[-1]], total[self._ends[-1] :]
+        if self._unrolling is not None:
+            batch = windows.draw((self._index, tally.attempt, tally.done))
+            tape = self._unrolling.forward(self._learner, batch.truth, self._noise * tally.level * batch.noise)
+            level = tally.level or 1.0
+            weights = 1 / (level * np.sqrt(tape.losses + LOSS_FLOOR * level**2))
+            each = self._unrolling.backward(self._learner, batch.truth, tape, weights)
+            each_flat = np.concatenate([values.reshape(windows.count, -1) for values in each], axis=1)
+            sound = np.isfinite(each_flat).all(axis=1)
+            # Sums of a few single-precision numbers are all but exact in double precision, in any order.
+            gradient += each_flat[sound].sum(axis=0, dtype=float)
+            losses[windows.own] = np.where(sound, tape.losses, np.inf)
+        windows.team.sum(total)
+        return gradient.astype(np.float32), losses
+
+    def _step(self) -> bool:
+        """One minibatch; false if the fit has run away."""
+        tally = self.tally
+        gradient, losses = self._gradient()
+        level = max(math.sqrt(np.median(losses[::2])), 1e-12)
+        if not tally.first_level:
+            # This minibatch only measures the error, which sets the weights and the noise.
+            tally.first_level = tally.level = level
+            return math.isfinite(level)
+        if not level < RUNAWAY * tally.first_level:
+            return False
+        tally.level += (1 - LEVEL_MEMORY) * (level - tally.level)
+        if norm := math.sqrt(np.square(gradient, dtype=float).sum()):
+            clipped = min(norm, 2 * tally.norm or norm)
+            tally.norm += (1 - NORM_MEMORY) * (clipped - tally.norm) if tally.norm else clipped
+            self._descend(gradient * np.float32(clipped / norm / tally.norm))
+        tally.done += 1
+        return True
+
+    def _descend(self, gradient: Array) -> None:
+        learner, tally = self._learner, self.tally
+        schedule = min(1.0, (tally.done + 1) / WARM_UP) * (1 - tally.done / self._length)
+        pace = schedule * ROUND_FACTOR**self._index / 4**tally.attempt
+        for i, part in enumerate(np.split(gradient, self._ends[:-1])):
+            values, rate = learner.parameters[i], pace * learner.rates[i]
+            values -= rate * self._optimisers[i].step(part.reshape(values.shape), tally.done)
+            values *= 1 / (1 + rate * learner.decays[i])
+            self._windows.team.fill_from(values)  # unlike processors would round differently, and drift apart
+
+    def _begin_anew(self) -> None:
+        if self.tally.attempt + 1 == ATTEMPTS:
+            raise DivergedError(
+                f"the fit diverged {ATTEMPTS} times in round {self._index + 1}, at ever smaller steps: errors grow "
+                f"without bound within {self._windows.unroll} coarse steps. Lower the time step or refinement.unroll"
+            )
+        for values, start in zip(self._learner.parameters, self._start, strict=True):
+            values[...] = start
+        self._optimisers = [Soap(values.shape) for values in self._start]
+        self.tally = Tally(attempt=self.tally.attempt + 1)
+
+    def run(self, after_step: Callable[[], None]) -> None:
+        """Go on to the end. The parameters are finite afterwards."""
+        while self.tally.done < self._length:
+            with np.errstate(all="ignore"):
+                sound = self._step() and all(np.isfinite(values).all() for values in self._learner.parameters)
+            if sound:
+                after_step()
+            else:
+                self._begin_anew()

@@ -1,0 +1,139 @@
+"""From a recipe to a refined model: its start, its rounds of descent, and its arrays."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..base import Array
+from ..closure.novelty import ANCHORS, Novelty
+from ..closure.settings import Recipe
+from ..equations.system import System
+from ..grid.geometry import Geometry
+from ..kernels.gaussian import Points
+from ..parallel.team import Team
+from .descent import Round
+from .features import Features, fit_features
+from .mixture import Mixture, site_flops
+from .selection import fit_novelty, widen_novelty
+from .tiles import patch_shape
+from .unrolling import Learner, Unrolling
+from .windows import Windows
+
+SAMPLE_SIZE = 8192  # stencils from which the scaling, the start and the variance are fitted
+VARIANCE_SWEEPS = 20
+NOVELTY = 21  # the key of this random stream
+
+
+def needs_offset(system: System, geometry: Geometry) -> bool:
+    """Whether a uniform state may get a closure term.
+
+    A tendency may. So may a flux where the truth is another system, but not between walls, where even a
+    uniform flux would change a uniform state.
+    """
+    return geometry.form == "tendency" or (system.fine() != system and all(geometry.grid.periodic))
+
+
+@dataclass(frozen=True)
+class Outlook:
+    """All that depends on the stencil and its scaling alone. The sample is the same on every rank."""
+
+    features: Features
+    raw: Array
+    seen: Array
+    novelty: Novelty
+    unrolling: Unrolling | None  # on the ranks that have windows
+
+
+def look_at(system: System, windows: Windows, recipe: Recipe) -> Outlook:
+    """Collective."""
+    raw, seen = windows.sample(recipe.stencil, SAMPLE_SIZE)
+    features = fit_features(recipe, windows.units, raw, needs_offset(system, windows.geometry))
+    scaled = raw @ features.matrix.T
+    novelty = fit_novelty(
+        Team(), Points(len(scaled), slice(0, len(scaled)), scaled.__getitem__), (recipe.seed, NOVELTY)
+    )
+    novelty = widen_novelty(
+        windows.team, novelty, (rows @ features.matrix.T for rows in windows.stencils(recipe.stencil))
+    )
+    return Outlook(features, raw, seen, novelty, Unrolling(windows, recipe.stencil) if windows.count else None)
+
+
+def begin_round(learner: Learner, windows: Windows, outlook: Outlook, recipe: Recipe) -> Round:
+    """The last round of the recipe, for a learner that has been through the others."""
+    assert recipe.refinement is not None
+    lengths = recipe.refinement.minibatches
+    return Round(learner, windows, outlook.unrolling, len(lengths) - 1, lengths[-1], recipe.refinement.noise)
+
+
+def _log_variance(weights: Array, residual: Array) -> tuple[Array, Array]:
+    """Per conditioning sample, a value whose weighted mean fits the log of the variance; and its ceiling."""
+    logs = np.log(residual**2 + 1e-30)
+    values = np.tile(logs.mean(axis=0), (weights.shape[1], 1))
+    # Each sweep moves a value by the weighted mean of what is left; stopping early keeps the fit smooth.
+    mass = weights.sum(axis=0)[:, None] + 1.0
+    for _ in range(VARIANCE_SWEEPS):
+        values += weights.T @ (logs - weights @ values) / mass
+    # The log of a squared standard normal number has the mean -(γ + log 2).
+    return values + np.euler_gamma + math.log(2), logs.max(axis=0)
+
+
+def model_arrays(mixture: Mixture, windows: Windows, outlook: Outlook) -> dict[str, Array]:
+    """The variables of the model file, in the user's own units."""
+    features, term_unit, kept = outlook.features, windows.units.term, len(mixture.keys)
+    size, scaling = features.stencil.size, features.scaling(windows.units)
+    mixture.begin(0)
+    predicted, memo = mixture.forward(outlook.raw.T[None].astype(np.float32))
+    log_variance, ceiling = _log_variance(memo.weights[0].T.astype(float), outlook.seen - predicted[0].T)
+
+    table = mixture.table.transpose(2, 1, 0) * term_unit
+    fitted = np.zeros((kept, size + 3, len(term_unit)))  # as `Ridge` reads it: a, b, log variance, ceiling
+    fitted[:, 1 + features.first_regressor : 1 + size] = table[:, : size - features.first_regressor]
+    if features.offset:
+        fitted[:, 0] = table[:, -1]
+    fitted[:, -2] = log_variance + 2 * np.log(term_unit)
+    fitted[:, -1] = ceiling + 2 * np.log(term_unit)
+    affine = np.insert(outlook.raw @ features.matrix.T, 0, 1.0, axis=1)
+    return {
+        "stencil": mixture.samples,
+        "key": 0.5 * mixture.keys.astype(float),  # the weights are squares of amplitudes
+        "weight": np.full(kept, 1 / kept),
+        "fitted": fitted.reshape(kept, -1),
+        "scaling_mean": scaling.mean,
+        "scaling_matrix": scaling.matrix,
+        "anchor": outlook.novelty.anchors,
+        "anchor_radius": outlook.novelty.radii,
+        "linear": np.linalg.lstsq(affine, outlook.seen * term_unit, rcond=1e-6)[0],
+        "block_samples": np.array([kept]),
+        "block_functions": np.array([0]),
+    }
+
+
+def minibatch_seconds(recipe: Recipe, share: float = 1.0) -> float:
+    """The modelled time of a ``share`` of one minibatch. It sets lengths, so that no clock decides a result."""
+    assert recipe.refinement is not None
+    stencil, steps = recipe.stencil, recipe.refinement.windows * recipe.refinement.unroll
+    sites = steps * math.prod(patch_shape(recipe.geometry)) * stencil.views
+    passes = 3  # forward, and backward for the parameters and for the stencil
+    elementwise = 3 * int(recipe.conditioning.samples) + stencil.size * (12 + 2 * stencil.observables)
+    return 2e-3 + share * sites * (passes * site_flops(recipe) / 7e10 + 1e-9 * elementwise)
+
+
+def _own_sites(recipe: Recipe, ranks: int) -> int:
+    assert recipe.refinement is not None
+    windows = math.ceil(recipe.refinement.windows / ranks)
+    return windows * math.prod(patch_shape(recipe.geometry)) * recipe.stencil.views
+
+
+def working_bytes(recipe: Recipe, ranks: int) -> float:
+    """The most that a fit holds for a while: a minibatch's tape, or the whole sample under the closure."""
+    assert recipe.refinement is not None
+    stencil, kept = recipe.stencil, int(recipe.conditioning.samples)
+    per_site = kept + stencil.size * (2 + stencil.observables)
+    tape = 4 * per_site * _own_sites(recipe, ranks) * (recipe.refinement.unroll + 2)
+    return max(tape, SAMPLE_SIZE * (4 * per_site + 8 * (kept + ANCHORS)))
+
+
+def outlook_bytes(recipe: Recipe, ranks: int) -> float:
+    """An `Outlook`: its sample, and the sparse matrices that read the stencil."""
+    return recipe.stencil.size * (8 * SAMPLE_SIZE + 20 * _own_sites(recipe, ranks))

@@ -1,0 +1,116 @@
+"""How the coarse scheme carries a small error along a true trajectory.
+
+The scheme is the user's plain NumPy, so its Jacobians come from finite differences. A stage reaches `System.halo`
+cells, so cells further apart than twice that are nudged together: (2 halo + 1)^ndim stages per field are enough.
+The user's code only ever sees states next to the true ones, however bad the closure in training is.
+"""
+
+import itertools
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..base import Array
+from ..equations.system import System
+from ..errors import InputError
+from ..grid.geometry import Geometry, Grid
+from ..parallel.partition import Box, box_shape, widened
+from ..parallel.team import Team
+from ..solver.heun import Solver
+from .samples import TrainingData, read_box
+from .tiles import Tile, Units
+
+NUDGE = 1e-6  # in units of the field
+
+
+@dataclass(frozen=True)
+class Truth:
+    """True steps on a patch, in `Units`. The leading axes count steps, and in a minibatch also windows."""
+
+    state: Array  # (..., field, *padded patch)
+    terms: Array  # (..., term, cell)
+    open: Array  # like `terms`: 0 on a wall, else 1
+    jacobian: Array  # (..., stage, field, field, neighbour, cell): of each of Heun's two stages
+    defect: Array  # (..., field, cell): the error that a step makes even with the true terms
+
+
+def neighbours(halo: int, ndim: int) -> Array:
+    """(neighbour, axis): the offsets of the cells that a stage may read."""
+    return np.array(list(itertools.product(range(-halo, halo + 1), repeat=ndim)))
+
+
+def _surroundings(system: System, geometry: Geometry, box: Box) -> tuple[Solver, Box, tuple]:
+    """A solver on a region whose false edges two stages cannot carry into ``box``; the region; the box in it."""
+    grid = geometry.grid
+    region = tuple(
+        part if periodic else slice(max(part.start, 0), min(part.stop, cells))
+        for part, cells, periodic in zip(widened(box, 2 * system.halo + 1), grid.cells, grid.periodic, strict=True)
+    )
+    shape = box_shape(region)
+    upper = tuple(n * dx for n, dx in zip(shape, grid.spacing, strict=True))
+    small = Grid(shape, (0.0,) * grid.ndim, upper, grid.periodic)
+    inside = (..., *(slice(b.start - r.start, b.stop - r.start) for b, r in zip(box, region, strict=True)))
+    return Solver(system, replace(geometry, grid=small), Team(), [small.whole]), region, inside
+
+
+def _jacobian(solver: Solver, u: Array, inside: tuple, unit: Array) -> Array:
+    """(time, field, field, neighbour, cell) of one stage from ``u``, whose batch axis is time."""
+    count, times, shape = len(u), u.shape[1], u[inside].shape[2:]
+    period = 2 * solver.system.halo + 1
+    offsets, cells = neighbours(solver.system.halo, len(shape)), np.indices(shape).reshape(len(shape), -1).T
+    base = solver.stage(u)[inside]
+    found = np.zeros((times, count, count, len(offsets), len(cells)), np.float32)
+    for colour in itertools.product(range(period), repeat=len(shape)):
+        nudged_cells = (..., *(slice(first, None, period) for first in colour))
+        # Each cell has exactly one neighbour of this colour, which is the cause of its change.
+        cause = ((cells + offsets[:, None]) % period == colour).all(axis=2).argmax(axis=0)
+        for field in range(count):
+            nudged = u.copy()
+            nudged[field][inside][nudged_cells] += NUDGE * unit[field]
+            change = (solver.stage(nudged)[inside] - base).reshape(count, times, -1).swapaxes(0, 1)
+            found[:, :, field, cause, np.arange(len(cells))] = change / (NUDGE * unit[:, None])
+    return found
+
+
+def linearise(system: System, data: TrainingData, tile: Tile, units: Units, reach: int) -> Truth:
+    """Read a tile, with ``reach`` ghost cells on its states. Not collective."""
+    geometry, trajectory = data.geometry, tile.trajectory
+    solver, region, inside = _surroundings(system, geometry, tile.box)
+    states = read_box(data, geometry.fields, trajectory, slice(tile.steps.start, tile.steps.stop + 1), region)
+    terms = solver.faces.mask_walls(read_box(data, geometry.terms, trajectory, tile.steps, region))
+    now, later = states[:, :-1], states[:, 1:]
+    with np.errstate(all="ignore"):  # the false edges of the region may hold anything
+        increment = solver.increment(terms)
+        halfway = solver.stage(now) + increment
+        defect = 0.5 * (now + solver.stage(halfway) + increment) - later
+        jacobian = np.stack([_jacobian(solver, u, inside, units.unit) for u in (now, halfway)], axis=1)
+    if not (np.isfinite(jacobian).all() and np.isfinite(defect[inside]).all()):
+        raise InputError(
+            f"the scheme of {type(system).__name__} is not finite next to the states of training trajectory "
+            f"{trajectory}, times {tile.steps.start} to {tile.steps.stop}; check its formulas there, "
+            "or lower the time step"
+        )
+
+    def by_step(values: Array, unit: Array) -> Array:
+        flat = values[inside].reshape(*values.shape[:2], -1).swapaxes(0, 1)
+        return np.ascontiguousarray(flat / np.resize(unit, len(values))[:, None], np.float32)
+
+    padded = read_box(data, geometry.fields, trajectory, tile.steps, widened(tile.box, reach)).swapaxes(0, 1)
+    per_field = (-1, *[1] * geometry.grid.ndim)
+    return Truth(
+        state=np.ascontiguousarray(
+            (padded - units.mean.reshape(per_field)) / units.unit.reshape(per_field), np.float32
+        ),
+        terms=by_step(terms, units.term),
+        open=by_step(solver.faces.mask_walls(np.ones_like(terms)), np.ones(1)),
+        jacobian=jacobian,
+        defect=by_step(defect, units.unit),
+    )
+
+
+def truth_values(geometry: Geometry, shape: tuple[int, ...], halo: int, reach: int) -> int:
+    """Single-precision numbers in one step of a `Truth`, before unused neighbours are dropped."""
+    count, cells = len(geometry.fields), math.prod(shape)
+    jacobians = 2 * count**2 * (2 * halo + 1) ** len(shape)
+    return count * math.prod(n + 2 * reach for n in shape) + cells * (2 * len(geometry.terms) + jacobians + count)

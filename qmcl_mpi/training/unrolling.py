@@ -1,0 +1,147 @@
+"""The loss of refinement, and its gradient: the error of a closed run through a window of true steps.
+
+With e the error of the state, δ the error of the closure terms at the state u + e, C the change that terms make
+in a step, and J₁, J₂ the Jacobians of the scheme's two stages on the true trajectory, a Heun step is
+
+    s = J₁ e + C δ,        e ← (e + J₂ s + C δ) / 2 + defect.
+
+The closure is evaluated in full, and only the scheme is linearised. Errors outside the patch are taken as zero.
+A window's loss is the mean of e² over its steps, fields and cells.
+
+Arrays are (window, feature, site). No operation mixes windows, so a window's numbers do not depend on which
+others share its rank.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+import numpy as np
+import scipy.sparse
+
+from ..base import Array
+from ..grid.stencil import Stencil
+from .tangent import Truth
+from .windows import Windows
+
+
+class Learner(Protocol):
+    """A function from raw stencils to observables, with its gradient."""
+
+    parameters: list[Array]
+    rates: list[float]  # the largest step of each, at the start
+    decays: list[float]  # its pull toward zero, per unit of step
+
+    def begin(self, windows: int) -> None:
+        """Take up the present parameters, and zero the gradients."""
+
+    def forward(self, raw: Array) -> tuple[Array, Any]:
+        """The observables, and what `backward` will need."""
+
+    def backward(self, memo: Any, gradient: Array) -> Array:
+        """Add to the parameters' gradients; returns that of the raw stencils."""
+
+    def gradients(self) -> list[Array]:
+        """Per parameter, with a leading axis of windows."""
+
+
+class _Operator:
+    """A sparse matrix that acts on each window."""
+
+    def __init__(self, matrix: Any, windows: int, dtype: Any) -> None:
+        self._matrix = scipy.sparse.block_diag([matrix] * windows, "csr", dtype)
+        self._matrix.eliminate_zeros()
+        self._transposed = self._matrix.T.tocsr()
+
+    def __call__(self, values: Array, features: int) -> Array:
+        return (self._matrix @ values.ravel()).reshape(len(values), features, -1)
+
+    def transposed(self, values: Array, features: int) -> Array:
+        return (self._transposed @ values.ravel()).reshape(len(values), features, -1)
+
+
+def _shift(shape: tuple[int, ...], offset: Array) -> Any:
+    """The matrix that gives each cell the value at ``offset`` from it, and zero beyond the patch."""
+    matrix = scipy.sparse.identity(1)
+    for cells, step in zip(shape, offset, strict=True):
+        matrix = scipy.sparse.kron(matrix, scipy.sparse.csr_matrix(np.eye(cells, k=step)))
+    return matrix
+
+
+@dataclass(frozen=True)
+class Tape:
+    """What the forward pass leaves for the backward one."""
+
+    memos: list[Any]
+    errors: list[Array]  # after each step
+    losses: Array  # per window
+
+
+class Unrolling:
+    """For a rank that has windows. Nothing here is collective."""
+
+    def __init__(self, windows: Windows, stencil: Stencil, dtype: Any = np.float32) -> None:
+        geometry, shape = windows.geometry, windows.shape
+        self._windows, self._stencil, self._shape = windows, stencil, shape
+        self._fields, self._terms = len(geometry.fields), len(geometry.terms)
+        self._padded = tuple(n + 2 * stencil.reach for n in shape)
+        self._inside = (..., *(slice(stencil.reach, -stencil.reach) for _ in shape))
+        self._averaging = np.ascontiguousarray(stencil.averaging_matrix(), dtype)
+        self._tags = None if stencil.tags is None else np.repeat(stencil.tags, math.prod(shape))
+
+        def per_field(matrix: Any) -> Any:
+            return scipy.sparse.block_diag([matrix] * self._fields)
+
+        same = scipy.sparse.identity(math.prod(shape))
+        change = per_field(same)
+        if geometry.form == "flux":
+            spacing, axes = geometry.grid.spacing, np.eye(len(shape), dtype=int)
+            inflows = [(same - _shift(shape, axis)) * min(spacing) / dx for axis, dx in zip(axes, spacing, strict=True)]
+            change = scipy.sparse.hstack([per_field(inflow) for inflow in inflows])
+        around = per_field(scipy.sparse.vstack([_shift(shape, offset) for offset in windows.offsets]))
+        self._change = _Operator(change, windows.count, dtype)
+        self._around = _Operator(around, windows.count, dtype)
+        self._reading = _Operator(stencil.reading_matrix(self._padded), windows.count, dtype)
+
+    def _stage(self, jacobian: Array, error: Array) -> Array:
+        jacobian = jacobian.reshape(len(error), self._fields, -1, error.shape[2])
+        return np.einsum("wfnc,wnc->wfc", jacobian, self._around(error, jacobian.shape[2]))
+
+    def _stage_transposed(self, jacobian: Array, gradient: Array) -> Array:
+        jacobian = jacobian.reshape(len(gradient), self._fields, -1, gradient.shape[2])
+        return self._around.transposed(np.einsum("wfnc,wfc->wnc", jacobian, gradient), self._fields)
+
+    def forward(self, learner: Learner, truth: Truth, error: Array) -> Tape:
+        """Run the windows from the initial ``error``, (window, field, cell)."""
+        count, memos, errors = len(error), [], []
+        learner.begin(count)
+        for step, true_state in enumerate(truth.state):
+            state = self._windows.trim(true_state, self._stencil).astype(error.dtype)
+            state[self._inside] += error.reshape(count, self._fields, *self._shape)
+            raw = self._reading(state, self._stencil.size)
+            if self._tags is not None:
+                raw[:, -1] = self._tags
+            observables, memo = learner.forward(raw)
+            terms = self._averaging @ observables.reshape(count, self._averaging.shape[1], -1)
+            push = self._change((terms - truth.terms[step]) * truth.open[step], self._fields)
+            halfway = self._stage(truth.jacobian[step, :, 0], error) + push
+            error = 0.5 * (error + self._stage(truth.jacobian[step, :, 1], halfway) + push) + truth.defect[step]
+            memos.append(memo)
+            errors.append(error)
+        squares = np.square(np.stack(errors, axis=1), dtype=float).reshape(count, -1)
+        return Tape(memos, errors, squares.mean(axis=1))
+
+    def backward(self, learner: Learner, truth: Truth, tape: Tape, weights: Array) -> list[Array]:
+        """The gradient of each window's loss times its weight: per parameter, (window, ...)."""
+        count, by_error = len(weights), np.zeros_like(tape.errors[0])
+        factor = (2 * weights / (len(tape.errors) * by_error[0].size)).astype(by_error.dtype)[:, None, None]
+        for step in reversed(range(len(tape.errors))):
+            half = 0.5 * (by_error + factor * tape.errors[step])
+            by_halfway = self._stage_transposed(truth.jacobian[step, :, 1], half)
+            by_terms = self._change.transposed(half + by_halfway, self._terms) * truth.open[step]
+            by_observables = (self._averaging.T @ by_terms).reshape(count, self._fields, -1)
+            by_raw = learner.backward(tape.memos[step], by_observables)
+            by_state = self._reading.transposed(by_raw, self._fields).reshape(count, self._fields, *self._padded)
+            by_error = half + self._stage_transposed(truth.jacobian[step, :, 0], by_halfway)
+            by_error += by_state[self._inside].reshape(by_error.shape)
+        return learner.gradients()

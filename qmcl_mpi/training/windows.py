@@ -1,0 +1,137 @@
+"""The minibatches of refinement: short windows of true steps, the same on any number of ranks."""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, fields, replace
+
+import numpy as np
+
+from ..base import Array
+from ..closure.settings import RefinementSettings
+from ..equations.system import System
+from ..errors import InputError
+from ..grid.geometry import Geometry
+from ..grid.stencil import Stencil
+from ..parallel.partition import extent, share
+from ..parallel.sampling import subsample
+from ..parallel.team import Team
+from .samples import TrainingData
+from .tangent import Truth, linearise, neighbours, truth_values
+from .tiles import STARTS, deal_tiles, measure_units, patch_shape, start_count, tile_count
+
+HELD_VALUES = 2**28  # single-precision numbers on all ranks together; of more data, a random part is used
+TILES, DRAWS, SAMPLE = range(10, 13)  # keys that give each random choice a stream of its own
+
+
+@dataclass(frozen=True)
+class Minibatch:
+    """This rank's windows. ``truth`` has the leading axes (step, window)."""
+
+    truth: Truth
+    noise: Array  # (window, field, cell): standard normal in the odd slots, zero in the even ones
+
+
+def unroll_for(settings: RefinementSettings, lengths: Sequence[int]) -> int:
+    if min(lengths) < 2:
+        raise InputError(f"training trajectory {int(np.argmin(lengths))} has one time, and so no step to learn from")
+    return min(settings.unroll, min(lengths) - 1)
+
+
+def _tile_values(geometry: Geometry, halo: int, reach: int, unroll: int) -> int:
+    return (STARTS + unroll - 1) * truth_values(geometry, patch_shape(geometry), halo, reach)
+
+
+def held_bytes(
+    geometry: Geometry, lengths: Sequence[int], halo: int, reach: int, settings: RefinementSettings, ranks: int
+) -> float:
+    """What `Windows` holds on the first rank, with a minibatch."""
+    unroll = unroll_for(settings, lengths)
+    per_tile = _tile_values(geometry, halo, reach, unroll)
+    tiles = min(tile_count(geometry, lengths, unroll), HELD_VALUES // per_tile)
+    return 4 * per_tile * (math.ceil(tiles / settings.windows) + 1) * math.ceil(settings.windows / ranks)
+
+
+class Windows:
+    """The linearised tiles of this rank's slots, for stencils of at most ``reach``. Building it is collective.
+
+    Attributes: ``coverage`` is the share of the data that is held, and ``offsets`` lists the neighbours that
+    the scheme really reads.
+    """
+
+    def __init__(
+        self, team: Team, system: System, data: TrainingData, settings: RefinementSettings, reach: int, seed: int
+    ) -> None:
+        geometry = data.geometry
+        self.team, self.geometry, self.reach, self._seed = team, geometry, reach, seed
+        self.unroll, self.shape = unroll_for(settings, data.lengths), patch_shape(geometry)
+        self.slots, self.own = settings.windows, share(settings.windows, team.size, team.rank)
+        # The count must not depend on the reach, or a chosen config would not repeat the search's minibatches.
+        most = HELD_VALUES // _tile_values(geometry, system.halo, system.halo, self.unroll)
+        dealt = deal_tiles(geometry, data.lengths, self.unroll, self.slots, most, (seed, TILES))
+        self.coverage = min(1.0, self.slots * len(dealt[0]) / tile_count(geometry, data.lengths, self.unroll))
+        tiles = dealt[self.own]
+        self.units = measure_units(team, data, tiles)
+        with team.agreement():
+            self._truths = [[linearise(system, data, tile, self.units, reach) for tile in slot] for slot in tiles]
+        self._ends = [np.cumsum([start_count(tile, self.unroll) for tile in slot]) for slot in tiles]
+        self.offsets = self._drop_unread(neighbours(system.halo, geometry.grid.ndim))
+
+    def _drop_unread(self, offsets: Array) -> Array:
+        """Most schemes read no diagonal neighbour."""
+        read = (offsets == 0).all(axis=1)
+        for truth in (truth for slot in self._truths for truth in slot):
+            read |= truth.jacobian.any(axis=(0, 1, 2, 3, 5))
+        kept = np.flatnonzero(self.team.max(read.astype(np.int64)))
+        for slot in self._truths:
+            for i, truth in enumerate(slot):
+                slot[i] = replace(truth, jacobian=truth.jacobian.take(kept, axis=4))
+        return offsets[kept]
+
+    @property
+    def count(self) -> int:
+        """Windows in this rank's part of a minibatch."""
+        return extent(self.own)
+
+    def draw(self, key: Sequence[int]) -> Minibatch:
+        """One window from each slot of this rank, which must have some. Not collective."""
+        picks = []
+        noise = np.zeros((self.count, len(self.geometry.fields), math.prod(self.shape)), np.float32)
+        for i, slot in enumerate(range(self.own.start, self.own.stop)):
+            rng = np.random.default_rng((self._seed, DRAWS, *key, slot))
+            start = int(rng.integers(self._ends[i][-1]))
+            tile = int(np.searchsorted(self._ends[i], start, side="right"))
+            start -= self._ends[i][tile - 1] if tile else 0
+            picks.append((self._truths[i][tile], slice(start, start + self.unroll)))
+            if slot % 2:
+                noise[i] = rng.standard_normal(noise[i].shape, np.float32)
+        arrays = (np.stack([getattr(truth, item.name)[steps] for truth, steps in picks], 1) for item in fields(Truth))
+        return Minibatch(Truth(*arrays), noise)
+
+    def trim(self, states: Array, stencil: Stencil) -> Array:
+        """States with only the ghost cells that ``stencil`` takes."""
+        spare = self.reach - stencil.reach
+        return states[(..., *(slice(spare, n + 2 * self.reach - spare) for n in self.shape))]
+
+    def _rows(self, truth: Truth, stencil: Stencil, steps: Array | slice) -> Array:
+        """(sample, feature + observable)."""
+        states, terms = (values[steps].swapaxes(0, 1) for values in (truth.state, truth.terms))
+        rows = np.concatenate([stencil.features(self.trim(states, stencil)), stencil.observe(terms)], axis=3)
+        return rows.reshape(-1, rows.shape[3])
+
+    def stencils(self, stencil: Stencil) -> Iterator[Array]:
+        """All of this rank's raw stencils, a tile at a time. Not collective."""
+        for truth in (truth for slot in self._truths for truth in slot):
+            yield stencil.features(self.trim(truth.state.swapaxes(0, 1), stencil)).reshape(-1, stencil.size)
+
+    def sample(self, stencil: Stencil, count: int) -> tuple[Array, Array]:
+        """About ``count`` raw stencils and their observables, the same on every rank. Collective."""
+        found = [np.zeros((0, stencil.size + stencil.observables))]
+        for slot, truths in enumerate(self._truths, self.own.start):
+            for i, truth in enumerate(truths):
+                key = (self._seed, SAMPLE, slot, i)
+                wanted = math.ceil(count / (self.slots * len(truths)))
+                steps = subsample(len(truth.state), max(2, wanted // 16), key)
+                rows = self._rows(truth, stencil, steps)
+                found.append(rows[subsample(len(rows), wanted, key)])
+        rows = self.team.stack(np.concatenate(found))
+        return rows[:, : stencil.size], rows[:, stencil.size :]
