@@ -1,26 +1,32 @@
 """The whole of a config. docs/configuration.md describes each key."""
 
+import json
 from typing import Annotated, Any, Literal
 
 from pydantic import ConfigDict, Field, ValidationError, model_validator
 
 from .base import Count, Listed, Natural, Positive, Section, explain
 from .closure.settings import (
+    REFINABLE,
     BasisSettings,
+    ClosureSettings,
     ConditioningSettings,
     ForecastSettings,
     MeasurementSettings,
     Recipe,
+    RefinementSettings,
 )
 from .equations.registry import load_system
 from .equations.system import System, geometry_of
 from .errors import InputError
 from .grid.geometry import Geometry, Grid
+from .training.candidates import Candidates
 
 Interval = Annotated[list[float], Field(min_length=2, max_length=2)]
 Counts = Annotated[list[Count], Listed, Field(min_length=1)]
-Candidates = Annotated[list[Positive], Listed]
+Factors = Annotated[list[Positive], Listed]
 SPLITS = ("training", "validation", "test")
+MODEL_SECTIONS = ("basis", "conditioning", "measurement", "refinement")
 
 
 class SystemSettings(Section):
@@ -106,9 +112,9 @@ class EvaluationSettings(Section):
 
 
 class TuneSettings(Section):
-    conditioning_bandwidth: Candidates = [0.5, 1.0, 2.0]  # noqa: RUF012
-    basis_bandwidth: Candidates = [1.0]  # noqa: RUF012
-    regularisation: Candidates = [0.1, 1.0, 10.0]  # noqa: RUF012
+    conditioning_bandwidth: Factors = [0.5, 1.0, 2.0]  # noqa: RUF012
+    basis_bandwidth: Factors = [1.0]  # noqa: RUF012
+    regularisation: Factors = [0.1, 1.0, 10.0]  # noqa: RUF012
 
 
 class ResourceSettings(Section):
@@ -125,9 +131,11 @@ class Config(Section):
     training: TrainingSettings = TrainingSettings()
     validation: SplitSettings = SplitSettings()
     test: SplitSettings = SplitSettings()
+    closure: ClosureSettings = ClosureSettings()
     basis: BasisSettings = BasisSettings()
     conditioning: ConditioningSettings = ConditioningSettings()
     measurement: MeasurementSettings = MeasurementSettings()
+    refinement: RefinementSettings = RefinementSettings()
     forecast: ForecastSettings = ForecastSettings()
     evaluation: EvaluationSettings = EvaluationSettings()
     tune: TuneSettings = TuneSettings()
@@ -135,6 +143,18 @@ class Config(Section):
 
     @model_validator(mode="after")
     def _consistent(self) -> "Config":
+        method = self.closure.method
+        if method != "auto" and self.closure.cost != 1:
+            raise ValueError("closure.cost steers the automatic choice, so it needs closure.method = 'auto'")
+        if method == "spectral" and self.refinement.model_fields_set:
+            raise ValueError("[refinement] needs closure.method = 'auto' or 'refined'")
+        if method != "spectral" and self.training.target != "step_exact":
+            raise ValueError(f"closure.method = {method!r} learns from whole steps: set training.target = 'step_exact'")
+        if method == "auto":
+            return self  # the keys that are left out will be chosen to suit the others
+        for key, value in REFINABLE.items() if method == "refined" else ():
+            if self.value(key) != value:
+                raise ValueError(f"closure.method = 'refined' needs {key} = {json.dumps(value)}")
         if self.basis.kind == "none" and not self.conditioning.memoryless:
             raise ValueError(
                 "basis.kind = 'none' has no transfer operator: set conditioning.memory = 0 and conditioning.every = 1"
@@ -145,7 +165,32 @@ class Config(Section):
 
     def recipe(self, geometry: Geometry) -> Recipe:
         sections = self.basis, self.conditioning, self.measurement
-        return Recipe(geometry, *sections, self.training.symmetries, self.training.seed)
+        refinement = self.refinement if self.closure.method == "refined" else None
+        return Recipe(geometry, *sections, self.training.symmetries, self.training.seed, refinement)
+
+    def value(self, key: str) -> Any:
+        """The setting "section.key"."""
+        section, _, name = key.partition(".")
+        return getattr(getattr(self, section), name)
+
+    def given(self) -> dict[str, Any]:
+        """The keys of the model's sections that the user wrote, as {"section.key": value}."""
+        sections = {
+            name: getattr(self, name).model_dump(exclude_unset=True, exclude_none=True) for name in MODEL_SECTIONS
+        }
+        return {f"{name}.{key}": value for name, section in sections.items() for key, value in section.items()}
+
+    def with_choice(self, choice: dict[str, Any]) -> "Config":
+        """The explicit config that the automatic closure's ``choice`` stands for."""
+        return self.changed({"closure.cost": 1.0, "forecast.fallback": self.forecast.fallback or "best"} | choice)
+
+    def candidates(self, geometry: Geometry) -> Candidates:
+        """What training may choose among. A "refined" config gives every key, and so leaves one candidate."""
+        given = self.given()
+        if self.closure.method == "refined":
+            stored = self.stored()
+            given = {f"{name}.{key}": value for name in MODEL_SECTIONS for key, value in stored[name].items()}
+        return Candidates(geometry, given, self.closure.cost, lambda choice: self.with_choice(choice).recipe(geometry))
 
     def geometry(self, system: System) -> Geometry:
         if self.grid is None:
@@ -162,8 +207,24 @@ class Config(Section):
         own = getattr(self, split).spin_up
         return (self.training.spin_up or 0) if own is None else own
 
+    def check_validation_apart(self) -> None:
+        for name in ("training", "test"):
+            other = getattr(self, name)
+            shared = sorted(set(self.validation.initial) & set(other.initial))
+            if shared or (other.file and other.file == self.validation.file):
+                raise InputError(
+                    f"validation shares trajectories with {name} ({shared or other.file}); keep them apart"
+                )
+
     def stored(self) -> dict[str, Any]:
-        return self.model_dump(mode="json", exclude_none=True)
+        """Every setting that has a meaning. Under "auto", a key that is still to be chosen is left out."""
+        data = self.model_dump(mode="json", exclude_none=True)
+        if self.closure.method == "spectral":
+            del data["closure"], data["refinement"]
+        elif self.closure.method == "auto":
+            for name in MODEL_SECTIONS:
+                data[name] = getattr(self, name).model_dump(mode="json", exclude_none=True, exclude_unset=True)
+        return data
 
     def changed(self, changes: dict[str, Any]) -> "Config":
         """A copy with values replaced, given as {"section.key": value}."""

@@ -13,16 +13,26 @@ from ..parallel.machine import node_memory
 from ..runtime.inputs import open_data
 from ..runtime.job import Job
 from ..runtime.stage import work_folder
-from ..settings import Config
+from ..settings import SPLITS, Config
 from ..storage.writer import check_space, writing
 from ..training.spectral import plan_blocks
-from .sizing import ForecastPlan, StagePlan, TrainingPlan, plan_forecast, plan_generation, plan_training
+from ..training.validation import hold_out
+from .sizing import (
+    ForecastPlan,
+    StagePlan,
+    TrainingPlan,
+    plan_forecast,
+    plan_generation,
+    plan_refinement,
+    plan_training,
+)
 
 INTERPRETER = 100 * 2**20
 ADVICE = {
     "generate": "use more ranks, or lower grid.fine_cells",
     "train": "use more nodes; or lower basis.rank, basis.size or conditioning.samples; or set basis.route = "
     "'low_rank' and leave resources.factor_gib unset",
+    "refine": "use more nodes, or fewer ranks on each; or lower closure.cost or refinement.unroll",
     "predict": "use more nodes; or set forecast.precision = 'single' and forecast.cell_groups = 'auto'; or start "
     "fewer trajectories at once; or train with a count in conditioning.samples",
 }
@@ -69,11 +79,34 @@ def check_generation(job: Job, config: Config, system: System, split: str, out: 
     _require(job, "generate", plan.memory, plan.disk, _job_budget(job, config), out)
 
 
-def check_training(job: Job, config: Config, geometry: Geometry, lengths: Sequence[int], out: Path) -> TrainingPlan:
+def check_spectral(job: Job, config: Config, geometry: Geometry, lengths: Sequence[int], out: Path) -> TrainingPlan:
     budget = _job_budget(job, config)
     plan = plan_training(config, geometry, lengths, job.team.size, budget, Rates())
     _require(job, "train", plan.memory, plan.disk, budget, out)
     return plan
+
+
+def _training_lengths(config: Config, lengths: Sequence[int]) -> Sequence[int]:
+    """What is left once validation has its share."""
+    return lengths if config.validation.file or config.validation.initial else hold_out(lengths)[0]
+
+
+def _representative(config: Config, geometry: Geometry) -> Config:
+    """An explicit config to plan with: under "auto", the one from which the search starts."""
+    return config.with_choice(config.candidates(geometry).start) if config.closure.method == "auto" else config
+
+
+def check_training(
+    job: Job, config: Config, system: System, geometry: Geometry, lengths: Sequence[int], out: Path
+) -> None:
+    explicit = _representative(config, geometry)
+    if config.closure.method != "spectral":
+        lengths = _training_lengths(config, lengths)
+    if explicit.closure.method == "spectral":
+        check_spectral(job, explicit, geometry, lengths, out)
+    else:
+        plan = plan_refinement(config, system, geometry, lengths, job.team.size)
+        _require(job, "refine", plan.memory, plan.disk, _job_budget(job, config), out)
 
 
 def _charged(plan: ForecastPlan, ranks_on_node: int) -> float:
@@ -100,6 +133,7 @@ def sizes_of(config: Config, system: System, split: str) -> tuple[Geometry, list
 
 
 def expected_workload(config: Config, geometry: Geometry, lengths: Sequence[int], trajectories: int) -> Workload:
+    config = _representative(config, geometry)
     recipe = config.recipe(geometry)
     blocks = plan_blocks(recipe, lengths)
     samples, functions = [block.kept for block in blocks], [block.functions for block in blocks]
@@ -115,21 +149,29 @@ def describe_plan(config: Config, ranks: int, ranks_per_node: int | None = None)
     budget, rates = _budget(config, on_node), Rates()
     geometry, lengths = sizes_of(config, system, "training")
     stages: list[tuple[str, str, StagePlan, float]] = []
-    for split in ("training", "test"):
+    for split in ("training", "test") if config.closure.method == "spectral" else SPLITS:
         if not getattr(config, split).file and (count := len(getattr(config, split).initial)):
             made = plan_generation(config, system, split, ranks)
             stages.append(
                 ("generate", f"{count} {split} trajectories, {min(count, ranks)} group(s)", made, made.memory)
             )
-    training = plan_training(config, geometry, lengths, ranks, budget, rates)
-    layout = f"{len(training.blocks)} block(s), {len(training.groups.items)} group(s), factor "
-    stages.append(("train", layout + ("stored" if training.store else "regenerated"), training, training.memory))
+    explicit = _representative(config, geometry)
+    recipe = explicit.recipe(geometry)
+    samples = sum(block.samples for block in plan_blocks(recipe, lengths))
+    if recipe.refinement is None:
+        training = plan_training(explicit, geometry, lengths, ranks, budget, rates)
+        layout = f"{len(training.blocks)} block(s), {len(training.groups.items)} group(s), factor "
+        stages.append(("train", layout + ("stored" if training.store else "regenerated"), training, training.memory))
+    else:
+        refining = plan_refinement(config, system, geometry, _training_lengths(config, lengths), ranks)
+        layout = f"{recipe.refinement.windows} windows on {min(ranks, recipe.refinement.windows)} rank(s)"
+        stages.append(("refine", layout, refining, refining.memory))
     count = len(sizes_of(config, system, "test")[1]) if config.test.file or config.test.initial else 1
     forecast = plan_forecast(expected_workload(config, geometry, lengths, count), ranks, budget, rates)
     layout = f"{forecast.cell_groups} cell x {forecast.sample_groups} sample group(s)"
     stages.append(("predict", layout, forecast, _charged(forecast, on_node)))
     lines = [
-        f"{training.samples:,} samples on {ranks} rank(s), {on_node} per node, with {_size(budget + INTERPRETER)} each",
+        f"{samples:,} samples on {ranks} rank(s), {on_node} per node, with {_size(budget + INTERPRETER)} each",
         f"{'stage':10}{'layout':46}{'memory/rank':>12}{'disk':>12}{'time':>10}",
     ]
     for name, layout, plan, _ in stages:

@@ -17,10 +17,13 @@ from ..parallel.cost import VALUE_BYTES, Cost, Rates, reductions
 from ..parallel.partition import Groups, balanced_groups, box_shape, boxes
 from ..settings import Config
 from ..solver.heun import exchange_widths, stage_seconds
+from ..training.mixture import site_flops
+from ..training.refined import minibatch_seconds, outlook_bytes, working_bytes
 from ..training.ridge import ridge_cost, ridge_solve_flops, ridge_values
 from ..training.samples import series_values
 from ..training.selection import candidate_count, novelty_cost
 from ..training.spectral import BlockPlan, block_cost, block_values, matrix_count, plan_blocks, preview_shape
+from ..training.windows import held_bytes
 
 BUFFERS = 20 * 2**20  # slabs in flight, and the libraries' own work space
 SURVEY_COLLECTIVES = 15
@@ -93,6 +96,22 @@ def plan_training(
     disk = 2 * VALUE_BYTES * stored  # finished blocks stay on disk until the model is whole
     seconds = rates.seconds(cost, ranks, 0.7) + solver_flops / rates.flops + disk / DISK_BYTES_PER_SECOND
     return TrainingPlan(BUFFERS + VALUE_BYTES * max(peaks), disk, seconds, blocks, groups, store, cost)
+
+
+def plan_refinement(
+    config: Config, system: System, geometry: Geometry, lengths: Sequence[int], ranks: int
+) -> StagePlan:
+    """For the largest candidate, and a search that takes every round."""
+    candidates = config.candidates(geometry)
+    start, *largest = (config.with_choice(c).recipe(geometry) for c in (candidates.start, *candidates.largest()))
+    assert start.refinement is not None
+    reach = max(recipe.stencil.reach for recipe in largest)
+    memory = held_bytes(geometry, lengths, system.halo, reach, start.refinement, ranks)
+    memory += max(working_bytes(recipe, ranks) for recipe in largest)
+    memory += sum(outlook_bytes(recipe, ranks) for recipe in largest)
+    share_of_windows = math.ceil(start.refinement.windows / ranks) / start.refinement.windows
+    seconds = candidates.most_minibatches() * minibatch_seconds(start, share_of_windows)
+    return StagePlan(BUFFERS + memory, 64 * max(map(site_flops, largest)), seconds)
 
 
 def _stores_factor(recipe: Recipe, placed: list[tuple[BlockPlan, int]], limit_gib: float | None, budget: float) -> bool:

@@ -9,6 +9,7 @@ from ..runtime.inputs import open_data
 from ..runtime.job import Job
 from ..runtime.stage import locked
 from ..settings import Config
+from .automatic import validation_settings
 from .evaluate import evaluate
 from .generate import generate, prepare_generation
 from .predict import predict
@@ -28,11 +29,18 @@ def preflight(job: Job, config: Config, split: str, folder: Path) -> None:
     for name in ("training", split):
         if not getattr(config, name).file:
             prepare_generation(job, config, name, folder / "training.h5")
+    if config.closure.method != "spectral":
+        config.check_validation_apart()
+        if config.validation.file:
+            with job.team.agreement():
+                sizes_of(config, system, "validation")
+        elif config.validation.initial:
+            prepare_generation(job, validation_settings(config), "validation", folder / "training.h5")
     if file := getattr(config, split).file:
         data = open_data(config, system, Path(file), with_terms=False)
         with data.source:
             data.scan(job.team, system.positive)
-    check_training(job, config, geometry, lengths, folder / "model.h5")
+    check_training(job, config, system, geometry, lengths, folder / "model.h5")
     check_forecast(job, config, expected_workload(config, geometry, lengths, len(truth)), folder / "prediction.h5")
 
 
@@ -46,7 +54,9 @@ def trajectories(job: Job, config: Config, split: str, out: Path) -> Path:
 
 def online_settings(config: Config) -> dict[str, Any]:
     """The settings that a model does not fix, so that a reused model follows the present config."""
-    sections = {name: getattr(config, name).model_dump() for name in ("forecast", "resources", "evaluation")}
+    sections = {
+        name: getattr(config, name).model_dump(exclude_none=True) for name in ("forecast", "resources", "evaluation")
+    }
     return {f"{name}.{key}": value for name, section in sections.items() for key, value in section.items()}
 
 

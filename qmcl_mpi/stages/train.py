@@ -1,164 +1,82 @@
 """The stage that turns trajectories into a model file."""
 
 import time
-from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-import numpy as np
+import tomlkit
 
-from ..basis.cholesky import Pivots
-from ..basis.eigensolvers import start_slepc
-from ..closure.layout import ProcessGrid, Workload
-from ..closure.settings import ForecastSettings, Recipe
-from ..closure.shards import ModelPart
 from ..equations.registry import describe
 from ..equations.system import System
 from ..parallel.machine import peak_memory
-from ..parallel.team import Team
 from ..planning.plan import check_training
-from ..planning.sizing import TrainingPlan
 from ..runtime.inputs import open_data
 from ..runtime.job import Job
-from ..runtime.pacing import Pacer
-from ..runtime.stage import Stage, claim
+from ..runtime.stage import claim
 from ..settings import Config
-from ..storage.model_file import assemble, read_model, write_block
 from ..storage.reader import Source
-from ..storage.trajectories import Trajectories
-from ..storage.writer import Schema, Variable
-from ..training.ridge import fit_observables
-from ..training.spectral import BlockPlan, Factoring, Survey, learn_block, load_samples, survey
+from ..storage.writer import write_atomically
+from .automatic import train_validated, validation_identity
+from .spectral import train_spectral
+
+POINTER = (
+    'train: this is the paper\'s method, untuned. closure.method = "auto" chooses its own settings (docs/guide.md)'
+)
 
 
 def training_identity(config: Config, system: System) -> dict[str, Any]:
     stored = config.stored()
     own = {"symmetries": config.training.symmetries, "seed": config.training.seed}
-    return {"system": describe(system), "training": own} | {
-        name: stored[name] for name in ("basis", "conditioning", "measurement")
-    }
+    sections = ("closure", "basis", "conditioning", "measurement", "refinement")
+    return {"system": describe(system), "training": own} | {name: stored[name] for name in sections if name in stored}
 
 
-def choose_solver(job: Job, config: Config) -> str:
-    if config.basis.kind == "none":
-        return "none"
-    if config.basis.solver == "slepc" and job.team.max(int(start_slepc(job.team) is None)):
-        job.warn("SLEPc is not installed, so LAPACK solves the eigenproblems (`qmcl doctor` tells how to get it)")
-        return "lapack"
-    return config.basis.solver
+def chosen_path(model: Path) -> Path:
+    return model.with_name(f"{model.stem}.chosen.toml")
 
 
 def train(job: Job, config: Config, data_path: Path, out: Path) -> None:
     """Collective."""
+    validates = config.closure.method != "spectral"
     with job.team.agreement():
         system = config.system.load()
         data = open_data(config, system, data_path)
     with data.source:
-        plan = check_training(job, config, data.geometry, data.lengths, out)
+        check_training(job, config, system, data.geometry, data.lengths, out)
         inputs = {"data": data.scan(job.team, system.positive), "geometry": data.geometry.to_json()}
+        inputs |= validation_identity(job, config, system, data) if validates else {}
+        if not config.model_fields_set & {"closure", "basis", "conditioning", "measurement"}:
+            job.say(POINTER)
         with claim(job, out, training_identity(config, system) | inputs, config.stored()) as stage:
             if not stage.finished:
-                _run(job, config, data, plan, stage)
+                start = time.monotonic()
+                if validates:
+                    summary = train_validated(job, config, system, data, stage)
+                else:
+                    summary = train_spectral(job, config, data, stage)
+                summary |= {
+                    "ranks": job.team.size,
+                    "peak_memory": int(job.team.max(peak_memory())),
+                    "generate_seconds": data.source.json("summary").get("seconds"),
+                    "seconds": time.monotonic() - start,
+                }
+                stage.publish(summary, sealed=True)
+            if validates:
+                _announce(job, out, config.closure.method == "auto")
 
 
-def _run(job: Job, config: Config, data: Trajectories, plan: TrainingPlan, stage: Stage) -> None:
-    start, team, recipe = time.monotonic(), job.team, config.recipe(data.geometry)
-    solver = choose_solver(job, config)
-    job.say(
-        f"train: {plan.samples:,} samples in {len(plan.blocks)} block(s) on {len(plan.groups.items)} group(s) "
-        f"of ranks, about {plan.memory / 2**20:,.0f} MiB per rank"
-        + ("" if plan.store else "; the kernel factor is regenerated in passes, to fit the memory")
-    )
-    group, mine = team.split(plan.groups.colours), [plan.blocks[i] for i in plan.groups.items_of(team.rank)]
-    with team.agreement():
-        todo = [block for block in mine if not _is_saved(stage, group, block)]
-    found = survey(team, data, recipe)
-    pacer = Pacer(job, group, config.resources.checkpoint_seconds)
-    with (
-        team.agreement(),
-        job.progress("train basis", 100 * len(mine), 100 * (len(mine) - len(todo))) as progress,
-    ):
-        for block in todo:
-            _train_block(stage, group, pacer, data, recipe, found, block, Factoring(solver, plan.store), progress)
-            if pacer.poll()[1]:
-                raise job.stopped()
-    attributes = stage.attributes | {"geometry": data.geometry.to_json()}
-    paths = [stage.folder / f"block-{block.index}.h5" for block in plan.blocks]
-    facts = assemble(stage.output, paths, found, recipe, attributes)
-    for block, fact in zip(plan.blocks, facts, strict=True):
-        if fact.get("rank", block.functions) < block.functions:
-            job.warn(
-                f"the kernel of block {block.index} has numerical rank {fact['rank']}, so its basis has that "
-                f"many functions and not {block.functions}"
-            )
-    basis_seconds = time.monotonic() - start
-    if recipe.measurement.kind == "ridge":
-        _fit_ridge(job, recipe, data, found, stage)
-    summary = {
-        "solver": solver,
-        "samples": plan.samples,
-        "blocks": facts,
-        "ranks": team.size,
-        "peak_memory": int(team.max(peak_memory())),
-        "generate_seconds": data.source.json("summary").get("seconds"),
-        "basis_seconds": basis_seconds,
-        "seconds": time.monotonic() - start,
-    }
-    stage.publish(summary, sealed=True)
+def _announce(job: Job, model: Path, chose: bool) -> None:
+    """Say what a model's training chose and found, and store the choice as a config."""
 
+    def read() -> tuple[dict[str, Any], dict[str, Any]]:
+        with Source(model) as source:
+            return source.json("summary"), source.json("config")
 
-def _is_saved(stage: Stage, group: Team, block: BlockPlan) -> bool:
-    saved = stage.load(group, f"block-{block.index}", "block")
-    if saved is not None:
-        saved.close()
-    return saved is not None
-
-
-def _train_block(
-    stage: Stage,
-    group: Team,
-    pacer: Pacer,
-    data: Trajectories,
-    recipe: Recipe,
-    found: Survey,
-    block: BlockPlan,
-    how: Factoring,
-    progress: Callable[[int], None],
-) -> None:
-    name, start, shown = f"pivots-{block.index}", None, 0
-    if (saved := stage.load(group, name)) is not None:
-        with saved:
-            start = Pivots(saved.read("index"), saved.json("summary")["rounds"])
-        stage.job.say(f"train: block {block.index} goes on from {len(start.indices)} pivots")
-
-    def after_round(pivots: Pivots) -> None:
-        nonlocal shown
-        # The factorisation, quadratic in its pivots, is about an eighth of a block's work.
-        percent = int(12 * (len(pivots.indices) / block.rank) ** 2)
-        progress(percent - shown)
-        shown = percent
-        save, stop, _ = pacer.poll()
-        if save:
-            index = Variable(("pivot",), "sample index of each pivot", "i8")
-            pieces = [("index", slice(None), pivots.indices)] if group.is_root else []
-            schema = Schema("checkpoint", {"pivot": len(pivots.indices)}, {"index": index})
-            stage.save(group, name, schema, pieces, {"rounds": pivots.rounds})
-        if stop:
-            raise stage.job.stopped()
-
-    learnt = learn_block(group, data, recipe, found, block, Factoring(how.solver, how.store, start, after_round))
-    write_block(group, stage.folder / f"block-{block.index}.h5", block, learnt, stage.attributes)
-    progress(100 - shown)
-
-
-def _fit_ridge(job: Job, recipe: Recipe, data: Trajectories, found: Survey, stage: Stage) -> None:
-    """Every rank takes the whole, small model, and runs it along its own training series."""
-    alone = Team()
-    with Source(stage.output.partial) as source:
-        model = read_model(source, recipe)
-        work = Workload(recipe, ForecastSettings(), model.block_samples, model.block_functions, 1)
-        part = ModelPart(model, work, ProcessGrid(alone, alone))
-    samples = load_samples(job.team, data, recipe, recipe.stencil).rescale(found.kernel.scaling)
-    with job.progress("train observables", len(samples.position)) as progress:
-        fitted = fit_observables(job.team, part, samples, progress)
-    stage.output.write([("fitted", slice(None), np.asarray(fitted))] if job.team.is_root else [])
+    summary, config = job.team.on_root(read)
+    verdict = summary["verdict"]
+    if chose:
+        header = '# Chosen by closure.method = "auto". This config trains the same model, with no search.\n\n'
+        job.team.on_root(lambda: write_atomically(chosen_path(model), header + tomlkit.dumps(config)))
+        job.say("\n  ".join(["train: chose", *(f"{key} = {value}" for key, value in summary["chosen"].items())]))
+        job.say(f"train: {chosen_path(model)} repeats this without the search")
+    (job.say if verdict["sound"] else job.warn)(f"verdict: {verdict['text']}")

@@ -22,7 +22,8 @@ from ..storage.checksum import fingerprint
 from ..storage.writer import write_atomically
 from .predict import predict
 from .run import online_settings, preflight, trajectories
-from .train import choose_solver, train
+from .spectral import choose_solver
+from .train import train
 
 
 def _candidates(config: Config) -> list[dict[str, float]]:
@@ -39,14 +40,6 @@ def _candidates(config: Config) -> list[dict[str, float]]:
         axes["measurement.regularisation"] = config.measurement.regularisation, config.tune.regularisation
     values = [dict.fromkeys(float(f"{own * f:.6g}") for f in factors or [1.0]) for own, factors in axes.values()]
     return [dict(zip(axes, chosen, strict=True)) for chosen in itertools.product(*values)]
-
-
-def _check_apart(config: Config) -> None:
-    for name in ("training", "test"):
-        other = getattr(config, name)
-        shared = sorted(set(config.validation.initial) & set(other.initial))
-        if shared or (other.file and other.file == config.validation.file):
-            raise InputError(f"validation shares trajectories with {name} ({shared or other.file}); keep them apart")
 
 
 def _score(job: Job, config: Config, training: Path, validation: Path, folder: Path) -> dict[str, Any]:
@@ -69,7 +62,7 @@ def _line(changes: dict[str, float], score: dict[str, Any]) -> str:
 
 def tune(job: Job, config: Config, out: Path) -> None:
     """Groups of ranks take the candidates in turn; finished ones survive a stop. Collective."""
-    _check_apart(config)
+    config.check_validation_apart()
     if not out.name or job.team.on_root(lambda: out.is_dir() or (out.exists() and not job.overwrite)):
         raise InputError(f"{out} exists. Pass --overwrite to replace a file, or choose another --out")
     team, folder, candidates = job.team, work_folder(out), _candidates(config)

@@ -50,10 +50,10 @@ def test_statistics_follow_their_definition(tmp_path):
 
 def test_the_model_records_the_solver_that_ran(tiny, tmp_path, monkeypatch, capsys):
     from qmcl_mpi.parallel.startup import world
-    from qmcl_mpi.stages import train
+    from qmcl_mpi.stages import spectral
 
-    assert read_summary(tiny / "model.h5")["solver"] == ("slepc" if train.start_slepc(world()) else "lapack")
-    monkeypatch.setattr(train, "start_slepc", lambda team: None)
+    assert read_summary(tiny / "model.h5")["solver"] == ("slepc" if spectral.start_slepc(world()) else "lapack")
+    monkeypatch.setattr(spectral, "start_slepc", lambda team: None)
     assert read_summary(qmcl_mpi.train(config(TINY), tiny / "training.h5", tmp_path / "m.h5"))["solver"] == "lapack"
     assert "SLEPc is not installed" in capsys.readouterr().err
 

@@ -1,0 +1,121 @@
+"""Training that chooses its own settings, and judges its result, on validation trajectories."""
+
+import json
+import math
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Any
+
+from ..equations.system import System
+from ..errors import InputError, QmclError
+from ..runtime.inputs import open_data
+from ..runtime.job import Job
+from ..runtime.stage import Stage
+from ..settings import Config
+from ..storage.checksum import fingerprint
+from ..storage.trajectories import Trajectories
+from ..training.candidates import MINIBATCHES, Choice, obstacles
+from ..training.search import search
+from ..training.validation import LONGEST, Course, Score, Span, hold_out, linear_closure, plan_course, whole_spans
+from ..training.verdict import Evidence, judge
+from .generate import generate, generation_identity
+from .trials import Problem, RecordedTrials, RefinedTrials, SpectralTrials
+
+
+def validation_settings(config: Config) -> Config:
+    """The config that generates the validation trajectories, no longer than they are compared."""
+    return config.changed({"forecast.steps": min(config.forecast.steps, LONGEST)})
+
+
+def validation_identity(job: Job, config: Config, system: System, training: Trajectories) -> dict[str, Any]:
+    """Check the validation data, and give all that the choice depends on beside the training data. Collective."""
+    config.check_validation_apart()
+    source: Any = "cut from training"
+    if config.validation.file:
+        with job.team.agreement():
+            data = open_data(config, system, Path(config.validation.file), with_terms=False)
+        with data.source:
+            if data.geometry != training.geometry:
+                raise InputError(f"{data.path} has another grid or time step than {training.path}")
+            if max(data.lengths) < 2:
+                raise InputError("validation.file has no step past an initial state to compare")
+            if data.path.samefile(training.path):
+                raise InputError(f"validation.file is the training file, {training.path}; keep them apart")
+            source = data.scan(job.team, system.positive)
+    elif config.validation.initial:
+        source = generation_identity(validation_settings(config), system, "validation")["validation"]
+    online = config.forecast.model_dump(include={"limiter", "novelty_limit", "fallback", "precision"})
+    return {"validation": {"data": source, "steps": min(config.forecast.steps, LONGEST), **online}}
+
+
+def _split(
+    job: Job, config: Config, system: System, data: Trajectories, stage: Stage, files: ExitStack
+) -> tuple[Trajectories, Trajectories, list[Span]]:
+    """What training may see; the validation file; and the spans of it that validate."""
+    if not (config.validation.file or config.validation.initial):
+        lengths, spans = hold_out(data.lengths)
+        part = "each training trajectory" if len(lengths) == len(data.lengths) else "the training trajectories"
+        job.say(f"train: there is no [validation], so the last quarter of {part} is held out")
+        return data.shortened(lengths), data, spans
+    path = Path(config.validation.file or stage.folder / "validation.h5")
+    if not config.validation.file:
+        generate(job, validation_settings(config), path, "validation")
+    with job.team.agreement():
+        validation = open_data(config, system, path, with_terms=False)
+    files.enter_context(validation.source)
+    return data, validation, whole_spans(validation.lengths)
+
+
+def _evidence(problem: Problem, trials: RecordedTrials, choice: Choice, untrained: dict[str, Score]) -> Evidence:
+    course, data, closure = problem.course, problem.data, trials.closure(choice)
+    options = problem.config.with_choice(choice).forecast
+    seen = Course(problem.job.team, problem.system, data, whole_spans(data.lengths), course.steps, options)
+    baselines = untrained | {"linear": course.score(linear_closure(trials.model(choice)))}
+    return Evidence(
+        steps=course.steps,
+        error=trials.error(choice),
+        baselines={name: score.error for name, score in baselines.items()},
+        training_error=seen.score(closure).error,
+        novel_fraction=course.score(closure).novel_fraction,
+        long_steps=problem.long_steps,
+        endures=trials.endures(choice),
+    )
+
+
+def pose(
+    job: Job, config: Config, system: System, data: Trajectories, stage: Stage, files: ExitStack
+) -> tuple[Problem, dict[str, Score]]:
+    """The problem of a search, and the errors of the untrained baselines. Collective."""
+    training, validation, spans = _split(job, config, system, data, stage, files)
+    course, untrained = plan_course(job.team, system, validation, spans, config.forecast)
+    return Problem(job, config, system, training, config.candidates(data.geometry), course, stage), untrained
+
+
+def train_validated(job: Job, config: Config, system: System, data: Trajectories, stage: Stage) -> dict[str, Any]:
+    """Fill the stage's file with the best candidate, and return its summary. Collective."""
+    with ExitStack() as files:
+        problem, untrained = pose(job, config, system, data, stage, files)
+        candidates = problem.candidates
+        if not candidates.refines:
+            keys = ", ".join(obstacles(config.given()))
+            job.warn(
+                f"refinement covers only memoryless ridge closures without a basis. To keep your {keys}, the other "
+                "settings are chosen for the unrefined construction, which is often far less accurate"
+            )
+        trials = RefinedTrials(problem) if candidates.refines else SpectralTrials(problem, data, files)
+        job.say(
+            f"train: validation error over {problem.course.steps} steps (no closure: {untrained['none'].error:.3g})"
+        )
+        choice = search(candidates, trials)
+        if not math.isfinite(trials.error(choice)):
+            failure = trials.records[fingerprint(choice)]["failure"]
+            raise QmclError(f"no candidate gave a usable closure, so no model was written: {failure}")
+        verdict = judge(_evidence(problem, trials, choice, untrained), system)
+        stage.attributes["config"] = config.with_choice(choice).stored()
+        summary = trials.write(choice)
+    chosen = [*candidates.ladders, *[MINIBATCHES] * candidates.length_is_open]
+    return summary | {
+        "chosen": {key: json.dumps(choice[key]) for key in chosen},
+        "trials": list(trials.records.values()),
+        "verdict": verdict,
+    }

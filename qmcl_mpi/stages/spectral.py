@@ -1,0 +1,135 @@
+"""Training by the paper's construction, block by block and with checkpoints."""
+
+import time
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from ..basis.cholesky import Pivots
+from ..basis.eigensolvers import start_slepc
+from ..closure.layout import ProcessGrid, Workload
+from ..closure.model import model_from
+from ..closure.settings import ForecastSettings, Recipe
+from ..closure.shards import ModelPart
+from ..parallel.team import Team
+from ..planning.plan import check_spectral
+from ..runtime.job import Job
+from ..runtime.pacing import Pacer
+from ..runtime.stage import Stage
+from ..settings import Config
+from ..storage.model_file import assemble, write_block
+from ..storage.reader import Source
+from ..storage.trajectories import Trajectories
+from ..storage.writer import Schema, Variable
+from ..training.ridge import fit_observables
+from ..training.spectral import BlockPlan, Factoring, Survey, learn_block, load_samples, survey
+
+
+def choose_solver(job: Job, config: Config) -> str:
+    if config.basis.kind == "none":
+        return "none"
+    if config.basis.solver == "slepc" and job.team.max(int(start_slepc(job.team) is None)):
+        job.warn("SLEPc is not installed, so LAPACK solves the eigenproblems (`qmcl doctor` tells how to get it)")
+        return "lapack"
+    return config.basis.solver
+
+
+def train_spectral(job: Job, config: Config, data: Trajectories, stage: Stage) -> dict[str, Any]:
+    """Fill the stage's file, and return its summary. Collective."""
+    start, team, recipe = time.monotonic(), job.team, config.recipe(data.geometry)
+    plan = check_spectral(job, config, data.geometry, data.lengths, stage.path)
+    solver = choose_solver(job, config)
+    job.say(
+        f"train: {plan.samples:,} samples in {len(plan.blocks)} block(s) on {len(plan.groups.items)} group(s) "
+        f"of ranks, about {plan.memory / 2**20:,.0f} MiB per rank"
+        + ("" if plan.store else "; the kernel factor is regenerated in passes, to fit the memory")
+    )
+    group, mine = team.split(plan.groups.colours), [plan.blocks[i] for i in plan.groups.items_of(team.rank)]
+    with team.agreement():
+        todo = [block for block in mine if not _is_saved(stage, group, block)]
+    found = survey(team, data, recipe)
+    pacer = Pacer(job, group, config.resources.checkpoint_seconds)
+    with (
+        team.agreement(),
+        job.progress("train basis", 100 * len(mine), 100 * (len(mine) - len(todo))) as progress,
+    ):
+        for block in todo:
+            _train_block(stage, group, pacer, data, recipe, found, block, Factoring(solver, plan.store), progress)
+            if pacer.poll()[1]:
+                raise job.stopped()
+    attributes = stage.attributes | {"geometry": data.geometry.to_json()}
+    paths = [stage.folder / f"block-{block.index}.h5" for block in plan.blocks]
+    facts = assemble(stage.output, paths, found, recipe, attributes)
+    for block, fact in zip(plan.blocks, facts, strict=True):
+        if fact.get("rank", block.functions) < block.functions:
+            job.warn(
+                f"the kernel of block {block.index} has numerical rank {fact['rank']}, so its basis has that "
+                f"many functions and not {block.functions}"
+            )
+    basis_seconds = time.monotonic() - start
+    if recipe.measurement.kind == "ridge":
+        _fit_ridge(job, recipe, data, found, stage)
+    return {
+        "solver": solver,
+        "samples": plan.samples,
+        "blocks": facts,
+        "basis_seconds": basis_seconds,
+    }
+
+
+def _is_saved(stage: Stage, group: Team, block: BlockPlan) -> bool:
+    saved = stage.load(group, f"block-{block.index}", "block")
+    if saved is not None:
+        saved.close()
+    return saved is not None
+
+
+def _train_block(
+    stage: Stage,
+    group: Team,
+    pacer: Pacer,
+    data: Trajectories,
+    recipe: Recipe,
+    found: Survey,
+    block: BlockPlan,
+    how: Factoring,
+    progress: Callable[[int], None],
+) -> None:
+    name, start, shown = f"pivots-{block.index}", None, 0
+    if (saved := stage.load(group, name)) is not None:
+        with saved:
+            start = Pivots(saved.read("index"), saved.json("summary")["rounds"])
+        stage.job.say(f"train: block {block.index} goes on from {len(start.indices)} pivots")
+
+    def after_round(pivots: Pivots) -> None:
+        nonlocal shown
+        # The factorisation, quadratic in its pivots, is about an eighth of a block's work.
+        percent = int(12 * (len(pivots.indices) / block.rank) ** 2)
+        progress(percent - shown)
+        shown = percent
+        save, stop, _ = pacer.poll()
+        if save:
+            index = Variable(("pivot",), "sample index of each pivot", "i8")
+            pieces = [("index", slice(None), pivots.indices)] if group.is_root else []
+            schema = Schema("checkpoint", {"pivot": len(pivots.indices)}, {"index": index})
+            stage.save(group, name, schema, pieces, {"rounds": pivots.rounds})
+        if stop:
+            raise stage.job.stopped()
+
+    learnt = learn_block(group, data, recipe, found, block, Factoring(how.solver, how.store, start, after_round))
+    write_block(group, stage.folder / f"block-{block.index}.h5", block, learnt, stage.attributes)
+    progress(100 - shown)
+
+
+def _fit_ridge(job: Job, recipe: Recipe, data: Trajectories, found: Survey, stage: Stage) -> None:
+    """Every rank takes the whole, small model, and runs it along its own training series."""
+    alone = Team()
+    with Source(stage.output.partial) as source:
+        model = model_from(source.read, recipe)
+        work = Workload(recipe, ForecastSettings(), model.block_samples, model.block_functions, 1)
+        part = ModelPart(model, work, ProcessGrid(alone, alone))
+    samples = load_samples(job.team, data, recipe, recipe.stencil).rescale(found.kernel.scaling)
+    with job.progress("train observables", len(samples.position)) as progress:
+        fitted = fit_observables(job.team, part, samples, progress)
+    stage.output.write([("fitted", slice(None), np.asarray(fitted))] if job.team.is_root else [])

@@ -1,0 +1,136 @@
+"""The settings among which the automatic closure chooses, and how much work each try gets."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+from ..closure.settings import REFINABLE, Recipe
+from ..grid.geometry import Geometry
+from .mixture import site_flops
+from .refined import minibatch_seconds
+
+Choice = dict[str, Any]  # {"section.key": value}
+
+STENCIL, SAMPLES = "conditioning.stencil", "conditioning.samples"
+NOISE, MINIBATCHES = "refinement.noise", "refinement.minibatches"
+# By form and number of dimensions, from narrow to wide. The search starts at the second.
+STENCILS = {
+    ("flux", 1): [[4], [6], [8], [10], [12]],
+    ("flux", 2): [[4, 1], [4, 3], [6, 3], [6, 5]],
+    ("flux", 3): [[2, 1, 1], [4, 1, 1], [4, 3, 3]],
+    ("tendency", 1): [[3], [7], [9], [11]],
+    ("tendency", 2): [[1, 1], [3, 3], [5, 5], [7, 7]],
+    ("tendency", 3): [[1, 1, 1], [3, 3, 3], [5, 5, 5]],
+}
+SIZES = [2**power for power in range(1, 14)]
+COST_MARGIN = 3.0  # a candidate's online work, over that of the start
+# Per round: modelled seconds on one core in one dimension, and the fewest and most minibatches.
+ROUNDS = [(3.0, 100, 300), (9.0, 300, 900), (35.0, 600, 3000), (55.0, 900, 6000)]
+HIGHER_DIMENSIONS = 2.5  # times those seconds
+
+
+def obstacles(given: Choice) -> list[str]:
+    """The user's keys that ask for parts which refinement does not cover."""
+    found = [key for key, value in REFINABLE.items() if given.get(key, value) != value]
+    if "basis.kind" not in given:
+        found += [key for key in given if key.startswith("basis.") and key != "basis.solver"]
+    return found + [SAMPLES] * (given.get(SAMPLES) == "all")
+
+
+class Candidates:
+    """A ``start``, and for each open key a ladder of values around it. The keys in ``given`` are kept.
+
+    ``recipe_of`` turns a choice into a recipe, and ``cost`` scales the size of the model.
+    """
+
+    def __init__(self, geometry: Geometry, given: Choice, cost: float, recipe_of: Callable[[Choice], Recipe]) -> None:
+        self._given, self._recipe_of, ndim = given, recipe_of, geometry.grid.ndim
+        self._effort = max(1.0, cost) * (1 if ndim == 1 else HIGHER_DIMENSIONS)
+        self.refines = not obstacles(given)
+        stencils = STENCILS[geometry.form, ndim]
+        size = min(SIZES, key=lambda n: abs(math.log(n / (cost * (64 if ndim == 1 else 32)))))
+        start = {STENCIL: stencils[1], SAMPLES: size, "conditioning.scaling": "whiten", "conditioning.whitening": 0.5}
+        start |= REFINABLE | {"conditioning.bandwidth_factor": 1.0}
+        ladders: dict[str, list[Any]] = {STENCIL: stencils, SAMPLES: SIZES, "conditioning.whitening": [0.25, 0.5, 0.75]}
+        if self.refines:
+            start |= {"closure.method": "refined", NOISE: 0.5, "refinement.unroll": 8 if ndim == 1 else 4}
+            start |= {"measurement.regularisation": 1e-4}
+            ladders = {NOISE: [0.0, 0.15, 0.5, 1.5, 4.0]} | ladders
+            ladders |= {"conditioning.bandwidth_factor": [0.5, 1.0, 2.0], "measurement.regularisation": [1e-4, 3e-2]}
+        else:
+            start |= _spectral_start(given, start)
+            ladders[SAMPLES] = sorted({*SIZES, start[SAMPLES]})
+            ladders["conditioning.bandwidth_factor"] = [4.0**power for power in range(-3, 3)]
+            if (start | given)["measurement.kind"] != "expectation":
+                ladders["measurement.regularisation"] = [1e-7, 1e-5, 1e-3, 1e-1]
+        self.start: Choice = start | given
+        if self.start["conditioning.scaling"] != "whiten":
+            del ladders["conditioning.whitening"]
+        self.ladders = {key: values for key, values in ladders.items() if key not in given}
+        if self.refines:
+            self.start[MINIBATCHES] = given[MINIBATCHES][:1] if MINIBATCHES in given else [self._length(self.start, 0)]
+
+    def _online_work(self, choice: Choice) -> float:
+        recipe = self._recipe_of(choice)
+        return recipe.stencil.size if choice[SAMPLES] == "all" else site_flops(recipe)
+
+    def moved(self, choice: Choice, key: str, rungs: int) -> Choice | None:
+        """The choice some rungs up or down one ladder; None past its end, or past the limit on online work."""
+        ladder = self.ladders.get(key, [])
+        place = ladder.index(choice[key]) + rungs if ladder else -1
+        if not 0 <= place < len(ladder):
+            return None
+        other = choice | {key: ladder[place]}
+        return other if self._online_work(other) <= COST_MARGIN * self._online_work(self.start) else None
+
+    def _length(self, choice: Choice, index: int) -> int:
+        seconds, fewest, most = ROUNDS[index]
+        affordable = self._effort * seconds / minibatch_seconds(self._recipe_of(choice))
+        return int(min(max(round(affordable, -1), fewest), most))
+
+    @property
+    def length_is_open(self) -> bool:
+        return self.refines and MINIBATCHES not in self._given
+
+    def longer(self, choice: Choice) -> Choice | None:
+        """The choice with one more round of refinement; None after the last."""
+        done = choice.get(MINIBATCHES, [])
+        if self.length_is_open and len(done) < len(ROUNDS):
+            # The second round compares models of different sizes, and gives them all the same minibatches.
+            return choice | {MINIBATCHES: [*done, self._length(self.start if len(done) == 1 else choice, len(done))]}
+        wanted = self._given.get(MINIBATCHES, [])
+        return choice | {MINIBATCHES: wanted[: len(done) + 1]} if self.refines and len(done) < len(wanted) else None
+
+    def largest(self) -> list[Choice]:
+        """For each stencil that may be tried, the largest model on it."""
+        found = []
+        for stencil in self.ladders.get(STENCIL, [self.start[STENCIL]]):
+            sizes = self.ladders.get(SAMPLES, [self.start[SAMPLES]])
+            choices = [self.start | {STENCIL: stencil, SAMPLES: size} for size in sizes]
+            limit = COST_MARGIN * self._online_work(self.start)
+            found += [choice for choice in choices if self._online_work(choice) <= limit][-1:]
+        return found
+
+    def most_minibatches(self) -> int:
+        """Of the start's size, in a search that tries both neighbours on every ladder and takes every round."""
+        whole = self.start
+        while longer := self.longer(whole):
+            whole = longer
+        first, *later = whole[MINIBATCHES]
+        finalists = 1 + sum(key in self.ladders for key in (STENCIL, SAMPLES))
+        return int((2 * len(self.ladders) + finalists) * first + finalists * sum(later[:1]) + sum(later[1:]))
+
+
+def _spectral_start(given: Choice, start: Choice) -> Choice:
+    """Settings for the unrefined construction that suit the user's own."""
+    remembers = given.get("conditioning.memory", 0) > 0 or given.get("conditioning.every", 1) > 1
+    wants_basis = remembers or any(key.startswith("basis.") for key in obstacles(given))
+    choice: Choice = {"closure.method": "spectral", "conditioning.bandwidth": 2.0, "measurement.regularisation": 1e-5}
+    choice["measurement.kind"] = "local_linear" if given.get(SAMPLES) == "all" else "ridge"
+    choice[SAMPLES] = max(start[SAMPLES], given.get("basis.size", 0))
+    if wants_basis:
+        samples: Any = given.get(SAMPLES, choice[SAMPLES])
+        size = min(48, given.get("basis.rank", 48), 48 if samples == "all" else max(1, samples // 2))
+        choice |= {"basis.kind": "joint", "basis.size": size, "basis.stencil": given.get(STENCIL, start[STENCIL])}
+        choice |= {"basis.scaling": "whiten", "basis.whitening": 0.5, "basis.bandwidth": 4.0, "basis.floor": 0.01}
+    return choice

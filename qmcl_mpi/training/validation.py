@@ -1,0 +1,206 @@
+"""Closed runs on trajectories that training has not seen, by which candidates are compared."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..base import Array
+from ..closure.layout import ProcessGrid, Workload
+from ..closure.model import Model, linear_on_raw
+from ..closure.online import LinearClosure, OnlineClosure
+from ..closure.settings import ForecastSettings
+from ..closure.shards import ModelPart
+from ..equations.system import ConservationLaw, System
+from ..errors import InputError
+from ..grid.estimate import Estimator
+from ..grid.stencil import Stencil
+from ..parallel.halo import Halo
+from ..parallel.partition import boxes, deal
+from ..parallel.team import Team
+from ..solver.heun import Solver
+from ..solver.run import Run
+from .samples import TrainingData, read_box
+
+LONGEST = 1000  # steps that are compared
+SHORTEST = 30  # steps to which neither chaos nor a large grid cuts them
+CELL_STEPS = {1: 400_000, 2: 80_000, 3: 40_000}  # in one comparison, by the number of dimensions
+LOST = 0.9  # an error at which a forecast knows nothing more
+LONG_RUN = 10  # times the training length
+FEWEST_CELLS = 128  # on a rank
+RUNAWAY = 100.0  # times the largest true value
+
+# Builds a closure from this rank's batch size, and from the way to a halo for a stencil.
+ClosureMaker = Callable[[int, Callable[[Stencil], Halo]], Estimator]
+
+
+@dataclass(frozen=True)
+class Span:
+    """Consecutive times of one trajectory."""
+
+    trajectory: int
+    first: int
+    times: int
+
+
+def whole_spans(lengths: Sequence[int]) -> list[Span]:
+    return [Span(trajectory, 0, length) for trajectory, length in enumerate(lengths)]
+
+
+def hold_out(lengths: Sequence[int]) -> tuple[list[int], list[Span]]:
+    """The lengths left for training, and the spans for validation.
+
+    That is the last quarter of the trajectories or, with fewer than four, the last quarter of each.
+    """
+    if len(lengths) >= 4:
+        kept = len(lengths) - len(lengths) // 4
+        return list(lengths[:kept]), whole_spans(lengths)[kept:]
+    if min(lengths) < 8:
+        raise InputError(
+            f"a training trajectory of {min(lengths)} times is too short to cut validation data from; "
+            "give longer or more trajectories, or a [validation] section"
+        )
+    left = [length - length // 4 for length in lengths]
+    return left, [Span(i, first, length - first) for i, (first, length) in enumerate(zip(left, lengths, strict=True))]
+
+
+@dataclass(frozen=True)
+class Score:
+    """``error`` is that of `qmcl evaluate`, and infinite after a blow-up."""
+
+    error: float
+    by_step: Array
+    novel_fraction: float
+
+
+def model_closure(model: Model, options: ForecastSettings) -> ClosureMaker:
+    """Each rank holds the whole model."""
+    plain = options.model_copy(update={"ensemble": 0, "uncertainty": False})
+
+    def make(batch: int, halo_for: Callable[[Stencil], Halo]) -> Estimator:
+        work = Workload(model.recipe, plain, model.block_samples, model.block_functions, batch)
+        return OnlineClosure(ModelPart(model, work, ProcessGrid(Team(), Team())), halo_for(work.stencil))
+
+    return make
+
+
+def linear_closure(model: Model) -> ClosureMaker:
+    stencil = model.recipe.stencil
+    return lambda _, halo_for: LinearClosure(stencil, linear_on_raw(model), halo_for(stencil))
+
+
+class Course:
+    """Forecasts of ``steps`` steps through some spans. Groups of ranks share them out. All is collective."""
+
+    def __init__(
+        self,
+        team: Team,
+        system: System,
+        data: TrainingData,
+        spans: Sequence[Span],
+        steps: int,
+        options: ForecastSettings,
+    ) -> None:
+        geometry = data.geometry
+        self._team, self._system, self._geometry, self._options = team, system, geometry, options
+        self._affordable = max(SHORTEST, CELL_STEPS[geometry.grid.ndim] // geometry.grid.size)
+        self.steps = min(steps, LONGEST, self._affordable, max(span.times for span in spans) - 1)
+        # The starts of all spans come before any later piece of one.
+        pieces = [(t, i) for i, span in enumerate(spans) for t in range(0, span.times - self.steps, self.steps)]
+        starts = sorted(pieces)[: self._affordable // self.steps]
+        groups = deal([1.0] * len(starts), team.size, min(team.size, len(starts)))
+        self._count, self._mine = len(starts), list(groups.items_of(team.rank))
+        self._group = team.split(groups.colours)
+        self._boxes = boxes(geometry.grid.cells, self._group.size, geometry.grid.size // FEWEST_CELLS)
+        box, runs = self._boxes[self._group.rank], []
+        with team.agreement():
+            for offset, i in (starts[k] for k in self._mine):
+                first = spans[i].first + offset
+                runs.append(
+                    read_box(data, geometry.fields, spans[i].trajectory, slice(first, first + self.steps + 1), box)
+                )
+        self._truth = np.stack(runs, axis=1)  # (field, forecast, time, *box)
+        self._space = tuple(range(-geometry.grid.ndim, 0))
+        self._largest = team.max(abs(self._truth).reshape(len(self._truth), -1).max(axis=1, initial=0.0))
+        self._spread = self._true_spread()
+
+    def _everyone(self, values: Array) -> Array:
+        """Sums over this rank's cells, (field, own forecast, ...), to sums over all cells of all forecasts."""
+        whole = np.zeros((len(values), self._count, *values.shape[2:]))
+        whole[:, self._mine] = values
+        return self._team.sum(whole)
+
+    def _true_spread(self) -> Array:
+        """(field, forecast, step): the summed squares about the mean in space."""
+        truth, cells = self._truth[:, :, 1:], self._geometry.grid.size
+        mean = self._group.sum(truth.sum(axis=self._space, keepdims=True)) / cells
+        spread = self._everyone(((truth - mean) ** 2).sum(axis=self._space))
+        # A uniform field is measured against its size instead.
+        size = np.where(self._largest > 0, self._largest, 1.0)[:, None, None] ** 2 * cells
+        return np.where(spread.mean(axis=2, keepdims=True) > 1e-24 * size, spread, size)
+
+    def _start(self, maker: ClosureMaker | None, muscl: bool = False) -> Run:
+        geometry, group = self._geometry, self._group
+        solver, closure = Solver(self._system, geometry, group, self._boxes, muscl), None
+        if maker is not None:
+            closure = maker(len(self._mine), lambda stencil: geometry.halo(group, self._boxes, stencil.reach))
+        return Run(solver, self._truth[:, :, 0], closure, self._options.limiter)
+
+    def _has_failed(self, run: Run) -> bool:
+        return bool(self._group.max(int(run.solver.first_fault(run.state) is not None)))
+
+    def score(self, maker: ClosureMaker | None, muscl: bool = False) -> Score:
+        run, novel = self._start(maker, muscl), 0
+        squares = np.full((*self._truth.shape[:2], self.steps), np.inf)
+        with np.errstate(all="ignore"):
+            for step in range(self.steps):
+                novelty = run.step().estimate.novelty
+                if self._has_failed(run):
+                    break
+                squares[:, :, step] = ((run.state - self._truth[:, :, step + 1]) ** 2).sum(axis=self._space)
+                novel += 0 if novelty is None else np.count_nonzero(novelty > 1)
+            squares = self._everyone(squares)
+            error = np.sqrt(squares.sum(axis=2) / self._spread.sum(axis=2)).mean()
+            by_step = np.sqrt(squares.sum(axis=1) / self._spread.sum(axis=1)).mean(axis=0)
+        sites = self._count * self.steps * self._geometry.grid.size
+        # Rounding keeps the order of the ranks' sums from deciding between candidates.
+        return Score(float(f"{error:.6g}"), by_step, float(self._team.sum(novel)) / sites)
+
+    def untrained(self) -> dict[str, Score]:
+        """The baselines that need no training."""
+        with_muscl = {"muscl": self.score(None, muscl=True)} if isinstance(self._system, ConservationLaw) else {}
+        return {"none": self.score(None)} | with_muscl
+
+    def long_steps(self, training_times: int) -> int:
+        """Ten times the training length, as far as three comparisons' work allows."""
+        return max(self.steps, min(LONG_RUN * training_times, 3 * LONGEST, 3 * self._affordable // self._count))
+
+    def endures(self, maker: ClosureMaker, steps: int) -> bool:
+        """Whether every forecast stays finite and bounded for ``steps`` steps."""
+        run, failed = self._start(maker), False
+        with np.errstate(all="ignore"):
+            for _ in range(steps):
+                run.step()
+                if failed := self._has_failed(run):
+                    break
+        reached = abs(run.state).reshape(len(run.state), -1).max(axis=1, initial=0.0)
+        runs_away = ((reached > RUNAWAY * self._largest) & (self._largest > 0)).any()
+        return not self._team.max(int(failed or runs_away))
+
+
+def plan_course(
+    team: Team, system: System, data: TrainingData, spans: Sequence[Span], options: ForecastSettings
+) -> tuple[Course, dict[str, Score]]:
+    """A course as long as a forecast, with its untrained baselines. Collective.
+
+    Under chaos all forecasts end equally wrong, so the course stops where the best baseline has lost the truth.
+    """
+    course = Course(team, system, data, spans, options.steps, options)
+    baselines = course.untrained()
+    lost = np.flatnonzero(~(np.min([score.by_step for score in baselines.values()], axis=0) < LOST))
+    horizon = max(SHORTEST, int(lost[0])) if len(lost) else math.inf
+    if horizon < course.steps:
+        course = Course(team, system, data, spans, int(horizon), options)
+        baselines = course.untrained()
+    return course, baselines
