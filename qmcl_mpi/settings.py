@@ -174,11 +174,10 @@ class Config(Section):
         return getattr(getattr(self, section), name)
 
     def given(self) -> dict[str, Any]:
-        """The keys of the model's sections that the user wrote, as {"section.key": value}."""
-        sections = {
-            name: getattr(self, name).model_dump(exclude_unset=True, exclude_none=True) for name in MODEL_SECTIONS
-        }
-        return {f"{name}.{key}": value for name, section in sections.items() for key, value in section.items()}
+        """Of the keys that the automatic closure would choose, those that are settled: {"section.key": value}."""
+        stored = self.stored()
+        found = {f"{name}.{key}": value for name in MODEL_SECTIONS for key, value in stored.get(name, {}).items()}
+        return found | {f"forecast.{key}": value for key, value in stored["forecast"].items() if key == "novelty_limit"}
 
     def with_choice(self, choice: dict[str, Any]) -> "Config":
         """The explicit config that the automatic closure's ``choice`` stands for."""
@@ -186,11 +185,11 @@ class Config(Section):
 
     def candidates(self, geometry: Geometry) -> Candidates:
         """What training may choose among. A "refined" config gives every key, and so leaves one candidate."""
-        given = self.given()
-        if self.closure.method == "refined":
-            stored = self.stored()
-            given = {f"{name}.{key}": value for name in MODEL_SECTIONS for key, value in stored[name].items()}
-        return Candidates(geometry, given, self.closure.cost, lambda choice: self.with_choice(choice).recipe(geometry))
+
+        def recipe_of(choice: dict[str, Any]) -> Recipe:
+            return self.with_choice(choice).recipe(geometry)
+
+        return Candidates(geometry, self.given(), self.closure.cost, recipe_of)
 
     def geometry(self, system: System) -> Geometry:
         if self.grid is None:
@@ -224,6 +223,8 @@ class Config(Section):
         elif self.closure.method == "auto":
             for name in MODEL_SECTIONS:
                 data[name] = getattr(self, name).model_dump(mode="json", exclude_none=True, exclude_unset=True)
+            if "novelty_limit" not in self.forecast.model_fields_set:
+                del data["forecast"]["novelty_limit"]
         return data
 
     def changed(self, changes: dict[str, Any]) -> "Config":

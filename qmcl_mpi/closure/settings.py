@@ -69,8 +69,8 @@ class ClosureSettings(Section):
 
 
 class RefinementSettings(Section):
-    minibatches: Annotated[list[Count], Listed, Field(min_length=1)] = [250, 750, 3000]  # noqa: RUF012
-    windows: Annotated[Few, Field(ge=2)] = 16
+    minibatches: Annotated[list[Count], Listed, Field(min_length=1)] = [300, 450, 1800]  # noqa: RUF012
+    windows: Annotated[Few, Field(ge=2)] = 32
     unroll: Few = 8
     noise: Annotated[float, Field(ge=0, le=100)] = 0.5
 

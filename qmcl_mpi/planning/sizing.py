@@ -18,7 +18,7 @@ from ..parallel.partition import Groups, balanced_groups, box_shape, boxes
 from ..settings import Config
 from ..solver.heun import exchange_widths, stage_seconds
 from ..training.mixture import site_flops
-from ..training.refined import minibatch_seconds, outlook_bytes, working_bytes
+from ..training.refined import outlook_bytes, working_bytes
 from ..training.ridge import ridge_cost, ridge_solve_flops, ridge_values
 from ..training.samples import series_values
 from ..training.selection import candidate_count, novelty_cost
@@ -110,7 +110,7 @@ def plan_refinement(
     memory += max(working_bytes(recipe, ranks) for recipe in largest)
     memory += sum(outlook_bytes(recipe, ranks) for recipe in largest)
     share_of_windows = math.ceil(start.refinement.windows / ranks) / start.refinement.windows
-    seconds = candidates.most_minibatches() * minibatch_seconds(start, share_of_windows)
+    seconds = candidates.most_seconds(share_of_windows)
     return StagePlan(BUFFERS + memory, 64 * max(map(site_flops, largest)), seconds)
 
 

@@ -14,7 +14,7 @@ from ..runtime.stage import Stage
 from ..settings import Config
 from ..storage.checksum import fingerprint
 from ..storage.trajectories import Trajectories
-from ..training.candidates import MINIBATCHES, Choice, obstacles
+from ..training.candidates import Choice, obstacles
 from ..training.search import search
 from ..training.validation import LONGEST, Course, Score, Span, hold_out, linear_closure, plan_course, whole_spans
 from ..training.verdict import Evidence, judge
@@ -44,7 +44,8 @@ def validation_identity(job: Job, config: Config, system: System, training: Traj
             source = data.scan(job.team, system.positive)
     elif config.validation.initial:
         source = generation_identity(validation_settings(config), system, "validation")["validation"]
-    online = config.forecast.model_dump(include={"limiter", "novelty_limit", "fallback", "precision"})
+    forecast = config.stored()["forecast"]
+    online = {key: forecast.get(key) for key in ("limiter", "novelty_limit", "fallback", "precision")}
     return {"validation": {"data": source, "steps": min(config.forecast.steps, LONGEST), **online}}
 
 
@@ -113,9 +114,8 @@ def train_validated(job: Job, config: Config, system: System, data: Trajectories
         verdict = judge(_evidence(problem, trials, choice, untrained), system)
         stage.attributes["config"] = config.with_choice(choice).stored()
         summary = trials.write(choice)
-    chosen = [*candidates.ladders, *[MINIBATCHES] * candidates.length_is_open]
     return summary | {
-        "chosen": {key: json.dumps(choice[key]) for key in chosen},
+        "chosen": {key: json.dumps(choice[key]) for key in candidates.open_keys},
         "trials": list(trials.records.values()),
         "verdict": verdict,
     }

@@ -54,9 +54,9 @@ def trajectories(job: Job, config: Config, split: str, out: Path) -> Path:
 
 def online_settings(config: Config) -> dict[str, Any]:
     """The settings that a model does not fix, so that a reused model follows the present config."""
-    sections = {
-        name: getattr(config, name).model_dump(exclude_none=True) for name in ("forecast", "resources", "evaluation")
-    }
+    sections = {name: getattr(config, name).model_dump() for name in ("forecast", "resources", "evaluation")}
+    if config.closure.method != "spectral":
+        sections["forecast"] = config.stored()["forecast"]  # without the keys that training has chosen
     return {f"{name}.{key}": value for name, section in sections.items() for key, value in section.items()}
 
 

@@ -13,6 +13,7 @@ Choice = dict[str, Any]  # {"section.key": value}
 
 STENCIL, SAMPLES = "conditioning.stencil", "conditioning.samples"
 NOISE, MINIBATCHES = "refinement.noise", "refinement.minibatches"
+NOVELTY_LIMIT = "forecast.novelty_limit"
 # By form and number of dimensions, from narrow to wide. The search starts at the second.
 STENCILS = {
     ("flux", 1): [[4], [6], [8], [10], [12]],
@@ -22,10 +23,13 @@ STENCILS = {
     ("tendency", 2): [[1, 1], [3, 3], [5, 5], [7, 7]],
     ("tendency", 3): [[1, 1, 1], [3, 3, 3], [5, 5, 5]],
 }
+# The winner of the short fits meets these neighbours in a longer round: they pay only with training.
+CHALLENGERS = [(STENCIL, 1), (SAMPLES, 1), (NOISE, -1)]
+LIMITS = [3.0, 2.5, 2.0]  # of the novelty, from the start on
 SIZES = [2**power for power in range(1, 14)]
 COST_MARGIN = 3.0  # a candidate's online work, over that of the start
 # Per round: modelled seconds on one core in one dimension, and the fewest and most minibatches.
-ROUNDS = [(3.0, 100, 300), (9.0, 300, 900), (35.0, 600, 3000), (55.0, 900, 6000)]
+ROUNDS = [(3.0, 100, 300), (8.0, 200, 600), (32.0, 600, 2000), (48.0, 900, 4000)]
 HIGHER_DIMENSIONS = 2.5  # times those seconds
 
 
@@ -53,8 +57,8 @@ class Candidates:
         start |= REFINABLE | {"conditioning.bandwidth_factor": 1.0}
         ladders: dict[str, list[Any]] = {STENCIL: stencils, SAMPLES: SIZES, "conditioning.whitening": [0.25, 0.5, 0.75]}
         if self.refines:
-            start |= {"closure.method": "refined", NOISE: 0.5, "refinement.unroll": 8 if ndim == 1 else 4}
-            start |= {"measurement.regularisation": 1e-4}
+            start |= {"closure.method": "refined", NOISE: 0.5, "measurement.regularisation": 1e-4}
+            start |= {"refinement.unroll": 8 if ndim == 1 else 4, "refinement.windows": 32 if ndim == 1 else 16}
             ladders = {NOISE: [0.0, 0.15, 0.5, 1.5, 4.0]} | ladders
             ladders |= {"conditioning.bandwidth_factor": [0.5, 1.0, 2.0], "measurement.regularisation": [1e-4, 3e-2]}
         else:
@@ -63,7 +67,8 @@ class Candidates:
             ladders["conditioning.bandwidth_factor"] = [4.0**power for power in range(-3, 3)]
             if (start | given)["measurement.kind"] != "expectation":
                 ladders["measurement.regularisation"] = [1e-7, 1e-5, 1e-3, 1e-1]
-        self.start: Choice = start | given
+        self.start: Choice = start | {NOVELTY_LIMIT: LIMITS[0]} | given
+        self.tighter_limits = [] if NOVELTY_LIMIT in given else LIMITS[1:]
         if self.start["conditioning.scaling"] != "whiten":
             del ladders["conditioning.whitening"]
         self.ladders = {key: values for key, values in ladders.items() if key not in given}
@@ -85,7 +90,7 @@ class Candidates:
 
     def _length(self, choice: Choice, index: int) -> int:
         seconds, fewest, most = ROUNDS[index]
-        affordable = self._effort * seconds / minibatch_seconds(self._recipe_of(choice))
+        affordable = self._effort * seconds / minibatch_seconds(self._recipe_of(choice), index)
         return int(min(max(round(affordable, -1), fewest), most))
 
     @property
@@ -111,14 +116,23 @@ class Candidates:
             found += [choice for choice in choices if self._online_work(choice) <= limit][-1:]
         return found
 
-    def most_minibatches(self) -> int:
-        """Of the start's size, in a search that tries both neighbours on every ladder and takes every round."""
-        whole = self.start
+    def most_seconds(self, share: float) -> float:
+        """Modelled, for a rank with this share of a minibatch, if every neighbour and every round is tried."""
+        whole, recipe = self.start, self._recipe_of(self.start)
         while longer := self.longer(whole):
             whole = longer
-        first, *later = whole[MINIBATCHES]
-        finalists = 1 + sum(key in self.ladders for key in (STENCIL, SAMPLES))
-        return int((2 * len(self.ladders) + finalists) * first + finalists * sum(later[:1]) + sum(later[1:]))
+        fits = [1 + 2 * len(self.ladders), 1 + sum(key in self.ladders for key, _ in CHALLENGERS)]
+        rounds = [length * minibatch_seconds(recipe, i, share) for i, length in enumerate(whole[MINIBATCHES])]
+        return sum(count * seconds for count, seconds in zip(fits, rounds, strict=False)) + sum(rounds[2:])
+
+    @property
+    def open_keys(self) -> list[str]:
+        return [*self.ladders, *[MINIBATCHES] * self.length_is_open, *[NOVELTY_LIMIT] * bool(self.tighter_limits)]
+
+
+def fit_of(choice: Choice) -> Choice:
+    """The keys that training depends on."""
+    return {key: value for key, value in choice.items() if key != NOVELTY_LIMIT}
 
 
 def _spectral_start(given: Choice, start: Choice) -> Choice:

@@ -13,7 +13,6 @@ from .unrolling import Learner, Unrolling
 from .windows import Windows
 
 WARM_UP = 20  # minibatches over which the rate rises
-ROUND_FACTOR = 0.7  # each round's highest rate, over that of the round before
 ATTEMPTS = 4  # after each divergence the round begins anew, at a quarter of the rate
 LOSS_FLOOR = 0.1  # of the typical loss: smaller losses count as squares, and larger ones as their roots
 RUNAWAY = 100.0  # times the error at the round's start
@@ -33,6 +32,11 @@ class Tally:
     first_level: float = 0.0
     level: float = 0.0  # the typical RMS error of a window that starts from the truth
     norm: float = 0.0  # the typical length of the gradient
+
+
+def steps_in_round(index: int, unroll: int) -> int:
+    """The first round takes windows of half the length: early on, more minibatches are worth more."""
+    return unroll if index else math.ceil(unroll / 2)
 
 
 class Round:
@@ -66,7 +70,7 @@ class Round:
         total = np.zeros(self._ends[-1] + windows.slots)
         gradient, losses = total[: self._ends[-1]], total[self._ends[-1] :]
         if self._unrolling is not None:
-            batch = windows.draw((self._index, tally.attempt, tally.done))
+            batch = windows.draw((self._index, tally.attempt, tally.done), steps_in_round(self._index, windows.unroll))
             tape = self._unrolling.forward(self._learner, batch.truth, self._noise * tally.level * batch.noise)
             level = tally.level or 1.0
             weights = 1 / (level * np.sqrt(tape.losses + LOSS_FLOOR * level**2))
@@ -101,7 +105,7 @@ class Round:
     def _descend(self, gradient: Array) -> None:
         learner, tally = self._learner, self.tally
         schedule = min(1.0, (tally.done + 1) / WARM_UP) * (1 - tally.done / self._length)
-        pace = schedule * ROUND_FACTOR**self._index / 4**tally.attempt
+        pace = schedule / 4**tally.attempt
         for i, part in enumerate(np.split(gradient, self._ends[:-1])):
             values, rate = learner.parameters[i], pace * learner.rates[i]
             values -= rate * self._optimisers[i].step(part.reshape(values.shape), tally.done)

@@ -12,7 +12,7 @@ from ..equations.system import System
 from ..grid.geometry import Geometry
 from ..kernels.gaussian import Points
 from ..parallel.team import Team
-from .descent import Round
+from .descent import Round, steps_in_round
 from .features import Features, fit_features
 from .mixture import Mixture, site_flops
 from .selection import fit_novelty, widen_novelty
@@ -109,10 +109,10 @@ def model_arrays(mixture: Mixture, windows: Windows, outlook: Outlook) -> dict[s
     }
 
 
-def minibatch_seconds(recipe: Recipe, share: float = 1.0) -> float:
-    """The modelled time of a ``share`` of one minibatch. It sets lengths, so that no clock decides a result."""
+def minibatch_seconds(recipe: Recipe, index: int, share: float = 1.0) -> float:
+    """The modelled time of a ``share`` of one minibatch in a round. It sets lengths, so that no clock does."""
     assert recipe.refinement is not None
-    stencil, steps = recipe.stencil, recipe.refinement.windows * recipe.refinement.unroll
+    stencil, steps = recipe.stencil, recipe.refinement.windows * steps_in_round(index, recipe.refinement.unroll)
     sites = steps * math.prod(patch_shape(recipe.geometry)) * stencil.views
     passes = 3  # forward, and backward for the parameters and for the stencil
     elementwise = 3 * int(recipe.conditioning.samples) + stencil.size * (12 + 2 * stencil.observables)

@@ -1,17 +1,19 @@
 """The order in which the automatic closure tries its candidates.
 
-Short fits settle one key after another. The winner then meets two larger models in a longer round, since size
-pays only with training. The best of those is trained on for as long as that lowers the validation error.
+Short fits settle one key after another. The winner then meets a few of its neighbours in a longer round. The best
+of those is trained on for as long as that lowers the validation error.
+
 The search keeps no state: given the same scores it takes the same path, which is how a stopped one goes on.
 """
 
 import math
 from typing import Protocol
 
-from .candidates import NOISE, SAMPLES, STENCIL, Candidates, Choice
+from .candidates import CHALLENGERS, NOISE, NOVELTY_LIMIT, Candidates, Choice
 
 WORTH_A_CHANGE = 0.95  # of the error so far; smaller gains are mostly chance
 WORTH_ANOTHER_ROUND = 0.85
+WORTH_SAFETY = 1.25
 
 
 class Trials(Protocol):
@@ -54,29 +56,40 @@ def _steadiest(candidates: Candidates, trials: Trials, finalists: list[Choice]) 
     return ranked[0]
 
 
-def search(candidates: Candidates, trials: Trials) -> Choice:
-    best = candidates.start
-    trials.error(best)
-    for key in candidates.ladders:
-        best = _climb(candidates, trials, best, key)
-    larger = [candidates.moved(best, key, 1) for key in (STENCIL, SAMPLES)]
-    finalists = [candidates.longer(choice) or choice for choice in (best, *larger) if choice is not None]
-    best = _steadiest(candidates, trials, finalists)
+def _train_on(candidates: Candidates, trials: Trials, best: Choice) -> Choice:
+    """Add rounds while they pay, or else all those that the user asked for."""
     while (longer := candidates.longer(best)) is not None:
         if not candidates.length_is_open:
             best = longer
             continue
+        if not trials.endures(longer) and (noisier := candidates.moved(longer, NOISE, 1)):
+            longer = noisier  # a longer fit that has turned unstable gets one more try
         before, after = trials.error(best), trials.error(longer)
-        if trials.endures(best):
-            # A longer fit that has turned unstable gets one more try, with more noise.
-            noisier = candidates.moved(longer, NOISE, 1)
-            if noisier is not None and not trials.endures(longer):
-                longer, after = noisier, trials.error(noisier)
-            if after >= before or not trials.endures(longer):
-                break
-        elif after >= before and not trials.endures(longer):
+        if (not trials.endures(longer), after) >= (not trials.endures(best), before):
             break
         best = longer
         if after > WORTH_ANOTHER_ROUND * before:
             break
     return best
+
+
+def _fade_early(candidates: Candidates, trials: Trials, best: Choice) -> Choice:
+    """The lowest novelty limit that costs little here, since it is the safest on states that validation lacks."""
+    allowed, chosen = WORTH_SAFETY * trials.error(best), best
+    for limit in candidates.tighter_limits:
+        tighter = best | {NOVELTY_LIMIT: limit}
+        if not trials.error(tighter) < allowed:
+            break
+        chosen = tighter
+    return chosen if trials.endures(chosen) else best
+
+
+def search(candidates: Candidates, trials: Trials) -> Choice:
+    best = candidates.start
+    trials.error(best)
+    for key in candidates.ladders:
+        best = _climb(candidates, trials, best, key)
+    challengers = [candidates.moved(best, key, rungs) for key, rungs in CHALLENGERS]
+    finalists = [candidates.longer(choice) or choice for choice in (best, *challengers) if choice is not None]
+    best = _train_on(candidates, trials, _steadiest(candidates, trials, finalists))
+    return _fade_early(candidates, trials, best)

@@ -92,8 +92,8 @@ class Windows:
         """Windows in this rank's part of a minibatch."""
         return extent(self.own)
 
-    def draw(self, key: Sequence[int]) -> Minibatch:
-        """One window from each slot of this rank, which must have some. Not collective."""
+    def draw(self, key: Sequence[int], steps: int) -> Minibatch:
+        """A window of ``steps`` from each slot of this rank, which must have some. Not collective."""
         picks = []
         noise = np.zeros((self.count, len(self.geometry.fields), math.prod(self.shape)), np.float32)
         for i, slot in enumerate(range(self.own.start, self.own.stop)):
@@ -101,10 +101,11 @@ class Windows:
             start = int(rng.integers(self._ends[i][-1]))
             tile = int(np.searchsorted(self._ends[i], start, side="right"))
             start -= self._ends[i][tile - 1] if tile else 0
-            picks.append((self._truths[i][tile], slice(start, start + self.unroll)))
+            start += rng.integers(self.unroll - steps + 1)
+            picks.append((self._truths[i][tile], slice(start, start + steps)))
             if slot % 2:
                 noise[i] = rng.standard_normal(noise[i].shape, np.float32)
-        arrays = (np.stack([getattr(truth, item.name)[steps] for truth, steps in picks], 1) for item in fields(Truth))
+        arrays = (np.stack([getattr(truth, item.name)[span] for truth, span in picks], 1) for item in fields(Truth))
         return Minibatch(Truth(*arrays), noise)
 
     def trim(self, states: Array, stencil: Stencil) -> Array:
