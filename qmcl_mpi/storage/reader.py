@@ -13,7 +13,7 @@ import numpy as np
 from ..base import Array, slices
 from ..errors import InputError
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # the newest that can be read
 NO_VARIABLE = b"This is a netCDF dimension but not a netCDF variable."
 _FAULTS = (OSError, KeyError, RuntimeError, ValueError, TypeError, OverflowError, IndexError)
 

@@ -27,7 +27,7 @@ from ..errors import InputError, QmclError
 from ..parallel.team import Team
 from ..version import __version__
 from .checksum import seal
-from .reader import FORMAT_VERSION, NO_VARIABLE, Source
+from .reader import NO_VARIABLE, Source
 
 Piece = tuple[str, Any, Array]  # variable, index, values
 # HDF5 1.8's layout has checksums on its metadata, and no "open for writing" flag for a kill to leave set.
@@ -54,6 +54,12 @@ class Schema:
     def shape(self, name: str) -> tuple[int, ...]:
         dims = (self.dims[dim] for dim in self.variables[name].dims)
         return tuple(len(dim) if isinstance(dim, np.ndarray) else dim for dim in dims)
+
+    @property
+    def version(self) -> int:
+        """The oldest format that can hold the file, so that earlier releases open all that they understand."""
+        config = self.attributes.get("config", {})
+        return 2 if "closure" in config or "fallback" in config.get("forecast", {}) else 1
 
     @property
     def size(self) -> int:
@@ -159,7 +165,7 @@ class Output:
             finally:
                 self.partial.unlink(missing_ok=True)
             with h5py.File(self.partial, "w", libver=LAYOUT) as file:
-                file.attrs["format_version"] = FORMAT_VERSION
+                file.attrs["format_version"] = schema.version
                 own = {"qmcl_format": schema.kind, "library_versions": library_versions()}
                 _set_attributes(file, own | schema.attributes)
                 for name, dim in schema.dims.items():
