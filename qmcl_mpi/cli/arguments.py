@@ -73,7 +73,7 @@ def build_parser() -> argparse.ArgumentParser:
     sub.add_argument("--model", type=Path, metavar="FILE", help="for the eigenfunctions (default: FOLDER/model.h5)")
     command("tune", "choose bandwidths and regularisation on validation trajectories", "config", "FILE", sets=True)
     sub = command("init", "copy a config and the SLURM scripts into a folder")
-    sub.add_argument("name", nargs="?", default="swe_accurate", help="shipped config (default: %(default)s)")
+    sub.add_argument("name", nargs="?", help="shipped config (default: euler, and the hand-set swe_accurate)")
     sub.add_argument("--out", type=Path, default=Path(), metavar="DIR", help="default: here")
     sub.add_argument("--list", action="store_true", help="list the shipped configs")
     sub.add_argument("--overwrite", action="store_true", help="replace files that differ")

@@ -6,6 +6,10 @@ from ..base import suggestion
 from ..errors import InputError
 from ..storage.writer import write_atomically, writing
 
+# A bare `qmcl init` leads with the automatic closure. Users' scripts count on its writing the last of these.
+DEFAULTS = ("euler", "swe_accurate")
+LEADING = ("euler", "swe_auto")
+
 
 def shipped(folder: str) -> Path:
     """A wheel carries these folders inside the package; a checkout has them beside it."""
@@ -14,7 +18,8 @@ def shipped(folder: str) -> Path:
 
 
 def _configs() -> dict[str, Path]:
-    return {path.stem: path for path in sorted(shipped("configs").glob("*.toml"))}
+    paths = sorted(shipped("configs").glob("*.toml"), key=lambda path: (path.stem not in LEADING, path.stem))
+    return {path.stem: path for path in paths}
 
 
 def list_configs() -> str:
@@ -22,16 +27,22 @@ def list_configs() -> str:
     return "\n".join(f"{name:14}{text}" for name, text in firsts.items())
 
 
-def copy_templates(name: str, out: Path, overwrite: bool) -> str:
-    configs, name = _configs(), name.removesuffix(".toml")
-    if name not in configs:
-        raise InputError(f"no shipped config is called {name!r}; {suggestion(name, configs)}")
-    config = out / configs[name].name
+def copy_templates(name: str | None, out: Path, overwrite: bool) -> str:
+    configs, names = _configs(), DEFAULTS if name is None else (name.removesuffix(".toml"),)
+    if names[0] not in configs:
+        raise InputError(f"no shipped config is called {names[0]!r}; {suggestion(names[0], configs)}")
+    contents = {out / configs[name].name: configs[name].read_bytes() for name in names}
+    lines = []
     with writing(out):
-        if config.exists() and not overwrite and config.read_bytes() != configs[name].read_bytes():
-            raise InputError(f"{config} exists and differs. Pass --overwrite to replace it, or choose another --out")
-        write_atomically(config, configs[name].read_bytes())
-        lines = [f"wrote {config}"]
+        differing = [path for path, content in contents.items() if path.exists() and path.read_bytes() != content]
+        if not overwrite and (asked_for := out / configs[names[-1]].name) in differing:
+            raise InputError(f"{asked_for} exists and differs. Pass --overwrite to replace it, or choose another --out")
+        for path, content in contents.items():
+            if path in differing and not overwrite:
+                lines.append(f"kept {path}")
+                continue
+            write_atomically(path, content)
+            lines.append(f"wrote {path}")
         for script in sorted(shipped("jobs").iterdir()):
             target = out / "jobs" / script.name
             if target.exists() and not overwrite:
@@ -41,4 +52,4 @@ def copy_templates(name: str, out: Path, overwrite: bool) -> str:
             if script.read_bytes().startswith(b"#!"):
                 target.chmod(target.stat().st_mode | 0o111)
             lines.append(f"wrote {target}")
-    return "\n".join([*lines, f"next: mpirun -n 2 qmcl run {config} --out results/{name}"])
+    return "\n".join([*lines, f"next: mpirun -n 2 qmcl run {out / configs[names[0]].name} --out results/{names[0]}"])
