@@ -41,7 +41,7 @@ class Closure:
     No code named in the model is run.
 
     Attributes: ``fields``, ``cells`` and ``time_step`` of the model; and, for the last call, ``novelty``
-    per cell and ``variance`` per term and cell.
+    per cell, and per term and cell ``variance`` and ``trust``, the share of the closure that has not faded.
     """
 
     def __init__(
@@ -76,6 +76,7 @@ class Closure:
         self._closed = self._warned = False
         self.novelty: Array | None = None
         self.variance: Array | None = None
+        self.trust: Array | None = None
 
     def _terms(self, state: Any, form: str) -> Array:
         if self._closed:
@@ -92,6 +93,7 @@ class Closure:
         assert estimate.novelty is not None
         self.novelty = estimate.novelty[0]
         self.variance = None if estimate.variance is None else estimate.variance[:, 0]
+        self.trust = None if estimate.doubt is None else 1 - estimate.doubt[:, 0]
         if not self._warned and self.novelty.max(initial=-math.inf) > self._options.novelty_limit:
             self._warned = True
             warnings.warn(f"the state leaves the training data: novelty {self.novelty.max():.3g}", stacklevel=3)

@@ -144,11 +144,12 @@ def plan_forecast(work: Workload, ranks: int, budget: float, rates: Rates) -> Fo
     own = work.step_cost(cells, samples)
     widths = [work.stencil.reach, *exchange_widths(geometry, options.limiter)]
     ghosts = _ghost_cells(geometry, cells)
+    asks_for_doubt = cells > 1 and options.limiter and options.fallback == "best"
     neighbours = min(cells - 1, 3**geometry.grid.ndim - 1)
     cost = Cost(
         own.flops + 2 * columns * ANCHORS * (work.stencil.size + 2),
-        own.collectives + (ranks > 1),
-        own.collective_bytes + 24 * (ranks > 1),
+        own.collectives + (ranks > 1) + asks_for_doubt,
+        own.collective_bytes + 24 * (ranks > 1) + 8 * asks_for_doubt,
         len(widths) * neighbours,
         8 * work.batch * len(geometry.fields) * ghosts * sum(widths),
     )

@@ -1,5 +1,6 @@
 """Forecast errors and conservation, read from the files in slabs."""
 
+import math
 from collections.abc import Iterator
 from typing import Any
 
@@ -8,15 +9,10 @@ import numpy as np
 from ..base import Array, slices
 from ..parallel.team import Team
 from ..storage.trajectories import Trajectories
+from ..training.verdict import BASELINES, unbeaten
 
 METRICS_VERSION = 1
-TITLES = {
-    "truth": "truth",
-    "qmcl": "QMCl",
-    "none": "no closure",
-    "muscl": "coarse MUSCL",
-    "linear": "linear regression",
-}
+TITLES = {"truth": "truth", "qmcl": "QMCl", **BASELINES}
 LEAD_POINTS = 400
 
 
@@ -93,3 +89,19 @@ def error_table(metrics: dict[str, Any]) -> list[list[str]]:
         missing = "blew up" if metrics["forecasts"][name].get("blow_up") else "undefined"
         rows.append([TITLES[name], *(missing if value is None else f"{value:#.3g}" for value in values)])
     return rows
+
+
+def aligned(rows: list[list[str]]) -> list[str]:
+    """A table as indented lines."""
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    return ["  " + "  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
+
+
+def shortfall(metrics: dict[str, Any]) -> str | None:
+    """A sentence that names the baselines which the forecast does not beat, if there are any."""
+    errors = {name: math.inf if found["mean"] is None else found["mean"] for name, found in metrics["errors"].items()}
+    if "statistics" in metrics or all(map(math.isinf, errors.values())):
+        return None  # under chaos every long forecast is equally far from the truth
+    rivals = unbeaten(errors.pop("qmcl"), errors)
+    names = " or ".join(TITLES[name] for name in rivals)
+    return f"On these trajectories the closure gains nothing over {names}." if rivals else None

@@ -17,7 +17,7 @@ from ..storage.reader import Source, require_file
 from ..storage.trajectories import Trajectories, stored_geometry
 from ..storage.writer import write_atomically
 from .figures import Run, draw
-from .metrics import METRICS_VERSION, error_table
+from .metrics import METRICS_VERSION, error_table, shortfall
 
 STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; max-width: 62rem; margin: 2rem auto; padding: 0 1rem; color: #222 }
@@ -25,7 +25,7 @@ table { border-collapse: collapse; margin: 1rem 0; font-variant-numeric: tabular
 th, td { padding: .2rem 1.4rem .2rem 0; text-align: left; border-bottom: 1px solid #ddd }
 figure { margin: 2rem 0 } img { max-width: 100% } figcaption { color: #555 }
 pre { background: #f5f5f5; padding: 1rem; overflow-x: auto }
-.warning { background: #fff3cd; padding: .6rem 1rem }
+.warning, .verdict { background: #fff3cd; padding: .6rem 1rem } .verdict { background: #e3f2e6 }
 """
 
 
@@ -52,12 +52,18 @@ def _table(rows: Sequence[Sequence[str]]) -> str:
 
 def _summary(metrics: dict[str, Any]) -> list[str]:
     forecast, training, parts = metrics["forecasts"]["qmcl"], metrics["training"], []
+    if verdict := training.get("verdict"):
+        style = "verdict" if verdict["sound"] else "warning"
+        parts.append(f'<p class="{style}"><b>Verdict.</b> {escape(verdict["text"])}</p>')
+    if finding := shortfall(metrics):
+        parts.append(f'<p class="warning">{escape(finding)}</p>')
     if forecast["blow_up"]:
         parts.append(f'<p class="warning">The forecast blew up {escape(forecast["blow_up"])}.</p>')
     if forecast["novel_fraction"]:
         share = f"{100 * forecast['novel_fraction']:.2g}%"
         parts.append(f'<p class="warning">The forecast leaves the training data in {share} of cells and steps.</p>')
-    facts = [(f"drift of total {name}", f"{value:.1e}") for name, value in metrics["drift"].items()]
+    drifts = {name: value for name, value in metrics["drift"].items() if value is not None}
+    facts = [(f"drift of total {name}", f"{value:.1e}") for name, value in drifts.items()]
     facts += [
         ("cells and steps where the limiter acted", f"{100 * forecast['limited_fraction']:.2g}%"),
         ("largest novelty", f"{forecast['max_novelty']:.2f}"),
@@ -73,6 +79,24 @@ def _summary(metrics: dict[str, Any]) -> list[str]:
         _table(error_table(metrics)),
         "<h2>The run</h2>",
         _table([("quantity", "value"), *facts]),
+        *_choice(training),
+    ]
+
+
+def _choice(training: dict[str, Any]) -> list[str]:
+    """What the automatic closure chose, and what it tried on the way."""
+    if not training.get("chosen"):
+        return []
+    tried = [
+        (trial["change"], trial["failure"] if trial["error"] is None else f"{trial['error']:#.3g}")
+        for trial in training["trials"]
+    ]
+    return [
+        "<h2>What training chose</h2>",
+        _table([("key", "value"), *training["chosen"].items()]),
+        f"<details><summary>The {len(tried)} trials</summary>",
+        _table([("change from the start", "validation error"), *tried]),
+        "</details>",
     ]
 
 

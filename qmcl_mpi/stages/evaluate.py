@@ -14,7 +14,7 @@ from ..equations.registry import describe
 from ..equations.system import ConservationLaw, System
 from ..errors import InputError
 from ..parallel.partition import boxes
-from ..report.metrics import METRICS_VERSION, compare, error_table
+from ..report.metrics import METRICS_VERSION, aligned, compare, error_table, shortfall
 from ..report.statistics import compare_statistics
 from ..runtime.inputs import stored_config, stored_system
 from ..runtime.job import Job
@@ -128,9 +128,7 @@ def evaluate(
         }
     text = json.dumps(metrics, indent=1, allow_nan=False) + "\n"
     team.on_root(lambda: write_atomically(out / "metrics.json", text))
-    rows = error_table(metrics)
-    widths = [max(len(row[i]) for row in rows) for i in range(len(rows[0]))]
-    job.say(f"error over {metrics['steps']} steps:")
-    for row in rows:
-        job.say("  " + "  ".join(cell.ljust(width) for cell, width in zip(row, widths, strict=True)).rstrip())
+    job.say("\n".join([f"error over {metrics['steps']} steps:", *aligned(error_table(metrics))]))
+    if finding := shortfall(metrics):
+        job.say(finding)
     return metrics

@@ -17,6 +17,7 @@ from ..settings import Config
 from ..storage.reader import Source
 from ..storage.writer import write_atomically
 from .automatic import train_validated, validation_identity
+from .predict import read_summary
 from .spectral import train_spectral
 
 POINTER = (
@@ -31,12 +32,8 @@ def training_identity(config: Config, system: System) -> dict[str, Any]:
     return {"system": describe(system), "training": own} | {name: stored[name] for name in sections if name in stored}
 
 
-def chosen_path(model: Path) -> Path:
-    return model.with_name(f"{model.stem}.chosen.toml")
-
-
-def train(job: Job, config: Config, data_path: Path, out: Path) -> None:
-    """Collective."""
+def train(job: Job, config: Config, data_path: Path, out: Path, chosen: Path | None = None) -> None:
+    """The automatic closure also writes the config that it chose, by default beside ``out``. Collective."""
     validates = config.closure.method != "spectral"
     with job.team.agreement():
         system = config.system.load()
@@ -61,22 +58,24 @@ def train(job: Job, config: Config, data_path: Path, out: Path) -> None:
                     "seconds": time.monotonic() - start,
                 }
                 stage.publish(summary, sealed=True)
-            if validates:
-                _announce(job, out, config.closure.method == "auto")
+            if config.closure.method == "auto":
+                _keep_choice(job, out, chosen or out.with_name(f"{out.stem}.chosen.toml"))
+    _announce_verdict(job, job.team.on_root(lambda: read_summary(out)))
 
 
-def _announce(job: Job, model: Path, chose: bool) -> None:
-    """Say what a model's training chose and found, and store the choice as a config."""
-
-    def read() -> tuple[dict[str, Any], dict[str, Any]]:
-        with Source(model) as source:
-            return source.json("summary"), source.json("config")
-
-    summary, config = job.team.on_root(read)
-    verdict = summary["verdict"]
-    if chose:
+def _keep_choice(job: Job, model: Path, path: Path) -> None:
+    def write() -> dict[str, str]:
         header = '# Chosen by closure.method = "auto". This config trains the same model, with no search.\n\n'
-        job.team.on_root(lambda: write_atomically(chosen_path(model), header + tomlkit.dumps(config)))
-        job.say("\n  ".join(["train: chose", *(f"{key} = {value}" for key, value in summary["chosen"].items())]))
-        job.say(f"train: {chosen_path(model)} repeats this without the search")
-    (job.say if verdict["sound"] else job.warn)(f"verdict: {verdict['text']}")
+        with Source(model) as source:
+            write_atomically(path, header + tomlkit.dumps(source.json("config")))
+            return dict(source.json("summary")["chosen"])
+
+    chosen = job.team.on_root(write)
+    job.say("\n  ".join(["train: chose", *(f"{key} = {value}" for key, value in chosen.items())]))
+    job.say(f"train: {path} repeats this without the search")
+
+
+def _announce_verdict(job: Job, summary: dict[str, Any]) -> None:
+    """From a model's summary. A bad verdict is a warning, which `--quiet` does not hide."""
+    if verdict := summary.get("verdict"):
+        (job.say if verdict["sound"] else job.warn)(f"verdict: {verdict['text']}")

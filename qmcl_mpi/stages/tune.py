@@ -65,6 +65,8 @@ def tune(job: Job, config: Config, out: Path) -> None:
     config.check_validation_apart()
     if not out.name or job.team.on_root(lambda: out.is_dir() or (out.exists() and not job.overwrite)):
         raise InputError(f"{out} exists. Pass --overwrite to replace a file, or choose another --out")
+    if config.closure.method == "auto":
+        return _keep_automatic_choice(job, config, out)
     team, folder, candidates = job.team, work_folder(out), _candidates(config)
     groups = deal([1.0] * len(candidates), team.size, min(team.size, len(candidates)))
     scratch = replace(job, overwrite=True)
@@ -100,6 +102,16 @@ def tune(job: Job, config: Config, out: Path) -> None:
         team.on_root(lambda: write_atomically(out, text))
     team.on_root(lambda: shutil.rmtree(folder, ignore_errors=True))
     job.say("\n".join([*lines, f"wrote {out} with the first of these"]))
+
+
+def _keep_automatic_choice(job: Job, config: Config, out: Path) -> None:
+    """The automatic closure tunes itself, so this trains it and keeps only its config."""
+    team, folder, scratch = job.team, work_folder(out), replace(job, overwrite=True)
+    preflight(job, config, "training", folder)
+    with locked(team, folder / "lock", out):
+        training = trajectories(scratch, config, "training", folder / "training.h5")
+        train(scratch, config, training, folder / "model.h5", chosen=out)
+    team.on_root(lambda: shutil.rmtree(folder, ignore_errors=True))
 
 
 def _keep(worker: Job, record: Path, score: dict[str, Any]) -> None:
