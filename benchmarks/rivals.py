@@ -42,7 +42,7 @@ class Rivals:
         return Estimate(self._stencil.mean(self.regression(np.nan_to_num(z).clip(-1e3, 1e3)), state.shape[1:]))
 
     def step(self, state: Array) -> Array:
-        return self.solver.closed_step(state, self.evaluate(state).terms, limit=True)[0]
+        return self.solver.closed_step(state, self.evaluate(state), limit=True)[0]
 
     def choose(self, candidates: Candidates, score: Callable[[], float]) -> str:
         """Keep the candidate with the least ``score``, and return its name."""

@@ -55,8 +55,7 @@ class ClosedRun:
 
     def advance(self, steps: int) -> Array:
         for _ in range(steps):
-            terms = self.closure.evaluate(self.state).terms
-            self.state = self.solver.closed_step(self.state, terms, self.options.limiter)[0]
+            self.state = self.solver.closed_step(self.state, self.closure.evaluate(self.state), self.options.limiter)[0]
         return self.state
 
 
@@ -70,12 +69,13 @@ def rollout(step: Callable[[Array], Array], start: Array, steps: int) -> Array:
 
 
 def errors(forecast: Array, truth: Array, steps: int) -> Array:
-    """The error of each one-dimensional trajectory over steps 1 to ``steps``; infinite after a blow-up."""
-    with np.errstate(all="ignore"):
-        squares = ((forecast[:, :, 1 : steps + 1] - truth[:, :, 1 : steps + 1]) ** 2).mean(axis=(2, 3))
-    return np.nan_to_num(
-        np.sqrt(squares / truth[:, :, 1 : steps + 1].var(axis=3).mean(axis=2)).mean(axis=0), nan=np.inf
+    """The error of each trajectory over steps 1 to ``steps``; infinite after a blow-up."""
+    forecast, truth = (
+        values[:, :, 1 : steps + 1].reshape(*values.shape[:2], steps, -1) for values in (forecast, truth)
     )
+    with np.errstate(all="ignore"):
+        squares = ((forecast - truth) ** 2).mean(axis=(2, 3))
+    return np.nan_to_num(np.sqrt(squares / truth.var(axis=3).mean(axis=2)).mean(axis=0), nan=np.inf)
 
 
 def scores(forecast: Array, truth: Array) -> dict[str, float | None]:

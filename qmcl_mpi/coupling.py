@@ -15,6 +15,7 @@ from .closure.layout import ProcessGrid, Workload
 from .closure.online import OnlineClosure
 from .closure.shards import ModelPart
 from .errors import InputError
+from .grid.estimate import Estimate
 from .grid.faces import Faces
 from .parallel.partition import Box, box_shape
 from .parallel.startup import team_for
@@ -78,7 +79,7 @@ class Closure:
         self.variance: Array | None = None
         self.trust: Array | None = None
 
-    def _terms(self, state: Any, form: str) -> Array:
+    def _estimate(self, state: Any, form: str) -> Estimate:
         if self._closed:
             raise InputError("this Closure is closed")
         if form != self._geometry.form:
@@ -97,7 +98,7 @@ class Closure:
         if not self._warned and self.novelty.max(initial=-math.inf) > self._options.novelty_limit:
             self._warned = True
             warnings.warn(f"the state leaves the training data: novelty {self.novelty.max():.3g}", stacklevel=3)
-        return estimate.terms
+        return estimate
 
     def fluxes(self, state: Any) -> list[Array]:
         """Per axis, the closure flux (field, *shape) with n + 1 faces along that axis.
@@ -105,11 +106,12 @@ class Closure:
         Call it once per time step, with the state (field, *shape) and no ghost cells, and add the result
         to the solver's own flux in every stage of that step.
         """
-        return [flux[:, 0] for flux in self._faces.start(self._terms(state, "flux"))()]
+        estimate = self._estimate(state, "flux")
+        return [flux[:, 0] for flux in self._faces.start(estimate.terms, estimate.wall_terms)()]
 
     def tendency(self, state: Any) -> Array:
         """Like `fluxes`, for a model of cell tendencies: (field, *shape)."""
-        return self._terms(state, "tendency")[:, 0]
+        return self._estimate(state, "tendency").terms[:, 0]
 
     def reset(self) -> None:
         """Forget the past, before a new run."""

@@ -6,6 +6,7 @@ import numpy as np
 
 from ..base import Array, slices
 from ..grid.estimate import Estimate
+from ..grid.sites import Sites
 from ..grid.stencil import Stencil
 from ..parallel.halo import Halo
 from ..parallel.partition import box_shape
@@ -21,12 +22,14 @@ class OnlineClosure:
 
     def __init__(self, part: ModelPart, halo: Halo) -> None:
         self.part, self._halo, self._work = part, halo, part.workload
-        self._shape = (self._work.batch, *box_shape(halo.box))
+        # Only refinement learns a flux on walls: the training data hold none.
+        self._sites = Sites(self._work.geometry, halo.box, on_walls=self._work.recipe.refinement is not None)
+        self._shape = (self._work.batch, *box_shape(self._sites.box))
         views = self._work.stencil.views
         columns = math.prod(self._shape) * views
         self._parts = list(slices(columns, math.ceil(columns / max(1, math.ceil(columns / COLUMNS)))))
         self._fields = [DensityField(part, span.stop - span.start) for span in self._parts]
-        spans = [range(self._work.batch), *(range(p.start, p.stop) for p in halo.box), range(views)]
+        spans = [range(self._work.batch), *(range(p.start, p.stop) for p in self._sites.box), range(views)]
         self._keys = mix(self._work.options.seed, *np.meshgrid(*spans, indexing="ij")).ravel()
         self.step = 0
 
@@ -41,7 +44,7 @@ class OnlineClosure:
         arriving = self._halo.start(state)
         for field in self._fields:
             field.prepare(self.step)  # needs no neighbour, so it hides the exchange
-        raw = stencil.features(arriving()).reshape(-1, stencil.size)
+        raw = stencil.features(self._sites.extend(arriving())).reshape(-1, stencil.size)
         values, variance = np.empty((2, len(raw), stencil.observables))
         novelty = np.empty(len(raw))
         for span, field in zip(self._parts, self._fields, strict=True):
@@ -57,18 +60,26 @@ class OnlineClosure:
                 draw = _normal(keys, stencil.observables)
             mean, variance[span], drawn = work.measurement.read(moments, stencils, draw)
             values[span] = mean if drawn is None else drawn
-        doubt = None
-        if work.options.limiter:
-            trusted = trust(novelty, work.options)[:, None]
-            values *= trusted
-            if work.options.fallback == "best":
-                doubt = stencil.mean_variance(np.broadcast_to(1 - trusted, values.shape), self._shape)
         self.step += 1
+        return self._estimate(values, variance, novelty)
+
+    def _estimate(self, values: Array, variance: Array, novelty: Array) -> Estimate:
+        """Fade the views' answers, and gather them by cell."""
+        stencil, options, sites, shape = self._work.stencil, self._work.options, self._sites, self._shape
+        doubt = None
+        if options.limiter:
+            trusted = trust(novelty, options)[:, None]
+            values *= trusted
+            if options.fallback == "best":
+                doubt = stencil.mean_variance(np.broadcast_to(1 - trusted, values.shape), shape)
+        terms = (stencil.first if options.ensemble else stencil.mean)(values, shape)
         return Estimate(
-            (stencil.first if work.options.ensemble else stencil.mean)(values, self._shape),
-            stencil.mean_variance(variance, self._shape) if work.options.uncertainty else None,
-            novelty.reshape(*self._shape, stencil.views).max(axis=-1),
-            doubt,
+            terms=sites.in_cells(terms),
+            variance=sites.in_cells(stencil.mean_variance(variance, shape)) if options.uncertainty else None,
+            novelty=sites.in_cells(novelty.reshape(*shape, stencil.views).max(axis=-1)),
+            doubt=None if doubt is None else sites.in_cells(doubt),
+            wall_terms=sites.on_walls(terms),
+            wall_doubt=None if doubt is None else sites.on_walls(doubt),
         )
 
     def density(self) -> dict[int, Array]:

@@ -6,6 +6,7 @@ from ..base import Array
 from ..parallel.halo import Halo
 from ..parallel.partition import Box
 from ..parallel.team import Team
+from .estimate import Walls
 from .geometry import Geometry
 
 
@@ -15,7 +16,7 @@ def along(axes: Sized, axis: int, part: slice | int, others: slice = slice(None)
 
 
 class Faces:
-    """The closure flux is zero on walls, so that nothing passes them."""
+    """The closure flux is zero on walls, so that nothing passes them, unless it is given apart."""
 
     def __init__(self, geometry: Geometry, team: Team, boxes: list[Box]) -> None:
         grid, count, box = geometry.grid, len(geometry.fields), boxes[team.rank]
@@ -32,7 +33,7 @@ class Faces:
             terms[self._terms[axis]][wall] = 0.0
         return terms
 
-    def start(self, terms: Array) -> Callable[[], list[Array]]:
+    def start(self, terms: Array, walls: Walls | None = None) -> Callable[[], list[Array]]:
         """Begin the exchange; the returned call gives, per axis, the flux at n + 1 faces. Collective."""
         arriving = self._halo.start(terms)
 
@@ -41,6 +42,8 @@ class Faces:
             fluxes = [padded[own][faces] for own, faces in zip(self._terms, self._faces, strict=True)]
             for axis, wall in (*self._lower_walls, *self._upper_walls):
                 fluxes[axis][wall] = 0.0
+            for (axis, side), values in (walls or {}).items():
+                fluxes[axis][along(fluxes, axis, side)] = values
             return fluxes
 
         return finish

@@ -9,6 +9,7 @@ import numpy as np
 from ..base import Array
 from ..equations.system import ConservationLaw, System, muscl_flux, positive_values
 from ..errors import InputError
+from ..grid.estimate import Estimate
 from ..grid.faces import Faces, along
 from ..grid.geometry import Geometry
 from ..parallel.halo import Halo
@@ -125,19 +126,20 @@ class Solver:
         second, late = self._euler(first)
         return 0.5 * (u + second), [early, late]
 
-    def closed_step(self, u: Array, terms: Array, limit: bool, doubt: Array | None = None) -> tuple[Array, Array]:
-        """One step with ``terms`` frozen, and per cell the smallest share of them that was applied.
+    def closed_step(self, u: Array, estimate: Estimate, limit: bool) -> tuple[Array, Array]:
+        """One step with the estimate's terms frozen, and per cell the smallest share of them that was applied.
 
-        Where there is ``doubt``, that share of the difference between MUSCL and the coarse scheme joins the terms.
+        Where it has doubt, that share of the difference between MUSCL and the coarse scheme joins the terms.
         """
-        is_flux = self.geometry.form == "flux"
-        falls_back = doubt is not None and self._muscl is not None and bool(self.team.max(int(doubt.any())))
-        arriving = self.faces.start(terms) if is_flux else None
+        is_flux, doubt = self.geometry.form == "flux", estimate.doubt
+        arriving = self.faces.start(estimate.terms, estimate.wall_terms) if is_flux else None
         low, fluxes = self._euler(u)
         # Fluxes are held per axis at all faces, and a tendency as a list of one.
-        frozen, doubts = arriving() if arriving else [terms], []
-        if falls_back and doubt is not None:
-            doubts = self.faces.start(doubt)() if is_flux else [doubt]
+        frozen, doubts = arriving() if arriving else [estimate.terms], []
+        if doubt is not None and self._muscl is not None:
+            in_doubt = any(values.any() for values in (doubt, *(estimate.wall_doubt or {}).values()))
+            if self.team.max(int(in_doubt)):
+                doubts = self.faces.start(doubt, estimate.wall_doubt)() if is_flux else [doubt]
         state, applied = u, np.ones(u.shape[1:])
         for second in (False, True):
             if second:

@@ -31,6 +31,6 @@ class Run:
             self.state = solver.step(state)
             return Step(state, Estimate(np.zeros((len(solver.geometry.terms), *state.shape[1:]))))
         estimate = self.closure.evaluate(state)
-        terms = solver.faces.mask_walls(estimate.terms)
-        self.state, applied = solver.closed_step(state, terms, self.limit, estimate.doubt)
+        solver.faces.mask_walls(estimate.terms)
+        self.state, applied = solver.closed_step(state, estimate, self.limit)
         return Step(state, estimate, applied if self.limit else None)

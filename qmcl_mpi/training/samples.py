@@ -119,16 +119,33 @@ def series_values(rows: float, stencil: Stencil) -> float:
     return rows * (stencil.size + stencil.observables + 3)
 
 
-def read_box(data: TrainingData, names: Sequence[str], trajectory: int, times: slice, box: Box) -> Array:
-    """(name, time, *box). The box may reach past a periodic end; and past a wall, if the names are the fields."""
+def read_box(
+    data: TrainingData, names: Sequence[str], trajectory: int, times: slice, box: Box, face_axis: int | None = None
+) -> Array:
+    """(name, time, *box), with one name per field. The box may reach past a periodic end, or into a wall's mirror.
+
+    With ``face_axis`` the values are fluxes at the cells' lower faces along that axis, and zero on a wall.
+    """
     geometry, values = data.geometry, np.zeros(0)
     if not all(box_shape(box)):
         return np.zeros((len(names), extent(times), *box_shape(box)))
     for axis, part in enumerate(box):
-        index, mirrored = fold(
-            np.arange(part.start, part.stop), geometry.grid.cells[axis], geometry.grid.periodic[axis]
-        )
+        cells, periodic = geometry.grid.cells[axis], geometry.grid.periodic[axis]
+        index, mirrored = fold(np.arange(part.start, part.stop), cells, periodic)
+        signs = np.where(mirrored, np.array(geometry.parity[axis])[:, None], 1.0)
+        if axis == face_axis and not periodic:
+            # In the mirror a lower face is an upper one, and the flux runs the other way.
+            index = (index + mirrored) % cells
+            signs *= np.where(mirrored, -1, 1) * (index > 0)
         values = values.take(index, 2 + axis) if axis else data.read(names, trajectory, times, index)
-        for field, sign in enumerate(geometry.parity[axis]):
-            values[field].swapaxes(0, 1 + axis)[mirrored] *= sign
+        values *= signs.reshape(len(names), *[1] * (1 + axis), -1, *[1] * (len(box) - 1 - axis))
     return values
+
+
+def read_terms(data: TrainingData, trajectory: int, times: slice, box: Box) -> Array:
+    """Like `read_box`, for all the closure terms."""
+    geometry, count = data.geometry, len(data.geometry.fields)
+    if geometry.form == "tendency":
+        return read_box(data, geometry.terms, trajectory, times, box)
+    by_axis = enumerate(slices(len(geometry.terms), count))
+    return np.concatenate([read_box(data, geometry.terms[own], trajectory, times, box, axis) for axis, own in by_axis])

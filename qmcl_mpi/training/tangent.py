@@ -3,6 +3,9 @@
 The scheme is the user's plain NumPy, so its Jacobians come from finite differences. A stage reaches `System.halo`
 cells, so cells further apart than twice that are nudged together: (2 halo + 1)^ndim stages per field are enough.
 The user's code only ever sees states next to the true ones, however bad the closure in training is.
+
+A wall is a mirror, so a tile simply goes on into the mirror image. The data hold no closure flux on the wall
+itself; what that leaves out is in the defect, from which the closure learns it.
 """
 
 import itertools
@@ -18,7 +21,7 @@ from ..grid.geometry import Geometry, Grid
 from ..parallel.partition import Box, box_shape, widened
 from ..parallel.team import Team
 from ..solver.heun import Solver
-from .samples import TrainingData, read_box
+from .samples import TrainingData, read_box, read_terms
 from .tiles import Tile, Units
 
 NUDGE = 1e-6  # in units of the field
@@ -30,7 +33,6 @@ class Truth:
 
     state: Array  # (..., field, *padded patch)
     terms: Array  # (..., term, cell)
-    open: Array  # like `terms`: 0 on a wall, else 1
     jacobian: Array  # (..., stage, field, field, neighbour, cell): of each of Heun's two stages
     defect: Array  # (..., field, cell): the error that a step makes even with the true terms
 
@@ -42,15 +44,12 @@ def neighbours(halo: int, ndim: int) -> Array:
 
 def _surroundings(system: System, geometry: Geometry, box: Box) -> tuple[Solver, Box, tuple]:
     """A solver on a region whose false edges two stages cannot carry into ``box``; the region; the box in it."""
-    grid = geometry.grid
-    region = tuple(
-        part if periodic else slice(max(part.start, 0), min(part.stop, cells))
-        for part, cells, periodic in zip(widened(box, 2 * system.halo + 1), grid.cells, grid.periodic, strict=True)
-    )
-    shape = box_shape(region)
-    upper = tuple(n * dx for n, dx in zip(shape, grid.spacing, strict=True))
-    small = Grid(shape, (0.0,) * grid.ndim, upper, grid.periodic)
-    inside = (..., *(slice(b.start - r.start, b.stop - r.start) for b, r in zip(box, region, strict=True)))
+    margin = 2 * system.halo + 1
+    region = widened(box, margin)
+    shape, ndim = box_shape(region), len(box)
+    upper = tuple(n * dx for n, dx in zip(shape, geometry.grid.spacing, strict=True))
+    small = Grid(shape, (0.0,) * ndim, upper, (True,) * ndim)
+    inside = (..., *[slice(margin, -margin)] * ndim)
     return Solver(system, replace(geometry, grid=small), Team(), [small.whole]), region, inside
 
 
@@ -78,7 +77,7 @@ def linearise(system: System, data: TrainingData, tile: Tile, units: Units, reac
     geometry, trajectory = data.geometry, tile.trajectory
     solver, region, inside = _surroundings(system, geometry, tile.box)
     states = read_box(data, geometry.fields, trajectory, slice(tile.steps.start, tile.steps.stop + 1), region)
-    terms = solver.faces.mask_walls(read_box(data, geometry.terms, trajectory, tile.steps, region))
+    terms = read_terms(data, trajectory, tile.steps, region)
     now, later = states[:, :-1], states[:, 1:]
     with np.errstate(all="ignore"):  # the false edges of the region may hold anything
         increment = solver.increment(terms)
@@ -103,7 +102,6 @@ def linearise(system: System, data: TrainingData, tile: Tile, units: Units, reac
             (padded - units.mean.reshape(per_field)) / units.unit.reshape(per_field), np.float32
         ),
         terms=by_step(terms, units.term),
-        open=by_step(solver.faces.mask_walls(np.ones_like(terms)), np.ones(1)),
         jacobian=jacobian,
         defect=by_step(defect, units.unit),
     )
@@ -113,4 +111,4 @@ def truth_values(geometry: Geometry, shape: tuple[int, ...], halo: int, reach: i
     """Single-precision numbers in one step of a `Truth`, before unused neighbours are dropped."""
     count, cells = len(geometry.fields), math.prod(shape)
     jacobians = 2 * count**2 * (2 * halo + 1) ** len(shape)
-    return count * math.prod(n + 2 * reach for n in shape) + cells * (2 * len(geometry.terms) + jacobians + count)
+    return count * math.prod(n + 2 * reach for n in shape) + cells * (len(geometry.terms) + jacobians + count)

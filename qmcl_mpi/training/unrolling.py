@@ -123,7 +123,7 @@ class Unrolling:
                 raw[:, -1] = self._tags
             observables, memo = learner.forward(raw)
             terms = self._averaging @ observables.reshape(count, self._averaging.shape[1], -1)
-            push = self._change((terms - truth.terms[step]) * truth.open[step], self._fields)
+            push = self._change(terms - truth.terms[step], self._fields)
             halfway = self._stage(truth.jacobian[step, :, 0], error) + push
             error = 0.5 * (error + self._stage(truth.jacobian[step, :, 1], halfway) + push) + truth.defect[step]
             memos.append(memo)
@@ -138,7 +138,7 @@ class Unrolling:
         for step in reversed(range(len(tape.errors))):
             half = 0.5 * (by_error + factor * tape.errors[step])
             by_halfway = self._stage_transposed(truth.jacobian[step, :, 1], half)
-            by_terms = self._change.transposed(half + by_halfway, self._terms) * truth.open[step]
+            by_terms = self._change.transposed(half + by_halfway, self._terms)
             by_observables = (self._averaging.T @ by_terms).reshape(count, self._fields, -1)
             by_raw = learner.backward(tape.memos[step], by_observables)
             by_state = self._reading.transposed(by_raw, self._fields).reshape(count, self._fields, *self._padded)

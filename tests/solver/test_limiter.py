@@ -7,6 +7,7 @@ from hypothesis import strategies as st
 
 from qmcl_mpi.equations.shallow_water import ShallowWater
 from qmcl_mpi.equations.system import geometry_of
+from qmcl_mpi.grid.estimate import Estimate
 from qmcl_mpi.grid.geometry import Grid
 from qmcl_mpi.parallel.team import Team
 from qmcl_mpi.solver.heun import Solver
@@ -22,6 +23,6 @@ def test_any_limited_flux_keeps_the_height_positive_and_the_mass(seed, decades, 
     mass = state[0].sum()
     with np.errstate(all="ignore"):
         for _ in range(30):
-            state = solver.closed_step(state, 10**decades * rng.normal(size=state.shape), limit=True)[0]
+            state = solver.closed_step(state, Estimate(10**decades * rng.normal(size=state.shape)), limit=True)[0]
             assert solver.first_fault(state) is None
     assert state[0].sum() == pytest.approx(mass, rel=1e-13)

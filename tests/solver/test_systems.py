@@ -9,6 +9,7 @@ from support import PLANE, config, forecast, read
 import qmcl_mpi
 from qmcl_mpi.equations.registry import load_system
 from qmcl_mpi.equations.system import geometry_of
+from qmcl_mpi.grid.estimate import Estimate
 from qmcl_mpi.grid.geometry import Grid
 from qmcl_mpi.parallel.team import Team
 from qmcl_mpi.solver.coarsening import TwoGrids, from_snapshots
@@ -135,7 +136,9 @@ def test_step_exact_terms_replay_the_truth(name, changes, tmp_path):
     system = settings.system.load()
     geometry = settings.geometry(system)
     states, terms = (np.array([read(data, n)[0] for n in names]) for names in (geometry.fields, geometry.terms))
-    landed = Solver(system, geometry, Team(), [geometry.grid.whole]).closed_step(states, terms, limit=False)[0]
+    landed = Solver(system, geometry, Team(), [geometry.grid.whole]).closed_step(states, Estimate(terms), limit=False)[
+        0
+    ]
     np.testing.assert_allclose(landed[:, :-1], states[:, 1:], rtol=0, atol=1e-10)
 
 
@@ -147,7 +150,9 @@ def test_terms_from_snapshots_replay_the_truth(periodic):
     first = np.array(system.initial(1.0, np.zeros((18, 12)), np.zeros((18, 12))))[:, None]
     snapshots = np.concatenate([first, grids.advance(first, 3)], axis=1)
     state, terms, defect = from_snapshots(grids, snapshots)
-    miss = abs(coarse.closed_step(state, terms, limit=False)[0] - grids.coarsen(snapshots)[:, 1:]).max(axis=(1, 2, 3))
+    miss = abs(coarse.closed_step(state, Estimate(terms), limit=False)[0] - grids.coarsen(snapshots)[:, 1:]).max(
+        axis=(1, 2, 3)
+    )
     # Walls push on the momentum, which a closure flux that is zero there cannot follow.
     unclosed = abs(coarse.step(state) - grids.coarsen(snapshots)[:, 1:]).max(axis=(1, 2, 3))
     assert (miss < 1e-11).all() if periodic else miss[0] < 0.01 * unclosed[0]
