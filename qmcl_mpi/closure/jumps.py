@@ -13,7 +13,7 @@ from ..grid.stencil import Stencil
 from ..kernels.scaling import Scaling
 
 # Stored keys rest on these two, so they are part of the file format.
-SMALLEST_JUMP = 0.05  # of the training data's RMS jump; below it the shape fades out
+SMALLEST_JUMP = 0.15  # of the training data's RMS jump; below it the shape fades out
 SHAPE_POWER = 0.25  # the shape has the length (number of jumps) ** SHAPE_POWER
 
 

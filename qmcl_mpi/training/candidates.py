@@ -24,12 +24,12 @@ STENCILS = {
     ("tendency", 3): [[1, 1, 1], [3, 3, 3], [5, 5, 5]],
 }
 # The winner of the short fits meets these neighbours in a longer round: they pay only with training.
-CHALLENGERS = [(STENCIL, 1), (SAMPLES, 1), (NOISE, -1)]
+CHALLENGERS = [(STENCIL, 1), (SAMPLES, 1), (NOISE, -1), ("measurement.regularisation", -1)]
 LIMITS = [3.0, 2.5, 2.0]  # of the novelty, from the start on
 SIZES = [2**power for power in range(1, 14)]
 COST_MARGIN = 3.0  # a candidate's online work, over that of the start
 # Per round: modelled seconds on one core in one dimension, and the fewest and most minibatches.
-ROUNDS = [(3.0, 100, 300), (8.0, 200, 600), (32.0, 600, 2000), (48.0, 900, 4000)]
+ROUNDS = [(3.0, 100, 300), (8.0, 200, 600), (26.0, 600, 1600), (40.0, 900, 3200)]
 HIGHER_DIMENSIONS = 2.5  # times those seconds
 
 

@@ -14,7 +14,7 @@ from .windows import Windows
 
 WARM_UP = 20  # minibatches over which the rate rises
 ATTEMPTS = 4  # after each divergence the round begins anew, at a quarter of the rate
-LOSS_FLOOR = 0.1  # of the typical loss: smaller losses count as squares, and larger ones as their roots
+LOSS_FLOOR = 0.03  # of the typical loss: smaller losses count as squares, and larger ones as their roots
 RUNAWAY = 100.0  # times the error at the round's start
 LEVEL_MEMORY, NORM_MEMORY = 0.98, 0.95
 

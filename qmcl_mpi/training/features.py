@@ -67,6 +67,16 @@ class Features:
     def add_regressor_gradient(self, by_scaled: Array, by_regressors: Array) -> None:
         by_scaled[:, self.first_regressor :] += by_regressors[:, : self.stencil.size - self.first_regressor]
 
+    def linear_start(self, raw: Array, seen: Array) -> tuple[Array, Array]:
+        """The least-squares fit (observable, regressor), and a matrix that scales departures from it.
+
+        Parameters times that matrix act on whitened regressors, in units of the fit's residual.
+        """
+        regressors = self.regressors(raw @ self.matrix.T)
+        linear = np.linalg.lstsq(regressors, seen, rcond=1e-6)[0].T
+        residual = np.sqrt(np.mean((seen - regressors @ linear.T) ** 2))
+        return linear, residual * whitening_matrix(regressors.T @ regressors / len(regressors), 1.0)
+
     def scaling(self, units: Units) -> Scaling:
         """The same map, for stencils in the user's own units."""
         is_field = self.stencil.field >= 0

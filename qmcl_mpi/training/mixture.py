@@ -13,12 +13,11 @@ from ..base import Array
 from ..closure.jumps import jump_queries, pull_back_queries
 from ..closure.settings import Recipe
 from ..kernels.gaussian import Points
-from ..kernels.scaling import whitening_matrix
 from ..parallel.team import Team
 from .features import Features
 from .selection import choose_samples
 
-KEY_RATE, TABLE_RATE = 0.06, 0.15
+KEY_RATE, TABLE_RATE = 0.08, 0.15
 LOWEST_EXPONENT = -30.0  # lower ones lead to subnormal numbers, which are slow
 SELECTION = 20  # the key of this random stream
 
@@ -37,7 +36,7 @@ class Mixture:
 
     Pivoted Cholesky picks the conditioning set from the sample ``raw``, the keys are those of a Gaussian
     kernel around it, and every Bᵢ is the least-squares fit to the observables ``seen``. The parameters are the
-    keys, and the departures of the Bᵢ from that fit, for whitened regressors and in units of its residual.
+    keys, and the departures of the Bᵢ from that fit.
     """
 
     def __init__(self, recipe: Recipe, features: Features, raw: Array, seen: Array, dtype: Any = np.float32) -> None:
@@ -52,11 +51,7 @@ class Mixture:
         centres, self.samples = points[chosen], scaled[chosen]
         keys = np.column_stack([2 * centres, -(centres**2).sum(axis=1)]) / (width * settings.bandwidth_factor)
 
-        regressors = features.regressors(scaled)
-        self._linear = np.linalg.lstsq(regressors, seen, rcond=1e-6)[0].T
-        residual = np.sqrt(np.mean((seen - regressors @ self._linear.T) ** 2))
-        whitening = whitening_matrix(regressors.T @ regressors / len(regressors), 1.0)
-        self._to_table = (residual * whitening).astype(dtype)
+        self._linear, self._to_table = (values.astype(dtype) for values in features.linear_start(raw, seen))
         self._matrix = features.matrix.astype(dtype)
 
         self.parameters = [keys.astype(dtype), np.zeros((*self._linear.shape, len(keys)), dtype)]
@@ -70,7 +65,7 @@ class Mixture:
     @property
     def table(self) -> Array:
         """The Bᵢ, as (observable, regressor, sample)."""
-        return self._linear[:, :, None].astype(self._dtype) + self._to_table @ self.parameters[1]
+        return self._linear[:, :, None] + self._to_table @ self.parameters[1]
 
     def begin(self, windows: int) -> None:
         self._table = self.table.reshape(-1, len(self.keys))

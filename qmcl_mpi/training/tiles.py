@@ -25,7 +25,7 @@ STARTS = 24  # times in a tile at which a window may begin
 class Tile:
     trajectory: int
     steps: slice  # the times that are stepped from
-    box: Box  # it may reach past a periodic end
+    box: Box  # it may reach past an end of the grid
 
 
 def patch_shape(geometry: Geometry) -> tuple[int, ...]:
@@ -58,7 +58,7 @@ def deal_tiles(
     rng = np.random.default_rng(seed)
     chosen = np.resize(rng.permutation(subsample(math.prod(counts), wanted, seed)), wanted)
     # Each band is cut at its own places, so that no cell is always at the edge of a patch.
-    shifts = rng.integers(grid.cells, size=(len(bands), grid.ndim)) * grid.periodic
+    shifts = rng.integers(shape, size=(len(bands), grid.ndim)) - np.array(shape) // 2
     tiles = []
     for band, *places in zip(*np.unravel_index(chosen, counts), strict=True):
         firsts = shifts[band] + [along[place] for along, place in zip(origins, places, strict=True)]
@@ -111,5 +111,12 @@ def measure_units(team: Team, data: TrainingData, own: list[list[Tile]]) -> Unit
     return Units(mean, unit, spread / unit, unit * length / geometry.time_step)
 
 
-def start_count(tile: Tile, unroll: int) -> int:
-    return extent(tile.steps) - unroll + 1
+def window_starts(tile: Tile, unroll: int, length: int) -> range:
+    """The steps of a tile at which a window may begin, for a trajectory of ``length`` times.
+
+    At the trajectory's ends the range juts out, and such windows are pushed back in. Otherwise the first steps,
+    whose errors a forecast carries the longest, would be seen the least.
+    """
+    before = unroll - 1 if tile.steps.start == 0 else 0
+    after = unroll - 1 if tile.steps.stop == length - 1 else 0
+    return range(-before, extent(tile.steps) - unroll + 1 + after)

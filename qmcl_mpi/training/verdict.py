@@ -31,14 +31,14 @@ def unbeaten(error: float, baselines: dict[str, float]) -> list[str]:
 def _remedy(evidence: Evidence, system: System, rivals: list[str]) -> str:
     if min(evidence.baselines.get(name, math.inf) for name in ("none", "muscl")) < 1e-3:
         return "The coarse grid already resolves this problem: use the untrained scheme, or a coarser grid."
-    if system.form == "flux" and type(system).tendency is not System.tendency:
-        return 'The equation has a source term, whose subgrid part a flux cannot carry: set form = "tendency".'
     if evidence.novel_fraction > 0.05 or evidence.training_error < 0.3 * evidence.error:
         return "The training data do not cover the validation states: add training trajectories, or longer ones."
     if rivals == ["linear"]:
         return "The missing term is close to linear in the stencil: a lower closure.cost will do as well."
     if not evidence.endures:
         return "Train on trajectories as long as your forecasts, or raise refinement.noise."
+    if system.form == "flux" and type(system).tendency is not System.tendency:
+        return 'The equation has a source term, whose subgrid part a flux cannot carry: try form = "tendency".'
     return (
         "The closure fails on its own training data too, so the stencil does not settle the missing term: use "
         "more grid.cells, resolve the hidden fields, or raise closure.cost or refinement.minibatches."

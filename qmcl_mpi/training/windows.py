@@ -12,12 +12,13 @@ from ..equations.system import System
 from ..errors import InputError
 from ..grid.geometry import Geometry
 from ..grid.stencil import Stencil
+from ..parallel.machine import keep_freed_memory
 from ..parallel.partition import extent, share
 from ..parallel.sampling import subsample
 from ..parallel.team import Team
 from .samples import TrainingData
 from .tangent import Truth, linearise, neighbours, truth_values
-from .tiles import STARTS, deal_tiles, measure_units, patch_shape, start_count, tile_count
+from .tiles import STARTS, deal_tiles, measure_units, patch_shape, tile_count, window_starts
 
 HELD_VALUES = 2**28  # single-precision numbers on all ranks together; of more data, a random part is used
 TILES, DRAWS, SAMPLE = range(10, 13)  # keys that give each random choice a stream of its own
@@ -61,6 +62,7 @@ class Windows:
     def __init__(
         self, team: Team, system: System, data: TrainingData, settings: RefinementSettings, reach: int, seed: int
     ) -> None:
+        keep_freed_memory()
         geometry = data.geometry
         self.team, self.geometry, self.reach, self._seed = team, geometry, reach, seed
         self.unroll, self.shape = unroll_for(settings, data.lengths), patch_shape(geometry)
@@ -73,7 +75,14 @@ class Windows:
         self.units = measure_units(team, data, tiles)
         with team.agreement():
             self._truths = [[linearise(system, data, tile, self.units, reach) for tile in slot] for slot in tiles]
-        self._ends = [np.cumsum([start_count(tile, self.unroll) for tile in slot]) for slot in tiles]
+        self._starts = [
+            [
+                (i, t)
+                for i, tile in enumerate(slot)
+                for t in window_starts(tile, self.unroll, data.lengths[tile.trajectory])
+            ]
+            for slot in tiles
+        ]
         self.offsets = self._drop_unread(neighbours(system.halo, geometry.grid.ndim))
 
     def _drop_unread(self, offsets: Array) -> Array:
@@ -98,11 +107,11 @@ class Windows:
         noise = np.zeros((self.count, len(self.geometry.fields), math.prod(self.shape)), np.float32)
         for i, slot in enumerate(range(self.own.start, self.own.stop)):
             rng = np.random.default_rng((self._seed, DRAWS, *key, slot))
-            start = int(rng.integers(self._ends[i][-1]))
-            tile = int(np.searchsorted(self._ends[i], start, side="right"))
-            start -= self._ends[i][tile - 1] if tile else 0
-            start += rng.integers(self.unroll - steps + 1)
-            picks.append((self._truths[i][tile], slice(start, start + steps)))
+            tile, start = self._starts[i][rng.integers(len(self._starts[i]))]
+            truth = self._truths[i][tile]
+            start += int(rng.integers(self.unroll - steps + 1))
+            start = min(max(start, 0), len(truth.state) - steps)
+            picks.append((truth, slice(start, start + steps)))
             if slot % 2:
                 noise[i] = rng.standard_normal(noise[i].shape, np.float32)
         arrays = (np.stack([getattr(truth, item.name)[span] for truth, span in picks], 1) for item in fields(Truth))
