@@ -15,7 +15,7 @@ from matplotlib.figure import Figure
 
 import qmcl_mpi
 from qmcl_mpi.parallel.team import Team
-from qmcl_mpi.settings import Config
+from qmcl_mpi.settings import MODEL_SECTIONS, Config, validate
 from qmcl_mpi.storage.checksum import fingerprint
 
 ROOT = Path(__file__).resolve().parents[1]
@@ -23,6 +23,21 @@ ROOT = Path(__file__).resolve().parents[1]
 
 def config(name: str, changes: dict[str, Any] | None = None) -> Config:
     return qmcl_mpi.load_config(ROOT / "configs" / f"{name}.toml", changes)
+
+
+def automatic(settings: Config) -> Config:
+    """The same problem, with closure.method = "auto" in the place of all hand-set keys."""
+    kept = {name: section for name, section in settings.stored().items() if name not in MODEL_SECTIONS}
+    return validate(kept, {"closure.method": "auto"})
+
+
+def remembered(path: Path, measure: Callable[[], Any]) -> Any:
+    """A long measurement is kept in ``path``, so that an interrupted benchmark goes on. Delete it to repeat one."""
+    if not path.exists():
+        result = measure()
+        path.parent.mkdir(parents=True, exist_ok=True)
+        path.write_text(json.dumps(result, indent=1))
+    return json.loads(path.read_text())
 
 
 def machine() -> dict[str, Any]:

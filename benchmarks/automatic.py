@@ -1,0 +1,92 @@
+"""The automatic closure against hand-set configs, on states unlike its data, and on other numbers of ranks."""
+
+import tempfile
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+import qmcl_mpi
+from qmcl_mpi.base import Array
+from qmcl_mpi.parallel.team import Team
+from qmcl_mpi.settings import Config
+from qmcl_mpi.stages.predict import read_summary
+
+from .common import ROOT, automatic, config, data, launch, model, remembered
+from .stepping import ClosedRun, coarse_solver, errors, refined, rollout
+
+HAND_SET = ["swe_accurate", "burgers", "swe2d", "ks", "lorenz96", "buckley"]
+# The state in the middle of the domain, its half width in cells, the state outside, and the steps.
+RIEMANN = {
+    "swe_auto": ([2.0, 0.0], 16, [0.5, 0.0], 120),  # a dam break
+    "euler": ([1.0, 0.0, 2.5], 16, [0.125, 0.0, 0.25], 150),  # Sod's tube, at both ends of the dense gas
+}
+
+
+def _hand_set(name: str) -> Config:
+    return qmcl_mpi.load_config(ROOT / "examples" / "tutorial" / "by_hand.toml") if name == "buckley" else config(name)
+
+
+def _scores(team: Team, out: Path, settings: Config) -> dict[str, Any]:
+    trained, truth, name = model(out, settings), data(out, settings, "test"), settings.system.name
+    folder = trained.with_suffix("")
+    prediction = qmcl_mpi.predict(trained, truth, folder / "prediction.h5", system=name, quiet=True)
+    metrics = qmcl_mpi.evaluate(prediction, truth, folder, system=name, quiet=True)
+    found = metrics["statistics"]["errors"]["qmcl"] if "statistics" in metrics else metrics["errors"]["qmcl"]
+    kept = {key: found[key] for key in ("mean", "distribution", "spectrum") if key in found}
+    return kept | {"train_seconds": metrics["training"]["seconds"], "chosen": metrics["training"].get("chosen")}
+
+
+def against_hand_set(team: Team, out: str, name: str) -> dict[str, Any]:
+    chosen = config("swe_auto") if name == "swe_accurate" else automatic(_hand_set(name))
+    return {"automatic": _scores(team, Path(out), chosen), "hand_set": _scores(team, Path(out), _hand_set(name))}
+
+
+def riemann(team: Team, name: str, trained: str) -> dict[str, float]:
+    settings, (inner, half_width, outer, steps) = config(name), RIEMANN[name]
+    assert settings.grid is not None
+    cells, factor = settings.grid.cells[0], settings.grid.refinement
+    inside = abs(np.arange(cells) - (cells - 1) / 2) < half_width
+    start = np.where(inside, np.array(inner)[:, None], np.array(outer)[:, None])[:, None]
+    grids, run = refined(settings, factor, factor), ClosedRun(team, trained, start)
+    fine = rollout(lambda u: grids.advance(u, factor), start.repeat(factor, axis=2), steps)
+    truth = fine.reshape(len(start), 1, steps + 1, cells, factor).mean(axis=4)
+
+    def closed(_: Array) -> Array:
+        return run.advance(1)
+
+    steppers = {"qmcl": closed, "muscl": coarse_solver(settings, True).step, "none": coarse_solver(settings).step}
+    return {key: float(errors(rollout(step, start, steps), truth, steps)[0]) for key, step in steppers.items()}
+
+
+def trained_model(_: Team, out: str, name: str) -> str:
+    return str(model(Path(out), config(name)))
+
+
+def train_anew(team: Team, out: str, folder: str) -> dict[str, Any]:
+    settings = config("euler")
+    training, truth = (data(Path(out), settings, split) for split in ("training", "test"))
+    trained = qmcl_mpi.train(settings, training, f"{folder}/model.h5", quiet=True)
+    prediction = qmcl_mpi.predict(trained, truth, f"{folder}/prediction.h5", quiet=True)
+    error = qmcl_mpi.evaluate(prediction, truth, folder, quiet=True)["errors"]["qmcl"]["mean"]
+    return {"seconds": read_summary(trained)["seconds"], "error": error}
+
+
+def _on_ranks(out: Path) -> dict[str, Any]:
+    found = {}
+    for ranks in (1, 2, 5):
+        with tempfile.TemporaryDirectory(dir=out) as folder:
+            found[str(ranks)] = launch(train_anew, out, folder, ranks=ranks)
+    return found
+
+
+def measure(out: Path) -> dict[str, Any]:
+    kept = out / "automatic"
+    return {
+        "hand_set": {
+            name: remembered(kept / f"{name}.json", lambda name=name: launch(against_hand_set, out, name, ranks=2))
+            for name in HAND_SET
+        },
+        "riemann": {name: launch(riemann, name, launch(trained_model, out, name, ranks=2)) for name in RIEMANN},
+        "ranks": remembered(kept / "ranks.json", lambda: _on_ranks(out)),
+    }

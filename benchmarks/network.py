@@ -1,0 +1,118 @@
+"""A neural network in the place of the automatic closure's mixture, with all else the same.
+
+It has the same features, windows, unrolling, optimiser, search and fading. Its two hidden layers are as wide as
+gives it the mixture's arithmetic, so that the same minibatches take about the same time.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from qmcl_mpi.base import Array, slices
+from qmcl_mpi.closure.jumps import jump_queries, pull_back_queries
+from qmcl_mpi.closure.layout import COLUMNS
+from qmcl_mpi.closure.novelty import trust
+from qmcl_mpi.closure.settings import ForecastSettings, Recipe
+from qmcl_mpi.grid.estimate import Estimate
+from qmcl_mpi.parallel.halo import Halo
+from qmcl_mpi.stages.trials import RefinedTrials
+from qmcl_mpi.training.candidates import Choice
+from qmcl_mpi.training.features import Features
+from qmcl_mpi.training.mixture import site_flops
+from qmcl_mpi.training.refined import Outlook
+from qmcl_mpi.training.tiles import Units
+from qmcl_mpi.training.validation import ClosureMaker
+
+RATE = 0.02
+
+
+def _hidden(weights: Array, inputs: Array) -> Array:
+    """A tanh layer whose last unit is the constant 1, which gives the next layer its bias."""
+    units = np.tanh(weights @ inputs)
+    units[:, -1] = 1.0
+    return units
+
+
+class Network:
+    """A `Learner`: the linear fit, plus coefficients of the regressors that a network gives for the queries.
+
+    On validation data this beat a network that gives the terms themselves, and tanh beat ReLU. A network has no
+    bandwidth, so that key of the search scales its learning rate.
+    """
+
+    def __init__(self, recipe: Recipe, features: Features, raw: Array, seen: Array, dtype: Any = np.float32) -> None:
+        self._features, self._matrix = features, features.matrix.astype(dtype)
+        self._linear, self._to_table = (values.astype(dtype) for values in features.linear_start(raw, seen))
+        inputs, outputs = features.stencil.size + 2, self._linear.size
+        width = round(max(np.roots([1, inputs + outputs, -site_flops(recipe) / 2])))
+        rng = np.random.default_rng(recipe.seed)
+        layers = [rng.normal(size=(width, count)) / math.sqrt(count) for count in (inputs, width)]
+        self.parameters = [values.astype(dtype) for values in (*layers, np.zeros((*self._linear.shape, width)))]
+        self.rates = [RATE * recipe.conditioning.bandwidth_factor] * 3
+        self.decays = [0.0, 0.0, recipe.measurement.regularisation]
+        self.begin(0)
+
+    def begin(self, windows: int) -> None:
+        first, second, last = self.parameters
+        self._table = (self._to_table @ last).reshape(-1, len(first))
+        self._sums = [np.zeros((windows, *values.shape), first.dtype) for values in (first, second, self._table)]
+
+    def forward(self, raw: Array) -> tuple[Array, Any]:
+        scaled = self._matrix @ raw
+        queries, regressors = jump_queries(scaled, self._features.levels), self._features.regressors(scaled)
+        first = _hidden(self.parameters[0], queries)
+        second = _hidden(self.parameters[1], first)
+        coefficients = (self._table @ second).reshape(len(raw), *self._linear.shape, -1)
+        observables = self._linear @ regressors + np.einsum("wors,wrs->wos", coefficients, regressors)
+        return observables, (queries, regressors, first, second, coefficients)
+
+    def backward(self, memo: Any, gradient: Array) -> Array:
+        queries, regressors, first, second, coefficients = memo
+        by_output = (gradient[:, :, None] * regressors[:, None]).reshape(len(gradient), len(self._table), -1)
+        by_second = (self._table.T @ by_output) * (1 - second**2)
+        by_first = (self.parameters[1].T @ by_second) * (1 - first**2)
+        layers = zip(self._sums, (by_first, by_second, by_output), (queries, first, second), strict=True)
+        for total, by_result, inputs in layers:
+            total += by_result @ inputs.swapaxes(1, 2)
+        by_scaled = pull_back_queries(queries, self.parameters[0].T @ by_first, self._features.levels)
+        by_regressors = self._linear.T @ gradient + np.einsum("wors,wos->wrs", coefficients, gradient)
+        self._features.add_regressor_gradient(by_scaled, by_regressors)
+        return self._matrix.T @ by_scaled
+
+    def gradients(self) -> list[Array]:
+        by_table = self._sums[2].reshape(len(self._sums[2]), *self.parameters[2].shape)
+        return [*self._sums[:2], self._to_table.T @ by_table]
+
+
+class NetworkClosure:
+    """In double precision, with the novelty and the fading of a refined model."""
+
+    def __init__(self, network: Network, outlook: Outlook, units: Units, options: ForecastSettings, halo: Halo) -> None:
+        self._network, self._novelty, self._options, self._halo = network, outlook.novelty, options, halo
+        self._stencil, self._scaling = outlook.features.stencil, outlook.features.scaling(units)
+        self._unit, self._term_unit = np.where(self._stencil.field >= 0, units.unit[self._stencil.field], 1), units.term
+        network.begin(0)
+
+    def evaluate(self, state: Array) -> Estimate:
+        stencil, shape = self._stencil, state.shape[1:]
+        raw = stencil.features(self._halo.pad(state)).reshape(-1, stencil.size)
+        values, novelty = np.empty((len(raw), stencil.observables)), np.empty(len(raw))
+        for part in slices(len(raw), COLUMNS):
+            novelty[part] = self._novelty(self._scaling(raw[part]))
+            in_units = (raw[part] - self._scaling.mean) / self._unit
+            values[part] = self._network.forward(in_units.T[None])[0][0].T * self._term_unit
+        trusted = trust(novelty, self._options)[:, None]
+        doubt = stencil.mean_variance(np.broadcast_to(1 - trusted, values.shape), shape)
+        return Estimate(stencil.mean(values * trusted, shape), doubt=doubt)
+
+
+class NetworkTrials(RefinedTrials):
+    def _untrained(self, recipe: Recipe, outlook: Outlook) -> Network:
+        return Network(recipe, outlook.features, outlook.raw, outlook.seen)
+
+    def closure(self, choice: Choice) -> ClosureMaker:
+        network, outlook = self._trained(choice), self._outlook(self._problem.recipe(choice))
+        assert isinstance(network, Network)
+        options, units = self._problem.config.with_choice(choice).forecast, self._windows.units
+        return lambda _, halo_for: NetworkClosure(network, outlook, units, options, halo_for(outlook.features.stencil))
