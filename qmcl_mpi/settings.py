@@ -20,7 +20,7 @@ from .equations.registry import load_system
 from .equations.system import System, geometry_of
 from .errors import InputError
 from .grid.geometry import Geometry, Grid
-from .training.candidates import Candidates
+from .training.candidates import Candidates, obstacles
 
 Interval = Annotated[list[float], Field(min_length=2, max_length=2)]
 Counts = Annotated[list[Count], Listed, Field(min_length=1)]
@@ -151,6 +151,10 @@ class Config(Section):
         if method != "spectral" and self.training.target != "step_exact":
             raise ValueError(f"closure.method = {method!r} learns from whole steps: set training.target = 'step_exact'")
         if method == "auto":
+            if self.refinement.model_fields_set and (keys := obstacles(self.given())):
+                raise ValueError(
+                    f"[refinement] cannot be kept together with {', '.join(keys)}, which it does not cover"
+                )
             return self  # the keys that are left out will be chosen to suit the others
         for key, value in REFINABLE.items() if method == "refined" else ():
             if self.value(key) != value:

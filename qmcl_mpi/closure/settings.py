@@ -72,7 +72,7 @@ class RefinementSettings(Section):
     minibatches: Annotated[list[Count], Listed, Field(min_length=1)] = [300, 450, 1800]  # noqa: RUF012
     windows: Annotated[Few, Field(ge=2)] = 32
     unroll: Few = 8
-    noise: Annotated[float, Field(ge=0, le=100)] = 0.5
+    noise: Annotated[float, Field(ge=0, le=1000)] = 16.0
 
 
 class ForecastSettings(Section):

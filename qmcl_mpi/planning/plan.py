@@ -105,6 +105,7 @@ def check_training(
     if explicit.closure.method == "spectral":
         check_spectral(job, explicit, geometry, lengths, out)
     else:
+        plan_blocks(explicit.recipe(geometry), lengths)
         plan = plan_refinement(config, system, geometry, lengths, job.team.size)
         _require(job, "refine", plan.memory, plan.disk, _job_budget(job, config), out)
 

@@ -57,9 +57,9 @@ class Candidates:
         start |= REFINABLE | {"conditioning.bandwidth_factor": 1.0}
         ladders: dict[str, list[Any]] = {STENCIL: stencils, SAMPLES: SIZES, "conditioning.whitening": [0.25, 0.5, 0.75]}
         if self.refines:
-            start |= {"closure.method": "refined", NOISE: 0.5, "measurement.regularisation": 1e-4}
+            start |= {"closure.method": "refined", NOISE: 16.0, "measurement.regularisation": 1e-4}
             start |= {"refinement.unroll": 8 if ndim == 1 else 4, "refinement.windows": 32 if ndim == 1 else 16}
-            ladders = {NOISE: [0.0, 0.15, 0.5, 1.5, 4.0]} | ladders
+            ladders = {NOISE: [1.0, 4.0, 16.0, 64.0]} | ladders
             ladders |= {"conditioning.bandwidth_factor": [0.5, 1.0, 2.0], "measurement.regularisation": [1e-4, 3e-2]}
         else:
             start |= _spectral_start(given, start)

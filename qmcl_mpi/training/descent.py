@@ -12,7 +12,8 @@ from .optimiser import Soap
 from .unrolling import Learner, Unrolling
 from .windows import Windows
 
-WARM_UP = 20  # minibatches over which the rate rises
+WARM_UP = 40  # minibatches over which the rate rises
+LATER_ROUNDS = 0.6  # their highest rate, over that of the first
 ATTEMPTS = 4  # after each divergence the round begins anew, at a quarter of the rate
 LOSS_FLOOR = 0.03  # of the typical loss: smaller losses count as squares, and larger ones as their roots
 RUNAWAY = 100.0  # times the error at the round's start
@@ -42,8 +43,9 @@ def steps_in_round(index: int, unroll: int) -> int:
 class Round:
     """Lowers the mean of the windows' RMS errors, so that a few shocks do not outweigh all else.
 
-    Every second window starts from a state with noise of ``noise`` times the typical error, which teaches the
-    closure to damp what it would otherwise amplify. Methods are collective.
+    Every second window starts with noise of up to ``noise`` times the typical error. Its size spans decades:
+    loud noise shows the closure the grid-scale wiggles that true states never have and that it would otherwise
+    amplify, and costs little accuracy, because it looks nothing like the data. Methods are collective.
     """
 
     def __init__(
@@ -71,9 +73,12 @@ class Round:
         gradient, losses = total[: self._ends[-1]], total[self._ends[-1] :]
         if self._unrolling is not None:
             batch = windows.draw((self._index, tally.attempt, tally.done), steps_in_round(self._index, windows.unroll))
-            tape = self._unrolling.forward(self._learner, batch.truth, self._noise * tally.level * batch.noise)
-            level = tally.level or 1.0
-            weights = 1 / (level * np.sqrt(tape.losses + LOSS_FLOOR * level**2))
+            level, loudness = tally.level or 1.0, self._noise * batch.loudness
+            tape = self._unrolling.forward(
+                self._learner, batch.truth, tally.level * loudness[:, None, None] * batch.noise
+            )
+            # A window counts by its error relative to what it began with, or the loudest would outweigh the rest.
+            weights = 1 / (level * np.hypot(1, loudness) * np.sqrt(tape.losses + LOSS_FLOOR * level**2))
             each = self._unrolling.backward(self._learner, batch.truth, tape, weights)
             each_flat = np.concatenate([values.reshape(windows.count, -1) for values in each], axis=1)
             sound = np.isfinite(each_flat).all(axis=1)
@@ -105,7 +110,7 @@ class Round:
     def _descend(self, gradient: Array) -> None:
         learner, tally = self._learner, self.tally
         schedule = min(1.0, (tally.done + 1) / WARM_UP) * (1 - tally.done / self._length)
-        pace = schedule / 4**tally.attempt
+        pace = schedule * (LATER_ROUNDS if self._index else 1.0) / 4**tally.attempt
         for i, part in enumerate(np.split(gradient, self._ends[:-1])):
             values, rate = learner.parameters[i], pace * learner.rates[i]
             values -= rate * self._optimisers[i].step(part.reshape(values.shape), tally.done)

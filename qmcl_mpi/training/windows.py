@@ -21,6 +21,7 @@ from .tangent import Truth, linearise, neighbours, truth_values
 from .tiles import STARTS, deal_tiles, measure_units, patch_shape, tile_count, window_starts
 
 HELD_VALUES = 2**28  # single-precision numbers on all ranks together; of more data, a random part is used
+NOISE_DECADES = 2.5  # between the loudest noise and the quietest
 TILES, DRAWS, SAMPLE = range(10, 13)  # keys that give each random choice a stream of its own
 
 
@@ -29,7 +30,8 @@ class Minibatch:
     """This rank's windows. ``truth`` has the leading axes (step, window)."""
 
     truth: Truth
-    noise: Array  # (window, field, cell): standard normal in the odd slots, zero in the even ones
+    noise: Array  # (window, field, cell): standard normal
+    loudness: Array  # per window, a factor of at most 1 on the noise; zero in the even slots
 
 
 def unroll_for(settings: RefinementSettings, lengths: Sequence[int]) -> int:
@@ -103,7 +105,7 @@ class Windows:
 
     def draw(self, key: Sequence[int], steps: int) -> Minibatch:
         """A window of ``steps`` from each slot of this rank, which must have some. Not collective."""
-        picks = []
+        picks, loudness = [], np.zeros(self.count, np.float32)
         noise = np.zeros((self.count, len(self.geometry.fields), math.prod(self.shape)), np.float32)
         for i, slot in enumerate(range(self.own.start, self.own.stop)):
             rng = np.random.default_rng((self._seed, DRAWS, *key, slot))
@@ -114,8 +116,9 @@ class Windows:
             picks.append((truth, slice(start, start + steps)))
             if slot % 2:
                 noise[i] = rng.standard_normal(noise[i].shape, np.float32)
+                loudness[i] = 10 ** -rng.uniform(0, NOISE_DECADES)
         arrays = (np.stack([getattr(truth, item.name)[span] for truth, span in picks], 1) for item in fields(Truth))
-        return Minibatch(Truth(*arrays), noise)
+        return Minibatch(Truth(*arrays), noise, loudness)
 
     def trim(self, states: Array, stencil: Stencil) -> Array:
         """States with only the ghost cells that ``stencil`` takes."""
