@@ -86,7 +86,8 @@ class Stage:
         return False
 
     def _has_progress(self) -> bool:
-        return any(self.folder.glob("[!.]*.h5"))
+        """A checkpoint of this stage, or of one that runs inside its folder."""
+        return any(self.folder.rglob("[!.]*.h5"))
 
     def _clear(self) -> None:
         for item in sorted(self.folder.iterdir(), key=lambda item: item.suffix != ".h5"):

@@ -16,7 +16,10 @@ WARM_UP = 40  # minibatches over which the rate rises
 LATER_ROUNDS = 0.6  # their highest rate, over that of the first
 ATTEMPTS = 4  # after each divergence the round begins anew, at a quarter of the rate
 LOSS_FLOOR = 0.03  # of the typical loss: smaller losses count as squares, and larger ones as their roots
-RUNAWAY = 100.0  # times the error at the round's start
+RUNAWAY, SETBACK = 100.0, 5.0  # times the error at a round's start: the most during it, and at its end
+ROUND_OFF = 1e-7  # the least error that single precision can tell
+PROBES = 4  # minibatches on which the error at the start is measured
+OUTLIER = 30.0  # times the typical error
 LEVEL_MEMORY, NORM_MEMORY = 0.98, 0.95
 
 
@@ -66,13 +69,13 @@ class Round:
             found |= {f"{name}_of_{i}": moments for name, moments in optimiser.state.items()}
         return found
 
-    def _gradient(self) -> tuple[Array, Array]:
-        """The minibatch's gradient as one vector, and the loss of every window."""
+    def _gradient(self, number: int) -> tuple[Array, Array]:
+        """A minibatch's gradient as one vector, and the loss of every window."""
         windows, tally = self._windows, self.tally
         total = np.zeros(self._ends[-1] + windows.slots)
         gradient, losses = total[: self._ends[-1]], total[self._ends[-1] :]
         if self._unrolling is not None:
-            batch = windows.draw((self._index, tally.attempt, tally.done), steps_in_round(self._index, windows.unroll))
+            batch = windows.draw((self._index, tally.attempt, number), steps_in_round(self._index, windows.unroll))
             level, loudness = tally.level or 1.0, self._noise * batch.loudness
             tape = self._unrolling.forward(
                 self._learner, batch.truth, tally.level * loudness[:, None, None] * batch.noise
@@ -88,24 +91,32 @@ class Round:
         windows.team.sum(total)
         return gradient.astype(np.float32), losses
 
+    def _measure_start(self) -> bool:
+        """Find the error before the first step, which sets the weights and the noise; false if it is not finite."""
+        errors = np.sqrt([self._gradient(self._length + probe)[1] for probe in range(PROBES)])
+        if not np.isfinite(np.median(errors)):
+            return False
+        self.tally.first_level = self.tally.level = max(float(errors[np.isfinite(errors)].mean()), ROUND_OFF)
+        return True
+
     def _step(self) -> bool:
         """One minibatch; false if the fit has run away."""
         tally = self.tally
-        gradient, losses = self._gradient()
-        level = max(math.sqrt(np.median(losses[::2])), 1e-12)
         if not tally.first_level:
-            # This minibatch only measures the error, which sets the weights and the noise.
-            tally.first_level = tally.level = level
-            return math.isfinite(level)
-        if not level < RUNAWAY * tally.first_level:
+            return self._measure_start()
+        gradient, losses = self._gradient(tally.done)
+        errors = np.sqrt(losses[::2])
+        if not np.median(errors) < RUNAWAY * tally.first_level:
             return False
+        # The mean, since most windows may lie in quiet regions; capped, since a few may have blown up.
+        level = max(float(np.minimum(errors, OUTLIER * tally.level).mean()), ROUND_OFF)
         tally.level += (1 - LEVEL_MEMORY) * (level - tally.level)
         if norm := math.sqrt(np.square(gradient, dtype=float).sum()):
             clipped = min(norm, 2 * tally.norm or norm)
             tally.norm += (1 - NORM_MEMORY) * (clipped - tally.norm) if tally.norm else clipped
             self._descend(gradient * np.float32(clipped / norm / tally.norm))
         tally.done += 1
-        return True
+        return tally.done < self._length or min(level, tally.level) < SETBACK * tally.first_level
 
     def _descend(self, gradient: Array) -> None:
         learner, tally = self._learner, self.tally

@@ -31,7 +31,8 @@ def unbeaten(error: float, baselines: dict[str, float]) -> list[str]:
 def _remedy(evidence: Evidence, system: System, rivals: list[str]) -> str:
     if min(evidence.baselines.get(name, math.inf) for name in ("none", "muscl")) < 1e-3:
         return "The coarse grid already resolves this problem: use the untrained scheme, or a coarser grid."
-    if evidence.novel_fraction > 0.05 or evidence.training_error < 0.3 * evidence.error:
+    fits_its_data = not unbeaten(evidence.training_error, evidence.baselines)
+    if fits_its_data and (evidence.novel_fraction > 0.05 or evidence.training_error < 0.5 * evidence.error):
         return "The training data do not cover the validation states: add training trajectories, or longer ones."
     if rivals == ["linear"]:
         return "The missing term is close to linear in the stencil: a lower closure.cost will do as well."
