@@ -31,3 +31,20 @@ def fast(tmp_path_factory):
     folder = tmp_path_factory.mktemp("fast")
     support.forecast(support.config({"test.initial": [0.25, 0.75], "forecast.steps": 120}, name="swe_fast"), folder)
     return folder
+
+
+@pytest.fixture(scope="session")
+def searched(tmp_path_factory):
+    """The whole job of a quick automatic closure, from the command line; its output is in log.txt."""
+    folder = tmp_path_factory.mktemp("searched")
+    done = support.qmcl("run", support.CONFIGS / "euler.toml", *support.flags(support.QUICK), "--out", folder)
+    (folder / "log.txt").write_text(done.stdout + done.stderr)
+    return folder
+
+
+@pytest.fixture(scope="session")
+def refined(tmp_path_factory):
+    """Like `tiny`, for a refined closure of gas dynamics."""
+    folder = tmp_path_factory.mktemp("refined")
+    support.forecast(support.gas(support.FIXED), folder)
+    return folder

@@ -60,10 +60,46 @@ PLANE = {
     "measurement.regularisation": 1e-2,
     "forecast.steps": 4,
 }
+# For euler.toml: a search of a few seconds. FIXED leaves it nothing to choose but the novelty limit.
+QUICK = {
+    "grid.cells": 24,
+    "grid.fine_cells": 96,
+    "training.initial": [1, 2, 3, 4],
+    "training.samples": 30,
+    "test.initial": [101, 102],
+    "forecast.steps": 20,
+    "refinement.windows": 6,
+    "refinement.unroll": 4,
+    "refinement.minibatches": [30, 60],
+}
+FIXED = {
+    "conditioning.stencil": 4,
+    "conditioning.samples": 12,
+    "conditioning.whitening": 0.5,
+    "conditioning.bandwidth_factor": 1.0,
+    "measurement.regularisation": 1e-4,
+    "refinement.noise": 16.0,
+}
+# With QUICK and FIXED: shallow water on a small square.
+SQUARE = {
+    "system.name": "shallow_water_2d",
+    "grid.domain": [0.0, 20.0],
+    "grid.cells": [10, 10],
+    "grid.fine_cells": [20, 20],
+    "grid.dt_over_dx": 0.05,
+    "training.samples": 6,
+    "conditioning.stencil": [4, 3],
+    "refinement.minibatches": [20],
+    "forecast.steps": 4,
+}
 
 
 def config(*changes, name="swe_small"):
     return qmcl_mpi.load_config(CONFIGS / f"{name}.toml", {k: v for some in changes for k, v in some.items()})
+
+
+def gas(*changes):
+    return config(QUICK, *changes, name="euler")
 
 
 def flags(*changes):

@@ -41,7 +41,7 @@ def test_the_tutorial_from_a_wheel(tmp_path):
         assert (tmp_path / name).read_text() in page
     program("run", "buckley.toml", "--out", "results", ranks=2)
     errors = json.loads((tmp_path / "results" / "metrics.json").read_text())["errors"]
-    assert errors["qmcl"]["mean"] < 0.3 * errors["none"]["mean"]
+    assert errors["qmcl"]["mean"] < min(0.1 * errors["none"]["mean"], errors["muscl"]["mean"] / 3)
 
     # The model names the user's file, but only the user may have it run.
     with (tmp_path / "buckley.py").open("a") as file:

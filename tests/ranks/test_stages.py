@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from mpi4py import MPI
-from support import PLANE, RIDGE, TINY, config, read
+from support import FIXED, PLANE, RIDGE, SQUARE, TINY, config, gas, read
 
 import qmcl_mpi
 from qmcl_mpi.parallel.cost import Rates
@@ -38,6 +38,40 @@ def test_every_process_grid_gives_the_one_rank_result(case, team, shared):
     for path in stages("all", None, factorisations(team.size, 2)):
         for name in ("h", "novelty", *(["member_q"] if "ensemble" in case else [])):
             np.testing.assert_allclose(read(path, name), read(alone, name), rtol=0, atol=1e-7)
+
+
+REFINED = {
+    "a search": gas({key: value for key, value in FIXED.items() if key != "conditioning.stencil"}),
+    "fewer windows than ranks, between walls": gas(
+        FIXED,
+        {"refinement.windows": 3, "grid.boundary": "wall", "validation.initial": [], "forecast.novelty_limit": 1.0},
+    ),
+    "a square": gas(
+        FIXED, SQUARE, {"grid.boundary": ["wall", "periodic"], "grid.cells": [20, 14], "grid.fine_cells": [40, 28]}
+    ),
+}
+
+
+@pytest.mark.parametrize("case", REFINED)
+def test_refinement_gives_the_one_rank_model(case, team, shared):
+    """So the minibatches, the gradients and the choices are the same too."""
+    settings = REFINED[case]
+    data = qmcl_mpi.generate(settings, shared / "data.h5", quiet=True)
+
+    def stages(name, comm, grids):
+        model = qmcl_mpi.train(settings, data, shared / f"{name}.h5", comm=comm, quiet=True)
+        paths = {cells: shared / f"{name}-{cells}.h5" for cells, _ in grids}
+        for cells, path in paths.items():
+            qmcl_mpi.predict(model, data, path, overrides={"forecast.cell_groups": cells}, comm=comm, quiet=True)
+        return model, list(paths.values())
+
+    model_alone, (alone,) = team.on_root(lambda: stages("alone", MPI.COMM_SELF, [(1, 1)]))
+    model, paths = stages("all", None, factorisations(team.size, 2))
+    for name in ("key", "fitted", "anchor_radius"):
+        np.testing.assert_allclose(read(model, name), read(model_alone, name), rtol=1e-12, atol=0)
+    for path in paths:
+        for name in (*settings.system.load().fields, "novelty"):
+            np.testing.assert_allclose(read(path, name), read(alone, name), rtol=0, atol=1e-9)
 
 
 def test_private_copies_where_shared_memory_is_short(team, tiny, shared, monkeypatch, capsys):

@@ -5,6 +5,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from qmcl_mpi.equations.euler import Euler
 from qmcl_mpi.equations.shallow_water import ShallowWater
 from qmcl_mpi.equations.system import geometry_of
 from qmcl_mpi.grid.estimate import Estimate
@@ -26,3 +27,22 @@ def test_any_limited_flux_keeps_the_height_positive_and_the_mass(seed, decades, 
             state = solver.closed_step(state, Estimate(10**decades * rng.normal(size=state.shape)), limit=True)[0]
             assert solver.first_fault(state) is None
     assert state[0].sum() == pytest.approx(mass, rel=1e-13)
+
+
+@given(seeds, st.floats(-2, 6), st.booleans())
+def test_any_limited_flux_keeps_the_pressure_positive(seed, decades, doubts):
+    """The gas is cold and fast, so density and energy alone would not guard it."""
+
+    class Gas(Euler):
+        def rate(self, u, dx):
+            return 0.0  # or the sound speed would give a negative pressure away
+
+    rng, grid, gas = np.random.default_rng(seed), Grid((16,), (0.0,), (16.0,), (True,)), Gas()
+    solver = Solver(gas, geometry_of(gas, grid, 0.02), Team(), [grid.whole])
+    density, velocity = rng.uniform(0.5, 2, (2, 1, 16))
+    state = np.stack([density, density * velocity, 0.01 + 0.5 * density * velocity**2])
+    doubt = rng.random(state.shape) if doubts else None
+    with np.errstate(all="ignore"):
+        later = solver.closed_step(state, Estimate(10**decades * rng.normal(size=state.shape), doubt=doubt), True)[0]
+    assert gas.pressure(later).min() > 0
+    np.testing.assert_allclose(later.sum(axis=2), state.sum(axis=2), rtol=1e-13)

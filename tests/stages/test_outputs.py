@@ -9,7 +9,10 @@ import xarray
 from support import CONFIGS, RIDGE, ROOT, TINY, config, flags, qmcl, read
 
 import qmcl_mpi
+from qmcl_mpi.runtime.inputs import stored_config
 from qmcl_mpi.stages.predict import read_summary
+from qmcl_mpi.stages.train import training_identity
+from qmcl_mpi.storage.reader import Source
 
 
 def test_every_output_opens_with_plain_xarray(small):
@@ -135,10 +138,34 @@ def test_tune_writes_the_candidate_with_the_least_validation_error(tmp_path):
         qmcl_mpi.tune(tuned, tmp_path / "again.toml")
 
 
-@pytest.mark.parametrize("name", ["paper", "ridge"])
-def test_files_of_format_1_still_open_and_forecast(name, tmp_path):
+STORED = {"format_1/paper": ("h", "flux_q"), "format_1/ridge": ("h", "flux_q"), "format_2/refined": ("rho", "flux_m")}
+
+
+@pytest.mark.parametrize("name", STORED)
+def test_stored_files_still_open_and_forecast(name, tmp_path):
     """Never regenerate tests/stored: these files stand for the ones that users keep."""
-    stored = ROOT / "tests" / "stored" / "format_1" / name
+    stored = ROOT / "tests" / "stored" / name
     out = qmcl_mpi.predict(stored / "model.h5", stored / "truth.h5", tmp_path / "p.h5")
-    np.testing.assert_allclose(read(out, "h", "flux_q"), read(stored / "prediction.h5", "h", "flux_q"), atol=1e-9)
+    np.testing.assert_allclose(read(out, *STORED[name]), read(stored / "prediction.h5", *STORED[name]), atol=1e-9)
     assert qmcl_mpi.evaluate(stored / "prediction.h5", stored / "truth.h5", tmp_path)["steps"] == 4
+
+
+@pytest.mark.parametrize("name", STORED)
+def test_stored_results_are_recognised_as_finished(name, tmp_path, capsys):
+    folder = shutil.copytree(ROOT / "tests" / "stored" / name, tmp_path / "copy")
+    with Source(folder / "model.h5") as model:
+        identity, settings = model.json("identity"), stored_config(model)
+    qmcl_mpi.generate(settings, folder / "truth.h5", split="test")
+    qmcl_mpi.predict(folder / "model.h5", folder / "truth.h5", folder / "prediction.h5")
+    assert capsys.readouterr().out.count("is up to date") == 2
+    inputs = ("data", "geometry", "validation")
+    assert training_identity(settings, settings.system.load()) == {k: v for k, v in identity.items() if k not in inputs}
+
+
+def test_init_leads_with_the_automatic_closure_and_keeps_the_user_s_files(tmp_path):
+    (tmp_path / "euler.toml").write_text("mine")
+    assert "kept" in qmcl("init", "--out", tmp_path).stdout
+    assert (tmp_path / "euler.toml").read_text() == "mine"
+    assert "exists and differs" in qmcl("init", "euler", "--out", tmp_path, status=2).stderr
+    assert "euler.toml --out" in qmcl("init", "--out", tmp_path / "new").stdout.splitlines()[-1]
+    assert qmcl_mpi.load_config(tmp_path / "new" / "euler.toml").closure.method == "auto"

@@ -1,0 +1,166 @@
+"""The loss of refinement, its gradient and its descent, against independent answers."""
+
+from dataclasses import astuple
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from support import FIXED, SQUARE, gas, read
+
+import qmcl_mpi
+from benchmarks.network import Network
+from qmcl_mpi.closure.model import model_from
+from qmcl_mpi.grid.geometry import Geometry, Grid
+from qmcl_mpi.parallel.team import Team
+from qmcl_mpi.runtime.inputs import open_data
+from qmcl_mpi.solver.heun import Solver
+from qmcl_mpi.solver.run import Run
+from qmcl_mpi.training import mixture
+from qmcl_mpi.training.mixture import Mixture
+from qmcl_mpi.training.optimiser import Soap
+from qmcl_mpi.training.refined import look_at, model_arrays
+from qmcl_mpi.training.tangent import Truth, linearise, neighbours
+from qmcl_mpi.training.tiles import Tile, deal_tiles, window_starts
+from qmcl_mpi.training.unrolling import Unrolling
+from qmcl_mpi.training.validation import model_closure
+from qmcl_mpi.training.windows import Windows
+
+CASES = {
+    "gas": {},
+    "walls": {"grid.boundary": "wall"},
+    "walls, odd stencil": {"grid.boundary": "wall", "conditioning.stencil": 5},
+    "one view": {"training.symmetries": False},
+    "tendency": {
+        "system.name": "lorenz96",
+        "grid.domain": [0.0, 24.0],
+        "grid.fine_cells": 24,
+        "grid.dt_over_dx": 0.01,
+        "grid.substeps": 32,
+        "training.samples": 10,
+        "conditioning.stencil": 3,
+    },
+    "square": SQUARE,
+    "oblong with a wall": SQUARE | {"grid.domain": [[0.0, 20.0], [0.0, 30.0]], "grid.boundary": ["periodic", "wall"]},
+}
+
+
+class Bench:
+    """The pieces of a fit, with two windows to a minibatch."""
+
+    def __init__(self, changes, folder):
+        settings = gas(FIXED, changes, {"refinement.windows": 2})
+        self.system = settings.system.load()
+        self.data = open_data(settings, self.system, qmcl_mpi.generate(settings, folder / "data.h5", quiet=True))
+        self.settings = settings.with_choice(settings.candidates(self.data.geometry).start)
+        self.recipe = self.settings.recipe(self.data.geometry)
+        self.windows = Windows(Team(), self.system, self.data, self.recipe.refinement, self.recipe.stencil.reach + 1, 0)
+        self.outlook = look_at(self.system, self.windows, self.recipe)
+        self.unrolling = Unrolling(self.windows, self.recipe.stencil, float)
+
+    def learner(self, kind=Mixture):
+        """In double precision, and away from its start, where the keys have no effect."""
+        learner = kind(self.recipe, self.outlook.features, self.outlook.raw, self.outlook.seen, np.float64)
+        learner.parameters[-1] += 0.1 * np.random.default_rng(0).normal(size=learner.parameters[-1].shape)
+        return learner
+
+
+@pytest.fixture(scope="module", params=CASES)
+def bench(request, tmp_path_factory):
+    return Bench(CASES[request.param], tmp_path_factory.mktemp("bench"))
+
+
+@pytest.mark.parametrize("kind", [Mixture, Network])
+def test_gradients_match_finite_differences(bench, kind):
+    learner, rng, batch = bench.learner(kind), np.random.default_rng(1), bench.windows.draw((0,), 4)
+    start, weights = 0.01 * rng.normal(size=batch.noise.shape), np.array([0.3, 2.0])
+
+    def loss():
+        return weights @ bench.unrolling.forward(learner, batch.truth, start).losses
+
+    tape = bench.unrolling.forward(learner, batch.truth, start)
+    gradients = bench.unrolling.backward(learner, batch.truth, tape, weights)
+    for values, gradient in zip(learner.parameters, gradients, strict=True):
+        for _ in range(3):
+            nudge = 1e-5 * rng.normal(size=values.shape)
+            values += nudge
+            higher = loss()
+            values -= 2 * nudge
+            lower = loss()
+            values += nudge
+            assert np.sum(gradient * nudge) == pytest.approx((higher - lower) / 2, rel=1e-5, abs=0)
+
+
+def test_the_linearised_step_is_the_solver_s_own(bench):
+    """The forecast's own path, with the exported model, makes the error that training believes it makes."""
+    geometry, windows, learner = bench.data.geometry, bench.windows, bench.learner()
+    ndim, units, fields = geometry.grid.ndim, windows.units, geometry.fields
+    true = bench.data.block(fields, (1, slice(3, 5)))
+    per_field = units.unit.reshape(-1, *[1] * ndim)
+    arrays = model_arrays(learner, windows, bench.outlook)
+    options = bench.settings.forecast.model_copy(update={"limiter": False})
+    maker = model_closure(model_from(lambda name, index: arrays[name][index], bench.recipe), options)
+    closure = maker(1, lambda stencil: geometry.halo(Team(), [geometry.grid.whole], stencil.reach))
+    run = Run(Solver(bench.system, geometry, Team(), [geometry.grid.whole]), true[:, :1], closure, limit=False)
+    run.step()
+    real = (run.state[:, 0] - true[:, 1]) / per_field
+    # One patch juts out at the lower end of the grid, and one at the upper.
+    for firsts in ([-4] * ndim, [n - side + 4 for n, side in zip(geometry.grid.cells, windows.shape, strict=True)]):
+        box = tuple(slice(first, first + side) for first, side in zip(firsts, windows.shape, strict=True))
+        truth = linearise(bench.system, bench.data, Tile(1, slice(3, 4), box), units, windows.reach)
+        used = (neighbours(bench.system.halo, ndim)[:, None] == windows.offsets).all(axis=2).any(axis=1)
+        parts = astuple(truth)
+        twice = Truth(*(np.stack([v, v], axis=1) for v in (*parts[:2], parts[2][:, :, :, :, used], parts[3])))
+        tape = bench.unrolling.forward(learner, twice, np.zeros((2, *truth.defect.shape[1:])))
+        believed = tape.errors[0][0].reshape(len(fields), *windows.shape)
+        # Cells of the grid itself, away from the patch's edges.
+        inner = [
+            (max(part.start + 3, 0), min(part.stop - 3, n)) for part, n in zip(box, geometry.grid.cells, strict=True)
+        ]
+        on_grid = real[(..., *(slice(*ends) for ends in inner))]
+        on_patch = believed[
+            (..., *(slice(a - part.start, b - part.start) for (a, b), part in zip(inner, box, strict=True)))
+        ]
+        assert on_grid.size
+        assert abs(on_patch - on_grid).max() < 0.01 * abs(on_grid).max()
+
+
+@given(st.lists(st.integers(5, 80), min_size=1, max_size=4), st.integers(1, 100), st.integers(2, 9), st.integers(1, 4))
+def test_tiles_cover_every_window_and_fill_all_slots_alike(lengths, cells, slots, unroll):
+    geometry = Geometry(Grid((cells,), (0.0,), (1.0,), (True,)), 0.1, ("u",), "flux", ((1,),), (), ())
+    dealt = deal_tiles(geometry, lengths, unroll, slots, 10**6, (0,))
+    assert len(dealt) == slots
+    assert len({len(tiles) for tiles in dealt}) == 1
+    covered = [np.zeros((length - unroll, cells), bool) for length in lengths]
+    for tile in (tile for tiles in dealt for tile in tiles):
+        assert 0 <= tile.steps.start < tile.steps.stop < lengths[tile.trajectory]
+        starts = np.clip(window_starts(tile, unroll, lengths[tile.trajectory]), 0, None) + tile.steps.start
+        starts = np.minimum(starts, tile.steps.stop - unroll)
+        covered[tile.trajectory][np.ix_(starts, np.arange(tile.box[0].start, tile.box[0].stop) % cells)] = True
+    assert all(part.all() for part in covered)
+    assert sum(map(len, deal_tiles(geometry, lengths, unroll, slots, slots, (0,)))) == slots
+
+
+def test_the_optimiser_solves_an_ill_conditioned_least_squares_problem():
+    rng = np.random.default_rng(0)
+    left, right = (np.linalg.qr(rng.normal(size=(n, n)))[0] * np.logspace(0, -1, n) for n in (6, 9))
+    answer, values, optimiser = rng.normal(size=(6, 9)), np.zeros((6, 9)), Soap((6, 9))
+    for count in range(400):
+        gradient = left @ left.T @ (values - answer) @ right @ right.T
+        values -= 0.1 * (1 - count / 400) * optimiser.step(gradient.astype(np.float32), count)
+    np.testing.assert_allclose(values, answer, atol=0.01)
+
+
+def test_a_diverging_fit_recovers(refined, tmp_path, monkeypatch, capsys):
+    monkeypatch.setattr(mixture, "TABLE_RATE", 600.0)
+    out = qmcl_mpi.train(gas(FIXED), refined / "training.h5", tmp_path / "model.h5")
+    assert "diverged, and recovered" in capsys.readouterr().out
+    assert np.isfinite(read(out, "fitted")).all()
+
+
+@pytest.mark.parametrize("rate", [1e12, np.nan])
+def test_a_fit_that_cannot_recover_names_its_cause_and_writes_nothing(rate, refined, tmp_path, monkeypatch):
+    monkeypatch.setattr(mixture, "TABLE_RATE", rate)
+    with pytest.raises(qmcl_mpi.QmclError, match="no model was written: the fit diverged 4 times"):
+        qmcl_mpi.train(gas(FIXED), refined / "training.h5", tmp_path / "model.h5", quiet=True)
+    assert not (tmp_path / "model.h5").exists()

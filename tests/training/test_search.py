@@ -1,0 +1,97 @@
+"""The search's path through candidates, on errors that the tests make up; and the verdict."""
+
+import math
+from dataclasses import replace
+
+import pytest
+from support import config
+
+from qmcl_mpi.equations.euler import Euler
+from qmcl_mpi.training.candidates import MINIBATCHES, NOISE, NOVELTY_LIMIT, SAMPLES, STENCIL
+from qmcl_mpi.training.mixture import site_flops
+from qmcl_mpi.training.search import search
+from qmcl_mpi.training.validation import Span, hold_out
+from qmcl_mpi.training.verdict import Evidence, judge
+
+
+class MadeUp:
+    def __init__(self, error, endures=lambda choice: True):
+        self._error, self.endures, self.tried = error, endures, []
+
+    def error(self, choice):
+        self.tried.append(choice)
+        return self._error(choice)
+
+
+def candidates(changes=None):
+    settings = config(changes or {}, name="euler")
+    return settings.candidates(settings.geometry(settings.system.load()))
+
+
+def bowl(choice):
+    """Least for 8 cells, 16 samples and a noise of 4; and a third round is the last that pays."""
+    misses = abs(choice[STENCIL][0] - 8) + abs(math.log2(choice[SAMPLES] / 16)) + abs(math.log(choice[NOISE] / 4, 4))
+    return (1 + misses) / min(3, len(choice[MINIBATCHES]))
+
+
+def test_the_search_finds_the_least_error_and_stops_when_training_no_longer_pays():
+    found = search(candidates(), MadeUp(bowl))
+    assert (found[STENCIL], found[SAMPLES], found[NOISE], len(found[MINIBATCHES])) == ([8], 16, 4, 3)
+
+
+def test_given_keys_are_never_changed():
+    given = {STENCIL: [5], NOISE: 0.3, MINIBATCHES: [7, 8, 9, 10], NOVELTY_LIMIT: 5.0}
+    trials = MadeUp(bowl)
+    found = search(candidates(given), trials)
+    assert found.items() >= given.items()
+    assert {(choice[STENCIL][0], choice[NOISE], choice[NOVELTY_LIMIT]) for choice in trials.tried} == {(5, 0.3, 5.0)}
+
+
+def test_a_closure_that_endures_beats_a_more_accurate_one_that_does_not():
+    found = search(candidates(), MadeUp(bowl, endures=lambda choice: choice[NOISE] > 20))
+    assert found[NOISE] == 64
+
+
+def test_the_noise_is_tried_beyond_failures():
+    found = search(candidates(), MadeUp(lambda choice: bowl(choice) if choice[NOISE] < 2 else math.inf))
+    assert (found[NOISE], found[STENCIL]) == (1, [8])
+
+
+@pytest.mark.parametrize(("price", "limit"), [(0.1, 2.0), (0.4, 2.5), (1.0, 3.0)])
+def test_the_novelty_limit_falls_while_that_costs_little(price, limit):
+    trials = MadeUp(lambda choice: bowl(choice) * (1 + price * (3 - choice[NOVELTY_LIMIT])))
+    assert search(candidates(), trials)[NOVELTY_LIMIT] == limit
+
+
+def test_cost_bounds_the_online_work_even_where_size_always_pays():
+    work = {}
+    for cost in (0.25, 1, 4):
+        settings = config({"closure.cost": cost}, name="euler")
+        found = search(candidates({"closure.cost": cost}), MadeUp(lambda choice: 1 / choice[SAMPLES]))
+        work[cost] = site_flops(settings.with_choice(found).recipe(settings.geometry(Euler())))
+    assert work[4] == 4 * work[1] == 16 * work[0.25]
+
+
+def test_validation_is_cut_by_trajectory_or_else_in_time():
+    assert hold_out([10] * 8) == ([10] * 6, [Span(6, 0, 10), Span(7, 0, 10)])
+    assert hold_out([40, 21]) == ([30, 16], [Span(0, 30, 10), Span(1, 16, 5)])
+
+
+GOOD = Evidence(100, 0.01, {"none": 0.2, "muscl": 0.05, "linear": math.inf}, 0.008, 0.0, 1000, True)
+
+
+@pytest.mark.parametrize(
+    ("changes", "words"),
+    [
+        ({"error": 0.048, "training_error": 0.002}, ["No gain over coarse MUSCL.", "add training trajectories"]),
+        ({"error": 0.3, "training_error": 0.3}, ["No gain over coarse MUSCL or no closure.", "more grid.cells"]),
+        ({"baselines": {"none": 1e-5}}, ["No gain over no closure.", "already resolves"]),
+        ({"baselines": {"none": 0.2, "linear": 0.01}}, ["No gain over linear regression.", "close to linear"]),
+        ({"endures": False}, ["1,000 steps blew up", "refinement.noise"]),
+    ],
+)
+def test_a_bad_verdict_names_the_baseline_and_a_remedy(changes, words):
+    assert judge(GOOD, Euler())["sound"]
+    verdict = judge(replace(GOOD, **changes), Euler())
+    assert not verdict["sound"]
+    assert all(word in verdict["text"] for word in words)
