@@ -27,7 +27,7 @@ from .stepping import coarse_solver, errors, fields, rollout
 
 GALLERY = ROOT / "examples" / "gallery"
 DEVELOPED_ON = ["euler", "euler2d", "mhd", "kdv", "combustion"]
-WRITTEN_LATER: list[str] = []  # after the defaults were frozen
+WRITTEN_LATER = ["traffic", "excitable", "kpp"]  # after the defaults were frozen
 
 
 def settings_of(name: str) -> Config:
