@@ -24,7 +24,7 @@ from qmcl_mpi.training.refined import Outlook
 from qmcl_mpi.training.tiles import Units
 from qmcl_mpi.training.validation import ClosureMaker
 
-RATE = 0.02
+RATE = 0.01
 
 
 def _hidden(weights: Array, inputs: Array) -> Array:
@@ -50,7 +50,7 @@ class Network:
         layers = [rng.normal(size=(width, count)) / math.sqrt(count) for count in (inputs, width)]
         self.parameters = [values.astype(dtype) for values in (*layers, np.zeros((*self._linear.shape, width)))]
         self.rates = [RATE * recipe.conditioning.bandwidth_factor] * 3
-        self.decays = [0.0, 0.0, recipe.measurement.regularisation]
+        self.decays = [recipe.measurement.regularisation] * 2 + [0.0]
         self.begin(0)
 
     def begin(self, windows: int) -> None:
@@ -60,7 +60,7 @@ class Network:
 
     def forward(self, raw: Array) -> tuple[Array, Any]:
         scaled = self._matrix @ raw
-        queries, regressors = jump_queries(scaled, self._features.levels), self._features.regressors(scaled)
+        queries, regressors = jump_queries(scaled, self._features.bends), self._features.regressors(scaled)
         first = _hidden(self.parameters[0], queries)
         second = _hidden(self.parameters[1], first)
         coefficients = (self._table @ second).reshape(len(raw), *self._linear.shape, -1)
@@ -75,7 +75,7 @@ class Network:
         layers = zip(self._sums, (by_first, by_second, by_output), (queries, first, second), strict=True)
         for total, by_result, inputs in layers:
             total += by_result @ inputs.swapaxes(1, 2)
-        by_scaled = pull_back_queries(queries, self.parameters[0].T @ by_first, self._features.levels)
+        by_scaled = pull_back_queries(queries, self.parameters[0].T @ by_first, self._features.bends)
         by_regressors = self._linear.T @ gradient + np.einsum("wors,wos->wrs", coefficients, gradient)
         self._features.add_regressor_gradient(by_scaled, by_regressors)
         return self._matrix.T @ by_scaled

@@ -180,8 +180,7 @@ class Config(Section):
     def given(self) -> dict[str, Any]:
         """Of the keys that the automatic closure would choose, those that are settled: {"section.key": value}."""
         stored = self.stored()
-        found = {f"{name}.{key}": value for name in MODEL_SECTIONS for key, value in stored.get(name, {}).items()}
-        return found | {f"forecast.{key}": value for key, value in stored["forecast"].items() if key == "novelty_limit"}
+        return {f"{name}.{key}": value for name in MODEL_SECTIONS for key, value in stored.get(name, {}).items()}
 
     def with_choice(self, choice: dict[str, Any]) -> "Config":
         """The explicit config that the automatic closure's ``choice`` stands for."""
@@ -227,8 +226,6 @@ class Config(Section):
         elif self.closure.method == "auto":
             for name in MODEL_SECTIONS:
                 data[name] = getattr(self, name).model_dump(mode="json", exclude_none=True, exclude_unset=True)
-            if "novelty_limit" not in self.forecast.model_fields_set:
-                del data["forecast"]["novelty_limit"]
         return data
 
     def changed(self, changes: dict[str, Any]) -> "Config":

@@ -60,7 +60,7 @@ PLANE = {
     "measurement.regularisation": 1e-2,
     "forecast.steps": 4,
 }
-# For euler.toml: a search of a few seconds. FIXED leaves it nothing to choose but the novelty limit.
+# For euler.toml: a search of a few seconds. FIXED leaves it nothing to choose.
 QUICK = {
     "grid.cells": 24,
     "grid.fine_cells": 96,
@@ -77,7 +77,7 @@ FIXED = {
     "conditioning.samples": 12,
     "conditioning.whitening": 0.5,
     "conditioning.bandwidth_factor": 1.0,
-    "measurement.regularisation": 1e-4,
+    "measurement.regularisation": 0.1,
     "refinement.noise": 16.0,
 }
 # With QUICK and FIXED: shallow water on a small square.

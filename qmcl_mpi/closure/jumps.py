@@ -12,9 +12,10 @@ from ..base import Array
 from ..grid.stencil import Stencil
 from ..kernels.scaling import Scaling
 
-# Stored keys rest on these two, so they are part of the file format.
+# Stored keys rest on these, so they are part of the file format.
 SMALLEST_JUMP = 0.15  # of the training data's RMS jump; below it the shape fades out
 SHAPE_POWER = 0.25  # the shape has the length (number of jumps) ** SHAPE_POWER
+LEAST_RATIO = 0.02  # of a bent level, before its logarithm is taken
 
 
 def level_count(stencil: Stencil) -> int:
@@ -26,20 +27,32 @@ def _size(jumps: Array) -> Array:
     return np.sqrt(np.einsum("ij...,ij...->i...", jumps, jumps)[:, None] + SMALLEST_JUMP**2)
 
 
-def jump_queries(stencils: Array, levels: int) -> Array:
-    """(levels, shape, log size, 1), where size² = ‖d‖² + SMALLEST_JUMP² and the shape is d / size, lengthened."""
+def jump_queries(stencils: Array, bends: Array) -> Array:
+    """(levels, shape, log size, 1), where size² = ‖d‖² + SMALLEST_JUMP² and the shape is d / size, lengthened.
+
+    A level x with a bend b > 0 enters as log(1 + b x) / b. Positive fields act through their ratios, which are
+    then differences, and so keys that are linear in the query reach further beyond their data.
+    """
+    levels = len(bends)
     jumps = stencils[:, levels:]
     size, length = _size(jumps), jumps.shape[1] ** SHAPE_POWER
     queries = np.empty((len(stencils), stencils.shape[1] + 2, *stencils.shape[2:]), stencils.dtype)
     queries[:, :levels] = stencils[:, :levels]
+    for level in np.flatnonzero(bends):
+        bend = float(bends[level])
+        queries[:, level] = np.log(np.maximum(1 + bend * stencils[:, level], LEAST_RATIO)) / bend
     np.multiply(jumps, length / size, out=queries[:, levels:-2])
     np.log(size, out=queries[:, -2:-1])
     queries[:, -1] = 1.0
     return queries
 
 
-def pull_back_queries(queries: Array, gradient: Array, levels: int) -> Array:
+def pull_back_queries(queries: Array, gradient: Array, bends: Array) -> Array:
     """From a gradient with respect to `jump_queries` to one with respect to the stencils. Overwrites it."""
+    levels = len(bends)
+    for level in np.flatnonzero(bends):
+        ratio = np.exp(float(bends[level]) * queries[:, level])
+        gradient[:, level] *= (ratio > 1.001 * LEAST_RATIO) / ratio
     shape, by_shape = queries[:, levels:-2], gradient[:, levels:-2]
     if not shape.size:
         return gradient[:, :-2]
@@ -56,7 +69,7 @@ class JumpKernel:
     """``queries @ keys.T`` is log √f, for keys that training has learnt."""
 
     scaling: Scaling
-    levels: int
+    bends: Array
 
     def queries(self, stencils: Array) -> Array:
-        return jump_queries(stencils, self.levels)
+        return jump_queries(stencils, self.bends)

@@ -11,7 +11,7 @@ from ..grid.geometry import Geometry
 from ..kernels.bandwidth import LocalBandwidth
 from ..kernels.gaussian import keys, queries
 from ..kernels.scaling import Scaling
-from .jumps import JumpKernel, level_count
+from .jumps import JumpKernel
 from .novelty import Novelty
 from .settings import Recipe
 
@@ -67,7 +67,7 @@ def model_from(read: Callable[[str, Any], Array], recipe: Recipe) -> Model:
     scaling = Scaling(whole("scaling_mean"), whole("scaling_matrix"))
     kernel: ConditioningKernel | JumpKernel
     if recipe.refinement is not None:
-        kernel = JumpKernel(scaling, level_count(recipe.stencil))
+        kernel = JumpKernel(scaling, whole("level_bend"))
     else:
         local = LocalBandwidth(whole("reference")) if recipe.conditioning.variable_bandwidth else None
         kernel = ConditioningKernel(scaling, float(whole("kernel_width")[0]), local)

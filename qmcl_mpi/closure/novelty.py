@@ -11,6 +11,8 @@ from ..parallel.algebra import product
 from .settings import ForecastSettings
 
 ANCHORS = 128
+# Little is lost in handing over to a good scheme, so that is done well before the limit: between these shares of it.
+HANDOVER = (0.45, 0.85)
 
 
 @dataclass(frozen=True)
@@ -41,6 +43,6 @@ def trust(novelty: Array, options: ForecastSettings) -> Array:
     """The share of the closure that is kept: far from its data it only extrapolates."""
     limit = options.novelty_limit
     if options.fallback == "best":
-        # Little is lost in handing over to a good scheme, so this begins early and ends at the limit.
-        return np.clip(2 - 2 * novelty / limit, 0.0, 1.0)
+        begin, end = (share * limit for share in HANDOVER)
+        return np.clip((end - novelty) / (end - begin), 0.0, 1.0)
     return (limit / np.maximum(novelty, limit)) ** 2

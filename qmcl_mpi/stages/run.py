@@ -56,7 +56,7 @@ def online_settings(config: Config) -> dict[str, Any]:
     """The settings that a model does not fix, so that a reused model follows the present config."""
     sections = {name: getattr(config, name).model_dump() for name in ("forecast", "resources", "evaluation")}
     if config.closure.method != "spectral":
-        sections["forecast"] = config.stored()["forecast"]  # without the keys that training has chosen
+        sections["forecast"] = config.stored()["forecast"]  # an unset fallback stays as training set it
     return {f"{name}.{key}": value for name, section in sections.items() for key, value in section.items()}
 
 

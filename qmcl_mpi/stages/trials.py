@@ -23,7 +23,7 @@ from ..storage.checksum import fingerprint
 from ..storage.model_file import write_refined
 from ..storage.trajectories import Trajectories
 from ..storage.writer import Schema, Variable
-from ..training.candidates import MINIBATCHES, Candidates, Choice, fit_of
+from ..training.candidates import MINIBATCHES, Candidates, Choice
 from ..training.descent import DivergedError, Round, Tally
 from ..training.mixture import Mixture
 from ..training.refined import Outlook, begin_round, look_at, model_arrays
@@ -161,7 +161,7 @@ class RefinedTrials(RecordedTrials):
         recipe = self._problem.recipe(choice)
         learner, lengths = self._untrained(recipe, self._outlook(recipe)), choice[MINIBATCHES]
         for rounds in range(1, len(lengths) + 1):
-            so_far = fit_of(choice) | {MINIBATCHES: lengths[:rounds]}
+            so_far = choice | {MINIBATCHES: lengths[:rounds]}
             names = [f"fit_{fingerprint(so_far)}_{i}" for i in range(len(learner.parameters))]
             if names[0] not in self._arrays:
                 self._run_round(learner, so_far)
@@ -218,8 +218,8 @@ class SpectralTrials(RecordedTrials):
     def model(self, choice: Choice) -> Model:
         problem, config = self._problem, self._problem.config.with_choice(choice)
         job = replace(problem.job, quiet=True, warns=False)
-        path = problem.stage.folder / f"trial-{fingerprint(fit_of(choice))}.h5"
-        with claim(job, path, fit_of(choice), config.stored()) as stage:
+        path = problem.stage.folder / f"trial-{fingerprint(choice)}.h5"
+        with claim(job, path, choice, config.stored()) as stage:
             if not stage.finished:
                 stage.publish(train_spectral(job, config, problem.data, stage), sealed=True)
         opened = open_model(job.team, path)

@@ -35,6 +35,7 @@ SHARED = {
     "anchor": Variable(("anchor_point", "feature"), "points that define the novelty"),
     "anchor_radius": Variable(("anchor_point",), "reach of the training data around each anchor"),
     "linear": Variable(("affine", "observable"), "least-squares fit on (1, scaled stencil)"),
+    "level_bend": Variable(("level",), "b, where a level x enters the query as log(1 + b x) / b; 0 for x itself"),
     "block_samples": Variable(("block",), "conditioning samples in each block", "i8"),
     "block_functions": Variable(("block",), "basis functions in each block", "i8"),
 }

@@ -13,7 +13,7 @@ Choice = dict[str, Any]  # {"section.key": value}
 
 STENCIL, SAMPLES = "conditioning.stencil", "conditioning.samples"
 NOISE, MINIBATCHES = "refinement.noise", "refinement.minibatches"
-NOVELTY_LIMIT = "forecast.novelty_limit"
+REGULARISATION = "measurement.regularisation"
 # By form and number of dimensions, from narrow to wide. The search starts at the second.
 STENCILS = {
     ("flux", 1): [[4], [6], [8], [10], [12]],
@@ -24,13 +24,14 @@ STENCILS = {
     ("tendency", 3): [[1, 1, 1], [3, 3, 3], [5, 5, 5]],
 }
 # The winner of the short fits meets these neighbours in a longer round: they pay only with training.
-CHALLENGERS = [(STENCIL, 1), (SAMPLES, 1), (NOISE, -1), ("measurement.regularisation", -1)]
-LIMITS = [3.0, 2.5, 2.0]  # of the novelty, from the start on
+CHALLENGERS = [(STENCIL, 1), (SAMPLES, 1), (NOISE, -1), (REGULARISATION, -1)]
+# Regularisation pays on states beyond the data, which a few validation trajectories seldom hold.
+SMOOTH_HANDICAP = 1.2  # on the error, per rung below the start
 SIZES = [2**power for power in range(1, 14)]
 COST_MARGIN = 3.0  # a candidate's online work, over that of the start
 # Per round: modelled seconds on one core in one dimension, and the fewest and most minibatches.
-ROUNDS = [(3.0, 100, 300), (8.0, 200, 600), (26.0, 600, 1600), (40.0, 900, 3200)]
-HIGHER_DIMENSIONS = 2.5  # times those seconds
+ROUNDS = [(2.5, 100, 300), (6.0, 150, 500), (22.0, 500, 1500), (30.0, 700, 2400)]
+HIGHER_DIMENSIONS = 2.0  # times those seconds
 
 
 def obstacles(given: Choice) -> list[str]:
@@ -57,18 +58,22 @@ class Candidates:
         start |= REFINABLE | {"conditioning.bandwidth_factor": 1.0}
         ladders: dict[str, list[Any]] = {STENCIL: stencils, SAMPLES: SIZES, "conditioning.whitening": [0.25, 0.5, 0.75]}
         if self.refines:
-            start |= {"closure.method": "refined", NOISE: 16.0, "measurement.regularisation": 1e-4}
+            start |= {
+                "closure.method": "refined",
+                NOISE: 16.0,
+                REGULARISATION: 0.1,
+                "conditioning.bandwidth_factor": 2.0,
+            }
             start |= {"refinement.unroll": 8 if ndim == 1 else 4, "refinement.windows": 32 if ndim == 1 else 16}
             ladders = {NOISE: [1.0, 4.0, 16.0, 64.0]} | ladders
-            ladders |= {"conditioning.bandwidth_factor": [0.5, 1.0, 2.0], "measurement.regularisation": [1e-4, 3e-2]}
+            ladders |= {"conditioning.bandwidth_factor": [1.0, 2.0], REGULARISATION: [0.001, 0.02, 0.1]}
         else:
             start |= _spectral_start(given, start)
             ladders[SAMPLES] = sorted({*SIZES, start[SAMPLES]})
             ladders["conditioning.bandwidth_factor"] = [4.0**power for power in range(-3, 3)]
             if (start | given)["measurement.kind"] != "expectation":
-                ladders["measurement.regularisation"] = [1e-7, 1e-5, 1e-3, 1e-1]
-        self.start: Choice = start | {NOVELTY_LIMIT: LIMITS[0]} | given
-        self.tighter_limits = [] if NOVELTY_LIMIT in given else LIMITS[1:]
+                ladders[REGULARISATION] = [1e-7, 1e-5, 1e-3, 1e-1]
+        self.start: Choice = start | given
         if self.start["conditioning.scaling"] != "whiten":
             del ladders["conditioning.whitening"]
         self.ladders = {key: values for key, values in ladders.items() if key not in given}
@@ -87,6 +92,11 @@ class Candidates:
             return None
         other = choice | {key: ladder[place]}
         return other if self._online_work(other) <= COST_MARGIN * self._online_work(self.start) else None
+
+    def handicap(self, choice: Choice) -> float:
+        """The factor by which a choice's validation error counts against it."""
+        ladder = self.ladders.get(REGULARISATION, []) if self.refines else []
+        return SMOOTH_HANDICAP ** sum(value > choice[REGULARISATION] for value in ladder)
 
     def _length(self, choice: Choice, index: int) -> int:
         seconds, fewest, most = ROUNDS[index]
@@ -127,19 +137,14 @@ class Candidates:
 
     @property
     def open_keys(self) -> list[str]:
-        return [*self.ladders, *[MINIBATCHES] * self.length_is_open, *[NOVELTY_LIMIT] * bool(self.tighter_limits)]
-
-
-def fit_of(choice: Choice) -> Choice:
-    """The keys that training depends on."""
-    return {key: value for key, value in choice.items() if key != NOVELTY_LIMIT}
+        return [*self.ladders, *[MINIBATCHES] * self.length_is_open]
 
 
 def _spectral_start(given: Choice, start: Choice) -> Choice:
     """Settings for the unrefined construction that suit the user's own."""
     remembers = given.get("conditioning.memory", 0) > 0 or given.get("conditioning.every", 1) > 1
     wants_basis = remembers or any(key.startswith("basis.") for key in obstacles(given))
-    choice: Choice = {"closure.method": "spectral", "conditioning.bandwidth": 2.0, "measurement.regularisation": 1e-5}
+    choice: Choice = {"closure.method": "spectral", "conditioning.bandwidth": 2.0, REGULARISATION: 1e-5}
     choice["measurement.kind"] = "local_linear" if given.get(SAMPLES) == "all" else "ridge"
     choice[SAMPLES] = max(start[SAMPLES], given.get("basis.size", 0))
     if wants_basis:

@@ -16,6 +16,7 @@ from ..kernels.scaling import Scaling, whitening_matrix
 from .tiles import Units
 
 LEVEL_GAIN = 2.0  # the RMS of each level, where all jumps together have an RMS of 1
+BEYOND_ZERO = 1.05  # a bent level is singular a little past the field's zero, which a forecast may reach
 
 
 def _scaling_matrix(recipe: Recipe, units: Units, raw: Array) -> Array:
@@ -50,6 +51,7 @@ class Features:
     stencil: Stencil
     matrix: Array
     offset: bool
+    bends: Array  # per level; see `jump_queries`
 
     @property
     def levels(self) -> int:
@@ -85,5 +87,17 @@ class Features:
         return Scaling(mean, np.ascontiguousarray((self.matrix / unit).T))
 
 
+def _bends(stencil: Stencil, units: Units, raw: Array, matrix: Array) -> Array:
+    """Fields that are positive throughout the sample get their level on a logarithmic scale."""
+    bends = np.zeros(level_count(stencil))
+    for field, zero in enumerate(-units.mean / units.unit):
+        own = stencil.field == field
+        if zero < 0 and (raw[:, own] > zero).all():
+            bends[field] = -1 / (BEYOND_ZERO * zero * matrix[field, own].sum())
+    # In single precision a slight bend would only add round-off.
+    return np.where(bends > 1e-2, bends, 0.0)
+
+
 def fit_features(recipe: Recipe, units: Units, raw: Array, offset: bool) -> Features:
-    return Features(recipe.stencil, _scaling_matrix(recipe, units, raw), offset or recipe.stencil.cells == 1)
+    stencil, matrix = recipe.stencil, _scaling_matrix(recipe, units, raw)
+    return Features(stencil, matrix, offset or stencil.cells == 1, _bends(stencil, units, raw, matrix))

@@ -42,7 +42,7 @@ class Mixture:
     def __init__(self, recipe: Recipe, features: Features, raw: Array, seen: Array, dtype: Any = np.float32) -> None:
         settings, self._features, self._dtype = recipe.conditioning, features, dtype
         scaled = raw @ features.matrix.T
-        points = jump_queries(scaled, features.levels)[:, :-1]
+        points = jump_queries(scaled, features.bends)[:, :-1]
         # Left to itself, the kernel is a quarter as wide as the mean squared distance between samples.
         spread = float(points.var(axis=0).sum()) or 1.0
         width = spread / 2 if settings.bandwidth == "auto" else float(settings.bandwidth) * features.stencil.cells
@@ -55,7 +55,9 @@ class Mixture:
         self._matrix = features.matrix.astype(dtype)
 
         self.parameters = [keys.astype(dtype), np.zeros((*self._linear.shape, len(keys)), dtype)]
-        self.rates, self.decays = [KEY_RATE, TABLE_RATE], [0.0, recipe.measurement.regularisation]
+        self.rates = [KEY_RATE, TABLE_RATE]
+        # Smaller keys are a wider kernel, and with none the closure is one linear fit.
+        self.decays = [recipe.measurement.regularisation, 0.0]
         self.begin(0)
 
     @property
@@ -74,7 +76,7 @@ class Mixture:
 
     def forward(self, raw: Array) -> tuple[Array, _Memo]:
         scaled = self._matrix @ raw
-        queries, regressors = jump_queries(scaled, self._features.levels), self._features.regressors(scaled)
+        queries, regressors = jump_queries(scaled, self._features.bends), self._features.regressors(scaled)
         weights: Array = self.keys @ queries
         weights -= weights.max(axis=1, keepdims=True)
         np.exp(np.maximum(weights, LOWEST_EXPONENT, out=weights), out=weights)
@@ -91,7 +93,7 @@ class Mixture:
         by_exponents -= np.einsum("wos,wos->ws", gradient, memo.observables)[:, None]
         by_exponents *= memo.weights
         self._by_keys += by_exponents @ memo.queries.swapaxes(1, 2)
-        by_scaled = pull_back_queries(memo.queries, self.keys.T @ by_exponents, self._features.levels)
+        by_scaled = pull_back_queries(memo.queries, self.keys.T @ by_exponents, self._features.bends)
         self._features.add_regressor_gradient(by_scaled, np.einsum("wors,wos->wrs", memo.coefficients, gradient))
         return self._matrix.T @ by_scaled
 

@@ -101,6 +101,7 @@ def model_arrays(mixture: Mixture, windows: Windows, outlook: Outlook) -> dict[s
         "fitted": fitted.reshape(kept, -1),
         "scaling_mean": scaling.mean,
         "scaling_matrix": scaling.matrix,
+        "level_bend": features.bends,
         "anchor": outlook.novelty.anchors,
         "anchor_radius": outlook.novelty.radii,
         "linear": np.linalg.lstsq(affine, outlook.seen * term_unit, rcond=1e-6)[0],

@@ -9,11 +9,10 @@ The search keeps no state: given the same scores it takes the same path, which i
 import math
 from typing import Protocol
 
-from .candidates import CHALLENGERS, NOISE, NOVELTY_LIMIT, Candidates, Choice
+from .candidates import CHALLENGERS, NOISE, Candidates, Choice
 
 WORTH_A_CHANGE = 0.95  # of the error so far; smaller gains are mostly chance
 WORTH_ANOTHER_ROUND = 0.85
-WORTH_SAFETY = 1.25
 
 
 class Trials(Protocol):
@@ -26,13 +25,18 @@ class Trials(Protocol):
         """Whether a long forecast stays bounded."""
 
 
+def _merit(candidates: Candidates, trials: Trials, choice: Choice) -> float:
+    """Less is better."""
+    return trials.error(choice) * candidates.handicap(choice)
+
+
 def _climb(candidates: Candidates, trials: Trials, best: Choice, key: str) -> Choice:
     """Go up one ladder while that pays; if the first rung does not, go down."""
     origin = best
     for direction in (1, -1):
         tried = candidates.moved(origin, key, direction)
         while tried is not None:
-            if trials.error(tried) < WORTH_A_CHANGE * trials.error(best):
+            if _merit(candidates, trials, tried) < WORTH_A_CHANGE * _merit(candidates, trials, best):
                 best = tried
             elif math.isfinite(trials.error(best)) or key != NOISE:
                 break
@@ -44,7 +48,7 @@ def _climb(candidates: Candidates, trials: Trials, best: Choice, key: str) -> Ch
 
 def _steadiest(candidates: Candidates, trials: Trials, finalists: list[Choice]) -> Choice:
     """The most accurate one that endures, with more noise if need be; failing that, the most accurate."""
-    ranked = sorted(finalists, key=trials.error)
+    ranked = sorted(finalists, key=lambda choice: _merit(candidates, trials, choice))
     for choice in ranked:
         if trials.endures(choice):
             return choice
@@ -73,17 +77,6 @@ def _train_on(candidates: Candidates, trials: Trials, best: Choice) -> Choice:
     return best
 
 
-def _fade_early(candidates: Candidates, trials: Trials, best: Choice) -> Choice:
-    """The lowest novelty limit that costs little here, since it is the safest on states that validation lacks."""
-    allowed, chosen = WORTH_SAFETY * trials.error(best), best
-    for limit in candidates.tighter_limits:
-        tighter = best | {NOVELTY_LIMIT: limit}
-        if not trials.error(tighter) < allowed:
-            break
-        chosen = tighter
-    return chosen if trials.endures(chosen) else best
-
-
 def search(candidates: Candidates, trials: Trials) -> Choice:
     best = candidates.start
     trials.error(best)
@@ -91,5 +84,4 @@ def search(candidates: Candidates, trials: Trials) -> Choice:
         best = _climb(candidates, trials, best, key)
     challengers = [candidates.moved(best, key, rungs) for key, rungs in CHALLENGERS]
     finalists = [candidates.longer(choice) or choice for choice in (best, *challengers) if choice is not None]
-    best = _train_on(candidates, trials, _steadiest(candidates, trials, finalists))
-    return _fade_early(candidates, trials, best)
+    return _train_on(candidates, trials, _steadiest(candidates, trials, finalists))

@@ -16,13 +16,14 @@ def predict(folder, out, state, names=FIELDS, steps=6, **options):
 
 
 def test_the_flux_is_the_documented_formula(refined, tmp_path):
-    names = ("scaling_mean", "scaling_matrix", "key", "fitted")
-    mean, matrix, keys, fitted = (read(refined / "model.h5", name) for name in names)
+    names = ("scaling_mean", "scaling_matrix", "key", "fitted", "level_bend")
+    mean, matrix, keys, fitted, bends = (read(refined / "model.h5", name) for name in names)
     state, parity = read(refined / "truth.h5", *FIELDS)[:, 0, 5], np.array([1, -1, 1])
 
     def seen(stencil):
         z = (stencil.ravel() - mean) @ matrix
-        levels, jumps = z[:3], z[3:]
+        levels = [np.log(1 + bends[0] * z[0]) / bends[0], z[1], np.log(1 + bends[2] * z[2]) / bends[2]]
+        jumps = z[3:]
         size = np.sqrt(jumps @ jumps + 0.15**2)
         f = np.exp(keys @ [*levels, *(len(jumps) ** 0.25 * jumps / size), np.log(size), 1]) ** 2
         coefficients = (f / f.sum() @ fitted).reshape(-1, 3)

@@ -38,7 +38,7 @@ def test_a_run_beats_the_baselines_and_says_what_it_chose(searched):
     assert training["verdict"]["sound"]
     assert f"verdict: {training['verdict']['text']}" in log
     assert training["verdict"]["text"] in page
-    assert set(training["chosen"]) == {*FIXED, "forecast.novelty_limit"}
+    assert set(training["chosen"]) == set(FIXED)
     for key, value in training["chosen"].items():
         assert f"{key} = {value}" in log
         assert f"<td>{key}</td><td>{value}</td>" in page

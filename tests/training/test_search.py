@@ -7,7 +7,7 @@ import pytest
 from support import config
 
 from qmcl_mpi.equations.euler import Euler
-from qmcl_mpi.training.candidates import MINIBATCHES, NOISE, NOVELTY_LIMIT, SAMPLES, STENCIL
+from qmcl_mpi.training.candidates import MINIBATCHES, NOISE, REGULARISATION, SAMPLES, STENCIL
 from qmcl_mpi.training.mixture import site_flops
 from qmcl_mpi.training.search import search
 from qmcl_mpi.training.validation import Span, hold_out
@@ -40,11 +40,11 @@ def test_the_search_finds_the_least_error_and_stops_when_training_no_longer_pays
 
 
 def test_given_keys_are_never_changed():
-    given = {STENCIL: [5], NOISE: 0.3, MINIBATCHES: [7, 8, 9, 10], NOVELTY_LIMIT: 5.0}
+    given = {STENCIL: [5], NOISE: 0.3, MINIBATCHES: [7, 8, 9, 10]}
     trials = MadeUp(bowl)
     found = search(candidates(given), trials)
     assert found.items() >= given.items()
-    assert {(choice[STENCIL][0], choice[NOISE], choice[NOVELTY_LIMIT]) for choice in trials.tried} == {(5, 0.3, 5.0)}
+    assert {(choice[STENCIL][0], choice[NOISE]) for choice in trials.tried} == {(5, 0.3)}
 
 
 def test_a_closure_that_endures_beats_a_more_accurate_one_that_does_not():
@@ -57,10 +57,10 @@ def test_the_noise_is_tried_beyond_failures():
     assert (found[NOISE], found[STENCIL]) == (1, [8])
 
 
-@pytest.mark.parametrize(("price", "limit"), [(0.1, 2.0), (0.4, 2.5), (1.0, 3.0)])
-def test_the_novelty_limit_falls_while_that_costs_little(price, limit):
-    trials = MadeUp(lambda choice: bowl(choice) * (1 + price * (3 - choice[NOVELTY_LIMIT])))
-    assert search(candidates(), trials)[NOVELTY_LIMIT] == limit
+@pytest.mark.parametrize(("gain", "kept"), [(0.9, 0.1), (0.7, 0.001)])
+def test_regularisation_is_lowered_only_for_a_clear_gain(gain, kept):
+    trials = MadeUp(lambda choice: bowl(choice) * gain ** [0.1, 0.02, 0.001].index(choice[REGULARISATION]))
+    assert search(candidates(), trials)[REGULARISATION] == kept
 
 
 def test_cost_bounds_the_online_work_even_where_size_always_pays():
