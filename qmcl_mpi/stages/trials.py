@@ -26,7 +26,7 @@ from ..storage.writer import Schema, Variable
 from ..training.candidates import MINIBATCHES, Candidates, Choice
 from ..training.descent import DivergedError, Round, Tally
 from ..training.mixture import Mixture
-from ..training.refined import Outlook, begin_round, look_at, model_arrays
+from ..training.refined import Outlook, begin_round, look_at, model_arrays, start_mixture
 from ..training.unrolling import Learner
 from ..training.validation import ClosureMaker, Course, model_closure
 from ..training.windows import Windows
@@ -155,7 +155,7 @@ class RefinedTrials(RecordedTrials):
         return self._outlooks[name]
 
     def _untrained(self, recipe: Recipe, outlook: Outlook) -> Learner:
-        return Mixture(recipe, outlook.features, outlook.raw, outlook.seen)
+        return start_mixture(self._windows, outlook, recipe)
 
     def _trained(self, choice: Choice) -> Learner:
         recipe = self._problem.recipe(choice)

@@ -10,9 +10,11 @@ from .mixture import site_flops
 from .refined import minibatch_seconds
 
 Choice = dict[str, Any]  # {"section.key": value}
+Ladders = dict[str, list[Any]]  # per key, its values in rising order; keys are tried in the order given
 
 STENCIL, SAMPLES = "conditioning.stencil", "conditioning.samples"
 NOISE, MINIBATCHES = "refinement.noise", "refinement.minibatches"
+WHITENING, BANDWIDTH = "conditioning.whitening", "conditioning.bandwidth_factor"
 REGULARISATION = "measurement.regularisation"
 # By form and number of dimensions, from narrow to wide. The search starts at the second.
 STENCILS = {
@@ -28,6 +30,7 @@ CHALLENGERS = [(STENCIL, 1), (SAMPLES, 1), (NOISE, -1), (REGULARISATION, -1)]
 # Regularisation pays on states beyond the data, which a few validation trajectories seldom hold.
 SMOOTH_HANDICAP = 1.2  # on the error, per rung below the start
 SIZES = [2**power for power in range(1, 14)]
+BASIS_SIZE = 48  # where the user's keys call for a basis
 COST_MARGIN = 3.0  # a candidate's online work, over that of the start
 # Per round: modelled seconds on one core in one dimension, and the fewest and most minibatches.
 ROUNDS = [(2.5, 100, 300), (6.0, 150, 500), (22.0, 500, 1500), (30.0, 700, 2400)]
@@ -52,30 +55,14 @@ class Candidates:
         self._given, self._recipe_of, ndim = given, recipe_of, geometry.grid.ndim
         self._effort = max(1.0, cost) * (1 if ndim == 1 else HIGHER_DIMENSIONS)
         self.refines = not obstacles(given)
-        stencils = STENCILS[geometry.form, ndim]
-        size = min(SIZES, key=lambda n: abs(math.log(n / (cost * (64 if ndim == 1 else 32)))))
-        start = {STENCIL: stencils[1], SAMPLES: size, "conditioning.scaling": "whiten", "conditioning.whitening": 0.5}
-        start |= REFINABLE | {"conditioning.bandwidth_factor": 1.0}
-        ladders: dict[str, list[Any]] = {STENCIL: stencils, SAMPLES: SIZES, "conditioning.whitening": [0.25, 0.5, 0.75]}
-        if self.refines:
-            start |= {
-                "closure.method": "refined",
-                NOISE: 16.0,
-                REGULARISATION: 0.1,
-                "conditioning.bandwidth_factor": 2.0,
-            }
-            start |= {"refinement.unroll": 8 if ndim == 1 else 4, "refinement.windows": 32 if ndim == 1 else 16}
-            ladders = {NOISE: [1.0, 4.0, 16.0, 64.0]} | ladders
-            ladders |= {"conditioning.bandwidth_factor": [1.0, 2.0], REGULARISATION: [0.001, 0.02, 0.1]}
-        else:
-            start |= _spectral_start(given, start)
-            ladders[SAMPLES] = sorted({*SIZES, start[SAMPLES]})
-            ladders["conditioning.bandwidth_factor"] = [4.0**power for power in range(-3, 3)]
-            if (start | given)["measurement.kind"] != "expectation":
-                ladders[REGULARISATION] = [1e-7, 1e-5, 1e-3, 1e-1]
+        stencils, wanted = STENCILS[geometry.form, ndim], cost * (64 if ndim == 1 else 32)
+        size = min(SIZES, key=lambda size: abs(math.log(size / wanted)))
+        start = REFINABLE | {STENCIL: stencils[1], SAMPLES: size, "conditioning.scaling": "whiten", WHITENING: 0.5}
+        ladders: Ladders = {STENCIL: stencils, SAMPLES: SIZES, WHITENING: [0.25, 0.5, 0.75]}
+        start, ladders = _refined(ndim, start, ladders) if self.refines else _unrefined(given, start, ladders)
         self.start: Choice = start | given
         if self.start["conditioning.scaling"] != "whiten":
-            del ladders["conditioning.whitening"]
+            del ladders[WHITENING]
         self.ladders = {key: values for key, values in ladders.items() if key not in given}
         if self.refines:
             self.start[MINIBATCHES] = given[MINIBATCHES][:1] if MINIBATCHES in given else [self._length(self.start, 0)]
@@ -140,16 +127,28 @@ class Candidates:
         return [*self.ladders, *[MINIBATCHES] * self.length_is_open]
 
 
-def _spectral_start(given: Choice, start: Choice) -> Choice:
-    """Settings for the unrefined construction that suit the user's own."""
-    remembers = given.get("conditioning.memory", 0) > 0 or given.get("conditioning.every", 1) > 1
-    wants_basis = remembers or any(key.startswith("basis.") for key in obstacles(given))
-    choice: Choice = {"closure.method": "spectral", "conditioning.bandwidth": 2.0, REGULARISATION: 1e-5}
-    choice["measurement.kind"] = "local_linear" if given.get(SAMPLES) == "all" else "ridge"
-    choice[SAMPLES] = max(start[SAMPLES], given.get("basis.size", 0))
-    if wants_basis:
-        samples: Any = given.get(SAMPLES, choice[SAMPLES])
-        size = min(48, given.get("basis.rank", 48), 48 if samples == "all" else max(1, samples // 2))
-        choice |= {"basis.kind": "joint", "basis.size": size, "basis.stencil": given.get(STENCIL, start[STENCIL])}
-        choice |= {"basis.scaling": "whiten", "basis.whitening": 0.5, "basis.bandwidth": 4.0, "basis.floor": 0.01}
-    return choice
+def _refined(ndim: int, start: Choice, ladders: Ladders) -> tuple[Choice, Ladders]:
+    """The noise is settled first: until a closure is stable, nothing else can be told apart."""
+    own = {"closure.method": "refined", NOISE: 16.0, REGULARISATION: 0.1, BANDWIDTH: 2.0}
+    minibatch = {"refinement.unroll": 8 if ndim == 1 else 4, "refinement.windows": 32 if ndim == 1 else 16}
+    ladders = {NOISE: [1.0, 4.0, 16.0, 64.0], **ladders, BANDWIDTH: [1.0, 2.0], REGULARISATION: [0.001, 0.02, 0.1]}
+    return start | own | minibatch, ladders
+
+
+def _unrefined(given: Choice, start: Choice, ladders: Ladders) -> tuple[Choice, Ladders]:
+    """Settings for the spectral construction alone that suit the user's own."""
+    start = start | {"closure.method": "spectral", "conditioning.bandwidth": 2.0, BANDWIDTH: 1.0, REGULARISATION: 1e-5}
+    start["measurement.kind"] = "local_linear" if given.get(SAMPLES) == "all" else "ridge"
+    start[SAMPLES] = max(start[SAMPLES], given.get("basis.size", 0))
+    settled = start | given
+    remembers = settled["conditioning.memory"] > 0 or settled["conditioning.every"] > 1
+    if remembers or any(key.startswith("basis.") for key in obstacles(given)):
+        size = min(BASIS_SIZE, given.get("basis.rank", BASIS_SIZE))
+        if settled[SAMPLES] != "all":
+            size = min(size, max(1, settled[SAMPLES] // 2))
+        start |= {"basis.kind": "joint", "basis.size": size, "basis.stencil": settled[STENCIL]}
+        start |= {"basis.scaling": "whiten", "basis.whitening": 0.5, "basis.bandwidth": 4.0, "basis.floor": 0.01}
+    ladders = ladders | {SAMPLES: sorted({*SIZES, start[SAMPLES]}), BANDWIDTH: [4.0**power for power in range(-3, 3)]}
+    if settled["measurement.kind"] != "expectation":
+        ladders[REGULARISATION] = [1e-7, 1e-5, 1e-3, 1e-1]
+    return start, ladders

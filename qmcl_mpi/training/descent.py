@@ -20,7 +20,7 @@ RUNAWAY, SETBACK = 100.0, 5.0  # times the error at a round's start: the most du
 ROUND_OFF = 1e-7  # the least error that single precision can tell
 PROBES = 4  # minibatches on which the error at the start is measured
 OUTLIER = 30.0  # times the typical error
-LEVEL_MEMORY, NORM_MEMORY = 0.98, 0.95
+LEVEL_MEMORY, NORM_MEMORY = 0.98, 0.95  # of the running means in `Tally`
 
 
 class DivergedError(QmclError):
@@ -77,9 +77,8 @@ class Round:
         if self._unrolling is not None:
             batch = windows.draw((self._index, tally.attempt, number), steps_in_round(self._index, windows.unroll))
             level, loudness = tally.level or 1.0, self._noise * batch.loudness
-            tape = self._unrolling.forward(
-                self._learner, batch.truth, tally.level * loudness[:, None, None] * batch.noise
-            )
+            first_error = tally.level * loudness[:, None, None] * batch.noise
+            tape = self._unrolling.forward(self._learner, batch.truth, first_error)
             # A window counts by its error relative to what it began with, or the loudest would outweigh the rest.
             weights = 1 / (level * np.hypot(1, loudness) * np.sqrt(tape.losses + LOSS_FLOOR * level**2))
             each = self._unrolling.backward(self._learner, batch.truth, tape, weights)
@@ -112,8 +111,9 @@ class Round:
         level = max(float(np.minimum(errors, OUTLIER * tally.level).mean()), ROUND_OFF)
         tally.level += (1 - LEVEL_MEMORY) * (level - tally.level)
         if norm := math.sqrt(np.square(gradient, dtype=float).sum()):
-            clipped = min(norm, 2 * tally.norm or norm)
-            tally.norm += (1 - NORM_MEMORY) * (clipped - tally.norm) if tally.norm else clipped
+            tally.norm = tally.norm or norm
+            clipped = min(norm, 2 * tally.norm)
+            tally.norm += (1 - NORM_MEMORY) * (clipped - tally.norm)
             self._descend(gradient * np.float32(clipped / norm / tally.norm))
         tally.done += 1
         return tally.done < self._length or min(level, tally.level) < SETBACK * tally.first_level

@@ -13,6 +13,7 @@ from ..base import Array
 from ..closure.jumps import jump_queries, pull_back_queries
 from ..closure.settings import Recipe
 from ..kernels.gaussian import Points
+from ..parallel.partition import share
 from ..parallel.team import Team
 from .features import Features
 from .selection import choose_samples
@@ -36,18 +37,34 @@ class Mixture:
 
     Pivoted Cholesky picks the conditioning set from the sample ``raw``, the keys are those of a Gaussian
     kernel around it, and every Bᵢ is the least-squares fit to the observables ``seen``. The parameters are the
-    keys, and the departures of the Bᵢ from that fit.
+    keys, and the departures of the Bᵢ from that fit. With a ``team``, which shares the pivoting, building it is
+    collective.
     """
 
-    def __init__(self, recipe: Recipe, features: Features, raw: Array, seen: Array, dtype: Any = np.float32) -> None:
+    def __init__(
+        self,
+        recipe: Recipe,
+        features: Features,
+        raw: Array,
+        seen: Array,
+        dtype: Any = np.float32,
+        team: Team | None = None,
+    ) -> None:
         settings, self._features, self._dtype = recipe.conditioning, features, dtype
         scaled = raw @ features.matrix.T
         points = jump_queries(scaled, features.bends)[:, :-1]
         # Left to itself, the kernel is a quarter as wide as the mean squared distance between samples.
         spread = float(points.var(axis=0).sum()) or 1.0
         width = spread / 2 if settings.bandwidth == "auto" else float(settings.bandwidth) * features.stencil.cells
-        everyone = Points(len(points), slice(0, len(points)), points.__getitem__)
-        chosen = choose_samples(Team(), everyone, 2 * spread, int(settings.samples), (recipe.seed, SELECTION))
+        team = team or Team()
+        own = share(len(points), team.size, team.rank)
+        chosen = choose_samples(
+            team,
+            Points(len(points), own, points[own].__getitem__),
+            2 * spread,
+            int(settings.samples),
+            (recipe.seed, SELECTION),
+        )
         centres, self.samples = points[chosen], scaled[chosen]
         keys = np.column_stack([2 * centres, -(centres**2).sum(axis=1)]) / (width * settings.bandwidth_factor)
 

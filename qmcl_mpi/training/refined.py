@@ -59,6 +59,14 @@ def look_at(system: System, windows: Windows, recipe: Recipe) -> Outlook:
     return Outlook(features, raw, seen, novelty, Unrolling(windows, recipe.stencil) if windows.count else None)
 
 
+def start_mixture(windows: Windows, outlook: Outlook, recipe: Recipe) -> Mixture:
+    """Collective. A large conditioning set is picked from a larger sample, by all ranks together."""
+    wanted = 4 * int(recipe.conditioning.samples)
+    if wanted <= SAMPLE_SIZE:
+        return Mixture(recipe, outlook.features, outlook.raw, outlook.seen)
+    return Mixture(recipe, outlook.features, *windows.sample(recipe.stencil, wanted), team=windows.team)
+
+
 def begin_round(learner: Learner, windows: Windows, outlook: Outlook, recipe: Recipe) -> Round:
     """The last round of the recipe, for a learner that has been through the others."""
     assert recipe.refinement is not None

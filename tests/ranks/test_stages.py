@@ -46,6 +46,7 @@ REFINED = {
         FIXED,
         {"refinement.windows": 3, "grid.boundary": "wall", "validation.initial": [], "forecast.novelty_limit": 1.0},
     ),
+    "a set larger than the sample": gas(FIXED, {"conditioning.samples": 150, "refinement.minibatches": [5]}),
     "a square": gas(
         FIXED, SQUARE, {"grid.boundary": ["wall", "periodic"], "grid.cells": [20, 14], "grid.fine_cells": [40, 28]}
     ),
@@ -53,9 +54,11 @@ REFINED = {
 
 
 @pytest.mark.parametrize("case", REFINED)
-def test_refinement_gives_the_one_rank_model(case, team, shared):
+def test_refinement_gives_the_one_rank_model(case, team, shared, monkeypatch):
     """So the minibatches, the gradients and the choices are the same too."""
     settings = REFINED[case]
+    if case == "a set larger than the sample":
+        monkeypatch.setattr("qmcl_mpi.training.refined.SAMPLE_SIZE", 100)
     data = qmcl_mpi.generate(settings, shared / "data.h5", quiet=True)
 
     def stages(name, comm, grids):

@@ -112,7 +112,8 @@ def test_keys_that_rule_out_refinement_are_kept_with_a_warning(given, refined, t
     settings = config(grid, sizes, {"training.samples": 8}, given, name="euler")
     data = qmcl_mpi.generate(settings, tmp_path / "data.h5")
     model = qmcl_mpi.train(settings, data, tmp_path / "model.h5")
-    assert all(key in capsys.readouterr().err for key in list(given)[:1])
+    warning = capsys.readouterr().err
+    assert all(key in warning for key in given)
     assert {key: chosen(model).value(key) for key in given} == given
     assert len({trial["error"] for trial in read_summary(model)["trials"]}) > 2
     again = qmcl_mpi.train(chosen(model), data, tmp_path / "again.h5")
