@@ -25,10 +25,10 @@ STENCILS = {
     ("tendency", 2): [[1, 1], [3, 3], [5, 5], [7, 7]],
     ("tendency", 3): [[1, 1, 1], [3, 3, 3], [5, 5, 5]],
 }
-# The winner of the short fits meets these neighbours in a longer round: they pay only with training.
-CHALLENGERS = [(STENCIL, 1), (SAMPLES, 1), (NOISE, -1), (REGULARISATION, -1)]
+# By round, the neighbours (key, rungs) that the best so far meets there: these pay only with longer training.
+CHALLENGERS = {2: [(STENCIL, 1), (SAMPLES, 1), (NOISE, -1)], 3: [(REGULARISATION, -1)]}
 # Regularisation pays on states beyond the data, which a few validation trajectories seldom hold.
-SMOOTH_HANDICAP = 1.2  # on the error, per rung below the start
+SMOOTH_HANDICAP = 1.15  # on the error, per rung below the start
 SIZES = [2**power for power in range(1, 14)]
 BASIS_SIZE = 48  # where the user's keys call for a basis
 COST_MARGIN = 3.0  # a candidate's online work, over that of the start
@@ -80,6 +80,10 @@ class Candidates:
         other = choice | {key: ladder[place]}
         return other if self._online_work(other) <= COST_MARGIN * self._online_work(self.start) else None
 
+    def challengers(self, choice: Choice, round_number: int) -> list[Choice]:
+        found = (self.moved(choice, key, rungs) for key, rungs in CHALLENGERS.get(round_number, []))
+        return [other for other in found if other is not None]
+
     def handicap(self, choice: Choice) -> float:
         """The factor by which a choice's validation error counts against it."""
         ladder = self.ladders.get(REGULARISATION, []) if self.refines else []
@@ -118,9 +122,11 @@ class Candidates:
         whole, recipe = self.start, self._recipe_of(self.start)
         while longer := self.longer(whole):
             whole = longer
-        fits = [1 + 2 * len(self.ladders), 1 + sum(key in self.ladders for key, _ in CHALLENGERS)]
         rounds = [length * minibatch_seconds(recipe, i, share) for i, length in enumerate(whole[MINIBATCHES])]
-        return sum(count * seconds for count, seconds in zip(fits, rounds, strict=False)) + sum(rounds[2:])
+        short_fits = sum(min(2, len(ladder) - 1) for ladder in self.ladders.values()) * rounds[0]
+        # A challenger is trained from the start.
+        challenges = sum(len(self.challengers(self.start, number)) * sum(rounds[:number]) for number in CHALLENGERS)
+        return sum(rounds) + short_fits + challenges
 
     @property
     def open_keys(self) -> list[str]:
@@ -131,7 +137,7 @@ def _refined(ndim: int, start: Choice, ladders: Ladders) -> tuple[Choice, Ladder
     """The noise is settled first: until a closure is stable, nothing else can be told apart."""
     own = {"closure.method": "refined", NOISE: 16.0, REGULARISATION: 0.1, BANDWIDTH: 2.0}
     minibatch = {"refinement.unroll": 8 if ndim == 1 else 4, "refinement.windows": 32 if ndim == 1 else 16}
-    ladders = {NOISE: [1.0, 4.0, 16.0, 64.0], **ladders, BANDWIDTH: [1.0, 2.0], REGULARISATION: [0.001, 0.02, 0.1]}
+    ladders = {NOISE: [1.0, 4.0, 16.0, 64.0], **ladders, BANDWIDTH: [1.0, 2.0], REGULARISATION: [0.005, 0.1]}
     return start | own | minibatch, ladders
 
 

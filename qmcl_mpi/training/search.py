@@ -1,7 +1,7 @@
 """The order in which the automatic closure tries its candidates.
 
-Short fits settle one key after another. The winner then meets a few of its neighbours in a longer round. The best
-of those is trained on for as long as that lowers the validation error.
+Short fits settle one key after another. The winner then meets a few of its neighbours in longer rounds,
+for as long as those lower the validation error.
 
 The search keeps no state: given the same scores it takes the same path, which is how a stopped one goes on.
 """
@@ -9,10 +9,10 @@ The search keeps no state: given the same scores it takes the same path, which i
 import math
 from typing import Protocol
 
-from .candidates import CHALLENGERS, NOISE, Candidates, Choice
+from .candidates import MINIBATCHES, NOISE, Candidates, Choice
 
 WORTH_A_CHANGE = 0.95  # of the error so far; smaller gains are mostly chance
-WORTH_ANOTHER_ROUND = 0.85
+WORTH_ANOTHER_ROUND = 0.75
 
 
 class Trials(Protocol):
@@ -46,33 +46,23 @@ def _climb(candidates: Candidates, trials: Trials, best: Choice, key: str) -> Ch
     return best
 
 
-def _steadiest(candidates: Candidates, trials: Trials, finalists: list[Choice]) -> Choice:
-    """The most accurate one that endures, with more noise if need be; failing that, the most accurate."""
+def _steadiest(candidates: Candidates, trials: Trials, finalists: list[Choice], retries: int) -> Choice:
+    """The best one that endures, with up to ``retries`` more rungs of noise if need be; failing that, the best."""
     ranked = sorted(finalists, key=lambda choice: _merit(candidates, trials, choice))
-    for choice in ranked:
-        if trials.endures(choice):
-            return choice
-    noisier = candidates.moved(ranked[0], NOISE, 1)
-    while noisier is not None:
-        if trials.endures(noisier):
-            return noisier
-        noisier = candidates.moved(noisier, NOISE, 1)
-    return ranked[0]
+    noisier = [candidates.moved(ranked[0], NOISE, rungs) for rungs in range(1, retries + 1)]
+    return next((choice for choice in (*ranked, *noisier) if choice and trials.endures(choice)), ranked[0])
 
 
 def _train_on(candidates: Candidates, trials: Trials, best: Choice) -> Choice:
     """Add rounds while they pay, or else all those that the user asked for."""
     while (longer := candidates.longer(best)) is not None:
-        if not candidates.length_is_open:
-            best = longer
-            continue
-        if not trials.endures(longer) and (noisier := candidates.moved(longer, NOISE, 1)):
-            longer = noisier  # a longer fit that has turned unstable gets one more try
+        finalists = [longer, *candidates.challengers(longer, len(longer[MINIBATCHES]))]
+        longer = _steadiest(candidates, trials, finalists, retries=1)
         before, after = trials.error(best), trials.error(longer)
-        if (not trials.endures(longer), after) >= (not trials.endures(best), before):
-            break
-        best = longer
-        if after > WORTH_ANOTHER_ROUND * before:
+        is_better = after < before if trials.endures(longer) == trials.endures(best) else trials.endures(longer)
+        if is_better or not candidates.length_is_open:
+            best = longer
+        if candidates.length_is_open and not (is_better and after < WORTH_ANOTHER_ROUND * before):
             break
     return best
 
@@ -82,6 +72,5 @@ def search(candidates: Candidates, trials: Trials) -> Choice:
     trials.error(best)
     for key in candidates.ladders:
         best = _climb(candidates, trials, best, key)
-    challengers = [candidates.moved(best, key, rungs) for key, rungs in CHALLENGERS]
-    finalists = [candidates.longer(choice) or choice for choice in (best, *challengers) if choice is not None]
-    return _train_on(candidates, trials, _steadiest(candidates, trials, finalists))
+    finalists = [candidates.longer(choice) or choice for choice in (best, *candidates.challengers(best, 2))]
+    return _train_on(candidates, trials, _steadiest(candidates, trials, finalists, retries=3))

@@ -57,10 +57,12 @@ def test_the_noise_is_tried_beyond_failures():
     assert (found[NOISE], found[STENCIL]) == (1, [8])
 
 
-@pytest.mark.parametrize(("gain", "kept"), [(0.9, 0.1), (0.7, 0.001)])
-def test_regularisation_is_lowered_only_for_a_clear_gain(gain, kept):
-    trials = MadeUp(lambda choice: bowl(choice) * gain ** [0.1, 0.02, 0.001].index(choice[REGULARISATION]))
-    assert search(candidates(), trials)[REGULARISATION] == kept
+@pytest.mark.parametrize(("gain", "kept"), [(0.9, 0.1), (0.7, 0.005)])
+def test_regularisation_is_lowered_only_for_a_clear_gain_which_may_show_late(gain, kept):
+    def error(choice):
+        return bowl(choice) * (gain if choice[REGULARISATION] < 0.1 and len(choice[MINIBATCHES]) > 2 else 1)
+
+    assert search(candidates(), MadeUp(error))[REGULARISATION] == kept
 
 
 def test_cost_bounds_the_online_work_even_where_size_always_pays():
