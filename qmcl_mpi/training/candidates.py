@@ -54,6 +54,7 @@ class Candidates:
     def __init__(self, geometry: Geometry, given: Choice, cost: float, recipe_of: Callable[[Choice], Recipe]) -> None:
         self._given, self._recipe_of, ndim = given, recipe_of, geometry.grid.ndim
         self._effort = max(1.0, cost) * (1 if ndim == 1 else HIGHER_DIMENSIONS)
+        self._rounds = len(ROUNDS) if cost > 1 else len(ROUNDS) - 1  # the last gains little for its time
         self.refines = not obstacles(given)
         stencils, wanted = STENCILS[geometry.form, ndim], cost * (64 if ndim == 1 else 32)
         size = min(SIZES, key=lambda size: abs(math.log(size / wanted)))
@@ -101,7 +102,7 @@ class Candidates:
     def longer(self, choice: Choice) -> Choice | None:
         """The choice with one more round of refinement; None after the last."""
         done = choice.get(MINIBATCHES, [])
-        if self.length_is_open and len(done) < len(ROUNDS):
+        if self.length_is_open and len(done) < self._rounds:
             # The second round compares models of different sizes, and gives them all the same minibatches.
             return choice | {MINIBATCHES: [*done, self._length(self.start if len(done) == 1 else choice, len(done))]}
         wanted = self._given.get(MINIBATCHES, [])
