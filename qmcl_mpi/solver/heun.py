@@ -18,6 +18,15 @@ from ..parallel.team import Team
 from .limiter import Limiter
 
 Flux = Callable[[Array, float, int], Array | None]
+DAMPING = 0.25  # the share of the shortest wave that goes in a step, where a closure has faded wholly
+
+
+def _damping_flux(time_step: float, u: Array, dx: float, axis: int) -> Array:
+    """A fourth-order filter; two ghost cells.
+
+    A scheme without dissipation would keep the grid-scale waves that made the closure fade, and blow up on them.
+    """
+    return DAMPING / 16 * dx / time_step / (u.ndim - 2) * np.diff(u, 3)
 
 
 class Fault(NamedTuple):
@@ -44,9 +53,8 @@ class Solver:
         self._halo = geometry.halo(team, boxes, system.halo)
         self._near = geometry.halo(team, boxes, 1)
         self.faces = Faces(geometry, team, boxes)
-        self._muscl: Flux | None = None
-        if isinstance(system, ConservationLaw):
-            self._wide, self._muscl = geometry.halo(team, boxes, 2), partial(muscl_flux, system)
+        self._wide = geometry.halo(team, boxes, 2)
+        self._muscl: Flux | None = partial(muscl_flux, system) if isinstance(system, ConservationLaw) else None
         self._flux_halo: Halo = self._halo
         self._flux: Flux = system.flux
         if muscl:
@@ -130,13 +138,14 @@ class Solver:
         """One step with the estimate's terms frozen, and per cell the smallest share of them that was applied.
 
         Where it has doubt, that share of the difference between MUSCL and the coarse scheme joins the terms.
+        A flux that has no MUSCL gets that share of a damping instead.
         """
         is_flux, doubt = self.geometry.form == "flux", estimate.doubt
         arriving = self.faces.start(estimate.terms, estimate.wall_terms) if is_flux else None
         low, fluxes = self._euler(u)
         # Fluxes are held per axis at all faces, and a tendency as a list of one.
         frozen, doubts = arriving() if arriving else [estimate.terms], []
-        if doubt is not None and self._muscl is not None:
+        if doubt is not None and (is_flux or self._muscl is not None):
             in_doubt = any(values.any() for values in (doubt, *(estimate.wall_doubt or {}).values()))
             if self.team.max(int(in_doubt)):
                 doubts = self.faces.start(doubt, estimate.wall_doubt)() if is_flux else [doubt]
@@ -144,17 +153,19 @@ class Solver:
         for second in (False, True):
             if second:
                 low, fluxes = self._euler(state)
-            used = self._with_muscl(state, fluxes, frozen, doubts) if doubts else frozen
+            used = self._with_fallback(state, fluxes, frozen, doubts) if doubts else frozen
             if limit and self._limiter.active:
                 used = (self._limit_faces if is_flux else self._limit_cells)(low, used, applied)
             state = low
             state += self._convergence(used, self._dt) if is_flux else self._dt * used[0]
         return 0.5 * (u + state), applied
 
-    def _with_muscl(self, u: Array, fluxes: list[Array], terms: list[Array], doubts: list[Array]) -> list[Array]:
-        assert self._muscl is not None
-        better = self._fluxes(self._wide.pad(u), self._muscl)
-        gains = [high - low for high, low in zip(better, fluxes, strict=True)]
+    def _with_fallback(self, u: Array, fluxes: list[Array], terms: list[Array], doubts: list[Array]) -> list[Array]:
+        padded = self._wide.pad(u)
+        if self._muscl is None:
+            gains = self._fluxes(padded, partial(_damping_flux, self._dt))
+        else:
+            gains = [high - low for high, low in zip(self._fluxes(padded, self._muscl), fluxes, strict=True)]
         if self.geometry.form == "tendency":
             gains = [self._convergence(gains, 1.0)]
         parts = zip(terms, doubts, gains, strict=True)

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 from qmcl_mpi.equations.euler import Euler
 from qmcl_mpi.equations.shallow_water import ShallowWater
-from qmcl_mpi.equations.system import geometry_of
+from qmcl_mpi.equations.system import System, geometry_of
 from qmcl_mpi.grid.estimate import Estimate
 from qmcl_mpi.grid.geometry import Grid
 from qmcl_mpi.parallel.team import Team
@@ -46,3 +46,17 @@ def test_any_limited_flux_keeps_the_pressure_positive(seed, decades, doubts):
         later = solver.closed_step(state, Estimate(10**decades * rng.normal(size=state.shape), doubt=doubt), True)[0]
     assert gas.pressure(later).min() > 0
     np.testing.assert_allclose(later.sum(axis=2), state.sum(axis=2), rtol=1e-13)
+
+
+def test_where_there_is_no_muscl_doubt_damps_the_shortest_waves_alone():
+    class Still(System):
+        def flux(self, u, dx, axis):
+            return 0 * u[..., 1:]
+
+    grid = Grid((64,), (0.0,), (3.0,), (True,))
+    solver = Solver(Still(), geometry_of(Still(), grid, 0.1), Team(), [grid.whole])
+    waves = np.array([[np.cos(np.pi * np.arange(64)), np.sin(2 * np.pi * np.arange(64) / 64)]])
+    for doubt, left in ((1.0, 1 - 0.25 + 0.25**2 / 2), (0.0, 1.0)):
+        later = solver.closed_step(waves, Estimate(0 * waves, doubt=np.full(waves.shape, doubt)), True)[0]
+        np.testing.assert_allclose(later[0, 0], left * waves[0, 0])
+        np.testing.assert_allclose(later[0, 1], waves[0, 1], atol=1e-5)
