@@ -20,9 +20,7 @@ from .automatic import train_validated, validation_identity
 from .predict import read_summary
 from .spectral import train_spectral
 
-POINTER = (
-    'train: this is the paper\'s method, untuned. closure.method = "auto" chooses its own settings (docs/guide.md)'
-)
+POINTER = 'train: no closure is set, so this is the untuned spectral one; try closure.method = "auto" (docs/guide.md)'
 
 
 def training_identity(config: Config, system: System) -> dict[str, Any]:

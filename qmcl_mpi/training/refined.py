@@ -31,7 +31,7 @@ def needs_offset(system: System, geometry: Geometry) -> bool:
     A tendency may. So may a flux where the truth is another system, but not between walls, where even a
     uniform flux would change a uniform state.
     """
-    return geometry.form == "tendency" or (system.fine() != system and all(geometry.grid.periodic))
+    return geometry.form == "tendency" or (system.fine() is not system and all(geometry.grid.periodic))
 
 
 @dataclass(frozen=True)
@@ -50,12 +50,9 @@ def look_at(system: System, windows: Windows, recipe: Recipe) -> Outlook:
     raw, seen = windows.sample(recipe.stencil, SAMPLE_SIZE)
     features = fit_features(recipe, windows.units, raw, needs_offset(system, windows.geometry))
     scaled = raw @ features.matrix.T
-    novelty = fit_novelty(
-        Team(), Points(len(scaled), slice(0, len(scaled)), scaled.__getitem__), (recipe.seed, NOVELTY)
-    )
-    novelty = widen_novelty(
-        windows.team, novelty, (rows @ features.matrix.T for rows in windows.stencils(recipe.stencil))
-    )
+    sample = Points(len(scaled), slice(0, len(scaled)), scaled.__getitem__)
+    all_own = (rows @ features.matrix.T for rows in windows.stencils(recipe.stencil))
+    novelty = widen_novelty(windows.team, fit_novelty(Team(), sample, (recipe.seed, NOVELTY)), all_own)
     return Outlook(features, raw, seen, novelty, Unrolling(windows, recipe.stencil) if windows.count else None)
 
 

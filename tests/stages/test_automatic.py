@@ -140,9 +140,14 @@ def test_a_config_with_no_closure_sections_keeps_its_meaning_and_points_here(ref
     assert np.array_equal(read(tmp_path / "bare.h5", "basis"), read(tmp_path / "set.h5", "basis"))
 
 
-def test_stopping_again_and_again_gives_the_same_model(tmp_path):
+@pytest.mark.parametrize("refines", [True, False])
+def test_stopping_again_and_again_gives_the_same_model(refines, tmp_path):
     open_key = {key: value for key, value in FIXED.items() if key != "refinement.noise"}
     settings = gas(open_key, {"refinement.minibatches": [8, 8]})
+    if not refines:
+        problem = {key: value for key, value in (QUICK | FIXED).items() if not key.startswith("refinement")}
+        del problem["conditioning.whitening"]
+        settings = config(problem, {"basis.size": 6}, name="euler")
     data = qmcl_mpi.generate(settings, tmp_path / "data.h5")
     stops = 0
     while not (tmp_path / "stopped.h5").exists():
@@ -158,8 +163,10 @@ def test_stopping_again_and_again_gives_the_same_model(tmp_path):
             stops += 1
             assert stops < 100
     straight = qmcl_mpi.train(settings, data, tmp_path / "straight.h5", quiet=True)
-    assert stops > 15
-    assert same_model(tmp_path / "stopped.h5", straight)
+    assert stops > (15 if refines else 6)
+    np.testing.assert_allclose(
+        read(tmp_path / "stopped.h5", "fitted"), read(straight, "fitted"), atol=0 if refines else 1e-7, rtol=0
+    )
     assert read_summary(tmp_path / "stopped.h5")["trials"] == read_summary(straight)["trials"]
 
 
