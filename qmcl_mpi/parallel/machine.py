@@ -3,7 +3,9 @@
 import os
 import resource
 import sys
+from contextlib import AbstractContextManager
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -54,6 +56,13 @@ def limit_blas_threads(team: Team) -> None:
         from threadpoolctl import threadpool_limits
 
         threadpool_limits(threads)
+
+
+def one_blas_thread() -> AbstractContextManager[Any]:
+    """For products too small to share, whose rounding would otherwise depend on the number of threads."""
+    from threadpoolctl import threadpool_limits
+
+    return threadpool_limits(1)
 
 
 def node_memory() -> int:

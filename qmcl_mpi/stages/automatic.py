@@ -8,6 +8,7 @@ from typing import Any
 
 from ..equations.system import System
 from ..errors import InputError, QmclError
+from ..parallel.machine import one_blas_thread
 from ..runtime.inputs import open_data
 from ..runtime.job import Job
 from ..runtime.stage import Stage
@@ -97,7 +98,9 @@ def train_validated(job: Job, config: Config, system: System, data: Trajectories
     with ExitStack() as files:
         problem, untrained = pose(job, config, system, data, stage, files)
         candidates = problem.candidates
-        if not candidates.refines:
+        if candidates.refines:
+            files.enter_context(one_blas_thread())
+        else:
             keys = ", ".join(obstacles(config.given()))
             job.warn(
                 f"refinement covers only memoryless ridge closures without a basis. To keep your {keys}, the other "
