@@ -5,7 +5,7 @@ output that is up to date is left alone; one made differently is replaced only w
 """
 
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -70,11 +70,12 @@ def predict(
     steps: int | None = None,
     overrides: Mapping[str, Any] | None = None,
     system: str | None = None,
+    boundary: str | Sequence[str] | None = None,
     comm: Any = None,
     overwrite: bool = False,
     quiet: bool = False,
 ) -> Path:
-    """Forecast from the first time of each trajectory in ``initial``.
+    """Forecast from the first time of each trajectory in ``initial``, on a domain of any size.
 
     ``overrides`` changes the model's forecast settings. ``system`` names an equation that is not shipped.
     """
@@ -82,7 +83,7 @@ def predict(
     from .stages.predict import predict as stage
 
     changes = dict(overrides or {}) | ({} if steps is None else {"forecast.steps": steps})
-    stage(job, Path(model), Path(initial), Path(out), changes, system)
+    stage(job, Path(model), Path(initial), Path(out), changes, system, boundary)
     return Path(out)
 
 

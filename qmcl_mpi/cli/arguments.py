@@ -65,6 +65,7 @@ def build_parser() -> argparse.ArgumentParser:
     sub = command("predict", "forecast with a model", "model", "FILE", sets=True)
     sub.add_argument("--initial", type=Path, required=True, metavar="FILE", help="start from its first time")
     sub.add_argument("--steps", type=count, metavar="N", help="default: the model's forecast.steps")
+    sub.add_argument("--boundary", type=words, metavar="KIND,...", help="per axis; default: the model's")
     sub.add_argument("--system", metavar="NAME", help=own)
     sub = command("evaluate", "compare a prediction and the baselines with the truth", "prediction", "DIR")
     sub.add_argument("--truth", type=Path, required=True, metavar="FILE", help="trajectory file")

@@ -62,7 +62,7 @@ def run_parallel(options: Namespace, team: "Team", stop_reason: Callable[[], str
         from ..stages.predict import predict
 
         changes |= {"forecast.steps": options.steps} if options.steps else {}
-        return predict(job, options.model, options.initial, options.out, changes, options.system)
+        return predict(job, options.model, options.initial, options.out, changes, options.system, options.boundary)
     config = team.on_root(lambda: load_config(options.config, changes))
     if options.command == "generate":
         from ..stages.generate import generate

@@ -48,6 +48,12 @@ class Workload:
             and not (options.uncertainty or options.ensemble)
         )
         self.transfers = not recipe.conditioning.memoryless
+        self.hold = options.hold or 1
+        if self.hold > 1 and self.transfers:
+            raise InputError(
+                "forecast.hold needs a model without memory, since a transfer operator must act in every step; "
+                "conditioning.every makes such a model cheaper"
+            )
 
     def groups(self, sample_groups: int) -> Groups:
         loads = [n * max(1, size) for n, size in zip(self.samples, self.functions, strict=True)]

@@ -1,7 +1,7 @@
 """A trained closure: its small parts, and the way to its large ones."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -50,6 +50,10 @@ class Model:
     @property
     def geometry(self) -> Geometry:
         return self.recipe.geometry
+
+    def moved(self, geometry: Geometry) -> "Model":
+        """For a geometry from `Geometry.on`."""
+        return replace(self, recipe=replace(self.recipe, geometry=geometry))
 
     def keys(self, samples: slice) -> Array:
         """The effect's keys: as training refined them, or else those of the samples themselves."""

@@ -8,7 +8,7 @@ from ..base import Array, slices
 from ..grid.estimate import Estimate
 from ..grid.sites import Sites
 from ..grid.stencil import Stencil
-from ..parallel.halo import Halo
+from ..parallel.halo import GivenGhosts, Halo
 from ..parallel.partition import box_shape
 from ..parallel.sampling import mix, uniform
 from .field import DensityField
@@ -20,7 +20,7 @@ from .shards import ModelPart
 class OnlineClosure:
     """One density operator per batch member, cell and view of this rank's box."""
 
-    def __init__(self, part: ModelPart, halo: Halo) -> None:
+    def __init__(self, part: ModelPart, halo: Halo | GivenGhosts) -> None:
         self.part, self._halo, self._work = part, halo, part.workload
         # Only refinement learns a flux on walls: the training data hold none.
         self._sites = Sites(self._work.geometry, halo.box, on_walls=self._work.recipe.refinement is not None)
@@ -31,6 +31,7 @@ class OnlineClosure:
         self._fields = [DensityField(part, span.stop - span.start) for span in self._parts]
         spans = [range(self._work.batch), *(range(p.start, p.stop) for p in self._sites.box), range(views)]
         self._keys = mix(self._work.options.seed, *np.meshgrid(*spans, indexing="ij")).ravel()
+        self._held: Estimate | None = None
         self.step = 0
 
     @property
@@ -39,7 +40,13 @@ class OnlineClosure:
         return sum(field.restarts for field in self._fields)
 
     def evaluate(self, state: Array) -> Estimate:
-        """Advance the density operators to ``state``, (field, batch, *box), and measure. Collective."""
+        """The terms for the step from ``state``, (field, batch, *box): new ones, or those being held. Collective."""
+        if self._held is None or self.step % self._work.hold == 0:
+            self._held = self._measure(state)
+        self.step += 1
+        return self._held
+
+    def _measure(self, state: Array) -> Estimate:
         work, model, stencil = self._work, self.part.model, self._work.stencil
         arriving = self._halo.start(state)
         for field in self._fields:
@@ -60,7 +67,6 @@ class OnlineClosure:
                 draw = _normal(keys, stencil.observables)
             mean, variance[span], drawn = work.measurement.read(moments, stencils, draw)
             values[span] = mean if drawn is None else drawn
-        self.step += 1
         return self._estimate(values, variance, novelty)
 
     def _estimate(self, values: Array, variance: Array, novelty: Array) -> Estimate:

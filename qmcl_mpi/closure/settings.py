@@ -82,6 +82,7 @@ class ForecastSettings(Section):
     uncertainty: bool = True
     novelty_limit: Positive = 3.0
     fallback: Literal["coarse", "best"] | None = None  # left out, it is "coarse" unless training chose otherwise
+    hold: Few | None = None  # left out, it is 1
     ensemble: Annotated[Natural, Field(le=100_000)] = 0
     seed: Natural = 0
     skip_below: Annotated[float, Field(ge=0, lt=1)] = 0.0

@@ -1,12 +1,14 @@
 """The grid and the fields on it: all that a closure knows of an equation."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import asdict, dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from ..base import Array
+from ..errors import InputError
 from ..parallel.halo import Halo
 from ..parallel.partition import Box
 from ..parallel.team import Team
@@ -45,6 +47,24 @@ class Grid:
     def refined(self, factor: int) -> "Grid":
         return replace(self, cells=tuple(n * factor for n in self.cells))
 
+    def resized(self, cells: Sequence[int], lower: Sequence[float] | None = None) -> "Grid":
+        """Another number of cells of the same size, from the corner ``lower``."""
+        if len(cells) != self.ndim or min(cells) < 1:
+            raise InputError(f"a grid of {tuple(cells)} cells does not fit a model in {self.ndim} dimension(s)")
+        if tuple(cells) == self.cells:
+            return self
+        lower = self.lower if lower is None else tuple(lower)
+        upper = tuple(first + n * dx for first, n, dx in zip(lower, cells, self.spacing, strict=True))
+        return Grid(tuple(int(n) for n in cells), lower, upper, self.periodic)
+
+
+def periodic_axes(boundary: str | Sequence[str], ndim: int, closed: str = "wall") -> tuple[bool, ...]:
+    """From one kind of boundary, or one per axis. ``closed`` is the name of the kind that is not periodic."""
+    kinds = [boundary] if isinstance(boundary, str) else list(boundary)
+    if len(kinds) not in (1, ndim) or not set(kinds) <= {"periodic", closed}:
+        raise InputError(f"the boundary must be periodic or {closed}, once or for each of {ndim} axes, not {boundary}")
+    return tuple(kind == "periodic" for kind in kinds) * (ndim // len(kinds))
+
 
 @dataclass(frozen=True)
 class Geometry:
@@ -64,6 +84,17 @@ class Geometry:
         if self.form == "tendency" or self.grid.ndim == 1:
             return tuple(f"{self.form}_{field}" for field in self.fields)
         return tuple(f"flux_{axis}_{field}" for axis in AXES[: self.grid.ndim] for field in self.fields)
+
+    def on(self, grid: Grid, boundary: str | Sequence[str] | None = None) -> "Geometry":
+        """The same physics on another domain. A closure sees only its stencil, so it holds there too."""
+        if boundary is not None:
+            grid = replace(grid, periodic=periodic_axes(boundary, grid.ndim))
+        for axis, periodic in enumerate(grid.periodic):
+            if not periodic and axis not in self.reflections:
+                raise InputError(
+                    f"a wall along {AXES[axis]} needs a model whose system declares `mirror` for that axis"
+                )
+        return replace(self, grid=grid)
 
     def halo(self, team: Team, boxes: list[Box], width: int) -> Halo:
         return Halo(team, boxes, self.grid.cells, self.grid.periodic, width, np.array(self.parity, float))

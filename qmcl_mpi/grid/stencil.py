@@ -29,8 +29,8 @@ class Stencil:
     """Maps padded states to features, and closure terms to observables and back.
 
     Attributes: ``views`` per cell, ``cells`` in the stencil, ``size`` of a feature vector, ``reach`` of
-    the halo, and ``field`` of each feature (-1 for the tag that tells unlike axes apart, which ``tags``
-    gives per view).
+    the halo, ``ghosts`` that a box needs to do without any exchange, and ``field`` of each feature (-1 for
+    the tag that tells unlike axes apart, which ``tags`` gives per view).
     """
 
     def __init__(self, geometry: Geometry, widths: Sequence[int], symmetric: bool) -> None:
@@ -71,6 +71,9 @@ class Stencil:
         self.field = np.array([*self._fields[0], *([] if self.tags is None else [-1])])
         self.size = len(self.field)
         self.reach = max(1, int(abs(self._offsets).max()))
+        # The last face of a box belongs to the first ghost cell, and looks on from there.
+        ahead = max(int(offset[:, int(frame)].max()) for offset, frame in zip(offsets, tags, strict=True))
+        self.ghosts = max(self.reach, 1 + ahead) if is_flux else self.reach
 
     def _positions(self, shape: tuple[int, ...]) -> Array:
         """(cell, view, feature): where each value lies in a flattened, padded state of this shape."""

@@ -110,5 +110,15 @@ class Halo:
         return self.start(values)()
 
 
+class GivenGhosts:
+    """In the place of a `Halo`, for values that already have their ghost cells."""
+
+    def __init__(self, box: Box) -> None:
+        self.box = box
+
+    def start(self, padded: Array) -> Callable[[], Array]:
+        return lambda: padded
+
+
 def _inside(cells: Array, box: Box) -> Array:
     return np.all([(at >= part.start) & (at < part.stop) for at, part in zip(cells, box, strict=True)], axis=0)

@@ -76,6 +76,8 @@ class ModelFile:
 def open_model(team: Team, path: Path, changes: dict[str, Any] | None = None) -> ModelFile:
     """Verify a model; ``changes`` may touch only what training did not fix. Collective."""
     for key in changes or {}:
+        if key.startswith("grid."):
+            raise InputError(f"{key} is fixed by training; the initial file sets the domain, and --boundary its ends")
         if key.partition(".")[0] not in ("forecast", "resources", "evaluation"):
             raise InputError(f"{key} is fixed by training; a model takes only forecast, resources and evaluation keys")
     source = open_verified(team, path, "model")

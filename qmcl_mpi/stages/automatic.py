@@ -47,6 +47,7 @@ def validation_identity(job: Job, config: Config, system: System, training: Traj
         source = generation_identity(validation_settings(config), system, "validation")["validation"]
     forecast = config.stored()["forecast"]
     online = {key: forecast.get(key) for key in ("limiter", "novelty_limit", "fallback", "precision")}
+    online |= {"hold": forecast["hold"]} if "hold" in forecast else {}
     return {"validation": {"data": source, "steps": min(config.forecast.steps, LONGEST), **online}}
 
 

@@ -48,6 +48,7 @@ class Forecast:
     ) -> None:
         self._job, self._times = job, options.steps + 1
         self._online = closure if isinstance(closure, OnlineClosure) else None
+        self._hold = self._online.part.workload.hold if self._online else 1
         self._members = options.ensemble if self._online else 0
         self._run = Run(solver, np.repeat(start.state, max(1, self._members), axis=1), closure, options.limiter)
         writes = self._online is None or self._online.part.samples.is_root
@@ -95,7 +96,7 @@ class Forecast:
         job, recorder, failure = self._job, self._recorder, None
         start = time.monotonic()
         start -= self._resume(stage, label, attributes)
-        pacer = Pacer(job, job.team, interval)
+        pacer, owed = Pacer(job, job.team, interval), False
         with job.progress(label, self._times, recorder.times) as progress, np.errstate(all="ignore"):
             while recorder.times < self._times and failure is None:
                 before = time.perf_counter()
@@ -105,11 +106,15 @@ class Forecast:
                 progress(1)
                 if failed:
                     failure = next(text for text in job.team.gather(fault) if text)
+                # A checkpoint waits for the end of a hold, so that it need not store the held terms.
+                owed = owed or save
+                save = owed and recorder.times % self._hold == 0
                 ends = failed or recorder.times == self._times
                 if save or ends or recorder.is_full:
                     stage.output.write(recorder.drain())
                 if save and not ends:
                     self._save(stage, time.monotonic() - start)
+                    owed = False
                     if stop:
                         raise job.stopped()
         stage.output.write(recorder.closing(self._times, job.team.is_root))

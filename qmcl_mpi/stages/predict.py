@@ -1,5 +1,6 @@
 """The stage that forecasts with a model, from the first time of every trajectory in a file."""
 
+from collections.abc import Sequence
 from contextlib import closing
 from pathlib import Path
 from typing import Any
@@ -12,6 +13,7 @@ from ..closure.online import OnlineClosure
 from ..closure.shards import ModelPart
 from ..equations.registry import describe
 from ..errors import BlowUpError, InputError
+from ..grid.geometry import Geometry
 from ..parallel.partition import boxes
 from ..parallel.sampling import mix
 from ..planning.plan import check_forecast
@@ -21,7 +23,7 @@ from ..runtime.stage import claim
 from ..settings import Config
 from ..solver.heun import Solver
 from ..storage.reader import Source
-from ..storage.trajectories import Trajectories, open_trajectories
+from ..storage.trajectories import Trajectories, grid_in, open_trajectories, stored_geometry
 from .forecast import Forecast, Start
 
 
@@ -50,6 +52,15 @@ def read_start(job: Job, file: Trajectories, solver: Solver, counts: bool = True
     return Start(state, file.labels, f"{int(total[0]):016x}")
 
 
+def _open_initial(job: Job, path: Path, trained: Geometry, boundary: str | Sequence[str] | None) -> Trajectories:
+    source = open_trajectories(path)
+    geometry = trained.on(grid_in(source, trained.fields[0], trained.grid), boundary)
+    stated = stored_geometry(source)
+    if boundary is None and stated is not None and stated.grid.periodic != geometry.grid.periodic:
+        job.warn(f"{path} has other boundaries than the model, whose own are used; --boundary sets them")
+    return Trajectories(source, geometry, geometry.fields, timed=False)
+
+
 def forecast_identity(config: Config) -> dict[str, Any]:
     return {"forecast": config.forecast.model_dump(exclude={"cell_groups"}, exclude_none=True)}
 
@@ -61,16 +72,17 @@ def predict(
     out: Path,
     changes: dict[str, Any] | None = None,
     system_name: str | None = None,
+    boundary: str | Sequence[str] | None = None,
 ) -> None:
-    """Collective."""
+    """The domain is that of ``initial``, with the model's own boundaries unless others are given. Collective."""
     team = job.team
     opened = open_model(team, model_path, changes)
-    config, model, geometry = opened.config, opened.model, opened.model.geometry
-    options = config.forecast
+    config, options = opened.config, opened.config.forecast
     with opened.source:
         with team.agreement():
-            system = stored_system(config, system_name, opened.source, geometry)
-            file = Trajectories(open_trajectories(initial), geometry, geometry.fields, timed=False)
+            system = stored_system(config, system_name, opened.source, opened.model.geometry)
+            file = _open_initial(job, initial, opened.model.geometry, boundary)
+        geometry, model = file.geometry, opened.model.moved(file.geometry)
         with file.source:
             batch = file.count * max(1, options.ensemble)
             work = Workload(model.recipe, options, model.block_samples, model.block_functions, batch)
@@ -81,7 +93,13 @@ def predict(
             )
             solver = Solver(system, geometry, grid.cells, layout)
             start = read_start(job, file, solver, grid.samples.is_root)
-        identity = {"system": describe(system), "model": opened.fingerprint, "initial": start.fingerprint}
+        identity: dict[str, Any] = {
+            "system": describe(system),
+            "model": opened.fingerprint,
+            "initial": start.fingerprint,
+        }
+        if geometry != opened.model.geometry:
+            identity["geometry"] = geometry.to_json()
         with claim(job, out, identity | forecast_identity(config), config.stored()) as stage:
             if not stage.finished:
                 job.say(

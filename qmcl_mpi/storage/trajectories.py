@@ -74,6 +74,26 @@ def open_trajectories(path: Path) -> Source:
     return source
 
 
+def grid_in(source: Source, name: str, like: Grid) -> Grid:
+    """The grid under a variable, for cells of the size of those of ``like``. `Trajectories` checks that size."""
+    cells = source.dataset(name).shape[2:]
+    if len(cells) != like.ndim or 0 in cells:
+        return like
+    lower, layout = list(like.lower), f"(trajectory, time, {', '.join(AXES[: like.ndim])})"
+    for axis, width in enumerate(like.spacing):
+        centres = coordinate(source, AXES[axis])
+        if centres is None:
+            continue
+        if len(centres) != cells[axis] and cells != like.cells:
+            raise InputError(
+                f"{source.path}: {name} has shape {source.dataset(name).shape}, which does not fit the "
+                f"{len(centres)} values of {AXES[axis]}; axes must be {layout}"
+            )
+        if len(centres) and math.isfinite(centres[0]):
+            lower[axis] = float(centres[0]) - width / 2
+    return like.resized(cells, lower)
+
+
 class Trajectories:
     """A trajectory file, checked against the geometry that it is to be used with. Not collective."""
 

@@ -59,7 +59,7 @@ class Schema:
     def version(self) -> int:
         """The oldest format that can hold the file, so that earlier releases open all that they understand."""
         config = self.attributes.get("config", {})
-        return 2 if "closure" in config or "fallback" in config.get("forecast", {}) else 1
+        return 2 if "closure" in config or {"fallback", "hold"} & set(config.get("forecast", {})) else 1
 
     @property
     def size(self) -> int:
