@@ -1,10 +1,10 @@
 """Training and scoring the candidates of a search, so that a stop loses none of them."""
 
-import json
 import math
 from abc import ABC, abstractmethod
 from contextlib import ExitStack
-from dataclasses import asdict, dataclass, replace
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -16,23 +16,20 @@ from ..equations.system import System
 from ..errors import InputError
 from ..runtime.inputs import open_model
 from ..runtime.job import Job
-from ..runtime.pacing import Pacer
 from ..runtime.stage import Stage, claim
 from ..settings import Config
 from ..storage.checksum import fingerprint
 from ..storage.model_file import write_refined
 from ..storage.trajectories import Trajectories
-from ..storage.writer import Schema, Variable
 from ..training.candidates import MINIBATCHES, Candidates, Choice
-from ..training.descent import DivergedError, Round, Tally
+from ..training.descent import DivergedError, Round
 from ..training.mixture import Mixture
 from ..training.refined import Outlook, begin_round, look_at, model_arrays, start_mixture
 from ..training.unrolling import Learner
 from ..training.validation import ClosureMaker, Course, model_closure
 from ..training.windows import Windows
+from .journal import Journal
 from .spectral import train_spectral
-
-CHECKPOINT = "search"
 
 
 @dataclass(frozen=True)
@@ -56,20 +53,12 @@ class Problem:
 
 
 class RecordedTrials(ABC):
-    """Scores each candidate once, says so, and keeps the results in a checkpoint. Methods are collective."""
+    """Scores each candidate once, and keeps the results in a journal. Methods are collective."""
 
     def __init__(self, problem: Problem) -> None:
-        self._problem, job = problem, problem.job
-        self._pacer = Pacer(job, job.team, problem.config.resources.checkpoint_seconds)
-        self.records: dict[str, dict[str, Any]] = {}  # by the fingerprint of a choice, in the order of trying
-        self._arrays: dict[str, Array] = {}
-        self._unfinished: dict[str, Any] = {}  # the round under way, at the last checkpoint
-        if (saved := problem.stage.load(job.team, CHECKPOINT)) is not None:
-            with saved:
-                state = saved.json("summary")
-                self._arrays = {name: saved.read(name) for name in saved.names()}
-            self.records, self._unfinished = state["records"], state["unfinished"]
-            job.say(f"train: going on after {len(self.records)} finished trial(s)")
+        self._problem = problem
+        self._journal = Journal(problem.stage, problem.config.resources.checkpoint_seconds, problem.candidates.start)
+        self.records = self._journal.records
 
     @abstractmethod
     def model(self, choice: Choice) -> Model:
@@ -90,11 +79,7 @@ class RecordedTrials(ABC):
                 error = self._problem.course.score(self.closure(choice)).error
             except (InputError, DivergedError) as cause:
                 failure = str(cause)
-            outcome: dict[str, Any] = {"error": error} if math.isfinite(error) else {"error": None, "failure": failure}
-            self.records[name] = {"change": self._describe(choice), **outcome}
-            shown = f"{error:.3g}" if math.isfinite(error) else f"failed ({failure})"
-            self._problem.job.say(f"  {self._describe(choice)}: {shown}")
-            self._safe_point()
+            self._journal.record(choice, error if math.isfinite(error) else None, failure)
         found = self.records[name]["error"]
         return math.inf if found is None else float(found)
 
@@ -105,32 +90,9 @@ class RecordedTrials(ABC):
         if "endures" not in record:
             record["endures"] = problem.course.endures(self.closure(choice), problem.long_steps)
             if not record["endures"]:
-                problem.job.say(f"  {self._describe(choice)}: blew up within {problem.long_steps:,} steps")
-            self._safe_point()
+                self._journal.say(choice, f"blew up within {problem.long_steps:,} steps")
+            self._journal.safe_point()
         return bool(record["endures"])
-
-    def _describe(self, choice: Choice) -> str:
-        start = self._problem.candidates.start
-        changes = [
-            f"{key.partition('.')[2]} {json.dumps(value)}" for key, value in choice.items() if value != start[key]
-        ]
-        return ", ".join(changes) or "the start"
-
-    def _safe_point(self, name: str = "", under_way: Round | None = None) -> None:
-        """Write a checkpoint if one is due, and stop if asked to."""
-        save, stop, _ = self._pacer.poll()
-        if save:
-            arrays, unfinished = dict(self._arrays), {}
-            if under_way is not None:
-                arrays |= {f"round_{key}": values for key, values in under_way.arrays().items()}
-                unfinished = {"name": name, "tally": asdict(under_way.tally)}
-            dims: dict[str, Array | int] = {f"values_{values.size}": values.size for values in arrays.values()}
-            variables = {key: Variable((f"values_{v.size}",), "state of a fit", "f4") for key, v in arrays.items()}
-            team, state = self._problem.job.team, {"records": self.records, "unfinished": unfinished}
-            pieces = [(key, slice(None), values.ravel()) for key, values in arrays.items()] if team.is_root else []
-            self._problem.stage.save(team, CHECKPOINT, Schema("checkpoint", dims, variables), pieces, state)
-        if stop:
-            raise self._problem.job.stopped()
 
 
 class RefinedTrials(RecordedTrials):
@@ -162,30 +124,12 @@ class RefinedTrials(RecordedTrials):
         learner, lengths = self._untrained(recipe, self._outlook(recipe)), choice[MINIBATCHES]
         for rounds in range(1, len(lengths) + 1):
             so_far = choice | {MINIBATCHES: lengths[:rounds]}
-            names = [f"fit_{fingerprint(so_far)}_{i}" for i in range(len(learner.parameters))]
-            if names[0] not in self._arrays:
-                self._run_round(learner, so_far)
-                self._arrays |= {name: values.copy() for name, values in zip(names, learner.parameters, strict=True)}
-            for name, values in zip(names, learner.parameters, strict=True):
-                values[...] = self._arrays[name].reshape(values.shape)
+            self._journal.take_round(learner, so_far, partial(self._begin_round, learner, so_far))
         return learner
 
-    def _run_round(self, learner: Learner, choice: Choice) -> None:
-        job, recipe, name = self._problem.job, self._problem.recipe(choice), fingerprint(choice)
-        descent = begin_round(learner, self._windows, self._outlook(recipe), recipe)
-        if self._unfinished.get("name") == name:
-            descent.tally, self._unfinished = Tally(**self._unfinished["tally"]), {}
-            for key, values in descent.arrays().items():
-                values[...] = self._arrays.pop(f"round_{key}").reshape(values.shape)
-        with job.progress("train", choice[MINIBATCHES][-1], descent.tally.done) as progress:
-
-            def after_step() -> None:
-                progress(1)
-                self._safe_point(name, descent)
-
-            descent.run(after_step)
-        if attempt := descent.tally.attempt:
-            job.say(f"  {self._describe(choice)}: diverged, and recovered with steps {4**attempt} times smaller")
+    def _begin_round(self, learner: Learner, choice: Choice) -> Round:
+        recipe = self._problem.recipe(choice)
+        return begin_round(learner, self._windows, self._outlook(recipe), recipe)
 
     def _model_arrays(self, choice: Choice) -> dict[str, Array]:
         mixture = self._trained(choice)

@@ -3,19 +3,18 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Protocol
 
 import numpy as np
 
 from ..base import Array
 from ..errors import QmclError
+from ..parallel.team import Team
 from .optimiser import Soap
-from .unrolling import Learner, Unrolling
-from .windows import Windows
 
 WARM_UP = 40  # minibatches over which the rate rises
 LATER_ROUNDS = 0.6  # their highest rate, over that of the first
 ATTEMPTS = 4  # after each divergence the round begins anew, at a quarter of the rate
-LOSS_FLOOR = 0.03  # of the typical loss: smaller losses count as squares, and larger ones as their roots
 RUNAWAY, SETBACK = 100.0, 5.0  # times the error at a round's start: the most during it, and at its end
 ROUND_OFF = 1e-7  # the least error that single precision can tell
 PROBES = 4  # minibatches on which the error at the start is measured
@@ -38,24 +37,32 @@ class Tally:
     norm: float = 0.0  # the typical length of the gradient
 
 
-def steps_in_round(index: int, unroll: int) -> int:
-    """The first round takes windows of half the length: early on, more minibatches are worth more."""
-    return unroll if index else math.ceil(unroll / 2)
+class Trainable(Protocol):
+    parameters: list[Array]
+    rates: list[float]  # the largest step of each, at the start
+    decays: list[float]  # its pull toward zero, per unit of step
+
+
+class Objective(Protocol):
+    """A loss of a learner's present parameters, on minibatches of ``slots`` windows that a team shares."""
+
+    team: Team
+    slots: int
+    undisturbed: slice  # the windows that show the typical error
+    remedy: str  # for a fit that diverges
+
+    def own_gradients(self, key: tuple[int, int, int], level: float) -> tuple[slice, Array, Array]:
+        """This rank's windows of the minibatch (round, attempt, number), the loss of each, and its flat gradient.
+
+        ``level`` is the typical error, or 0 while that is being measured.
+        """
 
 
 class Round:
-    """Lowers the mean of the windows' RMS errors, so that a few shocks do not outweigh all else.
+    """Methods are collective."""
 
-    Every second window starts with noise of up to ``noise`` times the typical error. Its size spans decades:
-    loud noise shows the closure the grid-scale wiggles that true states never have and that it would otherwise
-    amplify, and costs little accuracy, because it looks nothing like the data. Methods are collective.
-    """
-
-    def __init__(
-        self, learner: Learner, windows: Windows, unrolling: Unrolling | None, index: int, length: int, noise: float
-    ) -> None:
-        self._learner, self._windows, self._unrolling = learner, windows, unrolling
-        self._index, self._length, self._noise = index, length, noise
+    def __init__(self, learner: Trainable, objective: Objective, index: int, length: int) -> None:
+        self._learner, self._objective, self._index, self._length = learner, objective, index, length
         self._start = [values.copy() for values in learner.parameters]
         self._optimisers = [Soap(values.shape) for values in learner.parameters]
         self._ends = np.cumsum([values.size for values in learner.parameters])
@@ -71,23 +78,16 @@ class Round:
 
     def _gradient(self, number: int) -> tuple[Array, Array]:
         """A minibatch's gradient as one vector, and the loss of every window."""
-        windows, tally = self._windows, self.tally
-        total = np.zeros(self._ends[-1] + windows.slots)
+        objective, tally = self._objective, self.tally
+        total = np.zeros(self._ends[-1] + objective.slots)
         gradient, losses = total[: self._ends[-1]], total[self._ends[-1] :]
-        if self._unrolling is not None:
-            batch = windows.draw((self._index, tally.attempt, number), steps_in_round(self._index, windows.unroll))
-            level, loudness = tally.level or 1.0, self._noise * batch.loudness
-            first_error = tally.level * loudness[:, None, None] * batch.noise
-            tape = self._unrolling.forward(self._learner, batch.truth, first_error)
-            # A window counts by its error relative to what it began with, or the loudest would outweigh the rest.
-            weights = 1 / (level * np.hypot(1, loudness) * np.sqrt(tape.losses + LOSS_FLOOR * level**2))
-            each = self._unrolling.backward(self._learner, batch.truth, tape, weights)
-            each_flat = np.concatenate([values.reshape(windows.count, -1) for values in each], axis=1)
-            sound = np.isfinite(each_flat).all(axis=1)
+        own, own_losses, each = objective.own_gradients((self._index, tally.attempt, number), tally.level)
+        if len(own_losses):
+            sound = np.isfinite(each).all(axis=1)
             # Sums of a few single-precision numbers are all but exact in double precision, in any order.
-            gradient += each_flat[sound].sum(axis=0, dtype=float)
-            losses[windows.own] = np.where(sound, tape.losses, np.inf)
-        windows.team.sum(total)
+            gradient += each[sound].sum(axis=0, dtype=float)
+            losses[own] = np.where(sound, own_losses, np.inf)
+        objective.team.sum(total)
         return gradient.astype(np.float32), losses
 
     def _measure_start(self) -> bool:
@@ -104,7 +104,7 @@ class Round:
         if not tally.first_level:
             return self._measure_start()
         gradient, losses = self._gradient(tally.done)
-        errors = np.sqrt(losses[::2])
+        errors = np.sqrt(losses[self._objective.undisturbed])
         if not np.median(errors) < RUNAWAY * tally.first_level:
             return False
         # The mean, since most windows may lie in quiet regions; capped, since a few may have blown up.
@@ -126,13 +126,13 @@ class Round:
             values, rate = learner.parameters[i], pace * learner.rates[i]
             values -= rate * self._optimisers[i].step(part.reshape(values.shape), tally.done)
             values *= 1 / (1 + rate * learner.decays[i])
-            self._windows.team.fill_from(values)  # unlike processors would round differently, and drift apart
+            self._objective.team.fill_from(values)  # unlike processors would round differently, and drift apart
 
     def _begin_anew(self) -> None:
         if self.tally.attempt + 1 == ATTEMPTS:
             raise DivergedError(
-                f"the fit diverged {ATTEMPTS} times in round {self._index + 1}, at ever smaller steps: errors grow "
-                f"without bound within {self._windows.unroll} coarse steps. Lower the time step or refinement.unroll"
+                f"the fit diverged {ATTEMPTS} times in round {self._index + 1}, at ever smaller steps: "
+                f"{self._objective.remedy}"
             )
         for values, start in zip(self._learner.parameters, self._start, strict=True):
             values[...] = start

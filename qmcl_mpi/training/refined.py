@@ -12,7 +12,8 @@ from ..equations.system import System
 from ..grid.geometry import Geometry
 from ..kernels.gaussian import Points
 from ..parallel.team import Team
-from .descent import Round, steps_in_round
+from .descent import Round
+from .drift import Drift, steps_in_round
 from .features import Features, fit_features
 from .mixture import Mixture, site_flops
 from .selection import fit_novelty, widen_novelty
@@ -68,7 +69,8 @@ def begin_round(learner: Learner, windows: Windows, outlook: Outlook, recipe: Re
     """The last round of the recipe, for a learner that has been through the others."""
     assert recipe.refinement is not None
     lengths = recipe.refinement.minibatches
-    return Round(learner, windows, outlook.unrolling, len(lengths) - 1, lengths[-1], recipe.refinement.noise)
+    drift = Drift(learner, windows, outlook.unrolling, recipe.refinement.noise)
+    return Round(learner, drift, len(lengths) - 1, lengths[-1])
 
 
 def _log_variance(weights: Array, residual: Array) -> tuple[Array, Array]:

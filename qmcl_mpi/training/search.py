@@ -15,22 +15,32 @@ WORTH_A_CHANGE = 0.95  # of the error so far; smaller gains are mostly chance
 WORTH_ANOTHER_ROUND = 0.75
 
 
-class Trials(Protocol):
-    """Trains candidates and runs them on the validation trajectories. Asking again costs nothing."""
+class Ladder(Protocol):
+    def moved(self, choice: Choice, key: str, rungs: int) -> Choice | None:
+        """The choice some rungs up or down the values of one key, if there is such a candidate."""
+
+    def handicap(self, choice: Choice) -> float:
+        """The factor by which a choice's validation error counts against it."""
+
+
+class Scored(Protocol):
+    """Trains candidates and tries them on the validation data. Asking again costs nothing."""
 
     def error(self, choice: Choice) -> float:
         """Infinite if the fit or the forecast fails."""
 
+
+class Trials(Scored, Protocol):
     def endures(self, choice: Choice) -> bool:
         """Whether a long forecast stays bounded."""
 
 
-def _merit(candidates: Candidates, trials: Trials, choice: Choice) -> float:
+def _merit(candidates: Ladder, trials: Scored, choice: Choice) -> float:
     """Less is better."""
     return trials.error(choice) * candidates.handicap(choice)
 
 
-def _climb(candidates: Candidates, trials: Trials, best: Choice, key: str) -> Choice:
+def climb(candidates: Ladder, trials: Scored, best: Choice, key: str) -> Choice:
     """Go up one ladder while that pays; if the first rung does not, go down."""
     origin = best
     for direction in (1, -1):
@@ -71,6 +81,6 @@ def search(candidates: Candidates, trials: Trials) -> Choice:
     best = candidates.start
     trials.error(best)
     for key in candidates.ladders:
-        best = _climb(candidates, trials, best, key)
+        best = climb(candidates, trials, best, key)
     finalists = [candidates.longer(choice) or choice for choice in (best, *candidates.challengers(best, 2))]
     return _train_on(candidates, trials, _steadiest(candidates, trials, finalists, retries=3))

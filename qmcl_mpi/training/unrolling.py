@@ -21,16 +21,13 @@ import scipy.sparse
 
 from ..base import Array
 from ..grid.stencil import Stencil
+from .descent import Trainable
 from .tangent import Truth
 from .windows import Windows
 
 
-class Learner(Protocol):
+class Learner(Trainable, Protocol):
     """A function from raw stencils to observables, with its gradient."""
-
-    parameters: list[Array]
-    rates: list[float]  # the largest step of each, at the start
-    decays: list[float]  # its pull toward zero, per unit of step
 
     def begin(self, windows: int) -> None:
         """Take up the present parameters, and zero the gradients."""

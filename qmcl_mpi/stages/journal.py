@@ -1,0 +1,89 @@
+"""What a search has done so far, kept in a checkpoint so that a stop loses none of it."""
+
+import json
+from collections.abc import Callable
+from dataclasses import asdict
+from typing import Any
+
+from ..base import Array
+from ..runtime.pacing import Pacer
+from ..runtime.stage import Stage
+from ..storage.checksum import fingerprint
+from ..storage.writer import Schema, Variable
+from ..training.candidates import MINIBATCHES, Choice
+from ..training.descent import Round, Tally, Trainable
+
+CHECKPOINT = "search"
+
+
+def describe_choice(choice: Choice, start: Choice) -> str:
+    changes = [f"{key.partition('.')[2]} {json.dumps(value)}" for key, value in choice.items() if value != start[key]]
+    return ", ".join(changes) or "the start"
+
+
+class Journal:
+    """The candidates' ``records``, and the parameters after each finished round. Methods are collective."""
+
+    def __init__(self, stage: Stage, interval: float, start: Choice) -> None:
+        self._stage, self._job, self._start = stage, stage.job, start
+        self._pacer = Pacer(stage.job, stage.job.team, interval)
+        self.records: dict[str, dict[str, Any]] = {}  # by the fingerprint of a choice, in the order of trying
+        self._arrays: dict[str, Array] = {}
+        self._unfinished: dict[str, Any] = {}  # the round under way, at the last checkpoint
+        if (saved := stage.load(self._job.team, CHECKPOINT)) is not None:
+            with saved:
+                state = saved.json("summary")
+                self._arrays = {name: saved.read(name) for name in saved.names()}
+            self.records, self._unfinished = state["records"], state["unfinished"]
+            self._job.say(f"train: going on after {len(self.records)} finished trial(s)")
+
+    def say(self, choice: Choice, text: str) -> None:
+        self._job.say(f"  {describe_choice(choice, self._start)}: {text}")
+
+    def record(self, choice: Choice, error: float | None, failure: str = "") -> None:
+        """A candidate's validation error, or why it has none."""
+        outcome = {"error": error} | ({"failure": failure} if error is None else {})
+        self.records[fingerprint(choice)] = {"change": describe_choice(choice, self._start), **outcome}
+        self.say(choice, f"failed ({failure})" if error is None else f"{error:.3g}")
+        self.safe_point()
+
+    def take_round(self, learner: Trainable, choice: Choice, begin: Callable[[], Round]) -> None:
+        """Bring a learner through the last round of ``choice``, or to where that round once left it."""
+        names = [f"fit_{fingerprint(choice)}_{i}" for i in range(len(learner.parameters))]
+        if names[0] not in self._arrays:
+            self._descend(begin(), choice)
+            self._arrays |= {name: values.copy() for name, values in zip(names, learner.parameters, strict=True)}
+        for name, values in zip(names, learner.parameters, strict=True):
+            values[...] = self._arrays[name].reshape(values.shape)
+
+    def _descend(self, descent: Round, choice: Choice) -> None:
+        name = fingerprint(choice)
+        if self._unfinished.get("name") == name:
+            descent.tally, self._unfinished = Tally(**self._unfinished["tally"]), {}
+            for key, values in descent.arrays().items():
+                values[...] = self._arrays.pop(f"round_{key}").reshape(values.shape)
+        with self._job.progress("train", choice[MINIBATCHES][-1], descent.tally.done) as progress:
+
+            def after_step() -> None:
+                progress(1)
+                self.safe_point(name, descent)
+
+            descent.run(after_step)
+        if attempt := descent.tally.attempt:
+            self.say(choice, f"diverged, and recovered with steps {4**attempt} times smaller")
+
+    def safe_point(self, name: str = "", under_way: Round | None = None) -> None:
+        """Write a checkpoint if one is due, and stop if asked to."""
+        save, stop, _ = self._pacer.poll()
+        if save:
+            arrays, unfinished = dict(self._arrays), {}
+            if under_way is not None:
+                arrays |= {f"round_{key}": values for key, values in under_way.arrays().items()}
+                unfinished = {"name": name, "tally": asdict(under_way.tally)}
+            dims: dict[str, Array | int] = {f"values_{values.size}": values.size for values in arrays.values()}
+            variables = {key: Variable((f"values_{v.size}",), "state of a fit", "f4") for key, v in arrays.items()}
+            team, state = self._job.team, {"records": self.records, "unfinished": unfinished}
+            pieces = [(key, slice(None), values.ravel()) for key, values in arrays.items()] if team.is_root else []
+            self._stage.save(team, CHECKPOINT, Schema("checkpoint", dims, variables), pieces, state)
+        if stop:
+            raise self._job.stopped()
