@@ -12,7 +12,8 @@ from .version import __version__
 if TYPE_CHECKING:
     from .api import evaluate, generate, plot, predict, run, train, tune
     from .config import load_config
-    from .coupling import Closure
+    from .coupling.closure import Closure
+    from .coupling.pyqg import PyqgClosure
     from .equations.system import ConservationLaw, System
 
 __all__ = [
@@ -20,6 +21,7 @@ __all__ = [
     "Closure",
     "ConservationLaw",
     "InputError",
+    "PyqgClosure",
     "QmclError",
     "System",
     "__version__",
@@ -34,7 +36,8 @@ __all__ = [
 ]
 _HOMES = {
     "load_config": "config",
-    "Closure": "coupling",
+    "Closure": "coupling.closure",
+    "PyqgClosure": "coupling.pyqg",
     "System": "equations.system",
     "ConservationLaw": "equations.system",
 }

@@ -14,14 +14,19 @@ from .parallel.startup import team_for
 from .runtime.job import Job
 
 if TYPE_CHECKING:
+    from .data_settings import DataConfig
     from .settings import Config
+    from .stages.from_data.scoring import Score
+    from .stages.routes import Files
 
 PathLike = str | os.PathLike[str]
 
 # The stages are imported only once MPI has started, which decides the build of h5py that loads.
 
 
-def _start(config: "Config | PathLike", comm: Any, overwrite: bool, quiet: bool) -> tuple[Job, "Config"]:
+def _start(
+    config: "Config | DataConfig | PathLike", comm: Any, overwrite: bool, quiet: bool
+) -> tuple[Job, "Config | DataConfig"]:
     job = Job(team_for(comm), overwrite, quiet)
     if isinstance(config, (str, os.PathLike)):
         return job, job.team.on_root(lambda: load_config(config))
@@ -29,7 +34,7 @@ def _start(config: "Config | PathLike", comm: Any, overwrite: bool, quiet: bool)
 
 
 def generate(
-    config: "Config | PathLike",
+    config: "Config | DataConfig | PathLike",
     out: PathLike,
     *,
     split: str = "training",
@@ -39,32 +44,36 @@ def generate(
 ) -> Path:
     """Write the "training", "validation" or "test" trajectories to the file ``out``."""
     job, settings = _start(config, comm, overwrite, quiet)
-    from .stages.generate import generate as stage
+    from .stages import routes
 
-    stage(job, settings, Path(out), split)
+    routes.generate(job, settings, Path(out), split)
     return Path(out)
 
 
 def train(
-    config: "Config | PathLike",
-    data: PathLike,
+    config: "Config | DataConfig | PathLike",
+    data: "Files | None",
     out: PathLike,
     *,
+    score: "Score | None" = None,
     comm: Any = None,
     overwrite: bool = False,
     quiet: bool = False,
 ) -> Path:
-    """Learn a closure from the trajectory file ``data``, and write the model file ``out``."""
-    job, settings = _start(config, comm, overwrite, quiet)
-    from .stages.train import train as stage
+    """Learn a closure from ``data``, or with None from the config's own files, and write the model file ``out``.
 
-    stage(job, settings, Path(data), Path(out))
+    With [data] in the config, ``data`` may be several paths or patterns, and ``score`` stands for data.score.
+    """
+    job, settings = _start(config, comm, overwrite, quiet)
+    from .stages import routes
+
+    routes.train(job, settings, data, Path(out), score)
     return Path(out)
 
 
 def predict(
     model: PathLike,
-    initial: PathLike,
+    initial: "Files",
     out: PathLike,
     *,
     steps: int | None = None,
@@ -78,18 +87,19 @@ def predict(
     """Forecast from the first time of each trajectory in ``initial``, on a domain of any size.
 
     ``overrides`` changes the model's forecast settings. ``system`` names an equation that is not shipped.
+    A model from data gives its outputs for every snapshot instead.
     """
     job = Job(team_for(comm), overwrite, quiet)
-    from .stages.predict import predict as stage
+    from .stages import routes
 
     changes = dict(overrides or {}) | ({} if steps is None else {"forecast.steps": steps})
-    stage(job, Path(model), Path(initial), Path(out), changes, system, boundary)
+    routes.predict(job, Path(model), initial, Path(out), changes, system, boundary)
     return Path(out)
 
 
 def evaluate(
     prediction: PathLike,
-    truth: PathLike,
+    truth: "Files",
     out: PathLike,
     *,
     system: str | None = None,
@@ -97,11 +107,14 @@ def evaluate(
     overwrite: bool = False,
     quiet: bool = False,
 ) -> dict[str, Any]:
-    """Run the baselines, write metrics.json in the folder ``out``, and return its content."""
-    job = Job(team_for(comm), overwrite, quiet)
-    from .stages.evaluate import evaluate as stage
+    """Run the baselines, write metrics.json in the folder ``out``, and return its content.
 
-    return stage(job, Path(prediction), Path(truth), Path(out), system)
+    A model from data takes the place of the ``prediction``, and is measured on the snapshots that it has not seen.
+    """
+    job = Job(team_for(comm), overwrite, quiet)
+    from .stages import routes
+
+    return routes.evaluate(job, Path(prediction), truth, Path(out), system)
 
 
 def plot(folder: PathLike, *, model: PathLike | None = None) -> Path:
@@ -112,22 +125,23 @@ def plot(folder: PathLike, *, model: PathLike | None = None) -> Path:
 
 
 def run(
-    config: "Config | PathLike",
+    config: "Config | DataConfig | PathLike",
     out: PathLike,
     *,
+    score: "Score | None" = None,
     comm: Any = None,
     overwrite: bool = False,
     quiet: bool = False,
 ) -> dict[str, Any]:
     """Do every stage in the folder ``out``, and return the metrics."""
     job, settings = _start(config, comm, overwrite, quiet)
-    from .stages.run import run as stages
+    from .stages import routes
 
-    return stages(job, settings, Path(out))
+    return routes.run(job, settings, Path(out), score)
 
 
 def tune(
-    config: "Config | PathLike",
+    config: "Config | DataConfig | PathLike",
     out: PathLike,
     *,
     comm: Any = None,
@@ -136,7 +150,7 @@ def tune(
 ) -> Path:
     """Write to ``out`` the config that forecasts the validation trajectories best."""
     job, settings = _start(config, comm, overwrite, quiet)
-    from .stages.tune import tune as stage
+    from .stages import routes
 
-    stage(job, settings, Path(out))
+    routes.tune(job, settings, Path(out))
     return Path(out)

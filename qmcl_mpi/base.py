@@ -51,6 +51,8 @@ def explain(error: ValidationError, model: type[BaseModel], prefix: str = "") ->
         for part in item["loc"]:
             if not hasattr(owner, "model_fields"):
                 break
+            if isinstance(part, int):  # the place in a list of sections
+                continue
             known = list(owner.model_fields)
             path.append(str(part))
             owner = owner.model_fields[part].annotation if part in known else None

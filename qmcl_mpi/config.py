@@ -1,6 +1,7 @@
 """Reading TOML configs as people save them, and ``--set`` overrides."""
 
 import codecs
+import glob
 import os
 from collections.abc import Iterable, Mapping
 from pathlib import Path
@@ -9,8 +10,10 @@ from typing import Any
 import tomlkit
 from tomlkit.exceptions import TOMLKitError
 
+from .data_settings import DataConfig
 from .errors import InputError
-from .settings import SPLITS, Config, validate
+from .paths import map_paths
+from .settings import Config, checked
 
 LARGEST = 2**20
 _MARKS = (
@@ -64,15 +67,19 @@ def parse_overrides(assignments: Iterable[str]) -> dict[str, Any]:
 
 
 def _anchored(key: str, value: Any, folder: Path) -> Any:
-    """Make the path in a setting absolute."""
-    if isinstance(value, str) and key in [f"{split}.file" for split in SPLITS]:
-        return os.path.abspath(folder / os.path.expanduser(value))
-    if isinstance(value, str) and key == "system.name" and value.rpartition(":")[0].endswith(".py"):
-        return os.path.abspath(folder / os.path.expanduser(value))
-    return value
+    """Make the paths in a setting absolute."""
+
+    def anchor(path: str) -> str:
+        whole = os.path.abspath(folder / os.path.expanduser(path))
+        if not set(path) & set("*?[") or os.path.exists(whole):
+            return whole
+        # In a pattern, the folder's own name must match only itself.
+        return os.path.normpath(os.path.join(glob.escape(os.path.abspath(folder)), os.path.expanduser(path)))
+
+    return map_paths(key, value, anchor)
 
 
-def load_config(path: str | os.PathLike[str], overrides: Mapping[str, Any] | None = None) -> Config:
+def load_config(path: str | os.PathLike[str], overrides: Mapping[str, Any] | None = None) -> Config | DataConfig:
     """Read and check a config; ``overrides`` maps "section.key" to a value. Needs no MPI.
 
     Paths in the file are relative to its folder; paths in ``overrides``, to the working folder.
@@ -83,4 +90,6 @@ def load_config(path: str | os.PathLike[str], overrides: Mapping[str, Any] | Non
         if isinstance(section, dict):
             section.update({key: _anchored(f"{name}.{key}", v, path.parent) for key, v in section.items()})
     changes = {key: _anchored(key, value, Path()) for key, value in (overrides or {}).items()}
-    return validate(data, changes, where=f"{path}: ")
+    if "data" in data:
+        return checked(DataConfig, data, changes, where=f"{path}: ")
+    return checked(Config, data, changes, where=f"{path}: ")

@@ -1,7 +1,7 @@
 """The whole of a config. docs/configuration.md describes each key."""
 
 import json
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, Literal, TypeVar
 
 from pydantic import ConfigDict, Field, ValidationError, model_validator
 
@@ -25,6 +25,7 @@ from .training.candidates import Candidates, obstacles
 Interval = Annotated[list[float], Field(min_length=2, max_length=2)]
 Counts = Annotated[list[Count], Listed, Field(min_length=1)]
 Factors = Annotated[list[Positive], Listed]
+Checked = TypeVar("Checked", bound=Section)
 SPLITS = ("training", "validation", "test")
 MODEL_SECTIONS = ("basis", "conditioning", "measurement", "refinement")
 
@@ -234,12 +235,19 @@ class Config(Section):
 
 
 def validate(data: dict[str, Any], changes: dict[str, Any] | None = None, where: str = "") -> Config:
+    return checked(Config, data, changes, where)
+
+
+def checked(
+    kind: type[Checked], data: dict[str, Any], changes: dict[str, Any] | None = None, where: str = ""
+) -> Checked:
+    """A config of some ``kind`` from its sections, with ``changes`` as {"section.key": value}."""
     for key, value in (changes or {}).items():
         section, _, name = key.partition(".")
         if not name or not isinstance(data.get(section, {}), dict):
             raise InputError(f"cannot set {key!r}: write section.key, such as forecast.steps")
         data = {**data, section: {**data.get(section, {}), name: value}}
     try:
-        return Config.model_validate(data)
+        return kind.model_validate(data)
     except ValidationError as error:
-        raise InputError(where + explain(error, Config)) from None
+        raise InputError(where + explain(error, kind)) from None

@@ -1,10 +1,12 @@
 """Imports point down the layers, and the docs know every setting."""
 
 import ast
+import re
 
 from support import ROOT
 
 import qmcl_mpi
+from qmcl_mpi.data_settings import DataConfig
 from qmcl_mpi.settings import Config, GridSettings
 
 LAYERS = [
@@ -12,7 +14,7 @@ LAYERS = [
     {"stages"},
     {"planning", "report"},
     {"runtime"},
-    {"settings"},
+    {"settings", "data_settings"},
     {"storage"},
     {"training"},
     {"closure"},
@@ -22,7 +24,7 @@ LAYERS = [
     {"equations"},
     {"grid"},
     {"parallel"},
-    {"base", "errors", "version"},
+    {"base", "errors", "paths", "version"},
 ]
 ONLY_IN = {"mpi4py": "parallel", "petsc4py": "basis", "slepc4py": "basis", "h5py": "storage"}
 
@@ -44,6 +46,9 @@ def test_the_manual_lists_every_setting_and_public_name():
     for name, section in Config.model_fields.items():
         for key in (GridSettings if name == "grid" else section.annotation).model_fields:
             assert f"`{key}`" in manual, f"{name}.{key}"
+    for name, section in DataConfig.model_fields.items():
+        for key in section.annotation.model_fields:
+            assert re.search(rf"`({name}\.)?{key}`", (ROOT / "docs" / "your-data.md").read_text()), f"{name}.{key}"
     for name in qmcl_mpi.__all__:
         assert getattr(qmcl_mpi, name) is not None
         assert f"`{name}" in (ROOT / "docs" / "python.md").read_text(), name

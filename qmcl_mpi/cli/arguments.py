@@ -60,15 +60,28 @@ def build_parser() -> argparse.ArgumentParser:
     command("run", "generate, train, predict, evaluate and plot", "config", "DIR", sets=True)
     sub = command("generate", "run the fine solver and store coarse trajectories", "config", "FILE", sets=True)
     sub.add_argument("--split", choices=("training", "validation", "test"), default="training")
-    sub = command("train", "learn a closure from trajectories", "config", "FILE", sets=True)
-    sub.add_argument("--data", type=Path, metavar="FILE", help="trajectory file (default: training.file)")
+    sub = command("train", "learn a closure from trajectories, or from inputs and outputs", "config", "FILE", sets=True)
+    sub.add_argument(
+        "--data",
+        type=Path,
+        metavar="FILE",
+        help="trajectory file, or for [data] a quoted pattern (default: the config's)",
+    )
     sub = command("predict", "forecast with a model", "model", "FILE", sets=True)
-    sub.add_argument("--initial", type=Path, required=True, metavar="FILE", help="start from its first time")
+    sub.add_argument(
+        "--initial",
+        type=Path,
+        required=True,
+        metavar="FILE",
+        help="start from its first time; a [data] model closes every snapshot",
+    )
     sub.add_argument("--steps", type=count, metavar="N", help="default: the model's forecast.steps")
     sub.add_argument("--boundary", type=words, metavar="KIND,...", help="per axis; default: the model's")
     sub.add_argument("--system", metavar="NAME", help=own)
-    sub = command("evaluate", "compare a prediction and the baselines with the truth", "prediction", "DIR")
-    sub.add_argument("--truth", type=Path, required=True, metavar="FILE", help="trajectory file")
+    sub = command("evaluate", "compare a prediction, or a [data] model, with the truth", "prediction", "DIR")
+    sub.add_argument(
+        "--truth", type=Path, required=True, metavar="FILE", help="trajectory file, or for [data] a quoted pattern"
+    )
     sub.add_argument("--system", metavar="NAME", help=own)
     sub = command("plot", "draw the figures and report.html beside a metrics.json", "folder")
     sub.add_argument("--model", type=Path, metavar="FILE", help="for the eigenfunctions (default: FOLDER/model.h5)")

@@ -3,7 +3,6 @@
 import dataclasses
 from argparse import Namespace
 from collections.abc import Callable
-from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from ..errors import InputError
@@ -28,10 +27,15 @@ def run_local(options: Namespace) -> None:
 
         print(describe_file(options.file))
     elif options.command == "plan":
+        from ..data_settings import DataConfig
+        from ..planning.from_data import describe_fitting
         from ..planning.plan import describe_plan
 
         config = load_config(options.config, parse_overrides(options.set))
-        text, problems = describe_plan(config, options.ranks, options.ranks_per_node)
+        if isinstance(config, DataConfig):
+            text, problems = describe_fitting(config, options.ranks, options.ranks_per_node)
+        else:
+            text, problems = describe_plan(config, options.ranks, options.ranks_per_node)
         print(text)
         if problems:
             raise InputError("; ".join(problems))
@@ -51,34 +55,24 @@ def run_parallel(options: Namespace, team: "Team", stop_reason: Callable[[], str
         from .doctor import examine
 
         return examine(Job(team), options.folder)
+    from ..stages import routes
+
     job = Job(team, options.overwrite, options.quiet, stop_reason)
     if options.command == "evaluate":
-        from ..stages.evaluate import evaluate
-
-        evaluate(job, options.prediction, options.truth, options.out, options.system)
+        routes.evaluate(job, options.prediction, options.truth, options.out, options.system)
         return
     changes = parse_overrides(options.set)
     if options.command == "predict":
-        from ..stages.predict import predict
-
         changes |= {"forecast.steps": options.steps} if options.steps else {}
-        return predict(job, options.model, options.initial, options.out, changes, options.system, options.boundary)
+        return routes.predict(
+            job, options.model, options.initial, options.out, changes, options.system, options.boundary
+        )
     config = team.on_root(lambda: load_config(options.config, changes))
     if options.command == "generate":
-        from ..stages.generate import generate
-
-        generate(job, config, options.out, options.split)
+        routes.generate(job, config, options.out, options.split)
     elif options.command == "train":
-        from ..stages.train import train
-
-        if not (data := options.data or config.training.file):
-            raise InputError("name the training trajectories with --data FILE; `qmcl generate` makes them")
-        train(job, config, Path(data), options.out)
+        routes.train(job, config, options.data, options.out)
     elif options.command == "tune":
-        from ..stages.tune import tune
-
-        tune(job, config, options.out)
+        routes.tune(job, config, options.out)
     else:
-        from ..stages.run import run
-
-        run(job, config, options.out)
+        routes.run(job, config, options.out)

@@ -5,6 +5,7 @@ from pathlib import Path
 
 from ..parallel.team import Team
 from ..storage.checksum import open_verified
+from ..storage.data_model_file import stored_frame
 from ..storage.reader import Source
 from ..storage.trajectories import stored_geometry
 
@@ -22,6 +23,10 @@ def describe_file(path: Path) -> str:
                 for cells, lower, upper, wraps in zip(grid.cells, grid.lower, grid.upper, grid.periodic, strict=True):
                     lines.append(f"axis: {cells} cells on [{lower:g}, {upper:g}], {'periodic' if wraps else 'walls'}")
                 lines.append(f"time step: {geometry.time_step:g}")
+        if frame := stored_frame(source):
+            for axis, cells, width, wraps in zip(frame.axes, frame.cells, frame.spacing, frame.periodic, strict=True):
+                size = "unknown size" if width is None else f"{width:g}"
+                lines.append(f"axis {axis}: {cells} cells of {size}, {'periodic' if wraps else 'open'}")
         lines.append("variables:")
         for name in source.names():
             with source.guard():

@@ -45,4 +45,9 @@ def trust(novelty: Array, options: ForecastSettings) -> Array:
     if options.fallback == "best":
         begin, end = (share * limit for share in HANDOVER)
         return np.clip((end - novelty) / (end - begin), 0.0, 1.0)
+    return faded_share(novelty, limit)
+
+
+def faded_share(novelty: Array, limit: float) -> Array:
+    """The `trust` where there is no better scheme to hand over to."""
     return (limit / np.maximum(novelty, limit)) ** 2

@@ -34,7 +34,8 @@ SHIPPED: dict[str, type[System]] = {
 RESERVED = {*AXES, "time", "trajectory", "member", "length", "label", "novelty", "limiter"}
 
 
-def _import(source: str) -> ModuleType:
+def import_source(source: str) -> ModuleType:
+    """Run a file whose name ends in .py, or import a module."""
     if not source.endswith(".py"):
         return importlib.import_module(source)
     code = Path(source).read_bytes()
@@ -61,7 +62,7 @@ def _find(name: str) -> type[System]:
             "(name your own as file.py:Class or package.module:Class)"
         )
     try:
-        found = getattr(_import(source), attribute)
+        found = getattr(import_source(source), attribute)
     except Exception as error:
         raise InputError(f"cannot load system {name}: {type(error).__name__}: {error}") from None
     if not (isinstance(found, type) and issubclass(found, System)):

@@ -10,7 +10,7 @@ from .estimate import Walls
 from .geometry import Geometry
 
 
-def along(axes: Sized, axis: int, part: slice | int, others: slice = slice(None)) -> tuple:
+def along(axes: Sized, axis: int, part: slice | int | Array, others: slice = slice(None)) -> tuple:
     """An index that takes ``part`` on one of the trailing space ``axes``, and ``others`` on the rest."""
     return (..., *(part if a == axis else others for a in range(len(axes))))
 

@@ -5,6 +5,8 @@ import os
 import sys
 import time
 import traceback
+from collections.abc import Iterator
+from contextlib import contextmanager
 from types import TracebackType
 from typing import Any, NoReturn
 
@@ -14,6 +16,7 @@ from .machine import limit_blas_threads
 from .team import Team, mpi
 
 _teams: list[tuple[Any, Team]] = []
+_stand_ins: list[Any] = []  # communicators that count as all ranks
 
 
 def _prepare() -> None:
@@ -47,7 +50,7 @@ def world() -> Team:
 def team_for(comm: Any = None) -> Team:
     """A team on a private copy of the caller's communicator, or on all ranks. Collective."""
     if comm is None:
-        return world()
+        return team_for(_stand_ins[-1]) if _stand_ins else world()
     _prepare()
     if not isinstance(comm, mpi().Intracomm):
         raise InputError(f"comm must be an mpi4py communicator, not {type(comm).__name__}")
@@ -56,6 +59,16 @@ def team_for(comm: Any = None) -> Team:
             return team
     _teams.append((comm, Team(comm.Dup())))
     return _teams[-1][1]
+
+
+@contextmanager
+def in_place_of_world(group: Team) -> Iterator[Any]:
+    """Give a copy of a group's communicator to users' code, where "all ranks" then means these. Collective."""
+    _stand_ins.append(group.comm.Dup())
+    try:
+        yield _stand_ins[-1]
+    finally:
+        _stand_ins.pop()
 
 
 @functools.cache

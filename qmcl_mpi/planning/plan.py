@@ -13,7 +13,7 @@ from ..parallel.machine import node_memory
 from ..runtime.inputs import open_data
 from ..runtime.job import Job
 from ..runtime.stage import work_folder
-from ..settings import SPLITS, Config
+from ..settings import SPLITS, Config, ResourceSettings
 from ..storage.writer import check_space, writing
 from ..training.spectral import plan_blocks
 from ..training.validation import hold_out
@@ -33,20 +33,21 @@ ADVICE = {
     "train": "use more nodes; or lower basis.rank, basis.size or conditioning.samples; or set basis.route = "
     "'low_rank' and leave resources.factor_gib unset",
     "refine": "use more nodes, or fewer ranks on each; or lower closure.cost or refinement.unroll",
+    "fit": "use fewer ranks on each node, or narrower stencils; or cut the snapshots into smaller regions",
     "predict": "use more nodes; or set forecast.precision = 'single' and forecast.cell_groups = 'auto'; or start "
     "fewer trajectories at once; or train with a count in conditioning.samples",
 }
 
 
-def _budget(config: Config, ranks_on_node: int) -> float:
-    limit = config.resources.memory_gib
+def budget_of(resources: ResourceSettings, ranks_on_node: int) -> float:
+    limit = resources.memory_gib
     return (limit * 2**30 if limit else node_memory() / ranks_on_node) - INTERPRETER
 
 
-def _job_budget(job: Job, config: Config) -> float:
+def job_budget(job: Job, resources: ResourceSettings) -> float:
     """A running job never has more than its node does, whatever the config says."""
     on_node = job.team.node.size
-    return -float(job.team.max(-min(_budget(config, on_node), node_memory() / on_node - INTERPRETER)))
+    return -float(job.team.max(-min(budget_of(resources, on_node), node_memory() / on_node - INTERPRETER)))
 
 
 def _size(count: float) -> str:
@@ -60,7 +61,7 @@ def _shortfall(stage: str, memory: float, budget: float) -> str | None:
     return f"{stage} needs about {needed} of memory per rank, and each has {has}: {ADVICE[stage]}"
 
 
-def _require(job: Job, stage: str, memory: float, disk: float, budget: float, out: Path) -> None:
+def require(job: Job, stage: str, memory: float, disk: float, budget: float, out: Path) -> None:
     if problem := _shortfall(stage, memory, budget):
         raise InputError(problem)
 
@@ -76,13 +77,13 @@ def _require(job: Job, stage: str, memory: float, disk: float, budget: float, ou
 def check_generation(job: Job, config: Config, system: System, split: str, out: Path) -> None:
     """Collective, like the other checks."""
     plan = plan_generation(config, system, split, job.team.size)
-    _require(job, "generate", plan.memory, plan.disk, _job_budget(job, config), out)
+    require(job, "generate", plan.memory, plan.disk, job_budget(job, config.resources), out)
 
 
 def check_spectral(job: Job, config: Config, geometry: Geometry, lengths: Sequence[int], out: Path) -> TrainingPlan:
-    budget = _job_budget(job, config)
+    budget = job_budget(job, config.resources)
     plan = plan_training(config, geometry, lengths, job.team.size, budget, Rates())
-    _require(job, "train", plan.memory, plan.disk, budget, out)
+    require(job, "train", plan.memory, plan.disk, budget, out)
     return plan
 
 
@@ -107,7 +108,7 @@ def check_training(
     else:
         plan_blocks(explicit.recipe(geometry), lengths)
         plan = plan_refinement(config, system, geometry, lengths, job.team.size)
-        _require(job, "refine", plan.memory, plan.disk, _job_budget(job, config), out)
+        require(job, "refine", plan.memory, plan.disk, job_budget(job, config.resources), out)
 
 
 def _charged(plan: ForecastPlan, ranks_on_node: int) -> float:
@@ -116,9 +117,9 @@ def _charged(plan: ForecastPlan, ranks_on_node: int) -> float:
 
 
 def check_forecast(job: Job, config: Config, work: Workload, out: Path) -> ForecastPlan:
-    budget = _job_budget(job, config)
+    budget = job_budget(job, config.resources)
     plan = plan_forecast(work, job.team.size, budget, Rates())
-    _require(job, "predict", _charged(plan, -int(job.team.max(-job.team.node.size))), plan.disk, budget, out)
+    require(job, "predict", _charged(plan, -int(job.team.max(-job.team.node.size))), plan.disk, budget, out)
     return plan
 
 
@@ -147,7 +148,7 @@ def describe_plan(config: Config, ranks: int, ranks_per_node: int | None = None)
     if ranks > 2**17:
         raise InputError(f"cannot plan for {ranks:,} ranks; the most is {2**17:,}")
     system, on_node = config.system.load(), min(ranks, ranks_per_node or ranks)
-    budget, rates = _budget(config, on_node), Rates()
+    budget, rates = budget_of(config.resources, on_node), Rates()
     geometry, lengths = sizes_of(config, system, "training")
     stages: list[tuple[str, str, StagePlan, float]] = []
     for split in ("training", "test") if config.closure.method == "spectral" else SPLITS:
@@ -171,6 +172,13 @@ def describe_plan(config: Config, ranks: int, ranks_per_node: int | None = None)
     forecast = plan_forecast(expected_workload(config, geometry, lengths, count), ranks, budget, rates)
     layout = f"{forecast.cell_groups} cell x {forecast.sample_groups} sample group(s)"
     stages.append(("predict", layout, forecast, _charged(forecast, on_node)))
+    return plan_table(samples, ranks, on_node, budget, stages)
+
+
+def plan_table(
+    samples: int, ranks: int, on_node: int, budget: float, stages: list[tuple[str, str, StagePlan, float]]
+) -> tuple[str, list[str]]:
+    """Each stage has its name, its layout, its plan and the memory that counts against the budget."""
     lines = [
         f"{samples:,} samples on {ranks} rank(s), {on_node} per node, with {_size(budget + INTERPRETER)} each",
         f"{'stage':10}{'layout':46}{'memory/rank':>12}{'disk':>12}{'time':>10}",
@@ -180,7 +188,7 @@ def describe_plan(config: Config, ranks: int, ranks_per_node: int | None = None)
         lines.append(f"{name:10}{layout:46}{_size(plan.memory):>12}{_size(plan.disk):>12}{duration:>10}")
     lines.append(
         f"All figures are modelled. Memory is above the interpreter's own, about {_size(INTERPRETER)}; time "
-        f"assumes one core of {rates.flops / 1e9:.0f} GFLOP/s per rank."
+        f"assumes one core of {Rates().flops / 1e9:.0f} GFLOP/s per rank."
     )
     problems = [_shortfall(name, memory, budget) for name, _, _, memory in stages]
     return "\n".join(lines), [problem for problem in problems if problem]

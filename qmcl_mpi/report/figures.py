@@ -19,12 +19,12 @@ PIXELS = 400
 Drawn = tuple[str, str, Figure]  # file stem, caption, figure
 
 
-def _grid(rows: int, columns: int, width: float = 3.3, **shared: Any) -> tuple[Figure, Array]:
+def panel_grid(rows: int, columns: int, width: float = 3.3, **shared: Any) -> tuple[Figure, Array]:
     figure = Figure(figsize=(width * columns + 0.9, 2.6 * rows + 0.3), layout="constrained")
     return figure, figure.subplots(rows, columns, squeeze=False, **shared)
 
 
-def _limits(values: Array, centred: bool) -> dict[str, Any]:
+def colour_limits(values: Array, centred: bool) -> dict[str, Any]:
     finite = values[np.isfinite(values)]
     low, high = np.quantile(finite, [0.002, 0.998]) if finite.size else (0.0, 1.0)
     if centred:
@@ -68,10 +68,10 @@ class Run:
 
 
 def _maps(run: Run, trajectory: int, variables: Sequence[str], names: Sequence[str], centred: bool) -> Figure:
-    figure, axes = _grid(len(variables), len(names), sharex=True, sharey=True)
+    figure, axes = panel_grid(len(variables), len(names), sharex=True, sharey=True)
     for row, variable in zip(axes, variables, strict=True):
         pictures = [run.picture(name, variable, trajectory) for name in names]
-        limits = _limits(pictures[0][0], centred)
+        limits = colour_limits(pictures[0][0], centred)
         for axis, name, (values, extent, upward) in zip(row, names, pictures, strict=True):
             image = axis.imshow(values, origin="lower", aspect="auto", extent=extent, **limits)
             axis.set(title=f"{variable}: {TITLES[name]}", xlabel="x", ylabel=upward)
@@ -82,7 +82,7 @@ def _maps(run: Run, trajectory: int, variables: Sequence[str], names: Sequence[s
 
 def _profiles(run: Run, trajectory: int, with_terms: Sequence[str]) -> Figure:
     geometry = run.geometry
-    figure, axes = _grid(len(geometry.fields), 2, width=5.0, sharex=True)
+    figure, axes = panel_grid(len(geometry.fields), 2, width=5.0, sharex=True)
     for (left, right), field, term in zip(axes, geometry.fields, geometry.terms, strict=False):
         for name in ("none", "truth", "qmcl"):
             style = {"color": COLOURS[name], "label": TITLES[name], "ls": "--" if name == "qmcl" else "-"}
@@ -106,7 +106,7 @@ def _uncertainty(run: Run, trajectory: int) -> Figure:
     file = run.files["qmcl"]
     names = [f"variance_{term}" for term in file.geometry.terms[:2]] + ["novelty"]
     names = [name for name in names if file.source.has(name)]
-    figure, axes = _grid(1, len(names), width=3.8, sharey=True)
+    figure, axes = panel_grid(1, len(names), width=3.8, sharey=True)
     for axis, name in zip(axes[0], names, strict=True):
         values, extent, upward = run.picture("qmcl", name, trajectory)
         values = values if name == "novelty" else np.sqrt(values)
@@ -118,7 +118,7 @@ def _uncertainty(run: Run, trajectory: int) -> Figure:
 
 
 def _growth(run: Run) -> Figure:
-    figure, ((axis,),) = _grid(1, 1, width=6.5)
+    figure, ((axis,),) = panel_grid(1, 1, width=6.5)
     lead = run.metrics["lead"]
     time = np.array(lead["step"]) * run.geometry.time_step
     for name in run.metrics["errors"]:
@@ -136,7 +136,7 @@ def _growth(run: Run) -> Figure:
 
 def _climate(run: Run) -> Figure:
     geometry, statistics = run.geometry, run.metrics["statistics"]
-    figure, axes = _grid(len(geometry.fields), 3, width=3.6)
+    figure, axes = panel_grid(len(geometry.fields), 3, width=3.6)
     for f, (field, (density, power, memory)) in enumerate(zip(geometry.fields, axes, strict=True)):
         edges = np.array(statistics["edges"][f])
         for name, curves in statistics["curves"].items():
@@ -154,7 +154,7 @@ def _climate(run: Run) -> Figure:
 
 def _eigenfunctions(run: Run, model: Source) -> Figure:
     geometry, preview = run.geometry, model.read("preview", slice(0, 3))
-    figure, axes = _grid(2, len(preview), sharex=True, sharey=True)
+    figure, axes = panel_grid(2, len(preview), sharex=True, sharey=True)
     left = geometry.grid.lower[0]
     extent = (
         left,
@@ -164,7 +164,7 @@ def _eigenfunctions(run: Run, model: Source) -> Figure:
     )
     for (row, block), axis in np.ndenumerate(axes):
         values = preview[block, 2 + row]
-        image = axis.imshow(values, origin="lower", aspect="auto", extent=extent, **_limits(values, True))
+        image = axis.imshow(values, origin="lower", aspect="auto", extent=extent, **colour_limits(values, True))
         axis.set(title=f"block {block}, eigenfunction {3 + row}", xlabel="x", ylabel="time")
         axis.label_outer()
         figure.colorbar(image, ax=axis)

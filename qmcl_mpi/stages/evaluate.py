@@ -66,7 +66,7 @@ def _run_baseline(job: Job, name: str, config: Config, system: System, predictio
             Forecast(job, solver, start, options, closure).run(stage, f"baseline {name}", interval)
 
 
-def _check_metrics(path: Path, identity: dict[str, Any], overwrite: bool) -> None:
+def check_metrics(path: Path, identity: dict[str, Any], overwrite: bool) -> None:
     if path.exists() and not overwrite:
         try:
             same = json.loads(path.read_text())["identity"] == identity
@@ -100,7 +100,7 @@ def evaluate(
             truth = Trajectories(files.enter_context(open_trajectories(truth_path)), geometry, geometry.fields)
         identity = {"prediction": forecasts["qmcl"].scan(team), "truth": truth.scan(team)}
         team.on_root(lambda: _check_pair(forecasts["qmcl"], truth))
-        team.on_root(lambda: _check_metrics(out / "metrics.json", identity, job.overwrite))
+        team.on_root(lambda: check_metrics(out / "metrics.json", identity, job.overwrite))
         for name in ("none", *(["muscl"] if isinstance(system, ConservationLaw) else []), "linear"):
             path = out / f"baseline_{name}.h5"
             _run_baseline(job, name, config, system, forecasts["qmcl"], path)

@@ -72,10 +72,10 @@ class Journal:
         if attempt := descent.tally.attempt:
             self.say(choice, f"diverged, and recovered with steps {4**attempt} times smaller")
 
-    def safe_point(self, name: str = "", under_way: Round | None = None) -> None:
-        """Write a checkpoint if one is due, and stop if asked to."""
-        save, stop, _ = self._pacer.poll()
-        if save:
+    def safe_point(self, name: str = "", under_way: Round | None = None, save: bool = False) -> None:
+        """Write a checkpoint if one is due or wanted, and stop if asked to."""
+        is_due, stop, _ = self._pacer.poll()
+        if is_due or save:
             arrays, unfinished = dict(self._arrays), {}
             if under_way is not None:
                 arrays |= {f"round_{key}": values for key, values in under_way.arrays().items()}

@@ -71,11 +71,16 @@ def run(job: Job, config: Config, out: Path) -> dict[str, Any]:
         train(job, config, training, out / "model.h5")
         predict(job, out / "model.h5", truth, out / "prediction.h5", online_settings(config), config.system.name)
         metrics = evaluate(job, out / "prediction.h5", truth, out, config.system.name, config.evaluation.statistics)
-
-        def report() -> Path:
-            from ..report.page import write_report
-
-            return write_report(out)
-
-        job.say(f"report: {job.team.on_root(report)}")
+        announce_report(job, out)
     return metrics
+
+
+def announce_report(job: Job, folder: Path) -> None:
+    """The first rank draws it. Collective."""
+
+    def report() -> Path:
+        from ..report.page import write_report
+
+        return write_report(folder)
+
+    job.say(f"report: {job.team.on_root(report)}")

@@ -4,8 +4,6 @@ import time
 from pathlib import Path
 from typing import Any
 
-import tomlkit
-
 from ..equations.registry import describe
 from ..equations.system import System
 from ..parallel.machine import peak_memory
@@ -14,10 +12,8 @@ from ..runtime.inputs import open_data
 from ..runtime.job import Job
 from ..runtime.stage import claim
 from ..settings import Config
-from ..storage.reader import Source
-from ..storage.writer import write_atomically
 from .automatic import train_validated, validation_identity
-from .predict import read_summary
+from .outcome import announce_verdict, keep_choice
 from .spectral import train_spectral
 
 POINTER = 'train: no closure is set, so this is the untuned spectral one; try closure.method = "auto" (docs/guide.md)'
@@ -57,23 +53,5 @@ def train(job: Job, config: Config, data_path: Path, out: Path, chosen: Path | N
                 }
                 stage.publish(summary, sealed=True)
             if config.closure.method == "auto":
-                _keep_choice(job, out, chosen or out.with_name(f"{out.stem}.chosen.toml"))
-    _announce_verdict(job, job.team.on_root(lambda: read_summary(out)))
-
-
-def _keep_choice(job: Job, model: Path, path: Path) -> None:
-    def write() -> dict[str, str]:
-        header = '# Chosen by closure.method = "auto". This config trains the same model, with no search.\n\n'
-        with Source(model) as source:
-            write_atomically(path, header + tomlkit.dumps(source.json("config")))
-            return dict(source.json("summary")["chosen"])
-
-    chosen = job.team.on_root(write)
-    job.say("\n  ".join(["train: chose", *(f"{key} = {value}" for key, value in chosen.items())]))
-    job.say(f"train: {path} repeats this without the search")
-
-
-def _announce_verdict(job: Job, summary: dict[str, Any]) -> None:
-    """From a model's summary. A bad verdict is a warning, which `--quiet` does not hide."""
-    if verdict := summary.get("verdict"):
-        (job.say if verdict["sound"] else job.warn)(f"verdict: {verdict['text']}")
+                keep_choice(job, config.stored(), out, chosen)
+    announce_verdict(job, out)

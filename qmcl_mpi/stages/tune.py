@@ -60,11 +60,16 @@ def _line(changes: dict[str, float], score: dict[str, Any]) -> str:
     return " ".join((", ".join(f"{key} = {value:g}" for key, value in changes.items()) + f": {outcome}").split())
 
 
+def check_tuning_target(job: Job, out: Path) -> None:
+    """Collective."""
+    if not out.name or job.team.on_root(lambda: out.is_dir() or (out.exists() and not job.overwrite)):
+        raise InputError(f"{out} exists. Pass --overwrite to replace a file, or choose another --out")
+
+
 def tune(job: Job, config: Config, out: Path) -> None:
     """Groups of ranks take the candidates in turn; finished ones survive a stop. Collective."""
     config.check_validation_apart()
-    if not out.name or job.team.on_root(lambda: out.is_dir() or (out.exists() and not job.overwrite)):
-        raise InputError(f"{out} exists. Pass --overwrite to replace a file, or choose another --out")
+    check_tuning_target(job, out)
     if config.closure.method == "auto":
         return _keep_automatic_choice(job, config, out)
     team, folder, candidates = job.team, work_folder(out), _candidates(config)

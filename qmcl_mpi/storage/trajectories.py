@@ -57,7 +57,7 @@ def padding(names: Sequence[str], lead: tuple, times: slice, box: Box) -> Iterat
 def stored_geometry(source: Source) -> Geometry | None:
     with source.guard():
         stored = source.json("geometry")
-        return Geometry.from_json(stored) if stored else None
+        return Geometry.from_json(stored) if "grid" in stored else None
 
 
 def coordinate(source: Source, name: str) -> Array | None:

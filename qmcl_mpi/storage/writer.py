@@ -25,6 +25,7 @@ import scipy
 from ..base import Array
 from ..errors import InputError, QmclError
 from ..parallel.team import Team
+from ..paths import without_folders
 from ..version import __version__
 from .checksum import seal
 from .reader import NO_VARIABLE, Source
@@ -142,6 +143,7 @@ def _reserve(path: Path, size: int) -> None:
 
 def _set_attributes(target: Any, attributes: dict[str, Any]) -> None:
     for name, value in attributes.items():
+        value = without_folders(value) if name == "config" else value
         target.attrs[name] = np.bytes_(value if isinstance(value, str) else json.dumps(value))
 
 

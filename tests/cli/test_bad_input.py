@@ -87,7 +87,7 @@ FILES = [
     (lambda path: path.write_text("time,h\n0,1\n"), "not an HDF5 file"),
     (lambda path: write(path, temperature=np.ones(3)), "has no variable"),
     (
-        lambda path: write(path, **dict.fromkeys(("h", "q", "flux_h", "flux_q"), np.ones((3, 12, 9)))),
+        lambda path: write(path, **dict.fromkeys(("h", "q", "flux_h", "flux_q"), np.ones((3, 12)))),
         "has shape",
     ),
     (put("q", (1, 0, 7), np.nan), "q is NaN in trajectory 1, time 0, cell 7"),

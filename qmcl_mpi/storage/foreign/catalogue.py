@@ -26,6 +26,7 @@ class Entry:
     shape: tuple[int, ...]
     read: Callable[[Index], Array]
     dims: tuple[str, ...] = ()  # the file's own names for the axes, where it has them
+    is_boolean: bool = False
 
     def whole(self) -> Array:
         return self.read((slice(None),) * len(self.shape))
@@ -56,9 +57,11 @@ def _mapped(file: Path) -> Entry | None:
         if "object" in str(error).lower():
             return None
         raise
-    if values.dtype.kind not in "fiuc":
+    if values.dtype.kind not in "fiucb":
         return None
-    return Entry(values.shape, lambda index: np.array(np.load(file, mmap_mode="r")[index]))
+    return Entry(
+        values.shape, lambda index: np.array(np.load(file, mmap_mode="r")[index]), (), values.dtype.kind == "b"
+    )
 
 
 def _npz(path: Path, stack: ExitStack) -> dict[str, Entry | None]:
@@ -85,16 +88,16 @@ def _matlab_v5(path: Path) -> dict[str, Entry | None]:
 
     found: dict[str, Entry | None] = {}
     for name, shape, kind in scipy.io.whosmat(str(path)):
-        if re.fullmatch(r"double|single|u?int\d+", kind):
+        if re.fullmatch(r"double|single|u?int\d+|logical", kind):
             check_plausible(path, name, shape, 1)
-            found[name] = Entry(tuple(shape), partial(read, name))
+            found[name] = Entry(tuple(shape), partial(read, name), (), kind == "logical")
     return found
 
 
 def _hdf5_entry(path: Path, dataset: Any, reverse: bool) -> Entry | None:
     attributes, pair = dataset.attrs, dataset.dtype.names == ("real", "imag")
     label = attributes.get("NAME")
-    if not (pair or dataset.dtype.kind in "fiuc") or not dataset.shape:
+    if not (pair or dataset.dtype.kind in "fiucb") or not dataset.shape:
         return None
     if (isinstance(label, bytes) and label.startswith(NO_VARIABLE)) or attributes.get("MATLAB_class") == b"char":
         return None
@@ -110,7 +113,8 @@ def _hdf5_entry(path: Path, dataset: Any, reverse: bool) -> Entry | None:
         return values if offset is None else values + np.ravel(offset)[0]
 
     dims = tuple(dim.label or (dim[0].name.rpartition("/")[2] if len(dim) else "") for dim in dataset.dims)
-    return Entry(dataset.shape[::-1], read) if reverse else Entry(dataset.shape, read, dims if all(dims) else ())
+    shape, dims = (dataset.shape[::-1], ()) if reverse else (dataset.shape, dims if all(dims) else ())
+    return Entry(shape, read, dims, dataset.dtype.kind == "b")
 
 
 def _hdf5(path: Path, stack: ExitStack, reverse: bool = False) -> dict[str, Entry | None]:
@@ -152,7 +156,7 @@ def _dedalus(files: list[Path], stack: ExitStack) -> dict[str, Entry | None]:
     return {**spatial, **{name: _joined([own[name] for own in sets]) for name in timed}}
 
 
-def open_catalogue(path: Path, stack: ExitStack) -> Catalogue:
+def open_catalogue(path: Path, stack: ExitStack, with_booleans: bool = False) -> Catalogue:
     """The format is told by the content, not the file's name. Files stay open until ``stack`` ends."""
     with parsing(path):
         if path.is_dir() and (sets := _dedalus_sets(path)):
@@ -180,4 +184,5 @@ def open_catalogue(path: Path, stack: ExitStack) -> Catalogue:
             raise InputError(f"{path} is netCDF-3; convert it first, with `nccopy -k nc4`")
         else:
             raise InputError(f"{path} is not a MATLAB, .npy, .npz, netCDF-4 or HDF5 file")
-        return Catalogue(kind, {name: entry for name, entry in entries.items() if entry and all(entry.shape)})
+        filled = {name: entry for name, entry in entries.items() if entry and all(entry.shape)}
+        return Catalogue(kind, {name: entry for name, entry in filled.items() if with_booleans or not entry.is_boolean})

@@ -1,0 +1,1 @@
+"""A trained closure inside a solver that the user already has."""

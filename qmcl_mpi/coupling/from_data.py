@@ -1,0 +1,68 @@
+"""A model that was trained from data alone, on the caller's domain."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..base import Array
+from ..closure.from_data.model import Evaluator
+from ..errors import InputError
+from ..grid.estimate import Estimate
+from ..grid.faces import along
+from ..grid.geometry import periodic_axes
+from ..parallel.halo import Halo
+from ..parallel.team import Team
+from ..runtime.data_inputs import open_data_model
+from .domain import Domain, Request
+
+
+class DataCoupling:
+    """Methods are collective."""
+
+    form, time_step = "tendency", None
+
+    def __init__(self, team: Team, path: Path, request: Request, changes: dict[str, Any]) -> None:
+        opened = open_data_model(team, path, changes)
+        recipe, options = opened.model.recipe, opened.config.forecast
+        frame, self.ghosts = recipe.frame, recipe.ghosts
+        self.domain = domain = Domain(team, request, frame.cells, frame.spacing, self.ghosts)
+        self.fields, self.outputs = tuple(recipe.data.inputs), tuple(recipe.data.outputs)
+        self.novelty_limit, self._hold = options.novelty_limit, options.hold
+        self._evaluator = Evaluator(opened.model, options)
+        with team.agreement():
+            self._mask = None if request.mask is None else self._checked(request.mask)
+        valid = np.ones(domain.given_shape, bool) if self._mask is None else request.mask
+        self._valid, self._halo = domain.needed(np.asarray(valid, bool))[None], None
+        if domain.ghosts is None:
+            boundary = request.boundary
+            periodic = frame.periodic if boundary is None else periodic_axes(boundary, frame.ndim, "open")
+            self._halo = Halo(team, domain.boxes, domain.cells, periodic, self.ghosts)
+            self._valid = self._halo.pad(self._valid[None])[0] > 0
+            for axis in np.flatnonzero(np.logical_not(periodic)):
+                index = np.arange(domain.box[axis].start - self.ghosts, domain.box[axis].stop + self.ghosts)
+                self._valid[along(domain.cells, axis, (index < 0) | (index >= domain.cells[axis]))] = False
+        self._held: Estimate | None = None
+        self._step = 0
+
+    def _checked(self, given: Any) -> Array:
+        mask = np.asarray(given)
+        if mask.shape != self.domain.given_shape:
+            raise InputError(f"the mask has shape {mask.shape}, but each input has {self.domain.given_shape}")
+        if not np.isin(mask, (0, 1)).all():
+            raise InputError("the mask must be true or 1 on valid cells, and false or 0 on the others")
+        return self.domain.needed(mask.astype(bool))
+
+    def evaluate(self, given: Any) -> Estimate:
+        state = self.domain.state(given, self.fields, self._mask)
+        if self._held is None or self._step % self._hold == 0:
+            padded = state if self._halo is None else self._halo.pad(state)
+            self._held = self._evaluator(padded, self._valid, self.domain.team)
+        self._step += 1
+        return self._held
+
+    def reset(self) -> None:
+        self._step = 0
+
+    def close(self) -> None:
+        """Nothing is shared."""

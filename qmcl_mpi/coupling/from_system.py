@@ -1,0 +1,79 @@
+"""A model that was trained with a `System`, on the caller's domain."""
+
+import warnings
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..base import Array
+from ..closure.layout import ProcessGrid, Workload
+from ..closure.online import OnlineClosure
+from ..closure.shards import ModelPart
+from ..errors import InputError
+from ..grid.estimate import Estimate
+from ..grid.faces import Faces, along
+from ..grid.frame import inner
+from ..parallel.halo import GivenGhosts
+from ..parallel.team import Team
+from ..runtime.inputs import open_model
+from .domain import Domain, Request
+
+
+class SystemCoupling:
+    """Methods are collective."""
+
+    def __init__(self, team: Team, path: Path, request: Request, changes: dict[str, Any]) -> None:
+        opened = open_model(team, path, changes)
+        with opened.source:
+            trained, options, stencil = opened.model.geometry, opened.config.forecast, opened.model.recipe.stencil
+            self.domain = domain = Domain(team, request, trained.grid.cells, trained.grid.spacing, stencil.ghosts)
+            if request.mask is not None:
+                raise InputError("only a model from [data] takes a mask")
+            # Behind the caller's ghost cells, the closure knows of no wall.
+            boundary = request.boundary if domain.ghosts is None else "periodic"
+            geometry = trained.on(trained.grid.resized(domain.cells), boundary)
+            model = opened.model.moved(geometry)
+            work = Workload(model.recipe, options, model.block_samples, model.block_functions, batch=1)
+            self._part = ModelPart(model, work, ProcessGrid(team, Team()))
+        if self._part.lacks_shared_memory:
+            warnings.warn("/dev/shm is too small for the model, so each rank holds a copy", stacklevel=3)
+        self.fields, self.outputs, self.form = geometry.fields, geometry.terms, geometry.form
+        self.time_step: float | None = geometry.time_step
+        self.ghosts, self.novelty_limit, self._reach = stencil.ghosts, options.novelty_limit, stencil.reach
+        # With no neighbour to ask, a box's upper faces are those of one more layer of cells.
+        self._extra = int(domain.ghosts is not None and self.form == "flux" and not domain.is_empty)
+        if domain.ghosts is None:
+            self._online = OnlineClosure(self._part, geometry.halo(team, domain.boxes, stencil.reach))
+            self._faces = Faces(geometry, team, domain.boxes)
+        else:
+            sites = tuple(slice(part.start, part.stop + self._extra) for part in domain.box)
+            self._online = OnlineClosure(self._part, GivenGhosts(sites))
+        self._terms = np.zeros(0)
+
+    def evaluate(self, given: Any) -> Estimate:
+        state, shape = self.domain.state(given, self.fields), self.domain.shape
+        if self.domain.ghosts is None:
+            return self._online.evaluate(state)
+        # What is padded on here reaches only the extra layer's other faces, which are not used.
+        state = np.pad(state, [(0, 0), (0, 0), *[(0, self._extra)] * len(shape)], "edge")
+        whole = self._online.evaluate(inner(state, len(shape), self.ghosts - self._reach))
+        self._terms, cells = whole.terms, (..., *(slice(0, n) for n in shape))
+        parts = {name: getattr(whole, name) for name in ("terms", "variance", "novelty", "doubt")}
+        return replace(whole, **{name: part[cells] for name, part in parts.items() if part is not None})
+
+    def fluxes(self, estimate: Estimate) -> list[Array]:
+        """At all faces of the box, for the latest estimate."""
+        shape = self.domain.shape
+        if self.domain.ghosts is None:
+            return [flux[:, 0] for flux in self._faces.start(estimate.terms, estimate.wall_terms)()]
+        terms = self._terms[:, 0] if self._extra else np.zeros((len(self.outputs), *(n + 1 for n in shape)))
+        by_axis = np.split(terms, len(shape))
+        return [own[along(shape, axis, slice(None), slice(0, -1))].copy() for axis, own in enumerate(by_axis)]
+
+    def reset(self) -> None:
+        self._online.restore(0, {})
+
+    def close(self) -> None:
+        self._part.close()

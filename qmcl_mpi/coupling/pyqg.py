@@ -1,0 +1,91 @@
+"""A closure from data as a parameterization of pyqg. It imports no pyqg, and starts no MPI."""
+
+import os
+import re
+import weakref
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..base import Array
+from ..closure.from_data.model import Evaluator
+from ..errors import BlowUpError, InputError
+from ..grid.frame import check_spacing
+from ..parallel.team import Team
+from .closure import NoveltyWarning
+
+# "q1" and "q[0]" are both the upper layer's q.
+INPUT = re.compile(r"(?P<array>q|u|v|ufull|vfull)(?:_?(?P<number>[1-9])|\[(?P<index>\d)\])")
+
+
+def _source(name: str, layers: int) -> tuple[str, int]:
+    """The attribute of a pyqg model that holds an input, and its layer."""
+    if match := INPUT.fullmatch(name):
+        layer = int(match["number"]) - 1 if match["number"] else int(match["index"])
+        if layer < layers:
+            return match["array"], layer
+    raise InputError(
+        f"pyqg cannot supply the input {name!r}: inputs must be q, u, v, ufull or vfull of one of the {layers} "
+        'layer(s) that have an output, such as "q1" or "q[0]"'
+    )
+
+
+class PyqgClosure:
+    """Pass it to a pyqg model as ``q_parameterization``. The model's outputs are the layers' forcings, from the top.
+
+    ``overrides`` changes forecast settings, such as {"forecast.hold": 1}. After a call, ``novelty`` is that of
+    each cell, and ``variance`` that of each layer's forcing.
+    """
+
+    parameterization_type = "q_parameterization"
+
+    def __init__(self, model: str | os.PathLike[str], *, overrides: Mapping[str, Any] | None = None) -> None:
+        from ..runtime.data_inputs import open_data_model
+
+        opened = open_data_model(Team(), Path(model), dict(overrides or {}))
+        self._path, self._recipe, options = model, opened.model.recipe, opened.config.forecast
+        if self._recipe.frame.axes != ("y", "x"):
+            raise InputError(f"{model} has the axes {self._recipe.frame.axes}, but pyqg has ('y', 'x')")
+        self._sources = [_source(name, len(self._recipe.data.outputs)) for name in self._recipe.data.inputs]
+        self._evaluator, self._hold = Evaluator(opened.model, options), options.hold
+        self._warning = NoveltyWarning(options.novelty_limit)
+        # The run of the last call, its step, and the step whose forcing is being held.
+        self._run: Any = lambda: None
+        self._step = self._held_step = 0
+        self._held = np.zeros(0)
+        self.novelty: Array | None = None
+        self.variance: Array | None = None
+
+    def __repr__(self) -> str:
+        return f"PyqgClosure({os.fspath(self._path)!r})"
+
+    def _check_grid(self, run: Any) -> None:
+        frame, layers = self._recipe.frame, len(self._recipe.data.outputs)
+        if run.nz != layers:
+            raise InputError(f"the pyqg model has {run.nz} layer(s), but {self._path} closes {layers}")
+        check_spacing(frame.spacing, (run.dy, run.dx), f"the pyqg model's grid of {run.ny} x {run.nx}")
+        if None in frame.spacing and (run.ny, run.nx) != frame.cells:
+            raise InputError(f"{self._path} does not know its spacing, so it holds only on the grid {frame.cells}")
+
+    def _evaluate(self, run: Any) -> Array:
+        self._check_grid(run)
+        run._invert()  # outside a step, pyqg's velocities are those of an earlier q
+        inputs = np.array([getattr(run, array)[layer] for array, layer in self._sources])
+        if not np.isfinite(inputs).all():
+            raise BlowUpError(f"the pyqg model's state holds NaN or infinity at step {run.tc}")
+        estimate = self._evaluator.on_snapshots(inputs[:, None], np.ones((1, run.ny, run.nx), bool), (True, True))
+        assert estimate.novelty is not None
+        self.novelty = estimate.novelty[0]
+        self.variance = None if estimate.variance is None else estimate.variance[:, 0]
+        self._warning.check(estimate.novelty, stacklevel=3)
+        return estimate.terms[:, 0]
+
+    def __call__(self, run: Any) -> Array:
+        """The forcing (layer, y, x). It is held only from one step of a run to the next."""
+        goes_on = self._run() is run and run.tc == self._step + 1
+        if not goes_on or run.tc - self._held_step >= self._hold:
+            self._held, self._held_step = self._evaluate(run), run.tc
+        self._run, self._step = weakref.ref(run), run.tc
+        return self._held.copy()

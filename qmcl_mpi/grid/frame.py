@@ -1,0 +1,132 @@
+"""The grid of a user's own files, and its symmetries: all that a closure from data alone knows of a problem."""
+
+import itertools
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import asdict, dataclass
+from typing import Any
+
+import numpy as np
+
+from ..base import Array
+from ..errors import InputError
+from ..parallel.partition import Box, share
+
+MOST_VIEWS = 96  # the symmetries of a cube, each with a change of sign
+
+
+@dataclass(frozen=True)
+class Frame:
+    """Axes are in the files' own order. A spacing is negative along a falling coordinate, and None if unknown."""
+
+    axes: tuple[str, ...]
+    cells: tuple[int, ...]
+    spacing: tuple[float | None, ...]
+    periodic: tuple[bool, ...]
+
+    @property
+    def ndim(self) -> int:
+        return len(self.axes)
+
+    def to_json(self) -> dict[str, Any]:
+        return {"frame": asdict(self)}
+
+    @classmethod
+    def from_json(cls, stored: dict[str, Any]) -> "Frame":
+        return cls(**{name: tuple(values) for name, values in stored["frame"].items()})
+
+
+def same_spacing(first: Sequence[float | None], second: Sequence[float | None]) -> bool:
+    """An unknown spacing agrees with any."""
+    pairs = zip(first, second, strict=True)
+    return all(a is None or b is None or math.isclose(a, b, rel_tol=1e-3) for a, b in pairs)
+
+
+def check_spacing(trained: Sequence[float | None], given: Sequence[float | None], owner: str) -> None:
+    def shown(spacing: Sequence[float | None]) -> str:
+        return " x ".join("any" if width is None else f"{width:.6g}" for width in spacing)
+
+    if len(given) != len(trained) or not same_spacing(trained, given):
+        raise InputError(
+            f"wrong spacing: {owner} has cells of {shown(given)}, but the model needs cells of {shown(trained)}"
+        )
+
+
+def pad(values: Array, valid: Array, periodic: Sequence[bool], width: int) -> tuple[Array, Array]:
+    """Add ghost cells to whole snapshots, (variable, time, *cells). Those beyond an open end are not valid."""
+    for axis, wraps in enumerate(periodic, start=1):
+        cells = valid.shape[axis]
+        index = np.arange(-width, cells + width)
+        values, valid = values.take(index % cells, axis + 1), valid.take(index % cells, axis)
+        if not wraps:
+            np.moveaxis(valid, axis, 0)[(index < 0) | (index >= cells)] = False
+    return values, valid
+
+
+def pieces(shape: Sequence[int], longest: Sequence[int]) -> Iterator[Box]:
+    """Cut an array evenly into boxes with sides of at most ``longest``."""
+    counts = [math.ceil(n / most) for n, most in zip(shape, longest, strict=True)]
+    cuts = [[share(n, count, i) for i in range(count)] for n, count in zip(shape, counts, strict=True)]
+    return itertools.product(*cuts)
+
+
+def with_ghosts(box: Box, width: int) -> Box:
+    """Where a box (time, *cells) and its ghosts lie in an array that is padded by ``width``."""
+    return (box[0], *(slice(part.start, part.stop + 2 * width) for part in box[1:]))
+
+
+def inner(values: Array, ndim: int, width: int) -> Array:
+    """Without ``width`` layers on each side of the last ``ndim`` axes."""
+    return values[(..., *(slice(width, n - width) for n in values.shape[-ndim:]))]
+
+
+@dataclass(frozen=True)
+class View:
+    """One symmetry, as signed permutation matrices: of the space axes, of the inputs and of the outputs."""
+
+    space: Array
+    inputs: Array
+    outputs: Array
+
+    @property
+    def matrices(self) -> tuple[Array, Array, Array]:
+        return self.space, self.inputs, self.outputs
+
+    @property
+    def inverse(self) -> "View":
+        return View(*(matrix.T for matrix in self.matrices))
+
+    def after(self, other: "View") -> "View":
+        return View(*(own @ first for own, first in zip(self.matrices, other.matrices, strict=True)))
+
+    def move(self, values: Array) -> Array:
+        """Turn and mirror the last axes of an array."""
+        lead = values.ndim - len(self.space)
+        turned = values.transpose(*range(lead), *(lead + abs(self.space).argmax(axis=1)))
+        return np.flip(turned, tuple(lead + np.flatnonzero(self.space.sum(axis=1) < 0)))
+
+    def see(self, values: Array, variables: Array) -> Array:
+        """Also exchange and negate the variables along the first axis, by one of the two matrices."""
+        if variables.trace() < len(variables):
+            signs = variables.sum(axis=1).reshape(-1, *[1] * (values.ndim - 1))
+            values = values[abs(variables).argmax(axis=1)] * signs
+        return self.move(values)
+
+
+def all_views(identity: View, declared: Sequence[View]) -> list[View]:
+    """Every product of the declared symmetries, with the identity first."""
+
+    def name(view: View) -> bytes:
+        return view.space.tobytes() + view.inputs.tobytes()
+
+    found, queue = {name(identity): identity}, [identity]
+    for known in queue:
+        for view in (symmetry.after(known) for symmetry in declared):
+            if name(view) not in found:
+                found[name(view)] = view
+                queue.append(view)
+            elif not np.array_equal(found[name(view)].outputs, view.outputs):
+                raise InputError("data.symmetries contradict each other: they give the same inputs different outputs")
+        if len(queue) > MOST_VIEWS:
+            raise InputError(f"data.symmetries combine into more than {MOST_VIEWS}; declare fewer")
+    return queue

@@ -1,0 +1,85 @@
+"""The parts of a self-contained page. Every text is escaped here, since much of it comes from users' files."""
+
+import base64
+import io
+from collections.abc import Iterable, Sequence
+from html import escape
+from pathlib import Path
+from typing import Any
+
+import tomlkit
+
+from ..storage.reader import Source
+from ..storage.writer import write_atomically
+from .figures import Drawn
+
+STYLE = """
+body { font: 16px/1.5 system-ui, sans-serif; max-width: 62rem; margin: 2rem auto; padding: 0 1rem; color: #222 }
+table { border-collapse: collapse; margin: 1rem 0; font-variant-numeric: tabular-nums }
+th, td { padding: .2rem 1.4rem .2rem 0; text-align: left; border-bottom: 1px solid #ddd }
+figure { margin: 2rem 0 } img { max-width: 100% } figcaption { color: #555 }
+pre { background: #f5f5f5; padding: 1rem; overflow-x: auto }
+.warning, .verdict { background: #fff3cd; padding: .6rem 1rem } .verdict { background: #e3f2e6 }
+"""
+
+
+def paragraph(text: str, style: str = "") -> str:
+    return f'<p class="{style}">{escape(text)}</p>' if style else f"<p>{escape(text)}</p>"
+
+
+def table(rows: Sequence[Sequence[str]]) -> str:
+    def line(row: Sequence[str], tag: str) -> str:
+        return "<tr>" + "".join(f"<{tag}>{escape(cell)}</{tag}>" for cell in row) + "</tr>"
+
+    return "<table>" + line(rows[0], "th") + "".join(line(row, "td") for row in rows[1:]) + "</table>"
+
+
+def verdict_section(training: dict[str, Any]) -> list[str]:
+    if not (verdict := training.get("verdict")):
+        return []
+    style = "verdict" if verdict["sound"] else "warning"
+    return [f'<p class="{style}"><b>Verdict.</b> {escape(verdict["text"])}</p>']
+
+
+def choice_section(training: dict[str, Any]) -> list[str]:
+    """What the automatic closure chose, and what it tried on the way."""
+    if not training.get("chosen"):
+        return []
+    rows, is_scored = [], any("score" in trial for trial in training["trials"])
+    for trial in training["trials"]:
+        score = "" if "score" not in trial else "failed" if trial["score"] is None else f"{trial['score']:#.3g}"
+        error = trial["failure"] if trial["error"] is None else f"{trial['error']:#.3g}"
+        rows.append([trial["change"], error, *[score] * is_scored])
+    return [
+        "<h2>What training chose</h2>",
+        table([("key", "value"), *training["chosen"].items()]),
+        f"<details><summary>The {len(rows)} trials</summary>",
+        table([["change from the start", "validation error", *["closed run"] * is_scored], *rows]),
+        "</details>",
+    ]
+
+
+def figure_section(folder: Path, figures: Iterable[Drawn]) -> list[str]:
+    """Each figure also becomes a file in the folder."""
+    parts = ["<h2>Figures</h2>"]
+    for stem, caption, figure in figures:
+        image = io.BytesIO()
+        figure.savefig(image, format="png", dpi=100)
+        write_atomically(folder / f"{stem}.png", image.getvalue())
+        data, text = base64.b64encode(image.getvalue()).decode(), escape(caption)
+        parts.append(
+            f'<figure><img alt="{text}" src="data:image/png;base64,{data}"><figcaption>{text}</figcaption></figure>'
+        )
+    return parts
+
+
+def write_page(folder: Path, subject: str, parts: list[str], result: Source) -> Path:
+    """The page ends with the settings and the software that made ``result``."""
+    title = escape(f"QMCl report: {subject}")
+    versions = ", ".join(f"{name} {v}" for name, v in result.json("library_versions").items())
+    settings = f"<pre>{escape(tomlkit.dumps(result.json('config')))}</pre>"
+    head = f'<meta charset="utf-8"><meta name="viewport" content="width=device-width"><title>{title}</title>'
+    body = "\n".join([f"<h1>{title}</h1>", *parts, "<h2>Settings</h2>", settings, paragraph(versions)])
+    page = f'<!doctype html>\n<html lang="en"><head>{head}<style>{STYLE}</style></head><body>\n{body}\n</body></html>\n'
+    write_atomically(folder / "report.html", page)
+    return folder / "report.html"

@@ -1,0 +1,1 @@
+"""How well a closure from data gives the outputs of held-out snapshots."""

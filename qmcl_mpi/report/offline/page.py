@@ -1,0 +1,34 @@
+"""report.html for a closure from data."""
+
+from pathlib import Path
+from typing import Any
+
+from ...storage.reader import Source
+from ..html import choice_section, figure_section, paragraph, table, verdict_section, write_page
+from .figures import draw
+from .metrics import skill_table
+
+IN_SAMPLE = "Training has seen every one of these snapshots, so the figures are too good."
+
+
+def write_offline_report(folder: Path, metrics: dict[str, Any]) -> Path:
+    training, parts = metrics["training"], verdict_section(metrics["training"])
+    if not metrics["held_out"]:
+        parts.append(paragraph(IN_SAMPLE, "warning"))
+    if metrics["novel_fraction"]:
+        share = f"{100 * metrics['novel_fraction']:.3g}%"
+        parts.append(paragraph(f"The inputs leave the training data in {share} of cells.", "warning"))
+    facts = [("training samples", f"{training['samples']:,}"), ("split", training["split"])]
+    facts += [(f"{name} time", f"{seconds:.1f} s") for name, seconds in metrics["seconds"].items()]
+    kind = "held-out " * metrics["held_out"]
+    parts += [
+        f"<h2>Skill on {int(metrics['snapshots']):,} {kind}snapshots</h2>",
+        paragraph("R² is the share of an output's variance that the closure explains."),
+        table(skill_table(metrics)),
+        "<h2>The run</h2>",
+        table([("quantity", "value"), *facts]),
+        *choice_section(training),
+    ]
+    with Source(folder / metrics["files"]["maps"], "maps") as maps:
+        parts += figure_section(folder, draw(metrics, maps))
+        return write_page(folder, ", ".join(metrics["outputs"]), parts, maps)

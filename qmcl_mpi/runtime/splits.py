@@ -1,0 +1,104 @@
+"""Which snapshots train, which validate and which test. Whole runs or times are held out, and never cells."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+from ..data_settings import DataConfig
+from ..errors import InputError
+from ..parallel.team import Team
+from ..storage.dataset import Dataset, Selection, Stretch, expand
+
+HELD_OUT = 0.1  # for validation, and as much again for the test
+FEWEST_RUNS = 5  # with fewer, the data are split by time
+
+
+def snapshots(stretches: Sequence[Stretch]) -> int:
+    return sum(stretch.count for stretch in stretches)
+
+
+@dataclass(frozen=True)
+class Splits:
+    dataset: Dataset
+    training: list[Stretch]
+    validation: list[Stretch]
+    test: list[Stretch]
+    by: str  # "run", "time", or "file" where the config names all three
+
+    def describe(self) -> str:
+        counts = (f"{snapshots(part):,}" for part in (self.training, self.validation, self.test))
+        return "{} snapshots train, {} validate and {} test".format(*counts) + f", split by {self.by}"
+
+    def seen(self, contents: Sequence[str]) -> dict[str, list[int]]:
+        """By the fingerprint of a file, how many first snapshots of each of its runs shape the model."""
+        found: dict[str, list[int]] = {}
+        for part in (*self.training, *self.validation):
+            counts = found.setdefault(contents[part.file], [0] * self.dataset.layouts[part.file].runs)
+            counts[part.run] = max(counts[part.run], part.stop)
+        return found
+
+    def identity(self, contents: Sequence[str]) -> list[Any]:
+        parts = self.training, self.validation
+        return [[(contents[s.file], s.run, s.first, s.stop) for s in part] for part in parts]
+
+    def check_apart(self, contents: Sequence[str]) -> None:
+        """A copy of a training file holds nothing out."""
+        paths, trained = self.dataset.paths, {contents[part.file]: part.file for part in self.training}
+        own = {part.file for part in self.training}
+        for part in (*self.validation, *self.test):
+            if part.file not in own and contents[part.file] in trained:
+                twin = paths[trained[contents[part.file]]]
+                raise InputError(f"{paths[part.file]} is held out, but holds the same data as {twin}, which trains")
+
+
+def _cut(runs: list[Stretch], parts: int, by: str) -> list[list[Stretch]]:
+    """The training data, and after them ``parts`` held-out pieces."""
+    if by == "run" or max(run.count for run in runs) <= parts:  # files of one snapshot each follow in time
+        size = max(1, round(HELD_OUT * len(runs)))
+        first = len(runs) - parts * size
+        if first < 1:
+            raise InputError(
+                f"{len(runs)} run(s) of {snapshots(runs)} snapshot(s) in all are too few to hold out {parts} part(s) "
+                f"by {by}; add data, change data.split, or name validation.file and test.file"
+            )
+        return [runs[:first], *(runs[first + i * size : first + (i + 1) * size] for i in range(parts))]
+    found: list[list[Stretch]] = [[] for _ in range(parts + 1)]
+    for run in runs:
+        size = max(1, round(HELD_OUT * run.count)) if run.count > parts else 0
+        ends = [0, *(run.stop - (parts - i) * size for i in range(parts + 1))]
+        for part, first, stop in zip(found, ends, ends[1:], strict=False):
+            part += [replace(run, first=first, stop=stop)] * (stop > first)
+    return found
+
+
+def _files(config: DataConfig) -> list[list[Path]]:
+    """Of training, validation and the test. A held-out file that a training pattern matches too is held out."""
+    if not config.files:
+        raise InputError("name the files in data.files")
+    validation, test = expand(config.validation.file), expand(config.test.file)
+    held_out = [path.resolve() for path in (*validation, *test)]
+    if len(set(held_out)) < len(held_out):
+        raise InputError("validation.file and test.file share a file; keep them apart")
+    if not (training := [path for path in expand(config.files) if path.resolve() not in held_out]):
+        raise InputError("validation.file and test.file leave no file to train on; keep them apart")
+    return [training, validation, test]
+
+
+def open_splits(team: Team, config: DataConfig) -> Splits:
+    """Collective."""
+    data, files = config.data, team.on_root(lambda: _files(config))
+    dataset = Dataset(
+        team, [path for own in files for path in own], Selection(data.names, data.mask or None, data.axes)
+    )
+    parts, first = [], 0
+    for own in files:
+        parts.append(dataset.runs(range(first, first + len(own))))
+        first += len(own)
+    training, *named = parts
+    if all(named):
+        return Splits(dataset, training, named[0], named[1], "file")
+    by = data.split or ("run" if len(training) >= FEWEST_RUNS else "time")
+    training, *cut = _cut(training, named.count([]), by)
+    validation, test = (part or cut.pop(0) for part in named)
+    return Splits(dataset, training, validation, test, by)

@@ -1,0 +1,1 @@
+"""The stages of a config with a [data] section."""

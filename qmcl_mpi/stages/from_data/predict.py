@@ -1,0 +1,84 @@
+"""The stage that gives a closure's outputs for every snapshot of some files."""
+
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ...base import Array
+from ...closure.from_data.model import Evaluator
+from ...errors import InputError
+from ...runtime.data_inputs import boundaries_for, open_data_model, open_for_model
+from ...runtime.job import Job
+from ...runtime.splits import snapshots
+from ...runtime.stage import claim
+from ...storage.checksum import fingerprint
+from ...storage.dataset import Dataset, Stretch, own_indices
+from ...storage.writer import Piece, Schema, Variable
+from ..predict import read_summary
+
+
+def _schema(dataset: Dataset, runs: list[Stretch], about: dict[str, str], attributes: dict[str, Any]) -> Schema:
+    """All runs follow each other along one axis of time, which has the file's coordinate if there is only one."""
+    known = dataset.coordinates()
+    dims: dict[str, Array | int] = {"time": known["time"] if len(runs) == 1 and "time" in known else snapshots(runs)}
+    dims |= {axis: known.get(axis, cells) for axis, cells in zip(dataset.axes, dataset.cells, strict=True)}
+    variables = {name: Variable(tuple(dims), text) for name, text in about.items()}
+    variables["run"] = Variable(("time",), "the run of each snapshot, counted through the files", "i8")
+    return Schema("outputs", dims, variables, attributes)
+
+
+def predict(
+    job: Job,
+    model_path: Path,
+    patterns: Sequence[str],
+    out: Path,
+    changes: dict[str, Any] | None = None,
+    boundary: str | Sequence[str] | None = None,
+) -> None:
+    """Ranks share the snapshots. Cells that are not valid get NaN. Collective."""
+    team, opened = job.team, open_data_model(job.team, model_path, changes)
+    config, options = opened.config, opened.config.forecast
+    names = [name.replace("/", "_") for name in config.data.outputs]
+    about = dict.fromkeys(names, "output of the closure")
+    about |= {f"variance_{name}": "variance of its error" for name in names if options.uncertainty}
+    about["novelty"] = "distance from the training data"
+    with open_for_model(team, patterns, opened, config.data.inputs) as dataset:
+        if taken := set(names) & {"time", "run", "novelty", *dataset.axes}:
+            raise InputError(f"the output {taken.pop()!r} cannot be stored, since the file needs that name itself")
+        periodic, evaluator = boundaries_for(job, dataset, opened, boundary), Evaluator(opened.model, options)
+        runs = dataset.runs(range(len(dataset.paths)))
+        blocks = [(number, block) for number, run in enumerate(runs) for block in dataset.blocks([run])]
+        starts = np.cumsum([0, *(block.count for _, block in blocks)]).tolist()
+        own, counts = own_indices(team, len(blocks)), np.zeros(2)
+
+        def pieces() -> Iterator[Piece]:
+            for i in own:
+                (number, block), times = blocks[i], slice(starts[i], starts[i + 1])
+                values, valid = dataset.read(block)
+                with np.errstate(all="ignore"):
+                    estimate = evaluator.on_snapshots(values, valid, periodic)
+                assert estimate.novelty is not None
+                if not np.isfinite(estimate.terms).all():
+                    raise InputError(
+                        f"the closure overflows on {dataset.paths[block.file]}; are the units those of training?"
+                    )
+                counts[:] += valid.sum(), (estimate.novelty > options.novelty_limit).sum()
+                arrays = [*estimate.terms, *(() if estimate.variance is None else estimate.variance), estimate.novelty]
+                yield from (
+                    (name, times, np.where(valid, part, np.nan)) for name, part in zip(about, arrays, strict=True)
+                )
+                yield "run", times, np.full(block.count, number)
+
+        identity = {"model": opened.fingerprint, "inputs": fingerprint(dataset.scan(team)), "periodic": periodic}
+        with claim(job, out, identity | {"forecast": config.stored()["forecast"]}, config.stored()) as stage:
+            if not stage.finished:
+                job.say(f"predict: the outputs of {starts[-1]:,} snapshot(s)")
+                with team.agreement():
+                    schema = _schema(dataset, runs, about, stage.attributes)
+                stage.output.create(schema).write(pieces())
+                cells, novel = team.sum(counts)
+                stage.publish({"snapshots": starts[-1], "novel_fraction": novel / max(cells, 1)})
+    if novel_fraction := team.on_root(lambda: read_summary(out))["novel_fraction"]:
+        job.warn(f"the inputs leave the training data in {100 * novel_fraction:.3g}% of cells")

@@ -1,0 +1,114 @@
+"""Each command's stage, for either kind of config or model: with a [system], or from [data] alone.
+
+All is collective. A stage is imported when it is needed, since every rank pays for each import.
+"""
+
+import os
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from ..data_settings import DataConfig
+from ..errors import InputError
+from ..runtime.data_inputs import holds_data_model
+from ..runtime.job import Job
+from ..settings import Config
+from .from_data.scoring import Score
+
+PathLike = str | os.PathLike[str]
+Files = PathLike | Sequence[PathLike]  # for [data], any number of paths and patterns
+
+
+def _patterns(files: Files) -> list[str]:
+    return [os.fspath(files)] if isinstance(files, (str, os.PathLike)) else [os.fspath(file) for file in files]
+
+
+def _one(files: Files) -> Path:
+    if len(paths := _patterns(files)) != 1:
+        raise InputError(f"with a [system], all trajectories come in one file, not in {len(paths)}")
+    return Path(paths[0])
+
+
+def _refuse_score(score: Score | None) -> None:
+    if score is not None:
+        raise InputError("a score is for a config with [data]; with a [system], training makes its own closed runs")
+
+
+def _refuse_system(system: str | None, model: Path) -> None:
+    if system is not None:
+        raise InputError(f"{model} was trained from [data], and needs no system")
+
+
+def generate(job: Job, config: Config | DataConfig, out: Path, split: str) -> None:
+    if isinstance(config, DataConfig):
+        raise InputError("a config with [data] has no equation to generate from; `qmcl run` and `train` read its files")
+    from .generate import generate as stage
+
+    stage(job, config, out, split)
+
+
+def train(job: Job, config: Config | DataConfig, data: Files | None, out: Path, score: Score | None = None) -> None:
+    if isinstance(config, DataConfig):
+        from .from_data.train import train as fit
+
+        files = [os.path.abspath(path) for path in _patterns(data)] if data is not None else config.files
+        return fit(job, config.changed({"data.files": files, "training.file": []}), out, score)
+    from .train import train as stage
+
+    _refuse_score(score)
+    if not (data := data or config.training.file):
+        raise InputError("name the training trajectories with --data FILE; `qmcl generate` makes them")
+    stage(job, config, _one(data), out)
+
+
+def predict(
+    job: Job,
+    model: Path,
+    initial: Files,
+    out: Path,
+    changes: dict[str, Any],
+    system: str | None,
+    boundary: str | Sequence[str] | None,
+) -> None:
+    if holds_data_model(job.team, model):
+        from .from_data.predict import predict as apply
+
+        _refuse_system(system, model)
+        if "forecast.steps" in changes:
+            raise InputError(f"{model} was trained from [data], so it takes no steps: it closes each snapshot given")
+        return apply(job, model, _patterns(initial), out, changes, boundary)
+    from .predict import predict as stage
+
+    stage(job, model, _one(initial), out, changes, system, boundary)
+
+
+def evaluate(job: Job, prediction: Path, truth: Files, out: Path, system: str | None) -> dict[str, Any]:
+    if holds_data_model(job.team, prediction):
+        from .from_data.evaluate import evaluate as offline
+
+        _refuse_system(system, prediction)
+        return offline(job, prediction, _patterns(truth), out)
+    from .evaluate import evaluate as stage
+
+    return stage(job, prediction, _one(truth), out, system)
+
+
+def run(job: Job, config: Config | DataConfig, out: Path, score: Score | None = None) -> dict[str, Any]:
+    if isinstance(config, DataConfig):
+        from .from_data.run import run as from_data
+
+        return from_data(job, config, out, score)
+    from .run import run as stages
+
+    _refuse_score(score)
+    return stages(job, config, out)
+
+
+def tune(job: Job, config: Config | DataConfig, out: Path) -> None:
+    if isinstance(config, DataConfig):
+        from .from_data.run import tune as from_data
+
+        return from_data(job, config, out)
+    from .tune import tune as stage
+
+    stage(job, config, out)

@@ -1,0 +1,1 @@
+"""Fitting a closure to pairs of inputs and outputs, tile by tile."""

@@ -1,0 +1,124 @@
+"""The tiles, the gradient and the search of a closure from data."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from offline import AXES, settings
+
+from qmcl_mpi.closure.from_data.model import Units
+from qmcl_mpi.grid.frame import Frame, inner
+from qmcl_mpi.parallel.team import Team
+from qmcl_mpi.training.from_data.candidates import LONG_GAIN, LONG_WEIGHT, search_by_score
+from qmcl_mpi.training.from_data.finishing import predictor
+from qmcl_mpi.training.from_data.learner import Learner
+from qmcl_mpi.training.from_data.misfit import Misfit, long_waves
+from qmcl_mpi.training.from_data.outlook import Outlook
+from qmcl_mpi.training.from_data.tiles import Examples, Tiling
+
+
+def frame_of(cells, periodic=True):
+    return Frame(AXES[-len(cells) :], tuple(cells), (None,) * len(cells), (periodic,) * len(cells))
+
+
+@given(
+    cells=st.sampled_from([(3,), (700,), (5, 70), (33, 9), (13, 3, 4)]), times=st.integers(1, 5), wraps=st.booleans()
+)
+def test_tiles_count_every_valid_cell_once_and_know_its_neighbours(cells, times, wraps):
+    numbers = np.arange(times * math.prod(cells)).reshape(times, *cells)
+    valid, counted = numbers % 7 > 0, []
+    after, has_next = np.roll(numbers, -1, -1).ravel(), np.roll(valid, -1, -1)
+    has_next[..., -1] &= wraps
+    for tile in Tiling(frame_of(cells, wraps), 2).cut(numbers[None], valid):
+        own = tile.values[0][tile.counted]
+        counted += own.tolist()
+        assert np.array_equal(np.roll(tile.values[0], -1, -1)[tile.counted], after[own])
+        assert np.array_equal(np.roll(tile.valid, -1, -1)[tile.counted], has_next.ravel()[own])
+    assert sorted(counted) == numbers[valid].tolist()
+
+
+@dataclass
+class InMemory:
+    tiling: Tiling
+    tiles: list
+
+    @property
+    def count(self):
+        return len(self.tiles)
+
+    def read(self, index):
+        return self.tiles[index]
+
+
+def problem(cells, changes, masked):
+    config, random = (
+        settings([], {"conditioning.samples": 3, "refinement.windows": 2}, changes),
+        np.random.default_rng(0),
+    )
+    recipe = config.recipe(frame_of(cells))
+    tiling, count = Tiling(recipe.frame, recipe.ghosts + 1), len(recipe.data.names)
+    values, valid = random.standard_normal((count, 30, *cells)), random.random((30, *cells)) > 0.01 * masked
+    tiles = InMemory(tiling, list(tiling.cut(values, valid)))
+    examples = Examples.of(Team(), tiles, recipe, Units(np.zeros(count), np.ones(count)))
+    learner = Learner(recipe, [Outlook.of(examples, sight) for sight in recipe.sights], 0, np.float64)
+    return learner, Misfit(learner, examples, config.refinement, np.full(count - 2, 0.5), 0), examples
+
+
+@pytest.mark.parametrize(
+    ("cells", "changes"),
+    [
+        ((20,), {"data.outputs": ["s", "t"], "data.sees": {"t": "a"}, "measurement.patch": 5}),
+        ((11, 12), {"data.mask": "wet", "refinement.long_weight": 3.0, "refinement.long_gain": 1.5}),
+        ((4, 5, 3), {"data.amplitude": 2.0, "data.zero_mean": True, "measurement.conserving": True}),
+    ],
+    ids=["two outputs", "long waves and land", "a conserving cube"],
+)
+def test_the_gradient_matches_finite_differences(cells, changes):
+    learner, misfit, _ = problem(cells, {"conditioning.stencil": 3} | changes, "data.mask" in changes)
+    gradient = misfit.own_gradients((0, 0, 0), 0.0)[2].sum(axis=0)
+    parts = np.split(gradient, np.cumsum([values.size for values in learner.parameters])[:-1])
+    for values, part in zip(learner.parameters, parts, strict=True):
+        step, losses = 1e-5 * np.random.default_rng(1).standard_normal(values.shape), []
+        for move in (step, -2 * step):
+            values += move
+            losses.append(misfit.own_gradients((0, 0, 0), 0.0)[1].sum())
+        values += step
+        assert (losses[0] - losses[1]) / 2 == pytest.approx(part @ step.ravel(), rel=1e-5)
+
+
+def test_conserving_patches_keep_the_total_without_any_correction():
+    learner, _, examples = problem((9, 8), {"data.zero_mean": True, "measurement.conserving": True}, False)
+    output = predictor(learner.heads()[0])(examples.get(0, 0))
+    assert abs(output.sum(axis=(1, 2))).max() < 1e-6 * abs(output).sum()
+
+
+def test_a_pass_takes_every_tile_once():
+    _, misfit, examples = problem((16, 16), {}, False)
+    taken = [misfit.example((0, 0, number), window).targets.sum() for number in range(30) for window in range(2)]
+    every = sorted(examples.get(index, 0).targets.sum() for index in range(30))
+    assert sorted(taken[:30]) == sorted(taken[30:]) == every
+    assert taken[:30] != taken[30:]
+
+
+def test_the_smoothing_has_the_stated_response():
+    wave = np.cos(2 * np.pi * np.arange(40) / 7.7)[None]
+    np.testing.assert_allclose(long_waves(wave, np.ones((1, 40), bool)), 0.5 * inner(wave, 1, 4), atol=0.01)
+
+
+@pytest.mark.parametrize("ideal", [0.0, 0.65, 1.0, 1.15, 1.9, 3.0, None])
+def test_the_closed_run_finds_its_gain(ideal):
+    """With None, it prefers the plain offline fit."""
+    candidates, tried = settings([]).candidates(frame_of((8,)), 10), set()
+    best = candidates.in_full(candidates.start)
+
+    def scores(choices):
+        tried.update((choice[LONG_WEIGHT], choice[LONG_GAIN]) for choice in choices)
+        plain = 5.0 if ideal is not None else -1.0
+        return [abs(choice[LONG_GAIN] - (ideal or 0)) if choice[LONG_WEIGHT] else plain for choice in choices]
+
+    found = search_by_score(candidates, best, scores)
+    assert found == best if ideal is None else found[LONG_GAIN] == min(ideal, 2.0)
+    assert len(tried) <= 12
