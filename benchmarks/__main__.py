@@ -15,6 +15,8 @@ BENCHMARKS = {
     "cluster": "the cost model against real counts, and its forecast for 64 to 4,096 ranks",
     "gallery": "the automatic closure on eight equations, against a network trained the same way",
     "automatic": "the automatic closure against hand-set configs, on a dam break and Sod's tube, and by ranks",
+    "tiling": "a model that was trained on 96 cells, on a million",
+    "streaming": "a closure from data on up to ten million samples; needs the runs of `tools/qg --train`",
     "pictures": "the pictures of the README and the guide",
     "accuracy": "error against cost for every closure",
     "ablation": "what each part of the accurate closure buys",

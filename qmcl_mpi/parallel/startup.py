@@ -1,6 +1,7 @@
 """Starting MPI safely, and ending every rank when one fails."""
 
 import functools
+import math
 import os
 import sys
 import time
@@ -89,18 +90,29 @@ def _abort_on_exception(kind: type[BaseException], error: BaseException, trace: 
     abort(1)
 
 
+def _completes(request: Any, seconds: float) -> bool:
+    deadline = time.monotonic() + seconds
+    while not request.Test():
+        if time.monotonic() > deadline:
+            return False
+        time.sleep(0.01)
+    return True
+
+
+def meet_after_user_code(group: Team, failure: str | None, patience: float = 10.0) -> None:
+    """Collective. A rank whose code failed ends the job if the others do not come: they may be waiting for it."""
+    if group.size > 1 and not _completes(group.comm.Ibarrier(), math.inf if failure is None else patience):
+        print(f"qmcl: error: {failure}, on only some of its ranks", file=sys.stderr)
+        abort(1)
+
+
 def report_failure(message: str, status: int, patience: float = 5.0) -> int:
     """Print an expected failure once. If the other ranks did not meet it too, end them."""
     team = world()
-    if team.size > 1:
-        request = _last_resort().Ibarrier()
-        # Later ranks wait longer, so that the first one to give up is the only one that speaks.
-        deadline = time.monotonic() + patience + 2.0 * min(team.rank, 5)
-        while not request.Test():
-            if time.monotonic() > deadline:
-                print(f"{message} (rank {team.rank})", file=sys.stderr)
-                abort(status)
-            time.sleep(0.01)
+    # Later ranks wait longer, so that the first one to give up is the only one that speaks.
+    if team.size > 1 and not _completes(_last_resort().Ibarrier(), patience + 2.0 * min(team.rank, 5)):
+        print(f"{message} (rank {team.rank})", file=sys.stderr)
+        abort(status)
     if team.is_root:
         print(message, file=sys.stderr, flush=True)
     return status

@@ -23,7 +23,7 @@ from ..runtime.stage import claim
 from ..settings import Config
 from ..solver.heun import Solver
 from ..storage.reader import Source
-from ..storage.trajectories import Trajectories, grid_in, open_trajectories, stored_geometry
+from ..storage.trajectories import Trajectories, coordinate, grid_in, open_trajectories, stored_geometry
 from .forecast import Forecast, Start
 
 
@@ -58,7 +58,12 @@ def _open_initial(job: Job, path: Path, trained: Geometry, boundary: str | Seque
     stated = stored_geometry(source)
     if boundary is None and stated is not None and stated.grid.periodic != geometry.grid.periodic:
         job.warn(f"{path} has other boundaries than the model, whose own are used; --boundary sets them")
-    return Trajectories(source, geometry, geometry.fields, timed=False)
+    file = Trajectories(source, geometry, geometry.fields, timed=False)
+    if geometry.grid.cells != trained.grid.cells and coordinate(source, "x") is None:
+        job.warn(
+            f"{path} has no coordinates, so its {geometry.grid.cells} cells are taken to be as wide as the model's"
+        )
+    return file
 
 
 def forecast_identity(config: Config) -> dict[str, Any]:

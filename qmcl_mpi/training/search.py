@@ -40,13 +40,13 @@ def _merit(candidates: Ladder, trials: Scored, choice: Choice) -> float:
     return trials.error(choice) * candidates.handicap(choice)
 
 
-def climb(candidates: Ladder, trials: Scored, best: Choice, key: str) -> Choice:
+def climb(candidates: Ladder, trials: Scored, best: Choice, key: str, worth: float = WORTH_A_CHANGE) -> Choice:
     """Go up one ladder while that pays; if the first rung does not, go down."""
     origin = best
     for direction in (1, -1):
         tried = candidates.moved(origin, key, direction)
         while tried is not None:
-            if _merit(candidates, trials, tried) < WORTH_A_CHANGE * _merit(candidates, trials, best):
+            if _merit(candidates, trials, tried) < worth * _merit(candidates, trials, best):
                 best = tried
             elif math.isfinite(trials.error(best)) or key != NOISE:
                 break

@@ -233,6 +233,28 @@ def test_a_score_that_fails_writes_no_model(score, cause, tmp_path):
     assert not (tmp_path / "m.h5").exists()
 
 
+def test_a_score_that_fails_on_one_rank_ends_the_job(tmp_path):
+    """The script gives up at once, so that the test need not wait."""
+    script = f"""
+import qmcl_mpi
+from qmcl_mpi.parallel import startup
+from qmcl_mpi.stages.from_data.scoring import Scorer
+startup.meet_after_user_code.__defaults__ = (0.5,)
+Scorer.of(lambda model, comm: comm.allreduce(1 / comm.rank)).score({str(tmp_path)!r}, startup.world())
+"""
+    done = finish(launch([sys.executable, "-c", script], 2), status=1, timeout=60)
+    assert re.search("ZeroDivisionError.* on only some of its ranks", done.stderr)
+
+
+def test_a_pointwise_model_needs_no_ghost_cells(tmp_path):
+    data = flow((16,))
+    changes = {"conditioning.stencil": 1, "measurement.patch": 1, "refinement.minibatches": [200]}
+    config = settings(save(tmp_path / "data.nc", data.assign(s=data.a * data.u)), FIXED, changes)
+    with qmcl_mpi.Closure(qmcl_mpi.train(config, None, tmp_path / "m.h5"), cells=[1]) as closure:
+        assert closure.ghosts == 0
+        assert closure.tendency([[0.5], [-0.4]])[0, 0] == pytest.approx(-0.2, abs=0.02)
+
+
 def test_tune_keeps_only_the_config(tmp_path):
     qmcl_mpi.tune(settings(save(tmp_path / "data.nc", flow()), FIXED, SHORT), tmp_path / "tuned.toml")
     assert sorted(path.name for path in tmp_path.iterdir()) == ["data.nc", "tuned.toml"]

@@ -32,7 +32,8 @@ def test_a_tiled_start_gives_the_tiled_forecast(name, tmp_path):
     has_walls = name == "format_2/refined"  # so its tiles are mirror images of each other
     large = np.concatenate([small, mirrored(small) if has_walls else small] * 3 + [small], axis=-1)
     start = start_file(tmp_path / "start.h5", names, large)
-    qmcl("predict", stored / "model.h5", "--initial", start, "--out", tmp_path / "p.h5", ranks=2)
+    done = qmcl("predict", stored / "model.h5", "--initial", start, "--out", tmp_path / "p.h5", ranks=2)
+    assert "has no coordinates" in done.stderr
     np.testing.assert_allclose(read(tmp_path / "p.h5", *names), large, rtol=0, atol=1e-9)
     np.testing.assert_allclose(np.diff(read(tmp_path / "p.h5", "x")), np.diff(read(stored / "truth.h5", "x"))[0])
 

@@ -9,6 +9,7 @@ import numpy as np
 from ...base import Array
 from ...grid.estimate import Estimate
 from ...grid.frame import View, inner, pad, pieces, with_ghosts
+from ...parallel.machine import keep_freed_memory
 from ...parallel.team import Team
 from ..novelty import faded_share
 from .head import Head
@@ -65,6 +66,7 @@ class Evaluator:
 
     def __init__(self, model: DataModel, options: ForecastSettings) -> None:
         self.recipe, self._options = model.recipe, options
+        keep_freed_memory()
         self._dtype = np.float32 if options.precision == "single" else np.float64
         own = {name: values.astype(self._dtype) for name, values in model.arrays().items()}
         self._model = replace(DataModel.from_arrays(model.recipe, own), units=model.units)

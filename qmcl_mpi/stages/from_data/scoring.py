@@ -14,7 +14,7 @@ from ...base import slices
 from ...equations.registry import import_source
 from ...errors import BlowUpError, InputError, QmclError
 from ...parallel.partition import deal
-from ...parallel.startup import in_place_of_world
+from ...parallel.startup import in_place_of_world, meet_after_user_code
 from ...parallel.team import Team
 from ...storage.checksum import fingerprint
 from ...training.candidates import Choice
@@ -52,17 +52,19 @@ class Scorer:
         return cls(function, identity)
 
     def _call(self, model: Path, group: Team) -> Any:
+        found, failure, blew_up = None, None, False
         try:
             # Without a communicator of its own, a `Closure` in the function must not wait for the other groups.
             with in_place_of_world(group) as comm:
-                return self.function(model, comm)
-        except (BlowUpError, FloatingPointError):
-            return None
+                found = self.function(model, comm)
         except Exception as error:
             place = traceback.extract_tb(error.__traceback__)[-1]
-            raise QmclError(
-                f"the score raised {type(error).__name__}: {error} ({place.filename}, line {place.lineno})"
-            ) from None
+            failure = f"the score raised {type(error).__name__}: {error} ({place.filename}, line {place.lineno})"
+            blew_up = isinstance(error, (BlowUpError, FloatingPointError))
+        meet_after_user_code(group, failure)
+        if failure and not blew_up:
+            raise QmclError(failure)
+        return found
 
     def score(self, model: Path, group: Team) -> float | None:
         """None for a run that failed. The group's first rank decides. Collective on the ``group``."""

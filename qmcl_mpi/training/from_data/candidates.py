@@ -13,9 +13,11 @@ PATCH, CONSERVING, GROWTH = "measurement.patch", "measurement.conserving", "meas
 WINDOWS, LONG_WEIGHT, LONG_GAIN = "refinement.windows", "refinement.long_weight", "refinement.long_gain"
 # By dimension: the widths from narrow to wide, and the one at the start.
 STENCILS = {1: ([3, 5, 9, 13, 19], 9), 2: ([3, 5, 7, 9], 5), 3: ([1, 3, 5], 3)}
-PATCHES = {1: [1, 3, 5], 2: [1, 3, 5], 3: [1, 3]}
+PATCHES = {1: [1, 3, 5], 2: [1, 3, 5, 7], 3: [1, 3]}
 SIZES = [2**power for power in range(1, 11)]
 SHORT = 150  # minibatches of a short fit
+WORTH_A_CHANGE = 0.99  # of the error so far: short fits see the same tiles, so little of a gain is chance
+WORK_POWER = 0.04  # twice the online work must also gain 3%
 PASSES = 4  # over the data, in the long fit
 FEWEST, MOST = 1000, 4000  # minibatches of the long fit, though it makes at least one pass
 LAST_SHARE = 0.1  # the length of the round that adapts a model to closed runs, over that of the long fit
@@ -61,7 +63,7 @@ class DataCandidates:
         return other if self.recipe(other).flops <= COST_MARGIN * self.recipe(self.start).flops else None
 
     def handicap(self, choice: Choice) -> float:
-        return 1.0
+        return self.recipe(choice).flops ** WORK_POWER
 
     @property
     def largest(self) -> DataRecipe:
@@ -103,7 +105,7 @@ def search(candidates: DataCandidates, fits: Fits) -> Choice:
     best = candidates.start
     fits.error(best)
     for key in candidates.ladders:
-        best = best if key == REGULARISATION else climb(candidates, fits, best, key)
+        best = best if key == REGULARISATION else climb(candidates, fits, best, key, WORTH_A_CHANGE)
     best = candidates.in_full(best)
     while not math.isfinite(fits.error(best)) or fits.training_error(best) < OVERFIT * fits.error(best):
         smoother = candidates.moved(best, REGULARISATION, 1)
