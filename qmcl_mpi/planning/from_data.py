@@ -22,6 +22,7 @@ from .sizing import StagePlan
 COPIES = 5  # of a block of snapshots, while it is read, padded and cut
 MATRICES = 8  # of the size query × query, per output
 WORK = 3.0  # the arithmetic of a training sample, with all that is no matrix product, over that of a forecast
+STEP_SECONDS, WINDOW_SECONDS = 1.5e-3, 3e-4  # per output: the optimiser's step, and the calls for one tile
 
 
 def plan_fitting(config: DataConfig, splits: Splits, frame: Frame, ranks: int) -> StagePlan:
@@ -33,8 +34,9 @@ def plan_fitting(config: DataConfig, splits: Splits, frame: Frame, ranks: int) -
     variance = 3 * math.ceil(VARIANCE_TILES / ranks) * cells * largest.conditioning.samples
     heads = sum(MATRICES * sight.size**2 + sight.size * math.prod(tiling.padded_shape) for sight in largest.sights)
     short_fits = sum(min(2, len(ladder) - 1) for ladder in candidates.ladders.values()) * start[MINIBATCHES][0]
-    own_windows = (short_fits + sum(candidates.in_full(start)[MINIBATCHES])) * math.ceil(start[WINDOWS] / ranks)
-    seconds = own_windows * cells * WORK * candidates.recipe(start).flops / Rates().flops * 2
+    minibatches, outputs = short_fits + sum(candidates.in_full(start)[MINIBATCHES]), len(config.data.outputs)
+    window = outputs * WINDOW_SECONDS + cells * WORK * candidates.recipe(start).flops / Rates().flops
+    seconds = minibatches * (outputs * STEP_SECONDS + math.ceil(start[WINDOWS] / ranks) * window)
     disk = sum(cache_bytes(splits.dataset, part, tiling) for part in (splits.training, splits.validation))
     return StagePlan(memory=8 * (max(reading, variance) + heads), disk=disk, seconds=seconds)
 

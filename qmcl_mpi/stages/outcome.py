@@ -23,8 +23,8 @@ def keep_choice(job: Job, settings: dict[str, Any], model: Path, path: Path | No
             write_atomically(path, HEADER + tomlkit.dumps(with_folders(source.json("config"), settings)))
             return dict(source.json("summary")["chosen"])
 
-    chosen = job.team.on_root(write)
-    job.say("\n  ".join(["train: chose", *(f"{key} = {value}" for key, value in chosen.items())]))
+    if chosen := job.team.on_root(write):
+        job.say("\n  ".join(["train: chose", *(f"{key} = {value}" for key, value in chosen.items())]))
     job.say(f"train: {path} repeats this without the search")
 
 

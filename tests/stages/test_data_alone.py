@@ -255,6 +255,13 @@ def test_a_pointwise_model_needs_no_ghost_cells(tmp_path):
         assert closure.tendency([[0.5], [-0.4]])[0, 0] == pytest.approx(-0.2, abs=0.02)
 
 
+def test_a_stored_model_still_gives_its_outputs(tmp_path):
+    """Never regenerate tests/stored: these files stand for the ones that users keep."""
+    stored, names = ROOT / "tests" / "stored" / "format_2" / "from_data", ("s", "t", "variance_s", "novelty")
+    out = qmcl_mpi.predict(stored / "model.h5", stored / "data.nc", tmp_path / "outputs.h5")
+    np.testing.assert_allclose(read(out, *names), read(stored / "outputs.h5", *names), rtol=1e-9, atol=1e-12)
+
+
 def test_tune_keeps_only_the_config(tmp_path):
     qmcl_mpi.tune(settings(save(tmp_path / "data.nc", flow()), FIXED, SHORT), tmp_path / "tuned.toml")
     assert sorted(path.name for path in tmp_path.iterdir()) == ["data.nc", "tuned.toml"]

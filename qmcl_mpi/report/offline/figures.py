@@ -22,7 +22,7 @@ def _maps(names: list[str], maps: Source) -> Drawn:
     if truth.ndim == 2:
         figure, axes = panel_grid(len(names), 2, width=4.6, sharex=True)
         for i, (left, right) in enumerate(axes):
-            left.plot(truth[i], color=COLOURS["truth"], label="truth")
+            left.plot(truth[i], ".", color=COLOURS["truth"], label="truth", zorder=3)
             left.plot(closure[i], color=COLOURS["qmcl"], label="closure")
             right.plot(typical[i], color=COLOURS["qmcl"])
             left.set(ylabel=_literal(names[i]))
@@ -34,10 +34,11 @@ def _maps(names: list[str], maps: Source) -> Drawn:
             shown = {"origin": "lower", "aspect": "auto", "interpolation": "nearest"}
             for axis, values in zip(row, (truth[i], closure[i], closure[i] - truth[i]), strict=False):
                 image = axis.imshow(values, **shown, **colour_limits(truth[i], centred=True))
-                axis.set_facecolor("#777777")
             figure.colorbar(image, ax=row[:3], label=_literal(names[i]), pad=0.01)
             figure.colorbar(row[3].imshow(typical[i], **shown, vmin=0), ax=row[3])
             row[0].set(ylabel=f"cell along {axes_names[0]}")
+        for axis in axes.flat:
+            axis.set_facecolor("#999999")  # the land
         for axis, title in zip(axes[0], ("truth", "closure", "closure - truth", "RMS error"), strict=True):
             axis.set_title(title)
     for axis in axes[-1]:

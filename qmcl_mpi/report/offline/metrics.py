@@ -145,5 +145,6 @@ def skill_table(metrics: dict[str, Any]) -> list[list[str]]:
         calibration = own["calibration"]
         values = [own[key] for key in ("r2", "correlation", "rms_error", "bias")]
         values += [calibration["spread_over_error"], calibration["coverage"][calibration["intervals"].index(0.9)]]
-        rows.append([name, *("undefined" if value is None else f"{value:#.3g}" for value in values)])
+        pairs = zip(values, (".3f", ".3f", "#.3g", ".2g", ".2f", ".1%"), strict=True)
+        rows.append([name, *("undefined" if value is None else format(value, style) for value, style in pairs)])
     return rows
