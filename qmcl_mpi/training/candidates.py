@@ -45,6 +45,13 @@ def obstacles(given: Choice) -> list[str]:
     return found + [SAMPLES] * (given.get(SAMPLES) == "all")
 
 
+def on_ladder(ladders: Ladders, choice: Choice, key: str, rungs: int) -> Choice | None:
+    """None past the end of the key's ladder, or if it has none."""
+    ladder = ladders.get(key, [])
+    place = ladder.index(choice[key]) + rungs if ladder else -1
+    return choice | {key: ladder[place]} if 0 <= place < len(ladder) else None
+
+
 class Candidates:
     """A ``start``, and for each open key a ladder of values around it. The keys in ``given`` are kept.
 
@@ -74,12 +81,8 @@ class Candidates:
 
     def moved(self, choice: Choice, key: str, rungs: int) -> Choice | None:
         """The choice some rungs up or down one ladder; None past its end, or past the limit on online work."""
-        ladder = self.ladders.get(key, [])
-        place = ladder.index(choice[key]) + rungs if ladder else -1
-        if not 0 <= place < len(ladder):
-            return None
-        other = choice | {key: ladder[place]}
-        return other if self._online_work(other) <= COST_MARGIN * self._online_work(self.start) else None
+        other = on_ladder(self.ladders, choice, key, rungs)
+        return other if other and self._online_work(other) <= COST_MARGIN * self._online_work(self.start) else None
 
     def challengers(self, choice: Choice, round_number: int) -> list[Choice]:
         found = (self.moved(choice, key, rungs) for key, rungs in CHALLENGERS.get(round_number, []))

@@ -12,7 +12,7 @@ from offline import AXES, settings
 from qmcl_mpi.closure.from_data.model import Units
 from qmcl_mpi.grid.frame import Frame, inner
 from qmcl_mpi.parallel.team import Team
-from qmcl_mpi.training.from_data.candidates import LONG_GAIN, LONG_WEIGHT, search_by_score
+from qmcl_mpi.training.from_data.candidates import LONG_GAIN, LONG_WEIGHT, search, search_by_score
 from qmcl_mpi.training.from_data.finishing import predictor
 from qmcl_mpi.training.from_data.learner import Learner
 from qmcl_mpi.training.from_data.misfit import Misfit, long_waves
@@ -106,6 +106,22 @@ def test_a_pass_takes_every_tile_once():
 def test_the_smoothing_has_the_stated_response():
     wave = np.cos(2 * np.pi * np.arange(40) / 7.7)[None]
     np.testing.assert_allclose(long_waves(wave, np.ones((1, 40), bool)), 0.5 * inner(wave, 1, 4), atol=0.01)
+
+
+@pytest.mark.parametrize(
+    ("long_errors", "rounds", "regularisation"), [((0.6, 0.4, 0.45), 2, 0.1), ((0.9, 0.8, 0.7), 1, 0.01)]
+)
+def test_a_fit_that_overfits_is_regularised_or_cut_short(long_errors, rounds, regularisation):
+    class Fits:
+        def error(self, choice):
+            is_short = len(choice["refinement.minibatches"]) == 1
+            return 0.5 if is_short else long_errors[[0.01, 0.1, 1.0].index(choice["measurement.regularisation"])]
+
+        def training_error(self, choice):
+            return 0.1
+
+    found = search(settings([]).candidates(frame_of((8,)), 10), Fits())
+    assert (len(found["refinement.minibatches"]), found["measurement.regularisation"]) == (rounds, regularisation)
 
 
 @pytest.mark.parametrize("ideal", [0.0, 0.65, 1.0, 1.15, 1.9, 3.0, None])

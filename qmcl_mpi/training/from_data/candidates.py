@@ -5,7 +5,7 @@ from collections.abc import Callable
 from typing import Any, Protocol
 
 from ...closure.from_data.settings import DataRecipe
-from ..candidates import COST_MARGIN, MINIBATCHES, REGULARISATION, SAMPLES, STENCIL, WHITENING, Choice
+from ..candidates import COST_MARGIN, MINIBATCHES, REGULARISATION, SAMPLES, STENCIL, WHITENING, Choice, on_ladder
 from ..search import Scored, climb
 from .tiles import Tiling
 
@@ -55,12 +55,8 @@ class DataCandidates:
 
     def moved(self, choice: Choice, key: str, rungs: int) -> Choice | None:
         """The choice some rungs up or down one ladder; None past its end, or past the limit on online work."""
-        ladder = self.ladders.get(key, [])
-        place = ladder.index(choice[key]) + rungs if ladder else -1
-        if not 0 <= place < len(ladder):
-            return None
-        other = choice | {key: ladder[place]}
-        return other if self.recipe(other).flops <= COST_MARGIN * self.recipe(self.start).flops else None
+        other = on_ladder(self.ladders, choice, key, rungs)
+        return other if other and self.recipe(other).flops <= COST_MARGIN * self.recipe(self.start).flops else None
 
     def handicap(self, choice: Choice) -> float:
         return self.recipe(choice).flops ** WORK_POWER
@@ -73,6 +69,10 @@ class DataCandidates:
     @property
     def tiling(self) -> Tiling:
         return Tiling(self.largest.frame, self.largest.ghosts)
+
+    @property
+    def length_is_open(self) -> bool:
+        return MINIBATCHES not in self._given
 
     def in_full(self, choice: Choice) -> Choice:
         """A short fit, with the long one after it."""
@@ -106,13 +106,13 @@ def search(candidates: DataCandidates, fits: Fits) -> Choice:
     fits.error(best)
     for key in candidates.ladders:
         best = best if key == REGULARISATION else climb(candidates, fits, best, key, WORTH_A_CHANGE)
-    best = candidates.in_full(best)
+    short, best = best, candidates.in_full(best)
     while not math.isfinite(fits.error(best)) or fits.training_error(best) < OVERFIT * fits.error(best):
         smoother = candidates.moved(best, REGULARISATION, 1)
         if smoother is None or fits.error(smoother) > fits.error(best):
             break
         best = smoother
-    return best
+    return short if candidates.length_is_open and fits.error(short) < fits.error(best) else best
 
 
 def search_by_score(candidates: DataCandidates, best: Choice, scores: Callable[[list[Choice]], list[float]]) -> Choice:
