@@ -1,0 +1,87 @@
+"""The shipped eddy closure inside real pyqg."""
+
+import itertools
+import sys
+
+import numpy as np
+import pyqg
+import pytest
+from support import ROOT
+
+import qmcl_mpi
+
+sys.path.insert(0, str(ROOT / "examples" / "qg"))
+import make_data
+import ocean
+
+MODEL = ROOT / "examples" / "qg" / "eddy.h5"
+
+
+@pytest.fixture(scope="module")
+def eddies():
+    """A turbulent state of the fine model, made quickly: a coarse run from loud noise, refined and run on."""
+    coarse = ocean.model(ocean.COARSE, "eddy", 0, years=1.5)
+    coarse.q = np.random.default_rng(0).standard_normal((2, 64, 64)) * [[[1e-5]], [[1e-6]]]
+    coarse.run()
+    fine = ocean.model(ocean.FINE, "eddy", 0, years=30 / 360)
+    spectrum = np.zeros_like(fine.qh)
+    spectrum[:, :32, :33], spectrum[:, -32:, :33] = coarse.qh[:, :32], coarse.qh[:, -32:]
+    fine.q = fine.ifft(16 * spectrum)
+    fine.run()
+    spectra = (make_data.coarsen(values, fine, coarse) for values in (np.array(fine.qh), make_data.tendency(fine)))
+    snapshot = make_data.missed(coarse, *spectra)
+    return [np.array([snapshot[f"{name}1"], snapshot[f"{name}2"]], float) for name in ("q", "forcing")]
+
+
+def started(q, years=1.0, **options):
+    run = ocean.model(ocean.COARSE, "eddy", 0, years, **options)
+    run.q = q
+    return run
+
+
+def test_the_first_call_gives_the_forcing_of_the_present_state(eddies):
+    q, truth = eddies
+    closure = qmcl_mpi.PyqgClosure(MODEL)
+    forcing = closure(started(q))
+    assert (forcing.shape, forcing.dtype) == ((2, 64, 64), np.float64)
+    assert (1 - ((forcing - truth) ** 2).mean(axis=(1, 2)) / truth.var(axis=(1, 2)) > [0.7, 0.75]).all()
+    assert abs(forcing.mean(axis=(1, 2))).max() < 1e-12 * truth.std()
+    np.testing.assert_allclose(closure(started(2 * q)), 4 * forcing, atol=1e-4 * truth.std())
+    twice = pyqg.QGModel(nx=128, L=2e6, log_level=0)
+    twice.q = np.tile(q, (1, 2, 2))
+    np.testing.assert_allclose(closure(twice), np.tile(forcing, (1, 2, 2)), atol=1e-3 * truth.std())
+
+
+def test_the_forcing_is_held_within_a_run(eddies):
+    closure, seen = qmcl_mpi.PyqgClosure(MODEL, overrides={"forecast.hold": 3}), []
+    run = started(eddies[0], 7 / 8640, q_parameterization=lambda run: seen.append(closure(run)) or seen[-1])
+    run.run()
+    assert [np.array_equal(*pair) for pair in itertools.pairwise(seen)] == [True, True, False] * 2
+
+
+def test_a_closed_year_keeps_more_energy_than_an_unclosed_one(eddies):
+    closed, unclosed = started(eddies[0], parameterization=qmcl_mpi.PyqgClosure(MODEL)), started(eddies[0])
+    for run in (closed, unclosed):
+        run.run()
+    assert 1.1 < closed.get_diagnostic("EKE")[0] / unclosed.get_diagnostic("EKE")[0] < 2
+    assert np.isfinite(closed.get_diagnostic("paramspec")).all()
+
+
+def test_another_grid_is_refused():
+    with pytest.raises(qmcl_mpi.InputError, match=r"grid of 32 x 32 has cells of 31250 x 31250, .* 15625 x 15625"):
+        ocean.model(32, "eddy", 0, q_parameterization=qmcl_mpi.PyqgClosure(MODEL)).run()
+    with pytest.raises(qmcl_mpi.InputError, match="has 1 layer"):
+        qmcl_mpi.PyqgClosure(MODEL)(pyqg.BTModel(nx=64, L=1e6, log_level=0))
+
+
+def test_the_script_writes_data_that_the_closure_reads(tmp_path):
+    make_data.make(tmp_path, "eddy", 5, years=12 / 360)
+    make_data.settle(tmp_path, "eddy", 5)
+    assert qmcl_mpi.evaluate(MODEL, str(tmp_path / "eddy_5*.nc"), tmp_path)["snapshots"] == 20
+
+
+def test_the_shipped_model_is_small_and_names_no_folder():
+    content = MODEL.read_bytes()
+    assert len(content) < 2e6
+    assert b'"eddy_1.nc"' in content
+    assert b'"/' not in content.replace(b'"/attributes"', b"")
