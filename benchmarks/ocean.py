@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 import pyqg
+import xarray
 
 import qmcl_mpi
 from qmcl_mpi.parallel.machine import allowed_cores
@@ -91,6 +92,17 @@ def _scores(fine: list[Any], coarse: dict[str, list[Any]]) -> dict[str, Any]:
     }
 
 
+def _coarsened(path: Path) -> dict[str, Any]:
+    """The distributions of a fine run's own coarse snapshots, which is all that a perfect closure would give."""
+    coarse, samples = ocean.model(ocean.COARSE, "eddy", 0), []
+    with xarray.open_dataset(path, engine="h5netcdf") as data:
+        averaged = data.sel(time=slice(coarse.tavestart, None, ocean.SAMPLE_DAYS * 24 // make_data.SNAPSHOT_HOURS))
+        for q in np.stack([averaged.q1, averaged.q2], axis=1):
+            coarse.q = q.astype(float)
+            samples.append(ocean.quantities(coarse))
+    return {"quantiles": ocean.quantiles(samples)}
+
+
 def _picture(climates: dict[str, tuple[list[Any], dict[str, list[Any]]]], path: Path) -> None:
     """Each regime's last state, and its mean spectrum of kinetic energy."""
     from matplotlib.figure import Figure
@@ -113,6 +125,7 @@ def _picture(climates: dict[str, tuple[list[Any], dict[str, list[Any]]]], path: 
                 waves, energy, color=colours[name], label=CLOSURES.get(name, "256²"), lw=1.5 + (name == "truth")
             )
         row[3].set(xlabel="waves per 1,000 km", ylabel="upper kinetic energy, m³/s²")
+        row[3].set_ylim(0, 1.45 * row[3].get_ylim()[1])
         row[3].legend(fontsize="small")
     figure.savefig(path, dpi=90)
 
@@ -143,6 +156,11 @@ def measure(out: Path, retrain: bool) -> dict[str, Any]:
             "r2": launch(offline, model, truth, folder / regime, ranks=2),
             "scores": _scores(fine, coarse),
         }
+    (fine, coarse), runs = climates["eddy"], [_coarsened(folder / f"eddy_{seed}.nc") for seed in FINE_SEEDS]
+    perfect = [
+        ocean.scores(other | run, coarse["none"], [other])[0] for run, other in zip(runs, fine[::-1], strict=True)
+    ]
+    result["eddy"]["distribution_score_of_a_coarsened_fine_run"] = perfect
     _picture(climates, out / "ocean.png")
     return result
 

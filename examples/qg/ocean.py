@@ -22,14 +22,14 @@ def model(cells, regime, seed, years=10.0, **options):
     return pyqg.QGModel(nx=cells, log_level=0, **timing, **REGIMES[regime], **options)
 
 
-def _quantities(flow):
+def quantities(flow):
     """q, u, v, kinetic energy and enstrophy, as (quantity, layer, y, x)."""
     flow._invert()  # after a step, pyqg's velocities are still those of the step before
     vorticity = flow.ifft(-flow.wv2 * flow.ph)
     return np.array([flow.q, flow.u, flow.v, flow.ufull**2 + flow.vfull**2, vorticity**2], np.float32)
 
 
-def _quantiles(samples):
+def quantiles(samples):
     """Per quantity and layer, the means of equally likely bins."""
     values = np.moveaxis(np.array(samples), 0, 2).reshape(10, -1)
     values.sort(axis=1)
@@ -56,8 +56,8 @@ def climate(flow, visit=lambda flow: None):
                 return None
             visit(flow)
             if seconds >= flow.tavestart and seconds % (SAMPLE_DAYS * DAY) == 0:
-                samples.append(_quantities(flow))
-    return {"quantiles": _quantiles(samples), "spectra": _spectra(flow), "last_q": np.array(flow.q, np.float32)}
+                samples.append(quantities(flow))
+    return {"quantiles": quantiles(samples), "spectra": _spectra(flow), "last_q": np.array(flow.q, np.float32)}
 
 
 def distances(run, references):

@@ -4,6 +4,7 @@ import itertools
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import asdict, dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -92,15 +93,21 @@ class View:
     def matrices(self) -> tuple[Array, Array, Array]:
         return self.space, self.inputs, self.outputs
 
-    @property
+    @cached_property
     def inverse(self) -> "View":
         return View(*(matrix.T for matrix in self.matrices))
+
+    @cached_property
+    def _keeps_space(self) -> bool:
+        return bool(self.space.trace() == len(self.space))
 
     def after(self, other: "View") -> "View":
         return View(*(own @ first for own, first in zip(self.matrices, other.matrices, strict=True)))
 
     def move(self, values: Array) -> Array:
         """Turn and mirror the last axes of an array."""
+        if self._keeps_space:
+            return values
         lead = values.ndim - len(self.space)
         turned = values.transpose(*range(lead), *(lead + abs(self.space).argmax(axis=1)))
         return np.flip(turned, tuple(lead + np.flatnonzero(self.space.sum(axis=1) < 0)))

@@ -3,6 +3,7 @@
 import itertools
 import sys
 
+import h5py
 import numpy as np
 import pyqg
 import pytest
@@ -41,15 +42,15 @@ def started(q, years=1.0, **options):
 
 def test_the_first_call_gives_the_forcing_of_the_present_state(eddies):
     q, truth = eddies
-    closure = qmcl_mpi.PyqgClosure(MODEL)
+    closure = qmcl_mpi.PyqgClosure(MODEL, overrides={"forecast.precision": "double"})
     forcing = closure(started(q))
     assert (forcing.shape, forcing.dtype) == ((2, 64, 64), np.float64)
     assert (1 - ((forcing - truth) ** 2).mean(axis=(1, 2)) / truth.var(axis=(1, 2)) > [0.7, 0.75]).all()
     assert abs(forcing.mean(axis=(1, 2))).max() < 1e-12 * truth.std()
-    np.testing.assert_allclose(closure(started(2 * q)), 4 * forcing, atol=1e-4 * truth.std())
+    np.testing.assert_allclose(closure(started(2 * q)), 4 * forcing, atol=1e-8 * truth.std())
     twice = pyqg.QGModel(nx=128, L=2e6, log_level=0)
     twice.q = np.tile(q, (1, 2, 2))
-    np.testing.assert_allclose(closure(twice), np.tile(forcing, (1, 2, 2)), atol=1e-3 * truth.std())
+    np.testing.assert_allclose(closure(twice), np.tile(forcing, (1, 2, 2)), atol=1e-8 * truth.std())
 
 
 def test_the_forcing_is_held_within_a_run(eddies):
@@ -81,7 +82,8 @@ def test_the_script_writes_data_that_the_closure_reads(tmp_path):
 
 
 def test_the_shipped_model_is_small_and_names_no_folder():
-    content = MODEL.read_bytes()
-    assert len(content) < 2e6
-    assert b'"eddy_1.nc"' in content
-    assert b'"/' not in content.replace(b'"/attributes"', b"")
+    assert MODEL.stat().st_size < 2e6
+    with h5py.File(MODEL) as file:
+        text = b"".join(file.attrs[name] for name in ("config", "identity", "summary"))
+    assert b'"eddy_1.nc"' in text
+    assert b"/" not in text

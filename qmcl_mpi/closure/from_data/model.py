@@ -110,11 +110,11 @@ class Evaluator:
         data, views = self.recipe.data, self.recipe.views
         wet = inner(valid, self.recipe.frame.ndim, self.recipe.ghosts)
         outputs, variance = np.zeros((2, len(data.outputs), *wet.shape))
-        novelty = np.zeros(wet.shape)
+        novelty, share = np.zeros(wet.shape), wet / len(views)
         for view in views if wet.size else ():
             own_outputs, own_variance, own_novelty = self._in_view(view, padded, valid)
-            outputs += own_outputs * wet / len(views)
-            variance += own_variance * wet / len(views)
+            outputs += own_outputs * share
+            variance += own_variance * share
             np.maximum(novelty, own_novelty * wet, out=novelty)
         if centred := [data.outputs.index(name) for name in dict.fromkeys(data.centred)]:
             space = tuple(range(2, outputs.ndim))

@@ -24,10 +24,13 @@ FLOOR, SCALE_FREE_FLOOR = 0.5, 1e-12
 
 
 def windows(padded: Array, widths: tuple[int, ...], margin: int) -> Array:
-    """A view (*widths, time, *sites) of the cells around each site. Sites lie ``margin`` inside (time, *padded)."""
+    """(*widths, time, *sites): the cells around each site. Sites lie ``margin`` inside (time, *padded)."""
     sites = inner(padded, len(widths), margin).shape
     corner = padded[(slice(None), *(slice(margin - width // 2, None) for width in widths))]
-    return as_strided(corner, (*widths, *sites), (*padded.strides[1:], *padded.strides), writeable=False)
+    # One copy for each offset along the last axis lets NumPy run through whole planes, and not short rows.
+    shifted = np.array([corner[..., offset : offset + sites[-1]] for offset in range(widths[-1])], order="C")
+    by_offset, *by_site = shifted.strides
+    return as_strided(shifted, (*widths, *sites), (*by_site[1:-1], by_offset, *by_site), writeable=False)
 
 
 @dataclass(frozen=True)
@@ -70,7 +73,7 @@ class Sight:
     def stencils(self, scaled: Array, valid: Array | None, margin: int) -> Array:
         """(feature, time, *sites), from inputs (input, time, *padded). The row of log s is still zero."""
         ndim = scaled.ndim - 2
-        levels = inner(scaled, ndim, margin)
+        levels = np.ascontiguousarray(inner(scaled, ndim, margin))
         rows = np.empty((self.size, *levels.shape[1:]), scaled.dtype)
         for i, (source, widths) in enumerate(zip(self.inputs, self.widths, strict=True)):
             jumps = rows[self._starts[i] : self._starts[i + 1]].reshape(*widths, *rows.shape[1:])
