@@ -1,5 +1,6 @@
 """Opening the files and the model of a closure from data, and matching them with each other."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -81,7 +82,7 @@ def _wraps_around(dataset: Dataset, inputs: int, stretches: Sequence[Stretch]) -
     """Per axis, whether the inputs' second differences across its ends are like those between its other cells."""
     blocks, found = dataset.blocks(stretches), []
     bends = [np.zeros((inputs, n)) for n in dataset.cells]
-    for block in blocks[:: -(-len(blocks) // SEAM_BLOCKS)]:
+    for block in blocks[:: math.ceil(len(blocks) / SEAM_BLOCKS)]:
         values, valid = dataset.read(block)
         for axis, total in enumerate(bends, start=-len(bends)):
             before, after = (np.roll(values[:inputs], shift, axis) for shift in (1, -1))
@@ -126,5 +127,5 @@ def boundaries_for(
     wraps = job.team.on_root(lambda: _wraps_around(dataset, inputs, runs))
     for axis, in_training, here in zip(dataset.axes, frame.periodic, wraps, strict=True):
         if in_training and not here and dataset.cells != frame.cells:
-            job.warn(f"{axis} is taken as periodic, as in training, but these data do not look so; --boundary sets it")
+            job.warn(f"{axis} is taken as periodic, as in training, but looks open here; see `qmcl predict --boundary`")
     return frame.periodic

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 import xarray
 from offline import FIXED, SHORT, flow, law, save, settings
-from support import BIN, ROOT, finish, launch, qmcl, read
+from support import ROOT, finish, launch, qmcl, read
 
 import qmcl_mpi
 from qmcl_mpi import InputError, QmclError
@@ -207,11 +207,12 @@ def test_the_user_s_closed_run_chooses(ranks, tmp_path):
     data = flow((64,), 100)
     save(tmp_path / "data.nc", data.assign(s=data.a + 3 * data.u.copy(data=law(data.a.values, data.u.values))))
     (tmp_path / "solver.py").write_text(SCORE)
+    shutil.copy(ROOT / "tests" / "offline.py", tmp_path)
     lines = ['data = { files = "data.nc", inputs = ["a", "u"], outputs = "s", score = "solver.py:long_error" }']
     keys = FIXED | {"refinement.minibatches": [30, 30], "refinement.long_weight": 30.0, "conditioning.stencil": 9}
     (tmp_path / "c.toml").write_text("\n".join(lines + [f"{key} = {json.dumps(value)}" for key, value in keys.items()]))
-    command = [BIN / "qmcl", "train", tmp_path / "c.toml", "--out", tmp_path / "m.h5"]
-    assert "Your closed run scores it" in finish(launch(command, ranks, env={"PYTHONPATH": str(ROOT / "tests")})).stdout
+    done = qmcl("train", tmp_path / "c.toml", "--out", tmp_path / "m.h5", ranks=ranks)
+    assert "Your closed run scores it" in done.stdout
     summary = read_summary(tmp_path / "m.h5")
     assert 1.25 <= float(summary["chosen"]["refinement.long_gain"]) <= 1.6
     assert same_model(qmcl_mpi.train(tmp_path / "m.chosen.toml", None, tmp_path / "again.h5"), tmp_path / "m.h5")

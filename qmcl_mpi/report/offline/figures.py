@@ -48,7 +48,7 @@ def _maps(names: list[str], maps: Source) -> Drawn:
 
 
 def _spectra(names: list[str], metrics: dict[str, Any]) -> Drawn:
-    figure, axes = panel_grid(-(-len(names) // 2), min(2, len(names)), width=4.6)
+    figure, axes = panel_grid((len(names) + 1) // 2, min(2, len(names)), width=4.6)
     styles = {"truth": ("truth", "truth", "-"), "qmcl": ("closure", "qmcl", "-"), "error": ("error", "none", "--")}
     for name, axis in zip(names, axes.flat, strict=False):
         for key, (label, colour, line) in styles.items():

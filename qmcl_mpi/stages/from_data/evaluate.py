@@ -21,6 +21,7 @@ from ...storage.checksum import fingerprint
 from ...storage.dataset import Dataset, Stretch, own_indices
 from ...storage.writer import Output, Schema, Variable, write_atomically
 from ..evaluate import check_metrics
+from .predict import close_block
 
 MAP_SIDE = 256  # the most cells along an axis of a map
 MAPS = {
@@ -45,19 +46,12 @@ class _Closing:
     def __init__(self, opened: DataModelFile, dataset: Dataset, periodic: tuple[bool, ...]) -> None:
         self._options = opened.config.forecast.model_copy(update={"uncertainty": True})
         self._evaluator, self._dataset, self.periodic = Evaluator(opened.model, self._options), dataset, periodic
-        self._inputs = len(opened.config.data.inputs)
 
     def __call__(self, block: Stretch) -> tuple[Array, Array, Array, Array, Array]:
         """The arguments of `Sums.add`."""
-        values, valid = self._dataset.read(block)
-        estimate = self._evaluator.on_snapshots(values[: self._inputs], valid, self.periodic)
+        estimate, truth, valid = close_block(self._evaluator, self._dataset, block, self.periodic)
         assert estimate.variance is not None and estimate.novelty is not None
-        if not np.isfinite(estimate.terms).all():
-            raise InputError(
-                f"the closure overflows on {self._dataset.paths[block.file]}; are the units those of training?"
-            )
-        is_novel = estimate.novelty > self._options.novelty_limit
-        return values[self._inputs :], estimate.terms, estimate.variance, is_novel, valid
+        return truth, estimate.terms, estimate.variance, estimate.novelty > self._options.novelty_limit, valid
 
 
 def _write_maps(
@@ -102,7 +96,7 @@ def evaluate(
         closing = _Closing(opened, dataset, boundaries_for(job, dataset, opened, None))
         outputs, blocks = opened.model.units[len(config.data.inputs) :], dataset.blocks(stretches)
         sums, own = Sums(config.data.outputs, outputs, dataset.cells, closing.periodic), own_indices(team, len(blocks))
-        with team.agreement(), job.progress("evaluate", len(own)) as progress, np.errstate(all="ignore"):
+        with team.agreement(), job.progress("evaluate", len(own)) as progress:
             for i in own:
                 sums.add(*closing(blocks[i]))
                 progress(1)

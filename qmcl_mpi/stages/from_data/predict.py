@@ -9,6 +9,7 @@ import numpy as np
 from ...base import Array
 from ...closure.from_data.model import Evaluator
 from ...errors import InputError
+from ...grid.estimate import Estimate
 from ...runtime.data_inputs import boundaries_for, open_data_model, open_for_model
 from ...runtime.job import Job
 from ...runtime.splits import snapshots
@@ -17,6 +18,18 @@ from ...storage.checksum import fingerprint
 from ...storage.dataset import Dataset, Stretch, own_indices
 from ...storage.writer import Piece, Schema, Variable
 from ..predict import read_summary
+
+
+def close_block(
+    evaluator: Evaluator, dataset: Dataset, block: Stretch, periodic: tuple[bool, ...]
+) -> tuple[Estimate, Array, Array]:
+    """The closure of some snapshots, with the variables that follow the inputs, and which cells are valid."""
+    (values, valid), inputs = dataset.read(block), len(evaluator.recipe.data.inputs)
+    with np.errstate(all="ignore"):
+        estimate = evaluator.on_snapshots(values[:inputs], valid, periodic)
+    if not np.isfinite(estimate.terms).all():
+        raise InputError(f"the closure overflows on {dataset.paths[block.file]}; are the units those of training?")
+    return estimate, values[inputs:], valid
 
 
 def _schema(dataset: Dataset, runs: list[Stretch], about: dict[str, str], attributes: dict[str, Any]) -> Schema:
@@ -56,14 +69,8 @@ def predict(
         def pieces() -> Iterator[Piece]:
             for i in own:
                 (number, block), times = blocks[i], slice(starts[i], starts[i + 1])
-                values, valid = dataset.read(block)
-                with np.errstate(all="ignore"):
-                    estimate = evaluator.on_snapshots(values, valid, periodic)
+                estimate, _, valid = close_block(evaluator, dataset, block, periodic)
                 assert estimate.novelty is not None
-                if not np.isfinite(estimate.terms).all():
-                    raise InputError(
-                        f"the closure overflows on {dataset.paths[block.file]}; are the units those of training?"
-                    )
                 counts[:] += valid.sum(), (estimate.novelty > options.novelty_limit).sum()
                 arrays = [*estimate.terms, *(() if estimate.variance is None else estimate.variance), estimate.novelty]
                 yield from (
