@@ -39,7 +39,7 @@ def test_the_tutorial_from_a_wheel(tmp_path):
     for name in ("buckley.py", "buckley.toml"):
         shutil.copy(ROOT / "examples" / "tutorial" / name, tmp_path)
         assert (tmp_path / name).read_text() in page
-    program("run", "buckley.toml", "--out", "results", ranks=2)
+    program("run", "buckley.toml", "--set", "refinement.minibatches=[60, 600]", "--out", "results", ranks=2)
     errors = json.loads((tmp_path / "results" / "metrics.json").read_text())["errors"]
     assert errors["qmcl"]["mean"] < min(0.1 * errors["none"]["mean"], errors["muscl"]["mean"] / 3)
 

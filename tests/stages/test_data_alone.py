@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 import xarray
 from offline import FIXED, SHORT, flow, law, save, settings
-from support import ROOT, finish, launch, qmcl, read
+from support import ROOT, finish, flags, launch, qmcl, read
 
 import qmcl_mpi
 from qmcl_mpi import InputError, QmclError
@@ -61,8 +61,8 @@ def test_the_metrics_are_those_of_the_held_out_run(job, tmp_path):
     assert own["calibration"]["coverage"][2] == pytest.approx(np.mean(abs(error) < 1.64485 * spread), abs=1e-3)
     assert 0.85 < own["calibration"]["coverage"][2] < 0.95
     power = (abs(np.fft.fft2(truth.s.values) / (12 * 16)) ** 2).mean(axis=0)
-    shell = np.rint(12 * np.hypot(*np.meshgrid(np.fft.fftfreq(16), np.fft.fftfreq(12))))
-    assert own["spectrum"]["truth"][3] == pytest.approx(power[shell == 3].sum())
+    length = 12 * (np.hypot(*np.meshgrid(np.fft.fftfreq(16), np.fft.fftfreq(12))))
+    assert own["spectrum"]["truth"][3] == pytest.approx(power[(length > 2.499) & (length < 3.499)].sum())
     np.testing.assert_allclose(read(job / "out" / "maps.h5", "rms_error")[0], np.sqrt((error**2).mean(axis=0)))
 
 
@@ -274,5 +274,5 @@ def test_the_manual_s_example(tmp_path):
     (tmp_path / "make.py").write_text(re.search(r"```python\n(.*?)```", page, re.DOTALL)[1])
     (tmp_path / "mine.toml").write_text(re.search(r"```toml\n(.*?)```", page, re.DOTALL)[1])
     finish(launch([sys.executable, "make.py"], cwd=tmp_path))
-    qmcl("run", "mine.toml", "--set", "refinement.minibatches=[10, 100]", "--out", "results", cwd=tmp_path)
+    qmcl("run", "mine.toml", *flags(SHORT, {"refinement.minibatches": [30, 200]}), "--out", "results", cwd=tmp_path)
     assert json.loads((tmp_path / "results" / "metrics.json").read_text())["outputs"]["forcing"]["r2"] > 0.9

@@ -27,7 +27,8 @@ class Spectra:
         steps = np.meshgrid(*(np.fft.fftfreq(n, 1.0) for n in cells), indexing="ij", sparse=True)
         self._step = 1 / min(min(cells), 512)
         self.count = int(0.5 / self._step) + 1
-        self._shell = np.rint(np.sqrt(sum(step**2 for step in steps)) / self._step).astype(int).ravel()
+        lengths = np.sqrt(sum(step**2 for step in steps)) / self._step
+        self._shell = np.floor(lengths + 0.5 + 1e-9).astype(int).ravel()  # a wave between two shells joins the outer
         windows = (np.ones(n) if wraps else np.hanning(n + 2)[1:-1] for n, wraps in zip(cells, periodic, strict=True))
         self._taper = math.prod(np.meshgrid(*windows, indexing="ij", sparse=True), start=np.ones(cells))
         self._taper /= np.sqrt(np.mean(self._taper**2))
