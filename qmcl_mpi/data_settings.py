@@ -15,7 +15,7 @@ from .closure.from_data.settings import (
     RefinementSettings,
 )
 from .grid.frame import Frame
-from .settings import ResourceSettings, checked
+from .settings import JobResources, checked
 from .training.from_data.candidates import DataCandidates
 
 MODEL_SECTIONS = ("conditioning", "measurement", "refinement")
@@ -46,7 +46,7 @@ class DataConfig(Section):
     measurement: MeasurementSettings = MeasurementSettings()
     refinement: RefinementSettings = RefinementSettings()
     forecast: ForecastSettings = ForecastSettings()
-    resources: ResourceSettings = ResourceSettings()
+    resources: JobResources = JobResources()
 
     @model_validator(mode="before")
     @classmethod

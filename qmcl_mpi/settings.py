@@ -118,10 +118,13 @@ class TuneSettings(Section):
     regularisation: Factors = [0.1, 1.0, 10.0]  # noqa: RUF012
 
 
-class ResourceSettings(Section):
+class JobResources(Section):
     memory_gib: Positive | None = None
-    factor_gib: Positive | None = None
     checkpoint_seconds: Annotated[float, Field(ge=0)] = 120.0
+
+
+class ResourceSettings(JobResources):
+    factor_gib: Positive | None = None
 
 
 class Config(Section):

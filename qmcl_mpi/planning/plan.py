@@ -13,7 +13,7 @@ from ..parallel.machine import node_memory
 from ..runtime.inputs import open_data
 from ..runtime.job import Job
 from ..runtime.stage import work_folder
-from ..settings import SPLITS, Config, ResourceSettings
+from ..settings import SPLITS, Config, JobResources
 from ..storage.writer import check_space, writing
 from ..training.spectral import plan_blocks
 from ..training.validation import hold_out
@@ -39,12 +39,12 @@ ADVICE = {
 }
 
 
-def budget_of(resources: ResourceSettings, ranks_on_node: int) -> float:
+def budget_of(resources: JobResources, ranks_on_node: int) -> float:
     limit = resources.memory_gib
     return (limit * 2**30 if limit else node_memory() / ranks_on_node) - INTERPRETER
 
 
-def job_budget(job: Job, resources: ResourceSettings) -> float:
+def job_budget(job: Job, resources: JobResources) -> float:
     """A running job never has more than its node does, whatever the config says."""
     on_node = job.team.node.size
     return -float(job.team.max(-min(budget_of(resources, on_node), node_memory() / on_node - INTERPRETER)))
