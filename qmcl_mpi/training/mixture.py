@@ -13,13 +13,13 @@ from ..base import Array
 from ..closure.jumps import jump_queries, pull_back_queries
 from ..closure.settings import Recipe
 from ..kernels.gaussian import Points
+from ..kernels.softmax import softmax_in_place
 from ..parallel.partition import share
 from ..parallel.team import Team
 from .features import Features
 from .selection import choose_samples
 
 KEY_RATE, TABLE_RATE = 0.08, 0.15
-LOWEST_EXPONENT = -30.0  # lower ones lead to subnormal numbers, which are slow
 SELECTION = 20  # the key of this random stream
 
 
@@ -95,9 +95,7 @@ class Mixture:
         scaled = self._matrix @ raw
         queries, regressors = jump_queries(scaled, self._features.bends), self._features.regressors(scaled)
         weights: Array = self.keys @ queries
-        weights -= weights.max(axis=1, keepdims=True)
-        np.exp(np.maximum(weights, LOWEST_EXPONENT, out=weights), out=weights)
-        weights *= 1 / weights.sum(axis=1, keepdims=True)
+        softmax_in_place(weights, axis=1)
         coefficients = (self._table @ weights).reshape(len(raw), *self._linear.shape, -1)
         observables = np.einsum("wors,wrs->wos", coefficients, regressors)
         return observables, _Memo(queries, regressors, weights, coefficients, observables)

@@ -11,9 +11,8 @@ import numpy as np
 
 from ...base import Array
 from ...grid.frame import inner
+from ...kernels.softmax import softmax_in_place
 from .sight import Sight
-
-LOWEST_EXPONENT = -30.0  # lower ones lead to subnormal numbers, which are slow
 
 
 @dataclass(frozen=True)
@@ -63,9 +62,7 @@ class Head:
         size = self.sight.to_queries(queries, self.size_weights)
         weights, answers = np.split(np.concatenate([self.keys, self.table]) @ queries, 2)
         sharpness = np.sqrt(np.einsum("ks,ks->s", weights, weights) / len(weights))
-        weights -= weights.max(axis=0)
-        np.exp(np.maximum(weights, LOWEST_EXPONENT, out=weights), out=weights)
-        weights *= 1 / weights.sum(axis=0)
+        softmax_in_place(weights, axis=0)
         factor = size**self.growth
         if valid is not None:
             factor *= inner(valid, self._ndim, margin).ravel()
