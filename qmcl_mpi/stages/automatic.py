@@ -1,19 +1,17 @@
 """Training that chooses its own settings, and judges its result, on validation trajectories."""
 
 import json
-import math
 from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
 from ..equations.system import System
-from ..errors import InputError, QmclError
+from ..errors import InputError
 from ..parallel.machine import one_blas_thread
 from ..runtime.inputs import open_data
 from ..runtime.job import Job
 from ..runtime.stage import Stage
 from ..settings import Config
-from ..storage.checksum import fingerprint
 from ..storage.trajectories import Trajectories
 from ..training.candidates import Choice, obstacles
 from ..training.search import search
@@ -112,14 +110,12 @@ def train_validated(job: Job, config: Config, system: System, data: Trajectories
             f"train: validation error over {problem.course.steps} steps (no closure: {untrained['none'].error:.3g})"
         )
         choice = search(candidates, trials)
-        if not math.isfinite(trials.error(choice)):
-            failure = trials.records[fingerprint(choice)]["failure"]
-            raise QmclError(f"no candidate gave a usable closure, so no model was written: {failure}")
+        trials.journal.check_usable(choice)
         verdict = judge(_evidence(problem, trials, choice, untrained), system)
         stage.attributes["config"] = config.with_choice(choice).stored()
         summary = trials.write(choice)
     return summary | {
         "chosen": {key: json.dumps(choice[key]) for key in candidates.open_keys},
-        "trials": list(trials.records.values()),
+        "trials": list(trials.journal.records.values()),
         "verdict": verdict,
     }

@@ -1,11 +1,13 @@
 """What a search has done so far, kept in a checkpoint so that a stop loses none of it."""
 
 import json
+import math
 from collections.abc import Callable
 from dataclasses import asdict
 from typing import Any
 
 from ..base import Array
+from ..errors import QmclError
 from ..runtime.pacing import Pacer
 from ..runtime.stage import Stage
 from ..storage.checksum import fingerprint
@@ -40,12 +42,31 @@ class Journal:
     def say(self, choice: Choice, text: str) -> None:
         self._job.say(f"  {describe_choice(choice, self._start)}: {text}")
 
-    def record(self, choice: Choice, error: float | None, failure: str = "") -> None:
-        """A candidate's validation error, or why it has none."""
-        outcome = {"error": error} | ({"failure": failure} if error is None else {})
-        self.records[fingerprint(choice)] = {"change": describe_choice(choice, self._start), **outcome}
-        self.say(choice, f"failed ({failure})" if error is None else f"{error:.3g}")
-        self.safe_point()
+    def error(
+        self, choice: Choice, measure: Callable[[], float], failure: str, expected: tuple[type[QmclError], ...]
+    ) -> float:
+        """A candidate's validation error, which is measured only once.
+
+        It is infinite after an ``expected`` error, or for the reason ``failure`` if the measure is not finite.
+        """
+        name = fingerprint(choice)
+        if name not in self.records:
+            try:
+                error = measure()
+            except expected as cause:
+                error, failure = math.inf, str(cause)
+            outcome: dict[str, Any] = {"error": error} if math.isfinite(error) else {"error": None, "failure": failure}
+            self.records[name] = {"change": describe_choice(choice, self._start), **outcome}
+            self.say(choice, f"{error:.3g}" if math.isfinite(error) else f"failed ({failure})")
+            self.safe_point()
+        found = self.records[name]["error"]
+        return math.inf if found is None else float(found)
+
+    def check_usable(self, best: Choice) -> None:
+        """For the choice with which a search has ended."""
+        record = self.records[fingerprint(best)]
+        if record["error"] is None:
+            raise QmclError(f"no candidate gave a usable closure, so no model was written: {record['failure']}")
 
     def take_round(self, learner: Trainable, choice: Choice, begin: Callable[[], Round]) -> None:
         """Bring a learner through the last round of ``choice``, or to where that round once left it."""

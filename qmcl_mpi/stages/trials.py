@@ -7,8 +7,6 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
-import numpy as np
-
 from ..base import Array
 from ..closure.model import Model, model_from
 from ..closure.settings import Recipe
@@ -22,7 +20,7 @@ from ..storage.checksum import fingerprint
 from ..storage.model_file import write_refined
 from ..storage.trajectories import Trajectories
 from ..training.candidates import MINIBATCHES, Candidates, Choice
-from ..training.descent import DivergedError, Round
+from ..training.descent import DivergedError, Round, check_finite
 from ..training.mixture import Mixture
 from ..training.refined import Outlook, begin_round, look_at, model_arrays, start_mixture
 from ..training.unrolling import Learner
@@ -57,8 +55,7 @@ class RecordedTrials(ABC):
 
     def __init__(self, problem: Problem) -> None:
         self._problem = problem
-        self._journal = Journal(problem.stage, problem.config.resources.checkpoint_seconds, problem.candidates.start)
-        self.records = self._journal.records
+        self.journal = Journal(problem.stage, problem.config.resources.checkpoint_seconds, problem.candidates.start)
 
     @abstractmethod
     def model(self, choice: Choice) -> Model:
@@ -72,26 +69,20 @@ class RecordedTrials(ABC):
         return model_closure(self.model(choice), self._problem.config.with_choice(choice).forecast)
 
     def error(self, choice: Choice) -> float:
-        name = fingerprint(choice)
-        if name not in self.records:
-            error, failure = math.inf, "the validation forecast blew up"
-            try:
-                error = self._problem.course.score(self.closure(choice)).error
-            except (InputError, DivergedError) as cause:
-                failure = str(cause)
-            self._journal.record(choice, error if math.isfinite(error) else None, failure)
-        found = self.records[name]["error"]
-        return math.inf if found is None else float(found)
+        def measure() -> float:
+            return self._problem.course.score(self.closure(choice)).error
+
+        return self.journal.error(choice, measure, "the validation forecast blew up", (InputError, DivergedError))
 
     def endures(self, choice: Choice) -> bool:
         if not math.isfinite(self.error(choice)):
             return False
-        record, problem = self.records[fingerprint(choice)], self._problem
+        record, problem = self.journal.records[fingerprint(choice)], self._problem
         if "endures" not in record:
             record["endures"] = problem.course.endures(self.closure(choice), problem.long_steps)
             if not record["endures"]:
-                self._journal.say(choice, f"blew up within {problem.long_steps:,} steps")
-            self._journal.safe_point()
+                self.journal.say(choice, f"blew up within {problem.long_steps:,} steps")
+            self.journal.safe_point()
         return bool(record["endures"])
 
 
@@ -124,7 +115,7 @@ class RefinedTrials(RecordedTrials):
         learner, lengths = self._untrained(recipe, self._outlook(recipe)), choice[MINIBATCHES]
         for rounds in range(1, len(lengths) + 1):
             so_far = choice | {MINIBATCHES: lengths[:rounds]}
-            self._journal.take_round(learner, so_far, partial(self._begin_round, learner, so_far))
+            self.journal.take_round(learner, so_far, partial(self._begin_round, learner, so_far))
         return learner
 
     def _begin_round(self, learner: Learner, choice: Choice) -> Round:
@@ -135,8 +126,7 @@ class RefinedTrials(RecordedTrials):
         mixture = self._trained(choice)
         assert isinstance(mixture, Mixture)
         arrays = model_arrays(mixture, self._windows, self._outlook(self._problem.recipe(choice)))
-        if spoilt := [name for name, values in arrays.items() if not np.isfinite(values).all()]:
-            raise DivergedError(f"the fit left NaN or infinity in {', '.join(spoilt)}")
+        check_finite(arrays)
         return arrays
 
     def model(self, choice: Choice) -> Model:

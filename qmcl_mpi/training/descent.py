@@ -26,6 +26,12 @@ class DivergedError(QmclError):
     """A fit whose error grew, however small its steps."""
 
 
+def check_finite(arrays: dict[str, Array]) -> None:
+    """For a model's arrays, before it is used or written."""
+    if spoilt := [name for name, values in arrays.items() if not np.isfinite(values).all()]:
+        raise DivergedError(f"the fit left NaN or infinity in {', '.join(spoilt)}")
+
+
 @dataclass
 class Tally:
     """How far a round has come."""

@@ -1,6 +1,5 @@
 """Training the candidates of a closure from data, and trying them on the validation snapshots."""
 
-import math
 from functools import partial
 
 import numpy as np
@@ -13,10 +12,9 @@ from ...data_settings import DataConfig
 from ...errors import InputError
 from ...grid.frame import View
 from ...parallel.team import Team
-from ...storage.checksum import fingerprint
 from ...storage.tile_cache import TileCache
 from ...training.candidates import MINIBATCHES, Choice
-from ...training.descent import DivergedError, Round
+from ...training.descent import DivergedError, Round, check_finite
 from ...training.from_data.candidates import DataCandidates, rounds_of
 from ...training.from_data.finishing import fit_variance, predictor, reach_of, relative_errors
 from ...training.from_data.learner import Learner
@@ -83,16 +81,12 @@ class Fits:
         return relative_errors(self._validation, [LinearFit(self._training, own, i) for i, own in enumerate(sights)])
 
     def error(self, choice: Choice) -> float:
-        if fingerprint(choice) not in self._journal.records:
-            try:
-                # Rounding keeps the order of the ranks' sums from deciding between candidates.
-                error = float(f"{self.errors(choice).mean():.5g}")
-                failure = "its outputs on the validation data are not finite"
-            except DivergedError as cause:
-                error, failure = math.inf, str(cause)
-            self._journal.record(choice, error if math.isfinite(error) else None, failure)
-        found = self._journal.records[fingerprint(choice)]["error"]
-        return math.inf if found is None else float(found)
+        def measure() -> float:
+            # Rounding keeps the order of the ranks' sums from deciding between candidates.
+            return float(f"{self.errors(choice).mean():.5g}")
+
+        failure = "its outputs on the validation data are not finite"
+        return self._journal.error(choice, measure, failure, (DivergedError,))
 
     def training_error(self, choice: Choice) -> float:
         return float(f"{self.errors(choice, on_training=True).mean():.5g}")
@@ -103,6 +97,5 @@ class Fits:
         reach = [reach_of(self._training, head) for head in heads]
         variance = [fit_variance(self._validation, head, output) for output, head in enumerate(heads)]
         model = DataModel(self._candidates.recipe(choice), self._training.units, heads, reach, variance)
-        if spoilt := [name for name, values in model.arrays().items() if not np.isfinite(values).all()]:
-            raise DivergedError(f"the fit left NaN or infinity in {', '.join(spoilt)}")
+        check_finite(model.arrays())
         return model

@@ -76,9 +76,7 @@ class _Search:
     def _choose(self, scorer: Scorer | None) -> tuple[Choice, str]:
         """With a remark for the verdict."""
         choice = search(self._candidates, self._fits)
-        if not math.isfinite(self._fits.error(choice)):
-            failure = self._journal.records[fingerprint(choice)]["failure"]
-            raise QmclError(f"no candidate gave a usable closure, so no model was written: {failure}")
+        self._journal.check_usable(choice)
         if scorer is None:
             return choice, UNSCORED * (self._config.closure.method == "auto")
         runs = ClosedRuns(self._team, scorer, self._journal, self._write_candidate)
