@@ -123,9 +123,11 @@ def boundaries_for(
     frame = opened.model.recipe.frame
     if boundary is not None:
         return periodic_axes(boundary, frame.ndim, "open")
+    if dataset.cells == frame.cells:
+        return frame.periodic
     runs, inputs = dataset.runs(range(len(dataset.paths))), len(opened.config.data.inputs)
     wraps = job.team.on_root(lambda: _wraps_around(dataset, inputs, runs))
     for axis, in_training, here in zip(dataset.axes, frame.periodic, wraps, strict=True):
-        if in_training and not here and dataset.cells != frame.cells:
+        if in_training and not here:
             job.warn(f"{axis} is taken as periodic, as in training, but looks open here; see `qmcl predict --boundary`")
     return frame.periodic
