@@ -11,7 +11,7 @@ import numpy as np
 from ..base import Array
 from ..errors import InputError
 from ..grid.frame import check_spacing, inner
-from ..parallel.partition import Box, box_shape
+from ..parallel.partition import Box
 from ..parallel.team import Team
 
 
@@ -91,7 +91,7 @@ class Domain:
     @property
     def given_shape(self) -> tuple[int, ...]:
         """Of the arrays that the caller passes."""
-        return tuple(n + 2 * (self.ghosts or 0) for n in box_shape(self.box))
+        return tuple(n + 2 * (self.ghosts or 0) for n in self.shape)
 
     def needed(self, values: Array) -> Array:
         """One of the caller's arrays, without the ghost cells that the model does not reach."""

@@ -32,8 +32,8 @@ class DataCoupling:
         self._evaluator = Evaluator(opened.model, options)
         with team.agreement():
             self._mask = None if request.mask is None else self._checked(request.mask)
-        valid = np.ones(domain.given_shape, bool) if self._mask is None else request.mask
-        self._valid, self._halo = domain.needed(np.asarray(valid, bool))[None], None
+        valid = domain.needed(np.ones(domain.given_shape, bool)) if self._mask is None else self._mask
+        self._valid, self._halo = valid[None], None
         if domain.ghosts is None:
             boundary = request.boundary
             periodic = frame.periodic if boundary is None else periodic_axes(boundary, frame.ndim, "open")
