@@ -14,9 +14,11 @@ if TYPE_CHECKING:
     from .config import load_config
     from .coupling.closure import Closure
     from .coupling.pyqg import PyqgClosure
+    from .equations.ode import ODE
     from .equations.system import ConservationLaw, System
 
 __all__ = [
+    "ODE",
     "BlowUpError",
     "Closure",
     "ConservationLaw",
@@ -38,6 +40,7 @@ _HOMES = {
     "load_config": "config",
     "Closure": "coupling.closure",
     "PyqgClosure": "coupling.pyqg",
+    "ODE": "equations.ode",
     "System": "equations.system",
     "ConservationLaw": "equations.system",
 }

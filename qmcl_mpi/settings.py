@@ -7,6 +7,7 @@ from pydantic import ConfigDict, Field, ValidationError, model_validator
 
 from .base import Count, Listed, Natural, Positive, Section, explain
 from .closure.settings import (
+    MEMORYLESS,
     REFINABLE,
     BasisSettings,
     ClosureSettings,
@@ -16,11 +17,13 @@ from .closure.settings import (
     Recipe,
     RefinementSettings,
 )
+from .equations.ode import ODE
 from .equations.registry import load_system
 from .equations.system import System, geometry_of
 from .errors import InputError
 from .grid.geometry import Geometry, Grid
 from .training.candidates import Candidates, obstacles
+from .training.memory.candidates import MemoryCandidates, memory_options
 
 Interval = Annotated[list[float], Field(min_length=2, max_length=2)]
 Counts = Annotated[list[Count], Listed, Field(min_length=1)]
@@ -42,9 +45,11 @@ class SystemSettings(Section):
 
 
 class GridSettings(Section):
-    cells: Annotated[Counts, Field(max_length=3)]
+    """An `ODE` needs neither cells nor a domain: it has one cell."""
+
+    cells: Annotated[Counts, Field(max_length=3)] = [1]  # noqa: RUF012
     fine_cells: Counts | None = None
-    domain: Interval | list[Interval]
+    domain: Interval | list[Interval] = [0.0, 1.0]  # noqa: RUF012
     boundary: Annotated[list[Literal["periodic", "wall"]], Listed] = ["periodic"]  # noqa: RUF012
     time_step: Positive | None = None
     dt_over_dx: Positive | None = None
@@ -76,6 +81,9 @@ class GridSettings(Section):
 
     @model_validator(mode="after")
     def _consistent(self) -> "GridSettings":
+        in_space = self.model_fields_set & {"cells", "domain", "fine_cells", "dt_over_dx"}
+        if in_space and (missing := {"cells", "domain"} - in_space):
+            raise ValueError("; ".join(f"grid.{key} is missing" for key in sorted(missing)))
         if not self.domain or not all(1e-30 < width < 1e30 for width in self.grid.spacing):
             raise ValueError("grid.domain must run from a lower to a higher bound")
         for fine, coarse in zip(self._per_axis("fine_cells", self.fine_cells or self.cells), self.cells, strict=True):
@@ -110,6 +118,7 @@ class TrainingSettings(SplitSettings):
 
 class EvaluationSettings(Section):
     statistics: bool = False
+    threshold: Positive | None = None  # left out, it is 0.3
 
 
 class TuneSettings(Section):
@@ -159,10 +168,22 @@ class Config(Section):
                 raise ValueError(
                     f"[refinement] cannot be kept together with {', '.join(keys)}, which it does not cover"
                 )
+            memory_options(self.closure.memory, self.given(), self.forecast)
             return self  # the keys that are left out will be chosen to suit the others
-        for key, value in REFINABLE.items() if method == "refined" else ():
-            if self.value(key) != value:
-                raise ValueError(f"closure.method = 'refined' needs {key} = {json.dumps(value)}")
+        remembers = not self.conditioning.memoryless
+        if self.closure.memory not in (None, remembers):
+            raise ValueError(
+                "closure.memory steers the automatic choice, so it needs closure.method = 'auto'; "
+                "without that, conditioning.memory sets the memory"
+            )
+        if method == "refined":
+            for key, value in (REFINABLE | ({"basis.kind": "joint"} if remembers else MEMORYLESS)).items():
+                if self.value(key) != value:
+                    raise ValueError(f"closure.method = 'refined' needs {key} = {json.dumps(value)}")
+        if self.conditioning.sees_change and not (method == "refined" and remembers):
+            raise ValueError("conditioning.delays = 2 needs a refined closure with memory")
+        if self.basis.hidden and self.basis.kind == "none":
+            raise ValueError("basis.hidden needs a basis, but basis.kind is 'none'")
         if self.basis.kind == "none" and not self.conditioning.memoryless:
             raise ValueError(
                 "basis.kind = 'none' has no transfer operator: set conditioning.memory = 0 and conditioning.every = 1"
@@ -188,25 +209,42 @@ class Config(Section):
 
     def with_choice(self, choice: dict[str, Any]) -> "Config":
         """The explicit config that the automatic closure's ``choice`` stands for."""
-        return self.changed({"closure.cost": 1.0, "forecast.fallback": self.forecast.fallback or "best"} | choice)
+        settled = {name: section for name, section in self.stored().items() if name not in MODEL_SECTIONS}
+        own = {"closure.cost": 1.0, "closure.memory": None, "forecast.fallback": self.forecast.fallback or "best"}
+        return validate(settled, own | choice)
 
-    def candidates(self, geometry: Geometry) -> Candidates:
-        """What training may choose among. A "refined" config gives every key, and so leaves one candidate."""
+    def searches(self, geometry: Geometry) -> list[Candidates]:
+        """What training may choose among: candidates without memory, with it, or both in that order.
+
+        A "refined" config gives every key, and so leaves one candidate.
+        """
 
         def recipe_of(choice: dict[str, Any]) -> Recipe:
             return self.with_choice(choice).recipe(geometry)
 
-        return Candidates(geometry, self.given(), self.closure.cost, recipe_of)
+        settled = self.given()
+        if self.closure.method == "refined" and not self.conditioning.memoryless:
+            settled.setdefault("conditioning.delays", 1)
+        options = memory_options(self.closure.memory, settled, self.forecast)
+        return [
+            (MemoryCandidates if refines_memory else Candidates)(geometry, given, self.closure.cost, recipe_of)
+            for refines_memory, given in options
+        ]
 
     def geometry(self, system: System) -> Geometry:
         if self.grid is None:
             raise InputError("the config has no [grid] section")
+        if not isinstance(system, ODE) and "cells" not in self.grid.model_fields_set:
+            raise InputError(f"grid.cells and grid.domain are missing, and {type(system).__name__} is no ODE")
+        if isinstance(system, ODE) and self.grid.grid.refined(self.grid.refinement).size > 1:
+            raise InputError(f"{type(system).__name__} is an ODE, so [grid] takes only time_step and substeps")
         return geometry_of(system, self.grid.grid, self.grid.step)
 
     def lengths(self, split: str) -> list[int]:
         """The number of times in each generated trajectory of a split."""
         count = len(getattr(self, split).initial)
-        lengths = self.training.samples if split == "training" else [self.forecast.steps + 1]
+        forecast = self.forecast.history + self.forecast.steps + 1
+        lengths = self.training.samples if split == "training" else [forecast]
         return lengths * count if len(lengths) == 1 else lengths
 
     def spin_up(self, split: str) -> int:
@@ -225,6 +263,8 @@ class Config(Section):
     def stored(self) -> dict[str, Any]:
         """Every setting that has a meaning. Under "auto", a key that is still to be chosen is left out."""
         data = self.model_dump(mode="json", exclude_none=True)
+        if self.grid is not None and "cells" not in self.grid.model_fields_set:
+            del data["grid"]["cells"], data["grid"]["domain"]
         if self.closure.method == "spectral":
             del data["closure"], data["refinement"]
         elif self.closure.method == "auto":

@@ -1,7 +1,7 @@
 """A field of pure density operators, each held as its unit vector ρ of basis coefficients."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
@@ -15,10 +15,17 @@ COLLAPSED = 1e-8  # a state whose norm falls below this holds mostly round-off
 PANEL_VALUES = 2**17  # feature values at a time, so that they stay in the cache
 CLUSTER_ROWS = 256
 WORTH_SKIPPING = 0.75  # gathering more than this share of the columns costs what skipping saves
+RESOLUTION = 0.5  # of a measurement, over the deviation of its outcomes
+
+Effect = Callable[[Shard, slice, slice | Array], Array]  # √f for some samples of a shard, and some columns
 
 
 class DensityField:
-    """``states[i]`` is (column, function) for shard i. Methods are collective over the sample axis."""
+    """``states[i]`` is (column, function) for shard i. Methods are collective over the sample axis.
+
+    The paper measures a conditioned state after projecting it back on the basis. A refined closure measures
+    it before, so that its basis need hold only what is remembered.
+    """
 
     def __init__(self, part: ModelPart, columns: int) -> None:
         self._part, self._shards, self._work = part, part.shards, part.workload
@@ -28,6 +35,7 @@ class DensityField:
         self.states = self._uninformative(columns)
         self.restarts = 0
         self._queries = self._peak = np.zeros(0)
+        self._priors: list[Array] | None = None  # of the last conditioning
 
     def _uninformative(self, columns: int) -> list[Array]:
         return [np.tile(shard.uninformative, (columns, 1)) for shard in self._shards]
@@ -96,11 +104,12 @@ class DensityField:
             return
         tolerance = self._work.options.skip_below
         needed = peaks[1:] - self._peak >= 0.5 * math.log(tolerance) if tolerance else None
-        self.states = self._effect(None if blank else self.states, slice(None), needed)
+        self._priors = None if blank else self.states
+        self.states = self._effect(self._root_features, self._priors, slice(None), needed)
         collapsed = self._normalise(self.states)
         self.restarts += len(collapsed)
         if len(collapsed) and not blank:
-            fresh = self._effect(None, collapsed, None)
+            fresh = self._effect(self._root_features, None, collapsed)
             self._normalise(fresh)
             for state, values in zip(self.states, fresh, strict=True):
                 state[collapsed] = values
@@ -110,14 +119,28 @@ class DensityField:
         values -= self._peak[columns, None]
         return np.exp(np.maximum(values, LOWEST_EXPONENT, out=values), out=values)
 
-    def _effect(self, priors: list[Array] | None, columns: slice | Array, needed: Array | None) -> list[Array]:
+    def collapse(self, outcomes: Array, variance: Array) -> None:
+        """Condition on measured fluxes (column, observable), which had this ``variance`` under the state."""
+        sharpness = (1 / (4 * RESOLUTION**2 * variance + 1e-12 * outcomes**2 + 1e-30)).astype(self._work.dtype)
+
+        def likeness(shard: Shard, rows: slice, columns: slice | Array) -> Array:
+            gaps = shard.table[None, rows, 1 : 1 + outcomes.shape[1]] - outcomes[:, None]
+            exponents = -np.einsum("csk,ck->cs", gaps**2, sharpness)
+            return np.exp(np.maximum(exponents, LOWEST_EXPONENT)).astype(self._work.dtype)
+
+        self.states = self._effect(likeness, self.states, slice(None))
+        self.restarts += len(self._normalise(self.states))
+
+    def _effect(
+        self, root: Effect, priors: list[Array] | None, columns: slice | Array, needed: Array | None = None
+    ) -> list[Array]:
         """Φᵀ(√f ⊙ Φρ), with no effect matrix; ``priors`` of None stands for the uninformative state."""
-        count = len(self._peak[columns])
+        count = len(np.arange(self.columns)[columns])
         results = [np.zeros((count, shard.basis.shape[1]), self._work.dtype) for shard in self._shards]
         for panel, (i, shard, rows) in enumerate(self._panels()):
             some = needed is not None and needed[panel].mean() < WORTH_SKIPPING
             chosen = np.flatnonzero(needed[panel]) if needed is not None and some else columns
-            values, basis = self._root_features(shard, rows, chosen), shard.basis[rows]
+            values, basis = root(shard, rows, chosen), shard.basis[rows]
             values *= shard.root_weight[rows] if priors is None else product(priors[i][chosen], basis.T)
             if some:
                 results[i][chosen] += product(values, basis)
@@ -128,11 +151,11 @@ class DensityField:
     def weights(self) -> Iterator[tuple[Shard, slice, Array]]:
         """Panels (column, sample) of (Φρ)², each sample's probability up to a factor. Not collective."""
         for i, shard, rows in self._panels():
-            if self._projected:
+            if self._projected and self._work.recipe.refinement is None:
                 amplitude = product(self.states[i], shard.basis[rows].T)
             else:
-                amplitude = self._root_features(shard, rows, slice(None))
-                amplitude *= shard.root_weight[rows]
+                amplitude, priors = self._root_features(shard, rows, slice(None)), self._priors
+                amplitude *= shard.root_weight[rows] if priors is None else product(priors[i], shard.basis[rows].T)
             yield shard, rows, np.square(amplitude, out=amplitude)
 
     def quadratic_forms(self) -> Array:

@@ -66,10 +66,21 @@ def pull_back_queries(queries: Array, gradient: Array, bends: Array) -> Array:
 
 @dataclass(frozen=True)
 class JumpKernel:
-    """``queries @ keys.T`` is log √f, for keys that training has learnt."""
+    """``queries @ keys.T`` is log √f, for keys that training has learnt.
+
+    With a ``change_matrix`` a scaled stencil is followed by its change over the last step, times that matrix.
+    """
 
     scaling: Scaling
     bends: Array
+    change_matrix: Array | None = None
+
+    def with_change(self, stencils: Array, earlier: Array) -> Array:
+        assert self.change_matrix is not None
+        return np.hstack([stencils, (stencils - earlier) @ self.change_matrix])
 
     def queries(self, stencils: Array) -> Array:
-        return jump_queries(stencils, self.bends)
+        if self.change_matrix is None:
+            return jump_queries(stencils, self.bends)
+        present, change = np.hsplit(stencils, 2)
+        return np.hstack([jump_queries(present, self.bends), change])

@@ -39,7 +39,7 @@ class Workload:
         self.geometry, self.recipe, self.options = recipe.geometry, recipe, options
         self.samples, self.functions, self.batch = samples, functions, batch
         self.stencil = recipe.stencil
-        self.measurement = measurement_for(recipe.measurement, self.stencil.size, self.stencil.observables)
+        self.measurement = measurement_for(recipe.measurement, recipe.features, self.stencil.observables)
         self.dtype: np.dtype[Any] = np.dtype(np.float32 if options.precision == "single" else np.float64)
         # ρᵀAρ is cheaper than a pass over the samples, but gives nothing more than the mean.
         self.by_matrix = (
@@ -77,7 +77,7 @@ class Workload:
     def shard_bytes(self, sample_groups: int) -> int:
         values = 0
         for rows, size, columns, triangle in self._first_rank(sample_groups)[1]:
-            values += rows * (size + self.stencil.size + 5) + size * columns
+            values += rows * (size + self.recipe.features + 5) + size * columns
             values += triangle * self.stencil.observables if self.by_matrix else rows * self.measurement.width
         return values * self.dtype.itemsize
 
@@ -94,7 +94,7 @@ class Workload:
         width = self.stencil.observables if self.by_matrix else self.measurement.width
         flops = states = 0.0
         for rows, size, inputs, triangle in blocks:
-            features = 2 * rows * (self.stencil.size + 2)
+            features = 2 * rows * (self.recipe.features + 2)
             flops += transfers * 2 * size * inputs
             flops += conditions * (features * (1 + (size > 0)) + 2 * rows * size * (1 + remembers))
             if self.by_matrix:

@@ -15,7 +15,7 @@ class Expectation:
     """The paper's tr(ρA), which keeps the sign of a flux that has one."""
 
     source = "term"  # the model array that the table is made from
-    draws_a_sample = True  # `read` gets a drawn sample's table row, and not standard normal numbers
+    draws_a_sample = True  # in an ensemble `read` gets a drawn sample's table row, which begins with its flux
 
     def __init__(self, features: int, observables: int, regularisation: float) -> None:
         self.features, self.count, self.regularisation = features, observables, regularisation
@@ -29,8 +29,16 @@ class Expectation:
         return np.hstack([values, values**2])
 
     def read(self, moments: Array, stencils: Array, draw: Array | None) -> Reading:
-        mean, square = moments[:, : self.count], moments[:, self.count :]
-        return mean, np.maximum(square - mean**2, 0.0), None if draw is None else draw[:, : self.count]
+        return moments[:, : self.count], self.sample_variance(moments), None if draw is None else draw[:, : self.count]
+
+    def sample_variance(self, moments: Array) -> Array:
+        """Of the samples' own fluxes."""
+        return np.maximum(moments[:, self._squares] - moments[:, : self.count] ** 2, 0.0)
+
+    @property
+    def _squares(self) -> Array:
+        """The columns of the table that hold the squared fluxes."""
+        return self.count + np.arange(self.count)
 
 
 class LocalLinear(Expectation):
@@ -40,6 +48,12 @@ class LocalLinear(Expectation):
         both = np.hstack([values, stencils])
         rows, columns = np.triu_indices(both.shape[1])
         return np.hstack([both, both[:, rows] * both[:, columns]])
+
+    @property
+    def _squares(self) -> Array:
+        size = self.count + self.features
+        rows, columns = np.triu_indices(size)
+        return size + np.flatnonzero(rows == columns)[: self.count]
 
     def read(self, moments: Array, stencils: Array, draw: Array | None) -> Reading:
         k, size = self.count, self.count + self.features
@@ -61,7 +75,7 @@ class LocalLinear(Expectation):
 class Ridge(Expectation):
     """E[a] + E[b]·z*, with the variance exp(min(E[c], E[ceiling])); see `fit_observables`.
 
-    Fitted observables are no fluxes at single samples, so a draw is Gaussian.
+    Fitted observables are no fluxes at single samples, so a draw is Gaussian; see `Residual`.
     """
 
     source = "fitted"
@@ -78,7 +92,7 @@ class Ridge(Expectation):
         parts = moments.reshape(len(moments), self.features + 3, self.count)
         mean = parts[:, 0] + (stencils[:, None, :] @ parts[:, 1:-2])[:, 0]
         variance = np.exp(np.minimum(parts[:, -2], parts[:, -1]))
-        return mean, variance, None if draw is None else mean + np.sqrt(variance) * draw
+        return mean, variance, None
 
 
 def measurement_for(settings: MeasurementSettings, features: int, observables: int) -> Expectation:

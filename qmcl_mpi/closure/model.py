@@ -12,6 +12,7 @@ from ..kernels.bandwidth import LocalBandwidth
 from ..kernels.gaussian import keys, queries
 from ..kernels.scaling import Scaling
 from .jumps import JumpKernel
+from .noise import Noise
 from .novelty import Novelty
 from .settings import Recipe
 
@@ -46,6 +47,7 @@ class Model:
     block_samples: tuple[int, ...]
     block_functions: tuple[int, ...]
     read: Callable[[str, Any], Array]
+    noise: Noise | None = None  # of its ensembles, where training has calibrated them
 
     @property
     def geometry(self) -> Geometry:
@@ -62,7 +64,7 @@ class Model:
         return self.kernel.keys(self.read("stencil", samples), self.read("bandwidth", samples))
 
 
-def model_from(read: Callable[[str, Any], Array], recipe: Recipe) -> Model:
+def model_from(read: Callable[[str, Any], Array], recipe: Recipe, calibrated: bool = False) -> Model:
     """Load the small parts from a file's variables, or from arrays of the same names."""
 
     def whole(name: str) -> Array:
@@ -71,7 +73,8 @@ def model_from(read: Callable[[str, Any], Array], recipe: Recipe) -> Model:
     scaling = Scaling(whole("scaling_mean"), whole("scaling_matrix"))
     kernel: ConditioningKernel | JumpKernel
     if recipe.refinement is not None:
-        kernel = JumpKernel(scaling, whole("level_bend"))
+        change_matrix = whole("change_matrix") if recipe.conditioning.sees_change else None
+        kernel = JumpKernel(scaling, whole("level_bend"), change_matrix)
     else:
         local = LocalBandwidth(whole("reference")) if recipe.conditioning.variable_bandwidth else None
         kernel = ConditioningKernel(scaling, float(whole("kernel_width")[0]), local)
@@ -83,6 +86,7 @@ def model_from(read: Callable[[str, Any], Array], recipe: Recipe) -> Model:
         tuple(int(n) for n in whole("block_samples")),
         tuple(int(n) for n in whole("block_functions")),
         read,
+        Noise.of(whole) if calibrated else None,
     )
 
 

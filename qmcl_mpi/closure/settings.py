@@ -11,14 +11,13 @@ from ..grid.geometry import Geometry
 from ..grid.stencil import Stencil
 
 Widths = Annotated[list[Annotated[Count, Field(le=99)]], Listed, Field(min_length=1, max_length=3)]
-# What refinement works on: a reduced set with fitted observables, and no projection or memory.
+# What refinement works on: a reduced set with fitted observables, which is conditioned in every step.
 REFINABLE: dict[str, Any] = {
-    "basis.kind": "none",
     "conditioning.variable_bandwidth": False,
     "conditioning.every": 1,
-    "conditioning.memory": 0.0,
     "measurement.kind": "ridge",
 }
+MEMORYLESS: dict[str, Any] = {"basis.kind": "none", "conditioning.memory": 0.0}
 
 
 class KernelSettings(Section):
@@ -37,6 +36,7 @@ class BasisSettings(KernelSettings):
     floor: Annotated[float, Field(ge=0, lt=1)] = 0.0
     route: Literal["low_rank", "exact"] = "low_rank"
     solver: Literal["slepc", "lapack"] = "slepc"
+    hidden: Annotated[list[str], Listed] | None = None  # left out, there are none
 
     @model_validator(mode="after")
     def _size_within_rank(self) -> "BasisSettings":
@@ -51,11 +51,17 @@ class ConditioningSettings(KernelSettings):
     every: Count = 1
     memory: Fraction = 1.0
     samples: Count | Literal["all"] = "all"
+    delays: Annotated[Count, Field(le=2)] | None = None  # left out, it is 1
 
     @property
     def memoryless(self) -> bool:
         """Every step starts from the uninformative state, so the transfer operator never acts."""
         return self.memory == 0 and self.every == 1
+
+    @property
+    def sees_change(self) -> bool:
+        """The effect and the observables also get the stencil's change over the last step."""
+        return self.delays == 2
 
 
 class MeasurementSettings(Section):
@@ -66,6 +72,7 @@ class MeasurementSettings(Section):
 class ClosureSettings(Section):
     method: Literal["spectral", "auto", "refined"] = "spectral"
     cost: Annotated[float, Field(ge=0.01, le=100)] = 1.0
+    memory: bool | Literal["auto"] | None = None  # left out, the other keys decide
 
 
 class RefinementSettings(Section):
@@ -73,10 +80,12 @@ class RefinementSettings(Section):
     windows: Annotated[Few, Field(ge=2)] = 32
     unroll: Few = 8
     noise: Annotated[float, Field(ge=0, le=1000)] = 16.0
+    warm_up: Annotated[Natural, Field(le=1024)] | None = None  # left out, it is 0
 
 
 class ForecastSettings(Section):
     steps: Count = 120
+    warm_up: Natural | None = None  # left out, it is 0
     precision: Literal["single", "double"] = "double"
     limiter: bool = True
     uncertainty: bool = True
@@ -87,6 +96,11 @@ class ForecastSettings(Section):
     seed: Natural = 0
     skip_below: Annotated[float, Field(ge=0, lt=1)] = 0.0
     cell_groups: Count | Literal["auto"] = "auto"
+
+    @property
+    def history(self) -> int:
+        """The true times that only condition the density operators."""
+        return self.warm_up or 0
 
 
 @dataclass(frozen=True)
@@ -105,6 +119,11 @@ class Recipe:
     def stencil(self) -> Stencil:
         """What the closure sees of the state."""
         return Stencil(self.geometry, self.conditioning.stencil, self.symmetric)
+
+    @property
+    def features(self) -> int:
+        """The values that the effect and the observables get."""
+        return self.stencil.size * (self.conditioning.delays or 1)
 
     @cached_property
     def basis_stencil(self) -> Stencil:

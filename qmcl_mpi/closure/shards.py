@@ -63,7 +63,7 @@ class ModelPart:
         shard = Shard(
             block=block,
             ids=self._arrays.empty((rows,), np.int64),
-            keys=empty(rows, work.stencil.size + 2),
+            keys=empty(rows, model.recipe.features + 2),
             root_weight=empty(rows),
             basis=empty(rows, size),
             table=empty(rows, 0 if work.by_matrix else 1 + work.measurement.width),

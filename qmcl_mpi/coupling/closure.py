@@ -5,13 +5,16 @@ import os
 import warnings
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from ..base import Array
 from ..errors import InputError
 from ..grid.estimate import Estimate
 from ..parallel.startup import team_for
 from .domain import Request
+
+if TYPE_CHECKING:
+    from .saved_state import StateFile
 
 
 class NoveltyWarning:
@@ -36,7 +39,8 @@ class Closure:
     ``mask`` is true on this box's valid cells. ``overrides`` changes forecast settings, such as
     {"forecast.hold": 4}. No code named in the model is run.
 
-    Attributes: ``fields``, ``outputs`` and ``time_step`` of the model, the ``ghosts`` that it needs, and ``cells``.
+    Attributes: ``fields``, ``outputs`` and ``time_step`` of the model, the ``ghosts`` that it needs, ``cells``,
+    and the ``warm_up_steps`` that it was validated with.
     For the last call, ``novelty`` per cell, and per term and cell ``variance`` and ``trust``, the share of the
     closure that has not faded.
     """
@@ -69,17 +73,21 @@ class Closure:
         self.time_step: float | None = self._coupling.time_step
         self.ghosts: int = self._coupling.ghosts
         self.cells: tuple[int, ...] = self._coupling.domain.cells
+        self.warm_up_steps: int = self._coupling.warm_up
         self._warning, self._closed = NoveltyWarning(self._coupling.novelty_limit), False
         self.novelty: Array | None = None
         self.variance: Array | None = None
         self.trust: Array | None = None
 
-    def _estimate(self, state: Any, form: str) -> Estimate:
+    def _check_open(self) -> None:
         if self._closed:
             raise InputError("this Closure is closed")
+
+    def _estimate(self, state: Any, form: str) -> Estimate:
+        self._check_open()
         if form != self._coupling.form:
             raise InputError(f"this model gives a {self._coupling.form}, not a {form}")
-        estimate: Estimate = self._coupling.evaluate(state)
+        estimate: Estimate = self._coupling.evaluate(state, warms_up=False)
         assert estimate.novelty is not None
         self.novelty = estimate.novelty[0]
         self.variance = None if estimate.variance is None else estimate.variance[:, 0]
@@ -100,9 +108,30 @@ class Closure:
         """Like `fluxes`, for a model of cell tendencies or one from data: (output, *shape)."""
         return self._estimate(state, "tendency").terms[:, 0].copy()
 
+    def warm_up(self, state: Any) -> None:
+        """Condition on a true state from before the run. Call it for each of the steps that lead up to its start."""
+        self._check_open()
+        self._coupling.evaluate(state, warms_up=True)
+
     def reset(self) -> None:
         """Forget the past, before a new run."""
-        self._coupling.reset()
+        from .saved_state import State
+
+        self._coupling.restore(State(0, 0, {}))
+
+    def _state_file(self) -> "StateFile":
+        from .saved_state import StateFile
+
+        self._check_open()
+        return StateFile(self._coupling.domain, self._coupling.sites, self._coupling.identity)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write all that later calls depend on to one HDF5 file. It replaces an older one only once it is whole."""
+        self._state_file().write(Path(path), self._coupling.state())
+
+    def restore(self, path: str | os.PathLike[str]) -> None:
+        """Go on exactly from what `save` wrote, with the cells shared out in any way."""
+        self._coupling.restore(self._state_file().read(Path(path)))
 
     def close(self) -> None:
         """Free the model's shared memory."""

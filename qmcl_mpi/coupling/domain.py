@@ -15,7 +15,7 @@ from ..parallel.partition import Box
 from ..parallel.team import Team
 
 
-def _check_tiling(boxes: list[Box], cells: tuple[int, ...]) -> None:
+def check_tiling(boxes: list[Box], cells: tuple[int, ...]) -> None:
     for rank, box in enumerate(boxes):
         if not all(0 <= part.start <= part.stop <= n for part, n in zip(box, cells, strict=True)):
             raise InputError(f"the cells of rank {rank} do not lie within the grid {cells}; `cells` sets another one")
@@ -81,7 +81,7 @@ class Domain:
         if len(set(team.gather((self.cells, self.ghosts is None, str(request.boundary), request.mask is None)))) > 1:
             raise InputError("the ranks differ in cells or boundary, or in whether they give ghosts or a mask")
         if self.ghosts is None:
-            _check_tiling(self.boxes, self.cells)
+            check_tiling(self.boxes, self.cells)
         self._reach = reach
 
     @property
@@ -112,6 +112,8 @@ class Domain:
                 state = np.asarray(given, float)
             except (TypeError, ValueError):
                 raise InputError(f"the state is not an array of numbers of shape {expected}") from None
+            if state.shape == expected[:1] and math.prod(self.given_shape) == 1:  # an ODE's, with no axis for its cell
+                state = state.reshape(expected)
             if state.shape != expected:
                 raise InputError(f"the state has shape {state.shape}, but (field, {layout}) is {expected}")
             state = self.needed(state) if valid is None else np.where(valid, self.needed(state), 0.0)

@@ -15,12 +15,16 @@ from ..parallel.halo import Halo
 from ..parallel.team import Team
 from ..runtime.data_inputs import open_data_model
 from .domain import Domain, Request
+from .saved_state import State
+
+BY_TERM = ("terms", "variance", "doubt")
 
 
 class DataCoupling:
     """Methods are collective."""
 
     form, time_step = "tendency", None
+    warm_up = 0  # it has no memory
 
     def __init__(self, team: Team, path: Path, request: Request, changes: dict[str, Any]) -> None:
         opened = open_data_model(team, path, changes)
@@ -43,7 +47,9 @@ class DataCoupling:
                 index = np.arange(domain.box[axis].start - self.ghosts, domain.box[axis].stop + self.ghosts)
                 self._valid[along(domain.cells, axis, (index < 0) | (index >= domain.cells[axis]))] = False
         self._held: Estimate | None = None
-        self._step = 0
+        self._step = self._warmed = 0
+        self.sites = domain.box
+        self.identity: dict[str, object] = {"model": opened.fingerprint, "hold": self._hold}
 
     def _checked(self, given: Any) -> Array:
         mask = np.asarray(given)
@@ -53,16 +59,27 @@ class DataCoupling:
             raise InputError("the mask must be true or 1 on valid cells, and false or 0 on the others")
         return self.domain.needed(mask.astype(bool))
 
-    def evaluate(self, given: Any) -> Estimate:
+    def evaluate(self, given: Any, warms_up: bool) -> Estimate:
         state = self.domain.state(given, self.fields, self._mask)
-        if self._held is None or self._step % self._hold == 0:
+        if self._held is None or warms_up or (self._step - self._warmed) % self._hold == 0:
             padded = state if self._halo is None else self._halo.pad(state)
             self._held = self._evaluator(padded, self._valid, self.domain.team)
         self._step += 1
+        self._warmed = self._step if warms_up else self._warmed
         return self._held
 
-    def reset(self) -> None:
-        self._step = 0
+    def state(self) -> State:
+        """The estimate that is being held, with the terms along the last axis."""
+        arrays = {}
+        if self._held is not None and self._held.novelty is not None:
+            by_term = {name: getattr(self._held, name) for name in BY_TERM} | {"novelty": self._held.novelty[None]}
+            arrays = {name: np.moveaxis(values, 0, -1) for name, values in by_term.items() if values is not None}
+        return State(self._step, self._warmed, arrays)
+
+    def restore(self, state: State) -> None:
+        self._step, self._warmed = state.step, state.warmed
+        held: dict[str, Any] = {name: np.moveaxis(values, -1, 0) for name, values in state.arrays.items()}
+        self._held = Estimate(**held | {"novelty": held["novelty"][0]}) if held else None
 
     def close(self) -> None:
         """Nothing is shared."""

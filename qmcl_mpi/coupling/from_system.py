@@ -1,5 +1,6 @@
 """A model that was trained with a `System`, on the caller's domain."""
 
+import math
 import warnings
 from dataclasses import replace
 from pathlib import Path
@@ -19,6 +20,7 @@ from ..parallel.halo import GivenGhosts
 from ..parallel.team import Team
 from ..runtime.inputs import open_model
 from .domain import Domain, Request
+from .saved_state import State
 
 
 class SystemCoupling:
@@ -50,15 +52,21 @@ class SystemCoupling:
         else:
             sites = tuple(slice(part.start, part.stop + self._extra) for part in domain.box)
             self._online = OnlineClosure(self._part, GivenGhosts(sites))
-        self._terms = np.zeros(0)
+        self._terms, self.sites, self.warm_up = np.zeros(0), self._online.box, options.history
+        # The model's own warm-up is only advice: a caller who has no history must get draws from the start.
+        self._calls_that_warm_up = options.history if "forecast.warm_up" in changes else 0
+        self.identity: dict[str, object] = {"model": opened.fingerprint, "hold": work.hold}
+        self.identity |= {"draws": options.ensemble > 0, "seed": options.seed}
 
-    def evaluate(self, given: Any) -> Estimate:
+    def evaluate(self, given: Any, warms_up: bool) -> Estimate:
         state, shape = self.domain.state(given, self.fields), self.domain.shape
+        warms_up = warms_up or self._online.step < self._calls_that_warm_up
+        answer = self._online.warm_up if warms_up else self._online.evaluate
         if self.domain.ghosts is None:
-            return self._online.evaluate(state)
+            return answer(state)
         # What is padded on here reaches only the extra layer's other faces, which are not used.
         state = np.pad(state, [(0, 0), (0, 0), *[(0, self._extra)] * len(shape)], "edge")
-        whole = self._online.evaluate(inner(state, len(shape), self.ghosts - self._reach))
+        whole = answer(inner(state, len(shape), self.ghosts - self._reach))
         self._terms, cells = whole.terms, (..., *(slice(0, n) for n in shape))
         parts = {name: getattr(whole, name) for name in ("terms", "variance", "novelty", "doubt")}
         return replace(whole, **{name: part[cells] for name, part in parts.items() if part is not None})
@@ -72,8 +80,16 @@ class SystemCoupling:
         by_axis = np.split(terms, len(shape))
         return [own[along(shape, axis, slice(None), slice(0, -1))].copy() for axis, own in enumerate(by_axis)]
 
-    def reset(self) -> None:
-        self._online.restore(0, {})
+    def state(self) -> State:
+        online, arrays = self._online, self._online.traces()
+        for block, states in online.density().items():
+            arrays[f"density_{block}"] = states.reshape(*states.shape[:-2], math.prod(states.shape[-2:]))
+        return State(online.step, online.warmed, arrays)
+
+    def restore(self, state: State) -> None:
+        names = {shard.block: f"density_{shard.block}" for shard in self._part.shards}
+        density = {block: state.arrays[name] for block, name in names.items() if name in state.arrays}
+        self._online.restore(state.step, state.warmed, density, state.arrays)
 
     def close(self) -> None:
         self._part.close()

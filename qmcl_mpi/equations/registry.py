@@ -17,8 +17,12 @@ from ..errors import InputError
 from ..grid.geometry import AXES
 from .burgers import Burgers
 from .euler import Euler
+from .excitable import Excitable
+from .ginzburg_landau import GinzburgLandau
 from .kuramoto_sivashinsky import KuramotoSivashinsky
+from .lorenz63 import Lorenz63
 from .lorenz96 import Lorenz96
+from .ode import ODE
 from .shallow_water import ShallowWater
 from .shallow_water_2d import ShallowWater2D
 from .system import ConservationLaw, System
@@ -30,6 +34,9 @@ SHIPPED: dict[str, type[System]] = {
     "burgers": Burgers,
     "kuramoto_sivashinsky": KuramotoSivashinsky,
     "lorenz96": Lorenz96,
+    "lorenz63": Lorenz63,
+    "ginzburg_landau": GinzburgLandau,
+    "excitable": Excitable,
 }
 RESERVED = {*AXES, "time", "trajectory", "member", "length", "label", "novelty", "limiter"}
 
@@ -70,6 +77,16 @@ def _find(name: str) -> type[System]:
     return found
 
 
+def _check_ode(kind: type[ODE]) -> None:
+    name, hidden = kind.__name__, kind.hidden
+    if kind.derivative is ODE.derivative:
+        raise InputError(f"{name} has no `derivative`; write one")
+    if isinstance(hidden, str) or len({*kind.fields, *hidden}) < len(kind.fields) + len(hidden):
+        raise InputError(f"{name}.hidden must be a tuple of distinct names that are not in `fields`, not {hidden!r}")
+    if kind.form != "tendency" or kind.ndim != 1:
+        raise InputError(f"{name} is an ODE, so it must leave `form` and `ndim` as they are")
+
+
 def _check(kind: type[System]) -> None:
     name, fields = kind.__name__, kind.fields
     if isinstance(fields, str) or not fields or len(set(fields)) < len(fields):
@@ -77,6 +94,8 @@ def _check(kind: type[System]) -> None:
     for field in fields:
         if not str(field).isidentifier() or field in RESERVED:
             raise InputError(f"{name}: {field!r} cannot name a field; take an identifier that files do not use")
+    if issubclass(kind, ODE):
+        _check_ode(kind)
     if kind.form not in ("flux", "tendency"):
         raise InputError(f"{name}.form must be 'flux' or 'tendency', not {kind.form!r}")
     if kind.form == "flux" and kind.flux is System.flux:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any, ClassVar
 
 import numpy as np
@@ -109,6 +110,25 @@ def geometry_of(system: System, grid: Grid, time_step: float) -> Geometry:
     swap = tuple(system.fields.index(field) for field in system.swap) if system.swap and square else ()
     fields, reflections = tuple(system.fields), tuple(sorted(system.mirror))
     return Geometry(grid, time_step, fields, system.form, parity, reflections, swap)
+
+
+def with_hidden_fields(system: System, geometry: Geometry, hidden: Sequence[str]) -> Geometry:
+    """The geometry with more fields. Those that the truth does not declare are taken for scalars."""
+    if not hidden:
+        return geometry
+    truth, fields = system.fine(), (*geometry.fields, *hidden)
+    if len(set(fields)) < len(fields) or set(hidden) & set(geometry.terms):
+        raise InputError(f"basis.hidden must name distinct fields that {type(system).__name__} itself lacks")
+    parity = tuple(
+        (*seen, *(-1 if name in truth.mirror.get(axis, ()) else 1 for name in hidden))
+        for axis, seen in enumerate(geometry.parity)
+    )
+    partner = dict(zip(truth.fields, truth.swap or (), strict=False))
+    swapped = [partner.get(name, name) for name in hidden] if geometry.swap else []
+    if missing := [name for name in swapped if name not in hidden]:
+        raise InputError(f"basis.hidden must also name {missing[0]!r}, since x and y may swap")
+    swap = (*geometry.swap, *map(fields.index, swapped))
+    return replace(geometry, fields=fields, parity=parity, swap=swap)
 
 
 def muscl_flux(law: ConservationLaw, u: Array, dx: float, axis: int) -> Array:

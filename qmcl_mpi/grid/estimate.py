@@ -1,7 +1,7 @@
 """What a closure hands to a solver."""
 
 from dataclasses import dataclass
-from typing import Protocol
+from typing import Protocol, runtime_checkable
 
 from ..base import Array
 
@@ -28,3 +28,13 @@ class Estimate:
 class Estimator(Protocol):
     def evaluate(self, state: Array) -> Estimate:
         """The terms for the step from ``state``, (field, batch, *box). Called once a step; collective."""
+
+
+@runtime_checkable
+class Remembering(Estimator, Protocol):
+    @property
+    def remembers(self) -> bool:
+        """Whether a warm-up makes any difference to it."""
+
+    def warm_up(self, state: Array) -> object:
+        """Take in one of the true states before a forecast, in their order. Collective."""

@@ -93,8 +93,8 @@ def _training_lengths(config: Config, lengths: Sequence[int]) -> Sequence[int]:
 
 
 def _representative(config: Config, geometry: Geometry) -> Config:
-    """An explicit config to plan with: under "auto", the one from which the search starts."""
-    return config.with_choice(config.candidates(geometry).start) if config.closure.method == "auto" else config
+    """An explicit config to plan with: under "auto", the one from which the last search starts."""
+    return config.with_choice(config.searches(geometry)[-1].start) if config.closure.method == "auto" else config
 
 
 def check_training(

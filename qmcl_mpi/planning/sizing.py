@@ -17,6 +17,7 @@ from ..parallel.cost import VALUE_BYTES, Cost, Rates, reductions
 from ..parallel.partition import Groups, balanced_groups, box_shape, boxes
 from ..settings import Config
 from ..solver.heun import exchange_widths, stage_seconds
+from ..training.candidates import Candidates
 from ..training.mixture import site_flops
 from ..training.refined import outlook_bytes, working_bytes
 from ..training.ridge import ridge_cost, ridge_solve_flops, ridge_values
@@ -102,7 +103,13 @@ def plan_refinement(
     config: Config, system: System, geometry: Geometry, lengths: Sequence[int], ranks: int
 ) -> StagePlan:
     """For the largest candidate, and a search that takes every round."""
-    candidates = config.candidates(geometry)
+    plans = [_plan_search(config, system, geometry, lengths, ranks, own) for own in config.searches(geometry)]
+    return StagePlan(max(p.memory for p in plans), max(p.disk for p in plans), sum(p.seconds for p in plans))
+
+
+def _plan_search(
+    config: Config, system: System, geometry: Geometry, lengths: Sequence[int], ranks: int, candidates: Candidates
+) -> StagePlan:
     start, *largest = (config.with_choice(c).recipe(geometry) for c in (candidates.start, *candidates.largest()))
     assert start.refinement is not None
     reach = max(recipe.stencil.reach for recipe in largest)

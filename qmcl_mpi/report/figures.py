@@ -16,6 +16,7 @@ from .metrics import TITLES
 
 COLOURS = {"truth": "black", "qmcl": "#d55e00", "none": "#999999", "muscl": "#0072b2", "linear": "#009e73"}
 PIXELS = 400
+SERIES_STEPS = 1000
 Drawn = tuple[str, str, Figure]  # file stem, caption, figure
 
 
@@ -51,20 +52,20 @@ class Run:
 
     def picture(self, name: str, variable: str, trajectory: int) -> tuple[Array, tuple[float, ...], str]:
         """Space against time in one dimension; otherwise the last snapshot."""
-        geometry, last, source = self.geometry, self.last(trajectory), self.files[name].source
+        geometry, last, file = self.geometry, self.last(trajectory), self.files[name]
         grid, across = geometry.grid, (geometry.grid.lower[0], geometry.grid.upper[0])
         if grid.ndim == 1:
             # A chaotic run is too long to be seen whole.
             last = min(last, PIXELS) if "statistics" in self.metrics else last
             index = (trajectory, slice(0, last + 1, math.ceil(last / (2 * PIXELS))), *self.strides())
-            return source.read(variable, index), (*across, 0.0, last * geometry.time_step), "time"
-        plane = source.read(variable, (trajectory, last, *self.strides()[:2], *[0] * (grid.ndim - 2)))
+            return file.block([variable], index)[0], (*across, 0.0, last * geometry.time_step), "time"
+        plane = file.block([variable], (trajectory, last, *self.strides()[:2], *[0] * (grid.ndim - 2)))[0]
         return plane.T, (*across, grid.lower[1], grid.upper[1]), "y"
 
     def line(self, name: str, variable: str, trajectory: int) -> tuple[Array, Array]:
         grid, stride = self.geometry.grid, self.strides()[0]
         index = (trajectory, self.last(trajectory), stride, *(n // 2 for n in grid.cells[1:]))
-        return grid.centres(0)[stride], self.files[name].source.read(variable, index)
+        return grid.centres(0)[stride], self.files[name].block([variable], index)[0]
 
 
 def _maps(run: Run, trajectory: int, variables: Sequence[str], names: Sequence[str], centred: bool) -> Figure:
@@ -78,6 +79,11 @@ def _maps(run: Run, trajectory: int, variables: Sequence[str], names: Sequence[s
             axis.label_outer()
         figure.colorbar(image, ax=list(row))
     return figure
+
+
+def _legend_on_top(figure: Figure, axis: Any) -> None:
+    figure.legend(*axis.get_legend_handles_labels(), loc="upper center", ncol=3, frameon=False)
+    figure.get_layout_engine().set(rect=(0, 0, 1, 1 - 0.3 / figure.get_figheight()))  # type: ignore[union-attr, call-arg]
 
 
 def _profiles(run: Run, trajectory: int, with_terms: Sequence[str]) -> Figure:
@@ -97,8 +103,52 @@ def _profiles(run: Run, trajectory: int, with_terms: Sequence[str]) -> Figure:
         right.set_ylabel(term)
     for axis in axes[-1]:
         axis.set_xlabel("x")
-    figure.legend(*axes[0, 0].get_legend_handles_labels(), loc="upper center", ncol=3, frameon=False)
-    figure.get_layout_engine().set(rect=(0, 0, 1, 1 - 0.3 / figure.get_figheight()))  # type: ignore[union-attr, call-arg]
+    _legend_on_top(figure, axes[0, 0])
+    return figure
+
+
+def _series(run: Run, trajectory: int, with_terms: Sequence[str]) -> Figure:
+    """For a single cell: each field and its closure term against time."""
+    geometry, prediction = run.geometry, run.files["qmcl"].source
+    times = slice(0, min(run.last(trajectory), SERIES_STEPS) + 1)
+    lead, shown = np.arange(times.stop) * geometry.time_step, min(4, len(geometry.fields))
+    figure, axes = panel_grid(shown, 2, width=5.0, sharex=True)
+    for (left, right), field, term in zip(axes, geometry.fields, geometry.terms, strict=False):
+        if prediction.has(f"member_{field}"):
+            members = prediction.read(f"member_{field}", (trajectory, slice(0, 16), times)).reshape(-1, times.stop)
+            left.plot(lead, members.T, color=COLOURS["qmcl"], alpha=0.2, lw=0.7)
+        for name in ("truth", "qmcl", "none"):
+            style = {"color": COLOURS[name], "label": TITLES[name], "ls": "--" if name == "qmcl" else "-"}
+            for axis, variable in ((left, field), (right, term))[: 1 + (name in with_terms)]:
+                if name == "none":  # which may run away
+                    axis.set_ylim(axis.get_ylim())
+                axis.plot(lead, run.files[name].block([variable], (trajectory, times)).ravel(), **style)
+        left.set_ylabel(field)
+        right.set_ylabel(term)
+    for axis in axes[-1]:
+        axis.set_xlabel("lead time")
+    _legend_on_top(figure, axes[0, 0])
+    return figure
+
+
+def _ensemble(run: Run) -> Figure:
+    scores, histograms = run.metrics["ensemble"], run.metrics["ensemble"]["rank_histograms"]
+    figure, ((growth, score, ranks),) = panel_grid(1, 3, width=3.8)
+    time = np.array(scores["step"]) * run.geometry.time_step
+    growth.plot(time, np.array(scores["error"], float), color=COLOURS["qmcl"], label="error of the mean")
+    growth.plot(time, np.array(scores["spread"], float), color="black", ls="--", label="spread")
+    for name, values in scores["crps"].items():
+        score.plot(time, np.array(values, float), color=COLOURS[name], label=TITLES[name])
+    growth.set(xlabel="lead time", xscale="log", yscale="log")
+    score.set(xlabel="lead time", ylabel="CRPS", xscale="log", yscale="log")
+    score.set_ylim(top=min(score.get_ylim()[1], 10.0))
+    for step, frequency in zip(histograms["step"], histograms["frequency"], strict=True):
+        edges, label = np.arange(len(frequency) + 1) - 0.5, f"lead time {step * run.geometry.time_step:.3g}"
+        ranks.stairs(np.array(frequency, float), edges, baseline=None, label=label)
+    ranks.axhline(1 / (scores["members"] + 1), color="black", ls=":", lw=1)
+    ranks.set(xlabel="members below the truth", ylabel="frequency", ylim=(0, 1.5 * ranks.get_ylim()[1]))
+    for axis in (growth, score, ranks):
+        axis.legend(frameon=False, fontsize="small")
     return figure
 
 
@@ -130,25 +180,29 @@ def _growth(run: Run) -> Figure:
         xscale="log" if "statistics" in run.metrics else "linear",
     )
     axis.set_ylim(top=min(axis.get_ylim()[1], 10.0))
+    if any(step is not None for step in run.metrics.get("horizon", {}).get("steps", {}).values()):
+        axis.axhline(run.metrics["horizon"]["threshold"], color="black", ls=":", lw=1, label="threshold")
     axis.legend(loc="center left", bbox_to_anchor=(1, 0.5), frameon=False)
     return figure
 
 
 def _climate(run: Run) -> Figure:
     geometry, statistics = run.geometry, run.metrics["statistics"]
-    figure, axes = panel_grid(len(geometry.fields), 3, width=3.6)
-    for f, (field, (density, power, memory)) in enumerate(zip(geometry.fields, axes, strict=True)):
+    has_waves = geometry.grid.cells[0] > 1
+    figure, axes = panel_grid(len(geometry.fields), 2 + has_waves, width=3.6)
+    for f, (field, (density, *powers, memory)) in enumerate(zip(geometry.fields, axes, strict=True)):
         edges = np.array(statistics["edges"][f])
         for name, curves in statistics["curves"].items():
             own = {key: np.array(values[f], float) for key, values in curves.items()}
             style = {"color": COLOURS[name], "label": TITLES[name], "lw": 2.4 if name == "truth" else 1.3}
             density.plot((edges[1:] + edges[:-1]) / 2, own["distribution"] / np.diff(edges), **style)
-            power.semilogy(np.arange(1, len(own["spectrum"])), own["spectrum"][1:], **style)
+            for power in powers:
+                power.set(xlabel="waves along x", ylabel="power")
+                power.semilogy(np.arange(1, len(own["spectrum"])), own["spectrum"][1:], **style)
             memory.plot(np.arange(len(own["autocorrelation"])) * geometry.time_step, own["autocorrelation"], **style)
         density.set(xlabel=field, ylabel="probability density")
-        power.set(xlabel="waves along x", ylabel="power")
         memory.set(xlabel="lag", ylabel="autocorrelation")
-    axes[0, 2].legend(frameon=False, fontsize="small")
+    axes[0, -1].legend(frameon=False, fontsize="small")
     return figure
 
 
@@ -176,11 +230,17 @@ def draw(run: Run, model: Source | None) -> Iterator[Drawn]:
     geometry = run.geometry
     yield "error", "Error against lead time, over all trajectories.", _growth(run)
     if "statistics" in run.metrics:
-        yield "statistics", "Distribution, spectrum and autocorrelation over the whole run.", _climate(run)
+        yield "statistics", "The climate of each field, over the whole run.", _climate(run)
+    if "ensemble" in run.metrics:
+        caption = "The ensemble: spread against error, CRPS, and rank histograms, which are flat if it is honest."
+        yield "ensemble", caption, _ensemble(run)
     with_terms = [name for name in ("truth", "qmcl") if run.files[name].source.has(geometry.terms[0])]
     when = "" if geometry.grid.ndim == 1 else " at the last step"
     for i, label in enumerate(run.metrics["labels"][:2]):
         which = f"Trajectory {i} (initial condition {label:g})"
+        if geometry.grid.size == 1:
+            yield f"state_{i}", f"{which}: the state and the closure terms.", _series(run, i, with_terms)
+            continue
         maps = _maps(run, i, geometry.fields[:4], ("truth", "qmcl", "none"), False)
         yield f"state_{i}", f"{which}: the state{when}, with the closure and without.", maps
         yield (
@@ -192,5 +252,5 @@ def draw(run: Run, model: Source | None) -> Iterator[Drawn]:
         yield f"profiles_{i}", caption, _profiles(run, i, with_terms)
         caption = f"{which}: uncertainty{when}. Training stencils have a novelty of at most 1."
         yield f"uncertainty_{i}", caption, _uncertainty(run, i)
-    if model is not None and model.has("preview"):
+    if model is not None and model.has("preview") and geometry.grid.size > 1:
         yield "eigenfunctions", "Kernel eigenfunctions on the training data.", _eigenfunctions(run, model)

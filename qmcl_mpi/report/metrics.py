@@ -10,10 +10,12 @@ from ..base import Array, slices
 from ..parallel.team import Team
 from ..storage.trajectories import Trajectories
 from ..training.verdict import BASELINES, unbeaten
+from ..training.yardstick import varies_in_space, yardstick
 
 METRICS_VERSION = 1
 TITLES = {"truth": "truth", "qmcl": "QMCl", **BASELINES}
 LEAD_POINTS = 400
+THRESHOLD = 0.3  # the error at which a forecast has lost its skill, unless evaluation.threshold is set
 
 
 def plain(values: Any) -> Any:
@@ -33,16 +35,34 @@ def read_slabs(file: Trajectories, trajectory: int, stop: int, start: int = 0) -
         yield times, file.block(fields, (trajectory, times))
 
 
+def _overall(team: Team, truth: Trajectories, lengths: list[int]) -> tuple[Array, Array]:
+    """Each field's mean and variance over all cells, compared times and trajectories. Collective."""
+    count = len(truth.geometry.fields)
+    sums = np.zeros((2, count))
+    with team.agreement():
+        origin = truth.block(truth.geometry.fields, (0, 1)).reshape(count, -1).mean(axis=1)  # it saves digits
+        for i in range(team.rank, truth.count, team.size):
+            for _, values in read_slabs(truth, i, lengths[i], 1):
+                departures = values.reshape(count, -1) - origin[:, None]
+                sums += [departures.sum(axis=1), (departures**2).sum(axis=1)]
+    mean, square = team.sum(sums) / ((sum(lengths) - len(lengths)) * truth.geometry.grid.size)
+    return origin + mean, np.maximum(square - mean**2, 0.0)
+
+
+def lead_steps(steps: int) -> Array:
+    return np.unique(np.geomspace(1, steps, LEAD_POINTS).round().astype(int))
+
+
 def compare(team: Team, truth: Trajectories, forecasts: dict[str, Trajectories]) -> dict[str, Any]:
     """Errors, their growth with lead time, and the drift of each field's total. Collective.
 
     A field's error is the RMS of forecast - truth over steps 1..n and all cells, over the RMS of the truth
-    about its spatial mean. A trajectory's error is the mean over its fields. Drift is the largest change
-    in a field's sum, over the sum of its magnitude (at the time when that is largest).
+    about its spatial mean; see `yardstick` for a uniform field. A trajectory's error is the mean over its fields.
+    Drift is the largest change in a field's sum, over the sum of its magnitude (at the time when that is largest).
     """
     fields, lengths = truth.geometry.fields, common_lengths(truth, forecasts)
     space = tuple(range(2, 2 + truth.geometry.grid.ndim))
-    # Row 0 is the truth's spread; the others are each forecast's squared error.
+    # Row 0 is the truth's variance in space; the others are each forecast's mean squared error.
     by_trajectory = np.zeros((1 + len(forecasts), truth.count, len(fields)))
     by_time = np.zeros((1 + len(forecasts), len(fields), max(lengths)))
     drift = np.zeros(len(fields))
@@ -51,17 +71,20 @@ def compare(team: Team, truth: Trajectories, forecasts: dict[str, Trajectories])
             for times, true in read_slabs(truth, i, lengths[i], 1):
                 others = (file.block(fields, (i, times)) for file in forecasts.values())
                 for row, values in enumerate((true.mean(axis=space, keepdims=True), *others)):
-                    squares = ((values - true) ** 2).sum(axis=space)
+                    squares = ((values - true) ** 2).mean(axis=space)
                     by_time[row, :, times] += squares
-                    by_trajectory[row, i] += squares.sum(axis=1)
+                    by_trajectory[row, i] += squares.sum(axis=1) / (lengths[i] - 1)
             slabs = read_slabs(forecasts["qmcl"], i, lengths[i])
             sums, sizes = np.concatenate([(v.sum(axis=space), abs(v).sum(axis=space)) for _, v in slabs], axis=2)
             drift = np.fmax(drift, abs(sums - sums[:, :1]).max(axis=1) / sizes.max(axis=1))
     team.sum(by_trajectory), team.sum(by_time)
-    leads = np.unique(np.geomspace(1, max(lengths) - 1, LEAD_POINTS).round().astype(int))
+    (mean, variance), leads = _overall(team, truth, lengths), lead_steps(max(lengths) - 1)
+    by_lead = by_time[:, :, leads] / (leads < np.array(lengths)[:, None]).sum(axis=0)
+    unit = np.sqrt(yardstick(by_lead[0], mean[:, None], variance[:, None]))
+    is_uniform = ~varies_in_space(by_trajectory[0], mean, variance).all(axis=0)
     with np.errstate(all="ignore"):
-        errors = dict(zip(forecasts, np.sqrt(by_trajectory[1:] / by_trajectory[0]), strict=True))
-        growth = np.sqrt(by_time[1:, :, leads] / by_time[0][:, leads]).mean(axis=1)
+        relative = np.sqrt(by_trajectory[1:] / yardstick(by_trajectory[0], mean, variance))
+        errors, growth = dict(zip(forecasts, relative, strict=True)), (np.sqrt(by_lead[1:]) / unit).mean(axis=1)
     return {
         "steps": max(lengths) - 1,
         "errors": {
@@ -72,9 +95,43 @@ def compare(team: Team, truth: Trajectories, forecasts: dict[str, Trajectories])
             }
             for name, error in errors.items()
         },
+        "uniform_fields": [name for name, uniform in zip(fields, is_uniform, strict=True) if uniform],
         "drift": dict(zip(fields, plain(team.max(drift)), strict=True)),
         "lead": {"step": leads.tolist(), **dict(zip(forecasts, plain(growth), strict=True))},
+        "lead_unit": plain(unit),
     }
+
+
+def _passing(leads: Array, errors: Array, threshold: float) -> float | None:
+    """The lead at which ``errors``, from 0 at lead 0, first pass the threshold. A blow-up passes it at once."""
+    passed = np.flatnonzero(~(errors <= threshold))
+    if not len(passed):
+        return None
+    around = slice(passed[0] - 1, passed[0] + 1)
+    return float(np.interp(threshold, np.nan_to_num(errors[around], nan=np.inf), leads[around]))
+
+
+def horizons(metrics: dict[str, Any], threshold: float, time_step: float) -> dict[str, Any]:
+    """For each forecast, the lead at which its error first passes the ``threshold``, or None if it never does."""
+    lead = {name: np.array([0, *values], float) for name, values in metrics["lead"].items()}
+    steps = {name: _passing(lead["step"], lead[name], threshold) for name in metrics["errors"]}
+    times = {name: None if step is None else step * time_step for name, step in steps.items()}
+    return {"threshold": threshold, "steps": steps, "time": times}
+
+
+def remarks(metrics: dict[str, Any]) -> list[str]:
+    """Sentences that go with the table of errors."""
+    found = []
+    if warm_up := metrics.get("warm_up"):
+        found.append(f"The forecasts start after a warm-up of {int(warm_up)} true times.")
+    if uniform := metrics.get("uniform_fields"):
+        names = ", ".join(uniform)
+        found.append(f"With no variation in space, errors of {names} are relative to that over all times.")
+    horizon = metrics.get("horizon", {"time": {}})
+    if any(time is not None for time in horizon["time"].values()):
+        leads = (f"{TITLES[name]} {'never' if t is None else f'{t:.3g}'}" for name, t in horizon["time"].items())
+        found.append(f"Lead time at which the error passes {horizon['threshold']:g}: {', '.join(leads)}.")
+    return found
 
 
 def error_table(metrics: dict[str, Any]) -> list[list[str]]:

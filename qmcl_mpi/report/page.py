@@ -10,9 +10,10 @@ from ..errors import InputError
 from ..storage.checksum import fingerprint
 from ..storage.reader import Source, require_file
 from ..storage.trajectories import Trajectories, stored_geometry
+from .ensembles import ensemble_table
 from .figures import Run, draw
 from .html import choice_section, figure_section, table, verdict_section, write_page
-from .metrics import METRICS_VERSION, error_table, shortfall
+from .metrics import METRICS_VERSION, error_table, remarks, shortfall
 from .offline.metrics import skill_table
 from .offline.page import write_offline_report
 
@@ -31,6 +32,17 @@ def _read_metrics(path: Path) -> dict[str, Any]:
     except (ValueError, KeyError, TypeError, AttributeError) as error:
         raise InputError(f"{path} is not a metrics file from `qmcl evaluate`: {error!r}") from None
     return dict(metrics)
+
+
+def _ensemble_section(metrics: dict[str, Any]) -> list[str]:
+    if "ensemble" not in metrics:
+        return []
+    return [
+        f"<h2>Ensemble of {int(metrics['ensemble']['members'])}</h2>",
+        "<p>An honest ensemble spreads as far as its mean errs. The continuous ranked probability score (CRPS) "
+        "rewards both honesty and sharpness; less is better.</p>",
+        table(ensemble_table(metrics)),
+    ]
 
 
 def _summary(metrics: dict[str, Any]) -> list[str]:
@@ -58,6 +70,8 @@ def _summary(metrics: dict[str, Any]) -> list[str]:
         f"<h2>Error over {int(metrics['steps'])} steps</h2>",
         "<p>RMS error over the RMS of the truth about its spatial mean, averaged over the fields.</p>",
         table(error_table(metrics)),
+        *(f"<p>{escape(remark)}</p>" for remark in remarks(metrics)),
+        *_ensemble_section(metrics),
         "<h2>The run</h2>",
         table([("quantity", "value"), *facts]),
         *choice_section(training),
@@ -78,9 +92,7 @@ def write_report(folder: Path, model: Path | None = None) -> Path:
             trained = stack.enter_context(Source(model or folder / "model.h5", "model"))
             if fingerprint(trained.json("checksums")) != prediction.json("identity")["model"]:
                 raise InputError(f"{trained.path} did not make {prediction.path}; name the model with --model")
-        run = Run(
-            {name: Trajectories(source, geometry, geometry.fields) for name, source in sources.items()},
-            metrics,
-        )
+        files = {name: Trajectories(source, geometry, geometry.fields) for name, source in sources.items()}
+        run = Run(files | {"truth": files["truth"].after(metrics.get("warm_up", 0))}, metrics)
         parts = [*_summary(metrics), *figure_section(folder, draw(run, trained))]
         return write_page(folder, Path(prediction.json("config")["system"]["name"]).name, parts, prediction)

@@ -7,7 +7,7 @@ from typing import Any
 
 from ..closure.model import Model, model_from
 from ..equations.registry import SHIPPED, describe
-from ..equations.system import System, geometry_of
+from ..equations.system import System, geometry_of, with_hidden_fields
 from ..errors import InputError
 from ..grid.geometry import Geometry
 from ..parallel.team import Team
@@ -44,7 +44,13 @@ def open_data(config: Config, system: System, path: Path, with_terms: bool = Tru
             f"{path} has no variable {geometry.terms[0]!r}; `qmcl import --system` derives closure terms "
             "from fine snapshots"
         )
-    return Trajectories(source, geometry, (*geometry.fields, *(geometry.terms if with_terms else ())))
+    if not with_terms:
+        return Trajectories(source, geometry, geometry.fields)
+    hidden = config.basis.hidden or []
+    if missing := [name for name in hidden if not source.has(name)]:
+        raise InputError(f"{path} has no variable {missing[0]!r}, which basis.hidden names")
+    whole = with_hidden_fields(system, geometry, hidden)
+    return Trajectories(source, geometry, (*whole.fields, *geometry.terms), whole=whole)
 
 
 def stored_config(source: Source, changes: dict[str, Any] | None = None) -> Config:
@@ -85,5 +91,5 @@ def open_model(team: Team, path: Path, changes: dict[str, Any] | None = None) ->
         config, geometry = stored_config(source, changes), stored_geometry(source)
         if geometry is None or not math.isfinite(geometry.time_step):
             raise InputError(f"{path} is damaged: it does not describe its grid")
-        model = model_from(source.read, config.recipe(geometry))
+        model = model_from(source.read, config.recipe(geometry), calibrated=source.has("noise_scale"))
     return ModelFile(source, config, model, fingerprint(source.json("checksums")))

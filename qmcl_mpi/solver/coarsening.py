@@ -1,6 +1,6 @@
 """From fine solutions to coarse states and the closure terms that they miss."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 import scipy.fft
@@ -50,8 +50,10 @@ class TwoGrids:
         self._axes = list(range(2, 2 + geometry.grid.ndim))
         self.batch = max(1, CACHED_CELLS * team.size // (fine.grid.size * len(truth.fields)))
 
-    def coarsen(self, u: Array) -> Array:
-        return block_mean(u[self._seen], self.refinement, self._axes)
+    def coarsen(self, u: Array, fields: Sequence[str] | None = None) -> Array:
+        """The coarse fields of a fine state, or others of its ``fields``."""
+        chosen = self._seen if fields is None else [self.fine.system.fields.index(field) for field in fields]
+        return block_mean(u[chosen], self.refinement, self._axes)
 
     def _at_coarse_faces(self, flux: Array, axis: int, cells: int) -> Array:
         faces = flux.take(np.arange(cells) * self.refinement, axis=2 + axis)[self._seen]

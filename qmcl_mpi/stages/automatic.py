@@ -2,6 +2,7 @@
 
 import json
 from contextlib import ExitStack
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -13,10 +14,11 @@ from ..runtime.job import Job
 from ..runtime.stage import Stage
 from ..settings import Config
 from ..storage.trajectories import Trajectories
-from ..training.candidates import Choice, obstacles
-from ..training.search import search
+from ..training.candidates import Candidates, Choice, obstacles
+from ..training.memory.candidates import MemoryCandidates
+from ..training.search import memory_pays, search, search_memory
 from ..training.validation import LONGEST, Course, Score, Span, hold_out, linear_closure, plan_course, whole_spans
-from ..training.verdict import Evidence, judge
+from ..training.verdict import Evidence, MemoryFinding, judge
 from .generate import generate, generation_identity
 from .trials import Problem, RecordedTrials, RefinedTrials, SpectralTrials
 
@@ -45,7 +47,7 @@ def validation_identity(job: Job, config: Config, system: System, training: Traj
         source = generation_identity(validation_settings(config), system, "validation")["validation"]
     forecast = config.stored()["forecast"]
     online = {key: forecast.get(key) for key in ("limiter", "novelty_limit", "fallback", "precision")}
-    online |= {"hold": forecast["hold"]} if "hold" in forecast else {}
+    online |= {key: forecast[key] for key in ("hold", "warm_up") if key in forecast}
     return {"validation": {"data": source, "steps": min(config.forecast.steps, LONGEST), **online}}
 
 
@@ -80,6 +82,7 @@ def _evidence(problem: Problem, trials: RecordedTrials, choice: Choice, untraine
         novel_fraction=course.score(closure).novel_fraction,
         long_steps=problem.long_steps,
         endures=trials.endures(choice),
+        remembers=not problem.recipe(choice).conditioning.memoryless,
     )
 
 
@@ -89,33 +92,52 @@ def pose(
     """The problem of a search, and the errors of the untrained baselines. Collective."""
     training, validation, spans = _split(job, config, system, data, stage, files)
     course, untrained = plan_course(job.team, system, validation, spans, config.forecast)
-    return Problem(job, config, system, training, config.candidates(data.geometry), course, stage), untrained
+    return Problem(job, config, system, training, config.searches(data.geometry), course, stage), untrained
+
+
+def choose(problem: Problem, trials: RecordedTrials) -> tuple[Candidates, Choice, MemoryFinding | None]:
+    """The best candidate with the search that found it, and how memory fared if it had to earn its place."""
+    first, last = problem.searches[0], problem.searches[-1]
+    trials.take_up(first)
+    choice = search_memory(first, trials) if isinstance(first, MemoryCandidates) else search(first, trials)
+    if last is first:
+        return first, choice, None
+    error = trials.error(choice)
+    trials.endures(choice)  # while its windows are at hand
+    trials.take_up(last)
+    remembering = search_memory(last, trials, error)
+    finding = MemoryFinding(memory_pays(trials, remembering, choice), trials.error(remembering), error)
+    if finding.kept:
+        return last, remembering, finding
+    trials.take_up(first)
+    return first, choice, finding
 
 
 def train_validated(job: Job, config: Config, system: System, data: Trajectories, stage: Stage) -> dict[str, Any]:
     """Fill the stage's file with the best candidate, and return its summary. Collective."""
     with ExitStack() as files:
         problem, untrained = pose(job, config, system, data, stage, files)
-        candidates = problem.candidates
-        if candidates.refines:
+        refines = problem.searches[0].refines
+        if refines:
             files.enter_context(one_blas_thread())
         else:
             keys = ", ".join(obstacles(config.given()))
             job.warn(
-                f"refinement covers only memoryless ridge closures without a basis. To keep your {keys}, the other "
+                f"refinement does not cover your {keys}. To keep that, the other "
                 "settings are chosen for the unrefined construction, which is often far less accurate"
             )
-        trials = RefinedTrials(problem) if candidates.refines else SpectralTrials(problem, data, files)
+        trials = RefinedTrials(problem) if refines else SpectralTrials(problem, data, files)
         job.say(
             f"train: validation error over {problem.course.steps} steps (no closure: {untrained['none'].error:.3g})"
         )
-        choice = search(candidates, trials)
+        candidates, choice, memory = choose(problem, trials)
         trials.journal.check_usable(choice)
-        verdict = judge(_evidence(problem, trials, choice, untrained), system)
+        verdict = judge(replace(_evidence(problem, trials, choice, untrained), memory=memory), system)
         stage.attributes["config"] = config.with_choice(choice).stored()
         summary = trials.write(choice)
+    chosen = ({"closure.memory": memory.kept} if memory else {}) | {key: choice[key] for key in candidates.open_keys}
     return summary | {
-        "chosen": {key: json.dumps(choice[key]) for key in candidates.open_keys},
+        "chosen": {key: json.dumps(value) for key, value in chosen.items()},
         "trials": list(trials.journal.records.values()),
         "verdict": verdict,
     }

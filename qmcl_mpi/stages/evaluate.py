@@ -14,12 +14,13 @@ from ..equations.registry import describe
 from ..equations.system import ConservationLaw, System
 from ..errors import InputError
 from ..parallel.partition import boxes
-from ..report.metrics import METRICS_VERSION, aligned, compare, error_table, shortfall
+from ..report.ensembles import ensemble_table, score_ensemble
+from ..report.metrics import METRICS_VERSION, THRESHOLD, aligned, compare, error_table, horizons, remarks, shortfall
 from ..report.statistics import compare_statistics
 from ..runtime.inputs import stored_config, stored_system
 from ..runtime.job import Job
 from ..runtime.stage import claim
-from ..settings import Config
+from ..settings import Config, EvaluationSettings
 from ..solver.heun import Solver
 from ..storage.reader import Source
 from ..storage.trajectories import Trajectories, open_trajectories, stored_geometry
@@ -53,7 +54,7 @@ def _run_baseline(job: Job, name: str, config: Config, system: System, predictio
         "baseline": name,
         "initial": start.fingerprint,
         "steps": options.steps,
-    }
+    } | ({"warm_up": options.history} if options.history else {})
     identity["geometry"] = geometry.to_json()
     if name == "linear":
         stencil = config.recipe(geometry).stencil
@@ -85,9 +86,9 @@ def evaluate(
     truth_path: Path,
     out: Path,
     system_name: str | None = None,
-    statistics: bool | None = None,
+    settings: EvaluationSettings | None = None,
 ) -> dict[str, Any]:
-    """Collective."""
+    """``settings`` replace those that the prediction was made with. Collective."""
     start, team = time.monotonic(), job.team
     with ExitStack() as files:
         with team.agreement():
@@ -99,6 +100,7 @@ def evaluate(
             forecasts = {"qmcl": Trajectories(source, geometry, geometry.fields)}
             truth = Trajectories(files.enter_context(open_trajectories(truth_path)), geometry, geometry.fields)
         identity = {"prediction": forecasts["qmcl"].scan(team), "truth": truth.scan(team)}
+        settings, truth = settings or config.evaluation, truth.after(config.forecast.history)
         team.on_root(lambda: _check_pair(forecasts["qmcl"], truth))
         team.on_root(lambda: check_metrics(out / "metrics.json", identity, job.overwrite))
         for name in ("none", *(["muscl"] if isinstance(system, ConservationLaw) else []), "linear"):
@@ -107,8 +109,11 @@ def evaluate(
             forecasts[name] = Trajectories(files.enter_context(Source(path)), geometry, geometry.fields)
         summaries = {name: file.source.json("summary") for name, file in forecasts.items()}
         metrics = {"format_version": METRICS_VERSION, "labels": forecasts["qmcl"].labels}
-        metrics |= compare(team, truth, forecasts)
-        if config.evaluation.statistics if statistics is None else statistics:
+        metrics |= {"warm_up": config.forecast.history} | compare(team, truth, forecasts)
+        metrics["horizon"] = horizons(metrics, settings.threshold or THRESHOLD, geometry.time_step)
+        if config.forecast.ensemble > 1:
+            metrics["ensemble"] = score_ensemble(team, truth, forecasts, metrics)
+        if settings.statistics:
             metrics["statistics"] = compare_statistics(team, truth, forecasts)
         training = source.json("training")
         metrics |= {
@@ -128,7 +133,9 @@ def evaluate(
         }
     text = json.dumps(metrics, indent=1, allow_nan=False) + "\n"
     team.on_root(lambda: write_atomically(out / "metrics.json", text))
-    job.say("\n".join([f"error over {metrics['steps']} steps:", *aligned(error_table(metrics))]))
+    job.say("\n".join([f"error over {metrics['steps']} steps:", *aligned(error_table(metrics)), *remarks(metrics)]))
+    if "ensemble" in metrics:
+        job.say("\n".join([f"ensemble of {config.forecast.ensemble}:", *aligned(ensemble_table(metrics))]))
     if finding := shortfall(metrics):
         job.say(finding)
     return metrics

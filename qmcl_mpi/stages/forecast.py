@@ -1,6 +1,7 @@
 """Driving a run to its end, and streaming it to a stage's file with checkpoints."""
 
 import time
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import Any
 
@@ -22,11 +23,15 @@ from .snapshot import restore_snapshot, take_snapshot
 
 @dataclass(frozen=True)
 class Start:
-    """Initial states (field, trajectory, *box), with their labels and a fingerprint of the whole."""
+    """Initial states (field, trajectory, *box), with their labels and a fingerprint of the whole.
+
+    ``history`` reads the true states before them, one time after another.
+    """
 
     state: Array
     labels: list[float]
     fingerprint: str
+    history: Callable[[], Iterable[Array]]
 
 
 def _extra_variables(solver: Solver, options: ForecastSettings, closure: Estimator | None) -> dict[str, str]:
@@ -46,15 +51,25 @@ class Forecast:
     def __init__(
         self, job: Job, solver: Solver, start: Start, options: ForecastSettings, closure: Estimator | None = None
     ) -> None:
-        self._job, self._times = job, options.steps + 1
+        self._job, self._start, self._times, self._warm_up = job, start, options.steps + 1, options.history
         self._online = closure if isinstance(closure, OnlineClosure) else None
-        self._hold = self._online.part.workload.hold if self._online else 1
         self._members = options.ensemble if self._online else 0
-        self._run = Run(solver, np.repeat(start.state, max(1, self._members), axis=1), closure, options.limiter)
+        self._run = Run(solver, self._for_members(start.state), closure, options.limiter)
         writes = self._online is None or self._online.part.samples.is_root
         extra = _extra_variables(solver, options, closure)
         self._recorder = Recorder(solver, start.labels, self._members, extra, options.novelty_limit, writes)
         self._earlier_restarts = self._stepping_seconds = 0.0
+
+    def _for_members(self, state: Array) -> Array:
+        return np.repeat(state, max(1, self._members), axis=1)
+
+    def _condition(self, label: str) -> None:
+        """Let the closure see the history."""
+        if self._online is not None and self._warm_up:
+            with self._job.progress(f"{label}: warm-up", self._warm_up) as progress:
+                for state in self._start.history():
+                    self._online.warm_up(self._for_members(state))
+                    progress(1)
 
     def _advance(self) -> str | None:
         """Record the present time and step past it; returns what blew up on this rank, if anything."""
@@ -79,13 +94,14 @@ class Forecast:
         stage.save(self._job.team, "checkpoint", schema, pieces, self._counts() | {"seconds": seconds})
 
     def _resume(self, stage: Stage, label: str, attributes: dict[str, Any]) -> float:
-        """Take up a checkpoint, if there is one; returns the seconds already spent."""
-        checkpoint = stage.resume(self._recorder.schema(self._times, **attributes))
+        """Take up a checkpoint, or else warm up; returns the seconds already spent."""
+        checkpoint = stage.resume(self._recorder.schema(self._times, first=self._warm_up, **attributes))
         if checkpoint is None:
+            self._condition(label)
             return 0.0
         with checkpoint:
             saved = checkpoint.json("summary")
-            restore_snapshot(self._run, checkpoint, saved["step"])
+            restore_snapshot(self._run, checkpoint, self._warm_up, saved["step"])
         self._recorder.restore(saved, self._job.team.is_root)
         self._earlier_restarts, self._stepping_seconds = saved["restarts"], saved["stepping_seconds"]
         self._job.say(f"{label}: going on from step {saved['step']}")
@@ -96,7 +112,7 @@ class Forecast:
         job, recorder, failure = self._job, self._recorder, None
         start = time.monotonic()
         start -= self._resume(stage, label, attributes)
-        pacer, owed = Pacer(job, job.team, interval), False
+        pacer = Pacer(job, job.team, interval)
         with job.progress(label, self._times, recorder.times) as progress, np.errstate(all="ignore"):
             while recorder.times < self._times and failure is None:
                 before = time.perf_counter()
@@ -106,15 +122,11 @@ class Forecast:
                 progress(1)
                 if failed:
                     failure = next(text for text in job.team.gather(fault) if text)
-                # A checkpoint waits for the end of a hold, so that it need not store the held terms.
-                owed = owed or save
-                save = owed and recorder.times % self._hold == 0
                 ends = failed or recorder.times == self._times
                 if save or ends or recorder.is_full:
                     stage.output.write(recorder.drain())
                 if save and not ends:
                     self._save(stage, time.monotonic() - start)
-                    owed = False
                     if stop:
                         raise job.stopped()
         stage.output.write(recorder.closing(self._times, job.team.is_root))

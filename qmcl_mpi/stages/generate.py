@@ -7,7 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from ..base import Array, slices
+from ..base import Array, slices, suggestion
+from ..equations.ode import ODE
 from ..equations.registry import describe
 from ..equations.system import System
 from ..errors import InputError
@@ -28,6 +29,16 @@ FEWEST_CELLS = 512  # fine cells on a rank, below which a halo exchange costs mo
 BUFFER_VALUES = 2**17
 
 
+def _hidden(config: Config, system: System, split: str) -> list[str]:
+    """The hidden fields that are stored too."""
+    names, truth = config.basis.hidden or [], system.fine()
+    for name in names:
+        if name in system.fields or name not in truth.fields:
+            hidden = [field for field in truth.fields if field not in system.fields]
+            raise InputError(f"basis.hidden: {name!r} is no hidden field of the truth; {suggestion(name, hidden)}")
+    return list(dict.fromkeys(names)) if split == "training" else []
+
+
 def generation_identity(config: Config, system: System, split: str) -> dict[str, Any]:
     if split not in SPLITS:
         raise InputError(f"unknown split {split!r}; choose from: {', '.join(SPLITS)}")
@@ -36,6 +47,7 @@ def generation_identity(config: Config, system: System, split: str) -> dict[str,
     config.geometry(system)
     own = {"initial": getattr(config, split).initial, "samples": config.lengths(split)}
     own |= {"spin_up": config.spin_up(split), "target": config.training.target}
+    own |= {"hidden": hidden} if (hidden := _hidden(config, system, split)) else {}
     return {"system": describe(system), "grid": config.stored()["grid"], split: own}
 
 
@@ -53,6 +65,7 @@ def _initial_state(grids: TwoGrids, labels: list[float]) -> Array:
     grid = fine.geometry.grid
     state = np.empty((len(fine.system.fields), len(labels), *fine.shape))
     coordinates = np.meshgrid(*(grid.centres(axis) for axis in range(grid.ndim)), indexing="ij")
+    coordinates = [] if isinstance(fine.system, ODE) else coordinates
     for i, label in enumerate(labels):
         try:
             values = [np.broadcast_to(v, grid.cells)[fine.box] for v in fine.system.initial(label, *coordinates)]
@@ -77,6 +90,8 @@ class _Generation:
         assert config.grid is not None
         self.job, self.config, self.geometry = job, config, geometry
         self.labels, self.lengths = getattr(config, split).initial, config.lengths(split)
+        self.hidden = _hidden(config, system, split)
+        self.names = (*geometry.fields, *geometry.terms, *self.hidden)
         self.spin_up, self.exact = config.spin_up(split), config.training.target == "step_exact"
         groups = deal([1.0] * len(self.labels), job.team.size, min(job.team.size, len(self.labels)))
         self.mine, team = groups.items_of(job.team.rank), job.team.split(groups.colours)
@@ -89,7 +104,7 @@ class _Generation:
             self.state = _initial_state(self.grids, [self.labels[i] for i in self.mine])
         per_time = geometry.grid.size * len(geometry.terms) * len(self.labels) // job.team.size
         self.capacity = max(1, BUFFER_VALUES // max(1, per_time))
-        self.buffer: list[tuple[Array, Array]] = []
+        self.buffer: list[tuple[Array, Array, Array]] = []  # states, terms and hidden fields
         self.done = 0  # fine steps
 
     def _batches(self) -> Iterator[slice]:
@@ -103,7 +118,7 @@ class _Generation:
             for batch in self._batches():
                 self.state[:, batch] = grids.advance(self.state[:, batch], steps)
         else:
-            coarse = grids.coarsen(self.state)
+            coarse, hidden = grids.coarsen(self.state), grids.coarsen(self.state, self.hidden)
             terms = np.zeros((len(self.geometry.terms), *coarse.shape[1:]))
             for batch in self._batches():
                 u = self.state[:, batch]
@@ -114,7 +129,7 @@ class _Generation:
                 else:
                     terms[:, batch] = grids.instantaneous(u)
                     self.state[:, batch] = grids.advance(u, steps)
-            self.buffer.append((coarse, terms))
+            self.buffer.append((coarse, terms, hidden))
         self.done += steps
         return steps
 
@@ -136,21 +151,16 @@ class _Generation:
             for k, trajectory in enumerate(self.mine):
                 held = self.buffer[: max(0, self.lengths[trajectory] - first)]
                 if held:
-                    states, terms = (np.stack([pair[j][:, k] for pair in held], axis=1) for j in (0, 1))
+                    states, terms, hidden = (np.stack([time[j][:, k] for time in held], axis=1) for j in range(3))
                     terms = step_exact(coarse, states, terms) if self.exact else terms
                     index = (trajectory, slice(first, first + len(held)), *coarse.box)
-                    names = (*self.geometry.fields, *self.geometry.terms)
-                    pieces += zip(names, [index] * len(names), (*states, *terms), strict=True)
+                    pieces += zip(self.names, [index] * len(self.names), (*states, *terms, *hidden), strict=True)
         stage.output.write(pieces)
         self.buffer.clear()
 
     def closing(self) -> Iterator[Piece]:
         for i in self.mine:
-            names, rest = (
-                (*self.geometry.fields, *self.geometry.terms),
-                slice(self.lengths[i], max(self.lengths)),
-            )
-            yield from padding(names, (i,), rest, self.grids.coarse.box)
+            yield from padding(self.names, (i,), slice(self.lengths[i], max(self.lengths)), self.grids.coarse.box)
         if self.job.team.is_root:
             yield "length", slice(None), np.array(self.lengths)
             yield "label", slice(None), np.array(self.labels)
@@ -194,7 +204,8 @@ def generate(job: Job, config: Config, out: Path, split: str = "training") -> No
 def _run(job: Job, work: _Generation, stage: Stage, split: str) -> None:
     start = time.monotonic()
     total = work.spin_up + max(work.lengths) * work.grids.substeps
-    checkpoint = stage.resume(trajectory_schema("trajectories", work.geometry, work.labels, max(work.lengths), {}))
+    hidden = dict.fromkeys(work.hidden, "hidden field of the truth, coarsened")
+    checkpoint = stage.resume(trajectory_schema("trajectories", work.geometry, work.labels, max(work.lengths), hidden))
     if checkpoint is not None:
         with checkpoint:
             start -= work.restore(checkpoint)

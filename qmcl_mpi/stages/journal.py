@@ -18,16 +18,18 @@ from ..training.descent import Round, Tally, Trainable
 CHECKPOINT = "search"
 
 
-def describe_choice(choice: Choice, start: Choice) -> str:
-    changes = [f"{key.partition('.')[2]} {json.dumps(value)}" for key, value in choice.items() if value != start[key]]
-    return ", ".join(changes) or "the start"
+def describe_choice(choice: Choice, start: Choice, title: str) -> str:
+    changes = [
+        f"{key.partition('.')[2]} {json.dumps(value)}" for key, value in choice.items() if value != start.get(key)
+    ]
+    return ", ".join([title] * bool(title) + changes) or "the start"
 
 
 class Journal:
     """The candidates' ``records``, and the parameters after each finished round. Methods are collective."""
 
     def __init__(self, stage: Stage, interval: float, start: Choice) -> None:
-        self._stage, self._job, self._start = stage, stage.job, start
+        self._stage, self._job, self._start, self._title = stage, stage.job, start, ""
         self._pacer = Pacer(stage.job, stage.job.team, interval)
         self.records: dict[str, dict[str, Any]] = {}  # by the fingerprint of a choice, in the order of trying
         self._arrays: dict[str, Array] = {}
@@ -39,8 +41,12 @@ class Journal:
             self.records, self._unfinished = state["records"], state["unfinished"]
             self._job.say(f"train: going on after {len(self.records)} finished trial(s)")
 
+    def describe_from(self, start: Choice, title: str) -> None:
+        """For a further search, whose candidates differ from another ``start``."""
+        self._start, self._title = start, title
+
     def say(self, choice: Choice, text: str) -> None:
-        self._job.say(f"  {describe_choice(choice, self._start)}: {text}")
+        self._job.say(f"  {describe_choice(choice, self._start, self._title)}: {text}")
 
     def error(
         self, choice: Choice, measure: Callable[[], float], failure: str, expected: tuple[type[QmclError], ...]
@@ -56,7 +62,7 @@ class Journal:
             except expected as cause:
                 error, failure = math.inf, str(cause)
             outcome: dict[str, Any] = {"error": error} if math.isfinite(error) else {"error": None, "failure": failure}
-            self.records[name] = {"change": describe_choice(choice, self._start), **outcome}
+            self.records[name] = {"change": describe_choice(choice, self._start, self._title), **outcome}
             self.say(choice, f"{error:.3g}" if math.isfinite(error) else f"failed ({failure})")
             self.safe_point()
         found = self.records[name]["error"]

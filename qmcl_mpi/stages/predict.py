@@ -1,12 +1,14 @@
-"""The stage that forecasts with a model, from the first time of every trajectory in a file."""
+"""The stage that forecasts with a model, from every trajectory in a file: from its first time, or after a warm-up."""
 
-from collections.abc import Sequence
-from contextlib import closing
+import math
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, closing
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from ..base import Array, slices
 from ..closure.layout import ProcessGrid, Workload
 from ..closure.model import linear_on_raw
 from ..closure.online import OnlineClosure
@@ -14,7 +16,7 @@ from ..closure.shards import ModelPart
 from ..equations.registry import describe
 from ..errors import BlowUpError, InputError
 from ..grid.geometry import Geometry
-from ..parallel.partition import boxes
+from ..parallel.partition import boxes, extent
 from ..parallel.sampling import mix
 from ..planning.plan import check_forecast
 from ..runtime.inputs import open_model, stored_system
@@ -26,39 +28,61 @@ from ..storage.reader import Source
 from ..storage.trajectories import Trajectories, coordinate, grid_in, open_trajectories, stored_geometry
 from .forecast import Forecast, Start
 
+READ_VALUES = 2**19
 
-def read_start(job: Job, file: Trajectories, solver: Solver, counts: bool = True) -> Start:
-    """This rank's box of the initial states. ``counts`` is true on one rank per box. Collective."""
-    fields, index = solver.geometry.fields, (slice(0, file.count), slice(0, 1), *solver.box)
-    state = np.zeros((len(fields), file.count, *solver.shape))
+
+def _read_times(file: Trajectories, solver: Solver, times: slice) -> Array:
+    """(field, trajectory, time, *box), checked. Not collective."""
+    fields, index = solver.geometry.fields, (slice(0, file.count), times, *solver.box)
+    if not all(solver.shape):
+        return np.zeros((len(fields), file.count, extent(times), *solver.shape))
+    values = file.block(fields, index)
+    for name, field in zip(fields, values, strict=True):
+        file.check(name, index, field, solver.system.positive)
+    return values
+
+
+def _digest(solver: Solver, state: Array, *more: int) -> Array:
+    """A sum over this rank's values that does not depend on the partition."""
+    spans = [*map(range, state.shape[:2]), *(range(part.start, part.stop) for part in solver.box)]
+    hashes = mix(*np.meshgrid(*spans, indexing="ij", sparse=True), state.view(np.uint64), *more)
+    return np.array([hashes.sum()], np.uint64)
+
+
+def read_start(job: Job, file: Trajectories, solver: Solver, counts: bool = True, warm_up: int = 0) -> Start:
+    """This rank's box of the states after the ``warm_up``. ``counts`` is true on one rank per box. Collective."""
+    per_time = len(solver.geometry.fields) * file.count * math.prod(solver.shape)
+
+    def history() -> Iterator[Array]:
+        for times in slices(warm_up, READ_VALUES // max(1, per_time)):
+            yield from np.moveaxis(_read_times(file, solver, times), 2, 0)
+
     with job.team.agreement():
-        if state.size:
-            values = file.block(fields, index)
-            for name, field in zip(fields, values, strict=True):
-                file.check(name, index, field, solver.system.positive)
-            state = values[:, :, 0]
+        file.after(warm_up)
+        state = _read_times(file, solver, slice(warm_up, warm_up + 1))[:, :, 0]
         if fault := solver.first_fault(state):
             raise InputError(
-                f"{file.path}: {fault.name} is {fault.value:g}, not positive, in trajectory {fault.batch}, time 0, "
-                f"cell {', '.join(map(str, fault.cell))}"
+                f"{file.path}: {fault.name} is {fault.value:g}, not positive, in trajectory {fault.batch}, "
+                f"time {warm_up}, cell {', '.join(map(str, fault.cell))}"
             )
         if (courant := solver.courant(state)) > 1:
             raise InputError(
                 f"unstable time step: for the state in {file.path} it is {courant:.3g} times the stability limit"
             )
-    spans = [range(len(fields)), range(file.count), *(range(part.start, part.stop) for part in solver.box)]
-    hashes = mix(*np.meshgrid(*spans, indexing="ij", sparse=True), state.view(np.uint64))
-    total = job.team.sum(np.array([hashes.sum() if counts else 0], np.uint64))
-    return Start(state, file.labels, f"{int(total[0]):016x}")
+        digest = sum((_digest(solver, earlier, time) for time, earlier in enumerate(history())), _digest(solver, state))
+    total = job.team.sum(digest if counts else np.zeros_like(digest))
+    return Start(state, file.labels, f"{int(total[0]):016x}", history)
 
 
-def _open_initial(job: Job, path: Path, trained: Geometry, boundary: str | Sequence[str] | None) -> Trajectories:
+def _open_initial(
+    job: Job, path: Path, trained: Geometry, boundary: str | Sequence[str] | None, timed: bool
+) -> Trajectories:
     source = open_trajectories(path)
     geometry = trained.on(grid_in(source, trained.fields[0], trained.grid), boundary)
     stated = stored_geometry(source)
     if boundary is None and stated is not None and stated.grid.periodic != geometry.grid.periodic:
         job.warn(f"{path} has other boundaries than the model, whose own are used; --boundary sets them")
-    file = Trajectories(source, geometry, geometry.fields, timed=False)
+    file = Trajectories(source, geometry, geometry.fields, timed)
     if geometry.grid.cells != trained.grid.cells and coordinate(source, "x") is None:
         job.warn(
             f"{path} has no coordinates, so its {geometry.grid.cells} cells are taken to be as wide as the model's"
@@ -83,21 +107,20 @@ def predict(
     team = job.team
     opened = open_model(team, model_path, changes)
     config, options = opened.config, opened.config.forecast
-    with opened.source:
+    with opened.source, ExitStack() as files:
         with team.agreement():
             system = stored_system(config, system_name, opened.source, opened.model.geometry)
-            file = _open_initial(job, initial, opened.model.geometry, boundary)
+            file = _open_initial(job, initial, opened.model.geometry, boundary, timed=options.history > 0)
         geometry, model = file.geometry, opened.model.moved(file.geometry)
-        with file.source:
-            batch = file.count * max(1, options.ensemble)
-            work = Workload(model.recipe, options, model.block_samples, model.block_functions, batch)
-            plan = check_forecast(job, config, work, out)
-            grid, layout = (
-                ProcessGrid.of(team, plan.sample_groups),
-                boxes(geometry.grid.cells, plan.cell_groups),
-            )
-            solver = Solver(system, geometry, grid.cells, layout)
-            start = read_start(job, file, solver, grid.samples.is_root)
+        files.enter_context(file.source)
+        batch = file.count * max(1, options.ensemble)
+        work = Workload(model.recipe, options, model.block_samples, model.block_functions, batch)
+        plan = check_forecast(job, config, work, out)
+        grid, layout = ProcessGrid.of(team, plan.sample_groups), boxes(geometry.grid.cells, plan.cell_groups)
+        solver = Solver(system, geometry, grid.cells, layout)
+        if options.ensemble and model.noise is None and not work.measurement.draws_a_sample:
+            job.warn(f"the draws of {model_path} are not calibrated, so its ensembles are too narrow; train it again")
+        start = read_start(job, file, solver, grid.samples.is_root, options.history)
         identity: dict[str, Any] = {
             "system": describe(system),
             "model": opened.fingerprint,

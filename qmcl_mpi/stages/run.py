@@ -24,8 +24,9 @@ def preflight(job: Job, config: Config, split: str, folder: Path) -> None:
         other, truth = sizes_of(config, system, split)
         if other.grid.cells != geometry.grid.cells:
             raise InputError(f"the {split} grid {other.grid.cells} is not the training grid {geometry.grid.cells}")
-        if min(truth) < 2:
-            raise InputError(f"{split}.file has a trajectory with no step past its initial state to compare")
+        if min(truth) < config.forecast.history + 2:
+            past = f"forecast.warm_up = {config.forecast.history} and " * bool(config.forecast.history)
+            raise InputError(f"{split}.file has a trajectory with no step past {past}its initial state to compare")
     for name in ("training", split):
         if not getattr(config, name).file:
             prepare_generation(job, config, name, folder / "training.h5")
@@ -70,7 +71,7 @@ def run(job: Job, config: Config, out: Path) -> dict[str, Any]:
         truth = trajectories(job, config, "test", out / "truth.h5")
         train(job, config, training, out / "model.h5")
         predict(job, out / "model.h5", truth, out / "prediction.h5", online_settings(config), config.system.name)
-        metrics = evaluate(job, out / "prediction.h5", truth, out, config.system.name, config.evaluation.statistics)
+        metrics = evaluate(job, out / "prediction.h5", truth, out, config.system.name, config.evaluation)
         announce_report(job, out)
     return metrics
 

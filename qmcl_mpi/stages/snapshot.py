@@ -1,40 +1,50 @@
-"""The part of a forecast's checkpoint that is arrays: the coarse state and the density operators."""
+"""The part of a forecast's checkpoint that is arrays: the coarse state, and all that the closure remembers."""
 
-from ..closure.online import OnlineClosure
+import numpy as np
+
+from ..closure.online import TRACES, OnlineClosure
 from ..solver.run import Run
 from ..storage.reader import Source
+from ..storage.site_arrays import ALL, Placement, add_arrays, read_arrays
 from ..storage.trajectories import space_dims
 from ..storage.writer import Piece, Schema, Variable
 
-ALL = slice(None)
 
-
-def _density_index(run: Run, closure: OnlineClosure, block: int) -> tuple:
-    return block, ALL, *run.solver.box, ALL, slice(0, closure.part.model.block_functions[block])
+def _density_index(closure: OnlineClosure, block: int) -> tuple:
+    return block, ALL, *closure.box, ALL, slice(0, closure.part.model.block_functions[block])
 
 
 def take_snapshot(run: Run, writes: bool) -> tuple[Schema, list[Piece]]:
-    """The layout, and this rank's pieces. ``writes`` is true on one rank per box of cells."""
-    space, closure = space_dims(run.solver.geometry.grid), run.closure
-    dims = {"field": len(run.state), "batch": run.state.shape[1], **space}
-    variables = {"state": Variable(tuple(dims), "coarse state")}
-    pieces: list[Piece] = [("state", (ALL, ALL, *run.solver.box), run.state)] if writes else []
-    if isinstance(closure, OnlineClosure) and closure.part.workload.transfers:
+    """The layout, and this rank's pieces. ``writes`` is true on one rank per box of cells. Collective."""
+    closure = run.closure
+    dims = {"field": len(run.state), "batch": run.state.shape[1], **space_dims(run.solver.geometry.grid)}
+    schema = Schema("checkpoint", dims, {"state": Variable(tuple(dims), "coarse state")})
+    pieces: list[Piece] = [("state", (ALL, ALL, *run.solver.box), run.state)]
+    if not isinstance(closure, OnlineClosure):
+        return schema, pieces if writes else []
+    sites = run.solver.team.max(np.array([part.stop for part in closure.box]))  # a wall may add a layer
+    placement = Placement(tuple(sites.tolist()), closure.box, closure.box)
+    pieces += add_arrays(schema, closure.traces(), placement)
+    pieces = pieces if writes else []
+    if closure.remembers:
         model = closure.part.model
         functions = model.block_functions
-        dims |= {"block": len(functions), "view": model.recipe.stencil.views, "function": max(functions)}
-        variables["density"] = Variable(("block", "batch", *space, "view", "function"), "density operators")
+        dims |= placement.dims | {"block": len(functions), "view": model.recipe.stencil.views}
+        dims["function"] = max(functions)
+        layout = ("block", "batch", *placement.dims, "view", "function")
+        schema.variables["density"] = Variable(layout, "density operators")
         if closure.part.block_team.is_root:
-            for block, values in closure.density().items():
-                pieces.append(("density", _density_index(run, closure, block), values))
-    return Schema("checkpoint", dims, variables), pieces
+            pieces += [("density", _density_index(closure, block), own) for block, own in closure.density().items()]
+    return schema, pieces
 
 
-def restore_snapshot(run: Run, checkpoint: Source, step: int) -> None:
-    """Put ``run`` where it was after ``step`` steps, on any number of ranks."""
+def restore_snapshot(run: Run, checkpoint: Source, warm_up: int, step: int) -> None:
+    """Put ``run`` where it was after a warm-up and ``step`` steps, on any number of ranks."""
     closure = run.closure
     if run.state.size:
         run.state = checkpoint.read("state", (ALL, ALL, *run.solver.box))
     if isinstance(closure, OnlineClosure):
         blocks = [shard.block for shard in closure.part.shards] if run.state.size and checkpoint.has("density") else []
-        closure.restore(step, {b: checkpoint.read("density", _density_index(run, closure, b)) for b in blocks})
+        density = {block: checkpoint.read("density", _density_index(closure, block)) for block in blocks}
+        traces = read_arrays(checkpoint, filter(checkpoint.has, TRACES), closure.box)
+        closure.restore(warm_up + step, warm_up, density, traces)

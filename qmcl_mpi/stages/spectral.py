@@ -12,6 +12,7 @@ from ..closure.layout import ProcessGrid, Workload
 from ..closure.model import model_from
 from ..closure.settings import ForecastSettings, Recipe
 from ..closure.shards import ModelPart
+from ..equations.system import System
 from ..parallel.team import Team
 from ..planning.plan import check_spectral
 from ..runtime.job import Job
@@ -22,8 +23,10 @@ from ..storage.model_file import assemble, write_block
 from ..storage.reader import Source
 from ..storage.trajectories import Trajectories
 from ..storage.writer import Schema, Variable
+from ..training.calibration import WARM_UP, calibrate
 from ..training.ridge import fit_observables
 from ..training.spectral import BlockPlan, Factoring, Survey, learn_block, load_samples, survey
+from ..training.validation import whole_spans
 
 
 def choose_solver(job: Job, config: Config) -> str:
@@ -35,7 +38,7 @@ def choose_solver(job: Job, config: Config) -> str:
     return config.basis.solver
 
 
-def train_spectral(job: Job, config: Config, data: Trajectories, stage: Stage) -> dict[str, Any]:
+def train_spectral(job: Job, config: Config, system: System, data: Trajectories, stage: Stage) -> dict[str, Any]:
     """Fill the stage's file, and return its summary. Collective."""
     start, team, recipe = time.monotonic(), job.team, config.recipe(data.geometry)
     plan = check_spectral(job, config, data.geometry, data.lengths, stage.path)
@@ -69,7 +72,7 @@ def train_spectral(job: Job, config: Config, data: Trajectories, stage: Stage) -
             )
     basis_seconds = time.monotonic() - start
     if recipe.measurement.kind == "ridge":
-        _fit_ridge(job, recipe, data, found, stage)
+        _fit_ridge(job, system, recipe, data, found, stage)
     return {
         "solver": solver,
         "samples": plan.samples,
@@ -122,14 +125,18 @@ def _train_block(
     progress(100 - shown)
 
 
-def _fit_ridge(job: Job, recipe: Recipe, data: Trajectories, found: Survey, stage: Stage) -> None:
+def _fit_ridge(job: Job, system: System, recipe: Recipe, data: Trajectories, found: Survey, stage: Stage) -> None:
     """Every rank takes the whole, small model, and runs it along its own training series."""
-    alone = Team()
+    team, alone = job.team, Team()
     with Source(stage.output.partial) as source:
-        model = model_from(source.read, recipe)
-        work = Workload(recipe, ForecastSettings(), model.block_samples, model.block_functions, 1)
-        part = ModelPart(model, work, ProcessGrid(alone, alone))
-    samples = load_samples(job.team, data, recipe, recipe.stencil).rescale(found.kernel.scaling)
+        arrays = {name: source.read(name) for name in source.names()}
+    model = model_from(lambda name, index: arrays[name][index], recipe)
+    work = Workload(recipe, ForecastSettings(), model.block_samples, model.block_functions, 1)
+    samples = load_samples(team, data, recipe).rescale(found.kernel.scaling)
     with job.progress("train observables", len(samples.position)) as progress:
-        fitted = fit_observables(job.team, part, samples, progress)
-    stage.output.write([("fitted", slice(None), np.asarray(fitted))] if job.team.is_root else [])
+        fitted = fit_observables(team, ModelPart(model, work, ProcessGrid(alone, alone)), samples, progress)
+    arrays["fitted"] = np.asarray(fitted)
+    # This construction has no validation data, and its result must not depend on [forecast].
+    spans, options = whole_spans(data.lengths), ForecastSettings(warm_up=WARM_UP)
+    learnt = {"fitted": arrays["fitted"]} | calibrate(team, system, model, data, (data, spans), options).arrays()
+    stage.output.write([(name, slice(None), values) for name, values in learnt.items()] if team.is_root else [])

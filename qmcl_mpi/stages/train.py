@@ -44,7 +44,7 @@ def train(job: Job, config: Config, data_path: Path, out: Path, chosen: Path | N
                 if validates:
                     summary = train_validated(job, config, system, data, stage)
                 else:
-                    summary = train_spectral(job, config, data, stage)
+                    summary = train_spectral(job, config, system, data, stage)
                 summary |= {
                     "ranks": job.team.size,
                     "peak_memory": int(job.team.max(peak_memory())),

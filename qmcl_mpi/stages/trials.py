@@ -19,8 +19,11 @@ from ..settings import Config
 from ..storage.checksum import fingerprint
 from ..storage.model_file import write_refined
 from ..storage.trajectories import Trajectories
+from ..training.calibration import calibrate
 from ..training.candidates import MINIBATCHES, Candidates, Choice
 from ..training.descent import DivergedError, Round, check_finite
+from ..training.memory.filter import Filter
+from ..training.memory.histories import sample_histories
 from ..training.mixture import Mixture
 from ..training.refined import Outlook, begin_round, look_at, model_arrays, start_mixture
 from ..training.unrolling import Learner
@@ -38,7 +41,7 @@ class Problem:
     config: Config
     system: System
     data: Trajectories
-    candidates: Candidates
+    searches: list[Candidates]
     course: Course
     stage: Stage
 
@@ -55,7 +58,7 @@ class RecordedTrials(ABC):
 
     def __init__(self, problem: Problem) -> None:
         self._problem = problem
-        self.journal = Journal(problem.stage, problem.config.resources.checkpoint_seconds, problem.candidates.start)
+        self.journal = Journal(problem.stage, problem.config.resources.checkpoint_seconds, problem.searches[0].start)
 
     @abstractmethod
     def model(self, choice: Choice) -> Model:
@@ -64,6 +67,10 @@ class RecordedTrials(ABC):
     @abstractmethod
     def write(self, choice: Choice) -> dict[str, Any]:
         """Fill the stage's file with the chosen model, and return its summary."""
+
+    def take_up(self, candidates: Candidates) -> None:
+        """Get ready for the candidates of one search."""
+        self.journal.describe_from(candidates.start, candidates.title)
 
     def closure(self, choice: Choice) -> ClosureMaker:
         return model_closure(self.model(choice), self._problem.config.with_choice(choice).forecast)
@@ -91,11 +98,20 @@ class RefinedTrials(RecordedTrials):
 
     def __init__(self, problem: Problem) -> None:
         super().__init__(problem)
-        job, start = problem.job, problem.recipe(problem.candidates.start)
+        self._search: Candidates | None = None
+        self._last: tuple[Choice, dict[str, Array]] = {}, {}  # the model that was last asked for
+
+    def take_up(self, candidates: Candidates) -> None:
+        """Each search has windows of its own, and only one set is held."""
+        if candidates is self._search:
+            return
+        problem, self._search = self._problem, candidates
+        job, start = problem.job, problem.recipe(candidates.start)
         assert start.refinement is not None
-        reach = max(problem.recipe(choice).stencil.reach for choice in problem.candidates.largest())
-        self._windows = Windows(job.team, problem.system, problem.data, start.refinement, reach, start.seed)
+        super().take_up(candidates)
+        reach = max(problem.recipe(choice).stencil.reach for choice in candidates.largest())
         self._outlooks: dict[str, Outlook] = {}
+        self._windows = Windows(job.team, problem.system, problem.data, start.refinement, reach, start.seed)
         if self._windows.coverage < 1:
             job.say(f"train: refinement takes a random {self._windows.coverage:.0%} of the training data")
         if job.team.size > self._windows.slots:
@@ -108,7 +124,10 @@ class RefinedTrials(RecordedTrials):
         return self._outlooks[name]
 
     def _untrained(self, recipe: Recipe, outlook: Outlook) -> Learner:
-        return start_mixture(self._windows, outlook, recipe)
+        if recipe.conditioning.memoryless:
+            return start_mixture(self._windows, outlook, recipe)
+        histories = sample_histories(self._problem.job.team, self._problem.data, recipe, self._windows.units)
+        return Filter(recipe, outlook.features, histories)
 
     def _trained(self, choice: Choice) -> Learner:
         recipe = self._problem.recipe(choice)
@@ -123,21 +142,25 @@ class RefinedTrials(RecordedTrials):
         return begin_round(learner, self._windows, self._outlook(recipe), recipe)
 
     def _model_arrays(self, choice: Choice) -> dict[str, Array]:
-        mixture = self._trained(choice)
-        assert isinstance(mixture, Mixture)
-        arrays = model_arrays(mixture, self._windows, self._outlook(self._problem.recipe(choice)))
-        check_finite(arrays)
-        return arrays
+        if choice != self._last[0]:
+            learner = self._trained(choice)
+            assert isinstance(learner, (Mixture, Filter))
+            arrays = model_arrays(learner, self._windows, self._outlook(self._problem.recipe(choice)))
+            check_finite(arrays)
+            self._last = choice, arrays
+        return self._last[1]
 
     def model(self, choice: Choice) -> Model:
         arrays = self._model_arrays(choice)
         return model_from(lambda name, index: arrays[name][index], self._problem.recipe(choice))
 
     def write(self, choice: Choice) -> dict[str, Any]:
-        stage, data = self._problem.stage, self._problem.data
-        write_refined(
-            stage.output, self._model_arrays(choice), stage.attributes | {"geometry": data.geometry.to_json()}
-        )
+        problem = self._problem
+        stage, data, held_out = problem.stage, problem.data, (problem.course.data, problem.course.spans)
+        options = problem.config.with_choice(choice).forecast
+        noise = calibrate(problem.job.team, problem.system, self.model(choice), data, held_out, options)
+        arrays = self._model_arrays(choice) | noise.arrays()
+        write_refined(stage.output, arrays, stage.attributes | {"geometry": data.geometry.to_json()})
         sites = data.geometry.grid.size * self._problem.recipe(choice).stencil.views
         return {"solver": "none", "samples": round(self._windows.coverage * sites * sum(data.lengths)), "blocks": []}
 
@@ -155,7 +178,7 @@ class SpectralTrials(RecordedTrials):
         path = problem.stage.folder / f"trial-{fingerprint(choice)}.h5"
         with claim(job, path, choice, config.stored()) as stage:
             if not stage.finished:
-                stage.publish(train_spectral(job, config, problem.data, stage), sealed=True)
+                stage.publish(train_spectral(job, config, problem.system, problem.data, stage), sealed=True)
         opened = open_model(job.team, path)
         self._files.enter_context(opened.source)
         return opened.model
@@ -163,4 +186,6 @@ class SpectralTrials(RecordedTrials):
     def write(self, choice: Choice) -> dict[str, Any]:
         """Its config knows nothing of validation, so the model takes all the training data."""
         problem = self._problem
-        return train_spectral(problem.job, problem.config.with_choice(choice), self._whole, problem.stage)
+        return train_spectral(
+            problem.job, problem.config.with_choice(choice), problem.system, self._whole, problem.stage
+        )

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..base import Array
+from ..closure.noise import Noise
 from ..closure.settings import Recipe
 from ..parallel.team import Team
 from ..training.spectral import Block, BlockPlan, Survey
@@ -36,11 +37,22 @@ SHARED = {
     "anchor_radius": Variable(("anchor_point",), "reach of the training data around each anchor"),
     "linear": Variable(("affine", "observable"), "least-squares fit on (1, scaled stencil)"),
     "level_bend": Variable(("level",), "b, where a level x enters the query as log(1 + b x) / b; 0 for x itself"),
+    "change_matrix": Variable(("feature_in", "feature"), "scaled change = change of the scaled stencil @ this"),
     "block_samples": Variable(("block",), "conditioning samples in each block", "i8"),
     "block_functions": Variable(("block",), "basis functions in each block", "i8"),
 }
 FITTED = Variable(("sample", "coefficient"), "ridge observables: (a, b, log variance, its ceiling) by observable")
 KEY = Variable(("sample", "query"), "refined key of the effect")
+NOISE = {
+    "noise_scale": Variable(("closure_term",), "size of a draw, over the root of the variance"),
+    "noise_persistence": Variable(("one",), "correlation between the draws of consecutive steps"),
+    "noise_mixing": Variable(("closure_term", "closure_term_in"), "a root of the correlation between the terms' draws"),
+    "noise_smoothing": Variable(("axis", "tap"), "weights by which draws are smoothed along each axis"),
+}
+
+
+def _in_blocks(name: str) -> Variable:
+    return Variable(("block", *PER_BLOCK[name].dims), PER_BLOCK[name].about)
 
 
 def _dims(variables: dict[str, Variable], shapes: dict[str, tuple[int, ...]]) -> dict[str, Array | int]:
@@ -104,11 +116,13 @@ def assemble(
         if name in PER_SAMPLE:
             variables[name], shapes[name] = PER_SAMPLE[name], (int(samples.sum()), *widest[1:])
         else:
-            variables[name] = Variable(("block", *PER_BLOCK[name].dims), PER_BLOCK[name].about)
+            variables[name] = _in_blocks(name)
             shapes[name] = (len(blocks), *widest)
     if recipe.measurement.kind == "ridge":
         width, count = found.linear.shape
         variables["fitted"], shapes["fitted"] = FITTED, (int(samples.sum()), (width + 2) * count)
+        variables |= NOISE
+        shapes |= {name: values.shape for name, values in Noise.white(recipe.geometry).arrays().items()}
 
     def pieces() -> Iterator[Piece]:
         if team.is_root:
@@ -136,7 +150,8 @@ def assemble(
 
 def write_refined(output: Output, arrays: dict[str, Array], attributes: dict[str, Any]) -> None:
     """Lay out and fill a refined model, which every rank holds whole. Collective."""
-    variables = {name: (PER_SAMPLE | SHARED | {"fitted": FITTED, "key": KEY})[name] for name in arrays}
+    known = PER_SAMPLE | SHARED | NOISE | {"fitted": FITTED, "key": KEY}
+    variables = {name: _in_blocks(name) if name in PER_BLOCK else known[name] for name in arrays}
     dims = _dims(variables, {name: values.shape for name, values in arrays.items()})
     output.create(Schema("model", dims, variables, attributes))
     output.write([(name, slice(None), values) for name, values in arrays.items()] if output.team.is_root else [])

@@ -31,10 +31,11 @@ def trajectory_schema(
     labels: Sequence[float],
     times: int,
     extra: dict[str, str],
+    first: int = 0,
     **attributes: Any,
 ) -> Schema:
-    """Fields, closure terms and the ``extra`` variables, given with their descriptions."""
-    dims = {"trajectory": np.arange(len(labels)), "time": geometry.time_step * np.arange(times)}
+    """Fields, closure terms and the ``extra`` variables, given with their descriptions, from step ``first``."""
+    dims = {"trajectory": np.arange(len(labels)), "time": geometry.time_step * np.arange(first, first + times)}
     dims_of = (*dims, *space_dims(geometry.grid))
     about = dict.fromkeys(geometry.fields, "coarse field")
     place = "at the lower face of each cell" if geometry.form == "flux" else "in each cell"
@@ -97,8 +98,17 @@ def grid_in(source: Source, name: str, like: Grid) -> Grid:
 class Trajectories:
     """A trajectory file, checked against the geometry that it is to be used with. Not collective."""
 
-    def __init__(self, source: Source, geometry: Geometry, names: Sequence[str], timed: bool = True) -> None:
+    def __init__(
+        self,
+        source: Source,
+        geometry: Geometry,
+        names: Sequence[str],
+        timed: bool = True,
+        whole: Geometry | None = None,
+    ) -> None:
+        """``whole`` is the geometry with the hidden fields that are among the ``names``."""
         self.source, self.geometry, self.names, self.path = source, geometry, names, source.path
+        self._whole, self._first = whole or geometry, 0
         cells, shape = geometry.grid.cells, source.dataset(names[0]).shape
         layout = f"(trajectory, time, {', '.join(AXES[: len(cells)])})"
         for name in names:
@@ -139,6 +149,23 @@ class Trajectories:
         part.count, part.lengths = len(lengths), lengths
         return part
 
+    def with_hidden(self) -> "Trajectories":
+        whole = copy.copy(self)
+        whole.geometry = self._whole
+        return whole
+
+    def after(self, warm_up: int) -> "Trajectories":
+        """The same file for `read` and `block`, as if it began once a warm-up is over."""
+        if min(self.lengths) <= warm_up:
+            raise InputError(
+                f"{self.path}: trajectory {int(np.argmin(self.lengths))} has {min(self.lengths)} time(s), but "
+                f"forecast.warm_up = {warm_up} needs {warm_up + 1}: so many to warm up on, and one to start from. "
+                "Give a longer history, or set forecast.warm_up lower"
+            )
+        rest = copy.copy(self)
+        rest._first, rest.lengths = self._first + warm_up, [length - warm_up for length in self.lengths]
+        return rest
+
     @property
     def labels(self) -> list[float]:
         if self.source.kind and self.source.has("label") and self.source.dataset("label").shape == (self.count,):
@@ -153,6 +180,10 @@ class Trajectories:
         return np.concatenate(parts, axis=2).take(back, axis=2)
 
     def block(self, names: Sequence[str], index: tuple) -> Array:
+        if first := self._first:
+            trajectory, time, *cells = index
+            later = slice(time.start + first, time.stop + first, time.step) if isinstance(time, slice) else time + first
+            index = (trajectory, later, *cells)
         return np.array([self.source.read(name, index) for name in names], float)
 
     def check(self, name: str, index: tuple[slice, ...], values: Array, positive: Sequence[str]) -> None:

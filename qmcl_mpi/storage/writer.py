@@ -34,6 +34,12 @@ Piece = tuple[str, Any, Array]  # variable, index, values
 # HDF5 1.8's layout has checksums on its metadata, and no "open for writing" flag for a kill to leave set.
 LAYOUT = ("v108", "v108")
 SLAB_BYTES = 2**30
+KEYS_OF_VERSION_2 = [
+    ("basis", "hidden"),
+    ("conditioning", "delays"),
+    ("evaluation", "threshold"),
+    *(("forecast", key) for key in ("fallback", "hold", "warm_up")),
+]
 
 
 @dataclass(frozen=True)
@@ -60,7 +66,9 @@ class Schema:
     def version(self) -> int:
         """The oldest format that can hold the file, so that earlier releases open all that they understand."""
         config = self.attributes.get("config", {})
-        return 2 if "closure" in config or {"fallback", "hold"} & set(config.get("forecast", {})) else 1
+        has_new_key = any(key in config.get(section, {}) for section, key in KEYS_OF_VERSION_2)
+        is_ode = "grid" in config and "cells" not in config["grid"]
+        return 2 if "closure" in config or has_new_key or is_ode or self.kind == "closure_state" else 1
 
     @property
     def size(self) -> int:

@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable
 from typing import Any
 
-from ..closure.settings import REFINABLE, Recipe
+from ..closure.settings import MEMORYLESS, REFINABLE, Recipe
 from ..grid.geometry import Geometry
 from .mixture import site_flops
 from .refined import minibatch_seconds
@@ -15,7 +15,7 @@ Ladders = dict[str, list[Any]]  # per key, its values in rising order; keys are 
 STENCIL, SAMPLES = "conditioning.stencil", "conditioning.samples"
 NOISE, MINIBATCHES = "refinement.noise", "refinement.minibatches"
 WHITENING, BANDWIDTH = "conditioning.whitening", "conditioning.bandwidth_factor"
-REGULARISATION = "measurement.regularisation"
+REGULARISATION, FADING = "measurement.regularisation", "conditioning.memory"
 # By form and number of dimensions, from narrow to wide. The search starts at the second.
 STENCILS = {
     ("flux", 1): [[4], [6], [8], [10], [12]],
@@ -37,12 +37,25 @@ ROUNDS = [(2.5, 100, 300), (6.0, 150, 500), (22.0, 500, 1500), (30.0, 700, 2400)
 HIGHER_DIMENSIONS = 2.0  # times those seconds
 
 
+def basis_keys(given: Choice) -> list[str]:
+    """The user's keys that ask for a basis."""
+    if given.get("basis.kind") == "none":
+        return []
+    return [key for key in given if key.startswith("basis.") and key != "basis.solver"]
+
+
 def obstacles(given: Choice) -> list[str]:
     """The user's keys that ask for parts which refinement does not cover."""
     found = [key for key, value in REFINABLE.items() if given.get(key, value) != value]
-    if "basis.kind" not in given:
-        found += [key for key in given if key.startswith("basis.") and key != "basis.solver"]
+    if given.get("basis.kind") == "per_trajectory":
+        found.append("basis.kind")
+    elif given.get(FADING) == 0:  # a basis that carries no memory
+        found += basis_keys(given)
     return found + [SAMPLES] * (given.get(SAMPLES) == "all")
+
+
+def nearest_size(wanted: float) -> int:
+    return min(SIZES, key=lambda size: abs(math.log(size / wanted)))
 
 
 def on_ladder(ladders: Ladders, choice: Choice, key: str, rungs: int) -> Choice | None:
@@ -58,22 +71,36 @@ class Candidates:
     ``recipe_of`` turns a choice into a recipe, and ``cost`` scales the size of the model.
     """
 
+    title = ""  # leads each candidate's description
+
     def __init__(self, geometry: Geometry, given: Choice, cost: float, recipe_of: Callable[[Choice], Recipe]) -> None:
         self._given, self._recipe_of, ndim = given, recipe_of, geometry.grid.ndim
         self._effort = max(1.0, cost) * (1 if ndim == 1 else HIGHER_DIMENSIONS)
         self._rounds = len(ROUNDS) if cost > 1 else len(ROUNDS) - 1  # the last gains little for its time
         self.refines = not obstacles(given)
-        stencils, wanted = STENCILS[geometry.form, ndim], cost * (64 if ndim == 1 else 32)
-        size = min(SIZES, key=lambda size: abs(math.log(size / wanted)))
-        start = REFINABLE | {STENCIL: stencils[1], SAMPLES: size, "conditioning.scaling": "whiten", WHITENING: 0.5}
-        ladders: Ladders = {STENCIL: stencils, SAMPLES: SIZES, WHITENING: [0.25, 0.5, 0.75]}
-        start, ladders = _refined(ndim, start, ladders) if self.refines else _unrefined(given, start, ladders)
+        start, ladders = self._lay_out(geometry, cost)
         self.start: Choice = start | given
         if self.start["conditioning.scaling"] != "whiten":
-            del ladders[WHITENING]
+            ladders.pop(WHITENING, None)
         self.ladders = {key: values for key, values in ladders.items() if key not in given}
         if self.refines:
-            self.start[MINIBATCHES] = given[MINIBATCHES][:1] if MINIBATCHES in given else [self._length(self.start, 0)]
+            self.start[MINIBATCHES] = self._short_fit()
+
+    def _short_fit(self) -> list[int]:
+        """The rounds by which keys are settled."""
+        return self._given[MINIBATCHES][:1] if MINIBATCHES in self._given else [self._length(self.start, 0)]
+
+    def _lay_out(self, geometry: Geometry, cost: float) -> tuple[Choice, Ladders]:
+        """The start and the ladders, before the user's keys replace theirs."""
+        ndim = geometry.grid.ndim
+        stencils, wanted = STENCILS[geometry.form, ndim], cost * (64 if ndim == 1 else 32)
+        start = REFINABLE | MEMORYLESS | {STENCIL: stencils[1], SAMPLES: nearest_size(wanted)}
+        start |= {"conditioning.scaling": "whiten", WHITENING: 0.5}
+        ladders: Ladders = {STENCIL: stencils, SAMPLES: SIZES, WHITENING: [0.25, 0.5, 0.75]}
+        if geometry.grid.size == 1:  # a single cell has no neighbours
+            start[STENCIL] = [1]
+            del ladders[STENCIL], ladders[WHITENING]
+        return _refined(geometry, start, ladders) if self.refines else _unrefined(self._given, start, ladders)
 
     def _online_work(self, choice: Choice) -> float:
         recipe = self._recipe_of(choice)
@@ -121,13 +148,17 @@ class Candidates:
             found += [choice for choice in choices if self._online_work(choice) <= limit][-1:]
         return found
 
+    def _round_seconds(self, choice: Choice, share: float) -> list[float]:
+        recipe = self._recipe_of(choice)
+        return [length * minibatch_seconds(recipe, i, share) for i, length in enumerate(choice[MINIBATCHES])]
+
     def most_seconds(self, share: float) -> float:
         """Modelled, for a rank with this share of a minibatch, if every neighbour and every round is tried."""
-        whole, recipe = self.start, self._recipe_of(self.start)
+        whole = self.start
         while longer := self.longer(whole):
             whole = longer
-        rounds = [length * minibatch_seconds(recipe, i, share) for i, length in enumerate(whole[MINIBATCHES])]
-        short_fits = sum(min(2, len(ladder) - 1) for ladder in self.ladders.values()) * rounds[0]
+        rounds, short_fit = self._round_seconds(whole, share), sum(self._round_seconds(self.start, share))
+        short_fits = sum(min(2, len(ladder) - 1) for ladder in self.ladders.values()) * short_fit
         # A challenger is trained from the start.
         challenges = sum(len(self.challengers(self.start, number)) * sum(rounds[:number]) for number in CHALLENGERS)
         return sum(rounds) + short_fits + challenges
@@ -137,10 +168,12 @@ class Candidates:
         return [*self.ladders, *[MINIBATCHES] * self.length_is_open]
 
 
-def _refined(ndim: int, start: Choice, ladders: Ladders) -> tuple[Choice, Ladders]:
+def _refined(geometry: Geometry, start: Choice, ladders: Ladders) -> tuple[Choice, Ladders]:
     """The noise is settled first: until a closure is stable, nothing else can be told apart."""
     own = {"closure.method": "refined", NOISE: 16.0, REGULARISATION: 0.1, BANDWIDTH: 2.0}
-    minibatch = {"refinement.unroll": 8 if ndim == 1 else 4, "refinement.windows": 32 if ndim == 1 else 16}
+    unroll, windows = (8, 32) if geometry.grid.ndim == 1 else (4, 16)
+    # On a single cell each of the windows stands for many.
+    minibatch = {"refinement.unroll": unroll, "refinement.windows": 8 if geometry.grid.size == 1 else windows}
     ladders = {NOISE: [1.0, 4.0, 16.0, 64.0], **ladders, BANDWIDTH: [1.0, 2.0], REGULARISATION: [0.005, 0.1]}
     return start | own | minibatch, ladders
 
@@ -151,8 +184,7 @@ def _unrefined(given: Choice, start: Choice, ladders: Ladders) -> tuple[Choice, 
     start["measurement.kind"] = "local_linear" if given.get(SAMPLES) == "all" else "ridge"
     start[SAMPLES] = max(start[SAMPLES], given.get("basis.size", 0))
     settled = start | given
-    remembers = settled["conditioning.memory"] > 0 or settled["conditioning.every"] > 1
-    if remembers or any(key.startswith("basis.") for key in obstacles(given)):
+    if settled[FADING] > 0 or settled["conditioning.every"] > 1 or basis_keys(given):
         size = min(BASIS_SIZE, given.get("basis.rank", BASIS_SIZE))
         if settled[SAMPLES] != "all":
             size = min(size, max(1, settled[SAMPLES] // 2))

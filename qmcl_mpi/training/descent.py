@@ -67,7 +67,10 @@ class Objective(Protocol):
 class Round:
     """Methods are collective."""
 
-    def __init__(self, learner: Trainable, objective: Objective, index: int, length: int) -> None:
+    def __init__(
+        self, learner: Trainable, objective: Objective, index: int, length: int, later: float = LATER_ROUNDS
+    ) -> None:
+        self._highest_rate = later if index else 1.0
         self._learner, self._objective, self._index, self._length = learner, objective, index, length
         self._start = [values.copy() for values in learner.parameters]
         self._optimisers = [Soap(values.shape) for values in learner.parameters]
@@ -127,7 +130,7 @@ class Round:
     def _descend(self, gradient: Array) -> None:
         learner, tally = self._learner, self.tally
         schedule = min(1.0, (tally.done + 1) / WARM_UP) * (1 - tally.done / self._length)
-        pace = schedule * (LATER_ROUNDS if self._index else 1.0) / 4**tally.attempt
+        pace = schedule * self._highest_rate / 4**tally.attempt
         for i, part in enumerate(np.split(gradient, self._ends[:-1])):
             values, rate = learner.parameters[i], pace * learner.rates[i]
             values -= rate * self._optimisers[i].step(part.reshape(values.shape), tally.done)

@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from ..base import Array
+from ..parallel.partition import extent
 from .unrolling import Learner, Unrolling
 from .windows import Windows
 
@@ -33,13 +34,21 @@ class Drift:
         )
 
     def own_gradients(self, key: tuple[int, int, int], level: float) -> tuple[slice, Array, Array]:
-        windows = self._windows
+        windows, slots = self._windows, extent(self._windows.own)
         if self._unrolling is None:
             return windows.own, np.zeros(0), np.zeros(0)
-        batch = windows.draw(key, steps_in_round(key[0], windows.unroll))
+        self._learner.begin(slots)
+        losses = self._there_and_back(self._unrolling, key, level)
+        by_slot = np.sqrt(losses).reshape(slots, -1).mean(axis=1) ** 2 if windows.copies > 1 else losses
+        each = [part.reshape(slots, -1) for part in self._learner.gradients()]
+        return windows.own, by_slot, np.concatenate(each, axis=1)
+
+    def _there_and_back(self, unrolling: Unrolling, key: tuple[int, int, int], level: float) -> Array:
+        """Give the learner its gradients; returns each window's loss."""
+        batch = self._windows.draw(key, steps_in_round(key[0], self._windows.unroll))
         unit, loudness = level or 1.0, self._noise * batch.loudness
-        tape = self._unrolling.forward(self._learner, batch.truth, level * loudness[:, None, None] * batch.noise)
+        tape = unrolling.forward(self._learner, batch.truth, level * loudness[:, None, None] * batch.noise)
         # A window counts by its error relative to what it began with, or the loudest would outweigh the rest.
         weights = 1 / (unit * np.hypot(1, loudness) * np.sqrt(tape.losses + LOSS_FLOOR * unit**2))
-        each = self._unrolling.backward(self._learner, batch.truth, tape, weights)
-        return windows.own, tape.losses, np.concatenate([part.reshape(windows.count, -1) for part in each], axis=1)
+        unrolling.backward(self._learner, batch.truth, tape, weights)
+        return tape.losses

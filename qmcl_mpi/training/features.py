@@ -66,18 +66,17 @@ class Features:
             np.concatenate([scaled, np.ones_like(scaled[:, :1])], axis=1) if self.offset else scaled[:, self.levels :]
         )
 
+    def fitted(self, table: Array) -> Array:
+        """A table (sample, regressor, observable) as coefficients of 1, the scaled stencil and its change, if any."""
+        size, own = self.stencil.size, self.stencil.size - self.first_regressor
+        found = np.zeros((len(table), 1 + size, table.shape[2]))
+        found[:, 1 + self.first_regressor :] = table[:, :own]
+        if self.offset:
+            found[:, 0] = table[:, own]
+        return np.concatenate([found, table[:, own + self.offset :]], axis=1)
+
     def add_regressor_gradient(self, by_scaled: Array, by_regressors: Array) -> None:
         by_scaled[:, self.first_regressor :] += by_regressors[:, : self.stencil.size - self.first_regressor]
-
-    def linear_start(self, raw: Array, seen: Array) -> tuple[Array, Array]:
-        """The least-squares fit (observable, regressor), and a matrix that scales departures from it.
-
-        Parameters times that matrix act on whitened regressors, in units of the fit's residual.
-        """
-        regressors = self.regressors(raw @ self.matrix.T)
-        linear = np.linalg.lstsq(regressors, seen, rcond=1e-6)[0].T
-        residual = np.sqrt(np.mean((seen - regressors @ linear.T) ** 2))
-        return linear, residual * whitening_matrix(regressors.T @ regressors / len(regressors), 1.0)
 
     def scaling(self, units: Units) -> Scaling:
         """The same map, for stencils in the user's own units."""

@@ -4,7 +4,6 @@ For such a closure the density operator's weights are w = softmax(keys @ query),
 Σᵢ wᵢ Bᵢ x for the regressors x. This is what `DensityField` and `Ridge` compute online, here with its gradient.
 """
 
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -18,18 +17,23 @@ from ..parallel.partition import share
 from ..parallel.team import Team
 from .features import Features
 from .selection import choose_samples
+from .table import Measured, Table
 
 KEY_RATE, TABLE_RATE = 0.08, 0.15
 SELECTION = 20  # the key of this random stream
 
 
-@dataclass(frozen=True)
-class _Memo:
-    queries: Array
-    regressors: Array
-    weights: Array
-    coefficients: Array  # Σᵢ wᵢ Bᵢ: (window, observable, regressor, site)
-    observables: Array
+def total_variance(points: Array) -> float:
+    return float(points.var(axis=0).sum()) or 1.0
+
+
+def gaussian_keys(recipe: Recipe, points: Array, chosen: Array) -> Array:
+    """Keys for which ``keys @ query`` is the exponent of a Gaussian around each of the ``chosen`` points."""
+    settings, centres = recipe.conditioning, points[chosen]
+    # Left to itself, the kernel is a quarter as wide as the mean squared distance between samples.
+    is_open = settings.bandwidth == "auto"
+    width = total_variance(points) / 2 if is_open else float(settings.bandwidth) * recipe.stencil.cells
+    return np.column_stack([2 * centres, -(centres**2).sum(axis=1)]) / (width * settings.bandwidth_factor)
 
 
 class Mixture:
@@ -50,74 +54,64 @@ class Mixture:
         dtype: Any = np.float32,
         team: Team | None = None,
     ) -> None:
-        settings, self._features, self._dtype = recipe.conditioning, features, dtype
+        self._features, self._matrix, self._sample = features, features.matrix.astype(dtype), (raw, seen)
         scaled = raw @ features.matrix.T
         points = jump_queries(scaled, features.bends)[:, :-1]
-        # Left to itself, the kernel is a quarter as wide as the mean squared distance between samples.
-        spread = float(points.var(axis=0).sum()) or 1.0
-        width = spread / 2 if settings.bandwidth == "auto" else float(settings.bandwidth) * features.stencil.cells
         team = team or Team()
         own = share(len(points), team.size, team.rank)
         chosen = choose_samples(
             team,
             Points(len(points), own, points[own].__getitem__),
-            2 * spread,
-            int(settings.samples),
+            2 * total_variance(points),
+            int(recipe.conditioning.samples),
             (recipe.seed, SELECTION),
         )
-        centres, self.samples = points[chosen], scaled[chosen]
-        keys = np.column_stack([2 * centres, -(centres**2).sum(axis=1)]) / (width * settings.bandwidth_factor)
-
-        self._linear, self._to_table = (values.astype(dtype) for values in features.linear_start(raw, seen))
-        self._matrix = features.matrix.astype(dtype)
-
-        self.parameters = [keys.astype(dtype), np.zeros((*self._linear.shape, len(keys)), dtype)]
+        self.samples, self.keys = scaled[chosen], gaussian_keys(recipe, points, chosen).astype(dtype)
+        self.table = Table(features.regressors(scaled), seen, len(chosen), dtype)
+        self.parameters = [self.keys, self.table.departures]
         self.rates = [KEY_RATE, TABLE_RATE]
         # Smaller keys are a wider kernel, and with none the closure is one linear fit.
         self.decays = [recipe.measurement.regularisation, 0.0]
         self.begin(0)
 
-    @property
-    def keys(self) -> Array:
-        return self.parameters[0]
-
-    @property
-    def table(self) -> Array:
-        """The Bᵢ, as (observable, regressor, sample)."""
-        return self._linear[:, :, None] + self._to_table @ self.parameters[1]
-
     def begin(self, windows: int) -> None:
-        self._table = self.table.reshape(-1, len(self.keys))
-        self._by_keys = np.zeros((windows, *self.keys.shape), self._dtype)
-        self._by_table = np.zeros((windows, *self._table.shape), self._dtype)
+        self.table.begin(windows)
+        self._by_keys = np.zeros((windows, *self.keys.shape), self.keys.dtype)
 
-    def forward(self, raw: Array) -> tuple[Array, _Memo]:
+    def forward(self, raw: Array) -> tuple[Array, tuple[Array, Measured]]:
         scaled = self._matrix @ raw
-        queries, regressors = jump_queries(scaled, self._features.bends), self._features.regressors(scaled)
+        queries = jump_queries(scaled, self._features.bends)
         weights: Array = self.keys @ queries
         softmax_in_place(weights, axis=1)
-        coefficients = (self._table @ weights).reshape(len(raw), *self._linear.shape, -1)
-        observables = np.einsum("wors,wrs->wos", coefficients, regressors)
-        return observables, _Memo(queries, regressors, weights, coefficients, observables)
+        measured = self.table.measure(weights, self._features.regressors(scaled))
+        return measured.observables, (queries, measured)
 
-    def backward(self, memo: _Memo, gradient: Array) -> Array:
-        by_coefficients = (gradient[:, :, None] * memo.regressors[:, None]).reshape(len(gradient), len(self._table), -1)
-        self._by_table += by_coefficients @ memo.weights.swapaxes(1, 2)
-        # Through the softmax: each weight's gradient, less their weighted mean, times the weight.
-        by_exponents = self._table.T @ by_coefficients
-        by_exponents -= np.einsum("wos,wos->ws", gradient, memo.observables)[:, None]
-        by_exponents *= memo.weights
-        self._by_keys += by_exponents @ memo.queries.swapaxes(1, 2)
-        by_scaled = pull_back_queries(memo.queries, self.keys.T @ by_exponents, self._features.bends)
-        self._features.add_regressor_gradient(by_scaled, np.einsum("wors,wos->wrs", memo.coefficients, gradient))
+    def backward(self, memo: tuple[Array, Measured], gradient: Array) -> Array:
+        queries, measured = memo
+        by_exponents, by_regressors = self.table.backward(measured, gradient)
+        by_exponents *= measured.weights
+        self._by_keys += by_exponents @ queries.swapaxes(1, 2)
+        by_scaled = pull_back_queries(queries, self.keys.T @ by_exponents, self._features.bends)
+        self._features.add_regressor_gradient(by_scaled, by_regressors)
         return self._matrix.T @ by_scaled
 
     def gradients(self) -> list[Array]:
-        by_table = self._by_table.reshape(len(self._by_table), *self.parameters[1].shape)
-        return [self._by_keys, self._to_table.T @ by_table]
+        return [self._by_keys, self.table.gradient()]
+
+    def residuals(self) -> tuple[Array, Array]:
+        """On its sample: the weights (sample, conditioning sample), and the errors of the observables."""
+        raw, seen = self._sample
+        self.begin(0)
+        predicted, (_, measured) = self.forward(raw.T[None].astype(self.keys.dtype))
+        return measured.weights[0].T.astype(float), seen - predicted[0].T
+
+    def operators(self) -> dict[str, Array]:
+        """Its variables of a model file that not every refined closure has."""
+        return {"block_functions": np.array([0])}
 
 
 def site_flops(recipe: Recipe) -> float:
-    """Of the effect and the measurement, for one view of one cell."""
-    stencil = recipe.stencil
-    return 2.0 * int(recipe.conditioning.samples) * (stencil.size + 2) * (1 + stencil.observables)
+    """Of the effect, the transfer and the measurement, for one view of one cell."""
+    functions = 0 if recipe.basis.kind == "none" else recipe.basis.size
+    per_sample = (recipe.features + 2) * (1 + recipe.stencil.observables) + 2 * functions
+    return 2.0 * int(recipe.conditioning.samples) * per_sample

@@ -15,11 +15,13 @@ from ..parallel.team import Team
 from .descent import Round
 from .drift import Drift, steps_in_round
 from .features import Features, fit_features
+from .memory.drift import FilterDrift, steps_with_memory
+from .memory.filter import LATER_ROUNDS, Filter
 from .mixture import Mixture, site_flops
 from .selection import fit_novelty, widen_novelty
 from .tiles import patch_shape
 from .unrolling import Learner, Unrolling
-from .windows import Windows
+from .windows import Windows, windows_in_slot
 
 SAMPLE_SIZE = 8192  # stencils from which the scaling, the start and the variance are fitted
 VARIANCE_SWEEPS = 20
@@ -69,8 +71,11 @@ def begin_round(learner: Learner, windows: Windows, outlook: Outlook, recipe: Re
     """The last round of the recipe, for a learner that has been through the others."""
     assert recipe.refinement is not None
     lengths = recipe.refinement.minibatches
-    drift = Drift(learner, windows, outlook.unrolling, recipe.refinement.noise)
-    return Round(learner, drift, len(lengths) - 1, lengths[-1])
+    if recipe.conditioning.memoryless:
+        drift = Drift(learner, windows, outlook.unrolling, recipe.refinement.noise)
+        return Round(learner, drift, len(lengths) - 1, lengths[-1])
+    drift = FilterDrift(learner, windows, outlook.unrolling, recipe.refinement.noise)
+    return Round(learner, drift, len(lengths) - 1, lengths[-1], LATER_ROUNDS)
 
 
 def _log_variance(weights: Array, residual: Array) -> tuple[Array, Array]:
@@ -85,25 +90,18 @@ def _log_variance(weights: Array, residual: Array) -> tuple[Array, Array]:
     return values + np.euler_gamma + math.log(2), logs.max(axis=0)
 
 
-def model_arrays(mixture: Mixture, windows: Windows, outlook: Outlook) -> dict[str, Array]:
+def model_arrays(learner: Mixture | Filter, windows: Windows, outlook: Outlook) -> dict[str, Array]:
     """The variables of the model file, in the user's own units."""
-    features, term_unit, kept = outlook.features, windows.units.term, len(mixture.keys)
-    size, scaling = features.stencil.size, features.scaling(windows.units)
-    mixture.begin(0)
-    predicted, memo = mixture.forward(outlook.raw.T[None].astype(np.float32))
-    log_variance, ceiling = _log_variance(memo.weights[0].T.astype(float), outlook.seen - predicted[0].T)
-
-    table = mixture.table.transpose(2, 1, 0) * term_unit
-    fitted = np.zeros((kept, size + 3, len(term_unit)))  # as `Ridge` reads it: a, b, log variance, ceiling
-    fitted[:, 1 + features.first_regressor : 1 + size] = table[:, : size - features.first_regressor]
-    if features.offset:
-        fitted[:, 0] = table[:, -1]
-    fitted[:, -2] = log_variance + 2 * np.log(term_unit)
-    fitted[:, -1] = ceiling + 2 * np.log(term_unit)
+    features, term_unit, kept = outlook.features, windows.units.term, len(learner.keys)
+    scaling = features.scaling(windows.units)
+    log_variance, ceiling = _log_variance(*learner.residuals())
+    table = features.fitted(learner.table.values.transpose(2, 1, 0) * term_unit)
+    variance = np.stack(np.broadcast_arrays(log_variance, ceiling), axis=1) + 2 * np.log(term_unit)
+    fitted = np.concatenate([table, variance], axis=1)  # as `Ridge` reads it
     affine = np.insert(outlook.raw @ features.matrix.T, 0, 1.0, axis=1)
-    return {
-        "stencil": mixture.samples,
-        "key": 0.5 * mixture.keys.astype(float),  # the weights are squares of amplitudes
+    return learner.operators() | {
+        "stencil": learner.samples,
+        "key": 0.5 * learner.keys.astype(float),  # the weights are squares of amplitudes
         "weight": np.full(kept, 1 / kept),
         "fitted": fitted.reshape(kept, -1),
         "scaling_mean": scaling.mean,
@@ -113,23 +111,26 @@ def model_arrays(mixture: Mixture, windows: Windows, outlook: Outlook) -> dict[s
         "anchor_radius": outlook.novelty.radii,
         "linear": np.linalg.lstsq(affine, outlook.seen * term_unit, rcond=1e-6)[0],
         "block_samples": np.array([kept]),
-        "block_functions": np.array([0]),
     }
 
 
 def minibatch_seconds(recipe: Recipe, index: int, share: float = 1.0) -> float:
     """The modelled time of a ``share`` of one minibatch in a round. It sets lengths, so that no clock does."""
     assert recipe.refinement is not None
-    stencil, steps = recipe.stencil, recipe.refinement.windows * steps_in_round(index, recipe.refinement.unroll)
-    sites = steps * math.prod(patch_shape(recipe.geometry)) * stencil.views
+    stencil, settings = recipe.stencil, recipe.refinement
     passes = 3  # forward, and backward for the parameters and for the stencil
     elementwise = 3 * int(recipe.conditioning.samples) + stencil.size * (12 + 2 * stencil.observables)
-    return 2e-3 + share * sites * (passes * site_flops(recipe) / 7e10 + 1e-9 * elementwise)
+    steps, fixed = steps_in_round(index, settings.unroll), 2e-3
+    if not recipe.conditioning.memoryless:
+        steps = steps_with_memory(index, settings.unroll) + (settings.warm_up or 0) // 2  # those measure nothing
+        fixed, elementwise = fixed + 2e-4 * steps, 2 * elementwise
+    sites = steps * _own_sites(recipe, 1)
+    return fixed + share * sites * (passes * site_flops(recipe) / 7e10 + 1e-9 * elementwise)
 
 
 def _own_sites(recipe: Recipe, ranks: int) -> int:
     assert recipe.refinement is not None
-    windows = math.ceil(recipe.refinement.windows / ranks)
+    windows = math.ceil(recipe.refinement.windows / ranks) * windows_in_slot(recipe.refinement, recipe.geometry)
     return windows * math.prod(patch_shape(recipe.geometry)) * recipe.stencil.views
 
 
@@ -137,8 +138,9 @@ def working_bytes(recipe: Recipe, ranks: int) -> float:
     """The most that a fit holds for a while: a minibatch's tape, or the whole sample under the closure."""
     assert recipe.refinement is not None
     stencil, kept = recipe.stencil, int(recipe.conditioning.samples)
-    per_site = kept + stencil.size * (2 + stencil.observables)
-    tape = 4 * per_site * _own_sites(recipe, ranks) * (recipe.refinement.unroll + 2)
+    per_site = kept * (1 if recipe.conditioning.memoryless else 4) + recipe.features * (2 + stencil.observables)
+    steps = (recipe.refinement.warm_up or 0) + recipe.refinement.unroll
+    tape = 4 * per_site * _own_sites(recipe, ranks) * (steps + 2)
     return max(tape, SAMPLE_SIZE * (4 * per_site + 8 * (kept + ANCHORS)))
 
 

@@ -13,6 +13,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from ..base import Array, slices
+from ..closure.settings import Recipe
 from ..grid.geometry import Geometry
 from ..grid.stencil import Stencil
 from ..kernels.gaussian import Points
@@ -32,6 +33,17 @@ class TrainingData(Protocol):
     def read(self, names: Sequence[str], trajectory: int, times: slice, rows: Array) -> Array:
         """(name, time, row, ...) at the given indices along the first space axis."""
 
+    def with_hidden(self) -> "TrainingData":
+        """The same data, whose geometry also has the hidden fields that the basis may see."""
+
+
+def basis_view(data: TrainingData, recipe: Recipe) -> tuple[TrainingData, Stencil]:
+    """The data as the basis sees them, and its stencil on them."""
+    if not recipe.basis.hidden:
+        return data, recipe.basis_stencil
+    whole = data.with_hidden()
+    return whole, Stencil(whole.geometry, recipe.basis.stencil, recipe.symmetric)
+
 
 @dataclass(frozen=True)
 class Segment:
@@ -44,10 +56,16 @@ class Segment:
 
 
 class Samples:
-    """Stencil series and observables of the samples ``own``, out of ``total`` in the trajectories."""
+    """Stencil series and, if ``observed``, observables of the samples ``own``, out of ``total`` in the trajectories."""
 
     def __init__(
-        self, team: Team, data: TrainingData, trajectories: Sequence[int], stencil: Stencil, skipped: int
+        self,
+        team: Team,
+        data: TrainingData,
+        trajectories: Sequence[int],
+        stencil: Stencil,
+        skipped: int,
+        observed: bool = True,
     ) -> None:
         sites = data.geometry.grid.size * stencil.views
         usable = [data.lengths[i] - skipped for i in trajectories]
@@ -71,7 +89,7 @@ class Samples:
         self.weight = np.concatenate(weights)  # every trajectory counts alike, whatever its length
         self.continues = np.concatenate(continues)  # the sample before is this one's past
         self.series = np.empty((held, stencil.size))
-        self.observables = np.empty((held, stencil.observables))
+        self.observables = np.empty((held, stencil.observables if observed else 0))
         for segment in self.segments:
             self._load(data, stencil, segment)
 
@@ -83,11 +101,11 @@ class Samples:
         with_ghosts = widened((rows, *geometry.grid.whole[1:]), stencil.reach)
         for times in slices(segment.length, READ_VALUES // (extent(rows) * per_row * stencil.size)):
             padded = read_box(data, geometry.fields, segment.trajectory, times, with_ghosts)
-            terms = data.read(geometry.terms, segment.trajectory, times, np.arange(rows.start, rows.stop))
-            for target, values in (
-                (self.series, stencil.features(padded)),
-                (self.observables, stencil.observe(terms)),
-            ):
+            found = [(self.series, stencil.features(padded))]
+            if self.observables.size:
+                terms = data.read(geometry.terms, segment.trajectory, times, np.arange(rows.start, rows.stop))
+                found.append((self.observables, stencil.observe(terms)))
+            for target, values in found:
                 by_site = values.reshape(extent(times), -1, target.shape[1])[:, inside].swapaxes(0, 1)
                 self.of(segment, target)[:, times] = by_site
 

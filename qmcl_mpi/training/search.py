@@ -10,9 +10,12 @@ import math
 from typing import Protocol
 
 from .candidates import MINIBATCHES, NOISE, Candidates, Choice
+from .memory.candidates import DELAYS
 
 WORTH_A_CHANGE = 0.95  # of the error so far; smaller gains are mostly chance
 WORTH_ANOTHER_ROUND = 0.75
+WORTH_MEMORY = 0.9  # of the error without it, since a step with memory costs more
+PROMISING = 1.25  # of that error: the most from which a short fit with memory may still catch up
 
 
 class Ladder(Protocol):
@@ -84,3 +87,20 @@ def search(candidates: Candidates, trials: Trials) -> Choice:
         best = climb(candidates, trials, best, key)
     finalists = [candidates.longer(choice) or choice for choice in (best, *candidates.challengers(best, 2))]
     return _train_on(candidates, trials, _steadiest(candidates, trials, finalists, retries=3))
+
+
+def search_memory(candidates: Candidates, trials: Trials, memoryless: float = math.inf) -> Choice:
+    """The best closure with memory. The search is cut short if it has no hope of beating the error ``memoryless``."""
+    best = candidates.start
+    trials.error(best)
+    for key in candidates.ladders:
+        if key != NOISE:  # which only a long run can judge
+            best = climb(candidates, trials, best, key)
+        if key == DELAYS and trials.error(best) > PROMISING * memoryless:
+            return best
+    return _train_on(candidates, trials, best)
+
+
+def memory_pays(trials: Trials, with_memory: Choice, without: Choice) -> bool:
+    is_better = trials.error(with_memory) < WORTH_MEMORY * trials.error(without)
+    return is_better and (trials.endures(with_memory) or not trials.endures(without))

@@ -31,7 +31,7 @@ from ..parallel.partition import shares
 from ..parallel.sampling import collect, subsample
 from ..parallel.team import Team
 from .operators import observable_matrices, operator_cost, operator_values, restrict, rows_at, transfer_matrix
-from .samples import Samples, TrainingData, series_values
+from .samples import Samples, TrainingData, basis_view, series_values
 from .selection import candidate_count, choose_samples, fit_novelty
 
 # Keys that give each random choice a stream of its own.
@@ -93,10 +93,15 @@ class Survey:
     basis_scaling: Scaling | None
 
 
-def load_samples(
-    team: Team, data: TrainingData, recipe: Recipe, stencil: Stencil, only: Sequence[int] | None = None
-) -> Samples:
-    return Samples(team, data, only or range(len(data.lengths)), stencil, recipe.skipped)
+def load_samples(team: Team, data: TrainingData, recipe: Recipe, only: Sequence[int] | None = None) -> Samples:
+    return Samples(team, data, only or range(len(data.lengths)), recipe.stencil, recipe.skipped)
+
+
+def _basis_samples(
+    team: Team, data: TrainingData, recipe: Recipe, only: Sequence[int] | None = None
+) -> tuple[Samples, Stencil]:
+    whole, stencil = basis_view(data, recipe)
+    return Samples(team, whole, only or range(len(data.lengths)), stencil, recipe.skipped, observed=False), stencil
 
 
 def _draw(team: Team, points: Points, count: int, seed: Sequence[int]) -> Array:
@@ -130,16 +135,15 @@ def _linear_fit(team: Team, samples: Samples) -> Array:
 def survey(team: Team, data: TrainingData, recipe: Recipe) -> Survey:
     """Collective."""
 
-    def scaled(settings: KernelSettings, stencil: Stencil) -> tuple[Samples, Scaling]:
-        samples = load_samples(team, data, recipe, stencil)
+    def scaled(settings: KernelSettings, samples: Samples, stencil: Stencil) -> tuple[Samples, Scaling]:
         scaling = fit_scaling(
             team, samples.series, samples.position, stencil.field, settings.scaling, settings.whitening
         )
         return samples.rescale(scaling), scaling
 
     basis, conditioning = recipe.basis, recipe.conditioning
-    basis_scaling = None if basis.kind == "none" else scaled(basis, recipe.basis_stencil)[1]
-    samples, scaling = scaled(conditioning, recipe.stencil)
+    basis_scaling = None if basis.kind == "none" else scaled(basis, *_basis_samples(team, data, recipe))[1]
+    samples, scaling = scaled(conditioning, load_samples(team, data, recipe), recipe.stencil)
     points, local = samples.points(), None
     if conditioning.variable_bandwidth:
         local = LocalBandwidth(_draw(team, points, REFERENCE_SAMPLES, (recipe.seed, REFERENCE)))
@@ -173,7 +177,7 @@ def _eigenbasis(
     team: Team, data: TrainingData, recipe: Recipe, scaling: Scaling, plan: BlockPlan, how: Factoring
 ) -> tuple[Eigenbasis, dict[str, float]]:
     settings = recipe.basis
-    samples = load_samples(team, data, recipe, recipe.basis_stencil, plan.trajectories).rescale(scaling)
+    samples = _basis_samples(team, data, recipe, plan.trajectories)[0].rescale(scaling)
     points = samples.points(settings.delays)
     cells = settings.delays * recipe.basis_stencil.cells
     kernel = Gaussian(_width(team, points, settings, cells, (recipe.seed, TUNING, plan.index)), settings.floor)
@@ -214,7 +218,7 @@ def learn_block(
     if found.basis_scaling is not None:
         eigenbasis, facts = _eigenbasis(team, data, recipe, found.basis_scaling, plan, how)
         basis, whole["eigenvalue"] = eigenbasis.vectors, eigenbasis.values
-    samples = load_samples(team, data, recipe, recipe.stencil, plan.trajectories)
+    samples = load_samples(team, data, recipe, plan.trajectories)
     points = samples.rescale(found.kernel.scaling).points()
     if basis is not None:
         whole["preview"] = _preview(team, data, recipe, plan, basis, samples)

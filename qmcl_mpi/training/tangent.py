@@ -36,6 +36,9 @@ class Truth:
     jacobian: Array  # (..., stage, field, field, neighbour, cell): of each of Heun's two stages
     defect: Array  # (..., field, cell): the error that a step makes even with the true terms
 
+    def after(self, steps: int) -> "Truth":
+        return Truth(self.state[steps:], self.terms[steps:], self.jacobian[steps:], self.defect[steps:])
+
 
 def neighbours(halo: int, ndim: int) -> Array:
     """(neighbour, axis): the offsets of the cells that a stage may read."""

@@ -32,6 +32,11 @@ def patch_shape(geometry: Geometry) -> tuple[int, ...]:
     return tuple(min(cells, PATCH_SIDE[geometry.grid.ndim]) for cells in geometry.grid.cells)
 
 
+def copies_in_slot(geometry: Geometry) -> int:
+    """On a grid of very few cells a slot takes several windows, so that its arrays are worth a call."""
+    return max(1, PATCH_SIDE[1] // geometry.grid.size)
+
+
 def _origins(length: int, size: int) -> Array:
     """The fewest evenly spread pieces of ``size`` that cover ``length``."""
     return np.linspace(0, length - size, math.ceil(length / size)).round().astype(int)

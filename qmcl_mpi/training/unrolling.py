@@ -5,14 +5,15 @@ in a step, and J₁, J₂ the Jacobians of the scheme's two stages on the true t
 
     s = J₁ e + C δ,        e ← (e + J₂ s + C δ) / 2 + defect.
 
-The closure is evaluated in full, and only the scheme is linearised. Errors outside the patch are taken as zero.
-A window's loss is the mean of e² over its steps, fields and cells.
+The closure is evaluated in full, and only the scheme is linearised. Errors outside the patch are taken as zero,
+or as periodic. A window's loss is the mean of e² over its steps, fields and cells.
 
 Arrays are (window, feature, site). No operation mixes windows, so a window's numbers do not depend on which
 others share its rank.
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, Protocol
 
@@ -27,10 +28,13 @@ from .windows import Windows
 
 
 class Learner(Trainable, Protocol):
-    """A function from raw stencils to observables, with its gradient."""
+    """A function from raw stencils to observables, with its gradient.
+
+    It may remember: after `begin`, steps come in order, and then go back in reverse.
+    """
 
     def begin(self, windows: int) -> None:
-        """Take up the present parameters, and zero the gradients."""
+        """Take up the present parameters, forget the past, and zero the gradients."""
 
     def forward(self, raw: Array) -> tuple[Array, Any]:
         """The observables, and what `backward` will need."""
@@ -57,11 +61,12 @@ class _Operator:
         return (self._transposed @ values.ravel()).reshape(len(values), features, -1)
 
 
-def _shift(shape: tuple[int, ...], offset: Array) -> Any:
-    """The matrix that gives each cell the value at ``offset`` from it, and zero beyond the patch."""
+def _reaching(cells: Sequence[Array], shape: tuple[int, ...], wraps: bool) -> Any:
+    """The matrix that picks the given ``cells`` along each axis; beyond the patch it wraps around, or gives zero."""
     matrix = scipy.sparse.identity(1)
-    for cells, step in zip(shape, offset, strict=True):
-        matrix = scipy.sparse.kron(matrix, scipy.sparse.csr_matrix(np.eye(cells, k=step)))
+    for wanted, count in zip(cells, shape, strict=True):
+        picks = (wanted % count if wraps else wanted)[:, None] == np.arange(count)
+        matrix = scipy.sparse.kron(matrix, scipy.sparse.csr_matrix(picks.astype(float)))
     return matrix
 
 
@@ -72,6 +77,7 @@ class Tape:
     memos: list[Any]
     errors: list[Array]  # after each step
     losses: Array  # per window
+    closed: bool
 
 
 class Unrolling:
@@ -82,20 +88,24 @@ class Unrolling:
         self._windows, self._stencil, self._shape = windows, stencil, shape
         self._fields, self._terms = len(geometry.fields), len(geometry.terms)
         self._padded = tuple(n + 2 * stencil.reach for n in shape)
-        self._inside = (..., *(slice(stencil.reach, -stencil.reach) for _ in shape))
         self._averaging = np.ascontiguousarray(stencil.averaging_matrix(), dtype)
         self._tags = None if stencil.tags is None else np.repeat(stencil.tags, math.prod(shape))
 
         def per_field(matrix: Any) -> Any:
             return scipy.sparse.block_diag([matrix] * self._fields)
 
+        def shift(offset: Array) -> Any:
+            return _reaching([np.arange(n) + step for n, step in zip(shape, offset, strict=True)], shape, windows.wraps)
+
+        with_ghosts = _reaching([np.arange(n) - stencil.reach for n in self._padded], shape, windows.wraps)
         same = scipy.sparse.identity(math.prod(shape))
         change = per_field(same)
         if geometry.form == "flux":
             spacing, axes = geometry.grid.spacing, np.eye(len(shape), dtype=int)
-            inflows = [(same - _shift(shape, axis)) * min(spacing) / dx for axis, dx in zip(axes, spacing, strict=True)]
+            inflows = [(same - shift(axis)) * min(spacing) / dx for axis, dx in zip(axes, spacing, strict=True)]
             change = scipy.sparse.hstack([per_field(inflow) for inflow in inflows])
-        around = per_field(scipy.sparse.vstack([_shift(shape, offset) for offset in windows.offsets]))
+        around = per_field(scipy.sparse.vstack([shift(offset) for offset in windows.offsets]))
+        self._with_ghosts = _Operator(per_field(with_ghosts), windows.count, dtype)
         self._change = _Operator(change, windows.count, dtype)
         self._around = _Operator(around, windows.count, dtype)
         self._reading = _Operator(stencil.reading_matrix(self._padded), windows.count, dtype)
@@ -108,28 +118,45 @@ class Unrolling:
         jacobian = jacobian.reshape(len(gradient), self._fields, -1, gradient.shape[2])
         return self._around.transposed(np.einsum("wfnc,wfc->wnc", jacobian, gradient), self._fields)
 
-    def forward(self, learner: Learner, truth: Truth, error: Array) -> Tape:
-        """Run the windows from the initial ``error``, (window, field, cell)."""
+    def _by_slot(self, values: Array) -> Array:
+        """Put the windows of a slot side by side, as the sites of one."""
+        copies, (_, features, sites) = self._windows.copies, values.shape
+        return values.reshape(-1, copies, features, sites).swapaxes(1, 2).reshape(-1, features, copies * sites)
+
+    def _by_window(self, values: Array) -> Array:
+        copies, (slots, features, _) = self._windows.copies, values.shape
+        return values.reshape(slots, features, copies, -1).swapaxes(1, 2).reshape(slots * copies, features, -1)
+
+    def stencils(self, true_state: Array, error: Array | None = None) -> Array:
+        """What a learner gets for one step's states, with their ``error`` if they have one."""
+        state = self._windows.trim(true_state, self._stencil).reshape(len(true_state), self._fields, -1)
+        if error is not None:
+            state = state + self._with_ghosts(error, self._fields)
+        raw = self._reading(state, self._stencil.size)
+        if self._tags is not None:
+            raw[:, -1] = self._tags
+        return self._by_slot(raw)
+
+    def forward(self, learner: Learner, truth: Truth, error: Array, closed: bool = True) -> Tape:
+        """Run a learner that has begun through the windows, from the initial ``error``, (window, field, cell).
+
+        Unless the run is ``closed``, every later step starts from the truth.
+        """
         count, memos, errors = len(error), [], []
-        learner.begin(count)
         for step, true_state in enumerate(truth.state):
-            state = self._windows.trim(true_state, self._stencil).astype(error.dtype)
-            state[self._inside] += error.reshape(count, self._fields, *self._shape)
-            raw = self._reading(state, self._stencil.size)
-            if self._tags is not None:
-                raw[:, -1] = self._tags
-            observables, memo = learner.forward(raw)
-            terms = self._averaging @ observables.reshape(count, self._averaging.shape[1], -1)
+            observables, memo = learner.forward(self.stencils(true_state, error))
+            terms = self._averaging @ self._by_window(observables).reshape(count, self._averaging.shape[1], -1)
             push = self._change(terms - truth.terms[step], self._fields)
             halfway = self._stage(truth.jacobian[step, :, 0], error) + push
             error = 0.5 * (error + self._stage(truth.jacobian[step, :, 1], halfway) + push) + truth.defect[step]
             memos.append(memo)
             errors.append(error)
+            error = error if closed else np.zeros_like(error)
         squares = np.square(np.stack(errors, axis=1), dtype=float).reshape(count, -1)
-        return Tape(memos, errors, squares.mean(axis=1))
+        return Tape(memos, errors, squares.mean(axis=1), closed)
 
-    def backward(self, learner: Learner, truth: Truth, tape: Tape, weights: Array) -> list[Array]:
-        """The gradient of each window's loss times its weight: per parameter, (window, ...)."""
+    def backward(self, learner: Learner, truth: Truth, tape: Tape, weights: Array) -> None:
+        """Add to the learner's gradients that of each window's loss times its weight."""
         count, by_error = len(weights), np.zeros_like(tape.errors[0])
         factor = (2 * weights / (len(tape.errors) * by_error[0].size)).astype(by_error.dtype)[:, None, None]
         for step in reversed(range(len(tape.errors))):
@@ -137,8 +164,8 @@ class Unrolling:
             by_halfway = self._stage_transposed(truth.jacobian[step, :, 1], half)
             by_terms = self._change.transposed(half + by_halfway, self._terms)
             by_observables = (self._averaging.T @ by_terms).reshape(count, self._fields, -1)
-            by_raw = learner.backward(tape.memos[step], by_observables)
-            by_state = self._reading.transposed(by_raw, self._fields).reshape(count, self._fields, *self._padded)
-            by_error = half + self._stage_transposed(truth.jacobian[step, :, 0], by_halfway)
-            by_error += by_state[self._inside].reshape(by_error.shape)
-        return learner.gradients()
+            by_raw = learner.backward(tape.memos[step], self._by_slot(by_observables))
+            if tape.closed:
+                by_state = self._reading.transposed(self._by_window(by_raw), self._fields)
+                by_error = half + self._stage_transposed(truth.jacobian[step, :, 0], by_halfway)
+                by_error += self._with_ghosts.transposed(by_state, self._fields)

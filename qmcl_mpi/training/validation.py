@@ -14,7 +14,7 @@ from ..closure.settings import ForecastSettings
 from ..closure.shards import ModelPart
 from ..equations.system import ConservationLaw, System
 from ..errors import InputError
-from ..grid.estimate import Estimator
+from ..grid.estimate import Estimator, Remembering
 from ..grid.stencil import Stencil
 from ..parallel.halo import Halo
 from ..parallel.partition import boxes, deal
@@ -22,17 +22,19 @@ from ..parallel.team import Team
 from ..solver.heun import Solver
 from ..solver.run import Run
 from .samples import TrainingData, read_box
+from .yardstick import overall_variance, varies_in_space
 
 LONGEST = 1000  # steps that are compared
 SHORTEST = 30  # steps to which neither chaos nor a large grid cuts them
+LONGEST_WARM_UP = 128  # a fading memory holds little from earlier
 CELL_STEPS = {1: 400_000, 2: 80_000, 3: 40_000}  # in one comparison, by the number of dimensions
 LOST = 0.9  # an error at which a forecast knows nothing more
 LONG_RUN = 10  # times the training length
 FEWEST_CELLS = 128  # on a rank
 RUNAWAY = 100.0  # times the largest true value
 
-# Builds a closure from this rank's batch size, and from the way to a halo for a stencil.
-ClosureMaker = Callable[[int, Callable[[Stencil], Halo]], Estimator]
+# Builds a closure from the numbers of this rank's batch, and from the way to a halo for a stencil.
+ClosureMaker = Callable[[Sequence[int], Callable[[Stencil], Halo]], Estimator]
 
 
 @dataclass(frozen=True)
@@ -74,13 +76,13 @@ class Score:
     novel_fraction: float
 
 
-def model_closure(model: Model, options: ForecastSettings) -> ClosureMaker:
-    """Each rank holds the whole model."""
-    plain = options.model_copy(update={"ensemble": 0, "uncertainty": False})
+def model_closure(model: Model, options: ForecastSettings, members: int = 0) -> ClosureMaker:
+    """Each rank holds the whole model. With ``members`` it draws."""
+    plain = options.model_copy(update={"ensemble": members, "uncertainty": False, "seed": 0})
 
-    def make(batch: int, halo_for: Callable[[Stencil], Halo]) -> Estimator:
-        work = Workload(model.recipe, plain, model.block_samples, model.block_functions, batch)
-        return OnlineClosure(ModelPart(model, work, ProcessGrid(Team(), Team())), halo_for(work.stencil))
+    def make(batch: Sequence[int], halo_for: Callable[[Stencil], Halo]) -> Estimator:
+        work = Workload(model.recipe, plain, model.block_samples, model.block_functions, len(batch))
+        return OnlineClosure(ModelPart(model, work, ProcessGrid(Team(), Team())), halo_for(work.stencil), batch)
 
     return make
 
@@ -91,7 +93,10 @@ def linear_closure(model: Model) -> ClosureMaker:
 
 
 class Course:
-    """Forecasts of ``steps`` steps through some spans. Groups of ranks share them out. All is collective."""
+    """Forecasts of ``steps`` steps through some spans, each after the ``options``' warm-up.
+
+    Groups of ranks share them out. ``effort`` scales their number. All is collective.
+    """
 
     def __init__(
         self,
@@ -101,14 +106,20 @@ class Course:
         spans: Sequence[Span],
         steps: int,
         options: ForecastSettings,
+        effort: float = 1.0,
     ) -> None:
-        geometry = data.geometry
+        geometry, longest = data.geometry, max(span.times for span in spans)
+        self.data, self.spans = data, spans
         self._team, self._system, self._geometry, self._options = team, system, geometry, options
         self._affordable = max(SHORTEST, CELL_STEPS[geometry.grid.ndim] // geometry.grid.size)
-        self.steps = min(steps, LONGEST, self._affordable, max(span.times for span in spans) - 1)
+        wanted = min(steps, LONGEST, self._affordable)
+        # Spans that are too short for both keep half of their times for the forecast.
+        self.warm_up = min(options.history, LONGEST_WARM_UP, longest - 1 - min(wanted, longest // 2))
+        self.steps = min(wanted, longest - 1 - self.warm_up)
+        times = self.warm_up + self.steps + 1
         # The starts of all spans come before any later piece of one.
-        pieces = [(t, i) for i, span in enumerate(spans) for t in range(0, span.times - self.steps, self.steps)]
-        starts = sorted(pieces)[: self._affordable // self.steps]
+        pieces = [(t, i) for i, span in enumerate(spans) for t in range(0, span.times - times + 1, self.steps)]
+        starts = sorted(pieces)[: max(1, int(effort * self._affordable) // self.steps)]
         groups = deal([1.0] * len(starts), team.size, min(team.size, len(starts)))
         self._count, self._mine = len(starts), list(groups.items_of(team.rank))
         self._group = team.split(groups.colours)
@@ -117,10 +128,9 @@ class Course:
         with team.agreement():
             for offset, i in (starts[k] for k in self._mine):
                 first = spans[i].first + offset
-                runs.append(
-                    read_box(data, geometry.fields, spans[i].trajectory, slice(first, first + self.steps + 1), box)
-                )
-        self._truth = np.stack(runs, axis=1)  # (field, forecast, time, *box)
+                runs.append(read_box(data, geometry.fields, spans[i].trajectory, slice(first, first + times), box))
+        # Each is (field, forecast, time, *box).
+        self._history, self._truth = np.split(np.stack(runs, axis=1), [self.warm_up], axis=2)
         self._space = tuple(range(-geometry.grid.ndim, 0))
         self._largest = team.max(abs(self._truth).reshape(len(self._truth), -1).max(axis=1, initial=0.0))
         self._spread = self._true_spread()
@@ -136,16 +146,22 @@ class Course:
         truth, cells = self._truth[:, :, 1:], self._geometry.grid.size
         mean = self._group.sum(truth.sum(axis=self._space, keepdims=True)) / cells
         spread = self._everyone(((truth - mean) ** 2).sum(axis=self._space))
-        # A uniform field is measured against its size instead.
-        size = np.where(self._largest > 0, self._largest, 1.0)[:, None, None] ** 2 * cells
-        return np.where(spread.mean(axis=2, keepdims=True) > 1e-24 * size, spread, size)
+        means = self._everyone(truth.sum(axis=self._space)) / cells
+        overall = means.mean(axis=(1, 2), keepdims=True)
+        variance = (spread / cells + (means - overall) ** 2).mean(axis=(1, 2), keepdims=True)
+        varies = varies_in_space(spread.mean(axis=2, keepdims=True) / cells, overall, variance)
+        return np.where(varies, spread, cells * overall_variance(overall, variance))
 
-    def _start(self, maker: ClosureMaker | None, muscl: bool = False) -> Run:
+    def _start(self, maker: ClosureMaker | None, muscl: bool = False, members: int = 1) -> Run:
         geometry, group = self._geometry, self._group
         solver, closure = Solver(self._system, geometry, group, self._boxes, muscl), None
         if maker is not None:
-            closure = maker(len(self._mine), lambda stencil: geometry.halo(group, self._boxes, stencil.reach))
-        return Run(solver, self._truth[:, :, 0], closure, self._options.limiter)
+            batch = [members * forecast + member for forecast in self._mine for member in range(members)]
+            closure = maker(batch, lambda stencil: geometry.halo(group, self._boxes, stencil.reach))
+        if isinstance(closure, Remembering) and closure.remembers:
+            for time in range(self.warm_up):
+                closure.warm_up(np.repeat(self._history[:, :, time], members, axis=1))
+        return Run(solver, np.repeat(self._truth[:, :, 0], members, axis=1), closure, self._options.limiter)
 
     def _has_failed(self, run: Run) -> bool:
         return bool(self._group.max(int(run.solver.first_fault(run.state) is not None)))
@@ -166,6 +182,22 @@ class Course:
         sites = self._count * self.steps * self._geometry.grid.size
         # Rounding keeps the order of the ranks' sums from deciding between candidates.
         return Score(float(f"{error:.6g}"), by_step, float(self._team.sum(novel)) / sites)
+
+    def spread_over_error(self, maker: ClosureMaker, members: int) -> Array:
+        """(field, step): the deviation of an ensemble over the error of its mean; NaN after a blow-up."""
+        run = self._start(maker, members=members)
+        variance, squares = np.full((2, *self._truth.shape[:2], self.steps), np.nan)
+        with np.errstate(all="ignore"):
+            for step in range(self.steps):
+                run.step()
+                if self._has_failed(run):
+                    break
+                states = run.state.reshape(*self._truth.shape[:2], members, *run.state.shape[2:])
+                variance[:, :, step] = states.var(axis=2, ddof=1).sum(axis=self._space)
+                squares[:, :, step] = ((states.mean(axis=2) - self._truth[:, :, step + 1]) ** 2).sum(axis=self._space)
+            # The mean of a few members errs by their own variance over their number, too.
+            expected = (1 + 1 / members) * self._everyone(variance).sum(axis=1)
+            return np.sqrt(expected / self._everyone(squares).sum(axis=1))
 
     def untrained(self) -> dict[str, Score]:
         """The baselines that need no training."""

@@ -11,6 +11,20 @@ GAIN = 0.9  # an error above this share of a baseline's is no gain
 
 
 @dataclass(frozen=True)
+class MemoryFinding:
+    """The validation errors of the best closure with memory, and of the best without."""
+
+    kept: bool
+    error_with: float
+    error_without: float
+
+    def in_words(self) -> str:
+        if self.kept:
+            return f"Memory pays: without it the error is {_figure(self.error_without)}."
+        return f"Memory is off: the best try with it gave {_figure(self.error_with)}."
+
+
+@dataclass(frozen=True)
 class Evidence:
     """Errors are infinite after a blow-up."""
 
@@ -21,6 +35,8 @@ class Evidence:
     novel_fraction: float  # of the validation run's stencils, beyond the training data
     long_steps: int
     endures: bool
+    remembers: bool = False
+    memory: MemoryFinding | None = None  # where it had to earn its place
 
 
 def unbeaten(error: float, baselines: dict[str, float]) -> list[str]:
@@ -38,6 +54,10 @@ def _remedy(evidence: Evidence, system: System, rivals: list[str]) -> str:
         return "The missing term is close to linear in the stencil: a lower closure.cost will do as well."
     if not evidence.endures:
         return "Train on trajectories as long as your forecasts, or raise refinement.noise."
+    if evidence.memory is None and not evidence.remembers and set(system.fine().fields) > set(system.fields):
+        return "The truth has hidden fields, which the past may reveal: set forecast.warm_up, and memory is tried."
+    if system.form == "flux" and evidence.remembers:
+        return 'The past settles only the divergence of a hidden flux: try form = "tendency".'
     if system.form == "flux" and type(system).tendency is not System.tendency:
         return 'The equation has a source term, whose subgrid part a flux cannot carry: try form = "tendency".'
     return (
@@ -63,8 +83,11 @@ def judge(evidence: Evidence, system: System) -> dict[str, Any]:
         finding = f"It errs {ratio:.3g} times less than the best baseline, {BASELINES[best]}."
         finding = finding if math.isfinite(ratio) else "Every baseline blew up."
     finding += f" A run of {evidence.long_steps:,} steps {'stayed bounded' if evidence.endures else 'blew up'}."
+    finding += f" {evidence.memory.in_words()}" if evidence.memory else ""
     sound = evidence.endures and not rivals
     errors = {"qmcl": evidence.error, **evidence.baselines, "qmcl_on_training": evidence.training_error}
+    if evidence.memory:
+        errors |= {"with_memory": evidence.memory.error_with, "without_memory": evidence.memory.error_without}
     return {
         "sound": sound,
         "text": f"{figures} {finding}" + ("" if sound else f" {_remedy(evidence, system, rivals)}"),

@@ -18,7 +18,7 @@ from ..parallel.sampling import subsample
 from ..parallel.team import Team
 from .samples import TrainingData
 from .tangent import Truth, linearise, neighbours, truth_values
-from .tiles import STARTS, deal_tiles, measure_units, patch_shape, tile_count, window_starts
+from .tiles import STARTS, copies_in_slot, deal_tiles, measure_units, patch_shape, tile_count, window_starts
 
 HELD_VALUES = 2**28  # single-precision numbers on all ranks together; of more data, a random part is used
 NOISE_DECADES = 2.5  # between the loudest noise and the quietest
@@ -34,10 +34,26 @@ class Minibatch:
     loudness: Array  # per window, a factor of at most 1 on the noise; zero in the even slots
 
 
-def unroll_for(settings: RefinementSettings, lengths: Sequence[int]) -> int:
+def window_for(settings: RefinementSettings, lengths: Sequence[int]) -> tuple[int, int]:
+    """The steps of a window's warm-up and of its closed run. Short trajectories shorten both alike."""
     if min(lengths) < 2:
         raise InputError(f"training trajectory {int(np.argmin(lengths))} has one time, and so no step to learn from")
-    return min(settings.unroll, min(lengths) - 1)
+    wanted = (settings.warm_up or 0) + settings.unroll
+    whole = min(wanted, min(lengths) - 1)
+    warm_up = (settings.warm_up or 0) * whole // wanted
+    return warm_up, whole - warm_up
+
+
+def wraps(settings: RefinementSettings, geometry: Geometry) -> bool:
+    """Whether the errors in a patch are taken as periodic, and not as zero outside it.
+
+    Over a long window, a closure would learn to lean on edges that are held at the truth.
+    """
+    return settings.warm_up is not None or geometry.grid.size == 1
+
+
+def windows_in_slot(settings: RefinementSettings, geometry: Geometry) -> int:
+    return copies_in_slot(geometry) if wraps(settings, geometry) else 1
 
 
 def _tile_values(geometry: Geometry, halo: int, reach: int, unroll: int) -> int:
@@ -48,17 +64,18 @@ def held_bytes(
     geometry: Geometry, lengths: Sequence[int], halo: int, reach: int, settings: RefinementSettings, ranks: int
 ) -> float:
     """What `Windows` holds on the first rank, with a minibatch."""
-    unroll = unroll_for(settings, lengths)
+    unroll = sum(window_for(settings, lengths))
     per_tile = _tile_values(geometry, halo, reach, unroll)
     tiles = min(tile_count(geometry, lengths, unroll), HELD_VALUES // per_tile)
-    return 4 * per_tile * (math.ceil(tiles / settings.windows) + 1) * math.ceil(settings.windows / ranks)
+    per_slot = math.ceil(tiles / settings.windows) + windows_in_slot(settings, geometry)
+    return 4 * per_tile * per_slot * math.ceil(settings.windows / ranks)
 
 
 class Windows:
     """The linearised tiles of this rank's slots, for stencils of at most ``reach``. Building it is collective.
 
     Attributes: ``coverage`` is the share of the data that is held, and ``offsets`` lists the neighbours that
-    the scheme really reads.
+    the scheme really reads. A window has ``warm_up`` and then ``unroll`` steps, and a slot gives ``copies`` of them.
     """
 
     def __init__(
@@ -67,22 +84,21 @@ class Windows:
         keep_freed_memory()
         geometry = data.geometry
         self.team, self.geometry, self.reach, self._seed = team, geometry, reach, seed
-        self.unroll, self.shape = unroll_for(settings, data.lengths), patch_shape(geometry)
+        self.warm_up, self.unroll = window_for(settings, data.lengths)
+        self._length = length = self.warm_up + self.unroll
+        self.shape, self.wraps = patch_shape(geometry), wraps(settings, geometry)
+        self.copies = windows_in_slot(settings, geometry)
         self.slots, self.own = settings.windows, share(settings.windows, team.size, team.rank)
         # The count must not depend on the reach, or a chosen config would not repeat the search's minibatches.
-        most = HELD_VALUES // _tile_values(geometry, system.halo, system.halo, self.unroll)
-        dealt = deal_tiles(geometry, data.lengths, self.unroll, self.slots, most, (seed, TILES))
-        self.coverage = min(1.0, self.slots * len(dealt[0]) / tile_count(geometry, data.lengths, self.unroll))
+        most = HELD_VALUES // _tile_values(geometry, system.halo, system.halo, length)
+        dealt = deal_tiles(geometry, data.lengths, length, self.slots, most, (seed, TILES))
+        self.coverage = min(1.0, self.slots * len(dealt[0]) / tile_count(geometry, data.lengths, length))
         tiles = dealt[self.own]
         self.units = measure_units(team, data, tiles)
         with team.agreement():
             self._truths = [[linearise(system, data, tile, self.units, reach) for tile in slot] for slot in tiles]
         self._starts = [
-            [
-                (i, t)
-                for i, tile in enumerate(slot)
-                for t in window_starts(tile, self.unroll, data.lengths[tile.trajectory])
-            ]
+            [(i, t) for i, tile in enumerate(slot) for t in window_starts(tile, length, data.lengths[tile.trajectory])]
             for slot in tiles
         ]
         self.offsets = self._drop_unread(neighbours(system.halo, geometry.grid.ndim))
@@ -101,22 +117,25 @@ class Windows:
     @property
     def count(self) -> int:
         """Windows in this rank's part of a minibatch."""
-        return extent(self.own)
+        return extent(self.own) * self.copies
 
     def draw(self, key: Sequence[int], steps: int) -> Minibatch:
-        """A window of ``steps`` from each slot of this rank, which must have some. Not collective."""
+        """Windows of ``steps`` from each slot of this rank, which must have some. Not collective."""
         picks, loudness = [], np.zeros(self.count, np.float32)
         noise = np.zeros((self.count, len(self.geometry.fields), math.prod(self.shape)), np.float32)
         for i, slot in enumerate(range(self.own.start, self.own.stop)):
             rng = np.random.default_rng((self._seed, DRAWS, *key, slot))
-            tile, start = self._starts[i][rng.integers(len(self._starts[i]))]
-            truth = self._truths[i][tile]
-            start += int(rng.integers(self.unroll - steps + 1))
-            start = min(max(start, 0), len(truth.state) - steps)
-            picks.append((truth, slice(start, start + steps)))
+            places = rng.integers(len(self._starts[i]), size=self.copies)
+            shifts = rng.integers(self._length - steps + 1, size=self.copies)
+            for place, shift in zip(places.tolist(), shifts.tolist(), strict=True):
+                tile, start = self._starts[i][place]
+                truth = self._truths[i][tile]
+                start = min(max(start + shift, 0), len(truth.state) - steps)
+                picks.append((truth, slice(start, start + steps)))
             if slot % 2:
-                noise[i] = rng.standard_normal(noise[i].shape, np.float32)
-                loudness[i] = 10 ** -rng.uniform(0, NOISE_DECADES)
+                own = slice(i * self.copies, (i + 1) * self.copies)
+                noise[own] = rng.standard_normal(noise[own].shape, np.float32)
+                loudness[own] = 10 ** -rng.uniform(0, NOISE_DECADES, self.copies)
         arrays = (np.stack([getattr(truth, item.name)[span] for truth, span in picks], 1) for item in fields(Truth))
         return Minibatch(Truth(*arrays), noise, loudness)
 

@@ -1,0 +1,67 @@
+"""The file in which a `Closure` keeps its state, for any partition of the same cells."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+from ..base import Array
+from ..errors import InputError
+from ..parallel.partition import Box, box_shape
+from ..runtime.stage import differences
+from ..storage.checksum import open_verified
+from ..storage.site_arrays import Placement, add_arrays, read_arrays
+from ..storage.writer import Output, Schema
+from .domain import Domain, check_tiling
+
+KIND = "closure_state"
+
+
+@dataclass(frozen=True)
+class State:
+    """``arrays`` are (batch, *sites, value) on this rank's sites. The names are the same on every rank."""
+
+    step: int
+    warmed: int  # the step at which the last warm-up ended
+    arrays: dict[str, Array]
+
+
+def _shifted(box: Box, corner: list[int]) -> Box:
+    return tuple(slice(part.start - first, part.stop - first) for part, first in zip(box, corner, strict=True))
+
+
+class StateFile:
+    """``sites`` is the domain's box, perhaps with one more layer on its upper sides. Methods are collective.
+
+    A state fits only the closure with the same ``identity``, on the same cells.
+    """
+
+    def __init__(self, domain: Domain, sites: Box, identity: dict[str, object]) -> None:
+        self._team, axes = domain.team, range(len(sites))
+        filled = [box for box in domain.boxes if all(box_shape(box))] or domain.boxes
+        corner = [min(box[axis].start for box in filled) for axis in axes]
+        cells = tuple(max(box[axis].stop for box in filled) - corner[axis] for axis in axes)
+        try:
+            check_tiling([_shifted(box, corner) for box in filled], cells)
+        except InputError:
+            raise InputError("to keep its state, a Closure needs the `start` of each box, with no gap") from None
+        box, own = _shifted(sites, corner), _shifted(domain.box, corner)
+        # A further layer belongs to the neighbour, if there is one.
+        owned = tuple(wide if part.stop == n else part for wide, part, n in zip(box, own, cells, strict=True))
+        ends = self._team.gather([0 if domain.is_empty else part.stop for part in box])
+        self._placement = Placement(tuple(map(max, zip(*ends, strict=True))), box, owned)
+        self._identity = identity | {"first_cell": corner, "cells": list(cells), "sites": list(self._placement.sites)}
+
+    def write(self, path: Path, state: State) -> None:
+        identity = self._identity | {"step": state.step, "warmed": state.warmed}
+        schema = Schema(KIND, {}, {}, {"identity": identity})
+        pieces = add_arrays(schema, state.arrays, self._placement)
+        output = Output(self._team, path).create(schema)
+        output.write(pieces)
+        output.publish(sealed=True)
+
+    def read(self, path: Path) -> State:
+        with open_verified(self._team, path, KIND) as source, self._team.agreement():
+            stored = source.json("identity")
+            step, warmed = stored.pop("step"), stored.pop("warmed")
+            if changed := differences(stored, self._identity):
+                raise InputError(f"{path} holds the state of another closure: {'; '.join(changed)}")
+            return State(step, warmed, read_arrays(source, source.names(), self._placement.box))

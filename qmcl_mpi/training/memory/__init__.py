@@ -1,0 +1,1 @@
+"""Refining a closure through its filter, so that the density operator remembers."""

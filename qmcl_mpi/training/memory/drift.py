@@ -1,0 +1,46 @@
+"""What refinement lowers for a closure with memory: the error of short runs that follow a warm-up."""
+
+import math
+
+import numpy as np
+
+from ...base import Array
+from ..drift import Drift
+from ..unrolling import Unrolling
+from .filter import Filter
+
+LOSS_FLOOR = 0.3  # of the typical loss: smaller losses count as squares, and larger ones as their logarithms
+LOST = 0.5  # an RMS error, in units of the field, beyond which the linearised scheme says nothing
+SHORT_WARM_UPS = 4  # every so many minibatches, the warm-up has a random length, down to none
+LENGTHS = 13  # the key of this random stream
+
+
+def steps_with_memory(index: int, unroll: int) -> int:
+    """The second round, the first with closed runs, takes a third of the length."""
+    return math.ceil(unroll / 3) if index == 1 else unroll
+
+
+class FilterDrift(Drift):
+    """The mean logarithm of the windows' errors.
+
+    In the first round every step starts from the truth, so the filter learns cheaply what the past says. Only
+    then does it meet its own errors, which it would otherwise copy from step to step.
+    """
+
+    def _there_and_back(self, unrolling: Unrolling, key: tuple[int, int, int], level: float) -> Array:
+        windows, learner, (index, _, number) = self._windows, self._learner, key
+        assert isinstance(learner, Filter)
+        warm_up, is_closed = windows.warm_up, index > 0
+        if level and number % SHORT_WARM_UPS == SHORT_WARM_UPS - 1:
+            warm_up = int(np.random.default_rng((LENGTHS, *key)).integers(warm_up + 1))
+        batch = windows.draw(key, warm_up + steps_with_memory(index, windows.unroll))
+        seen = [learner.observe(unrolling.stencils(state)) for state in batch.truth.state[:warm_up]]
+
+        truth, loudness = batch.truth.after(warm_up), is_closed * level * self._noise * batch.loudness
+        tape = unrolling.forward(learner, truth, loudness[:, None, None] * batch.noise, is_closed)
+        weights = 1 / (tape.losses + LOSS_FLOOR * (level or 1.0) ** 2)
+        weights[tape.losses > max(LOST, 3 * level) ** 2] = 0.0
+        unrolling.backward(learner, truth, tape, weights)
+        for memo in reversed(seen):
+            learner.observe_backward(memo)
+        return tape.losses
