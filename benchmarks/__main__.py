@@ -22,7 +22,9 @@ BENCHMARKS = {
     "ablation": "what each part of the accurate closure buys",
     "robustness": "5,000 steps and a dam break",
     "size": "error against training size",
-    "chaos": "memory against no memory, a polynomial and a network",
+    "memory": "the automatic closure with memory, against none, regression on delays and a recurrent network",
+    "ensembles": "spread against error on both Lorenz 96 cases, and CRPS against a cubic with red noise",
+    "chaos": "the unrefined construction with and without memory, a polynomial and a network",
 }
 
 listing = "\n".join(f"  {name:12}{text}" for name, text in BENCHMARKS.items())

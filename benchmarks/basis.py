@@ -14,7 +14,7 @@ from qmcl_mpi.kernels.gaussian import Gaussian, Points
 from qmcl_mpi.parallel.algebra import orthogonalise
 from qmcl_mpi.parallel.team import Team
 from qmcl_mpi.runtime.inputs import open_data
-from qmcl_mpi.training.spectral import load_samples
+from qmcl_mpi.training.samples import Samples
 
 from .common import config, data, gemm_rate, launch, median, timed
 
@@ -25,7 +25,7 @@ def _points(team: Team, out: str) -> Points:
     settings = config("swe_paper")
     file = open_data(settings, settings.system.load(), data(Path(out), settings, "training"))
     recipe = settings.recipe(file.geometry)
-    return load_samples(team, file, recipe, recipe.basis_stencil, [0]).points(64)
+    return Samples(team, file, [0], recipe.basis_stencil, recipe.skipped).points(64)
 
 
 def rates(team: Team, out: str) -> dict[str, float]:

@@ -57,7 +57,7 @@ def ours(team: Team, name: str, folder: str) -> dict[str, Any]:
 def _closed(settings: Config, maker: ClosureMaker, start: Array) -> Run:
     solver = coarse_solver(settings)
     geometry = solver.geometry
-    closure = maker(start.shape[1], lambda stencil: geometry.halo(Team(), [geometry.grid.whole], stencil.reach))
+    closure = maker(range(start.shape[1]), lambda stencil: geometry.halo(Team(), [geometry.grid.whole], stencil.reach))
     return Run(solver, start, closure)
 
 
@@ -88,7 +88,9 @@ def network(team: Team, name: str, folder: str) -> dict[str, Any]:
         stage = files.enter_context(claim(job, Path(scratch) / "network.h5", {}, settings.stored()))
         problem, _ = pose(job, settings, system, data, stage, files)
         trials = NetworkTrials(problem)
-        choice = search(problem.candidates, trials)
+        (candidates,) = problem.searches
+        trials.take_up(candidates)
+        choice = search(candidates, trials)
         rival, seconds = trials.closure(choice), time.monotonic() - start
     truth, opened = fields(out / "truth.h5", settings), open_model(team, out / "model.h5")
     steps, makers = (
@@ -98,7 +100,7 @@ def network(team: Team, name: str, folder: str) -> dict[str, Any]:
     return {
         "error": float(errors(_forecast(_closed(settings, rival, truth[:, :, 0]), steps), truth, steps).mean()),
         "train_seconds": seconds,
-        "chosen": {key: choice[key] for key in problem.candidates.open_keys},
+        "chosen": {key: choice[key] for key in candidates.open_keys},
         "ms_per_step": team.on_root(lambda: _milliseconds(settings, makers, truth[:, :, 0])),
     }
 

@@ -21,7 +21,9 @@ from qmcl_mpi.training.candidates import Choice
 from qmcl_mpi.training.features import Features
 from qmcl_mpi.training.mixture import site_flops
 from qmcl_mpi.training.refined import Outlook
+from qmcl_mpi.training.table import linear_start
 from qmcl_mpi.training.tiles import Units
+from qmcl_mpi.training.unrolling import Learner
 from qmcl_mpi.training.validation import ClosureMaker
 
 RATE = 0.01
@@ -43,7 +45,9 @@ class Network:
 
     def __init__(self, recipe: Recipe, features: Features, raw: Array, seen: Array, dtype: Any = np.float32) -> None:
         self._features, self._matrix = features, features.matrix.astype(dtype)
-        self._linear, self._to_table = (values.astype(dtype) for values in features.linear_start(raw, seen))
+        self._linear, self._to_table = (
+            values.astype(dtype) for values in linear_start(features.regressors(raw @ features.matrix.T), seen)
+        )
         inputs, outputs = features.stencil.size + 2, self._linear.size
         width = round(max(np.roots([1, inputs + outputs, -site_flops(recipe) / 2])))
         rng = np.random.default_rng(recipe.seed)
@@ -88,7 +92,9 @@ class Network:
 class NetworkClosure:
     """In double precision, with the novelty and the fading of a refined model."""
 
-    def __init__(self, network: Network, outlook: Outlook, units: Units, options: ForecastSettings, halo: Halo) -> None:
+    columns = COLUMNS  # that are evaluated together
+
+    def __init__(self, network: Learner, outlook: Outlook, units: Units, options: ForecastSettings, halo: Halo) -> None:
         self._network, self._novelty, self._options, self._halo = network, outlook.novelty, options, halo
         self._stencil, self._scaling = outlook.features.stencil, outlook.features.scaling(units)
         self._unit, self._term_unit = np.where(self._stencil.field >= 0, units.unit[self._stencil.field], 1), units.term
@@ -98,7 +104,7 @@ class NetworkClosure:
         stencil, shape = self._stencil, state.shape[1:]
         raw = stencil.features(self._halo.pad(state)).reshape(-1, stencil.size)
         values, novelty = np.empty((len(raw), stencil.observables)), np.empty(len(raw))
-        for part in slices(len(raw), COLUMNS):
+        for part in slices(len(raw), self.columns):
             novelty[part] = self._novelty(self._scaling(raw[part]))
             in_units = (raw[part] - self._scaling.mean) / self._unit
             values[part] = self._network.forward(in_units.T[None])[0][0].T * self._term_unit

@@ -31,7 +31,7 @@ class Rivals:
         opened = open_model(Team(), model)
         settings, self._seed, self._scaling = opened.config, seed, opened.model.kernel.scaling
         file, recipe = open_data(settings, settings.system.load(), training), opened.model.recipe
-        samples = load_samples(Team(), file, recipe, recipe.stencil).rescale(self._scaling)
+        samples = load_samples(Team(), file, recipe).rescale(self._scaling)
         self._z, self._g = samples.series, samples.observables
         self._stencil = recipe.stencil
         self._halo = file.geometry.halo(Team(), [file.geometry.grid.whole], self._stencil.reach)

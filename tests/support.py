@@ -92,6 +92,29 @@ SQUARE = {
     "refinement.minibatches": [20],
     "forecast.steps": 4,
 }
+# With QUICK and FIXED: a closure with memory that leaves nothing to choose.
+MEMORY = {
+    "closure.memory": True,
+    "basis.size": 5,
+    "basis.delays": 2,
+    "conditioning.memory": 0.9,
+    "conditioning.delays": 2,
+    "refinement.warm_up": 4,
+    "refinement.minibatches": [12, 6],
+    "forecast.warm_up": 5,
+    "forecast.steps": 8,
+}
+# For lorenz63.toml, likewise.
+LORENZ = {
+    "training.initial": [1, 2, 3, 4],
+    "training.samples": 400,
+    "training.spin_up": 400,
+    "grid.substeps": 2,
+    "validation.initial": [51, 52],
+    "test.initial": [101, 102, 103],
+    "forecast.steps": 60,
+    "forecast.warm_up": 20,
+}
 
 
 def config(*changes, name="swe_small"):
@@ -100,6 +123,10 @@ def config(*changes, name="swe_small"):
 
 def gas(*changes):
     return config(QUICK, *changes, name="euler")
+
+
+def lorenz(*changes):
+    return config(LORENZ, *changes, name="lorenz63")
 
 
 def flags(*changes):

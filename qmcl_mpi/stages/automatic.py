@@ -80,7 +80,7 @@ def _evidence(problem: Problem, trials: RecordedTrials, choice: Choice, untraine
         baselines={name: score.error for name, score in baselines.items()},
         training_error=seen.score(closure).error,
         novel_fraction=course.score(closure).novel_fraction,
-        long_steps=problem.long_steps,
+        long_steps=problem.long_steps(choice),
         endures=trials.endures(choice),
         remembers=not problem.recipe(choice).conditioning.memoryless,
     )

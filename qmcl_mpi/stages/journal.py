@@ -18,10 +18,13 @@ from ..training.descent import Round, Tally, Trainable
 CHECKPOINT = "search"
 
 
+def _short(key: str) -> str:
+    """Keys of the basis keep their section, since the conditioning has some of the same names."""
+    return key if key.startswith("basis.") else key.partition(".")[2]
+
+
 def describe_choice(choice: Choice, start: Choice, title: str) -> str:
-    changes = [
-        f"{key.partition('.')[2]} {json.dumps(value)}" for key, value in choice.items() if value != start.get(key)
-    ]
+    changes = [f"{_short(key)} {json.dumps(value)}" for key, value in choice.items() if value != start.get(key)]
     return ", ".join([title] * bool(title) + changes) or "the start"
 
 

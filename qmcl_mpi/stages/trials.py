@@ -32,6 +32,8 @@ from ..training.windows import Windows
 from .journal import Journal
 from .spectral import train_spectral
 
+CLIMATE_STEPS = {1: 3000, 2: 1000, 3: 300}  # by the number of dimensions
+
 
 @dataclass(frozen=True)
 class Problem:
@@ -48,8 +50,14 @@ class Problem:
     def recipe(self, choice: Choice) -> Recipe:
         return self.config.with_choice(choice).recipe(self.data.geometry)
 
-    @property
-    def long_steps(self) -> int:
+    def is_refined_memory(self, choice: Choice) -> bool:
+        recipe = self.recipe(choice)
+        return recipe.refinement is not None and not recipe.conditioning.memoryless
+
+    def long_steps(self, choice: Choice) -> int:
+        """A memory may go astray slowly, so it gets fewer and longer runs."""
+        if self.is_refined_memory(choice):
+            return CLIMATE_STEPS[self.data.geometry.grid.ndim]
         return self.course.long_steps(max(self.data.lengths))
 
 
@@ -81,16 +89,26 @@ class RecordedTrials(ABC):
 
         return self.journal.error(choice, measure, "the validation forecast blew up", (InputError, DivergedError))
 
-    def endures(self, choice: Choice) -> bool:
-        if not math.isfinite(self.error(choice)):
-            return False
+    def _long_run(self, choice: Choice) -> dict[str, Any]:
+        """The candidate's record, with the outcome of its long run."""
         record, problem = self.journal.records[fingerprint(choice)], self._problem
         if "endures" not in record:
-            record["endures"] = problem.course.endures(self.closure(choice), problem.long_steps)
-            if not record["endures"]:
-                self.journal.say(choice, f"blew up within {problem.long_steps:,} steps")
+            closure, steps = self.closure(choice), problem.long_steps(choice)
+            if not problem.is_refined_memory(choice):
+                record["endures"] = problem.course.endures(closure, steps)
+            elif math.isfinite(gap := problem.course.climate_gap(closure, steps)):
+                record |= {"endures": True, "climate_gap": gap}
+                self.journal.say(choice, f"after {steps:,} steps its distribution is off by {gap:.2g}")
+            if not record.setdefault("endures", False):
+                self.journal.say(choice, f"blew up within {steps:,} steps")
             self.journal.safe_point()
-        return bool(record["endures"])
+        return record
+
+    def endures(self, choice: Choice) -> bool:
+        return math.isfinite(self.error(choice)) and bool(self._long_run(choice)["endures"])
+
+    def climate_gap(self, choice: Choice) -> float:
+        return float(self._long_run(choice)["climate_gap"]) if self.endures(choice) else math.inf
 
 
 class RefinedTrials(RecordedTrials):

@@ -122,7 +122,7 @@ def minibatch_seconds(recipe: Recipe, index: int, share: float = 1.0) -> float:
     elementwise = 3 * int(recipe.conditioning.samples) + stencil.size * (12 + 2 * stencil.observables)
     steps, fixed = steps_in_round(index, settings.unroll), 2e-3
     if not recipe.conditioning.memoryless:
-        steps = steps_with_memory(index, settings.unroll) + (settings.warm_up or 0) // 2  # those measure nothing
+        steps = steps_with_memory(index, settings.unroll) + (settings.warm_up or 0) // 6  # most are short, and cheap
         fixed, elementwise = fixed + 2e-4 * steps, 2 * elementwise
     sites = steps * _own_sites(recipe, 1)
     return fixed + share * sites * (passes * site_flops(recipe) / 7e10 + 1e-9 * elementwise)

@@ -15,6 +15,8 @@ from .memory.candidates import DELAYS
 WORTH_A_CHANGE = 0.95  # of the error so far; smaller gains are mostly chance
 WORTH_ANOTHER_ROUND = 0.75
 WORTH_MEMORY = 0.9  # of the error without it, since a step with memory costs more
+FEWEST_ROUNDS = 3  # with memory: the third is the first with closed runs of full length
+SAME_CLIMATE = 0.15  # a smaller gap between distributions may be chance
 PROMISING = 1.25  # of that error: the most from which a short fit with memory may still catch up
 
 
@@ -36,6 +38,11 @@ class Scored(Protocol):
 class Trials(Scored, Protocol):
     def endures(self, choice: Choice) -> bool:
         """Whether a long forecast stays bounded."""
+
+
+class MemoryTrials(Trials, Protocol):
+    def climate_gap(self, choice: Choice) -> float:
+        """How far the distribution of a long forecast lies from the data's: up to 1, or infinite after a blow-up."""
 
 
 def _merit(candidates: Ladder, trials: Scored, choice: Choice) -> float:
@@ -89,7 +96,29 @@ def search(candidates: Candidates, trials: Trials) -> Choice:
     return _train_on(candidates, trials, _steadiest(candidates, trials, finalists, retries=3))
 
 
-def search_memory(candidates: Candidates, trials: Trials, memoryless: float = math.inf) -> Choice:
+def _best_round(candidates: Candidates, trials: MemoryTrials, short: Choice) -> Choice:
+    """Train at length, and take the round with the least error among those whose long run stays near the data.
+
+    Later rounds often gain nothing in a forecast, and are what keeps a long run on the attractor.
+    """
+    rounds = [short]
+    while (longer := candidates.longer(rounds[-1])) is not None:
+        rounds.append(longer)
+        if not candidates.length_is_open or len(longer[MINIBATCHES]) < FEWEST_ROUNDS:
+            continue
+        gains = trials.error(longer) < WORTH_MEMORY * min(map(trials.error, rounds[:-1]))
+        if not gains and min(map(trials.climate_gap, rounds[1:])) < SAME_CLIMATE:
+            break
+    if not candidates.length_is_open:
+        return rounds[-1]
+    finalists = rounds[1:] if any(map(trials.endures, rounds[1:])) else rounds
+    nearest = min(map(trials.climate_gap, finalists))
+    return min(
+        (choice for choice in finalists if trials.climate_gap(choice) <= nearest + SAME_CLIMATE), key=trials.error
+    )
+
+
+def search_memory(candidates: Candidates, trials: MemoryTrials, memoryless: float = math.inf) -> Choice:
     """The best closure with memory. The search is cut short if it has no hope of beating the error ``memoryless``."""
     best = candidates.start
     trials.error(best)
@@ -98,7 +127,11 @@ def search_memory(candidates: Candidates, trials: Trials, memoryless: float = ma
             best = climb(candidates, trials, best, key)
         if key == DELAYS and trials.error(best) > PROMISING * memoryless:
             return best
-    return _train_on(candidates, trials, best)
+    trained = _best_round(candidates, trials, best)
+    if not trials.endures(trained) and (noisier := candidates.moved(best, NOISE, 1)):
+        steadier = _best_round(candidates, trials, noisier)
+        return steadier if trials.endures(steadier) else trained
+    return trained
 
 
 def memory_pays(trials: Trials, with_memory: Choice, without: Choice) -> bool:

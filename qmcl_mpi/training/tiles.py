@@ -18,7 +18,7 @@ from ..parallel.team import Team
 from .samples import TrainingData, read_box
 
 PATCH_SIDE = {1: 32, 2: 8, 3: 4}  # cells, by the number of dimensions
-STARTS = 24  # times in a tile at which a window may begin
+STARTS = 24
 
 
 @dataclass(frozen=True)
@@ -42,12 +42,17 @@ def _origins(length: int, size: int) -> Array:
     return np.linspace(0, length - size, math.ceil(length / size)).round().astype(int)
 
 
+def most_starts(unroll: int) -> int:
+    """The times in a tile at which a window may begin. With fewer than its steps, tiles would mostly overlap."""
+    return max(STARTS, unroll)
+
+
 def _bands(lengths: Sequence[int], unroll: int) -> list[tuple[int, slice]]:
     """Each trajectory's steps in ranges, which overlap so that every window lies whole in one."""
     bands = []
     for trajectory, length in enumerate(lengths):
         starts = length - unroll
-        size = math.ceil(starts / math.ceil(starts / STARTS))
+        size = math.ceil(starts / math.ceil(starts / most_starts(unroll)))
         bands += [(trajectory, slice(int(t), int(t) + size + unroll - 1)) for t in _origins(starts, size)]
     return bands
 

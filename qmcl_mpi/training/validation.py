@@ -31,6 +31,7 @@ CELL_STEPS = {1: 400_000, 2: 80_000, 3: 40_000}  # in one comparison, by the num
 LOST = 0.9  # an error at which a forecast knows nothing more
 LONG_RUN = 10  # times the training length
 FEWEST_CELLS = 128  # on a rank
+BINS = 24  # of a distribution
 RUNAWAY = 100.0  # times the largest true value
 
 # Builds a closure from the numbers of this rank's batch, and from the way to a halo for a stencil.
@@ -208,6 +209,42 @@ class Course:
         """Ten times the training length, as far as three comparisons' work allows."""
         return max(self.steps, min(LONG_RUN * training_times, 3 * LONGEST, 3 * self._affordable // self._count))
 
+    def climate_gap(self, maker: ClosureMaker, steps: int) -> float:
+        """The total variation distance from the truth's distribution to that of a long run's second half.
+
+        That is the mean over the fields, and infinite after a blow-up. Only the first few forecasts are run.
+        """
+        lowest = -self._team.max(-self._by_field(self._truth).min(axis=1, initial=np.inf))
+        highest = self._team.max(self._by_field(self._truth).max(axis=1, initial=-np.inf))
+
+        def counts(states: Array) -> Array:
+            shares = (self._by_field(states) - lowest[:, None]) / np.maximum(highest - lowest, 1e-300)[:, None]
+            bins = (np.clip(shares, -1 / BINS, 1) * BINS + 1).astype(int)  # the outermost are for all beyond
+            return np.array([np.bincount(own, minlength=BINS + 2) for own in bins])
+
+        effort = 3 * self.steps / steps
+        few = Course(self._team, self._system, self.data, self.spans, self.steps, self._options, effort)
+        run, found = few._start(maker), np.zeros((len(lowest), BINS + 2), np.int64)
+        with np.errstate(all="ignore"):
+            for step in range(steps):
+                run.step()
+                if failed := few._has_failed(run):
+                    break
+                found += counts(run.state) if 2 * step >= steps else 0
+        if self._team.max(int(failed or self._runs_away(run))):
+            return math.inf
+        both = self._team.sum(np.array([found, counts(self._truth)]))
+        own, true = both / both.sum(axis=2, keepdims=True)
+        return round(float(abs(own - true).sum(axis=1).mean() / 2), 3)
+
+    @staticmethod
+    def _by_field(values: Array) -> Array:
+        return values.reshape(len(values), math.prod(values.shape[1:]))
+
+    def _runs_away(self, run: Run) -> bool:
+        reached = abs(self._by_field(run.state)).max(axis=1, initial=0.0)
+        return bool(((reached > RUNAWAY * self._largest) & (self._largest > 0)).any())
+
     def endures(self, maker: ClosureMaker, steps: int) -> bool:
         """Whether every forecast stays finite and bounded for ``steps`` steps."""
         run, failed = self._start(maker), False
@@ -216,9 +253,7 @@ class Course:
                 run.step()
                 if failed := self._has_failed(run):
                     break
-        reached = abs(run.state).reshape(len(run.state), -1).max(axis=1, initial=0.0)
-        runs_away = ((reached > RUNAWAY * self._largest) & (self._largest > 0)).any()
-        return not self._team.max(int(failed or runs_away))
+        return not self._team.max(int(failed or self._runs_away(run)))
 
 
 def plan_course(

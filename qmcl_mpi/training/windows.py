@@ -18,7 +18,7 @@ from ..parallel.sampling import subsample
 from ..parallel.team import Team
 from .samples import TrainingData
 from .tangent import Truth, linearise, neighbours, truth_values
-from .tiles import STARTS, copies_in_slot, deal_tiles, measure_units, patch_shape, tile_count, window_starts
+from .tiles import copies_in_slot, deal_tiles, measure_units, most_starts, patch_shape, tile_count, window_starts
 
 HELD_VALUES = 2**28  # single-precision numbers on all ranks together; of more data, a random part is used
 NOISE_DECADES = 2.5  # between the loudest noise and the quietest
@@ -57,7 +57,7 @@ def windows_in_slot(settings: RefinementSettings, geometry: Geometry) -> int:
 
 
 def _tile_values(geometry: Geometry, halo: int, reach: int, unroll: int) -> int:
-    return (STARTS + unroll - 1) * truth_values(geometry, patch_shape(geometry), halo, reach)
+    return (most_starts(unroll) + unroll - 1) * truth_values(geometry, patch_shape(geometry), halo, reach)
 
 
 def held_bytes(

@@ -6,63 +6,23 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from support import FIXED, SQUARE, gas, read
+from refining import CASES, Bench, assert_gradients
+from support import FIXED, gas, read
 
 import qmcl_mpi
 from benchmarks.network import Network
 from qmcl_mpi.closure.model import model_from
 from qmcl_mpi.grid.geometry import Geometry, Grid
 from qmcl_mpi.parallel.team import Team
-from qmcl_mpi.runtime.inputs import open_data
 from qmcl_mpi.solver.heun import Solver
 from qmcl_mpi.solver.run import Run
 from qmcl_mpi.training import mixture
 from qmcl_mpi.training.mixture import Mixture
 from qmcl_mpi.training.optimiser import Soap
-from qmcl_mpi.training.refined import look_at, model_arrays
+from qmcl_mpi.training.refined import model_arrays
 from qmcl_mpi.training.tangent import Truth, linearise, neighbours
 from qmcl_mpi.training.tiles import Tile, deal_tiles, window_starts
-from qmcl_mpi.training.unrolling import Unrolling
 from qmcl_mpi.training.validation import model_closure
-from qmcl_mpi.training.windows import Windows
-
-CASES = {
-    "gas": {},
-    "walls": {"grid.boundary": "wall"},
-    "walls, odd stencil": {"grid.boundary": "wall", "conditioning.stencil": 5},
-    "one view": {"training.symmetries": False},
-    "tendency": {
-        "system.name": "lorenz96",
-        "grid.domain": [0.0, 24.0],
-        "grid.fine_cells": 24,
-        "grid.dt_over_dx": 0.01,
-        "grid.substeps": 32,
-        "training.samples": 10,
-        "conditioning.stencil": 3,
-    },
-    "square": SQUARE,
-    "oblong with a wall": SQUARE | {"grid.domain": [[0.0, 20.0], [0.0, 30.0]], "grid.boundary": ["periodic", "wall"]},
-}
-
-
-class Bench:
-    """The pieces of a fit, with two windows to a minibatch."""
-
-    def __init__(self, changes, folder):
-        settings = gas(FIXED, changes, {"refinement.windows": 2})
-        self.system = settings.system.load()
-        self.data = open_data(settings, self.system, qmcl_mpi.generate(settings, folder / "data.h5", quiet=True))
-        self.settings = settings.with_choice(settings.candidates(self.data.geometry).start)
-        self.recipe = self.settings.recipe(self.data.geometry)
-        self.windows = Windows(Team(), self.system, self.data, self.recipe.refinement, self.recipe.stencil.reach + 1, 0)
-        self.outlook = look_at(self.system, self.windows, self.recipe)
-        self.unrolling = Unrolling(self.windows, self.recipe.stencil, float)
-
-    def learner(self, kind=Mixture):
-        """In double precision, and away from its start, where the keys have no effect."""
-        learner = kind(self.recipe, self.outlook.features, self.outlook.raw, self.outlook.seen, np.float64)
-        learner.parameters[-1] += 0.1 * np.random.default_rng(0).normal(size=learner.parameters[-1].shape)
-        return learner
 
 
 @pytest.fixture(scope="module", params=CASES)
@@ -75,20 +35,12 @@ def test_gradients_match_finite_differences(bench, kind):
     learner, rng, batch = bench.learner(kind), np.random.default_rng(1), bench.windows.draw((0,), 4)
     start, weights = 0.01 * rng.normal(size=batch.noise.shape), np.array([0.3, 2.0])
 
-    def loss():
-        return weights @ bench.unrolling.forward(learner, batch.truth, start).losses
+    def forward():
+        learner.begin(2)
+        return bench.unrolling.forward(learner, batch.truth, start)
 
-    tape = bench.unrolling.forward(learner, batch.truth, start)
-    gradients = bench.unrolling.backward(learner, batch.truth, tape, weights)
-    for values, gradient in zip(learner.parameters, gradients, strict=True):
-        for _ in range(3):
-            nudge = 1e-5 * rng.normal(size=values.shape)
-            values += nudge
-            higher = loss()
-            values -= 2 * nudge
-            lower = loss()
-            values += nudge
-            assert np.sum(gradient * nudge) == pytest.approx((higher - lower) / 2, rel=1e-5, abs=0)
+    bench.unrolling.backward(learner, batch.truth, forward(), weights)
+    assert_gradients(learner.parameters, learner.gradients(), lambda: weights @ forward().losses)
 
 
 def test_the_linearised_step_is_the_solver_s_own(bench):
@@ -100,7 +52,7 @@ def test_the_linearised_step_is_the_solver_s_own(bench):
     arrays = model_arrays(learner, windows, bench.outlook)
     options = bench.settings.forecast.model_copy(update={"limiter": False})
     maker = model_closure(model_from(lambda name, index: arrays[name][index], bench.recipe), options)
-    closure = maker(1, lambda stencil: geometry.halo(Team(), [geometry.grid.whole], stencil.reach))
+    closure = maker([0], lambda stencil: geometry.halo(Team(), [geometry.grid.whole], stencil.reach))
     run = Run(Solver(bench.system, geometry, Team(), [geometry.grid.whole]), true[:, :1], closure, limit=False)
     run.step()
     real = (run.state[:, 0] - true[:, 1]) / per_field
@@ -111,6 +63,7 @@ def test_the_linearised_step_is_the_solver_s_own(bench):
         used = (neighbours(bench.system.halo, ndim)[:, None] == windows.offsets).all(axis=2).any(axis=1)
         parts = astuple(truth)
         twice = Truth(*(np.stack([v, v], axis=1) for v in (*parts[:2], parts[2][:, :, :, :, used], parts[3])))
+        learner.begin(2)
         tape = bench.unrolling.forward(learner, twice, np.zeros((2, *truth.defect.shape[1:])))
         believed = tape.errors[0][0].reshape(len(fields), *windows.shape)
         # Cells of the grid itself, away from the patch's edges.

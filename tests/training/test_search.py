@@ -25,7 +25,7 @@ class MadeUp:
 
 def candidates(changes=None):
     settings = config(changes or {}, name="euler")
-    return settings.candidates(settings.geometry(settings.system.load()))
+    return settings.searches(settings.geometry(settings.system.load()))[0]
 
 
 def bowl(choice):

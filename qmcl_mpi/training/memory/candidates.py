@@ -96,7 +96,7 @@ class MemoryCandidates(Candidates):
             FADING: USUAL_FADING,
             REGULARISATION: 0.005,
             NOISE: 1.0,
-            "refinement.warm_up": 24,
+            "refinement.warm_up": 96,
             "refinement.unroll": 24,
             "refinement.windows": min(max(SITES // sites, FEWEST_WINDOWS), MOST_WINDOWS),
         }

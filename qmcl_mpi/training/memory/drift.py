@@ -1,18 +1,28 @@
 """What refinement lowers for a closure with memory: the error of short runs that follow a warm-up."""
 
 import math
-
-import numpy as np
+from typing import Any, Protocol, runtime_checkable
 
 from ...base import Array
 from ..drift import Drift
 from ..unrolling import Unrolling
-from .filter import Filter
 
 LOSS_FLOOR = 0.3  # of the typical loss: smaller losses count as squares, and larger ones as their logarithms
 LOST = 0.5  # an RMS error, in units of the field, beyond which the linearised scheme says nothing
-SHORT_WARM_UPS = 4  # every so many minibatches, the warm-up has a random length, down to none
-LENGTHS = 13  # the key of this random stream
+# Minibatches take these shares of the warm-up in turn. Most are short, which is cheap; the long ones keep the
+# density operator from drifting into states that training has never seen.
+WARM_UP_SHARES = [1 / 4, 1 / 8, 1, 1 / 8, 1 / 4, 1 / 16, 1 / 2, 1 / 8]
+
+
+@runtime_checkable
+class Observer(Protocol):
+    """What a `Learner` with memory can do besides."""
+
+    def observe(self, raw: Array) -> Any:
+        """A step of the warm-up, in which nothing is measured. Returns what `observe_backward` will need."""
+
+    def observe_backward(self, memo: Any) -> None:
+        """Add to the parameters' gradients."""
 
 
 def steps_with_memory(index: int, unroll: int) -> int:
@@ -29,10 +39,9 @@ class FilterDrift(Drift):
 
     def _there_and_back(self, unrolling: Unrolling, key: tuple[int, int, int], level: float) -> Array:
         windows, learner, (index, _, number) = self._windows, self._learner, key
-        assert isinstance(learner, Filter)
+        assert isinstance(learner, Observer)
         warm_up, is_closed = windows.warm_up, index > 0
-        if level and number % SHORT_WARM_UPS == SHORT_WARM_UPS - 1:
-            warm_up = int(np.random.default_rng((LENGTHS, *key)).integers(warm_up + 1))
+        warm_up = round(warm_up * WARM_UP_SHARES[number % len(WARM_UP_SHARES)])
         batch = windows.draw(key, warm_up + steps_with_memory(index, windows.unroll))
         seen = [learner.observe(unrolling.stencils(state)) for state in batch.truth.state[:warm_up]]
 

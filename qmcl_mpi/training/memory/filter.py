@@ -109,7 +109,6 @@ class Filter:
         return by_exponents
 
     def observe(self, raw: Array) -> _Memo:
-        """A step of the warm-up, in which nothing is measured."""
         return self._step(self._senses.forward(raw)[0])
 
     def observe_backward(self, memo: _Memo) -> None:

@@ -1,0 +1,65 @@
+"""The pieces of a refinement, on small problems of every kind."""
+
+import numpy as np
+import pytest
+from support import FIXED, SQUARE, gas
+
+import qmcl_mpi
+from qmcl_mpi.parallel.team import Team
+from qmcl_mpi.runtime.inputs import open_data
+from qmcl_mpi.training.mixture import Mixture
+from qmcl_mpi.training.refined import look_at
+from qmcl_mpi.training.unrolling import Unrolling
+from qmcl_mpi.training.windows import Windows
+
+CASES = {
+    "gas": {},
+    "walls": {"grid.boundary": "wall"},
+    "walls, odd stencil": {"grid.boundary": "wall", "conditioning.stencil": 5},
+    "one view": {"training.symmetries": False},
+    "tendency": {
+        "system.name": "lorenz96",
+        "grid.domain": [0.0, 24.0],
+        "grid.fine_cells": 24,
+        "grid.dt_over_dx": 0.01,
+        "grid.substeps": 32,
+        "training.samples": 10,
+        "conditioning.stencil": 3,
+    },
+    "square": SQUARE,
+    "oblong with a wall": SQUARE | {"grid.domain": [[0.0, 20.0], [0.0, 30.0]], "grid.boundary": ["periodic", "wall"]},
+}
+
+
+class Bench:
+    """The pieces of a fit, with two windows to a minibatch."""
+
+    def __init__(self, changes, folder, base=gas):
+        settings = base(FIXED, changes, {"refinement.windows": 2})
+        self.system = settings.system.load()
+        self.data = open_data(settings, self.system, qmcl_mpi.generate(settings, folder / "data.h5", quiet=True))
+        self.settings = settings.with_choice(settings.searches(self.data.geometry)[0].start)
+        self.recipe = self.settings.recipe(self.data.geometry)
+        self.windows = Windows(Team(), self.system, self.data, self.recipe.refinement, self.recipe.stencil.reach + 1, 0)
+        self.outlook = look_at(self.system, self.windows, self.recipe)
+        self.unrolling = Unrolling(self.windows, self.recipe.stencil, float)
+
+    def learner(self, kind=Mixture):
+        """In double precision, and away from its start, where the keys have no effect."""
+        learner = kind(self.recipe, self.outlook.features, self.outlook.raw, self.outlook.seen, np.float64)
+        learner.parameters[-1] += 0.1 * np.random.default_rng(0).normal(size=learner.parameters[-1].shape)
+        return learner
+
+
+def assert_gradients(parameters, gradients, loss):
+    """Against central differences along random directions."""
+    rng = np.random.default_rng(2)
+    for values, gradient in zip(parameters, gradients, strict=True):
+        for _ in range(3):
+            nudge = 1e-5 * rng.normal(size=values.shape)
+            values += nudge
+            higher = loss()
+            values -= 2 * nudge
+            lower = loss()
+            values += nudge
+            assert np.sum(gradient * nudge) == pytest.approx((higher - lower) / 2, rel=1e-5, abs=0)

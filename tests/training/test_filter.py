@@ -1,0 +1,85 @@
+"""The filter that refinement trains: its gradient through time, and that it is the one that runs online."""
+
+import numpy as np
+import pytest
+from refining import CASES, Bench, assert_gradients
+from support import MEMORY, gas, lorenz
+
+from qmcl_mpi.closure.model import model_from
+from qmcl_mpi.parallel.team import Team
+from qmcl_mpi.training.memory.filter import Filter
+from qmcl_mpi.training.memory.histories import sample_histories
+from qmcl_mpi.training.refined import model_arrays
+from qmcl_mpi.training.validation import model_closure
+
+ONE_TIME = {"conditioning.delays": 1}
+FILTERS = {
+    "gas": ({}, gas),
+    "tendency, one time": (CASES["tendency"] | ONE_TIME, gas),
+    "oblong with a wall": (CASES["oblong with a wall"], gas),
+    "ODE": ({"conditioning.stencil": 1, "basis.hidden": "a3", "refinement.unroll": 4}, lorenz),
+}
+
+
+@pytest.fixture(scope="module", params=FILTERS)
+def bench(request, tmp_path_factory):
+    changes, base = FILTERS[request.param]
+    return Bench(MEMORY | changes, tmp_path_factory.mktemp("filter"), base)
+
+
+@pytest.fixture
+def learner(bench):
+    """In double precision, and away from its start."""
+    histories = sample_histories(Team(), bench.data, bench.recipe, bench.windows.units)
+    learner, rng = Filter(bench.recipe, bench.outlook.features, histories, np.float64), np.random.default_rng(0)
+    for values in learner.parameters:
+        values += 0.05 * rng.normal(size=values.shape)
+    return learner
+
+
+@pytest.mark.parametrize(("warm_up", "closed"), [(2, True), (0, True), (2, False)])
+def test_gradients_through_time_match_finite_differences(bench, learner, warm_up, closed):
+    unrolling, batch, rng = bench.unrolling, bench.windows.draw((0,), 5), np.random.default_rng(1)
+    start, weights = 0.01 * rng.normal(size=batch.noise.shape), rng.random(len(batch.noise))
+    truth = batch.truth.after(warm_up)
+
+    def forward():
+        learner.begin(2)
+        seen = [learner.observe(unrolling.stencils(state)) for state in batch.truth.state[:warm_up]]
+        return seen, unrolling.forward(learner, truth, start, closed)
+
+    seen, tape = forward()
+    unrolling.backward(learner, truth, tape, weights)
+    for memo in reversed(seen):
+        learner.observe_backward(memo)
+    assert_gradients(learner.parameters, learner.gradients(), lambda: weights @ forward()[1].losses)
+
+
+def test_the_online_closure_is_the_filter_that_was_trained(bench, learner):
+    geometry, stencil, units = bench.data.geometry, bench.recipe.stencil, bench.windows.units
+    arrays = model_arrays(learner, bench.windows, bench.outlook)
+    options = bench.settings.forecast.model_copy(update={"limiter": False})
+    halo = geometry.halo(Team(), [geometry.grid.whole], stencil.reach)
+    online = model_closure(model_from(lambda name, index: arrays[name][index], bench.recipe), options)(
+        [0], lambda _: halo
+    )
+    per_field = (-1, *[1] * (1 + geometry.grid.ndim))
+    learner.begin(1)
+    for time in range(6):
+        state = bench.data.block(geometry.fields, (1, slice(time, time + 1)))
+        raw = stencil.features(halo.pad((state - units.mean.reshape(per_field)) / units.unit.reshape(per_field)))
+        trained = learner.forward(raw.reshape(-1, stencil.size).T[None])[0][0].T * units.term
+        expected = stencil.mean(trained, state.shape[1:])
+        found = (online.warm_up if time < 3 else online.evaluate)(state).terms
+        assert abs(found - expected).max() < 1e-6 * abs(expected).max()
+
+
+def test_the_transfer_operator_starts_as_the_shift_in_time(bench):
+    """It keeps the uninformative state, but for the first time of each series, and stretches nothing much."""
+    histories = sample_histories(Team(), bench.data, bench.recipe, bench.windows.units)
+    arrays = Filter(bench.recipe, bench.outlook.features, histories, np.float64).operators()
+    basis, (transfer,), (blank,) = arrays["basis"], arrays["transfer"], arrays["uninformative"]
+    assert basis.T @ basis == pytest.approx(np.eye(5), abs=1e-12)
+    assert basis @ blank == pytest.approx(len(basis) ** -0.5)
+    moved = transfer @ blank
+    assert moved @ blank > 0.95 * np.linalg.norm(moved) > 0.6
