@@ -1,4 +1,5 @@
 import os
+from unittest import mock
 
 import pytest
 import support
@@ -7,6 +8,13 @@ from hypothesis import settings
 os.environ.setdefault("HDF5_USE_FILE_LOCKING", "FALSE")
 settings.register_profile("quick", max_examples=40, deadline=None, derandomize=True, database=None)
 settings.load_profile("quick")
+
+
+@pytest.fixture(scope="session", autouse=True)
+def short_climates():
+    """The long run that judges a memory would take most of the time of these small trainings."""
+    with mock.patch.dict("qmcl_mpi.stages.trials.CLIMATE_STEPS", {1: 200, 2: 50}):
+        yield
 
 
 @pytest.fixture(scope="session")
@@ -47,4 +55,12 @@ def refined(tmp_path_factory):
     """Like `tiny`, for a refined closure of gas dynamics."""
     folder = tmp_path_factory.mktemp("refined")
     support.forecast(support.gas(support.FIXED), folder)
+    return folder
+
+
+@pytest.fixture(scope="session")
+def remembering(tmp_path_factory):
+    """Like `refined`, with memory and a warm-up."""
+    folder = tmp_path_factory.mktemp("remembering")
+    support.forecast(support.gas(support.FIXED, support.MEMORY), folder)
     return folder

@@ -76,11 +76,16 @@ class Naive:
         """RMS distance to the 8 nearest training stencils."""
         return np.sqrt(np.sort(squared_distances(points, self.stencils), axis=1)[:, :8].mean(axis=1))
 
-    def forecast(self, u, steps, *, epsilon, every, variable=False, memory=1.0, ridge=None):
-        """States, fluxes and variances, each (field, time, cell). ``ridge`` is λ of the local-linear form."""
+    def forecast(self, u, steps, *, epsilon, every, variable=False, memory=1.0, ridge=None, history=(), drawn=None):
+        """States, fluxes and variances, each (field, time, cell). ``ridge`` is λ of the local-linear form.
+
+        ``history`` holds the states before u, and ``drawn`` the outcomes (field, time, cell) of measurements.
+        """
         cells, own = u.shape[1], self.spread(self.stencils)
         rho, records = [self.one] * cells, []
-        for step in range(steps + 1):
+        given = [*history, u]
+        for step in range(len(history) + steps + 1):
+            u = given[step] if step < len(given) else u
             flux, variance = np.zeros((2, *u.shape))
             for m in range(cells):
                 z = stencil(u, m, self.width)
@@ -97,9 +102,19 @@ class Naive:
                 variance[:, m] = weights @ self.fluxes**2 - flux[:, m] ** 2
                 if ridge is not None:
                     flux[:, m], variance[:, m] = self.local_fit(weights, z, ridge)
+                if drawn is not None:
+                    flux[:, m] = drawn[:, step, m]
+                    rho[m] = self.collapsed(rho[m], flux[:, m])
             records.append((u, flux, variance))
             u = heun(u, flux)
-        return np.array(records).transpose(1, 2, 0, 3)
+        return np.array(records[len(history) :]).transpose(1, 2, 0, 3)
+
+    def collapsed(self, rho, outcome):
+        """After measuring the fluxes, with a Gaussian effect half as wide as they spread under the state."""
+        weights = self.measure * (self.phi @ rho) ** 2
+        variance = weights @ self.fluxes**2 - (weights @ self.fluxes) ** 2
+        effect = np.exp(-((self.fluxes - outcome) ** 2 / (2 * variance / 4)).sum(axis=1))
+        return unit(self.project(np.diag(np.sqrt(effect))) @ rho)
 
     def local_fit(self, weights, z, ridge):
         """Weighted least squares about z, with a penalty on the slope alone."""

@@ -24,7 +24,8 @@ def _configs() -> dict[str, Path]:
 
 def list_configs() -> str:
     firsts = {name: path.read_text("utf-8").splitlines()[0].lstrip("# ") for name, path in _configs().items()}
-    return "\n".join(f"{name:14}{text}" for name, text in firsts.items())
+    width = 2 + max(map(len, firsts))
+    return "\n".join(f"{name:{width}}{text}" for name, text in firsts.items())
 
 
 def copy_templates(name: str | None, out: Path, overwrite: bool) -> str:

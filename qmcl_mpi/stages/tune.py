@@ -52,11 +52,8 @@ def _score(job: Job, config: Config, training: Path, validation: Path, folder: P
     system = config.system.load()
     truth, forecast = (open_data(config, system, path, with_terms=False) for path in (validation, prediction))
     with truth.source, forecast.source:
-        return {
-            "error": compare(job.team, truth.after(config.forecast.history), {"qmcl": forecast})["errors"]["qmcl"][
-                "mean"
-            ]
-        }
+        metrics = compare(job.team, truth.after(config.forecast.history), {"qmcl": forecast})
+    return {"error": metrics["errors"]["qmcl"]["mean"]}
 
 
 def _line(changes: dict[str, float], score: dict[str, Any]) -> str:

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from mpi4py import MPI
-from support import FIXED, PLANE, RIDGE, SQUARE, TINY, config, gas, read
+from support import FIXED, MEMORY, PLANE, RIDGE, SQUARE, TINY, config, gas, lorenz, read
 
 import qmcl_mpi
 from qmcl_mpi.parallel.cost import Rates
@@ -47,6 +47,8 @@ REFINED = {
         {"refinement.windows": 3, "grid.boundary": "wall", "validation.initial": [], "forecast.novelty_limit": 1.0},
     ),
     "a set larger than the sample": gas(FIXED, {"conditioning.samples": 150, "refinement.minibatches": [5]}),
+    "an ensemble with memory, between walls": gas(FIXED, MEMORY, {"grid.boundary": "wall", "forecast.ensemble": 2}),
+    "an ODE": lorenz(FIXED, MEMORY, {"conditioning.stencil": 1, "refinement.unroll": 4, "training.samples": 60}),
     "a square": gas(
         FIXED, SQUARE, {"grid.boundary": ["wall", "periodic"], "grid.cells": [20, 14], "grid.fine_cells": [40, 28]}
     ),
@@ -70,7 +72,7 @@ def test_refinement_gives_the_one_rank_model(case, team, shared, monkeypatch):
 
     model_alone, (alone,) = team.on_root(lambda: stages("alone", MPI.COMM_SELF, [(1, 1)]))
     model, paths = stages("all", None, factorisations(team.size, 2))
-    for name in ("key", "fitted", "anchor_radius"):
+    for name in ("key", "fitted", "anchor_radius", "noise_scale"):
         np.testing.assert_allclose(read(model, name), read(model_alone, name), rtol=1e-12, atol=0)
     for path in paths:
         for name in (*settings.system.load().fields, "novelty"):
@@ -104,6 +106,31 @@ def test_coupling_on_the_caller_s_own_boxes(team, tiny):
             closure.tendency(states[:, 0, own])
     with pytest.raises(qmcl_mpi.InputError, match=f"belongs to {team.size} ranks"):
         qmcl_mpi.Closure(tiny / "model.h5")
+
+
+@pytest.mark.parametrize("ghosts", [None, 3])
+def test_a_saved_state_serves_any_other_partition(ghosts, team, tiny, shared):
+    """All ranks but the first save it; one rank goes on, saves it again, and hands it back."""
+    states = np.pad(read(tiny / "truth.h5", "h", "q")[:, 0], [(0, 0), (0, 0), (ghosts or 0,) * 2], "wrap")
+
+    def fluxes(comm, own, times, restore=None, save=None):
+        place = {"start": [own.start], "shape": [own.stop - own.start], "ghosts": ghosts}
+        with qmcl_mpi.Closure(tiny / "model.h5", comm=comm, overrides={"forecast.ensemble": 1}, **place) as closure:
+            if restore:
+                closure.restore(shared / restore)
+            found = [closure.fluxes(states[:, time, own.start : own.stop + 2 * (ghosts or 0)]) for time in times]
+            if save:
+                closure.save(shared / save)
+        return found[-1][0]
+
+    own, whole = share(12, team.size - 1, team.rank - 1) if team.rank else slice(0, 0), slice(0, 12)
+    fluxes(MPI.COMM_WORLD, own, range(3), save="first.h5")
+    team.on_root(lambda: fluxes(MPI.COMM_SELF, whole, range(3, 5), "first.h5", "second.h5"))
+    found = fluxes(MPI.COMM_WORLD, own, range(5, 7), "second.h5")
+    if team.rank:
+        np.testing.assert_allclose(
+            found, fluxes(MPI.COMM_SELF, whole, range(7))[:, own.start : own.stop + 1], atol=1e-12
+        )
 
 
 @pytest.mark.parametrize("by_cells", [True, False])

@@ -95,11 +95,11 @@ def test_files_serve_for_training_and_validation(refined, tmp_path):
 @pytest.mark.parametrize(
     "given",
     [
-        {"basis.size": 10, "conditioning.memory": 0.5},
+        {"conditioning.every": 2},
         {"measurement.kind": "local_linear"},
         {"conditioning.samples": "all"},
     ],
-    ids=["memory", "measurement", "all samples"],
+    ids=["every", "measurement", "all samples"],
 )
 def test_keys_that_rule_out_refinement_are_kept_with_a_warning(given, refined, tmp_path, capsys):
     sizes = {
@@ -147,7 +147,7 @@ def test_stopping_again_and_again_gives_the_same_model(refines, tmp_path):
     if not refines:
         problem = {key: value for key, value in (QUICK | FIXED).items() if not key.startswith("refinement")}
         del problem["conditioning.whitening"]
-        settings = config(problem, {"basis.size": 6}, name="euler")
+        settings = config(problem, {"basis.size": 6, "basis.kind": "per_trajectory"}, name="euler")
     data = qmcl_mpi.generate(settings, tmp_path / "data.h5")
     stops = 0
     while not (tmp_path / "stopped.h5").exists():
@@ -185,7 +185,7 @@ def test_a_killed_training_goes_on_to_the_same_model_on_other_ranks(searched, tm
 BAD = [
     ({"closure.method": "automatic"}, "must be 'spectral', 'auto' or 'refined'"),
     ({"closure.method": "spectral"}, "[refinement] needs closure.method"),
-    ({"closure.method": "refined"}, 'needs basis.kind = "none"'),
+    ({"closure.method": "refined"}, "closure.method = 'refined' needs"),
     ({"closure.method": "refined", "closure.cost": 2}, "closure.cost steers"),
     ({"closure.cost": 0}, "closure.cost = 0"),
     ({"training.target": "instantaneous"}, "set training.target = 'step_exact'"),
@@ -198,7 +198,16 @@ BAD = [
     ({"conditioning.stencil": [4, 3]}, "does not fit 1 space dimension"),
     ({"conditioning.samples": 10**5}, "conditioning.samples asks"),
     ({"refinement.minibatches": []}, "refinement.minibatches"),
-    ({"conditioning.memory": 0.5}, "[refinement] cannot be kept together with conditioning.memory"),
+    ({"conditioning.every": 2}, "[refinement] cannot be kept together with conditioning.every"),
+    ({"closure.memory": "yes"}, "closure.memory"),
+    ({"closure.memory": False, "basis.size": 8}, "basis.size asks for memory, but closure.memory is false"),
+    ({"closure.memory": True, "forecast.hold": 2}, "asks for memory, but forecast.hold bars it"),
+    ({"closure.memory": True, "basis.kind": "none"}, "asks for memory, but basis.kind bars it"),
+    ({"conditioning.delays": 3}, "conditioning.delays = 3"),
+    ({"basis.hidden": "rho"}, "distinct fields that Euler itself lacks"),
+    ({"basis.hidden": "z"}, "'z'"),
+    ({"forecast.warm_up": -1}, "forecast.warm_up = -1"),
+    ({"evaluation.threshold": 0}, "evaluation.threshold = 0"),
     ({"resources.memory_gib": 0.101}, "of memory per rank"),
 ]
 

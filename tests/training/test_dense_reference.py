@@ -27,6 +27,8 @@ CASES = {
         "conditioning.memory": 0.0,
         "conditioning.every": 1,
     },
+    "warm-up": {"forecast.warm_up": 4, "conditioning.every": 3},
+    "a member, whose draws act back": {"forecast.ensemble": 1, "conditioning.every": 3},
     "skipping": {"forecast.skip_below": 1e-24, "conditioning.bandwidth": 0.004},
 }
 
@@ -50,14 +52,17 @@ def test_forecast_equals_the_dense_formulas(case, tmp_path):
         width=conditioning.stencil[0],
         joint=basis.kind == "joint",
     )
+    *history, start = read(tmp_path / "truth.h5", "h", "q")[:, 1, : settings.forecast.history + 1].swapaxes(0, 1)
     state, flux, variance = naive.forecast(
-        read(tmp_path / "truth.h5", "h", "q")[:, 1, 0],
+        start,
         settings.forecast.steps,
         epsilon=conditioning.bandwidth,
         every=conditioning.every,
         variable=conditioning.variable_bandwidth,
         memory=conditioning.memory,
         ridge=settings.measurement.regularisation if settings.measurement.kind == "local_linear" else None,
+        history=history,
+        drawn=read(prediction, "flux_h", "flux_q")[:, 1] if settings.forecast.ensemble else None,
     )
     assert abs(flux).max() > 0.01
     np.testing.assert_allclose(read(prediction, "h", "q")[:, 1], state, rtol=0, atol=1e-7)

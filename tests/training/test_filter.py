@@ -5,6 +5,7 @@ import pytest
 from refining import CASES, Bench, assert_gradients
 from support import MEMORY, gas, lorenz
 
+from benchmarks.remembering import OnDelays, Recurrent
 from qmcl_mpi.closure.model import model_from
 from qmcl_mpi.parallel.team import Team
 from qmcl_mpi.training.memory.filter import Filter
@@ -27,18 +28,21 @@ def bench(request, tmp_path_factory):
     return Bench(MEMORY | changes, tmp_path_factory.mktemp("filter"), base)
 
 
-@pytest.fixture
-def learner(bench):
+def moved_learner(bench, kind):
     """In double precision, and away from its start."""
     histories = sample_histories(Team(), bench.data, bench.recipe, bench.windows.units)
-    learner, rng = Filter(bench.recipe, bench.outlook.features, histories, np.float64), np.random.default_rng(0)
+    learner, rng = kind(bench.recipe, bench.outlook.features, histories, np.float64), np.random.default_rng(0)
     for values in learner.parameters:
         values += 0.05 * rng.normal(size=values.shape)
     return learner
 
 
-@pytest.mark.parametrize(("warm_up", "closed"), [(2, True), (0, True), (2, False)])
-def test_gradients_through_time_match_finite_differences(bench, learner, warm_up, closed):
+@pytest.fixture
+def learner(bench):
+    return moved_learner(bench, Filter)
+
+
+def assert_gradients_through_time(bench, learner, warm_up, closed):
     unrolling, batch, rng = bench.unrolling, bench.windows.draw((0,), 5), np.random.default_rng(1)
     start, weights = 0.01 * rng.normal(size=batch.noise.shape), rng.random(len(batch.noise))
     truth = batch.truth.after(warm_up)
@@ -53,6 +57,16 @@ def test_gradients_through_time_match_finite_differences(bench, learner, warm_up
     for memo in reversed(seen):
         learner.observe_backward(memo)
     assert_gradients(learner.parameters, learner.gradients(), lambda: weights @ forward()[1].losses)
+
+
+@pytest.mark.parametrize(("warm_up", "closed"), [(2, True), (0, True), (2, False)])
+def test_gradients_through_time_match_finite_differences(bench, learner, warm_up, closed):
+    assert_gradients_through_time(bench, learner, warm_up, closed)
+
+
+@pytest.mark.parametrize("kind", [Recurrent, OnDelays])
+def test_the_rivals_get_true_gradients_too(bench, kind):
+    assert_gradients_through_time(bench, moved_learner(bench, kind), 2, True)
 
 
 def test_the_online_closure_is_the_filter_that_was_trained(bench, learner):

@@ -7,16 +7,17 @@ import pytest
 from support import config
 
 from qmcl_mpi.equations.euler import Euler
-from qmcl_mpi.training.candidates import MINIBATCHES, NOISE, REGULARISATION, SAMPLES, STENCIL
+from qmcl_mpi.training.candidates import FADING, MINIBATCHES, NOISE, REGULARISATION, SAMPLES, STENCIL
+from qmcl_mpi.training.memory.candidates import DELAYS
 from qmcl_mpi.training.mixture import site_flops
-from qmcl_mpi.training.search import search
+from qmcl_mpi.training.search import memory_pays, search, search_memory
 from qmcl_mpi.training.validation import Span, hold_out
 from qmcl_mpi.training.verdict import Evidence, judge
 
 
 class MadeUp:
-    def __init__(self, error, endures=lambda choice: True):
-        self._error, self.endures, self.tried = error, endures, []
+    def __init__(self, error, endures=lambda choice: True, climate_gap=lambda choice: 0.0):
+        self._error, self.endures, self.climate_gap, self.tried = error, endures, climate_gap, []
 
     def error(self, choice):
         self.tried.append(choice)
@@ -72,6 +73,50 @@ def test_cost_bounds_the_online_work_even_where_size_always_pays():
         found = search(candidates({"closure.cost": cost}), MadeUp(lambda choice: 1 / choice[SAMPLES]))
         work[cost] = site_flops(settings.with_choice(found).recipe(settings.geometry(Euler())))
     assert work[4] == 4 * work[1] == 16 * work[0.25]
+
+
+def memory_bowl(choice):
+    """Least for two times and a slow fading; every round up to the third pays."""
+    return (3 - choice[DELAYS]) * (1.1 - choice[FADING]) / min(3, len(choice[MINIBATCHES]))
+
+
+def test_the_search_with_memory_picks_the_delays_and_the_fading():
+    found = search_memory(candidates({"closure.memory": True}), MadeUp(memory_bowl))
+    assert (found[DELAYS], found[FADING], len(found[MINIBATCHES])) == (2, 0.99, 3)
+
+
+def test_a_hopeless_search_with_memory_ends_early():
+    trials = MadeUp(memory_bowl)
+    search_memory(candidates({"closure.memory": True}), trials, memoryless=0.01)
+    assert len({str(choice) for choice in trials.tried}) == 2
+
+
+def test_a_memory_whose_climate_is_wrong_trains_on():
+    trials = MadeUp(memory_bowl, climate_gap=lambda choice: 0.05 if len(choice[MINIBATCHES]) == 4 else 0.5)
+    assert len(search_memory(candidates({"closure.memory": True}), trials)[MINIBATCHES]) == 4
+
+
+@pytest.mark.parametrize(("error", "endures", "pays"), [(0.8, True, True), (0.95, True, False), (0.1, False, False)])
+def test_memory_must_gain_clearly_and_endure(error, endures, pays):
+    trials = MadeUp(lambda choice: choice["error"], lambda choice: choice["endures"])
+    assert memory_pays(trials, {"error": error, "endures": endures}, {"error": 1.0, "endures": True}) == pays
+
+
+@pytest.mark.parametrize(
+    ("changes", "remembers"),
+    [
+        ({}, [False]),
+        ({"forecast.warm_up": 5}, [False, True]),
+        ({"forecast.warm_up": 5, "forecast.hold": 2}, [False]),
+        ({"forecast.warm_up": 5, "closure.memory": False}, [False]),
+        ({"closure.memory": "auto"}, [False, True]),
+        ({"basis.size": 8}, [True]),
+    ],
+)
+def test_when_memory_is_tried(changes, remembers):
+    settings = config(changes, name="euler")
+    searches = settings.searches(settings.geometry(Euler()))
+    assert [search.start[FADING] > 0 for search in searches] == remembers
 
 
 def test_validation_is_cut_by_trajectory_or_else_in_time():

@@ -41,7 +41,7 @@ class FilterDrift(Drift):
         windows, learner, (index, _, number) = self._windows, self._learner, key
         assert isinstance(learner, Observer)
         warm_up, is_closed = windows.warm_up, index > 0
-        warm_up = round(warm_up * WARM_UP_SHARES[number % len(WARM_UP_SHARES)])
+        warm_up = math.ceil(warm_up * WARM_UP_SHARES[number % len(WARM_UP_SHARES)])
         batch = windows.draw(key, warm_up + steps_with_memory(index, windows.unroll))
         seen = [learner.observe(unrolling.stencils(state)) for state in batch.truth.state[:warm_up]]
 
