@@ -224,7 +224,7 @@ def measure(out: Path) -> dict[str, Any]:
 
     with ThreadPoolExecutor(2) as pool:
         chance = dict(zip(CASES, pool.map(lambda name: kept(prepare, name), CASES), strict=True))
-        jobs = [(name, seed, method) for method in (*OURS, *RIVALS) for seed in SEEDS for name in CASES]
+        jobs = [(name, seed, method) for seed in SEEDS for method in (*OURS, *RIVALS) for name in CASES]
         found = dict(zip(jobs, pool.map(lambda job: kept(one, *job), jobs), strict=True))
         water = dict(zip(OURS, pool.map(lambda memory: kept(shallow_water, memory), OURS.values()), strict=True))
     runs = {name: {m: [found[name, seed, m] for seed in SEEDS] for m in (*OURS, *RIVALS)} for name in CASES}

@@ -182,7 +182,7 @@ class RecurrentCandidates(MemoryCandidates):
     def _lay_out(self, geometry: Geometry, cost: float) -> tuple[Choice, Ladders]:
         start, ladders = super()._lay_out(geometry, cost)
         del ladders[FADING], ladders["basis.delays"]
-        return start, ladders | {BANDWIDTH: [4.0, 8.0, 16.0]}
+        return start, ladders | {BANDWIDTH: [4.0, 8.0, 16.0, 32.0]}
 
 
 class DelayCandidates(MemoryCandidates):

@@ -138,7 +138,12 @@ def test_tune_writes_the_candidate_with_the_least_validation_error(tmp_path):
         qmcl_mpi.tune(tuned, tmp_path / "again.toml")
 
 
-STORED = {"format_1/paper": ("h", "flux_q"), "format_1/ridge": ("h", "flux_q"), "format_2/refined": ("rho", "flux_m")}
+STORED = {
+    "format_1/paper": ("h", "flux_q"),
+    "format_1/ridge": ("h", "flux_q"),
+    "format_2/refined": ("rho", "flux_m"),
+    "format_2/memory": ("rho", "flux_m"),
+}
 
 
 @pytest.mark.parametrize("name", STORED)
@@ -148,6 +153,14 @@ def test_stored_files_still_open_and_forecast(name, tmp_path):
     out = qmcl_mpi.predict(stored / "model.h5", stored / "truth.h5", tmp_path / "p.h5")
     np.testing.assert_allclose(read(out, *STORED[name]), read(stored / "prediction.h5", *STORED[name]), atol=1e-9)
     assert qmcl_mpi.evaluate(stored / "prediction.h5", stored / "truth.h5", tmp_path)["steps"] == 4
+
+
+def test_a_stored_state_of_a_closure_goes_on():
+    stored, fields = ROOT / "tests" / "stored" / "format_2" / "memory", ("rho", "m", "E")
+    with qmcl_mpi.Closure(stored / "model.h5") as closure:
+        closure.restore(stored / "state.h5")  # saved after the warm-up
+        (flux,) = closure.fluxes(read(stored / "prediction.h5", *fields)[:, 0, 0])
+    np.testing.assert_allclose(flux[1, :-1], read(stored / "prediction.h5", "flux_m")[0, 0], atol=1e-9)
 
 
 @pytest.mark.parametrize("name", STORED)
