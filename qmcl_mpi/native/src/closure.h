@@ -1,0 +1,137 @@
+/* A closure on one box, and the parts of the library that work on it. */
+#ifndef QMCL_CLOSURE_H
+#define QMCL_CLOSURE_H
+
+#include "model.h"
+
+/* An array (member, axis 0, axis 1, axis 2) without gaps. Its first `margin` cells on an axis lie before the box. */
+typedef struct {
+    int64_t margin[3], extent[3], stride[3];
+    int64_t member_stride;
+    int64_t size;  /* of all members */
+    int64_t lines; /* along the last axis, likewise */
+} qmcl_layout;
+
+/* A member, and a cell counted from the box's first. */
+typedef struct {
+    int64_t member, cell[3];
+} qmcl_place;
+
+static inline int64_t qmcl_index(const qmcl_layout *layout, qmcl_place place)
+{
+    int64_t index = place.member * layout->member_stride;
+    for (int axis = 0; axis < 3; axis++)
+        index += (place.cell[axis] + layout->margin[axis]) * layout->stride[axis];
+    return index;
+}
+
+/* Where a line begins. */
+static inline qmcl_place qmcl_line(const qmcl_layout *layout, int64_t line)
+{
+    const int64_t plane = line / layout->extent[1];
+    const int64_t cell_0 = plane % layout->extent[0] - layout->margin[0];
+    const int64_t cell_1 = line % layout->extent[1] - layout->margin[1];
+    return (qmcl_place){plane / layout->extent[0], {cell_0, cell_1, -layout->margin[2]}};
+}
+
+/* How far apart in memory two cells lie. */
+static inline int64_t qmcl_distance(const qmcl_layout *layout, const int *offset)
+{
+    return offset[0] * layout->stride[0] + offset[1] * layout->stride[1] + offset[2];
+}
+
+/* The closure's own arrays. The Python package works on these in place, and mirrors this structure. */
+typedef struct {
+    int64_t *member_numbers;
+    double *padded; /* (input, padded cell) */
+    double *valid;  /* per padded cell, for a closure from data */
+    /* These follow each other without a gap, and are the closure's state. A site is a cell with its lower faces. */
+    double *terms, *variance, *doubt; /* (output, site); the doubt is 1 - trust */
+    double *novelty;                  /* per site */
+    double *density;                  /* (view, function, site), if the model transfers */
+    double *last_stencil;             /* (view, feature, site), scaled, if it sees their change */
+    double *residual;                 /* (output, site), if it draws one */
+    int64_t state_values;
+    int64_t restarts; /* of collapsed density operators, so far */
+} qmcl_buffers;
+
+/* What all tasks of one parallel loop share. */
+typedef struct {
+    int64_t step;
+    int draws; /* false in a warm-up */
+    int continues_residual;
+    int view, head;
+    int masked;
+} qmcl_job;
+
+/* One piece of a loop, with a thread's own scratch memory. It returns a count, such as of restarts. */
+typedef int64_t qmcl_task(const qmcl_closure *closure, const qmcl_job *job, int64_t index, void *scratch);
+
+/* The arithmetic, for one precision and one set of instructions. A tile is a few vectors of sites. */
+typedef struct {
+    const char *name;
+    int vector_sites, tile_sites;
+    size_t real_size;
+    int64_t (*scratch_rows)(const qmcl_model *model); /* each of one tile */
+    qmcl_task *close_tile;                            /* for an equation */
+    qmcl_task *scale_line, *read_tile, *lay_line;     /* for data */
+} qmcl_kernels;
+
+struct qmcl_closure {
+    qmcl_pool pool;
+    const qmcl_model *model;
+    const qmcl_kernels *kernels;
+    qmcl_box box; /* as it was given, but on the three inner axes */
+    int ghosts;   /* that the caller must give */
+    qmcl_layout sites, padded;
+    qmcl_buffers buffers;
+    int64_t step, warmed; /* the calls so far, and their number at the end of the last warm-up */
+    char *scratch;
+    int64_t scratch_bytes; /* of each thread */
+
+    /* For draws of a residual: */
+    qmcl_layout around;   /* the sites, and those whose draws are smoothed into theirs */
+    double *deviation;    /* (output, site) */
+    double *normal;       /* (output, cell around) */
+
+    /* For a closure from data, in the model's precision: */
+    qmcl_layout layers; /* the sites whose patches reach the box, with lines of whole vectors */
+    void *scaled;       /* (input, padded cell) in the present view, and then which cells are valid */
+    void *laid;         /* (patch cell, layer), and then the deviation, the novelty and the doubt */
+    int64_t *sums;      /* see zero_mean.c */
+};
+
+/* The first of the three inner axes that the model has. */
+static inline int qmcl_first_axis(const qmcl_model *model)
+{
+    return 3 - model->info.axes;
+}
+
+/* NULL if the processor lacks the instructions. */
+const qmcl_kernels *qmcl_choose_kernels(int instructions, int single_precision);
+
+/* The threads that a box gets, if it asks for so many. */
+int qmcl_thread_count(int wanted);
+/* Run the tasks 0 to count - 1 on the closure's threads, and add up what they return. */
+int64_t qmcl_run(const qmcl_closure *closure, const qmcl_job *job, qmcl_task *task, int64_t count);
+
+/* From `padded` to the results, at any step, with no check and no holding. False if a zero mean was lost to NaN. */
+int qmcl_closure_measure(qmcl_closure *closure, int64_t step, int64_t warmed, int draws);
+qmcl_buffers *qmcl_closure_buffers(qmcl_closure *closure);
+
+/* arrays.c: between the caller's arrays and the closure's own. */
+int qmcl_take_inputs(qmcl_closure *closure, const qmcl_array *inputs, qmcl_error *error);
+int qmcl_check_results(const qmcl_closure *closure, const qmcl_results *results, qmcl_error *error);
+void qmcl_give_results(const qmcl_closure *closure, const qmcl_results *results);
+
+/* draws.c */
+uint64_t qmcl_sample_key(const qmcl_closure *closure, int64_t site, int view, int64_t step);
+void qmcl_add_residual(const qmcl_closure *closure, const qmcl_job *job);
+
+/* zero_mean.c */
+int64_t qmcl_sum_count(const qmcl_closure *closure);
+int qmcl_remove_means(const qmcl_closure *closure);
+/* Take part in the other boxes' sum, and tell them that this one has failed. */
+void qmcl_spoil_means(const qmcl_closure *closure);
+
+#endif

@@ -1,0 +1,55 @@
+/* All arithmetic, written once. Each kernels_*.c includes this for one precision and one set of instructions.
+ *
+ * A lane of a vector is a site, and lanes never meet. So a site's result is the same, bit for bit, wherever it lies
+ * in a tile, a box or a thread's share.
+ */
+#include "../instructions.h"
+
+#include <math.h>
+#include <string.h>
+
+#if defined(INSTRUCTIONS_PLAIN) || QMCL_HAS_AVX
+
+#if defined(INSTRUCTIONS_AVX512)
+#define NAME "avx512"
+#define VECTOR_BYTES 64
+#define TARGET __attribute__((target("avx512f")))
+#elif defined(INSTRUCTIONS_AVX2)
+#define NAME "avx2"
+#define VECTOR_BYTES 32
+#define TARGET __attribute__((target("avx2,fma")))
+#else
+#define NAME "plain"
+#define VECTOR_BYTES QMCL_PLAIN_BYTES
+#define TARGET
+#endif
+
+#include "rows.h"
+#include "functions.h"
+#include "products.h"
+
+#include "effect.h"
+#include "density.h"
+#include "measurement.h"
+#include "equation_tile.h"
+
+#include "data_tile.h"
+
+static int64_t scratch_rows(const qmcl_model *model)
+{
+    return model->from_data ? data_scratch_rows(model) : equation_scratch_rows(model);
+}
+
+const qmcl_kernels KERNELS = {
+    .name = NAME,
+    .vector_sites = VECTOR_LANES,
+    .tile_sites = LANES,
+    .real_size = sizeof(real),
+    .scratch_rows = scratch_rows,
+    .close_tile = close_tile,
+    .scale_line = scale_line,
+    .read_tile = read_tile,
+    .lay_line = lay_line,
+};
+
+#endif

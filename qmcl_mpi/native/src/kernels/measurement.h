@@ -1,0 +1,180 @@
+/* From a state to each observable's value and deviation. `moments` are the table's expectations, after its ones. */
+
+typedef struct {
+    row *value, *deviation;
+} answer;
+
+/* ρᵀAρ, from the upper triangle of each A. `applied` is scratch, with a row per function. */
+KERNEL void measure_by_matrix(answer out, const qmcl_equation_model *model, int observables, const row *density,
+                              row *applied)
+{
+    enum { BAND = 16 };
+    const row squared_norm = dot(density, density, model->functions);
+    for (int observable = 0; observable < observables; observable++) {
+        int64_t first = 0;
+        for (const qmcl_block *block = model->block; block < model->block + model->blocks; block++) {
+            const int64_t size = block->functions;
+            const real *triangle = (const real *)block->observables + observable * size * size;
+            for (int64_t i = 0; i < size; i += BAND) {
+                const matrix band = {triangle + i * size + i, qmcl_least(BAND, size - i), size - i, size, 1};
+                multiply(applied + first + i, band, density + first + i);
+            }
+            first += size;
+        }
+        out.value[observable] = over(dot(applied, density, model->functions), squared_norm);
+        out.deviation[observable] = all(0);
+    }
+}
+
+/* Fills the table's expectations, its ones included. The amplitudes become weights. */
+KERNEL void take_moments(row *expectations, const qmcl_equation_model *model, row *amplitude)
+{
+    for (int sample = 0; sample < model->samples; sample++)
+        amplitude[sample] = times(amplitude[sample], amplitude[sample]);
+    multiply(expectations, matrix_of(model->table, model->moments, model->samples), amplitude);
+    const row inverse = over(all(1), expectations[0]);
+    for (int i = 0; i < model->moments; i++)
+        expectations[i] = times(expectations[i], inverse);
+}
+
+/* Where the product of the values i <= j stands among the moments of a local linear measurement. */
+static inline int64_t product_at(int64_t i, int64_t j, int64_t size)
+{
+    return size + i * size - i * (i - 1) / 2 + (j - i);
+}
+
+INLINE row covariance(const row *moments, int i, int j, int size)
+{
+    return minus(moments[product_at(qmcl_least(i, j), qmcl_most(i, j), size)], times(moments[i], moments[j]));
+}
+
+/* Of the samples' own fluxes. */
+KERNEL row sample_variance(const qmcl_equation_model *model, int observables, const row *moments, int observable)
+{
+    if (model->measurement == QMCL_LOCAL_LINEAR)
+        return larger(all(0), covariance(moments, observable, observable, observables + model->regressors));
+    return larger(all(0), minus(moments[observables + observable], times(moments[observable], moments[observable])));
+}
+
+/* `start` holds the moments again, or the table's entries for a sample that was drawn. */
+KERNEL void read_expectation(answer out, const qmcl_equation_model *model, int observables, const row *moments,
+                             const row *start)
+{
+    for (int observable = 0; observable < observables; observable++) {
+        out.value[observable] = start[observable];
+        out.deviation[observable] = root(sample_variance(model, observables, moments, observable));
+    }
+}
+
+/* Solve a symmetric system of `size` equations, whose right-hand sides follow it in lines of `width`, in place. */
+KERNEL void solve(row *system, int size, int width)
+{
+    for (int pivot = 0; pivot < size; pivot++) {
+        row *own = system + (int64_t)pivot * width;
+        own[pivot] = over(all(1), own[pivot]);
+        for (int i = pivot + 1; i < size; i++) {
+            row *other = system + (int64_t)i * width;
+            const row factor = minus(all(0), times(own[i], own[pivot]));
+            for (int j = i; j < width; j++)
+                other[j] = multiply_add(factor, own[j], other[j]);
+        }
+    }
+    for (int i = size - 1; i >= 0; i--) {
+        row *own = system + (int64_t)i * width;
+        for (int side = size; side < width; side++) {
+            row rest = own[side];
+            for (int j = i + 1; j < size; j++)
+                rest = minus(rest, times(own[j], system[(int64_t)j * width + side]));
+            own[side] = times(rest, own[i]);
+        }
+    }
+}
+
+/* The flux at `start`, moved to the site's own stencil along the regression under the state. */
+KERNEL void read_local_linear(answer out, const qmcl_equation_model *model, int observables, const row *moments,
+                              const row *start, const row *regressors, row *system)
+{
+    const int size = model->regressors, width = size + observables;
+    const row regularisation = all((real)model->regularisation);
+    for (int i = 0; i < size; i++) {
+        row *equation = system + (int64_t)i * width;
+        for (int j = i; j < size; j++)
+            equation[j] = covariance(moments, observables + i, observables + j, width);
+        equation[i] = plus(equation[i], regularisation);
+        for (int observable = 0; observable < observables; observable++)
+            equation[size + observable] = covariance(moments, observable, observables + i, width);
+    }
+    solve(system, size, width);
+    for (int observable = 0; observable < observables; observable++) {
+        row value = start[observable], left = covariance(moments, observable, observable, width);
+        for (int i = 0; i < size; i++) {
+            const row slope = system[(int64_t)i * width + size + observable];
+            const row cross = covariance(moments, observable, observables + i, width);
+            value = multiply_add(minus(regressors[i], start[observables + i]), slope, value);
+            left = minus(left, times(multiply_add(regularisation, slope, cross), slope));
+        }
+        out.value[observable] = value;
+        out.deviation[observable] = root(larger(all(0), left));
+    }
+}
+
+/* The moments are (intercept, slope per regressor, log variance, its ceiling), each for all observables. */
+KERNEL void read_ridge(answer out, const qmcl_equation_model *model, int observables, const row *moments,
+                       const row *regressors)
+{
+    const row *log_variance = moments + (model->regressors + 1) * observables, *ceiling = log_variance + observables;
+    for (int observable = 0; observable < observables; observable++) {
+        row value = moments[observable];
+        for (int i = 0; i < model->regressors; i++)
+            value = multiply_add(regressors[i], moments[(i + 1) * observables + observable], value);
+        out.value[observable] = value;
+        const row exponent = smaller(ceiling[observable], log_variance[observable]);
+        out.deviation[observable] = exponential(times(all((real)0.5), exponent));
+    }
+}
+
+/* The first `count` table entries of one sample per site, which wins a race of exponential clocks. */
+KERNEL void draw_sample(row *drawn, int count, const qmcl_equation_model *model, const row *weights,
+                        const uint64_t *keys, const tile *own)
+{
+    double best_speed[LANES] = {0};
+    int64_t winner[LANES] = {0};
+    for (int sample = 0; sample < model->samples; sample++) {
+        real weight[LANES];
+        to_lanes(weight, weights[sample]);
+        for (int lane = 0; lane < own->count; lane++) {
+            const double uniform = qmcl_uniform(qmcl_mix(keys[lane], (uint64_t)sample));
+            /* A clock runs for at least 1 - uniform, which rules out most samples without a logarithm. */
+            if (weight[lane] > best_speed[lane] * (1 - uniform) && weight[lane] / -log(uniform) > best_speed[lane]) {
+                best_speed[lane] = weight[lane] / -log(uniform);
+                winner[lane] = sample;
+            }
+        }
+    }
+    for (int i = 0; i < count; i++) {
+        real lanes[LANES];
+        for (int lane = 0; lane < LANES; lane++)
+            lanes[lane] = ((const real *)model->table)[(1 + (int64_t)i) * model->samples + winner[lane]];
+        drawn[i] = from_lanes(lanes);
+    }
+}
+
+/* √f of a Gaussian effect about the fluxes that were drawn, half as wide as the fluxes spread under the state. */
+KERNEL void outcome_effect(row *effect, const qmcl_equation_model *model, int observables, const row *moments,
+                           const row *outcome)
+{
+    for (int sample = 0; sample < model->samples; sample++)
+        effect[sample] = all(0);
+    for (int observable = 0; observable < observables; observable++) {
+        const real *fluxes = (const real *)model->table + (1 + (int64_t)observable) * model->samples;
+        const row square = times(outcome[observable], outcome[observable]);
+        const row least_variance = multiply_add(all((real)1e-12), square, all((real)1e-30));
+        const row rate = over(all(-1), plus(sample_variance(model, observables, moments, observable), least_variance));
+        for (int sample = 0; sample < model->samples; sample++) {
+            const row gap = minus(all(fluxes[sample]), outcome[observable]);
+            effect[sample] = multiply_add(times(gap, gap), rate, effect[sample]);
+        }
+    }
+    for (int sample = 0; sample < model->samples; sample++)
+        effect[sample] = effect_of(effect[sample]);
+}
