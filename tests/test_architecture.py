@@ -18,7 +18,7 @@ LAYERS = [
     {"storage"},
     {"training"},
     {"closure"},
-    {"basis"},
+    {"basis", "native"},
     {"kernels"},
     {"solver"},
     {"equations"},

@@ -16,6 +16,7 @@ from .measurement import measurement_for
 from .settings import ForecastSettings, Recipe
 
 COLUMNS = 512  # density operators that are handled together
+COMPILED_BYTES = 2**26  # of the largest model of which every rank may hold a copy
 TILE = 128  # rows of an observable's triangle that are handled together
 
 
@@ -48,6 +49,9 @@ class Workload:
             and not (options.uncertainty or options.ensemble)
         )
         self.transfers = not recipe.conditioning.memoryless
+        self.draws_samples = options.ensemble > 0 and self.measurement.draws_a_sample
+        self.draws_residual = options.ensemble > 0 and not self.draws_samples
+        self.hands_over = options.limiter and options.fallback == "best"
         self.hold = options.hold or 1
         if self.hold > 1 and self.transfers:
             raise InputError(
@@ -80,6 +84,16 @@ class Workload:
             values += rows * (size + self.recipe.features + 5) + size * columns
             values += triangle * self.stencil.observables if self.by_matrix else rows * self.measurement.width
         return values * self.dtype.itemsize
+
+    @property
+    def weights_bytes(self) -> int:
+        """About the size of the whole model as the compiled evaluator reads it."""
+        return self.shard_bytes(1) * 8 // self.dtype.itemsize * (2 if self.by_matrix else 1)
+
+    @property
+    def suits_compiled(self) -> bool:
+        """Whether a rank that has the whole model gives it to the compiled evaluator."""
+        return self.weights_bytes <= COMPILED_BYTES and not self.options.skip_below
 
     def state_bytes(self, cell_groups: int, sample_groups: int) -> int:
         sizes = [size for _, size, _, _ in self._first_rank(sample_groups)[1]]
@@ -126,6 +140,8 @@ class Workload:
             if ranks % count:
                 raise InputError(f"forecast.cell_groups = {count} does not divide the {ranks} ranks")
             return count, ranks // count
+        if self.suits_compiled and self.shard_bytes(1) <= memory:
+            return ranks, 1
         grids = [(cells, samples) for cells, samples in factorisations(ranks, 2)]
         fitting = [grid for grid in grids if self.shard_bytes(grid[1]) <= memory] or [(1, ranks)]
         times = {grid: self.step_seconds(*grid, Rates()) for grid in fitting}

@@ -52,7 +52,7 @@ class Residual:
             places.append(around % cells if periodic else around + REACH)
         spans = (range(len(noise.scale)), members, *places)
         self._keys = mix(seed, *np.meshgrid(*spans, indexing="ij", sparse=True))
-        self.values: Array | None = None  # (term, member, *box); None before the first draw
+        self.values = np.zeros((len(noise.scale), len(members), *self._shape))
 
     def _fresh(self, step: int) -> Array:
         """Standard normal numbers, correlated in space and between the terms."""
@@ -65,12 +65,11 @@ class Residual:
             values = np.sum(shifted, axis=0).swapaxes(0, axis)
         return np.einsum("ij,j...->i...", self._noise.mixing, values)
 
-    def draw(self, step: int, steps_passed: int) -> None:
+    def draw(self, step: int, steps_passed: int, afresh: bool) -> None:
         fresh, kept = self._fresh(step), float(self._noise.persistence[0]) ** steps_passed
-        self.values = fresh if self.values is None else kept * self.values + math.sqrt(1 - kept**2) * fresh
+        self.values = fresh if afresh else kept * self.values + math.sqrt(1 - kept**2) * fresh
 
     @property
     def scaled(self) -> Array:
         """Times the deviation of each term, this is what a member adds to the mean."""
-        assert self.values is not None
         return np.einsum("i,i...->i...", self._noise.scale, self.values)

@@ -26,11 +26,12 @@ class Novelty:
     radii: Array
 
     @cached_property
-    def _keys(self) -> Array:
+    def keys(self) -> Array:
+        """(query, anchor)."""
         return np.ascontiguousarray(keys(self.anchors).T)
 
     def nearest(self, stencils: Array) -> tuple[Array, Array]:
-        closeness = product(queries(stencils), self._keys)
+        closeness = product(queries(stencils), self.keys)
         index = closeness.argmax(axis=1)
         return index, np.sqrt(abs(closeness[np.arange(len(index)), index]))
 

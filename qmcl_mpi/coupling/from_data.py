@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from ..base import Array
-from ..closure.from_data.model import Evaluator
+from ..closure.from_data.evaluator import Evaluator
 from ..errors import InputError
 from ..grid.estimate import Estimate
 from ..grid.faces import along
@@ -16,8 +16,6 @@ from ..parallel.team import Team
 from ..runtime.data_inputs import open_data_model
 from .domain import Domain, Request
 from .saved_state import State
-
-BY_TERM = ("terms", "variance", "doubt")
 
 
 class DataCoupling:
@@ -33,7 +31,8 @@ class DataCoupling:
         self.domain = domain = Domain(team, request, frame.cells, frame.spacing, self.ghosts)
         self.fields, self.outputs = tuple(recipe.data.inputs), tuple(recipe.data.outputs)
         self.novelty_limit, self._hold = options.novelty_limit, options.hold
-        self._evaluator = Evaluator(opened.model, options)
+        self._evaluator = Evaluator(opened.model, options, team)
+        self.path = self._evaluator.path
         with team.agreement():
             self._mask = None if request.mask is None else self._checked(request.mask)
         valid = domain.needed(np.ones(domain.given_shape, bool)) if self._mask is None else self._mask
@@ -63,23 +62,18 @@ class DataCoupling:
         state = self.domain.state(given, self.fields, self._mask)
         if self._held is None or warms_up or (self._step - self._warmed) % self._hold == 0:
             padded = state if self._halo is None else self._halo.pad(state)
-            self._held = self._evaluator(padded, self._valid, self.domain.team)
+            self._held = self._evaluator(padded, self._valid)
         self._step += 1
         self._warmed = self._step if warms_up else self._warmed
         return self._held
 
     def state(self) -> State:
-        """The estimate that is being held, with the terms along the last axis."""
-        arrays = {}
-        if self._held is not None and self._held.novelty is not None:
-            by_term = {name: getattr(self._held, name) for name in BY_TERM} | {"novelty": self._held.novelty[None]}
-            arrays = {name: np.moveaxis(values, 0, -1) for name, values in by_term.items() if values is not None}
-        return State(self._step, self._warmed, arrays)
+        """The estimate that is being held."""
+        return State(self._step, self._warmed, {} if self._held is None else self._held.stored())
 
     def restore(self, state: State) -> None:
         self._step, self._warmed = state.step, state.warmed
-        held: dict[str, Any] = {name: np.moveaxis(values, -1, 0) for name, values in state.arrays.items()}
-        self._held = Estimate(**held | {"novelty": held["novelty"][0]}) if held else None
+        self._held = Estimate.restored(state.arrays) if state.arrays else None
 
     def close(self) -> None:
         """Nothing is shared."""

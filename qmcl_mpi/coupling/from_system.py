@@ -2,7 +2,6 @@
 
 import math
 import warnings
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -15,7 +14,6 @@ from ..closure.shards import ModelPart
 from ..errors import InputError
 from ..grid.estimate import Estimate
 from ..grid.faces import Faces, along
-from ..grid.frame import inner
 from ..parallel.halo import GivenGhosts
 from ..parallel.team import Team
 from ..runtime.inputs import open_model
@@ -43,7 +41,7 @@ class SystemCoupling:
             warnings.warn("/dev/shm is too small for the model, so each rank holds a copy", stacklevel=3)
         self.fields, self.outputs, self.form = geometry.fields, geometry.terms, geometry.form
         self.time_step: float | None = geometry.time_step
-        self.ghosts, self.novelty_limit, self._reach = stencil.ghosts, options.novelty_limit, stencil.reach
+        self.ghosts, self.novelty_limit = stencil.ghosts, options.novelty_limit
         # With no neighbour to ask, a box's upper faces are those of one more layer of cells.
         self._extra = int(domain.ghosts is not None and self.form == "flux" and not domain.is_empty)
         if domain.ghosts is None:
@@ -51,8 +49,9 @@ class SystemCoupling:
             self._faces = Faces(geometry, team, domain.boxes)
         else:
             sites = tuple(slice(part.start, part.stop + self._extra) for part in domain.box)
-            self._online = OnlineClosure(self._part, GivenGhosts(sites))
+            self._online = OnlineClosure(self._part, GivenGhosts(sites, stencil.ghosts))
         self._terms, self.sites, self.warm_up = np.zeros(0), self._online.box, options.history
+        self.path = self._online.path
         # The model's own warm-up is only advice: a caller who has no history must get draws from the start.
         self._calls_that_warm_up = options.history if "forecast.warm_up" in changes else 0
         self.identity: dict[str, object] = {"model": opened.fingerprint, "hold": work.hold}
@@ -66,10 +65,9 @@ class SystemCoupling:
             return answer(state)
         # What is padded on here reaches only the extra layer's other faces, which are not used.
         state = np.pad(state, [(0, 0), (0, 0), *[(0, self._extra)] * len(shape)], "edge")
-        whole = answer(inner(state, len(shape), self.ghosts - self._reach))
+        whole = answer(state)
         self._terms, cells = whole.terms, (..., *(slice(0, n) for n in shape))
-        parts = {name: getattr(whole, name) for name in ("terms", "variance", "novelty", "doubt")}
-        return replace(whole, **{name: part[cells] for name, part in parts.items() if part is not None})
+        return Estimate(**{name: values[cells] for name, values in whole.arrays().items()})
 
     def fluxes(self, estimate: Estimate) -> list[Array]:
         """At all faces of the box, for the latest estimate."""

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from ..base import Array
-from ..closure.from_data.model import Evaluator
+from ..closure.from_data.evaluator import Evaluator
 from ..errors import BlowUpError, InputError
 from ..grid.frame import check_spacing
 from ..parallel.team import Team

@@ -1,7 +1,9 @@
 """What a closure hands to a solver."""
 
 from dataclasses import dataclass
-from typing import Protocol, runtime_checkable
+from typing import Any, Protocol, runtime_checkable
+
+import numpy as np
 
 from ..base import Array
 
@@ -14,7 +16,8 @@ class Estimate:
     """Closure terms and their variance, each (term, batch, *box), and the novelty (batch, *box).
 
     ``doubt``, shaped like the terms, is the share that has faded and that the best untrained scheme should take.
-    A closure that gives a flux on walls, and a doubt there, hands them over apart.
+    A closure that gives a flux on walls, and a doubt there, hands them over apart. ``padded`` is the state with
+    the ghost cells that the closure exchanged, which may spare the solver an exchange of its own.
     """
 
     terms: Array
@@ -23,6 +26,21 @@ class Estimate:
     doubt: Array | None = None
     wall_terms: Walls | None = None
     wall_doubt: Walls | None = None
+    padded: Array | None = None
+
+    def arrays(self) -> dict[str, Any]:
+        """Those of the terms, variance, novelty and doubt that it has."""
+        found = {"terms": self.terms, "variance": self.variance, "novelty": self.novelty, "doubt": self.doubt}
+        return {name: values for name, values in found.items() if values is not None}
+
+    def stored(self) -> dict[str, Array]:
+        """Its `arrays` as files hold them, each (batch, *box, value)."""
+        return {name: np.moveaxis(a[None] if name == "novelty" else a, 0, -1) for name, a in self.arrays().items()}
+
+    @classmethod
+    def restored(cls, stored: dict[str, Array]) -> "Estimate":
+        arrays: dict[str, Any] = {name: np.moveaxis(values, -1, 0) for name, values in stored.items()}
+        return cls(**arrays | {"novelty": arrays["novelty"][0]})
 
 
 class Estimator(Protocol):

@@ -21,6 +21,7 @@ class Sites:
         walled = [axis for axis in range(grid.ndim) if acts and not grid.periodic[axis]]
         self._upper = [axis for axis in walled if cells[axis].stop == grid.cells[axis]]
         self._walls = [(axis, 0) for axis in walled if cells[axis].start == 0] + [(axis, -1) for axis in self._upper]
+        self.has_walls = bool(self._walls)
         self.box = tuple(slice(part.start, part.stop + (axis in self._upper)) for axis, part in enumerate(cells))
 
     def extend(self, padded: Array) -> Array:

@@ -109,6 +109,22 @@ class Stencil:
         by_view = self._averaging.reshape(self.views, self.observables, -1)
         return by_view.transpose(2, 1, 0).reshape(by_view.shape[2], -1)
 
+    def as_tables(self) -> dict[str, Array]:
+        """What each view reads, and where its answers go.
+
+        ``offsets`` is (view, stencil cell, axis). The others are (view, observable): the field that is read and
+        its sign, and the term that the answer joins, with its share in `mean` and in `first`.
+        """
+        first_cells, by_view = np.s_[:, :: self.cells], (self.views, self.observables)
+        return {
+            "offsets": self._offsets[:, : self.cells],
+            "sources": self._fields[first_cells],
+            "signs": self._signs[first_cells],
+            "targets": abs(self._reading).argmax(axis=1).reshape(by_view),
+            "shares": self._averaging.sum(axis=1).reshape(by_view),
+            "draw_shares": self._first.sum(axis=1).reshape(by_view),
+        }
+
     def observe(self, terms: Array) -> Array:
         """(term, batch, *box) to (batch, cell, view, observable)."""
         batch, cells = terms.shape[1], math.prod(terms.shape[2:])

@@ -51,7 +51,7 @@ class LocalBandwidth:
 
         self.reference = reference
         self._tree = cKDTree(reference)
-        self._unit = float(self._distance(reference).mean()) or 1.0
+        self.unit = float(self._distance(reference).mean()) or 1.0
 
     def _distance(self, points: Array) -> Array:
         nearest = list(range(1, min(NEIGHBOURS, len(self.reference)) + 1))
@@ -59,4 +59,4 @@ class LocalBandwidth:
 
     def __call__(self, points: Array) -> Array:
         # Repeated samples would give a bandwidth of zero.
-        return np.maximum(self._distance(points) / self._unit, 1e-3) if len(points) else np.zeros(0)
+        return np.maximum(self._distance(points) / self.unit, 1e-3) if len(points) else np.zeros(0)

@@ -111,10 +111,10 @@ class Halo:
 
 
 class GivenGhosts:
-    """In the place of a `Halo`, for values that already have their ghost cells."""
+    """In the place of a `Halo`, for values that already have ``width`` layers of ghost cells."""
 
-    def __init__(self, box: Box) -> None:
-        self.box = box
+    def __init__(self, box: Box, width: int) -> None:
+        self.box, self.width = box, width
 
     def start(self, padded: Array) -> Callable[[], Array]:
         return lambda: padded

@@ -4,6 +4,7 @@ import os
 import resource
 import sys
 from contextlib import AbstractContextManager
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -56,6 +57,18 @@ def limit_blas_threads(team: Team) -> None:
         from threadpoolctl import threadpool_limits
 
         threadpool_limits(threads)
+
+
+@cache
+def _blas_libraries() -> list[Any]:
+    from threadpoolctl import ThreadpoolController
+
+    return list(ThreadpoolController().select(user_api="blas").lib_controllers)
+
+
+def blas_threads() -> int:
+    """At present. The compiled evaluator takes as many, so that one setting governs both."""
+    return min((library.get_num_threads() or 1 for library in _blas_libraries()), default=1)
 
 
 def one_blas_thread() -> AbstractContextManager[Any]:

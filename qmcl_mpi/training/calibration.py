@@ -49,7 +49,7 @@ def _residuals(model: Model, data: TrainingData) -> Array:
         terms.append(read_terms(data, trajectory, span, box))
     model = model.moved(geometry.on(geometry.grid, "periodic"))  # the ghost cells already hold any wall's mirror image
     work = Workload(model.recipe, ForecastSettings(), model.block_samples, model.block_functions, len(states))
-    patch = GivenGhosts(tuple(slice(0, n) for n in shape))
+    patch = GivenGhosts(tuple(slice(0, n) for n in shape), stencil.reach)
     closure = OnlineClosure(ModelPart(model, work, ProcessGrid(Team(), Team())), patch)
     found = []
     for state, true in zip(

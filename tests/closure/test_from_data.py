@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from offline import random_model
 
 from qmcl_mpi import InputError
-from qmcl_mpi.closure.from_data.model import Evaluator
+from qmcl_mpi.closure.from_data.evaluator import Evaluator
 from qmcl_mpi.closure.from_data.settings import ForecastSettings
 
 

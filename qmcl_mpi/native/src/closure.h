@@ -110,6 +110,9 @@ static inline int qmcl_first_axis(const qmcl_model *model)
 /* NULL if the processor lacks the instructions. */
 const qmcl_kernels *qmcl_choose_kernels(int instructions, int single_precision);
 
+/* The name of what `qmcl_choose_kernels` gives, or NULL. */
+const char *qmcl_instructions_name(int instructions);
+
 /* The threads that a box gets, if it asks for so many. */
 int qmcl_thread_count(int wanted);
 /* Run the tasks 0 to count - 1 on the closure's threads, and add up what they return. */

@@ -14,3 +14,9 @@ const qmcl_kernels *qmcl_choose_kernels(int instructions, int single_precision)
         return single_precision ? &qmcl_plain_single : &qmcl_plain_double;
     return NULL;
 }
+
+const char *qmcl_instructions_name(int instructions)
+{
+    const qmcl_kernels *kernels = qmcl_choose_kernels(instructions, 0);
+    return kernels ? kernels->name : NULL;
+}

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from ...base import Array
-from ...closure.from_data.model import Evaluator
+from ...closure.from_data.evaluator import Evaluator
 from ...errors import InputError
 from ...report.metrics import METRICS_VERSION, aligned
 from ...report.offline.metrics import Sums, skill_table

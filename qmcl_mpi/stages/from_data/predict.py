@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from ...base import Array
-from ...closure.from_data.model import Evaluator
+from ...closure.from_data.evaluator import Evaluator
 from ...errors import InputError
 from ...grid.estimate import Estimate
 from ...runtime.data_inputs import boundaries_for, open_data_model, open_for_model

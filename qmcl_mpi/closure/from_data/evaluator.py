@@ -1,0 +1,66 @@
+"""From inputs with their ghost cells to the outputs of a closure from data, in C if that can be had."""
+
+import numpy as np
+
+from ...base import Array
+from ...grid.estimate import Estimate
+from ...grid.frame import inner, pad
+from ...native.binding import NativeClosure, NativeModel
+from ...native.library import NUMPY, chosen_path
+from ...parallel.team import Team
+from .model import DataModel
+from .reference import NumpyEvaluator
+from .settings import ForecastSettings
+from .weights import weights_of
+
+
+class CompiledEvaluator:
+    """See `Evaluator`. It keeps the arrays for the last shape that it has met."""
+
+    def __init__(self, model: DataModel, options: ForecastSettings, team: Team, path: str) -> None:
+        self._recipe, self._options, self._team, self._path = model.recipe, options, team, path
+        self._model = NativeModel(weights_of(model, options))
+        self._padded = np.zeros(0)
+
+    def _make_room(self, shape: tuple[int, ...], times: int, cells: tuple[int, ...]) -> None:
+        box = tuple(slice(0, n) for n in cells)
+        self._native = NativeClosure(self._model, self._path, box, range(times), add_up=self._team.sum)
+        self._padded, self._valid = self._native.array("padded", *shape), self._native.array("valid", *shape[1:])
+        self._results = self._native.array("terms", 3 * len(self._recipe.data.outputs) + 1, times, *cells)
+
+    def __call__(self, padded: Array, valid: Array) -> Estimate:
+        if padded.shape != self._padded.shape:
+            times, *cells = inner(valid, self._recipe.frame.ndim, self._recipe.ghosts).shape
+            self._make_room(padded.shape, times, tuple(cells))
+        self._padded[...], self._valid[...] = padded, valid
+        self._native.measure()
+        terms, variance, _ = np.split(self._results[:-1], 3)
+        return Estimate(terms.copy(), variance.copy() if self._options.uncertainty else None, self._results[-1].copy())
+
+
+class Evaluator:
+    """A model with its forecast settings. With a ``team``, whose boxes make up the domain, all is collective.
+
+    ``path`` is "numpy", or the instructions of the compiled evaluator.
+    """
+
+    def __init__(self, model: DataModel, options: ForecastSettings, team: Team | None = None) -> None:
+        self.recipe, team = model.recipe, team or Team()
+        with team.agreement():
+            self.path = chosen_path()
+        self._evaluate: NumpyEvaluator | CompiledEvaluator
+        if team.max(int(self.path == NUMPY)):  # the two take their means in different ways
+            self.path, self._evaluate = NUMPY, NumpyEvaluator(model, options, team)
+        else:
+            self._evaluate = CompiledEvaluator(model, options, team, self.path)
+
+    def __call__(self, padded: Array, valid: Array) -> Estimate:
+        """The mean over the views, for inputs (input, time, *padded) and which cells are valid, (time, *padded).
+
+        All results are zero on the other cells.
+        """
+        return self._evaluate(padded, valid)
+
+    def on_snapshots(self, inputs: Array, valid: Array, periodic: tuple[bool, ...]) -> Estimate:
+        """For whole snapshots, (input, time, *cells)."""
+        return self(*pad(inputs, valid, periodic, self.recipe.ghosts))

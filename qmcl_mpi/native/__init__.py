@@ -1,0 +1,1 @@
+"""The evaluator in C: its sources, their build, and their binding."""

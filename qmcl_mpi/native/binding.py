@@ -1,0 +1,82 @@
+"""The compiled evaluator's models and closures as Python objects. Python works on a closure's arrays in place."""
+
+import ctypes
+import math
+import weakref
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from ..base import Array
+from ..errors import QmclError
+from ..parallel.machine import blas_threads
+from ..parallel.partition import Box, box_shape
+from .library import INSTRUCTIONS, BoxSettings, Error, Sum, load
+
+
+def _made_by(function: Any, *arguments: Any) -> ctypes.c_void_p:
+    handle, error = ctypes.c_void_p(), Error()
+    if function(*arguments, ctypes.byref(handle), ctypes.byref(error)):
+        raise QmclError(f"the compiled evaluator refuses the model: {error.message.decode(errors='replace')}")
+    return handle
+
+
+class NativeModel:
+    def __init__(self, weights: bytes) -> None:
+        self.handle = _made_by(load().qmcl_model_parse, weights, len(weights))
+        weakref.finalize(self, load().qmcl_model_free, self.handle)
+
+
+class NativeClosure:
+    """For the ``members`` of a batch on a box of sites, with as many threads as BLAS has.
+
+    ``periods`` gives the cells of each periodic axis, and 0 for the others. ``add_up`` sums integers over all
+    boxes, in place.
+    """
+
+    def __init__(
+        self,
+        model: NativeModel,
+        path: str,
+        box: Box,
+        members: Sequence[int],
+        periods: Sequence[int] = (),
+        add_up: Callable[[Array], object] | None = None,
+    ) -> None:
+        def share_sums(values: Any, count: int, _: int) -> None:
+            if add_up is not None:
+                add_up(np.ctypeslib.as_array(values, (count,)))
+
+        settings = BoxSettings(
+            cells=box_shape(box),
+            first=tuple(part.start for part in box),
+            period=tuple(periods),
+            members=len(members),
+            threads=blas_threads(),
+            instructions=INSTRUCTIONS.index(path),
+            lower_faces_only=True,
+            sum=Sum(share_sums),
+        )
+        self._used_by_c = model, settings  # so that they live as long as the closure
+        self._handle = _made_by(load().qmcl_closure_create, model.handle, ctypes.byref(settings))
+        weakref.finalize(self, load().qmcl_closure_free, self._handle)
+        self._buffers = load().qmcl_closure_buffers(self._handle).contents
+        self._measure, self._is_empty = load().qmcl_closure_measure, 0 in box_shape(box)
+        self._view("member_numbers", (len(members),), ctypes.c_int64)[:] = members
+
+    def _view(self, name: str, shape: tuple[int, ...], kind: Any) -> Array:
+        memory = (kind * math.prod(shape)).from_address(getattr(self._buffers, name))
+        return np.frombuffer(memory, kind).reshape(shape)
+
+    def array(self, name: str, *shape: int) -> Array:
+        """One of the `Buffers`, which is gone with this object. An empty box has none, and gets a stand-in."""
+        return np.zeros(shape) if self._is_empty else self._view(name, shape, ctypes.c_double)
+
+    @property
+    def restarts(self) -> int:
+        return int(self._buffers.restarts)
+
+    def measure(self, step: int = 0, warmed: int = 0, draws: bool = False) -> None:
+        """From the array "padded" to the results."""
+        self._measure(self._handle, step, warmed, draws)

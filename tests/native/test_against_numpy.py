@@ -1,0 +1,1 @@
+"""The compiled evaluator gives what NumPy gives, and the same bits wherever a cell lies."""
