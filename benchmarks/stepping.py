@@ -49,7 +49,7 @@ class ClosedRun:
         cells, samples = self.work.choose_grid(team.size)
         grid, layout = ProcessGrid.of(team, samples), boxes(model.geometry.grid.cells, cells)
         self.solver = Solver(opened.config.system.load(), model.geometry, grid.cells, layout)
-        halo = model.geometry.halo(grid.cells, layout, self.work.stencil.reach)
+        halo = self.solver.halo_for_closure(self.work.stencil.reach)
         self.closure = OnlineClosure(ModelPart(model, self.work, grid), halo)
         self.state = start[(..., *self.solver.box)]
 

@@ -12,6 +12,7 @@ from threadpoolctl import threadpool_info
 
 from ..basis.eigensolvers import RowMatrix, leading_eigenpairs, start_slepc
 from ..errors import QmclError
+from ..native.library import MEND, VARIABLE, absence, chosen_path, describe_path
 from ..parallel.machine import THREAD_VARIABLES, allowed_cores, core_share, node_memory
 from ..parallel.partition import share
 from ..parallel.startup import library_version
@@ -52,6 +53,15 @@ def _threads(team: Team) -> Finding:
         return "note", f"more ranks than cores; {text}", "start fewer ranks, or ask for more cores"
     if not pools:
         return "note", text, "install OpenBLAS or MKL: the reference BLAS is many times slower"
+    return "ok", text, ""
+
+
+def _evaluator(team: Team) -> Finding:
+    with team.agreement():
+        own = chosen_path()
+    text = "; ".join(describe_path(path) for path in sorted(set(team.gather(own))))
+    if reasons := [reason for reason in team.gather(absence()) if reason]:
+        return "note", f"{text}, since the compiled evaluator is missing ({reasons[0]})", MEND
     return "ok", text, ""
 
 
@@ -107,6 +117,7 @@ def examine(job: Job, folder: Path) -> None:
     checks: list[tuple[str, Callable[[], Finding], str]] = [
         ("MPI", lambda: _reduction(team), ""),
         ("BLAS", lambda: _threads(team), ""),
+        ("evaluator", lambda: _evaluator(team), f"unset {VARIABLE}"),
         ("memory", lambda: _memory(team), ""),
         ("HDF5", lambda: _write(team, folder), "pass --folder with a writable folder that all nodes share"),
         ("SLEPc", lambda: _eigensolver(team), "build PETSc against this MPI, or set basis.solver = 'lapack'"),

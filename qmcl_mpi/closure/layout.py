@@ -131,7 +131,7 @@ class Workload:
         # A matrix product with few columns is bound by memory, not by arithmetic.
         speed = 8 / self.dtype.itemsize * columns / (columns + 24)
         cost = self.step_cost(cell_groups, sample_groups)
-        return rates.seconds(cost, sample_groups, speed) + 6 * rates.latency * (cell_groups > 1)
+        return rates.seconds(cost, sample_groups, speed) + 3 * rates.latency * (cell_groups > 1)
 
     def choose_grid(self, ranks: int, memory: float = math.inf) -> tuple[int, int]:
         """(cell groups, sample groups): the user's choice, or the fastest whose shard fits ``memory``."""

@@ -10,11 +10,17 @@ from typing import TYPE_CHECKING, Any
 from ..base import Array
 from ..errors import InputError
 from ..grid.estimate import Estimate
+from ..native.library import chosen_path, fallback_notice
 from ..parallel.startup import team_for
 from .domain import Request
 
 if TYPE_CHECKING:
     from .saved_state import StateFile
+
+
+def warn_of_fallback() -> None:
+    if notice := fallback_notice():
+        warnings.warn(notice, stacklevel=3)
 
 
 class NoveltyWarning:
@@ -40,7 +46,8 @@ class Closure:
     {"forecast.hold": 4}. No code named in the model is run.
 
     Attributes: ``fields``, ``outputs`` and ``time_step`` of the model, the ``ghosts`` that it needs, ``cells``,
-    and the ``warm_up_steps`` that it was validated with.
+    the ``warm_up_steps`` that it was validated with, and the ``evaluator`` that runs: "numpy", or the compiled
+    one's instructions.
     For the last call, ``novelty`` per cell, and per term and cell ``variance`` and ``trust``, the share of the
     closure that has not faded.
     """
@@ -60,6 +67,8 @@ class Closure:
         overrides: Mapping[str, Any] | None = None,
     ) -> None:
         team = team_for(comm)
+        with team.agreement():
+            chosen_path()  # refuses what cannot be had
         # Only now, since MPI's start decides the build of h5py that loads.
         from ..runtime.data_inputs import holds_data_model
         from .from_data import DataCoupling
@@ -74,6 +83,8 @@ class Closure:
         self.ghosts: int = self._coupling.ghosts
         self.cells: tuple[int, ...] = self._coupling.domain.cells
         self.warm_up_steps: int = self._coupling.warm_up
+        self.evaluator: str = self._coupling.path
+        warn_of_fallback()
         self._warning, self._closed = NoveltyWarning(self._coupling.novelty_limit), False
         self.novelty: Array | None = None
         self.variance: Array | None = None

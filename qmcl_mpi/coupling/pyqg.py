@@ -14,7 +14,7 @@ from ..closure.from_data.evaluator import Evaluator
 from ..errors import BlowUpError, InputError
 from ..grid.frame import check_spacing
 from ..parallel.team import Team
-from .closure import NoveltyWarning
+from .closure import NoveltyWarning, warn_of_fallback
 
 # "q1" and "q[0]" are both the upper layer's q.
 INPUT = re.compile(r"(?P<array>q|u|v|ufull|vfull)(?:_?(?P<number>[1-9])|\[(?P<index>\d)\])")
@@ -50,6 +50,7 @@ class PyqgClosure:
             raise InputError(f"{model} has the axes {self._recipe.frame.axes}, but pyqg has ('y', 'x')")
         self._sources = [_source(name, len(self._recipe.data.outputs)) for name in self._recipe.data.inputs]
         self._evaluator, self._hold = Evaluator(opened.model, options), options.hold
+        warn_of_fallback()
         self._warning = NoveltyWarning(options.novelty_limit)
         # The run of the last call, its step, and the step whose forcing is being held.
         self._run: Any = lambda: None

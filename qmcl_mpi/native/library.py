@@ -101,3 +101,7 @@ def fallback_notice() -> str | None:
     if _wanted() == "auto" and absence():
         return f"closures run in NumPy, and slowly, since the compiled evaluator is missing ({absence()}); {MEND}"
     return None
+
+
+def describe_path(path: str) -> str:
+    return "the closure runs in NumPy" if path == NUMPY else f"the closure runs in C, with {path} instructions"

@@ -16,7 +16,8 @@ from ..grid.geometry import Geometry
 from ..parallel.cost import VALUE_BYTES, Cost, Rates, reductions
 from ..parallel.partition import Groups, balanced_groups, box_shape, boxes
 from ..settings import Config
-from ..solver.heun import exchange_widths, stage_seconds
+from ..solver.closed import closed_ghosts
+from ..solver.heun import stage_seconds
 from ..training.candidates import Candidates
 from ..training.mixture import site_flops
 from ..training.refined import outlook_bytes, working_bytes
@@ -142,21 +143,23 @@ def plan_forecast(work: Workload, ranks: int, budget: float, rates: Rates) -> Fo
     cells, samples = work.choose_grid(ranks, 0.7 * budget)
     geometry, options, columns = work.geometry, work.options, work.columns(cells)
     shard, states = work.shard_bytes(samples), work.state_bytes(cells, samples)
-    memory = BUFFERS + shard + 3 * states + 8 * columns * (3 * work.stencil.size + 20)
+    own_copy = work.weights_bytes * (samples == 1 and work.suits_compiled)  # the compiled evaluator's
+    memory = BUFFERS + shard + 3 * own_copy + 3 * states + 8 * columns * (3 * work.stencil.size + 20)
     sites = work.batch * geometry.grid.size
     per_time = 8 * sites * (2 * len(geometry.fields) + 2 * len(geometry.terms) + 2)
     disk = per_time * (options.steps + 1) + 16 * sites * work.stencil.views * sum(work.functions) * work.transfers
     overhead = 4e-4 + 1e-8 * columns * (ANCHORS + sum(work.samples) / samples / work.recipe.conditioning.every) / 4
     seconds = (options.steps + 1) * (work.step_seconds(cells, samples, rates) + overhead)
     own = work.step_cost(cells, samples)
-    widths = [work.stencil.reach, *exchange_widths(geometry, options.limiter)]
+    # Both stages exchange the state, and fluxes travel once, with their doubts.
+    stage_ghosts, face_values = closed_ghosts(1), geometry.grid.ndim * (1 + work.hands_over)
+    widths = [max(work.stencil.reach, stage_ghosts), stage_ghosts] + [face_values] * (geometry.form == "flux")
     ghosts = _ghost_cells(geometry, cells)
-    asks_for_doubt = cells > 1 and options.limiter and options.fallback == "best"
     neighbours = min(cells - 1, 3**geometry.grid.ndim - 1)
     cost = Cost(
         own.flops + 2 * columns * ANCHORS * (work.stencil.size + 2),
-        own.collectives + (ranks > 1) + asks_for_doubt,
-        own.collective_bytes + 24 * (ranks > 1) + 8 * asks_for_doubt,
+        own.collectives + (ranks > 1),
+        own.collective_bytes + 24 * (ranks > 1),
         len(widths) * neighbours,
         8 * work.batch * len(geometry.fields) * ghosts * sum(widths),
     )

@@ -13,6 +13,7 @@ from ..closure.online import LinearClosure
 from ..equations.registry import describe
 from ..equations.system import ConservationLaw, System
 from ..errors import InputError
+from ..native.library import NUMPY
 from ..parallel.partition import boxes
 from ..report.ensembles import ensemble_table, score_ensemble
 from ..report.metrics import METRICS_VERSION, THRESHOLD, aligned, compare, error_table, horizons, remarks, shortfall
@@ -117,6 +118,7 @@ def evaluate(
             metrics["statistics"] = compare_statistics(team, truth, forecasts)
         training = source.json("training")
         metrics |= {
+            "evaluator": summaries["qmcl"].get("evaluator", NUMPY),
             "forecasts": summaries,
             "training": training,
             "seconds": {

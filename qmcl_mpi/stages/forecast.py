@@ -135,7 +135,8 @@ class Forecast:
     def _summary(self, failure: str | None) -> dict[str, Any]:
         team, counts = self._job.team, self._counts()
         sites = self._recorder.times * self._recorder.sites
-        return {
+        paths = {"evaluator": ", ".join(sorted(set(team.gather(self._online.path))))} if self._online else {}
+        return paths | {
             "steps": self._recorder.times - 1,
             "blow_up": failure,
             "limited_fraction": counts["limited"] / sites,

@@ -16,6 +16,7 @@ from ..closure.shards import ModelPart
 from ..equations.registry import describe
 from ..errors import BlowUpError, InputError
 from ..grid.geometry import Geometry
+from ..native.library import chosen_path, describe_path, fallback_notice
 from ..parallel.partition import boxes, extent
 from ..parallel.sampling import mix
 from ..planning.plan import check_forecast
@@ -109,6 +110,7 @@ def predict(
     config, options = opened.config, opened.config.forecast
     with opened.source, ExitStack() as files:
         with team.agreement():
+            chosen_path()  # refuses what cannot be had
             system = stored_system(config, system_name, opened.source, opened.model.geometry)
             file = _open_initial(job, initial, opened.model.geometry, boundary, timed=options.history > 0)
         geometry, model = file.geometry, opened.model.moved(file.geometry)
@@ -134,10 +136,13 @@ def predict(
                     f"predict: {file.count} trajectories, {options.steps:,} steps, on {plan.cell_groups} cell x "
                     f"{plan.sample_groups} sample group(s), about {plan.memory / 2**20:,.0f} MiB per rank"
                 )
+                if work.suits_compiled and (notice := fallback_notice()):
+                    job.warn(notice)
                 with closing(ModelPart(model, work, grid)) as part:
                     if team.max(int(part.lacks_shared_memory)):
                         job.warn("/dev/shm is too small for the model, so each rank holds a copy of its shard")
-                    closure = OnlineClosure(part, geometry.halo(grid.cells, layout, work.stencil.reach))
+                    closure = OnlineClosure(part, solver.halo_for_closure(work.stencil.reach))
+                    job.say(f"predict: {describe_path(closure.path)}")
                     Forecast(job, solver, start, options, closure).run(
                         stage,
                         "predict",

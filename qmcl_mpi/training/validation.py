@@ -158,7 +158,7 @@ class Course:
         solver, closure = Solver(self._system, geometry, group, self._boxes, muscl), None
         if maker is not None:
             batch = [members * forecast + member for forecast in self._mine for member in range(members)]
-            closure = maker(batch, lambda stencil: geometry.halo(group, self._boxes, stencil.reach))
+            closure = maker(batch, lambda stencil: solver.halo_for_closure(stencil.reach))
         if isinstance(closure, Remembering) and closure.remembers:
             for time in range(self.warm_up):
                 closure.warm_up(np.repeat(self._history[:, :, time], members, axis=1))

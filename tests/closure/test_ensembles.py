@@ -26,7 +26,7 @@ def draws(noise, grid, box, members, steps, every=1):
     """(term, member, time, cell)."""
     residual, found = Residual(noise, grid, (box,), members, seed=3), []
     for step in range(0, steps * every, every):
-        residual.draw(step, every)
+        residual.draw(step, every, afresh=step == 0)
         found.append(residual.scaled)
     return np.stack(found, axis=2)
 

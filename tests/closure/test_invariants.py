@@ -74,7 +74,7 @@ def test_single_precision_follows_double(small, tmp_path):
     assert 0 < abs(read(out, "h") - read(small / "prediction.h5", "h")).max() < 1e-4
 
 
-def test_skipping_changes_little_but_does_skip(fast, tmp_path):
+def test_skipping_changes_little_but_does_skip(fast, tmp_path, monkeypatch):
     from qmcl_mpi.parallel.ledger import ledger
 
     changes = {
@@ -84,6 +84,7 @@ def test_skipping_changes_little_but_does_skip(fast, tmp_path):
     }
     qmcl_mpi.train(config(changes, name="swe_fast"), fast / "training.h5", tmp_path / "model.h5")
     h, q = read(fast / "truth.h5", "h", "q")[:, 0, 0]
+    monkeypatch.setenv("QMCL_EVALUATOR", "numpy")  # which counts its flops
     results = []
     for tolerance in (0.0, 1e-12):
         ledger.clear()

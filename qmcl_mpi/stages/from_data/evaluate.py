@@ -10,7 +10,6 @@ from typing import Any
 import numpy as np
 
 from ...base import Array
-from ...closure.from_data.evaluator import Evaluator
 from ...errors import InputError
 from ...report.metrics import METRICS_VERSION, aligned
 from ...report.offline.metrics import Sums, skill_table
@@ -21,7 +20,7 @@ from ...storage.checksum import fingerprint
 from ...storage.dataset import Dataset, Stretch, own_indices
 from ...storage.writer import Output, Schema, Variable, write_atomically
 from ..evaluate import check_metrics
-from .predict import close_block
+from .predict import close_block, evaluator_for
 
 MAP_SIDE = 256  # the most cells along an axis of a map
 MAPS = {
@@ -43,13 +42,14 @@ def _unseen(dataset: Dataset, contents: Sequence[str], seen: dict[str, list[int]
 class _Closing:
     """The model's outputs beside the true ones."""
 
-    def __init__(self, opened: DataModelFile, dataset: Dataset, periodic: tuple[bool, ...]) -> None:
+    def __init__(self, job: Job, opened: DataModelFile, dataset: Dataset) -> None:
         self._options = opened.config.forecast.model_copy(update={"uncertainty": True})
-        self._evaluator, self._dataset, self.periodic = Evaluator(opened.model, self._options), dataset, periodic
+        self.evaluator, self._dataset = evaluator_for(job, opened.model, self._options), dataset
+        self.periodic = boundaries_for(job, dataset, opened, None)
 
     def __call__(self, block: Stretch) -> tuple[Array, Array, Array, Array, Array]:
         """The arguments of `Sums.add`."""
-        estimate, truth, valid = close_block(self._evaluator, self._dataset, block, self.periodic)
+        estimate, truth, valid = close_block(self.evaluator, self._dataset, block, self.periodic)
         assert estimate.variance is not None and estimate.novelty is not None
         return truth, estimate.terms, estimate.variance, estimate.novelty > self._options.novelty_limit, valid
 
@@ -93,7 +93,7 @@ def evaluate(
             "forecast": config.stored()["forecast"],
         }
         team.on_root(lambda: check_metrics(out / "metrics.json", identity, job.overwrite))
-        closing = _Closing(opened, dataset, boundaries_for(job, dataset, opened, None))
+        closing = _Closing(job, opened, dataset)
         outputs, blocks = opened.model.units[len(config.data.inputs) :], dataset.blocks(stretches)
         sums, own = Sums(config.data.outputs, outputs, dataset.cells, closing.periodic), own_indices(team, len(blocks))
         with team.agreement(), job.progress("evaluate", len(own)) as progress:
@@ -105,6 +105,7 @@ def evaluate(
             raise InputError(f"the mask {config.data.mask!r} leaves no valid cell in the held-out data")
         metrics = {"format_version": METRICS_VERSION, "kind": "offline", "held_out": bool(unseen), **sums.metrics()}
         metrics |= {
+            "evaluator": closing.evaluator.path,
             "training": training,
             "seconds": {"train": training.get("seconds", 0.0), "evaluate": time.monotonic() - start},
             "files": {"maps": "maps.h5"},

@@ -8,8 +8,11 @@ import numpy as np
 
 from ...base import Array
 from ...closure.from_data.evaluator import Evaluator
+from ...closure.from_data.model import DataModel
+from ...closure.from_data.settings import ForecastSettings
 from ...errors import InputError
 from ...grid.estimate import Estimate
+from ...native.library import describe_path, fallback_notice
 from ...runtime.data_inputs import boundaries_for, open_data_model, open_for_model
 from ...runtime.job import Job
 from ...runtime.splits import snapshots
@@ -18,6 +21,15 @@ from ...storage.checksum import fingerprint
 from ...storage.dataset import Dataset, Stretch, own_indices
 from ...storage.writer import Piece, Schema, Variable
 from ..predict import read_summary
+
+
+def evaluator_for(job: Job, model: DataModel, options: ForecastSettings) -> Evaluator:
+    """For whole snapshots on each rank. Collective."""
+    with job.team.agreement():
+        evaluator = Evaluator(model, options)
+    if notice := fallback_notice():
+        job.warn(notice)
+    return evaluator
 
 
 def close_block(
@@ -60,7 +72,7 @@ def predict(
     with open_for_model(team, patterns, opened, config.data.inputs) as dataset:
         if taken := set(names) & {"time", "run", "novelty", *dataset.axes}:
             raise InputError(f"the output {taken.pop()!r} cannot be stored, since the file needs that name itself")
-        periodic, evaluator = boundaries_for(job, dataset, opened, boundary), Evaluator(opened.model, options)
+        periodic, evaluator = boundaries_for(job, dataset, opened, boundary), evaluator_for(job, opened.model, options)
         runs = dataset.runs(range(len(dataset.paths)))
         blocks = [(number, block) for number, run in enumerate(runs) for block in dataset.blocks([run])]
         starts = np.cumsum([0, *(block.count for _, block in blocks)]).tolist()
@@ -81,11 +93,13 @@ def predict(
         identity = {"model": opened.fingerprint, "inputs": fingerprint(dataset.scan(team)), "periodic": periodic}
         with claim(job, out, identity | {"forecast": config.stored()["forecast"]}, config.stored()) as stage:
             if not stage.finished:
-                job.say(f"predict: the outputs of {starts[-1]:,} snapshot(s)")
+                job.say(f"predict: the outputs of {starts[-1]:,} snapshot(s); {describe_path(evaluator.path)}")
                 with team.agreement():
                     schema = _schema(dataset, runs, about, stage.attributes)
                 stage.output.create(schema).write(pieces())
                 cells, novel = team.sum(counts)
-                stage.publish({"snapshots": starts[-1], "novel_fraction": novel / max(cells, 1)})
+                stage.publish(
+                    {"snapshots": starts[-1], "novel_fraction": novel / max(cells, 1), "evaluator": evaluator.path}
+                )
     if novel_fraction := team.on_root(lambda: read_summary(out))["novel_fraction"]:
         job.warn(f"the inputs leave the training data in {100 * novel_fraction:.3g}% of cells")
