@@ -10,7 +10,7 @@ from .errors import BlowUpError, InputError, QmclError
 from .version import __version__
 
 if TYPE_CHECKING:
-    from .api import evaluate, generate, plot, predict, run, train, tune
+    from .api import evaluate, export, generate, plot, predict, run, train, tune
     from .config import load_config
     from .coupling.closure import Closure
     from .coupling.pyqg import PyqgClosure
@@ -28,6 +28,7 @@ __all__ = [
     "System",
     "__version__",
     "evaluate",
+    "export",
     "generate",
     "load_config",
     "plot",

@@ -1,7 +1,7 @@
 """The stages as Python functions.
 
-All but `plot` are collective on ``comm`` (by default, all ranks) and raise the same error on every rank. An
-output that is up to date is left alone; one made differently is replaced only with ``overwrite``.
+All but `plot` and `export` are collective on ``comm`` (by default, all ranks) and raise the same error on every
+rank. An output that is up to date is left alone; one made differently is replaced only with ``overwrite``.
 """
 
 import os
@@ -122,6 +122,19 @@ def plot(folder: PathLike, *, model: PathLike | None = None) -> Path:
     from .report.page import write_report
 
     return write_report(Path(folder), None if model is None else Path(model))
+
+
+def export(
+    model: PathLike, out: PathLike, *, overrides: Mapping[str, Any] | None = None, overwrite: bool = False
+) -> Path:
+    """Write the model as weights and sources for C and Fortran in the folder ``out``. Call it on one rank.
+
+    ``overrides`` changes the model's forecast settings.
+    """
+    from .coupling.export import folder
+
+    folder.export(Path(model), Path(out), dict(overrides or {}), overwrite)
+    return Path(out)
 
 
 def run(

@@ -6,7 +6,7 @@ from pathlib import Path
 
 from ..version import __version__
 
-LOCAL = ("plot", "init", "info", "plan", "import")  # these never start MPI
+LOCAL = ("plot", "init", "info", "plan", "import", "export")  # these never start MPI
 EPILOG = "exit status: 0 done; 2 bad input; 75 stopped cleanly, run the same command again; 1 anything else"
 
 
@@ -86,6 +86,7 @@ def build_parser() -> argparse.ArgumentParser:
     sub = command("plot", "draw the figures and report.html beside a metrics.json", "folder")
     sub.add_argument("--model", type=Path, metavar="FILE", help="for the eigenfunctions (default: FOLDER/model.h5)")
     command("tune", "choose bandwidths and regularisation on validation trajectories", "config", "FILE", sets=True)
+    command("export", "write a model as weights and sources for C and Fortran", "model", "DIR", sets=True)
     sub = command("init", "copy a config and the SLURM scripts into a folder")
     sub.add_argument("name", nargs="?", help="shipped config (default: euler, and the hand-set swe_accurate)")
     sub.add_argument("--out", type=Path, default=Path(), metavar="DIR", help="default: here")

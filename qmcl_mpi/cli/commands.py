@@ -1,6 +1,7 @@
 """From parsed arguments to the stages. Each command imports only what it uses."""
 
 import dataclasses
+import shlex
 from argparse import Namespace
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
@@ -26,6 +27,11 @@ def run_local(options: Namespace) -> None:
         from .info import describe_file
 
         print(describe_file(options.file))
+    elif options.command == "export":
+        from ..coupling.export.folder import export
+
+        export(options.model, options.out, parse_overrides(options.set), options.overwrite)
+        print(f"wrote {options.out}\nnext: make -C {shlex.quote(str(options.out))} check")
     elif options.command == "plan":
         from ..data_settings import DataConfig
         from ..planning.from_data import describe_fitting

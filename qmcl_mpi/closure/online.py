@@ -22,8 +22,7 @@ from .shards import ModelPart
 TRACES = ("last_stencil", "residual", "held_terms", "held_variance", "held_doubt", "held_novelty")
 
 
-def _engine_for(part: ModelPart, box: Box, members: Sequence[int]) -> Engine:
-    path = chosen_path()
+def _engine_for(part: ModelPart, box: Box, members: Sequence[int], path: str) -> Engine:
     if path != NUMPY and part.samples.size == 1 and part.workload.suits_compiled:
         return CompiledEngine(part, box, members, path)
     return NumpyEngine(part, box, members)
@@ -33,17 +32,21 @@ class OnlineClosure:
     """One density operator per batch member, cell and view of this rank's box.
 
     The ``halo`` may be wider than the stencil needs. ``members`` numbers the batch for its random draws.
+    ``path`` names an evaluator in the place of the user's choice.
     Attributes: ``box`` holds the sites, ``step`` counts all calls, and ``warmed`` is its value at the end of the
     last warm-up.
     """
 
-    def __init__(self, part: ModelPart, halo: Halo | GivenGhosts, members: Sequence[int] | None = None) -> None:
+    def __init__(
+        self, part: ModelPart, halo: Halo | GivenGhosts, members: Sequence[int] | None = None, path: str | None = None
+    ) -> None:
         self.part, self._halo, self._work = part, halo, part.workload
         work = self._work
         # Only refinement learns a flux on walls: the training data hold none.
         self._sites = Sites(work.geometry, halo.box, on_walls=work.recipe.refinement is not None)
         self.box = self._sites.box
-        self._engine = _engine_for(part, self.box, range(work.batch) if members is None else members)
+        members = range(work.batch) if members is None else members
+        self._engine = _engine_for(part, self.box, members, path or chosen_path())
         self.step = self.warmed = 0
         self._held = Estimate(np.zeros(0))  # the last measurement, by site
 

@@ -68,7 +68,7 @@ class Closure:
     ) -> None:
         team = team_for(comm)
         with team.agreement():
-            chosen_path()  # refuses what cannot be had
+            evaluator = chosen_path()
         # Only now, since MPI's start decides the build of h5py that loads.
         from ..runtime.data_inputs import holds_data_model
         from .from_data import DataCoupling
@@ -76,7 +76,7 @@ class Closure:
 
         kind = DataCoupling if holds_data_model(team, Path(model)) else SystemCoupling
         request = Request(start, shape, cells, boundary, spacing, ghosts, mask)
-        self._coupling: Any = kind(team, Path(model), request, dict(overrides or {}))
+        self._coupling: Any = kind(team, Path(model), request, dict(overrides or {}), evaluator)
         self.fields: tuple[str, ...] = self._coupling.fields
         self.outputs: tuple[str, ...] = self._coupling.outputs
         self.time_step: float | None = self._coupling.time_step

@@ -38,13 +38,13 @@ def check_tiling(boxes: list[Box], cells: tuple[int, ...]) -> None:
 class Request:
     """The arguments of `Closure` that describe the domain, as the caller gave them."""
 
-    start: Sequence[int] | None
-    shape: Sequence[int] | None
-    cells: Sequence[int] | None
-    boundary: str | Sequence[str] | None
-    spacing: float | Sequence[float] | None
-    ghosts: int | None
-    mask: Any
+    start: Sequence[int] | None = None
+    shape: Sequence[int] | None = None
+    cells: Sequence[int] | None = None
+    boundary: str | Sequence[str] | None = None
+    spacing: float | Sequence[float] | None = None
+    ghosts: int | None = None
+    mask: Any = None
 
 
 def _per_axis(name: str, given: Any, ndim: int) -> tuple[int, ...]:

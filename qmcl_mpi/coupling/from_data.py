@@ -24,14 +24,14 @@ class DataCoupling:
     form, time_step = "tendency", None
     warm_up = 0  # it has no memory
 
-    def __init__(self, team: Team, path: Path, request: Request, changes: dict[str, Any]) -> None:
+    def __init__(self, team: Team, path: Path, request: Request, changes: dict[str, Any], evaluator: str) -> None:
         opened = open_data_model(team, path, changes)
         recipe, options = opened.model.recipe, opened.config.forecast
         frame, self.ghosts = recipe.frame, recipe.ghosts
         self.domain = domain = Domain(team, request, frame.cells, frame.spacing, self.ghosts)
         self.fields, self.outputs = tuple(recipe.data.inputs), tuple(recipe.data.outputs)
         self.novelty_limit, self._hold = options.novelty_limit, options.hold
-        self._evaluator = Evaluator(opened.model, options, team)
+        self._evaluator = Evaluator(opened.model, options, team, evaluator)
         self.path = self._evaluator.path
         with team.agreement():
             self._mask = None if request.mask is None else self._checked(request.mask)

@@ -24,7 +24,7 @@ from .saved_state import State
 class SystemCoupling:
     """Methods are collective."""
 
-    def __init__(self, team: Team, path: Path, request: Request, changes: dict[str, Any]) -> None:
+    def __init__(self, team: Team, path: Path, request: Request, changes: dict[str, Any], evaluator: str) -> None:
         opened = open_model(team, path, changes)
         with opened.source:
             trained, options, stencil = opened.model.geometry, opened.config.forecast, opened.model.recipe.stencil
@@ -45,11 +45,11 @@ class SystemCoupling:
         # With no neighbour to ask, a box's upper faces are those of one more layer of cells.
         self._extra = int(domain.ghosts is not None and self.form == "flux" and not domain.is_empty)
         if domain.ghosts is None:
-            self._online = OnlineClosure(self._part, geometry.halo(team, domain.boxes, stencil.reach))
+            self._online = OnlineClosure(self._part, geometry.halo(team, domain.boxes, stencil.reach), path=evaluator)
             self._faces = Faces(geometry, team, domain.boxes)
         else:
             sites = tuple(slice(part.start, part.stop + self._extra) for part in domain.box)
-            self._online = OnlineClosure(self._part, GivenGhosts(sites, stencil.ghosts))
+            self._online = OnlineClosure(self._part, GivenGhosts(sites, stencil.ghosts), path=evaluator)
         self._terms, self.sites, self.warm_up = np.zeros(0), self._online.box, options.history
         self.path = self._online.path
         # The model's own warm-up is only advice: a caller who has no history must get draws from the start.

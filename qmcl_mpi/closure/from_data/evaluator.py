@@ -41,13 +41,15 @@ class CompiledEvaluator:
 class Evaluator:
     """A model with its forecast settings. With a ``team``, whose boxes make up the domain, all is collective.
 
-    ``path`` is "numpy", or the instructions of the compiled evaluator.
+    ``path`` is "numpy", or the instructions of the compiled evaluator; by default, the user's choice.
     """
 
-    def __init__(self, model: DataModel, options: ForecastSettings, team: Team | None = None) -> None:
+    def __init__(
+        self, model: DataModel, options: ForecastSettings, team: Team | None = None, path: str | None = None
+    ) -> None:
         self.recipe, team = model.recipe, team or Team()
         with team.agreement():
-            self.path = chosen_path()
+            self.path = path or chosen_path()
         self._evaluate: NumpyEvaluator | CompiledEvaluator
         if team.max(int(self.path == NUMPY)):  # the two take their means in different ways
             self.path, self._evaluate = NUMPY, NumpyEvaluator(model, options, team)

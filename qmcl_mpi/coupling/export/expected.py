@@ -1,0 +1,78 @@
+"""The values with which the exported examples compare: NumPy's results on a made-up state.
+
+The state should be one that the closure knows, since on any other it fades, and the comparison would be of zeros.
+"""
+
+import math
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ...base import Array
+from ...errors import QmclError
+from ...native.library import NUMPY
+from ...parallel.team import Team
+from ..domain import Request
+from ..from_data import DataCoupling
+from ..from_system import SystemCoupling
+from ..saved_state import State
+from .portable import Portable
+
+CELLS = {1: (37,), 2: (11, 13), 3: (3, 5, 7)}  # by the number of axes; no multiples of a vector's width
+STEPS = 3
+AMPLITUDES = (1.0, 0.3, 0.1, 0.03)  # of the waves, over the inputs' spread
+WAVENUMBER, PHASE_PER_STEP = 0.4, 0.05
+DOUBLE_TOLERANCE, SINGLE_TOLERANCE = 1e-9, 2e-3  # of the largest value
+
+
+def _waves(inputs: int, shape: tuple[int, ...]) -> Array:
+    """(step, input, *shape), between -1 and 1, and with no symmetry that could hide a mixed-up axis."""
+    random, cell = np.random.default_rng(0), np.indices(shape)
+    wavenumbers = WAVENUMBER * random.uniform(-1, 1, (2, inputs, len(shape)))
+    phases = np.tensordot(wavenumbers, cell, axes=1) + random.uniform(0, math.tau, (2, inputs, *[1] * len(shape)))
+    return np.array([np.sin(phases + PHASE_PER_STEP * step).mean(axis=0) for step in range(STEPS)])
+
+
+def _results(coupling: DataCoupling | SystemCoupling, state: Array) -> list[Array]:
+    """Each output, and then the novelty."""
+    estimate = coupling.evaluate(state, warms_up=False)
+    assert estimate.novelty is not None
+    if isinstance(coupling, SystemCoupling) and coupling.form == "flux":
+        return [*(flux for of_axis in coupling.fluxes(estimate) for flux in of_axis), estimate.novelty[0]]
+    return [*estimate.terms[:, 0], estimate.novelty[0]]
+
+
+def _familiar_states(coupling: DataCoupling | SystemCoupling, portable: Portable) -> Array:
+    """The strongest waves on which the most cells lie within the training data."""
+    waves = _waves(len(coupling.fields), coupling.domain.given_shape)
+    by_input = (-1, *[1] * len(portable.cells))
+
+    def familiar_share(states: Array) -> float:
+        coupling.restore(State(0, 0, {}))
+        return round(float(np.mean(_results(coupling, states[0])[-1] <= 1)), 1)
+
+    choices = [
+        level.reshape(by_input) + amplitude * portable.spread.reshape(by_input) * waves
+        for amplitude in AMPLITUDES
+        for level in portable.levels
+    ]
+    return max(choices, key=familiar_share)
+
+
+def expected_values(path: Path, changes: dict[str, Any], portable: Portable) -> str:
+    """As examples/example.c describes them."""
+    cells = portable.cells if math.prod(portable.cells) == 1 else CELLS[len(portable.cells)]
+    kind = DataCoupling if portable.from_data else SystemCoupling
+    # The examples do not warm up.
+    changes = {key: value for key, value in changes.items() if key != "forecast.warm_up"}
+    coupling = kind(Team(), path, Request(cells=cells, ghosts=True), changes, NUMPY)
+    states = _familiar_states(coupling, portable)
+    coupling.restore(State(0, 0, {}))
+    arrays = [values for state in states for values in (*state, *_results(coupling, state))]
+    coupling.close()
+    if not all(np.isfinite(values).all() for values in arrays):
+        raise QmclError(f"{path} gives NaN or infinity on an ordinary state")
+    tolerance = SINGLE_TOLERANCE if portable.is_single else DOUBLE_TOLERANCE
+    lines = [[*cells, *[1] * (3 - len(cells)), STEPS, tolerance], *(values.ravel().tolist() for values in arrays)]
+    return "".join(" ".join(map(repr, line)) + "\n" for line in lines)

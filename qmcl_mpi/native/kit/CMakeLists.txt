@@ -1,0 +1,56 @@
+# In your own project: add_subdirectory(THIS_FOLDER), and link to qmcl::c or qmcl::fortran.
+# On its own: cmake -B build && cmake --build build && ctest --test-dir build
+cmake_minimum_required(VERSION 3.16)
+project(qmcl C)
+option(QMCL_OPENMP "Share a box's cells among OpenMP threads" OFF)
+string(COMPARE EQUAL "${CMAKE_SOURCE_DIR}" "${PROJECT_SOURCE_DIR}" stands_alone)
+if(stands_alone AND NOT CMAKE_BUILD_TYPE)
+    set(CMAKE_BUILD_TYPE Release)
+endif()
+
+file(GLOB sources CONFIGURE_DEPENDS src/*.c)
+add_library(qmcl STATIC ${sources})
+add_library(qmcl::c ALIAS qmcl)
+set_target_properties(qmcl PROPERTIES C_STANDARD 11 C_EXTENSIONS OFF POSITION_INDEPENDENT_CODE ON)
+# The other headers have common names, so they stay off your search path.
+configure_file(src/qmcl.h include/qmcl.h COPYONLY)
+target_include_directories(qmcl INTERFACE "${PROJECT_BINARY_DIR}/include")
+if(CMAKE_C_COMPILER_ID MATCHES "GNU|Clang|IntelLLVM")
+    # A cell then gets the same bits wherever it lies in a box, even if the rest of the project is less strict.
+    target_compile_options(qmcl PRIVATE -fno-fast-math -ffp-contract=off)
+endif()
+if(UNIX)
+    target_link_libraries(qmcl PUBLIC m)
+endif()
+if(QMCL_OPENMP)
+    find_package(OpenMP REQUIRED COMPONENTS C)
+    target_link_libraries(qmcl PRIVATE OpenMP::OpenMP_C)
+endif()
+
+include(CheckLanguage)
+check_language(Fortran)
+if(CMAKE_Fortran_COMPILER)
+    enable_language(Fortran)
+    add_library(qmcl_fortran STATIC fortran/qmcl.f90)
+    add_library(qmcl::fortran ALIAS qmcl_fortran)
+    set_target_properties(qmcl_fortran PROPERTIES
+        Fortran_MODULE_DIRECTORY "${PROJECT_BINARY_DIR}/include" POSITION_INDEPENDENT_CODE ON)
+    target_link_libraries(qmcl_fortran PUBLIC qmcl)
+else()
+    message(STATUS "qmcl: there is no Fortran compiler, so only the C library is built")
+endif()
+
+function(qmcl_example language source)
+    add_executable(example_${language} ${source})
+    target_link_libraries(example_${language} PRIVATE qmcl::${language})
+    add_test(NAME ${language} COMMAND example_${language} weights.qmcl examples/expected.txt
+        WORKING_DIRECTORY "${PROJECT_SOURCE_DIR}")
+endfunction()
+
+if(stands_alone)
+    enable_testing()
+    qmcl_example(c examples/example.c)
+    if(CMAKE_Fortran_COMPILER)
+        qmcl_example(fortran examples/example.f90)
+    endif()
+endif()
