@@ -102,7 +102,7 @@ class NetworkClosure:
 
     def evaluate(self, state: Array) -> Estimate:
         stencil, shape = self._stencil, state.shape[1:]
-        raw = stencil.features(self._halo.pad(state)).reshape(-1, stencil.size)
+        raw = stencil.features(self._halo.pad(state, stencil.reach)).reshape(-1, stencil.size)
         values, novelty = np.empty((len(raw), stencil.observables)), np.empty(len(raw))
         for part in slices(len(raw), self.columns):
             novelty[part] = self._novelty(self._scaling(raw[part]))

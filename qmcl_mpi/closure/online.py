@@ -132,5 +132,5 @@ class LinearClosure:
         self._stencil, self._coefficients, self._halo = stencil, coefficients, halo
 
     def evaluate(self, state: Array) -> Estimate:
-        raw = self._stencil.features(self._halo.pad(state))
+        raw = self._stencil.features(self._halo.pad(state, self._stencil.reach))
         return Estimate(self._stencil.mean(self._coefficients[0] + raw @ self._coefficients[1:], state.shape[1:]))

@@ -105,9 +105,13 @@ class Halo:
 
         return finish
 
-    def pad(self, values: Array) -> Array:
-        """Collective."""
-        return self.start(values)()
+    def pad(self, values: Array, layers: int | None = None) -> Array:
+        """With all ghosts, or only the innermost ``layers``. Collective."""
+        padded = self.start(values)()
+        if layers is None:
+            return padded
+        spare = self.width - layers
+        return padded[(..., *(slice(spare, n - spare) for n in self.padded_shape))]
 
 
 class GivenGhosts:

@@ -69,3 +69,15 @@ def test_coupling_on_the_caller_s_own_boxes(own_ghosts, team, shared):
         for step in range(3):
             found = closure.tendency(states[(slice(None), step, *given)])
             np.testing.assert_allclose(found[0], expected[(step - step % 2, *box)], atol=1e-12)
+
+
+def test_outputs_of_zero_mean_have_the_same_bits_on_any_ranks(team, shared):
+    """Their sum is exact. With more than two ranks the last one has no cells."""
+    files = write_runs(team, shared)
+    model = qmcl_mpi.train(settings(files, FIXED, CHANGES), None, shared / "model.h5", quiet=True)
+    state, box = read(files[0], "a", "u")[:, 0], boxes(CELLS, team.size, max(2, team.size - 1))[team.rank]
+    with qmcl_mpi.Closure(model, comm=MPI.COMM_SELF, mask=WET) as alone:
+        expected = alone.tendency(state)[0]
+    with qmcl_mpi.Closure(model, start=[part.start for part in box], shape=box_shape(box), mask=WET[box]) as closure:
+        assert closure.evaluator != "numpy"
+        np.testing.assert_array_equal(closure.tendency(state[(..., *box)])[0], expected[box])

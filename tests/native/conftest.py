@@ -1,0 +1,53 @@
+import pytest
+from support import ROOT, qmcl
+from toolchain import SANITISED, STRICT, make, needs
+from zoo import EQUATIONS
+
+import qmcl_mpi
+
+
+@pytest.fixture(scope="session")
+def zoo(tmp_path_factory):
+    """From a case's name to a folder with its model.h5 and truth.h5."""
+    folders = {}
+
+    def folder_of(name):
+        trained = EQUATIONS[name].trained
+        if trained not in folders:
+            folder = tmp_path_factory.mktemp("zoo")
+            settings = trained(folder)
+            qmcl_mpi.generate(settings, folder / "truth.h5", split="test", quiet=True)
+            data = qmcl_mpi.generate(settings, folder / "training.h5", quiet=True)
+            qmcl_mpi.train(settings, data, folder / "model.h5", quiet=True)
+            folders[trained] = folder
+        return folders[trained]
+
+    return folder_of
+
+
+@pytest.fixture(scope="session")
+def exports(zoo, tmp_path_factory):
+    """Every case's exported folder, and those of two models from data."""
+    root = tmp_path_factory.mktemp("exports")
+    models = {name: (zoo(name) / "model.h5", case.forecast) for name, case in EQUATIONS.items()}
+    models["from data"] = ROOT / "tests" / "stored" / "format_2" / "from_data" / "model.h5", {}
+    models["turbulence"] = ROOT / "examples" / "qg" / "eddy.h5", {}
+    return {name: qmcl_mpi.export(path, root / name, overrides=changes) for name, (path, changes) in models.items()}
+
+
+@pytest.fixture(scope="session")
+def built(tmp_path_factory):
+    """The turbulence model's folder, exported and checked as a user would, with warnings as errors."""
+    needs("make", "cc", "gfortran")
+    folder = tmp_path_factory.mktemp("built") / "with space"
+    qmcl("export", ROOT / "examples" / "qg" / "eddy.h5", "--out", folder)
+    make(folder, "check", *STRICT)
+    return folder
+
+
+@pytest.fixture(scope="session")
+def sanitised(exports):
+    """A folder whose library and examples stop at any fault of memory, and at any undefined behaviour."""
+    needs("make", "cc", "gfortran")
+    make(exports["gas"], "check", *SANITISED)
+    return exports["gas"]

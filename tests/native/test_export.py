@@ -1,0 +1,128 @@
+"""`qmcl export`, and what C and Fortran programs make of its folder."""
+
+import os
+import re
+import shutil
+import struct
+
+import numpy as np
+import pytest
+from support import ROOT, finish, launch, qmcl
+from toolchain import make, needs, with_sanitisers
+from zoo import EQUATIONS
+
+import qmcl_mpi
+
+MODELS = [*EQUATIONS, "from data", "turbulence"]
+
+
+def example(built, language, weights, expected, status=0):
+    return finish(launch([built / "build" / f"example_{language}", weights, expected]), status)
+
+
+@pytest.mark.parametrize("name", MODELS)
+def test_both_examples_give_python_s_values(name, exports, built, sanitised):
+    files = exports[name] / "weights.qmcl", exports[name] / "examples" / "expected.txt"
+    for folder, language in ((built, "c"), (built, "fortran"), (sanitised, "fortran")):
+        assert "off by" in example(folder, language, *files).stdout
+    last_output = np.array(files[1].read_text().splitlines()[-2].split(), float)
+    assert np.mean(last_output != 0) > 0.3, "the closure has faded, so little was compared"
+
+
+@pytest.mark.parametrize("language", ["c", "fortran"])
+def test_the_check_can_fail(language, exports, built, tmp_path):
+    lines = (exports["gas"] / "examples" / "expected.txt").read_text().splitlines()
+    lines[-2] = " ".join(str(1.01 * float(word)) for word in lines[-2].split())
+    (tmp_path / "other.txt").write_text("\n".join(lines) + "\n")
+    done = example(built, language, exports["gas"] / "weights.qmcl", tmp_path / "other.txt", status=1)
+    assert "off by 9.9e-03" in done.stdout.lower()
+
+
+def test_the_interface_keeps_its_promises(exports, sanitised):
+    program = with_sanitisers("interface", sanitised)
+    for folder in exports.values():
+        assert not finish(launch([program, folder / "weights.qmcl"])).stderr
+
+
+DAMAGE = {
+    "no weights file": lambda content: (ROOT / "examples" / "qg" / "eddy.h5").read_bytes(),
+    "truncated within": lambda content: content[:10],
+    "truncated: ": lambda content: content[:-1],
+    "oversized: more follows": lambda content: content + b"\0",
+    "oversized: they claim": lambda content: content[:16] + struct.pack("<Q", 2**40) + content[24:],
+    "have version 2": lambda content: content[:8] + struct.pack("<Q", 2) + content[16:],
+    "checksum": lambda content: content[:900] + bytes([content[900] ^ 1]) + content[901:],
+}
+
+
+@pytest.mark.parametrize("cause", DAMAGE)
+def test_bad_weights_give_an_error_that_names_the_cause(cause, sanitised, tmp_path):
+    (tmp_path / "bad").write_bytes(DAMAGE[cause]((sanitised / "weights.qmcl").read_bytes()))
+    for language in ("c", "fortran"):
+        assert cause in example(sanitised, language, tmp_path / "bad", "unused", status=1).stderr.splitlines()[0]
+
+
+def test_mutated_weights_are_refused_or_run_soundly(exports, sanitised):
+    """tools/fuzz-weights runs more rounds."""
+    seed, rounds = os.environ.get("QMCL_FUZZ_SEED", 0), int(os.environ.get("QMCL_FUZZ_ROUNDS", 60))
+    files = [folder / "weights.qmcl" for name, folder in exports.items() if name != "turbulence"]
+    done = finish(launch([with_sanitisers("fuzz_weights", sanitised), seed, rounds, *files]), timeout=120 + rounds)
+    print(done.stdout)
+    tried, accepted, evaluated = map(int, re.findall(r"\d+", done.stdout))
+    assert 0.1 * tried < accepted < min(0.9 * tried, evaluated)
+
+
+def test_stored_weights_still_open(built):
+    """Never regenerate tests/stored: these files stand for the ones that users keep."""
+    for weights in ("memory", "from_data"):
+        stored = ROOT / "tests" / "stored" / "weights_1" / weights
+        assert "off by" in example(built, "c", stored / "weights.qmcl", stored / "expected.txt").stdout
+
+
+def test_the_library_has_no_global_state_and_never_exits(built):
+    needs("nm")
+    symbols = finish(launch(["nm", built / "build" / "libqmcl.a"])).stdout
+    assert not re.findall(r" [BbC] .*| U (?:_?exit|abort|MPI_.*|printf|puts)$", symbols, re.MULTILINE)
+    assert {name[:5] for name in re.findall(r" [TD] (\w+)", symbols)} == {"qmcl_"}
+
+
+def test_cmake_serves_a_project_of_the_user_s(exports, tmp_path):
+    """Its library is built without any vector type, as a compiler that lacks them would."""
+    needs("cmake", "make", "gfortran")
+    kit = shutil.copytree(exports["square with draws"], tmp_path / "closure")
+    shutil.copytree(kit / "examples", tmp_path, dirs_exist_ok=True)
+    lines = ["cmake_minimum_required(VERSION 3.16)", "project(own C Fortran)", "add_subdirectory(closure)"]
+    for language, suffix in {"c": "c", "fortran": "f90"}.items():
+        lines.append(f"add_executable(example_{language} example.{suffix})")
+        lines.append(f"target_link_libraries(example_{language} qmcl::{language})")
+    (tmp_path / "CMakeLists.txt").write_text("\n".join(lines))
+    flags = "-DQMCL_OPENMP=ON", "-DCMAKE_C_FLAGS=-DQMCL_PLAIN_BYTES=0 -Wall -Werror"
+    finish(launch(["cmake", "-S", tmp_path, "-B", tmp_path / "build", *flags]))
+    make(tmp_path / "build")
+    for language in ("c", "fortran"):
+        assert "plain" in example(tmp_path, language, kit / "weights.qmcl", tmp_path / "expected.txt").stdout
+
+
+def test_an_export_replaces_nothing_unasked(zoo, tmp_path):
+    qmcl_mpi.export(zoo("gas") / "model.h5", tmp_path)
+    weights, header = (tmp_path / "weights.qmcl").read_bytes(), (tmp_path / "src" / "qmcl.h").stat()
+    qmcl_mpi.export(zoo("gas") / "model.h5", tmp_path)
+    with pytest.raises(qmcl_mpi.InputError, match="exists and differs"):
+        qmcl_mpi.export(zoo("memory") / "model.h5", tmp_path)
+    assert (tmp_path / "weights.qmcl").read_bytes() == weights
+    qmcl_mpi.export(zoo("memory") / "model.h5", tmp_path, overwrite=True)
+    assert (tmp_path / "weights.qmcl").read_bytes() != weights
+    assert (tmp_path / "src" / "qmcl.h").stat().st_mtime_ns == header.st_mtime_ns
+    (tmp_path / "src" / "mine.c").touch()
+    with pytest.raises(qmcl_mpi.InputError, match=r"mine\.c would be compiled"):
+        qmcl_mpi.export(zoo("memory") / "model.h5", tmp_path, overwrite=True)
+
+
+def test_what_cannot_be_exported_is_refused(zoo, tmp_path, monkeypatch):
+    assert "model" in qmcl("export", zoo("gas") / "truth.h5", "--out", tmp_path / "out", status=2).stderr
+    with pytest.raises(qmcl_mpi.InputError, match="fixed by training"):
+        qmcl_mpi.export(zoo("gas") / "model.h5", tmp_path / "out", overrides={"conditioning.samples": 4})
+    monkeypatch.setattr("qmcl_mpi.coupling.export.portable.MOST_BYTES", 1000)
+    with pytest.raises(qmcl_mpi.InputError, match="runs sharded"):
+        qmcl_mpi.export(zoo("paper") / "model.h5", tmp_path / "out")
+    assert not (tmp_path / "out").exists()
