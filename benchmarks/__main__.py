@@ -9,6 +9,10 @@ from .common import machine
 
 BENCHMARKS = {
     "online": "the online stage at the paper's size, against the GEMM rate",
+    "compiled": "the compiled evaluator against ONNX Runtime, PyTorch and the GEMM rate",
+    "whole": "all of `qmcl predict` against the fine solver, and its parts",
+    "fortran": "a solver in Fortran, closed against its own fine run; needs tools/compilers",
+    "agreement": "the compiled evaluator against NumPy, for every shipped config that it covers",
     "basis": "Cholesky and orthogonalisation, against GEMM, Nystroem and a dense solve",
     "speed": "closed coarse steps against fine ones, and skipping of negligible samples",
     "scaling": "time and memory against training size and ranks",

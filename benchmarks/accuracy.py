@@ -69,7 +69,7 @@ def table(team: Team, folder: str) -> dict[str, Any]:
 
 
 def measure(out: Path) -> dict[str, Any]:
-    rows = launch(table, out)
+    rows = launch(table, out, in_numpy=True)
     plot(rows, out)
     return rows
 

@@ -51,7 +51,7 @@ def measure(out: Path) -> dict[str, Any]:
     for name, changes in (("reduced set", {}), ("all samples", WHOLE)):
         for ranks in (2, 4, 8):
             with tempfile.TemporaryDirectory(dir=out) as folder:
-                checks[f"{name} on {ranks}"] = launch(counted, out, changes, folder, ranks=ranks)
+                checks[f"{name} on {ranks}"] = launch(counted, out, changes, folder, ranks=ranks, in_numpy=True)
     cases = {"train swe_cluster": (0, {}), "forecast with all 30M samples, 600 steps": (1, WHOLE)}
     figure, axis = panels()
     for name, (stage, changes) in cases.items():

@@ -14,6 +14,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 import qmcl_mpi
+from qmcl_mpi.native.library import NUMPY, VARIABLE
 from qmcl_mpi.parallel.team import Team
 from qmcl_mpi.settings import MODEL_SECTIONS, Config, validate
 from qmcl_mpi.storage.checksum import fingerprint
@@ -44,10 +45,20 @@ def machine() -> dict[str, Any]:
     return {"processor": platform.machine(), "cores": os.cpu_count(), "numpy": np.__version__}
 
 
-def launch(work: Callable[..., Any], *arguments: Any, ranks: int = 1, threads: int = 1) -> Any:
-    """``work(team, *arguments)`` in fresh processes; arguments and result pass as JSON."""
+def launch(
+    work: Callable[..., Any],
+    *arguments: Any,
+    ranks: int = 1,
+    threads: int = 1,
+    python: Path | str = sys.executable,
+    in_numpy: bool = False,
+) -> Any:
+    """``work(team, *arguments)`` in fresh processes; arguments and result pass as JSON.
+
+    ``in_numpy`` keeps our closure from the compiled evaluator, for a fair cost beside rivals that are in NumPy.
+    """
     command = [
-        sys.executable,
+        python,
         "-m",
         "benchmarks.worker",
         work.__module__,
@@ -56,6 +67,7 @@ def launch(work: Callable[..., Any], *arguments: Any, ranks: int = 1, threads: i
     ]
     launcher = ["mpiexec", "-n", str(ranks)] if ranks > 1 else []
     variables = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), str(threads))
+    variables |= {VARIABLE: NUMPY} if in_numpy else {}
     done = subprocess.run(
         [*launcher, *command],
         cwd=ROOT,

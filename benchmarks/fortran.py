@@ -27,3 +27,30 @@ def write_state(path: Path, state: Array, geometry: Geometry, refinement: int = 
 def read_state(path: Path) -> Array:
     values = np.fromfile(path)
     return values[5:].reshape(2, int(values[1]), int(values[0]))
+
+
+def measure(out: Path) -> dict[str, Any]:
+    """The test trajectories of swe_auto.toml, on one rank and on two. The runs take turns."""
+    model, truth = launch(prepare, out, "swe_auto", {}, ranks=2)
+    settings, folder = config("swe_auto"), out / "fortran"
+    geometry, grid, steps = settings.geometry(settings.system.load()), settings.grid, settings.forecast.steps
+    qmcl_mpi.export(model, folder, overwrite=True)
+    subprocess.run(["make", "-s", "-C", ROOT / "examples" / "fortran", f"KIT={folder}", FLAGS], check=True)
+    start = fields(truth, settings)[:, :, 0]
+    write_state(folder / "closed.bin", start, geometry)
+    write_state(folder / "fine.bin", start.repeat(grid.refinement, axis=2), geometry, grid.refinement)
+
+    def seconds(ranks: int, name: str, *arguments: Any) -> float:
+        command = ["mpiexec", "-n", ranks, "build/shallow_water", f"{name}.bin", "final.bin", *arguments]
+        return float(subprocess.run(list(map(str, command)), cwd=folder, stdout=subprocess.PIPE, check=True).stdout)
+
+    result = {}
+    for ranks in (1, 2):
+        turns = [
+            (seconds(ranks, "fine", steps * grid.fine_steps), seconds(ranks, "closed", steps, "weights.qmcl"))
+            for _ in range(REPEATS)
+        ]
+        fine, closed = np.transpose(turns)
+        ratio = median(fine / closed)
+        result[f"{ranks} rank(s)"] = {"fine_s": median(fine), "closed_s": median(closed), "times_as_fast": ratio}
+    return result

@@ -107,7 +107,9 @@ def network(team: Team, name: str, folder: str) -> dict[str, Any]:
 
 def measure_one(out: Path, name: str, work: Any) -> dict[str, Any]:
     folder = out / "gallery" / name
-    return dict(remembered(folder / f"{work.__name__}.json", lambda: launch(work, name, folder, ranks=2)))
+    return dict(
+        remembered(folder / f"{work.__name__}.json", lambda: launch(work, name, folder, ranks=2, in_numpy=True))
+    )
 
 
 def measure(out: Path) -> dict[str, Any]:

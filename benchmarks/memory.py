@@ -220,7 +220,7 @@ def measure(out: Path) -> dict[str, Any]:
 
     def kept(work: Any, *arguments: Any) -> Any:
         path = out / "memory" / ("-".join(map(str, (work.__name__, *arguments))).replace(" ", "_") + ".json")
-        return remembered(path, lambda: launch(work, out, *arguments))
+        return remembered(path, lambda: launch(work, out, *arguments, in_numpy=True))
 
     with ThreadPoolExecutor(2) as pool:
         chance = dict(zip(CASES, pool.map(lambda name: kept(prepare, name), CASES), strict=True))
