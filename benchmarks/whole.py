@@ -1,7 +1,11 @@
 """All of `qmcl predict` for swe_auto.toml against the fine solver's steps alone, and where its time goes."""
 
 import cProfile
+import os
 import pstats
+import subprocess
+import sys
+import time
 from pathlib import Path
 from typing import Any
 
@@ -14,7 +18,7 @@ from qmcl_mpi.parallel.team import Team
 from .common import config, launch, median, prepare, timed
 from .stepping import errors, fields, refined
 
-TURNS = 5
+TURNS = 3
 # By the function whose time, with all that it calls, counts for the part.
 PARTS = {
     "closure": ("compiled.py", "measure"),
@@ -39,13 +43,13 @@ def against_fine(team: Team, model: str, truth: str, folder: str) -> dict[str, A
         for part in slices(fine.shape[1], grids.batch):
             grids.advance(fine[:, part], steps * grids.substeps)
 
-    def predict() -> None:
-        team.on_root(lambda: out.unlink(missing_ok=True))
-        qmcl_mpi.predict(model, truth, out, quiet=True)
+    def predict(precision: str = "double") -> None:
+        qmcl_mpi.predict(model, truth, out, overrides={"forecast.precision": precision}, overwrite=True, quiet=True)
 
+    ways = {"single": lambda: predict("single"), "double": predict, "fine": fine_run}
+    single, closed, reference = np.transpose([[timed(team, way) for way in ways.values()] for _ in range(TURNS)])
     profile = cProfile.Profile()
-    predict()
-    closed, reference = np.transpose([(timed(team, predict), timed(team, fine_run)) for _ in range(TURNS)])
+    predict("single")  # so that the next one is not up to date
     profile.runcall(predict)
     stats = pstats.Stats(profile)
     spent = {(Path(file).name, name): own[3] for (file, _, name), own in stats.stats.items()}
@@ -54,10 +58,24 @@ def against_fine(team: Team, model: str, truth: str, folder: str) -> dict[str, A
         "predict_s": median(closed),
         "fine_s": median(reference),
         "share_of_fine": median(closed / reference),
+        "share_in_single_precision": median(single / reference),
         "parts": {part: round(spent.get(where, 0.0) / stats.total_tt, 2) for part, where in PARTS.items()},
     }
 
 
+def _command_seconds(model: str, truth: str, out: Path, ranks: int) -> float:
+    """With the start of MPI and of Python."""
+    out.unlink(missing_ok=True)
+    command = ["mpiexec", "-n", str(ranks), sys.executable, "-m", "qmcl_mpi", "predict", model, "--initial", truth]
+    start = time.perf_counter()
+    subprocess.run([*command, "--out", out, "--quiet"], env=os.environ | {"OMP_NUM_THREADS": "1"}, check=True)
+    return time.perf_counter() - start
+
+
 def measure(out: Path) -> dict[str, Any]:
-    files = launch(prepare, out, "swe_auto", {}, ranks=2)
-    return {f"{ranks} rank(s)": launch(against_fine, *files, out, ranks=ranks) for ranks in (1, 2)}
+    (model, truth), result = launch(prepare, out, "swe_auto", {}, ranks=2), {}
+    for ranks in (1, 2):
+        found = launch(against_fine, model, truth, out, ranks=ranks)
+        command = median([_command_seconds(model, truth, out / "work" / "timed.h5", ranks) for _ in range(TURNS)])
+        result[f"{ranks} rank(s)"] = found | {"start_up_s": round(command - found["predict_s"], 2)}
+    return result

@@ -10,10 +10,12 @@ import pytest
 from support import ROOT, finish, launch
 
 
-def install(source, folder):
+def install(source, folder, **building):
     """Returns a function that runs the installed program. Dependencies come from this environment."""
     finish(
-        launch([sys.executable, "-m", "pip", "install", "--no-deps", "--target", folder / "site", source]),
+        launch(
+            [sys.executable, "-m", "pip", "install", "--no-deps", "--target", folder / "site", source], env=building
+        ),
         timeout=400,
     )
     env = {"PYTHONPATH": str(folder / "site")}
@@ -40,7 +42,11 @@ def test_the_tutorial_from_a_wheel(tmp_path):
         shutil.copy(ROOT / "examples" / "tutorial" / name, tmp_path)
         assert (tmp_path / name).read_text() in page
     program("run", "buckley.toml", "--set", "refinement.minibatches=[60, 600]", "--out", "results", ranks=2)
-    errors = json.loads((tmp_path / "results" / "metrics.json").read_text())["errors"]
+    metrics = json.loads((tmp_path / "results" / "metrics.json").read_text())
+    errors = metrics["errors"]
+    assert metrics["evaluator"] in ("plain", "avx2", "avx512")
+    program("export", "results/model.h5", "--out", "kit")
+    assert all((tmp_path / "kit" / name).exists() for name in ("Makefile", "src/kernels/rows.h", "fortran/qmcl.f90"))
     assert errors["qmcl"]["mean"] < min(0.1 * errors["none"]["mean"], errors["muscl"]["mean"] / 3)
 
     # The model names the user's file, but only the user may have it run.
@@ -54,10 +60,13 @@ def test_the_tutorial_from_a_wheel(tmp_path):
 
 
 @pytest.mark.skipif(not (ROOT / ".git").exists() or not shutil.which("git"), reason="needs a git checkout")
-def test_a_job_from_a_git_url(tmp_path):
-    program = install(f"git+{ROOT.as_uri()}", tmp_path)
+def test_a_job_from_a_git_url_without_a_compiler(tmp_path):
+    program = install(f"git+{ROOT.as_uri()}", tmp_path, CC="no-such-compiler")
     program("init", "swe_small")
-    assert "no closure" in program("run", "swe_small.toml", "--out", "results").stdout
+    done = program("run", "swe_small.toml", "--out", "results")
+    assert "no closure" in done.stdout and "closures run in NumPy" in done.stderr
+    assert json.loads((tmp_path / "results" / "metrics.json").read_text())["evaluator"] == "numpy"
+    assert "NumPy" in program("doctor").stdout
 
 
 def test_job_scripts_keep_arguments_as_text(tmp_path):
