@@ -63,5 +63,7 @@ def measure(out: Path) -> dict[str, Any]:
                 result[key] = launch(against_fine, name, *files, batch, steps, ranks=ranks)
     for name, changes, steps in (("swe_fast", NARROW, 2), ("swe_paper", {}, 10)):
         files = launch(prepare, out, name, changes, ranks=2)
-        result[f"skipping, {'narrow kernel' if changes else name}"] = launch(skipping, name, *files, steps, ranks=2, in_numpy=True)
+        result[f"skipping, {'narrow kernel' if changes else name}"] = launch(
+            skipping, name, *files, steps, ranks=2, in_numpy=True
+        )
     return result

@@ -204,7 +204,7 @@ BAD = [
     ({"closure.memory": True, "forecast.hold": 2}, "asks for memory, but forecast.hold bars it"),
     ({"closure.memory": True, "basis.kind": "none"}, "asks for memory, but basis.kind bars it"),
     ({"conditioning.delays": 3}, "conditioning.delays = 3"),
-    ({"basis.hidden": "rho"}, "distinct fields that Euler itself lacks"),
+    ({"basis.hidden": "rho"}, "'rho' is no hidden field of the truth"),
     ({"basis.hidden": "z"}, "'z'"),
     ({"forecast.warm_up": -1}, "forecast.warm_up = -1"),
     ({"evaluation.threshold": 0}, "evaluation.threshold = 0"),

@@ -276,3 +276,17 @@ def test_the_manual_s_example(tmp_path):
     finish(launch([sys.executable, "make.py"], cwd=tmp_path))
     qmcl("run", "mine.toml", *flags(SHORT, {"refinement.minibatches": [30, 200]}), "--out", "results", cwd=tmp_path)
     assert json.loads((tmp_path / "results" / "metrics.json").read_text())["outputs"]["forcing"]["r2"] > 0.9
+
+
+@pytest.mark.filterwarnings("ignore:the state leaves")
+def test_a_restored_closure_goes_on_holding(tmp_path):
+    model, held = ROOT / "tests" / "stored" / "format_2" / "from_data" / "model.h5", {"forecast.hold": 3}
+    first, second = (qmcl_mpi.Closure(model, overrides=held) for _ in range(2))
+    states = np.random.default_rng(0).standard_normal((4, len(first.fields), *first.cells))
+    terms = [first.tendency(states[0])]
+    first.save(tmp_path / "state.h5")
+    second.restore(tmp_path / "state.h5")
+    for state in states[1:]:
+        terms.append(second.tendency(state))
+        np.testing.assert_array_equal(terms[-1], first.tendency(state))
+    assert [np.array_equal(own, terms[0]) for own in terms] == [True, True, True, False]

@@ -166,8 +166,9 @@ def test_a_stored_state_of_a_closure_goes_on():
 @pytest.mark.parametrize("name", STORED)
 def test_stored_results_are_recognised_as_finished(name, tmp_path, capsys):
     folder = shutil.copytree(ROOT / "tests" / "stored" / name, tmp_path / "copy")
-    with Source(folder / "model.h5") as model:
-        identity, settings = model.json("identity"), stored_config(model)
+    # An automatic model holds the config that training chose, and the truth the user's own.
+    with Source(folder / "model.h5") as model, Source(folder / "truth.h5") as truth:
+        identity, settings = model.json("identity"), stored_config(truth)
     qmcl_mpi.generate(settings, folder / "truth.h5", split="test")
     qmcl_mpi.predict(folder / "model.h5", folder / "truth.h5", folder / "prediction.h5")
     assert capsys.readouterr().out.count("is up to date") == 2
