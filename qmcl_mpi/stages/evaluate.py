@@ -115,7 +115,9 @@ def evaluate(
         if config.forecast.ensemble > 1:
             metrics["ensemble"] = score_ensemble(team, truth, forecasts, metrics)
         if settings.statistics:
-            metrics["statistics"] = compare_statistics(team, truth, forecasts)
+            # The mean of an ensemble is smoother than any flow, so its climate is that of one member.
+            member = {"qmcl": forecasts["qmcl"].member(0)} if config.forecast.ensemble else {}
+            metrics["statistics"] = compare_statistics(team, truth, forecasts | member)
         training = source.json("training")
         metrics |= {
             "evaluator": summaries["qmcl"].get("evaluator", NUMPY),

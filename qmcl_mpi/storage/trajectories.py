@@ -109,6 +109,7 @@ class Trajectories:
         """``whole`` is the geometry with the hidden fields that are among the ``names``."""
         self.source, self.geometry, self.names, self.path = source, geometry, names, source.path
         self._whole, self._first = whole or geometry, 0
+        self._member: int | None = None
         cells, shape = geometry.grid.cells, source.dataset(names[0]).shape
         layout = f"(trajectory, time, {', '.join(AXES[: len(cells)])})"
         for name in names:
@@ -154,6 +155,12 @@ class Trajectories:
         whole.geometry = self._whole
         return whole
 
+    def member(self, number: int) -> "Trajectories":
+        """The same prediction for `read` and `block`, with one member of its ensemble in the place of their mean."""
+        one = copy.copy(self)
+        one._member = number
+        return one
+
     def after(self, warm_up: int) -> "Trajectories":
         """The same file for `read` and `block`, as if it began once a warm-up is over."""
         if min(self.lengths) <= warm_up:
@@ -184,6 +191,8 @@ class Trajectories:
             trajectory, time, *cells = index
             later = slice(time.start + first, time.stop + first, time.step) if isinstance(time, slice) else time + first
             index = (trajectory, later, *cells)
+        if self._member is not None:
+            names, index = [f"member_{name}" for name in names], (index[0], self._member, *index[1:])
         return np.array([self.source.read(name, index) for name in names], float)
 
     def check(self, name: str, index: tuple[slice, ...], values: Array, positive: Sequence[str]) -> None:

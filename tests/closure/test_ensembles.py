@@ -108,6 +108,13 @@ def test_the_scores_follow_their_definitions(ensemble):
     assert (folder / "ensemble.png").exists()
 
 
+def test_the_climate_is_a_member_s_and_not_the_mean_s(ensemble):
+    folder, metrics = ensemble
+    values, (edges,) = read(folder / "prediction.h5", "member_u")[:, 0, 1:], metrics["statistics"]["edges"]
+    counts = np.histogram(np.clip(values, edges[0], edges[-1]), edges)[0]
+    assert metrics["statistics"]["curves"]["qmcl"]["distribution"][0] == pytest.approx(counts / values.size)
+
+
 def test_the_horizon_is_where_the_error_passes_the_threshold(ensemble):
     _, metrics = ensemble
     horizon, lead = metrics["horizon"], metrics["lead"]
