@@ -55,11 +55,11 @@ contains
     ! Of the middle one of three cells, by the monotonised central limiter.
     pure real(real64) function half_slope(values)
         real(real64), intent(in) :: values(3)
-        real(real64) :: behind, ahead
+        real(real64) :: behind, ahead, steepness
         behind = values(2) - values(1)
         ahead = values(3) - values(2)
-        half_slope = 0
-        if (behind * ahead > 0) half_slope = half * sign(min(2 * abs(behind), 2 * abs(ahead), half * abs(behind + ahead)), ahead)
+        steepness = min(2 * abs(behind), 2 * abs(ahead), half * abs(behind + ahead))
+        half_slope = merge(half * sign(steepness, ahead), 0.0_real64, behind * ahead > 0)
     end function
 
     ! Between the middle two of four cells.

@@ -2,7 +2,7 @@
 !
 !   mpirun -n 3 shallow_water initial.bin final.bin STEPS [weights.qmcl]
 !
-! Both files hold doubles: the numbers of cells and of members, dx, dt and gravity; then h and q, each as (cell, member).
+! Both files hold doubles: the numbers of cells and of members, dx, dt and gravity; then h and q as (cell, member).
 ! Without weights it is the plain solver. It prints the seconds that the steps took.
 program shallow_water
     use, intrinsic :: iso_fortran_env, only: real64, error_unit
@@ -81,7 +81,7 @@ contains
     subroutine read_problem()
         character(4096) :: text
         integer :: file
-        if (command_argument_count() < 3) call fail("give the initial file, the final one, the steps and perhaps weights")
+        if (command_argument_count() < 3) call fail("give two files, the steps, and perhaps weights")
         is_closed = command_argument_count() > 3
         text = argument(3)
         read (text, *) steps
@@ -106,7 +106,8 @@ contains
         call check()
         call qmcl_model_describe(model, info, error)
         call check()
-        if (info%axes /= 1 .or. info%inputs /= 2 .or. info%gives_fluxes == 0) call fail("these weights close another equation")
+        if (info%axes /= 1 .or. info%inputs /= 2 .or. info%gives_fluxes == 0) &
+            call fail("these weights close another equation")
         hands_over = info%hands_over /= 0
         ghosts = max(2, info%ghosts)
         box%cells(1) = n

@@ -11,6 +11,7 @@
 #include "support.h"
 
 enum { HEADER = 24, NAME = 32, LABEL = NAME + 8, CHECKSUM = 4, MOST_BYTES = 1 << 20, MOST_ARRAYS = 512, MENDS = 12 };
+enum { EARLY_BYTES = 2000 }; /* where most of the labels are */
 enum { MOST_WORK = 200000 }; /* values of input, beyond which a model is only loaded */
 
 typedef struct {
@@ -75,7 +76,8 @@ static double change_number(file *own, size_t label)
     unsigned char *place = own->bytes + label + LABEL + sizeof(double) * below(count);
     double old;
     memcpy(&old, place, sizeof old);
-    const double choices[] = {old + 1, old - 1, 2 * old, (double)below(9), extremes[below(sizeof extremes / sizeof(double))]};
+    const double extreme = extremes[below(sizeof extremes / sizeof(double))];
+    const double choices[] = {old + 1, old - 1, 2 * old, (double)below(9), extreme};
     const double chosen = choices[below(sizeof choices / sizeof(double))];
     memcpy(place, &chosen, sizeof chosen);
     return old != 0 ? chosen / old : 1;
@@ -149,7 +151,8 @@ static void change_arrays(file *own)
         if (try_file(own, &error) == QMCL_OK)
             return;
         for (count = find_labels(own, labels); mended < count; mended++) {
-            snprintf(complaint, sizeof complaint, "'%.32s' has the wrong size", (const char *)own->bytes + labels[mended]);
+            const char *name = (const char *)own->bytes + labels[mended];
+            snprintf(complaint, sizeof complaint, "'%.32s' has the wrong size", name);
             if (strstr(error.message, complaint))
                 break;
         }
@@ -165,8 +168,10 @@ static void change_bytes(file *own)
     qmcl_error error;
     if (below(2))
         own->size = 1 + below(own->size);
-    for (size_t changes = below(4); changes > 0; changes--)
-        own->bytes[below(below(2) ? own->size : (size_t)qmcl_least(2000, (int64_t)own->size))] = (unsigned char)below(256);
+    for (size_t changes = below(4); changes > 0; changes--) {
+        const size_t place = below(own->size > EARLY_BYTES && below(2) ? EARLY_BYTES : own->size);
+        own->bytes[place] = (unsigned char)below(256);
+    }
     if (own->size >= HEADER + CHECKSUM && below(4))
         seal(own);
     try_file(own, &error);

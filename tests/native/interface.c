@@ -7,7 +7,8 @@
 #include "qmcl.h"
 
 #define EXPECT(holds) expect(holds, #holds, __LINE__)
-#define REFUSED(call, wanted, words) expect((call) == (wanted) && error.code == (wanted) && strstr(error.message, words), #call, __LINE__)
+#define REFUSED(call, wanted, words) \
+    expect((call) == (wanted) && error.code == (wanted) && strstr(error.message, words), #call, __LINE__)
 
 enum { MOST = 16, MEMBERS = 2, SPARE = 1 };
 static const int64_t CELLS[3] = {5, 4, 3};

@@ -247,7 +247,8 @@ contains
         if (size(arrays) == needed .and. needed > 0 .and. is_contiguous(arrays)) then
             address = c_loc(arrays(1))
         else
-            write (text, "(a, ' must be a contiguous list of ', i0, ' arrays, but has ', i0)") name, needed, size(arrays)
+            write (text, "(a, ' must be a contiguous list of ', i0, ' arrays, but has ', i0)") &
+                name, needed, size(arrays)
             error%code = QMCL_BAD_ARGUMENT
             error%message(:len_trim(text) + 1) = transfer(trim(text) // c_null_char, error%message)
         end if
