@@ -59,6 +59,7 @@ def test_the_tutorial_from_a_wheel(tmp_path):
     assert (tmp_path / "ran").exists()
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not (ROOT / ".git").exists() or not shutil.which("git"), reason="needs a git checkout")
 def test_a_job_from_a_git_url_without_a_compiler(tmp_path):
     program = install(f"git+{ROOT.as_uri()}", tmp_path, CC="no-such-compiler")

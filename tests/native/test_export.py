@@ -13,6 +13,7 @@ from zoo import EQUATIONS
 
 import qmcl_mpi
 
+pytestmark = pytest.mark.slow
 MODELS = [*EQUATIONS, "from data", "turbulence"]
 
 
