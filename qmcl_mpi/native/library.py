@@ -11,6 +11,7 @@ from .build import HERE, library_name
 VARIABLE = "QMCL_EVALUATOR"
 INSTRUCTIONS = ("auto", "plain", "avx2", "avx512")  # in the order of their codes
 NUMPY = "numpy"
+OMP_PAUSE_SOFT = 1
 MEND = "install a C compiler, and run `python -m qmcl_mpi.native.build`"
 
 Sum = ctypes.CFUNCTYPE(None, POINTER(c_int64), c_int64, c_void_p)
@@ -63,6 +64,9 @@ def load() -> ctypes.CDLL:
     for name, (result, *arguments) in SIGNATURES.items():
         function = getattr(library, name)
         function.restype, function.argtypes = result, arguments
+    # A forked process would wait for ever for OpenMP's threads, which it does not inherit. So they end before a fork.
+    if end_threads := getattr(library, "omp_pause_resource_all", None):
+        os.register_at_fork(before=lambda: end_threads(OMP_PAUSE_SOFT))
     return library
 
 

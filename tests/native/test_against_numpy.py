@@ -2,6 +2,7 @@
 
 import itertools
 import os
+import sys
 from unittest import mock
 
 import numpy as np
@@ -9,7 +10,7 @@ import pytest
 from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 from offline import random_model
-from support import ROOT, read
+from support import ROOT, finish, launch, read
 from zoo import EQUATIONS, evaluators
 
 import qmcl_mpi
@@ -170,3 +171,25 @@ def test_an_evaluator_that_cannot_be_had_is_refused(tiny, monkeypatch):
     monkeypatch.setenv("QMCL_EVALUATOR", "cuda")
     with pytest.raises(qmcl_mpi.InputError, match="QMCL_EVALUATOR is 'cuda', but must be one of"):
         qmcl_mpi.Closure(tiny / "model.h5")
+
+
+FORKING = """
+import multiprocessing, sys, numpy as np, qmcl_mpi.native.binding
+from qmcl_mpi.closure.from_data.evaluator import Evaluator
+from qmcl_mpi.runtime.data_inputs import Path, Team, open_data_model
+
+qmcl_mpi.native.binding.blas_threads = lambda: 2
+opened = open_data_model(Team(), Path(sys.argv[1]))
+evaluator, inputs = Evaluator(opened.model, opened.config.forecast), np.random.default_rng(0).random((6, 1, 32, 32))
+
+def total(_):
+    return abs(evaluator.on_snapshots(inputs, np.ones((1, 32, 32), bool), (True, True)).terms).sum()
+
+before = total(None)
+with multiprocessing.get_context("fork").Pool(1) as pool:
+    assert pool.apply_async(total, [None]).get(timeout=20) == before == total(None)
+"""
+
+
+def test_a_forked_process_does_not_wait_for_its_parent_s_threads():
+    finish(launch([sys.executable, "-c", FORKING, ROOT / "examples" / "qg" / "eddy.h5"]))
