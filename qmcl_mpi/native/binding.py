@@ -22,6 +22,12 @@ def _made_by(function: Any, *arguments: Any) -> ctypes.c_void_p:
     return handle
 
 
+def _array_at(address: int, shape: tuple[int, ...], dtype: type) -> Array:
+    """With NumPy's own ``dtype``: those of ctypes name their byte order, and older mpi4py then refuses them."""
+    memory = (ctypes.c_char * (math.prod(shape) * np.dtype(dtype).itemsize)).from_address(address)
+    return np.frombuffer(memory, dtype).reshape(shape)
+
+
 class NativeModel:
     def __init__(self, weights: bytes) -> None:
         self.handle = _made_by(load().qmcl_model_parse, weights, len(weights))
@@ -44,9 +50,14 @@ class NativeClosure:
         periods: Sequence[int] = (),
         add_up: Callable[[Array], object] | None = None,
     ) -> None:
+        failures: list[BaseException] = []
+
         def share_sums(values: Any, count: int, _: int) -> None:
-            if add_up is not None:
-                add_up(np.ctypeslib.as_array(values, (count,)))
+            try:
+                if add_up is not None:
+                    add_up(_array_at(ctypes.addressof(values.contents), (count,), np.int64))
+            except BaseException as failure:  # ctypes would print it, and go on
+                failures.append(failure)
 
         settings = BoxSettings(
             cells=box_shape(box),
@@ -58,20 +69,17 @@ class NativeClosure:
             lower_faces_only=True,
             sum=Sum(share_sums),
         )
+        self._failures = failures
         self._used_by_c = model, settings  # so that they live as long as the closure
         self._handle = _made_by(load().qmcl_closure_create, model.handle, ctypes.byref(settings))
         weakref.finalize(self, load().qmcl_closure_free, self._handle)
         self._buffers = load().qmcl_closure_buffers(self._handle).contents
         self._measure, self._is_empty = load().qmcl_closure_measure, 0 in box_shape(box)
-        self._view("member_numbers", (len(members),), ctypes.c_int64)[:] = members
-
-    def _view(self, name: str, shape: tuple[int, ...], kind: Any) -> Array:
-        memory = (kind * math.prod(shape)).from_address(getattr(self._buffers, name))
-        return np.frombuffer(memory, kind).reshape(shape)
+        _array_at(self._buffers.member_numbers, (len(members),), np.int64)[:] = members
 
     def array(self, name: str, *shape: int) -> Array:
         """One of the `Buffers`, which is gone with this object. An empty box has none, and gets a stand-in."""
-        return np.zeros(shape) if self._is_empty else self._view(name, shape, ctypes.c_double)
+        return np.zeros(shape) if self._is_empty else _array_at(getattr(self._buffers, name), shape, np.float64)
 
     @property
     def restarts(self) -> int:
@@ -80,3 +88,5 @@ class NativeClosure:
     def measure(self, step: int = 0, warmed: int = 0, draws: bool = False) -> None:
         """From the array "padded" to the results."""
         self._measure(self._handle, step, warmed, draws)
+        if self._failures:
+            raise self._failures.pop()
