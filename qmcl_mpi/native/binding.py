@@ -25,7 +25,7 @@ def _made_by(function: Any, *arguments: Any) -> ctypes.c_void_p:
 def _array_at(address: int, shape: tuple[int, ...], dtype: type) -> Array:
     """With NumPy's own ``dtype``: those of ctypes name their byte order, and older mpi4py then refuses them."""
     memory = (ctypes.c_char * (math.prod(shape) * np.dtype(dtype).itemsize)).from_address(address)
-    return np.frombuffer(memory, dtype).reshape(shape)
+    return np.frombuffer(memoryview(memory), dtype).reshape(shape)
 
 
 class NativeModel:

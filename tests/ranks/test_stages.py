@@ -75,8 +75,10 @@ def test_refinement_gives_the_one_rank_model(case, team, shared, monkeypatch):
     for name in ("key", "fitted", "anchor_radius", "noise_scale"):
         np.testing.assert_allclose(read(model, name), read(model_alone, name), rtol=1e-12, atol=0)
     for path in paths:
-        for name in (*settings.system.load().fields, "novelty"):
+        for name in settings.system.load().fields:
             np.testing.assert_allclose(read(path, name), read(alone, name), rtol=0, atol=1e-9)
+        # On an anchor the novelty is the root of round-off.
+        np.testing.assert_allclose(read(path, "novelty") ** 2, read(alone, "novelty") ** 2, rtol=0, atol=1e-9)
 
 
 def test_private_copies_where_shared_memory_is_short(team, tiny, shared, monkeypatch, capsys):
