@@ -34,6 +34,7 @@ def solver(built):
     return built / "build" / "shallow_water"
 
 
+@pytest.mark.slow
 @pytest.mark.crowded
 @pytest.mark.parametrize("case", CASES)
 def test_it_reproduces_predict_on_one_rank_and_on_three(case, solver, tmp_path):

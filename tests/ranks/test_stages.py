@@ -136,7 +136,8 @@ def test_a_saved_state_serves_any_other_partition(ghosts, team, tiny, shared):
 
 
 @pytest.mark.parametrize("by_cells", [True, False])
-def test_the_cost_model_counts_what_a_forecast_does(by_cells, team, tiny, shared):
+def test_the_cost_model_counts_what_a_forecast_does(by_cells, team, tiny, shared, monkeypatch):
+    monkeypatch.setenv("QMCL_EVALUATOR", "numpy")  # only its products are counted
     overrides, counts = {"forecast.cell_groups": team.size if by_cells else 1}, []
     for steps in (4, 14):
         ledger.clear()
@@ -144,5 +145,6 @@ def test_the_cost_model_counts_what_a_forecast_does(by_cells, team, tiny, shared
         counts.append(ledger.copy())
     settings = config(TINY, overrides)
     work = expected_workload(settings, settings.geometry(settings.system.load()), [14, 12, 9], 2)
-    for name, value in vars(plan_forecast(work, team.size, 1e12, Rates()).cost).items() if team.is_root else ():
+    counts = team.gather(counts)[0]  # the model is of the first rank, and all fail together
+    for name, value in vars(plan_forecast(work, team.size, 1e12, Rates()).cost).items():
         assert (counts[1][name] - counts[0][name]) / 10 == pytest.approx(value, rel=0.02), name
