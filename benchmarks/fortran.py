@@ -35,6 +35,7 @@ def measure(out: Path) -> dict[str, Any]:
     settings, folder = config("swe_auto"), out / "fortran"
     geometry, grid, steps = settings.geometry(settings.system.load()), settings.grid, settings.forecast.steps
     qmcl_mpi.export(model, folder, overwrite=True)
+    qmcl_mpi.export(model, folder / "single", overrides={"forecast.precision": "single"}, overwrite=True)
     subprocess.run(["make", "-s", "-C", ROOT / "examples" / "fortran", f"KIT={folder}", FLAGS], check=True)
     start = fields(truth, settings)[:, :, 0]
     write_state(folder / "closed.bin", start, geometry)
@@ -44,13 +45,17 @@ def measure(out: Path) -> dict[str, Any]:
         command = ["mpiexec", "-n", ranks, "build/shallow_water", f"{name}.bin", "final.bin", *arguments]
         return float(subprocess.run(list(map(str, command)), cwd=folder, stdout=subprocess.PIPE, check=True).stdout)
 
+    runs = [
+        ("fine", steps * grid.fine_steps),
+        ("closed", steps, "weights.qmcl"),
+        ("closed", steps, "single/weights.qmcl"),
+    ]
     result = {}
     for ranks in (1, 2):
-        turns = [
-            (seconds(ranks, "fine", steps * grid.fine_steps), seconds(ranks, "closed", steps, "weights.qmcl"))
-            for _ in range(REPEATS)
-        ]
-        fine, closed = np.transpose(turns)
-        ratio = median(fine / closed)
-        result[f"{ranks} rank(s)"] = {"fine_s": median(fine), "closed_s": median(closed), "times_as_fast": ratio}
+        fine, double, single = np.transpose([[seconds(ranks, *run) for run in runs] for _ in range(REPEATS)])
+        result[f"{ranks} rank(s)"] = {
+            "fine_s": median(fine),
+            "times_as_fast": median(fine / double),
+            "in_single_precision": median(fine / single),
+        }
     return result
