@@ -7,12 +7,11 @@ import numpy as np
 
 from ..base import Array
 from ..grid.estimate import Estimate
-from ..grid.frame import inner
 from ..grid.sites import Sites
 from ..grid.stencil import Stencil
 from ..native.library import NUMPY, chosen_path
 from ..parallel.halo import GivenGhosts, Halo
-from ..parallel.partition import Box
+from ..parallel.partition import Box, inner
 from .compiled import CompiledEngine
 from .engine import Engine
 from .reference import NumpyEngine
@@ -88,7 +87,7 @@ class OnlineClosure:
             nonlocal padded
             padded = arriving()
             spare = self._halo.width - self._work.stencil.reach
-            return self._sites.extend(inner(padded, len(self.box), spare) if spare else padded)
+            return self._sites.extend(inner(padded, len(self.box), spare))
 
         self._held = self._engine.measure(around_sites, self.step, self.warmed, draws)
         return padded

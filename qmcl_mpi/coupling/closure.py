@@ -7,8 +7,10 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
 from ..base import Array
-from ..errors import InputError
+from ..errors import BlowUpError, InputError
 from ..grid.estimate import Estimate
 from ..native.library import chosen_path, fallback_notice
 from ..parallel.startup import team_for
@@ -66,7 +68,7 @@ class Closure:
         mask: Any = None,
         overrides: Mapping[str, Any] | None = None,
     ) -> None:
-        team = team_for(comm)
+        self._team = team = team_for(comm)
         with team.agreement():
             evaluator = chosen_path()
         # Only now, since MPI's start decides the build of h5py that loads.
@@ -99,6 +101,8 @@ class Closure:
         if form != self._coupling.form:
             raise InputError(f"this model gives a {self._coupling.form}, not a {form}")
         estimate: Estimate = self._coupling.evaluate(state, warms_up=False)
+        if self._team.max(int(not np.isfinite(estimate.terms).all())):
+            raise BlowUpError("the closure overflows; are the units those of training? Reset or restore it to go on")
         assert estimate.novelty is not None
         self.novelty = estimate.novelty[0]
         self.variance = None if estimate.variance is None else estimate.variance[:, 0]

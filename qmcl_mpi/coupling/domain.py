@@ -10,8 +10,8 @@ import numpy as np
 
 from ..base import Array
 from ..errors import InputError
-from ..grid.frame import check_spacing, inner
-from ..parallel.partition import Box
+from ..grid.frame import check_spacing
+from ..parallel.partition import Box, inner
 from ..parallel.team import Team
 
 

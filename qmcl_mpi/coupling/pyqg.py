@@ -72,11 +72,12 @@ class PyqgClosure:
 
     def _evaluate(self, run: Any) -> Array:
         self._check_grid(run)
-        run._invert()  # outside a step, pyqg's velocities are those of an earlier q
         inputs = np.array([getattr(run, array)[layer] for array, layer in self._sources])
         if not np.isfinite(inputs).all():
             raise BlowUpError(f"the pyqg model's state holds NaN or infinity at step {run.tc}")
         estimate = self._evaluator.on_snapshots(inputs[:, None], np.ones((1, run.ny, run.nx), bool), (True, True))
+        if not np.isfinite(estimate.terms).all():
+            raise BlowUpError(f"the closure overflows on the pyqg model's state at step {run.tc}")
         assert estimate.novelty is not None
         self.novelty = estimate.novelty[0]
         self.variance = None if estimate.variance is None else estimate.variance[:, 0]
@@ -86,7 +87,12 @@ class PyqgClosure:
     def __call__(self, run: Any) -> Array:
         """The forcing (layer, y, x). It is held only from one step of a run to the next."""
         goes_on = self._run() is run and run.tc == self._step + 1
+        # pyqg has just found its velocities when it calls, and copies the forcing. If the user calls between two
+        # steps instead, the velocities lag by less than a held forcing does, and pyqg's next call starts afresh.
+        is_stepping = goes_on and run.q_parameterization is self and self._hold > 1
         if not goes_on or run.tc - self._held_step >= self._hold:
+            if not is_stepping:
+                run._invert()
             self._held, self._held_step = self._evaluate(run), run.tc
         self._run, self._step = weakref.ref(run), run.tc
-        return self._held.copy()
+        return self._held if is_stepping else self._held.copy()

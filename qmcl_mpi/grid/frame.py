@@ -11,7 +11,7 @@ import numpy as np
 
 from ..base import Array
 from ..errors import InputError
-from ..parallel.partition import Box, share
+from ..parallel.partition import Box, inner, share
 
 MOST_VIEWS = 96  # the symmetries of a cube, each with a change of sign
 
@@ -53,15 +53,35 @@ def check_spacing(trained: Sequence[float | None], given: Sequence[float | None]
         )
 
 
+def _repeat_outwards(padded: Array, width: int) -> None:
+    """Fill the ghosts of the first axis periodically, in several turns if they outnumber the cells."""
+    cells = len(padded) - 2 * width
+    for done in range(0, width, cells):
+        count = min(cells, width - done)
+        below, above = width - done - count, width + cells + done
+        padded[below : below + count] = padded[below + cells : below + cells + count]
+        padded[above : above + count] = padded[above - cells : above - cells + count]
+
+
+def pad_into(padded: tuple[Array, Array], values: Array, valid: Array, periodic: Sequence[bool], width: int) -> None:
+    """As `pad`, into arrays that exist."""
+    for target, source in zip(padded, (values, valid), strict=True):
+        inner(target, len(periodic), width)[...] = source
+    for axis, wraps in enumerate(periodic, start=1):
+        own_values, own_valid = padded[0].swapaxes(0, axis + 1), padded[1].swapaxes(0, axis)
+        _repeat_outwards(own_values, width)
+        if wraps:
+            _repeat_outwards(own_valid, width)
+        else:
+            own_valid[:width] = own_valid[len(own_valid) - width :] = False
+
+
 def pad(values: Array, valid: Array, periodic: Sequence[bool], width: int) -> tuple[Array, Array]:
     """Add ghost cells to whole snapshots, (variable, time, *cells). Those beyond an open end are not valid."""
-    for axis, wraps in enumerate(periodic, start=1):
-        cells = valid.shape[axis]
-        index = np.arange(-width, cells + width)
-        values, valid = values.take(index % cells, axis + 1), valid.take(index % cells, axis)
-        if not wraps:
-            np.moveaxis(valid, axis, 0)[(index < 0) | (index >= cells)] = False
-    return values, valid
+    shape = (len(valid), *(cells + 2 * width for cells in valid.shape[1:]))
+    padded = np.zeros((len(values), *shape), values.dtype), np.zeros(shape, valid.dtype)
+    pad_into(padded, values, valid, periodic, width)
+    return padded
 
 
 def pieces(shape: Sequence[int], longest: Sequence[int]) -> Iterator[Box]:
@@ -74,11 +94,6 @@ def pieces(shape: Sequence[int], longest: Sequence[int]) -> Iterator[Box]:
 def with_ghosts(box: Box, width: int) -> Box:
     """Where a box (time, *cells) and its ghosts lie in an array that is padded by ``width``."""
     return (box[0], *(slice(part.start, part.stop + 2 * width) for part in box[1:]))
-
-
-def inner(values: Array, ndim: int, width: int) -> Array:
-    """Without ``width`` layers on each side of the last ``ndim`` axes."""
-    return values[(..., *(slice(width, n - width) for n in values.shape[-ndim:]))]
 
 
 @dataclass(frozen=True)

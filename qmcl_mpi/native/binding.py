@@ -86,7 +86,7 @@ class NativeClosure:
         return int(self._buffers.restarts)
 
     def measure(self, step: int = 0, warmed: int = 0, draws: bool = False) -> None:
-        """From the array "padded" to the results."""
+        """From the array "padded" to the results. They hold NaN after an overflow, which is the caller's to find."""
         self._measure(self._handle, step, warmed, draws)
         if self._failures:
             raise self._failures.pop()

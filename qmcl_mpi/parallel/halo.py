@@ -10,7 +10,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from ..base import Array
-from .partition import Box, box_shape
+from .partition import Box, box_shape, inner
 from .team import Team
 
 
@@ -107,11 +107,8 @@ class Halo:
 
     def pad(self, values: Array, layers: int | None = None) -> Array:
         """With all ghosts, or only the innermost ``layers``. Collective."""
-        padded = self.start(values)()
-        if layers is None:
-            return padded
-        spare = self.width - layers
-        return padded[(..., *(slice(spare, n - spare) for n in self.padded_shape))]
+        spare = 0 if layers is None else self.width - layers
+        return inner(self.start(values)(), len(self.box), spare)
 
 
 class GivenGhosts:

@@ -5,6 +5,8 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+from ..base import Array
+
 Box = tuple[slice, ...]
 
 
@@ -88,3 +90,8 @@ def balanced_groups(loads: Sequence[float], ranks: int) -> Groups:
         if busiest <= 1.1 * sum(loads) / ranks:
             return groups
     return deal(loads, ranks, 1)
+
+
+def inner(values: Array, ndim: int, width: int) -> Array:
+    """Without ``width`` layers on each side of the last ``ndim`` axes."""
+    return values[(..., *(slice(width, n - width) for n in values.shape[-ndim:]))] if width else values

@@ -9,8 +9,8 @@ from ..base import Array
 from ..equations.system import ConservationLaw, System, muscl_flux
 from ..errors import InputError
 from ..grid.faces import along
-from ..grid.frame import inner
 from ..grid.geometry import Geometry
+from ..parallel.partition import inner
 
 Flux = Callable[[Array, float, int], Array | None]
 MUSCL_GHOSTS = 2
@@ -35,7 +35,7 @@ class Scheme:
         self._upper = [along(axes, axis, slice(1, None)) for axis in axes]
 
     def trimmed(self, values: Array, layers: int) -> Array:
-        return inner(values, len(self._dx), layers) if layers else values
+        return inner(values, len(self._dx), layers)
 
     def _checked(self, name: str, result: Array | None, shape: tuple[int, ...]) -> Array:
         if not isinstance(result, np.ndarray) or result.shape != shape:

@@ -14,11 +14,13 @@ from support import ROOT, finish, launch, read
 from zoo import EQUATIONS, evaluators
 
 import qmcl_mpi
+from qmcl_mpi import BlowUpError, Closure
 from qmcl_mpi.closure.from_data.evaluator import Evaluator
 from qmcl_mpi.closure.from_data.settings import ForecastSettings
 from qmcl_mpi.coupling.export.expected import expected_values
 from qmcl_mpi.coupling.export.portable import read_portable
 from qmcl_mpi.grid.frame import pad
+from qmcl_mpi.parallel.partition import inner
 
 pytestmark = pytest.mark.filterwarnings("ignore:the state leaves")
 STEPS, GHOSTS = 4, 4
@@ -153,6 +155,25 @@ def test_a_cell_from_data_has_the_same_bits_in_any_box_on_any_threads(problem, p
         part = Evaluator(model, ForecastSettings(precision=precision), path=path)(padded[around], valid[around])
     for name, found in part.arrays().items():
         np.testing.assert_array_equal(found, whole[name][(..., *(slice(*own) for own in box))])
+
+
+@given(problem=problems_from_data(), precision=st.sampled_from(["single", "double"]), data=st.data())
+def test_whole_snapshots_have_the_same_bits_as_padded_ones(problem, precision, data):
+    """Along a periodic axis of a snapshot, the sites beyond the ends are copied instead of read."""
+    model, padded, valid = problem
+    ndim, ghosts = model.recipe.frame.ndim, model.recipe.ghosts
+    inputs, valid = inner(padded, ndim, ghosts), inner(valid, ndim, ghosts)
+    periodic = data.draw(st.tuples(*[st.booleans()] * ndim))
+    evaluator = Evaluator(model, ForecastSettings(precision=precision), path=data.draw(st.sampled_from(evaluators())))
+    with with_threads(3):
+        whole = evaluator.on_snapshots(inputs, valid, periodic).arrays()
+    for name, expected in evaluator(*pad(inputs, valid, periodic, ghosts)).arrays().items():
+        np.testing.assert_array_equal(whole[name], expected)
+
+
+def test_an_overflow_is_an_error():
+    with Closure(ROOT / "examples" / "qg" / "eddy.h5") as closure, pytest.raises(BlowUpError, match="overflows"):
+        closure.tendency(1e60 * np.random.default_rng(0).standard_normal((6, 64, 64)))
 
 
 def test_the_shipped_turbulence_model_agrees():

@@ -10,7 +10,8 @@ from hypothesis import strategies as st
 from offline import AXES, settings
 
 from qmcl_mpi.closure.from_data.model import Units
-from qmcl_mpi.grid.frame import Frame, inner
+from qmcl_mpi.grid.frame import Frame
+from qmcl_mpi.parallel.partition import inner
 from qmcl_mpi.parallel.team import Team
 from qmcl_mpi.training.from_data.candidates import LONG_GAIN, LONG_WEIGHT, search, search_by_score
 from qmcl_mpi.training.from_data.finishing import predictor

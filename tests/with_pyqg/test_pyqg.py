@@ -60,6 +60,21 @@ def test_the_forcing_is_held_within_a_run(eddies):
     assert [np.array_equal(*pair) for pair in itertools.pairwise(seen)] == [True, True, False] * 2
 
 
+def test_a_run_is_the_same_whether_pyqg_or_a_wrapper_calls(eddies):
+    closure = qmcl_mpi.PyqgClosure(MODEL)
+
+    def spoiling(run):
+        forcing = closure(run)
+        kept = forcing.copy()
+        forcing[...] = 0
+        return kept
+
+    runs = [started(eddies[0], 20 / 8640, q_parameterization=own) for own in (closure, spoiling)]
+    for run in runs:
+        run.run()
+    np.testing.assert_array_equal(runs[0].q, runs[1].q)
+
+
 def test_a_closed_year_keeps_more_energy_than_an_unclosed_one(eddies):
     closed, unclosed = started(eddies[0], parameterization=qmcl_mpi.PyqgClosure(MODEL)), started(eddies[0])
     for run in (closed, unclosed):

@@ -1,12 +1,15 @@
 """From inputs with their ghost cells to the outputs of a closure from data, in C if that can be had."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from ...base import Array
 from ...grid.estimate import Estimate
-from ...grid.frame import inner, pad
+from ...grid.frame import pad, pad_into
 from ...native.binding import NativeClosure, NativeModel
 from ...native.library import NUMPY, chosen_path
+from ...parallel.partition import inner
 from ...parallel.team import Team
 from .model import DataModel
 from .reference import NumpyEvaluator
@@ -20,19 +23,31 @@ class CompiledEvaluator:
     def __init__(self, model: DataModel, options: ForecastSettings, team: Team, path: str) -> None:
         self._recipe, self._options, self._team, self._path = model.recipe, options, team, path
         self._model = NativeModel(weights_of(model, options))
-        self._padded = np.zeros(0)
+        self._made_for: object = None
 
-    def _make_room(self, shape: tuple[int, ...], times: int, cells: tuple[int, ...]) -> None:
-        box = tuple(slice(0, n) for n in cells)
-        self._native = NativeClosure(self._model, self._path, box, range(times), add_up=self._team.sum)
-        self._padded, self._valid = self._native.array("padded", *shape), self._native.array("valid", *shape[1:])
-        self._results = self._native.array("terms", 3 * len(self._recipe.data.outputs) + 1, times, *cells)
+    def _make_room(self, times: int, cells: Sequence[int], periods: Sequence[int] = ()) -> None:
+        if self._made_for == (times, cells, periods):
+            return
+        data, box = self._recipe.data, tuple(slice(0, n) for n in cells)
+        shape = (times, *(n + 2 * self._recipe.ghosts for n in cells))
+        self._native = native = NativeClosure(self._model, self._path, box, range(times), periods, self._team.sum)
+        self._padded, self._valid = native.array("padded", len(data.inputs), *shape), native.array("valid", *shape)
+        self._results = native.array("terms", 3 * len(data.outputs) + 1, times, *cells)
+        self._made_for = times, cells, periods
 
     def __call__(self, padded: Array, valid: Array) -> Estimate:
-        if padded.shape != self._padded.shape:
-            times, *cells = inner(valid, self._recipe.frame.ndim, self._recipe.ghosts).shape
-            self._make_room(padded.shape, times, tuple(cells))
+        times, *cells = inner(valid, self._recipe.frame.ndim, self._recipe.ghosts).shape
+        self._make_room(times, cells)
         self._padded[...], self._valid[...] = padded, valid
+        return self._measure()
+
+    def on_snapshots(self, inputs: Array, valid: Array, periodic: tuple[bool, ...]) -> Estimate:
+        times, *cells = valid.shape
+        self._make_room(times, cells, [n * wraps for n, wraps in zip(cells, periodic, strict=True)])
+        pad_into((self._padded, self._valid), inputs, valid, periodic, self._recipe.ghosts)
+        return self._measure()
+
+    def _measure(self) -> Estimate:
         self._native.measure()
         terms, variance, _ = np.split(self._results[:-1], 3)
         return Estimate(terms.copy(), variance.copy() if self._options.uncertainty else None, self._results[-1].copy())
@@ -65,4 +80,6 @@ class Evaluator:
 
     def on_snapshots(self, inputs: Array, valid: Array, periodic: tuple[bool, ...]) -> Estimate:
         """For whole snapshots, (input, time, *cells)."""
-        return self(*pad(inputs, valid, periodic, self.recipe.ghosts))
+        if isinstance(self._evaluate, CompiledEvaluator):
+            return self._evaluate.on_snapshots(inputs, valid, periodic)
+        return self._evaluate(*pad(inputs, valid, periodic, self.recipe.ghosts))

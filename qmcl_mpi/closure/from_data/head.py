@@ -10,8 +10,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...base import Array
-from ...grid.frame import inner
 from ...kernels.softmax import softmax_in_place
+from ...parallel.partition import inner
 from .sight import Sight
 
 

@@ -7,8 +7,9 @@ import numpy as np
 
 from ...base import Array
 from ...grid.estimate import Estimate
-from ...grid.frame import View, inner, pieces, with_ghosts
+from ...grid.frame import View, pieces, with_ghosts
 from ...parallel.machine import keep_freed_memory
+from ...parallel.partition import inner
 from ...parallel.team import Team
 from ..novelty import faded_share
 from .model import LARGEST_EXPONENT, DataModel

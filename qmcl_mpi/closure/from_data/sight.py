@@ -17,7 +17,7 @@ import numpy as np
 from numpy.lib.stride_tricks import as_strided
 
 from ...base import Array
-from ...grid.frame import inner
+from ...parallel.partition import inner
 
 # Stored keys rest on these, so they are part of the file format. The training data have an RMS of 1 in Σ c d².
 FLOOR, SCALE_FREE_FLOOR = 0.5, 1e-12

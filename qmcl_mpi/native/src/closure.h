@@ -95,7 +95,9 @@ struct qmcl_closure {
     double *normal;       /* (output, cell around) */
 
     /* For a closure from data, in the model's precision: */
-    qmcl_layout layers; /* the sites whose patches reach the box, with lines of whole vectors */
+    int wraps[3];       /* the box is the whole of this periodic axis, so the sites beyond it repeat its own */
+    qmcl_layout reads;  /* the sites whose patches reach the box, without repeats, in lines of whole vectors */
+    qmcl_layout layers; /* the same, with room for the repeats at both ends of a line */
     void *scaled;       /* (input, padded cell) in the present view, and then which cells are valid */
     void *laid;         /* (patch cell, layer), and then the deviation, the novelty and the doubt */
     int64_t *sums;      /* see zero_mean.c */

@@ -51,18 +51,11 @@ static qmcl_box on_inner_axes(const qmcl_model *model, const qmcl_box *given)
     return box;
 }
 
-/* The box with `below` and `above` more cells on each of the model's axes, and lines of a `multiple` of cells. */
-static qmcl_layout layout_of(const qmcl_closure *closure, int below, int above, int multiple)
+/* Complete a layout from its margins and extents. */
+static qmcl_layout with_strides(const qmcl_closure *closure, qmcl_layout layout)
 {
     const int64_t *cells = closure->box.cells;
     const int is_empty = cells[0] == 0 || cells[1] == 0 || cells[2] == 0;
-    qmcl_layout layout = {.size = 0};
-    for (int axis = 0; axis < 3; axis++) {
-        const int is_used = axis >= qmcl_first_axis(closure->model);
-        layout.margin[axis] = is_used * below;
-        layout.extent[axis] = cells[axis] + is_used * (below + above);
-    }
-    layout.extent[2] = multiple * qmcl_groups(layout.extent[2], multiple);
     layout.stride[2] = 1;
     layout.stride[1] = layout.extent[2];
     layout.stride[0] = layout.extent[1] * layout.stride[1];
@@ -70,6 +63,39 @@ static qmcl_layout layout_of(const qmcl_closure *closure, int below, int above, 
     layout.lines = is_empty ? 0 : closure->box.members * layout.extent[0] * layout.extent[1];
     layout.size = layout.lines * layout.extent[2];
     return layout;
+}
+
+/* The box with `below` and `above` more cells on each of the model's axes. */
+static qmcl_layout layout_of(const qmcl_closure *closure, int below, int above)
+{
+    qmcl_layout layout = {.size = 0};
+    for (int axis = 0; axis < 3; axis++) {
+        const int is_used = axis >= qmcl_first_axis(closure->model);
+        layout.margin[axis] = is_used * below;
+        layout.extent[axis] = closure->box.cells[axis] + is_used * (below + above);
+    }
+    return with_strides(closure, layout);
+}
+
+static void lay_out_patches(qmcl_closure *closure)
+{
+    const int64_t *cells = closure->box.cells;
+    const int reach = closure->model->data.patch_reach, vector = closure->kernels->vector_sites;
+    qmcl_layout layout = layout_of(closure, reach, reach);
+    for (int axis = 0; axis < 3; axis++) {
+        closure->wraps[axis] = cells[axis] == closure->box.period[axis] && cells[axis] >= reach;
+        if (closure->wraps[axis]) {
+            layout.margin[axis] = 0;
+            layout.extent[axis] = cells[axis];
+        }
+    }
+    layout.extent[2] = vector * qmcl_groups(layout.extent[2], vector);
+    closure->reads = with_strides(closure, layout);
+    if (closure->wraps[2]) {
+        layout.margin[2] = vector * qmcl_groups(reach, vector); /* so that every vector stays aligned */
+        layout.extent[2] += 2 * layout.margin[2];
+    }
+    closure->layers = with_strides(closure, layout);
 }
 
 static void *allocate(qmcl_closure *closure, int64_t count, int64_t size, size_t item_size)
@@ -102,9 +128,9 @@ static void allocate_state(qmcl_closure *closure)
 static void allocate_for_data(qmcl_closure *closure)
 {
     const qmcl_model *model = closure->model;
-    const int patch_reach = model->data.patch_reach, vector = closure->kernels->vector_sites;
+    const int vector = closure->kernels->vector_sites;
     const size_t real_size = closure->kernels->real_size;
-    closure->layers = layout_of(closure, patch_reach, patch_reach, vector);
+    lay_out_patches(closure);
     closure->buffers.valid = allocate(closure, 1, closure->padded.size, sizeof(double));
     for (int64_t i = 0; closure->buffers.valid && i < closure->padded.size; i++)
         closure->buffers.valid[i] = 1;
@@ -121,8 +147,8 @@ static void allocate_all(qmcl_closure *closure)
     /* A box's last faces are the lower faces of one more layer of sites. */
     const int extra = model->info.gives_fluxes && !box->lower_faces_only;
     closure->ghosts = extra ? model->info.ghosts : model->reach;
-    closure->sites = layout_of(closure, 0, extra, 1);
-    closure->padded = layout_of(closure, model->reach, model->reach + extra, 1);
+    closure->sites = layout_of(closure, 0, extra);
+    closure->padded = layout_of(closure, model->reach, model->reach + extra);
     closure->buffers.padded = allocate(closure, model->info.inputs, closure->padded.size, sizeof(double));
     closure->buffers.member_numbers = allocate(closure, 1, box->members, sizeof(int64_t));
     for (int64_t member = 0; closure->buffers.member_numbers && member < box->members; member++)
@@ -131,7 +157,7 @@ static void allocate_all(qmcl_closure *closure)
     if (model->from_data)
         allocate_for_data(closure);
     if (model->equation.draws == QMCL_DRAWS_RESIDUAL) {
-        closure->around = layout_of(closure, QMCL_NOISE_REACH, QMCL_NOISE_REACH + extra, 1);
+        closure->around = layout_of(closure, QMCL_NOISE_REACH, QMCL_NOISE_REACH + extra);
         closure->normal = allocate(closure, model->info.outputs, closure->around.size, sizeof(double));
         closure->deviation = allocate(closure, model->info.outputs, closure->sites.size, sizeof(double));
     }

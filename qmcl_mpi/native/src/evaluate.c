@@ -21,7 +21,7 @@ static void measure_equation(qmcl_closure *closure, const qmcl_job *job)
 static void measure_data(qmcl_closure *closure, qmcl_job *job)
 {
     const qmcl_kernels *kernels = closure->kernels;
-    const int64_t tiles = qmcl_groups(closure->layers.size, kernels->tile_sites);
+    const int64_t tiles = qmcl_groups(closure->reads.size, kernels->tile_sites);
     for (int64_t i = 0; i < closure->padded.size; i++)
         job->masked |= closure->buffers.valid[i] == 0;
     memset(closure->buffers.terms, 0, (size_t)result_values(closure) * sizeof(double));

@@ -10,8 +10,8 @@ import numpy as np
 from ...base import Array
 from ...closure.from_data.model import Units
 from ...closure.from_data.settings import DataRecipe
-from ...grid.frame import Frame, View, inner, pad, with_ghosts
-from ...parallel.partition import share
+from ...grid.frame import Frame, View, pad, with_ghosts
+from ...parallel.partition import inner, share
 from ...parallel.sampling import subsample
 from ...parallel.team import Team
 

@@ -35,19 +35,21 @@ KERNEL int64_t scale_line(const qmcl_closure *closure, const qmcl_job *job, int6
     return 0;
 }
 
-/* A few vectors of sites, each within one line of the layers. Beyond the last vector of all, that one is repeated. */
+/* A few vectors of sites, each within one line. Beyond the last vector of all, that one is repeated. */
 typedef struct {
     int64_t layer[VECTORS], centre[VECTORS]; /* where each begins, among the layers and in the padded state */
 } strips;
 
 static inline strips strips_at(const qmcl_closure *closure, int64_t index)
 {
-    const qmcl_layout *layers = &closure->layers;
+    const qmcl_layout *reads = &closure->reads;
     strips own;
     for (int v = 0; v < VECTORS; v++) {
-        own.layer[v] = qmcl_least(index * LANES + v * VECTOR_LANES, layers->size - VECTOR_LANES);
-        const qmcl_place line_start = qmcl_line(layers, own.layer[v] / layers->extent[2]);
-        own.centre[v] = qmcl_index(&closure->padded, line_start) + own.layer[v] % layers->extent[2];
+        const int64_t first = qmcl_least(index * LANES + v * VECTOR_LANES, reads->size - VECTOR_LANES);
+        qmcl_place place = qmcl_line(reads, first / reads->extent[2]);
+        place.cell[2] += first % reads->extent[2];
+        own.layer[v] = qmcl_index(&closure->layers, place);
+        own.centre[v] = qmcl_index(&closure->padded, place);
     }
     return own;
 }
@@ -195,10 +197,28 @@ KERNEL int64_t read_tile(const qmcl_closure *closure, const qmcl_job *job, int64
     return 0;
 }
 
+/* What one cell of the patches adds to the line of sites at `start`. No other line reads these values. */
+static inline const real *patch_line(const qmcl_closure *closure, qmcl_place start, int cell, const int *offset)
+{
+    const int64_t *cells = closure->box.cells;
+    for (int axis = 0; axis < 2; axis++) {
+        const int64_t moved = start.cell[axis] + offset[axis];
+        const int turns = closure->wraps[axis] * ((moved < 0) - (moved >= cells[axis]));
+        start.cell[axis] = moved + turns * cells[axis];
+    }
+    real *line = laid_plane(closure, FIRST_PATCH_PLANE + cell) + qmcl_index(&closure->layers, start);
+    if (closure->wraps[2]) {
+        for (int i = offset[2]; i < 0; i++)
+            line[i] = line[cells[2] + i];
+        for (int i = 0; i < offset[2]; i++)
+            line[cells[2] + i] = line[i];
+    }
+    return line + offset[2];
+}
+
 /* Add this view's share to one line of the results. They stay zero on the cells that are not valid. */
 KERNEL int64_t lay_line(const qmcl_closure *closure, const qmcl_job *job, int64_t line, void *scratch)
 {
-    (void)scratch;
     const qmcl_info *info = &closure->model->info;
     const qmcl_data_model *model = &closure->model->data;
     const qmcl_place start = qmcl_line(&closure->sites, line);
@@ -210,13 +230,14 @@ KERNEL int64_t lay_line(const qmcl_closure *closure, const qmcl_job *job, int64_
     const double share = 1.0 / closure->model->views, signed_share = share * model->target_signs[entry];
     const double *valid = closure->buffers.valid + qmcl_index(&closure->padded, start);
 
+    const real **sources = scratch;
+    for (int cell = 0; cell < model->patch_cells; cell++)
+        sources[cell] = patch_line(closure, start, cell, offsets + 3 * cell);
     double *restrict terms = closure->buffers.terms + at;
     for (int64_t first = 0; first < count; first += VECTOR_LANES) {
         vector sum = vector_of(0);
-        for (int cell = 0; cell < model->patch_cells; cell++) {
-            const int64_t from = layer + first + qmcl_distance(&closure->layers, offsets + 3 * cell);
-            sum += vector_at(laid_plane(closure, FIRST_PATCH_PLANE + cell) + from);
-        }
+        for (int cell = 0; cell < model->patch_cells; cell++)
+            sum += vector_at(sources[cell] + first);
         real lanes[VECTOR_LANES];
         memcpy(lanes, &sum, sizeof sum);
         for (int64_t i = first; i < qmcl_least(count, first + VECTOR_LANES); i++)
