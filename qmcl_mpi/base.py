@@ -4,6 +4,7 @@ import difflib
 from collections.abc import Iterable, Iterator
 from typing import Annotated, Any, get_args
 
+import numpy as np
 from numpy.typing import NDArray
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError
 
@@ -33,6 +34,11 @@ class Section(BaseModel):
     """Immutable settings that refuse unknown keys, wrong types and NaN."""
 
     model_config = ConfigDict(frozen=True, extra="forbid", strict=True, allow_inf_nan=False)
+
+
+def percent(share: float) -> str:
+    """To two digits, and never with an exponent."""
+    return np.format_float_positional(100 * share, 2, fractional=False, trim="-") + "%"
 
 
 def suggestion(word: str, choices: Iterable[str]) -> str:

@@ -47,7 +47,7 @@ def build_parser() -> argparse.ArgumentParser:
         if first:
             sub.add_argument(first, type=Path, metavar=first.upper())
         if out:
-            sub.add_argument("--out", type=Path, required=True, metavar=out, help="where to write")
+            sub.add_argument("--out", type=Path, required=name != "import", metavar=out, help="where to write")
             sub.add_argument("--overwrite", action="store_true", help="replace results that were made differently")
         if sets:
             sub.add_argument("--set", action="append", default=[], metavar="SECTION.KEY=VALUE", help="change a setting")
@@ -98,12 +98,16 @@ def build_parser() -> argparse.ArgumentParser:
     sub.add_argument("--ranks-per-node", type=count, metavar="N", help="default: all on a node like this one")
     sub = command("doctor", "try MPI, parallel HDF5 and SLEPc, and say how to mend what fails")
     sub.add_argument("--folder", type=Path, default=Path(), metavar="DIR", help="where to try writing")
-    sub = command("import", "convert MATLAB, NumPy, netCDF-4 or HDF5 trajectories", "file", "FILE", sets=True)
+    sub = command("import", "convert netCDF, HDF5, Zarr, MATLAB or NumPy trajectories", "file", "FILE", sets=True)
+    sub.add_argument("--dry-run", action="store_true", help="show what would be read and written; needs no --out")
     sub.add_argument("--variables", type=words, metavar="NAME[=FIELD],...", help="which arrays, under which names")
-    sub.add_argument("--axes", type=words, metavar="AXIS,...", help="the arrays' axes: trajectory, time, x, y")
+    sub.add_argument(
+        "--axes", type=words, metavar="AXIS,...", help="the arrays' axes: trajectory, time, layer, x, y, z"
+    )
+    sub.add_argument("--shape", type=count, nargs="+", metavar="N", help="the cells along x, y, z in a flattened array")
     sub.add_argument("--time-step", type=float, metavar="DT", help="the even spacing of the file's snapshots")
     sub.add_argument("--domain", type=float, nargs="+", metavar="BOUND", help="lower and upper bound per axis")
-    sub.add_argument("--boundary", type=words, metavar="KIND,...", help="periodic (default) or wall, per axis")
+    sub.add_argument("--boundary", type=words, metavar="KIND,...", help="periodic or wall, per axis")
     sub.add_argument("--endpoint", choices=("auto", "keep", "drop"), default="auto", help="a repeated last point")
     sub.add_argument("--times", type=span, default=slice(None), metavar="START:STOP[:STRIDE]", help="which snapshots")
     sub.add_argument("--window", type=count, metavar="N", help="cut into trajectories of N times")

@@ -7,7 +7,7 @@ from ..parallel.team import Team
 from ..storage.checksum import open_verified
 from ..storage.data_model_file import stored_frame
 from ..storage.reader import Source
-from ..storage.trajectories import stored_geometry
+from ..storage.trajectory_file import stored_geometry
 
 
 def describe_file(path: Path) -> str:

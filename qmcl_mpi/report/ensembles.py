@@ -46,7 +46,7 @@ def score_ensemble(
 ) -> dict[str, Any]:
     """By the leads of ``metrics``, and in its units. A single forecast's CRPS is its absolute error. Collective."""
     prediction, fields, cells = forecasts["qmcl"], truth.geometry.fields, truth.geometry.grid.size
-    count, lengths = prediction.source.dataset(f"member_{fields[0]}").shape[1], common_lengths(truth, forecasts)
+    count, lengths = prediction.shape(f"member_{fields[0]}")[1], common_lengths(truth, forecasts)
     leads, shown = np.array(metrics["lead"]["step"]), shown_leads(metrics)
     baselines = [name for name in forecasts if name != "qmcl"]
     # The variance, the squared error of the mean, and the CRPS of the ensemble and of each baseline.
@@ -59,7 +59,7 @@ def score_ensemble(
                 if not len(places):
                     continue
                 rows = leads[places] - times.start
-                members = prediction.source.read(f"member_{field}", (i, slice(None), times))[:, rows]
+                members = prediction.values(f"member_{field}", (i, slice(None), times))[:, rows]
                 members = members.reshape(count, len(rows), cells)
                 true, *others = (
                     file.block([field], (i, times))[0, rows].reshape(len(rows), cells)

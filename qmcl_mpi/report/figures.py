@@ -1,23 +1,40 @@
 """The figures of a run. Files are read with strides, so their size does not matter."""
 
 import math
+import textwrap
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
 
 from ..base import Array
-from ..grid.geometry import Geometry
+from ..grid.geometry import AXES, Geometry
+from ..storage.quantity import Quantities, Quantity, merged
 from ..storage.reader import Source
 from ..storage.trajectories import Trajectories
 from .metrics import TITLES
 
 COLOURS = {"truth": "black", "qmcl": "#d55e00", "none": "#999999", "muscl": "#0072b2", "linear": "#009e73"}
 PIXELS = 400
+LABEL_WIDTH = 30  # characters in a line
 SERIES_STEPS = 1000
 Drawn = tuple[str, str, Figure]  # file stem, caption, figure
+
+
+def literal(name: str) -> str:
+    """Users' names are text, and no formulas."""
+    return name.replace("$", r"\$")
+
+
+def axis_label(name: str, quantity: Quantity | None, is_short: bool = False) -> str:
+    """For an axis: the long name or else the name, and the units."""
+    quantity = quantity or Quantity()
+    words = name if is_short else quantity.long_name or name
+    text = words + f" [{quantity.units}]" * bool(quantity.units)
+    return literal("\n".join(textwrap.wrap(text, LABEL_WIDTH, max_lines=3, placeholder=" ...")))
 
 
 def panel_grid(rows: int, columns: int, width: float = 3.3, **shared: Any) -> tuple[Figure, Array]:
@@ -43,6 +60,20 @@ class Run:
     @property
     def geometry(self) -> Geometry:
         return self.files["qmcl"].geometry
+
+    @cached_property
+    def quantities(self) -> Quantities:
+        forecast = self.files["qmcl"]
+        return merged(
+            merged(self.files["truth"].quantities, forecast.quantities), forecast.quantities_of(self.geometry.terms)
+        )
+
+    def label(self, name: str) -> str:
+        """Of a variable or a coordinate."""
+        return axis_label(name, self.quantities.get(name), is_short=name in (*AXES, "time"))
+
+    def in_time(self, words: str) -> str:
+        return axis_label(words, self.quantities.get("time"), is_short=True)
 
     def last(self, trajectory: int) -> int:
         return min(self.files[name].lengths[trajectory] for name in ("truth", "qmcl")) - 1
@@ -75,9 +106,9 @@ def _maps(run: Run, trajectory: int, variables: Sequence[str], names: Sequence[s
         limits = colour_limits(pictures[0][0], centred)
         for axis, name, (values, extent, upward) in zip(row, names, pictures, strict=True):
             image = axis.imshow(values, origin="lower", aspect="auto", extent=extent, **limits)
-            axis.set(title=f"{variable}: {TITLES[name]}", xlabel="x", ylabel=upward)
+            axis.set(title=f"{variable}: {TITLES[name]}", xlabel=run.label("x"), ylabel=run.label(upward))
             axis.label_outer()
-        figure.colorbar(image, ax=list(row))
+        figure.colorbar(image, ax=list(row), label=run.label(variable) if variable in run.quantities else "")
     return figure
 
 
@@ -99,23 +130,23 @@ def _profiles(run: Run, trajectory: int, with_terms: Sequence[str]) -> Figure:
             x, mean = run.line("qmcl", term, trajectory)
             spread = 2 * np.sqrt(run.line("qmcl", f"variance_{term}", trajectory)[1])
             right.fill_between(x, mean - spread, mean + spread, color=COLOURS["qmcl"], alpha=0.2, lw=0)
-        left.set_ylabel(field)
-        right.set_ylabel(term)
+        left.set_ylabel(run.label(field))
+        right.set_ylabel(run.label(term))
     for axis in axes[-1]:
-        axis.set_xlabel("x")
+        axis.set_xlabel(run.label("x"))
     _legend_on_top(figure, axes[0, 0])
     return figure
 
 
 def _series(run: Run, trajectory: int, with_terms: Sequence[str]) -> Figure:
     """For a single cell: each field and its closure term against time."""
-    geometry, prediction = run.geometry, run.files["qmcl"].source
+    geometry, prediction = run.geometry, run.files["qmcl"]
     times = slice(0, min(run.last(trajectory), SERIES_STEPS) + 1)
     lead, shown = np.arange(times.stop) * geometry.time_step, min(4, len(geometry.fields))
     figure, axes = panel_grid(shown, 2, width=5.0, sharex=True)
     for (left, right), field, term in zip(axes, geometry.fields, geometry.terms, strict=False):
-        if prediction.has(f"member_{field}"):
-            members = prediction.read(f"member_{field}", (trajectory, slice(0, 16), times)).reshape(-1, times.stop)
+        if prediction.source.has(f"member_{field}"):
+            members = prediction.values(f"member_{field}", (trajectory, slice(0, 16), times)).reshape(-1, times.stop)
             left.plot(lead, members.T, color=COLOURS["qmcl"], alpha=0.2, lw=0.7)
         for name in ("truth", "qmcl", "none"):
             style = {"color": COLOURS[name], "label": TITLES[name], "ls": "--" if name == "qmcl" else "-"}
@@ -123,10 +154,10 @@ def _series(run: Run, trajectory: int, with_terms: Sequence[str]) -> Figure:
                 if name == "none":  # which may run away
                     axis.set_ylim(axis.get_ylim())
                 axis.plot(lead, run.files[name].block([variable], (trajectory, times)).ravel(), **style)
-        left.set_ylabel(field)
-        right.set_ylabel(term)
+        left.set_ylabel(run.label(field))
+        right.set_ylabel(run.label(term))
     for axis in axes[-1]:
-        axis.set_xlabel("lead time")
+        axis.set_xlabel(run.in_time("lead time"))
     _legend_on_top(figure, axes[0, 0])
     return figure
 
@@ -139,8 +170,8 @@ def _ensemble(run: Run) -> Figure:
     growth.plot(time, np.array(scores["spread"], float), color="black", ls="--", label="spread")
     for name, values in scores["crps"].items():
         score.plot(time, np.array(values, float), color=COLOURS[name], label=TITLES[name])
-    growth.set(xlabel="lead time", xscale="log", yscale="log")
-    score.set(xlabel="lead time", ylabel="CRPS", xscale="log", yscale="log")
+    growth.set(xlabel=run.in_time("lead time"), xscale="log", yscale="log")
+    score.set(xlabel=run.in_time("lead time"), ylabel="CRPS", xscale="log", yscale="log")
     score.set_ylim(top=min(score.get_ylim()[1], 10.0))
     for step, frequency in zip(histograms["step"], histograms["frequency"], strict=True):
         edges, label = np.arange(len(frequency) + 1) - 0.5, f"lead time {step * run.geometry.time_step:.3g}"
@@ -161,7 +192,7 @@ def _uncertainty(run: Run, trajectory: int) -> Figure:
         values, extent, upward = run.picture("qmcl", name, trajectory)
         values = values if name == "novelty" else np.sqrt(values)
         image = axis.imshow(values, origin="lower", aspect="auto", extent=extent, cmap="magma", vmin=0)
-        axis.set(title=name.replace("variance_", "std. dev. of "), xlabel="x", ylabel=upward)
+        axis.set(title=name.replace("variance_", "std. dev. of "), xlabel=run.label("x"), ylabel=run.label(upward))
         axis.label_outer()
         figure.colorbar(image, ax=axis)
     return figure
@@ -174,7 +205,7 @@ def _growth(run: Run) -> Figure:
     for name in run.metrics["errors"]:
         axis.plot(time, np.array(lead[name], float), color=COLOURS[name], label=TITLES[name])
     axis.set(
-        xlabel="lead time",
+        xlabel=run.in_time("lead time"),
         ylabel="error",
         yscale="log",
         xscale="log" if "statistics" in run.metrics else "linear",
@@ -200,8 +231,8 @@ def _climate(run: Run) -> Figure:
                 power.set(xlabel="waves along x", ylabel="power")
                 power.semilogy(np.arange(1, len(own["spectrum"])), own["spectrum"][1:], **style)
             memory.plot(np.arange(len(own["autocorrelation"])) * geometry.time_step, own["autocorrelation"], **style)
-        density.set(xlabel=field, ylabel="probability density")
-        memory.set(xlabel="lag", ylabel="autocorrelation")
+        density.set(xlabel=run.label(field), ylabel="probability density")
+        memory.set(xlabel=run.in_time("lag"), ylabel="autocorrelation")
     axes[0, -1].legend(frameon=False, fontsize="small")
     return figure
 
@@ -219,7 +250,7 @@ def _eigenfunctions(run: Run, model: Source) -> Figure:
     for (row, block), axis in np.ndenumerate(axes):
         values = preview[block, 2 + row]
         image = axis.imshow(values, origin="lower", aspect="auto", extent=extent, **colour_limits(values, True))
-        axis.set(title=f"block {block}, eigenfunction {3 + row}", xlabel="x", ylabel="time")
+        axis.set(title=f"block {block}, eigenfunction {3 + row}", xlabel=run.label("x"), ylabel=run.label("time"))
         axis.label_outer()
         figure.colorbar(image, ax=axis)
     return figure

@@ -10,6 +10,7 @@ from typing import Any
 import tomlkit
 
 from ..storage.reader import Source
+from ..storage.trajectory_file import TrajectoryFile
 from ..storage.writer import write_atomically
 from .figures import Drawn
 
@@ -73,7 +74,7 @@ def figure_section(folder: Path, figures: Iterable[Drawn]) -> list[str]:
     return parts
 
 
-def write_page(folder: Path, subject: str, parts: list[str], result: Source) -> Path:
+def write_page(folder: Path, subject: str, parts: list[str], result: Source | TrajectoryFile) -> Path:
     """The page ends with the settings and the software that made ``result``."""
     title = escape(f"QMCl report: {subject}")
     versions = ", ".join(f"{name} {v}" for name, v in result.json("library_versions").items())

@@ -6,10 +6,12 @@ from html import escape
 from pathlib import Path
 from typing import Any
 
+from ..base import percent
 from ..errors import InputError
 from ..storage.checksum import fingerprint
 from ..storage.reader import Source, require_file
-from ..storage.trajectories import Trajectories, stored_geometry
+from ..storage.trajectories import Trajectories
+from ..storage.trajectory_file import TrajectoryFile, stored_geometry
 from .ensembles import ensemble_table
 from .figures import Run, draw
 from .html import choice_section, figure_section, table, verdict_section, write_page
@@ -53,12 +55,12 @@ def _summary(metrics: dict[str, Any]) -> list[str]:
     if forecast["blow_up"]:
         parts.append(f'<p class="warning">The forecast blew up {escape(forecast["blow_up"])}.</p>')
     if forecast["novel_fraction"]:
-        share = f"{100 * forecast['novel_fraction']:.2g}%"
+        share = percent(forecast["novel_fraction"])
         parts.append(f'<p class="warning">The forecast leaves the training data in {share} of cells and steps.</p>')
     drifts = {name: value for name, value in metrics["drift"].items() if value is not None}
     facts = [(f"drift of total {name}", f"{value:.1e}") for name, value in drifts.items()]
     facts += [
-        ("cells and steps where the limiter acted", f"{100 * forecast['limited_fraction']:.2g}%"),
+        ("cells and steps where the limiter acted", percent(forecast["limited_fraction"])),
         ("largest novelty", f"{forecast['max_novelty']:.2f}"),
         ("restarted density operators", str(forecast["restarts"])),
         ("training samples", f"{training['samples']:,}"),
@@ -84,7 +86,7 @@ def write_report(folder: Path, model: Path | None = None) -> Path:
     if metrics.get("kind") == "offline":
         return write_offline_report(folder, metrics)
     with ExitStack() as stack:
-        sources = {name: stack.enter_context(Source(folder / path)) for name, path in metrics["files"].items()}
+        sources = {name: stack.enter_context(TrajectoryFile(folder / path)) for name, path in metrics["files"].items()}
         prediction, trained = sources["qmcl"], None
         if (geometry := stored_geometry(prediction)) is None:
             raise InputError(f"{prediction.path} is not a prediction file")

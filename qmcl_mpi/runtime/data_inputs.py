@@ -19,11 +19,13 @@ from ..settings import checked
 from ..storage.checksum import fingerprint, open_verified
 from ..storage.data_model_file import is_from_data, read_data_model, stored_frame
 from ..storage.dataset import Dataset, Selection, Stretch, describe_grid, expand
+from ..storage.quantity import differing_units, from_summary
 from ..storage.reader import Source
 from .job import Job
 
 # What a forecast may change: how its files are read, and how the model is used.
 OPEN_KEYS = ("forecast.", "resources.", "data.mask", "data.axes", "data.spacing")
+MOST_WARNINGS = 10
 SEAM_BLOCKS = 8
 SEAM = 3.0  # an axis is open if the data bend more across its ends than this times anywhere else
 
@@ -114,6 +116,16 @@ def open_for_model(team: Team, patterns: Sequence[str], opened: DataModelFile, n
     check_spacing(frame.spacing, dataset.spacing, str(paths[0]))
     check_spacing(frame.spacing, _spacing(dataset, data), "data.spacing")
     return dataset
+
+
+def warn_of_files(job: Job, dataset: Dataset, model_summary: dict[str, Any]) -> None:
+    """Of what the files' readers doubt, and of units other than those of training."""
+    differing = differing_units(dataset.quantities, from_summary(model_summary))
+    for text in [
+        *list(dict.fromkeys(dataset.warnings))[:MOST_WARNINGS],
+        *(f"the files have {own} as in training" for own in differing),
+    ]:
+        job.warn(text)
 
 
 def boundaries_for(

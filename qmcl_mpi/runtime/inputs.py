@@ -13,12 +13,15 @@ from ..grid.geometry import Geometry
 from ..parallel.team import Team
 from ..settings import Config, validate
 from ..storage.checksum import fingerprint, open_verified
+from ..storage.quantity import Quantities, differing_units
 from ..storage.reader import Source
-from ..storage.trajectories import Trajectories, open_trajectories, stored_geometry
+from ..storage.trajectories import Trajectories
+from ..storage.trajectory_file import TrajectoryFile, stored_geometry
+from .job import Job
 from .stage import differences
 
 
-def check_same_system(source: Source, system: System) -> None:
+def check_same_system(source: Source | TrajectoryFile, system: System) -> None:
     """Closure terms belong to the equation, with the parameters, that they were derived for."""
     stored = {key: value for key, value in source.json("identity").get("system", {}).items() if key != "source"}
     wanted = {key: value for key, value in describe(system).items() if key != "source"}
@@ -28,7 +31,7 @@ def check_same_system(source: Source, system: System) -> None:
 
 def open_data(config: Config, system: System, path: Path, with_terms: bool = True) -> Trajectories:
     """The grid is the config's or, if that has none, the file's. Not collective."""
-    source = open_trajectories(path)
+    source = TrajectoryFile(path)
     check_same_system(source, system)
     stored = stored_geometry(source)
     if config.grid is not None:
@@ -53,11 +56,11 @@ def open_data(config: Config, system: System, path: Path, with_terms: bool = Tru
     return Trajectories(source, geometry, (*whole.fields, *geometry.terms), whole=whole)
 
 
-def stored_config(source: Source, changes: dict[str, Any] | None = None) -> Config:
+def stored_config(source: Source | TrajectoryFile, changes: dict[str, Any] | None = None) -> Config:
     return validate(source.json("config"), where=f"{source.path} holds a bad config: ").changed(changes or {})
 
 
-def stored_system(config: Config, named: str | None, source: Source, geometry: Geometry) -> System:
+def stored_system(config: Config, named: str | None, source: Source | TrajectoryFile, geometry: Geometry) -> System:
     """The system of a stored config. A file alone never chooses code to run."""
     if named is None and config.system.name not in SHIPPED:
         raise InputError(
@@ -93,3 +96,11 @@ def open_model(team: Team, path: Path, changes: dict[str, Any] | None = None) ->
             raise InputError(f"{path} is damaged: it does not describe its grid")
         model = model_from(source.read, config.recipe(geometry), calibrated=source.has("noise_scale"))
     return ModelFile(source, config, model, fingerprint(source.json("checksums")))
+
+
+def warn_of_input(job: Job, file: Trajectories, expected: Quantities) -> None:
+    """Of what a file's reader doubts, and of units other than the ``expected`` ones."""
+    for text in file.source.description.catalogue.warnings:
+        job.warn(f"{file.path}: {text}")
+    for text in differing_units(file.quantities, expected):
+        job.warn(f"{file.path} has {text}; no units are converted")

@@ -4,6 +4,7 @@ import json
 import shutil
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -130,7 +131,7 @@ class Stage:
                 if not self.job.overwrite:
                     raise InputError(f"unfinished output {error}. Pass --overwrite to redo this stage") from None
             team.on_root((self.folder / "checkpoint.h5").unlink)
-        self.output.create(Schema(schema.kind, schema.dims, schema.variables, schema.attributes | self.attributes))
+        self.output.create(replace(schema, attributes=schema.attributes | self.attributes))
         return None
 
     def publish(self, summary: dict[str, Any], sealed: bool = False) -> None:

@@ -18,13 +18,13 @@ from ..parallel.partition import boxes
 from ..report.ensembles import ensemble_table, score_ensemble
 from ..report.metrics import METRICS_VERSION, THRESHOLD, aligned, compare, error_table, horizons, remarks, shortfall
 from ..report.statistics import compare_statistics
-from ..runtime.inputs import stored_config, stored_system
+from ..runtime.inputs import stored_config, stored_system, warn_of_input
 from ..runtime.job import Job
 from ..runtime.stage import claim
 from ..settings import Config, EvaluationSettings
 from ..solver.heun import Solver
-from ..storage.reader import Source
-from ..storage.trajectories import Trajectories, open_trajectories, stored_geometry
+from ..storage.trajectories import Trajectories
+from ..storage.trajectory_file import TrajectoryFile, stored_geometry
 from ..storage.writer import write_atomically
 from .forecast import Forecast
 from .predict import read_start
@@ -93,13 +93,14 @@ def evaluate(
     start, team = time.monotonic(), job.team
     with ExitStack() as files:
         with team.agreement():
-            source = files.enter_context(Source(prediction_path, "prediction"))
+            source = files.enter_context(TrajectoryFile(prediction_path, "prediction"))
             config, geometry = stored_config(source), stored_geometry(source)
             if geometry is None or not source.json("linear_baseline"):
                 raise InputError(f"{prediction_path} was not written by `qmcl predict`")
             system = stored_system(config, system_name, source, geometry)
             forecasts = {"qmcl": Trajectories(source, geometry, geometry.fields)}
-            truth = Trajectories(files.enter_context(open_trajectories(truth_path)), geometry, geometry.fields)
+            truth = Trajectories(files.enter_context(TrajectoryFile(truth_path)), geometry, geometry.fields)
+        warn_of_input(job, truth, forecasts["qmcl"].quantities)
         identity = {"prediction": forecasts["qmcl"].scan(team), "truth": truth.scan(team)}
         settings, truth = settings or config.evaluation, truth.after(config.forecast.history)
         team.on_root(lambda: _check_pair(forecasts["qmcl"], truth))
@@ -107,7 +108,7 @@ def evaluate(
         for name in ("none", *(["muscl"] if isinstance(system, ConservationLaw) else []), "linear"):
             path = out / f"baseline_{name}.h5"
             _run_baseline(job, name, config, system, forecasts["qmcl"], path)
-            forecasts[name] = Trajectories(files.enter_context(Source(path)), geometry, geometry.fields)
+            forecasts[name] = Trajectories(files.enter_context(TrajectoryFile(path)), geometry, geometry.fields)
         summaries = {name: file.source.json("summary") for name, file in forecasts.items()}
         metrics = {"format_version": METRICS_VERSION, "labels": forecasts["qmcl"].labels}
         metrics |= {"warm_up": config.forecast.history} | compare(team, truth, forecasts)

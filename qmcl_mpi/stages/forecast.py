@@ -17,6 +17,7 @@ from ..runtime.pacing import Pacer
 from ..runtime.stage import Stage
 from ..solver.heun import Solver
 from ..solver.run import Run
+from ..storage.quantity import Quantities
 from .recording import Recorder
 from .snapshot import restore_snapshot, take_snapshot
 
@@ -32,6 +33,7 @@ class Start:
     labels: list[float]
     fingerprint: str
     history: Callable[[], Iterable[Array]]
+    quantities: Quantities
 
 
 def _extra_variables(solver: Solver, options: ForecastSettings, closure: Estimator | None) -> dict[str, str]:
@@ -95,7 +97,8 @@ class Forecast:
 
     def _resume(self, stage: Stage, label: str, attributes: dict[str, Any]) -> float:
         """Take up a checkpoint, or else warm up; returns the seconds already spent."""
-        checkpoint = stage.resume(self._recorder.schema(self._times, first=self._warm_up, **attributes))
+        schema = self._recorder.schema(self._times, self._start.quantities, first=self._warm_up, **attributes)
+        checkpoint = stage.resume(schema)
         if checkpoint is None:
             self._condition(label)
             return 0.0

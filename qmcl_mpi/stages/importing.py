@@ -1,9 +1,10 @@
 """Converting a foreign file to a trajectory file, deriving closure terms if a system is named."""
 
-import multiprocessing
-from collections.abc import Iterator
+import math
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack
 from dataclasses import dataclass, field, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -12,25 +13,43 @@ import numpy as np
 from ..base import Array, slices
 from ..equations.registry import describe, load_system
 from ..equations.system import System, geometry_of
-from ..errors import InputError, QmclError
+from ..errors import InputError
 from ..grid.geometry import Geometry
+from ..parallel.partition import Box
 from ..parallel.team import Team
 from ..runtime.stage import locked
 from ..solver.coarsening import TwoGrids, from_snapshots
-from ..storage.foreign.snapshots import Reading, Snapshots
+from ..storage.foreign.formats import files_behind
+from ..storage.foreign.guard import guarded
+from ..storage.foreign.importer.options import Reading
+from ..storage.foreign.importer.snapshots import Snapshots, tiles
 from ..storage.trajectories import padding, trajectory_schema
-from ..storage.writer import Output, Piece
+from ..storage.writer import Output, Piece, Schema
 
-OPENING_SECONDS = 20.0  # and a second more per 10 MB, for unpacking
+FINE_VALUES = 2**19  # at a time, from which closure terms are derived
 
 
 @dataclass(frozen=True)
 class ImportOptions(Reading):
-    window: int | None = None
     system: str | None = None
     parameters: dict[str, Any] = field(default_factory=dict)
     cells: list[int] | None = None
     overwrite: bool = False
+    dry_run: bool = False
+
+
+def _no_multiple(snapshots: Snapshots, cells: tuple[int, ...]) -> InputError:
+    fine = snapshots.grid.cells
+    text = f"the grids do not divide: the file's {fine} is no multiple of --cells {cells}"
+    for points, kept in zip(snapshots.points, fine, strict=True):
+        text += f"; its {points} points less the repeated endpoint give {kept}" * (kept < points)
+    common = math.gcd(*fine)
+    factors = sorted(
+        (n for n in range(2, common + 1) if common % n == 0 and min(fine) > n),
+        key=lambda n: abs(fine[0] // n - cells[0]),
+    )
+    fitting = [" ".join(str(n // factor) for n in fine) for factor in sorted(factors[:2], reverse=True)]
+    return InputError(text + f"; try {' or '.join(fitting)}" * bool(fitting))
 
 
 class _Conversion:
@@ -47,7 +66,7 @@ class _Conversion:
             cells = tuple(options.cells or grid.cells)
             cells, factor = cells * grid.ndim if len(cells) == 1 else cells, grid.cells[0] // cells[0]
             if tuple(n * factor for n in cells) != grid.cells:
-                raise InputError(f"the grids do not divide: the file's {grid.cells} is no multiple of --cells {cells}")
+                raise _no_multiple(snapshots, cells)
             self.geometry = geometry = geometry_of(system, replace(grid, cells=cells), step)
             self.written = [*geometry.fields, *geometry.terms]
             if factor == 1 and set(self.written) <= set(self.names):
@@ -56,6 +75,8 @@ class _Conversion:
                 self.names = self._match(system)
                 self.grids = TwoGrids(system, system, geometry, Team(), [geometry.grid.whole], factor, 1)
                 snapshots.notes.append(f"deriving step-exact {', '.join(geometry.terms)} on {cells} cells")
+            if unused := [name for name in snapshots.fields if name not in self.names]:
+                snapshots.notes.append(f"left out: {', '.join(unused)} (the system has no such field)")
         # The last snapshot only gives the closure term of the one before it.
         lengths = [length - (self.grids is not None) for length in snapshots.lengths]
         if min(lengths) < (options.window or 1):
@@ -63,6 +84,8 @@ class _Conversion:
         spans = ((i, times) for i, n in enumerate(lengths) for times in slices(n, options.window or n))
         self.spans = [(i, t) for i, t in spans if t.stop - t.start == (options.window or lengths[i])]
         self.lengths = [times.stop - times.start for _, times in self.spans]
+        if spare := sum(lengths) - sum(self.lengths):
+            snapshots.notes.append(f"left out: {spare} snapshot(s) at the ends, which fill no --window")
 
     def _match(self, system: System) -> list[str]:
         if len(self.names) == len(system.fields) == 1:
@@ -74,10 +97,10 @@ class _Conversion:
             )
         return list(system.fields)
 
-    def _values(self, trajectory: int, times: slice) -> Array:
-        if self.grids is None:
-            return self.snapshots.read(self.names, trajectory, times)
-        fine = self.snapshots.read(self.names, trajectory, slice(times.start, times.stop + 1))
+    def _derived(self, trajectory: int, times: slice) -> Array:
+        assert self.grids is not None
+        with_next, whole = slice(times.start, times.stop + 1), self.snapshots.grid.whole
+        fine = np.array([self.snapshots.read(name, trajectory, with_next, whole) for name in self.names])
         if fault := self.grids.fine.first_fault(fine):
             raise InputError(f"{fault.name} is {fault.value:g} in trajectory {trajectory}, but must be positive")
         if (courant := self.grids.coarse.courant(self.grids.coarsen(fine))) > 1:
@@ -89,90 +112,86 @@ class _Conversion:
         self.defect = max(self.defect, defect / (abs(states).max() or 1.0))
         return np.concatenate([states, terms])
 
+    def _parts(self, trajectory: int, span: slice) -> Iterator[tuple[str, slice, Box, Array]]:
+        grid = self.snapshots.grid
+        if self.grids is None:
+            for name in self.names:
+                for times, box in tiles(span, grid.cells):
+                    yield name, times, box, self.snapshots.read(name, trajectory, times, box)
+            return
+        for times in slices(span.stop, FINE_VALUES // (grid.size * len(self.names)), span.start):
+            for name, values in zip(self.written, self._derived(trajectory, times), strict=True):
+                yield name, times, self.geometry.grid.whole, values
+
     def pieces(self) -> Iterator[Piece]:
-        per_slab = 2**19 // (self.snapshots.grid.size * len(self.names))
         for i, (trajectory, span) in enumerate(self.spans):
-            for times in slices(span.stop, per_slab, span.start):
-                at = slice(times.start - span.start, times.stop - span.start)
-                yield from ((n, (i, at), v) for n, v in zip(self.written, self._values(trajectory, times), strict=True))
+            for name, times, box, values in self._parts(trajectory, span):
+                yield name, (i, slice(times.start - span.start, times.stop - span.start), *box), values
             yield from padding(self.written, (i,), slice(self.lengths[i], max(self.lengths)), self.geometry.grid.whole)
         yield "length", slice(None), np.array(self.lengths)
         yield "label", slice(None), np.arange(float(len(self.spans)))
 
+    def schema(self, **attributes: Any) -> Schema:
+        geometry, known = self.geometry, self.snapshots.quantities
+        others = {name: "imported" for name in self.written if name not in (*geometry.fields, *geometry.terms)}
+        # A system's only field may go by another name in the file.
+        quantities = known | {new: known[old] for new, old in zip(self.written, self.names, strict=False)}
+        schema = trajectory_schema(
+            "trajectories", geometry, self.lengths, max(self.lengths), others, quantities=quantities, **attributes
+        )
+        for name in set(geometry.terms) - set(self.written):
+            del schema.variables[name]
+        return schema
 
-def _convert(path: Path, out: Path, options: ImportOptions, system: System | None, channel: Any) -> None:
-    with ExitStack() as stack:
+
+def _convert(path: Path, out: Path, options: ImportOptions, system: System | None, opened: Callable[[], None]) -> None:
+    with ExitStack() as stack, np.errstate(all="ignore"):
         snapshots = Snapshots(path, options, stack)
-        channel.send(None)
+        opened()
+        snapshots.survey()
         work = _Conversion(snapshots, options, system)
         print("\n".join(snapshots.notes), flush=True)
         identity = {"imported": path.name} | ({"system": describe(system)} if system else {})
         config = {"import": {key: str(value) for key, value in vars(options).items() if value}}
-        others = {
-            name: "imported" for name in work.written if name not in (*work.geometry.fields, *work.geometry.terms)
-        }
-        schema = trajectory_schema(
-            "trajectories",
-            work.geometry,
-            work.lengths,
-            max(work.lengths),
-            others,
-            identity=identity,
-            config=config,
-        )
-        for name in set(work.geometry.terms) - set(work.written):
-            del schema.variables[name]
+        schema = work.schema(identity=identity, config=config)
+        content = f"{', '.join(work.written)} of shape {schema.shape(work.written[0])}"
+        if options.dry_run:
+            print(f"would write {schema.size / 2**20:,.1f} MiB: {content}. Values are checked only then", flush=True)
+            return
         output = Output(Team(), out).create(schema)
         output.write(work.pieces())
         output.publish()
-    if snapshots.imaginary:
-        print(f"dropped round-off imaginary parts, of at most {snapshots.imaginary:.1e}")
     if work.defect > 1e-6:
         print(
             f"warning: a field's mean changes by up to {work.defect:.1e} of its size per step, which no flux can carry"
         )
-    print(f"wrote {out}: {', '.join(work.written)} of shape {schema.shape(work.written[0])}", flush=True)
+    print(f"wrote {out}: {content}", flush=True)
 
 
-def _child(path: Path, out: Path, options: ImportOptions, system: System | None, channel: Any) -> None:
-    try:
-        with np.errstate(all="ignore"):
-            _convert(path, out, options, system, channel)
-    except QmclError as error:
-        channel.send(error)
-
-
-def import_file(path: Path, out: Path, options: ImportOptions) -> None:
-    """Needs no MPI. The work is done in a child process, since a damaged file can crash or hang a parser."""
-    if not out.name or out.is_dir() or (out.exists() and not options.overwrite):
+def _check_destination(path: Path, out: Path, overwrite: bool) -> None:
+    if not out.name or out.is_dir() or (out.exists() and not overwrite):
         raise InputError(f"{out} exists. Pass --overwrite to replace a file, or choose another --out")
-    if out.exists() and path.exists() and out.samefile(path):
+    if out.exists() and path.exists() and any(file.exists() and out.samefile(file) for file in files_behind(path)):
         raise InputError(f"--out would replace the source {path}")
+
+
+def import_file(path: Path, out: Path | None, options: ImportOptions) -> None:
+    """Needs no MPI. A dry run needs no ``out``, and touches nothing."""
+    if not options.dry_run:
+        if out is None:
+            raise InputError("import needs --out, or --dry-run to only show what it would do")
+        _check_destination(path, out, options.overwrite)
     if options.system is None and (options.cells or options.parameters):
         raise InputError("--cells and --set need --system")
     if foreign := [key for key in options.parameters if not key.startswith("system.")]:
         raise InputError(f"import takes only --set system.KEY=VALUE, not {foreign[0]}")
     parameters = {key.removeprefix("system."): value for key, value in options.parameters.items()}
     system = load_system(options.system, parameters) if options.system else None
-    context = multiprocessing.get_context("fork")
-    receiver, sender = context.Pipe(duplex=False)
-    child = context.Process(target=_child, args=(path, out, options, system, sender), daemon=True)
+    if out is None or options.dry_run:
+        guarded(path, partial(_convert, path, Path(), options, system))
+        return
     with locked(Team(), out.with_name(f".{out.name}.lock"), out):
-        child.start()
-        sender.close()
         try:
-            if not receiver.poll(OPENING_SECONDS + (path.stat().st_size / 1e7 if path.is_file() else 60)):
-                raise InputError(f"{path} seems damaged: its parser does not finish opening it")
-            while True:
-                if (error := receiver.recv()) is not None:
-                    raise error
-        except EOFError:
-            child.join()
+            guarded(path, partial(_convert, path, out, options, system))
         finally:
-            child.kill()
-            child.join()
             Output(Team(), out).partial.unlink(missing_ok=True)
-    if child.exitcode and child.exitcode < 0:
-        raise InputError(f"{path} seems damaged: reading it ended with signal {-child.exitcode}")
-    if child.exitcode:
-        raise QmclError(f"importing {path} failed")

@@ -3,12 +3,13 @@
 import math
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, closing
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from ..base import Array, slices
+from ..base import Array, percent, slices
 from ..closure.layout import ProcessGrid, Workload
 from ..closure.model import linear_on_raw
 from ..closure.online import OnlineClosure
@@ -20,13 +21,15 @@ from ..native.library import chosen_path, describe_path, fallback_notice
 from ..parallel.partition import boxes, extent
 from ..parallel.sampling import mix
 from ..planning.plan import check_forecast
-from ..runtime.inputs import open_model, stored_system
+from ..runtime.inputs import open_model, stored_system, warn_of_input
 from ..runtime.job import Job
 from ..runtime.stage import claim
 from ..settings import Config
 from ..solver.heun import Solver
+from ..storage.quantity import from_summary, merged
 from ..storage.reader import Source
-from ..storage.trajectories import Trajectories, coordinate, grid_in, open_trajectories, stored_geometry
+from ..storage.trajectories import Trajectories, grid_in, physical
+from ..storage.trajectory_file import TrajectoryFile, stored_geometry
 from .forecast import Forecast, Start
 
 READ_VALUES = 2**19
@@ -72,19 +75,19 @@ def read_start(job: Job, file: Trajectories, solver: Solver, counts: bool = True
             )
         digest = sum((_digest(solver, earlier, time) for time, earlier in enumerate(history())), _digest(solver, state))
     total = job.team.sum(digest if counts else np.zeros_like(digest))
-    return Start(state, file.labels, f"{int(total[0]):016x}", history)
+    return Start(state, file.labels, f"{int(total[0]):016x}", history, file.quantities)
 
 
 def _open_initial(
     job: Job, path: Path, trained: Geometry, boundary: str | Sequence[str] | None, timed: bool
 ) -> Trajectories:
-    source = open_trajectories(path)
+    source = TrajectoryFile(path)
     geometry = trained.on(grid_in(source, trained.fields[0], trained.grid), boundary)
     stated = stored_geometry(source)
     if boundary is None and stated is not None and stated.grid.periodic != geometry.grid.periodic:
         job.warn(f"{path} has other boundaries than the model, whose own are used; --boundary sets them")
     file = Trajectories(source, geometry, geometry.fields, timed)
-    if geometry.grid.cells != trained.grid.cells and coordinate(source, "x") is None:
+    if geometry.grid.cells != trained.grid.cells and physical(file.variable(geometry.fields[0]), "x") is None:
         job.warn(
             f"{path} has no coordinates, so its {geometry.grid.cells} cells are taken to be as wide as the model's"
         )
@@ -123,6 +126,9 @@ def predict(
         if options.ensemble and model.noise is None and not work.measurement.draws_a_sample:
             job.warn(f"the draws of {model_path} are not calibrated, so its ensembles are too narrow; train it again")
         start = read_start(job, file, solver, grid.samples.is_root, options.history)
+        in_training = from_summary(opened.source.json("summary"))
+        warn_of_input(job, file, in_training)
+        start = replace(start, quantities=merged(in_training, start.quantities))
         identity: dict[str, Any] = {
             "system": describe(system),
             "model": opened.fingerprint,
@@ -163,10 +169,10 @@ def _announce(job: Job, out: Path, limit: float) -> None:
     if summary["novel_fraction"]:
         job.warn(
             f"the forecast leaves the training data: the novelty reaches {summary['max_novelty']:.3g}, and is "
-            f"above {limit:g} in {100 * summary['novel_fraction']:.2g}% of cells and steps"
+            f"above {limit:g} in {percent(summary['novel_fraction'])} of cells and steps"
         )
     if summary["limited_fraction"]:
-        job.say(f"predict: the limiter acted in {100 * summary['limited_fraction']:.2g}% of cells and steps")
+        job.say(f"predict: the limiter acted in {percent(summary['limited_fraction'])} of cells and steps")
     if summary["restarts"]:
         job.say(f"predict: {summary['restarts']} collapsed density operator(s) were restarted")
     if summary["blow_up"]:

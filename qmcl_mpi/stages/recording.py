@@ -9,6 +9,7 @@ from ..base import Array
 from ..parallel.team import Team
 from ..solver.heun import Solver
 from ..solver.run import Step
+from ..storage.quantity import Quantities
 from ..storage.trajectories import padding, space_dims, trajectory_schema
 from ..storage.writer import Piece, Schema, Variable
 
@@ -44,8 +45,11 @@ class Recorder:
         self._limited = self._novel = self._largest_novelty = 0.0
         self.times = 0
 
-    def schema(self, times: int, **attributes: Any) -> Schema:
-        schema = trajectory_schema("prediction", self._geometry, self._labels, times, self._extra, **attributes)
+    def schema(self, times: int, quantities: Quantities, **attributes: Any) -> Schema:
+        quantities = quantities | {f"member_{name}": own for name, own in quantities.items()}
+        schema = trajectory_schema(
+            "prediction", self._geometry, self._labels, times, self._extra, quantities=quantities, **attributes
+        )
         if self._members:
             schema.dims["member"] = np.arange(self._members)
             dims = ("trajectory", "member", "time", *space_dims(self._geometry.grid))

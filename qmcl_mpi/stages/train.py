@@ -8,10 +8,11 @@ from ..equations.registry import describe
 from ..equations.system import System
 from ..parallel.machine import peak_memory
 from ..planning.plan import check_training
-from ..runtime.inputs import open_data
+from ..runtime.inputs import open_data, warn_of_input
 from ..runtime.job import Job
 from ..runtime.stage import claim
 from ..settings import Config
+from ..storage.quantity import to_summary
 from .automatic import train_validated, validation_identity
 from .outcome import announce_verdict, keep_choice
 from .spectral import train_spectral
@@ -33,6 +34,7 @@ def train(job: Job, config: Config, data_path: Path, out: Path, chosen: Path | N
         system = config.system.load()
         data = open_data(config, system, data_path)
     with data.source:
+        warn_of_input(job, data, {})
         check_training(job, config, system, data.geometry, data.lengths, out)
         inputs = {"data": data.scan(job.team, system.positive), "geometry": data.geometry.to_json()}
         inputs |= validation_identity(job, config, system, data) if validates else {}
@@ -45,7 +47,7 @@ def train(job: Job, config: Config, data_path: Path, out: Path, chosen: Path | N
                     summary = train_validated(job, config, system, data, stage)
                 else:
                     summary = train_spectral(job, config, system, data, stage)
-                summary |= {
+                summary |= to_summary(data.quantities) | {
                     "ranks": job.team.size,
                     "peak_memory": int(job.team.max(peak_memory())),
                     "generate_seconds": data.source.json("summary").get("seconds"),

@@ -19,14 +19,20 @@ SLAB_VALUES = 2**19
 Inspect = Callable[[str, tuple[slice, ...], Array], None]
 
 
-def checksums(team: Team, source: Source, names: Sequence[str], inspect: Inspect | None = None) -> dict[str, int]:
+def checksums(
+    team: Team,
+    shape: Callable[[str], tuple[int, ...]],
+    read: Callable[[str, tuple[slice, ...]], Array],
+    names: Sequence[str],
+    inspect: Inspect | None = None,
+) -> dict[str, int]:
     """Collective. ``inspect`` sees each slab once, on some rank, and may refuse it."""
     work: list[tuple[str, tuple[slice, ...]]] = []
     with team.agreement():
-        work = [(name, index) for name in names for index in slabs(source.dataset(name).shape, SLAB_VALUES)]
+        work = [(name, index) for name in names for index in slabs(shape(name), SLAB_VALUES)]
         parts = np.zeros(len(work), "<i8")
         for i in range(team.rank, len(work), team.size):
-            values = source.read(*work[i])
+            values = read(*work[i])
             parts[i] = zlib.crc32(np.ascontiguousarray(values).data)
             if inspect is not None:
                 inspect(*work[i], values)
@@ -43,7 +49,8 @@ def seal(team: Team, source: Source) -> dict[str, int]:
     """Checksums of every variable, and of the attributes that give them meaning. Collective."""
     with team.agreement():
         names, meaning = source.names(), [source.text(name) for name in ("config", "geometry", "identity")]
-    return {**checksums(team, source, names), "/attributes": int(fingerprint(meaning), 16)}
+    found = checksums(team, lambda name: source.dataset(name).shape, source.read, names)
+    return {**found, "/attributes": int(fingerprint(meaning), 16)}
 
 
 def open_verified(team: Team, path: Path, kind: str) -> Source:

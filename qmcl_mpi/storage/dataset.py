@@ -16,10 +16,14 @@ from ..grid.frame import same_spacing
 from ..parallel.partition import share
 from ..parallel.team import Team
 from .checksum import fingerprint
-from .foreign.axes import even_step
-from .foreign.catalogue import Catalogue, open_catalogue, parsing
-from .foreign.variables import RUN, TIME, Layout, Variable, find_variable, kind_of_axis
-from .trajectories import LARGEST
+from .foreign.catalogue import parsing
+from .foreign.coordinates import Coordinate
+from .foreign.description import Description
+from .foreign.names import TIME, TRAJECTORY
+from .foreign.runs import Layout, find_variable, fitted, is_known_space, layout_of, space_of
+from .foreign.variables import Axis, Variable
+from .quantity import Quantities, differing_units
+from .reader import LARGEST
 
 BLOCK_CELLS = 2**17  # of one variable, read at a time; a larger snapshot is still read whole
 
@@ -59,41 +63,34 @@ def expand(patterns: Sequence[str]) -> list[Path]:
     return list(found.values())
 
 
-def _coordinates(catalogue: Catalogue, layout: Layout) -> dict[str, Array]:
-    found = {}
-    for name, entry in catalogue.entries.items():
-        axis = kind_of_axis(name.rpartition("/")[2])
-        if axis != RUN and layout.sizes.get(axis) == math.prod(entry.shape) == max(entry.shape):
-            found[axis] = entry.whole().ravel().real
-    return found
-
-
-def _spacing(axis: str, values: Array | None) -> float | None:
-    """Negative along a falling coordinate. Whole numbers in steps of 1 are taken for mere indices."""
-    if values is None:
+def _spacing(coordinate: Coordinate | None) -> float | None:
+    """Negative along a falling coordinate."""
+    if coordinate is None or coordinate.counts_cells:
         return None
-    sign = -1 if values[-1] < values[0] else 1
-    step = even_step(axis, sign * values.astype(float), "A closure needs cells of one size: regrid the data")
-    return None if values.dtype.kind != "f" and step == 1 else sign * step
+    if not coordinate.is_even:
+        raise coordinate.uneven("A closure needs cells of one size: regrid the data")
+    return coordinate.mean_step
 
 
 class _File:
-    """``axes``, if given, is the order that the space axes shall have where the file has the same names."""
+    """``axes``, if given, is the order that the space axes shall have, as far as the file tells which is which."""
 
     def __init__(self, path: Path, selection: Selection, stack: ExitStack, axes: Sequence[str] | None) -> None:
         self.path, self._selection = path, selection
-        catalogue = open_catalogue(path, stack, with_booleans=True)
+        description = Description(path, stack)
+        self.warnings = [f"{path}: {text}" for text in description.catalogue.warnings]
         masks = [selection.mask.removeprefix("not ")] if selection.mask else []
         with self._named():
-            variables = [find_variable(catalogue, name, selection.axes) for name in (*selection.names, *masks)]
-            fullest = max(variables, key=lambda variable: len(variable.sizes))
-            layout = fullest.layout()
-            if axes is not None and set(axes) == set(layout.axes):
-                layout = replace(layout, axes=tuple(axes), cells=tuple(layout.sizes[axis] for axis in axes))
-            self.coordinates = _coordinates(catalogue, layout)
-            spacing = (_spacing(axis, self.coordinates.get(axis)) for axis in layout.axes)
-            self.layout = replace(layout, spacing=tuple(spacing))
-            self._variables = [variable.fitted_to(layout, TIME in fullest.sizes) for variable in variables]
+            variables = [find_variable(description, name, selection.axes) for name in (*selection.names, *masks)]
+            fullest = max(variables, key=lambda own: len(space_of(own)) + len({TRAJECTORY, TIME} & set(own.sizes)))
+            layout, space = layout_of(fullest, axes)
+            self.layout = replace(layout, spacing=tuple(_spacing(axis.coordinate) for axis in space))
+            self._variables = [fitted(variable, layout, space, TIME in fullest.sizes) for variable in variables]
+        if unknown := [axis.name for axis in space if not is_known_space(axis) and selection.axes is None]:
+            self.warnings.append(f"{' and '.join(unknown)}: taken as space; data.axes can confirm or correct that")
+        known = {axis.name: axis for axis in space} | {TIME: fullest.by_role.get(TIME, Axis("", 1))}
+        self.coordinates = {name: axis.coordinate for name, axis in known.items() if axis.coordinate}
+        self.quantities = {name: own.quantity for name, own in zip(selection.names, variables, strict=False)}
 
     @contextmanager
     def _named(self) -> Iterator[None]:
@@ -101,10 +98,14 @@ class _File:
             try:
                 yield
             except InputError as error:
-                raise InputError(f"{self.path}: {error}") from None
+                raise InputError(
+                    str(error) if str(error).startswith(str(self.path)) else f"{self.path}: {error}"
+                ) from None
 
     def _values(self, variable: Variable, stretch: Stretch) -> Array:
-        return variable.read(self.layout, stretch.run, slice(stretch.first, stretch.stop))
+        wanted = {TRAJECTORY: slice(stretch.run, stretch.run + 1), TIME: slice(stretch.first, stretch.stop)}
+        values = variable.read(wanted | dict.fromkeys(self.layout.axes, slice(None)))[0]
+        return np.broadcast_to(values, (stretch.count, *self.layout.cells))
 
     def read(self, stretch: Stretch) -> tuple[Array, Array]:
         count, mask = len(self._selection.names), self._selection.mask
@@ -144,9 +145,15 @@ class Dataset:
         self._open: tuple[int, _File | None] = -1, None
         self._axes = team.on_root(lambda: self._file(0).layout.axes)
         with team.agreement():
-            own = {index: self._file(index).layout for index in range(team.rank, len(paths), team.size)}
-        layouts = {index: layout for found in team.gather(own) for index, layout in found.items()}
-        self.layouts = [layouts[index] for index in range(len(paths))]
+            files = ((index, self._file(index)) for index in range(team.rank, len(paths), team.size))
+            own = {index: (file.layout, file.quantities, file.warnings) for index, file in files}
+        found = sorted(item for part in team.gather(own) for item in part.items())
+        self.layouts: list[Layout] = [layout for _, (layout, _, _) in found]
+        self.quantities: Quantities = found[0][1][1]
+        self.warnings: list[str] = []
+        for index, (_, quantities, warnings) in found:
+            differing = differing_units(quantities, self.quantities)
+            self.warnings += [*warnings, *(f"{paths[index]} has {text} as the first file" for text in differing)]
         described = next((layout for layout in self.layouts if None not in layout.spacing), self.layouts[0])
         self.axes, self.cells, self.spacing = described.axes, described.cells, described.spacing
         for path, layout in zip(paths, self.layouts, strict=True):
@@ -183,7 +190,7 @@ class Dataset:
         """The values (variable, time, *cells), zero where they are not valid; and which cells are. Not collective."""
         return self._file(block.file).read(block)
 
-    def coordinates(self) -> dict[str, Array]:
+    def coordinates(self) -> dict[str, Coordinate]:
         """Those that the first file has, by axis. Not collective."""
         return self._file(0).coordinates
 

@@ -14,6 +14,7 @@ from ..base import Array, slices
 from ..errors import InputError
 
 FORMAT_VERSION = 2  # the newest that can be read
+LARGEST = 1e30  # netCDF marks missing values with about 1e37
 NO_VARIABLE = b"This is a netCDF dimension but not a netCDF variable."
 _FAULTS = (OSError, KeyError, RuntimeError, ValueError, TypeError, OverflowError, IndexError)
 
@@ -48,6 +49,13 @@ def check_plausible(path: Path, name: str, shape: tuple[int, ...], itemsize: int
         )
 
 
+def links_in(group: Any) -> list[str]:
+    """Asked to sort a damaged group, HDF5 1.10 frees memory that it never allocated."""
+    found: list[bytes] = []
+    group.id.links.iterate(found.append, order=h5py.h5.ITER_NATIVE)
+    return sorted(link.decode() for link in found)
+
+
 class Source:
     """An HDF5 file open for reading. Nothing here is collective."""
 
@@ -56,7 +64,7 @@ class Source:
         require_file(path)
         with self.guard():
             if not h5py.is_hdf5(path):
-                raise InputError(f"{path} is not an HDF5 file (`qmcl import` converts other trajectory formats)")
+                raise InputError(f"{path} is not an HDF5 file")
             self.file = h5py.File(path, "r")
         self._datasets: dict[str, Any] = {}
         self.kind = self.text("qmcl_format")
@@ -110,11 +118,7 @@ class Source:
 
     def names(self) -> list[str]:
         with self.guard():
-            # Asked to sort a damaged group, HDF5 1.10 frees memory that it never allocated.
-            found: list[bytes] = []
-            root = self.file["/"]
-            root.id.links.iterate(found.append, order=h5py.h5.ITER_NATIVE)
-            return [name for name in sorted(link.decode() for link in found) if self.has(name)]
+            return [name for name in links_in(self.file["/"]) if self.has(name)]
 
     def dataset(self, name: str, kinds: str = "fiu") -> Any:
         if name not in self._datasets:

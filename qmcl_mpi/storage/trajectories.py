@@ -4,7 +4,6 @@ import copy
 import math
 from collections.abc import Iterator, Sequence
 from functools import partial
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -15,14 +14,25 @@ from ..grid.geometry import AXES, Geometry, Grid
 from ..parallel.partition import Box, box_shape
 from ..parallel.team import Team
 from .checksum import checksums, fingerprint
-from .reader import Source
+from .foreign.catalogue import parsing
+from .foreign.coordinates import Coordinate, unit_of_time
+from .foreign.names import MEMBER, TIME
+from .foreign.own_files import valid_lengths
+from .foreign.variables import Variable as FileVariable
+from .quantity import Quantities, Quantity
+from .reader import LARGEST
+from .trajectory_file import TrajectoryFile, roles_for
 from .writer import Piece, Schema, Variable
-
-LARGEST = 1e30  # netCDF marks missing values with about 1e37
 
 
 def space_dims(grid: Grid) -> dict[str, Array | int]:
     return {AXES[axis]: grid.centres(axis) for axis in range(grid.ndim)}
+
+
+def _descriptions(geometry: Geometry) -> dict[str, str]:
+    place = "at the lower face of each cell" if geometry.form == "flux" else "in each cell"
+    terms = dict.fromkeys(geometry.terms, f"closure {geometry.form} {place}, over the step from this time")
+    return dict.fromkeys(geometry.fields, "coarse field") | terms
 
 
 def trajectory_schema(
@@ -32,19 +42,17 @@ def trajectory_schema(
     times: int,
     extra: dict[str, str],
     first: int = 0,
+    quantities: Quantities | None = None,
     **attributes: Any,
 ) -> Schema:
     """Fields, closure terms and the ``extra`` variables, given with their descriptions, from step ``first``."""
     dims = {"trajectory": np.arange(len(labels)), "time": geometry.time_step * np.arange(first, first + times)}
     dims_of = (*dims, *space_dims(geometry.grid))
-    about = dict.fromkeys(geometry.fields, "coarse field")
-    place = "at the lower face of each cell" if geometry.form == "flux" else "in each cell"
-    about |= dict.fromkeys(geometry.terms, f"closure {geometry.form} {place}, over the step from this time")
-    variables = {name: Variable(dims_of, text) for name, text in (about | extra).items()}
+    variables = {name: Variable(dims_of, text) for name, text in (_descriptions(geometry) | extra).items()}
     variables["length"] = Variable(("trajectory",), "number of valid times", "i8")
     variables["label"] = Variable(("trajectory",), "parameter of the initial condition")
     attributes["geometry"] = geometry.to_json()
-    return Schema(kind, {**dims, **space_dims(geometry.grid)}, variables, attributes)
+    return Schema(kind, {**dims, **space_dims(geometry.grid)}, variables, attributes, dict(quantities or {}))
 
 
 def padding(names: Sequence[str], lead: tuple, times: slice, box: Box) -> Iterator[Piece]:
@@ -55,44 +63,22 @@ def padding(names: Sequence[str], lead: tuple, times: slice, box: Box) -> Iterat
             yield name, (*lead, part, *box), np.full((part.stop - part.start, *shape), np.nan)
 
 
-def stored_geometry(source: Source) -> Geometry | None:
-    with source.guard():
-        stored = source.json("geometry")
-        return Geometry.from_json(stored) if "grid" in stored else None
+def physical(variable: FileVariable, role: str) -> Coordinate | None:
+    """A coordinate in physical units. Whole numbers are taken for mere indices, unless they have a unit."""
+    found = variable.by_role[role].coordinate if role in variable.by_role else None
+    if found is None or found.values.dtype.kind == "f" or (found.quantity.units and not found.counts_cells):
+        return found
+    return None
 
 
-def coordinate(source: Source, name: str) -> Array | None:
-    """A coordinate in physical units. Whole numbers are taken for mere indices."""
-    if not source.has(name) or source.dataset(name).ndim != 1 or source.dataset(name).dtype.kind != "f":
-        return None
-    return source.read(name).astype(float)
-
-
-def open_trajectories(path: Path) -> Source:
-    source = Source(path)
-    if source.kind not in (None, "trajectories", "prediction"):
-        raise InputError(f"{path} is not a trajectory file: it is a {source.kind} file")
-    return source
-
-
-def grid_in(source: Source, name: str, like: Grid) -> Grid:
+def grid_in(source: TrajectoryFile, name: str, like: Grid) -> Grid:
     """The grid under a variable, for cells of the size of those of ``like``. `Trajectories` checks that size."""
-    cells = source.dataset(name).shape[2:]
-    if len(cells) != like.ndim or 0 in cells:
-        return like
-    lower, layout = list(like.lower), f"(trajectory, time, {', '.join(AXES[: like.ndim])})"
+    variable, lower = source.variable(name, like.cells), list(like.lower)
     for axis, width in enumerate(like.spacing):
-        centres = coordinate(source, AXES[axis])
-        if centres is None:
-            continue
-        if len(centres) != cells[axis] and cells != like.cells:
-            raise InputError(
-                f"{source.path}: {name} has shape {source.dataset(name).shape}, which does not fit the "
-                f"{len(centres)} values of {AXES[axis]}; axes must be {layout}"
-            )
-        if len(centres) and math.isfinite(centres[0]):
-            lower[axis] = float(centres[0]) - width / 2
-    return like.resized(cells, lower)
+        centres = physical(variable, AXES[axis])
+        if centres is not None and math.isfinite(centres.values[0]):
+            lower[axis] = float(centres.values[0]) - width / 2
+    return like.resized([variable.sizes.get(role, 1) for role in AXES[: like.ndim]], lower)
 
 
 class Trajectories:
@@ -100,7 +86,7 @@ class Trajectories:
 
     def __init__(
         self,
-        source: Source,
+        source: TrajectoryFile,
         geometry: Geometry,
         names: Sequence[str],
         timed: bool = True,
@@ -110,39 +96,77 @@ class Trajectories:
         self.source, self.geometry, self.names, self.path = source, geometry, names, source.path
         self._whole, self._first = whole or geometry, 0
         self._member: int | None = None
-        cells, shape = geometry.grid.cells, source.dataset(names[0]).shape
-        layout = f"(trajectory, time, {', '.join(AXES[: len(cells)])})"
+        self._variables: dict[str, FileVariable] = {}
+        cells, shape = geometry.grid.cells, self.shape(names[0])
+        steps = dict(zip(AXES, geometry.grid.spacing, strict=False)) | ({TIME: geometry.time_step} if timed else {})
         for name in names:
-            found = source.dataset(name)
-            if found.shape[2:] != cells or found.shape != shape or 0 in shape:
+            if self.shape(name) != (*shape[:2], *cells):
                 expected = (*(shape[:2] if name != names[0] else ("any", "any")), *cells)
                 raise InputError(
-                    f"{self.path}: {name} has shape {found.shape}, but {layout} must be "
-                    f"({', '.join(map(str, expected))})"
+                    f"{self.path}: {name} has shape {self.shape(name)}, but ({', '.join(roles_for(len(cells)))}) "
+                    f"must be ({', '.join(map(str, expected))})"
                 )
-            with source.guard():
-                if "scale_factor" in found.attrs or "add_offset" in found.attrs:
-                    raise InputError(f"{self.path}: {name} is packed; unpack it with `qmcl import`")
+            for role, step in steps.items():
+                self._check_step(physical(self.variable(name), role), role, step)
         self.count, self.times = shape[:2]
-        for name, size in zip(("trajectory", "time"), shape, strict=False):
-            if source.has(name) and source.dataset(name).shape not in ((size,), ()):
-                raise InputError(f"{self.path}: the {name} coordinate does not fit; axes must be {layout}")
         self.lengths: Sequence[int] = self._lengths()
-        steps = dict(zip(AXES, geometry.grid.spacing, strict=False))
-        for name, step in (steps | ({"time": geometry.time_step} if timed else {})).items():
-            values = coordinate(source, name)
-            if values is None or len(values) < 2:
-                continue
-            if not np.allclose(np.diff(values), step, rtol=1e-4, atol=3e-7 * abs(values).max()):
-                raise InputError(f"{self.path}: {name} has steps of {values[1] - values[0]:.6g}, not {step:.6g}")
+
+    def variable(self, name: str) -> FileVariable:
+        if name not in self._variables:
+            self._variables[name] = self.source.variable(name, self.geometry.grid.cells)
+        return self._variables[name]
+
+    def shape(self, name: str) -> tuple[int, ...]:
+        sizes = self.variable(name).sizes
+        return tuple(sizes.get(role, 1) for role in roles_for(self.geometry.grid.ndim, MEMBER in sizes))
+
+    def values(self, name: str, index: tuple) -> Array:
+        """Of any variable, in the file's precision, and from the file's first time."""
+        return self.source.read(self.variable(name), self.geometry.grid.ndim, index)
+
+    def _check_step(self, coordinate: Coordinate | None, role: str, step: float) -> None:
+        """The model's unit of time is not known, so a time may fit in its own unit or in seconds."""
+        if coordinate is None or len(coordinate.values) < 2:
+            return
+        rows = coordinate.offsets if coordinate.by_trajectory is None else coordinate.by_trajectory.astype(float)
+        steps, noise = np.diff(rows), 3e-7 * abs(coordinate.values).max() * (coordinate.values.dtype.kind == "f")
+        factors = (1.0, unit_of_time(coordinate.quantity)[0]) if role == TIME else (1.0,)
+        if not any(np.allclose(steps, step / factor, rtol=1e-4, atol=noise) for factor in factors):
+            worst = steps.flat[np.argmax(np.nan_to_num(abs(steps - step / factors[-1]), nan=np.inf))]
+            found = f"{worst:.6g} {coordinate.quantity.units.partition(' since ')[0]}".strip()
+            raise InputError(f"{self.path}: {coordinate.origin} has steps of {found}, not {step:.6g}")
 
     def _lengths(self) -> list[int]:
-        if not self.source.has("length"):
+        """In a file that was cut with xarray, `length` still counts the times that it had."""
+        with parsing(self.path):
+            values = valid_lengths(self.source.description, self.count)
+        if values is None and not (self.source.is_as_written and self.source.has("length")):
             return [self.times] * self.count
-        values = self.source.read("length")
-        if values.shape != (self.count,) or not ((values >= 1) & (values <= self.times) & (values % 1 == 0)).all():
+        if values is None or (values < 1).any() or (self.source.is_as_written and (values > self.times).any()):
             raise InputError(f"{self.path}: length must hold a whole number from 1 to {self.times} per trajectory")
-        return [int(value) for value in values]
+        return [min(int(value), self.times) for value in values]
+
+    def quantities_of(self, names: Sequence[str]) -> Quantities:
+        """What the file says of these variables, apart from the descriptions that we gave them."""
+        ours, found = _descriptions(self._whole), {name: self.variable(name).quantity for name in names}
+        found = {name: Quantity(own.units) if own.long_name == ours.get(name) else own for name, own in found.items()}
+        return {name: own for name, own in found.items() if own}
+
+    @property
+    def quantities(self) -> Quantities:
+        """Of the variables and the coordinates. That of time has the unit in which the model's step fits the file's."""
+        first, found = self.variable(self.names[0]), self.quantities_of(self.names)
+        found |= {role: own.quantity for role in first.space if (own := physical(first, role))}
+        if (clock := physical(first, TIME)) and len(clock.values) > 1:
+            factor, unit = unit_of_time(clock.quantity)
+            step, stated = self.geometry.time_step, clock.quantity.units.partition(" since ")[0]
+            fitting = (
+                name
+                for name, size in ((unit, factor), (stated, 1.0))
+                if math.isclose(clock.mean_step * size, step, rel_tol=0.01)
+            )
+            found[TIME] = Quantity(next(fitting, ""), clock.quantity.long_name)
+        return {name: own for name, own in found.items() if own}
 
     def shortened(self, lengths: Sequence[int]) -> "Trajectories":
         """The same file, as if it held only its first trajectories with these lengths."""
@@ -175,8 +199,9 @@ class Trajectories:
 
     @property
     def labels(self) -> list[float]:
-        if self.source.kind and self.source.has("label") and self.source.dataset("label").shape == (self.count,):
-            return [float(value) for value in self.source.read("label")]
+        stored = self.source.vector("label") if self.source.kind else None
+        if stored is not None and len(stored) == self.count:
+            return [float(value) for value in stored]
         return [float(i) for i in range(self.count)]
 
     def read(self, names: Sequence[str], trajectory: int, times: slice, rows: Array) -> Array:
@@ -193,7 +218,7 @@ class Trajectories:
             index = (trajectory, later, *cells)
         if self._member is not None:
             names, index = [f"member_{name}" for name in names], (index[0], self._member, *index[1:])
-        return np.array([self.source.read(name, index) for name in names], float)
+        return np.array([self.values(name, index) for name in names], float)
 
     def check(self, name: str, index: tuple[slice, ...], values: Array, positive: Sequence[str]) -> None:
         """Refuse a bad value among the valid times of a slab."""
@@ -214,5 +239,5 @@ class Trajectories:
 
     def scan(self, team: Team, positive: Sequence[str] = ()) -> str:
         """Check every valid value, and return a fingerprint of the content. Collective."""
-        found = checksums(team, self.source, self.names, partial(self.check, positive=positive))
+        found = checksums(team, self.shape, self.values, self.names, partial(self.check, positive=positive))
         return fingerprint(found, self.lengths)

@@ -28,6 +28,7 @@ from ..parallel.team import Team
 from ..paths import without_folders
 from ..version import __version__
 from .checksum import seal
+from .quantity import Quantities, Quantity
 from .reader import NO_VARIABLE, Source
 
 Piece = tuple[str, Any, Array]  # variable, index, values
@@ -51,12 +52,16 @@ class Variable:
 
 @dataclass(frozen=True)
 class Schema:
-    """A dimension is given by its coordinates, or by its length alone. Attributes become JSON."""
+    """A dimension is given by its coordinates, or by its length alone. Attributes become JSON.
+
+    ``quantities`` gives the units and long names of variables and coordinates, where the user's data had them.
+    """
 
     kind: str
     dims: dict[str, Array | int]
     variables: dict[str, Variable]
     attributes: dict[str, Any] = field(default_factory=dict)
+    quantities: Quantities = field(default_factory=dict)
 
     def shape(self, name: str) -> tuple[int, ...]:
         dims = (self.dims[dim] for dim in self.variables[name].dims)
@@ -152,7 +157,10 @@ def _reserve(path: Path, size: int) -> None:
 def _set_attributes(target: Any, attributes: dict[str, Any]) -> None:
     for name, value in attributes.items():
         value = without_folders(value) if name == "config" else value
-        target.attrs[name] = np.bytes_(value if isinstance(value, str) else json.dumps(value))
+        text = value if isinstance(value, str) else json.dumps(value)
+        encoded = text.encode(errors="replace")
+        kind = h5py.string_dtype("ascii" if text.isascii() else "utf-8", max(1, len(encoded)))
+        target.attrs[name] = np.array(encoded, kind)
 
 
 class Output:
@@ -174,13 +182,15 @@ class Output:
                 _reserve(self.partial, schema.size)  # this finds quotas, which free space does not show
             finally:
                 self.partial.unlink(missing_ok=True)
-            with h5py.File(self.partial, "w", libver=LAYOUT) as file:
+            # netCDF's library opens a file for writing only if it keeps its items in the order of their creation.
+            with h5py.File(self.partial, "w", libver=LAYOUT, track_order=True) as file:
                 file.attrs["format_version"] = schema.version
                 own = {"qmcl_format": schema.kind, "library_versions": library_versions()}
                 _set_attributes(file, own | schema.attributes)
                 for name, dim in schema.dims.items():
                     if isinstance(dim, np.ndarray):
                         file.create_dataset(name, data=dim).make_scale(name)
+                        _set_attributes(file[name], schema.quantities.get(name, Quantity()).attributes)
                     else:
                         file.create_dataset(name, (dim,), "f4").make_scale(f"{NO_VARIABLE.decode()}{dim:10}")
                 for name, variable in schema.variables.items():
@@ -190,7 +200,9 @@ class Output:
                     dtype = h5py.h5t.py_create(np.dtype(variable.dtype))
                     space = h5py.h5s.create_simple(schema.shape(name))
                     dataset = h5py.Dataset(h5py.h5d.create(file.id, name.encode(), dtype, space, layout))
-                    _set_attributes(dataset, {"long_name": variable.about})
+                    _set_attributes(
+                        dataset, {"long_name": variable.about} | schema.quantities.get(name, Quantity()).attributes
+                    )
                     for axis, dim_name in enumerate(variable.dims):
                         dataset.dims[axis].attach_scale(file[dim_name])
             _reserve(self.partial, self.partial.stat().st_size)

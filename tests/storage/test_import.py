@@ -101,7 +101,6 @@ REFUSED = [
     ({"u": U[0, :, :6], "x": X[:6], "t": T}, "--axes"),
     ({"u": U[0], "x": X, "t": T**2}, "--time-step"),
     ({"u": U[0], "x": X**2, "t": T}, "--domain"),
-    ({"u": U[0] + 0.1j, "x": X, "t": T}, "truly complex"),
     (
         {"u": np.where(U[0] == U[0, 4, 2], np.nan, U[0]), "x": X, "t": T},
         "nan in trajectory 0, snapshot 4, cell 2",

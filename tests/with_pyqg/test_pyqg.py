@@ -7,9 +7,11 @@ import h5py
 import numpy as np
 import pyqg
 import pytest
+import xarray
 from support import ROOT
 
 import qmcl_mpi
+from qmcl_mpi.stages.importing import ImportOptions, import_file
 
 sys.path.insert(0, str(ROOT / "examples" / "qg"))
 import make_data
@@ -102,3 +104,18 @@ def test_the_shipped_model_is_small_and_names_no_folder():
         text = b"".join(file.attrs[name] for name in ("config", "identity", "summary"))
     assert b'"eddy_1.nc"' in text
     assert b"/" not in text
+
+
+def test_what_to_dataset_gives_imports_as_it_was_in_memory(tmp_path):
+    run, snapshots, memory = pyqg.QGModel(nx=16, ny=12, dt=7200, tmax=4 * 7200, tavestart=0, log_level=0), [], []
+    for _ in run.run_with_snapshots(tsnapint=run.dt):
+        snapshots.append(run.to_dataset().copy(deep=True))
+        memory.append({"q": run.q.copy(), "u": run.u.copy()})
+    # The first snapshots lack the diagnostics, and the spectra are complex.
+    xarray.concat(snapshots[1:], "time").to_netcdf(tmp_path / "run.nc", engine="h5netcdf", invalid_netcdf=True)
+    import_file(tmp_path / "run.nc", tmp_path / "out.h5", ImportOptions())
+    with h5py.File(tmp_path / "out.h5") as file:
+        for name, layer in itertools.product("qu", (0, 1)):
+            assert np.array_equal(file[f"{name}_{layer}"][0], [own[name][layer].T for own in memory[1:]])
+        assert (file["time"][1], file["q_0"].attrs["units"]) == (7200, b"s^-1")
+        np.testing.assert_allclose(file["y"], run.y[:, 0])

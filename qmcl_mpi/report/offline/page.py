@@ -3,6 +3,7 @@
 from pathlib import Path
 from typing import Any
 
+from ...base import percent
 from ...storage.reader import Source
 from ..html import choice_section, figure_section, paragraph, table, verdict_section, write_page
 from .figures import draw
@@ -16,7 +17,7 @@ def write_offline_report(folder: Path, metrics: dict[str, Any]) -> Path:
     if not metrics["held_out"]:
         parts.append(paragraph(IN_SAMPLE, "warning"))
     if metrics["novel_fraction"]:
-        share = f"{100 * metrics['novel_fraction']:.3g}%"
+        share = percent(metrics["novel_fraction"])
         parts.append(paragraph(f"The inputs leave the training data in {share} of cells.", "warning"))
     facts = [("training samples", f"{training['samples']:,}"), ("split", training["split"])]
     facts += [(f"{name} time", f"{seconds:.1f} s") for name, seconds in metrics["seconds"].items()]

@@ -9,11 +9,11 @@ from typing import Any
 
 import numpy as np
 
-from ...base import Array
+from ...base import Array, percent
 from ...errors import InputError
 from ...report.metrics import METRICS_VERSION, aligned
 from ...report.offline.metrics import Sums, skill_table
-from ...runtime.data_inputs import DataModelFile, boundaries_for, open_data_model, open_for_model
+from ...runtime.data_inputs import DataModelFile, boundaries_for, open_data_model, open_for_model, warn_of_files
 from ...runtime.job import Job
 from ...runtime.stage import locked
 from ...storage.checksum import fingerprint
@@ -82,6 +82,7 @@ def evaluate(
     opened = open_data_model(team, model_path, changes)
     config, training = opened.config, dict(opened.summary)
     with open_for_model(team, patterns, opened, config.data.names) as dataset:
+        warn_of_files(job, dataset, opened.summary)
         contents = dataset.scan(team)
         unseen = _unseen(dataset, contents, training.pop("seen", {}))
         if not unseen:
@@ -118,5 +119,5 @@ def evaluate(
     kind = "held-out " * bool(unseen)
     job.say("\n".join([f"skill on {metrics['snapshots']:,} {kind}snapshots:", *aligned(skill_table(metrics))]))
     if metrics["novel_fraction"]:
-        job.warn(f"the inputs leave the training data in {100 * metrics['novel_fraction']:.3g}% of cells")
+        job.warn(f"the inputs leave the training data in {percent(metrics['novel_fraction'])} of cells")
     return dict(json.loads(text))

@@ -6,19 +6,20 @@ from typing import Any
 
 import numpy as np
 
-from ...base import Array
+from ...base import Array, percent
 from ...closure.from_data.evaluator import Evaluator
 from ...closure.from_data.model import DataModel
 from ...closure.from_data.settings import ForecastSettings
 from ...errors import InputError
 from ...grid.estimate import Estimate
 from ...native.library import describe_path, fallback_notice
-from ...runtime.data_inputs import boundaries_for, open_data_model, open_for_model
+from ...runtime.data_inputs import boundaries_for, open_data_model, open_for_model, warn_of_files
 from ...runtime.job import Job
 from ...runtime.splits import snapshots
 from ...runtime.stage import claim
 from ...storage.checksum import fingerprint
 from ...storage.dataset import Dataset, Stretch, own_indices
+from ...storage.quantity import Quantities, from_summary
 from ...storage.writer import Piece, Schema, Variable
 from ..predict import read_summary
 
@@ -44,14 +45,16 @@ def close_block(
     return estimate, values[inputs:], valid
 
 
-def _schema(dataset: Dataset, runs: list[Stretch], about: dict[str, str], attributes: dict[str, Any]) -> Schema:
+def _schema(
+    dataset: Dataset, runs: list[Stretch], about: dict[str, str], outputs: Quantities, attributes: dict[str, Any]
+) -> Schema:
     """All runs follow each other along one axis of time, which has the file's coordinate if there is only one."""
-    known = dataset.coordinates()
-    dims: dict[str, Array | int] = {"time": known["time"] if len(runs) == 1 and "time" in known else snapshots(runs)}
-    dims |= {axis: known.get(axis, cells) for axis, cells in zip(dataset.axes, dataset.cells, strict=True)}
+    known = {name: own for name, own in dataset.coordinates().items() if name != "time" or len(runs) == 1}
+    sizes = {"time": snapshots(runs), **dict(zip(dataset.axes, dataset.cells, strict=True))}
+    dims: dict[str, Array | int] = {name: known[name].values if name in known else size for name, size in sizes.items()}
     variables = {name: Variable(tuple(dims), text) for name, text in about.items()}
     variables["run"] = Variable(("time",), "the run of each snapshot, counted through the files", "i8")
-    return Schema("outputs", dims, variables, attributes)
+    return Schema("outputs", dims, variables, attributes, outputs | {name: own.quantity for name, own in known.items()})
 
 
 def predict(
@@ -69,9 +72,11 @@ def predict(
     about = dict.fromkeys(names, "output of the closure")
     about |= {f"variance_{name}": "variance of its error" for name in names if options.uncertainty}
     about["novelty"] = "distance from the training data"
+    quantities = {name.replace("/", "_"): own for name, own in from_summary(opened.summary).items()}
     with open_for_model(team, patterns, opened, config.data.inputs) as dataset:
         if taken := set(names) & {"time", "run", "novelty", *dataset.axes}:
             raise InputError(f"the output {taken.pop()!r} cannot be stored, since the file needs that name itself")
+        warn_of_files(job, dataset, opened.summary)
         periodic, evaluator = boundaries_for(job, dataset, opened, boundary), evaluator_for(job, opened.model, options)
         runs = dataset.runs(range(len(dataset.paths)))
         blocks = [(number, block) for number, run in enumerate(runs) for block in dataset.blocks([run])]
@@ -95,11 +100,11 @@ def predict(
             if not stage.finished:
                 job.say(f"predict: the outputs of {starts[-1]:,} snapshot(s); {describe_path(evaluator.path)}")
                 with team.agreement():
-                    schema = _schema(dataset, runs, about, stage.attributes)
+                    schema = _schema(dataset, runs, about, quantities, stage.attributes)
                 stage.output.create(schema).write(pieces())
                 cells, novel = team.sum(counts)
                 stage.publish(
                     {"snapshots": starts[-1], "novel_fraction": novel / max(cells, 1), "evaluator": evaluator.path}
                 )
     if novel_fraction := team.on_root(lambda: read_summary(out))["novel_fraction"]:
-        job.warn(f"the inputs leave the training data in {100 * novel_fraction:.3g}% of cells")
+        job.warn(f"the inputs leave the training data in {percent(novel_fraction)} of cells")

@@ -12,12 +12,13 @@ from ...errors import InputError, QmclError
 from ...grid.frame import Frame
 from ...parallel.machine import keep_freed_memory, one_blas_thread, peak_memory
 from ...planning.from_data import check_fitting
-from ...runtime.data_inputs import frame_of
+from ...runtime.data_inputs import frame_of, warn_of_files
 from ...runtime.job import Job
 from ...runtime.splits import Splits, open_splits
 from ...runtime.stage import Stage, claim
 from ...storage.checksum import fingerprint
 from ...storage.data_model_file import write_data_model
+from ...storage.quantity import to_summary
 from ...storage.tile_cache import TileCache
 from ...storage.writer import Output
 from ...training.candidates import Choice
@@ -119,6 +120,7 @@ def train(job: Job, config: DataConfig, out: Path, score: Score | None = None, c
         scorer = Scorer.of(named) if named else None
     start, splits = time.monotonic(), open_splits(team, config)
     with splits.dataset as dataset:
+        warn_of_files(job, dataset, {})
         frame = frame_of(team, dataset, config.data, splits.training)
         check_fitting(job, config, splits, frame, out)
         contents = dataset.scan(team)
@@ -133,7 +135,7 @@ def train(job: Job, config: DataConfig, out: Path, score: Score | None = None, c
                     "peak_memory": int(team.max(peak_memory())),
                     "seconds": time.monotonic() - start,
                 }
-                stage.publish(summary, sealed=True)
+                stage.publish(summary | to_summary(dataset.quantities), sealed=True)
             if config.closure.method == "auto":
                 keep_choice(job, config.stored(), out, chosen)
     announce_verdict(job, out)

@@ -1,143 +1,139 @@
-"""One variable of a user's file, seen as runs of snapshots on a grid. Axes are told apart by their names."""
+"""An array with a meaning for each axis, read in whichever order the reader wants."""
 
-import re
-from collections.abc import Sequence
-from dataclasses import dataclass
+import itertools
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ...base import Array, suggestion
+from ...base import Array
 from ...errors import InputError
-from .axes import role_of
-from .catalogue import Catalogue, Entry
+from ...grid.geometry import AXES
+from ..quantity import Quantity
+from .catalogue import Entry, leaf
+from .coordinates import Coordinate
+from .names import COMPONENT, LAYER
 
-RUN, TIME = "run", "time"  # every other axis is space, and keeps the file's name
-_TIME = r".*time.*|snap(shot)?s?|steps?|frames?|records?"
-_LAYER = r"lev(el)?s?|layers?|zl|components?|channels?|fields?|variables?"
-_SPACE = r"n?[xyzijk]([a-z]|_\w+|\d)?|lat\w*|lon\w*|depth\w*|height|alt\w*|cells?|rows?|col(umn)?s?"
-
-
-def kind_of_axis(axis: str) -> str:
-    """`RUN`, `TIME`, or the name itself."""
-    if role_of(axis) == "time" or re.fullmatch(_TIME, axis, re.IGNORECASE):
-        return TIME
-    return RUN if role_of(axis) == "trajectory" or axis.lower() in ("seed", "realization", "realisation") else axis
-
-
-def _is_layer(axis: str) -> bool:
-    return bool(re.fullmatch(_LAYER, axis, re.IGNORECASE))
+PARTS = ("real", "imag")
 
 
 @dataclass(frozen=True)
-class Layout:
-    """What the variables of a file share. A spacing is None where the file has no coordinate."""
+class Axis:
+    """An axis with no role is unexplained, unless it has length one or a single index has been ``picked``."""
 
-    runs: int
-    times: int
-    axes: tuple[str, ...]
-    cells: tuple[int, ...]
-    spacing: tuple[float | None, ...] = ()
+    name: str  # the file's own, or ""
+    size: int
+    role: str | None = None
+    coordinate: Coordinate | None = None
+    picked: int | None = None
+    is_flipped: bool = False  # as its coordinate then is
+    misfit: str = ""  # words on a vector that would be its coordinate, but for its length
+
+    def lacks_coordinate(self, mend: str) -> InputError:
+        if self.misfit:
+            return InputError(f"{self.misfit}; check --axes")
+        return InputError(f"the file has no {self.role} coordinate; {mend}")
 
     @property
-    def sizes(self) -> dict[str, int]:
-        return {RUN: self.runs, TIME: self.times, **dict(zip(self.axes, self.cells, strict=True))}
+    def is_unexplained(self) -> bool:
+        return self.role is None and self.picked is None and self.size > 1
+
+    def rising(self) -> "Axis":
+        if self.coordinate is None or not self.coordinate.falls:
+            return self
+        return replace(self, coordinate=self.coordinate.take(slice(None, None, -1)), is_flipped=True)
+
+    def stored(self, wanted: slice) -> slice:
+        """Where the indices lie in the file, in rising order."""
+        indices = range(self.size)[::-1][wanted][::-1] if self.is_flipped else range(self.size)[wanted]
+        return slice(indices[0], indices[-1] + 1, indices.step)
 
 
 @dataclass(frozen=True)
 class Variable:
-    """``axes`` names each axis of the entry; None stands for one that is fixed at ``layer``."""
-
-    name: str
+    origin: str  # the entry's path
     entry: Entry
-    axes: tuple[str | None, ...]
-    layer: int = 0
+    axes: tuple[Axis, ...]
+    part: str | None = None  # of complex numbers
+
+    @property
+    def name(self) -> str:
+        return self.entry.field_name or leaf(self.origin)
+
+    @property
+    def quantity(self) -> Quantity:
+        return Quantity.of(self.entry.attributes)
+
+    @property
+    def by_role(self) -> dict[str, Axis]:
+        return {axis.role: axis for axis in self.axes if axis.role}
 
     @property
     def sizes(self) -> dict[str, int]:
-        return {axis: size for axis, size in zip(self.axes, self.entry.shape, strict=True) if axis}
+        return {role: axis.size for role, axis in self.by_role.items()}
 
-    def layout(self) -> Layout:
-        sizes = self.sizes
-        space = tuple(axis for axis in sizes if axis not in (RUN, TIME))
-        if not 1 <= len(space) <= 3:
-            raise InputError(f"{self.name} has {len(space)} space axes {space}, not 1 to 3; name them in data.axes")
-        if not {RUN, TIME} & set(sizes) and not all(re.fullmatch(_SPACE, axis, re.IGNORECASE) for axis in space):
-            raise InputError(f"no axis of {self.name} {space} is known as time; name the axes in data.axes")
-        runs, times = sizes.get(RUN, 1), sizes.get(TIME, 1)
-        # Samples with no time axis are single snapshots, and one long run of them reads faster.
-        return Layout(*((1, runs) if TIME not in sizes else (runs, times)), space, tuple(sizes[a] for a in space))
+    @property
+    def space(self) -> list[str]:
+        """The directions along which it extends."""
+        return [role for role in AXES if self.sizes.get(role, 1) > 1]
 
-    def fitted_to(self, layout: Layout, has_time: bool) -> "Variable":
-        """Rename the axes to those of ``layout``. A variable may lack some, and is then the same along them."""
-        axes = [TIME if axis == RUN and not has_time else axis for axis in self.axes]
-        space = [axis for axis in axes if axis not in (None, RUN, TIME)]
-        if len(space) == len(layout.axes):
-            # On a staggered grid, one direction goes by several names.
-            unmatched = iter(axis for axis in layout.axes if axis not in space)
-            axes = [next(unmatched) if axis in space and axis not in layout.axes else axis for axis in axes]
-        fitted = Variable(self.name, self.entry, tuple(axes), self.layer)
-        if any(layout.sizes.get(axis) != size for axis, size in fitted.sizes.items()):
-            wanted = {axis: size for axis, size in layout.sizes.items() if size > 1}
-            raise InputError(f"{self.name} has the axes {self.sizes}, which do not fit those of the others, {wanted}")
-        return fitted
+    @property
+    def is_named(self) -> bool:
+        return any(axis.name for axis in self.axes)
 
-    def read(self, layout: Layout, run: int, times: slice) -> Array:
-        """(time, *cells), for a variable that is fitted to ``layout``."""
-        parts = {RUN: slice(run, run + 1), TIME: times, None: slice(self.layer, self.layer + 1)}
-        pairs = zip(self.axes, self.entry.shape, strict=True)
-        values = self.entry.read(
-            tuple(parts.get(axis, slice(None)) if size > 1 else slice(None) for axis, size in pairs)
-        )
-        if np.iscomplexobj(values):
-            raise InputError(f"{self.name} is complex; store its two parts as variables of their own")
-        wanted = (TIME, *layout.axes)
-        present = [self.axes.index(axis) for axis in wanted if axis in self.axes]
-        values = np.moveaxis(values, present, range(len(present)))
-        lengths = iter(values.shape)
-        values = values.reshape([next(lengths) if axis in self.axes else 1 for axis in wanted])
-        return np.broadcast_to(values, (times.stop - times.start, *layout.cells))
+    @property
+    def sides(self) -> str:
+        return "(" + ", ".join(f"{axis.name}: {axis.size}" if axis.name else str(axis.size) for axis in self.axes) + ")"
 
+    def __str__(self) -> str:
+        return f"{self.origin} {self.sides}"
 
-def _axis_names(name: str, entry: Entry, given: Sequence[str] | None, has_layer: bool) -> list[str]:
-    """The given names win where their number fits. A variable with fewer axes, such as a mask, takes the last."""
-    count = len(entry.shape)
-    if given is not None and (len(given) == count or not entry.dims):
-        if count > len(given):
-            raise InputError(f"data.axes names {len(given)} axes, but {name} has shape {entry.shape}")
-        own = [axis for axis in given if has_layer or count == len(given) or not _is_layer(axis)]
-        return own[-count:]
-    if not entry.dims:
-        raise InputError(
-            f"the file does not name the axes of {name} {entry.shape}; list them in data.axes, such as "
-            '["time", "y", "x"]'
-        )
-    return list(entry.dims)
+    def with_roles(self, roles: Sequence[str | None]) -> "Variable":
+        return replace(self, axes=tuple(replace(axis, role=role) for axis, role in zip(self.axes, roles, strict=True)))
 
+    def picking(self, picks: Mapping[int, int]) -> "Variable":
+        """With one index of some axes, which are given by their places."""
+        axes = (replace(axis, role=None, picked=picks[i]) if i in picks else axis for i, axis in enumerate(self.axes))
+        return replace(self, axes=tuple(axes))
 
-def find_variable(catalogue: Catalogue, name: str, given_axes: Sequence[str] | None) -> Variable:
-    """``name`` may pick one layer of an array, as in "q[0]"."""
-    picked = re.fullmatch(r"(.+)\[(\d+)\]", name)
-    array, layer = (picked[1], int(picked[2])) if picked else (name, 0)
-    matches = [path for path in catalogue.entries if array in (path, path.rpartition("/")[2])]
-    if not matches:
-        raise InputError(f"there is no variable {array!r}; {suggestion(array, catalogue.entries)}")
-    if array not in matches and len(matches) > 1:
-        raise InputError(f"{array!r} may be {' or '.join(matches[:3])}; give its whole path")
-    entry = catalogue.entries[array if array in matches else matches[0]]
-    names = [kind_of_axis(axis) for axis in _axis_names(array, entry, given_axes, bool(picked))]
-    if len(set(names)) < len(names):
-        raise InputError(f"{array} has two axes of one kind, {names}; name them in data.axes")
-    layers = [i for i, axis in enumerate(names) if _is_layer(axis) and (picked or entry.shape[i] > 1)]
-    if layers and not picked:
-        raise InputError(
-            f"{array} has layers along {names[layers[0]]!r}: list each as a variable of its own, such as "
-            f'"{array}[0]"; or call that axis "z" in data.axes'
-        )
-    # Of the space axes, one of length 1 is no axis at all.
-    axes = [axis if size > 1 or axis in (RUN, TIME) else None for axis, size in zip(names, entry.shape, strict=True)]
-    if picked:
-        place = next(iter(layers or [i for i, axis in enumerate(names) if axis not in (RUN, TIME)]), None)
-        if place is None or layer >= entry.shape[place]:
-            raise InputError(f"{array} {entry.shape} has no layer {layer}; layers count from 0")
-        axes[place] = None
-    return Variable(name, entry, tuple(axes), layer)
+    def rising(self, roles: Sequence[str] = AXES) -> "Variable":
+        """Flipped along those of the ``roles`` whose coordinate falls."""
+        return replace(self, axes=tuple(axis.rising() if axis.role in roles else axis for axis in self.axes))
+
+    def on_first_axes(self) -> "Variable":
+        """A slice in x and z is a plane like any other, so its directions become x and y."""
+        renamed = dict.fromkeys(AXES) | dict(zip(self.space, AXES, strict=False))
+        return self.with_roles([renamed.get(axis.role or "", axis.role) for axis in self.axes])
+
+    def _suffixes(self, axis: Axis) -> list[str]:
+        """Components are named after the axes that they point along, as `on_first_axes` names those."""
+        along = [own.role for own in self.axes if own.role in AXES]
+        if axis.role == LAYER or axis.size > len(AXES):
+            return [f"_{i}" for i in range(axis.size)] if axis.size > 1 else [""]
+        if len(along) != axis.size:
+            return [f"_{name}" for name in AXES[: axis.size]]
+        order = self.space + [role for role in AXES if role not in self.space]
+        return [f"_{AXES[order.index(str(role))]}" for role in along]
+
+    def fields(self) -> Iterator[tuple[str, "Variable"]]:
+        """Each layer and component on its own, with a name such as q_0 or u_x."""
+        places = [i for i, axis in enumerate(self.axes) if axis.role in (LAYER, COMPONENT)]
+        for choice in itertools.product(*(enumerate(self._suffixes(self.axes[i])) for i in places)):
+            picks = {place: index for place, (index, _) in zip(places, choice, strict=True)}
+            yield self.name + "".join(suffix for _, suffix in choice), self.picking(picks)
+
+    def read(self, wanted: Mapping[str, slice]) -> Array:
+        """With one axis for each role in ``wanted``, in that order. One that the variable lacks has length one."""
+        index = []
+        for axis in self.axes:
+            at = axis.picked or 0
+            index.append(axis.stored(wanted[axis.role]) if axis.role in wanted else slice(at, at + 1))  # type: ignore[index]
+        values = self.entry.read(tuple(index))
+        if values.shape != tuple(len(range(size)[part]) for size, part in zip(self.entry.shape, index, strict=True)):
+            raise ValueError(f"{self.origin} holds other sizes than it declares")
+        values = np.flip(values, [i for i, axis in enumerate(self.axes) if axis.is_flipped])
+        roles = [axis.role for axis in self.axes]
+        kept = [roles.index(role) for role in wanted if role in roles]
+        shape = [values.shape[roles.index(role)] if role in roles else 1 for role in wanted]
+        values = np.moveaxis(values, kept, range(len(kept))).reshape(shape)
+        return getattr(values, self.part) if self.part else values

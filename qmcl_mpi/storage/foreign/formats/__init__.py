@@ -1,0 +1,79 @@
+"""One reader per format. The content tells the format, not the file's name."""
+
+import json
+from contextlib import ExitStack
+from pathlib import Path
+
+import h5py
+
+from ....errors import InputError
+from ....grid.geometry import AXES
+from ...reader import require_file
+from ..catalogue import Catalogue, parsing
+from . import dedalus, hdf5, matlab, netcdf3, numpy_files, pdebench, the_well, zarr_store
+
+# How files begin that are often taken for data, and what to do about them.
+MISTAKEN = {
+    (b"version https://git-lfs",): "is a Git LFS pointer, not the data; fetch them with `git lfs pull`",
+    (b"/annex/objects/",): "is a git-annex pointer, not the data; fetch them with `git annex get`",
+    (b"<!DOCTYPE", b"<!doctype", b"<html", b"<?xml"): "is a web page, not the data; download the file itself",
+    (b"\x1f\x8b", b"BZh", b"\xfd7zXZ", b"\x28\xb5\x2f\xfd"): "is a compressed archive; unpack it first",
+    (b"\x80\x02", b"\x80\x03", b"\x80\x04", b"\x80\x05"): numpy_files.PICKLED,
+    (b"GRIB",): "is a GRIB file; convert it to netCDF first",
+    (b"\x0e\x03\x13\x01",): "is an HDF4 file; convert it with `h4toh5`",
+}
+
+
+def _of_hdf5(path: Path, stack: ExitStack) -> Catalogue:
+    file = stack.enter_context(h5py.File(path, "r"))
+    dedalus.refuse_piece(path, file)
+    if "scales/sim_time" in file:
+        return dedalus.catalogue_of(path)
+    catalogue = hdf5.catalogue_of(path, file)
+    for program in (pdebench, the_well):
+        if program.wrote(catalogue):
+            return program.arranged(catalogue, file)
+    if "qmcl_format" in file.attrs:
+        periodic = json.loads(file.attrs.get("geometry", "{}")).get("grid", {}).get("periodic", ())
+        catalogue.boundaries = {
+            axis: "periodic" if wraps else "wall" for axis, wraps in zip(AXES, periodic, strict=False)
+        }
+        catalogue.may_repeat_endpoint = False
+    return catalogue
+
+
+def _of_folder(path: Path) -> Catalogue:
+    if zarr_store.is_store(path):
+        return zarr_store.catalogue_of(path)
+    if dedalus.has_sets(path):
+        return dedalus.catalogue_of(path)
+    raise InputError(f"{path} is not a file, a Zarr store or the folder of a Dedalus run")
+
+
+def open_catalogue(path: Path, stack: ExitStack) -> Catalogue:
+    """Files stay open until ``stack`` ends."""
+    with parsing(path):
+        if path.is_dir():
+            return _of_folder(path)
+        require_file(path)
+        with path.open("rb") as file:
+            head = file.read(128)
+        if head.startswith(b"\x93NUMPY"):
+            return numpy_files.of_npy(path)
+        if head.startswith(b"PK"):
+            return numpy_files.of_npz(path, stack)
+        if h5py.is_hdf5(path):
+            return matlab.of_v73(path, stack) if head.startswith(b"MATLAB") else _of_hdf5(path, stack)
+        if head.startswith(b"MATLAB") or head[126:] in (b"IM", b"MI"):
+            return matlab.of_v5(path)
+        if head.startswith(b"CDF"):
+            return netcdf3.catalogue_of(path, head, stack)
+    other = "is not an HDF5 file, nor one of netCDF, MATLAB or NumPy" if head else "is empty"
+    raise InputError(f"{path} {next((text for starts, text in MISTAKEN.items() if head.startswith(starts)), other)}")
+
+
+def files_behind(path: Path) -> list[Path]:
+    """All that may be opened for ``path``."""
+    if path.is_dir():
+        return [file for file in path.rglob("*") if file.is_file()]
+    return dedalus.files_beside(path) or [path]

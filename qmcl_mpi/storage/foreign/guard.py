@@ -1,0 +1,55 @@
+"""A damaged file can crash or hang a parser, and must still get a clear refusal. So a child process reads it."""
+
+import multiprocessing
+from collections.abc import Callable
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+from ...errors import InputError, QmclError
+from .formats import files_behind, zarr_store
+
+OPENING_SECONDS = 20.0
+SECONDS_PER_FILE, SECONDS_PER_BYTE = 0.1, 1e-7  # more, for many pieces and for unpacking
+Work = Callable[[Callable[[], None]], None]  # it calls its argument once the file is open
+
+
+def _child(work: Work, channel: Any) -> None:
+    try:
+        work(lambda: channel.send(None))
+    except QmclError as error:
+        channel.send(error)
+
+
+def _patience(path: Path) -> float:
+    sizes = []
+    with suppress(OSError):  # the child will name the cause
+        sizes = [file.stat().st_size for file in files_behind(path) if file.is_file()]
+    return OPENING_SECONDS + SECONDS_PER_FILE * len(sizes) + SECONDS_PER_BYTE * sum(sizes)
+
+
+def guarded(path: Path, work: Work) -> None:
+    """For a process without MPI, which does not bear a fork."""
+    if zarr_store.is_store(path):  # nor does TensorStore, which reports damage cleanly
+        work(lambda: None)
+        return
+    context = multiprocessing.get_context("fork")
+    receiver, sender = context.Pipe(duplex=False)
+    child = context.Process(target=_child, args=(work, sender), daemon=True)
+    child.start()
+    sender.close()
+    try:
+        if not receiver.poll(_patience(path)):
+            raise InputError(f"{path} seems damaged: its parser does not finish opening it")
+        while True:
+            if (error := receiver.recv()) is not None:
+                raise error
+    except EOFError:
+        child.join()
+    finally:
+        child.kill()
+        child.join()
+    if child.exitcode and child.exitcode < 0:
+        raise InputError(f"{path} seems damaged: reading it ended with signal {-child.exitcode}")
+    if child.exitcode:
+        raise QmclError(f"importing {path} failed")

@@ -1,0 +1,225 @@
+"""A file's fields, times and grid together, read in tiles of bounded size."""
+
+import math
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from dataclasses import astuple, replace
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+
+from ....base import Array, slices
+from ....errors import InputError
+from ....grid.frame import pieces
+from ....grid.geometry import AXES, Grid
+from ....parallel.partition import Box
+from ...quantity import Quantities
+from ...reader import LARGEST
+from ..catalogue import parsing
+from ..description import Description, is_complex
+from ..names import TIME, TRAJECTORY
+from ..own_files import valid_lengths
+from ..variables import PARTS, Axis, Variable
+from .fields import Fields
+from .options import AxesUnknownError, Reading
+from .space import Space
+from .times import Times
+
+ROUND_OFF = 1e-5  # imaginary parts up to this share of a field's size
+TILE_VALUES = 2**21
+PROBED_TIMES, PROBED_TRAJECTORIES, PROBED_CELLS = 8, 4, 2**14
+
+
+def tiles(times: slice, cells: Sequence[int]) -> Iterator[tuple[slice, Box]]:
+    """Whole snapshots if they are small. Else near cubes, which are quick to read in any order of the file's axes."""
+    if math.prod(cells) <= TILE_VALUES:
+        whole = tuple(slice(0, n) for n in cells)
+        return ((part, whole) for part in slices(times.stop, TILE_VALUES // math.prod(cells), times.start))
+    sides = list(cells)
+    while math.prod(sides) > TILE_VALUES:
+        sides[int(np.argmax(sides))] = math.ceil(max(sides) / 2)
+    return ((part, box) for part in slices(times.stop, 1, times.start) for box in pieces(cells, sides))
+
+
+def _runs(indices: Array) -> Iterator[slice]:
+    """The indices in their order, as few slices."""
+    start = 0
+    while start < len(indices):
+        steps = np.diff(indices[start:])
+        step = max(1, int(steps[0])) if len(steps) else 1
+        count = 1 + int(np.argmin(np.append(steps == step, False)))
+        yield slice(int(indices[start]), int(indices[start + count - 1]) + 1, step)
+        start += count
+
+
+class Snapshots:
+    """``notes`` tells, line by line, what was found and what was done about it."""
+
+    def __init__(self, path: Path, options: Reading, stack: ExitStack) -> None:
+        self._path, self._options = path, options
+        self._description = description = Description(path, stack)
+        self.notes = [f"format: {description.catalogue.format}"]
+        self.notes += [f"warning: {text}" for text in description.catalogue.warnings]
+        self._questions: list[str] = []
+        with parsing(path):
+            self._fields = self._find_fields()
+            self.fields = self._fields.chosen
+            self._first = self._fields.leading
+            self._count = self._first.sizes.get(TRAJECTORY, 1)
+            self._axes = [self._first.by_role[role] for role in self._first.space]
+            self.points = [axis.size for axis in self._axes]
+            self._ends = valid_lengths(description, self._count)
+            self._later_notes: list[str] = []
+            self._settle()
+
+    def _find_fields(self) -> Fields:
+        try:
+            return Fields(self._description, self._options, self.notes)
+        except AxesUnknownError as error:
+            near = next(iter(self._description.entries), "")
+            wanted = {"--time-step": (self._options.time_step, TIME), "--domain": (self._options.domain, "x")}
+            entries = self._description.entries.values()
+            also = [
+                flag
+                for flag, (given, role) in wanted.items()
+                if not (
+                    given
+                    or any(any(entry.scales) for entry in entries)
+                    or self._description.loose_coordinate(role, near)
+                )
+            ]
+            raise InputError(
+                str(error) + f"\nWith no coordinates for it, it also needs {' and '.join(also)}" * bool(also)
+            ) from None
+
+    @contextmanager
+    def _asking(self) -> Iterator[None]:
+        """Keep a refusal for later, so that the user hears of all at once."""
+        try:
+            yield
+        except InputError as question:
+            self._questions.append(str(question))
+
+    def _settle(self) -> None:
+        catalogue, notes, clock = (
+            self._description.catalogue,
+            self._later_notes,
+            self._first.by_role.get(TIME, Axis("", 1)),
+        )
+        self._chosen = np.arange(clock.size)[self._options.times or slice(None)]
+        with self._asking():
+            self._times = times = Times(clock, self._options, self._distance, notes)
+            self._chosen, self.time_step = times.chosen, times.step
+            step = f"{times.step:.8g} {times.quantity.units}".strip()
+            notes.append(
+                f"time: {len(times.chosen)} snapshots of {self._count} trajectories, step {step}, from {times.origin}"
+            )
+            self.lengths = [self._length(i) for i in range(self._count)]
+            if min(self.lengths) < 1:
+                raise InputError(f"--times or `length` leaves a trajectory none of its {clock.size} snapshots")
+            if min(self.lengths) < len(times.chosen):
+                notes.append(f"time: `length` ends some trajectories early, the shortest after {min(self.lengths)}")
+        sides = []
+        with self._asking():
+            space = Space(self._axes, self._options, catalogue.boundaries, notes)
+            for number in range(len(self._axes)):
+                with self._asking():
+                    sides.append(
+                        space.side(number, partial(self._planes, number) if catalogue.may_repeat_endpoint else None)
+                    )
+        if self._questions:
+            raise InputError("\n".join(dict.fromkeys(self._questions)))
+        self.grid = Grid(*zip(*map(astuple, sides), strict=True))
+
+    def _length(self, trajectory: int) -> int:
+        is_valid = self._chosen < (math.inf if self._ends is None else self._ends[trajectory])
+        return int(np.argmin(np.append(is_valid, False)))
+
+    def _sample(self, field: Variable, trajectory: int, time: int, fixed: dict[str, slice]) -> Array:
+        """Some points of one snapshot."""
+        per_axis = PROBED_CELLS ** (1 / max(1, len(self._axes) - len(fixed)))
+        spread = {str(axis.role): slice(None, None, math.ceil(axis.size / per_axis)) for axis in self._axes}
+        wanted = {TRAJECTORY: slice(trajectory, trajectory + 1), TIME: slice(time, time + 1)}
+        return field.read(wanted | spread | fixed).ravel() + 0.0
+
+    def _distance(self, one: int, other: int) -> float:
+        gaps = []
+        for field in self.fields.values():
+            first, second = (self._sample(field, 0, time, {}) for time in (one, other))
+            gaps.append(abs(first - second).max() / (max(abs(first).max(), abs(second).max()) or 1.0))
+        return float(max(gaps))
+
+    def _planes(self, number: int, indices: Sequence[int]) -> list[Array]:
+        places = []
+        for trajectory in range(0, self._count, math.ceil(self._count / PROBED_TRAJECTORIES)):
+            valid = self._chosen[: self._length(trajectory)]
+            places += [(trajectory, int(time)) for time in valid[:: math.ceil(len(valid) / PROBED_TIMES) or 1]]
+
+        def plane(field: Variable, index: int) -> Array:
+            return np.concatenate(
+                [self._sample(field, *place, {AXES[number]: slice(index, index + 1)}) for place in places]
+            )
+
+        return [np.array([plane(field, index) for index in indices]) for field in self.fields.values() if places]
+
+    def _tile(self, field: Variable, trajectory: int, times: slice, box: Box) -> Array:
+        wanted = {TRAJECTORY: slice(trajectory, trajectory + 1), TIME: times, **dict(zip(AXES, box, strict=False))}
+        with parsing(self._path):
+            return np.concatenate([field.read(wanted | {TIME: run})[0] for run in _runs(self._chosen[times])])
+
+    def _largest_parts(self, field: Variable) -> tuple[float, float]:
+        """The largest magnitude, and the largest imaginary part."""
+        size = imaginary = 0.0
+        for trajectory, length in enumerate(self.lengths):
+            for times, box in tiles(slice(0, length), self.grid.cells):
+                values = self._tile(field, trajectory, times, box)
+                size = np.fmax.reduce(abs(values), None, initial=size)
+                imaginary = np.fmax.reduce(abs(values.imag), None, initial=imaginary)
+        return float(size), float(imaginary)
+
+    def survey(self) -> None:
+        """Split truly complex fields in two, which takes a pass over them, and complete the notes."""
+        real: dict[str, Variable] = {}
+        for name, field in self.fields.items():
+            with parsing(self._path):
+                needs_look = is_complex(field)
+            size, imaginary = self._largest_parts(field) if needs_look else (0.0, 0.0)
+            if imaginary > ROUND_OFF * size:
+                parts = {f"{name}_{part}": replace(field, part=part) for part in PARTS}
+            else:
+                parts = {name: field}
+                self._later_notes += [
+                    f"dropped round-off imaginary parts of {name}, of at most {imaginary:.1e}"
+                ] * bool(imaginary)
+            if taken := [own for own in parts if own != name and own in self.fields]:
+                raise InputError(f"a part of {name} would be called {taken[0]}, as another field is; see --variables")
+            real |= parts
+        self.fields = self._fields.chosen = real
+        self._fields.tell()
+        self.notes += self._later_notes
+
+    @property
+    def quantities(self) -> Quantities:
+        """Of the fields and the coordinates. What an option declares has no known units."""
+        found = {name: field.quantity for name, field in self.fields.items()} | {TIME: self._times.quantity}
+        if self._options.domain is None:
+            found |= {str(axis.role): axis.coordinate.quantity for axis in self._axes if axis.coordinate}
+        return found
+
+    def read(self, name: str, trajectory: int, times: slice, box: Box) -> Array:
+        """(time, x, ...) in double precision; ``times`` counts the chosen snapshots."""
+        field = self.fields[name]
+        values = self._tile(field, trajectory, times, box)
+        if (bad := ~(abs(values) < LARGEST)).any():
+            time, *cell = at = np.unravel_index(bad.argmax(), bad.shape)
+            in_file = (
+                axis.stored(slice(part.start + i, part.start + i + 1)).start
+                for axis, part, i in zip(map(field.by_role.__getitem__, field.space), box, cell, strict=True)
+            )
+            missing = ": it is marked as missing, or was never written" * bool(np.isnan(values[tuple(at)]))
+            raise InputError(
+                f"{self._path}: {field.origin} is {values[tuple(at)]} in trajectory {trajectory}, snapshot "
+                f"{self._chosen[times][time]}, cell {', '.join(map(str, in_file))}{missing}. --times can leave that out"
+            )
+        return values.real.astype(float)

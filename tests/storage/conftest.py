@@ -1,0 +1,7 @@
+import pytest
+from importing import Importer
+
+
+@pytest.fixture
+def imported(tmp_path, capfd):
+    return Importer(tmp_path, capfd)

@@ -1,0 +1,135 @@
+"""Which array is a field, which axis is which, and where its points lie."""
+
+import numpy as np
+import pytest
+import xarray
+from importing import FLOW, LINE, PLANE, TIME, X, Y, line, plane
+from support import qmcl
+
+
+def test_fields_may_be_named_like_coordinates(imported):
+    fields = {name: LINE + i for i, name in enumerate(["T", "Y", "z"])}
+    imported.gives(line(**fields), fields)
+    imported.gives(fields | {"x": X, "t": TIME}, fields)
+
+
+def test_meshes_are_coordinates_even_on_a_square_array(imported):
+    times, places = np.meshgrid(TIME, X[:7])
+    found = imported.gives({"u": LINE[:, :7].T, "T": times, "X": places}, {"u": LINE[:, :7]})
+    np.testing.assert_allclose(found.x, X[:7])
+
+
+@pytest.mark.parametrize("names", [("lon", "lat"), ("xq", "yh"), ("west_east", "south_north"), ("x", "depth")])
+def test_usual_names_tell_the_directions(names, imported):
+    imported.gives(plane().transpose("y", "time", "x").rename(x=names[0], y=names[1]), {"u": PLANE})
+
+
+def test_attributes_and_vectors_tell_the_directions(imported):
+    data = plane().transpose("y", "x", "time").rename(x="b", y="a", time="c")
+    imported.refuses(data, "it is unclear what a and b and c are", "--axes")
+    imported.gives(data, {"u": PLANE}, axes=["y", "x", "time"])
+    imported.gives(data.assign(x=("b", X), y=("a", Y), t=("c", TIME)).drop_vars(["a", "b", "c"]), {"u": PLANE})
+    for name, axis in zip("bac", "XYT", strict=True):
+        data[name].attrs["axis"] = axis
+    imported.gives(data, {"u": PLANE})
+
+
+def test_given_axes_follow_the_dimensions_of_each_variable(imported):
+    data = plane().isel(x=slice(6)).rename(x="b", y="a")
+    data["v"] = data.u.transpose("a", "time", "b")
+    imported.gives(data, {"u": PLANE[:, :6], "v": PLANE[:, :6]}, axes=["time", "x", "y"])
+
+
+def test_layers_are_fields_and_an_unknown_axis_is_a_question(imported):
+    data = xarray.Dataset({"q": (("lev", "time", "x", "y"), FLOW)}, plane().coords).transpose("time", "lev", "y", "x")
+    imported.gives(data, {"q_0": FLOW[0], "q_1": FLOW[1]})
+    imported.gives(data, {"deep": FLOW[1]}, variables=["q[1]=deep"])
+    imported.gives(data.rename(lev="realization"), {"q": FLOW})
+    imported.refuses(data.rename(lev="kind"), "unclear what kind is", "--axes time,trajectory,y,x", "layer")
+    imported.gives(data.rename(lev="kind"), {"q_0": FLOW[0], "q_1": FLOW[1]}, axes=["time", "layer", "y", "x"])
+    imported.gives(data.rename(lev="viscosity").transpose("viscosity", ...), {"q": FLOW})
+    assert "warning: viscosity of q is taken to count trajectories" in imported.said
+
+
+@pytest.mark.parametrize("domain", [None, [0, 2, 0, 3]])
+def test_a_falling_axis_is_flipped(domain, imported):
+    found = imported.gives(plane().isel(y=slice(None, None, -1)), {"u": PLANE}, domain=domain)
+    np.testing.assert_allclose(found.y, Y)
+    assert "flipped" in imported.said
+
+
+def test_all_that_is_left_out_is_named(imported):
+    data = line().assign(depth=("x", X**2), energy=("time", TIME**2), title="run", wet=line().u > 3)
+    data["spectrum"], data["time_bounds"] = (("time", "k"), LINE), (("time", "side"), LINE[:, :2])
+    data["face"] = ("time", "x_face"), LINE
+    imported.gives(data.assign_coords(k=np.arange(10.0), x_face=X - 0.1), {"u": LINE, "face": LINE})
+    assert "x: 10 cells on [0, 2], from x;" in imported.said
+    notes = " ".join(note for note in imported.said.splitlines() if note.startswith("left out"))
+    assert all(name in notes for name in ("depth", "energy", "title", "wet", "spectrum", "time_bounds"))
+    assert "warning: face lies at x_face, -0.1 from x" in imported.said
+
+
+def test_a_flattened_grid_gets_its_shape(imported):
+    flat, options = {"u": PLANE.reshape(7, -1).T}, {"axes": ["x", "y", "time"], "time_step": 0.25}
+    imported.refuses(flat, "--shape", domain=[0, 2, 0, 3], **options)
+    imported.gives(flat, {"u": PLANE}, shape=[10, 6], domain=[0, 2, 0, 3], **options)
+    by_columns = {"u": PLANE.swapaxes(1, 2).reshape(7, -1), "x": X, "y": Y, "t": TIME}
+    imported.gives(by_columns, {"u": PLANE}, axes=["time", "y", "x"])
+
+
+def test_all_missing_options_are_named_at_once(imported):
+    imported.refuses({"u": LINE}, "--axes", "--time-step", "--domain")
+    imported.refuses({"u": LINE}, "--time-step", "--domain", axes=["time", "x"])
+    assert "--domain" not in imported.refuses({"u": LINE, "x": X, "t": TIME}, "check --axes", axes=["x", "time"])
+
+
+def bump(x):
+    return 1 + np.exp(-(x**2) / (1 + TIME[:, None]))
+
+
+def test_a_symmetric_field_keeps_its_cells_and_loses_a_repeated_point(imported):
+    centres, nodes = np.linspace(-3, 3, 33)[1::2], np.linspace(-3, 3, 17)
+    imported.gives({"h": bump(centres), "x": centres, "t": TIME}, {"h": bump(centres)})
+    imported.gives({"h": bump(nodes), "x": nodes, "t": TIME}, {"h": bump(nodes)[:, :-1]})
+    unclear = {"h": bump(centres), "x": np.arange(16.0), "t": TIME}
+    imported.refuses(unclear, "symmetric", "--endpoint")
+    imported.gives(unclear, {"h": bump(centres)}, endpoint="keep")
+
+
+def test_a_dropped_endpoint_explains_why_the_grids_do_not_divide(imported):
+    x = np.linspace(0, 22, 22)
+    data = {"u": np.cos(2 * np.pi * x / 22 + 0.4 + TIME[:, None]), "x": x, "t": TIME}
+    causes = "22 points less the repeated endpoint give 21", "try 3 or 7"
+    imported.refuses(data, *causes, system="kuramoto_sivashinsky", cells=[2])
+
+
+def test_points_on_walls_get_a_note(imported):
+    imported(line().assign_coords(x=np.linspace(0, 1, 10)), boundary=["wall"])
+    assert "taken as cell centres" in imported.said
+    imported(line(), boundary=["wall"])
+    assert "taken as cell centres" not in imported.said
+
+
+def test_a_domain_mends_rounded_points_but_not_uneven_ones(imported):
+    rounded = line().assign_coords(x=np.round(np.arange(10) / 64, 2))
+    imported.refuses(rounded, "declare their extent with --domain")
+    imported.gives(rounded, {"u": LINE}, domain=[0, 2])
+    chebyshev = line().assign_coords(x=-np.cos(np.pi * (np.arange(10) + 0.5) / 10))
+    for domain in (None, [-1, 1]):
+        imported.refuses(chebyshev, "Interpolate", domain=domain)
+
+
+def test_a_dry_run_tells_and_writes_nothing(imported, tmp_path):
+    said = qmcl("import", imported.stored(plane()), "--dry-run").stdout
+    assert "y: 6 cells on [0, 3]" in said
+    assert "would write 0.1 MiB: u of shape (1, 7, 10, 6)" in said
+    assert [path.name for path in tmp_path.iterdir()] == ["in.nc"]
+
+
+def test_large_snapshots_go_in_tiles(imported, monkeypatch):
+    monkeypatch.setattr("qmcl_mpi.storage.foreign.importer.snapshots.TILE_VALUES", 14)
+    monkeypatch.setattr("qmcl_mpi.storage.foreign.formats.mapped.SPAN_BYTES", 100)
+    plane().transpose("y", "x", "time").isel(x=slice(None, None, -1)).to_netcdf(
+        imported.folder / "3.nc", engine="scipy"
+    )
+    imported.gives(imported.folder / "3.nc", {"u": PLANE})

@@ -1,0 +1,119 @@
+"""Initial, truth and training files as users have them, and our outputs in their tools."""
+
+import shutil
+
+import netCDF4
+import numpy as np
+import offline
+import pytest
+import scipy.io
+import xarray
+from support import TINY, config, read
+
+import qmcl_mpi
+from qmcl_mpi.base import percent
+from qmcl_mpi.parallel.team import Team
+from qmcl_mpi.report.figures import Run, _maps
+from qmcl_mpi.storage.dataset import Dataset, Selection, Stretch
+from qmcl_mpi.storage.trajectories import Trajectories
+from qmcl_mpi.storage.trajectory_file import TrajectoryFile, stored_geometry
+
+
+def load(path):
+    return xarray.load_dataset(path, engine="h5netcdf")
+
+
+def forecast_from(tiny, initial, tmp_path):
+    changes = {"forecast.steps": 2}
+    return load(qmcl_mpi.predict(tiny / "model.h5", initial, tmp_path / "out.h5", overrides=changes, quiet=True))
+
+
+FORMS = {
+    "time first": lambda data: data.transpose("time", "trajectory", "x"),
+    "space first, falling": lambda data: data.transpose("x", ...).isel(x=slice(None, None, -1)),
+    "other names": lambda data: data.rename(trajectory="run", x="lon", time="step"),
+    "unknown names in our order": lambda data: data[["h", "q"]].rename(trajectory="a", time="b", x="c"),
+    "no axis of time": lambda data: data.isel(time=0),
+    "one time, and the old length": lambda data: data.isel(time=[0]),
+}
+
+
+@pytest.mark.parametrize("form", FORMS)
+def test_an_initial_file_is_read_by_its_names(form, tiny, tmp_path):
+    FORMS[form](load(tiny / "prediction.h5")).to_netcdf(tmp_path / "start.nc", engine="h5netcdf")
+    found = forecast_from(tiny, tmp_path / "start.nc", tmp_path)
+    assert np.array_equal(found.h, read(tiny / "prediction.h5", "h")[:, :3])
+
+
+def test_a_forecast_goes_on_from_the_last_time_of_another(tiny, tmp_path):
+    last = load(tiny / "prediction.h5").isel(time=[-1])
+    last.to_netcdf(tmp_path / "start.nc", engine="netcdf4")
+    assert np.array_equal(forecast_from(tiny, tmp_path / "start.nc", tmp_path).q[:, :1], last.q)
+
+
+def test_a_matlab_file_serves_as_it_is(tiny, tmp_path):
+    truth = load(tiny / "truth.h5").isel(trajectory=1)
+    scipy.io.savemat(tmp_path / "a.mat", {"h": truth.h.T, "q": truth.q.T, "x": truth.x, "t": truth.time})
+    assert np.array_equal(forecast_from(tiny, tmp_path / "a.mat", tmp_path).h[0, 0], truth.h[0])
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        lambda data: data.rename(trajectory="lev"),
+        lambda data: data.rename(trajectory="y"),
+        lambda data: data.rename(trajectory="kind").transpose("time", ...),
+    ],
+    ids=["layers", "a plane", "unclear"],
+)
+def test_no_other_axis_passes_for_trajectories(change, tiny, tmp_path):
+    change(load(tiny / "truth.h5")[["h", "q"]]).to_netcdf(tmp_path / "start.nc", engine="h5netcdf")
+    with pytest.raises(qmcl_mpi.InputError, match=r"but its axes must be \(trajectory, time, x\)"):
+        forecast_from(tiny, tmp_path / "start.nc", tmp_path)
+
+
+def test_units_and_long_names_go_from_an_import_to_the_forecast_and_its_figures(tiny, imported, tmp_path, capfd):
+    data = load(tiny / "training.h5").rename(h="depth").transpose("x", ...)
+    data["time"] = ("time", 1000 * data.time.values, {"units": "ms"})
+    data.depth.attrs, data.x.attrs = {"units": "µm", "long_name": "depth in $"}, {"units": "km"}
+    found = imported(data, variables=["depth=h", "q", "flux_h", "flux_q"])
+    assert (found.h.units, found.h.long_name, found.x.units, found.time.units) == ("µm", "depth in $", "km", "s")
+    model = qmcl_mpi.train(config(TINY), tmp_path / "out.h5", tmp_path / "model.h5", quiet=True)
+    prediction = qmcl_mpi.predict(model, tiny / "truth.h5", tmp_path / "prediction.h5", quiet=True)
+    with netCDF4.Dataset(prediction) as file:
+        assert (file["h"].units, file["h"].long_name, file["time"].units) == ("µm", "depth in $", "s")
+    with TrajectoryFile(prediction) as source:
+        file = Trajectories(source, stored_geometry(source), ["h", "q"])
+        run = Run(dict.fromkeys(["truth", "qmcl", "none"], file), {})
+        figure = _maps(run, 0, ["h"], ["qmcl"], centred=False)
+    labels = {text for axis in figure.axes for text in (axis.get_xlabel(), axis.get_ylabel())}
+    assert labels >= {"x [km]", "time [s]", r"depth in \$ [µm]"}
+    found.h.attrs["units"] = "m"
+    found.to_netcdf(tmp_path / "other.nc", engine="h5netcdf")
+    qmcl_mpi.predict(model, tmp_path / "other.nc", tmp_path / "other.h5", quiet=True)
+    assert "has h in m, not µm" in capfd.readouterr().err
+
+
+def test_data_files_match_axes_by_direction_and_tell_of_other_units(tmp_path):
+    data = offline.flow((6, 6), 2)
+    data.a.attrs["units"] = "m"
+    other = data.rename(x="lon", y="lat").transpose("lon", "time", "lat").copy(deep=True)
+    other.a.attrs["units"] = "cm"
+    paths = [offline.save(tmp_path / name, own) for name, own in {"0.nc": data, "1.nc": other}.items()]
+    with Dataset(Team(), paths, Selection(("a",))) as dataset:
+        assert np.array_equal(dataset.read(Stretch(1, 0, 0, 2))[0][0], data.a)
+        assert dataset.warnings == [f"{paths[1]} has a in cm, not m as the first file"]
+
+
+def test_netcdf4_can_append_to_an_output(tiny, tmp_path):
+    path = shutil.copy(tiny / "prediction.h5", tmp_path / "more.h5")
+    with netCDF4.Dataset(path, "a") as file:
+        file.createVariable("speed", "f8", file["h"].dimensions)[:] = file["q"][:] / file["h"][:]
+        file.comment = "with the speed"
+    found = load(path)
+    assert np.array_equal(found.speed, found.q / found.h)
+    assert forecast_from(tiny, path, tmp_path).sizes["trajectory"] == found.sizes["trajectory"]
+
+
+def test_a_share_has_no_exponent():
+    assert [percent(share) for share in (1.0, 0.996, 0.1234, 3.21e-7)] == ["100%", "100%", "12%", "0.000032%"]
