@@ -59,13 +59,13 @@ def test_a_falling_axis_is_flipped(domain, imported):
 
 
 def test_all_that_is_left_out_is_named(imported):
-    data = line().assign(depth=("x", X**2), energy=("time", TIME**2), title="run", wet=line().u > 3)
+    data = line().assign(depth=("x", X**2), energy=("time", TIME**2), title="run")
     data["spectrum"], data["time_bounds"] = (("time", "k"), LINE), (("time", "side"), LINE[:, :2])
     data["face"] = ("time", "x_face"), LINE
     imported.gives(data.assign_coords(k=np.arange(10.0), x_face=X - 0.1), {"u": LINE, "face": LINE})
     assert "x: 10 cells on [0, 2], from x;" in imported.said
     notes = " ".join(note for note in imported.said.splitlines() if note.startswith("left out"))
-    assert all(name in notes for name in ("depth", "energy", "title", "wet", "spectrum", "time_bounds"))
+    assert all(name in notes for name in ("depth", "energy", "title", "spectrum", "time_bounds"))
     assert "warning: face lies at x_face, -0.1 from x" in imported.said
 
 

@@ -8,7 +8,7 @@ import offline
 import pytest
 import scipy.io
 import xarray
-from support import TINY, config, read
+from support import TINY, config, qmcl, read
 
 import qmcl_mpi
 from qmcl_mpi.base import percent
@@ -117,3 +117,13 @@ def test_netcdf4_can_append_to_an_output(tiny, tmp_path):
 
 def test_a_share_has_no_exponent():
     assert [percent(share) for share in (1.0, 0.996, 0.1234, 3.21e-7)] == ["100%", "100%", "12%", "0.000032%"]
+
+
+def test_a_damaged_heap_does_no_harm(tiny, tmp_path):
+    """HDF5 loops for ever on a heap whose first object has no size, so the program must not look there."""
+    content = bytearray((tiny / "truth.h5").read_bytes())
+    heap = content.index(b"GCOL")
+    content[heap + 16 : heap + 32] = bytes(16)
+    (tmp_path / "start.h5").write_bytes(content)
+    qmcl("predict", tiny / "model.h5", "--initial", tmp_path / "start.h5", "--out", tmp_path / "out.h5")
+    assert np.array_equal(read(tmp_path / "out.h5", "h"), read(tiny / "prediction.h5", "h"))

@@ -1,7 +1,7 @@
 """HDF5, and so netCDF-4."""
 
 from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, nullcontext, suppress
+from contextlib import AbstractContextManager, nullcontext
 from functools import lru_cache, partial
 from pathlib import Path
 from typing import Any
@@ -11,9 +11,10 @@ import numpy as np
 
 from ....base import Array
 from ....errors import InputError
-from ...reader import NO_VARIABLE, check_plausible, links_in
-from ..catalogue import Catalogue, Entry, Index, leaf, needs_library
+from ...reader import check_plausible, links_in
+from ..catalogue import Catalogue, Entry, Index, needs_library
 from ..decoding import ATTRIBUTES, decoded, default_fill, plain
+from .hdf5_axes import Scales, is_bare_dimension
 from .hdf5_gaps import is_written, whole_records, with_gaps
 
 COMPLEX_PAIRS = (("real", "imag"), ("re", "im"))
@@ -36,10 +37,6 @@ def _datasets(group: Any, prefix: str, catalogue: Catalogue, above: tuple[Any, .
             yield from _datasets(item, f"{path}/", catalogue, (*above, group))
 
 
-def _is_bare_dimension(dataset: Any) -> bool:
-    return str(plain(dataset.attrs.get("NAME"))).startswith(NO_VARIABLE.decode())
-
-
 def _check_filters(path: Path, name: str, dataset: Any) -> None:
     creation = dataset.id.get_create_plist()
     for number, _, _, title in map(creation.get_filter, range(creation.get_nfilters())):
@@ -53,22 +50,7 @@ def _check_filters(path: Path, name: str, dataset: Any) -> None:
             raise InputError(f"{what}, for which no filter is installed; set HDF5_PLUGIN_PATH, or use `nccopy -F none`")
 
 
-def _axes(name: str, dataset: Any) -> tuple[tuple[str, ...], tuple[str | None, ...]]:
-    """The names of a dataset's axes, and the paths of their coordinates."""
-    if dataset.ndim == 1 and plain(dataset.attrs.get("CLASS")) == "DIMENSION_SCALE":
-        return (leaf(name),), (name,)
-    labels = dataset.attrs.get("DIMENSION_LABELS", [""] * dataset.ndim)
-    dims, scales = [], []
-    for label, attached in zip(labels, dataset.attrs.get("DIMENSION_LIST", [()] * dataset.ndim), strict=True):
-        scale = None
-        with suppress(KeyError, ValueError, IndexError):  # a copied dataset may point at nothing
-            scale = (dataset.file[attached[0]].name or "").lstrip("/") or None
-        dims.append(plain(label) or leaf(scale or ""))
-        scales.append(scale)
-    return (tuple(dims), tuple(scales)) if any(dims) else ((), ())
-
-
-def _entry(path: Path, name: str, dataset: Any, opener: Opener) -> Entry:
+def _entry(path: Path, name: str, dataset: Any, scales: Scales, opener: Opener) -> Entry:
     pair = dataset.dtype.names if dataset.dtype.names in COMPLEX_PAIRS else None
     records = whole_records(path, dataset) if dataset.is_virtual else None
     is_whole = dataset.is_virtual or not dataset.size or is_written(dataset)
@@ -92,9 +74,9 @@ def _entry(path: Path, name: str, dataset: Any, opener: Opener) -> Entry:
 
     attributes = {key: plain(dataset.attrs[key]) for key in ATTRIBUTES if key in dataset.attrs}
     attributes = {key: value for key, value in attributes.items() if not isinstance(value, h5py.Empty)}
-    dims, scales = _axes(name, dataset)
+    dims, coordinates = scales.axes_of(name, dataset)
     dtype, fill = np.dtype(complex) if pair else dataset.dtype, default_fill(dataset.dtype)
-    entry = Entry(dataset.shape, dtype, read, dims, scales=scales, attributes=attributes)
+    entry = Entry(dataset.shape, dtype, read, dims, scales=coordinates, attributes=attributes)
     return decoded(entry, fill if fill is not None and dataset.fillvalue == fill else None)
 
 
@@ -102,12 +84,15 @@ def catalogue_of(path: Path, file: Any, opener: Opener | None = None) -> Catalog
     """Values are read from ``file``, unless an ``opener`` is given."""
     dataset_named = lru_cache(OPEN_DATASETS)(file.__getitem__)
     catalogue = Catalogue("netCDF-4" if "_NCProperties" in file.attrs else "HDF5")
+    scales, names = Scales(), []
     for name, dataset in _datasets(file, "", catalogue):
+        scales.note(name, dataset)
         if dataset.shape is None:
             catalogue.unread[name] = "it is empty"
-        elif not _is_bare_dimension(dataset):
-            with catalogue.listing(name):
-                catalogue.add(
-                    name, _entry(path, name, dataset, opener or (lambda own: nullcontext(dataset_named(own))))
-                )
+        elif not is_bare_dimension(dataset):
+            names.append(name)
+    opener = opener or (lambda name: nullcontext(dataset_named(name)))
+    for name in names:
+        with catalogue.listing(name):
+            catalogue.add(name, _entry(path, name, file[name], scales, opener))
     return catalogue
