@@ -21,6 +21,7 @@ BENCHMARKS = {
     "automatic": "the automatic closure against hand-set configs, on a dam break and Sod's tube, and by ranks",
     "tiling": "a model that was trained on 96 cells, on a million",
     "streaming": "a closure from data on up to ten million samples; needs the runs of `tools/qg --train`",
+    "importing": "the memory of `qmcl import` on inputs of 4 GiB; needs 9 GiB of disk",
     "pictures": "the pictures of the README and the guide",
     "accuracy": "error against cost for every closure",
     "ablation": "what each part of the accurate closure buys",

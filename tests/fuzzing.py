@@ -11,6 +11,7 @@ from pathlib import Path
 
 import numpy as np
 import scipy.io
+import xarray
 from support import CONFIGS, TINY, config, forecast, read, write
 
 import qmcl_mpi
@@ -74,6 +75,10 @@ def fuzz(folder, seed, rounds=10**9, seconds=float("inf")):
     scipy.io.savemat(folder / "foreign.mat", arrays)
     np.savez_compressed(folder / "foreign.npz", **arrays)
     write(folder / "foreign.h5", **arrays)
+    named = xarray.Dataset({"u": (("t", "x"), arrays["u"])}, {name: arrays[name] for name in "tx"})
+    packing = {"u": {"dtype": "i2", "scale_factor": 1e-3, "_FillValue": -1}}
+    for engine in ("scipy", "netcdf4"):
+        named.to_netcdf(folder / f"foreign.{engine}", engine=engine, encoding=packing)
     write(
         folder / "plain.h5",
         **{name: read(folder / "truth.h5", name) for name in ("h", "q", "flux_h", "flux_q")},

@@ -91,6 +91,9 @@ def test_a_symmetric_field_keeps_its_cells_and_loses_a_repeated_point(imported):
     centres, nodes = np.linspace(-3, 3, 33)[1::2], np.linspace(-3, 3, 17)
     imported.gives({"h": bump(centres), "x": centres, "t": TIME}, {"h": bump(centres)})
     imported.gives({"h": bump(nodes), "x": nodes, "t": TIME}, {"h": bump(nodes)[:, :-1]})
+    for points in (centres, nodes):
+        wave = np.cos(np.pi * points / 3) * (1 + TIME[:, None])
+        imported.gives({"h": wave, "t": TIME}, {"h": wave[:, :16]}, domain=[0, 1])
     unclear = {"h": bump(centres), "x": np.arange(16.0), "t": TIME}
     imported.refuses(unclear, "symmetric", "--endpoint")
     imported.gives(unclear, {"h": bump(centres)}, endpoint="keep")

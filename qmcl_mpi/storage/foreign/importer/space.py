@@ -13,6 +13,8 @@ from ..variables import Axis
 from .options import Reading
 
 EQUAL = 1e-3  # two planes are equal if they differ by this share of what neighbours do
+# One reading of the endpoint is taken if it makes the fields so many times smoother. A kink at the end gives up to 8.
+SMOOTHER = 20.0
 STRAY = 0.1  # of a cell: points that lie further from even ones are not relabelled by --domain
 # Gives, for each field, its values at some indices of one axis, with that axis first.
 Planes = Callable[[Sequence[int]], list[Array]]
@@ -67,6 +69,16 @@ def _check_even(axis: Axis, has_domain: bool) -> None:
     )
 
 
+def _roughness(first_planes: list[Array]) -> tuple[float, float]:
+    """The sixth difference across the end, with the fields mirrored in the first point, or half a cell before it."""
+    on_nodes = on_centres = 0.0
+    for values in first_planes:
+        size = abs(np.diff(values, axis=0)).max() or 1.0
+        on_nodes += abs(np.diff(values[[3, 2, 1, 0, 1, 2, 3]], 6, axis=0)).max() / size
+        on_centres += abs(np.diff(values[[2, 1, 0, 0, 1, 2, 3]], 6, axis=0)).max() / size
+    return float(on_nodes), float(on_centres)
+
+
 def _repeats_endpoint(axis: Axis, planes: Planes) -> bool:
     """Whether the last point is the first one again. On cell centres, a field that is symmetric looks the same."""
     varies, is_symmetric = False, True
@@ -79,15 +91,19 @@ def _repeats_endpoint(axis: Axis, planes: Planes) -> bool:
         is_symmetric &= bool(abs(last_but_one - second).max() <= tolerance)
     if not (varies and is_symmetric):
         return varies
-    # People choose round lengths, so the coordinate may tell which was meant.
+    # People choose round lengths, so the coordinate may tell which was meant. Failing that, smoothness may.
     step = axis.coordinate.mean_step if axis.coordinate is not None and axis.coordinate.is_even else 0.0
     without, with_last = _digits((axis.size - 1) * step), _digits(axis.size * step)
-    if without == with_last:
-        raise InputError(
-            f"the fields are symmetric along {axis.role}, so the last point may repeat the first or be a cell of its "
-            "own; say which with --endpoint drop or --endpoint keep"
-        )
-    return without < with_last
+    if without != with_last:
+        return without < with_last
+    if axis.size >= 8:
+        on_nodes, on_centres = _roughness(planes([0, 1, 2, 3]))
+        if max(on_nodes, on_centres) > SMOOTHER * min(on_nodes, on_centres):
+            return on_nodes < on_centres
+    raise InputError(
+        f"the fields are symmetric along {axis.role}, so the last point may repeat the first or be a cell of its "
+        "own; say which with --endpoint drop or --endpoint keep"
+    )
 
 
 def _lies_on_walls(coordinate: Coordinate) -> bool:
