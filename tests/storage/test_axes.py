@@ -51,6 +51,17 @@ def test_layers_are_fields_and_an_unknown_axis_is_a_question(imported):
     assert "warning: viscosity of q is taken to count trajectories" in imported.said
 
 
+def test_an_unclear_field_is_not_passed_over_for_a_static_one(imported):
+    data = xarray.Dataset({"q": (("time", "kind", "x"), FLOW[..., 0].swapaxes(0, 1)), "bed": ("x", X)}, line().coords)
+    imported.refuses(data, "unclear what kind is")
+    expected = {"a": LINE, "q_0": FLOW[0, ..., 0], "q_1": FLOW[1, ..., 0]}
+    imported.gives(data.assign(a=line().u), expected, axes=["time", "layer", "x"])
+
+
+def test_components_with_a_domain_are_cells(imported):
+    imported.gives(line().drop_vars("x").rename(x="component"), {"u": LINE}, domain=[0, 10])
+
+
 @pytest.mark.parametrize("domain", [None, [0, 2, 0, 3]])
 def test_a_falling_axis_is_flipped(domain, imported):
     found = imported.gives(plane().isel(y=slice(None, None, -1)), {"u": PLANE}, domain=domain)

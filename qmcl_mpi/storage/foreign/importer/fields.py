@@ -1,47 +1,20 @@
-"""Which arrays are the fields, and which axis of them is which."""
+"""Which arrays are the fields."""
 
 import math
 import re
 from collections import defaultdict
-from dataclasses import replace
 
 import numpy as np
 
-from ....base import Array
 from ....equations.registry import RESERVED
 from ....errors import InputError
 from ....grid.geometry import AXES
-from ..catalogue import Entry, Index, leaf
-from ..description import Description, repeated_role
-from ..names import COMPONENT, LAYER, MEMBER, TIME, TRAJECTORY, certain_role, role_by_name
+from ..catalogue import leaf
+from ..description import Description
+from ..names import MEMBER, TIME, TRAJECTORY, certain_role
 from ..variables import Axis, Variable
+from .axes import AxisFinder, NoFieldError, advice_for
 from .options import AxesUnknownError, Reading
-
-ROLES = (TRAJECTORY, TIME, LAYER, *AXES)
-
-
-class NoFieldError(AxesUnknownError):
-    """An array that can be left out, if there are others."""
-
-
-def _unflattened(entry: Entry, place: int, sides: list[int]) -> Entry:
-    """With one axis taken apart into several, of which the last runs fastest."""
-
-    def read(index: Index) -> Array:
-        after = place + len(sides)
-        rows = range(sides[0])[index[place]]
-        row_size = math.prod(sides[1:])
-        values = entry.read((*index[:place], slice(rows[0] * row_size, (rows[-1] + 1) * row_size), *index[after:]))
-        values = values.reshape(*values.shape[:place], -1, *sides[1:], *values.shape[place + 1 :])
-        return values[(*[slice(None)] * place, slice(None, None, rows.step), *index[place + 1 : after])]
-
-    shape = (*entry.shape[:place], *sides, *entry.shape[place + 1 :])
-    return replace(entry, shape=shape, read=read, dims=(), roles=(), scales=())
-
-
-def _advice(variable: Variable, unknown: str = LAYER) -> str:
-    roles = (axis.role or unknown for axis in variable.axes if axis.role or axis.size > 1)
-    return "--axes " + ",".join(LAYER if role in (COMPONENT, MEMBER) else role for role in roles)
 
 
 class Fields:
@@ -50,126 +23,20 @@ class Fields:
     def __init__(self, description: Description, options: Reading, notes: list[str]) -> None:
         self._description, self._options, self._notes = description, options, notes
         self._left_out: dict[str, list[str]] = defaultdict(list)
-        self._given_by_dim: dict[str, str] = {}
-        self._check_options()
+        self._explain = AxisFinder(description, options, notes).explain
         found = self._asked_for(options.variables) if options.variables else self._all()
         self._check_alike(found)
         self._ndim = len(next(iter(found.values())).space)
         self.chosen = {self._clean(name): field.on_first_axes().rising() for name, field in found.items()}
         if len(self.chosen) < len(found):
             raise InputError("two variables would get one name; rename them with --variables NAME=FIELD")
-
-    @property
-    def leading(self) -> Variable:
-        """The field whose coordinates count: on a staggered grid, one on x and not on x_face."""
-        return max(self.chosen.values(), key=lambda field: _rank([field]))
-
-    def _check_options(self) -> None:
-        given = self._options.axes or []
-        roles = [role_by_name(name) for name in given]
-        single = [role for role in roles if role != LAYER]
-        if None in roles or len(set(single)) < len(single):
-            raise InputError(f"--axes takes distinct names out of {', '.join(ROLES)}, not {','.join(given)}")
-        if self._options.shape and len(self._options.shape) != sum(role in AXES for role in roles):
-            raise InputError(
-                "--shape gives the cells along each space axis in --axes, as in --axes x,y,time --shape 16 12"
-            )
+        # The field whose coordinates count: on a staggered grid, one on x and not on x_face.
+        self.leading = max(self.chosen.values(), key=lambda field: _rank([field]))
 
     def _clean(self, name: str) -> str:
         name = re.sub(r"\W", "_", name, flags=re.ASCII)
         taken = RESERVED - set(AXES[self._ndim :])
         return name if name.isidentifier() and name not in taken else f"field_{name}"
-
-    def _flattened(self, path: str, given: list[str]) -> Variable | None:
-        """If the space axes of --axes share one axis of the array."""
-        entry, roles = self._description.entries[path], [str(role_by_name(name)) for name in given]
-        space = [role for role in roles if role in AXES]
-        first = roles.index(space[0]) if space else 0
-        if (
-            len(space) < 2
-            or len(entry.long_axes) != len(given) - len(space) + 1
-            or roles[first : first + len(space)] != space
-        ):
-            return None
-        loose = [self._description.loose_coordinate(role, path) for role in sorted(space)]
-        sides = dict(
-            zip(sorted(space), self._options.shape or [len(own.values) if own else 0 for own in loose], strict=True)
-        )
-        place = entry.long_axes[first]
-        if math.prod(sides.values()) != entry.shape[place]:
-            raise NoFieldError(
-                f"--axes names {len(given)} axes, but it has shape {entry.shape}; if {' and '.join(space)} "
-                f"are flattened into its {entry.shape[place]} points, give their numbers with --shape"
-            )
-        before = self._description.variable(path).axes
-        long = [*before[:place], *(Axis("", sides[role]) for role in space), *before[place + 1 :]]
-        names = iter(roles)
-        axes = [replace(axis, role=next(names)) if axis.size > 1 else replace(axis, role=None) for axis in long]
-        variable = Variable(path, _unflattened(entry, place, [sides[role] for role in space]), tuple(axes))
-        return self._description.with_coordinates(variable)
-
-    def _by_option(self, path: str, given: list[str]) -> Variable:
-        """--axes follows the first array that it fits. In the others, a dimension of the same name keeps its role."""
-        entry = self._description.entries[path]
-        places = list(range(len(entry.shape))) if len(given) == len(entry.shape) else entry.long_axes
-        if entry.dims and all(entry.dims[i] in self._given_by_dim for i in entry.long_axes):
-            names = [self._given_by_dim.get(dim, "") for dim in entry.dims]
-        elif len(places) == len(given):
-            names = [given[places.index(i)] if i in places else "" for i in range(len(entry.shape))]
-            self._given_by_dim = {d: name for d, name in zip(entry.dims, names, strict=False) if d} | self._given_by_dim
-        elif COMPONENT in entry.roles:
-            return self._description.variable(path)
-        elif flattened := self._flattened(path, given):
-            return flattened
-        else:
-            raise NoFieldError(f"--axes names {len(given)} axes, but it has shape {entry.shape}")
-        own = self._description.variable(path)
-        roles = [role_by_name(name) for name in names]
-        roles = [
-            COMPONENT if (axis.role, role) == (COMPONENT, LAYER) else role
-            for axis, role in zip(own.axes, roles, strict=True)
-        ]
-        # Only a coordinate that the file ties to an axis stays with it.
-        tied = [replace(a, coordinate=a.coordinate if a.name else None) for a in own.axes]
-        return self._description.with_coordinates(replace(own, axes=tuple(tied)).with_roles(roles))
-
-    def _samples_as_times(self, variable: Variable) -> Variable:
-        """In a file with no other axis of time, "samples" are snapshots."""
-        dims = {dim for entry in self._description.entries.values() for dim in entry.dims}
-        if TIME in variable.sizes or TIME in map(role_by_name, dims) or any(a.is_unexplained for a in variable.axes):
-            return variable
-        roles = [TIME if axis.name.lower() in ("sample", "samples") else axis.role for axis in variable.axes]
-        return self._description.with_coordinates(variable.with_roles(roles))
-
-    def _by_file(self, path: str) -> Variable:
-        variable = self._samples_as_times(self._description.variable(path))
-        if repeated := repeated_role(variable):
-            raise NoFieldError(f"{repeated}; pass --axes")
-        readings = self._description.readings(variable)
-        guessed = [i for i, axis in enumerate(variable.axes) if axis.is_unexplained and axis.name]
-        name_them = f"name each axis in --axes, out of {', '.join(ROLES)}"
-        if guessed and len(readings) != 1:
-            unknown = " and ".join(variable.axes[i].name for i in guessed)
-            raise NoFieldError(f"it is unclear what {unknown} {'are' if guessed[1:] else 'is'}; {name_them}")
-        if not readings:
-            raise NoFieldError(f"its shape fits no coordinates; {name_them}")
-        if len(readings) > 1:
-            # Without coordinates, a third axis could as well be y as count trajectories.
-            is_open = len(variable.entry.long_axes) > 2 and not readings[0].by_role["x"].coordinate
-            advice = name_them if is_open else "pass " + " or ".join(map(_advice, readings[:2]))
-            raise AxesUnknownError(f"the coordinates do not tell which axis of {variable} is which; {advice}")
-        for i in (i for i in guessed if readings[0].axes[i].role == TRAJECTORY):
-            name = variable.axes[i].name
-            if i != variable.entry.long_axes[0] and not re.fullmatch(r"(phony_)?dim_?\d+", name):
-                raise NoFieldError(
-                    f"it is unclear what {name} is; pass {_advice(readings[0])}, "
-                    "or put layer in the place of trajectory"
-                )
-            self._notes.append(f"warning: {name} of {path} is taken to count trajectories; --axes can say otherwise")
-        return readings[0]
-
-    def _explain(self, path: str) -> Variable:
-        return self._by_option(path, self._options.axes) if self._options.axes else self._by_file(path)
 
     def _asked_for(self, items: list[str]) -> dict[str, Variable]:
         found: dict[str, Variable] = {}
@@ -192,9 +59,8 @@ class Fields:
     def _candidates(self) -> list[Variable]:
         found, description = [], self._description
         for path, entry in description.catalogue.entries.items():
-            could_be_a_snapshot = (entry.dims or self._options.axes) and not (
-                certain_role(path) or leaf(path) in entry.dims
-            )
+            is_coordinate = certain_role(path) or leaf(path) in entry.dims
+            could_be_a_snapshot = (entry.dims or self._options.axes) and not is_coordinate
             if len(entry.long_axes) < (1 if could_be_a_snapshot else 2):
                 continue
             try:
@@ -207,7 +73,7 @@ class Fields:
                     raise NoFieldError("it has no space axis")
                 if MEMBER in variable.sizes:
                     raise NoFieldError(
-                        f"it has members within its trajectories; {_advice(variable)} makes fields of them"
+                        f"it has members within its trajectories; {advice_for(variable)} makes fields of them"
                     )
                 found.append(variable)
             except NoFieldError as reason:
@@ -225,7 +91,8 @@ class Fields:
                 grids.append([variable])
             else:
                 own.append(variable)
-        if not grids:
+        is_timed = any(TIME in grid[0].sizes for grid in grids)
+        if not grids or (not is_timed and any("--axes" in why for why in self._left_out)):
             raise self._nothing_found()
         best = _best(grids)
         count = max(variable.sizes.get(TRAJECTORY, 1) for variable in best)
@@ -275,7 +142,7 @@ class Fields:
             self._notes.append(f"field {name}: {part}{field} as ({', '.join(roles)}){units}")
             self._notes += _shifts(name, field, self.leading)
         catalogue, fields = self._description.catalogue, self.chosen.values()
-        used = {field.origin for field in fields} | {"length", "label"} & set(catalogue.entries)
+        used = {field.origin for field in fields} | {"length", "label"}
         used |= {axis.coordinate.origin for field in fields for axis in field.axes if axis.coordinate}
         reasons = {path: why for why, paths in self._left_out.items() for path in paths} | catalogue.unread
         grouped: dict[str, list[str]] = defaultdict(list)
@@ -289,7 +156,7 @@ class Fields:
 
 
 def _spaced_alike(one: Axis, other: Axis) -> bool:
-    first, second = one.rising().coordinate, other.rising().coordinate
+    first, second = (axis.coordinate if axis.role == TIME else axis.rising().coordinate for axis in (one, other))
     if one.size != other.size or first is None or second is None or first.origin == second.origin:
         return one.size == other.size
     return bool(np.allclose(first.offsets, second.offsets, rtol=0, atol=1e-3 * abs(first.offsets).max()))

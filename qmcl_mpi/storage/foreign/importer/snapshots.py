@@ -18,7 +18,7 @@ from ...quantity import Quantities
 from ...reader import LARGEST
 from ..catalogue import parsing
 from ..description import Description, is_complex
-from ..names import TIME, TRAJECTORY
+from ..names import TIME, TRAJECTORY, certain_role
 from ..own_files import valid_lengths
 from ..variables import PARTS, Axis, Variable
 from .fields import Fields
@@ -61,6 +61,7 @@ class Snapshots:
         self._description = description = Description(path, stack)
         self.notes = [f"format: {description.catalogue.format}"]
         self.notes += [f"warning: {text}" for text in description.catalogue.warnings]
+        self._later_notes: list[str] = []  # which follow those on the fields
         self._questions: list[str] = []
         with parsing(path):
             self._fields = self._find_fields()
@@ -70,28 +71,24 @@ class Snapshots:
             self._axes = [self._first.by_role[role] for role in self._first.space]
             self.points = [axis.size for axis in self._axes]
             self._ends = valid_lengths(description, self._count)
-            self._later_notes: list[str] = []
             self._settle()
 
     def _find_fields(self) -> Fields:
         try:
             return Fields(self._description, self._options, self.notes)
         except AxesUnknownError as error:
-            near = next(iter(self._description.entries), "")
-            wanted = {"--time-step": (self._options.time_step, TIME), "--domain": (self._options.domain, "x")}
-            entries = self._description.entries.values()
-            also = [
-                flag
-                for flag, (given, role) in wanted.items()
-                if not (
-                    given
-                    or any(any(entry.scales) for entry in entries)
-                    or self._description.loose_coordinate(role, near)
-                )
-            ]
-            raise InputError(
-                str(error) + f"\nWith no coordinates for it, it also needs {' and '.join(also)}" * bool(also)
-            ) from None
+            raise InputError("\n".join([str(error), *self._foreseen_questions()])) from None
+
+    def _foreseen_questions(self) -> Iterator[str]:
+        """Those that would come once the axes are known, in a file with no coordinate for time or for space."""
+        description, options = self._description, self._options
+        if any(any(entry.scales) for entry in description.entries.values()):
+            return
+        roles = set(map(certain_role, description.entries))
+        if TIME not in roles and not options.time_step:
+            yield "there is no time coordinate either; give the snapshots' spacing with --time-step"
+        if "x" not in roles and not options.domain:
+            yield "there is no x coordinate either; give the extent with --domain"
 
     @contextmanager
     def _asking(self) -> Iterator[None]:
@@ -101,33 +98,30 @@ class Snapshots:
         except InputError as question:
             self._questions.append(str(question))
 
+    def _settle_times(self, clock: Axis) -> None:
+        self._times = times = Times(clock, self._options, self._distance, self._later_notes)
+        self._chosen, self.time_step = times.chosen, times.step
+        self.lengths = [self._length(i) for i in range(self._count)]
+        if min(self.lengths) < 1:
+            raise InputError(f"--times or `length` leaves a trajectory none of its {clock.size} snapshots")
+        step = f"{times.step:.8g} {times.quantity.units}".strip()
+        notes = [f"{len(times.chosen)} snapshots of {self._count} trajectories, step {step}, from {times.origin}"]
+        if min(self.lengths) < len(times.chosen):
+            notes.append(f"`length` ends some trajectories early, the shortest after {min(self.lengths)}")
+        self._later_notes += [f"time: {note}" for note in notes]
+
     def _settle(self) -> None:
-        catalogue, notes, clock = (
-            self._description.catalogue,
-            self._later_notes,
-            self._first.by_role.get(TIME, Axis("", 1)),
-        )
-        self._chosen = np.arange(clock.size)[self._options.times or slice(None)]
+        catalogue, clock = self._description.catalogue, self._first.by_role.get(TIME, Axis("", 1))
+        self._chosen = np.arange(clock.size)[self._options.times or slice(None)]  # serves the grid if the times fail
         with self._asking():
-            self._times = times = Times(clock, self._options, self._distance, notes)
-            self._chosen, self.time_step = times.chosen, times.step
-            step = f"{times.step:.8g} {times.quantity.units}".strip()
-            notes.append(
-                f"time: {len(times.chosen)} snapshots of {self._count} trajectories, step {step}, from {times.origin}"
-            )
-            self.lengths = [self._length(i) for i in range(self._count)]
-            if min(self.lengths) < 1:
-                raise InputError(f"--times or `length` leaves a trajectory none of its {clock.size} snapshots")
-            if min(self.lengths) < len(times.chosen):
-                notes.append(f"time: `length` ends some trajectories early, the shortest after {min(self.lengths)}")
+            self._settle_times(clock)
         sides = []
         with self._asking():
-            space = Space(self._axes, self._options, catalogue.boundaries, notes)
+            space = Space(self._axes, self._options, catalogue.boundaries, self._later_notes)
             for number in range(len(self._axes)):
+                planes = partial(self._planes, number) if catalogue.may_repeat_endpoint else None
                 with self._asking():
-                    sides.append(
-                        space.side(number, partial(self._planes, number) if catalogue.may_repeat_endpoint else None)
-                    )
+                    sides.append(space.side(number, planes))
         if self._questions:
             raise InputError("\n".join(dict.fromkeys(self._questions)))
         self.grid = Grid(*zip(*map(astuple, sides), strict=True))
@@ -185,13 +179,11 @@ class Snapshots:
             with parsing(self._path):
                 needs_look = is_complex(field)
             size, imaginary = self._largest_parts(field) if needs_look else (0.0, 0.0)
+            parts = {name: field}
             if imaginary > ROUND_OFF * size:
                 parts = {f"{name}_{part}": replace(field, part=part) for part in PARTS}
-            else:
-                parts = {name: field}
-                self._later_notes += [
-                    f"dropped round-off imaginary parts of {name}, of at most {imaginary:.1e}"
-                ] * bool(imaginary)
+            elif imaginary:
+                self._later_notes.append(f"dropped round-off imaginary parts of {name}, of at most {imaginary:.1e}")
             if taken := [own for own in parts if own != name and own in self.fields]:
                 raise InputError(f"a part of {name} would be called {taken[0]}, as another field is; see --variables")
             real |= parts
