@@ -3,7 +3,7 @@
 import os
 import resource
 import sys
-from contextlib import AbstractContextManager
+from contextlib import AbstractContextManager, suppress
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -13,6 +13,7 @@ import numpy as np
 from .team import Team
 
 THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "BLIS_NUM_THREADS")
+MEMBERSHIP, CONTROL_GROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
 
 
 def allowed_cores() -> list[int]:
@@ -25,17 +26,24 @@ def _cgroup_values(name: str, controller: str = "") -> list[list[str]]:
     """The words of a control-group file, for this process's group and each one above it."""
     found = []
     try:
-        lines = Path("/proc/self/cgroup").read_text().splitlines()
+        lines = MEMBERSHIP.read_text().splitlines()
     except OSError:
         return []
     for _, controllers, group in (line.split(":", 2) for line in lines):
         if controller in controllers.split(","):
             for folder in (Path(group), *Path(group).parents):
-                try:
-                    found.append(Path(f"/sys/fs/cgroup/{controller}{folder}/{name}").read_text().split())
-                except OSError:
-                    continue
+                # Controllers that are mounted together share a folder, such as cpu,cpuacct.
+                for mount in dict.fromkeys((controllers, controller)):
+                    with suppress(OSError):
+                        found.append(Path(f"{CONTROL_GROUPS}/{mount}{folder}/{name}").read_text().split())
+                        break
     return found
+
+
+def _cpu_quotas() -> list[list[str]]:
+    """A quota and its period for each control group. Version 1 keeps the two in files of their own."""
+    quotas, periods = (_cgroup_values(f"cpu.cfs_{name}_us", "cpu") for name in ("quota", "period"))
+    return _cgroup_values("cpu.max") + [quota + period for quota, period in zip(quotas, periods, strict=False)]
 
 
 def core_share(team: Team) -> int:
@@ -43,7 +51,7 @@ def core_share(team: Team) -> int:
     mine = allowed_cores()
     everyone = [set(cores) for cores in team.node.gather(mine)]
     share = sum(1 / sum(core in cores for cores in everyone) for core in mine)
-    for quota, period in _cgroup_values("cpu.max"):
+    for quota, period in _cpu_quotas():
         if quota.isdecimal():
             share = min(share, int(quota) / int(period) / team.node.size)
     return max(1, int(share + 1e-6))

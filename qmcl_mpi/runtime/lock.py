@@ -17,8 +17,12 @@ from pathlib import Path
 from ..errors import InputError
 from ..storage.writer import writing
 
+RECORD_BYTES = 300  # so that one record covers another whole
 BEAT = 2.0
 SILENCE = 30.0  # seconds without a touch after which a holder that no flock speaks for is dead
+# Every other error of flock means that the file system has none, whatever number it has chosen for that.
+CONTENTION = (errno.EWOULDBLOCK, errno.EACCES, errno.ENOENT, errno.ESTALE)
+SETTLING = 0.2  # without a flock, of two jobs that start together the one goes on whose name is left after this
 GRACE = 4.0  # ranks of a killed launcher take a moment to go
 
 
@@ -38,7 +42,14 @@ class Lock:
                 os.close(self._handle)
                 raise self._refusal()
             os.ftruncate(self._handle, 0)
-            os.write(self._handle, json.dumps({"host": socket.gethostname(), "pid": os.getpid()}).encode())
+            own = {"host": socket.gethostname(), "pid": os.getpid()}
+            os.write(self._handle, json.dumps(own).ljust(RECORD_BYTES).encode())
+            if not by_kernel:
+                os.fsync(self._handle)
+                time.sleep(SETTLING)
+                if self._holder() != own:
+                    os.close(self._handle)
+                    raise self._refusal()
         self._done = threading.Event()
         threading.Thread(target=self._beat, daemon=True).start()
 
@@ -52,7 +63,7 @@ class Lock:
             if os.path.samestat(os.fstat(self._handle), self._path.stat()):
                 return True
         except OSError as error:
-            if error.errno in (errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP):
+            if error.errno not in CONTENTION:
                 return False
         os.close(self._handle)
         return None

@@ -2,5 +2,5 @@
 
 import os
 
-# HDF5's own locks fail on Lustre and NFS; `runtime.lock` guards the outputs instead.
+# See `opening`. This also covers what the user, or HDF5 itself, opens later.
 os.environ.setdefault("HDF5_USE_FILE_LOCKING", "FALSE")

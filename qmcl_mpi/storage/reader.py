@@ -12,6 +12,7 @@ import numpy as np
 
 from ..base import Array, slices
 from ..errors import InputError
+from .opening import open_hdf5
 
 FORMAT_VERSION = 2  # the newest that can be read
 LARGEST = 1e30  # netCDF marks missing values with about 1e37
@@ -65,12 +66,12 @@ class Source:
         with self.guard():
             if not h5py.is_hdf5(path):
                 raise InputError(f"{path} is not an HDF5 file")
-            self.file = h5py.File(path, "r")
+            self.file = open_hdf5(path)
         self._datasets: dict[str, Any] = {}
         self.kind = self.text("qmcl_format")
         if self.kind is not None:
             with self.guard():
-                version = int(self.file.attrs["format_version"])
+                version = int(np.ravel(self.file.attrs["format_version"])[0])  # netCDF makes an array of it
             if version > FORMAT_VERSION:
                 raise InputError(f"{path} has format version {version}; upgrade qmcl_mpi to read it")
         if kind is not None and self.kind != kind:

@@ -28,6 +28,7 @@ from ..parallel.team import Team
 from ..paths import without_folders
 from ..version import __version__
 from .checksum import seal
+from .opening import name_for_mpi_io, open_hdf5
 from .quantity import Quantities, Quantity
 from .reader import NO_VARIABLE, Source
 
@@ -145,7 +146,8 @@ def check_space(folder: Path, size: float, purpose: str) -> None:
 
 def _reserve(path: Path, size: int) -> None:
     """Claim disk blocks now: HDF5 and MPI-IO do not recover from running out later."""
-    with path.open("ab") as file:
+    # Where the file system cannot, glibc reads and writes a byte in each block, and so needs both rights.
+    with open(os.open(path, os.O_RDWR | os.O_CREAT, 0o666), "r+b") as file:
         try:
             if hasattr(os, "posix_fallocate"):
                 os.posix_fallocate(file.fileno(), 0, size)
@@ -183,7 +185,7 @@ class Output:
             finally:
                 self.partial.unlink(missing_ok=True)
             # netCDF's library opens a file for writing only if it keeps its items in the order of their creation.
-            with h5py.File(self.partial, "w", libver=LAYOUT, track_order=True) as file:
+            with open_hdf5(self.partial, "w", libver=LAYOUT, track_order=True) as file:
                 file.attrs["format_version"] = schema.version
                 own = {"qmcl_format": schema.kind, "library_versions": library_versions()}
                 _set_attributes(file, own | schema.attributes)
@@ -211,15 +213,15 @@ class Output:
         """Each rank writes its own pieces, or none. Making them must involve no other rank."""
         team = self.team
         if team.size > 1 and has_mpi_io():
-            with team.agreement(), writing(self.path):
-                file = h5py.File(self.partial, "r+", driver="mpio", comm=team.comm, libver=LAYOUT)
+            with team.agreement(), writing(self.path), name_for_mpi_io(self.partial) as name:
+                file = open_hdf5(name, "r+", driver="mpio", comm=team.comm, libver=LAYOUT)
             with team.agreement(), writing(self.path), file:
                 _put(file, pieces)
             return
         for turn in range(team.size):
             with team.agreement(), writing(self.path):
                 if turn == team.rank:
-                    with h5py.File(self.partial, "r+", libver=LAYOUT) as file:
+                    with open_hdf5(self.partial, "r+", libver=LAYOUT) as file:
                         _put(file, pieces)
 
     def flush(self) -> None:
@@ -241,7 +243,7 @@ class Output:
 
         def finish() -> None:
             with writing(self.path):
-                with h5py.File(self.partial, "r+", libver=LAYOUT) as file:
+                with open_hdf5(self.partial, "r+", libver=LAYOUT) as file:
                     _set_attributes(file, attributes)
                 sync(self.partial)
                 self.partial.replace(self.path)

@@ -8,6 +8,7 @@ import h5py
 
 from ....errors import InputError
 from ....grid.geometry import AXES
+from ...opening import open_hdf5
 from ...reader import require_file
 from ..catalogue import Catalogue, parsing
 from . import dedalus, hdf5, matlab, netcdf3, numpy_files, pdebench, the_well, zarr_store
@@ -25,7 +26,7 @@ MISTAKEN = {
 
 
 def _of_hdf5(path: Path, stack: ExitStack) -> Catalogue:
-    file = stack.enter_context(h5py.File(path, "r"))
+    file = stack.enter_context(open_hdf5(path))
     dedalus.refuse_piece(path, file)
     if "scales/sim_time" in file:
         return dedalus.catalogue_of(path)

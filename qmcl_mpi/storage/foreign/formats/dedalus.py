@@ -13,6 +13,7 @@ import numpy as np
 
 from ....base import Array
 from ....errors import InputError
+from ...opening import open_hdf5
 from ...reader import links_in
 from ..catalogue import Catalogue, Entry, Index
 from ..names import COMPONENT, TIME, directions
@@ -73,7 +74,7 @@ def _sets(path: Path) -> list[Path]:
 @contextmanager
 def _dataset(path: Path, name: str) -> Iterator[Any]:
     """Sets are open only while they are read, since all their pieces together could be too many files."""
-    with h5py.File(path, "r") as file:
+    with open_hdf5(path) as file:
         yield file[name]
 
 
@@ -81,7 +82,7 @@ def _listed(path: Path) -> Catalogue:
     if not path.exists():
         raise InputError(f"{path} is missing, though the folder of its pieces is there")
     try:
-        file = h5py.File(path, "r")
+        file = open_hdf5(path)
     except OSError as error:
         raise InputError(f"{path} is truncated or damaged: {error}") from None
     with file:

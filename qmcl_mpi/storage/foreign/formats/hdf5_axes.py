@@ -39,7 +39,7 @@ class Scales:
             with suppress(KeyError, ValueError):  # its dataset may be gone
                 self._attached[identity_of(dataset.file[reference]), int(axis)].append(name)
         if "_Netcdf4Dimid" in dataset.attrs:
-            self._by_number[int(dataset.attrs["_Netcdf4Dimid"])] = name
+            self._by_number[dataset.attrs["_Netcdf4Dimid"].item()] = name
 
     def axes_of(self, name: str, dataset: Any) -> tuple[tuple[str, ...], tuple[str | None, ...]]:
         """The names of the axes, and the paths of their coordinates; both are empty if the file tells none."""

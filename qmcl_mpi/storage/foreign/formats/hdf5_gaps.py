@@ -12,6 +12,7 @@ import numpy as np
 
 from ....base import Array
 from ....errors import InputError
+from ...opening import open_hdf5
 from ..catalogue import Index
 
 SPARE_FILES = 64
@@ -35,7 +36,7 @@ def _piece_shape(path: Path, what: str, source: Any) -> tuple[int, ...]:
     if place is None:
         raise InputError(f"{what} is virtual, and its piece {source.file_name} is missing; keep it beside {path.name}")
     try:
-        with h5py.File(place, "r") as file:
+        with open_hdf5(place) as file:
             return tuple(file[source.dset_name].shape)
     except (OSError, KeyError) as error:
         raise InputError(f"{what} is virtual, and its piece {source.file_name} is damaged: {error}") from None

@@ -7,10 +7,10 @@ from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
-import h5py
 import numpy as np
 
 from ....base import Array
+from ...opening import open_hdf5
 from ...reader import check_plausible
 from ..catalogue import Catalogue, Entry, Index
 from . import hdf5
@@ -66,7 +66,7 @@ def _reversed(entry: Entry) -> Entry:
 
 
 def of_v73(path: Path, stack: ExitStack) -> Catalogue:
-    file = stack.enter_context(h5py.File(path, "r"))
+    file = stack.enter_context(open_hdf5(path))
     stored = hdf5.catalogue_of(path, file)
     catalogue = replace(stored, format="MATLAB v7.3", entries={})
     for name, entry in stored.entries.items():
