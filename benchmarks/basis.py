@@ -12,6 +12,7 @@ from qmcl_mpi.basis.cholesky import pivoted_cholesky
 from qmcl_mpi.basis.eigensolvers import start_slepc
 from qmcl_mpi.kernels.gaussian import Gaussian, Points
 from qmcl_mpi.parallel.algebra import orthogonalise
+from qmcl_mpi.parallel.squares import Squares
 from qmcl_mpi.parallel.team import Team
 from qmcl_mpi.runtime.inputs import open_data
 from qmcl_mpi.training.samples import Samples
@@ -38,7 +39,7 @@ def rates(team: Team, out: str) -> dict[str, float]:
         factoring = timed(team, lambda seed=seed: held.append(pivoted_cholesky(team, points, KERNEL, RANK, [seed])))
         between = gemm_rate(team, np.float64, 2)
         trace_error = held[0].trace_error
-        rest = timed(team, lambda: orthogonalise(team, held.pop().rows))
+        rest = timed(team, lambda: orthogonalise(Squares(team), held.pop().rows))
         gemm = (before + between) / 2
         rows.append((factoring, rest, flops / (factoring + rest) / gemm, factoring * gemm / 1e12, trace_error))
     names = (
@@ -80,7 +81,7 @@ def rivals(team: Team, out: str) -> dict[str, Any]:
 
         def whole(solver: str = solver) -> None:
             factor()
-            held["ours"] = low_rank_basis(team, held["factor"].rows, weights, RANK, solver).values
+            held["ours"] = low_rank_basis(Squares(team), held["factor"].rows, weights, RANK, solver).values
 
         result[f"whole_basis_{solver}_seconds"] = timed(team, whole)
     result["dense_scipy_seconds"] = timed(team, dense)

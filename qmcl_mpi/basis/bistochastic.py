@@ -14,14 +14,13 @@ import scipy.linalg
 from ..base import Array, slices
 from ..errors import InputError
 from ..kernels.gaussian import Gaussian, Points
-from ..parallel.algebra import PANEL_ROWS, StoredTall, Tall, gram, mirror_lower, orthogonalise, product
+from ..parallel.algebra import PANEL_ROWS, StoredTall, Tall, gram, orthogonalise, product, symmetric
 from ..parallel.cost import Cost, reductions
 from ..parallel.partition import share
 from ..parallel.sampling import collect
+from ..parallel.squares import Squares
 from ..parallel.team import Team
-from .eigensolvers import RowMatrix, leading_eigenpairs
-
-FEWEST_ROWS = 32  # of the reduced problem, on a rank that takes part in it
+from .eigensolvers import RowMatrix, leading_eigenpairs, solver_ranks
 
 
 @dataclass(frozen=True)
@@ -42,31 +41,36 @@ def _apply(team: Team, factor: Tall, vector: Array, name: str) -> tuple[Array, A
     return result, inner
 
 
-def low_rank_basis(team: Team, factor: Tall, weights: Array, count: int, solver: str) -> Eigenbasis:
+def low_rank_basis(squares: Squares, factor: Tall, weights: Array, count: int, solver: str) -> Eigenbasis:
     """The route of Vales and Giannakis (arXiv:2510.26574) for K = F Fᵀ; overwrites F. Collective.
 
     With W^½ D⁻¹ F = Q R, the eigenvectors are Q times those of R (Fᵀ W Q⁻¹ F) Rᵀ.
     """
-    rank = factor.columns
+    team, rank = squares.team, factor.columns
     d, _ = _apply(team, factor, weights, "d")
     q, projected = _apply(team, factor, weights / d, "q")
-    inner_scale, outer_scale = np.sqrt(weights / q)[:, None], (np.sqrt(weights) / d)[:, None]
-    middle = mirror_lower(gram(team, (panel * inner_scale[rows] for rows, panel in factor.panels()), rank))
-    factor.transform(lambda rows, panel: np.multiply(panel, outer_scale[rows], out=panel), rank)
-    upper, pending = orthogonalise(team, factor)
-    constant = scipy.linalg.solve_triangular(upper, projected, trans="T")
-    workers = min(team.size, max(1, rank // FEWEST_ROWS))
+    middle, outer_scale = symmetric(squares, gram(squares, factor, np.sqrt(weights / q))), np.sqrt(weights) / d
+    factor.transform(lambda rows, panel: np.multiply(panel, outer_scale[rows, None], out=panel), rank)
+    upper, pending = orthogonalise(squares, factor)
+    constant = scipy.linalg.solve_triangular(upper.T, projected, lower=True, check_finite=False)
+    workers = solver_ranks(rank, count, team.size)
     own = share(rank, workers, team.rank) if team.rank < workers else slice(0, 0)
-    reduced = product(product(upper[own], middle), upper.T) + np.outer(constant[own], constant)
+    reduced = product(product(upper[own], middle), upper.T)
+    reduced += np.outer(constant[own], constant)
+    squares.release(middle, upper)
     del middle, upper
     values, vectors = leading_eigenpairs(team, RowMatrix(reduced), count, solver)
-    vectors = team.stack(vectors)
-    vectors[:, 0] *= np.sign(constant @ vectors[:, 0])
+    del reduced
+    vectors[:, 0] *= np.sign(team.sum(constant[own] @ vectors[:, 0]))
     values[0] -= 1
-    rotation = product(pending[own], vectors)
+    vectors = squares.stacked(vectors)
+    rotation = product(pending[share(rank, team.size, team.rank)], vectors)
+    squares.release(pending, vectors)
     del pending, vectors
-    rotation = team.stack(rotation)
+    rotation = squares.stacked(rotation)
     factor.transform(lambda _, panel: product(panel, rotation), count)
+    if factor.held_rows is not None:
+        squares.release(rotation)
     return Eigenbasis(values, factor)
 
 

@@ -66,12 +66,16 @@ class _Factorisation:
     def _regenerate(self, coordinates: Array) -> Array:
         return times_upper(self.kernel.block(coordinates, self.keys), self.inverse)
 
-    def restore(self, pivots: Array) -> None:
-        coordinates = collect(self.team, pivots, self.points.own, self.points.at)
-        self.keys, self.done = self.kernel.keys(coordinates), len(pivots)
-        self.inverse = invert_upper(scipy.linalg.cholesky(self.kernel.block(coordinates, self.keys)))
-        for rows in slices(self.points.count, PANEL_ROWS):
-            self._record(rows, slice(0, self.done), self._regenerate(self.points.at(rows)))
+    def restore(self, pivots: Array, per_round: int) -> None:
+        for part in slices(len(pivots), per_round):
+            coordinates, rows = self.fetch(pivots[part])
+            upper = scipy.linalg.cholesky(self.residual_block(coordinates, rows))
+            self.extend(coordinates, rows, np.ascontiguousarray(upper))
+
+    def residual_block(self, coordinates: Array, rows_of_f: Array) -> Array:
+        """Among some points, with the first rank's rounding."""
+        block: Array = self.kernel.block(coordinates, self.kernel.keys(coordinates)) - rows_of_f @ rows_of_f.T
+        return self.team.fill_from(block)
 
     def _record(self, rows: slice, columns: slice, values: Array) -> None:
         self.residual[rows] = np.maximum(self.residual[rows] - np.einsum("ij,ij->i", values, values), 0.0)
@@ -131,16 +135,14 @@ def pivoted_cholesky(
     """
     work = _Factorisation(team, points, kernel, rank, store)
     state = start or Pivots()
-    if len(state.indices):
-        work.restore(state.indices)
+    work.restore(state.indices, proposals_per_round(rank))
     while work.done < rank:
         uniforms = np.random.default_rng([*seed, state.rounds]).random((2, proposals_per_round(rank)))
         proposed, trace = draw_weighted(team, work.residual, points.own.start, uniforms[0])
         if trace <= EXHAUSTED * points.total:
             break
         coordinates, rows = work.fetch(proposed)
-        block: Array = kernel.block(coordinates, kernel.keys(coordinates)) - rows @ rows.T
-        kept, upper = _accept(team.fill_from(block), uniforms[1], rank - work.done)
+        kept, upper = _accept(work.residual_block(coordinates, rows), uniforms[1], rank - work.done)
         if not kept:
             break
         work.extend(coordinates[kept], rows[kept], upper)

@@ -12,6 +12,11 @@ from ..errors import InputError, QmclError
 from ..parallel.team import Team
 
 TOLERANCE = 1e-13  # absolute: the spectra here lie in [0, 2]
+SAME = 1e-11  # eigenvalues that differ by less may take each other's place
+SUNK = 0.1  # eigenvalues that are known move so far below zero
+FEWEST_ROWS = 32  # on a rank that takes part
+PROJECTED_MATRICES, REPLICATED_VALUES = 4, 2**25  # what SLEPc copies to each rank; and how much of it may be, in all
+_Pairs = tuple[Array, Array]  # eigenvalues, descending, and this rank's rows of their vectors
 
 
 def start_slepc(team: Team) -> Any:
@@ -32,6 +37,17 @@ def start_slepc(team: Team) -> Any:
     return PETSc, SLEPc
 
 
+def subspace_for(count: int) -> int:
+    return max(2 * count, count + 32)
+
+
+def solver_ranks(size: int, count: int, ranks: int) -> int:
+    """How many take part. Each holds, and solves, the whole projected problem, so a large one is left to few."""
+    projected = min(size, subspace_for(count)) ** 2
+    affordable = max(2, REPLICATED_VALUES // (PROJECTED_MATRICES * projected), size**2 // projected)
+    return max(1, min(ranks, size // FEWEST_ROWS, affordable))
+
+
 @dataclass(frozen=True)
 class RowMatrix:
     """This rank's rows of a symmetric matrix or, with ``squared``, of A in the matrix A Aᵀ."""
@@ -41,27 +57,51 @@ class RowMatrix:
 
 
 class _Shell:
-    """The matrix as a PETSc operator."""
+    """The matrix as a PETSc operator, with the eigenvalues of the pairs that are already ``found`` moved below zero."""
 
-    def __init__(self, team: Team, matrix: RowMatrix, counts: list[int]) -> None:
-        self.team, self.matrix, self.counts = team, matrix, counts
+    def __init__(self, team: Team, matrix: RowMatrix, counts: list[int], found: _Pairs) -> None:
+        self.team, self.matrix, self.counts, self.found = team, matrix, counts, found
+
+    def times(self, own: Array) -> Array:
+        rows, (values, vectors) = self.matrix.rows, self.found
+        result = rows @ (self.team.sum(own @ rows) if self.matrix.squared else self.team.stack(own, self.counts))
+        if len(values):
+            result = result - vectors @ ((values + SUNK) * self.team.sum(own @ vectors))
+        return np.asarray(result)
 
     def mult(self, _: Any, x: Any, y: Any) -> None:
-        own, rows = np.array(x.array_r.real, float), self.matrix.rows
-        whole = self.team.sum(own @ rows) if self.matrix.squared else self.team.stack(own, self.counts)
-        y.array[:] = rows @ whole
+        own = x.array_r
+        y.array[:] = self.times(np.array(own.real, float))
+        if np.iscomplexobj(own):
+            y.array[:] += 1j * self.times(np.array(own.imag, float))
 
 
-def _slepc(team: Team, matrix: RowMatrix, count: int, subspace: int = 0) -> tuple[Array, Array]:
+def _real_pairs(team: Team, values: Array, vectors: Array) -> _Pairs:
+    """A complex build of PETSc mixes the eigenvectors of a repeated eigenvalue with complex factors.
+
+    Their real and imaginary parts are eigenvectors too. In the Gram matrix of those parts, at least as many
+    eigenvalues as there were vectors reach a half, and these give an orthonormal basis.
+    """
+    parts, of_parts = np.hstack([vectors.real, vectors.imag]), np.tile(values, 2)
+    gram, count = team.sum(parts.T @ parts), len(values)
+    rotation = np.empty((2 * count, count))
+    if team.is_root:
+        weights, directions = np.linalg.eigh(gram)
+        basis = directions[:, weights > 0.25] / np.sqrt(weights[weights > 0.25])
+        found, mixing = np.linalg.eigh(basis.T @ (gram * of_parts) @ basis)
+        values, rotation[:] = found[::-1][:count].copy(), basis @ mixing[:, ::-1][:, :count]
+    return team.fill_from(values), parts @ team.fill_from(rotation)
+
+
+def _krylov(shell: _Shell, count: int, subspace: int) -> _Pairs:
+    """The leading eigenpairs that one starting vector reveals."""
+    team, counts, size = shell.team, shell.counts, sum(shell.counts)
     petsc, slepc = start_slepc(team)
-    counts = team.gather(len(matrix.rows))
-    size = sum(counts)
-    subspace = min(size, max(2 * count, count + 32, subspace))
+    subspace, first, rows = min(size, subspace), sum(counts[: team.rank]), counts[team.rank]
     if max(counts) * (subspace + 1) > np.iinfo(petsc.IntType).max:
         raise InputError("the eigenproblem overflows this PETSc build's indices; use more ranks")
     comm = petsc.COMM_SELF if team.size == 1 else team.comm
-    sizes = (len(matrix.rows), size)
-    operator = petsc.Mat().createPython((sizes, sizes), _Shell(team, matrix, counts), comm=comm)
+    operator = petsc.Mat().createPython(((rows, size), (rows, size)), shell, comm=comm)
     operator.setUp()
     vector = operator.createVecRight()
     solver = slepc.EPS().create(comm=comm)
@@ -73,11 +113,14 @@ def _slepc(team: Team, matrix: RowMatrix, count: int, subspace: int = 0) -> tupl
         solver.setConvergenceTest(slepc.EPS.Conv.ABS)
         solver.setTolerances(TOLERANCE, 100)
         solver.getDS().setMethod(2)  # divide and conquer: the default QR iteration crawls at this size
+        # A search for what is missing needs a new start: the old one has no part in those directions.
+        vector.array[:] = np.random.default_rng(len(shell.found[0])).standard_normal(size)[first : first + rows]
+        solver.setInitialSpace(vector)
         solver.setFromOptions()
         solver.solve()
         if solver.getConverged() < count and subspace < size:
             solver.reset()
-            return _slepc(team, matrix, count, 4 * subspace)  # clustered eigenvalues need room to part
+            return _krylov(shell, count, 4 * subspace)  # clustered eigenvalues need room to part
         if solver.getConverged() < count:
             raise QmclError(
                 f"SLEPc converged {solver.getConverged()} of {count} eigenpairs; try basis.solver = 'lapack'"
@@ -86,25 +129,35 @@ def _slepc(team: Team, matrix: RowMatrix, count: int, subspace: int = 0) -> tupl
         worst = max(solver.computeError(int(i), slepc.EPS.ErrorType.ABSOLUTE) for i in checked)
         if not worst < 1e-8:
             raise QmclError(f"SLEPc left a residual of {worst:.1e}; try basis.solver = 'lapack'")
-        values, vectors = np.empty(count), np.empty((count, len(matrix.rows)))
+        values, vectors = np.empty(count), np.empty((rows, count), petsc.ScalarType)
         for i in range(count):
             values[i] = solver.getEigenpair(i, vector).real
-            vectors[i] = _real_part(team, vector.array_r)
-        return values, np.ascontiguousarray(vectors.T)
+            vectors[:, i] = vector.array_r
     finally:
         # In one order on all ranks: left to the garbage collector, these can deadlock.
         for made in (solver, vector, operator):
             made.destroy()
         if hasattr(petsc, "garbage_cleanup"):
             petsc.garbage_cleanup(comm)
+    team.fill_from(values)  # so that all ranks decide alike
+    return _real_pairs(team, values, vectors) if np.iscomplexobj(vectors) else (values, vectors)
 
 
-def _real_part(team: Team, vector: Array) -> Array:
-    """A complex PETSc build returns a real eigenvector times some phase."""
-    if not np.iscomplexobj(vector):
-        return vector
-    square = complex(team.sum(np.sum(vector * vector)))
-    return (vector * np.exp(-0.5j * np.angle(square))).real
+def _slepc(team: Team, matrix: RowMatrix, count: int) -> _Pairs:
+    """A Krylov space holds one vector of each eigenspace, but for round-off. So the rest is searched too."""
+    counts = team.gather(len(matrix.rows))
+    size, nothing = sum(counts), (np.zeros(0), np.zeros((len(matrix.rows), 0)))
+    values, vectors = _krylov(_Shell(team, matrix, counts, nothing), count, subspace_for(count))
+    wanted = 1
+    while len(values) < size and values[0] > values[count - 1] + SAME:
+        wanted = min(wanted, size - len(values))
+        more, directions = _krylov(_Shell(team, matrix, counts, (values, vectors)), wanted, subspace_for(wanted))
+        if more[0] <= values[count - 1] + SAME:
+            break
+        order = np.argsort(-np.concatenate([values, more]), kind="stable")
+        values, vectors = np.concatenate([values, more])[order], np.hstack([vectors, directions])[:, order]
+        wanted = min(4 * wanted, count)
+    return values[:count], np.ascontiguousarray(vectors[:, :count])
 
 
 def _lapack(team: Team, matrix: RowMatrix, count: int) -> tuple[Array, Array]:
@@ -134,4 +187,4 @@ def leading_eigenpairs(team: Team, matrix: RowMatrix, count: int, solver: str) -
 def eigensolver_flops(size: int, wanted: int, ranks: int) -> float:
     """Krylov-Schur's memory-bound products, and its replicated projected problem."""
     subspace = min(size, 2 * wanted)
-    return 30 * size**2 * subspace / ranks + 3 * subspace**3
+    return 30 * size**2 * subspace / solver_ranks(size, wanted, ranks) + 3 * subspace**3

@@ -1,6 +1,6 @@
 """Algebra on tall matrices whose rows are spread over a team and visited in panels."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Protocol
 
@@ -10,6 +10,7 @@ from scipy.linalg import blas, lapack
 from ..base import Array, slices
 from ..errors import QmclError
 from .ledger import ledger
+from .squares import Squares, is_shared, slab_height
 from .team import Team
 
 PANEL_ROWS = 2048
@@ -56,6 +57,7 @@ class Tall(Protocol):
     """This rank's rows of a tall matrix."""
 
     columns: int
+    held_rows: int | None  # None if a pass makes them anew
 
     def panels(self) -> Iterator[tuple[slice, Array]]:
         """Consecutive row ranges with their values, which the caller must not change."""
@@ -70,6 +72,7 @@ class StoredTall:
     def __init__(self, values: Array) -> None:
         self._values = values
         self.columns: int = values.shape[1]
+        self.held_rows: int | None = len(values)
 
     def panels(self) -> Iterator[tuple[slice, Array]]:
         for rows in slices(len(self._values), PANEL_ROWS):
@@ -88,6 +91,7 @@ class StreamedTall:
 
     def __init__(self, count: int, columns: int, make: Callable[[slice], Array]) -> None:
         self._count, self.columns, self._make = count, columns, make
+        self.held_rows: int | None = None
         # The changes are replayed one by one: merged into one matrix, they would lose orthogonality.
         self._changes: list[Callable[[slice, Array], Array]] = []
 
@@ -103,14 +107,44 @@ class StreamedTall:
         self.columns = columns
 
 
-def gram(team: Team, panels: Iterable[Array], columns: int, zeros: Array | None = None) -> Array:
-    """The lower triangle of AᵀA, on every rank, in ``zeros`` if that is given. Collective."""
-    total = np.zeros((columns, columns)) if zeros is None else zeros
-    for panel in panels:
-        if panel.size:
-            ledger["flops"] += panel.size * columns
-            blas.dsyrk(1.0, panel.T, 1.0, total.T, overwrite_c=True)
-    return team.sum(total)
+def height_for(team: Team, tall: Tall) -> int:
+    """The rows of a product AᵀB that one pass over ``tall`` gives. Collective."""
+    if tall.held_rows is None or team.size == 1 or not is_shared(tall.columns):
+        return tall.columns
+    return slab_height(tall.columns, int(team.max(tall.held_rows)))
+
+
+def gram(squares: Squares, tall: Tall, scale: Array | None = None, zeros: Array | None = None) -> Array:
+    """The lower triangle of AᵀA, in ``zeros`` if that is given. Collective.
+
+    A is ``tall``, with each row times its ``scale``. The result is not yet published.
+    """
+    size = tall.columns
+
+    def add(part: slice, slab: Array) -> None:
+        for rows, panel in tall.panels():
+            own = panel[:, part] if scale is None else panel[:, part] * scale[rows, None]
+            if len(slab) == size:
+                ledger["flops"] += own.size * size
+                blas.dsyrk(1.0, own.T, 1.0, slab.T, overwrite_c=True)
+            else:
+                slab[:, : part.stop] += product(
+                    (own if scale is None else own * scale[rows, None]).T, panel[:, : part.stop]
+                )
+        if len(slab) < size:
+            slab[:, part] = np.tril(slab[:, part])
+
+    total = squares.zeros(size, size) if zeros is None else zeros
+    squares.add_up(total, height_for(squares.team, tall), add)
+    return total
+
+
+def symmetric(squares: Squares, lower: Array, shift: float = 0.0) -> Array:
+    """Complete and publish what `gram` gave, with ``shift`` added to the diagonal. Collective."""
+    if squares.fills:
+        mirror_lower(lower).flat[:: len(lower) + 1] += shift
+    squares.publish()
+    return lower
 
 
 def invert_upper(upper: Array) -> Array:
@@ -140,20 +174,22 @@ class _CholeskySteps:
         return bool(last)
 
 
-def orthogonalise(team: Team, tall: Tall) -> tuple[Array, Array]:
+def orthogonalise(squares: Squares, tall: Tall) -> tuple[Array, Array]:
     """QR by repeated, if need be shifted, Cholesky factorisation of the Gram matrix. Collective.
 
     Returns (R, T) and leaves in ``tall`` a matrix B such that Q = B T is orthonormal and the input
     is Q R. The caller folds the last triangle T into its own next product, which saves a pass.
     """
-    steps = _CholeskySteps()
+    team, steps = squares.team, _CholeskySteps()
     for _ in range(6):
-        matrix = gram(team, (panel for _, panel in tall.panels()), tall.columns)
+        matrix = gram(squares, tall)
         last = team.on_root(partial(steps.invert, matrix))
-        team.fill_from(matrix)
+        squares.spread(matrix)
         if last:
-            return team.fill_from(np.empty_like(matrix) if steps.upper is None else steps.upper), matrix
+            return squares.stacked(np.zeros((0, tall.columns)) if steps.upper is None else steps.upper), matrix
         tall.transform(_multiplier(matrix), tall.columns)
+        if tall.held_rows is not None:  # else each pass needs it again
+            squares.release(matrix)
         del matrix
     raise QmclError(DEFICIENT)
 

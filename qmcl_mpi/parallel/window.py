@@ -21,7 +21,7 @@ class NodeArrays:
 
     def __init__(self, node: Team) -> None:
         self._node = node
-        self._windows: list[Any] = []
+        self._windows: dict[int, Any] = {}  # by the address of their memory
         self.fills = node.is_root
 
     def empty(self, shape: tuple[int, ...], dtype: Any) -> Array:
@@ -29,15 +29,22 @@ class NodeArrays:
         if self._node.size == 1 or size == 0:
             return np.empty(shape, dtype)
         window = mpi().Win.Allocate_shared(size if self.fills else 0, 1, comm=self._node.comm)
-        self._windows.append(window)
-        return np.ndarray(shape, dtype, buffer=window.Shared_query(0)[0])
+        values: Array = np.ndarray(shape, dtype, buffer=window.Shared_query(0)[0])
+        self._windows[values.ctypes.data] = window
+        return values
 
     def publish(self) -> None:
         """Make what the first rank wrote visible to the others."""
-        for window in self._windows:
+        for window in self._windows.values():
             window.Fence()
+
+    def release(self, values: Array) -> None:
+        """Free one array."""
+        if (window := self._windows.pop(values.ctypes.data, None)) is not None:
+            window.Fence()  # no rank may still be reading
+            window.Free()
 
     def free(self) -> None:
         """The arrays must not be used after this."""
         while self._windows:
-            self._windows.pop().Free()
+            self._windows.popitem()[1].Free()

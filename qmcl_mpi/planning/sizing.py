@@ -60,6 +60,7 @@ class TrainingPlan(StagePlan):
     groups: Groups
     store: bool  # the kernel factor is held, not regenerated
     cost: Cost
+    shared: float = 0.0
 
     @property
     def samples(self) -> int:

@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -13,7 +14,9 @@ from ..closure.model import model_from
 from ..closure.settings import ForecastSettings, Recipe
 from ..closure.shards import ModelPart
 from ..equations.system import System
+from ..parallel.squares import Squares, is_shared
 from ..parallel.team import Team
+from ..parallel.window import shared_space
 from ..planning.plan import check_spectral
 from ..runtime.job import Job
 from ..runtime.pacing import Pacer
@@ -38,6 +41,14 @@ def choose_solver(job: Job, config: Config) -> str:
     return config.basis.solver
 
 
+def _has_room_to_share(job: Job, group: Team, needed: float) -> bool:
+    """``needed`` is what one group shares on each of its nodes. Collective."""
+    on_node = job.team.node.sum(needed * (group.node.is_root and group.node.size > 1))
+    if lacks_room := job.team.max(int(on_node > shared_space())):
+        job.warn("/dev/shm is too small for the basis's square matrices, so each rank holds copies of them")
+    return not lacks_room
+
+
 def train_spectral(job: Job, config: Config, system: System, data: Trajectories, stage: Stage) -> dict[str, Any]:
     """Fill the stage's file, and return its summary. Collective."""
     start, team, recipe = time.monotonic(), job.team, config.recipe(data.geometry)
@@ -52,13 +63,14 @@ def train_spectral(job: Job, config: Config, system: System, data: Trajectories,
     with team.agreement():
         todo = [block for block in mine if not _is_saved(stage, group, block)]
     found = survey(team, data, recipe)
+    how = Factoring(solver, plan.store, _has_room_to_share(job, group, plan.shared))
     pacer = Pacer(job, group, config.resources.checkpoint_seconds)
     with (
         team.agreement(),
         job.progress("train basis", 100 * len(mine), 100 * (len(mine) - len(todo))) as progress,
     ):
         for block in todo:
-            _train_block(stage, group, pacer, data, recipe, found, block, Factoring(solver, plan.store), progress)
+            _train_block(stage, group, pacer, data, recipe, found, block, how, progress)
             if pacer.poll()[1]:
                 raise job.stopped()
     attributes = stage.attributes | {"geometry": data.geometry.to_json()}
@@ -120,8 +132,10 @@ def _train_block(
         if stop:
             raise stage.job.stopped()
 
-    learnt = learn_block(group, data, recipe, found, block, Factoring(how.solver, how.store, start, after_round))
+    squares = Squares(group, how.shares and is_shared(block.rank))
+    learnt = learn_block(squares, data, recipe, found, block, replace(how, start=start, after_round=after_round))
     write_block(group, stage.folder / f"block-{block.index}.h5", block, learnt, stage.attributes)
+    squares.close()
     progress(100 - shown)
 
 

@@ -3,39 +3,44 @@
 import numpy as np
 
 from ..base import Array
-from ..parallel.algebra import PANEL_ROWS, Tall, add_product, gram, mirror_lower
+from ..parallel.algebra import PANEL_ROWS, Tall, add_product, gram, height_for, symmetric
 from ..parallel.cost import Cost, reductions
 from ..parallel.sampling import collect
+from ..parallel.squares import Squares
 from ..parallel.team import Team
 
 
-def transfer_matrix(team: Team, basis: Tall, continues: Array) -> Array:
+def transfer_matrix(squares: Squares, basis: Tall, continues: Array) -> Array:
     """Φᵀ S Φ, where S moves each sample one time on, and gives zero where a series begins."""
-    matrix = np.zeros((basis.columns, basis.columns))
-    first, last = None, np.zeros(basis.columns)
-    for rows, panel in basis.panels():
-        earlier = np.vstack([last, panel[:-1]])
-        earlier[~continues[rows]] = 0.0
-        add_product(matrix, panel.T, earlier)
-        first, last = panel[0].copy() if first is None else first, panel[-1].copy()
-    # Ranks without samples come last, so the row before this rank's first is the previous rank's last.
-    lasts = team.stack(last[None], [1] * team.size)
-    if first is not None and continues[0]:
-        add_product(matrix, first[:, None], lasts[team.rank - 1 : team.rank])
-    return team.sum(matrix)
+    team, size = squares.team, basis.columns
+
+    def add(part: slice, slab: Array) -> None:
+        first, last = None, np.zeros(size)
+        for rows, panel in basis.panels():
+            later = panel[:, part] * continues[rows, None]
+            add_product(slab, later[1:].T, panel[:-1])
+            add_product(slab, later[:1].T, last[None])
+            first, last = later[0].copy() if first is None else first, panel[-1].copy()
+        # Ranks without samples come last, so the row before this rank's first is the previous rank's last.
+        lasts = team.stack(last[None], [1] * team.size)
+        if first is not None and continues[0]:
+            add_product(slab, first[:, None], lasts[team.rank - 1 : team.rank])
+
+    matrix = squares.zeros(size, size)
+    squares.add_up(matrix, height_for(team, basis), add)
+    squares.publish()
+    return matrix
 
 
-def observable_matrices(team: Team, basis: Tall, targets: Array) -> Array:
+def observable_matrices(squares: Squares, basis: Tall, targets: Array) -> Array:
     """Φᵀ diag(g) Φ for each column g of ``targets``.
 
     Shifted to be non-negative, g has a square root, which makes the product symmetric and half the work.
     """
-    matrices = np.zeros((targets.shape[1], basis.columns, basis.columns))
+    matrices = squares.zeros(targets.shape[1], basis.columns, basis.columns)
     for matrix, values in zip(matrices, targets.T, strict=True):
-        lowest = -float(team.max(-values.min(initial=0.0)))
-        root = np.sqrt(values - lowest)[:, None]
-        gram(team, (panel * root[rows] for rows, panel in basis.panels()), basis.columns, matrix)
-        mirror_lower(matrix).flat[:: basis.columns + 1] += lowest
+        lowest = -float(squares.team.max(-values.min(initial=0.0)))
+        symmetric(squares, gram(squares, basis, np.sqrt(values - lowest), matrix), lowest)
     return matrices
 
 

@@ -29,6 +29,7 @@ from ..parallel.algebra import PANEL_ROWS, StoredTall, Tall
 from ..parallel.cost import Cost, reductions
 from ..parallel.partition import shares
 from ..parallel.sampling import collect, subsample
+from ..parallel.squares import Squares
 from ..parallel.team import Team
 from .operators import observable_matrices, operator_cost, operator_values, restrict, rows_at, transfer_matrix
 from .samples import Samples, TrainingData, basis_view, series_values
@@ -158,6 +159,7 @@ class Factoring:
 
     solver: str
     store: bool = True
+    shares: bool = False  # the ranks of a node hold each large square matrix together
     start: Pivots | None = None
     after_round: Callable[[Pivots], None] | None = None
 
@@ -174,9 +176,9 @@ class Block:
 
 
 def _eigenbasis(
-    team: Team, data: TrainingData, recipe: Recipe, scaling: Scaling, plan: BlockPlan, how: Factoring
+    squares: Squares, data: TrainingData, recipe: Recipe, scaling: Scaling, plan: BlockPlan, how: Factoring
 ) -> tuple[Eigenbasis, dict[str, float]]:
-    settings = recipe.basis
+    team, settings = squares.team, recipe.basis
     samples = _basis_samples(team, data, recipe, plan.trajectories)[0].rescale(scaling)
     points = samples.points(settings.delays)
     cells = settings.delays * recipe.basis_stencil.cells
@@ -188,7 +190,7 @@ def _eigenbasis(
     factor = pivoted_cholesky(team, points, kernel, plan.rank, seed, how.store, how.start, how.after_round)
     facts |= {"rank": len(factor.pivots), "trace_error": factor.trace_error}
     count = min(plan.functions, len(factor.pivots))
-    return low_rank_basis(team, factor.rows, samples.weight, count, how.solver), facts
+    return low_rank_basis(squares, factor.rows, samples.weight, count, how.solver), facts
 
 
 def preview_shape(recipe: Recipe, lengths: Sequence[int]) -> tuple[int, int, int]:
@@ -209,20 +211,21 @@ def _preview(team: Team, data: TrainingData, recipe: Recipe, plan: BlockPlan, ba
 
 
 def learn_block(
-    team: Team, data: TrainingData, recipe: Recipe, found: Survey, plan: BlockPlan, how: Factoring
+    squares: Squares, data: TrainingData, recipe: Recipe, found: Survey, plan: BlockPlan, how: Factoring
 ) -> Block:
-    """Collective."""
+    """Collective. The block's arrays last as long as the ``squares`` do."""
+    team = squares.team
     basis: Tall | None = None
     whole: dict[str, Array] = {}
     facts: dict[str, float] = {}
     if found.basis_scaling is not None:
-        eigenbasis, facts = _eigenbasis(team, data, recipe, found.basis_scaling, plan, how)
+        eigenbasis, facts = _eigenbasis(squares, data, recipe, found.basis_scaling, plan, how)
         basis, whole["eigenvalue"] = eigenbasis.vectors, eigenbasis.values
     samples = load_samples(team, data, recipe, plan.trajectories)
     points = samples.rescale(found.kernel.scaling).points()
     if basis is not None:
         whole["preview"] = _preview(team, data, recipe, plan, basis, samples)
-        whole["transfer"] = transfer_matrix(team, basis, samples.continues)
+        whole["transfer"] = transfer_matrix(squares, basis, samples.continues)
         whole["uninformative"] = np.eye(1, basis.columns)[0]
     local: Array | slice = slice(None)
     first, weight = samples.own.start, samples.weight
@@ -240,7 +243,7 @@ def learn_block(
             basis = StoredTall(values[own])
     stencils, targets = points.at(local), samples.targets(local)
     if basis is not None and recipe.measurement.kind == "expectation":
-        whole["observable_matrix"] = observable_matrices(team, basis, targets)
+        whole["observable_matrix"] = observable_matrices(squares, basis, targets)
     rows = {
         "stencil": stencils,
         "term": targets,

@@ -84,3 +84,11 @@ def test_a_window_is_one_copy(team):
     assert values.sum() == 42
     team.barrier()
     arrays.free()
+
+
+def test_eigenpairs_that_repeat(team):
+    matrix, own = np.kron(np.eye(3), np.diag(0.5 ** np.arange(40.0))), share(120, team.size, team.rank)
+    values, vectors = leading_eigenpairs(team, RowMatrix(matrix[own]), 5, "slepc" if start_slepc(team) else "lapack")
+    vectors = team.stack(np.ascontiguousarray(vectors))
+    np.testing.assert_allclose(values, [1, 1, 1, 0.5, 0.5], atol=1e-12)
+    np.testing.assert_allclose(vectors.T @ matrix @ vectors, np.diag(values), atol=1e-10)

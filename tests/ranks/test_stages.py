@@ -25,7 +25,11 @@ CASES = {
 
 
 @pytest.mark.parametrize("case", CASES)
-def test_every_process_grid_gives_the_one_rank_result(case, team, shared):
+def test_every_process_grid_gives_the_one_rank_result(case, team, shared, monkeypatch):
+    if case != "matrices":  # as if the square matrices were large: shared, and summed in slabs
+        monkeypatch.setattr("qmcl_mpi.parallel.squares.SHARED_FROM", 1)
+        monkeypatch.setattr("qmcl_mpi.parallel.squares.MESSAGE_BYTES", 2**13)
+
     def stages(name, comm, grids):
         folder, options = shared / name, {"comm": comm, "quiet": True}
         data = qmcl_mpi.generate(CASES[case], folder / "data.h5", **options)

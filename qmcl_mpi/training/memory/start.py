@@ -13,6 +13,7 @@ from ...basis.cholesky import pivoted_cholesky
 from ...closure.settings import Recipe
 from ...kernels.gaussian import Gaussian, Points
 from ...kernels.scaling import fit_scaling
+from ...parallel.squares import Squares
 from ...parallel.team import Team
 from ..mixture import total_variance
 from ..operators import restrict, rows_at, transfer_matrix
@@ -56,8 +57,8 @@ def spectral_start(recipe: Recipe, histories: Histories) -> SpectralStart:
         rank = min(count, settings.rank or RANK_PER_FUNCTION * settings.size)
         factor = pivoted_cholesky(alone, points, kernel, rank, (recipe.seed, PIVOTS))
         size = min(settings.size, len(factor.pivots))
-        functions = low_rank_basis(alone, factor.rows, weights, size, "lapack").vectors
-    transfer = transfer_matrix(alone, functions, continues=np.arange(count) % times > 0)
+        functions = low_rank_basis(Squares(alone), factor.rows, weights, size, "lapack").vectors
+    transfer = transfer_matrix(Squares(alone), functions, continues=np.arange(count) % times > 0)
     chosen = choose_samples(alone, points, 2 * variance, int(recipe.conditioning.samples), (recipe.seed, SELECTION))
     values = rows_at(alone, functions, points.own, chosen, functions.columns) * np.sqrt(count)
     return SpectralStart(times, chosen, *restrict(alone, values, transfer))
