@@ -17,6 +17,7 @@ BENCHMARKS = {
     "speed": "closed coarse steps against fine ones, and skipping of negligible samples",
     "scaling": "time and memory against training size and ranks",
     "crowded": "the memory of whole jobs on 64 ranks, against `qmcl plan`",
+    "growth": "every stage at ten times the trajectories, steps or cells",
     "cluster": "the cost model against real counts, and its forecast for 64 to 4,096 ranks",
     "gallery": "the automatic closure on eight equations, against a network trained the same way",
     "automatic": "the automatic closure against hand-set configs, on a dam break and Sod's tube, and by ranks",

@@ -1,5 +1,6 @@
 """The memory of whole jobs on 64 ranks, against `qmcl plan`. The ranks share the cores, so times mean little."""
 
+import json
 import re
 import subprocess
 import sys
@@ -14,6 +15,8 @@ from qmcl_mpi.planning.plan import describe_plan
 from .common import ROOT, config
 
 RANKS, PAUSE = 64, 1.0
+SHORT_FIT = {"refinement.minibatches": [20, 40]}  # the length of a fit does not change its memory
+CHANGES: dict[str, dict[str, Any]] = {"swe_paper": {}, "euler": SHORT_FIT, "excitable": SHORT_FIT}
 STAGES = {"training.h5": "generate", "truth.h5": "generate", "model.h5": "train", "prediction.h5": "predict"}
 
 
@@ -36,10 +39,11 @@ def _held(process: int) -> int:
     return total
 
 
-def job_memory(name: str, ranks: int, out: Path, *options: str) -> dict[str, Any]:
+def job_memory(name: str, ranks: int, out: Path) -> dict[str, Any]:
     """The peak of `qmcl run`, in GiB, by stage."""
     peaks: dict[str, float] = {}
     command = [sys.executable, "-m", "qmcl_mpi", "run", str(ROOT / "configs" / f"{name}.toml"), "--out", str(out)]
+    options = [word for key, value in CHANGES[name].items() for word in ("--set", f"{key}={json.dumps(value)}")]
     start = time.monotonic()
     # The job gives way, so that the samples come on time.
     with subprocess.Popen(["nice", "mpiexec", "-n", str(ranks), *command, *options], stdout=sys.stderr) as job:
@@ -49,7 +53,7 @@ def job_memory(name: str, ranks: int, out: Path, *options: str) -> dict[str, Any
             time.sleep(PAUSE)
     if job.returncode:
         raise RuntimeError(f"{name} ended with status {job.returncode}")
-    planned = re.search(r"about ([\d.]+) ([GM])iB in all", describe_plan(config(name), ranks)[0])
+    planned = re.search(r"about ([\d.]+) ([GM])iB in all", describe_plan(config(name, CHANGES[name]), ranks)[0])
     return {
         "peaks_gib": peaks,
         "planned_gib": planned and float(planned[1]) / (1024 if planned[2] == "M" else 1),
@@ -59,7 +63,7 @@ def job_memory(name: str, ranks: int, out: Path, *options: str) -> dict[str, Any
 
 def measure(out: Path) -> dict[str, Any]:
     results = {}
-    for name, ranks in [("swe_paper", RANKS), ("swe_paper", 2), ("euler", RANKS), ("euler", 2)]:
+    for name, ranks in [("swe_paper", RANKS), ("swe_paper", 2), ("euler", RANKS), ("euler", 2), ("excitable", 2)]:
         with tempfile.TemporaryDirectory(dir=out) as folder:
             results[f"{name} on {ranks}"] = job_memory(name, ranks, Path(folder))
     return results

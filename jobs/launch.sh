@@ -3,29 +3,50 @@
 source jobs/site.sh
 load_environment
 
+# One task of an array has the array's own number, and under that SLURM would requeue them all.
+job=${SLURM_ARRAY_JOB_ID:+${SLURM_ARRAY_JOB_ID}_$SLURM_ARRAY_TASK_ID}
+job=${job:-$SLURM_JOB_ID}
+
 requeue() {
     if (( ${SLURM_RESTART_COUNT:-0} >= QMCL_REQUEUES )); then
         echo "stopped after $QMCL_REQUEUES requeues; submit the job again to go on" >&2
     else
-        echo "requeueing job $SLURM_JOB_ID"
+        echo "requeueing job $job"
         # Waiting to be ended keeps jobs that depend on this one from seeing a failure.
-        scontrol requeue "$SLURM_JOB_ID" && sleep 120
+        scontrol requeue "$job" && sleep 120
     fi
     exit 75
 }
 
-# SLURM warns the batch shell alone (B:USR1), and both launchers pass the signal on to the ranks.
+# Prints the seconds until the time limit, and fails if SLURM names none.
+seconds_left() {
+    local end
+    end=$(SLURM_TIME_FORMAT=standard squeue -h -j "$job" -o %e | head -n 1)
+    [[ $end == ????-??-??T* ]] && echo $(( $(date +%s -d "$end") - $(date +%s) ))
+}
+
+# Both count like bash's SECONDS. From stop_at on, the program is saving its work; at give_up_at it is ended.
+never=$((2 ** 62))
+stop_at=$never give_up_at=$never
 launcher=""
-warned=""
-trap 'warned=yes; if [[ -n $launcher ]]; then kill -USR1 "$launcher" 2>/dev/null || true; fi' USR1
+
+# SLURM warns the batch shell alone (B:USR1), and both launchers pass the signal on to the ranks.
+on_warning() {
+    local latest=$((SECONDS + QMCL_WARNING * 9 / 10))
+    stop_at=$SECONDS give_up_at=$((latest < give_up_at ? latest : give_up_at))
+    if [[ -n $launcher ]]; then kill -USR1 "$launcher" 2>/dev/null || true; fi
+}
+trap on_warning USR1
 
 launch() {
-    local cores=${SLURM_CPUS_PER_TASK:-1} budget=() end status
-    [[ -z $warned ]] || requeue
+    local cores=${SLURM_CPUS_PER_TASK:-1} budget=() left status overran=""
+    (( SECONDS < stop_at )) || requeue
     # In case the signal is lost, the program also watches the clock.
-    if end=$(date +%s -d "$(squeue -h -j "$SLURM_JOB_ID" -o %e | head -n 1)" 2>/dev/null); then
-        end=$((end - $(date +%s) - QMCL_WARNING * 3 / 4))
-        if (( end > 0 )); then budget=(--max-wall-time "$end"); fi
+    if left=$(seconds_left) && (( left > QMCL_WARNING * 3 / 4 )); then
+        budget=(--max-wall-time $((left - QMCL_WARNING * 3 / 4)))
+        stop_at=$((SECONDS + budget[1])) give_up_at=$((SECONDS + left - QMCL_WARNING / 10))
+    else
+        echo "no wall-time budget: the job has no time limit, or less time left than QMCL_WARNING" >&2
     fi
     case $QMCL_LAUNCHER in
     # Some srun releases do not inherit the job's cores per task.
@@ -34,11 +55,22 @@ launch() {
     *) echo "QMCL_LAUNCHER must be srun or mpirun, not '$QMCL_LAUNCHER'" >&2; exit 2 ;;
     esac
     launcher=$!
-    # A signal interrupts `wait`, so wait again for as long as the launcher lives.
-    while kill -0 "$launcher" 2>/dev/null; do wait "$launcher" || true; done
+    while kill -0 "$launcher" 2>/dev/null; do
+        # A job that meets its limit is not requeued, while a kill loses only the work since the last checkpoint.
+        if (( SECONDS >= give_up_at )) && [[ -z $overran ]]; then
+            echo "a step has outlasted the warning, and will be repeated; raise QMCL_WARNING as 'qmcl plan' says" >&2
+            overran=yes
+            kill "$launcher" 2>/dev/null || true
+        fi
+        sleep 0.5
+    done
     wait "$launcher" && status=0 || status=$?
     launcher=""
-    # 138 is death by the warning itself, which came before the ranks could catch it.
-    if (( status == 75 )) || [[ -n $warned && $status == 138 ]]; then requeue; fi
-    (( status == 0 )) || exit "$status"
+    (( status != 0 )) || return 0
+    # After one rank's 75, srun ends the slower ones and reports that: 143 or 137. And 138 is death by the warning
+    # itself, which came before the ranks could catch it.
+    if [[ $status == 75 || -n $overran ]] || { (( SECONDS >= stop_at )) && [[ $status =~ ^(137|138|143)$ ]]; }; then
+        requeue
+    fi
+    exit "$status"
 }

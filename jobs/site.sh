@@ -18,6 +18,7 @@ if [[ -x .venv/bin/qmcl ]]; then : "${QMCL:=.venv/bin/qmcl}"; else : "${QMCL:=qm
 : "${QMCL_SRUN_MPI:=pmix}"
 
 # Seconds before the time limit at which a job saves its work and goes back into the queue.
+# `qmcl plan` says how many a job needs.
 : "${QMCL_WARNING:=300}"
 
 # How often one job may do that.

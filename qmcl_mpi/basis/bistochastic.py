@@ -18,9 +18,9 @@ from ..parallel.algebra import PANEL_ROWS, StoredTall, Tall, gram, orthogonalise
 from ..parallel.cost import Cost, reductions
 from ..parallel.partition import share
 from ..parallel.sampling import collect
-from ..parallel.squares import Squares
+from ..parallel.squares import Crew, Squares
 from ..parallel.team import Team
-from .eigensolvers import RowMatrix, leading_eigenpairs, solver_ranks
+from .eigensolvers import RowMatrix, eigensolver_values, leading_eigenpairs, solver_ranks
 
 
 @dataclass(frozen=True)
@@ -96,14 +96,16 @@ def exact_basis(team: Team, points: Points, kernel: Gaussian, weights: Array, co
 def low_rank_cost(rows: int, rank: int, functions: int, ranks: int) -> Cost:
     """Of `low_rank_basis`, without its eigensolver."""
     orthogonalisation, rotation = 4 * rows * rank**2, 2 * rows * rank * functions
-    square_products = (1 + 6 / ranks) * rank**3
+    square_products = (1 + 4 / solver_ranks(rank, functions, ranks) + 2 / ranks) * rank**3
     sent = reductions(22, 5 * rank**2 + 2 * rank * functions)
     return Cost(orthogonalisation + rotation + square_products) + sent
 
 
-def low_rank_values(rows: int, rank: int, ranks: int) -> float:
-    """Numbers that `low_rank_basis` holds besides the factor: vectors, and square matrices."""
-    return 5 * rows + (4 + 3 / ranks) * rank**2
+def low_rank_values(rows: int, rank: int, functions: int, crew: Crew, solver: str) -> float:
+    """Numbers that `low_rank_basis` holds besides the factor, per rank of the first node."""
+    square, on_first_rank = rank**2 * crew.copies(rank), 3 * rank**2 / crew.on_node
+    orthogonalising = 2 * square + on_first_rank + crew.summing_values(rank, rows, min(rows, PANEL_ROWS))
+    return 5 * rows + max(orthogonalising, square + eigensolver_values(rank, functions, crew, solver))
 
 
 def exact_cost(rows: int, samples: int, features: int, functions: int) -> Cost:

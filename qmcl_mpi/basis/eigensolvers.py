@@ -9,6 +9,7 @@ import scipy.linalg
 
 from ..base import Array
 from ..errors import InputError, QmclError
+from ..parallel.squares import Crew
 from ..parallel.team import Team
 
 TOLERANCE = 1e-13  # absolute: the spectra here lie in [0, 2]
@@ -188,3 +189,10 @@ def eigensolver_flops(size: int, wanted: int, ranks: int) -> float:
     """Krylov-Schur's memory-bound products, and its replicated projected problem."""
     subspace = min(size, 2 * wanted)
     return 30 * size**2 * subspace / solver_ranks(size, wanted, ranks) + 3 * subspace**3
+
+
+def eigensolver_values(size: int, wanted: int, crew: Crew, solver: str) -> float:
+    """Numbers per rank of the first node: the rows of the matrix, the Krylov space and the vectors, and the copies."""
+    workers, subspace = solver_ranks(size, wanted, crew.ranks), min(size, subspace_for(wanted))
+    copied = PROJECTED_MATRICES * subspace**2 if solver == "slepc" else 3 * size**2
+    return (size * (size + subspace + wanted) / workers + copied) * min(1.0, workers / crew.on_node)

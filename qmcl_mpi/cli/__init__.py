@@ -75,6 +75,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
     try:
         commands.run_parallel(options, team, reason)
     except QmclError as error:
+        # When the first rank exits, srun sends TERM to the others, whose death by it would hide the status.
+        if team.size > 1:
+            signal.signal(signal.SIGTERM, signal.SIG_IGN)
         return startup.report_failure(_message(error), error.status)
     except Exception:
         traceback.print_exc()

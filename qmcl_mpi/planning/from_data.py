@@ -17,8 +17,9 @@ from ..training.candidates import MINIBATCHES
 from ..training.from_data.candidates import WINDOWS
 from ..training.from_data.finishing import VARIANCE_TILES
 from .plan import budget_of, job_budget, plan_table, require
-from .sizing import StagePlan
+from .sizing import DISK_BYTES_PER_SECOND, StagePlan
 
+CUT_BYTES_PER_SECOND = 5e7
 COPIES = 5  # of a block of snapshots, while it is read, padded and cut
 MATRICES = 8  # of the size query × query, per output
 WORK = 3.0  # the arithmetic of a training sample, with all that is no matrix product, over that of a forecast
@@ -38,7 +39,10 @@ def plan_fitting(config: DataConfig, splits: Splits, frame: Frame, ranks: int) -
     window = outputs * WINDOW_SECONDS + cells * WORK * candidates.recipe(start).flops / Rates().flops
     seconds = minibatches * (outputs * STEP_SECONDS + math.ceil(start[WINDOWS] / ranks) * window)
     disk = sum(cache_bytes(splits.dataset, part, tiling) for part in (splits.training, splits.validation))
-    return StagePlan(memory=8 * (max(reading, variance) + heads), disk=disk, seconds=seconds)
+    # The files are checked and cut before the first safe point, and a candidate is validated between two.
+    validated = snapshots(splits.validation) * math.prod(frame.cells) * candidates.recipe(start).flops / Rates().flops
+    longest_step = (disk / CUT_BYTES_PER_SECOND + WORK * validated) / ranks + disk / DISK_BYTES_PER_SECOND
+    return StagePlan(8 * (max(reading, variance) + heads), disk, seconds, longest_step)
 
 
 def check_fitting(job: Job, config: DataConfig, splits: Splits, frame: Frame, out: Path) -> None:

@@ -27,7 +27,10 @@ from .sizing import (
     plan_training,
 )
 
-INTERPRETER = 100 * 2**20
+INTERPRETER = 100 * 2**20  # with its libraries, whose pages the ranks of a node share
+PRIVATE, LIBRARIES = 46 * 2**20, 45 * 2**20  # of that, what each rank and each node holds
+PETSC = 20 * 2**20  # more on each rank, once SLEPc has started
+USUAL_WARNING, WARNING_MARGIN = 300, 3.0  # that of jobs/site.sh; and the factor for a machine slower than the model's
 ADVICE = {
     "generate": "use more ranks, or lower grid.fine_cells",
     "train": "use more nodes; or lower basis.rank, basis.size or conditioning.samples; or set basis.route = "
@@ -74,6 +77,10 @@ def require(job: Job, stage: str, memory: float, disk: float, budget: float, out
     job.team.on_root(check_disk)
 
 
+def _fewest_on_a_node(job: Job) -> int:
+    return -int(job.team.max(-job.team.node.size))
+
+
 def check_generation(job: Job, config: Config, system: System, split: str, out: Path) -> None:
     """Collective, like the other checks."""
     plan = plan_generation(config, system, split, job.team.size)
@@ -82,7 +89,7 @@ def check_generation(job: Job, config: Config, system: System, split: str, out: 
 
 def check_spectral(job: Job, config: Config, geometry: Geometry, lengths: Sequence[int], out: Path) -> TrainingPlan:
     budget = job_budget(job, config.resources)
-    plan = plan_training(config, geometry, lengths, job.team.size, budget, Rates())
+    plan = plan_training(config, geometry, lengths, job.team.size, budget, Rates(), _fewest_on_a_node(job))
     require(job, "train", plan.memory, plan.disk, budget, out)
     return plan
 
@@ -119,7 +126,7 @@ def _charged(plan: ForecastPlan, ranks_on_node: int) -> float:
 def check_forecast(job: Job, config: Config, work: Workload, out: Path) -> ForecastPlan:
     budget = job_budget(job, config.resources)
     plan = plan_forecast(work, job.team.size, budget, Rates())
-    require(job, "predict", _charged(plan, -int(job.team.max(-job.team.node.size))), plan.disk, budget, out)
+    require(job, "predict", _charged(plan, _fewest_on_a_node(job)), plan.disk, budget, out)
     return plan
 
 
@@ -161,7 +168,7 @@ def describe_plan(config: Config, ranks: int, ranks_per_node: int | None = None)
     recipe = explicit.recipe(geometry)
     samples = sum(block.samples for block in plan_blocks(recipe, lengths))
     if recipe.refinement is None:
-        training = plan_training(explicit, geometry, lengths, ranks, budget, rates)
+        training = plan_training(explicit, geometry, lengths, ranks, budget, rates, on_node)
         layout = f"{len(training.blocks)} block(s), {len(training.groups.items)} group(s), factor "
         stages.append(("train", layout + ("stored" if training.store else "regenerated"), training, training.memory))
     else:
@@ -172,13 +179,30 @@ def describe_plan(config: Config, ranks: int, ranks_per_node: int | None = None)
     forecast = plan_forecast(expected_workload(config, geometry, lengths, count), ranks, budget, rates)
     layout = f"{forecast.cell_groups} cell x {forecast.sample_groups} sample group(s)"
     stages.append(("predict", layout, forecast, _charged(forecast, on_node)))
-    return plan_table(samples, ranks, on_node, budget, stages)
+    uses_slepc = recipe.refinement is None and recipe.basis.kind != "none" and recipe.basis.solver == "slepc"
+    return plan_table(samples, ranks, on_node, budget, stages, PRIVATE + PETSC * uses_slepc)
+
+
+def _warning_needed(seconds: float, stage: str) -> str:
+    warning = 60 * math.ceil(WARNING_MARGIN * seconds / 60)
+    advice = f"the usual warning of {USUAL_WARNING} s before a time limit will do"
+    if warning > USUAL_WARNING:
+        advice = f"set QMCL_WARNING={warning} in jobs/site.sh, and ask for a time limit well above that"
+    return f"A stop may wait {math.ceil(seconds):,} s for a safe point, in {stage}: {advice}."
 
 
 def plan_table(
-    samples: int, ranks: int, on_node: int, budget: float, stages: list[tuple[str, str, StagePlan, float]]
+    samples: int,
+    ranks: int,
+    on_node: int,
+    budget: float,
+    stages: list[tuple[str, str, StagePlan, float]],
+    idle: float = PRIVATE,
 ) -> tuple[str, list[str]]:
-    """Each stage has its name, its layout, its plan and the memory that counts against the budget."""
+    """Each stage has its name, its layout, its plan and the memory that counts against the budget.
+
+    ``idle`` is what a rank holds besides.
+    """
     lines = [
         f"{samples:,} samples on {ranks} rank(s), {on_node} per node, with {_size(budget + INTERPRETER)} each",
         f"{'stage':10}{'layout':46}{'memory/rank':>12}{'disk':>12}{'time':>10}",
@@ -186,6 +210,9 @@ def plan_table(
     for name, layout, plan, _ in stages:
         duration = f"{math.ceil(plan.seconds)} s" if plan.seconds < 300 else f"{plan.seconds / 60:,.0f} min"
         lines.append(f"{name:10}{layout:46}{_size(plan.memory):>12}{_size(plan.disk):>12}{duration:>10}")
+    total = ranks * (idle + max(memory for *_, memory in stages)) + math.ceil(ranks / on_node) * LIBRARIES
+    lines.append(f"At its peak the job holds about {_size(total)} in all.")
+    lines.append(_warning_needed(*max((plan.longest_step, name) for name, _, plan, _ in stages)))
     lines.append(
         f"All figures are modelled. Memory is above the interpreter's own, about {_size(INTERPRETER)}; time "
         f"assumes one core of {Rates().flops / 1e9:.0f} GFLOP/s per rank."

@@ -5,7 +5,7 @@ Memory is per rank, above that of the interpreter with its libraries loaded.
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import astuple, dataclass
 
 from ..basis.eigensolvers import eigensolver_flops
 from ..closure.layout import Workload
@@ -15,6 +15,7 @@ from ..equations.system import System
 from ..grid.geometry import Geometry
 from ..parallel.cost import VALUE_BYTES, Cost, Rates, reductions
 from ..parallel.partition import Groups, balanced_groups, box_shape, boxes
+from ..parallel.squares import Crew
 from ..settings import Config
 from ..solver.closed import closed_ghosts
 from ..solver.heun import stage_seconds
@@ -24,12 +25,23 @@ from ..training.refined import outlook_bytes, working_bytes
 from ..training.ridge import ridge_cost, ridge_solve_flops, ridge_values
 from ..training.samples import series_values
 from ..training.selection import candidate_count, novelty_cost
-from ..training.spectral import BlockPlan, block_cost, block_values, matrix_count, plan_blocks, preview_shape
+from ..training.spectral import (
+    BlockPlan,
+    block_cost,
+    block_values,
+    matrix_count,
+    plan_blocks,
+    preview_shape,
+    shared_values,
+)
+from ..training.validation import verdict_seconds
 from ..training.windows import held_bytes
 
 BUFFERS = 20 * 2**20  # slabs in flight, and the libraries' own work space
+SPIN_UP_STEPS = 50  # fine steps between two safe points
 SURVEY_COLLECTIVES = 15
 DISK_BYTES_PER_SECOND = 5e8
+LINEARISED_BYTES_PER_SECOND = 2e7
 
 
 @dataclass(frozen=True)
@@ -37,6 +49,7 @@ class StagePlan:
     memory: float
     disk: float
     seconds: float
+    longest_step: float  # seconds between two safe points, with the writing of a checkpoint
 
 
 def plan_generation(config: Config, system: System, split: str, ranks: int) -> StagePlan:
@@ -51,6 +64,8 @@ def plan_generation(config: Config, system: System, split: str, ranks: int) -> S
         memory=BUFFERS + 8 * (own + 16 * min(own, one) + 3 * one),
         disk=8 * (variables * len(lengths) * max(lengths) * geometry.grid.size + 2 * one * len(lengths)),
         seconds=stages * stage_seconds(own, geometry.grid.ndim),
+        longest_step=2 * max(SPIN_UP_STEPS, config.grid.fine_steps) * stage_seconds(own, geometry.grid.ndim)
+        + 8 * one * len(lengths) / DISK_BYTES_PER_SECOND,
     )
 
 
@@ -60,7 +75,7 @@ class TrainingPlan(StagePlan):
     groups: Groups
     store: bool  # the kernel factor is held, not regenerated
     cost: Cost
-    shared: float = 0.0
+    shared: float  # bytes that a group of ranks holds together on a node
 
     @property
     def samples(self) -> int:
@@ -68,19 +83,26 @@ class TrainingPlan(StagePlan):
 
 
 def plan_training(
-    config: Config, geometry: Geometry, lengths: Sequence[int], ranks: int, budget: float, rates: Rates
+    config: Config,
+    geometry: Geometry,
+    lengths: Sequence[int],
+    ranks: int,
+    budget: float,
+    rates: Rates,
+    on_node: int = 0,
 ) -> TrainingPlan:
-    """``budget`` is the memory of one rank."""
+    """``budget`` is the memory of one rank. ``on_node`` ranks share a node; by default, all."""
     recipe = config.recipe(geometry)
     blocks, stencil = plan_blocks(recipe, lengths), recipe.stencil
     groups = balanced_groups([block.samples for block in blocks], ranks)
-    placed = [(blocks[i], groups.size_of(g)) for g, own in enumerate(groups.items) for i in own]
+    crews = [Crew(size, min(size, on_node or size)) for size in map(groups.size_of, range(len(groups.items)))]
+    placed = [(blocks[i], crew) for crew, own in zip(crews, groups.items, strict=True) for i in own]
     store = _stores_factor(recipe, placed, config.resources.factor_gib, budget)
     samples, kept = sum(block.samples for block in blocks), sum(block.kept for block in blocks)
     rows = math.ceil(samples / ranks)
 
     series = series_values(rows, stencil)
-    peaks = [block_values(recipe, block, parts, store) for block, parts in placed]
+    peaks = [block_values(recipe, block, crew, store) for block, crew in placed]
     peaks.append(series + candidate_count(samples, ANCHORS) / ranks * ANCHORS)
     previews = len(groups.items[0]) * math.prod(preview_shape(recipe, lengths)) * (groups.size_of(0) > 1)
     cost = novelty_cost(samples, stencil.size, ranks) + reductions(SURVEY_COLLECTIVES, previews)
@@ -90,15 +112,28 @@ def plan_training(
         cost += ridge_cost(rows, kept, stencil.size, max(block.functions for block in blocks))
         solver_flops += ridge_solve_flops(kept, stencil.size)
     cost = cost.on(ranks)
+    steps = [rates.seconds(cost, ranks, 0.7) + solver_flops / rates.flops]  # the survey and the fit, then each block
     for block in (blocks[i] for i in groups.items[0]):
-        cost += block_cost(recipe, block, groups.size_of(0), store)
-        solver_flops += eigensolver_flops(block.rank, block.functions, groups.size_of(0))
+        own = block_cost(recipe, block, groups.size_of(0), store)
+        own_flops = eigensolver_flops(block.rank, block.functions, groups.size_of(0)) * (block.functions > 0)
+        steps.append(rates.seconds(own, ranks, 0.7) + own_flops / rates.flops)
+        cost += own
 
     stored = sum(b.kept * (b.functions + stencil.size + stencil.observables + 2) for b in blocks)
     stored += sum((1 + matrix_count(recipe)) * block.functions**2 for block in blocks)
     disk = 2 * VALUE_BYTES * stored  # finished blocks stay on disk until the model is whole
-    seconds = rates.seconds(cost, ranks, 0.7) + solver_flops / rates.flops + disk / DISK_BYTES_PER_SECOND
-    return TrainingPlan(BUFFERS + VALUE_BYTES * max(peaks), disk, seconds, blocks, groups, store, cost)
+    writing, shared = disk / DISK_BYTES_PER_SECOND, max(shared_values(recipe, block, store) for block in blocks)
+    return TrainingPlan(
+        memory=BUFFERS + VALUE_BYTES * max(peaks),
+        disk=disk,
+        seconds=sum(steps) + writing,
+        longest_step=steps[0] + max(steps[1:]) + writing,
+        blocks=blocks,
+        groups=groups,
+        store=store,
+        cost=cost,
+        shared=VALUE_BYTES * shared,
+    )
 
 
 def plan_refinement(
@@ -106,7 +141,8 @@ def plan_refinement(
 ) -> StagePlan:
     """For the largest candidate, and a search that takes every round."""
     plans = [_plan_search(config, system, geometry, lengths, ranks, own) for own in config.searches(geometry)]
-    return StagePlan(max(p.memory for p in plans), max(p.disk for p in plans), sum(p.seconds for p in plans))
+    memory, disk, seconds, longest_step = zip(*map(astuple, plans), strict=True)
+    return StagePlan(max(memory), max(disk), sum(seconds), max(longest_step))
 
 
 def _plan_search(
@@ -115,21 +151,26 @@ def _plan_search(
     start, *largest = (config.with_choice(c).recipe(geometry) for c in (candidates.start, *candidates.largest()))
     assert start.refinement is not None
     reach = max(recipe.stencil.reach for recipe in largest)
-    memory = held_bytes(geometry, lengths, system.halo, reach, start.refinement, ranks)
-    memory += max(working_bytes(recipe, ranks) for recipe in largest)
+    held = held_bytes(geometry, lengths, system.halo, reach, start.refinement, ranks)
+    memory = held + max(working_bytes(recipe, ranks) for recipe in largest)
     memory += sum(outlook_bytes(recipe, ranks) for recipe in largest)
     share_of_windows = math.ceil(start.refinement.windows / ranks) / start.refinement.windows
     seconds = candidates.most_seconds(share_of_windows)
-    return StagePlan(BUFFERS + memory, 64 * max(map(site_flops, largest)), seconds)
+    # The linearisation comes before the first safe point, and the verdict's runs and the calibration after the last.
+    flops = max(site_flops(recipe) * recipe.stencil.views for recipe in largest)
+    longest_step = held / LINEARISED_BYTES_PER_SECOND + verdict_seconds(geometry, config.forecast.steps, flops, ranks)
+    return StagePlan(BUFFERS + memory, 64 * max(map(site_flops, largest)), seconds, longest_step)
 
 
-def _stores_factor(recipe: Recipe, placed: list[tuple[BlockPlan, int]], limit_gib: float | None, budget: float) -> bool:
-    """Whether the kernel factor is held whole. ``placed`` gives each block with its number of ranks."""
+def _stores_factor(
+    recipe: Recipe, placed: list[tuple[BlockPlan, Crew]], limit_gib: float | None, budget: float
+) -> bool:
+    """Whether the kernel factor is held whole. ``placed`` gives each block with its ranks."""
     if recipe.basis.kind == "none" or recipe.basis.route == "exact":
         return True
     if limit_gib:
-        return all(VALUE_BYTES * block.samples / parts * block.rank <= limit_gib * 2**30 for block, parts in placed)
-    return all(VALUE_BYTES * block_values(recipe, block, parts, True) <= 0.7 * budget for block, parts in placed)
+        return all(VALUE_BYTES * block.samples / crew.ranks * block.rank <= limit_gib * 2**30 for block, crew in placed)
+    return all(VALUE_BYTES * block_values(recipe, block, crew, True) <= 0.7 * budget for block, crew in placed)
 
 
 @dataclass(frozen=True)
@@ -164,7 +205,11 @@ def plan_forecast(work: Workload, ranks: int, budget: float, rates: Rates) -> Fo
         len(widths) * neighbours,
         8 * work.batch * len(geometry.fields) * ghosts * sum(widths),
     )
-    return ForecastPlan(memory, disk, seconds, cells, samples, shard, cost)
+    # The warm-up has no safe point.
+    longest_step = (options.history + 1) * seconds / (options.steps + 1) + (
+        shard + states
+    ) * ranks / DISK_BYTES_PER_SECOND
+    return ForecastPlan(memory, disk, seconds, longest_step, cells, samples, shard, cost)
 
 
 def _ghost_cells(geometry: Geometry, cell_groups: int) -> float:

@@ -15,6 +15,7 @@ from ..errors import InputError
 from ..grid.geometry import Geometry
 from ..parallel.partition import box_shape, boxes, deal
 from ..planning.plan import check_generation
+from ..planning.sizing import SPIN_UP_STEPS
 from ..runtime.job import Job
 from ..runtime.pacing import Pacer
 from ..runtime.stage import Stage, claim
@@ -114,7 +115,7 @@ class _Generation:
         """Do some spin-up, or record one time and step past it; returns the fine steps done."""
         grids, steps = self.grids, self.grids.substeps
         if self.done < self.spin_up:
-            steps = min(max(steps, 50), self.spin_up - self.done)
+            steps = min(max(steps, SPIN_UP_STEPS), self.spin_up - self.done)
             for batch in self._batches():
                 self.state[:, batch] = grids.advance(self.state[:, batch], steps)
         else:

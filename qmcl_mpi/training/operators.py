@@ -6,7 +6,7 @@ from ..base import Array
 from ..parallel.algebra import PANEL_ROWS, Tall, add_product, gram, height_for, symmetric
 from ..parallel.cost import Cost, reductions
 from ..parallel.sampling import collect
-from ..parallel.squares import Squares
+from ..parallel.squares import Crew, Squares
 from ..parallel.team import Team
 
 
@@ -76,6 +76,7 @@ def operator_cost(rows: int, kept_rows: int, functions: int, matrices: int) -> C
     return Cost(flops) + reductions(3 + 2 * matrices, (1 + matrices) * functions**2)
 
 
-def operator_values(rows: int, functions: int, matrices: int) -> float:
-    """Numbers held meanwhile: the operators, a temporary one, and two panels."""
-    return (1 + matrices + bool(matrices)) * functions**2 + 2 * min(rows, PANEL_ROWS) * functions
+def operator_values(rows: int, functions: int, matrices: int, crew: Crew) -> float:
+    """Numbers held meanwhile: the operators, a slab of one, and two panels."""
+    operators, panel_rows = (1 + matrices) * functions**2 * crew.copies(functions), min(rows, PANEL_ROWS)
+    return operators + crew.summing_values(functions, rows, panel_rows) + panel_rows * functions

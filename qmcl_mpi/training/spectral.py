@@ -29,7 +29,7 @@ from ..parallel.algebra import PANEL_ROWS, StoredTall, Tall
 from ..parallel.cost import Cost, reductions
 from ..parallel.partition import shares
 from ..parallel.sampling import collect, subsample
-from ..parallel.squares import Squares
+from ..parallel.squares import Crew, Squares, is_shared
 from ..parallel.team import Team
 from .operators import observable_matrices, operator_cost, operator_values, restrict, rows_at, transfer_matrix
 from .samples import Samples, TrainingData, basis_view, series_values
@@ -68,10 +68,11 @@ def plan_blocks(recipe: Recipe, lengths: Sequence[int]) -> list[BlockPlan]:
     members = [(i,) for i in everyone] if basis.kind == "per_trajectory" else [everyone]
     sizes = shares(0 if basis.kind == "none" else basis.size, len(members))
     ranks = shares(basis.rank or basis.size, len(members))
+    wanted_by_block = None if wanted == "all" else shares(int(wanted), len(members))
     plans = []
     for index, trajectories in enumerate(members):
         samples = sites * sum(lengths[i] - recipe.skipped for i in trajectories)
-        kept = samples if wanted == "all" else shares(int(wanted), len(members))[index]
+        kept = samples if wanted_by_block is None else wanted_by_block[index]
         if basis.kind != "none" and sizes[index] == 0:
             raise InputError(f"basis.size = {basis.size} leaves no function for some of {len(members)} blocks")
         if kept > samples:
@@ -276,8 +277,15 @@ def block_cost(recipe: Recipe, plan: BlockPlan, ranks: int, store: bool) -> Cost
     return cost.on(ranks)
 
 
-def block_values(recipe: Recipe, plan: BlockPlan, ranks: int, store: bool) -> float:
-    """The most numbers that `learn_block` holds on a rank."""
+def shared_values(recipe: Recipe, plan: BlockPlan, store: bool) -> float:
+    """The most numbers that `learn_block` holds in a node's shared memory."""
+    operators, replayed = (1 + matrix_count(recipe)) * plan.functions**2, 3 * plan.rank**2 * (not store)
+    return is_shared(plan.rank) * (max(3 * plan.rank**2, operators) + replayed) * (recipe.basis.kind != "none")
+
+
+def block_values(recipe: Recipe, plan: BlockPlan, crew: Crew, store: bool) -> float:
+    """The most numbers that `learn_block` holds, per rank of its first node."""
+    ranks = crew.ranks
     basis, stencil, rows = recipe.basis, recipe.stencil, math.ceil(plan.samples / ranks)
     after_basis = series_values(rows, stencil)
     if plan.kept < plan.samples:
@@ -287,8 +295,9 @@ def block_values(recipe: Recipe, plan: BlockPlan, ranks: int, store: bool) -> fl
         after_basis += rows * (stencil.size + stencil.observables + 1)
     if basis.kind == "none":
         return after_basis
-    after_basis += operator_values(rows, plan.functions, matrix_count(recipe))
+    after_basis += operator_values(rows, plan.functions, matrix_count(recipe), crew)
     if basis.route == "exact":
         return exact_values(rows, plan.samples, plan.functions, basis.solver) + after_basis
-    during_basis = series_values(rows, recipe.basis_stencil) + low_rank_values(rows, plan.rank, ranks)
+    during_basis = series_values(rows, recipe.basis_stencil)
+    during_basis += low_rank_values(rows, plan.rank, plan.functions, crew, basis.solver)
     return factor_values(rows, plan.rank, store) + max(during_basis, after_basis)

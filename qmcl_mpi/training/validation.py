@@ -15,7 +15,9 @@ from ..closure.shards import ModelPart
 from ..equations.system import ConservationLaw, System
 from ..errors import InputError
 from ..grid.estimate import Estimator, Remembering
+from ..grid.geometry import Geometry
 from ..grid.stencil import Stencil
+from ..parallel.cost import Rates
 from ..parallel.halo import Halo
 from ..parallel.partition import boxes, deal
 from ..parallel.team import Team
@@ -271,3 +273,12 @@ def plan_course(
         course = Course(team, system, data, spans, int(horizon), options)
         baselines = course.untrained()
     return course, baselines
+
+
+def verdict_seconds(geometry: Geometry, steps: int, cell_flops: float, ranks: int) -> float:
+    """The modelled time of the most runs that follow each other in a search: as much as sixteen comparisons."""
+    cells, comparisons, step_overhead = geometry.grid.size, 16, 5e-4
+    affordable = max(SHORTEST, CELL_STEPS[geometry.grid.ndim] // cells)
+    busy = min(ranks, max(1, cells // FEWEST_CELLS))
+    per_cell = cell_flops / Rates().flops + 1e-6 * geometry.grid.ndim
+    return comparisons * (min(steps, LONGEST, affordable) * step_overhead + affordable * cells * per_cell / busy)
