@@ -26,13 +26,14 @@ Finding = tuple[str, str, str]  # "ok", "note" or "FAULT"; what was found; the m
 
 
 def _reduction(team: Team) -> Finding:
+    nodes = int(team.sum(int(team.node.is_root)))
     if int(team.sum(team.rank + 1)) != team.size * (team.size + 1) // 2:
         return (
             "FAULT",
             "a sum over the ranks came out wrong",
             "rebuild mpi4py against the MPI that you launch with",
         )
-    return "ok", f"sum over {team.size} rank(s) with {library_version()}", ""
+    return "ok", f"sum over {team.size} rank(s) on {nodes} node(s), with {library_version()}", ""
 
 
 def _threads(team: Team) -> Finding:

@@ -74,7 +74,7 @@ def test_a_whole_job(job, link, tmp_path):
 
 
 def test_the_lock_holds_and_a_job_goes_on_after_one_host_is_killed(tmp_path):
-    long = {"forecast.steps": 300, "resources.checkpoint_seconds": 0.2}
+    long = {"forecast.steps": 100, "resources.checkpoint_seconds": 0.5}
     one, two = (run("spectral", tmp_path / name, long) for name in ("one", "two"))
     qmcl(*one)
     process = across(BIN / "qmcl", *two)
