@@ -2,6 +2,7 @@
 
 import contextlib
 import io
+import os
 import signal
 import sys
 import time
@@ -72,6 +73,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
         team = startup.world()
     except QmclError as error:
         return _leave(error.status, _message(error))
+    except BrokenPipeError:  # the reader, such as `head`, has had enough
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 1
     try:
         commands.run_parallel(options, team, reason)
     except QmclError as error:

@@ -38,6 +38,7 @@ from ..training.validation import verdict_seconds
 from ..training.windows import held_bytes
 
 BUFFERS = 20 * 2**20  # slabs in flight, and the libraries' own work space
+BUFFER_VALUES, PIECE_VALUES = 2**17, 2**14  # closure terms on a rank, and of one trajectory
 SPIN_UP_STEPS = 50  # fine steps between two safe points
 SURVEY_COLLECTIVES = 15
 DISK_BYTES_PER_SECOND = 5e8
@@ -52,6 +53,12 @@ class StagePlan:
     longest_step: float  # seconds between two safe points, with the writing of a checkpoint
 
 
+def buffered_times(geometry: Geometry, trajectories: int, ranks: int) -> int:
+    """Between two writes of a generation. Each trajectory is finished and written apart, so its piece is never tiny."""
+    per_time = geometry.grid.size * len(geometry.terms)
+    return max(1, BUFFER_VALUES * ranks // (per_time * trajectories), PIECE_VALUES // per_time)
+
+
 def plan_generation(config: Config, system: System, split: str, ranks: int) -> StagePlan:
     assert config.grid is not None
     geometry, lengths = config.geometry(system), config.lengths(split)
@@ -60,8 +67,10 @@ def plan_generation(config: Config, system: System, split: str, ranks: int) -> S
     own = one * math.ceil(len(lengths) / ranks) / max(1, ranks // max(1, len(lengths)))
     stages = 2 * (config.spin_up(split) + max(lengths) * config.grid.fine_steps)
     variables = len(geometry.fields) + len(geometry.terms)
+    times = min(max(lengths), buffered_times(geometry, len(lengths), ranks))
+    buffered = 2 * times * variables * geometry.grid.size * own / one
     return StagePlan(
-        memory=BUFFERS + 8 * (own + 16 * min(own, one) + 3 * one),
+        memory=BUFFERS + 8 * (own + 16 * min(own, one) + 3 * one + buffered),
         disk=8 * (variables * len(lengths) * max(lengths) * geometry.grid.size + 2 * one * len(lengths)),
         seconds=stages * stage_seconds(own, geometry.grid.ndim),
         longest_step=2 * max(SPIN_UP_STEPS, config.grid.fine_steps) * stage_seconds(own, geometry.grid.ndim)

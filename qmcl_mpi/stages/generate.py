@@ -15,7 +15,7 @@ from ..errors import InputError
 from ..grid.geometry import Geometry
 from ..parallel.partition import box_shape, boxes, deal
 from ..planning.plan import check_generation
-from ..planning.sizing import SPIN_UP_STEPS
+from ..planning.sizing import SPIN_UP_STEPS, buffered_times
 from ..runtime.job import Job
 from ..runtime.pacing import Pacer
 from ..runtime.stage import Stage, claim
@@ -27,7 +27,6 @@ from ..storage.trajectories import padding, space_dims, trajectory_schema
 from ..storage.writer import Piece, Schema, Variable
 
 FEWEST_CELLS = 512  # fine cells on a rank, below which a halo exchange costs more than it saves
-BUFFER_VALUES = 2**17
 
 
 def _hidden(config: Config, system: System, split: str) -> list[str]:
@@ -103,8 +102,7 @@ class _Generation:
         )
         with job.team.agreement():
             self.state = _initial_state(self.grids, [self.labels[i] for i in self.mine])
-        per_time = geometry.grid.size * len(geometry.terms) * len(self.labels) // job.team.size
-        self.capacity = max(1, BUFFER_VALUES // max(1, per_time))
+        self.capacity = buffered_times(geometry, len(self.labels), job.team.size)
         self.buffer: list[tuple[Array, Array, Array]] = []  # states, terms and hidden fields
         self.done = 0  # fine steps
 

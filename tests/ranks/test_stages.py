@@ -152,3 +152,14 @@ def test_the_cost_model_counts_what_a_forecast_does(by_cells, team, tiny, shared
     counts = team.gather(counts)[0]  # the model is of the first rank, and all fail together
     for name, value in vars(plan_forecast(work, team.size, 1e12, Rates()).cost).items():
         assert (counts[1][name] - counts[0][name]) / 10 == pytest.approx(value, rel=0.02), name
+
+
+def test_training_goes_on_without_shared_memory(team, shared, monkeypatch, capfd):
+    settings = config(TINY, {"basis.kind": "joint"})
+    data = qmcl_mpi.generate(settings, shared / "data.h5", quiet=True)
+    monkeypatch.setattr("qmcl_mpi.parallel.squares.SHARED_FROM", 1)
+    models = [qmcl_mpi.train(settings, data, shared / "shared.h5", quiet=True)]
+    monkeypatch.setattr("qmcl_mpi.stages.spectral.shared_space", lambda: 0)
+    models.append(qmcl_mpi.train(settings, data, shared / "copied.h5", quiet=True))
+    assert ("each rank holds copies" in capfd.readouterr().err) == team.is_root
+    np.testing.assert_allclose(*(read(model, "eigenvalue") for model in models), atol=1e-12)

@@ -111,6 +111,16 @@ def test_a_second_job_is_refused_and_a_dead_one_does_not_block(tmp_path, monkeyp
     assert qmcl_mpi.run(config(TINY), tmp_path)["steps"] == 8
 
 
+def test_without_flock_one_of_two_jobs_that_start_together_gives_way(tmp_path, monkeypatch):
+    def unsupported(*_):
+        raise OSError(524, "as on Cray's DVS")
+
+    monkeypatch.setattr(fcntl, "flock", unsupported)
+    monkeypatch.setattr(lock.time, "sleep", lambda _: (tmp_path / "lock").write_text('{"host": "other", "pid": 1}'))
+    with pytest.raises(qmcl_mpi.InputError, match="process 1 on other"):
+        lock.Lock(tmp_path / "lock", tmp_path / "out.h5")
+
+
 def test_without_flock_a_lock_counts_while_it_is_touched(tmp_path, monkeypatch):
     def unsupported(*_):
         raise OSError(errno.ENOSYS, "no flock")

@@ -1,6 +1,7 @@
 """What a run leaves behind, and the helper commands."""
 
 import json
+import re
 import shutil
 
 import numpy as np
@@ -101,7 +102,7 @@ def test_stages_alone_in_a_folder_with_an_awkward_name(tiny, tmp_path):
 
 def test_doctor_under_a_launcher(tmp_path):
     report = qmcl("doctor", "--folder", tmp_path, ranks=2).stdout
-    assert "sum over 2 rank(s)" in report
+    assert "sum over 2 rank(s) on 1 node(s)" in report
     assert "rank 1 on" in report
     assert "mend: pass --folder" in qmcl("doctor", "--folder", tmp_path / "absent", status=1).stdout
 
@@ -183,3 +184,19 @@ def test_init_leads_with_the_automatic_closure_and_keeps_the_user_s_files(tmp_pa
     assert "exists and differs" in qmcl("init", "euler", "--out", tmp_path, status=2).stderr
     assert "euler.toml --out" in qmcl("init", "--out", tmp_path / "new").stdout.splitlines()[-1]
     assert qmcl_mpi.load_config(tmp_path / "new" / "euler.toml").closure.method == "auto"
+
+
+def test_the_plan_names_the_warning_that_a_job_needs():
+    few, many = (describe_plan(config(name="swe_cluster"), ranks)[0] for ranks in (4, 1024))
+    wait, warning = re.search(r"wait ([\d,]+) s for a safe point, in train: set QMCL_WARNING=(\d+)", few).groups()
+    assert int(warning) >= 3 * int(wait.replace(",", "")) - 3 > 300
+    assert "the usual warning of 300 s before a time limit will do" in many
+
+
+def test_ranks_that_share_a_node_need_less_each():
+    def train_mib(on_node):
+        text = describe_plan(config(name="swe_paper"), 64, on_node)[0]
+        return int(re.search(r"factor stored +(\d+) MiB", text)[1])
+
+    square_mib = 8 * 2048**2 / 2**20
+    assert train_mib(64) < 2 * square_mib < 5 * square_mib < train_mib(1)
