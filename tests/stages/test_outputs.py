@@ -10,6 +10,7 @@ import xarray
 from support import CONFIGS, RIDGE, ROOT, TINY, config, flags, qmcl, read
 
 import qmcl_mpi
+from qmcl_mpi.planning.plan import describe_plan
 from qmcl_mpi.runtime.inputs import stored_config
 from qmcl_mpi.stages.predict import read_summary
 from qmcl_mpi.stages.train import training_identity
@@ -109,7 +110,6 @@ def test_doctor_under_a_launcher(tmp_path):
 
 @pytest.mark.parametrize("path", sorted(CONFIGS.glob("*.toml")), ids=lambda path: path.stem)
 def test_shipped_configs_fit_and_keep_their_splits_apart(path):
-    from qmcl_mpi.planning.plan import describe_plan
 
     cluster = path.stem == "swe_cluster"
     settings = qmcl_mpi.load_config(path, {"resources.memory_gib": 2 if cluster else 11})
