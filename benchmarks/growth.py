@@ -77,11 +77,11 @@ def from_data(_: Team, axis: str | None, out: str) -> dict[str, float]:
         variables = {name: (("time", "y", "x"), values) for name, values in {"u": u, "s": u * np.roll(u, 1, 2)}.items()}
         xarray.Dataset(variables).to_netcdf(folder / f"run_{run}.nc", engine="h5netcdf")
     (folder / "data.toml").write_text('[data]\nfiles = "run_*.nc"\ninputs = ["u"]\noutputs = ["s"]\n')
-    settings, model = qmcl_mpi.load_config(folder / "data.toml", SHORT_FIT), folder / "model.h5"
+    settings, model = qmcl_mpi.load_config(folder / "data.toml", SHORT_FIT), folder.with_name("usual") / "model.h5"
     options = ImportOptions(time_step=1.0, domain=[0, 1, 0, 1], overwrite=True)
     stages: dict[str, Callable[[], Any]] = {
         "import": lambda: [import_file(path, folder / "imported.h5", options) for path in folder.glob("run_*.nc")],
-        "train": lambda: qmcl_mpi.train(settings, pattern, model, quiet=True),
+        "train": lambda: qmcl_mpi.train(settings, pattern, folder / "model.h5", quiet=True),
         "predict": lambda: qmcl_mpi.predict(model, pattern, folder / "outputs.h5", quiet=True),
         "evaluate": lambda: qmcl_mpi.evaluate(model, pattern, folder, quiet=True),
         "report": lambda: qmcl_mpi.plot(folder),

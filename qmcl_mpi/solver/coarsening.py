@@ -92,21 +92,25 @@ class TwoGrids:
         return u, self._restrict(totals) / (2 * self.substeps)
 
 
-def _fixed_point(team: Team, update: Callable[[Array], Array], start: Array, scale: float) -> Array:
-    terms = start
+def _size(team: Team, *arrays: Array) -> Array:
+    """The largest magnitude in each state of a batch; infinite for NaN. Collective."""
+    sizes = [np.abs(values).max(axis=(0, *range(2, values.ndim)), initial=0.0) for values in arrays]
+    return team.max(np.nan_to_num(np.max(sizes, axis=0), nan=np.inf, posinf=np.inf))
+
+
+def _fixed_point(team: Team, update: Callable[[Array], Array], start: Array, scale: Array) -> Array:
+    """Each state stops on its own, so its bits do not depend on its batch, and so not on ranks or checkpoints."""
+    terms, is_open = start.copy(), np.ones(len(scale), bool)
     for _ in range(2000):
         change = update(terms) - terms
-        terms = terms + 0.5 * change
-        size = float(team.max(np.abs(np.nan_to_num(change, nan=np.inf)).max(initial=0.0)))
-        if size <= 1e-13 * scale:
-            return terms
-        if size > 1e30 * scale:
+        terms[:, is_open] += 0.5 * change[:, is_open]
+        size = _size(team, change)
+        if (np.isinf(size) | (size > 1e30 * scale)).any():
             break
+        is_open &= size > 1e-13 * scale
+        if not is_open.any():
+            return terms
     raise InputError("the step-exact closure term does not converge: the time step is too long for the coarse grid")
-
-
-def _size(team: Team, *arrays: Array) -> float:
-    return float(team.max(max(np.abs(values).max(initial=0.0) for values in arrays)))
 
 
 def step_exact(solver: Solver, u: Array, mean: Array) -> Array:

@@ -15,7 +15,7 @@ import numpy as np
 import pytest
 from faults import campaign, wait_for
 from fuzzing import fuzz
-from support import BIN, CONFIGS, TINY, config, finish, flags, launch, qmcl, read
+from support import BIN, CONFIGS, TINY, config, finish, flags, gas, launch, qmcl, read
 
 import qmcl_mpi
 from qmcl_mpi.errors import Stopped
@@ -196,3 +196,12 @@ def test_a_few_kills(tmp_path):
 def test_mutated_input_is_accepted_or_clearly_refused(tmp_path):
     tally = fuzz(tmp_path, seed=0, rounds=200)
     assert all(tally[reader, "refused"] for reader in ("config", "trajectories", "model", "info", "import"))
+
+
+def test_checkpoints_leave_no_trace_in_the_training_data(tmp_path):
+    """Refinement rounds them to single precision, so a last bit can change the model."""
+    paths = [
+        qmcl_mpi.generate(gas({"resources.checkpoint_seconds": seconds}), tmp_path / f"{seconds}.h5", quiet=True)
+        for seconds in (0.01, 100.0)
+    ]
+    assert np.array_equal(*(read(path, "flux_rho", "flux_m") for path in paths))
