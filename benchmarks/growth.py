@@ -83,7 +83,7 @@ def from_data(_: Team, axis: str | None, out: str) -> dict[str, float]:
         "import": lambda: [import_file(path, folder / "imported.h5", options) for path in folder.glob("run_*.nc")],
         "train": lambda: qmcl_mpi.train(settings, pattern, folder / "model.h5", quiet=True),
         "predict": lambda: qmcl_mpi.predict(model, pattern, folder / "outputs.h5", quiet=True),
-        "evaluate": lambda: qmcl_mpi.evaluate(model, pattern, folder, quiet=True),
+        "evaluate": lambda: qmcl_mpi.evaluate(folder / "model.h5", pattern, folder, quiet=True),
         "report": lambda: qmcl_mpi.plot(folder),
     }
     return {stage: _seconds(work) for stage, work in stages.items()}

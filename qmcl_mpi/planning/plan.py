@@ -28,8 +28,8 @@ from .sizing import (
 )
 
 INTERPRETER = 100 * 2**20  # with its libraries, whose pages the ranks of a node share
-PRIVATE, LIBRARIES = 46 * 2**20, 45 * 2**20  # of that, what each rank and each node holds
-PETSC = 20 * 2**20  # more on each rank, once SLEPc has started
+# What each rank holds beside a stage's own memory and buffers, what SLEPc adds to that, and what each node holds once.
+PRIVATE, PETSC, LIBRARIES = 28 * 2**20, 38 * 2**20, 45 * 2**20
 USUAL_WARNING, WARNING_MARGIN = 300, 3.0  # that of jobs/site.sh; and the factor for a machine slower than the model's
 ADVICE = {
     "generate": "use more ranks, or lower grid.fine_cells",
