@@ -13,7 +13,7 @@ def crowded(*counts):
     return [pytest.param(count, marks=pytest.mark.crowded) for count in counts]
 
 
-@pytest.mark.parametrize("ranks", [2, *crowded(5)])
+@pytest.mark.parametrize("ranks", [2, pytest.param(5, marks=[pytest.mark.crowded, pytest.mark.slow])])
 def test_the_tests_that_run_on_every_rank(ranks, tiny, tmp_path):
     options = [
         "-o",

@@ -71,7 +71,7 @@ class NativeClosure:
         )
         self._failures = failures
         self._used_by_c = model, settings  # so that they live as long as the closure
-        self._handle = _made_by(load().qmcl_closure_create, model.handle, ctypes.byref(settings))
+        self._handle = _made_by(load().qmcl_closure_create_wrapping, model.handle, ctypes.byref(settings))
         weakref.finalize(self, load().qmcl_closure_free, self._handle)
         self._buffers = load().qmcl_closure_buffers(self._handle).contents
         self._measure, self._is_empty = load().qmcl_closure_measure, 0 in box_shape(box)

@@ -120,6 +120,9 @@ int qmcl_thread_count(int wanted);
 /* Run the tasks 0 to count - 1 on the closure's threads, and add up what they return. */
 int64_t qmcl_run(const qmcl_closure *closure, const qmcl_job *job, qmcl_task *task, int64_t count);
 
+/* As `qmcl_closure_create`, for a caller who vouches that, along a periodic axis which the box holds whole, the ghosts
+ * repeat the box's own cells. A closure from data then reads no site twice. */
+int qmcl_closure_create_wrapping(const qmcl_model *model, const qmcl_box *box, qmcl_closure **result, qmcl_error *error);
 /* From `padded` to the results, at any step, with no check and no holding. False if a zero mean was lost to NaN. */
 int qmcl_closure_measure(qmcl_closure *closure, int64_t step, int64_t warmed, int draws);
 qmcl_buffers *qmcl_closure_buffers(qmcl_closure *closure);

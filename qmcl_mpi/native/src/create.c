@@ -83,7 +83,7 @@ static void lay_out_patches(qmcl_closure *closure)
     const int reach = closure->model->data.patch_reach, vector = closure->kernels->vector_sites;
     qmcl_layout layout = layout_of(closure, reach, reach);
     for (int axis = 0; axis < 3; axis++) {
-        closure->wraps[axis] = cells[axis] == closure->box.period[axis] && cells[axis] >= reach;
+        closure->wraps[axis] &= cells[axis] >= reach;
         if (closure->wraps[axis]) {
             layout.margin[axis] = 0;
             layout.extent[axis] = cells[axis];
@@ -167,7 +167,7 @@ static void allocate_all(qmcl_closure *closure)
     closure->scratch = allocate(closure, box->threads, closure->scratch_bytes, 1);
 }
 
-int qmcl_closure_create(const qmcl_model *model, const qmcl_box *box, qmcl_closure **result, qmcl_error *error)
+static int create(const qmcl_model *model, const qmcl_box *box, int may_wrap, qmcl_closure **result, qmcl_error *error)
 {
     if (result)
         *result = NULL;
@@ -184,6 +184,8 @@ int qmcl_closure_create(const qmcl_model *model, const qmcl_box *box, qmcl_closu
         closure->model = model;
         closure->kernels = kernels;
         closure->box = on_inner_axes(model, box);
+        for (int axis = 0; axis < 3; axis++)
+            closure->wraps[axis] = may_wrap && closure->box.cells[axis] == closure->box.period[axis];
         allocate_all(closure);
     }
     if (!closure || closure->pool.exhausted) {
@@ -192,6 +194,16 @@ int qmcl_closure_create(const qmcl_model *model, const qmcl_box *box, qmcl_closu
     }
     *result = closure;
     return qmcl_succeed(error);
+}
+
+int qmcl_closure_create(const qmcl_model *model, const qmcl_box *box, qmcl_closure **result, qmcl_error *error)
+{
+    return create(model, box, 0, result, error);
+}
+
+int qmcl_closure_create_wrapping(const qmcl_model *model, const qmcl_box *box, qmcl_closure **result, qmcl_error *error)
+{
+    return create(model, box, 1, result, error);
 }
 
 void qmcl_closure_free(qmcl_closure *closure)

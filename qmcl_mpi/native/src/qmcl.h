@@ -71,7 +71,7 @@ enum { QMCL_BEST = 0, QMCL_PLAIN = 1, QMCL_AVX2 = 2, QMCL_AVX512 = 3 };
 typedef struct {
     int64_t cells[3];     /* of this box, without ghosts; it may be empty */
     int64_t first[3];     /* for random draws: the global index of its first cell */
-    int64_t period[3];    /* the global number of cells on a periodic axis, and else 0; for draws and for speed */
+    int64_t period[3];    /* for random draws: the global number of cells on a periodic axis, and else 0 */
     int64_t members;      /* independent states that are closed in one call; 0 means 1 */
     int64_t first_member; /* for random draws: the number of the first of them */
     double spacing[3];    /* checked against the model's, unless 0 */
