@@ -107,7 +107,7 @@ def test_the_shipped_model_is_small_and_names_no_folder():
 
 
 def test_what_to_dataset_gives_imports_as_it_was_in_memory(tmp_path):
-    run, snapshots, memory = pyqg.QGModel(nx=16, ny=12, dt=7200, tmax=4 * 7200, tavestart=0, log_level=0), [], []
+    run, snapshots, memory = pyqg.QGModel(nx=16, dt=7200, tmax=4 * 7200, tavestart=0, log_level=0), [], []
     for _ in run.run_with_snapshots(tsnapint=run.dt):
         snapshots.append(run.to_dataset().copy(deep=True))
         memory.append({"q": run.q.copy(), "u": run.u.copy()})
