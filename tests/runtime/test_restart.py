@@ -32,6 +32,7 @@ def impatient():
     return Job(world(), quiet=True, stop_reason=lambda: "for a test")
 
 
+@pytest.mark.slow
 def test_stopping_at_every_chance_still_finishes_with_the_same_result(tiny, tmp_path, monkeypatch):
     monkeypatch.setattr("qmcl_mpi.report.page.draw", lambda *_: [])
     seen = set()
@@ -51,6 +52,7 @@ def test_stopping_at_every_chance_still_finishes_with_the_same_result(tiny, tmp_
         )
 
 
+@pytest.mark.slow
 def test_finished_stages_are_reused_only_when_they_match(small, tmp_path):
     folder = shutil.copytree(small, tmp_path / "copy")
 

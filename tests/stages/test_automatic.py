@@ -120,6 +120,7 @@ def test_keys_that_rule_out_refinement_are_kept_with_a_warning(given, refined, t
     assert np.array_equal(read(model, "stencil"), read(again, "stencil"))
 
 
+@pytest.mark.slow
 def test_no_gain_is_said_even_when_quiet(tmp_path, capsys):
     """On the fine grid itself there is nothing to learn."""
     metrics = qmcl_mpi.run(gas(FIXED, {"grid.fine_cells": 24}), tmp_path, quiet=True)
@@ -141,6 +142,7 @@ def test_a_config_with_no_closure_sections_keeps_its_meaning_and_points_here(ref
 
 
 @pytest.mark.parametrize("refines", [True, False])
+@pytest.mark.slow
 def test_stopping_again_and_again_gives_the_same_model(refines, tmp_path):
     open_key = {key: value for key, value in FIXED.items() if key != "refinement.noise"}
     settings = gas(open_key, {"refinement.minibatches": [8, 8]})
@@ -232,6 +234,7 @@ def test_the_gallery_sets_nothing_but_the_method_and_trains(path, tmp_path):
     assert verdict["errors"]["qmcl_on_training"] < 1
 
 
+@pytest.mark.slow
 def test_three_dimensions(tmp_path):
     (tmp_path / "cube.py").write_text(
         "import numpy as np, qmcl_mpi\n"

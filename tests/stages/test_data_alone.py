@@ -160,6 +160,7 @@ def test_no_gain_is_said_even_when_quiet(tmp_path, capsys):
     assert re.search(r"warning: verdict: .*For s there is no gain over .*its mean", capsys.readouterr().err)
 
 
+@pytest.mark.slow
 def test_a_stopped_search_ends_with_the_same_model(tmp_path):
     fixed = {key: value for key, value in FIXED.items() if key != "measurement.growth"}
     config, runs = settings(save(tmp_path / "data.nc", flow()), fixed), []
