@@ -48,13 +48,24 @@ def test_what_netcdf_never_wrote_is_missing(kind, imported, tmp_path):
     imported.refuses(path, "snapshot 5, cell 0", "never written")
 
 
-@pytest.mark.parametrize("chunks", [(1, 5), None])
-def test_what_hdf5_never_wrote_is_missing(chunks, imported):
+def written_in_part(imported, part, chunks):
+    """The file, and the values that HDF5 reads from it."""
     with h5py.File(path := imported.stored({"x": X, "t": TIME}), "r+") as file:
-        dataset = file.create_dataset("u", LINE.shape, "f8", chunks=chunks)
-        if chunks:
-            dataset[:5], dataset[5, :5] = LINE[:5], 0
-    imported.refuses(path, "snapshot 5, cell 5" if chunks else "snapshot 0", "never written")
+        file.create_dataset("u", LINE.shape, "f8", chunks=chunks)[part] = LINE[part]
+        return path, file["u"][:]
+
+
+@pytest.mark.parametrize("part", [np.s_[:, :5], np.s_[2:], np.s_[::2]], ids=["half", "from rest", "now and then"])
+def test_chunks_that_hdf5_never_wrote_hold_zeros(part, imported):
+    path, values = written_in_part(imported, part, (1, 5))
+    imported.gives(path, {"u": values}, boundary=["wall"])
+    assert "warning: parts of u were never written" in imported.said and not values.all()
+
+
+def test_the_last_snapshots_of_a_killed_run_are_missing(imported):
+    path, _ = written_in_part(imported, np.s_[:5], (1, 5))
+    imported.refuses(path, "snapshot 5, cell 0", "never written", "--times")
+    imported.gives(path, {"u": LINE[:5]}, times=slice(5))
 
 
 def test_a_link_to_another_file_is_followed_or_missed(imported, tmp_path):
@@ -63,8 +74,20 @@ def test_a_link_to_another_file_is_followed_or_missed(imported, tmp_path):
     path = imported.stored({"u": LINE, "x": X, "t": TIME, "v": h5py.ExternalLink("other.h5", "values")})
     imported.gives(path, {"u": LINE, "v": 2 * LINE})
     (tmp_path / "other.h5").unlink()
-    imported.refuses(path, "v lies in other.h5, which is missing")
-    imported.gives(path, {"u": LINE}, variables=["u"])
+    imported.gives(path, {"u": LINE})
+    assert "v lies in other.h5, which is missing" in imported.said
+    imported.refuses(path, "v lies in other.h5, which is missing", variables=["u", "v"])
+    imported.refuses({"x": X, "t": TIME, "v": h5py.ExternalLink("other.h5", "values")}, "other.h5, which is missing")
+
+
+def test_zarr_2_leaves_out_its_chunks_of_zeros(imported, tmp_path):
+    from_rest = LINE * (TIME > 0)[:, None]
+    line(u=from_rest).to_zarr(store := tmp_path / "a.zarr", encoding={"u": {"chunks": (1, 10)}}, consolidated=False)
+    for metadata in store.glob("*/.zarray"):
+        metadata.write_text(json.dumps(json.loads(metadata.read_text()) | {"fill_value": 0.0}))
+    (store / "u/0.0").unlink()
+    imported.gives(store, {"u": from_rest})
+    assert "u lacks 1 chunk(s)" in imported.said
 
 
 @pytest.mark.parametrize("compression", ["zlib", "zstd", "bzip2"])

@@ -30,6 +30,7 @@ class Entry:
     scales: tuple[str | None, ...] = ()  # the entries that hold their coordinates
     attributes: Mapping[str, Any] = field(default_factory=dict)
     field_name: str | None = None  # if it is not the last part of the path
+    is_written: Callable[[Index], bool] | None = None  # whether any of those values were; None if all were
 
     @property
     def long_axes(self) -> list[int]:
@@ -48,7 +49,9 @@ class Catalogue:
     parts: dict[str, Entry] = field(default_factory=dict)  # of the entries; they are read only if asked for
     unread: dict[str, str] = field(default_factory=dict)  # what is no data for us, such as text
     faults: dict[str, str] = field(default_factory=dict)  # data that should be there, and cannot be had
+    minor_faults: set[str] = field(default_factory=set)  # those that are not known to cost a field
     warnings: list[str] = field(default_factory=list)
+    attributes: Mapping[str, Any] = field(default_factory=dict)  # of the whole file
     boundaries: dict[str, str] = field(default_factory=dict)  # by the name of an axis: "periodic", "wall" or another
     may_repeat_endpoint: bool = True
 
@@ -61,12 +64,13 @@ class Catalogue:
             self.entries[name] = entry
 
     @contextmanager
-    def listing(self, name: str) -> Iterator[None]:
+    def listing(self, name: str, could_be_field: bool = True) -> Iterator[None]:
         """A refusal within concerns only those who want ``name``."""
         try:
             yield
         except InputError as error:
             self.faults[name] = str(error)
+            self.minor_faults |= set() if could_be_field else {name}
 
 
 def leaf(path: str) -> str:
@@ -82,7 +86,7 @@ def parsing(path: Path) -> Iterator[None]:
     """The parsers raise all manner of errors on a broken file, which all mean the same to the user."""
     try:
         yield
-    except QmclError:
+    except (QmclError, MemoryError):
         raise
     except Exception as error:
         raise InputError(f"{path} is truncated or damaged: {type(error).__name__}: {error}") from None

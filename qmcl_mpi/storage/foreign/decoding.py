@@ -23,7 +23,14 @@ DEFAULT_FILLS = {
 }
 ATTRIBUTES = (
     *("scale_factor", "add_offset", "_FillValue", "missing_value", "_Unsigned", "valid_min", "valid_max"),
-    *("valid_range", "units", "long_name", "calendar", "axis", "standard_name"),
+    *("valid_range", "units", "long_name", "calendar", "axis", "standard_name", "coordinates", "positive"),
+    *("domain_decomposition", "time"),
+)
+# Of the whole file: those that mark one rank's tile, and those that describe the grid.
+FILE_ATTRIBUTES = (
+    *("NumFilesInSet", "DOMAIN_number_total", "DOMAIN_size_global", "DOMAIN_size_local", "partition"),
+    *("sNx", "sNy", "Nx", "Ny", "WEST-EAST_GRID_DIMENSION", "SOUTH-NORTH_GRID_DIMENSION"),
+    *("WEST-EAST_PATCH_END_UNSTAG", "SOUTH-NORTH_PATCH_END_UNSTAG", "DX", "DY", "MAP_PROJ", "grid_type"),
 )
 
 
@@ -55,6 +62,12 @@ def _marks(entry: Entry, fill: float | None) -> Array:
         kept = [mark for mark in kept if np.iinfo(entry.dtype).min <= int(mark) <= np.iinfo(entry.dtype).max]
     with np.errstate(over="ignore"):
         return np.array(kept, entry.dtype)
+
+
+def is_missing(stored: Any, entry: Entry) -> bool:
+    """Whether a stored number stands for no value."""
+    marks = [*_numbers(entry.attributes, "_FillValue"), *_numbers(entry.attributes, "missing_value")]
+    return np.asarray(stored).dtype.kind in "fiu" and (np.isnan(stored) or stored in (*marks, *DEFAULT_FILLS.values()))
 
 
 def _valid_range(entry: Entry) -> tuple[float, float]:
@@ -99,9 +112,6 @@ def decoded(entry: Entry, fill: float | None = None) -> Entry:
         missing = np.isin(stored, marks)
         if has_bounds:
             missing |= (stored < lowest) | (stored > highest)
-        if stored.dtype.kind != entry.dtype.kind:  # integers with gaps come as floats
-            missing |= np.isnan(stored)
-            stored = np.where(missing, 0, stored).astype(entry.dtype)
         values = _unpacked(stored, packing) if packing else stored
         return np.where(missing, np.nan, values) if missing.any() else values
 

@@ -12,7 +12,7 @@ from ...grid.geometry import AXES
 from ..quantity import Quantity
 from .catalogue import Entry, leaf
 from .coordinates import Coordinate
-from .names import COMPONENT, LAYER
+from .names import COMPONENT, LAYER, TIME, TRAJECTORY
 
 PARTS = ("real", "imag")
 
@@ -122,6 +122,33 @@ class Variable:
             picks = {place: index for place, (index, _) in zip(places, choice, strict=True)}
             yield self.name + "".join(suffix for _, suffix in choice), self.picking(picks)
 
+    def _is_lost(self, trajectory: int, time: int) -> bool:
+        """Whether the writing ended before this snapshot, as when a run is killed. Both count as in the file."""
+        is_written = self.entry.is_written
+        assert is_written is not None
+
+        def has_any(runs: slice, times: slice) -> bool:
+            parts = {TRAJECTORY: runs, TIME: times}
+            return is_written(tuple(parts.get(str(axis.role), slice(None)) for axis in self.axes))
+
+        return not has_any(slice(trajectory, trajectory + 1), slice(time, None))
+
+    def _without_lost(self, values: Array, index: Sequence[slice]) -> Array:
+        """NaN in the place of what the format makes up for such snapshots."""
+        places = {axis.role: i for i, axis in enumerate(self.axes) if axis.role in (TRAJECTORY, TIME)}
+        if self.entry.is_written is None or TIME not in places:
+            return values
+        read = {role: range(self.entry.shape[i])[index[i]] for role, i in places.items()}
+        for i, trajectory in enumerate(read.get(TRAJECTORY, [0])):
+            kept = len(read[TIME])
+            while kept and self._is_lost(trajectory, read[TIME][kept - 1]):
+                kept -= 1
+            if kept < len(read[TIME]):
+                lost = {TRAJECTORY: slice(i, i + 1), TIME: slice(kept, None)}
+                values = values + 0.0
+                values[tuple(lost.get(str(axis.role), slice(None)) for axis in self.axes)] = np.nan
+        return values
+
     def read(self, wanted: Mapping[str, slice]) -> Array:
         """With one axis for each role in ``wanted``, in that order. One that the variable lacks has length one."""
         index = []
@@ -131,7 +158,7 @@ class Variable:
         values = self.entry.read(tuple(index))
         if values.shape != tuple(len(range(size)[part]) for size, part in zip(self.entry.shape, index, strict=True)):
             raise ValueError(f"{self.origin} holds other sizes than it declares")
-        values = np.flip(values, [i for i, axis in enumerate(self.axes) if axis.is_flipped])
+        values = np.flip(self._without_lost(values, index), [i for i, axis in enumerate(self.axes) if axis.is_flipped])
         roles = [axis.role for axis in self.axes]
         kept = [roles.index(role) for role in wanted if role in roles]
         shape = [values.shape[roles.index(role)] if role in roles else 1 for role in wanted]

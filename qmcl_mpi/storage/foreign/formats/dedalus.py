@@ -95,6 +95,14 @@ def _listed(path: Path) -> Catalogue:
     return catalogue
 
 
+def _written_records(task: Entry) -> int:
+    """A run that was killed may have made room for a snapshot that it never wrote."""
+    count, whole = task.shape[0], (slice(None),) * (len(task.shape) - 1)
+    while task.is_written and count and not task.is_written((slice(count - 1, count), *whole)):
+        count -= 1
+    return count
+
+
 def _joined(name: str, sets: dict[Path, Catalogue]) -> Entry:
     """An entry of all sets, one after the other in time."""
     first = next(iter(sets.values())).entries[name]
@@ -109,13 +117,13 @@ def _joined(name: str, sets: dict[Path, Catalogue]) -> Entry:
         times, pieces = np.arange(starts[-1])[index[0]], []
         for (path, own), start, stop in zip(sets.items(), starts, starts[1:], strict=False):
             part, wanted = own.entries[name], times[(times >= start) & (times < stop)] - start
-            if len(wanted) and wanted[-1] >= part.shape[0]:
-                raise InputError(f"{path}: {name} ends early; --times :{start + part.shape[0]} leaves out the rest")
+            if len(wanted) and wanted[-1] >= (end := _written_records(part)):
+                raise InputError(f"{path}: {name} ends early; --times :{start + end} leaves out the rest")
             if len(wanted):
                 pieces.append(part.read((slice(int(wanted[0]), int(wanted[-1]) + 1, index[0].step), *index[1:])))
         return np.concatenate(pieces)
 
-    return replace(first, shape=(starts[-1], *first.shape[1:]), read=read)
+    return replace(first, shape=(starts[-1], *first.shape[1:]), read=read, is_written=None)
 
 
 def _grid_name(scale: str) -> str | None:
@@ -152,6 +160,8 @@ def catalogue_of(path: Path) -> Catalogue:
     catalogue.entries = {**grids, CLOCK: _joined(CLOCK, sets)}
     for own in sets.values():
         catalogue.faults |= own.faults
+        catalogue.minor_faults |= own.minor_faults
+        catalogue.warnings += own.warnings
         catalogue.unread |= {name: why for name, why in own.unread.items() if name.startswith("tasks/")}
         catalogue.unread |= {
             n: "the first set lacks it" for n in own.entries if n.startswith("tasks/") and n not in first.entries

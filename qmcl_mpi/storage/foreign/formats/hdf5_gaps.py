@@ -3,14 +3,12 @@
 import itertools
 import math
 import resource
-from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import h5py
 import numpy as np
 
-from ....base import Array
 from ....errors import InputError
 from ...opening import open_hdf5
 from ..catalogue import Index
@@ -69,28 +67,17 @@ def whole_records(path: Path, dataset: Any) -> int:
     return int(records)
 
 
-def is_written(dataset: Any) -> bool:
+def is_complete(dataset: Any) -> bool:
     if dataset.chunks is None:
         return bool(dataset.external or dataset.id.get_storage_size())
     chunks = math.prod(math.ceil(size / side) for size, side in zip(dataset.shape, dataset.chunks, strict=True))
     return bool(dataset.id.get_num_chunks() >= chunks)
 
 
-def _has_chunk(dataset: Any, corner: tuple[int, ...]) -> bool:
-    return dataset.id.get_chunk_info_by_coord(corner).byte_offset is not None
-
-
-def with_gaps(dataset: Any, index: Index, read: Callable[[Index], Array]) -> Array:
-    """For a dataset that was not written in full: NaN in the chunks that never were."""
-    values = read(index)
-    if dataset.chunks is None:
-        return np.full(values.shape, np.nan)
-    corners = [
-        np.arange(size)[part] // side * side
+def has_any_chunk(dataset: Any, index: Index) -> bool:
+    """Whether anything was written to this part of a chunked dataset."""
+    corners = (
+        np.unique(np.arange(size)[part] // side * side).tolist()
         for size, part, side in zip(dataset.shape, index, dataset.chunks, strict=True)
-    ]
-    absent = np.zeros(values.shape, bool)
-    for corner in itertools.product(*(np.unique(own).tolist() for own in corners)):
-        if not _has_chunk(dataset, corner):
-            absent[np.ix_(*(own == at for own, at in zip(corners, corner, strict=True)))] = True
-    return np.where(absent, np.nan, values) if absent.any() else values
+    )
+    return any(dataset.id.get_chunk_info_by_coord(at).byte_offset is not None for at in itertools.product(*corners))

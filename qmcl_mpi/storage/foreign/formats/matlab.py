@@ -62,7 +62,10 @@ def of_v5(path: Path) -> Catalogue:
 
 
 def _reversed(entry: Entry) -> Entry:
-    return replace(entry, shape=entry.shape[::-1], read=lambda index: entry.read(index[::-1]).T, dims=(), scales=())
+    def read(index: Index) -> Array:
+        return entry.read(index[::-1]).T
+
+    return replace(entry, shape=entry.shape[::-1], read=read, dims=(), scales=(), is_written=None)
 
 
 def of_v73(path: Path, stack: ExitStack) -> Catalogue:

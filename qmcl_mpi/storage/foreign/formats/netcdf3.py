@@ -12,42 +12,46 @@ import numpy as np
 
 from ....base import Array
 from ..catalogue import Catalogue, Entry, Index, needs_library
-from ..decoding import ATTRIBUTES, decoded, default_fill, plain
+from ..decoding import ATTRIBUTES, FILE_ATTRIBUTES, decoded, default_fill, plain
 from .mapped import read_mapped
 
 
+def _attributes(item: Any, keys: tuple[str, ...]) -> dict[str, Any]:
+    return {key: plain(getattr(item, key)) for key in keys if hasattr(item, key)}
+
+
 def _add(catalogue: Catalogue, name: str, variable: Any, dtype: np.dtype, read: Any, names: Mapping[str, Any]) -> None:
-    attributes = {key: plain(getattr(variable, key)) for key in ATTRIBUTES if hasattr(variable, key)}
-    dims = tuple(variable.dimensions)
+    attributes, dims = _attributes(variable, ATTRIBUTES), tuple(variable.dimensions)
     scales = tuple(dim if dim in names else None for dim in dims)
     entry = Entry(tuple(variable.shape), dtype.newbyteorder("="), read, dims, scales=scales, attributes=attributes)
     catalogue.add(name, decoded(entry, default_fill(dtype)))
 
 
 @contextmanager
-def _opened(path: Path) -> Iterator[Mapping[str, Any]]:
+def _opened(path: Path) -> Iterator[Any]:
     import scipy.io
 
     with warnings.catch_warnings():
         # SciPy warns that its map lives on in our views. It ends with the last of them.
         warnings.simplefilter("ignore", RuntimeWarning)
         with path.open("rb") as stream, scipy.io.netcdf_file(stream, mmap=True) as file:
-            yield file.variables
+            yield file
 
 
 def _through_scipy(path: Path) -> Catalogue:
     @contextmanager
     def mapping(name: str) -> Iterator[Array]:
-        with _opened(path) as variables:
-            yield variables[name].data
+        with _opened(path) as file:
+            yield file.variables[name].data
 
     def read(name: str, index: Index) -> Array:
         return read_mapped(partial(mapping, name), (*index, ...))  # type: ignore[arg-type]
 
     catalogue = Catalogue("netCDF-3")
-    with _opened(path) as variables:
-        for name, variable in variables.items():
-            _add(catalogue, name, variable, variable.data.dtype, partial(read, name), variables)
+    with _opened(path) as file:
+        catalogue.attributes = _attributes(file, FILE_ATTRIBUTES)
+        for name, variable in file.variables.items():
+            _add(catalogue, name, variable, variable.data.dtype, partial(read, name), file.variables)
     return catalogue
 
 
@@ -70,7 +74,7 @@ def _through_netcdf4(path: Path, stack: ExitStack) -> Catalogue:
     def read(name: str, index: Index) -> Array:
         return np.asarray(file.variables[name][index or ...])
 
-    catalogue = Catalogue("netCDF-3 with 64-bit data")
+    catalogue = Catalogue("netCDF-3 with 64-bit data", attributes=_attributes(file, FILE_ATTRIBUTES))
     for name, variable in file.variables.items():
         _add(catalogue, name, variable, variable.dtype, partial(read, name), file.variables)
     return catalogue

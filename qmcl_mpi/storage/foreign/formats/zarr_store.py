@@ -13,7 +13,7 @@ import numpy as np
 from ....base import Array
 from ....errors import InputError
 from ..catalogue import Catalogue, Entry, Index, folder_of, needs_library
-from ..decoding import ATTRIBUTES, decoded
+from ..decoding import ATTRIBUTES, FILE_ATTRIBUTES, decoded
 
 METADATA = ("zarr.json", ".zarray", ".zgroup")
 CONVERT = 'convert it with xarray.open_zarr(PATH).to_netcdf("data.nc")'
@@ -34,7 +34,9 @@ def _arrays(folder: Path) -> Iterator[tuple[Path, dict[str, Any]]]:
     elif metadata := _json(folder / ".zarray"):
         attributes = _json(folder / ".zattrs")
         dims = attributes.get("_ARRAY_DIMENSIONS")
-        if dims is not None and metadata.get("fill_value") is not None:  # xarray keeps its _FillValue there
+        # xarray keeps its _FillValue as the fill value. Zero is Zarr's default, and a mark only among packed data.
+        is_mark = metadata.get("fill_value") != 0 or "scale_factor" in attributes
+        if dims is not None and metadata.get("fill_value") is not None and is_mark:
             attributes["_FillValue"] = metadata["fill_value"]
         yield folder, metadata | {"attributes": attributes, "dimension_names": dims, "data_type": metadata["dtype"]}
     else:
@@ -99,12 +101,14 @@ def _add(catalogue: Catalogue, name: str, folder: Path, metadata: dict[str, Any]
 
 def catalogue_of(path: Path) -> Catalogue:
     catalogue, arrays = Catalogue("Zarr"), list(_arrays(path))
+    stated = _json(path / "zarr.json").get("attributes") or _json(path / ".zattrs")
+    catalogue.attributes = {key: value for key, value in stated.items() if key in FILE_ATTRIBUTES}
     if not arrays:
         raise InputError(f"{path} is a Zarr store with no array in it; if xarray finds one there, {CONVERT}")
     for folder, metadata in arrays:
         name = "u" if folder == path else folder.relative_to(path).as_posix()
         if _holds_numbers(metadata):
-            with catalogue.listing(name):
+            with catalogue.listing(name, could_be_field=len(metadata["shape"]) > 1):
                 _add(catalogue, name, folder, metadata)
         else:
             catalogue.unread[name] = "it holds no plain numbers"

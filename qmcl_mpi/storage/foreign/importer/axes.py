@@ -32,7 +32,7 @@ def _unflattened(entry: Entry, place: int, sides: list[int]) -> Entry:
         return values[(*[slice(None)] * place, slice(None, None, rows.step), *index[place + 1 : after])]
 
     shape = (*entry.shape[:place], *sides, *entry.shape[place + 1 :])
-    return replace(entry, shape=shape, read=read, dims=(), roles=(), scales=())
+    return replace(entry, shape=shape, read=read, dims=(), roles=(), scales=(), is_written=None)
 
 
 def advice_for(variable: Variable) -> str:

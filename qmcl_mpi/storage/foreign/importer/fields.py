@@ -82,8 +82,11 @@ class Fields:
 
     def _all(self) -> dict[str, Variable]:
         """The arrays on the best grid."""
-        if faults := self._description.catalogue.faults:
-            raise InputError(next(iter(faults.values())))
+        catalogue = self._description.catalogue
+        for path, fault in catalogue.faults.items():
+            if path not in catalogue.minor_faults:
+                raise InputError(f"{fault}. To go on without {path}, name the other fields in --variables")
+            self._notes.append(f"warning: {fault}")
         grids: list[list[Variable]] = []
         for variable in self._candidates():
             own = next((grid for grid in grids if _on_one_grid(grid[0], variable)), None)
@@ -120,7 +123,7 @@ class Fields:
         listed = [
             f"{self._description.variable(path)}: {reasons[path]}" for path in catalogue.entries if path in reasons
         ]
-        listed += [f"{path}: {why}" for path, why in catalogue.unread.items()]
+        listed += [*catalogue.faults.values(), *(f"{path}: {why}" for path, why in catalogue.unread.items())]
         shapes = ", ".join(f"{path} {entry.shape}" for path, entry in catalogue.entries.items()) or "no numbers"
         text = "\n  ".join(
             ["no array can be read as a field in space and time:", *(listed[:20] or [f"the file has {shapes}"])]
@@ -145,6 +148,7 @@ class Fields:
         used = {field.origin for field in fields} | {"length", "label"}
         used |= {axis.coordinate.origin for field in fields for axis in field.axes if axis.coordinate}
         reasons = {path: why for why, paths in self._left_out.items() for path in paths} | catalogue.unread
+        reasons |= dict.fromkeys(catalogue.faults, "it cannot be read")
         grouped: dict[str, list[str]] = defaultdict(list)
         for path in (*catalogue.entries, *catalogue.unread, *catalogue.faults):
             if path not in used and not path.startswith("scales/"):
