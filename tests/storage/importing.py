@@ -26,6 +26,11 @@ def plane():
     return xarray.Dataset({"u": (("time", "x", "y"), PLANE)}, {"time": TIME, "x": X, "y": Y})
 
 
+def advised(refusal, start, end):
+    """The code in a refusal, so that a test follows the very advice that a user gets."""
+    return refusal[refusal.index(start) : refusal.index(end) + len(end)]
+
+
 @dataclass
 class Importer:
     """Imports a path, an xarray dataset or a dict of plain arrays."""

@@ -233,6 +233,7 @@ def test_a_virtual_array_may_be_far_larger_than_its_file(imported, tmp_path):
 MISTAKES = {
     "Git LFS": b"version https://git-lfs.github.com/spec/v1\nsize 12\n",
     "web page": b"<!DOCTYPE html><title>Sign in</title>",
+    "XDMF index": b'<?xml version="1.0"?>\n<Xdmf Version="3.0">',
     "unpack it first": gzip.compress(b"CDF"),
     "pickled": pickle.dumps(plane().u.values),
     "is empty": b"",

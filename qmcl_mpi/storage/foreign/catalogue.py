@@ -52,6 +52,7 @@ class Catalogue:
     minor_faults: set[str] = field(default_factory=set)  # those that are not known to cost a field
     warnings: list[str] = field(default_factory=list)
     attributes: Mapping[str, Any] = field(default_factory=dict)  # of the whole file
+    group_times: dict[str, Any] = field(default_factory=dict)  # by the path of a group that states one
     boundaries: dict[str, str] = field(default_factory=dict)  # by the name of an axis: "periodic", "wall" or another
     may_repeat_endpoint: bool = True
 

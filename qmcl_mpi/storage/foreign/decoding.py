@@ -26,11 +26,13 @@ ATTRIBUTES = (
     *("valid_range", "units", "long_name", "calendar", "axis", "standard_name", "coordinates", "positive"),
     *("domain_decomposition", "time"),
 )
+GROUP_TIMES = ("time", "Time", "t", "sim_time")  # the attributes in which a group of one snapshot may state its time
 # Of the whole file: those that mark one rank's tile, and those that describe the grid.
 FILE_ATTRIBUTES = (
-    *("NumFilesInSet", "DOMAIN_number_total", "DOMAIN_size_global", "DOMAIN_size_local", "partition"),
+    *("NumFilesInSet", "DOMAIN_number_total", "DOMAIN_size_global", "partition"),
     *("sNx", "sNy", "Nx", "Ny", "WEST-EAST_GRID_DIMENSION", "SOUTH-NORTH_GRID_DIMENSION"),
-    *("WEST-EAST_PATCH_END_UNSTAG", "SOUTH-NORTH_PATCH_END_UNSTAG", "DX", "DY", "MAP_PROJ", "grid_type"),
+    *(f"{axis}_PATCH_{end}_UNSTAG" for axis in ("WEST-EAST", "SOUTH-NORTH") for end in ("START", "END")),
+    *("DX", "DY", "MAP_PROJ", "grid_type"),
 )
 
 

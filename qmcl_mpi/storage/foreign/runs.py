@@ -9,6 +9,7 @@ from ...errors import InputError
 from ...grid.geometry import AXES
 from .description import Description, is_complex, repeated_role
 from .names import COMPONENT, LAYER, TIME, TRAJECTORY, role_by_name
+from .spaces import spectrum_fault
 from .variables import Axis, Variable
 
 _INDEX = r"n?[ijk]([a-z]|_\w+|\d)?|cells?|rows?|col(umn)?s?"  # space, though of no known direction
@@ -67,6 +68,8 @@ def find_variable(description: Description, name: str, given_axes: Sequence[str]
                 f"{name} has layers along {axis.name or 'an axis'!r}: list each as a variable of its own, such as "
                 f'"{name}[0]"; or call that axis "z" in data.axes'
             )
+    if fault := spectrum_fault(description, variable):
+        raise InputError(f"{name} is no field: {fault}")
     if is_complex(variable):
         raise InputError(f"{name} is complex; list its parts {name}_real and {name}_imag")
     return variable

@@ -14,7 +14,7 @@ from ....base import Array
 from ....errors import InputError
 from ...reader import check_plausible, links_in
 from ..catalogue import Catalogue, Entry, Index, needs_library
-from ..decoding import ATTRIBUTES, FILE_ATTRIBUTES, decoded, default_fill, is_missing, plain
+from ..decoding import ATTRIBUTES, FILE_ATTRIBUTES, GROUP_TIMES, decoded, default_fill, is_missing, plain
 from .hdf5_axes import Scales, is_bare_dimension
 from .hdf5_gaps import has_any_chunk, is_complete, whole_records
 
@@ -36,6 +36,8 @@ def _datasets(group: Any, prefix: str, catalogue: Catalogue, above: tuple[Any, .
         elif isinstance(item := group[name], h5py.Dataset):
             yield path, item
         elif isinstance(item, h5py.Group) and item not in (group, *above):
+            for time in _attributes(item, GROUP_TIMES).values():
+                catalogue.group_times.setdefault(path, time)
             yield from _datasets(item, f"{path}/", catalogue, (*above, group))
 
 

@@ -13,7 +13,7 @@ import numpy as np
 from ....base import Array
 from ....errors import InputError
 from ..catalogue import Catalogue, Entry, Index, folder_of, needs_library
-from ..decoding import ATTRIBUTES, FILE_ATTRIBUTES, decoded
+from ..decoding import ATTRIBUTES, FILE_ATTRIBUTES, GROUP_TIMES, decoded
 
 METADATA = ("zarr.json", ".zarray", ".zgroup")
 CONVERT = 'convert it with xarray.open_zarr(PATH).to_netcdf("data.nc")'
@@ -50,6 +50,11 @@ def _attributes(metadata: dict[str, Any]) -> dict[str, Any]:
     if isinstance(fill := attributes.get("_FillValue"), str) and fill.endswith("="):  # as xarray writes it in format 3
         attributes["_FillValue"] = np.frombuffer(base64.b64decode(fill), "<f8")
     return attributes
+
+
+def _group_attributes(folder: Path, keys: tuple[str, ...]) -> dict[str, Any]:
+    stated = _json(folder / "zarr.json").get("attributes") or _json(folder / ".zattrs")
+    return {key: stated[key] for key in keys if key in stated}
 
 
 def _holds_numbers(metadata: dict[str, Any]) -> bool:
@@ -101,8 +106,10 @@ def _add(catalogue: Catalogue, name: str, folder: Path, metadata: dict[str, Any]
 
 def catalogue_of(path: Path) -> Catalogue:
     catalogue, arrays = Catalogue("Zarr"), list(_arrays(path))
-    stated = _json(path / "zarr.json").get("attributes") or _json(path / ".zattrs")
-    catalogue.attributes = {key: value for key, value in stated.items() if key in FILE_ATTRIBUTES}
+    catalogue.attributes = _group_attributes(path, FILE_ATTRIBUTES)
+    for group in {folder.parent for folder, _ in arrays if path in folder.parent.parents}:
+        for time in _group_attributes(group, GROUP_TIMES).values():
+            catalogue.group_times.setdefault(group.relative_to(path).as_posix(), time)
     if not arrays:
         raise InputError(f"{path} is a Zarr store with no array in it; if xarray finds one there, {CONVERT}")
     for folder, metadata in arrays:

@@ -12,6 +12,7 @@ from ....grid.geometry import AXES
 from ..catalogue import leaf
 from ..description import Description
 from ..names import MEMBER, TIME, TRAJECTORY, certain_role
+from ..spaces import spectrum_fault
 from ..variables import Axis, Variable
 from .axes import AxisFinder, NoFieldError, advice_for
 from .options import AxesUnknownError, Reading
@@ -23,7 +24,7 @@ class Fields:
     def __init__(self, description: Description, options: Reading, notes: list[str]) -> None:
         self._description, self._options, self._notes = description, options, notes
         self._left_out: dict[str, list[str]] = defaultdict(list)
-        self._explain = AxisFinder(description, options, notes).explain
+        self._finder = AxisFinder(description, options, notes)
         found = self._asked_for(options.variables) if options.variables else self._all()
         self._check_alike(found)
         self._ndim = len(next(iter(found.values())).space)
@@ -32,6 +33,12 @@ class Fields:
             raise InputError("two variables would get one name; rename them with --variables NAME=FIELD")
         # The field whose coordinates count: on a staggered grid, one on x and not on x_face.
         self.leading = max(self.chosen.values(), key=lambda field: _rank([field]))
+
+    def _explain(self, path: str) -> Variable:
+        variable = self._finder.explain(path)
+        if fault := spectrum_fault(self._description, variable):
+            raise NoFieldError(fault)
+        return variable
 
     def _clean(self, name: str) -> str:
         name = re.sub(r"\W", "_", name, flags=re.ASCII)

@@ -20,6 +20,7 @@ from ..catalogue import parsing
 from ..description import Description, is_complex
 from ..names import TIME, TRAJECTORY, certain_role
 from ..own_files import valid_lengths
+from ..spaces import curvature
 from ..variables import PARTS, Axis, Variable
 from .fields import Fields
 from .options import AxesUnknownError, Reading
@@ -110,11 +111,23 @@ class Snapshots:
             notes.append(f"`length` ends some trajectories early, the shortest after {min(self.lengths)}")
         self._later_notes += [f"time: {note}" for note in notes]
 
+    def _check_flat(self) -> None:
+        if not (curved := curvature(self._description, self._first)):
+            return
+        if self._options.domain is None:
+            raise InputError(
+                f"the grid is {curved}, but a closure takes all cells for equal and Cartesian. Interpolate the data to "
+                "a flat grid, or give --domain to take the coordinates for flat ones"
+            )
+        self._later_notes.append(f"warning: the grid is {curved}, and --domain takes it for a flat one")
+
     def _settle(self) -> None:
         catalogue, clock = self._description.catalogue, self._first.by_role.get(TIME, Axis("", 1))
         self._chosen = np.arange(clock.size)[self._options.times or slice(None)]  # serves the grid if the times fail
         with self._asking():
             self._settle_times(clock)
+        with self._asking():
+            self._check_flat()
         sides = []
         with self._asking():
             space = Space(self._axes, self._options, catalogue.boundaries, self._later_notes)
