@@ -14,7 +14,7 @@ from ..base import Array, slices
 from ..equations.registry import describe, load_system
 from ..equations.system import System, geometry_of
 from ..errors import InputError
-from ..grid.geometry import Geometry
+from ..grid.geometry import AXES, Geometry
 from ..parallel.partition import Box
 from ..parallel.team import Team
 from ..runtime.stage import locked
@@ -24,7 +24,8 @@ from ..storage.foreign.guard import guarded
 from ..storage.foreign.importer.options import Reading
 from ..storage.foreign.importer.snapshots import Snapshots, tiles
 from ..storage.trajectories import padding, trajectory_schema
-from ..storage.writer import Output, Piece, Schema
+from ..storage.writer import Output, Piece, Schema, Variable
+from .import_clock import equation_step
 
 FINE_VALUES = 2**19  # at a time, from which closure terms are derived
 
@@ -56,36 +57,78 @@ class _Conversion:
     """``names`` are read from the file; ``written`` are stored."""
 
     def __init__(self, snapshots: Snapshots, options: ImportOptions, system: System | None) -> None:
-        self.snapshots, self.grids, self.defect = snapshots, None, 0.0
-        grid, step, self.names = snapshots.grid, snapshots.time_step, list(snapshots.fields)
+        self.snapshots, self.defect = snapshots, 0.0
+        self.grids: TwoGrids | None = None
+        self.names, self.masks, self.clock = list(snapshots.fields), list(snapshots.masks), snapshots.times.quantity
         if system is None:
-            fields = tuple(name for name in self.names if not name.startswith(("flux_", "tendency_")))
-            self.geometry = Geometry(grid, step, fields, "flux", ((1,) * len(fields),) * grid.ndim, (), ())
-            self.written = self.names
+            self._copy()
         else:
-            cells = tuple(options.cells or grid.cells)
-            cells, factor = cells * grid.ndim if len(cells) == 1 else cells, grid.cells[0] // cells[0]
-            if tuple(n * factor for n in cells) != grid.cells:
-                raise _no_multiple(snapshots, cells)
-            self.geometry = geometry = geometry_of(system, replace(grid, cells=cells), step)
-            self.written = [*geometry.fields, *geometry.terms]
-            if factor == 1 and set(self.written) <= set(self.names):
-                self.names = self.written
-            else:
-                self.names = self._match(system)
-                self.grids = TwoGrids(system, system, geometry, Team(), [geometry.grid.whole], factor, 1)
-                snapshots.notes.append(f"deriving step-exact {', '.join(geometry.terms)} on {cells} cells")
-            if unused := [name for name in snapshots.fields if name not in self.names]:
-                snapshots.notes.append(f"left out: {', '.join(unused)} (the system has no such field)")
-        # The last snapshot only gives the closure term of the one before it.
-        lengths = [length - (self.grids is not None) for length in snapshots.lengths]
-        if min(lengths) < (options.window or 1):
-            raise InputError(f"a trajectory gives only {min(lengths)} time(s); it needs {options.window or 1}")
-        spans = ((i, times) for i, n in enumerate(lengths) for times in slices(n, options.window or n))
-        self.spans = [(i, t) for i, t in spans if t.stop - t.start == (options.window or lengths[i])]
+            self._fit_system(system, tuple(options.cells or snapshots.grid.cells))
+        self.spans = self._spans(options.window)
         self.lengths = [times.stop - times.start for _, times in self.spans]
-        if spare := sum(lengths) - sum(self.lengths):
-            snapshots.notes.append(f"left out: {spare} snapshot(s) at the ends, which fill no --window")
+
+    def _copy(self) -> None:
+        snapshots, times = self.snapshots, self.snapshots.times
+        fields = tuple(name for name in self.names if not name.startswith(("flux_", "tendency_")))
+        parities = ((1,) * len(fields),) * snapshots.grid.ndim
+        self.geometry, self.written = Geometry(snapshots.grid, times.step, fields, "flux", parities, (), ()), self.names
+        if snapshots.with_land:
+            snapshots.notes.append(
+                f"warning: some cells of {', '.join(snapshots.with_land)} are missing throughout. They are taken for "
+                "land, and stored as NaN"
+            )
+        if len(fields) < len(self.names) and times.unit_seconds != 1:
+            snapshots.notes.append(
+                f"warning: times become seconds. If the closure terms are for an equation in "
+                f"{times.own_quantity.units}, name it in --system"
+            )
+
+    def _fit_system(self, system: System, cells: tuple[int, ...]) -> None:
+        snapshots, grid = self.snapshots, self.snapshots.grid
+        cells, factor = cells * grid.ndim if len(cells) == 1 else cells, grid.cells[0] // cells[0]
+        if tuple(n * factor for n in cells) != grid.cells:
+            raise _no_multiple(snapshots, cells)
+
+        def grids_for(step: float) -> TwoGrids:
+            geometry = geometry_of(system, replace(grid, cells=cells), step)
+            return TwoGrids(system, system, geometry, Team(), [geometry.grid.whole], factor, 1)
+
+        fields = self._match(system)
+        if on_land := [name for name in fields if name in snapshots.with_land]:
+            raise InputError(
+                f"{on_land[0]} has land, and the solver of a system has none. Cut out open water with xarray's isel, "
+                "or learn from the file itself with a [data] section"
+            )
+        step, self.clock = equation_step(snapshots, fields, grids_for)
+        self.geometry = geometry = geometry_of(system, replace(grid, cells=cells), step)
+        self.written, self.masks = [*geometry.fields, *geometry.terms], []
+        if factor == 1 and set(self.written) <= set(self.names):
+            self.names = self.written
+        else:
+            self.names, self.grids = fields, grids_for(step)
+            snapshots.notes.append(f"deriving step-exact {', '.join(geometry.terms)} on {cells} cells")
+        if unused := [name for name in (*snapshots.fields, *snapshots.masks) if name not in self.names]:
+            snapshots.notes.append(f"left out: {', '.join(unused)} (the system has no such field)")
+
+    def _spans(self, window: int | None) -> list[tuple[int, slice]]:
+        """The trajectory and the times of each one that is stored."""
+        spans, spare = [], 0
+        for trajectory, length in enumerate(self.snapshots.lengths):
+            starts = [0, *(start for start in self.snapshots.times.breaks if start < length)]
+            # The last snapshot before a gap or the end only gives the closure term of the one before it.
+            stops = [stop - (self.grids is not None) for stop in (*starts[1:], length)]
+            longest = max(stop - start for start, stop in zip(starts, stops, strict=True))
+            if longest < (window or 1):
+                raise InputError(f"a trajectory gives only {longest} time(s) in a row; it needs {window or 1}")
+            size = window or longest
+            for start, stop in zip(starts, stops, strict=True):
+                spans += [(trajectory, slice(first, first + size)) for first in range(start, stop - size + 1, size)]
+                spare += (stop - start) % size
+        if gaps := len(self.snapshots.times.breaks):
+            self.snapshots.notes.append(f"time: {gaps} gap(s), which no window spans")
+        if spare:
+            self.snapshots.notes.append(f"left out: {spare} snapshot(s) at the ends, which fill no --window")
+        return spans
 
     def _match(self, system: System) -> list[str]:
         if len(self.names) == len(system.fields) == 1:
@@ -128,11 +171,14 @@ class _Conversion:
             for name, times, box, values in self._parts(trajectory, span):
                 yield name, (i, slice(times.start - span.start, times.stop - span.start), *box), values
             yield from padding(self.written, (i,), slice(self.lengths[i], max(self.lengths)), self.geometry.grid.whole)
+        for name in self.masks:
+            for _, box in tiles(slice(0, 1), self.geometry.grid.cells):
+                yield name, box, self.snapshots.read_mask(name, box)
         yield "length", slice(None), np.array(self.lengths)
         yield "label", slice(None), np.arange(float(len(self.spans)))
 
     def schema(self, **attributes: Any) -> Schema:
-        geometry, known = self.geometry, self.snapshots.quantities
+        geometry, known = self.geometry, self.snapshots.quantities | {"time": self.clock}
         others = {name: "imported" for name in self.written if name not in (*geometry.fields, *geometry.terms)}
         # A system's only field may go by another name in the file.
         quantities = known | {new: known[old] for new, old in zip(self.written, self.names, strict=False)}
@@ -141,6 +187,7 @@ class _Conversion:
         )
         for name in set(geometry.terms) - set(self.written):
             del schema.variables[name]
+        schema.variables.update(dict.fromkeys(self.masks, Variable(AXES[: geometry.grid.ndim], "imported mask")))
         return schema
 
 

@@ -52,7 +52,7 @@ class Importer:
     def __call__(self, data, **options):
         import_file(self.stored(data), self.folder / "out.h5", ImportOptions(overwrite=True, **options))
         self.said = self.capture.readouterr().out
-        return xarray.load_dataset(self.folder / "out.h5", engine="h5netcdf")
+        return xarray.load_dataset(self.folder / "out.h5", engine="h5netcdf", decode_timedelta=False)
 
     def gives(self, data, expected, step=0.25, **options):
         """``expected`` holds all fields, with or without the axis of trajectories."""

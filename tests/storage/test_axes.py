@@ -40,12 +40,14 @@ def test_given_axes_follow_the_dimensions_of_each_variable(imported):
     imported.gives(data, {"u": PLANE[:, :6], "v": PLANE[:, :6]}, axes=["time", "x", "y"])
 
 
-def test_layers_are_fields_and_an_unknown_axis_is_a_question(imported):
+def test_layers_are_fields_and_an_unknown_axis_counts_trajectories(imported):
     data = xarray.Dataset({"q": (("lev", "time", "x", "y"), FLOW)}, plane().coords).transpose("time", "lev", "y", "x")
     imported.gives(data, {"q_0": FLOW[0], "q_1": FLOW[1]})
     imported.gives(data, {"deep": FLOW[1]}, variables=["q[1]=deep"])
     imported.gives(data.rename(lev="realization"), {"q": FLOW})
-    imported.refuses(data.rename(lev="kind"), "unclear what kind is", "--axes time,trajectory,y,x", "layer")
+    imported.gives(data.rename(lev="kind"), {"q": FLOW})
+    assert "warning: kind of q is taken to count trajectories" in imported.said
+    imported.refuses(data.rename(lev="k"), "unclear what k is", "--axes time,trajectory,y,x", "layer")
     imported.gives(data.rename(lev="kind"), {"q_0": FLOW[0], "q_1": FLOW[1]}, axes=["time", "layer", "y", "x"])
     imported.gives(data.rename(lev="viscosity").transpose("viscosity", ...), {"q": FLOW})
     assert "warning: viscosity of q is taken to count trajectories" in imported.said
@@ -53,9 +55,29 @@ def test_layers_are_fields_and_an_unknown_axis_is_a_question(imported):
 
 def test_an_unclear_field_is_not_passed_over_for_a_static_one(imported):
     data = xarray.Dataset({"q": (("time", "kind", "x"), FLOW[..., 0].swapaxes(0, 1)), "bed": ("x", X)}, line().coords)
-    imported.refuses(data, "unclear what kind is")
+    imported.refuses(data.rename(kind="k"), "unclear what k is")
+    imported.gives(data, {"q": FLOW[..., 0]})
+    imported.gives(data.assign(a=line().u), {"a": LINE})
     expected = {"a": LINE, "q_0": FLOW[0, ..., 0], "q_1": FLOW[1, ..., 0]}
     imported.gives(data.assign(a=line().u), expected, axes=["time", "layer", "x"])
+
+
+def swept(name, values=(0.1, 0.3), **attributes):
+    data = xarray.Dataset({"u": ((name, "time", "x"), FLOW[..., 0])}, line().coords)
+    return data.assign_coords({name: (name, list(values), attributes)})
+
+
+@pytest.mark.parametrize("name", ["noise_level", "forcing_mode", "Ri", "start_time", "steps", "x0", "y0", "height"])
+def test_a_sweep_counts_trajectories_whatever_its_name_sounds_like(name, imported):
+    imported.gives(swept(name), {"u": FLOW[..., 0]})
+    assert f"warning: {name} of u is taken to count trajectories" in imported.said
+
+
+def test_layers_before_the_time_stay_layers(imported):
+    layers = {"u_0": FLOW[0, ..., 0], "u_1": FLOW[1, ..., 0]}
+    for data in (swept("model_level"), swept("mode", (1, 2)), swept("sigma", positive="down")):
+        imported.gives(data, layers)
+    imported.gives(swept("noise_level"), layers, variables=["u[0]", "u_1"])
 
 
 def test_components_with_a_domain_are_cells(imported):

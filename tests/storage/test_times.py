@@ -51,6 +51,57 @@ def test_runs_that_follow_each_other_can_be_cut_into_windows(imported):
     imported.gives(two_runs, {"u": FLOW[..., 0]}, time_step=0.25, window=7)
 
 
+@pytest.mark.parametrize("time_step", [None, 0.25])
+def test_no_window_spans_a_gap(time_step, imported):
+    data = line().assign_coords(time=TIME + 5 * (TIME > 0.6))
+    imported.refuses(data, "after index 2", "--window N", time_step=time_step)
+    imported.gives(data, {"u": LINE[:6].reshape(2, 3, 10)}, time_step=time_step, window=3)
+    imported.gives(data, {"u": LINE[[0, 1, 3, 4, 5, 6]].reshape(3, 2, 10)}, time_step=time_step, window=2)
+    imported.refuses(data, "only 4 time(s) in a row", time_step=time_step, window=5)
+
+
+def test_hours_of_the_day_go_round(imported):
+    imported.gives(line().assign_coords(time=6.0 * np.arange(7) % 24), {"u": LINE}, 6, time_step=6)
+
+
+def steepening(times, units=None):
+    """An exact solution of Burgers's equation, long before it breaks."""
+    x = (np.arange(64) + 0.5) * 2 * np.pi / 64
+    u = np.zeros((len(times), 64))
+    for _ in range(50):
+        u = 1 + 0.5 * np.sin(x - u * times[:, None])
+    return xarray.Dataset({"u": (("time", "x"), u)}, {"time": ("time", times, {"units": units or ""}), "x": x})
+
+
+@pytest.mark.parametrize(
+    ("units", "seconds"), [("milliseconds", 1e-3), ("minutes", 60), ("days since 2000-1-1", 86400)]
+)
+def test_an_equation_keeps_its_own_unit_of_time(units, seconds, imported):
+    times, options = 0.02 * np.arange(6), {"system": "burgers", "cells": [16]}
+    expected = imported(steepening(times), **options)
+    in_file_units = steepening(times, units)
+    in_seconds = in_file_units.assign_coords(time=("time", times / seconds, {"units": units}))
+    for data, stored in ((in_file_units, units.split()[0]), (in_seconds, "s")):
+        found = imported.gives(data, {"u": expected.u.values, "flux_u": expected.flux_u.values}, 0.02, **options)
+        assert found.time.units == stored and f"unit of time is taken as {stored}," in imported.said
+
+
+def test_a_unit_of_time_that_nothing_shows_is_asked_for(imported):
+    times, options = 0.02 * np.arange(6), {"system": "burgers", "cells": [16]}
+    expected = imported(steepening(times), **options)
+    in_minutes = steepening(times).assign_coords(time=("time", times / 60, {"units": "hours"}))
+    imported.refuses(in_minutes, "the equation's unit of time", "--time-step 1.2 for seconds", **options)
+    imported.gives(
+        in_minutes, {"u": expected.u.values, "flux_u": expected.flux_u.values}, 0.02, time_step=0.02, **options
+    )
+
+
+def test_no_closure_term_is_derived_across_a_gap(imported):
+    times, options = 0.02 * np.array([0, 1, 2, 10, 11, 12]), {"system": "burgers", "cells": [16]}
+    apart = [imported(steepening(part), **options).flux_u[0].values for part in np.split(times, 2)]
+    np.testing.assert_allclose(imported(steepening(times), window=2, **options).flux_u, apart, atol=1e-12)
+
+
 @pytest.mark.parametrize("times", [TIME + np.arange(7) % 3 / 50, 0 * TIME, np.float32(1e7 + TIME)])
 def test_a_declared_step_mends_jitter_and_useless_times(times, imported):
     imported.refuses(line().assign_coords(time=times), "--time-step")

@@ -48,6 +48,7 @@ class Catalogue:
     entries: dict[str, Entry] = field(default_factory=dict)
     parts: dict[str, Entry] = field(default_factory=dict)  # of the entries; they are read only if asked for
     unread: dict[str, str] = field(default_factory=dict)  # what is no data for us, such as text
+    texts: dict[str, Entry] = field(default_factory=dict)  # arrays of characters, which are unread too
     faults: dict[str, str] = field(default_factory=dict)  # data that should be there, and cannot be had
     minor_faults: set[str] = field(default_factory=set)  # those that are not known to cost a field
     warnings: list[str] = field(default_factory=list)
@@ -59,6 +60,7 @@ class Catalogue:
     def add(self, name: str, entry: Entry) -> None:
         if entry.dtype.kind not in NUMBERS:
             self.unread[name] = "it holds no plain numbers"
+            self.texts |= {name: entry} if entry.dtype.kind == "S" else {}
         elif not all(entry.shape):
             self.unread[name] = "it is empty"
         else:

@@ -69,6 +69,23 @@ class Coordinate:
             math.isfinite(step) and step > 0 and bool((abs(np.diff(self.offsets) - self.mean_step) <= tolerance).all())
         )
 
+    def unwrapped(self) -> "Coordinate":
+        """Carried on past the place where it starts over, as a longitude does at 360 degrees."""
+        if len(self.values) < 4 or self.by_trajectory is not None or not np.isfinite(self.offsets).all():
+            return self
+        steps = np.diff(self.offsets)
+        typical = float(np.median(steps))
+        wraps = steps * typical < 0
+        if not 1 <= wraps.sum() <= 2:
+            return self
+        period = typical - float(steps[wraps].mean())
+        is_whole_turn = math.isclose(abs(period), 360, rel_tol=1e-4)
+        if not is_whole_turn and not len(self.values) / 2 < period / typical < len(self.values) + 0.5:
+            return self
+        turns = np.concatenate([[0], np.cumsum(wraps)])
+        carried = replace(self, values=self.values + (math.copysign(360, period) if is_whole_turn else period) * turns)
+        return carried if carried.is_even else self
+
     def uneven(self, mend: str, indices: Array | None = None) -> InputError:
         """``indices`` are the places of the values in the file."""
         steps = np.diff(self.offsets)

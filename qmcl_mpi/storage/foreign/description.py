@@ -134,6 +134,7 @@ class Description:
                 misfit = f"{found.origin} has {len(found.values)} entries, but the {axis.role} axis has {axis.size}"
                 axes.append(replace(axis, misfit=misfit))
             else:
+                found = found.unwrapped() if found and axis.role in AXES else found
                 axes.append(replace(axis, coordinate=found, misfit=""))
         return replace(variable, axes=tuple(axes))
 

@@ -48,6 +48,12 @@ def role_by_name(name: str) -> str | None:
     return certain_role(name) or _matching(_USUAL, name)
 
 
+def index_direction(name: str) -> str | None:
+    """By custom, the indices i, j and k run along x, y and z."""
+    index = re.fullmatch(r"n?([ijk])([a-z]|_\w+|\d)?", name, re.IGNORECASE)
+    return AXES["ijk".index(index[1].lower())] if index else None
+
+
 def role_by_attributes(attributes: Mapping[str, Any]) -> str | None:
     """As a coordinate declares it under the CF conventions."""
     axis, standard, units = (str(attributes.get(key, "")).lower() for key in ("axis", "standard_name", "units"))

@@ -28,6 +28,8 @@ class Axis:
     picked: int | None = None
     is_flipped: bool = False  # as its coordinate then is
     misfit: str = ""  # words on a vector that would be its coordinate, but for its length
+    kept: range | None = None  # of the file's indices, if its ends are cut off; ``size`` counts these
+    is_on_faces: bool = False  # of a staggered grid, where those are not as many as the cells
 
     def lacks_coordinate(self, mend: str) -> InputError:
         if self.misfit:
@@ -43,9 +45,15 @@ class Axis:
             return self
         return replace(self, coordinate=self.coordinate.take(slice(None, None, -1)), is_flipped=True)
 
+    def cut(self, part: slice) -> "Axis":
+        where = self.stored(part)
+        kept, coordinate = range(where.start, where.stop), self.coordinate and self.coordinate.take(part)
+        return replace(self, size=len(kept), kept=kept, coordinate=coordinate)
+
     def stored(self, wanted: slice) -> slice:
         """Where the indices lie in the file, in rising order."""
-        indices = range(self.size)[::-1][wanted][::-1] if self.is_flipped else range(self.size)[wanted]
+        kept = self.kept or range(self.size)
+        indices = kept[::-1][wanted][::-1] if self.is_flipped else kept[wanted]
         return slice(indices[0], indices[-1] + 1, indices.step)
 
 
@@ -90,6 +98,15 @@ class Variable:
 
     def with_roles(self, roles: Sequence[str | None]) -> "Variable":
         return replace(self, axes=tuple(replace(axis, role=role) for axis, role in zip(self.axes, roles, strict=True)))
+
+    def with_axis(self, new: Axis) -> "Variable":
+        """In the place of the one with the same role."""
+        return replace(self, axes=tuple(new if axis.role == new.role else axis for axis in self.axes))
+
+    def cut(self, parts: Mapping[str, slice]) -> "Variable":
+        """``parts`` holds what is kept of some roles."""
+        axes = (axis.cut(parts[str(axis.role)]) if axis.role in parts and axis.size > 1 else axis for axis in self.axes)
+        return replace(self, axes=tuple(axes))
 
     def picking(self, picks: Mapping[int, int]) -> "Variable":
         """With one index of some axes, which are given by their places."""

@@ -2,7 +2,6 @@
 
 import re
 from collections import defaultdict
-from dataclasses import replace
 
 import numpy as np
 
@@ -35,7 +34,7 @@ def _stated_time(catalogue: Catalogue, path: str) -> float | None:
     stated, folder = catalogue.entries[path].attributes.get(TIME), folder_of(path)
     while stated is None and folder:
         stated, folder = catalogue.group_times.get(folder), folder_of(folder)
-    values = np.ravel(stated)
+    values = np.ravel([] if stated is None else stated)
     return float(values[0]) if values.size == 1 and values.dtype.kind in "fiu" else None
 
 

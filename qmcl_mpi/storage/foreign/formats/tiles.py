@@ -33,7 +33,7 @@ def _is_fms_tile(path: Path, catalogue: Catalogue) -> bool:
     stated = [
         (np.ravel(entry.attributes["domain_decomposition"]), entry.shape[0])
         for entry in catalogue.entries.values()
-        if len(entry.shape) == 1 and np.size(entry.attributes.get("domain_decomposition")) == 4
+        if len(entry.shape) == 1 and np.size(entry.attributes.get("domain_decomposition", ())) == 4
     ]
     if any(size < bounds[1] - bounds[0] + 1 and size == bounds[3] - bounds[2] + 1 for bounds, size in stated):
         return True

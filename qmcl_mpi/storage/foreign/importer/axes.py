@@ -3,6 +3,7 @@
 import math
 import re
 from dataclasses import replace
+from typing import Literal
 
 from ....base import Array
 from ....errors import InputError
@@ -11,9 +12,12 @@ from ..catalogue import Entry, Index
 from ..description import Description, repeated_role
 from ..names import COMPONENT, LAYER, MEMBER, TIME, TRAJECTORY, role_by_name
 from ..variables import Axis, Variable
+from .meshes import Meshes
 from .options import AxesUnknownError, Reading
+from .sweeps import sweep_place
 
 ROLES = (TRAJECTORY, TIME, LAYER, *AXES)
+Sweeps = Literal["none", "likely", "any"]  # which axes may be taken for a parameter sweep
 
 
 class NoFieldError(AxesUnknownError):
@@ -43,6 +47,7 @@ def advice_for(variable: Variable) -> str:
 class AxisFinder:
     def __init__(self, description: Description, options: Reading, notes: list[str]) -> None:
         self._description, self._options, self._notes = description, options, notes
+        self.meshes = Meshes(description)
         self._given_by_dim: dict[str, str] = {}
         given = self._options.axes or []
         roles = [role_by_name(name) for name in given]
@@ -78,6 +83,10 @@ class AxisFinder:
         variable = Variable(path, _unflattened(entry, place, [sides[role] for role in space]), tuple(axes))
         return self._description.with_coordinates(variable)
 
+    def _as_in_file(self, path: str) -> Variable:
+        """--domain takes the place of meshes."""
+        return self.meshes.completed(self._description.variable(path), with_positions=self._options.domain is None)
+
     def _is_told(self, path: str) -> bool:
         """Whether the file leaves no doubt of an array in time."""
         variable = self._description.variable(path)
@@ -93,12 +102,12 @@ class AxisFinder:
             names = [given[places.index(i)] if i in places else "" for i in range(len(entry.shape))]
             self._given_by_dim = {d: name for d, name in zip(entry.dims, names, strict=False) if d} | self._given_by_dim
         elif COMPONENT in entry.roles or (len(places) < len(given) and self._is_told(path)):
-            return self._description.variable(path)
+            return self._as_in_file(path)
         elif flattened := self._flattened(path, given):
             return flattened
         else:
             raise NoFieldError(f"--axes names {len(given)} axes, but it has shape {entry.shape}")
-        own = self._description.variable(path)
+        own = self._as_in_file(path)
         roles = [role_by_name(name) for name in names]
         roles = [
             COMPONENT if (axis.role, role) == (COMPONENT, LAYER) else role
@@ -124,8 +133,17 @@ class AxisFinder:
             return variable
         return variable.with_roles(["x" if role == LAYER else role for role in roles])
 
-    def _by_file(self, path: str) -> Variable:
-        variable = self._layers_as_cells(self._samples_as_times(self._description.variable(path)))
+    def _counting_trajectories(self, variable: Variable, place: int) -> Variable:
+        name = variable.axes[place].name
+        self._notes.append(
+            f"warning: {name} of {variable.origin} is taken to count trajectories; --axes can say otherwise"
+        )
+        return variable.with_roles([TRAJECTORY if i == place else axis.role for i, axis in enumerate(variable.axes)])
+
+    def _by_file(self, path: str, sweeps: Sweeps) -> Variable:
+        variable = self._layers_as_cells(self._samples_as_times(self._as_in_file(path)))
+        if sweeps != "none" and (place := sweep_place(self._description, variable, sweeps == "any")) is not None:
+            return self._counting_trajectories(variable, place)
         if repeated := repeated_role(variable):
             raise NoFieldError(f"{repeated}; pass --axes")
         readings = self._description.readings(variable)
@@ -148,8 +166,8 @@ class AxisFinder:
                     f"it is unclear what {name} is; pass {advice_for(readings[0])}, "
                     "or put layer in the place of trajectory"
                 )
-            self._notes.append(f"warning: {name} of {path} is taken to count trajectories; --axes can say otherwise")
+            return self._counting_trajectories(readings[0], i)
         return readings[0]
 
-    def explain(self, path: str) -> Variable:
-        return self._by_option(path, self._options.axes) if self._options.axes else self._by_file(path)
+    def explain(self, path: str, sweeps: Sweeps) -> Variable:
+        return self._by_option(path, self._options.axes) if self._options.axes else self._by_file(path, sweeps)

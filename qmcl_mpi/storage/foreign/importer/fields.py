@@ -3,6 +3,7 @@
 import math
 import re
 from collections import defaultdict
+from functools import partial
 
 import numpy as np
 
@@ -11,31 +12,60 @@ from ....errors import InputError
 from ....grid.geometry import AXES
 from ..catalogue import leaf
 from ..description import Description
+from ..land import masks_in
 from ..names import MEMBER, TIME, TRAJECTORY, certain_role
 from ..spaces import spectrum_fault
+from ..staggering import are_staggered, cell_axis, lacks_outer_faces, on_common_cells
 from ..variables import Axis, Variable
-from .axes import AxisFinder, NoFieldError, advice_for
+from .axes import AxisFinder, NoFieldError, Sweeps, advice_for
 from .options import AxesUnknownError, Reading
 
 
 class Fields:
-    """``chosen`` holds the fields by their new names, all on one grid and along rising axes."""
+    """``chosen`` holds the fields by their new names, all on one grid and along rising axes.
+
+    ``masks`` holds the file's own masks on that grid.
+    """
 
     def __init__(self, description: Description, options: Reading, notes: list[str]) -> None:
         self._description, self._options, self._notes = description, options, notes
         self._left_out: dict[str, list[str]] = defaultdict(list)
         self._finder = AxisFinder(description, options, notes)
         found = self._asked_for(options.variables) if options.variables else self._all()
-        self._check_alike(found)
+        masks = self._masks(found)
+        found = {name: field for name, field in found.items() if name not in masks}
+        both, self._grid_notes = on_common_cells(found | masks, AXES)
+        self._check_alike({name: both[name] for name in found})
         self._ndim = len(next(iter(found.values())).space)
-        self.chosen = {self._clean(name): field.on_first_axes().rising() for name, field in found.items()}
-        if len(self.chosen) < len(found):
+        self.chosen, self.masks = (
+            {self._clean(name): both[name].on_first_axes().rising() for name in names} for names in (found, masks)
+        )
+        if len(self.chosen | self.masks) < len(both):
             raise InputError("two variables would get one name; rename them with --variables NAME=FIELD")
         # The field whose coordinates count: on a staggered grid, one on x and not on x_face.
-        self.leading = max(self.chosen.values(), key=lambda field: _rank([field]))
+        ranked = sorted(self.chosen.values(), key=lambda field: _rank([field]), reverse=True)
+        self.leading = ranked[0]
+        for role in self.leading.space:
+            self.leading = self.leading.with_axis(cell_axis(ranked, role))
 
-    def _explain(self, path: str) -> Variable:
-        variable = self._finder.explain(path)
+    def _masks(self, fields: dict[str, Variable]) -> dict[str, Variable]:
+        """Those that do not change in time, and share their axes with a field."""
+        paths, found = masks_in(self._description), {}
+        timed = [field for field in fields.values() if TIME in field.sizes]
+        asked = {field.origin: name for name, field in fields.items()}
+        for path in (path for path in paths if not self._options.variables or path in asked):
+            entry = self._description.entries[path]
+            for field in timed:
+                space = tuple(axis for axis in field.axes if axis.role in field.space)
+                by_name = {axis.name: axis for axis in space}
+                axes = tuple(by_name.get(dim, Axis(dim, 1)) for dim in entry.dims) or space
+                mask = Variable(path, entry, axes)
+                if tuple(axis.size for axis in axes) == entry.shape and mask.space == field.space:
+                    found[asked.get(path, mask.name)] = mask
+        return found
+
+    def _explain(self, path: str, sweeps: Sweeps) -> Variable:
+        variable = self._finder.explain(path, sweeps)
         if fault := spectrum_fault(self._description, variable):
             raise NoFieldError(fault)
         return variable
@@ -49,7 +79,8 @@ class Fields:
         found: dict[str, Variable] = {}
         for old, _, new in (item.partition("=") for item in items):
             try:
-                variable = self._description.find(old, self._explain)
+                is_layer = self._description.path_of(old) is None  # then the user takes its axis for layers
+                variable = self._description.find(old, partial(self._explain, sweeps="none" if is_layer else "any"))
             except NoFieldError as error:
                 raise AxesUnknownError(f"--variables: {old} is no field as it stands: {error}") from None
             if variable is None:
@@ -63,8 +94,9 @@ class Fields:
                 found[name] = field
         return found
 
-    def _candidates(self) -> list[Variable]:
-        found, description = [], self._description
+    def _candidates(self, sweeps: Sweeps) -> list[Variable]:
+        found, description, meshes = [], self._description, self._finder.meshes
+        self._left_out.clear()
         for path, entry in description.catalogue.entries.items():
             is_coordinate = certain_role(path) or leaf(path) in entry.dims
             could_be_a_snapshot = (entry.dims or self._options.axes) and not is_coordinate
@@ -75,7 +107,10 @@ class Fields:
                     raise NoFieldError("it holds only true and false")
                 if description.mesh(path):
                     raise NoFieldError("it repeats a coordinate")
-                variable = self._explain(path)
+                if path in meshes.paths:
+                    is_straight = meshes.line(path) is not None
+                    raise NoFieldError("it is a coordinate" if is_straight else "it is a curved or uneven coordinate")
+                variable = self._explain(path, sweeps)
                 if not variable.space:
                     raise NoFieldError("it has no space axis")
                 if MEMBER in variable.sizes:
@@ -95,8 +130,11 @@ class Fields:
                 raise InputError(f"{fault}. To go on without {path}, name the other fields in --variables")
             self._notes.append(f"warning: {fault}")
         grids: list[list[Variable]] = []
-        for variable in self._candidates():
-            own = next((grid for grid in grids if _on_one_grid(grid[0], variable)), None)
+        candidates = self._candidates("likely")
+        if not any(TIME in variable.sizes for variable in candidates):
+            candidates = self._candidates("any")
+        for variable in candidates:
+            own = next((grid for grid in grids if _on_one_grid(grid[0], variable, may_stagger=True)), None)
             if own is None:
                 grids.append([variable])
             else:
@@ -151,8 +189,9 @@ class Fields:
             part = f"the {field.part} part of " * bool(field.part)
             self._notes.append(f"field {name}: {part}{field} as ({', '.join(roles)}){units}")
             self._notes += _shifts(name, field, self.leading)
+        self._notes += [f"mask {name}: {mask}, as it is" for name, mask in self.masks.items()] + self._grid_notes
         catalogue, fields = self._description.catalogue, self.chosen.values()
-        used = {field.origin for field in fields} | {"length", "label"}
+        used = {field.origin for field in (*fields, *self.masks.values())} | {"length", "label"}
         used |= {axis.coordinate.origin for field in fields for axis in field.axes if axis.coordinate}
         reasons = {path: why for why, paths in self._left_out.items() for path in paths} | catalogue.unread
         reasons |= dict.fromkeys(catalogue.faults, "it cannot be read")
@@ -173,11 +212,18 @@ def _spaced_alike(one: Axis, other: Axis) -> bool:
     return bool(np.allclose(first.offsets, second.offsets, rtol=0, atol=1e-3 * abs(first.offsets).max()))
 
 
-def _on_one_grid(one: Variable, other: Variable) -> bool:
-    """The points of a staggered grid count as one, since they are equally many and equally far apart."""
+def _share_cells(one: Axis, other: Axis) -> bool:
+    """Faces that lack the outer ones would cost a cell, which an axis plainly called x does not give up unasked."""
+    shorter, longer = sorted((one, other), key=lambda axis: axis.size)
+    return are_staggered(one, other) and not (lacks_outer_faces([shorter], [longer]) and certain_role(longer.name))
+
+
+def _on_one_grid(one: Variable, other: Variable, may_stagger: bool = False) -> bool:
+    """The points of a staggered grid count as one, since they are equally far apart."""
     if one.space != other.space or one.sizes.get(TIME) != other.sizes.get(TIME):
         return False
-    return all(_spaced_alike(one.by_role[role], other.by_role[role]) for role in {*one.space, TIME} & set(one.sizes))
+    pairs = ((one.by_role[role], other.by_role[role]) for role in {*one.space, TIME} & set(one.sizes))
+    return all(_spaced_alike(*pair) or (may_stagger and _share_cells(*pair)) for pair in pairs)
 
 
 def _rank(grid: list[Variable]) -> tuple[int, ...]:

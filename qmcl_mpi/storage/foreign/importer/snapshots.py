@@ -3,8 +3,7 @@
 import math
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
-from dataclasses import astuple, replace
-from functools import partial
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -18,6 +17,8 @@ from ...quantity import Quantities
 from ...reader import LARGEST
 from ..catalogue import parsing
 from ..description import Description, is_complex
+from ..ends import Ends
+from ..land import first_and_last, told_of_mark, undeclared_mark, with_nan_for
 from ..names import TIME, TRAJECTORY, certain_role
 from ..own_files import valid_lengths
 from ..spaces import curvature
@@ -29,7 +30,7 @@ from .times import Times
 
 ROUND_OFF = 1e-5  # imaginary parts up to this share of a field's size
 TILE_VALUES = 2**21
-PROBED_TIMES, PROBED_TRAJECTORIES, PROBED_CELLS = 8, 4, 2**14
+PROBED_CELLS = 2**14
 
 
 def tiles(times: slice, cells: Sequence[int]) -> Iterator[tuple[slice, Box]]:
@@ -64,14 +65,15 @@ class Snapshots:
         self.notes += [f"warning: {text}" for text in description.catalogue.warnings]
         self._later_notes: list[str] = []  # which follow those on the fields
         self._questions: list[str] = []
+        self.with_land: list[str] = []  # the fields that have some; `survey` finds them
         with parsing(path):
             self._fields = self._find_fields()
-            self.fields = self._fields.chosen
+            self.fields, self.masks = self._fields.chosen, self._fields.masks
             self._first = self._fields.leading
             self._count = self._first.sizes.get(TRAJECTORY, 1)
             self._axes = [self._first.by_role[role] for role in self._first.space]
             self.points = [axis.size for axis in self._axes]
-            self._ends = valid_lengths(description, self._count)
+            self._valid_lengths = valid_lengths(description, self._count)
             self._settle()
 
     def _find_fields(self) -> Fields:
@@ -100,8 +102,8 @@ class Snapshots:
             self._questions.append(str(question))
 
     def _settle_times(self, clock: Axis) -> None:
-        self._times = times = Times(clock, self._options, self._distance, self._later_notes)
-        self._chosen, self.time_step = times.chosen, times.step
+        self.times = times = Times(clock, self._options, self._distance, self._later_notes)
+        self._chosen = times.chosen
         self.lengths = [self._length(i) for i in range(self._count)]
         if min(self.lengths) < 1:
             raise InputError(f"--times or `length` leaves a trajectory none of its {clock.size} snapshots")
@@ -130,45 +132,49 @@ class Snapshots:
             self._check_flat()
         sides = []
         with self._asking():
-            space = Space(self._axes, self._options, catalogue.boundaries, self._later_notes)
+            self._mark_land()
+            space = Space(self._axes, self._options, catalogue, self._ends_of, self._later_notes)
             for number in range(len(self._axes)):
-                planes = partial(self._planes, number) if catalogue.may_repeat_endpoint else None
                 with self._asking():
-                    sides.append(space.side(number, planes))
+                    sides.append(space.side(number))
         if self._questions:
             raise InputError("\n".join(dict.fromkeys(self._questions)))
-        self.grid = Grid(*zip(*map(astuple, sides), strict=True))
+        kept = {role: side.kept for role, side in zip(AXES, sides, strict=False)}
+        self.fields = {name: field.cut(kept) for name, field in self.fields.items()}
+        self.masks = {name: mask.cut(kept) for name, mask in self.masks.items()}
+        by_axis = ((side.kept.stop - side.kept.start, side.lower, side.upper, side.is_periodic) for side in sides)
+        self.grid = Grid(*zip(*by_axis, strict=True))
+        self._fields.leading = self._first.cut(kept)
+
+    def _mark_land(self) -> None:
+        times = self._valid_times(0)
+        for name, field in self.fields.items():
+            if len(times) and (mark := undeclared_mark(first_and_last(field, times[0], times[-1]))) is not None:
+                self.fields[name] = with_nan_for(mark, field)
+                self._later_notes.append(f"warning: {told_of_mark(name, mark)}")
 
     def _length(self, trajectory: int) -> int:
-        is_valid = self._chosen < (math.inf if self._ends is None else self._ends[trajectory])
+        is_valid = self._chosen < (math.inf if self._valid_lengths is None else self._valid_lengths[trajectory])
         return int(np.argmin(np.append(is_valid, False)))
 
-    def _sample(self, field: Variable, trajectory: int, time: int, fixed: dict[str, slice]) -> Array:
-        """Some points of one snapshot."""
-        per_axis = PROBED_CELLS ** (1 / max(1, len(self._axes) - len(fixed)))
+    def _valid_times(self, trajectory: int) -> Array:
+        return self._chosen[: self._length(trajectory)]
+
+    def _sample(self, field: Variable, time: int) -> Array:
+        """Some points of one snapshot of the first trajectory, with zeros for land."""
+        per_axis = PROBED_CELLS ** (1 / len(self._axes))
         spread = {str(axis.role): slice(None, None, math.ceil(axis.size / per_axis)) for axis in self._axes}
-        wanted = {TRAJECTORY: slice(trajectory, trajectory + 1), TIME: slice(time, time + 1)}
-        return field.read(wanted | spread | fixed).ravel() + 0.0
+        return np.nan_to_num(field.read({TIME: slice(time, time + 1)} | spread).ravel() + 0.0)
 
     def _distance(self, one: int, other: int) -> float:
         gaps = []
         for field in self.fields.values():
-            first, second = (self._sample(field, 0, time, {}) for time in (one, other))
+            first, second = (self._sample(field, time) for time in (one, other))
             gaps.append(abs(first - second).max() / (max(abs(first).max(), abs(second).max()) or 1.0))
         return float(max(gaps))
 
-    def _planes(self, number: int, indices: Sequence[int]) -> list[Array]:
-        places = []
-        for trajectory in range(0, self._count, math.ceil(self._count / PROBED_TRAJECTORIES)):
-            valid = self._chosen[: self._length(trajectory)]
-            places += [(trajectory, int(time)) for time in valid[:: math.ceil(len(valid) / PROBED_TIMES) or 1]]
-
-        def plane(field: Variable, index: int) -> Array:
-            return np.concatenate(
-                [self._sample(field, *place, {AXES[number]: slice(index, index + 1)}) for place in places]
-            )
-
-        return [np.array([plane(field, index) for index in indices]) for field in self.fields.values() if places]
+    def _ends_of(self, axis: Axis) -> Ends:
+        return Ends(axis, list(self.fields.values()), self._count, self._valid_times)
 
     def _tile(self, field: Variable, trajectory: int, times: slice, box: Box) -> Array:
         wanted = {TRAJECTORY: slice(trajectory, trajectory + 1), TIME: times, **dict(zip(AXES, box, strict=False))}
@@ -185,8 +191,25 @@ class Snapshots:
                 imaginary = np.fmax.reduce(abs(values.imag), None, initial=imaginary)
         return float(size), float(imaginary)
 
+    def land(self, name: str, trajectory: int, box: Box) -> Array:
+        """(x, ...): the cells that are missing at the first and the last time of a trajectory."""
+        field, last = self.fields[name], self.lengths[trajectory] - 1
+        is_land = np.isnan(self._tile(field, trajectory, slice(0, 1), box)[0])
+        if is_land.any():
+            is_land &= np.isnan(self._tile(field, trajectory, slice(last, last + 1), box)[0])
+        return is_land
+
+    def _has_land(self, name: str, trajectory: int) -> bool:
+        cells = sum(self.land(name, trajectory, box).sum() for _, box in tiles(slice(0, 1), self.grid.cells))
+        if cells == self.grid.size:
+            raise InputError(
+                f"{self._path}: {self.fields[name].origin} is missing everywhere in trajectory {trajectory}, at its "
+                "first and its last time. --variables can leave that field out, and --times those snapshots"
+            )
+        return bool(cells)
+
     def survey(self) -> None:
-        """Split truly complex fields in two, which takes a pass over them, and complete the notes."""
+        """Split truly complex fields in two, which takes a pass over them; find land; and complete the notes."""
         real: dict[str, Variable] = {}
         for name, field in self.fields.items():
             with parsing(self._path):
@@ -201,22 +224,26 @@ class Snapshots:
                 raise InputError(f"a part of {name} would be called {taken[0]}, as another field is; see --variables")
             real |= parts
         self.fields = self._fields.chosen = real
+        self.with_land = [name for name in real if any(self._has_land(name, i) for i in range(self._count))]
         self._fields.tell()
         self.notes += self._later_notes
 
     @property
     def quantities(self) -> Quantities:
-        """Of the fields and the coordinates. What an option declares has no known units."""
-        found = {name: field.quantity for name, field in self.fields.items()} | {TIME: self._times.quantity}
+        """Of the fields and the space axes. What an option declares has no known units."""
+        found = {name: field.quantity for name, field in self.fields.items()}
         if self._options.domain is None:
             found |= {str(axis.role): axis.coordinate.quantity for axis in self._axes if axis.coordinate}
         return found
 
     def read(self, name: str, trajectory: int, times: slice, box: Box) -> Array:
-        """(time, x, ...) in double precision; ``times`` counts the chosen snapshots."""
+        """(time, x, ...) in double precision, with NaN on land; ``times`` counts the chosen snapshots."""
         field = self.fields[name]
         values = self._tile(field, trajectory, times, box)
-        if (bad := ~(abs(values) < LARGEST)).any():
+        bad = ~(abs(values) < LARGEST)
+        if name in self.with_land:
+            bad &= ~(np.isnan(values) & self.land(name, trajectory, box))
+        if bad.any():
             time, *cell = at = np.unravel_index(bad.argmax(), bad.shape)
             in_file = (
                 axis.stored(slice(part.start + i, part.start + i + 1)).start
@@ -225,6 +252,11 @@ class Snapshots:
             missing = ": it is marked as missing, or was never written" * bool(np.isnan(values[tuple(at)]))
             raise InputError(
                 f"{self._path}: {field.origin} is {values[tuple(at)]} in trajectory {trajectory}, snapshot "
-                f"{self._chosen[times][time]}, cell {', '.join(map(str, in_file))}{missing}. --times can leave that out"
+                f"{self._chosen[times][time]}, cell {', '.join(map(str, in_file))}{missing}. --times can leave that "
+                'out. Where missing cells move, as with tides, [data] reads the file with mask = "not missing"'
             )
         return values.real.astype(float)
+
+    def read_mask(self, name: str, box: Box) -> Array:
+        with parsing(self._path):
+            return self.masks[name].read(dict(zip(AXES, box, strict=False))).real.astype(float)

@@ -1,0 +1,81 @@
+"""The ends of an axis: halos, coordinates that wrap, and boundaries that are not periodic."""
+
+import json
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from importing import LINE, PLANE, TIME, X, Y, line, plane
+
+from qmcl_mpi.storage.foreign.catalogue import Entry
+from qmcl_mpi.storage.foreign.ends import Ends, without
+from qmcl_mpi.storage.foreign.variables import Axis, Variable
+
+
+def overlap_of(values):
+    axes = Axis("time", len(values), "time"), Axis("x", values.shape[1], "x")
+    field = Variable("u", Entry(values.shape, values.dtype, values.__getitem__), axes)
+    return Ends(axes[1], [field], 1, lambda _: range(len(values))).overlap()
+
+
+@given(cells=st.integers(16, 60), halo=st.integers(0, 6), endpoint=st.booleans(), seed=st.integers(0, 99))
+def test_any_halo_leaves_the_cells(cells, halo, endpoint, seed):
+    values = np.random.default_rng(seed).normal(size=(3, cells))
+    padded = np.pad(values, [(0, 0), (halo, halo + endpoint)], "wrap")
+    assert np.array_equal(padded[:, without(overlap_of(padded), padded.shape[1])], values)
+
+
+@pytest.mark.parametrize("waves", [1, 2, 4, 8])
+def test_short_waves_are_no_halo(waves):
+    assert overlap_of(np.sin(2 * np.pi * waves * np.arange(32) / 32 + 0.3 + TIME[:, None])) == 0
+
+
+@pytest.mark.parametrize("copies_coordinates", [False, True])
+def test_a_halo_is_dropped(copies_coordinates, imported):
+    padded = plane().pad(x=2, mode="wrap").pad(y=1, mode="wrap")
+    if not copies_coordinates:
+        padded = padded.assign_coords(x=(np.arange(-2, 12) + 0.5) / 5, y=(np.arange(-1, 7) + 0.5) / 2)
+    found = imported.gives(padded, {"u": PLANE})
+    assert "x: 4 outer points are a halo" in imported.said and "y: 2 outer points are a halo" in imported.said
+    np.testing.assert_allclose(found.x % 2, X)
+    np.testing.assert_allclose(found.y % 3, Y)
+    imported.gives(padded, {"u": padded.u.values}, endpoint="keep")
+
+
+@pytest.mark.parametrize("domain", [None, [0, 360]])
+def test_a_longitude_that_wraps_keeps_the_order_of_the_file(domain, imported):
+    found = imported.gives(line().assign_coords(x=(180 + 180 * X) % 360), {"u": LINE}, domain=domain)
+    np.testing.assert_allclose(np.diff(found.x), 36)
+
+
+def on_the_globe(lon, lat, values=PLANE):
+    data = plane().assign(u=(("time", "x", "y"), values)).rename(x="lon", y="lat")
+    return data.assign_coords(lon=("lon", lon, {"units": "degrees_east"}), lat=("lat", lat, {"units": "degrees_north"}))
+
+
+def periodic(found):
+    return json.loads(found.geometry)["grid"]["periodic"]
+
+
+def test_only_a_whole_circle_of_longitude_is_periodic(imported):
+    assert periodic(imported(on_the_globe(180 * X, 60 * Y - 90))) == [True, False]
+    across_the_date_line = on_the_globe((175 + 5 * X + 180) % 360 - 180, 40 + Y)
+    assert periodic(imported.gives(across_the_date_line, {"u": PLANE})) == [False, False]
+    assert "10 degrees are not periodic" in imported.said
+    assert periodic(imported(across_the_date_line, boundary=["periodic"])) == [True, True]
+
+
+def test_a_channel_in_degrees_stays_periodic_if_its_fields_join_up(imported):
+    channel = np.sin(np.pi * X[:, None] + TIME[:, None, None] + 0.3) + Y
+    assert periodic(imported(on_the_globe(5 * X, 40 + Y, channel))) == [True, False]
+    assert "warning: x: it spans only 10 degrees" in imported.said
+
+
+def test_fields_that_jump_across_the_ends_get_a_warning(imported):
+    assert periodic(imported(line(u=X + TIME[:, None]))) == [True]
+    assert "warning: x: the fields jump across its ends" in imported.said
+    imported(line(u=X + TIME[:, None]), boundary=["wall"])
+    assert "warning" not in imported.said
+    imported(line(u=np.sin(np.pi * X + TIME[:, None] + 0.3)))
+    assert "warning" not in imported.said
