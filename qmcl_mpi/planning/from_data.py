@@ -55,6 +55,7 @@ def check_fitting(job: Job, config: DataConfig, splits: Splits, frame: Frame, ou
 def describe_fitting(config: DataConfig, ranks: int, ranks_per_node: int | None) -> tuple[str, list[str]]:
     """The plan as text, and what does not fit. Needs no MPI."""
     splits, on_node = open_splits(Team(), config), min(ranks, ranks_per_node or ranks)
+    config = splits.with_mask(config)
     with splits.dataset as dataset:
         frame = frame_of(Team(), dataset, config.data, splits.training)
         plan, windows = plan_fitting(config, splits, frame, ranks), config.candidates(frame, 0).start[WINDOWS]

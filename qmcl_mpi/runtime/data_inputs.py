@@ -17,8 +17,9 @@ from ..grid.geometry import periodic_axes
 from ..parallel.team import Team
 from ..settings import checked
 from ..storage.checksum import fingerprint, open_verified
+from ..storage.data_file import Selection, Stretch
 from ..storage.data_model_file import is_from_data, read_data_model, stored_frame
-from ..storage.dataset import Dataset, Selection, Stretch, describe_grid, expand
+from ..storage.dataset import Dataset, describe_grid, expand
 from ..storage.quantity import differing_units, from_summary
 from ..storage.reader import Source
 from .job import Job
@@ -106,11 +107,20 @@ def frame_of(team: Team, dataset: Dataset, data: DataSettings, training: Sequenc
     return Frame(dataset.axes, dataset.cells, _spacing(dataset, data), periodic)
 
 
-def open_for_model(team: Team, patterns: Sequence[str], opened: DataModelFile, names: Sequence[str]) -> Dataset:
+def open_for_model(
+    team: Team,
+    patterns: Sequence[str],
+    opened: DataModelFile,
+    names: Sequence[str],
+    boundary: str | Sequence[str] | None = None,
+) -> Dataset:
     """Files of any size, on cells like those of the model. Collective."""
     data, frame = opened.config.data, opened.model.recipe.frame
     paths = team.on_root(lambda: expand(patterns))
-    dataset = Dataset(team, paths, Selection(tuple(names), data.mask or None, data.axes), frame.axes)
+    periodic = frame.periodic if boundary is None else periodic_axes(boundary, frame.ndim, "open")
+    dataset = Dataset(
+        team, paths, Selection(tuple(names), data.mask or None, data.axes, periodic, frame.cells), frame.axes
+    )
     if len(dataset.axes) != frame.ndim:
         raise InputError(f"{paths[0]} has the space axes {dataset.axes}, but the model has {frame.axes}")
     check_spacing(frame.spacing, dataset.spacing, str(paths[0]))

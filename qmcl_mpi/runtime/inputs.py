@@ -100,7 +100,7 @@ def open_model(team: Team, path: Path, changes: dict[str, Any] | None = None) ->
 
 def warn_of_input(job: Job, file: Trajectories, expected: Quantities) -> None:
     """Of what a file's reader doubts, and of units other than the ``expected`` ones."""
-    for text in file.source.description.catalogue.warnings:
+    for text in file.source.warnings:
         job.warn(f"{file.path}: {text}")
     for text in differing_units(file.quantities, expected):
         job.warn(f"{file.path} has {text}; no units are converted")

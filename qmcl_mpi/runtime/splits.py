@@ -8,7 +8,8 @@ from typing import Any
 from ..data_settings import DataConfig
 from ..errors import InputError
 from ..parallel.team import Team
-from ..storage.dataset import Dataset, Selection, Stretch, expand
+from ..storage.data_file import NOT_MISSING, Selection, Stretch
+from ..storage.dataset import Dataset, expand
 
 HELD_OUT = 0.1  # for validation, and as much again for the test
 FEWEST_RUNS = 5  # with fewer, the data are split by time
@@ -25,6 +26,11 @@ class Splits:
     validation: list[Stretch]
     test: list[Stretch]
     by: str  # "run", "time", or "file" where the config names all three
+
+    def with_mask(self, config: DataConfig) -> DataConfig:
+        """The config with the mask that the files imply, if it names none."""
+        mask = self.dataset.selection.mask
+        return config.changed({"data.mask": mask}) if mask and not config.data.mask else config
 
     def describe(self) -> str:
         counts = (f"{snapshots(part):,}" for part in (self.training, self.validation, self.test))
@@ -88,9 +94,12 @@ def _files(config: DataConfig) -> list[list[Path]]:
 def open_splits(team: Team, config: DataConfig) -> Splits:
     """Collective."""
     data, files = config.data, team.on_root(lambda: _files(config))
-    dataset = Dataset(
-        team, [path for own in files for path in own], Selection(data.names, data.mask or None, data.axes)
-    )
+    periodic = None if data.boundary is None else [kind == "periodic" for kind in data.boundary]
+    selection = Selection(data.names, data.mask or None, data.axes, periodic)
+    dataset = Dataset(team, [path for own in files for path in own], selection)
+    if data.mask is None and dataset.has_bare_land:
+        dataset.selection = replace(selection, mask=NOT_MISSING)
+        dataset.warnings.insert(0, f'some cells are missing throughout, as land is, so data.mask is "{NOT_MISSING}"')
     parts, first = [], 0
     for own in files:
         parts.append(dataset.runs(range(first, first + len(own))))

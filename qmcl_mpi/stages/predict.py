@@ -82,6 +82,7 @@ def _open_initial(
     job: Job, path: Path, trained: Geometry, boundary: str | Sequence[str] | None, timed: bool
 ) -> Trajectories:
     source = TrajectoryFile(path)
+    source.survey(trained.fields, trained.on(trained.grid, boundary).grid)
     geometry = trained.on(grid_in(source, trained.fields[0], trained.grid), boundary)
     stated = stored_geometry(source)
     if boundary is None and stated is not None and stated.grid.periodic != geometry.grid.periodic:

@@ -3,8 +3,8 @@
 import glob
 import math
 import zlib
-from collections.abc import Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from collections.abc import Sequence
+from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -16,39 +16,13 @@ from ..grid.frame import same_spacing
 from ..parallel.partition import share
 from ..parallel.team import Team
 from .checksum import fingerprint
-from .foreign.catalogue import parsing
+from .data_file import DataFile, Selection, Stretch, Survey
 from .foreign.coordinates import Coordinate
-from .foreign.description import Description
-from .foreign.names import TIME, TRAJECTORY
-from .foreign.runs import Layout, find_variable, fitted, is_known_space, layout_of, space_of
-from .foreign.variables import Axis, Variable
+from .foreign.ends import told
+from .foreign.runs import Layout
 from .quantity import Quantities, differing_units
-from .reader import LARGEST
 
 BLOCK_CELLS = 2**17  # of one variable, read at a time; a larger snapshot is still read whole
-
-
-@dataclass(frozen=True)
-class Selection:
-    """What to read. ``mask`` names a variable that is non-zero on valid cells, or after "not " on the others."""
-
-    names: tuple[str, ...]
-    mask: str | None = None
-    axes: Sequence[str] | None = None
-
-
-@dataclass(frozen=True)
-class Stretch:
-    """Consecutive snapshots of one run."""
-
-    file: int
-    run: int
-    first: int
-    stop: int
-
-    @property
-    def count(self) -> int:
-        return self.stop - self.first
 
 
 def expand(patterns: Sequence[str]) -> list[Path]:
@@ -63,75 +37,33 @@ def expand(patterns: Sequence[str]) -> list[Path]:
     return list(found.values())
 
 
-def _spacing(coordinate: Coordinate | None) -> float | None:
-    """Negative along a falling coordinate."""
-    if coordinate is None or coordinate.counts_cells:
-        return None
-    if not coordinate.is_even:
-        raise coordinate.uneven("A closure needs cells of one size: regrid the data")
-    return coordinate.mean_step
+@dataclass(frozen=True)
+class _Listing:
+    """What the rank that first opens a file tells the others."""
+
+    layout: Layout
+    quantities: Quantities  # of the variables
+    axis_quantities: Quantities
+    warnings: list[str]
+    survey: Survey
 
 
-class _File:
-    """``axes``, if given, is the order that the space axes shall have, as far as the file tells which is which."""
+def _listing(file: DataFile) -> _Listing:
+    survey = file.survey()
+    of_axes = {
+        f"axis {i + 1}": own.quantity for i, own in enumerate(map(file.coordinates.get, file.layout.axes)) if own
+    }
+    return _Listing(file.layout, file.quantities, of_axes, file.warnings, survey)
 
-    def __init__(self, path: Path, selection: Selection, stack: ExitStack, axes: Sequence[str] | None) -> None:
-        self.path, self._selection = path, selection
-        description = Description(path, stack)
-        self.warnings = [f"{path}: {text}" for text in description.catalogue.warnings]
-        masks = [selection.mask.removeprefix("not ")] if selection.mask else []
-        with self._named():
-            variables = [find_variable(description, name, selection.axes) for name in (*selection.names, *masks)]
-            fullest = max(variables, key=lambda own: len(space_of(own)) + len({TRAJECTORY, TIME} & set(own.sizes)))
-            layout, space = layout_of(fullest, axes)
-            self.layout = replace(layout, spacing=tuple(_spacing(axis.coordinate) for axis in space))
-            self._variables = [fitted(variable, layout, space, TIME in fullest.sizes) for variable in variables]
-        if unknown := [axis.name for axis in space if not is_known_space(axis) and selection.axes is None]:
-            self.warnings.append(f"{' and '.join(unknown)}: taken as space; data.axes can confirm or correct that")
-        known = {axis.name: axis for axis in space} | {TIME: fullest.by_role.get(TIME, Axis("", 1))}
-        self.coordinates = {name: axis.coordinate for name, axis in known.items() if axis.coordinate}
-        self.quantities = {name: own.quantity for name, own in zip(selection.names, variables, strict=False)}
 
-    @contextmanager
-    def _named(self) -> Iterator[None]:
-        with parsing(self.path):
-            try:
-                yield
-            except InputError as error:
-                raise InputError(
-                    str(error) if str(error).startswith(str(self.path)) else f"{self.path}: {error}"
-                ) from None
-
-    def _values(self, variable: Variable, stretch: Stretch) -> Array:
-        wanted = {TRAJECTORY: slice(stretch.run, stretch.run + 1), TIME: slice(stretch.first, stretch.stop)}
-        values = variable.read(wanted | dict.fromkeys(self.layout.axes, slice(None)))[0]
-        return np.broadcast_to(values, (stretch.count, *self.layout.cells))
-
-    def read(self, stretch: Stretch) -> tuple[Array, Array]:
-        count, mask = len(self._selection.names), self._selection.mask
-        with self._named():
-            values = np.array([self._values(variable, stretch) for variable in self._variables[:count]], float)
-            valid = np.ones(values.shape[1:], bool)
-            if mask:
-                marks = self._values(self._variables[-1], stretch)
-                valid = (np.isfinite(marks) & (marks != 0)) != mask.startswith("not ")
-                values[:, ~valid] = 0.0
-            if (bad := ~(abs(values) < LARGEST)).any():
-                raise self._refusal(stretch, values, tuple(np.argwhere(bad)[0]))
-        return values, valid
-
-    def _refusal(self, stretch: Stretch, values: Array, at: tuple[int, ...]) -> InputError:
-        variable, time, *cell = at
-        mask, shown = self._selection.mask, "NaN" if np.isnan(values[at]) else f"{values[at]:g}"
-        place = ", ".join(f"{axis} {index}" for axis, index in zip(self.layout.axes, cell, strict=True))
-        run = f"run {stretch.run}, " if self.layout.runs > 1 else ""
-        cause = (
-            f'which the mask {mask!r} takes for valid; "not NAME" turns a mask around'
-            if mask
-            else "and there is no mask; if that is land or an obstacle, name a mask in data.mask"
-        )
-        name = self._selection.names[variable]
-        return InputError(f"{name} is {shown} at {run}snapshot {stretch.first + time}, {place}, {cause}")
+def _common_overlaps(listings: Sequence[_Listing]) -> list[tuple[int, ...]]:
+    """Files with equally many points repeat equally many, as the first of them that tells does."""
+    told_by_size: dict[tuple[int, int], int] = {}
+    for listing in listings:
+        for axis, overlap in zip(enumerate(listing.layout.cells), listing.survey.overlaps, strict=True):
+            if overlap is not None:
+                told_by_size.setdefault(axis, overlap)
+    return [tuple(told_by_size.get(axis, 0) for axis in enumerate(own.layout.cells)) for own in listings]
 
 
 class Dataset:
@@ -142,18 +74,23 @@ class Dataset:
     ) -> None:
         self.paths, self.selection, self._axes = list(paths), selection, axes
         self._stack = ExitStack()
-        self._open: tuple[int, _File | None] = -1, None
-        self._axes = team.on_root(lambda: self._file(0).layout.axes)
+        self._open: tuple[int, DataFile | None] = -1, None
+        self._axes = team.on_root(lambda: self._opened(0).layout.axes)
         with team.agreement():
-            files = ((index, self._file(index)) for index in range(team.rank, len(paths), team.size))
-            own = {index: (file.layout, file.quantities, file.warnings) for index, file in files}
-        found = sorted(item for part in team.gather(own) for item in part.items())
-        self.layouts: list[Layout] = [layout for _, (layout, _, _) in found]
-        self.quantities: Quantities = found[0][1][1]
-        self.warnings: list[str] = []
-        for index, (_, quantities, warnings) in found:
-            differing = differing_units(quantities, self.quantities)
-            self.warnings += [*warnings, *(f"{paths[index]} has {text} as the first file" for text in differing)]
+            own = {index: _listing(self._opened(index)) for index in range(team.rank, len(paths), team.size)}
+        by_index = {index: listing for part in team.gather(own) for index, listing in part.items()}
+        listings = [by_index[index] for index in range(len(paths))]
+        self._marks, self._overlaps = [own.survey.marks for own in listings], _common_overlaps(listings)
+        self.layouts = [own.layout.without(n) for own, n in zip(listings, self._overlaps, strict=True)]
+        self.has_bare_land = any(own.survey.has_bare_land for own in listings)
+        self.warnings = [
+            f"along {axis}, {told(overlap)}"
+            for overlaps in self._overlaps
+            for axis, overlap in zip(self._axes, overlaps, strict=False)
+            if overlap
+        ]
+        self.quantities = listings[0].quantities
+        self._check_units(listings)
         described = next((layout for layout in self.layouts if None not in layout.spacing), self.layouts[0])
         self.axes, self.cells, self.spacing = described.axes, described.cells, described.spacing
         for path, layout in zip(paths, self.layouts, strict=True):
@@ -163,18 +100,35 @@ class Dataset:
                     f"{paths[self.layouts.index(described)]} has {describe_grid(described)}"
                 )
 
+    def _check_units(self, listings: Sequence[_Listing]) -> None:
+        """Each variable and axis against the first file that states its unit."""
+        stated: Quantities = {}
+        for path, listing in zip(self.paths, listings, strict=True):
+            found = listing.quantities | listing.axis_quantities
+            if differing := differing_units(found, stated, for_sure=True):
+                raise InputError(
+                    f"{path} has {differing[0]} as the files before it. Nothing is converted, so do that first"
+                )
+            self.warnings += listing.warnings
+            self.warnings += [f"{path} has {text} as the files before it" for text in differing_units(found, stated)]
+            stated = {name: own for name, own in found.items() if own.units} | stated
+
     def __enter__(self) -> "Dataset":
         return self
 
     def __exit__(self, *_: object) -> None:
         self._stack.close()
 
-    def _file(self, index: int) -> _File:
+    def _opened(self, index: int) -> DataFile:
+        self._stack.close()
+        self._open = -1, None
+        return DataFile(self.paths[index], self.selection, self._stack, self._axes)
+
+    def _file(self, index: int) -> DataFile:
         known, file = self._open
         if file is None or known != index:
-            self._stack.close()
-            self._open = -1, None
-            file = _File(self.paths[index], self.selection, self._stack, self._axes)
+            file = self._opened(index)
+            file.settle(self._marks[index], self._overlaps[index])
             self._open = index, file
         return file
 

@@ -4,6 +4,8 @@ from collections.abc import Mapping
 from dataclasses import asdict, dataclass
 from typing import Any
 
+from .units import are_same
+
 
 @dataclass(frozen=True)
 class Quantity:
@@ -47,10 +49,11 @@ def from_summary(summary: Mapping[str, Any]) -> Quantities:
     return {name: Quantity.of(attributes) for name, attributes in summary.get("quantities", {}).items()}
 
 
-def differing_units(found: Quantities, expected: Quantities) -> list[str]:
-    """Units are compared as text, so a difference deserves a warning, and no refusal."""
+def differing_units(found: Quantities, expected: Quantities, for_sure: bool = False) -> list[str]:
+    """Those that differ or may; or those that do ``for_sure``."""
+    verdicts = {name: are_same(own.units, expected.get(name, Quantity()).units) for name, own in found.items()}
     return [
-        f"{name} in {own.units}, not {expected[name].units}"
-        for name, own in found.items()
-        if own.units and expected.get(name, Quantity()).units not in ("", own.units)
+        f"{name} in {found[name].units}, not {expected[name].units}"
+        for name, is_same in verdicts.items()
+        if is_same is False or (is_same is None and not for_sure)
     ]

@@ -14,7 +14,8 @@ from ..base import Array
 from ..errors import QmclError
 from ..parallel.team import Team
 from ..training.from_data.tiles import Tile, Tiling
-from .dataset import Dataset, Stretch, own_indices
+from .data_file import Stretch
+from .dataset import Dataset, own_indices
 from .writer import check_space, writing
 
 

@@ -97,6 +97,7 @@ class Trajectories:
         self._whole, self._first = whole or geometry, 0
         self._member: int | None = None
         self._variables: dict[str, FileVariable] = {}
+        source.survey(geometry.fields, geometry.grid)
         cells, shape = geometry.grid.cells, self.shape(names[0])
         steps = dict(zip(AXES, geometry.grid.spacing, strict=False)) | ({TIME: geometry.time_step} if timed else {})
         for name in names:

@@ -1,5 +1,6 @@
 """A file of ours or a user's, with its variables seen as (trajectory, time, x, ...)."""
 
+import re
 from collections.abc import Sequence
 from contextlib import ExitStack
 from pathlib import Path
@@ -10,12 +11,17 @@ import numpy as np
 
 from ..base import Array
 from ..errors import InputError
-from ..grid.geometry import AXES, Geometry
+from ..grid.geometry import AXES, Geometry, Grid
 from .foreign.catalogue import parsing
 from .foreign.description import Description, is_complex, repeated_role
-from .foreign.names import COMPONENT, LAYER, MEMBER, TIME, TRAJECTORY
+from .foreign.ends import Ends, SymmetricEndsError, told, without
+from .foreign.land import first_and_last, undeclared_mark
+from .foreign.names import COMPONENT, LAYER, MEMBER, TIME, TRAJECTORY, index_direction
+from .foreign.spaces import curvature, spectrum_fault
 from .foreign.variables import Variable
 from .reader import Source
+
+_NUMBERED = r"(phony_)?dim_?\d+|axis_?\d+|[dn]\d|"  # what libraries call the axes that have no names
 
 
 def stored_geometry(source: "Source | TrajectoryFile") -> Geometry | None:
@@ -35,6 +41,23 @@ def _with_directions(variable: Variable, ndim: int) -> Variable:
         present = variable.space
     renamed = dict.fromkeys(AXES) | dict(zip(present, AXES if len(present) == ndim else present, strict=False))
     return variable.with_roles([renamed.get(axis.role or "", axis.role) for axis in variable.axes])
+
+
+def _by_index_names(variable: Variable) -> Variable:
+    """In a plane or a volume, i runs along x, j along y and k along z, in whichever order they are stored."""
+    named = {i: index_direction(axis.name) for i, axis in enumerate(variable.axes) if axis.is_unexplained}
+    roles = [named.get(i) or axis.role for i, axis in enumerate(variable.axes)]
+    space = [role for role in roles if role in AXES]
+    return variable.with_roles(roles) if len(set(space)) == len(space) > 1 else variable
+
+
+def _by_sizes(variable: Variable, places: list[int], cells: Sequence[int]) -> Variable | None:
+    """Space axes with names of their own may come in any order, so only the model's cells can tell which is which."""
+    counts = {str(variable.axes[place].role): cells[AXES.index(str(variable.axes[place].role))] for place in places}
+    role_of = {count: role for role, count in counts.items()}
+    if len(role_of) < len(places) or {variable.axes[place].size for place in places} != set(role_of):
+        return None
+    return variable.with_roles([role_of[a.size] if i in places else a.role for i, a in enumerate(variable.axes)])
 
 
 def _filled_in_order(variable: Variable, wanted: Sequence[str]) -> Variable | None:
@@ -68,6 +91,8 @@ class TrajectoryFile:
                 raise InputError(f"{path} is not a trajectory file: it is a {self.kind} file")
             self.description = Description(path, stack)
             self._stack = stack.pop_all()
+        self.warnings = list(self.description.catalogue.warnings)
+        self._kept: dict[str, slice] | None = None
 
     def _is_hdf5(self) -> bool:
         try:
@@ -112,12 +137,30 @@ class TrajectoryFile:
                 return role
         return None
 
+    def _in_sure_order(self, variable: Variable, told_by_file: Variable, cells: Sequence[int]) -> Variable:
+        """``variable`` has its unexplained axes in our order, which is sure only for those without names."""
+        axes = enumerate(zip(variable.axes, told_by_file.axes, strict=True))
+        places = [i for i, (axis, before) in axes if axis.role in AXES and before.role not in AXES and axis.size > 1]
+        names = [variable.axes[place].name for place in places]
+        if len(places) < 2 or all(re.fullmatch(_NUMBERED, name) for name in names):
+            return variable
+        if by_sizes := _by_sizes(variable, places, cells):
+            return by_sizes
+        renaming = ", ".join(f"{name}={variable.axes[i].role!r}" for name, i in zip(names, places, strict=True))
+        raise InputError(
+            f"{self.path}: nothing tells the order of the axes {' and '.join(names)} of {variable}. Rename them, "
+            f"as with xarray's rename({renaming}), or name them in `qmcl import --axes`"
+        )
+
     def _arranged(self, found: Variable, cells: Sequence[int]) -> Variable:
         wanted = roles_for(len(cells), found.name.startswith("member_") and len(found.axes) > len(cells) + 2)
         layout, description = f"({', '.join(wanted)})", self.description
         if repeated := repeated_role(found):
             raise InputError(f"{self.path}: in {found}, {repeated}; axes must be {layout}")
-        variable = _filled_in_order(_with_directions(found, len(cells)), wanted)
+        told_by_file = _with_directions(_by_index_names(found), len(cells))
+        variable = _filled_in_order(told_by_file, wanted)
+        if variable is not None:
+            variable = self._in_sure_order(variable, told_by_file, cells)
         is_plain = not found.sizes
         against = self._against_coordinates(variable, cells) if variable and is_plain else None
         if is_plain and (variable is None or against):
@@ -141,7 +184,36 @@ class TrajectoryFile:
         with parsing(self.path):
             if found.entry.dtype.kind == "b" or is_complex(found):
                 raise InputError(f"{self.path}: {name} holds no real numbers; `qmcl import` splits complex ones")
-            return self._arranged(found, cells).rising((TIME, *AXES))
+            return self._arranged(found, cells).rising((TIME, *AXES)).cut(self._kept or {})
+
+    def _overlap(self, fields: list[Variable], role: str) -> int:
+        times, count = fields[0].sizes.get(TIME, 1), fields[0].sizes.get(TRAJECTORY, 1)
+        try:
+            overlap = Ends(fields[0].by_role[role], fields, count, lambda _: range(times)).overlap()
+        except SymmetricEndsError:
+            self.warnings.append(f"the fields are symmetric along {role}, so its last point is kept")
+            return 0
+        self.warnings += [f"along {role}, {told(overlap)}"] if overlap else []
+        return overlap or 0
+
+    def survey(self, names: Sequence[str], like: Grid) -> None:
+        """Once, refuse what is no field on a grid ``like`` a model's, and from then on leave out repeated points."""
+        if self._kept is not None or self.kind is not None:
+            return
+        fields, kept = [self.variable(name, like.cells) for name in names], {}
+        with parsing(self.path):
+            for field in fields:
+                if fault := spectrum_fault(self.description, field):
+                    raise InputError(f"{self.path}: {field.origin} is no field: {fault}")
+                if (mark := undeclared_mark(first_and_last(field))) is not None:
+                    raise InputError(f"{self.path}: {field.origin} holds {mark:g}, which marks land; a system has none")
+            if curved := curvature(self.description, fields[0]):
+                self.warnings.append(f"the grid is {curved}, but all its cells are taken for equal and Cartesian")
+            for role, cells, is_periodic in zip(AXES, like.cells, like.periodic, strict=False):
+                size = fields[0].sizes.get(role, 1)
+                if is_periodic and size != cells and size > 3 and self.description.catalogue.may_repeat_endpoint:
+                    kept[role] = without(self._overlap(fields, role), size)
+        self._kept = kept
 
     def read(self, variable: Variable, ndim: int, index: tuple) -> Array:
         """``index`` holds numbers and slices for the first of the axes."""

@@ -14,7 +14,8 @@ from importing import FLOW, TIME, X, Y
 from qmcl_mpi import InputError
 from qmcl_mpi.grid.geometry import Geometry, Grid
 from qmcl_mpi.parallel.team import Team
-from qmcl_mpi.storage.dataset import Dataset, Selection, Stretch
+from qmcl_mpi.storage.data_file import Selection, Stretch
+from qmcl_mpi.storage.dataset import Dataset
 from qmcl_mpi.storage.trajectories import Trajectories
 from qmcl_mpi.storage.trajectory_file import TrajectoryFile
 

@@ -13,7 +13,8 @@ from qmcl_mpi.grid.frame import Frame
 from qmcl_mpi.parallel.team import Team
 from qmcl_mpi.runtime.data_inputs import frame_of
 from qmcl_mpi.runtime.splits import open_splits
-from qmcl_mpi.storage.dataset import Dataset, Selection, Stretch, expand
+from qmcl_mpi.storage.data_file import Selection, Stretch
+from qmcl_mpi.storage.dataset import Dataset, expand
 from qmcl_mpi.storage.tile_cache import TileCache
 from qmcl_mpi.training.from_data.tiles import Tiling
 

@@ -4,17 +4,15 @@ import shutil
 
 import netCDF4
 import numpy as np
-import offline
 import pytest
 import scipy.io
 import xarray
+from importing import PLANE, plane
 from support import TINY, config, qmcl, read
 
 import qmcl_mpi
 from qmcl_mpi.base import percent
-from qmcl_mpi.parallel.team import Team
 from qmcl_mpi.report.figures import Run, _maps
-from qmcl_mpi.storage.dataset import Dataset, Selection, Stretch
 from qmcl_mpi.storage.trajectories import Trajectories
 from qmcl_mpi.storage.trajectory_file import TrajectoryFile, stored_geometry
 
@@ -94,15 +92,45 @@ def test_units_and_long_names_go_from_an_import_to_the_forecast_and_its_figures(
     assert "has h in m, not µm" in capfd.readouterr().err
 
 
-def test_data_files_match_axes_by_direction_and_tell_of_other_units(tmp_path):
-    data = offline.flow((6, 6), 2)
-    data.a.attrs["units"] = "m"
-    other = data.rename(x="lon", y="lat").transpose("lon", "time", "lat").copy(deep=True)
-    other.a.attrs["units"] = "cm"
-    paths = [offline.save(tmp_path / name, own) for name, own in {"0.nc": data, "1.nc": other}.items()]
-    with Dataset(Team(), paths, Selection(("a",))) as dataset:
-        assert np.array_equal(dataset.read(Stretch(1, 0, 0, 2))[0][0], data.a)
-        assert dataset.warnings == [f"{paths[1]} has a in cm, not m as the first file"]
+@pytest.mark.parametrize(("halo", "endpoint"), [(0, 1), (2, 0)])
+def test_an_initial_file_loses_its_repeated_points(halo, endpoint, tiny, tmp_path, capfd):
+    start = load(tiny / "truth.h5")[["h", "q"]].drop_vars("x").drop_attrs()
+    start.pad(x=(halo, halo + endpoint), mode="wrap").to_netcdf(tmp_path / "start.nc")
+    found = forecast_from(tiny, tmp_path / "start.nc", tmp_path)
+    assert np.array_equal(found.h, read(tiny / "prediction.h5", "h")[:, :3])
+    assert "repeats the f" in capfd.readouterr().err
+
+
+def test_an_initial_file_with_land_is_refused(tiny, tmp_path):
+    start = load(tiny / "truth.h5")[["h", "q"]].drop_attrs()
+    start.h[..., :2] = 1e20
+    start.to_netcdf(tmp_path / "start.nc")
+    with pytest.raises(qmcl_mpi.InputError, match=r"h holds 1e\+20, which marks land"):
+        forecast_from(tiny, tmp_path / "start.nc", tmp_path)
+
+
+def as_for_a_model(path, cells):
+    with TrajectoryFile(path) as source:
+        return source.read(source.variable("u", cells), 2, (0,))
+
+
+@pytest.mark.parametrize(("x", "y"), [("i", "j"), ("ni", "nj"), ("i", "k"), ("x", "j")])
+def test_indices_tell_their_directions_on_a_square(x, y, imported):
+    square = plane().isel(x=slice(6)).drop_vars(["x", "y"]).rename(x=x, y=y)
+    for order in ((x, y), (y, x)):
+        assert np.array_equal(as_for_a_model(imported.stored(square.transpose("time", *order)), (6, 6)), PLANE[:, :6])
+
+
+def test_unknown_axes_are_never_put_in_order_by_a_guess(imported):
+    data = plane().drop_vars(["x", "y"]).rename(x="along", y="across").transpose("time", "across", "along")
+    assert np.array_equal(as_for_a_model(imported.stored(data), (10, 6)), PLANE)
+    square = data.isel(along=slice(6))
+    with pytest.raises(qmcl_mpi.InputError, match="nothing tells the order of the axes across and along"):
+        as_for_a_model(imported.stored(square), (6, 6))
+    assert np.array_equal(as_for_a_model(imported.stored(square.rename(along="x", across="y")), (6, 6)), PLANE[:, :6])
+    imported.gives(square, {"u": PLANE[:, :6]}, axes=["time", "y", "x"], domain=[0, 1, 0, 1])
+    numbered = square.transpose("time", "along", "across").rename(along="dim_1", across="dim_2")
+    assert np.array_equal(as_for_a_model(imported.stored(numbered), (6, 6)), PLANE[:, :6])
 
 
 def test_netcdf4_can_append_to_an_output(tiny, tmp_path):

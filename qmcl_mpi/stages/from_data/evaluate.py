@@ -17,7 +17,8 @@ from ...runtime.data_inputs import DataModelFile, boundaries_for, open_data_mode
 from ...runtime.job import Job
 from ...runtime.stage import locked
 from ...storage.checksum import fingerprint
-from ...storage.dataset import Dataset, Stretch, own_indices
+from ...storage.data_file import Stretch
+from ...storage.dataset import Dataset, own_indices
 from ...storage.writer import Output, Schema, Variable, write_atomically
 from ..evaluate import check_metrics
 from .predict import close_block, evaluator_for

@@ -18,7 +18,8 @@ from ...runtime.job import Job
 from ...runtime.splits import snapshots
 from ...runtime.stage import claim
 from ...storage.checksum import fingerprint
-from ...storage.dataset import Dataset, Stretch, own_indices
+from ...storage.data_file import Stretch
+from ...storage.dataset import Dataset, own_indices
 from ...storage.quantity import Quantities, from_summary
 from ...storage.writer import Piece, Schema, Variable
 from ..predict import read_summary
@@ -73,7 +74,7 @@ def predict(
     about |= {f"variance_{name}": "variance of its error" for name in names if options.uncertainty}
     about["novelty"] = "distance from the training data"
     quantities = {name.replace("/", "_"): own for name, own in from_summary(opened.summary).items()}
-    with open_for_model(team, patterns, opened, config.data.inputs) as dataset:
+    with open_for_model(team, patterns, opened, config.data.inputs, boundary) as dataset:
         if taken := set(names) & {"time", "run", "novelty", *dataset.axes}:
             raise InputError(f"the output {taken.pop()!r} cannot be stored, since the file needs that name itself")
         warn_of_files(job, dataset, opened.summary)

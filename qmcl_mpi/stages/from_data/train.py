@@ -119,6 +119,7 @@ def train(job: Job, config: DataConfig, out: Path, score: Score | None = None, c
             raise InputError("a score steers the automatic choice, so it needs closure.method = 'auto'")
         scorer = Scorer.of(named) if named else None
     start, splits = time.monotonic(), open_splits(team, config)
+    config = splits.with_mask(config)
     with splits.dataset as dataset:
         warn_of_files(job, dataset, {})
         frame = frame_of(team, dataset, config.data, splits.training)

@@ -57,6 +57,6 @@ def on_common_cells(variables: Mapping[str, Variable], roles: Sequence[str]) -> 
 
 
 def cell_axis(variables: Sequence[Variable], role: str) -> Axis:
-    """The first axis of this role that lies at the cells' centres."""
+    """The first axis of this role that lies at the cells' centres; if there is a choice, one with a coordinate."""
     axes = [variable.by_role[role] for variable in variables if role in variable.by_role]
-    return min(axes, key=lambda axis: axis.is_on_faces)
+    return min(axes, key=lambda axis: (axis.size == 1, axis.is_on_faces, axis.coordinate is None))

@@ -40,10 +40,12 @@ class Axis:
     def is_unexplained(self) -> bool:
         return self.role is None and self.picked is None and self.size > 1
 
+    def flipped(self) -> "Axis":
+        coordinate = self.coordinate and self.coordinate.take(slice(None, None, -1))
+        return replace(self, coordinate=coordinate, is_flipped=not self.is_flipped)
+
     def rising(self) -> "Axis":
-        if self.coordinate is None or not self.coordinate.falls:
-            return self
-        return replace(self, coordinate=self.coordinate.take(slice(None, None, -1)), is_flipped=True)
+        return self.flipped() if self.coordinate is not None and self.coordinate.falls else self
 
     def cut(self, part: slice) -> "Axis":
         where = self.stored(part)
