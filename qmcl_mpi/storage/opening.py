@@ -8,6 +8,8 @@ from typing import Any
 
 import h5py
 
+from .heaps import check_heaps
+
 _VERSION = h5py.version.hdf5_version_tuple[:3]
 TAKES_LOCKING = _VERSION >= (1, 12, 1) or (1, 10, 7) <= _VERSION < (1, 11, 0)
 
@@ -17,6 +19,8 @@ def open_hdf5(path: Path, mode: str = "r", **options: Any) -> Any:
 
     The variable HDF5_USE_FILE_LOCKING is not enough: recent releases read it once, when h5py is first imported.
     """
+    if mode == "r":
+        check_heaps(path)
     if TAKES_LOCKING and "driver" not in options:
         try:
             return h5py.File(path, mode, locking=False, **options)

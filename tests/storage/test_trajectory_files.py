@@ -155,3 +155,15 @@ def test_a_damaged_heap_does_no_harm(tiny, tmp_path):
     (tmp_path / "start.h5").write_bytes(content)
     qmcl("predict", tiny / "model.h5", "--initial", tmp_path / "start.h5", "--out", tmp_path / "out.h5")
     assert np.array_equal(read(tmp_path / "out.h5", "h"), read(tiny / "prediction.h5", "h"))
+
+
+def test_a_zeroed_sector_among_the_attributes_is_refused(tiny, tmp_path):
+    start = load(tiny / "truth.h5")[["h", "q"]].drop_attrs()
+    start.h.attrs["long_name"], start.q.attrs["units"] = "depth " * 20, "m2/s"
+    start.to_netcdf(tmp_path / "start.nc", engine="h5netcdf")
+    content = bytearray((tmp_path / "start.nc").read_bytes())
+    sector = content.index(b"depth depth")
+    content[sector : sector + 512] = bytes(512)
+    (tmp_path / "start.nc").write_bytes(content)
+    arguments = tiny / "model.h5", "--initial", tmp_path / "start.nc", "--out", tmp_path / "out.h5"
+    assert "damaged: the heap of attributes" in qmcl("predict", *arguments, ranks=2, status=2).stderr
