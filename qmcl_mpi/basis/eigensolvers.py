@@ -8,7 +8,7 @@ import numpy as np
 import scipy.linalg
 
 from ..base import Array
-from ..errors import InputError, QmclError
+from ..errors import InputError, QmclError, out_of_memory
 from ..parallel.squares import Crew
 from ..parallel.team import Team
 
@@ -33,7 +33,9 @@ def start_slepc(team: Team) -> Any:
             slepc4py.init(arguments)
         from petsc4py import PETSc
         from slepc4py import SLEPc
-    except ImportError:
+    except ImportError as error:
+        if shortage := out_of_memory(error):
+            raise shortage from None
         return None
     return PETSc, SLEPc
 

@@ -2,16 +2,17 @@
 
 import contextlib
 import io
-import os
 import signal
 import sys
 import time
 import traceback
 from collections.abc import Callable, Sequence
 
-from ..errors import QmclError, Stopped
+from ..errors import QmclError, Stopped, out_of_memory
 from ..parallel.launcher import launched_rank
 from .arguments import LOCAL, build_parser
+from .memory_cap import claim_memory
+from .streams import prepare_streams
 
 
 def _watch(limit: float | None) -> Callable[[], str | None]:
@@ -49,9 +50,7 @@ def _leave(status: int, message: str = "") -> int:
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
-    for stream in (sys.stdout, sys.stderr):
-        if isinstance(stream, io.TextIOWrapper):
-            stream.reconfigure(errors="backslashreplace")
+    prepare_streams()
     try:
         with contextlib.ExitStack() as silence:
             if launched_rank():
@@ -61,9 +60,10 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except SystemExit as done:
         return _leave(int(done.code or 0))
     reason = _watch(options.max_wall_time) if hasattr(options, "max_wall_time") else lambda: None
-    from . import commands
-
     try:
+        claim_memory(needs_blas=options.command not in ("init", "info", "import"))
+        from . import commands
+
         if options.command in LOCAL:
             if not launched_rank():
                 commands.run_local(options)
@@ -73,9 +73,10 @@ def main(arguments: Sequence[str] | None = None) -> int:
         team = startup.world()
     except QmclError as error:
         return _leave(error.status, _message(error))
-    except BrokenPipeError:  # the reader, such as `head`, has had enough
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-        return 1
+    except Exception as error:
+        if shortage := out_of_memory(error):
+            return _leave(shortage.status, _message(shortage))
+        raise
     try:
         commands.run_parallel(options, team, reason)
     except QmclError as error:
@@ -83,7 +84,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
         if team.size > 1:
             signal.signal(signal.SIGTERM, signal.SIG_IGN)
         return startup.report_failure(_message(error), error.status)
-    except Exception:
+    except Exception as error:
+        if shortage := out_of_memory(error):
+            return startup.report_failure(_message(shortage), shortage.status)
         traceback.print_exc()
         if team.size > 1:
             startup.abort(1)

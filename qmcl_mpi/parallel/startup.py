@@ -11,7 +11,7 @@ from contextlib import contextmanager
 from types import TracebackType
 from typing import Any, NoReturn
 
-from ..errors import InputError, QmclError
+from ..errors import InputError, QmclError, out_of_memory
 from .launcher import check_launcher
 from .machine import limit_blas_threads
 from .team import Team, mpi
@@ -36,7 +36,7 @@ def world() -> Team:
     try:
         comm = mpi().COMM_WORLD
     except (ImportError, RuntimeError, OSError) as error:
-        raise QmclError(
+        raise out_of_memory(error) or QmclError(
             f"MPI cannot start: {error}. Load your MPI module, or install one with `pip install mpich`"
         ) from None
     check_launcher(comm.Get_size())

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from ...base import Array
-from ...errors import InputError, QmclError
+from ...errors import InputError, QmclError, memory_cap, out_of_memory
 
 Index = tuple[slice, ...]
 NUMBERS = "fiucb"  # the kinds of dtype that an entry may have
@@ -89,9 +89,12 @@ def parsing(path: Path) -> Iterator[None]:
     """The parsers raise all manner of errors on a broken file, which all mean the same to the user."""
     try:
         yield
-    except (QmclError, MemoryError):
+    except QmclError:
         raise
     except Exception as error:
+        # With no cap, only a size that is damaged asks for more than there is.
+        if memory_cap() and (shortage := out_of_memory(error)):
+            raise shortage from None
         raise InputError(f"{path} is truncated or damaged: {type(error).__name__}: {error}") from None
 
 

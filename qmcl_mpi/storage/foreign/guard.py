@@ -6,7 +6,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from ...errors import InputError, QmclError
+from ...errors import InputError, QmclError, out_of_memory
 from .formats import files_behind, zarr_store
 
 OPENING_SECONDS = 20.0
@@ -19,6 +19,10 @@ def _child(work: Work, channel: Any) -> None:
         work(lambda: channel.send(None))
     except QmclError as error:
         channel.send(error)
+    except Exception as error:
+        if not (shortage := out_of_memory(error)):
+            raise
+        channel.send(shortage)
 
 
 def _patience(path: Path) -> float:
