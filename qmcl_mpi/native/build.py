@@ -3,6 +3,7 @@
 Only the standard library is imported here, because a wheel's build runs it too.
 """
 
+import argparse
 import hashlib
 import os
 import shlex
@@ -14,8 +15,9 @@ from pathlib import Path
 
 HERE = Path(__file__).resolve().parent
 SOURCES = HERE / "src"
-# Without contraction, only the multiply-adds that the sources ask for are fused, whatever the compiler.
-FLAGS = ("-std=c11", "-O3", "-ffp-contract=off", "-fPIC")
+FLAGS = ("-std=c11", "-O3", "-fPIC")
+# After the user's flags: a cell then gets the same bits in any box, whatever those or the compiler's defaults allow.
+STRICT = ("-fno-fast-math", "-fno-unsafe-math-optimizations", "-ffp-contract=off")
 MOST_COMPILERS = 8
 
 
@@ -25,7 +27,7 @@ class BuildError(Exception):
 
 def library_name() -> str:
     """It depends on the sources, so a library that they have outdated is never loaded."""
-    digest = hashlib.sha256(" ".join(FLAGS).encode())
+    digest = hashlib.sha256(" ".join(FLAGS + STRICT).encode())
     for path in sorted(SOURCES.rglob("*.[ch]")):
         digest.update(path.read_bytes())
     return f"libqmcl-{digest.hexdigest()[:12]}.so"
@@ -33,8 +35,10 @@ def library_name() -> str:
 
 def _compile(*arguments: str | Path) -> None:
     compiler, flags = shlex.split(os.environ.get("CC") or "cc"), shlex.split(os.environ.get("CFLAGS", ""))
+    # Linked with -Ofast, the library would make all of Python flush tiny numbers to zero.
+    command = [*compiler, *FLAGS, *("-O3" if flag == "-Ofast" else flag for flag in flags), *STRICT, *arguments]
     try:
-        done = subprocess.run([*compiler, *FLAGS, *flags, *arguments], capture_output=True, text=True, check=False)
+        done = subprocess.run(command, capture_output=True, text=True, check=False)
     except OSError as error:
         raise BuildError(f"the C compiler {compiler[0]!r} cannot be started: {error.strerror}") from None
     if done.returncode:
@@ -50,10 +54,8 @@ def _openmp_flags(scratch: Path) -> list[str]:
 
 
 def build(folder: Path) -> Path:
-    """The library in ``folder``, compiled unless it is up to date. CC and CFLAGS are honoured."""
+    """Compile the library into ``folder``, honouring CC and CFLAGS. If that fails, an earlier one stays."""
     library = folder / library_name()
-    if library.exists():
-        return library
     with tempfile.TemporaryDirectory(prefix=".build-", dir=folder) as name:
         scratch = Path(name)
         openmp = _openmp_flags(scratch)
@@ -66,14 +68,24 @@ def build(folder: Path) -> Path:
         with ThreadPoolExecutor(min(MOST_COMPILERS, os.cpu_count() or 1)) as pool:
             objects = list(pool.map(object_of, sorted(SOURCES.glob("*.c"))))
         _compile(*openmp, "-shared", *objects, "-lm", "-o", scratch / library.name)
-        for outdated in folder.glob("libqmcl-*.so"):
-            outdated.unlink(missing_ok=True)
         (scratch / library.name).replace(library)
+    for outdated in set(folder.glob("libqmcl-*.so")) - {library}:
+        outdated.unlink(missing_ok=True)
     return library
 
 
-if __name__ == "__main__":
+def main() -> None:
+    parser = argparse.ArgumentParser(description="Compile the evaluator in place, with CC and CFLAGS.")
+    parser.add_argument("--if-outdated", action="store_true", help="only if it is missing, or its sources have changed")
+    exists = (HERE / library_name()).exists()
+    if parser.parse_args().if_outdated and exists:
+        return
     try:
-        build(HERE)
+        print(f"qmcl_mpi: compiled {build(HERE)}")
     except (BuildError, OSError) as failure:
-        sys.exit(f"qmcl_mpi: the evaluator was not compiled, so closures run in NumPy: {failure}")
+        outcome = "the earlier build stays" if exists else "closures run in NumPy"
+        sys.exit(f"qmcl_mpi: the evaluator was not compiled, so {outcome}: {failure}")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,27 @@
+"""`python -m qmcl_mpi.native.build`, on a copy with one small source."""
+
+import ctypes
+import shutil
+import sys
+
+from support import finish, launch
+from toolchain import needs
+
+from qmcl_mpi.native import build
+
+
+def test_it_builds_whenever_it_is_asked_to(tmp_path):
+    needs("cc")
+    script = shutil.copy(build.__file__, tmp_path)
+    (tmp_path / "src").mkdir()
+    (tmp_path / "src" / "threads.c").write_text("int answer(void) { return ANSWER; }\n")
+
+    def answer(value, *arguments, status=0):
+        finish(launch([sys.executable, script, *arguments], env={"CFLAGS": f"-DANSWER={value}"}), status)
+        (library,) = tmp_path.glob("*.so")
+        return ctypes.CDLL(shutil.copy(library, tmp_path / f"copy_{value}")).answer()
+
+    assert answer(1, "--if-outdated") == 1
+    assert answer(2, "--if-outdated") == 1
+    assert answer(3) == 3
+    assert answer("nonsense", status=1) == 3
