@@ -8,10 +8,11 @@ import struct
 import numpy as np
 import pytest
 from support import ROOT, finish, launch, qmcl
-from toolchain import make, needs, with_sanitisers
+from toolchain import STRICT, make, needs, with_sanitisers
 from zoo import EQUATIONS
 
 import qmcl_mpi
+from qmcl_mpi.native.library import INSTRUCTIONS, load
 
 pytestmark = pytest.mark.slow
 MODELS = [*EQUATIONS, "from data", "turbulence"]
@@ -37,6 +38,40 @@ def test_the_check_can_fail(language, exports, built, tmp_path):
     (tmp_path / "other.txt").write_text("\n".join(lines) + "\n")
     done = example(built, language, exports["gas"] / "weights.qmcl", tmp_path / "other.txt", status=1)
     assert "off by 9.9e-03" in done.stdout.lower()
+
+
+def test_the_check_tries_every_path_of_this_processor(built):
+    paths = {name.decode() for code in range(1, len(INSTRUCTIONS)) if (name := load().qmcl_instructions_name(code))}
+    said = make(built, "check", *STRICT).stdout
+    for language in ("C", "Fortran"):
+        assert set(re.findall(rf"^{language}, with (\w+) instructions", said, re.MULTILINE)) == paths >= {"plain"}
+
+
+def with_unsafe_math(kit, folder):
+    """QMCL_TEST_CC names another compiler for this, such as icx."""
+    shutil.copytree(kit, folder, ignore=shutil.ignore_patterns("build"))
+    return folder, f"CC={os.environ.get('QMCL_TEST_CC', 'cc')}", "CFLAGS=-O3 -ffast-math", "QMCL_CFLAGS=-std=c11"
+
+
+def test_unsafe_math_does_no_harm(exports, tmp_path):
+    needs("make", "cc")
+    folder, *flags = with_unsafe_math(exports["gas"], tmp_path / "kit")
+    make(folder, "check-c", *flags)
+    for other in exports.values():
+        example(folder, "c", other / "weights.qmcl", other / "examples" / "expected.txt")
+    head, _, *rest = (folder / "examples" / "expected.txt").read_text().splitlines()
+    (tmp_path / "nan.txt").write_text("\n".join([head, "nan " * 10**4, *rest]))
+    assert "is NaN or infinite" in example(folder, "c", folder / "weights.qmcl", tmp_path / "nan.txt", status=1).stderr
+
+
+def test_a_build_with_wrong_arithmetic_loads_no_model(exports, tmp_path):
+    needs("make", "cc")
+    folder, *flags = with_unsafe_math(exports["gas"], tmp_path / "kit")
+    functions = folder / "src" / "kernels" / "functions.h"
+    as_simplified = "times(x, all((real)1.4426950408889634))"  # what a compiler makes of the rounding, if it may
+    functions.write_text(functions.read_text().replace("as_rounded(minus(shifted, rounding))", as_simplified))
+    said = make(folder, "check-c", *flags, "CFLAGS=-O0", status=2).stderr
+    assert "gets its exponential wrong with plain instructions" in said
 
 
 def test_the_interface_keeps_its_promises(exports, sanitised):

@@ -1,14 +1,14 @@
 # make              the library build/libqmcl.a
 # make fortran      and the module build/qmcl.mod, with build/libqmcl_fortran.a
-# make check        build both examples, and compare them with values from Python
+# make check        build both examples, and compare them with Python, on all instructions that this processor has
 # make check-c      where there is no Fortran compiler
 # Add OPENMP=-fopenmp for threads. After a change of flags, run `make clean`.
 BUILD ?= build
 CFLAGS ?= -O3
 FFLAGS ?= -O2
 OPENMP ?=
-# Without contraction, a cell gets the same bits wherever it lies in a box. Never add -ffast-math.
-QMCL_CFLAGS ?= -std=c11 -ffp-contract=off -fPIC
+# With these, a cell gets the same bits wherever it lies in a box, whatever CFLAGS or the compiler's defaults allow.
+QMCL_CFLAGS ?= -std=c11 -fno-fast-math -ffp-contract=off -fPIC
 ifeq ($(origin FC),default)
 FC = gfortran
 endif

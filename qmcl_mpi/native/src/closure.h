@@ -73,6 +73,7 @@ typedef struct {
     int vector_sites, tile_sites;
     size_t real_size;
     int64_t (*scratch_rows)(const qmcl_model *model); /* each of one tile */
+    const char *(*wrong_function)(void);              /* see self_check.h */
     qmcl_task *close_tile;                            /* for an equation */
     qmcl_task *scale_line, *read_tile, *lay_line;     /* for data */
 } qmcl_kernels;
@@ -111,6 +112,9 @@ static inline int qmcl_first_axis(const qmcl_model *model)
 
 /* NULL if the processor lacks the instructions. */
 const qmcl_kernels *qmcl_choose_kernels(int instructions, int single_precision);
+
+/* Try every set of instructions that this processor has on known values. */
+int qmcl_check_arithmetic(int single_precision, qmcl_error *error);
 
 /* The name of what `qmcl_choose_kernels` gives, or NULL. */
 const char *qmcl_instructions_name(int instructions);

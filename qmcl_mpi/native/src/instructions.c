@@ -15,6 +15,25 @@ const qmcl_kernels *qmcl_choose_kernels(int instructions, int single_precision)
     return NULL;
 }
 
+int qmcl_has_instructions(int instructions)
+{
+    return qmcl_choose_kernels(instructions, 0) != NULL;
+}
+
+int qmcl_check_arithmetic(int single_precision, qmcl_error *error)
+{
+    for (int instructions = QMCL_PLAIN; instructions <= QMCL_AVX512; instructions++) {
+        const qmcl_kernels *kernels = qmcl_choose_kernels(instructions, single_precision);
+        const char *wrong = kernels ? kernels->wrong_function() : NULL;
+        if (wrong)
+            return qmcl_fail(error, QMCL_BAD_BUILD,
+                             "this build of the library gets its %s wrong with %s instructions; compile it again with "
+                             "-fno-fast-math, or with another compiler",
+                             wrong, kernels->name);
+    }
+    return qmcl_succeed(error);
+}
+
 const char *qmcl_instructions_name(int instructions)
 {
     const qmcl_kernels *kernels = qmcl_choose_kernels(instructions, 0);

@@ -1,5 +1,5 @@
 /* Loading a model, and what both kinds of model have in common. */
-#include "model.h"
+#include "closure.h"
 
 #include <float.h>
 #include <limits.h>
@@ -57,9 +57,11 @@ int qmcl_model_parse(const void *bytes, size_t size, qmcl_model **result, qmcl_e
         qmcl_read_data_model(&reader, model);
     else
         qmcl_read_equation_model(&reader, model);
-    if (qmcl_finish_reading(&reader)) {
+    const int code =
+        qmcl_finish_reading(&reader) ? reader.code : qmcl_check_arithmetic(model->info.single_precision, error);
+    if (code) {
         qmcl_model_free(model);
-        return reader.code;
+        return code;
     }
     *result = model;
     return qmcl_succeed(error);

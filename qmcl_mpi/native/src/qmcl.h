@@ -24,7 +24,8 @@ enum {
     QMCL_BAD_WEIGHTS = 3, /* foreign, truncated, oversized, damaged, or of a later version */
     QMCL_NO_MEMORY = 4,
     QMCL_NOT_FINITE = 5,
-    QMCL_BAD_STATE = 6 /* a saved state that is damaged, or that belongs to another model or box */
+    QMCL_BAD_STATE = 6, /* a saved state that is damaged, or that belongs to another model or box */
+    QMCL_BAD_BUILD = 7  /* the library's arithmetic, which it checks with every model that it loads, is wrong */
 };
 
 /* Every function that takes one fills it in. It may be NULL. */
@@ -66,6 +67,8 @@ const char *qmcl_model_output_name(const qmcl_model *model, int index);
 /* ---- Closures ---- */
 
 enum { QMCL_BEST = 0, QMCL_PLAIN = 1, QMCL_AVX2 = 2, QMCL_AVX512 = 3 };
+/* Whether both this build and this processor have them. */
+int qmcl_has_instructions(int instructions);
 
 /* Start from zeros, and set `cells`. */
 typedef struct {

@@ -4,9 +4,7 @@
 
 #include "qmcl.h"
 
-#ifdef __FAST_MATH__
-#error "qmcl relies on IEEE arithmetic: compile it without -ffast-math"
-#endif
+#include <string.h>
 
 #ifdef __GNUC__
 #define QMCL_LIKE_PRINTF(format_at) __attribute__((format(printf, format_at, format_at + 1)))
@@ -46,6 +44,23 @@ static inline uint64_t qmcl_mix(uint64_t hash, uint64_t key)
 static inline double qmcl_uniform(uint64_t hash)
 {
     return ((double)(int64_t)(hash >> 12) + 0.5) * 0x1p-52;
+}
+
+/* These two work on the bits, since unsafe-math flags let a compiler assume that every number is finite. */
+static inline int qmcl_is_finite(double value)
+{
+    uint64_t bits;
+    memcpy(&bits, &value, sizeof bits);
+    return (bits >> 52 & 0x7FF) != 0x7FF;
+}
+
+static inline double qmcl_not_a_number(void)
+{
+    const volatile uint64_t stored = UINT64_MAX;
+    const uint64_t bits = stored;
+    double value;
+    memcpy(&value, &bits, sizeof value);
+    return value;
 }
 
 static inline int64_t qmcl_least(int64_t a, int64_t b)

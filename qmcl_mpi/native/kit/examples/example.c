@@ -1,4 +1,5 @@
-/* Closes a few steps on one box, restarts on the way, and compares the results with those from Python.
+/* Closes a few steps on one box, restarts on the way, and compares the results with those from Python. It does
+ * so with each set of instructions that the processor has; a solver leaves box.instructions at zero, for the best.
  *
  *   example_c weights.qmcl examples/expected.txt
  *
@@ -63,7 +64,8 @@ static double difference(const qmcl_array *array, FILE *file)
     double worst = 0, largest = 1e-300;
     for (int64_t i = 0; i < size_of(array); i++) {
         const double expected = next_number(file);
-        worst = fmax(worst, fabs(array->data[i] - expected));
+        const double gap = fabs(array->data[i] - expected);
+        worst = isnan(gap) ? HUGE_VAL : fmax(worst, gap);
         largest = fmax(largest, fabs(expected));
     }
     return worst / largest;
@@ -84,20 +86,17 @@ static qmcl_closure *restarted(qmcl_closure *closure, const qmcl_model *model, c
     return closure;
 }
 
-int main(int argc, char **argv)
+/* False if the results differ from those in the file. */
+static int agrees(const qmcl_model *model, int instructions, const char *expected_path)
 {
-    if (argc != 3)
-        stop("give the weights file and the expected values");
     qmcl_error error;
-    qmcl_model *model;
     qmcl_info info;
-    check(qmcl_model_read(argv[1], &model, &error), &error);
     check(qmcl_model_describe(model, &info, &error), &error);
 
-    FILE *file = fopen(argv[2], "r");
+    FILE *file = fopen(expected_path, "r");
     if (!file)
         stop("the expected values cannot be opened");
-    qmcl_box box = {.members = 1};
+    qmcl_box box = {.members = 1, .instructions = instructions};
     for (int axis = 0; axis < 3; axis++)
         box.cells[axis] = box.period[axis] = (int64_t)next_number(file);
     const int steps = (int)next_number(file);
@@ -139,6 +138,20 @@ int main(int argc, char **argv)
     free(terms);
     fclose(file);
     qmcl_closure_free(closure);
+    return worst <= tolerance;
+}
+
+int main(int argc, char **argv)
+{
+    if (argc != 3)
+        stop("give the weights file and the expected values");
+    qmcl_error error;
+    qmcl_model *model;
+    check(qmcl_model_read(argv[1], &model, &error), &error);
+    int all_agree = 1;
+    for (int instructions = QMCL_PLAIN; instructions <= QMCL_AVX512; instructions++)
+        if (qmcl_has_instructions(instructions))
+            all_agree &= agrees(model, instructions, argv[2]);
     qmcl_model_free(model);
-    return worst <= tolerance ? EXIT_SUCCESS : EXIT_FAILURE;
+    return all_agree ? EXIT_SUCCESS : EXIT_FAILURE;
 }

@@ -9,13 +9,13 @@ module qmcl
 
     public :: qmcl_error, qmcl_info, qmcl_box, qmcl_array, qmcl_model, qmcl_closure, qmcl_array_of, qmcl_message
     public :: qmcl_model_read, qmcl_model_parse, qmcl_model_free, qmcl_model_describe
-    public :: qmcl_model_input_name, qmcl_model_output_name
+    public :: qmcl_model_input_name, qmcl_model_output_name, qmcl_has_instructions
     public :: qmcl_closure_create, qmcl_closure_free, qmcl_closure_instructions, qmcl_closure_set_mask
     public :: qmcl_closure_evaluate, qmcl_closure_is_holding, qmcl_closure_warm_up, qmcl_closure_reset
     public :: qmcl_closure_state_size, qmcl_closure_save, qmcl_closure_restore
 
     integer(c_int), parameter, public :: QMCL_OK = 0, QMCL_BAD_ARGUMENT = 1, QMCL_CANNOT_READ = 2, &
-        QMCL_BAD_WEIGHTS = 3, QMCL_NO_MEMORY = 4, QMCL_NOT_FINITE = 5, QMCL_BAD_STATE = 6
+        QMCL_BAD_WEIGHTS = 3, QMCL_NO_MEMORY = 4, QMCL_NOT_FINITE = 5, QMCL_BAD_STATE = 6, QMCL_BAD_BUILD = 7
     integer(c_int), parameter, public :: QMCL_BEST = 0, QMCL_PLAIN = 1, QMCL_AVX2 = 2, QMCL_AVX512 = 3
 
     type, bind(c) :: qmcl_error
@@ -129,6 +129,11 @@ module qmcl
             type(c_ptr), value :: closure, inputs
             type(results), intent(in) :: wanted
             type(qmcl_error), intent(out) :: error
+        end function
+
+        integer(c_int) function c_has_instructions(instructions) bind(c, name="qmcl_has_instructions")
+            import
+            integer(c_int), value :: instructions
         end function
 
         integer(c_int) function c_is_holding(closure) bind(c, name="qmcl_closure_is_holding")
@@ -350,6 +355,11 @@ contains
         type(qmcl_closure), intent(in) :: closure
         type(qmcl_error), intent(in) :: error
         goes_to_c = error%code == QMCL_OK .or. .not. c_associated(closure%handle)
+    end function
+
+    logical function qmcl_has_instructions(instructions)
+        integer, intent(in) :: instructions
+        qmcl_has_instructions = c_has_instructions(int(instructions, c_int)) /= 0
     end function
 
     logical function qmcl_closure_is_holding(closure)

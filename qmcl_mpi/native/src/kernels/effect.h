@@ -90,7 +90,7 @@ KERNEL row bandwidth_of(const qmcl_equation_model *model, const row *scaled)
     const real least_bandwidth = (real)1e-3, *point = model->reference;
     row nearest[NEIGHBOURS]; /* squared distances, ascending */
     for (int i = 0; i < NEIGHBOURS; i++)
-        nearest[i] = all((real)INFINITY);
+        nearest[i] = all((real)(DOUBLE_PRECISION ? DBL_MAX : FLT_MAX));
     for (int reference = 0; reference < model->references; reference++, point += model->features) {
         row square = all(0);
         for (int feature = 0; feature < model->features; feature++) {

@@ -11,12 +11,19 @@ static const real LOG_TWO_HIGH = (real)0.693359375, LOG_TWO_LOW = (real)-2.12194
 /* From here on, the last bit of a number is worth 1. */
 static const real WHOLE_FROM = (real)((real_bits)1 << MANTISSA_BITS);
 
+/* Unsafe-math flags, which are Intel's default, let a compiler turn (x + big) - big into x. It cannot see through this,
+ * which clears a bit that is zero both in small whole numbers and in their sums with WHOLE_FROM. */
+INLINE row as_rounded(row whole)
+{
+    BY_PART(from_bits(bits_of(whole.part[v]) & ~((real_bits)1 << 12)));
+}
+
 /* For an argument within LARGEST_ARGUMENT of zero: exp(x) = 2^n exp(x - n log 2), with the nearest whole n. */
 INLINE row bounded_exponential(row x)
 {
     const row rounding = all((real)1.5 * WHOLE_FROM + EXPONENT_BIAS);
-    const row shifted = multiply_add(x, all((real)1.4426950408889634), rounding);
-    const row n = minus(shifted, rounding);
+    const row shifted = as_rounded(multiply_add(x, all((real)1.4426950408889634), rounding));
+    const row n = as_rounded(minus(shifted, rounding));
     const row rest = multiply_add(n, all(-LOG_TWO_LOW), multiply_add(n, all(-LOG_TWO_HIGH), x));
     static const double series[] = {
         1.0,        1.0,         1.0 / 2,      1.0 / 6,       1.0 / 24,       1.0 / 120,      1.0 / 720,
@@ -41,6 +48,13 @@ INLINE row effect_of(row exponent)
     return bounded_exponential(larger(all(LOWEST_EXPONENT), exponent));
 }
 
+/* And else zero. Only an exponent whose bits are all ones carries into the place of the sign. */
+INLINE row nan_unless_finite(row x)
+{
+    const real_bits sign = (real_bits)1 << (8 * sizeof(real) - 1), exponent_one = (real_bits)1 << MANTISSA_BITS;
+    BY_PART(from_bits(0 - (((bits_of(x.part[v]) & ~sign) + exponent_one) >> (8 * sizeof(real) - 1))));
+}
+
 /* For x > 0: with x = 2^n m and m within a factor √2 of 1, log m = 2 artanh((m - 1) / (m + 1)). */
 INLINE row logarithm(row x)
 {
@@ -53,11 +67,11 @@ INLINE row logarithm(row x)
         n.part[v] = from_bits(biased_exponent | bits_of(vector_of(WHOLE_FROM))) - (WHOLE_FROM + EXPONENT_BIAS);
         m.part[v] = from_bits((moved & mantissa_mask) + lowest);
     }
+    n = as_rounded(n);
     const row ratio = over(minus(m, all(1)), plus(m, all(1))), square = times(ratio, ratio);
     row sum = all(0);
     UNROLLED for (int k = LOG_TERMS - 1; k >= 0; k--)
         sum = multiply_add(sum, square, all((real)(2.0 / (2 * k + 1))));
-    const row nan_unless_finite = minus(x, x);
-    const row of_mantissa = multiply_add(sum, ratio, nan_unless_finite);
+    const row of_mantissa = multiply_add(sum, ratio, nan_unless_finite(x));
     return multiply_add(n, all(LOG_TWO_HIGH), multiply_add(n, all(LOG_TWO_LOW), of_mantissa));
 }

@@ -5,6 +5,7 @@
  */
 #include "../instructions.h"
 
+#include <float.h>
 #include <math.h>
 #include <string.h>
 
@@ -27,6 +28,7 @@
 #include "rows.h"
 #include "functions.h"
 #include "products.h"
+#include "self_check.h"
 
 #include "effect.h"
 #include "density.h"
@@ -46,6 +48,7 @@ const qmcl_kernels KERNELS = {
     .tile_sites = LANES,
     .real_size = sizeof(real),
     .scratch_rows = scratch_rows,
+    .wrong_function = wrong_function,
     .close_tile = close_tile,
     .scale_line = scale_line,
     .read_tile = read_tile,
