@@ -38,8 +38,15 @@ on_warning() {
 }
 trap on_warning USR1
 
+# MPICH's mpirun passes TERM on and waits, which ends no rank in the middle of a step.
+end_launcher() {
+    kill "$launcher" 2>/dev/null || true
+    for _ in 1 2 3 4 5 6; do kill -0 "$launcher" 2>/dev/null && sleep 0.5; done
+    kill -KILL "$launcher" 2>/dev/null || true
+}
+
 launch() {
-    local cores=${SLURM_CPUS_PER_TASK:-1} budget=() left status overran=""
+    local cores=${SLURM_CPUS_PER_TASK:-1} budget=() left status
     (( SECONDS < stop_at )) || requeue
     # In case the signal is lost, the program also watches the clock.
     if left=$(seconds_left) && (( left > QMCL_WARNING * 3 / 4 )); then
@@ -57,10 +64,10 @@ launch() {
     launcher=$!
     while kill -0 "$launcher" 2>/dev/null; do
         # A job that meets its limit is not requeued, while a kill loses only the work since the last checkpoint.
-        if (( SECONDS >= give_up_at )) && [[ -z $overran ]]; then
+        if (( SECONDS >= give_up_at )); then
             echo "a step has outlasted the warning, and will be repeated; raise QMCL_WARNING as 'qmcl plan' says" >&2
-            overran=yes
-            kill "$launcher" 2>/dev/null || true
+            end_launcher
+            requeue
         fi
         sleep 0.5
     done
@@ -69,7 +76,7 @@ launch() {
     (( status != 0 )) || return 0
     # After one rank's 75, srun ends the slower ones and reports that: 143 or 137. And 138 is death by the warning
     # itself, which came before the ranks could catch it.
-    if [[ $status == 75 || -n $overran ]] || { (( SECONDS >= stop_at )) && [[ $status =~ ^(137|138|143)$ ]]; }; then
+    if [[ $status == 75 ]] || { (( SECONDS >= stop_at )) && [[ $status =~ ^(137|138|143)$ ]]; }; then
         requeue
     fi
     exit "$status"

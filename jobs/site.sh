@@ -2,6 +2,7 @@
 # Everything that depends on your cluster. The other scripts read this file.
 
 # What `jobs/submit` passes to sbatch, such as (--account=myproject --partition=compute).
+# It asks for --mem-per-cpu=2G, unless you ask for memory here or on its command line.
 # shellcheck disable=SC2034
 SBATCH_OPTIONS=()
 

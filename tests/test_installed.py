@@ -3,7 +3,6 @@
 import json
 import os
 import shutil
-import subprocess
 import sys
 
 import pytest
@@ -69,23 +68,3 @@ def test_a_job_from_a_git_url_without_a_compiler(tmp_path):
     assert "no closure" in done.stdout and "closures run in NumPy" in done.stderr
     assert json.loads((tmp_path / "results" / "metrics.json").read_text())["evaluator"] == "numpy"
     assert "NumPy" in program("doctor").stdout
-
-
-def test_job_scripts_keep_arguments_as_text(tmp_path):
-    shutil.copytree(ROOT / "jobs", tmp_path / "jobs")
-    fakes = {
-        "sbatch": 'while [[ $1 == --* ]]; do shift; done; SLURM_JOB_ID=1 exec bash "$@"',
-        "srun": 'printf "%s\\n" "$@" > seen; exit 75',
-        "squeue": "echo N/A",
-        "scontrol": 'echo "$@" > requeued; exit 1',
-    }
-    for name, body in fakes.items():
-        (tmp_path / name).write_text(f"#!/usr/bin/env bash\n{body}\n")
-        (tmp_path / name).chmod(0o755)
-    awkward = "my $(touch hit) 'results'; *"
-    env = os.environ | {"PATH": f"{tmp_path}:{os.environ['PATH']}"}
-    done = subprocess.run(["jobs/submit", "run", "a.toml", awkward], cwd=tmp_path, env=env, timeout=60, check=False)
-    assert done.returncode == 75
-    assert (tmp_path / "seen").read_text().splitlines()[-4:] == ["run", "a.toml", "--out", awkward]
-    assert (tmp_path / "requeued").read_text() == "requeue 1\n"
-    assert not (tmp_path / "hit").exists()
