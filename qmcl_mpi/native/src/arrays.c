@@ -107,7 +107,7 @@ int qmcl_take_inputs(qmcl_closure *closure, const qmcl_array *inputs, qmcl_error
         double *padded = closure->buffers.padded + input * size;
         copy_padded(closure, &inputs[input], padded);
         for (int64_t i = 0; i < size; i++)
-            if (!qmcl_is_finite(padded[i]) && (!valid || valid[i] != 0))
+            if (!qmcl_is_finite(&padded[i]) && (!valid || valid[i] != 0))
                 return refuse_value(closure, input, i, error);
     }
     return QMCL_OK;

@@ -10,7 +10,7 @@ static const double SPACING_TOLERANCE = 1e-3;
 static int differs(double given, double trained)
 {
     return given != 0 && trained != 0 &&
-           (!qmcl_is_finite(given) || fabs(given - trained) > SPACING_TOLERANCE * fabs(trained));
+           (!qmcl_is_finite(&given) || fabs(given - trained) > SPACING_TOLERANCE * fabs(trained));
 }
 
 static int check_box(const qmcl_model *model, const qmcl_box *box, qmcl_error *error)

@@ -59,7 +59,7 @@ static int take_step(qmcl_closure *closure, const qmcl_array *inputs, int draws,
     const int64_t count = result_values(closure);
     int all_finite = 1;
     for (int64_t i = 0; i < count; i++)
-        all_finite &= qmcl_is_finite(closure->buffers.terms[i]);
+        all_finite &= qmcl_is_finite(&closure->buffers.terms[i]);
     if (!all_finite)
         return qmcl_fail(error, QMCL_NOT_FINITE,
                          "the closure overflows; are the units those of training? Reset or restore it to go on");

@@ -46,21 +46,19 @@ static inline double qmcl_uniform(uint64_t hash)
     return ((double)(int64_t)(hash >> 12) + 0.5) * 0x1p-52;
 }
 
-/* These two work on the bits, since unsafe-math flags let a compiler assume that every number is finite. */
-static inline int qmcl_is_finite(double value)
+/* These two work on the bits in memory, since unsafe-math flags let a compiler assume that every double is finite. */
+static inline int qmcl_is_finite(const double *value)
 {
     uint64_t bits;
-    memcpy(&bits, &value, sizeof bits);
+    memcpy(&bits, value, sizeof bits);
     return (bits >> 52 & 0x7FF) != 0x7FF;
 }
 
-static inline double qmcl_not_a_number(void)
+static inline void qmcl_set_to_nan(double *value)
 {
-    const volatile uint64_t stored = UINT64_MAX;
-    const uint64_t bits = stored;
-    double value;
-    memcpy(&value, &bits, sizeof value);
-    return value;
+    const volatile uint64_t unforeseen = UINT64_MAX;
+    const uint64_t bits = unforeseen;
+    memcpy(value, &bits, sizeof bits);
 }
 
 static inline int64_t qmcl_least(int64_t a, int64_t b)

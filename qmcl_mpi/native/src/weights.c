@@ -125,7 +125,7 @@ static const unsigned char *next_numbers(qmcl_reader *reader, const char *name, 
     }
     for (int64_t i = 0; i < count; i++) {
         const double value = number_at(content, i);
-        if (!qmcl_is_finite(value) || value < least || value > most) {
+        if (!qmcl_is_finite(&value) || value < least || value > most) {
             refuse(reader, name, "holds a value that is out of range");
             return NULL;
         }

@@ -64,7 +64,7 @@ static void sum_member(const qmcl_closure *closure, int64_t member)
         const double *terms = closure->buffers.terms + output * sites->size + member * lines * sites->extent[2];
         const int64_t count = closure->model->data.centred[output] ? lines * sites->extent[2] : 0;
         for (int64_t i = 0; i < count; i++) {
-            faults += !qmcl_is_finite(terms[i]);
+            faults += !qmcl_is_finite(&terms[i]);
             add_exactly(sums + 1 + output * DIGITS, terms[i]);
         }
     }
@@ -79,8 +79,9 @@ static void centre_member(const qmcl_closure *closure, int64_t member)
     for (int output = 0; output < closure->model->info.outputs; output++) {
         if (!closure->model->data.centred[output])
             continue;
-        const double mean = value_of(sums + 1 + output * DIGITS) / (double)qmcl_most(1, sums[0]);
-        const double removed = closure->sums[0] ? qmcl_not_a_number() : mean;
+        double removed = value_of(sums + 1 + output * DIGITS) / (double)qmcl_most(1, sums[0]);
+        if (closure->sums[0])
+            qmcl_set_to_nan(&removed);
         for (int64_t line = member * lines; line < (member + 1) * lines; line++) {
             const double *valid = valid_on(closure, line);
             double *terms = closure->buffers.terms + output * sites->size + line * sites->extent[2];

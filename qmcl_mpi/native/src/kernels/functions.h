@@ -48,11 +48,16 @@ INLINE row effect_of(row exponent)
     return bounded_exponential(larger(all(LOWEST_EXPONENT), exponent));
 }
 
-/* And else zero. Only an exponent whose bits are all ones carries into the place of the sign. */
-INLINE row nan_unless_finite(row x)
+/* `result`, or NaN where x is not finite. Only an exponent whose bits are all ones carries into the sign. */
+INLINE row where_finite(row x, row result)
 {
-    const real_bits sign = (real_bits)1 << (8 * sizeof(real) - 1), exponent_one = (real_bits)1 << MANTISSA_BITS;
-    BY_PART(from_bits(0 - (((bits_of(x.part[v]) & ~sign) + exponent_one) >> (8 * sizeof(real) - 1))));
+    enum { SIGN_BIT = 8 * sizeof(real) - 1 };
+    UNROLLED for (int v = 0; v < VECTORS; v++) {
+        const vector_bits bits = bits_of(x.part[v]);
+        const vector_bits carry = ((bits + ((real_bits)1 << MANTISSA_BITS)) ^ bits) >> SIGN_BIT;
+        result.part[v] = from_bits(bits_of(result.part[v]) | (0 - carry));
+    }
+    return result;
 }
 
 /* For x > 0: with x = 2^n m and m within a factor √2 of 1, log m = 2 artanh((m - 1) / (m + 1)). */
@@ -72,6 +77,5 @@ INLINE row logarithm(row x)
     row sum = all(0);
     UNROLLED for (int k = LOG_TERMS - 1; k >= 0; k--)
         sum = multiply_add(sum, square, all((real)(2.0 / (2 * k + 1))));
-    const row of_mantissa = multiply_add(sum, ratio, nan_unless_finite(x));
-    return multiply_add(n, all(LOG_TWO_HIGH), multiply_add(n, all(LOG_TWO_LOW), of_mantissa));
+    return where_finite(x, multiply_add(n, all(LOG_TWO_HIGH), multiply_add(n, all(LOG_TWO_LOW), times(sum, ratio))));
 }

@@ -8,7 +8,7 @@ INLINE int is_near(row found, double expected)
     to_doubles(lanes, found, LANES);
     int near = 1;
     for (int lane = 0; lane < LANES; lane++)
-        near &= qmcl_is_finite(lanes[lane]) && fabs(lanes[lane] - expected) <= tolerance;
+        near &= qmcl_is_finite(&lanes[lane]) && fabs(lanes[lane] - expected) <= tolerance;
     return near;
 }
 
@@ -34,8 +34,8 @@ KERNEL const char *wrong_function(void)
         if (!is_near(over(x, root(x)), known[i].root_x))
             return "square root";
     }
-    const volatile double no_number = qmcl_not_a_number();
-    double passed_on;
-    to_doubles(&passed_on, logarithm(all((real)no_number)), 1);
-    return qmcl_is_finite(no_number) || qmcl_is_finite(passed_on) ? "test for NaN" : NULL;
+    double no_number, passed_on;
+    qmcl_set_to_nan(&no_number);
+    to_doubles(&passed_on, logarithm(from_doubles(&no_number, 1)), 1);
+    return qmcl_is_finite(&no_number) || qmcl_is_finite(&passed_on) ? "test for NaN" : NULL;
 }
