@@ -1,4 +1,4 @@
-"""A closure from data as a parameterization of pyqg. It imports no pyqg, and starts no MPI."""
+"""A closure from data as a parameterization of pyqg. It starts no MPI, and imports pyqg only to be scaled or added."""
 
 import os
 import re
@@ -11,6 +11,8 @@ import numpy as np
 
 from ..base import Array
 from ..closure.from_data.evaluator import Evaluator
+from ..closure.from_data.model import DataModel
+from ..closure.from_data.settings import ForecastSettings
 from ..errors import BlowUpError, InputError
 from ..grid.frame import check_spacing
 from ..parallel.team import Team
@@ -36,7 +38,8 @@ class PyqgClosure:
     """Pass it to a pyqg model as ``q_parameterization``. The model's outputs are the layers' forcings, from the top.
 
     ``overrides`` changes forecast settings, such as {"forecast.hold": 1}. After a call, ``novelty`` is that of
-    each cell, and ``variance`` that of each layer's forcing.
+    each cell, and ``variance`` that of each layer's forcing. Like pyqg's own parameterizations it can be scaled,
+    added and pickled. A pickle holds the whole model, but no run.
     """
 
     parameterization_type = "q_parameterization"
@@ -45,11 +48,14 @@ class PyqgClosure:
         from ..runtime.data_inputs import open_data_model
 
         opened = open_data_model(Team(), Path(model), dict(overrides or {}))
-        self._path, self._recipe, options = model, opened.model.recipe, opened.config.forecast
+        self._start(model, opened.model, opened.config.forecast)
+
+    def _start(self, path: str | os.PathLike[str], model: DataModel, options: ForecastSettings) -> None:
+        self._path, self._model, self._options, self._recipe = path, model, options, model.recipe
         if self._recipe.frame.axes != ("y", "x"):
-            raise InputError(f"{model} has the axes {self._recipe.frame.axes}, but pyqg has ('y', 'x')")
+            raise InputError(f"{path} has the axes {self._recipe.frame.axes}, but pyqg has ('y', 'x')")
         self._sources = [_source(name, len(self._recipe.data.outputs)) for name in self._recipe.data.inputs]
-        self._evaluator, self._hold = Evaluator(opened.model, options), options.hold
+        self._evaluator, self._hold = Evaluator(model, options), options.hold
         warn_of_fallback()
         self._warning = NoveltyWarning(options.novelty_limit)
         # The run of the last call, its step, and the step whose forcing is being held.
@@ -61,6 +67,24 @@ class PyqgClosure:
 
     def __repr__(self) -> str:
         return f"PyqgClosure({os.fspath(self._path)!r})"
+
+    def __getstate__(self) -> tuple[str, DataModel, ForecastSettings]:
+        return os.fspath(self._path), self._model, self._options
+
+    def __setstate__(self, state: tuple[str, DataModel, ForecastSettings]) -> None:
+        self._start(*state)
+
+    def __add__(self, other: Any) -> Any:
+        from pyqg.parameterizations import CompositeParameterization
+
+        return CompositeParameterization(self, other)
+
+    def __mul__(self, weight: float) -> Any:
+        from pyqg.parameterizations import WeightedParameterization
+
+        return WeightedParameterization(self, weight)
+
+    __rmul__ = __mul__
 
     def _check_grid(self, run: Any) -> None:
         frame, layers = self._recipe.frame, len(self._recipe.data.outputs)

@@ -1,6 +1,8 @@
 """The shipped eddy closure inside real pyqg."""
 
 import itertools
+import pickle
+import shutil
 import sys
 
 import h5py
@@ -75,6 +77,31 @@ def test_a_run_is_the_same_whether_pyqg_or_a_wrapper_calls(eddies):
     for run in runs:
         run.run()
     np.testing.assert_array_equal(runs[0].q, runs[1].q)
+
+
+def after_some_steps(q, parameterization):
+    run = started(q, 10 / 8640, parameterization=parameterization)
+    run.run()
+    return run.q
+
+
+def test_it_is_scaled_and_added_like_pyqg_s_own(eddies):
+    closure, other = qmcl_mpi.PyqgClosure(MODEL), pyqg.BackscatterBiharmonic(0.08, 1.2)
+    run = started(eddies[0])
+    forcing, others = closure(run), other(run)
+    np.testing.assert_allclose((np.float64(0.5) * closure)(run), 0.5 * forcing)
+    for total in (closure + other, other + closure):
+        np.testing.assert_allclose(total(run), forcing + others)
+    halves = 0.5 * qmcl_mpi.PyqgClosure(MODEL) + qmcl_mpi.PyqgClosure(MODEL) * 0.5
+    np.testing.assert_array_equal(after_some_steps(eddies[0], halves), after_some_steps(eddies[0], closure))
+
+
+def test_a_pickle_needs_no_file(eddies, tmp_path):
+    closure = qmcl_mpi.PyqgClosure(shutil.copy(MODEL, tmp_path), overrides={"forecast.hold": 3})
+    expected = after_some_steps(eddies[0], closure)
+    pickled = pickle.dumps(1.0 * closure)
+    (tmp_path / MODEL.name).unlink()
+    np.testing.assert_array_equal(after_some_steps(eddies[0], pickle.loads(pickled)), expected)
 
 
 def test_a_closed_year_keeps_more_energy_than_an_unclosed_one(eddies):
