@@ -35,6 +35,9 @@ def train(job: Job, config: Config, data_path: Path, out: Path, chosen: Path | N
         data = open_data(config, system, data_path)
     with data.source:
         warn_of_input(job, data, {})
+        if system.swap and not data.geometry.swap and config.training.symmetries:
+            reason = "square cells" if system.ndim == 2 else "two dimensions"
+            job.warn(f"{type(system).__name__}.swap needs {reason}, so this closure will not respect it")
         check_training(job, config, system, data.geometry, data.lengths, out)
         inputs = {"data": data.scan(job.team, system.positive), "geometry": data.geometry.to_json()}
         inputs |= validation_identity(job, config, system, data) if validates else {}

@@ -159,9 +159,29 @@ def test_terms_from_snapshots_replay_the_truth(periodic):
     assert (defect < 1e-12) == periodic
 
 
-def test_unlike_axes_are_closed_without_the_swap(tmp_path):
+def test_unlike_axes_are_closed_without_the_swap(tmp_path, capfd):
     changes = {"grid.cells": [6, 4], "grid.fine_cells": [12, 8], "grid.boundary": ["periodic", "wall"]}
     prediction = forecast(config(PLANE, changes, name="swe2d"), tmp_path)
     assert not read(prediction, "flux_y_h")[..., 0].any()
     assert read(prediction, "flux_x_h")[:, :, 0].all()
     assert np.ptp(read(prediction, "h").sum(axis=(2, 3))) < 1e-13
+    assert "swap needs square cells" in capfd.readouterr().err
+
+
+CUBE = """
+import numpy as np, qmcl_mpi
+class Cube(qmcl_mpi.ConservationLaw):
+    ndim, swap = 3, ("u",)
+    def initial(self, value, x, y, z): return [np.sin(x + value) * np.cos(y - z)]
+    def physical_flux(self, u, axis): return u * u / 2
+    def speed(self, u, axis): return abs(u[0])
+"""
+
+
+def test_a_swap_in_three_dimensions_is_not_dropped_in_silence(tmp_path, capfd):
+    (tmp_path / "cube.py").write_text(CUBE)
+    cube = {"system.name": f"{tmp_path}/cube.py:Cube", "grid.cells": [4] * 3, "grid.fine_cells": [8] * 3}
+    stencils = {"basis.stencil": [2, 1, 1], "conditioning.stencil": [2, 1, 1]}
+    settings = config(PLANE, cube, stencils, name="swe2d")
+    qmcl_mpi.train(settings, qmcl_mpi.generate(settings, tmp_path / "data.h5"), tmp_path / "model.h5")
+    assert "Cube.swap needs two dimensions" in capfd.readouterr().err
