@@ -73,6 +73,11 @@ def test_a_sweep_counts_trajectories_whatever_its_name_sounds_like(name, importe
     assert f"warning: {name} of u is taken to count trajectories" in imported.said
 
 
+def test_a_plain_axis_that_may_be_space_gets_a_warning(imported):
+    imported.gives({"u": PLANE, "t": TIME, "x": X, "lat": Y}, {"u": np.moveaxis(PLANE, 2, 0)})
+    assert "if it is lat, pass --axes" in imported.said
+
+
 def test_layers_before_the_time_stay_layers(imported):
     layers = {"u_0": FLOW[0, ..., 0], "u_1": FLOW[1, ..., 0]}
     for data in (swept("model_level"), swept("mode", (1, 2)), swept("sigma", positive="down")):

@@ -10,7 +10,7 @@ from ....errors import InputError
 from ....grid.geometry import AXES
 from ..catalogue import Entry, Index
 from ..description import Description, repeated_role
-from ..names import COMPONENT, LAYER, MEMBER, TIME, TRAJECTORY, role_by_name
+from ..names import COMPONENT, LAYER, MEMBER, TIME, TRAJECTORY, certain_role, role_by_name
 from ..variables import Axis, Variable
 from .meshes import Meshes
 from .options import AxesUnknownError, Reading
@@ -167,7 +167,18 @@ class AxisFinder:
                     "or put layer in the place of trajectory"
                 )
             return self._counting_trajectories(readings[0], i)
+        self._doubt_trajectories(readings[0])
         return readings[0]
+
+    def _doubt_trajectories(self, variable: Variable) -> None:
+        """A plain array's spare axis counts trajectories, though a vector such as lat may be its coordinate."""
+        if (axis := variable.by_role.get(TRAJECTORY)) is None or axis.name:
+            return
+        for path, entry in self._description.catalogue.entries.items():
+            if role_by_name(path) in AXES and not certain_role(path) and math.prod(entry.shape) == axis.size:
+                self._notes.append(
+                    f"warning: an axis of {variable} is taken to count trajectories; if it is {path}, pass --axes"
+                )
 
     def explain(self, path: str, sweeps: Sweeps) -> Variable:
         return self._by_option(path, self._options.axes) if self._options.axes else self._by_file(path, sweeps)

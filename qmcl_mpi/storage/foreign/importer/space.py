@@ -112,9 +112,10 @@ class Space:
         axis, ends = self._axes[number], self._ends(number)
         degrees = _degrees(axis)
         if degrees is not None and not math.isclose(degrees, WHOLE_TURN, rel_tol=1e-3):
-            if not ends.join or (axis.role == "y" and degrees > WHOLE_TURN / 4):
+            has_units = axis.coordinate is not None and axis.coordinate.quantity.units
+            if (not ends.join if has_units else ends.jump) or (axis.role == "y" and degrees > WHOLE_TURN / 4):
                 return False, f"{degrees:.6g} degrees are not periodic, so the ends are open, and stored as walls"
-            doubt = f"it spans only {degrees:.6g} degrees, though the fields join up"
+            doubt = f"it spans only {degrees:.6g} degrees, though the fields do not jump across its ends"
         else:
             doubt = "the fields jump across its ends, as if it were not periodic" * ends.jump
         if doubt:
