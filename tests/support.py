@@ -173,6 +173,13 @@ def read(path, *names):
         return np.array([file[name][()] for name in names]) if len(names) > 1 else file[names[0]][()]
 
 
+def without_attributes(dataset):
+    bare = dataset.copy()
+    for part in (bare, *bare.variables.values()):
+        part.attrs = {}
+    return bare
+
+
 def write(path, **arrays):
     with h5py.File(path, "w") as file:
         for name, values in arrays.items():

@@ -5,7 +5,7 @@ import sys
 
 import numpy as np
 import pytest
-from support import BIN, CONFIGS, TINY, flags, finish, launch, qmcl
+from support import BIN, CONFIGS, TINY, finish, flags, launch, qmcl
 
 
 def test_the_work_goes_on_when_the_reader_has_had_enough(tiny, tmp_path):

@@ -7,7 +7,7 @@ import shutil
 import numpy as np
 import pytest
 import xarray
-from support import CONFIGS, RIDGE, ROOT, TINY, config, flags, qmcl, read
+from support import CONFIGS, RIDGE, ROOT, TINY, config, flags, qmcl, read, without_attributes
 
 import qmcl_mpi
 from qmcl_mpi.planning.plan import describe_plan
@@ -86,7 +86,7 @@ def test_stages_alone_in_a_folder_with_an_awkward_name(tiny, tmp_path):
     qmcl("generate", *settings, "--out", folder / "data.h5", ranks=2)
     qmcl("train", *settings, "--data", folder / "data.h5", "--out", folder / "m.h5")
     with xarray.open_dataset(tiny / "truth.h5") as truth:
-        truth[["h", "q"]].isel(time=[0]).drop_attrs().to_netcdf(folder / "start.nc", engine="h5netcdf")
+        without_attributes(truth[["h", "q"]].isel(time=[0])).to_netcdf(folder / "start.nc", engine="h5netcdf")
     qmcl(
         "predict",
         folder / "m.h5",

@@ -1,5 +1,6 @@
 """One field, stored by real libraries in every way that they offer, is read back equal or refused with the cause."""
 
+import importlib.util
 import os
 import random
 import re
@@ -68,7 +69,8 @@ def stored(rng, path):
             data[role].attrs |= {} if fault == "unnamed" else {"axis": role[0].upper()}
         data = data.isel({role: slice(None, None, rng.choice([1, -1]))})
     data = data.transpose(*rng.sample(list(NAMES), 4)).rename(names)
-    writer = rng.choice(["netCDF4 itself", "netCDF4 itself", "netcdf4", "h5netcdf", "scipy", "zarr"])
+    zarr = "zarr" if importlib.util.find_spec("tensorstore") else "netcdf4"
+    writer = rng.choice(["netCDF4 itself", "netCDF4 itself", "netcdf4", "h5netcdf", "scipy", zarr])
     if writer == "netCDF4 itself":
         by_netcdf4(data, path, packing, rng)
     elif writer == "zarr":

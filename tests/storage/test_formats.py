@@ -12,7 +12,6 @@ import netCDF4
 import numpy as np
 import pytest
 import scipy.io
-import tensorstore
 from importing import FLOW, LINE, PLANE, TIME, X, Y, line, plane
 from support import ROOT
 
@@ -113,6 +112,7 @@ def test_netcdf_is_read_whole_or_refused(kind, imported, tmp_path):
 
 
 def zarr_3(folder, fill):
+    tensorstore = pytest.importorskip("tensorstore")
     folder.mkdir()
     (folder / "zarr.json").write_text(json.dumps({"zarr_format": 3, "node_type": "group"}))
     for name, (dims, values) in {"u": (["x", "time"], LINE.T), "x": (["x"], X), "time": (["time"], TIME)}.items():

@@ -40,6 +40,7 @@ def test_a_time_may_stand_in_a_dataset_an_attribute_or_a_name(imported):
 
 
 def test_groups_of_a_zarr_store(imported, tmp_path):
+    pytest.importorskip("tensorstore")
     store = zarr.open_group(str(tmp_path / "a.zarr"), mode="w")
     store["x"] = X
     for i, time in enumerate(TIME):

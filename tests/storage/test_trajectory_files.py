@@ -8,7 +8,7 @@ import pytest
 import scipy.io
 import xarray
 from importing import PLANE, plane
-from support import TINY, config, qmcl, read
+from support import TINY, config, qmcl, read, without_attributes
 
 import qmcl_mpi
 from qmcl_mpi.base import percent
@@ -94,7 +94,7 @@ def test_units_and_long_names_go_from_an_import_to_the_forecast_and_its_figures(
 
 @pytest.mark.parametrize(("halo", "endpoint"), [(0, 1), (2, 0)])
 def test_an_initial_file_loses_its_repeated_points(halo, endpoint, tiny, tmp_path, capfd):
-    start = load(tiny / "truth.h5")[["h", "q"]].drop_vars("x").drop_attrs()
+    start = without_attributes(load(tiny / "truth.h5")[["h", "q"]].drop_vars("x"))
     start.pad(x=(halo, halo + endpoint), mode="wrap").to_netcdf(tmp_path / "start.nc")
     found = forecast_from(tiny, tmp_path / "start.nc", tmp_path)
     assert np.array_equal(found.h, read(tiny / "prediction.h5", "h")[:, :3])
@@ -102,7 +102,7 @@ def test_an_initial_file_loses_its_repeated_points(halo, endpoint, tiny, tmp_pat
 
 
 def test_an_initial_file_with_land_is_refused(tiny, tmp_path):
-    start = load(tiny / "truth.h5")[["h", "q"]].drop_attrs()
+    start = without_attributes(load(tiny / "truth.h5")[["h", "q"]])
     start.h[..., :2] = 1e20
     start.to_netcdf(tmp_path / "start.nc")
     with pytest.raises(qmcl_mpi.InputError, match=r"h holds 1e\+20, which marks land"):
@@ -158,7 +158,7 @@ def test_a_damaged_heap_does_no_harm(tiny, tmp_path):
 
 
 def test_a_zeroed_sector_among_the_attributes_is_refused(tiny, tmp_path):
-    start = load(tiny / "truth.h5")[["h", "q"]].drop_attrs()
+    start = without_attributes(load(tiny / "truth.h5")[["h", "q"]])
     start.h.attrs["long_name"], start.q.attrs["units"] = "depth " * 20, "m2/s"
     start.to_netcdf(tmp_path / "start.nc", engine="h5netcdf")
     content = bytearray((tmp_path / "start.nc").read_bytes())
