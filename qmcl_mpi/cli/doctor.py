@@ -33,7 +33,10 @@ def _reduction(team: Team) -> Finding:
             "a sum over the ranks came out wrong",
             "rebuild mpi4py against the MPI that you launch with",
         )
-    return "ok", f"sum over {team.size} rank(s) on {nodes} node(s), with {library_version()}", ""
+    text = f"sum over {team.size} rank(s) on {nodes} node(s), with {library_version()}"
+    if "OMPI_COMM_WORLD_SIZE" in os.environ:
+        text += "\n          Ctrl-C may leave this mpirun no time for a checkpoint; stop it with `kill -USR1`"
+    return "ok", text, ""
 
 
 def _threads(team: Team) -> Finding:

@@ -1,4 +1,4 @@
-"""Under `ulimit -v`, OpenBLAS waits for ever for its buffers, and MPI crashes as it starts. So both are served first."""
+"""Under `ulimit -v`, OpenBLAS waits for ever for its buffers, and MPI crashes as it starts. So both come first."""
 
 import mmap
 import os
