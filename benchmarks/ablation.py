@@ -6,7 +6,7 @@ Each variant takes the better of its listed settings on the validation trajector
 from pathlib import Path
 from typing import Any
 
-from qmcl_mpi.parallel.team import Team
+from qmcl_mpi.parallel.communicator import Communicator
 
 from .common import config, data, launch, model
 from .stepping import ClosedRun, errors, fields, rollout, scores
@@ -40,13 +40,13 @@ VARIANTS: dict[str, list[dict[str, Any]]] = {
 }
 
 
-def table(team: Team, folder: str) -> dict[str, Any]:
+def table(comm: Communicator, folder: str) -> dict[str, Any]:
     out, base, rows = Path(folder), config("swe_accurate"), {}
     truth, validation = (fields(data(out, base, split), base) for split in ("test", "validation"))
 
     def forecast(changes: dict[str, Any], reference: Any, steps: int) -> Any:
         online = {key: value for key, value in changes.items() if key.startswith("forecast.")}
-        run = ClosedRun(team, model(out, base.changed(changes)), reference[:, :, 0], online)
+        run = ClosedRun(comm, model(out, base.changed(changes)), reference[:, :, 0], online)
         return rollout(lambda _: run.advance(1), reference[:, :, 0], steps)
 
     for name, options in VARIANTS.items():

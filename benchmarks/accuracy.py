@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from qmcl_mpi.base import Array
-from qmcl_mpi.parallel.team import Team
-from qmcl_mpi.solver.coarsening import block_mean
+from qmcl_mpi.parallel.communicator import Communicator
+from qmcl_mpi.solvers.coarsening import block_mean
 
 from .common import config, data, launch, median, model, panels, timed
 from .rivals import Rivals
@@ -22,11 +22,11 @@ def _costs(steppers: dict[str, Step], start: Array) -> dict[str, float]:
     seconds: dict[str, list[float]] = {name: [] for name in steppers}
     for _ in range(5):
         for name, step in steppers.items():
-            seconds[name].append(timed(Team(), lambda step=step: rollout(step, start, 10)))
+            seconds[name].append(timed(Communicator(), lambda step=step: rollout(step, start, 10)))
     return {name: median(100 * np.array(values)) for name, values in seconds.items()}
 
 
-def table(team: Team, folder: str) -> dict[str, Any]:
+def table(comm: Communicator, folder: str) -> dict[str, Any]:
     out, settings = Path(folder), config("swe_accurate")
     truth, validation = (fields(data(out, settings, split), settings) for split in ("test", "validation"))
     steppers: dict[str, Step] = {
@@ -34,7 +34,7 @@ def table(team: Team, folder: str) -> dict[str, Any]:
         "MUSCL": coarse_solver(settings, True).step,
     }
     finest = refined(settings, 20, 20)
-    x = finest.fine.geometry.grid.centres(0)
+    x = finest.fine.domain.grid.centres(0)
     start = np.stack([finest.fine.system.initial(delta, x) for delta in settings.test.initial], axis=1)
     start = finest.advance(start, settings.spin_up("test"))
     for factor in (2, 4, 10, 20):
@@ -47,7 +47,7 @@ def table(team: Team, folder: str) -> dict[str, Any]:
 
         steppers["fine solver" if factor == 20 else f"{factor}× finer"] = step
     for name in ("swe_paper", "swe_fast", "swe_accurate"):
-        run = ClosedRun(team, model(out, config(name)), truth[:, :, 0])
+        run = ClosedRun(comm, model(out, config(name)), truth[:, :, 0])
         steppers[name] = lambda _, run=run: run.advance(1)
     linear, network, ridge = (Rivals(model(out, settings), data(out, settings, "training")) for _ in range(3))
 

@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from qmcl_mpi.closure.layout import ProcessGrid, Workload
-from qmcl_mpi.closure.online import OnlineClosure
-from qmcl_mpi.closure.shards import ModelPart
+from qmcl_mpi.evaluators.layout import ProcessGrid, Workload
+from qmcl_mpi.evaluators.online import OnlineClosure
+from qmcl_mpi.evaluators.shards import ModelPart
 from qmcl_mpi.native.library import NUMPY, chosen_path
-from qmcl_mpi.parallel.team import Team
+from qmcl_mpi.parallel.communicator import Communicator
 from qmcl_mpi.runtime.inputs import open_model
 
 from .common import ROOT, config, data, launch, model
@@ -20,26 +20,26 @@ STEPS = 30
 LEFT_OUT = ("swe_paper", "swe_cluster")  # the first is sharded, and the second needs a cluster
 
 
-def trained(_: Team, folder: str, name: str) -> list[str]:
+def trained(_: Communicator, folder: str, name: str) -> list[str]:
     """Closures with memory take long, so these are ones that the benchmark of memory also trains."""
     out = Path(folder)
     settings = seeded(out, name, 1) if name in CASES else config(name)
     return [str(model(out, settings)), str(data(out, config(name, {"forecast.steps": STEPS}), "test"))]
 
 
-def largest_gap(team: Team, path: str, truth: str) -> float:
+def largest_gap(comm: Communicator, path: str, truth: str) -> float:
     """Over true states and all results, as a share of each result's largest value."""
-    opened = open_model(team, Path(path), {"forecast.precision": "double"})
+    opened = open_model(comm, Path(path), {"forecast.precision": "double"})
     own, states = opened.model, fields(truth, opened.config)[:, :2]
-    work = Workload(own.recipe, opened.config.forecast, own.block_samples, own.block_functions, states.shape[1])
-    part = ModelPart(own, work, ProcessGrid(team, team))
-    halo = own.geometry.halo(team, [own.geometry.grid.whole], work.stencil.reach)
+    work = Workload(own.spec, opened.config.forecast, own.block_samples, own.block_functions, states.shape[1])
+    part = ModelPart(own, work, ProcessGrid(comm, comm))
+    halo = own.domain.halo(comm, [own.domain.grid.whole], work.stencil.reach)
     reference, compiled = (OnlineClosure(part, halo, path=evaluator) for evaluator in (NUMPY, chosen_path()))
     assert compiled.path != NUMPY
     gaps = []
     for state in np.moveaxis(states, 2, 0)[:STEPS]:
         expected, found = reference.evaluate(state).arrays(), compiled.evaluate(state).arrays()
-        scales = {name: 1.0 if name == "doubt" else abs(values).max() for name, values in expected.items()}
+        scales = {name: 1.0 if name == "distrust" else abs(values).max() for name, values in expected.items()}
         gaps += [abs(found[name] - expected[name]).max() / scale for name, scale in scales.items()]
     return float(f"{np.max(gaps):.2g}")
 

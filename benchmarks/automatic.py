@@ -8,8 +8,8 @@ import numpy as np
 
 import qmcl_mpi
 from qmcl_mpi.base import Array
-from qmcl_mpi.parallel.team import Team
-from qmcl_mpi.settings import Config
+from qmcl_mpi.config.system import Config
+from qmcl_mpi.parallel.communicator import Communicator
 from qmcl_mpi.stages.predict import read_summary
 
 from .common import ROOT, automatic, config, data, launch, model, remembered
@@ -29,7 +29,7 @@ def _hand_set(name: str) -> Config:
     return qmcl_mpi.load_config(ROOT / "examples" / "tutorial" / "by_hand.toml") if name == "buckley" else config(name)
 
 
-def _scores(team: Team, out: Path, settings: Config) -> dict[str, Any]:
+def _scores(comm: Communicator, out: Path, settings: Config) -> dict[str, Any]:
     trained, truth, name = model(out, settings), data(out, settings, "test"), settings.system.name
     folder = trained.with_suffix("")
     prediction = qmcl_mpi.predict(trained, truth, folder / "prediction.h5", system=name, quiet=True)
@@ -39,18 +39,18 @@ def _scores(team: Team, out: Path, settings: Config) -> dict[str, Any]:
     return kept | {"train_seconds": metrics["training"]["seconds"], "chosen": metrics["training"].get("chosen")}
 
 
-def against_hand_set(team: Team, out: str, name: str) -> dict[str, Any]:
+def against_hand_set(comm: Communicator, out: str, name: str) -> dict[str, Any]:
     chosen = config("swe_auto") if name == "swe_accurate" else automatic(_hand_set(name))
-    return {"automatic": _scores(team, Path(out), chosen), "hand_set": _scores(team, Path(out), _hand_set(name))}
+    return {"automatic": _scores(comm, Path(out), chosen), "hand_set": _scores(comm, Path(out), _hand_set(name))}
 
 
-def riemann(team: Team, name: str, trained: str) -> dict[str, float]:
+def riemann(comm: Communicator, name: str, trained: str) -> dict[str, float]:
     settings, (inner, half_width, outer, steps) = config(name), RIEMANN[name]
     assert settings.grid is not None
     cells, factor = settings.grid.cells[0], settings.grid.refinement
     inside = abs(np.arange(cells) - (cells - 1) / 2) < half_width
     start = np.where(inside, np.array(inner)[:, None], np.array(outer)[:, None])[:, None]
-    grids, run = refined(settings, factor, factor), ClosedRun(team, trained, start)
+    grids, run = refined(settings, factor, factor), ClosedRun(comm, trained, start)
     fine = rollout(lambda u: grids.advance(u, factor), start.repeat(factor, axis=2), steps)
     truth = fine.reshape(len(start), 1, steps + 1, cells, factor).mean(axis=4)
 
@@ -61,11 +61,11 @@ def riemann(team: Team, name: str, trained: str) -> dict[str, float]:
     return {key: float(errors(rollout(step, start, steps), truth, steps)[0]) for key, step in steppers.items()}
 
 
-def trained_model(_: Team, out: str, name: str) -> str:
+def trained_model(_: Communicator, out: str, name: str) -> str:
     return str(model(Path(out), config(name)))
 
 
-def train_anew(team: Team, out: str, name: str, folder: str) -> dict[str, Any]:
+def train_anew(comm: Communicator, out: str, name: str, folder: str) -> dict[str, Any]:
     settings = settings_of(name)
     system = settings.system.name
     training, truth = (data(Path(out), settings, split) for split in ("training", "test"))

@@ -13,10 +13,10 @@ import h5py
 import numpy as np
 
 from qmcl_mpi.base import Array
-from qmcl_mpi.parallel.team import Team
+from qmcl_mpi.config.system import Config
+from qmcl_mpi.parallel.communicator import Communicator
 from qmcl_mpi.report.statistics import compare_statistics
 from qmcl_mpi.runtime.inputs import open_data
-from qmcl_mpi.settings import Config
 
 from .common import config, data, launch, model
 from .rivals import Rivals
@@ -62,11 +62,11 @@ def _climate(settings: Config, truth: Path, states: Array) -> dict[str, float | 
         with h5py.File(f"{folder}/run.h5", "w") as file:
             file["u"] = states[0]
         true, run = (open_data(settings, settings.system.load(), Path(p), False) for p in (truth, f"{folder}/run.h5"))
-        found = compare_statistics(Team(), true, {"qmcl": run})["errors"]["qmcl"]
+        found = compare_statistics(Communicator(), true, {"qmcl": run})["errors"]["qmcl"]
     return {key: found[key] for key in ("distribution", "spectrum")}
 
 
-def one_seed(team: Team, folder: str, title: str, seed: int) -> dict[str, dict[str, Any]]:
+def one_seed(comm: Communicator, folder: str, title: str, seed: int) -> dict[str, dict[str, Any]]:
     case = CASES[title]
     out, base, steps = Path(folder), config(case.name, case.changes), case.steps
     settings = base.changed({"training.seed": seed, "training.initial": [i + 20 * seed for i in base.training.initial]})
@@ -82,7 +82,7 @@ def one_seed(team: Team, folder: str, title: str, seed: int) -> dict[str, dict[s
         return {"short": float(skill) if skill < 1e3 else None, **_climate(base, truth, states)}
 
     def closed(path: Path) -> Any:
-        return lambda start: lambda _, run=ClosedRun(team, path, start): run.advance(1)  # noqa: B008
+        return lambda start: lambda _, run=ClosedRun(comm, path, start): run.advance(1)  # noqa: B008
 
     def validate(stepper: Any) -> float:
         return errors(rollout(stepper(validation[:, :, 0]), validation[:, :, 0], steps), validation, steps).mean()

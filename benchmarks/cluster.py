@@ -6,12 +6,12 @@ from pathlib import Path
 from typing import Any
 
 import qmcl_mpi
+from qmcl_mpi.config.system import Config
+from qmcl_mpi.parallel.communicator import Communicator
 from qmcl_mpi.parallel.cost import Cost, Rates
 from qmcl_mpi.parallel.ledger import ledger
-from qmcl_mpi.parallel.team import Team
 from qmcl_mpi.planning.plan import expected_workload
 from qmcl_mpi.planning.sizing import ForecastPlan, TrainingPlan, plan_forecast, plan_training
-from qmcl_mpi.settings import Config
 
 from .common import config, data, launch, panels
 
@@ -22,12 +22,12 @@ RANKS = [64 * 2**i for i in range(7)]
 
 
 def _plans(settings: Config, ranks: int) -> tuple[TrainingPlan, ForecastPlan]:
-    geometry, lengths = settings.geometry(settings.system.load()), settings.lengths("training")
-    work = expected_workload(settings, geometry, lengths, len(settings.test.initial))
-    return plan_training(settings, geometry, lengths, ranks, 2**31, Rates()), plan_forecast(work, ranks, 2**31, Rates())
+    domain, lengths = settings.domain(settings.system.load()), settings.lengths("training")
+    work = expected_workload(settings, domain, lengths, len(settings.test.initial))
+    return plan_training(settings, domain, lengths, ranks, 2**31, Rates()), plan_forecast(work, ranks, 2**31, Rates())
 
 
-def counted(team: Team, out: str, changes: dict[str, Any], folder: str) -> dict[str, Any]:
+def counted(comm: Communicator, out: str, changes: dict[str, Any], folder: str) -> dict[str, Any]:
     settings = config("swe_fast", CHECKED | changes)
     training, truth = (data(Path(out), settings, split) for split in ("training", "test"))
     ledger.clear()
@@ -42,7 +42,7 @@ def counted(team: Team, out: str, changes: dict[str, Any], folder: str) -> dict[
     def side_by_side(cost: Cost, real: Counter) -> dict[str, list[float]]:
         return {key: [round(value), real[key]] for key, value in vars(cost).items() if value or real[key]}
 
-    train, forecast = _plans(settings, team.size)
+    train, forecast = _plans(settings, comm.size)
     return {"train": side_by_side(train.cost, counts[0]), "step": side_by_side(forecast.cost, step)}
 
 

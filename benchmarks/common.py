@@ -14,10 +14,10 @@ import numpy as np
 from matplotlib.figure import Figure
 
 import qmcl_mpi
+from qmcl_mpi.config.system import MODEL_SECTIONS, Config, validate
+from qmcl_mpi.io.checksum import fingerprint
 from qmcl_mpi.native.library import NUMPY, VARIABLE
-from qmcl_mpi.parallel.team import Team
-from qmcl_mpi.settings import MODEL_SECTIONS, Config, validate
-from qmcl_mpi.storage.checksum import fingerprint
+from qmcl_mpi.parallel.communicator import Communicator
 
 ROOT = Path(__file__).resolve().parents[1]
 
@@ -53,7 +53,7 @@ def launch(
     python: Path | str = sys.executable,
     in_numpy: bool = False,
 ) -> Any:
-    """``work(team, *arguments)`` in fresh processes; arguments and result pass as JSON.
+    """``work(comm, *arguments)`` in fresh processes; arguments and result pass as JSON.
 
     ``in_numpy`` keeps our closure from the compiled evaluator, for a fair cost beside rivals that are in NumPy.
     """
@@ -97,25 +97,25 @@ def model(out: Path, settings: Config) -> Path:
     return qmcl_mpi.train(settings, training, out / "work" / f"model-{name}.h5", quiet=True)
 
 
-def prepare(_: Team, out: str, name: str, changes: dict[str, Any]) -> list[str]:
+def prepare(_: Communicator, out: str, name: str, changes: dict[str, Any]) -> list[str]:
     """A worker that returns the paths of a config's model and test trajectories."""
     settings = config(name, changes)
     return [str(model(Path(out), settings)), str(data(Path(out), settings, "test"))]
 
 
-def timed(team: Team, work: Callable[[], Any]) -> float:
-    team.barrier()
+def timed(comm: Communicator, work: Callable[[], Any]) -> float:
+    comm.barrier()
     start = time.perf_counter()
     work()
-    team.barrier()
+    comm.barrier()
     return time.perf_counter() - start
 
 
-def gemm_rate(team: Team, dtype: type, repeats: int = 3) -> float:
+def gemm_rate(comm: Communicator, dtype: type, repeats: int = 3) -> float:
     """Flops per second of all ranks, each multiplying its own 2048 × 2048 matrices."""
     left, right, result = np.random.default_rng(0).random((3, 2048, 2048)).astype(dtype)
-    seconds = timed(team, lambda: [np.matmul(left, right, out=result) for _ in range(repeats)])
-    return team.size * repeats * 2 * 2048**3 / seconds
+    seconds = timed(comm, lambda: [np.matmul(left, right, out=result) for _ in range(repeats)])
+    return comm.size * repeats * 2 * 2048**3 / seconds
 
 
 def median(values: Any) -> float:

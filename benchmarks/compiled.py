@@ -14,14 +14,14 @@ from typing import Any
 import numpy as np
 
 from qmcl_mpi.base import Array
-from qmcl_mpi.closure.from_data.evaluator import Evaluator
-from qmcl_mpi.closure.layout import ProcessGrid, Workload
-from qmcl_mpi.closure.online import OnlineClosure
-from qmcl_mpi.closure.shards import ModelPart
-from qmcl_mpi.grid.frame import pad
+from qmcl_mpi.domain.frame import pad
+from qmcl_mpi.evaluators.from_data.evaluator import Evaluator
+from qmcl_mpi.evaluators.layout import ProcessGrid, Workload
+from qmcl_mpi.evaluators.online import OnlineClosure
+from qmcl_mpi.evaluators.shards import ModelPart
 from qmcl_mpi.native.library import NUMPY, chosen_path
+from qmcl_mpi.parallel.communicator import Communicator
 from qmcl_mpi.parallel.halo import GivenGhosts
-from qmcl_mpi.parallel.team import Team
 from qmcl_mpi.runtime.data_inputs import open_data_model
 from qmcl_mpi.runtime.inputs import open_model
 
@@ -43,7 +43,7 @@ def _seconds(call: Callable[[], Array]) -> float:
     return (time.perf_counter() - start) / calls
 
 
-def _race(team: Team, ways: Ways, flops: float | None = None) -> dict[str, Any]:
+def _race(comm: Communicator, ways: Ways, flops: float | None = None) -> dict[str, Any]:
     """They take turns, and every ratio is the median over the turns."""
     expected = ways[NUMPY]()
     gaps = {name: float(abs(call() - expected).max() / abs(expected).max()) for name, call in ways.items()}
@@ -51,7 +51,7 @@ def _race(team: Team, ways: Ways, flops: float | None = None) -> dict[str, Any]:
     seconds: dict[str, list[float]] = {name: [] for name in ways}
     gemm = []
     for _turn in range(TURNS):
-        gemm.append(gemm_rate(team, np.float32, repeats=1))
+        gemm.append(gemm_rate(comm, np.float32, repeats=1))
         for name, call in ways.items():
             seconds[name].append(_seconds(call))
     ours = np.array(seconds["ours"])
@@ -64,15 +64,15 @@ def _race(team: Team, ways: Ways, flops: float | None = None) -> dict[str, Any]:
     return found | ({"share_of_gemm": median(flops / ours / gemm), "gemm_gflops": median(gemm) / 1e9} if flops else {})
 
 
-def shallow_water(team: Team, model: str, truth: str, threads: int, repeats: int) -> dict[str, Any]:
+def shallow_water(comm: Communicator, model: str, truth: str, threads: int, repeats: int) -> dict[str, Any]:
     """On the ten test trajectories, each repeated along its axis."""
     from .in_torch import Refined, runtimes
 
-    opened = open_model(team, Path(model), SINGLE)
+    opened = open_model(comm, Path(model), SINGLE)
     state = np.tile(fields(truth, config("swe_auto"))[:, :, 300], repeats)
     sizes = opened.model.block_samples, opened.model.block_functions
-    work = Workload(opened.model.recipe, opened.config.forecast, *sizes, state.shape[1])
-    part, reach = ModelPart(opened.model, work, ProcessGrid(team, team)), work.stencil.reach
+    work = Workload(opened.model.spec, opened.config.forecast, *sizes, state.shape[1])
+    part, reach = ModelPart(opened.model, work, ProcessGrid(comm, comm)), work.stencil.reach
     padded = np.pad(state, [(0, 0), (0, 0), (reach, reach)], "wrap")
 
     def ours(path: str) -> Callable[[], Array]:
@@ -81,7 +81,7 @@ def shallow_water(team: Team, model: str, truth: str, threads: int, repeats: int
 
     with tempfile.TemporaryDirectory() as scratch:
         rivals = runtimes(Refined(part), padded.swapaxes(0, 1), threads, scratch)
-        return _race(team, {"ours": ours(chosen_path()), NUMPY: ours(NUMPY)} | rivals)
+        return _race(comm, {"ours": ours(chosen_path()), NUMPY: ours(NUMPY)} | rivals)
 
 
 def _eddies(side: int, spread: Array) -> Array:
@@ -92,13 +92,13 @@ def _eddies(side: int, spread: Array) -> Array:
     return values * spread[:, None, None] / values.std()
 
 
-def turbulence(team: Team, threads: int, side: int) -> dict[str, Any]:
+def turbulence(comm: Communicator, threads: int, side: int) -> dict[str, Any]:
     from .in_torch import Turbulence, runtimes
 
-    opened = open_data_model(team, ROOT / "examples" / "qg" / "eddy.h5", SINGLE)
+    opened = open_data_model(comm, ROOT / "examples" / "qg" / "eddy.h5", SINGLE)
     model, options = opened.model, opened.config.forecast
-    inputs = _eddies(side, model.units.spread[: len(model.recipe.data.inputs)])
-    padded, valid = pad(inputs[:, None], np.ones((1, side, side), bool), (True, True), model.recipe.ghosts)
+    inputs = _eddies(side, model.units.spread[: len(model.spec.data.inputs)])
+    padded, valid = pad(inputs[:, None], np.ones((1, side, side), bool), (True, True), model.spec.ghosts)
 
     def terms(evaluator: Evaluator) -> Array:
         return evaluator(padded, valid).terms[:, 0]
@@ -114,7 +114,7 @@ def turbulence(team: Team, threads: int, side: int) -> dict[str, Any]:
             2 * (2 * head.keys.size + head.patches.size) * math.prod(side + n - 1 for n in head.patch_widths)
             for head in model.heads
         )
-        return _race(team, ways, flops)
+        return _race(comm, ways, flops)
 
 
 def measure(out: Path) -> dict[str, Any]:

@@ -14,14 +14,14 @@ from typing import Any
 import numpy as np
 
 from qmcl_mpi.base import Array
-from qmcl_mpi.closure.noise import Noise
-from qmcl_mpi.grid.estimate import Estimate
-from qmcl_mpi.parallel.team import Team
+from qmcl_mpi.config.system import Config
+from qmcl_mpi.domain.estimate import Estimate
+from qmcl_mpi.fit.validation import model_closure
+from qmcl_mpi.model.noise import Noise
+from qmcl_mpi.parallel.communicator import Communicator
 from qmcl_mpi.report.ensembles import crps
 from qmcl_mpi.runtime.inputs import open_model
-from qmcl_mpi.settings import Config
-from qmcl_mpi.solver.run import Run
-from qmcl_mpi.training.validation import model_closure
+from qmcl_mpi.solvers.stepper import Run
 
 from .common import config, data, launch, model, remembered
 from .memory import CASES, SEEDS, digest, seeded, stretches, test_states, warmed_up
@@ -44,7 +44,7 @@ class Cubic:
         for _ in range(4):  # to the term that made the last true step
             terms = np.polyval(self._coefficients, before) + self._residual
             reached = solver.closed_step(before, Estimate(terms), limit=False)[0]
-            self._residual += (now - reached) / solver.geometry.time_step
+            self._residual += (now - reached) / solver.domain.time_step
         return Run(solver, now, self)
 
     def evaluate(self, state: Array) -> Estimate:
@@ -84,10 +84,10 @@ def _best_cubic(out: Path, name: str, settings: Config, seed: int) -> Starter:
     return min(tried, key=lambda start: np.log(_scores(start, validation, STARTS // 2)["crps"]).mean())
 
 
-def one(team: Team, folder: str, name: str, seed: int) -> dict[str, Any]:
+def one(comm: Communicator, folder: str, name: str, seed: int) -> dict[str, Any]:
     out = Path(folder)
     settings, states = seeded(out, name, seed), test_states(out, name, TEST_STEPS[name])
-    opened = open_model(team, model(out, settings))
+    opened = open_model(comm, model(out, settings))
 
     def ours(noise: Noise | None) -> Starter:
         maker = model_closure(replace(opened.model, noise=noise), opened.config.forecast, MEMBERS)

@@ -8,8 +8,8 @@ import numpy as np
 
 import qmcl_mpi
 from qmcl_mpi.base import Array
+from qmcl_mpi.domain.domain import Domain
 from qmcl_mpi.equations.shallow_water import ShallowWater
-from qmcl_mpi.grid.geometry import Geometry
 
 from .common import ROOT, config, launch, median, prepare
 from .stepping import fields
@@ -18,9 +18,9 @@ REPEATS = 5
 FLAGS = "FFLAGS=-O3 -march=native -fstack-arrays"
 
 
-def write_state(path: Path, state: Array, geometry: Geometry, refinement: int = 1) -> None:
-    """``state`` is (field, member, cell), on cells that are ``refinement`` times finer than the geometry's."""
-    dx, dt = geometry.grid.spacing[0] / refinement, geometry.time_step / refinement
+def write_state(path: Path, state: Array, domain: Domain, refinement: int = 1) -> None:
+    """``state`` is (field, member, cell), on cells that are ``refinement`` times finer than the domain's."""
+    dx, dt = domain.grid.spacing[0] / refinement, domain.time_step / refinement
     np.concatenate([[state.shape[2], state.shape[1], dx, dt, ShallowWater().gravity], state.ravel()]).tofile(path)
 
 
@@ -33,13 +33,13 @@ def measure(out: Path) -> dict[str, Any]:
     """The test trajectories of swe_auto.toml, on one rank and on two. The runs take turns."""
     model, truth = launch(prepare, out, "swe_auto", {}, ranks=2)
     settings, folder = config("swe_auto"), out / "fortran"
-    geometry, grid, steps = settings.geometry(settings.system.load()), settings.grid, settings.forecast.steps
+    domain, grid, steps = settings.domain(settings.system.load()), settings.grid, settings.forecast.steps
     qmcl_mpi.export(model, folder, overwrite=True)
     qmcl_mpi.export(model, folder / "single", overrides={"forecast.precision": "single"}, overwrite=True)
     subprocess.run(["make", "-s", "-C", ROOT / "examples" / "fortran", f"KIT={folder}", FLAGS], check=True)
     start = fields(truth, settings)[:, :, 0]
-    write_state(folder / "closed.bin", start, geometry)
-    write_state(folder / "fine.bin", start.repeat(grid.refinement, axis=2), geometry, grid.refinement)
+    write_state(folder / "closed.bin", start, domain)
+    write_state(folder / "fine.bin", start.repeat(grid.refinement, axis=2), domain, grid.refinement)
 
     def seconds(ranks: int, name: str, *arguments: Any) -> float:
         command = ["mpiexec", "-n", ranks, "build/shallow_water", f"{name}.bin", "final.bin", *arguments]

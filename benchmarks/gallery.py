@@ -10,16 +10,16 @@ import numpy as np
 
 import qmcl_mpi
 from qmcl_mpi.base import Array
-from qmcl_mpi.parallel.team import Team
+from qmcl_mpi.config.system import Config
+from qmcl_mpi.fit.search import search
+from qmcl_mpi.fit.validation import ClosureMaker, model_closure
+from qmcl_mpi.parallel.communicator import Communicator
 from qmcl_mpi.runtime.inputs import open_data, open_model
 from qmcl_mpi.runtime.job import Job
 from qmcl_mpi.runtime.stage import claim
-from qmcl_mpi.settings import Config
-from qmcl_mpi.solver.run import Run
+from qmcl_mpi.solvers.stepper import Run
 from qmcl_mpi.stages.automatic import pose
 from qmcl_mpi.stages.predict import read_summary
-from qmcl_mpi.training.search import search
-from qmcl_mpi.training.validation import ClosureMaker, model_closure
 
 from .common import ROOT, launch, median, panels, remembered, timed
 from .network import NetworkTrials
@@ -34,7 +34,7 @@ def settings_of(name: str) -> Config:
     return qmcl_mpi.load_config(ROOT / "configs" / "euler.toml" if name == "euler" else GALLERY / f"{name}.toml")
 
 
-def ours(team: Team, name: str, folder: str) -> dict[str, Any]:
+def ours(comm: Communicator, name: str, folder: str) -> dict[str, Any]:
     """The whole job, and then a forecast ten times as long as the training trajectories."""
     out, settings = Path(folder), settings_of(name)
     metrics = qmcl_mpi.run(settings, out, quiet=True)
@@ -56,8 +56,10 @@ def ours(team: Team, name: str, folder: str) -> dict[str, Any]:
 
 def _closed(settings: Config, maker: ClosureMaker, start: Array) -> Run:
     solver = coarse_solver(settings)
-    geometry = solver.geometry
-    closure = maker(range(start.shape[1]), lambda stencil: geometry.halo(Team(), [geometry.grid.whole], stencil.reach))
+    domain = solver.domain
+    closure = maker(
+        range(start.shape[1]), lambda stencil: domain.halo(Communicator(), [domain.grid.whole], stencil.reach)
+    )
     return Run(solver, start, closure)
 
 
@@ -75,16 +77,16 @@ def _milliseconds(settings: Config, makers: dict[str, ClosureMaker], start: Arra
     for _ in range(7):
         for name, maker in makers.items():
             run = _closed(settings, maker, start)
-            seconds[name].append(timed(Team(), lambda run=run: _forecast(run, 20)))
+            seconds[name].append(timed(Communicator(), lambda run=run: _forecast(run, 20)))
     return {name: median(1000 / 20 * np.array(values)) for name, values in seconds.items()}
 
 
-def network(team: Team, name: str, folder: str) -> dict[str, Any]:
-    out, settings, job = Path(folder), settings_of(name), Job(team, overwrite=True, quiet=True)
+def network(comm: Communicator, name: str, folder: str) -> dict[str, Any]:
+    out, settings, job = Path(folder), settings_of(name), Job(comm, overwrite=True, quiet=True)
     system, start = settings.system.load(), time.monotonic()
     data = open_data(settings, system, out / "training.h5")
     with ExitStack() as files:
-        scratch = team.on_root(lambda: files.enter_context(tempfile.TemporaryDirectory(dir=out)))
+        scratch = comm.on_root(lambda: files.enter_context(tempfile.TemporaryDirectory(dir=out)))
         stage = files.enter_context(claim(job, Path(scratch) / "network.h5", {}, settings.stored()))
         problem, _ = pose(job, settings, system, data, stage, files)
         trials = NetworkTrials(problem)
@@ -92,7 +94,7 @@ def network(team: Team, name: str, folder: str) -> dict[str, Any]:
         trials.take_up(candidates)
         choice = search(candidates, trials)
         rival, seconds = trials.closure(choice), time.monotonic() - start
-    truth, opened = fields(out / "truth.h5", settings), open_model(team, out / "model.h5")
+    truth, opened = fields(out / "truth.h5", settings), open_model(comm, out / "model.h5")
     steps, makers = (
         settings.forecast.steps,
         {"qmcl": model_closure(opened.model, opened.config.forecast), "network": rival},
@@ -101,7 +103,7 @@ def network(team: Team, name: str, folder: str) -> dict[str, Any]:
         "error": float(errors(_forecast(_closed(settings, rival, truth[:, :, 0]), steps), truth, steps).mean()),
         "train_seconds": seconds,
         "chosen": {key: choice[key] for key in candidates.open_keys},
-        "ms_per_step": team.on_root(lambda: _milliseconds(settings, makers, truth[:, :, 0])),
+        "ms_per_step": comm.on_root(lambda: _milliseconds(settings, makers, truth[:, :, 0])),
     }
 
 

@@ -10,7 +10,7 @@ import numpy as np
 import xarray
 
 import qmcl_mpi
-from qmcl_mpi.parallel.team import Team
+from qmcl_mpi.parallel.communicator import Communicator
 from qmcl_mpi.stages.importing import ImportOptions, import_file
 
 from .common import config, launch
@@ -52,7 +52,7 @@ def _seconds(work: Callable[[], Any]) -> float:
     return max(0.01, sum(os.times()[:4]) - start)
 
 
-def with_system(_: Team, name: str, axis: str | None, out: str) -> dict[str, float]:
+def with_system(_: Communicator, name: str, axis: str | None, out: str) -> dict[str, float]:
     """Forecasts take the usual model. One that keeps all its samples would be ten times as large, too."""
     settings, folder = config(name, SETTINGS[name] | (_changes(name, axis) if axis else {})), Path(out)
     files = {split: folder / f"{split}.h5" for split in ("training", "test")}
@@ -69,7 +69,7 @@ def with_system(_: Team, name: str, axis: str | None, out: str) -> dict[str, flo
     return {stage: _seconds(work) for stage, work in stages.items()}
 
 
-def from_data(_: Team, axis: str | None, out: str) -> dict[str, float]:
+def from_data(_: Communicator, axis: str | None, out: str) -> dict[str, float]:
     files, steps, cells = (usual * (10 if axis == own else 1) for own, usual in zip(AXES, (5, 40, 64), strict=True))
     folder, pattern = Path(out), f"{out}/run_*.nc"
     for run in range(files):

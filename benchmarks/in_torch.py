@@ -11,12 +11,12 @@ import torch
 from torch.nn import functional
 
 from qmcl_mpi.base import Array
-from qmcl_mpi.closure.from_data.head import Head
-from qmcl_mpi.closure.from_data.model import DataModel
-from qmcl_mpi.closure.from_data.sight import SCALE_FREE_FLOOR
-from qmcl_mpi.closure.jumps import LEAST_RATIO, SHAPE_POWER, SMALLEST_JUMP
-from qmcl_mpi.closure.novelty import HANDOVER
-from qmcl_mpi.closure.shards import ModelPart
+from qmcl_mpi.evaluators.from_data.head import Head
+from qmcl_mpi.evaluators.from_data.model import DataModel
+from qmcl_mpi.evaluators.from_data.sight import SCALE_FREE_FLOOR
+from qmcl_mpi.evaluators.shards import ModelPart
+from qmcl_mpi.model.jumps import LEAST_RATIO, SHAPE_POWER, SMALLEST_JUMP
+from qmcl_mpi.model.novelty import HANDOVER
 
 Tensor = torch.Tensor
 
@@ -35,14 +35,14 @@ class Refined(_WithArrays):
         model, (shard,), stencil = part.model, part.shards, part.workload.stencil
         self.views, self.fields, self.size = stencil.views, stencil.observables, stencil.size
         self.begin, self.end = (share * part.workload.options.novelty_limit for share in HANDOVER)
-        width, scaling, bends = 2 * stencil.reach + 1, model.kernel.scaling, model.kernel.bends
+        width, scaling, log_gains = 2 * stencil.reach + 1, model.kernel.scaling, model.kernel.log_gains
         impulses = np.eye(self.fields * width).reshape(-1, self.fields, width).swapaxes(0, 1)
         responses = (stencil.features(impulses) @ scaling.matrix).reshape(self.fields, width, -1)
         self.keep(
             reading=responses.transpose(2, 0, 1),
             offset=np.tile(-scaling.mean @ scaling.matrix, self.views),
-            bends=np.where(bends > 0, bends, 1.0),
-            bent=bends > 0,
+            log_gains=np.where(log_gains > 0, log_gains, 1.0),
+            bent=log_gains > 0,
             anchors=model.novelty.keys[:-2],
             anchor_offsets=model.novelty.keys[-1],
             radii=model.novelty.radii,
@@ -59,7 +59,7 @@ class Refined(_WithArrays):
         trust = ((self.end - novelty) / (self.end - self.begin)).clamp(0, 1)
 
         levels, jumps = scaled[:, : self.fields], scaled[:, self.fields :]
-        bent = (1 + self.bends * levels).clamp(min=LEAST_RATIO).log() / self.bends
+        bent = (1 + self.log_gains * levels).clamp(min=LEAST_RATIO).log() / self.log_gains
         size = ((jumps * jumps).sum(dim=1, keepdim=True) + SMALLEST_JUMP**2).sqrt()
         length = (self.size - self.fields) ** SHAPE_POWER
         queries = torch.cat([levels + self.bent * (bent - levels), jumps * (length / size), size.log()], dim=1)
@@ -88,7 +88,7 @@ class _Layer(_WithArrays):
     def __init__(self, model: DataModel, index: int, limit: float, by_shifts: bool) -> None:
         super().__init__()
         head = model.heads[index]
-        assert head.sight.scale_free and all(head.sight.relative) and len(model.recipe.views) == 1
+        assert head.sight.scale_free and all(head.sight.relative) and len(model.spec.views) == 1
         self.inputs, self.reach, self.growth = list(head.sight.inputs), head.sight.reach, head.growth
         self.samples, self.side, self.by_shifts = len(head.keys), head.patch_widths[0], by_shifts
         self.sharpest = float(limit * model.reach[index][0])
@@ -101,7 +101,7 @@ class _Layer(_WithArrays):
             constant=both[:, -1],
             squares=np.concatenate([squares[0], squares[0]])[:, None],
             total=squares.sum(axis=(2, 3))[0, :, None, None],
-            patches=head.patches.T * model.units.spread[len(model.recipe.data.inputs) + index],
+            patches=head.patches.T * model.units.spread[len(model.spec.data.inputs) + index],
         )
 
     def forward(self, padded: Tensor) -> Tensor:

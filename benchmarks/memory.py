@@ -17,18 +17,18 @@ import numpy as np
 
 import qmcl_mpi
 from qmcl_mpi.base import Array
-from qmcl_mpi.grid.estimate import Remembering
-from qmcl_mpi.parallel.team import Team
+from qmcl_mpi.config.system import Config
+from qmcl_mpi.domain.estimate import Remembering
+from qmcl_mpi.fit.search import search_memory
+from qmcl_mpi.fit.validation import ClosureMaker, model_closure
+from qmcl_mpi.parallel.communicator import Communicator
 from qmcl_mpi.runtime.inputs import open_data, open_model
 from qmcl_mpi.runtime.job import Job
 from qmcl_mpi.runtime.stage import claim
-from qmcl_mpi.settings import Config
-from qmcl_mpi.solver.run import Run
+from qmcl_mpi.solvers.stepper import Run
 from qmcl_mpi.stages.automatic import pose, validation_settings
 from qmcl_mpi.stages.predict import read_summary
 from qmcl_mpi.stages.trials import Problem
-from qmcl_mpi.training.search import search_memory
-from qmcl_mpi.training.validation import ClosureMaker, model_closure
 
 from .common import config, data, launch, model, panels, remembered
 from .remembering import DelayCandidates, NoDelayCandidates, OnDelays, Recurrent, RecurrentCandidates, RivalTrials
@@ -92,8 +92,10 @@ def stretches(states: Array, times: int, count: int) -> Array:
 def warmed_up(settings: Config, maker: ClosureMaker, truth: Array) -> Run:
     """A run from the last time of ``truth``, whose earlier ones are its warm-up."""
     solver = coarse_solver(settings)
-    geometry = solver.geometry
-    closure = maker(range(truth.shape[1]), lambda stencil: geometry.halo(Team(), [geometry.grid.whole], stencil.reach))
+    domain = solver.domain
+    closure = maker(
+        range(truth.shape[1]), lambda stencil: domain.halo(Communicator(), [domain.grid.whole], stencil.reach)
+    )
     if isinstance(closure, Remembering) and closure.remembers:
         for earlier in range(truth.shape[2] - 1):
             closure.warm_up(truth[:, :, earlier])
@@ -130,12 +132,12 @@ def _long_run(settings: Config, maker: ClosureMaker, states: Array, case: Case) 
     run = warmed_up(settings, maker, states[:, : case.long_runs, : settings.forecast.history + 1])
     kept, faded, bound, start = [], 0.0, 100 * abs(states).max(), time.process_time()
     for step in range(case.long_steps):
-        doubt = run.step().estimate.doubt
+        distrust = run.step().estimate.distrust
         if step % 5 == 0:
             if not abs(run.state).max() < bound:
                 return {"blow_up": step}
             kept.append(run.state)
-            faded += float(np.mean(doubt))
+            faded += float(np.mean(distrust))
     return {
         "blow_up": None,
         "distribution": _distance(np.stack(kept, axis=1), states),
@@ -145,8 +147,8 @@ def _long_run(settings: Config, maker: ClosureMaker, states: Array, case: Case) 
 
 
 @contextmanager
-def _posed(team: Team, out: Path, settings: Config) -> Iterator[Problem]:
-    job, system = Job(team, overwrite=True, quiet=True), settings.system.load()
+def _posed(comm: Communicator, out: Path, settings: Config) -> Iterator[Problem]:
+    job, system = Job(comm, overwrite=True, quiet=True), settings.system.load()
     training = open_data(settings, system, data(out, settings, "training"))
     with ExitStack() as files:
         scratch = files.enter_context(tempfile.TemporaryDirectory(dir=out))
@@ -154,33 +156,33 @@ def _posed(team: Team, out: Path, settings: Config) -> Iterator[Problem]:
         yield pose(job, settings, system, training, stage, files)[0]
 
 
-def _rival(team: Team, out: Path, settings: Config, method: str) -> tuple[ClosureMaker, dict[str, Any]]:
+def _rival(comm: Communicator, out: Path, settings: Config, method: str) -> tuple[ClosureMaker, dict[str, Any]]:
     kind, candidates_kind = RIVALS[method]
-    with _posed(team, out, settings.changed({"closure.memory": True})) as problem:
+    with _posed(comm, out, settings.changed({"closure.memory": True})) as problem:
         start, trials = time.monotonic(), RivalTrials(problem)
-        trials.kind, candidates = kind, candidates_kind(problem.data.geometry, settings.given(), 1.0, problem.recipe)
+        trials.kind, candidates = kind, candidates_kind(problem.data.domain, settings.given(), 1.0, problem.spec)
         trials.take_up(candidates)
         choice = search_memory(candidates, trials)
         chosen = {key: choice[key] for key in candidates.open_keys}
         return trials.closure(choice), {"train_seconds": time.monotonic() - start, "chosen": chosen}
 
 
-def _ours(team: Team, out: Path, settings: Config, method: str) -> tuple[ClosureMaker, dict[str, Any]]:
+def _ours(comm: Communicator, out: Path, settings: Config, method: str) -> tuple[ClosureMaker, dict[str, Any]]:
     path = model(out, settings.changed({"closure.memory": OURS[method]}))
-    opened, summary = open_model(team, path), read_summary(path)
+    opened, summary = open_model(comm, path), read_summary(path)
     facts = {"train_seconds": summary["seconds"], "chosen": summary["chosen"], "verdict": summary["verdict"]["text"]}
     return model_closure(opened.model, opened.config.forecast), facts
 
 
-def one(team: Team, folder: str, name: str, seed: int, method: str) -> dict[str, Any]:
+def one(comm: Communicator, folder: str, name: str, seed: int, method: str) -> dict[str, Any]:
     out, case = Path(folder), CASES[name]
     settings, states = seeded(out, name, seed), test_states(out, name, case.test_steps)
-    maker, facts = (_ours if method in OURS else _rival)(team, out, settings, method)
+    maker, facts = (_ours if method in OURS else _rival)(comm, out, settings, method)
     with np.errstate(all="ignore"):
         return facts | {"errors": _errors(settings, maker, states, case)} | _long_run(settings, maker, states, case)
 
 
-def prepare(_: Team, folder: str, name: str) -> float:
+def prepare(_: Communicator, folder: str, name: str) -> float:
     """Generate all data; returns the distance between the two halves of the test trajectories, which is chance."""
     out = Path(folder)
     for seed in SEEDS:
@@ -188,7 +190,7 @@ def prepare(_: Team, folder: str, name: str) -> float:
     return _distance(*np.split(test_states(out, name, CASES[name].test_steps), 2, axis=1))
 
 
-def shallow_water(_: Team, folder: str, memory: Any) -> dict[str, Any]:
+def shallow_water(_: Communicator, folder: str, memory: Any) -> dict[str, Any]:
     """The paper's problem, where memory should not pay."""
     settings = config("swe_auto", {"closure.memory": memory, "forecast.warm_up": 20})
     metrics = qmcl_mpi.run(settings, Path(folder) / "memory" / f"swe_{memory}", quiet=True)

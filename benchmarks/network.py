@@ -10,21 +10,21 @@ from typing import Any
 import numpy as np
 
 from qmcl_mpi.base import Array, slices
-from qmcl_mpi.closure.jumps import jump_queries, pull_back_queries
-from qmcl_mpi.closure.layout import COLUMNS
-from qmcl_mpi.closure.novelty import trust
-from qmcl_mpi.closure.settings import ForecastSettings, Recipe
-from qmcl_mpi.grid.estimate import Estimate
+from qmcl_mpi.config.sections import ForecastSettings, ModelSpec
+from qmcl_mpi.data.patches import Normalisation
+from qmcl_mpi.domain.estimate import Estimate
+from qmcl_mpi.evaluators.layout import COLUMNS
+from qmcl_mpi.fit.candidates import Choice
+from qmcl_mpi.fit.experts import linear_start
+from qmcl_mpi.fit.features import Features
+from qmcl_mpi.fit.mixture import site_flops
+from qmcl_mpi.fit.refined import Outlook
+from qmcl_mpi.fit.unrolling import Learner
+from qmcl_mpi.fit.validation import ClosureMaker
+from qmcl_mpi.model.jumps import jump_queries, pull_back_queries
+from qmcl_mpi.model.novelty import trust
 from qmcl_mpi.parallel.halo import Halo
 from qmcl_mpi.stages.trials import RefinedTrials
-from qmcl_mpi.training.candidates import Choice
-from qmcl_mpi.training.features import Features
-from qmcl_mpi.training.mixture import site_flops
-from qmcl_mpi.training.refined import Outlook
-from qmcl_mpi.training.table import linear_start
-from qmcl_mpi.training.tiles import Units
-from qmcl_mpi.training.unrolling import Learner
-from qmcl_mpi.training.validation import ClosureMaker
 
 RATE = 0.01
 
@@ -43,18 +43,18 @@ class Network:
     bandwidth, so that key of the search scales its learning rate.
     """
 
-    def __init__(self, recipe: Recipe, features: Features, raw: Array, seen: Array, dtype: Any = np.float32) -> None:
+    def __init__(self, spec: ModelSpec, features: Features, raw: Array, seen: Array, dtype: Any = np.float32) -> None:
         self._features, self._matrix = features, features.matrix.astype(dtype)
         self._linear, self._to_table = (
             values.astype(dtype) for values in linear_start(features.regressors(raw @ features.matrix.T), seen)
         )
         inputs, outputs = features.stencil.size + 2, self._linear.size
-        width = round(max(np.roots([1, inputs + outputs, -site_flops(recipe) / 2])))
-        rng = np.random.default_rng(recipe.seed)
+        width = round(max(np.roots([1, inputs + outputs, -site_flops(spec) / 2])))
+        rng = np.random.default_rng(spec.seed)
         layers = [rng.normal(size=(width, count)) / math.sqrt(count) for count in (inputs, width)]
         self.parameters = [values.astype(dtype) for values in (*layers, np.zeros((*self._linear.shape, width)))]
-        self.rates = [RATE * recipe.conditioning.bandwidth_factor] * 3
-        self.decays = [recipe.measurement.regularisation] * 2 + [0.0]
+        self.rates = [RATE * spec.conditioning.bandwidth_factor] * 3
+        self.decays = [spec.measurement.regularisation] * 2 + [0.0]
         self.begin(0)
 
     def begin(self, windows: int) -> None:
@@ -64,7 +64,7 @@ class Network:
 
     def forward(self, raw: Array) -> tuple[Array, Any]:
         scaled = self._matrix @ raw
-        queries, regressors = jump_queries(scaled, self._features.bends), self._features.regressors(scaled)
+        queries, regressors = jump_queries(scaled, self._features.log_gains), self._features.regressors(scaled)
         first = _hidden(self.parameters[0], queries)
         second = _hidden(self.parameters[1], first)
         coefficients = (self._table @ second).reshape(len(raw), *self._linear.shape, -1)
@@ -79,7 +79,7 @@ class Network:
         layers = zip(self._sums, (by_first, by_second, by_output), (queries, first, second), strict=True)
         for total, by_result, inputs in layers:
             total += by_result @ inputs.swapaxes(1, 2)
-        by_scaled = pull_back_queries(queries, self.parameters[0].T @ by_first, self._features.bends)
+        by_scaled = pull_back_queries(queries, self.parameters[0].T @ by_first, self._features.log_gains)
         by_regressors = self._linear.T @ gradient + np.einsum("wors,wos->wrs", coefficients, gradient)
         self._features.add_regressor_gradient(by_scaled, by_regressors)
         return self._matrix.T @ by_scaled
@@ -94,7 +94,9 @@ class NetworkClosure:
 
     columns = COLUMNS  # that are evaluated together
 
-    def __init__(self, network: Learner, outlook: Outlook, units: Units, options: ForecastSettings, halo: Halo) -> None:
+    def __init__(
+        self, network: Learner, outlook: Outlook, units: Normalisation, options: ForecastSettings, halo: Halo
+    ) -> None:
         self._network, self._novelty, self._options, self._halo = network, outlook.novelty, options, halo
         self._stencil, self._scaling = outlook.features.stencil, outlook.features.scaling(units)
         self._unit, self._term_unit = np.where(self._stencil.field >= 0, units.unit[self._stencil.field], 1), units.term
@@ -109,16 +111,16 @@ class NetworkClosure:
             in_units = (raw[part] - self._scaling.mean) / self._unit
             values[part] = self._network.forward(in_units.T[None])[0][0].T * self._term_unit
         trusted = trust(novelty, self._options)[:, None]
-        doubt = stencil.mean_variance(np.broadcast_to(1 - trusted, values.shape), shape)
-        return Estimate(stencil.mean(values * trusted, shape), doubt=doubt)
+        distrust = stencil.mean_variance(np.broadcast_to(1 - trusted, values.shape), shape)
+        return Estimate(stencil.mean(values * trusted, shape), distrust=distrust)
 
 
 class NetworkTrials(RefinedTrials):
-    def _untrained(self, recipe: Recipe, outlook: Outlook) -> Network:
-        return Network(recipe, outlook.features, outlook.raw, outlook.seen)
+    def _untrained(self, spec: ModelSpec, outlook: Outlook) -> Network:
+        return Network(spec, outlook.features, outlook.raw, outlook.seen)
 
     def closure(self, choice: Choice) -> ClosureMaker:
-        network, outlook = self._trained(choice), self._outlook(self._problem.recipe(choice))
+        network, outlook = self._trained(choice), self._outlook(self._problem.spec(choice))
         assert isinstance(network, Network)
         options, units = self._problem.config.with_choice(choice).forecast, self._windows.units
         return lambda _, halo_for: NetworkClosure(network, outlook, units, options, halo_for(outlook.features.stencil))

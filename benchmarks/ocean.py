@@ -14,8 +14,8 @@ import pyqg
 import xarray
 
 import qmcl_mpi
+from qmcl_mpi.parallel.communicator import Communicator
 from qmcl_mpi.parallel.machine import allowed_cores
-from qmcl_mpi.parallel.team import Team
 
 from .common import ROOT, launch, machine, median
 
@@ -35,30 +35,30 @@ def _options(closure: str, model: str) -> dict[str, Any]:
     return {"q_parameterization": qmcl_mpi.PyqgClosure(model)} if closure == "qmcl" else {}
 
 
-def fine_run(_: Team, folder: str, regime: str, seed: int) -> None:
+def fine_run(_: Communicator, folder: str, regime: str, seed: int) -> None:
     make_data.make(Path(folder), regime, seed)
     if seed in train.SEEDS:
         make_data.settle(Path(folder), regime, seed)
 
 
-def trained(_: Team, folder: str, out: str) -> None:
+def trained(_: Communicator, folder: str, out: str) -> None:
     train.train(Path(folder), Path(out))
 
 
-def coarse_run(_: Team, path: str, closure: str, model: str, regime: str, seed: int) -> None:
+def coarse_run(_: Communicator, path: str, closure: str, model: str, regime: str, seed: int) -> None:
     """After a blow-up the file is empty."""
     if not Path(path).exists():
         climate = ocean.climate(ocean.model(ocean.COARSE, regime, seed, **_options(closure, model)))
         np.savez(path, **(climate or {}))
 
 
-def offline(_: Team, model: str, truth: list[str], folder: str) -> dict[str, Any]:
+def offline(_: Communicator, model: str, truth: list[str], folder: str) -> dict[str, Any]:
     outputs = qmcl_mpi.evaluate(model, truth, folder, overwrite=True, quiet=True)["outputs"]
     qmcl_mpi.plot(folder)
     return {name: own["r2"] for name, own in outputs.items()}
 
 
-def speed(_: Team, model: str, folder: str) -> dict[str, Any]:
+def speed(_: Communicator, model: str, folder: str) -> dict[str, Any]:
     """Milliseconds per step on one core, in turbulent flow. The runs take turns."""
     runs = {name: ocean.model(ocean.COARSE, "eddy", 0, **_options(name, model)) for name in CLOSURES}
     runs["fine"] = fine = ocean.model(ocean.FINE, "eddy", 0)

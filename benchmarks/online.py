@@ -5,26 +5,26 @@ from typing import Any
 
 import numpy as np
 
-from qmcl_mpi.parallel.team import Team
+from qmcl_mpi.parallel.communicator import Communicator
 
 from .common import config, gemm_rate, launch, median, panels, prepare, timed
 from .stepping import ClosedRun, fields
 
 
-def cycles(team: Team, model: str, truth: str) -> dict[str, float]:
+def cycles(comm: Communicator, model: str, truth: str) -> dict[str, float]:
     """Whole conditioning cycles, each between two GEMM timings, so that a noisy machine slows both alike."""
-    run = ClosedRun(team, model, fields(truth, config("swe_paper"))[:, :, 0])
-    work, every = run.work, run.work.recipe.conditioning.every
+    run = ClosedRun(comm, model, fields(truth, config("swe_paper"))[:, :, 0])
+    work, every = run.work, run.work.spec.conditioning.every
     # Per cell: the transfer operator and one triangle of each observable every step; one conditioning.
     flops = sum(
         every * (2 + work.stencil.observables) * size**2 + samples * (4 * size + 2 * work.stencil.size)
         for samples, size in zip(work.samples, work.functions, strict=True)
     ) * work.columns(1)
     run.advance(1)
-    rates, gemm = [], [gemm_rate(team, np.float32)]
+    rates, gemm = [], [gemm_rate(comm, np.float32)]
     for _ in range(7):
-        rates.append(flops / timed(team, lambda: run.advance(every)))
-        gemm.append(gemm_rate(team, np.float32))
+        rates.append(flops / timed(comm, lambda: run.advance(every)))
+        gemm.append(gemm_rate(comm, np.float32))
     share = 2 * np.array(rates) / np.add(gemm[1:], gemm[:-1])
     return {"gflops": median(rates) / 1e9, "gemm_gflops": median(gemm) / 1e9, "share_of_gemm": median(share)}
 

@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from qmcl_mpi.closure.model import Model
-from qmcl_mpi.parallel.team import Team
+from qmcl_mpi.io.reader import Source
+from qmcl_mpi.model.model import Model
+from qmcl_mpi.parallel.communicator import Communicator
 from qmcl_mpi.report.figures import COLOURS
 from qmcl_mpi.runtime.inputs import open_model
-from qmcl_mpi.storage.reader import Source
 
 from .common import config, panels
 from .gallery import measure_one, ours
@@ -21,7 +21,7 @@ LINES = {"none": "no closure", "muscl": "second-order scheme (MUSCL)", "qmcl": "
 def forecast(run: Path, out: Path) -> None:
     """The first test trajectory at its last step."""
     settings = config("euler")
-    x = settings.geometry(settings.system.load()).grid.centres(0)
+    x = settings.domain(settings.system.load()).grid.centres(0)
     files = {"truth": "truth", "none": "baseline_none", "muscl": "baseline_muscl", "qmcl": "prediction"}
     density = {name: fields(run / f"{file}.h5", settings)[0, 0, -1] for name, file in files.items()}
     figure, (state, miss) = panels(2, width=4.8, height=3.3)
@@ -37,8 +37,8 @@ def forecast(run: Path, out: Path) -> None:
 
 
 def _weights(model: Model, state: Any, face: int) -> Any:
-    stencil = model.recipe.stencil
-    padded = model.geometry.halo(Team(), [model.geometry.grid.whole], stencil.reach).pad(state[:, None])
+    stencil = model.spec.stencil
+    padded = model.domain.halo(Communicator(), [model.domain.grid.whole], stencil.reach).pad(state[:, None])
     scaled = model.kernel.scaling(stencil.features(padded)[0, face, :1])
     exponents = 2 * (model.kernel.queries(scaled) @ model.keys(slice(None)).T)[0]
     weights = np.exp(exponents - exponents.max())
@@ -47,14 +47,14 @@ def _weights(model: Model, state: Any, face: int) -> Any:
 
 def idea(run: Path, out: Path, step: int = 100) -> None:
     """One face next to a shock: its stencil, its density operator, and the flux that comes of it."""
-    settings, model = config("euler"), open_model(Team(), run / "model.h5").model
-    grids, cells = refined(settings, 8, 8), model.geometry.grid
-    fine_x, dx = grids.fine.geometry.grid.centres(0), cells.spacing[0]
+    settings, model = config("euler"), open_model(Communicator(), run / "model.h5").model
+    grids, cells = refined(settings, 8, 8), model.domain.grid
+    fine_x, dx = grids.fine.domain.grid.centres(0), cells.spacing[0]
     fine = grids.advance(np.array(grids.fine.system.initial(settings.test.initial[0], fine_x))[:, None], 8 * step)
     state = grids.coarsen(fine)[:, 0]
     with Source(run / "truth.h5") as truth, Source(run / "prediction.h5") as prediction:
         true, closed = (file.read("flux_rho", (0, step)) for file in (truth, prediction))
-    face, half = 10 + int(abs(true[10:-10]).argmax()), model.recipe.stencil.cells // 2
+    face, half = 10 + int(abs(true[10:-10]).argmax()), model.spec.stencil.cells // 2
     edges, shown = dx * np.arange(len(true) + 1), (dx * (face - 9), dx * (face + 9))
 
     figure, (see, weigh, give) = panels(3, width=3.6, height=3.3)

@@ -12,22 +12,22 @@ from typing import Any
 import numpy as np
 
 from qmcl_mpi.base import Array
-from qmcl_mpi.closure.jumps import jump_queries, pull_back_queries
-from qmcl_mpi.closure.settings import Recipe
-from qmcl_mpi.grid.geometry import Geometry
+from qmcl_mpi.config.sections import ModelSpec
+from qmcl_mpi.data.histories import Histories, sample_histories
+from qmcl_mpi.domain.domain import Domain
+from qmcl_mpi.fit.candidates import BANDWIDTH, FADING, Choice, Ladders
+from qmcl_mpi.fit.experts import ExpertWeights
+from qmcl_mpi.fit.features import Features
+from qmcl_mpi.fit.memory.candidates import BASIS_SIZE, DELAYS, MemoryCandidates
+from qmcl_mpi.fit.memory.filter import KEY_RATE, TABLE_RATE
+from qmcl_mpi.fit.memory.senses import Senses
+from qmcl_mpi.fit.mixture import gaussian_keys, site_flops
+from qmcl_mpi.fit.refined import Outlook
+from qmcl_mpi.fit.validation import ClosureMaker
 from qmcl_mpi.kernels.scaling import whitening_matrix
 from qmcl_mpi.kernels.softmax import softmax_in_place
+from qmcl_mpi.model.jumps import jump_queries, pull_back_queries
 from qmcl_mpi.stages.trials import RefinedTrials
-from qmcl_mpi.training.candidates import BANDWIDTH, FADING, Choice, Ladders
-from qmcl_mpi.training.features import Features
-from qmcl_mpi.training.memory.candidates import DELAYS, SIZE, MemoryCandidates
-from qmcl_mpi.training.memory.filter import KEY_RATE, TABLE_RATE
-from qmcl_mpi.training.memory.histories import Histories, sample_histories
-from qmcl_mpi.training.memory.senses import Senses
-from qmcl_mpi.training.mixture import gaussian_keys, site_flops
-from qmcl_mpi.training.refined import Outlook
-from qmcl_mpi.training.table import Table
-from qmcl_mpi.training.validation import ClosureMaker
 
 from .network import NetworkClosure
 
@@ -41,20 +41,20 @@ def _sigmoid(values: Array) -> Array:
 class Recurrent:
     """A gated recurrent unit (Cho and others, 2014), as wide as gives it the filter's arithmetic."""
 
-    def __init__(self, recipe: Recipe, features: Features, histories: Histories, dtype: Any = np.float32) -> None:
-        self._senses = Senses(recipe, features, histories, dtype)
+    def __init__(self, spec: ModelSpec, features: Features, histories: Histories, dtype: Any = np.float32) -> None:
+        self._senses = Senses(spec, features, histories, dtype)
         regressors, seen = self._senses.regression()
-        inputs, outputs = recipe.features + 2, regressors.shape[1] * seen.shape[1]
-        self._width = width = round(max(np.roots([3, 3 * inputs + outputs, -site_flops(recipe) / 2])))
-        rng = np.random.default_rng(recipe.seed)
+        inputs, outputs = spec.features + 2, regressors.shape[1] * seen.shape[1]
+        self._width = width = round(max(np.roots([3, 3 * inputs + outputs, -site_flops(spec) / 2])))
+        rng = np.random.default_rng(spec.seed)
         self._input = (0.5 * rng.normal(size=(3 * width, inputs)) / math.sqrt(inputs)).astype(dtype)
         # The update gates start out with time scales from one step to some dozens.
         self._input[width : 2 * width, features.stencil.size + 1] += np.linspace(0, 3, width, dtype=dtype)
         self._recurrent = (0.5 * rng.normal(size=(3 * width, width)) / math.sqrt(width)).astype(dtype)
-        self._table = Table(regressors, seen, width + 1, dtype)
+        self._table = ExpertWeights(regressors, seen, width + 1, dtype)
         self.parameters = [self._input, self._recurrent, self._table.departures]
-        rate = NETWORK_RATE * recipe.conditioning.bandwidth_factor
-        self.rates, self.decays = [rate] * 3, [recipe.measurement.regularisation] * 2 + [0.0]
+        rate = NETWORK_RATE * spec.conditioning.bandwidth_factor
+        self.rates, self.decays = [rate] * 3, [spec.measurement.regularisation] * 2 + [0.0]
         self.begin(0)
 
     def begin(self, windows: int) -> None:
@@ -113,22 +113,22 @@ class OnDelays:
     The longest is below basis.delays, so with 1 it has no memory at all.
     """
 
-    def __init__(self, recipe: Recipe, features: Features, histories: Histories, dtype: Any = np.float32) -> None:
+    def __init__(self, spec: ModelSpec, features: Features, histories: Histories, dtype: Any = np.float32) -> None:
         self._features, self._matrix = features, features.matrix.astype(dtype)
-        self._lags = [2**power for power in range(recipe.skipped.bit_length())]
-        scaled, first = histories.raw @ features.matrix.T, recipe.skipped
+        self._lags = [2**power for power in range(spec.skipped.bit_length())]
+        scaled, first = histories.raw @ features.matrix.T, spec.skipped
         now = scaled[:, first:].reshape(-1, len(self._matrix))
         earlier = [scaled[:, first - lag : -lag].reshape(now.shape) for lag in self._lags]
         changes = np.hstack([now[:, :0], *(now - values for values in earlier)])
         whitening = whitening_matrix(changes.T @ changes / len(now), 0.5) if self._lags else np.zeros((0, 0))
         self._to_change = (whitening / math.sqrt(max(1, len(whitening)))).astype(dtype)
-        chosen = np.random.default_rng(recipe.seed).choice(len(now), int(recipe.conditioning.samples), replace=False)
-        keys = gaussian_keys(recipe, jump_queries(now, features.bends)[:, :-1], chosen)
+        chosen = np.random.default_rng(spec.seed).choice(len(now), int(spec.conditioning.samples), replace=False)
+        keys = gaussian_keys(spec, jump_queries(now, features.log_gains)[:, :-1], chosen)
         self._keys = np.pad(keys, [(0, 0), (0, len(whitening))]).astype(dtype)
         regressors = np.hstack([features.regressors(now), changes @ self._to_change.T])
-        self._table = Table(regressors, histories.seen[:, first:].reshape(len(now), -1), len(keys), dtype)
+        self._table = ExpertWeights(regressors, histories.seen[:, first:].reshape(len(now), -1), len(keys), dtype)
         self.parameters = [self._keys, self._table.departures]
-        self.rates, self.decays = [KEY_RATE, TABLE_RATE], [recipe.measurement.regularisation, 0.0]
+        self.rates, self.decays = [KEY_RATE, TABLE_RATE], [spec.measurement.regularisation, 0.0]
         self.begin(0)
 
     def begin(self, windows: int) -> None:
@@ -151,7 +151,7 @@ class OnDelays:
         time, scaled = self._time, self._past[self._time]
         changes = [scaled - self._past[max(0, time - lag)] for lag in self._lags]
         change = self._to_change @ np.concatenate([scaled[:, :0], *changes], axis=1)
-        queries = np.concatenate([jump_queries(scaled, self._features.bends), change], axis=1)
+        queries = np.concatenate([jump_queries(scaled, self._features.log_gains), change], axis=1)
         weights = self._keys @ queries
         softmax_in_place(weights, axis=1)
         measured = self._table.measure(weights, np.concatenate([self._features.regressors(scaled), change], axis=1))
@@ -164,7 +164,7 @@ class OnDelays:
         self._by_keys += by_exponents @ queries.swapaxes(1, 2)
         by_queries, own = self._keys.T @ by_exponents, by_regressors.shape[1] - len(self._to_change)
         by_changes = self._to_change.T @ (by_queries[:, size + 2 :] + by_regressors[:, own:])
-        by_scaled = pull_back_queries(queries[:, : size + 2], by_queries[:, : size + 2], self._features.bends)
+        by_scaled = pull_back_queries(queries[:, : size + 2], by_queries[:, : size + 2], self._features.log_gains)
         self._features.add_regressor_gradient(by_scaled, by_regressors)
         for i, lag in enumerate(self._lags):
             by_change, earlier = by_changes[:, i * size : (i + 1) * size], max(0, time - lag)
@@ -179,8 +179,8 @@ class OnDelays:
 class RecurrentCandidates(MemoryCandidates):
     """In the place of the keys of the basis and the fading, the search sets the learning rate."""
 
-    def _lay_out(self, geometry: Geometry, cost: float) -> tuple[Choice, Ladders]:
-        start, ladders = super()._lay_out(geometry, cost)
+    def _lay_out(self, domain: Domain, cost: float) -> tuple[Choice, Ladders]:
+        start, ladders = super()._lay_out(domain, cost)
         del ladders[FADING], ladders["basis.delays"]
         return start, ladders | {BANDWIDTH: [4.0, 8.0, 16.0, 32.0]}
 
@@ -188,9 +188,9 @@ class RecurrentCandidates(MemoryCandidates):
 class DelayCandidates(MemoryCandidates):
     delays = (3, 9, 33)  # the search starts at the middle
 
-    def _lay_out(self, geometry: Geometry, cost: float) -> tuple[Choice, Ladders]:
-        start, ladders = super()._lay_out(geometry, cost)
-        del ladders[FADING], ladders[DELAYS], ladders[SIZE], ladders["basis.delays"]
+    def _lay_out(self, domain: Domain, cost: float) -> tuple[Choice, Ladders]:
+        start, ladders = super()._lay_out(domain, cost)
+        del ladders[FADING], ladders[DELAYS], ladders[BASIS_SIZE], ladders["basis.delays"]
         start["basis.delays"] = self.delays[len(self.delays) // 2]
         return start, {"basis.delays": list(self.delays)} | ladders
 
@@ -209,12 +209,12 @@ class _RememberingClosure(NetworkClosure):
 class RivalTrials(RefinedTrials):
     kind: type[Recurrent] | type[OnDelays]
 
-    def _untrained(self, recipe: Recipe, outlook: Outlook) -> Any:
-        histories = sample_histories(self._problem.job.team, self._problem.data, recipe, self._windows.units)
-        return self.kind(recipe, outlook.features, histories)
+    def _untrained(self, spec: ModelSpec, outlook: Outlook) -> Any:
+        histories = sample_histories(self._problem.job.comm, self._problem.data, spec, self._windows.units)
+        return self.kind(spec, outlook.features, histories)
 
     def closure(self, choice: Choice) -> ClosureMaker:
-        learner, outlook = self._trained(choice), self._outlook(self._problem.recipe(choice))
+        learner, outlook = self._trained(choice), self._outlook(self._problem.spec(choice))
         options, units = self._problem.config.with_choice(choice).forecast, self._windows.units
         stencil = outlook.features.stencil
         return lambda _, halo_for: _RememberingClosure(

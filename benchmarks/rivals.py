@@ -13,10 +13,10 @@ from sklearn.neural_network import MLPRegressor
 from sklearn.preprocessing import PolynomialFeatures
 
 from qmcl_mpi.base import Array
-from qmcl_mpi.grid.estimate import Estimate
-from qmcl_mpi.parallel.team import Team
+from qmcl_mpi.domain.estimate import Estimate
+from qmcl_mpi.fit.spectral import load_samples
+from qmcl_mpi.parallel.communicator import Communicator
 from qmcl_mpi.runtime.inputs import open_data, open_model
-from qmcl_mpi.training.spectral import load_samples
 
 from .stepping import coarse_solver
 
@@ -28,13 +28,13 @@ class Rivals:
     """Each family yields its candidates, for the caller to choose among on validation trajectories."""
 
     def __init__(self, model: Path, training: Path, seed: int = 0) -> None:
-        opened = open_model(Team(), model)
+        opened = open_model(Communicator(), model)
         settings, self._seed, self._scaling = opened.config, seed, opened.model.kernel.scaling
-        file, recipe = open_data(settings, settings.system.load(), training), opened.model.recipe
-        samples = load_samples(Team(), file, recipe).rescale(self._scaling)
+        file, spec = open_data(settings, settings.system.load(), training), opened.model.spec
+        samples = load_samples(Communicator(), file, spec).rescale(self._scaling)
         self._z, self._g = samples.series, samples.observables
-        self._stencil = recipe.stencil
-        self._halo = file.geometry.halo(Team(), [file.geometry.grid.whole], self._stencil.reach)
+        self._stencil = spec.stencil
+        self._halo = file.domain.halo(Communicator(), [file.domain.grid.whole], self._stencil.reach)
         self.solver, self.regression = coarse_solver(settings), self.linear()
 
     def evaluate(self, state: Array) -> Estimate:

@@ -9,25 +9,25 @@ import numpy as np
 from scipy.stats import spearmanr
 
 import qmcl_mpi
-from qmcl_mpi.parallel.team import Team
+from qmcl_mpi.parallel.communicator import Communicator
 from qmcl_mpi.stages.predict import read_summary
 
 from .common import config, data, launch, model
 from .stepping import ClosedRun, coarse_solver, errors, fields, refined, rollout
 
 
-def _calibration(team: Team, path: Path, test: Path) -> dict[str, float]:
+def _calibration(comm: Communicator, path: Path, test: Path) -> dict[str, float]:
     """The stated variance against the flux error, with the closure given the true test states."""
     states, true = (
         fields(test, config("swe_accurate"), terms)[:, :, ::10].reshape(2, -1, 96) for terms in (False, True)
     )
-    estimate = ClosedRun(team, path, states).closure.evaluate(states)
+    estimate = ClosedRun(comm, path, states).closure.evaluate(states)
     miss, spread = abs(estimate.terms - true), np.sqrt(estimate.variance)
     correlation = np.mean([spearmanr(a.ravel(), b.ravel())[0] for a, b in zip(miss, spread, strict=True)])
     return {"within_two_deviations": np.mean(miss < 2 * spread), "rank_correlation": correlation}
 
 
-def table(team: Team, folder: str) -> dict[str, Any]:
+def table(comm: Communicator, folder: str) -> dict[str, Any]:
     out, base, rows = Path(folder), config("swe_accurate"), {}
     dam = np.array([np.where(abs(np.arange(96) - 47.5) < 16, 2.0, 0.5), np.zeros(96)])[:, None]
     grids = refined(base, 20, 20)
@@ -36,7 +36,7 @@ def table(team: Team, folder: str) -> dict[str, Any]:
     rows["no closure, dam break"] = {"error_120": errors(rollout(coarse_solver(base).step, dam, 120), truth, 120)[0]}
     starts = {"test trajectories": fields(data(out, base, "test"), base)[:, :, 0], "dam break": dam}
     for name in ("swe_accurate", "swe_fast"):
-        rows[f"{name}, uncertainty"] = _calibration(team, model(out, config(name)), data(out, base, "test"))
+        rows[f"{name}, uncertainty"] = _calibration(comm, model(out, config(name)), data(out, base, "test"))
         for case, start in starts.items():
             with tempfile.TemporaryDirectory(dir=out) as scratch:
                 with h5py.File(f"{scratch}/start.h5", "w") as file:

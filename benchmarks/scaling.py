@@ -9,9 +9,9 @@ from typing import Any
 
 import qmcl_mpi
 from qmcl_mpi.basis.eigensolvers import start_slepc
+from qmcl_mpi.parallel.communicator import Communicator
 from qmcl_mpi.parallel.cost import Rates
 from qmcl_mpi.parallel.machine import peak_memory
-from qmcl_mpi.parallel.team import Team
 from qmcl_mpi.planning.plan import expected_workload
 from qmcl_mpi.planning.sizing import plan_forecast, plan_training
 from qmcl_mpi.stages.predict import read_summary
@@ -29,23 +29,23 @@ LENGTHS = {"100k": 33, "1M": 326}
 REPEATS = 3
 
 
-def generate(_: Team, out: str, samples: int) -> list[str]:
+def generate(_: Communicator, out: str, samples: int) -> list[str]:
     settings = config("swe_large", WHOLE | {"training.samples": samples})
     return [str(data(Path(out), settings, split)) for split in ("training", "test")]
 
 
-def stage(team: Team, name: str, samples: int, source: str, truth: str, target: str) -> dict[str, float]:
+def stage(comm: Communicator, name: str, samples: int, source: str, truth: str, target: str) -> dict[str, float]:
     settings = config("swe_large", WHOLE | {"training.samples": samples})
-    geometry, lengths = settings.geometry(settings.system.load()), settings.lengths("training")
-    start_slepc(team)
+    domain, lengths = settings.domain(settings.system.load()), settings.lengths("training")
+    start_slepc(comm)
     idle = peak_memory()
     if name == "train":
-        seconds = timed(team, lambda: qmcl_mpi.train(settings, source, target, quiet=True))
-        plan = plan_training(settings, geometry, lengths, team.size, 1e15, Rates())
+        seconds = timed(comm, lambda: qmcl_mpi.train(settings, source, target, quiet=True))
+        plan = plan_training(settings, domain, lengths, comm.size, 1e15, Rates())
     else:
-        seconds = timed(team, lambda: qmcl_mpi.predict(source, truth, target, quiet=True))
-        plan = plan_forecast(expected_workload(settings, geometry, lengths, 2), team.size, 1e15, Rates())
-    memory = float(team.max(peak_memory() - idle))
+        seconds = timed(comm, lambda: qmcl_mpi.predict(source, truth, target, quiet=True))
+        plan = plan_forecast(expected_workload(settings, domain, lengths, 2), comm.size, 1e15, Rates())
+    memory = float(comm.max(peak_memory() - idle))
     stepping = {"stepping_seconds": read_summary(Path(target))["stepping_seconds"]} if name == "predict" else {}
     return {"seconds": seconds, "mib": memory / 2**20, "planned_mib": plan.memory / 2**20, **stepping}
 

@@ -3,16 +3,16 @@
 from pathlib import Path
 from typing import Any
 
-from qmcl_mpi.parallel.team import Team
+from qmcl_mpi.parallel.communicator import Communicator
 from qmcl_mpi.stages.predict import read_summary
 
 from .common import config, launch, panels, prepare
 from .stepping import ClosedRun, fields, rollout, scores
 
 
-def score(team: Team, model: str, test: str) -> dict[str, Any]:
+def score(comm: Communicator, model: str, test: str) -> dict[str, Any]:
     truth, summary = fields(test, config("swe_accurate")), read_summary(Path(model))
-    run = ClosedRun(team, model, truth[:, :, 0])
+    run = ClosedRun(comm, model, truth[:, :, 0])
     facts = {key: summary[key] for key in ("samples", "seconds", "peak_memory")}
     return facts | scores(rollout(lambda _: run.advance(1), truth[:, :, 0], 600), truth)
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from qmcl_mpi.base import slices
-from qmcl_mpi.parallel.team import Team
+from qmcl_mpi.parallel.communicator import Communicator
 
 from .common import config, launch, median, prepare, timed
 from .stepping import ClosedRun, fields, refined
@@ -19,14 +19,14 @@ NARROW = {
 NARROW |= {"conditioning.bandwidth": 0.05, "basis.size": 256, "basis.rank": 256, "basis.bandwidth": 2.0}
 
 
-def against_fine(team: Team, name: str, model: str, truth: str, batch: int, steps: int) -> dict[str, float]:
+def against_fine(comm: Communicator, name: str, model: str, truth: str, batch: int, steps: int) -> dict[str, float]:
     """On two ranks the fine solver takes its fastest layout: by trajectories if there are enough."""
     settings = config(name)
     start, factor = fields(truth, settings)[:, :batch, 0], settings.grid.refinement
-    closed = ClosedRun(team, model, start)
-    by_trajectory = batch >= team.size
-    grids = refined(settings, factor, settings.grid.fine_steps, Team() if by_trajectory else team)
-    fine = start[:, team.rank :: team.size] if by_trajectory else start
+    closed = ClosedRun(comm, model, start)
+    by_trajectory = batch >= comm.size
+    grids = refined(settings, factor, settings.grid.fine_steps, Communicator() if by_trajectory else comm)
+    fine = start[:, comm.rank :: comm.size] if by_trajectory else start
     for axis in range(2, start.ndim):
         fine = fine.repeat(factor, axis)
     fine = fine[(..., *grids.fine.box)]
@@ -36,16 +36,16 @@ def against_fine(team: Team, name: str, model: str, truth: str, batch: int, step
             grids.advance(fine[:, part], steps * grids.substeps)
 
     closed.advance(1)
-    pairs = np.array([(timed(team, lambda: closed.advance(steps)), timed(team, fine_run)) for _ in range(7)])
+    pairs = np.array([(timed(comm, lambda: closed.advance(steps)), timed(comm, fine_run)) for _ in range(7)])
     closed_ms, fine_ms = (median(1e3 * column / steps) for column in pairs.T)
     return {"closed_ms": closed_ms, "fine_ms": fine_ms, "times_faster": median(pairs[:, 1] / pairs[:, 0])}
 
 
-def skipping(team: Team, name: str, model: str, truth: str, steps: int) -> dict[str, float]:
+def skipping(comm: Communicator, name: str, model: str, truth: str, steps: int) -> dict[str, float]:
     start = fields(truth, config(name))[:, :2, 0]
-    runs = [ClosedRun(team, model, start, {"forecast.skip_below": below}) for below in (0.0, 1e-8)]
-    pairs = np.array([[timed(team, lambda run=run: run.advance(steps)) for run in runs] for _ in range(5)])
-    gap = float(team.max(abs(runs[0].state - runs[1].state).max()))
+    runs = [ClosedRun(comm, model, start, {"forecast.skip_below": below}) for below in (0.0, 1e-8)]
+    pairs = np.array([[timed(comm, lambda run=run: run.advance(steps)) for run in runs] for _ in range(5)])
+    gap = float(comm.max(abs(runs[0].state - runs[1].state).max()))
     return {"times_faster": median(pairs[:, 0] / pairs[:, 1]), "largest_change": gap}
 
 

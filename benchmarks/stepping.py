@@ -7,48 +7,50 @@ from typing import Any
 import numpy as np
 
 from qmcl_mpi.base import Array
-from qmcl_mpi.closure.layout import ProcessGrid, Workload
-from qmcl_mpi.closure.online import OnlineClosure
-from qmcl_mpi.closure.shards import ModelPart
+from qmcl_mpi.config.system import Config
+from qmcl_mpi.evaluators.layout import ProcessGrid, Workload
+from qmcl_mpi.evaluators.online import OnlineClosure
+from qmcl_mpi.evaluators.shards import ModelPart
+from qmcl_mpi.io.reader import Source
+from qmcl_mpi.parallel.communicator import Communicator
 from qmcl_mpi.parallel.partition import boxes
-from qmcl_mpi.parallel.team import Team
 from qmcl_mpi.runtime.inputs import open_model
-from qmcl_mpi.settings import Config
-from qmcl_mpi.solver.coarsening import TwoGrids
-from qmcl_mpi.solver.heun import Solver
-from qmcl_mpi.storage.reader import Source
+from qmcl_mpi.solvers.coarsening import TwoGrids
+from qmcl_mpi.solvers.finite_volume import FiniteVolume
 
 
 def fields(path: Path | str, settings: Config, terms: bool = False) -> Array:
     """(field, trajectory, time, *cells)."""
-    geometry = settings.geometry(settings.system.load())
+    domain = settings.domain(settings.system.load())
     with Source(Path(path)) as source:
-        return np.array([source.read(name) for name in (geometry.terms if terms else geometry.fields)])
+        return np.array([source.read(name) for name in (domain.terms if terms else domain.fields)])
 
 
-def coarse_solver(settings: Config, muscl: bool = False) -> Solver:
+def coarse_solver(settings: Config, muscl: bool = False) -> FiniteVolume:
     system = settings.system.load()
-    geometry = settings.geometry(system)
-    return Solver(system, geometry, Team(), [geometry.grid.whole], muscl)
+    domain = settings.domain(system)
+    return FiniteVolume(system, domain, Communicator(), [domain.grid.whole], muscl)
 
 
-def refined(settings: Config, factor: int, substeps: int, team: Team | None = None) -> TwoGrids:
-    system, team = settings.system.load(), team or Team()
-    geometry = settings.geometry(system)
-    return TwoGrids(system, system, geometry, team, boxes(geometry.grid.cells, team.size), factor, substeps)
+def refined(settings: Config, factor: int, substeps: int, comm: Communicator | None = None) -> TwoGrids:
+    system, comm = settings.system.load(), comm or Communicator()
+    domain = settings.domain(system)
+    return TwoGrids(system, system, domain, comm, boxes(domain.grid.cells, comm.size), factor, substeps)
 
 
 class ClosedRun:
     """A model's forecast from ``start`` (field, batch, *cells), as `qmcl predict` steps it."""
 
-    def __init__(self, team: Team, path: Path | str, start: Array, changes: dict[str, Any] | None = None) -> None:
-        opened = open_model(team, Path(path), changes)
+    def __init__(
+        self, comm: Communicator, path: Path | str, start: Array, changes: dict[str, Any] | None = None
+    ) -> None:
+        opened = open_model(comm, Path(path), changes)
         model, self.options = opened.model, opened.config.forecast
         sizes = model.block_samples, model.block_functions
-        self.work = Workload(model.recipe, self.options, *sizes, start.shape[1])
-        cells, samples = self.work.choose_grid(team.size)
-        grid, layout = ProcessGrid.of(team, samples), boxes(model.geometry.grid.cells, cells)
-        self.solver = Solver(opened.config.system.load(), model.geometry, grid.cells, layout)
+        self.work = Workload(model.spec, self.options, *sizes, start.shape[1])
+        cells, samples = self.work.choose_grid(comm.size)
+        grid, layout = ProcessGrid.of(comm, samples), boxes(model.domain.grid.cells, cells)
+        self.solver = FiniteVolume(opened.config.system.load(), model.domain, grid.cells, layout)
         halo = self.solver.halo_for_closure(self.work.stencil.reach)
         self.closure = OnlineClosure(ModelPart(model, self.work, grid), halo)
         self.state = start[(..., *self.solver.box)]

@@ -8,7 +8,7 @@ from typing import Any
 import xarray
 
 import qmcl_mpi
-from qmcl_mpi.parallel.team import Team
+from qmcl_mpi.parallel.communicator import Communicator
 from qmcl_mpi.stages.predict import read_summary
 
 from .common import ROOT, launch, remembered
@@ -24,13 +24,13 @@ def _cut(source: Path, snapshots: int, path: Path) -> Path:
     return path
 
 
-def fit(_: Team, training: str, changes: dict[str, Any], out: str) -> dict[str, Any]:
+def fit(_: Communicator, training: str, changes: dict[str, Any], out: str) -> dict[str, Any]:
     settings = qmcl_mpi.load_config(ROOT / "examples" / "qg" / "eddy.toml", changes)
     summary = read_summary(qmcl_mpi.train(settings, training, out, quiet=True))
     return {"samples": summary["samples"], "seconds": summary["seconds"], "peak_mib": summary["peak_memory"] // 2**20}
 
 
-def skill(_: Team, model: str, truth: str, out: str) -> dict[str, float]:
+def skill(_: Communicator, model: str, truth: str, out: str) -> dict[str, float]:
     return {name: own["r2"] for name, own in qmcl_mpi.evaluate(model, truth, out, quiet=True)["outputs"].items()}
 
 

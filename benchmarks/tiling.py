@@ -9,8 +9,8 @@ import h5py
 import numpy as np
 
 import qmcl_mpi
+from qmcl_mpi.parallel.communicator import Communicator
 from qmcl_mpi.parallel.machine import peak_memory
-from qmcl_mpi.parallel.team import Team
 from qmcl_mpi.stages.predict import read_summary
 
 from .common import config, launch, prepare
@@ -19,9 +19,9 @@ from .stepping import fields
 CELLS, STEPS = 10**6, 10
 
 
-def forecast(team: Team, model: str, start: str, out: str) -> dict[str, Any]:
+def forecast(comm: Communicator, model: str, start: str, out: str) -> dict[str, Any]:
     qmcl_mpi.predict(model, start, out, steps=STEPS, overrides={"forecast.precision": "double"}, quiet=True)
-    return {"seconds": read_summary(Path(out))["seconds"], "peak_mib": int(team.max(peak_memory())) // 2**20}
+    return {"seconds": read_summary(Path(out))["seconds"], "peak_mib": int(comm.max(peak_memory())) // 2**20}
 
 
 def measure(out: Path) -> dict[str, Any]:

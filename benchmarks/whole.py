@@ -13,7 +13,7 @@ import numpy as np
 
 import qmcl_mpi
 from qmcl_mpi.base import slices
-from qmcl_mpi.parallel.team import Team
+from qmcl_mpi.parallel.communicator import Communicator
 
 from .common import config, launch, median, prepare, timed
 from .stepping import errors, fields, refined
@@ -32,12 +32,12 @@ PARTS = {
 }
 
 
-def against_fine(team: Team, model: str, truth: str, folder: str) -> dict[str, Any]:
+def against_fine(comm: Communicator, model: str, truth: str, folder: str) -> dict[str, Any]:
     """From reading the model to the published file. The fine solver shares out trajectories, and writes nothing."""
     settings, out = config("swe_auto"), Path(folder) / "work" / "timed.h5"
     true, steps = fields(truth, settings), settings.forecast.steps
     grids = refined(settings, settings.grid.refinement, settings.grid.fine_steps)
-    fine = true[:, team.rank :: team.size, 0].repeat(settings.grid.refinement, axis=2)
+    fine = true[:, comm.rank :: comm.size, 0].repeat(settings.grid.refinement, axis=2)
 
     def fine_run() -> None:
         for part in slices(fine.shape[1], grids.batch):
@@ -47,7 +47,7 @@ def against_fine(team: Team, model: str, truth: str, folder: str) -> dict[str, A
         qmcl_mpi.predict(model, truth, out, overrides={"forecast.precision": precision}, overwrite=True, quiet=True)
 
     ways = {"single": lambda: predict("single"), "double": predict, "fine": fine_run}
-    single, closed, reference = np.transpose([[timed(team, way) for way in ways.values()] for _ in range(TURNS)])
+    single, closed, reference = np.transpose([[timed(comm, way) for way in ways.values()] for _ in range(TURNS)])
     profile = cProfile.Profile()
     predict("single")  # so that the next one is not up to date
     profile.runcall(predict)

@@ -6,8 +6,8 @@ import sys
 
 from qmcl_mpi.parallel.startup import world
 
-team = world()
+comm = world()
 module, name, arguments = sys.argv[1:]
-result = getattr(importlib.import_module(module), name)(team, *json.loads(arguments))
-if team.is_root:
+result = getattr(importlib.import_module(module), name)(comm, *json.loads(arguments))
+if comm.is_root:
     print(json.dumps(result))

@@ -11,7 +11,7 @@ from .version import __version__
 
 if TYPE_CHECKING:
     from .api import evaluate, export, generate, plot, predict, run, train, tune
-    from .config import load_config
+    from .config.loading import load_config
     from .coupling.closure import Closure
     from .coupling.pyqg import PyqgClosure
     from .equations.ode import ODE
@@ -38,7 +38,7 @@ __all__ = [
     "tune",
 ]
 _HOMES = {
-    "load_config": "config",
+    "load_config": "config.loading",
     "Closure": "coupling.closure",
     "PyqgClosure": "coupling.pyqg",
     "ODE": "equations.ode",

@@ -9,13 +9,13 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from .config import load_config
-from .parallel.startup import team_for
+from .config.loading import load_config
+from .parallel.startup import communicator_for
 from .runtime.job import Job
 
 if TYPE_CHECKING:
-    from .data_settings import DataConfig
-    from .settings import Config
+    from .config.data import DataConfig
+    from .config.system import Config
     from .stages.from_data.scoring import Score
     from .stages.routes import Files
 
@@ -27,9 +27,9 @@ PathLike = str | os.PathLike[str]
 def _start(
     config: "Config | DataConfig | PathLike", comm: Any, overwrite: bool, quiet: bool
 ) -> tuple[Job, "Config | DataConfig"]:
-    job = Job(team_for(comm), overwrite, quiet)
+    job = Job(communicator_for(comm), overwrite, quiet)
     if isinstance(config, (str, os.PathLike)):
-        return job, job.team.on_root(lambda: load_config(config))
+        return job, job.comm.on_root(lambda: load_config(config))
     return job, config
 
 
@@ -89,7 +89,7 @@ def predict(
     ``overrides`` changes the model's forecast settings. ``system`` names an equation that is not shipped.
     A model from data gives its outputs for every snapshot instead.
     """
-    job = Job(team_for(comm), overwrite, quiet)
+    job = Job(communicator_for(comm), overwrite, quiet)
     from .stages import routes
 
     changes = dict(overrides or {}) | ({} if steps is None else {"forecast.steps": steps})
@@ -111,7 +111,7 @@ def evaluate(
 
     A model from data takes the place of the ``prediction``, and is measured on the snapshots that it has not seen.
     """
-    job = Job(team_for(comm), overwrite, quiet)
+    job = Job(communicator_for(comm), overwrite, quiet)
     from .stages import routes
 
     return routes.evaluate(job, Path(prediction), truth, Path(out), system)

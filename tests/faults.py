@@ -125,28 +125,28 @@ def check_whole(folder):
 
 def campaign(root, kills, seed, rank_counts=(1, 2, 3, 4), job=JOBS["spectral"]):
     """Returns the kills by stage and victim, and the largest departure from the undisturbed result."""
-    rng, tally, worst, ranks, undisturbed = random.Random(seed), Counter(), 0.0, 0, root / "undisturbed"
+    rng, state, worst, ranks, undisturbed = random.Random(seed), Counter(), 0.0, 0, root / "undisturbed"
     write_data(root)
     finish(launch(job.command(root, undisturbed), 2))
     seconds = {stage: read_summary(undisturbed / stage)["seconds"] for stage in job.stages}
     for attempt in range(2 * kills):
-        if tally.total() >= kills:
+        if state.total() >= kills:
             break
         folder = root / f"run-{attempt}"
-        for stage in sorted(rng.sample(job.stages, min(len(job.stages), kills - tally.total())), key=job.stages.index):
+        for stage in sorted(rng.sample(job.stages, min(len(job.stages), kills - state.total())), key=job.stages.index):
             ranks = rng.choice([count for count in rank_counts if count != ranks])
             share = 1 if job.stages.count(stage) == 1 else 2 / job.stages.count(stage)
             delay = rng.uniform(0, share * seconds[stage])
             if (folder / stage).exists():
                 continue
             if victim := kill_during(job.command(root, folder), folder, stage, delay, ranks, rng):
-                tally[next((name for name in job.stages if not (folder / name).exists()), "later"), victim] += 1
+                state[next((name for name in job.stages if not (folder / name).exists()), "later"), victim] += 1
             check_whole(folder)
         ranks = rng.choice([count for count in rank_counts if count != ranks])
         finish(launch(job.command(root, folder), ranks))
         worst = max(worst, float(abs(job.result(folder) - job.result(undisturbed)).max()))
         assert worst < 1e-7
-    return tally, worst
+    return state, worst
 
 
 if __name__ == "__main__":

@@ -63,7 +63,7 @@ def fuzz(folder, seed, rounds=10**9, seconds=float("inf")):
     """``folder`` is scratch space; returns the counts of (reader, outcome)."""
     forecast(config(TINY), folder)
     from qmcl_mpi.cli.info import describe_file
-    from qmcl_mpi.parallel.team import Team
+    from qmcl_mpi.parallel.communicator import Communicator
     from qmcl_mpi.planning.plan import describe_plan
     from qmcl_mpi.runtime.inputs import open_data, open_model
     from qmcl_mpi.stages.importing import ImportOptions, import_file
@@ -87,19 +87,19 @@ def fuzz(folder, seed, rounds=10**9, seconds=float("inf")):
     def data(path):
         opened = open_data(settings, settings.system.load(), path)
         with opened.source:
-            opened.scan(Team())
+            opened.scan(Communicator())
 
     readers = {
         "config": (sorted(CONFIGS.glob("*.toml")), lambda path: describe_plan(qmcl_mpi.load_config(path), 2)),
         "trajectories": ([folder / "training.h5", folder / "plain.h5"], data),
-        "model": ([folder / "model.h5"], lambda path: open_model(Team(), path).source.close()),
+        "model": ([folder / "model.h5"], lambda path: open_model(Communicator(), path).source.close()),
         "info": ([folder / "model.h5", folder / "prediction.h5", folder / "plain.h5"], describe_file),
         "import": (
             [*sorted(folder.glob("foreign.*")), folder / "truth.h5"],
             lambda path: import_file(path, folder / "imported.h5", ImportOptions(overwrite=True)),
         ),
     }
-    tally, deadline = Counter(), time.monotonic() + seconds
+    state, deadline = Counter(), time.monotonic() + seconds
     for number in range(rounds):
         if time.monotonic() > deadline:
             break
@@ -110,11 +110,11 @@ def fuzz(folder, seed, rounds=10**9, seconds=float("inf")):
         try:
             with contextlib.redirect_stdout(io.StringIO()):
                 reader(case)
-            tally[name, "accepted"] += 1
+            state[name, "accepted"] += 1
         except qmcl_mpi.InputError:
-            tally[name, "refused"] += 1
+            state[name, "refused"] += 1
         case.unlink()
-    return tally
+    return state
 
 
 if __name__ == "__main__":

@@ -4,11 +4,11 @@ import numpy as np
 import xarray
 from scipy.ndimage import gaussian_filter
 
-from qmcl_mpi.closure.from_data.head import Head
-from qmcl_mpi.closure.from_data.model import DataModel, Units
-from qmcl_mpi.data_settings import DataConfig
-from qmcl_mpi.grid.frame import Frame
-from qmcl_mpi.settings import checked
+from qmcl_mpi.config.data import DataConfig
+from qmcl_mpi.config.system import checked
+from qmcl_mpi.domain.frame import Frame
+from qmcl_mpi.evaluators.from_data.head import Head
+from qmcl_mpi.evaluators.from_data.model import DataModel, Normalisation
 
 AXES = ("z", "y", "x")
 SPACING = 0.5
@@ -54,15 +54,15 @@ def settings(files, *changes):
 def random_model(ndim, seed, changes, periodic=True):
     """Untrained, with a reach at which some sites fade."""
     frame = Frame(AXES[-ndim:], (5,) * ndim, (SPACING,) * ndim, (periodic,) * ndim)
-    recipe, random = settings([], {"conditioning.samples": 3}, changes).recipe(frame), np.random.default_rng(seed)
-    heads, reach, count = [], [], len(recipe.data.names)
-    for sight in recipe.sights:
+    spec, random = settings([], {"conditioning.samples": 3}, changes).spec(frame), np.random.default_rng(seed)
+    heads, reach, count = [], [], len(spec.data.names)
+    for sight in spec.sights:
         keys, table = random.standard_normal((2, 3, sight.size))
         size_weights = random.random(sight.stencil_size) / sight.stencil_size
         size_weights[sight.levels] = 0.0
-        patches = random.standard_normal((recipe.measurement.patch**ndim, 3))
-        heads.append(Head(sight, recipe.growth, size_weights, keys, table, patches))
+        patches = random.standard_normal((spec.measurement.patch**ndim, 3))
+        heads.append(Head(sight, spec.growth, size_weights, keys, table, patches))
         reach.append(0.5 + random.random(1 if sight.scale_free else 2 + len(sight.inputs)))
-    mean = random.standard_normal(count) * (recipe.data.amplitude is None)
+    mean = random.standard_normal(count) * (spec.data.amplitude is None)
     variance = [random.standard_normal(5) for _ in heads]
-    return DataModel(recipe, Units(mean, 0.5 + random.random(count)), heads, reach, variance)
+    return DataModel(spec, Normalisation(mean, 0.5 + random.random(count)), heads, reach, variance)

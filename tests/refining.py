@@ -5,12 +5,13 @@ import pytest
 from support import FIXED, SQUARE, gas
 
 import qmcl_mpi
-from qmcl_mpi.parallel.team import Team
+from qmcl_mpi.data.windows import Windows
+from qmcl_mpi.fit.mixture import Mixture
+from qmcl_mpi.fit.refined import look_at
+from qmcl_mpi.fit.spaces import search_spaces
+from qmcl_mpi.fit.unrolling import Unrolling
+from qmcl_mpi.parallel.communicator import Communicator
 from qmcl_mpi.runtime.inputs import open_data
-from qmcl_mpi.training.mixture import Mixture
-from qmcl_mpi.training.refined import look_at
-from qmcl_mpi.training.unrolling import Unrolling
-from qmcl_mpi.training.windows import Windows
 
 CASES = {
     "gas": {},
@@ -38,15 +39,17 @@ class Bench:
         settings = base(FIXED, changes, {"refinement.windows": 2})
         self.system = settings.system.load()
         self.data = open_data(settings, self.system, qmcl_mpi.generate(settings, folder / "data.h5", quiet=True))
-        self.settings = settings.with_choice(settings.searches(self.data.geometry)[0].start)
-        self.recipe = self.settings.recipe(self.data.geometry)
-        self.windows = Windows(Team(), self.system, self.data, self.recipe.refinement, self.recipe.stencil.reach + 1, 0)
-        self.outlook = look_at(self.system, self.windows, self.recipe)
-        self.unrolling = Unrolling(self.windows, self.recipe.stencil, float)
+        self.settings = settings.with_choice(search_spaces(settings, self.data.domain)[0].start)
+        self.spec = self.settings.spec(self.data.domain)
+        self.windows = Windows(
+            Communicator(), self.system, self.data, self.spec.refinement, self.spec.stencil.reach + 1, 0
+        )
+        self.outlook = look_at(self.system, self.windows, self.spec)
+        self.unrolling = Unrolling(self.windows, self.spec.stencil, float)
 
     def learner(self, kind=Mixture):
         """In double precision, and away from its start, where the keys have no effect."""
-        learner = kind(self.recipe, self.outlook.features, self.outlook.raw, self.outlook.seen, np.float64)
+        learner = kind(self.spec, self.outlook.features, self.outlook.raw, self.outlook.seen, np.float64)
         learner.parameters[-1] += 0.1 * np.random.default_rng(0).normal(size=learner.parameters[-1].shape)
         return learner
 

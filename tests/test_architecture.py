@@ -6,27 +6,27 @@ import re
 from support import ROOT
 
 import qmcl_mpi
-from qmcl_mpi.data_settings import DataConfig
-from qmcl_mpi.settings import Config, GridSettings
+from qmcl_mpi.config.data import DataConfig
+from qmcl_mpi.config.system import Config, GridSettings
 
 LAYERS = [
-    {"__init__", "__main__", "cli", "config", "api", "coupling"},
+    {"__init__", "__main__", "cli", "api", "coupling"},
     {"stages"},
     {"planning", "report"},
     {"runtime"},
-    {"settings", "data_settings"},
-    {"storage"},
-    {"training"},
-    {"closure"},
+    {"fit"},
+    {"data"},
+    {"io"},
+    {"config", "evaluators", "model"},
     {"basis", "native"},
     {"kernels"},
-    {"solver"},
+    {"solvers"},
     {"equations"},
-    {"grid"},
+    {"domain"},
     {"parallel"},
     {"base", "errors", "paths", "version"},
 ]
-ONLY_IN = {"mpi4py": "parallel", "petsc4py": "basis", "slepc4py": "basis", "h5py": "storage"}
+ONLY_IN = {"mpi4py": "parallel", "petsc4py": "basis", "slepc4py": "basis", "h5py": "io"}
 
 
 def test_imports_point_down():

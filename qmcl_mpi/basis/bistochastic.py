@@ -15,11 +15,11 @@ from ..base import Array, slices
 from ..errors import InputError
 from ..kernels.gaussian import Gaussian, Points
 from ..parallel.algebra import PANEL_ROWS, StoredTall, Tall, gram, orthogonalise, product, symmetric
+from ..parallel.communicator import Communicator
 from ..parallel.cost import Cost, reductions
 from ..parallel.partition import share
 from ..parallel.sampling import collect
-from ..parallel.squares import Crew, Squares
-from ..parallel.team import Team
+from ..parallel.squares import RankLayout, SquareMatrices
 from .eigensolvers import RowMatrix, eigensolver_values, leading_eigenpairs, solver_ranks
 
 
@@ -29,11 +29,11 @@ class Eigenbasis:
     vectors: Tall  # orthonormal columns
 
 
-def _apply(team: Team, factor: Tall, vector: Array, name: str) -> tuple[Array, Array]:
+def _apply(comm: Communicator, factor: Tall, vector: Array, name: str) -> tuple[Array, Array]:
     """F Fᵀ v, which must be positive, and Fᵀ v."""
-    inner = team.sum(sum((vector[rows] @ panel for rows, panel in factor.panels()), np.zeros(factor.columns)))
+    inner = comm.sum(sum((vector[rows] @ panel for rows, panel in factor.panels()), np.zeros(factor.columns)))
     result = np.concatenate([np.zeros(0), *(panel @ inner for _, panel in factor.panels())])
-    if bad := int(team.sum(np.count_nonzero(~(result > 0)))):
+    if bad := int(comm.sum(np.count_nonzero(~(result > 0)))):
         raise InputError(
             f"a kernel rank of {factor.columns} per block is too low for this bandwidth: the normalisation "
             f"{name} is not positive at {bad} sample(s). Raise basis.rank, basis.bandwidth_factor or basis.floor"
@@ -41,30 +41,30 @@ def _apply(team: Team, factor: Tall, vector: Array, name: str) -> tuple[Array, A
     return result, inner
 
 
-def low_rank_basis(squares: Squares, factor: Tall, weights: Array, count: int, solver: str) -> Eigenbasis:
+def low_rank_basis(squares: SquareMatrices, factor: Tall, weights: Array, count: int, solver: str) -> Eigenbasis:
     """The route of Vales and Giannakis (arXiv:2510.26574) for K = F Fᵀ; overwrites F. Collective.
 
     With W^½ D⁻¹ F = Q R, the eigenvectors are Q times those of R (Fᵀ W Q⁻¹ F) Rᵀ.
     """
-    team, rank = squares.team, factor.columns
-    d, _ = _apply(team, factor, weights, "d")
-    q, projected = _apply(team, factor, weights / d, "q")
+    comm, rank = squares.comm, factor.columns
+    d, _ = _apply(comm, factor, weights, "d")
+    q, projected = _apply(comm, factor, weights / d, "q")
     middle, outer_scale = symmetric(squares, gram(squares, factor, np.sqrt(weights / q))), np.sqrt(weights) / d
     factor.transform(lambda rows, panel: np.multiply(panel, outer_scale[rows, None], out=panel), rank)
     upper, pending = orthogonalise(squares, factor)
     constant = scipy.linalg.solve_triangular(upper.T, projected, lower=True, check_finite=False)
-    workers = solver_ranks(rank, count, team.size)
-    own = share(rank, workers, team.rank) if team.rank < workers else slice(0, 0)
+    workers = solver_ranks(rank, count, comm.size)
+    own = share(rank, workers, comm.rank) if comm.rank < workers else slice(0, 0)
     reduced = product(product(upper[own], middle), upper.T)
     reduced += np.outer(constant[own], constant)
     squares.release(middle, upper)
     del middle, upper
-    values, vectors = leading_eigenpairs(team, RowMatrix(reduced), count, solver)
+    values, vectors = leading_eigenpairs(comm, RowMatrix(reduced), count, solver)
     del reduced
-    vectors[:, 0] *= np.sign(team.sum(constant[own] @ vectors[:, 0]))
+    vectors[:, 0] *= np.sign(comm.sum(constant[own] @ vectors[:, 0]))
     values[0] -= 1
     vectors = squares.stacked(vectors)
-    rotation = product(pending[share(rank, team.size, team.rank)], vectors)
+    rotation = product(pending[share(rank, comm.size, comm.rank)], vectors)
     squares.release(pending, vectors)
     del pending, vectors
     rotation = squares.stacked(rotation)
@@ -74,21 +74,23 @@ def low_rank_basis(squares: Squares, factor: Tall, weights: Array, count: int, s
     return Eigenbasis(values, factor)
 
 
-def exact_basis(team: Team, points: Points, kernel: Gaussian, weights: Array, count: int, solver: str) -> Eigenbasis:
+def exact_basis(
+    comm: Communicator, points: Points, kernel: Gaussian, weights: Array, count: int, solver: str
+) -> Eigenbasis:
     """P = A Aᵀ, with each rank holding its rows of A = W^½ D⁻¹ K W^½ Q^-½. Collective."""
     rows = np.empty((points.count, points.total + 1))
     dense = rows[:, :-1]
     for columns in slices(points.total, PANEL_ROWS):
-        others = kernel.keys(collect(team, np.arange(columns.start, columns.stop), points.own, points.at))
+        others = kernel.keys(collect(comm, np.arange(columns.start, columns.stop), points.own, points.at))
         for part in slices(points.count, PANEL_ROWS):
             dense[part, columns] = kernel.block(points.at(part), others)
-    d = dense @ team.stack(weights)
-    q = dense @ team.stack(weights / d)
+    d = dense @ comm.stack(weights)
+    q = dense @ comm.stack(weights / d)
     dense *= (np.sqrt(weights) / d)[:, None]
-    dense *= team.stack(np.sqrt(weights / q))
+    dense *= comm.stack(np.sqrt(weights / q))
     rows[:, -1] = np.sqrt(weights)
-    values, vectors = leading_eigenpairs(team, RowMatrix(rows, squared=True), count, solver)
-    vectors[:, 0] *= np.sign(team.sum(vectors[:, 0].sum()))
+    values, vectors = leading_eigenpairs(comm, RowMatrix(rows, squared=True), count, solver)
+    vectors[:, 0] *= np.sign(comm.sum(vectors[:, 0].sum()))
     values[0] -= 1
     return Eigenbasis(values, StoredTall(vectors))
 
@@ -101,11 +103,11 @@ def low_rank_cost(rows: int, rank: int, functions: int, ranks: int) -> Cost:
     return Cost(orthogonalisation + rotation + square_products) + sent
 
 
-def low_rank_values(rows: int, rank: int, functions: int, crew: Crew, solver: str) -> float:
+def low_rank_values(rows: int, rank: int, functions: int, rank_layout: RankLayout, solver: str) -> float:
     """Numbers that `low_rank_basis` holds besides the factor, per rank of the first node."""
-    square, on_first_rank = rank**2 * crew.copies(rank), 3 * rank**2 / crew.on_node
-    orthogonalising = 2 * square + on_first_rank + crew.summing_values(rank, rows, min(rows, PANEL_ROWS))
-    return 5 * rows + max(orthogonalising, square + eigensolver_values(rank, functions, crew, solver))
+    square, on_first_rank = rank**2 * rank_layout.copies(rank), 3 * rank**2 / rank_layout.on_node
+    orthogonalising = 2 * square + on_first_rank + rank_layout.summing_values(rank, rows, min(rows, PANEL_ROWS))
+    return 5 * rows + max(orthogonalising, square + eigensolver_values(rank, functions, rank_layout, solver))
 
 
 def exact_cost(rows: int, samples: int, features: int, functions: int) -> Cost:

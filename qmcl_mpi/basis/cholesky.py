@@ -9,9 +9,9 @@ import scipy.linalg
 from ..base import Array, slices
 from ..kernels.gaussian import Gaussian, Points
 from ..parallel.algebra import PANEL_ROWS, StoredTall, StreamedTall, Tall, invert_upper, product, times_upper
+from ..parallel.communicator import Communicator
 from ..parallel.cost import Cost, reductions
 from ..parallel.sampling import collect, draw_weighted
-from ..parallel.team import Team
 
 EXHAUSTED = 1e-8  # a mean residual below this leaves nothing but round-off to pivot on
 
@@ -55,8 +55,8 @@ def _accept(residual: Array, uniforms: Array, most: int) -> tuple[list[int], Arr
 class _Factorisation:
     """F = K(·, S) U⁻¹ for pivots S with K(S, S) = UᵀU: stored, or regenerated from S and U⁻¹."""
 
-    def __init__(self, team: Team, points: Points, kernel: Gaussian, rank: int, store: bool) -> None:
-        self.team, self.points, self.kernel = team, points, kernel
+    def __init__(self, comm: Communicator, points: Points, kernel: Gaussian, rank: int, store: bool) -> None:
+        self.comm, self.points, self.kernel = comm, points, kernel
         self.stored = np.empty((points.count, rank)) if store else None
         self.keys = kernel.keys(points.at(slice(0, 0)))
         self.inverse = np.zeros((0, 0))
@@ -75,7 +75,7 @@ class _Factorisation:
     def residual_block(self, coordinates: Array, rows_of_f: Array) -> Array:
         """Among some points, with the first rank's rounding."""
         block: Array = self.kernel.block(coordinates, self.kernel.keys(coordinates)) - rows_of_f @ rows_of_f.T
-        return self.team.fill_from(block)
+        return self.comm.fill_from(block)
 
     def _record(self, rows: slice, columns: slice, values: Array) -> None:
         self.residual[rows] = np.maximum(self.residual[rows] - np.einsum("ij,ij->i", values, values), 0.0)
@@ -90,7 +90,7 @@ class _Factorisation:
             rows = self._regenerate(coordinates) if self.stored is None else self.stored[local, : self.done]
             return np.hstack([coordinates, rows])
 
-        found = collect(self.team, indices, self.points.own, both)
+        found = collect(self.comm, indices, self.points.own, both)
         split = found.shape[1] - self.done
         return found[:, :split], np.ascontiguousarray(found[:, split:])
 
@@ -120,7 +120,7 @@ class _Factorisation:
 
 
 def pivoted_cholesky(
-    team: Team,
+    comm: Communicator,
     points: Points,
     kernel: Gaussian,
     rank: int,
@@ -131,14 +131,14 @@ def pivoted_cholesky(
 ) -> Factor:
     """Factor to ``rank`` columns, or fewer once the residual is exhausted. Collective.
 
-    The pivots depend on ``seed`` but not on the team. With ``store`` false, F is never held.
+    The pivots depend on ``seed`` but not on the communicator. With ``store`` false, F is never held.
     """
-    work = _Factorisation(team, points, kernel, rank, store)
+    work = _Factorisation(comm, points, kernel, rank, store)
     state = start or Pivots()
     work.restore(state.indices, proposals_per_round(rank))
     while work.done < rank:
         uniforms = np.random.default_rng([*seed, state.rounds]).random((2, proposals_per_round(rank)))
-        proposed, trace = draw_weighted(team, work.residual, points.own.start, uniforms[0])
+        proposed, trace = draw_weighted(comm, work.residual, points.own.start, uniforms[0])
         if trace <= EXHAUSTED * points.total:
             break
         coordinates, rows = work.fetch(proposed)
@@ -149,7 +149,7 @@ def pivoted_cholesky(
         state = Pivots(np.concatenate([state.indices, proposed[kept]]), state.rounds + 1)
         if after_round is not None:
             after_round(state)
-    return Factor(work.tall(), state.indices, float(team.sum(work.residual.sum())) / points.total)
+    return Factor(work.tall(), state.indices, float(comm.sum(work.residual.sum())) / points.total)
 
 
 def cholesky_cost(rows: float, rank: int, features: int) -> Cost:

@@ -1,4 +1,4 @@
-"""Leading eigenpairs of a symmetric matrix that is spread over a team by rows."""
+"""Leading eigenpairs of a symmetric matrix that is spread over a communicator by rows."""
 
 import sys
 from dataclasses import dataclass
@@ -9,8 +9,8 @@ import scipy.linalg
 
 from ..base import Array
 from ..errors import InputError, QmclError, out_of_memory
-from ..parallel.squares import Crew
-from ..parallel.team import Team
+from ..parallel.communicator import Communicator
+from ..parallel.squares import RankLayout
 
 TOLERANCE = 1e-13  # absolute: the spectra here lie in [0, 2]
 SAME = 1e-11  # eigenvalues that differ by less may take each other's place
@@ -20,7 +20,7 @@ PROJECTED_MATRICES, REPLICATED_VALUES = 4, 2**25  # what SLEPc copies to each ra
 _Pairs = tuple[Array, Array]  # eigenvalues, descending, and this rank's rows of their vectors
 
 
-def start_slepc(team: Team) -> Any:
+def start_slepc(comm: Communicator) -> Any:
     """(PETSc, SLEPc), or None where they are not installed. The first call is collective."""
     try:
         import petsc4py
@@ -29,7 +29,7 @@ def start_slepc(team: Team) -> Any:
         if "slepc4py.SLEPc" not in sys.modules:
             # An explicit list keeps PETSc off our command line and signals; it still reads PETSC_OPTIONS.
             arguments = ["qmcl", "-no_signal_handler"]
-            petsc4py.init(arguments, comm=team.comm)
+            petsc4py.init(arguments, comm=comm.mpi_comm)
             slepc4py.init(arguments)
         from petsc4py import PETSc
         from slepc4py import SLEPc
@@ -62,14 +62,14 @@ class RowMatrix:
 class _Shell:
     """The matrix as a PETSc operator, with the eigenvalues of the pairs that are already ``found`` moved below zero."""
 
-    def __init__(self, team: Team, matrix: RowMatrix, counts: list[int], found: _Pairs) -> None:
-        self.team, self.matrix, self.counts, self.found = team, matrix, counts, found
+    def __init__(self, comm: Communicator, matrix: RowMatrix, counts: list[int], found: _Pairs) -> None:
+        self.comm, self.matrix, self.counts, self.found = comm, matrix, counts, found
 
     def times(self, own: Array) -> Array:
         rows, (values, vectors) = self.matrix.rows, self.found
-        result = rows @ (self.team.sum(own @ rows) if self.matrix.squared else self.team.stack(own, self.counts))
+        result = rows @ (self.comm.sum(own @ rows) if self.matrix.squared else self.comm.stack(own, self.counts))
         if len(values):
-            result = result - vectors @ ((values + SUNK) * self.team.sum(own @ vectors))
+            result = result - vectors @ ((values + SUNK) * self.comm.sum(own @ vectors))
         return np.asarray(result)
 
     def mult(self, _: Any, x: Any, y: Any) -> None:
@@ -79,35 +79,35 @@ class _Shell:
             y.array[:] += 1j * self.times(np.array(own.imag, float))
 
 
-def _real_pairs(team: Team, values: Array, vectors: Array) -> _Pairs:
+def _real_pairs(comm: Communicator, values: Array, vectors: Array) -> _Pairs:
     """A complex build of PETSc mixes the eigenvectors of a repeated eigenvalue with complex factors.
 
     Their real and imaginary parts are eigenvectors too. In the Gram matrix of those parts, at least as many
     eigenvalues as there were vectors reach a half, and these give an orthonormal basis.
     """
     parts, of_parts = np.hstack([vectors.real, vectors.imag]), np.tile(values, 2)
-    gram, count = team.sum(parts.T @ parts), len(values)
+    gram, count = comm.sum(parts.T @ parts), len(values)
     rotation = np.empty((2 * count, count))
-    if team.is_root:
+    if comm.is_root:
         weights, directions = np.linalg.eigh(gram)
         basis = directions[:, weights > 0.25] / np.sqrt(weights[weights > 0.25])
         found, mixing = np.linalg.eigh(basis.T @ (gram * of_parts) @ basis)
         values, rotation[:] = found[::-1][:count].copy(), basis @ mixing[:, ::-1][:, :count]
-    return team.fill_from(values), parts @ team.fill_from(rotation)
+    return comm.fill_from(values), parts @ comm.fill_from(rotation)
 
 
 def _krylov(shell: _Shell, count: int, subspace: int) -> _Pairs:
     """The leading eigenpairs that one starting vector reveals."""
-    team, counts, size = shell.team, shell.counts, sum(shell.counts)
-    petsc, slepc = start_slepc(team)
-    subspace, first, rows = min(size, subspace), sum(counts[: team.rank]), counts[team.rank]
+    comm, counts, size = shell.comm, shell.counts, sum(shell.counts)
+    petsc, slepc = start_slepc(comm)
+    subspace, first, rows = min(size, subspace), sum(counts[: comm.rank]), counts[comm.rank]
     if max(counts) * (subspace + 1) > np.iinfo(petsc.IntType).max:
         raise InputError("the eigenproblem overflows this PETSc build's indices; use more ranks")
-    comm = petsc.COMM_SELF if team.size == 1 else team.comm
-    operator = petsc.Mat().createPython(((rows, size), (rows, size)), shell, comm=comm)
+    petsc_comm = petsc.COMM_SELF if comm.size == 1 else comm.mpi_comm
+    operator = petsc.Mat().createPython(((rows, size), (rows, size)), shell, comm=petsc_comm)
     operator.setUp()
     vector = operator.createVecRight()
-    solver = slepc.EPS().create(comm=comm)
+    solver = slepc.EPS().create(comm=petsc_comm)
     try:
         solver.setOperators(operator)
         solver.setProblemType(slepc.EPS.ProblemType.HEP)
@@ -141,20 +141,20 @@ def _krylov(shell: _Shell, count: int, subspace: int) -> _Pairs:
         for made in (solver, vector, operator):
             made.destroy()
         if hasattr(petsc, "garbage_cleanup"):
-            petsc.garbage_cleanup(comm)
-    team.fill_from(values)  # so that all ranks decide alike
-    return _real_pairs(team, values, vectors) if np.iscomplexobj(vectors) else (values, vectors)
+            petsc.garbage_cleanup(petsc_comm)
+    comm.fill_from(values)  # so that all ranks decide alike
+    return _real_pairs(comm, values, vectors) if np.iscomplexobj(vectors) else (values, vectors)
 
 
-def _slepc(team: Team, matrix: RowMatrix, count: int) -> _Pairs:
+def _slepc(comm: Communicator, matrix: RowMatrix, count: int) -> _Pairs:
     """A Krylov space holds one vector of each eigenspace, but for round-off. So the rest is searched too."""
-    counts = team.gather(len(matrix.rows))
+    counts = comm.gather(len(matrix.rows))
     size, nothing = sum(counts), (np.zeros(0), np.zeros((len(matrix.rows), 0)))
-    values, vectors = _krylov(_Shell(team, matrix, counts, nothing), count, subspace_for(count))
+    values, vectors = _krylov(_Shell(comm, matrix, counts, nothing), count, subspace_for(count))
     wanted = 1
     while len(values) < size and values[0] > values[count - 1] + SAME:
         wanted = min(wanted, size - len(values))
-        more, directions = _krylov(_Shell(team, matrix, counts, (values, vectors)), wanted, subspace_for(wanted))
+        more, directions = _krylov(_Shell(comm, matrix, counts, (values, vectors)), wanted, subspace_for(wanted))
         if more[0] <= values[count - 1] + SAME:
             break
         order = np.argsort(-np.concatenate([values, more]), kind="stable")
@@ -163,28 +163,28 @@ def _slepc(team: Team, matrix: RowMatrix, count: int) -> _Pairs:
     return values[:count], np.ascontiguousarray(vectors[:, :count])
 
 
-def _lapack(team: Team, matrix: RowMatrix, count: int) -> tuple[Array, Array]:
-    counts = team.gather(len(matrix.rows))
-    size, first = sum(counts), sum(counts[: team.rank])
-    whole = team.stack(matrix.rows, counts)
+def _lapack(comm: Communicator, matrix: RowMatrix, count: int) -> tuple[Array, Array]:
+    counts = comm.gather(len(matrix.rows))
+    size, first = sum(counts), sum(counts[: comm.rank])
+    whole = comm.stack(matrix.rows, counts)
     values, vectors = np.empty(count), np.empty((size, count))
-    if team.is_root:
+    if comm.is_root:
         dense = whole @ whole.T if matrix.squared else whole
         few = {"subset_by_index": (size - count, size - 1)} if 4 * count < size else {"driver": "evd"}
         found, directions = scipy.linalg.eigh(dense, **few)
         values[:], vectors[:] = found[::-1][:count], directions[:, ::-1][:, :count]
-    return team.fill_from(values), team.fill_from(vectors)[first : first + len(matrix.rows)]
+    return comm.fill_from(values), comm.fill_from(vectors)[first : first + len(matrix.rows)]
 
 
-def leading_eigenpairs(team: Team, matrix: RowMatrix, count: int, solver: str) -> tuple[Array, Array]:
+def leading_eigenpairs(comm: Communicator, matrix: RowMatrix, count: int, solver: str) -> tuple[Array, Array]:
     """The ``count`` largest eigenvalues, descending, and this rank's rows of their vectors. Collective."""
-    busy = team.gather(len(matrix.rows) > 0)
-    workers = team.split(busy)
+    busy = comm.gather(len(matrix.rows) > 0)
+    workers = comm.split(busy)
     values, vectors = np.empty(count), np.zeros((0, count))
-    with team.agreement():
-        if busy[team.rank]:
+    with comm.agreement():
+        if busy[comm.rank]:
             values, vectors = (_slepc if solver == "slepc" else _lapack)(workers, matrix, count)
-    return team.fill_from(values, busy.index(True)), vectors
+    return comm.fill_from(values, busy.index(True)), vectors
 
 
 def eigensolver_flops(size: int, wanted: int, ranks: int) -> float:
@@ -193,8 +193,8 @@ def eigensolver_flops(size: int, wanted: int, ranks: int) -> float:
     return 30 * size**2 * subspace / solver_ranks(size, wanted, ranks) + 3 * subspace**3
 
 
-def eigensolver_values(size: int, wanted: int, crew: Crew, solver: str) -> float:
+def eigensolver_values(size: int, wanted: int, rank_layout: RankLayout, solver: str) -> float:
     """Numbers per rank of the first node: the rows of the matrix, the Krylov space and the vectors, and the copies."""
-    workers, subspace = solver_ranks(size, wanted, crew.ranks), min(size, subspace_for(wanted))
+    workers, subspace = solver_ranks(size, wanted, rank_layout.ranks), min(size, subspace_for(wanted))
     copied = PROJECTED_MATRICES * subspace**2 if solver == "slepc" else 3 * size**2
-    return (size * (size + subspace + wanted) / workers + copied) * min(1.0, workers / crew.on_node)
+    return (size * (size + subspace + wanted) / workers + copied) * min(1.0, workers / rank_layout.on_node)

@@ -70,7 +70,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
             return 0
         from ..parallel import startup
 
-        team = startup.world()
+        comm = startup.world()
     except QmclError as error:
         return _leave(error.status, _message(error))
     except Exception as error:
@@ -78,17 +78,17 @@ def main(arguments: Sequence[str] | None = None) -> int:
             return _leave(shortage.status, _message(shortage))
         raise
     try:
-        commands.run_parallel(options, team, reason)
+        commands.run_parallel(options, comm, reason)
     except QmclError as error:
         # When the first rank exits, srun sends TERM to the others, whose death by it would hide the status.
-        if team.size > 1:
+        if comm.size > 1:
             signal.signal(signal.SIGTERM, signal.SIG_IGN)
         return startup.report_failure(_message(error), error.status)
     except Exception as error:
         if shortage := out_of_memory(error):
             return startup.report_failure(_message(shortage), shortage.status)
         traceback.print_exc()
-        if team.size > 1:
+        if comm.size > 1:
             startup.abort(1)
         return 1
     return 0

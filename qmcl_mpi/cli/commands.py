@@ -9,11 +9,11 @@ from typing import TYPE_CHECKING, Any
 from ..errors import InputError
 
 if TYPE_CHECKING:
-    from ..parallel.team import Team
+    from ..parallel.communicator import Communicator
 
 
 def run_local(options: Namespace) -> None:
-    from ..config import load_config, parse_overrides
+    from ..config.loading import load_config, parse_overrides
 
     if options.command == "plot":
         from ..report.page import write_report
@@ -33,7 +33,7 @@ def run_local(options: Namespace) -> None:
         export(options.model, options.out, parse_overrides(options.set), options.overwrite)
         print(f"wrote {options.out}\nnext: make -C {shlex.quote(str(options.out))} check")
     elif options.command == "plan":
-        from ..data_settings import DataConfig
+        from ..config.data import DataConfig
         from ..planning.from_data import describe_fitting
         from ..planning.plan import describe_plan
 
@@ -53,17 +53,17 @@ def run_local(options: Namespace) -> None:
         import_file(options.file, options.out, chosen)
 
 
-def run_parallel(options: Namespace, team: "Team", stop_reason: Callable[[], str | None]) -> None:
-    from ..config import load_config, parse_overrides
+def run_parallel(options: Namespace, comm: "Communicator", stop_reason: Callable[[], str | None]) -> None:
+    from ..config.loading import load_config, parse_overrides
     from ..runtime.job import Job
 
     if options.command == "doctor":
         from .doctor import examine
 
-        return examine(Job(team), options.folder)
+        return examine(Job(comm), options.folder)
     from ..stages import routes
 
-    job = Job(team, options.overwrite, options.quiet, stop_reason)
+    job = Job(comm, options.overwrite, options.quiet, stop_reason)
     if options.command == "evaluate":
         routes.evaluate(job, options.prediction, options.truth, options.out, options.system)
         return
@@ -73,7 +73,7 @@ def run_parallel(options: Namespace, team: "Team", stop_reason: Callable[[], str
         return routes.predict(
             job, options.model, options.initial, options.out, changes, options.system, options.boundary
         )
-    config = team.on_root(lambda: load_config(options.config, changes))
+    config = comm.on_root(lambda: load_config(options.config, changes))
     if options.command == "generate":
         routes.generate(job, config, options.out, options.split)
     elif options.command == "train":

@@ -3,11 +3,11 @@
 import json
 from pathlib import Path
 
-from ..parallel.team import Team
-from ..storage.checksum import open_verified
-from ..storage.data_model_file import stored_frame
-from ..storage.reader import Source
-from ..storage.trajectory_file import stored_geometry
+from ..io.checksum import open_verified
+from ..io.data_model_file import stored_frame
+from ..io.reader import Source
+from ..io.trajectory_file import stored_domain
+from ..parallel.communicator import Communicator
 
 
 def describe_file(path: Path) -> str:
@@ -15,14 +15,14 @@ def describe_file(path: Path) -> str:
         kind = source.kind
         lines = [f"{path}: {f'{kind} file' if kind else 'HDF5 file that qmcl did not write'}"]
         if kind in ("model", "block", "checkpoint"):
-            open_verified(Team(), path, kind).close()
+            open_verified(Communicator(), path, kind).close()
             lines.append("checksums: verified")
-        if geometry := stored_geometry(source):
+        if domain := stored_domain(source):
             with source.guard():
-                grid = geometry.grid
+                grid = domain.grid
                 for cells, lower, upper, wraps in zip(grid.cells, grid.lower, grid.upper, grid.periodic, strict=True):
                     lines.append(f"axis: {cells} cells on [{lower:g}, {upper:g}], {'periodic' if wraps else 'walls'}")
-                lines.append(f"time step: {geometry.time_step:g}")
+                lines.append(f"time step: {domain.time_step:g}")
         if frame := stored_frame(source):
             for axis, cells, width, wraps in zip(frame.axes, frame.cells, frame.spacing, frame.periodic, strict=True):
                 size = "unknown size" if width is None else f"{width:g}"

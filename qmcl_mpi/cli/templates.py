@@ -4,7 +4,7 @@ from pathlib import Path
 
 from ..base import suggestion
 from ..errors import InputError
-from ..storage.writer import write_atomically, writing
+from ..io.writer import write_atomically, writing
 
 # A bare `qmcl init` leads with the automatic closure. Users' scripts count on its writing the last of these.
 DEFAULTS = ("euler", "swe_accurate")

@@ -10,11 +10,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ..base import Array
+from ..domain.estimate import Estimate
 from ..errors import BlowUpError, InputError
-from ..grid.estimate import Estimate
 from ..native.library import chosen_path, fallback_notice
-from ..parallel.startup import team_for
-from .domain import Request
+from ..parallel.startup import communicator_for
+from .decomposition import Request
 
 if TYPE_CHECKING:
     from .saved_state import StateFile
@@ -68,22 +68,22 @@ class Closure:
         mask: Any = None,
         overrides: Mapping[str, Any] | None = None,
     ) -> None:
-        self._team = team = team_for(comm)
-        with team.agreement():
+        self._comm = comm = communicator_for(comm)
+        with comm.agreement():
             evaluator = chosen_path()
         # Only now, since MPI's start decides the build of h5py that loads.
         from ..runtime.data_inputs import holds_data_model
         from .from_data import DataCoupling
         from .from_system import SystemCoupling
 
-        kind = DataCoupling if holds_data_model(team, Path(model)) else SystemCoupling
+        kind = DataCoupling if holds_data_model(comm, Path(model)) else SystemCoupling
         request = Request(start, shape, cells, boundary, spacing, ghosts, mask)
-        self._coupling: Any = kind(team, Path(model), request, dict(overrides or {}), evaluator)
+        self._coupling: Any = kind(comm, Path(model), request, dict(overrides or {}), evaluator)
         self.fields: tuple[str, ...] = self._coupling.fields
         self.outputs: tuple[str, ...] = self._coupling.outputs
         self.time_step: float | None = self._coupling.time_step
         self.ghosts: int = self._coupling.ghosts
-        self.cells: tuple[int, ...] = self._coupling.domain.cells
+        self.cells: tuple[int, ...] = self._coupling.decomposition.cells
         self.warm_up_steps: int = self._coupling.warm_up
         self.evaluator: str = self._coupling.path
         warn_of_fallback()
@@ -101,12 +101,12 @@ class Closure:
         if form != self._coupling.form:
             raise InputError(f"this model gives a {self._coupling.form}, not a {form}")
         estimate: Estimate = self._coupling.evaluate(state, warms_up=False)
-        if self._team.max(int(not np.isfinite(estimate.terms).all())):
+        if self._comm.max(int(not np.isfinite(estimate.terms).all())):
             raise BlowUpError("the closure overflows; are the units those of training? Reset or restore it to go on")
         assert estimate.novelty is not None
         self.novelty = estimate.novelty[0]
         self.variance = None if estimate.variance is None else estimate.variance[:, 0]
-        self.trust = None if estimate.doubt is None else 1 - estimate.doubt[:, 0]
+        self.trust = None if estimate.distrust is None else 1 - estimate.distrust[:, 0]
         self._warning.check(estimate.novelty, stacklevel=3)
         return estimate
 
@@ -138,7 +138,7 @@ class Closure:
         from .saved_state import StateFile
 
         self._check_open()
-        return StateFile(self._coupling.domain, self._coupling.sites, self._coupling.identity)
+        return StateFile(self._coupling.decomposition, self._coupling.sites, self._coupling.identity)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write all that later calls depend on to one HDF5 file. It replaces an older one only once it is whole."""

@@ -6,15 +6,15 @@ from typing import Any
 import numpy as np
 
 from ..base import Array
-from ..closure.from_data.evaluator import Evaluator
+from ..domain.domain import periodic_axes
+from ..domain.estimate import Estimate
+from ..domain.faces import along
 from ..errors import InputError
-from ..grid.estimate import Estimate
-from ..grid.faces import along
-from ..grid.geometry import periodic_axes
+from ..evaluators.from_data.evaluator import Evaluator
+from ..parallel.communicator import Communicator
 from ..parallel.halo import Halo
-from ..parallel.team import Team
 from ..runtime.data_inputs import open_data_model
-from .domain import Domain, Request
+from .decomposition import Decomposition, Request
 from .saved_state import State
 
 
@@ -24,42 +24,48 @@ class DataCoupling:
     form, time_step = "tendency", None
     warm_up = 0  # it has no memory
 
-    def __init__(self, team: Team, path: Path, request: Request, changes: dict[str, Any], evaluator: str) -> None:
-        opened = open_data_model(team, path, changes)
-        recipe, options = opened.model.recipe, opened.config.forecast
-        frame, self.ghosts = recipe.frame, recipe.ghosts
-        self.domain = domain = Domain(team, request, frame.cells, frame.spacing, self.ghosts)
-        self.fields, self.outputs = tuple(recipe.data.inputs), tuple(recipe.data.outputs)
+    def __init__(
+        self, comm: Communicator, path: Path, request: Request, changes: dict[str, Any], evaluator: str
+    ) -> None:
+        opened = open_data_model(comm, path, changes)
+        spec, options = opened.model.spec, opened.config.forecast
+        frame, self.ghosts = spec.frame, spec.ghosts
+        self.decomposition = decomposition = Decomposition(comm, request, frame.cells, frame.spacing, self.ghosts)
+        self.fields, self.outputs = tuple(spec.data.inputs), tuple(spec.data.outputs)
         self.novelty_limit, self._hold = options.novelty_limit, options.hold
-        self._evaluator = Evaluator(opened.model, options, team, evaluator)
+        self._evaluator = Evaluator(opened.model, options, comm, evaluator)
         self.path = self._evaluator.path
-        with team.agreement():
+        with comm.agreement():
             self._mask = None if request.mask is None else self._checked(request.mask)
-        valid = domain.needed(np.ones(domain.given_shape, bool)) if self._mask is None else self._mask
+        valid = decomposition.needed(np.ones(decomposition.given_shape, bool)) if self._mask is None else self._mask
         self._valid, self._halo = valid[None], None
-        if domain.ghosts is None:
+        if decomposition.ghosts is None:
             boundary = request.boundary
             periodic = frame.periodic if boundary is None else periodic_axes(boundary, frame.ndim, "open")
-            self._halo = Halo(team, domain.boxes, domain.cells, periodic, self.ghosts)
+            self._halo = Halo(comm, decomposition.boxes, decomposition.cells, periodic, self.ghosts)
             self._valid = self._halo.pad(self._valid[None])[0] > 0
             for axis in np.flatnonzero(np.logical_not(periodic)):
-                index = np.arange(domain.box[axis].start - self.ghosts, domain.box[axis].stop + self.ghosts)
-                self._valid[along(domain.cells, axis, (index < 0) | (index >= domain.cells[axis]))] = False
+                index = np.arange(
+                    decomposition.box[axis].start - self.ghosts, decomposition.box[axis].stop + self.ghosts
+                )
+                self._valid[along(decomposition.cells, axis, (index < 0) | (index >= decomposition.cells[axis]))] = (
+                    False
+                )
         self._held: Estimate | None = None
         self._step = self._warmed = 0
-        self.sites = domain.box
+        self.sites = decomposition.box
         self.identity: dict[str, object] = {"model": opened.fingerprint, "hold": self._hold}
 
     def _checked(self, given: Any) -> Array:
         mask = np.asarray(given)
-        if mask.shape != self.domain.given_shape:
-            raise InputError(f"the mask has shape {mask.shape}, but each input has {self.domain.given_shape}")
+        if mask.shape != self.decomposition.given_shape:
+            raise InputError(f"the mask has shape {mask.shape}, but each input has {self.decomposition.given_shape}")
         if not np.isin(mask, (0, 1)).all():
             raise InputError("the mask must be true or 1 on valid cells, and false or 0 on the others")
-        return self.domain.needed(mask.astype(bool))
+        return self.decomposition.needed(mask.astype(bool))
 
     def evaluate(self, given: Any, warms_up: bool) -> Estimate:
-        state = self.domain.state(given, self.fields, self._mask)
+        state = self.decomposition.state(given, self.fields, self._mask)
         if self._held is None or warms_up or (self._step - self._warmed) % self._hold == 0:
             padded = state if self._halo is None else self._halo.pad(state)
             self._held = self._evaluator(padded, self._valid)

@@ -10,12 +10,12 @@ from typing import Any
 import numpy as np
 
 from ..base import Array
-from ..closure.from_data.evaluator import Evaluator
-from ..closure.from_data.model import DataModel
-from ..closure.from_data.settings import ForecastSettings
+from ..domain.frame import check_spacing
 from ..errors import BlowUpError, InputError
-from ..grid.frame import check_spacing
-from ..parallel.team import Team
+from ..evaluators.from_data.evaluator import Evaluator
+from ..evaluators.from_data.model import DataModel
+from ..evaluators.from_data.settings import ForecastSettings
+from ..parallel.communicator import Communicator
 from .closure import NoveltyWarning, warn_of_fallback
 
 # "q1" and "q[0]" are both the upper layer's q.
@@ -47,14 +47,14 @@ class PyqgClosure:
     def __init__(self, model: str | os.PathLike[str], *, overrides: Mapping[str, Any] | None = None) -> None:
         from ..runtime.data_inputs import open_data_model
 
-        opened = open_data_model(Team(), Path(model), dict(overrides or {}))
+        opened = open_data_model(Communicator(), Path(model), dict(overrides or {}))
         self._start(model, opened.model, opened.config.forecast)
 
     def _start(self, path: str | os.PathLike[str], model: DataModel, options: ForecastSettings) -> None:
-        self._path, self._model, self._options, self._recipe = path, model, options, model.recipe
-        if self._recipe.frame.axes != ("y", "x"):
-            raise InputError(f"{path} has the axes {self._recipe.frame.axes}, but pyqg has ('y', 'x')")
-        self._sources = [_source(name, len(self._recipe.data.outputs)) for name in self._recipe.data.inputs]
+        self._path, self._model, self._options, self._spec = path, model, options, model.spec
+        if self._spec.frame.axes != ("y", "x"):
+            raise InputError(f"{path} has the axes {self._spec.frame.axes}, but pyqg has ('y', 'x')")
+        self._sources = [_source(name, len(self._spec.data.outputs)) for name in self._spec.data.inputs]
         self._evaluator, self._hold = Evaluator(model, options), options.hold
         warn_of_fallback()
         self._warning = NoveltyWarning(options.novelty_limit)
@@ -87,7 +87,7 @@ class PyqgClosure:
     __rmul__ = __mul__
 
     def _check_grid(self, run: Any) -> None:
-        frame, layers = self._recipe.frame, len(self._recipe.data.outputs)
+        frame, layers = self._spec.frame, len(self._spec.data.outputs)
         if run.nz != layers:
             raise InputError(f"the pyqg model has {run.nz} layer(s), but {self._path} closes {layers}")
         check_spacing(frame.spacing, (run.dy, run.dx), f"the pyqg model's grid of {run.ny} x {run.nx}")

@@ -5,12 +5,12 @@ from pathlib import Path
 
 from ..base import Array
 from ..errors import InputError
+from ..io.checksum import open_verified
+from ..io.site_arrays import Placement, add_arrays, read_arrays
+from ..io.writer import Output, Schema
 from ..parallel.partition import Box, box_shape
 from ..runtime.stage import differences
-from ..storage.checksum import open_verified
-from ..storage.site_arrays import Placement, add_arrays, read_arrays
-from ..storage.writer import Output, Schema
-from .domain import Domain, check_tiling
+from .decomposition import Decomposition, check_tiling
 
 KIND = "closure_state"
 
@@ -34,19 +34,19 @@ class StateFile:
     A state fits only the closure with the same ``identity``, on the same cells.
     """
 
-    def __init__(self, domain: Domain, sites: Box, identity: dict[str, object]) -> None:
-        self._team, axes = domain.team, range(len(sites))
-        filled = [box for box in domain.boxes if all(box_shape(box))] or domain.boxes
+    def __init__(self, decomposition: Decomposition, sites: Box, identity: dict[str, object]) -> None:
+        self._comm, axes = decomposition.comm, range(len(sites))
+        filled = [box for box in decomposition.boxes if all(box_shape(box))] or decomposition.boxes
         corner = [min(box[axis].start for box in filled) for axis in axes]
         cells = tuple(max(box[axis].stop for box in filled) - corner[axis] for axis in axes)
         try:
             check_tiling([_shifted(box, corner) for box in filled], cells)
         except InputError:
             raise InputError("to keep its state, a Closure needs the `start` of each box, with no gap") from None
-        box, own = _shifted(sites, corner), _shifted(domain.box, corner)
+        box, own = _shifted(sites, corner), _shifted(decomposition.box, corner)
         # A further layer belongs to the neighbour, if there is one.
         owned = tuple(wide if part.stop == n else part for wide, part, n in zip(box, own, cells, strict=True))
-        ends = self._team.gather([0 if domain.is_empty else part.stop for part in box])
+        ends = self._comm.gather([0 if decomposition.is_empty else part.stop for part in box])
         self._placement = Placement(tuple(map(max, zip(*ends, strict=True))), box, owned)
         self._identity = identity | {"first_cell": corner, "cells": list(cells), "sites": list(self._placement.sites)}
 
@@ -54,12 +54,12 @@ class StateFile:
         identity = self._identity | {"step": state.step, "warmed": state.warmed}
         schema = Schema(KIND, {}, {}, {"identity": identity})
         pieces = add_arrays(schema, state.arrays, self._placement)
-        output = Output(self._team, path).create(schema)
+        output = Output(self._comm, path).create(schema)
         output.write(pieces)
         output.publish(sealed=True)
 
     def read(self, path: Path) -> State:
-        with open_verified(self._team, path, KIND) as source, self._team.agreement():
+        with open_verified(self._comm, path, KIND) as source, self._comm.agreement():
             stored = source.json("identity")
             step, warmed = stored.pop("step"), stored.pop("warmed")
             if changed := differences(stored, self._identity):

@@ -13,8 +13,8 @@ from typing import Any
 from pydantic import ValidationError
 
 from ..base import explain, suggestion
+from ..domain.domain import AXES
 from ..errors import InputError
-from ..grid.geometry import AXES
 from .burgers import Burgers
 from .euler import Euler
 from .excitable import Excitable
@@ -98,6 +98,8 @@ def _check(kind: type[System]) -> None:
         _check_ode(kind)
     if kind.form not in ("flux", "tendency"):
         raise InputError(f"{name}.form must be 'flux' or 'tendency', not {kind.form!r}")
+    if kind.time_stepper not in ("heun", "ssprk3"):
+        raise InputError(f"{name}.time_stepper must be 'heun' or 'ssprk3', not {kind.time_stepper!r}")
     if kind.form == "flux" and kind.flux is System.flux:
         raise InputError(f"{name} has no `flux`; write one, or set form = 'tendency'")
     if kind.ndim not in (1, 2, 3) or kind.halo < 1 or not set(kind.mirror) <= set(range(kind.ndim)):

@@ -8,8 +8,8 @@ from typing import Any, ClassVar
 import numpy as np
 
 from ..base import Array, Section
+from ..domain.domain import AXES, Domain, Grid
 from ..errors import InputError
-from ..grid.geometry import AXES, Geometry, Grid
 
 
 class System(Section):
@@ -25,6 +25,7 @@ class System(Section):
     positive: ClassVar[tuple[str, ...]] = ()  # fields, or methods that take a state
     mirror: ClassVar[Mapping[int, tuple[str, ...]]] = {}  # reflected axis: fields that change sign
     swap: ClassVar[tuple[str, ...] | None] = None  # what each field becomes when x and y swap
+    time_stepper: ClassVar[str] = "heun"  # or "ssprk3"
 
     def initial(self, value: float, *coordinates: Array) -> Sequence[Any]:
         """One array per field at the cell centres, for the trajectory labelled ``value``."""
@@ -96,7 +97,7 @@ def positive_values(system: System, u: Array) -> dict[str, Array]:
     return found
 
 
-def geometry_of(system: System, grid: Grid, time_step: float) -> Geometry:
+def domain_of(system: System, grid: Grid, time_step: float) -> Domain:
     """What a closure may know of ``system`` on this grid."""
     name = type(system).__name__
     if system.ndim != grid.ndim:
@@ -109,26 +110,26 @@ def geometry_of(system: System, grid: Grid, time_step: float) -> Geometry:
     square = grid.ndim == 2 and math.isclose(*grid.spacing)
     swap = tuple(system.fields.index(field) for field in system.swap) if system.swap and square else ()
     fields, reflections = tuple(system.fields), tuple(sorted(system.mirror))
-    return Geometry(grid, time_step, fields, system.form, parity, reflections, swap)
+    return Domain(grid, time_step, fields, system.form, parity, reflections, swap)
 
 
-def with_hidden_fields(system: System, geometry: Geometry, hidden: Sequence[str]) -> Geometry:
-    """The geometry with more fields. Those that the truth does not declare are taken for scalars."""
+def with_hidden_fields(system: System, domain: Domain, hidden: Sequence[str]) -> Domain:
+    """The domain with more fields. Those that the truth does not declare are taken for scalars."""
     if not hidden:
-        return geometry
-    truth, fields = system.fine(), (*geometry.fields, *hidden)
-    if len(set(fields)) < len(fields) or set(hidden) & set(geometry.terms):
+        return domain
+    truth, fields = system.fine(), (*domain.fields, *hidden)
+    if len(set(fields)) < len(fields) or set(hidden) & set(domain.terms):
         raise InputError(f"basis.hidden must name distinct fields that {type(system).__name__} itself lacks")
     parity = tuple(
         (*seen, *(-1 if name in truth.mirror.get(axis, ()) else 1 for name in hidden))
-        for axis, seen in enumerate(geometry.parity)
+        for axis, seen in enumerate(domain.parity)
     )
     partner = dict(zip(truth.fields, truth.swap or (), strict=False))
-    swapped = [partner.get(name, name) for name in hidden] if geometry.swap else []
+    swapped = [partner.get(name, name) for name in hidden] if domain.swap else []
     if missing := [name for name in swapped if name not in hidden]:
         raise InputError(f"basis.hidden must also name {missing[0]!r}, since x and y may swap")
-    swap = (*geometry.swap, *map(fields.index, swapped))
-    return replace(geometry, fields=fields, parity=parity, swap=swap)
+    swap = (*domain.swap, *map(fields.index, swapped))
+    return replace(domain, fields=fields, parity=parity, swap=swap)
 
 
 def muscl_flux(law: ConservationLaw, u: Array, dx: float, axis: int) -> Array:

@@ -51,7 +51,7 @@ class Gaussian:
 
 @dataclass(frozen=True)
 class Points:
-    """Points spread by rows over a team and built on demand."""
+    """Points spread by rows over a communicator and built on demand."""
 
     total: int
     own: slice  # the global indices that this rank holds

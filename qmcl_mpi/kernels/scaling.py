@@ -6,7 +6,7 @@ import numpy as np
 
 from ..base import Array, slices
 from ..parallel.algebra import PANEL_ROWS
-from ..parallel.team import Team
+from ..parallel.communicator import Communicator
 
 
 @dataclass(frozen=True)
@@ -31,7 +31,7 @@ def whitening_matrix(covariance: Array, power: float) -> Array:
     return (vectors * gains) @ vectors.T
 
 
-def fit_scaling(team: Team, rows: Array, chosen: Array, field: Array, kind: str, power: float) -> Scaling:
+def fit_scaling(comm: Communicator, rows: Array, chosen: Array, field: Array, kind: str, power: float) -> Scaling:
     """Fit on ``rows[chosen]`` of every rank. Collective.
 
     "fields" gives each field unit variance. "whiten" then applies C^(-power/2), for the correlation
@@ -39,18 +39,18 @@ def fit_scaling(team: Team, rows: Array, chosen: Array, field: Array, kind: str,
     """
     size = rows.shape[1]
     parts = list(slices(len(chosen), PANEL_ROWS))
-    total = int(team.sum(len(chosen)))
-    mean = team.sum(sum((rows[chosen[part]].sum(axis=0) for part in parts), np.zeros(size))) / total
+    total = int(comm.sum(len(chosen)))
+    mean = comm.sum(sum((rows[chosen[part]].sum(axis=0) for part in parts), np.zeros(size))) / total
     if kind == "none":
         return Scaling(mean, np.eye(size))
     covariance = np.zeros((size, size))
     for part in parts:
         centred = rows[chosen[part]] - mean
         covariance += centred.T @ centred
-    covariance = team.sum(covariance) / total
+    covariance = comm.sum(covariance) / total
     spread = np.sqrt([np.diag(covariance)[field == name].mean() for name in field])
     spread[spread <= 1e-12 * abs(mean)] = 1.0  # a constant field has no scale
     matrix = np.diag(1 / spread)
     if kind == "whiten" and np.trace(matrix @ covariance @ matrix) > 1e-12:
         matrix = matrix @ whitening_matrix(matrix @ covariance @ matrix, power)
-    return Scaling(mean, team.fill_from(np.ascontiguousarray(matrix)))
+    return Scaling(mean, comm.fill_from(np.ascontiguousarray(matrix)))

@@ -36,7 +36,10 @@ class BoxSettings(Structure):
 
 class Buffers(Structure):
     _fields_ = (
-        *((name, c_void_p) for name in ("member_numbers", "padded", "valid", "terms", "variance", "doubt", "novelty")),
+        *(
+            (name, c_void_p)
+            for name in ("member_numbers", "padded", "valid", "terms", "variance", "distrust", "novelty")
+        ),
         *((name, c_void_p) for name in ("density", "last_stencil", "residual")),
         ("state_values", c_int64),
         ("restarts", c_int64),

@@ -1,4 +1,4 @@
-"""Algebra on tall matrices whose rows are spread over a team and visited in panels."""
+"""Algebra on tall matrices whose rows are spread over a communicator and visited in panels."""
 
 from collections.abc import Callable, Iterator
 from functools import partial
@@ -9,9 +9,9 @@ from scipy.linalg import blas, lapack
 
 from ..base import Array, slices
 from ..errors import QmclError
+from .communicator import Communicator
 from .ledger import ledger
-from .squares import Squares, is_shared, slab_height
-from .team import Team
+from .squares import SquareMatrices, is_shared, slab_height
 
 PANEL_ROWS = 2048
 DEFICIENT = "the kernel factor is numerically rank deficient; lower basis.rank or the bandwidth"
@@ -107,14 +107,14 @@ class StreamedTall:
         self.columns = columns
 
 
-def height_for(team: Team, tall: Tall) -> int:
+def height_for(comm: Communicator, tall: Tall) -> int:
     """The rows of a product AᵀB that one pass over ``tall`` gives. Collective."""
-    if tall.held_rows is None or team.size == 1 or not is_shared(tall.columns):
+    if tall.held_rows is None or comm.size == 1 or not is_shared(tall.columns):
         return tall.columns
-    return slab_height(tall.columns, int(team.max(tall.held_rows)))
+    return slab_height(tall.columns, int(comm.max(tall.held_rows)))
 
 
-def gram(squares: Squares, tall: Tall, scale: Array | None = None, zeros: Array | None = None) -> Array:
+def gram(squares: SquareMatrices, tall: Tall, scale: Array | None = None, zeros: Array | None = None) -> Array:
     """The lower triangle of AᵀA, in ``zeros`` if that is given. Collective.
 
     A is ``tall``, with each row times its ``scale``. The result is not yet published.
@@ -135,11 +135,11 @@ def gram(squares: Squares, tall: Tall, scale: Array | None = None, zeros: Array 
             slab[:, part] = np.tril(slab[:, part])
 
     total = squares.zeros(size, size) if zeros is None else zeros
-    squares.add_up(total, height_for(squares.team, tall), add)
+    squares.add_up(total, height_for(squares.comm, tall), add)
     return total
 
 
-def symmetric(squares: Squares, lower: Array, shift: float = 0.0) -> Array:
+def symmetric(squares: SquareMatrices, lower: Array, shift: float = 0.0) -> Array:
     """Complete and publish what `gram` gave, with ``shift`` added to the diagonal. Collective."""
     if squares.fills:
         mirror_lower(lower).flat[:: len(lower) + 1] += shift
@@ -174,16 +174,16 @@ class _CholeskySteps:
         return bool(last)
 
 
-def orthogonalise(squares: Squares, tall: Tall) -> tuple[Array, Array]:
+def orthogonalise(squares: SquareMatrices, tall: Tall) -> tuple[Array, Array]:
     """QR by repeated, if need be shifted, Cholesky factorisation of the Gram matrix. Collective.
 
     Returns (R, T) and leaves in ``tall`` a matrix B such that Q = B T is orthonormal and the input
     is Q R. The caller folds the last triangle T into its own next product, which saves a pass.
     """
-    team, steps = squares.team, _CholeskySteps()
+    comm, steps = squares.comm, _CholeskySteps()
     for _ in range(6):
         matrix = gram(squares, tall)
-        last = team.on_root(partial(steps.invert, matrix))
+        last = comm.on_root(partial(steps.invert, matrix))
         squares.spread(matrix)
         if last:
             return squares.stacked(np.zeros((0, tall.columns)) if steps.upper is None else steps.upper), matrix

@@ -10,8 +10,8 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from ..base import Array
+from .communicator import Communicator
 from .partition import Box, box_shape, inner
-from .team import Team
 
 
 def fold(index: Array, cells: int, periodic: bool) -> tuple[Array, Array]:
@@ -31,15 +31,15 @@ class Halo:
 
     def __init__(
         self,
-        team: Team,
+        comm: Communicator,
         boxes: Sequence[Box],
         cells: Sequence[int],
         periodic: Sequence[bool],
         width: int,
         parity: Array | None = None,
     ) -> None:
-        self._team, self._cells, self._periodic, self.width = team, cells, periodic, width
-        self.box = boxes[team.rank]
+        self._comm, self._cells, self._periodic, self.width = comm, cells, periodic, width
+        self.box = boxes[comm.rank]
         shape = box_shape(self.box)
         self.padded_shape = tuple(n + 2 * width for n in shape)
         self._empty = math.prod(shape) == 0
@@ -56,7 +56,7 @@ class Halo:
                     local = wanted[:, owned] - np.array([[part.start - width] for part in self.box])
                     self._sends[rank] = np.ravel_multi_index(tuple(local), self.padded_shape)
         none = np.zeros(0, int)
-        self._own = self._receives.pop(team.rank, none), self._sends.pop(team.rank, none)
+        self._own = self._receives.pop(comm.rank, none), self._sends.pop(comm.rank, none)
         self._signs = None
         if parity is not None and mirrored.any():
             signs = np.where(mirrored[:, None, :], parity[:, :, None], 1.0).prod(axis=0)
@@ -91,7 +91,7 @@ class Halo:
         flat = padded.reshape(*lead, math.prod(self.padded_shape))
         incoming = {rank: np.empty((*lead, len(at))) for rank, at in self._receives.items()}
         outgoing = {rank: flat.take(at, axis=2) for rank, at in self._sends.items()}
-        wait = self._team.exchange(outgoing, incoming) if incoming or outgoing else None
+        wait = self._comm.exchange(outgoing, incoming) if incoming or outgoing else None
         flat[:, :, self._own[0]] = flat.take(self._own[1], axis=2)
 
         def finish() -> Array:

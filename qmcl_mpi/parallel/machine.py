@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from .team import Team
+from .communicator import Communicator
 
 THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "BLIS_NUM_THREADS")
 MEMBERSHIP, CONTROL_GROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
@@ -46,20 +46,20 @@ def _cpu_quotas() -> list[list[str]]:
     return _cgroup_values("cpu.max") + [quota + period for quota, period in zip(quotas, periods, strict=False)]
 
 
-def core_share(team: Team) -> int:
+def core_share(comm: Communicator) -> int:
     """This rank's cores, counting a core that n ranks may run on as 1/n. Collective."""
     mine = allowed_cores()
-    everyone = [set(cores) for cores in team.node.gather(mine)]
+    everyone = [set(cores) for cores in comm.node.gather(mine)]
     share = sum(1 / sum(core in cores for cores in everyone) for core in mine)
     for quota, period in _cpu_quotas():
         if quota.isdecimal():
-            share = min(share, int(quota) / int(period) / team.node.size)
+            share = min(share, int(quota) / int(period) / comm.node.size)
     return max(1, int(share + 1e-6))
 
 
-def limit_blas_threads(team: Team) -> None:
+def limit_blas_threads(comm: Communicator) -> None:
     """Give BLAS one thread per core of this rank, unless the user chose a count. Collective."""
-    threads = core_share(team)
+    threads = core_share(comm)
     if not any(os.environ.get(name) for name in THREAD_VARIABLES):
         import scipy.linalg  # noqa: F401  (a SciPy wheel brings a second BLAS, which must be loaded first)
         from threadpoolctl import threadpool_limits

@@ -5,10 +5,10 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from ..base import Array
-from .team import Team
+from .communicator import Communicator
 
 
-def collect(team: Team, chosen: Array, own: slice, rows_at: Callable[[Array], Array]) -> Array:
+def collect(comm: Communicator, chosen: Array, own: slice, rows_at: Callable[[Array], Array]) -> Array:
     """The rows with global indices ``chosen``, on every rank. Collective.
 
     This rank holds the rows ``own``, and ``rows_at`` returns them by local index.
@@ -17,7 +17,7 @@ def collect(team: Team, chosen: Array, own: slice, rows_at: Callable[[Array], Ar
     local = rows_at(chosen[mine] - own.start)
     rows = np.zeros((len(chosen), local.shape[1]))
     rows[mine] = local
-    return team.sum(rows)
+    return comm.sum(rows)
 
 
 def subsample(total: int, count: int, seed: Sequence[int]) -> Array:
@@ -27,17 +27,17 @@ def subsample(total: int, count: int, seed: Sequence[int]) -> Array:
     return np.sort(np.random.default_rng(seed).choice(total, count, replace=False, shuffle=False))
 
 
-def draw_weighted(team: Team, weights: Array, start: int, uniforms: Array) -> tuple[Array, float]:
+def draw_weighted(comm: Communicator, weights: Array, start: int, uniforms: Array) -> tuple[Array, float]:
     """Global indices drawn in proportion to distributed weights, and the weights' sum. Collective."""
     running = np.cumsum(weights)
-    ends = np.cumsum(team.stack(running[-1:] if len(running) else np.zeros(1), [1] * team.size))
+    ends = np.cumsum(comm.stack(running[-1:] if len(running) else np.zeros(1), [1] * comm.size))
     targets = uniforms * ends[-1]
-    mine = np.searchsorted(ends, targets, side="right") == team.rank
-    before = ends[team.rank - 1] if team.rank else 0.0
+    mine = np.searchsorted(ends, targets, side="right") == comm.rank
+    before = ends[comm.rank - 1] if comm.rank else 0.0
     found = np.zeros(len(uniforms), np.int64)
     local = np.searchsorted(running, targets[mine] - before, side="right")
     found[mine] = start + np.minimum(local, len(running) - 1)
-    return team.sum(found), float(ends[-1])
+    return comm.sum(found), float(ends[-1])
 
 
 def mix(*keys: Array | int) -> Array:

@@ -1,4 +1,4 @@
-"""Square matrices that every rank of a team reads. Each node holds a large one once, and no rank all of it alone."""
+"""Square matrices that every rank reads. Each node holds a large one once, and no rank all of it alone."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..base import Array, slices
-from .team import MESSAGE_BYTES, Team
+from .communicator import MESSAGE_BYTES, Communicator
 from .window import NodeArrays
 
 SHARED_FROM = 2**17  # numbers; a smaller matrix is not worth a window
@@ -25,8 +25,8 @@ def slab_height(size: int, rows: int) -> int:
 
 
 @dataclass(frozen=True)
-class Crew:
-    """For the cost model: the ranks of a team, and how many of them lie on its first node."""
+class RankLayout:
+    """For the cost model: the ranks of a communicator, and how many of them lie on its first node."""
 
     ranks: int
     on_node: int
@@ -41,14 +41,14 @@ class Crew:
         return height * (panel_rows + size * (1 - self.copies(size) + (height < size)))
 
 
-class Squares:
+class SquareMatrices:
     """Every method is collective. Without ``shares``, each rank has its own copies, and `close` need not be called."""
 
-    def __init__(self, team: Team, shares: bool = False) -> None:
-        self.team = team
-        self._arrays = NodeArrays(team.node if shares else Team())
+    def __init__(self, comm: Communicator, shares: bool = False) -> None:
+        self.comm = comm
+        self._arrays = NodeArrays(comm.node if shares else Communicator())
         self.fills = self._arrays.fills  # whether this rank writes its node's copy
-        self._fillers = team.split(team.gather(self.fills)) if shares else team
+        self._fillers = comm.split(comm.gather(self.fills)) if shares else comm
 
     def zeros(self, *shape: int) -> Array:
         """For the ranks that fill."""
@@ -69,10 +69,10 @@ class Squares:
 
     def stacked(self, rows: Array) -> Array:
         """Every rank's rows, in rank order."""
-        if self._fillers is self.team:
-            return self.team.stack(rows)
-        counts = self.team.gather(len(rows))
-        whole, first = self.zeros(sum(counts), rows.shape[1]), sum(counts[: self.team.rank])
+        if self._fillers is self.comm:
+            return self.comm.stack(rows)
+        counts = self.comm.gather(len(rows))
+        whole, first = self.zeros(sum(counts), rows.shape[1]), sum(counts[: self.comm.rank])
         self.publish()
         whole[first : first + len(rows)] = rows
         self.publish()
@@ -86,7 +86,7 @@ class Squares:
         for rows in slices(len(total), height):
             slab = total[rows] if self.fills else np.zeros_like(total[rows])
             add(rows, slab)
-            self.team.sum(slab)
+            self.comm.sum(slab)
 
     def release(self, *matrices: Array) -> None:
         """They must not be used after this."""

@@ -12,11 +12,11 @@ from types import TracebackType
 from typing import Any, NoReturn
 
 from ..errors import InputError, QmclError, out_of_memory
+from .communicator import Communicator, mpi
 from .launcher import check_launcher
 from .machine import limit_blas_threads
-from .team import Team, mpi
 
-_teams: list[tuple[Any, Team]] = []
+_known: list[tuple[Any, Communicator]] = []
 _stand_ins: list[Any] = []  # communicators that count as all ranks
 
 
@@ -30,42 +30,42 @@ def _prepare() -> None:
 
 
 @functools.cache
-def world() -> Team:
+def world() -> Communicator:
     """Start MPI and return all ranks. Collective on first use."""
     _prepare()
     try:
-        comm = mpi().COMM_WORLD
+        mpi_comm = mpi().COMM_WORLD
     except (ImportError, RuntimeError, OSError) as error:
         raise out_of_memory(error) or QmclError(
             f"MPI cannot start: {error}. Load your MPI module, or install one with `pip install mpich`"
         ) from None
-    check_launcher(comm.Get_size())
-    team = Team(comm.Dup())
-    limit_blas_threads(team)
+    check_launcher(mpi_comm.Get_size())
+    comm = Communicator(mpi_comm.Dup())
+    limit_blas_threads(comm)
     _last_resort()
-    if team.size > 1:
+    if comm.size > 1:
         sys.excepthook = _abort_on_exception
-    return team
+    return comm
 
 
-def team_for(comm: Any = None) -> Team:
-    """A team on a private copy of the caller's communicator, or on all ranks. Collective."""
-    if comm is None:
-        return team_for(_stand_ins[-1]) if _stand_ins else world()
+def communicator_for(mpi_comm: Any = None) -> Communicator:
+    """On a private copy of the caller's communicator, or on all ranks. Collective."""
+    if mpi_comm is None:
+        return communicator_for(_stand_ins[-1]) if _stand_ins else world()
     _prepare()
-    if not isinstance(comm, mpi().Intracomm):
-        raise InputError(f"comm must be an mpi4py communicator, not {type(comm).__name__}")
-    for known, team in _teams:
-        if known is comm:
-            return team
-    _teams.append((comm, Team(comm.Dup())))
-    return _teams[-1][1]
+    if not isinstance(mpi_comm, mpi().Intracomm):
+        raise InputError(f"comm must be an mpi4py communicator, not {type(mpi_comm).__name__}")
+    for known, comm in _known:
+        if known is mpi_comm:
+            return comm
+    _known.append((mpi_comm, Communicator(mpi_comm.Dup())))
+    return _known[-1][1]
 
 
 @contextmanager
-def in_place_of_world(group: Team) -> Iterator[Any]:
+def in_place_of_world(group: Communicator) -> Iterator[Any]:
     """Give a copy of a group's communicator to users' code, where "all ranks" then means these. Collective."""
-    _stand_ins.append(group.comm.Dup())
+    _stand_ins.append(group.mpi_comm.Dup())
     try:
         yield _stand_ins[-1]
     finally:
@@ -99,21 +99,21 @@ def _completes(request: Any, seconds: float) -> bool:
     return True
 
 
-def meet_after_user_code(group: Team, failure: str | None, patience: float = 10.0) -> None:
+def meet_after_user_code(group: Communicator, failure: str | None, patience: float = 10.0) -> None:
     """Collective. A rank whose code failed ends the job if the others do not come: they may be waiting for it."""
-    if group.size > 1 and not _completes(group.comm.Ibarrier(), math.inf if failure is None else patience):
+    if group.size > 1 and not _completes(group.mpi_comm.Ibarrier(), math.inf if failure is None else patience):
         print(f"qmcl: error: {failure}, on only some of its ranks", file=sys.stderr)
         abort(1)
 
 
 def report_failure(message: str, status: int, patience: float = 5.0) -> int:
     """Print an expected failure once. If the other ranks did not meet it too, end them."""
-    team = world()
+    comm = world()
     # Later ranks wait longer, so that the first one to give up is the only one that speaks.
-    if team.size > 1 and not _completes(_last_resort().Ibarrier(), patience + 2.0 * min(team.rank, 5)):
-        print(f"{message} (rank {team.rank})", file=sys.stderr)
+    if comm.size > 1 and not _completes(_last_resort().Ibarrier(), patience + 2.0 * min(comm.rank, 5)):
+        print(f"{message} (rank {comm.rank})", file=sys.stderr)
         abort(status)
-    if team.is_root:
+    if comm.is_root:
         print(message, file=sys.stderr, flush=True)
     return status
 

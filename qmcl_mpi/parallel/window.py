@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..base import Array
-from .team import Team, mpi
+from .communicator import Communicator, mpi
 
 
 def shared_space() -> float:
@@ -19,7 +19,7 @@ def shared_space() -> float:
 class NodeArrays:
     """Arrays that the first rank of ``node`` fills and all its ranks read. Every method is collective."""
 
-    def __init__(self, node: Team) -> None:
+    def __init__(self, node: Communicator) -> None:
         self._node = node
         self._windows: dict[int, Any] = {}  # by the address of their memory
         self.fills = node.is_root
@@ -28,7 +28,7 @@ class NodeArrays:
         size = math.prod(shape) * np.dtype(dtype).itemsize
         if self._node.size == 1 or size == 0:
             return np.empty(shape, dtype)
-        window = mpi().Win.Allocate_shared(size if self.fills else 0, 1, comm=self._node.comm)
+        window = mpi().Win.Allocate_shared(size if self.fills else 0, 1, comm=self._node.mpi_comm)
         values: Array = np.ndarray(shape, dtype, buffer=window.Shared_query(0)[0])
         self._windows[values.ctypes.data] = window
         return values

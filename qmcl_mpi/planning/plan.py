@@ -4,19 +4,20 @@ import math
 from collections.abc import Sequence
 from pathlib import Path
 
-from ..closure.layout import Workload
+from ..config.system import SPLITS, Config, JobResources
+from ..domain.domain import Domain
 from ..equations.system import System
 from ..errors import InputError
-from ..grid.geometry import Geometry
+from ..evaluators.layout import Workload
+from ..fit.spaces import search_spaces
+from ..fit.spectral import plan_blocks
+from ..fit.validation import hold_out
+from ..io.writer import check_space, writing
 from ..parallel.cost import Rates
 from ..parallel.machine import node_memory
 from ..runtime.inputs import open_data
 from ..runtime.job import Job
 from ..runtime.stage import work_folder
-from ..settings import SPLITS, Config, JobResources
-from ..storage.writer import check_space, writing
-from ..training.spectral import plan_blocks
-from ..training.validation import hold_out
 from .sizing import (
     ForecastPlan,
     StagePlan,
@@ -49,8 +50,8 @@ def budget_of(resources: JobResources, ranks_on_node: int) -> float:
 
 def job_budget(job: Job, resources: JobResources) -> float:
     """A running job never has more than its node does, whatever the config says."""
-    on_node = job.team.node.size
-    return -float(job.team.max(-min(budget_of(resources, on_node), node_memory() / on_node - INTERPRETER)))
+    on_node = job.comm.node.size
+    return -float(job.comm.max(-min(budget_of(resources, on_node), node_memory() / on_node - INTERPRETER)))
 
 
 def _size(count: float) -> str:
@@ -74,22 +75,22 @@ def require(job: Job, stage: str, memory: float, disk: float, budget: float, out
             if out.name and not out.exists() and not work_folder(out).exists():
                 check_space(next(p for p in out.absolute().parents if p.exists()), disk, stage)
 
-    job.team.on_root(check_disk)
+    job.comm.on_root(check_disk)
 
 
 def _fewest_on_a_node(job: Job) -> int:
-    return -int(job.team.max(-job.team.node.size))
+    return -int(job.comm.max(-job.comm.node.size))
 
 
 def check_generation(job: Job, config: Config, system: System, split: str, out: Path) -> None:
     """Collective, like the other checks."""
-    plan = plan_generation(config, system, split, job.team.size)
+    plan = plan_generation(config, system, split, job.comm.size)
     require(job, "generate", plan.memory, plan.disk, job_budget(job, config.resources), out)
 
 
-def check_spectral(job: Job, config: Config, geometry: Geometry, lengths: Sequence[int], out: Path) -> TrainingPlan:
+def check_spectral(job: Job, config: Config, domain: Domain, lengths: Sequence[int], out: Path) -> TrainingPlan:
     budget = job_budget(job, config.resources)
-    plan = plan_training(config, geometry, lengths, job.team.size, budget, Rates(), _fewest_on_a_node(job))
+    plan = plan_training(config, domain, lengths, job.comm.size, budget, Rates(), _fewest_on_a_node(job))
     require(job, "train", plan.memory, plan.disk, budget, out)
     return plan
 
@@ -99,22 +100,20 @@ def _training_lengths(config: Config, lengths: Sequence[int]) -> Sequence[int]:
     return lengths if config.validation.file or config.validation.initial else hold_out(lengths)[0]
 
 
-def _representative(config: Config, geometry: Geometry) -> Config:
+def _representative(config: Config, domain: Domain) -> Config:
     """An explicit config to plan with: under "auto", the one from which the last search starts."""
-    return config.with_choice(config.searches(geometry)[-1].start) if config.closure.method == "auto" else config
+    return config.with_choice(search_spaces(config, domain)[-1].start) if config.closure.method == "auto" else config
 
 
-def check_training(
-    job: Job, config: Config, system: System, geometry: Geometry, lengths: Sequence[int], out: Path
-) -> None:
-    explicit = _representative(config, geometry)
+def check_training(job: Job, config: Config, system: System, domain: Domain, lengths: Sequence[int], out: Path) -> None:
+    explicit = _representative(config, domain)
     if config.closure.method != "spectral":
         lengths = _training_lengths(config, lengths)
     if explicit.closure.method == "spectral":
-        check_spectral(job, explicit, geometry, lengths, out)
+        check_spectral(job, explicit, domain, lengths, out)
     else:
-        plan_blocks(explicit.recipe(geometry), lengths)
-        plan = plan_refinement(config, system, geometry, lengths, job.team.size)
+        plan_blocks(explicit.spec(domain), lengths)
+        plan = plan_refinement(config, system, domain, lengths, job.comm.size)
         require(job, "refine", plan.memory, plan.disk, job_budget(job, config.resources), out)
 
 
@@ -125,29 +124,29 @@ def _charged(plan: ForecastPlan, ranks_on_node: int) -> float:
 
 def check_forecast(job: Job, config: Config, work: Workload, out: Path) -> ForecastPlan:
     budget = job_budget(job, config.resources)
-    plan = plan_forecast(work, job.team.size, budget, Rates())
+    plan = plan_forecast(work, job.comm.size, budget, Rates())
     require(job, "predict", _charged(plan, _fewest_on_a_node(job)), plan.disk, budget, out)
     return plan
 
 
-def sizes_of(config: Config, system: System, split: str) -> tuple[Geometry, list[int]]:
-    """The geometry and trajectory lengths of a split, from its file or its settings."""
+def sizes_of(config: Config, system: System, split: str) -> tuple[Domain, list[int]]:
+    """The domain and trajectory lengths of a split, from its file or its settings."""
     if file := getattr(config, split).file:
         data = open_data(config, system, Path(file), with_terms=split == "training")
         with data.source:
-            return data.geometry, list(data.lengths)
+            return data.domain, list(data.lengths)
     if not getattr(config, split).initial:
         raise InputError(f"[{split}] needs trajectories: list them in {split}.initial, or name {split}.file")
-    return config.geometry(system), config.lengths(split)
+    return config.domain(system), config.lengths(split)
 
 
-def expected_workload(config: Config, geometry: Geometry, lengths: Sequence[int], trajectories: int) -> Workload:
-    config = _representative(config, geometry)
-    recipe = config.recipe(geometry)
-    blocks = plan_blocks(recipe, lengths)
+def expected_workload(config: Config, domain: Domain, lengths: Sequence[int], trajectories: int) -> Workload:
+    config = _representative(config, domain)
+    spec = config.spec(domain)
+    blocks = plan_blocks(spec, lengths)
     samples, functions = [block.kept for block in blocks], [block.functions for block in blocks]
     batch = trajectories * max(1, config.forecast.ensemble)
-    return Workload(recipe, config.forecast, samples, functions, batch)
+    return Workload(spec, config.forecast, samples, functions, batch)
 
 
 def describe_plan(config: Config, ranks: int, ranks_per_node: int | None = None) -> tuple[str, list[str]]:
@@ -156,7 +155,7 @@ def describe_plan(config: Config, ranks: int, ranks_per_node: int | None = None)
         raise InputError(f"cannot plan for {ranks:,} ranks; the most is {2**17:,}")
     system, on_node = config.system.load(), min(ranks, ranks_per_node or ranks)
     budget, rates = budget_of(config.resources, on_node), Rates()
-    geometry, lengths = sizes_of(config, system, "training")
+    domain, lengths = sizes_of(config, system, "training")
     stages: list[tuple[str, str, StagePlan, float]] = []
     for split in ("training", "test") if config.closure.method == "spectral" else SPLITS:
         if not getattr(config, split).file and (count := len(getattr(config, split).initial)):
@@ -164,22 +163,22 @@ def describe_plan(config: Config, ranks: int, ranks_per_node: int | None = None)
             stages.append(
                 ("generate", f"{count} {split} trajectories, {min(count, ranks)} group(s)", made, made.memory)
             )
-    explicit = _representative(config, geometry)
-    recipe = explicit.recipe(geometry)
-    samples = sum(block.samples for block in plan_blocks(recipe, lengths))
-    if recipe.refinement is None:
-        training = plan_training(explicit, geometry, lengths, ranks, budget, rates, on_node)
+    explicit = _representative(config, domain)
+    spec = explicit.spec(domain)
+    samples = sum(block.samples for block in plan_blocks(spec, lengths))
+    if spec.refinement is None:
+        training = plan_training(explicit, domain, lengths, ranks, budget, rates, on_node)
         layout = f"{len(training.blocks)} block(s), {len(training.groups.items)} group(s), factor "
         stages.append(("train", layout + ("stored" if training.store else "regenerated"), training, training.memory))
     else:
-        refining = plan_refinement(config, system, geometry, _training_lengths(config, lengths), ranks)
-        layout = f"{recipe.refinement.windows} windows on {min(ranks, recipe.refinement.windows)} rank(s)"
+        refining = plan_refinement(config, system, domain, _training_lengths(config, lengths), ranks)
+        layout = f"{spec.refinement.windows} windows on {min(ranks, spec.refinement.windows)} rank(s)"
         stages.append(("refine", layout, refining, refining.memory))
     count = len(sizes_of(config, system, "test")[1]) if config.test.file or config.test.initial else 1
-    forecast = plan_forecast(expected_workload(config, geometry, lengths, count), ranks, budget, rates)
+    forecast = plan_forecast(expected_workload(config, domain, lengths, count), ranks, budget, rates)
     layout = f"{forecast.cell_groups} cell x {forecast.sample_groups} sample group(s)"
     stages.append(("predict", layout, forecast, _charged(forecast, on_node)))
-    uses_slepc = recipe.refinement is None and recipe.basis.kind != "none" and recipe.basis.solver == "slepc"
+    uses_slepc = spec.refinement is None and spec.basis.kind != "none" and spec.basis.solver == "slepc"
     return plan_table(samples, ranks, on_node, budget, stages, PRIVATE + PETSC * uses_slepc)
 
 

@@ -8,24 +8,20 @@ from collections.abc import Sequence
 from dataclasses import astuple, dataclass
 
 from ..basis.eigensolvers import eigensolver_flops
-from ..closure.layout import Workload
-from ..closure.novelty import ANCHORS
-from ..closure.settings import Recipe
+from ..config.sections import ModelSpec
+from ..config.system import Config
+from ..data.samples import series_values
+from ..data.windows import held_bytes
+from ..domain.domain import Domain
 from ..equations.system import System
-from ..grid.geometry import Geometry
-from ..parallel.cost import VALUE_BYTES, Cost, Rates, reductions
-from ..parallel.partition import Groups, balanced_groups, box_shape, boxes
-from ..parallel.squares import Crew
-from ..settings import Config
-from ..solver.closed import closed_ghosts
-from ..solver.heun import stage_seconds
-from ..training.candidates import Candidates
-from ..training.mixture import site_flops
-from ..training.refined import outlook_bytes, working_bytes
-from ..training.ridge import ridge_cost, ridge_solve_flops, ridge_values
-from ..training.samples import series_values
-from ..training.selection import candidate_count, novelty_cost
-from ..training.spectral import (
+from ..evaluators.layout import Workload
+from ..fit.candidates import Candidates
+from ..fit.mixture import site_flops
+from ..fit.refined import outlook_bytes, working_bytes
+from ..fit.ridge import ridge_cost, ridge_solve_flops, ridge_values
+from ..fit.selection import candidate_count, novelty_cost
+from ..fit.spaces import search_spaces
+from ..fit.spectral import (
     BlockPlan,
     block_cost,
     block_values,
@@ -34,8 +30,14 @@ from ..training.spectral import (
     preview_shape,
     shared_values,
 )
-from ..training.validation import verdict_seconds
-from ..training.windows import held_bytes
+from ..fit.validation import verdict_seconds
+from ..model.novelty import ANCHORS
+from ..parallel.cost import VALUE_BYTES, Cost, Rates, reductions
+from ..parallel.partition import Groups, balanced_groups, box_shape, boxes
+from ..parallel.squares import RankLayout
+from ..solvers.closed import closed_ghosts
+from ..solvers.finite_volume import stage_seconds
+from ..solvers.runge_kutta import METHODS
 
 BUFFERS = 20 * 2**20  # slabs in flight, and the libraries' own work space
 BUFFER_VALUES, PIECE_VALUES = 2**17, 2**14  # closure terms on a rank, and of one trajectory
@@ -53,27 +55,29 @@ class StagePlan:
     longest_step: float  # seconds between two safe points, with the writing of a checkpoint
 
 
-def buffered_times(geometry: Geometry, trajectories: int, ranks: int) -> int:
+def buffered_times(domain: Domain, trajectories: int, ranks: int) -> int:
     """Between two writes of a generation. Each trajectory is finished and written apart, so its piece is never tiny."""
-    per_time = geometry.grid.size * len(geometry.terms)
+    per_time = domain.grid.size * len(domain.terms)
     return max(1, BUFFER_VALUES * ranks // (per_time * trajectories), PIECE_VALUES // per_time)
 
 
 def plan_generation(config: Config, system: System, split: str, ranks: int) -> StagePlan:
     assert config.grid is not None
-    geometry, lengths = config.geometry(system), config.lengths(split)
-    cells = geometry.grid.refined(config.grid.refinement).size
+    domain, lengths = config.domain(system), config.lengths(split)
+    cells = domain.grid.refined(config.grid.refinement).size
     one = cells * len(system.fine().fields)
     own = one * math.ceil(len(lengths) / ranks) / max(1, ranks // max(1, len(lengths)))
-    stages = 2 * (config.spin_up(split) + max(lengths) * config.grid.fine_steps)
-    variables = len(geometry.fields) + len(geometry.terms)
-    times = min(max(lengths), buffered_times(geometry, len(lengths), ranks))
-    buffered = 2 * times * variables * geometry.grid.size * own / one
+    stages = METHODS[system.fine().time_stepper].stages * (
+        config.spin_up(split) + max(lengths) * config.grid.fine_steps
+    )
+    variables = len(domain.fields) + len(domain.terms)
+    times = min(max(lengths), buffered_times(domain, len(lengths), ranks))
+    buffered = 2 * times * variables * domain.grid.size * own / one
     return StagePlan(
         memory=BUFFERS + 8 * (own + 16 * min(own, one) + 3 * one + buffered),
-        disk=8 * (variables * len(lengths) * max(lengths) * geometry.grid.size + 2 * one * len(lengths)),
-        seconds=stages * stage_seconds(own, geometry.grid.ndim),
-        longest_step=2 * max(SPIN_UP_STEPS, config.grid.fine_steps) * stage_seconds(own, geometry.grid.ndim)
+        disk=8 * (variables * len(lengths) * max(lengths) * domain.grid.size + 2 * one * len(lengths)),
+        seconds=stages * stage_seconds(own, domain.grid.ndim),
+        longest_step=2 * max(SPIN_UP_STEPS, config.grid.fine_steps) * stage_seconds(own, domain.grid.ndim)
         + 8 * one * len(lengths) / DISK_BYTES_PER_SECOND,
     )
 
@@ -93,7 +97,7 @@ class TrainingPlan(StagePlan):
 
 def plan_training(
     config: Config,
-    geometry: Geometry,
+    domain: Domain,
     lengths: Sequence[int],
     ranks: int,
     budget: float,
@@ -101,37 +105,41 @@ def plan_training(
     on_node: int = 0,
 ) -> TrainingPlan:
     """``budget`` is the memory of one rank. ``on_node`` ranks share a node; by default, all."""
-    recipe = config.recipe(geometry)
-    blocks, stencil = plan_blocks(recipe, lengths), recipe.stencil
+    spec = config.spec(domain)
+    blocks, stencil = plan_blocks(spec, lengths), spec.stencil
     groups = balanced_groups([block.samples for block in blocks], ranks)
-    crews = [Crew(size, min(size, on_node or size)) for size in map(groups.size_of, range(len(groups.items)))]
-    placed = [(blocks[i], crew) for crew, own in zip(crews, groups.items, strict=True) for i in own]
-    store = _stores_factor(recipe, placed, config.resources.factor_gib, budget)
+    rank_layouts = [
+        RankLayout(size, min(size, on_node or size)) for size in map(groups.size_of, range(len(groups.items)))
+    ]
+    placed = [
+        (blocks[i], rank_layout) for rank_layout, own in zip(rank_layouts, groups.items, strict=True) for i in own
+    ]
+    store = _stores_factor(spec, placed, config.resources.factor_gib, budget)
     samples, kept = sum(block.samples for block in blocks), sum(block.kept for block in blocks)
     rows = math.ceil(samples / ranks)
 
     series = series_values(rows, stencil)
-    peaks = [block_values(recipe, block, crew, store) for block, crew in placed]
+    peaks = [block_values(spec, block, rank_layout, store) for block, rank_layout in placed]
     peaks.append(series + candidate_count(samples, ANCHORS) / ranks * ANCHORS)
-    previews = len(groups.items[0]) * math.prod(preview_shape(recipe, lengths)) * (groups.size_of(0) > 1)
+    previews = len(groups.items[0]) * math.prod(preview_shape(spec, lengths)) * (groups.size_of(0) > 1)
     cost = novelty_cost(samples, stencil.size, ranks) + reductions(SURVEY_COLLECTIVES, previews)
     solver_flops = 0.0
-    if recipe.measurement.kind == "ridge":
+    if spec.measurement.kind == "ridge":
         peaks.append(series + ridge_values(kept, stencil.size))
         cost += ridge_cost(rows, kept, stencil.size, max(block.functions for block in blocks))
         solver_flops += ridge_solve_flops(kept, stencil.size)
     cost = cost.on(ranks)
     steps = [rates.seconds(cost, ranks, 0.7) + solver_flops / rates.flops]  # the survey and the fit, then each block
     for block in (blocks[i] for i in groups.items[0]):
-        own = block_cost(recipe, block, groups.size_of(0), store)
+        own = block_cost(spec, block, groups.size_of(0), store)
         own_flops = eigensolver_flops(block.rank, block.functions, groups.size_of(0)) * (block.functions > 0)
         steps.append(rates.seconds(own, ranks, 0.7) + own_flops / rates.flops)
         cost += own
 
     stored = sum(b.kept * (b.functions + stencil.size + stencil.observables + 2) for b in blocks)
-    stored += sum((1 + matrix_count(recipe)) * block.functions**2 for block in blocks)
+    stored += sum((1 + matrix_count(spec)) * block.functions**2 for block in blocks)
     disk = 2 * VALUE_BYTES * stored  # finished blocks stay on disk until the model is whole
-    writing, shared = disk / DISK_BYTES_PER_SECOND, max(shared_values(recipe, block, store) for block in blocks)
+    writing, shared = disk / DISK_BYTES_PER_SECOND, max(shared_values(spec, block, store) for block in blocks)
     return TrainingPlan(
         memory=BUFFERS + VALUE_BYTES * max(peaks),
         disk=disk,
@@ -145,41 +153,44 @@ def plan_training(
     )
 
 
-def plan_refinement(
-    config: Config, system: System, geometry: Geometry, lengths: Sequence[int], ranks: int
-) -> StagePlan:
+def plan_refinement(config: Config, system: System, domain: Domain, lengths: Sequence[int], ranks: int) -> StagePlan:
     """For the largest candidate, and a search that takes every round."""
-    plans = [_plan_search(config, system, geometry, lengths, ranks, own) for own in config.searches(geometry)]
+    plans = [_plan_search(config, system, domain, lengths, ranks, own) for own in search_spaces(config, domain)]
     memory, disk, seconds, longest_step = zip(*map(astuple, plans), strict=True)
     return StagePlan(max(memory), max(disk), sum(seconds), max(longest_step))
 
 
 def _plan_search(
-    config: Config, system: System, geometry: Geometry, lengths: Sequence[int], ranks: int, candidates: Candidates
+    config: Config, system: System, domain: Domain, lengths: Sequence[int], ranks: int, candidates: Candidates
 ) -> StagePlan:
-    start, *largest = (config.with_choice(c).recipe(geometry) for c in (candidates.start, *candidates.largest()))
+    start, *largest = (config.with_choice(c).spec(domain) for c in (candidates.start, *candidates.largest()))
     assert start.refinement is not None
-    reach = max(recipe.stencil.reach for recipe in largest)
-    held = held_bytes(geometry, lengths, system.halo, reach, start.refinement, ranks)
-    memory = held + max(working_bytes(recipe, ranks) for recipe in largest)
-    memory += sum(outlook_bytes(recipe, ranks) for recipe in largest)
+    reach = max(spec.stencil.reach for spec in largest)
+    held = held_bytes(domain, lengths, system, reach, start.refinement, ranks)
+    memory = held + max(working_bytes(spec, ranks) for spec in largest)
+    memory += sum(outlook_bytes(spec, ranks) for spec in largest)
     share_of_windows = math.ceil(start.refinement.windows / ranks) / start.refinement.windows
     seconds = candidates.most_seconds(share_of_windows)
     # The linearisation comes before the first safe point, and the verdict's runs and the calibration after the last.
-    flops = max(site_flops(recipe) * recipe.stencil.views for recipe in largest)
-    longest_step = held / LINEARISED_BYTES_PER_SECOND + verdict_seconds(geometry, config.forecast.steps, flops, ranks)
+    flops = max(site_flops(spec) * spec.stencil.views for spec in largest)
+    longest_step = held / LINEARISED_BYTES_PER_SECOND + verdict_seconds(domain, config.forecast.steps, flops, ranks)
     return StagePlan(BUFFERS + memory, 64 * max(map(site_flops, largest)), seconds, longest_step)
 
 
 def _stores_factor(
-    recipe: Recipe, placed: list[tuple[BlockPlan, Crew]], limit_gib: float | None, budget: float
+    spec: ModelSpec, placed: list[tuple[BlockPlan, RankLayout]], limit_gib: float | None, budget: float
 ) -> bool:
     """Whether the kernel factor is held whole. ``placed`` gives each block with its ranks."""
-    if recipe.basis.kind == "none" or recipe.basis.route == "exact":
+    if spec.basis.kind == "none" or spec.basis.route == "exact":
         return True
     if limit_gib:
-        return all(VALUE_BYTES * block.samples / crew.ranks * block.rank <= limit_gib * 2**30 for block, crew in placed)
-    return all(VALUE_BYTES * block_values(recipe, block, crew, True) <= 0.7 * budget for block, crew in placed)
+        return all(
+            VALUE_BYTES * block.samples / rank_layout.ranks * block.rank <= limit_gib * 2**30
+            for block, rank_layout in placed
+        )
+    return all(
+        VALUE_BYTES * block_values(spec, block, rank_layout, True) <= 0.7 * budget for block, rank_layout in placed
+    )
 
 
 @dataclass(frozen=True)
@@ -192,27 +203,27 @@ class ForecastPlan(StagePlan):
 
 def plan_forecast(work: Workload, ranks: int, budget: float, rates: Rates) -> ForecastPlan:
     cells, samples = work.choose_grid(ranks, 0.7 * budget)
-    geometry, options, columns = work.geometry, work.options, work.columns(cells)
+    domain, options, columns = work.domain, work.options, work.columns(cells)
     shard, states = work.shard_bytes(samples), work.state_bytes(cells, samples)
     own_copy = work.weights_bytes * (samples == 1 and work.suits_compiled)  # the compiled evaluator's
     memory = BUFFERS + shard + 3 * own_copy + 3 * states + 8 * columns * (3 * work.stencil.size + 20)
-    sites = work.batch * geometry.grid.size
-    per_time = 8 * sites * (2 * len(geometry.fields) + 2 * len(geometry.terms) + 2)
+    sites = work.batch * domain.grid.size
+    per_time = 8 * sites * (2 * len(domain.fields) + 2 * len(domain.terms) + 2)
     disk = per_time * (options.steps + 1) + 16 * sites * work.stencil.views * sum(work.functions) * work.transfers
-    overhead = 4e-4 + 1e-8 * columns * (ANCHORS + sum(work.samples) / samples / work.recipe.conditioning.every) / 4
+    overhead = 4e-4 + 1e-8 * columns * (ANCHORS + sum(work.samples) / samples / work.spec.conditioning.every) / 4
     seconds = (options.steps + 1) * (work.step_seconds(cells, samples, rates) + overhead)
     own = work.step_cost(cells, samples)
-    # Both stages exchange the state, and fluxes travel once, with their doubts.
-    stage_ghosts, face_values = closed_ghosts(1), geometry.grid.ndim * (1 + work.hands_over)
-    widths = [max(work.stencil.reach, stage_ghosts), stage_ghosts] + [face_values] * (geometry.form == "flux")
-    ghosts = _ghost_cells(geometry, cells)
-    neighbours = min(cells - 1, 3**geometry.grid.ndim - 1)
+    # Both stages exchange the state, and fluxes travel once, with their distrust.
+    stage_ghosts, face_values = closed_ghosts(1), domain.grid.ndim * (1 + work.hands_over)
+    widths = [max(work.stencil.reach, stage_ghosts), stage_ghosts] + [face_values] * (domain.form == "flux")
+    ghosts = _ghost_cells(domain, cells)
+    neighbours = min(cells - 1, 3**domain.grid.ndim - 1)
     cost = Cost(
         own.flops + 2 * columns * ANCHORS * (work.stencil.size + 2),
         own.collectives + (ranks > 1),
         own.collective_bytes + 24 * (ranks > 1),
         len(widths) * neighbours,
-        8 * work.batch * len(geometry.fields) * ghosts * sum(widths),
+        8 * work.batch * len(domain.fields) * ghosts * sum(widths),
     )
     # The warm-up has no safe point.
     longest_step = (options.history + 1) * seconds / (options.steps + 1) + (
@@ -221,8 +232,8 @@ def plan_forecast(work: Workload, ranks: int, budget: float, rates: Rates) -> Fo
     return ForecastPlan(memory, disk, seconds, longest_step, cells, samples, shard, cost)
 
 
-def _ghost_cells(geometry: Geometry, cell_groups: int) -> float:
+def _ghost_cells(domain: Domain, cell_groups: int) -> float:
     """Cells that the first box sends per unit of halo width, corners aside."""
 
-    shape = box_shape(boxes(geometry.grid.cells, cell_groups)[0])
-    return sum(2 * math.prod(shape) / n for n, whole in zip(shape, geometry.grid.cells, strict=True) if n < whole)
+    shape = box_shape(boxes(domain.grid.cells, cell_groups)[0])
+    return sum(2 * math.prod(shape) / n for n, whole in zip(shape, domain.grid.cells, strict=True) if n < whole)

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from ..base import Array, slices
-from ..parallel.team import Team
-from ..storage.trajectories import Trajectories
+from ..io.trajectories import Trajectories
+from ..parallel.communicator import Communicator
 from .metrics import TITLES, common_lengths, plain
 
 READ_VALUES = 2**19
@@ -42,18 +42,18 @@ def shown_leads(metrics: dict[str, Any]) -> list[int]:
 
 
 def score_ensemble(
-    team: Team, truth: Trajectories, forecasts: dict[str, Trajectories], metrics: dict[str, Any]
+    comm: Communicator, truth: Trajectories, forecasts: dict[str, Trajectories], metrics: dict[str, Any]
 ) -> dict[str, Any]:
     """By the leads of ``metrics``, and in its units. A single forecast's CRPS is its absolute error. Collective."""
-    prediction, fields, cells = forecasts["qmcl"], truth.geometry.fields, truth.geometry.grid.size
+    prediction, fields, cells = forecasts["qmcl"], truth.domain.fields, truth.domain.grid.size
     count, lengths = prediction.shape(f"member_{fields[0]}")[1], common_lengths(truth, forecasts)
     leads, shown = np.array(metrics["lead"]["step"]), shown_leads(metrics)
     baselines = [name for name in forecasts if name != "qmcl"]
     # The variance, the squared error of the mean, and the CRPS of the ensemble and of each baseline.
     sums = np.zeros((3 + len(baselines), len(fields), len(leads)))
     ranks = np.zeros((len(shown), count + 1))
-    with team.agreement(), np.errstate(all="ignore"):
-        for i, (f, field) in itertools.product(range(team.rank, truth.count, team.size), enumerate(fields)):
+    with comm.agreement(), np.errstate(all="ignore"):
+        for i, (f, field) in itertools.product(range(comm.rank, truth.count, comm.size), enumerate(fields)):
             for times in slices(lengths[i], READ_VALUES // (count * cells), 1):
                 places = np.flatnonzero((leads >= times.start) & (leads < times.stop))
                 if not len(places):
@@ -70,13 +70,13 @@ def score_ensemble(
                 for histogram, place in zip(ranks, shown, strict=True):
                     for row in np.flatnonzero(places == place):
                         histogram += _rank_counts(members[:, row], true[row])
-    means = team.sum(sums) / (leads < np.array(lengths)[:, None]).sum(axis=0)
+    means = comm.sum(sums) / (leads < np.array(lengths)[:, None]).sum(axis=0)
     unit = np.array(metrics["lead_unit"], float)
     with np.errstate(all="ignore"):
         # The mean of a few members errs by their own variance over their number, too.
         spread = (np.sqrt((1 + 1 / count) * means[0]) / unit).mean(axis=0)
         error = (np.sqrt(means[1]) / unit).mean(axis=0)
-        frequencies = team.sum(ranks) / ranks.sum(axis=1, keepdims=True)
+        frequencies = comm.sum(ranks) / ranks.sum(axis=1, keepdims=True)
         return {
             "members": count,
             "step": leads.tolist(),

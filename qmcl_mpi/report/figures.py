@@ -11,10 +11,10 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from ..base import Array
-from ..grid.geometry import AXES, Geometry
-from ..storage.quantity import Quantities, Quantity, merged
-from ..storage.reader import Source
-from ..storage.trajectories import Trajectories
+from ..domain.domain import AXES, Domain
+from ..io.quantity import Quantities, Quantity, merged
+from ..io.reader import Source
+from ..io.trajectories import Trajectories
 from .metrics import TITLES
 
 COLOURS = {"truth": "black", "qmcl": "#d55e00", "none": "#999999", "muscl": "#0072b2", "linear": "#009e73"}
@@ -58,14 +58,14 @@ class Run:
     metrics: dict[str, Any]
 
     @property
-    def geometry(self) -> Geometry:
-        return self.files["qmcl"].geometry
+    def domain(self) -> Domain:
+        return self.files["qmcl"].domain
 
     @cached_property
     def quantities(self) -> Quantities:
         forecast = self.files["qmcl"]
         return merged(
-            merged(self.files["truth"].quantities, forecast.quantities), forecast.quantities_of(self.geometry.terms)
+            merged(self.files["truth"].quantities, forecast.quantities), forecast.quantities_of(self.domain.terms)
         )
 
     def label(self, name: str) -> str:
@@ -79,22 +79,22 @@ class Run:
         return min(self.files[name].lengths[trajectory] for name in ("truth", "qmcl")) - 1
 
     def strides(self) -> tuple[slice, ...]:
-        return tuple(slice(None, None, math.ceil(n / PIXELS)) for n in self.geometry.grid.cells)
+        return tuple(slice(None, None, math.ceil(n / PIXELS)) for n in self.domain.grid.cells)
 
     def picture(self, name: str, variable: str, trajectory: int) -> tuple[Array, tuple[float, ...], str]:
         """Space against time in one dimension; otherwise the last snapshot."""
-        geometry, last, file = self.geometry, self.last(trajectory), self.files[name]
-        grid, across = geometry.grid, (geometry.grid.lower[0], geometry.grid.upper[0])
+        domain, last, file = self.domain, self.last(trajectory), self.files[name]
+        grid, across = domain.grid, (domain.grid.lower[0], domain.grid.upper[0])
         if grid.ndim == 1:
             # A chaotic run is too long to be seen whole.
             last = min(last, PIXELS) if "statistics" in self.metrics else last
             index = (trajectory, slice(0, last + 1, math.ceil(last / (2 * PIXELS))), *self.strides())
-            return file.block([variable], index)[0], (*across, 0.0, last * geometry.time_step), "time"
+            return file.block([variable], index)[0], (*across, 0.0, last * domain.time_step), "time"
         plane = file.block([variable], (trajectory, last, *self.strides()[:2], *[0] * (grid.ndim - 2)))[0]
         return plane.T, (*across, grid.lower[1], grid.upper[1]), "y"
 
     def line(self, name: str, variable: str, trajectory: int) -> tuple[Array, Array]:
-        grid, stride = self.geometry.grid, self.strides()[0]
+        grid, stride = self.domain.grid, self.strides()[0]
         index = (trajectory, self.last(trajectory), stride, *(n // 2 for n in grid.cells[1:]))
         return grid.centres(0)[stride], self.files[name].block([variable], index)[0]
 
@@ -118,9 +118,9 @@ def _legend_on_top(figure: Figure, axis: Any) -> None:
 
 
 def _profiles(run: Run, trajectory: int, with_terms: Sequence[str]) -> Figure:
-    geometry = run.geometry
-    figure, axes = panel_grid(len(geometry.fields), 2, width=5.0, sharex=True)
-    for (left, right), field, term in zip(axes, geometry.fields, geometry.terms, strict=False):
+    domain = run.domain
+    figure, axes = panel_grid(len(domain.fields), 2, width=5.0, sharex=True)
+    for (left, right), field, term in zip(axes, domain.fields, domain.terms, strict=False):
         for name in ("none", "truth", "qmcl"):
             style = {"color": COLOURS[name], "label": TITLES[name], "ls": "--" if name == "qmcl" else "-"}
             left.plot(*run.line(name, field, trajectory), **style)
@@ -140,11 +140,11 @@ def _profiles(run: Run, trajectory: int, with_terms: Sequence[str]) -> Figure:
 
 def _series(run: Run, trajectory: int, with_terms: Sequence[str]) -> Figure:
     """For a single cell: each field and its closure term against time."""
-    geometry, prediction = run.geometry, run.files["qmcl"]
+    domain, prediction = run.domain, run.files["qmcl"]
     times = slice(0, min(run.last(trajectory), SERIES_STEPS) + 1)
-    lead, shown = np.arange(times.stop) * geometry.time_step, min(4, len(geometry.fields))
+    lead, shown = np.arange(times.stop) * domain.time_step, min(4, len(domain.fields))
     figure, axes = panel_grid(shown, 2, width=5.0, sharex=True)
-    for (left, right), field, term in zip(axes, geometry.fields, geometry.terms, strict=False):
+    for (left, right), field, term in zip(axes, domain.fields, domain.terms, strict=False):
         if prediction.source.has(f"member_{field}"):
             members = prediction.values(f"member_{field}", (trajectory, slice(0, 16), times)).reshape(-1, times.stop)
             left.plot(lead, members.T, color=COLOURS["qmcl"], alpha=0.2, lw=0.7)
@@ -165,7 +165,7 @@ def _series(run: Run, trajectory: int, with_terms: Sequence[str]) -> Figure:
 def _ensemble(run: Run) -> Figure:
     scores, histograms = run.metrics["ensemble"], run.metrics["ensemble"]["rank_histograms"]
     figure, ((growth, score, ranks),) = panel_grid(1, 3, width=3.8)
-    time = np.array(scores["step"]) * run.geometry.time_step
+    time = np.array(scores["step"]) * run.domain.time_step
     growth.plot(time, np.array(scores["error"], float), color=COLOURS["qmcl"], label="error of the mean")
     growth.plot(time, np.array(scores["spread"], float), color="black", ls="--", label="spread")
     for name, values in scores["crps"].items():
@@ -174,7 +174,7 @@ def _ensemble(run: Run) -> Figure:
     score.set(xlabel=run.in_time("lead time"), ylabel="CRPS", xscale="log", yscale="log")
     score.set_ylim(top=min(score.get_ylim()[1], 10.0))
     for step, frequency in zip(histograms["step"], histograms["frequency"], strict=True):
-        edges, label = np.arange(len(frequency) + 1) - 0.5, f"lead time {step * run.geometry.time_step:.3g}"
+        edges, label = np.arange(len(frequency) + 1) - 0.5, f"lead time {step * run.domain.time_step:.3g}"
         ranks.stairs(np.array(frequency, float), edges, baseline=None, label=label)
     ranks.axhline(1 / (scores["members"] + 1), color="black", ls=":", lw=1)
     ranks.set(xlabel="members below the truth", ylabel="frequency", ylim=(0, 1.5 * ranks.get_ylim()[1]))
@@ -185,7 +185,7 @@ def _ensemble(run: Run) -> Figure:
 
 def _uncertainty(run: Run, trajectory: int) -> Figure:
     file = run.files["qmcl"]
-    names = [f"variance_{term}" for term in file.geometry.terms[:2]] + ["novelty"]
+    names = [f"variance_{term}" for term in file.domain.terms[:2]] + ["novelty"]
     names = [name for name in names if file.source.has(name)]
     figure, axes = panel_grid(1, len(names), width=3.8, sharey=True)
     for axis, name in zip(axes[0], names, strict=True):
@@ -201,7 +201,7 @@ def _uncertainty(run: Run, trajectory: int) -> Figure:
 def _growth(run: Run) -> Figure:
     figure, ((axis,),) = panel_grid(1, 1, width=6.5)
     lead = run.metrics["lead"]
-    time = np.array(lead["step"]) * run.geometry.time_step
+    time = np.array(lead["step"]) * run.domain.time_step
     for name in run.metrics["errors"]:
         axis.plot(time, np.array(lead[name], float), color=COLOURS[name], label=TITLES[name])
     axis.set(
@@ -218,10 +218,10 @@ def _growth(run: Run) -> Figure:
 
 
 def _climate(run: Run) -> Figure:
-    geometry, statistics = run.geometry, run.metrics["statistics"]
-    has_waves = geometry.grid.cells[0] > 1
-    figure, axes = panel_grid(len(geometry.fields), 2 + has_waves, width=3.6)
-    for f, (field, (density, *powers, memory)) in enumerate(zip(geometry.fields, axes, strict=True)):
+    domain, statistics = run.domain, run.metrics["statistics"]
+    has_waves = domain.grid.cells[0] > 1
+    figure, axes = panel_grid(len(domain.fields), 2 + has_waves, width=3.6)
+    for f, (field, (density, *powers, memory)) in enumerate(zip(domain.fields, axes, strict=True)):
         edges = np.array(statistics["edges"][f])
         for name, curves in statistics["curves"].items():
             own = {key: np.array(values[f], float) for key, values in curves.items()}
@@ -230,7 +230,7 @@ def _climate(run: Run) -> Figure:
             for power in powers:
                 power.set(xlabel="waves along x", ylabel="power")
                 power.semilogy(np.arange(1, len(own["spectrum"])), own["spectrum"][1:], **style)
-            memory.plot(np.arange(len(own["autocorrelation"])) * geometry.time_step, own["autocorrelation"], **style)
+            memory.plot(np.arange(len(own["autocorrelation"])) * domain.time_step, own["autocorrelation"], **style)
         density.set(xlabel=run.label(field), ylabel="probability density")
         memory.set(xlabel=run.in_time("lag"), ylabel="autocorrelation")
     axes[0, -1].legend(frameon=False, fontsize="small")
@@ -238,14 +238,14 @@ def _climate(run: Run) -> Figure:
 
 
 def _eigenfunctions(run: Run, model: Source) -> Figure:
-    geometry, preview = run.geometry, model.read("preview", slice(0, 3))
+    domain, preview = run.domain, model.read("preview", slice(0, 3))
     figure, axes = panel_grid(2, len(preview), sharex=True, sharey=True)
-    left = geometry.grid.lower[0]
+    left = domain.grid.lower[0]
     extent = (
         left,
-        left + preview.shape[3] * geometry.grid.spacing[0],
+        left + preview.shape[3] * domain.grid.spacing[0],
         0,
-        preview.shape[2] * geometry.time_step,
+        preview.shape[2] * domain.time_step,
     )
     for (row, block), axis in np.ndenumerate(axes):
         values = preview[block, 2 + row]
@@ -258,30 +258,30 @@ def _eigenfunctions(run: Run, model: Source) -> Figure:
 
 def draw(run: Run, model: Source | None) -> Iterator[Drawn]:
     """Every figure, for the first two trajectories."""
-    geometry = run.geometry
+    domain = run.domain
     yield "error", "Error against lead time, over all trajectories.", _growth(run)
     if "statistics" in run.metrics:
         yield "statistics", "The climate of each field, over the whole run.", _climate(run)
     if "ensemble" in run.metrics:
         caption = "The ensemble: spread against error, CRPS, and rank histograms, which are flat if it is honest."
         yield "ensemble", caption, _ensemble(run)
-    with_terms = [name for name in ("truth", "qmcl") if run.files[name].source.has(geometry.terms[0])]
-    when = "" if geometry.grid.ndim == 1 else " at the last step"
+    with_terms = [name for name in ("truth", "qmcl") if run.files[name].source.has(domain.terms[0])]
+    when = "" if domain.grid.ndim == 1 else " at the last step"
     for i, label in enumerate(run.metrics["labels"][:2]):
         which = f"Trajectory {i} (initial condition {label:g})"
-        if geometry.grid.size == 1:
+        if domain.grid.size == 1:
             yield f"state_{i}", f"{which}: the state and the closure terms.", _series(run, i, with_terms)
             continue
-        maps = _maps(run, i, geometry.fields[:4], ("truth", "qmcl", "none"), False)
+        maps = _maps(run, i, domain.fields[:4], ("truth", "qmcl", "none"), False)
         yield f"state_{i}", f"{which}: the state{when}, with the closure and without.", maps
         yield (
             f"terms_{i}",
             f"{which}: the closure terms{when}.",
-            _maps(run, i, geometry.terms[:3], with_terms, True),
+            _maps(run, i, domain.terms[:3], with_terms, True),
         )
         caption = f"{which}: final profiles. A band, where there is one, is two standard deviations."
         yield f"profiles_{i}", caption, _profiles(run, i, with_terms)
         caption = f"{which}: uncertainty{when}. Training stencils have a novelty of at most 1."
         yield f"uncertainty_{i}", caption, _uncertainty(run, i)
-    if model is not None and model.has("preview") and geometry.grid.size > 1:
+    if model is not None and model.has("preview") and domain.grid.size > 1:
         yield "eigenfunctions", "Kernel eigenfunctions on the training data.", _eigenfunctions(run, model)

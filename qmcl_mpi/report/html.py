@@ -9,9 +9,9 @@ from typing import Any
 
 import tomlkit
 
-from ..storage.reader import Source
-from ..storage.trajectory_file import TrajectoryFile
-from ..storage.writer import write_atomically
+from ..io.reader import Source
+from ..io.trajectory_file import TrajectoryFile
+from ..io.writer import write_atomically
 from .figures import Drawn
 
 STYLE = """

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 
 from ..base import Array, slices
-from ..parallel.team import Team
-from ..storage.trajectories import Trajectories
-from ..training.verdict import BASELINES, unbeaten
-from ..training.yardstick import varies_in_space, yardstick
+from ..fit.error_scale import error_scale, varies_in_space
+from ..fit.verdict import BASELINES, unbeaten
+from ..io.trajectories import Trajectories
+from ..parallel.communicator import Communicator
 
 METRICS_VERSION = 1
 TITLES = {"truth": "truth", "qmcl": "QMCl", **BASELINES}
@@ -30,22 +30,22 @@ def common_lengths(truth: Trajectories, forecasts: dict[str, Trajectories]) -> l
 
 def read_slabs(file: Trajectories, trajectory: int, stop: int, start: int = 0) -> Iterator[tuple[slice, Array]]:
     """Times, with their fields as (field, time, *cells)."""
-    fields = file.geometry.fields
-    for times in slices(stop, 2**19 // (file.geometry.grid.size * len(fields)), start):
+    fields = file.domain.fields
+    for times in slices(stop, 2**19 // (file.domain.grid.size * len(fields)), start):
         yield times, file.block(fields, (trajectory, times))
 
 
-def _overall(team: Team, truth: Trajectories, lengths: list[int]) -> tuple[Array, Array]:
+def _overall(comm: Communicator, truth: Trajectories, lengths: list[int]) -> tuple[Array, Array]:
     """Each field's mean and variance over all cells, compared times and trajectories. Collective."""
-    count = len(truth.geometry.fields)
+    count = len(truth.domain.fields)
     sums = np.zeros((2, count))
-    with team.agreement():
-        origin = truth.block(truth.geometry.fields, (0, 1)).reshape(count, -1).mean(axis=1)  # it saves digits
-        for i in range(team.rank, truth.count, team.size):
+    with comm.agreement():
+        origin = truth.block(truth.domain.fields, (0, 1)).reshape(count, -1).mean(axis=1)  # it saves digits
+        for i in range(comm.rank, truth.count, comm.size):
             for _, values in read_slabs(truth, i, lengths[i], 1):
                 departures = values.reshape(count, -1) - origin[:, None]
                 sums += [departures.sum(axis=1), (departures**2).sum(axis=1)]
-    mean, square = team.sum(sums) / ((sum(lengths) - len(lengths)) * truth.geometry.grid.size)
+    mean, square = comm.sum(sums) / ((sum(lengths) - len(lengths)) * truth.domain.grid.size)
     return origin + mean, np.maximum(square - mean**2, 0.0)
 
 
@@ -53,21 +53,21 @@ def lead_steps(steps: int) -> Array:
     return np.unique(np.geomspace(1, steps, LEAD_POINTS).round().astype(int))
 
 
-def compare(team: Team, truth: Trajectories, forecasts: dict[str, Trajectories]) -> dict[str, Any]:
+def compare(comm: Communicator, truth: Trajectories, forecasts: dict[str, Trajectories]) -> dict[str, Any]:
     """Errors, their growth with lead time, and the drift of each field's total. Collective.
 
     A field's error is the RMS of forecast - truth over steps 1..n and all cells, over the RMS of the truth
-    about its spatial mean; see `yardstick` for a uniform field. A trajectory's error is the mean over its fields.
+    about its spatial mean; see `error_scale` for a uniform field. A trajectory's error is the mean over its fields.
     Drift is the largest change in a field's sum, over the sum of its magnitude (at the time when that is largest).
     """
-    fields, lengths = truth.geometry.fields, common_lengths(truth, forecasts)
-    space = tuple(range(2, 2 + truth.geometry.grid.ndim))
+    fields, lengths = truth.domain.fields, common_lengths(truth, forecasts)
+    space = tuple(range(2, 2 + truth.domain.grid.ndim))
     # Row 0 is the truth's variance in space; the others are each forecast's mean squared error.
     by_trajectory = np.zeros((1 + len(forecasts), truth.count, len(fields)))
     by_time = np.zeros((1 + len(forecasts), len(fields), max(lengths)))
     drift = np.zeros(len(fields))
-    with team.agreement(), np.errstate(all="ignore"):
-        for i in range(team.rank, truth.count, team.size):
+    with comm.agreement(), np.errstate(all="ignore"):
+        for i in range(comm.rank, truth.count, comm.size):
             for times, true in read_slabs(truth, i, lengths[i], 1):
                 others = (file.block(fields, (i, times)) for file in forecasts.values())
                 for row, values in enumerate((true.mean(axis=space, keepdims=True), *others)):
@@ -77,13 +77,13 @@ def compare(team: Team, truth: Trajectories, forecasts: dict[str, Trajectories])
             slabs = read_slabs(forecasts["qmcl"], i, lengths[i])
             sums, sizes = np.concatenate([(v.sum(axis=space), abs(v).sum(axis=space)) for _, v in slabs], axis=2)
             drift = np.fmax(drift, abs(sums - sums[:, :1]).max(axis=1) / sizes.max(axis=1))
-    team.sum(by_trajectory), team.sum(by_time)
-    (mean, variance), leads = _overall(team, truth, lengths), lead_steps(max(lengths) - 1)
+    comm.sum(by_trajectory), comm.sum(by_time)
+    (mean, variance), leads = _overall(comm, truth, lengths), lead_steps(max(lengths) - 1)
     by_lead = by_time[:, :, leads] / (leads < np.array(lengths)[:, None]).sum(axis=0)
-    unit = np.sqrt(yardstick(by_lead[0], mean[:, None], variance[:, None]))
+    unit = np.sqrt(error_scale(by_lead[0], mean[:, None], variance[:, None]))
     is_uniform = ~varies_in_space(by_trajectory[0], mean, variance).all(axis=0)
     with np.errstate(all="ignore"):
-        relative = np.sqrt(by_trajectory[1:] / yardstick(by_trajectory[0], mean, variance))
+        relative = np.sqrt(by_trajectory[1:] / error_scale(by_trajectory[0], mean, variance))
         errors, growth = dict(zip(forecasts, relative, strict=True)), (np.sqrt(by_lead[1:]) / unit).mean(axis=1)
     return {
         "steps": max(lengths) - 1,
@@ -96,7 +96,7 @@ def compare(team: Team, truth: Trajectories, forecasts: dict[str, Trajectories])
             for name, error in errors.items()
         },
         "uniform_fields": [name for name, uniform in zip(fields, is_uniform, strict=True) if uniform],
-        "drift": dict(zip(fields, plain(team.max(drift)), strict=True)),
+        "drift": dict(zip(fields, plain(comm.max(drift)), strict=True)),
         "lead": {"step": leads.tolist(), **dict(zip(forecasts, plain(growth), strict=True))},
         "lead_unit": plain(unit),
     }

@@ -8,10 +8,10 @@ from typing import Any
 
 from ..base import percent
 from ..errors import InputError
-from ..storage.checksum import fingerprint
-from ..storage.reader import Source, require_file
-from ..storage.trajectories import Trajectories
-from ..storage.trajectory_file import TrajectoryFile, stored_geometry
+from ..io.checksum import fingerprint
+from ..io.reader import Source, require_file
+from ..io.trajectories import Trajectories
+from ..io.trajectory_file import TrajectoryFile, stored_domain
 from .ensembles import ensemble_table
 from .figures import Run, draw
 from .html import choice_section, figure_section, table, verdict_section, write_page
@@ -88,13 +88,13 @@ def write_report(folder: Path, model: Path | None = None) -> Path:
     with ExitStack() as stack:
         sources = {name: stack.enter_context(TrajectoryFile(folder / path)) for name, path in metrics["files"].items()}
         prediction, trained = sources["qmcl"], None
-        if (geometry := stored_geometry(prediction)) is None:
+        if (domain := stored_domain(prediction)) is None:
             raise InputError(f"{prediction.path} is not a prediction file")
         if model is not None or (folder / "model.h5").exists():
             trained = stack.enter_context(Source(model or folder / "model.h5", "model"))
             if fingerprint(trained.json("checksums")) != prediction.json("identity")["model"]:
                 raise InputError(f"{trained.path} did not make {prediction.path}; name the model with --model")
-        files = {name: Trajectories(source, geometry, geometry.fields) for name, source in sources.items()}
+        files = {name: Trajectories(source, domain, domain.fields) for name, source in sources.items()}
         run = Run(files | {"truth": files["truth"].after(metrics.get("warm_up", 0))}, metrics)
         parts = [*_summary(metrics), *figure_section(folder, draw(run, trained))]
         return write_page(folder, Path(prediction.json("config")["system"]["name"]).name, parts, prediction)

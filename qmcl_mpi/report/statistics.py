@@ -6,8 +6,8 @@ import numpy as np
 import scipy.fft
 
 from ..base import Array
-from ..parallel.team import Team
-from ..storage.trajectories import Trajectories
+from ..io.trajectories import Trajectories
+from ..parallel.communicator import Communicator
 from .metrics import common_lengths, plain, read_slabs
 
 BINS = 48
@@ -17,7 +17,7 @@ PROBES = 16  # cells whose time series give the autocorrelation
 
 def _sums(file: Trajectories, i: int, length: int, edges: Array, mean: Array, lags: int) -> list[Array]:
     """One trajectory's histogram, power along x and lagged products, each per field."""
-    cells = file.geometry.grid.cells
+    cells = file.domain.grid.cells
     counts, power, series = np.zeros((len(mean), BINS)), np.zeros((len(mean), cells[0] // 2 + 1)), []
     for _, values in read_slabs(file, i, length, 1):
         centred = values.reshape(len(mean), values.shape[1], cells[0], -1) - mean[:, None, None, None]
@@ -30,14 +30,14 @@ def _sums(file: Trajectories, i: int, length: int, edges: Array, mean: Array, la
     return [counts, power, products]
 
 
-def compare_statistics(team: Team, truth: Trajectories, forecasts: dict[str, Trajectories]) -> dict[str, Any]:
+def compare_statistics(comm: Communicator, truth: Trajectories, forecasts: dict[str, Trajectories]) -> dict[str, Any]:
     """Distribution, spectrum and autocorrelation over all steps, with their errors. Collective.
 
     The errors are the total variation distance, the summed absolute difference in power over the truth's
     power, and the RMS difference over the lags; each is a mean over the fields.
     """
-    lengths, count = common_lengths(truth, forecasts), len(truth.geometry.fields)
-    mine, lags = range(team.rank, truth.count, team.size), min(LAGS, max(1, min(lengths) // 4))
+    lengths, count = common_lengths(truth, forecasts), len(truth.domain.fields)
+    mine, lags = range(comm.rank, truth.count, comm.size), min(LAGS, max(1, min(lengths) // 4))
     extremes, total = np.full((2, count), -np.inf), np.zeros(count)
     for i in mine:
         for _, values in read_slabs(truth, i, lengths[i], 1):
@@ -47,19 +47,19 @@ def compare_statistics(team: Team, truth: Trajectories, forecasts: dict[str, Tra
                 total + flat.sum(axis=1),
             )
     times = sum(lengths) - len(lengths)
-    low, high = team.max(extremes) * [[-1], [1]]
+    low, high = comm.max(extremes) * [[-1], [1]]
     margin = 0.2 * (high - low) + 1e-9 * (1 + abs(high))
     edges, mean = (
         np.linspace(low - margin, high + margin, BINS + 1).T,
-        team.sum(total) / times / truth.geometry.grid.size,
+        comm.sum(total) / times / truth.domain.grid.size,
     )
     curves: dict[str, dict[str, Array]] = {}
     for name, file in {"truth": truth, **forecasts}.items():
-        sums = [np.zeros((count, n)) for n in (BINS, truth.geometry.grid.cells[0] // 2 + 1, lags)]
+        sums = [np.zeros((count, n)) for n in (BINS, truth.domain.grid.cells[0] // 2 + 1, lags)]
         survived = all(own >= needed for own, needed in zip(file.lengths, lengths, strict=True))
         for i in mine if survived else ():
             sums = [a + b for a, b in zip(sums, _sums(file, i, lengths[i], edges, mean, lags), strict=True)]
-        counts, power, products = (team.sum(part) * (1.0 if survived else np.nan) for part in sums)
+        counts, power, products = (comm.sum(part) * (1.0 if survived else np.nan) for part in sums)
         products /= times - len(lengths) * np.arange(lags)
         with np.errstate(all="ignore"):
             curves[name] = {

@@ -5,18 +5,18 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from ..closure.model import Model, model_from
+from ..config.system import Config, validate
+from ..domain.domain import Domain
 from ..equations.registry import SHIPPED, describe
-from ..equations.system import System, geometry_of, with_hidden_fields
+from ..equations.system import System, domain_of, with_hidden_fields
 from ..errors import InputError
-from ..grid.geometry import Geometry
-from ..parallel.team import Team
-from ..settings import Config, validate
-from ..storage.checksum import fingerprint, open_verified
-from ..storage.quantity import Quantities, differing_units
-from ..storage.reader import Source
-from ..storage.trajectories import Trajectories
-from ..storage.trajectory_file import TrajectoryFile, stored_geometry
+from ..io.checksum import fingerprint, open_verified
+from ..io.quantity import Quantities, differing_units
+from ..io.reader import Source
+from ..io.trajectories import Trajectories
+from ..io.trajectory_file import TrajectoryFile, stored_domain
+from ..model.model import Model, model_from
+from ..parallel.communicator import Communicator
 from .job import Job
 from .stage import differences
 
@@ -33,34 +33,34 @@ def open_data(config: Config, system: System, path: Path, with_terms: bool = Tru
     """The grid is the config's or, if that has none, the file's. Not collective."""
     source = TrajectoryFile(path)
     check_same_system(source, system)
-    stored = stored_geometry(source)
+    stored = stored_domain(source)
     if config.grid is not None:
-        geometry = config.geometry(system)
+        domain = config.domain(system)
     elif stored is not None:
-        geometry = geometry_of(system, stored.grid, stored.time_step)
+        domain = domain_of(system, stored.grid, stored.time_step)
     else:
         raise InputError(f"{path} does not describe its grid; add a [grid] section, or use `qmcl import --system`")
-    if stored is not None and stored.grid.periodic != geometry.grid.periodic:
+    if stored is not None and stored.grid.periodic != domain.grid.periodic:
         raise InputError(f"{path} was made with other boundaries than grid.boundary")
-    if with_terms and not source.has(geometry.terms[0]):
+    if with_terms and not source.has(domain.terms[0]):
         raise InputError(
-            f"{path} has no variable {geometry.terms[0]!r}; `qmcl import --system` derives closure terms "
+            f"{path} has no variable {domain.terms[0]!r}; `qmcl import --system` derives closure terms "
             "from fine snapshots"
         )
     if not with_terms:
-        return Trajectories(source, geometry, geometry.fields)
+        return Trajectories(source, domain, domain.fields)
     hidden = config.basis.hidden or []
     if missing := [name for name in hidden if not source.has(name)]:
         raise InputError(f"{path} has no variable {missing[0]!r}, which basis.hidden names")
-    whole = with_hidden_fields(system, geometry, hidden)
-    return Trajectories(source, geometry, (*whole.fields, *geometry.terms), whole=whole)
+    whole = with_hidden_fields(system, domain, hidden)
+    return Trajectories(source, domain, (*whole.fields, *domain.terms), whole=whole)
 
 
 def stored_config(source: Source | TrajectoryFile, changes: dict[str, Any] | None = None) -> Config:
     return validate(source.json("config"), where=f"{source.path} holds a bad config: ").changed(changes or {})
 
 
-def stored_system(config: Config, named: str | None, source: Source | TrajectoryFile, geometry: Geometry) -> System:
+def stored_system(config: Config, named: str | None, source: Source | TrajectoryFile, domain: Domain) -> System:
     """The system of a stored config. A file alone never chooses code to run."""
     if named is None and config.system.name not in SHIPPED:
         raise InputError(
@@ -69,7 +69,7 @@ def stored_system(config: Config, named: str | None, source: Source | Trajectory
         )
     system = config.system.model_copy(update={"name": named or config.system.name}).load()
     check_same_system(source, system)
-    if geometry_of(system, geometry.grid, geometry.time_step) != geometry:
+    if domain_of(system, domain.grid, domain.time_step) != domain:
         raise InputError(f"the fields, form or symmetries of {named} are not those in {source.path}")
     return system
 
@@ -82,19 +82,19 @@ class ModelFile:
     fingerprint: str
 
 
-def open_model(team: Team, path: Path, changes: dict[str, Any] | None = None) -> ModelFile:
+def open_model(comm: Communicator, path: Path, changes: dict[str, Any] | None = None) -> ModelFile:
     """Verify a model; ``changes`` may touch only what training did not fix. Collective."""
     for key in changes or {}:
         if key.startswith("grid."):
             raise InputError(f"{key} is fixed by training; the initial file sets the domain, and --boundary its ends")
         if key.partition(".")[0] not in ("forecast", "resources", "evaluation"):
             raise InputError(f"{key} is fixed by training; a model takes only forecast, resources and evaluation keys")
-    source = open_verified(team, path, "model")
-    with team.agreement():
-        config, geometry = stored_config(source, changes), stored_geometry(source)
-        if geometry is None or not math.isfinite(geometry.time_step):
+    source = open_verified(comm, path, "model")
+    with comm.agreement():
+        config, domain = stored_config(source, changes), stored_domain(source)
+        if domain is None or not math.isfinite(domain.time_step):
             raise InputError(f"{path} is damaged: it does not describe its grid")
-        model = model_from(source.read, config.recipe(geometry), calibrated=source.has("noise_scale"))
+        model = model_from(source.read, config.spec(domain), calibrated=source.has("noise_scale"))
     return ModelFile(source, config, model, fingerprint(source.json("checksums")))
 
 

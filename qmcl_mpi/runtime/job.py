@@ -7,14 +7,14 @@ from contextlib import contextmanager
 from dataclasses import dataclass, field
 
 from ..errors import Stopped
-from ..parallel.team import Team
+from ..parallel.communicator import Communicator
 
 LINE_SECONDS = 10.0
 
 
 @dataclass
 class Job:
-    team: Team
+    comm: Communicator
     overwrite: bool = False
     quiet: bool = False
     stop_reason: Callable[[], str | None] = lambda: None  # asked on each rank; one yes stops all
@@ -22,11 +22,11 @@ class Job:
     _said: set[str] = field(default_factory=set)
 
     def say(self, text: str) -> None:
-        if self.team.is_root and not self.quiet:
+        if self.comm.is_root and not self.quiet:
             print(text, flush=True)
 
     def warn(self, text: str) -> None:
-        if self.warns and self.team.is_root and text not in self._said:
+        if self.warns and self.comm.is_root and text not in self._said:
             self._said.add(text)
             print(f"qmcl: warning: {text}", file=sys.stderr, flush=True)
 
@@ -36,13 +36,13 @@ class Job:
 
     def stop_if_asked(self) -> None:
         """For a moment at which all work is already on disk. Collective."""
-        if self.team.max(int(self.stop_reason() is not None)):
+        if self.comm.max(int(self.stop_reason() is not None)):
             raise self.stopped()
 
     @contextmanager
     def progress(self, label: str, total: int, done: int = 0) -> Iterator[Callable[[int], None]]:
         """Give a call that counts work: a bar on a terminal, and plain lines in a log."""
-        if self.quiet or not self.team.is_root:
+        if self.quiet or not self.comm.is_root:
             yield lambda count: None
             return
         from tqdm import tqdm

@@ -15,7 +15,7 @@ from contextlib import suppress
 from pathlib import Path
 
 from ..errors import InputError
-from ..storage.writer import writing
+from ..io.writer import writing
 
 RECORD_BYTES = 300  # so that one record covers another whole
 BEAT = 2.0

@@ -4,15 +4,15 @@ import time
 
 import numpy as np
 
-from ..parallel.team import Team
+from ..parallel.communicator import Communicator
 from .job import Job
 
 
 class Pacer:
-    """Tells a team, as one, when to write a checkpoint and when to stop."""
+    """Tells a communicator, as one, when to write a checkpoint and when to stop."""
 
-    def __init__(self, job: Job, team: Team, interval: float) -> None:
-        self._job, self._team, self._interval = job, team, interval
+    def __init__(self, job: Job, comm: Communicator, interval: float) -> None:
+        self._job, self._comm, self._interval = job, comm, interval
         self._saved = time.monotonic()
 
     def poll(self, failed: bool = False) -> tuple[bool, bool, bool]:
@@ -22,7 +22,7 @@ class Pacer:
             self._job.stop_reason() is not None,
             failed,
         ]
-        due, stop, failure = self._team.max(np.array(flags, np.int64)).tolist()
+        due, stop, failure = self._comm.max(np.array(flags, np.int64)).tolist()
         if due:
             self._saved = time.monotonic()
         return bool(due or stop), bool(stop), bool(failure)

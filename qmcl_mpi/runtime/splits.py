@@ -5,11 +5,11 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
-from ..data_settings import DataConfig
+from ..config.data import DataConfig
 from ..errors import InputError
-from ..parallel.team import Team
-from ..storage.data_file import NOT_MISSING, Selection, Stretch
-from ..storage.dataset import Dataset, expand
+from ..io.data_file import NOT_MISSING, Selection, Stretch
+from ..io.dataset import Dataset, expand
+from ..parallel.communicator import Communicator
 
 HELD_OUT = 0.1  # for validation, and as much again for the test
 FEWEST_RUNS = 5  # with fewer, the data are split by time
@@ -91,12 +91,12 @@ def _files(config: DataConfig) -> list[list[Path]]:
     return [training, validation, test]
 
 
-def open_splits(team: Team, config: DataConfig) -> Splits:
+def open_splits(comm: Communicator, config: DataConfig) -> Splits:
     """Collective."""
-    data, files = config.data, team.on_root(lambda: _files(config))
+    data, files = config.data, comm.on_root(lambda: _files(config))
     periodic = None if data.boundary is None else [kind == "periodic" for kind in data.boundary]
     selection = Selection(data.names, data.mask or None, data.axes, periodic)
-    dataset = Dataset(team, [path for own in files for path in own], selection)
+    dataset = Dataset(comm, [path for own in files for path in own], selection)
     if data.mask is None and dataset.has_bare_land:
         dataset.selection = replace(selection, mask=NOT_MISSING)
         dataset.warnings.insert(0, f'some cells are missing throughout, as land is, so data.mask is "{NOT_MISSING}"')

@@ -9,10 +9,10 @@ from pathlib import Path
 from typing import Any
 
 from ..errors import InputError
-from ..parallel.team import Team
-from ..storage.checksum import open_verified
-from ..storage.reader import Source
-from ..storage.writer import Output, Piece, Schema, has_mpi_io, write_atomically
+from ..io.checksum import open_verified
+from ..io.reader import Source
+from ..io.writer import Output, Piece, Schema, has_mpi_io, write_atomically
+from ..parallel.communicator import Communicator
 from .job import Job
 from .lock import Lock
 
@@ -25,11 +25,11 @@ def differences(old: Any, new: Any, key: str = "") -> list[str]:
 
 
 @contextmanager
-def locked(team: Team, path: Path, guarded: Path) -> Iterator[None]:
+def locked(comm: Communicator, path: Path, guarded: Path) -> Iterator[None]:
     """Collective."""
     lock = None
-    with team.agreement():
-        if team.is_root:
+    with comm.agreement():
+        if comm.is_root:
             lock = Lock(path, guarded)
     try:
         yield
@@ -66,7 +66,7 @@ class Stage:
     def __init__(self, job: Job, path: Path, identity: dict[str, Any], config: dict[str, Any]) -> None:
         self.job, self.path, self.folder = job, path, work_folder(path)
         self.attributes = {"identity": identity, "config": config}
-        self.output = Output(job.team, path, self.folder / "partial")
+        self.output = Output(job.comm, path, self.folder / "partial")
         self.finished = False
 
     def _inspect(self) -> bool:
@@ -97,47 +97,49 @@ class Stage:
             elif item.name != "lock":
                 item.unlink()
 
-    def load(self, team: Team, name: str, kind: str = "checkpoint") -> Source | None:
+    def load(self, comm: Communicator, name: str, kind: str = "checkpoint") -> Source | None:
         """A verified checkpoint, or None if there is none."""
         path = self.folder / f"{name}.h5"
-        if not team.on_root(path.exists):
+        if not comm.on_root(path.exists):
             return None
         try:
-            return open_verified(team, path, kind)
+            return open_verified(comm, path, kind)
         except InputError as error:
             if not self.job.overwrite:
                 raise InputError(
                     f"checkpoint {error}. Delete it, or pass --overwrite, to redo only that part"
                 ) from None
-        team.on_root(path.unlink)
+        comm.on_root(path.unlink)
         return None
 
-    def save(self, team: Team, name: str, schema: Schema, pieces: Iterable[Piece], state: dict[str, Any]) -> None:
+    def save(
+        self, comm: Communicator, name: str, schema: Schema, pieces: Iterable[Piece], state: dict[str, Any]
+    ) -> None:
         full = Schema("checkpoint", schema.dims, schema.variables, self.attributes)
-        output = Output(team, self.folder / f"{name}.h5").create(full)
+        output = Output(comm, self.folder / f"{name}.h5").create(full)
         output.write(pieces)
         output.publish({"summary": state}, sealed=True)
 
     def resume(self, schema: Schema) -> Source | None:
         """The checkpoint that goes with a half-written output; without one, lay the output out anew."""
-        team = self.job.team
-        checkpoint = self.load(team, "checkpoint")
+        comm = self.job.comm
+        checkpoint = self.load(comm, "checkpoint")
         if checkpoint is not None:
             try:
-                team.on_root(lambda: Source(self.output.partial).close())
+                comm.on_root(lambda: Source(self.output.partial).close())
                 return checkpoint
             except InputError as error:
                 checkpoint.close()
                 if not self.job.overwrite:
                     raise InputError(f"unfinished output {error}. Pass --overwrite to redo this stage") from None
-            team.on_root((self.folder / "checkpoint.h5").unlink)
+            comm.on_root((self.folder / "checkpoint.h5").unlink)
         self.output.create(replace(schema, attributes=schema.attributes | self.attributes))
         return None
 
     def publish(self, summary: dict[str, Any], sealed: bool = False) -> None:
         self.output.flush()
         # Publishing changes metadata; a kill in that instant must not leave a checkpoint that trusts it.
-        self.job.team.on_root(lambda: (self.folder / "checkpoint.h5").unlink(missing_ok=True))
+        self.job.comm.on_root(lambda: (self.folder / "checkpoint.h5").unlink(missing_ok=True))
         self.output.publish({"summary": summary}, sealed)
         self.finished = True
 
@@ -147,21 +149,21 @@ def claim(job: Job, path: Path, identity: dict[str, Any], config: dict[str, Any]
     """Hold the output ``path``. If the stage is `finished` on entry, there is nothing to do. Collective."""
     if not path.name or path.name == "..":
         raise InputError(f"--out must name a file, not the folder {path}")
-    if job.team.size > 1 and not has_mpi_io():
+    if job.comm.size > 1 and not has_mpi_io():
         job.warn("h5py was built without MPI, so the ranks write in turns")
     stage = Stage(job, path, identity, config)
     try:
-        with locked(job.team, stage.folder / "lock", path):
+        with locked(job.comm, stage.folder / "lock", path):
             try:
-                stage.finished = job.team.on_root(stage._inspect)
+                stage.finished = job.comm.on_root(stage._inspect)
                 if stage.finished:
                     job.say(f"{path} is up to date")
                 yield stage
             finally:
                 with suppress(OSError):
-                    if job.team.is_root and (stage.finished or not stage._has_progress()):
+                    if job.comm.is_root and (stage.finished or not stage._has_progress()):
                         stage._clear()
     finally:
         with suppress(OSError):
-            if job.team.is_root:
+            if job.comm.is_root:
                 stage.folder.rmdir()

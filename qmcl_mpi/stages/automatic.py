@@ -6,19 +6,29 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from ..config.system import Config
 from ..equations.system import System
 from ..errors import InputError
+from ..fit.candidates import Candidates, Choice, obstacles
+from ..fit.memory.candidates import MemoryCandidates
+from ..fit.search import memory_pays, search, search_memory
+from ..fit.spaces import search_spaces
+from ..fit.validation import (
+    LONGEST,
+    Score,
+    Span,
+    ValidationRollouts,
+    hold_out,
+    linear_closure,
+    plan_rollouts,
+    whole_spans,
+)
+from ..fit.verdict import Evidence, MemoryFinding, judge
+from ..io.trajectories import Trajectories
 from ..parallel.machine import one_blas_thread
 from ..runtime.inputs import open_data
 from ..runtime.job import Job
 from ..runtime.stage import Stage
-from ..settings import Config
-from ..storage.trajectories import Trajectories
-from ..training.candidates import Candidates, Choice, obstacles
-from ..training.memory.candidates import MemoryCandidates
-from ..training.search import memory_pays, search, search_memory
-from ..training.validation import LONGEST, Course, Score, Span, hold_out, linear_closure, plan_course, whole_spans
-from ..training.verdict import Evidence, MemoryFinding, judge
 from .generate import generate, generation_identity
 from .trials import Problem, RecordedTrials, RefinedTrials, SpectralTrials
 
@@ -33,16 +43,16 @@ def validation_identity(job: Job, config: Config, system: System, training: Traj
     config.check_validation_apart()
     source: Any = "cut from training"
     if config.validation.file:
-        with job.team.agreement():
+        with job.comm.agreement():
             data = open_data(config, system, Path(config.validation.file), with_terms=False)
         with data.source:
-            if data.geometry != training.geometry:
+            if data.domain != training.domain:
                 raise InputError(f"{data.path} has another grid or time step than {training.path}")
             if max(data.lengths) < 2:
                 raise InputError("validation.file has no step past an initial state to compare")
             if data.path.samefile(training.path):
                 raise InputError(f"validation.file is the training file, {training.path}; keep them apart")
-            source = data.scan(job.team, system.positive)
+            source = data.scan(job.comm, system.positive)
     elif config.validation.initial:
         source = generation_identity(validation_settings(config), system, "validation")["validation"]
     forecast = config.stored()["forecast"]
@@ -63,26 +73,28 @@ def _split(
     path = Path(config.validation.file or stage.folder / "validation.h5")
     if not config.validation.file:
         generate(job, validation_settings(config), path, "validation")
-    with job.team.agreement():
+    with job.comm.agreement():
         validation = open_data(config, system, path, with_terms=False)
     files.enter_context(validation.source)
     return data, validation, whole_spans(validation.lengths)
 
 
 def _evidence(problem: Problem, trials: RecordedTrials, choice: Choice, untrained: dict[str, Score]) -> Evidence:
-    course, data, closure = problem.course, problem.data, trials.closure(choice)
+    rollouts, data, closure = problem.rollouts, problem.data, trials.closure(choice)
     options = problem.config.with_choice(choice).forecast
-    seen = Course(problem.job.team, problem.system, data, whole_spans(data.lengths), course.steps, options)
-    baselines = untrained | {"linear": course.score(linear_closure(trials.model(choice)))}
+    seen = ValidationRollouts(
+        problem.job.comm, problem.system, data, whole_spans(data.lengths), rollouts.steps, options
+    )
+    baselines = untrained | {"linear": rollouts.score(linear_closure(trials.model(choice)))}
     return Evidence(
-        steps=course.steps,
+        steps=rollouts.steps,
         error=trials.error(choice),
         baselines={name: score.error for name, score in baselines.items()},
         training_error=seen.score(closure).error,
-        novel_fraction=course.score(closure).novel_fraction,
+        novel_fraction=rollouts.score(closure).novel_fraction,
         long_steps=problem.long_steps(choice),
-        endures=trials.endures(choice),
-        remembers=not problem.recipe(choice).conditioning.memoryless,
+        is_stable=trials.is_stable(choice),
+        remembers=not problem.spec(choice).conditioning.memoryless,
     )
 
 
@@ -91,8 +103,8 @@ def pose(
 ) -> tuple[Problem, dict[str, Score]]:
     """The problem of a search, and the errors of the untrained baselines. Collective."""
     training, validation, spans = _split(job, config, system, data, stage, files)
-    course, untrained = plan_course(job.team, system, validation, spans, config.forecast)
-    return Problem(job, config, system, training, config.searches(data.geometry), course, stage), untrained
+    rollouts, untrained = plan_rollouts(job.comm, system, validation, spans, config.forecast)
+    return Problem(job, config, system, training, search_spaces(config, data.domain), rollouts, stage), untrained
 
 
 def choose(problem: Problem, trials: RecordedTrials) -> tuple[Candidates, Choice, MemoryFinding | None]:
@@ -103,7 +115,7 @@ def choose(problem: Problem, trials: RecordedTrials) -> tuple[Candidates, Choice
     if last is first:
         return first, choice, None
     error = trials.error(choice)
-    trials.endures(choice)  # while its windows are at hand
+    trials.is_stable(choice)  # while its windows are at hand
     trials.take_up(last)
     remembering = search_memory(last, trials, error)
     finding = MemoryFinding(memory_pays(trials, remembering, choice), trials.error(remembering), error)
@@ -128,7 +140,7 @@ def train_validated(job: Job, config: Config, system: System, data: Trajectories
             )
         trials = RefinedTrials(problem) if refines else SpectralTrials(problem, data, files)
         job.say(
-            f"train: validation error over {problem.course.steps} steps (no closure: {untrained['none'].error:.3g})"
+            f"train: validation error over {problem.rollouts.steps} steps (no closure: {untrained['none'].error:.3g})"
         )
         candidates, choice, memory = choose(problem, trials)
         trials.journal.check_usable(choice)

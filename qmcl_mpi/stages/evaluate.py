@@ -9,10 +9,14 @@ from typing import Any
 
 import numpy as np
 
-from ..closure.online import LinearClosure
+from ..config.system import Config, EvaluationSettings
 from ..equations.registry import describe
 from ..equations.system import ConservationLaw, System
 from ..errors import InputError
+from ..evaluators.online import LinearClosure
+from ..io.trajectories import Trajectories
+from ..io.trajectory_file import TrajectoryFile, stored_domain
+from ..io.writer import write_atomically
 from ..native.library import NUMPY
 from ..parallel.partition import boxes
 from ..report.ensembles import ensemble_table, score_ensemble
@@ -21,11 +25,7 @@ from ..report.statistics import compare_statistics
 from ..runtime.inputs import stored_config, stored_system, warn_of_input
 from ..runtime.job import Job
 from ..runtime.stage import claim
-from ..settings import Config, EvaluationSettings
-from ..solver.heun import Solver
-from ..storage.trajectories import Trajectories
-from ..storage.trajectory_file import TrajectoryFile, stored_geometry
-from ..storage.writer import write_atomically
+from ..solvers.finite_volume import FiniteVolume
 from .forecast import Forecast
 from .predict import read_start
 
@@ -39,15 +39,15 @@ def _check_pair(prediction: Trajectories, truth: Trajectories) -> None:
         if min(file.lengths) < 2:
             raise InputError(f"{file.path} has a trajectory with no step past its initial state to compare")
     for i in range(truth.count):
-        first = [file.block(file.geometry.fields, (i, 0)) for file in (prediction, truth)]
+        first = [file.block(file.domain.fields, (i, 0)) for file in (prediction, truth)]
         if not np.allclose(first[0], first[1], rtol=0, atol=1e-6 * abs(first[1]).max()):
             raise InputError(f"trajectory {i} of {prediction.path} does not start from the state in {truth.path}")
 
 
 def _run_baseline(job: Job, name: str, config: Config, system: System, prediction: Trajectories, out: Path) -> None:
-    geometry, team = prediction.geometry, job.team
-    layout = boxes(geometry.grid.cells, team.size, geometry.grid.size * prediction.count // FEWEST_CELLS)
-    solver, closure = Solver(system, geometry, team, layout, muscl=name == "muscl"), None
+    domain, comm = prediction.domain, job.comm
+    layout = boxes(domain.grid.cells, comm.size, domain.grid.size * prediction.count // FEWEST_CELLS)
+    solver, closure = FiniteVolume(system, domain, comm, layout, muscl=name == "muscl"), None
     options = config.forecast.model_copy(update={"steps": max(prediction.lengths) - 1})
     start = read_start(job, prediction, solver)
     identity = {
@@ -56,11 +56,11 @@ def _run_baseline(job: Job, name: str, config: Config, system: System, predictio
         "initial": start.fingerprint,
         "steps": options.steps,
     } | ({"warm_up": options.history} if options.history else {})
-    identity["geometry"] = geometry.to_json()
+    identity["geometry"] = domain.to_json()
     if name == "linear":
-        stencil = config.recipe(geometry).stencil
+        stencil = config.spec(domain).stencil
         coefficients = np.array(prediction.source.json("linear_baseline")["coefficients"])
-        closure = LinearClosure(stencil, coefficients, geometry.halo(team, layout, stencil.reach))
+        closure = LinearClosure(stencil, coefficients, domain.halo(comm, layout, stencil.reach))
         identity |= {"model": prediction.source.json("identity")["model"], "limiter": options.limiter}
     with claim(job, out, identity, config.stored()) as stage:
         if not stage.finished:
@@ -90,35 +90,35 @@ def evaluate(
     settings: EvaluationSettings | None = None,
 ) -> dict[str, Any]:
     """``settings`` replace those that the prediction was made with. Collective."""
-    start, team = time.monotonic(), job.team
+    start, comm = time.monotonic(), job.comm
     with ExitStack() as files:
-        with team.agreement():
+        with comm.agreement():
             source = files.enter_context(TrajectoryFile(prediction_path, "prediction"))
-            config, geometry = stored_config(source), stored_geometry(source)
-            if geometry is None or not source.json("linear_baseline"):
+            config, domain = stored_config(source), stored_domain(source)
+            if domain is None or not source.json("linear_baseline"):
                 raise InputError(f"{prediction_path} was not written by `qmcl predict`")
-            system = stored_system(config, system_name, source, geometry)
-            forecasts = {"qmcl": Trajectories(source, geometry, geometry.fields)}
-            truth = Trajectories(files.enter_context(TrajectoryFile(truth_path)), geometry, geometry.fields)
+            system = stored_system(config, system_name, source, domain)
+            forecasts = {"qmcl": Trajectories(source, domain, domain.fields)}
+            truth = Trajectories(files.enter_context(TrajectoryFile(truth_path)), domain, domain.fields)
         warn_of_input(job, truth, forecasts["qmcl"].quantities)
-        identity = {"prediction": forecasts["qmcl"].scan(team), "truth": truth.scan(team)}
+        identity = {"prediction": forecasts["qmcl"].scan(comm), "truth": truth.scan(comm)}
         settings, truth = settings or config.evaluation, truth.after(config.forecast.history)
-        team.on_root(lambda: _check_pair(forecasts["qmcl"], truth))
-        team.on_root(lambda: check_metrics(out / "metrics.json", identity, job.overwrite))
+        comm.on_root(lambda: _check_pair(forecasts["qmcl"], truth))
+        comm.on_root(lambda: check_metrics(out / "metrics.json", identity, job.overwrite))
         for name in ("none", *(["muscl"] if isinstance(system, ConservationLaw) else []), "linear"):
             path = out / f"baseline_{name}.h5"
             _run_baseline(job, name, config, system, forecasts["qmcl"], path)
-            forecasts[name] = Trajectories(files.enter_context(TrajectoryFile(path)), geometry, geometry.fields)
+            forecasts[name] = Trajectories(files.enter_context(TrajectoryFile(path)), domain, domain.fields)
         summaries = {name: file.source.json("summary") for name, file in forecasts.items()}
         metrics = {"format_version": METRICS_VERSION, "labels": forecasts["qmcl"].labels}
-        metrics |= {"warm_up": config.forecast.history} | compare(team, truth, forecasts)
-        metrics["horizon"] = horizons(metrics, settings.threshold or THRESHOLD, geometry.time_step)
+        metrics |= {"warm_up": config.forecast.history} | compare(comm, truth, forecasts)
+        metrics["horizon"] = horizons(metrics, settings.threshold or THRESHOLD, domain.time_step)
         if config.forecast.ensemble > 1:
-            metrics["ensemble"] = score_ensemble(team, truth, forecasts, metrics)
+            metrics["ensemble"] = score_ensemble(comm, truth, forecasts, metrics)
         if settings.statistics:
             # The mean of an ensemble is smoother than any flow, so its climate is that of one member.
             member = {"qmcl": forecasts["qmcl"].member(0)} if config.forecast.ensemble else {}
-            metrics["statistics"] = compare_statistics(team, truth, forecasts | member)
+            metrics["statistics"] = compare_statistics(comm, truth, forecasts | member)
         training = source.json("training")
         metrics |= {
             "evaluator": summaries["qmcl"].get("evaluator", NUMPY),
@@ -137,7 +137,7 @@ def evaluate(
             "identity": identity,
         }
     text = json.dumps(metrics, indent=1, allow_nan=False) + "\n"
-    team.on_root(lambda: write_atomically(out / "metrics.json", text))
+    comm.on_root(lambda: write_atomically(out / "metrics.json", text))
     job.say("\n".join([f"error over {metrics['steps']} steps:", *aligned(error_table(metrics)), *remarks(metrics)]))
     if "ensemble" in metrics:
         job.say("\n".join([f"ensemble of {config.forecast.ensemble}:", *aligned(ensemble_table(metrics))]))

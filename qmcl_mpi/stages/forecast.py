@@ -8,16 +8,15 @@ from typing import Any
 import numpy as np
 
 from ..base import Array
-from ..closure.online import OnlineClosure
-from ..closure.settings import ForecastSettings
-from ..grid.estimate import Estimator
+from ..config.sections import ForecastSettings
+from ..domain.estimate import Estimator
+from ..evaluators.online import OnlineClosure
+from ..io.quantity import Quantities
 from ..parallel.machine import peak_memory
 from ..runtime.job import Job
 from ..runtime.pacing import Pacer
 from ..runtime.stage import Stage
-from ..solver.heun import Solver
-from ..solver.run import Run
-from ..storage.quantity import Quantities
+from ..solvers.stepper import Run, Stepper
 from .recording import Recorder
 from .snapshot import restore_snapshot, take_snapshot
 
@@ -36,11 +35,11 @@ class Start:
     quantities: Quantities
 
 
-def _extra_variables(solver: Solver, options: ForecastSettings, closure: Estimator | None) -> dict[str, str]:
+def _extra_variables(solver: Stepper, options: ForecastSettings, closure: Estimator | None) -> dict[str, str]:
     extra: dict[str, str] = {}
     if isinstance(closure, OnlineClosure):
         if options.uncertainty:
-            extra |= {f"variance_{name}": "variance under the state" for name in solver.geometry.terms}
+            extra |= {f"variance_{name}": "variance under the state" for name in solver.domain.terms}
         extra["novelty"] = "distance from the training stencils; at most 1 on them"
     if closure is not None and options.limiter:
         extra["limiter"] = "share of the closure term that was applied"
@@ -51,7 +50,7 @@ class Forecast:
     """One run of ``solver`` under a closure."""
 
     def __init__(
-        self, job: Job, solver: Solver, start: Start, options: ForecastSettings, closure: Estimator | None = None
+        self, job: Job, solver: Stepper, start: Start, options: ForecastSettings, closure: Estimator | None = None
     ) -> None:
         self._job, self._start, self._times, self._warm_up = job, start, options.steps + 1, options.history
         self._online = closure if isinstance(closure, OnlineClosure) else None
@@ -85,15 +84,15 @@ class Forecast:
 
     def _counts(self) -> dict[str, float]:
         """Totals over all ranks so far. Collective."""
-        team = self._job.team
+        comm = self._job.comm
         own = self._online.restarts if self._online and self._recorder.writes else 0
-        restarts = self._earlier_restarts + float(team.sum(own))
-        return self._recorder.counts(team) | {"restarts": restarts, "stepping_seconds": self._stepping_seconds}
+        restarts = self._earlier_restarts + float(comm.sum(own))
+        return self._recorder.counts(comm) | {"restarts": restarts, "stepping_seconds": self._stepping_seconds}
 
     def _save(self, stage: Stage, seconds: float) -> None:
         stage.output.flush()
         schema, pieces = take_snapshot(self._run, self._recorder.writes)
-        stage.save(self._job.team, "checkpoint", schema, pieces, self._counts() | {"seconds": seconds})
+        stage.save(self._job.comm, "checkpoint", schema, pieces, self._counts() | {"seconds": seconds})
 
     def _resume(self, stage: Stage, label: str, attributes: dict[str, Any]) -> float:
         """Take up a checkpoint, or else warm up; returns the seconds already spent."""
@@ -105,7 +104,7 @@ class Forecast:
         with checkpoint:
             saved = checkpoint.json("summary")
             restore_snapshot(self._run, checkpoint, self._warm_up, saved["step"])
-        self._recorder.restore(saved, self._job.team.is_root)
+        self._recorder.restore(saved, self._job.comm.is_root)
         self._earlier_restarts, self._stepping_seconds = saved["restarts"], saved["stepping_seconds"]
         self._job.say(f"{label}: going on from step {saved['step']}")
         return float(saved["seconds"])
@@ -115,7 +114,7 @@ class Forecast:
         job, recorder, failure = self._job, self._recorder, None
         start = time.monotonic()
         start -= self._resume(stage, label, attributes)
-        pacer = Pacer(job, job.team, interval)
+        pacer = Pacer(job, job.comm, interval)
         with job.progress(label, self._times, recorder.times) as progress, np.errstate(all="ignore"):
             while recorder.times < self._times and failure is None:
                 before = time.perf_counter()
@@ -124,7 +123,7 @@ class Forecast:
                 self._stepping_seconds += time.perf_counter() - before
                 progress(1)
                 if failed:
-                    failure = next(text for text in job.team.gather(fault) if text)
+                    failure = next(text for text in job.comm.gather(fault) if text)
                 ends = failed or recorder.times == self._times
                 if save or ends or recorder.is_full:
                     stage.output.write(recorder.drain())
@@ -132,13 +131,13 @@ class Forecast:
                     self._save(stage, time.monotonic() - start)
                     if stop:
                         raise job.stopped()
-        stage.output.write(recorder.closing(self._times, job.team.is_root))
+        stage.output.write(recorder.closing(self._times, job.comm.is_root))
         stage.publish(self._summary(failure) | {"seconds": time.monotonic() - start})
 
     def _summary(self, failure: str | None) -> dict[str, Any]:
-        team, counts = self._job.team, self._counts()
+        comm, counts = self._job.comm, self._counts()
         sites = self._recorder.times * self._recorder.sites
-        paths = {"evaluator": ", ".join(sorted(set(team.gather(self._online.path))))} if self._online else {}
+        paths = {"evaluator": ", ".join(sorted(set(comm.gather(self._online.path))))} if self._online else {}
         return paths | {
             "steps": self._recorder.times - 1,
             "blow_up": failure,
@@ -146,7 +145,7 @@ class Forecast:
             "novel_fraction": counts["novel"] / sites,
             "max_novelty": counts["novelty"],
             "restarts": int(counts["restarts"]),
-            "ranks": team.size,
-            "peak_memory": int(team.max(peak_memory())),
+            "ranks": comm.size,
+            "peak_memory": int(comm.max(peak_memory())),
             "stepping_seconds": self._stepping_seconds,
         }

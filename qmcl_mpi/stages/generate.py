@@ -8,23 +8,23 @@ from typing import Any
 import numpy as np
 
 from ..base import Array, slices, suggestion
+from ..config.system import SPLITS, Config
+from ..domain.domain import Domain
 from ..equations.ode import ODE
 from ..equations.registry import describe
 from ..equations.system import System
 from ..errors import InputError
-from ..grid.geometry import Geometry
+from ..io.reader import Source
+from ..io.trajectories import padding, space_dims, trajectory_schema
+from ..io.writer import Piece, Schema, Variable
 from ..parallel.partition import box_shape, boxes, deal
 from ..planning.plan import check_generation
 from ..planning.sizing import SPIN_UP_STEPS, buffered_times
 from ..runtime.job import Job
 from ..runtime.pacing import Pacer
 from ..runtime.stage import Stage, claim
-from ..settings import SPLITS, Config
-from ..solver.coarsening import TwoGrids, step_exact
-from ..solver.heun import Solver
-from ..storage.reader import Source
-from ..storage.trajectories import padding, space_dims, trajectory_schema
-from ..storage.writer import Piece, Schema, Variable
+from ..solvers.coarsening import TwoGrids, step_exact
+from ..solvers.finite_volume import FiniteVolume
 
 FEWEST_CELLS = 512  # fine cells on a rank, below which a halo exchange costs more than it saves
 
@@ -44,14 +44,14 @@ def generation_identity(config: Config, system: System, split: str) -> dict[str,
         raise InputError(f"unknown split {split!r}; choose from: {', '.join(SPLITS)}")
     if not getattr(config, split).initial:
         raise InputError(f"{split}.initial lists no trajectory")
-    config.geometry(system)
+    config.domain(system)
     own = {"initial": getattr(config, split).initial, "samples": config.lengths(split)}
     own |= {"spin_up": config.spin_up(split), "target": config.training.target}
     own |= {"hidden": hidden} if (hidden := _hidden(config, system, split)) else {}
     return {"system": describe(system), "grid": config.stored()["grid"], split: own}
 
 
-def check_stable(solver: Solver, state: Array, which: str) -> None:
+def check_stable(solver: FiniteVolume, state: Array, which: str) -> None:
     """Not collective."""
     if (courant := solver.courant(state)) > 1:
         raise InputError(
@@ -62,7 +62,7 @@ def check_stable(solver: Solver, state: Array, which: str) -> None:
 
 def _initial_state(grids: TwoGrids, labels: list[float]) -> Array:
     fine, name = grids.fine, type(grids.coarse.system).__name__
-    grid = fine.geometry.grid
+    grid = fine.domain.grid
     state = np.empty((len(fine.system.fields), len(labels), *fine.shape))
     coordinates = np.meshgrid(*(grid.centres(axis) for axis in range(grid.ndim)), indexing="ij")
     coordinates = [] if isinstance(fine.system, ODE) else coordinates
@@ -86,23 +86,23 @@ def _initial_state(grids: TwoGrids, labels: list[float]) -> Array:
 class _Generation:
     """Groups of ranks take trajectories, and share out the cells among their members."""
 
-    def __init__(self, job: Job, config: Config, system: System, geometry: Geometry, split: str) -> None:
+    def __init__(self, job: Job, config: Config, system: System, domain: Domain, split: str) -> None:
         assert config.grid is not None
-        self.job, self.config, self.geometry = job, config, geometry
+        self.job, self.config, self.domain = job, config, domain
         self.labels, self.lengths = getattr(config, split).initial, config.lengths(split)
         self.hidden = _hidden(config, system, split)
-        self.names = (*geometry.fields, *geometry.terms, *self.hidden)
+        self.names = (*domain.fields, *domain.terms, *self.hidden)
         self.spin_up, self.exact = config.spin_up(split), config.training.target == "step_exact"
-        groups = deal([1.0] * len(self.labels), job.team.size, min(job.team.size, len(self.labels)))
-        self.mine, team = groups.items_of(job.team.rank), job.team.split(groups.colours)
-        used = geometry.grid.refined(config.grid.refinement).size // FEWEST_CELLS
-        layout = boxes(geometry.grid.cells, team.size, used)
+        groups = deal([1.0] * len(self.labels), job.comm.size, min(job.comm.size, len(self.labels)))
+        self.mine, comm = groups.items_of(job.comm.rank), job.comm.split(groups.colours)
+        used = domain.grid.refined(config.grid.refinement).size // FEWEST_CELLS
+        layout = boxes(domain.grid.cells, comm.size, used)
         self.grids = TwoGrids(
-            system, system.fine(), geometry, team, layout, config.grid.refinement, config.grid.fine_steps
+            system, system.fine(), domain, comm, layout, config.grid.refinement, config.grid.fine_steps
         )
-        with job.team.agreement():
+        with job.comm.agreement():
             self.state = _initial_state(self.grids, [self.labels[i] for i in self.mine])
-        self.capacity = buffered_times(geometry, len(self.labels), job.team.size)
+        self.capacity = buffered_times(domain, len(self.labels), job.comm.size)
         self.buffer: list[tuple[Array, Array, Array]] = []  # states, terms and hidden fields
         self.done = 0  # fine steps
 
@@ -118,7 +118,7 @@ class _Generation:
                 self.state[:, batch] = grids.advance(self.state[:, batch], steps)
         else:
             coarse, hidden = grids.coarsen(self.state), grids.coarsen(self.state, self.hidden)
-            terms = np.zeros((len(self.geometry.terms), *coarse.shape[1:]))
+            terms = np.zeros((len(self.domain.terms), *coarse.shape[1:]))
             for batch in self._batches():
                 u = self.state[:, batch]
                 if self.recorded >= max(self.lengths[i] for i in self.mine[batch]):
@@ -146,7 +146,7 @@ class _Generation:
     def flush(self, stage: Stage) -> None:
         pieces: list[Piece] = []
         first, coarse = self.recorded - len(self.buffer), self.grids.coarse
-        with self.job.team.agreement():
+        with self.job.comm.agreement():
             for k, trajectory in enumerate(self.mine):
                 held = self.buffer[: max(0, self.lengths[trajectory] - first)]
                 if held:
@@ -160,17 +160,17 @@ class _Generation:
     def closing(self) -> Iterator[Piece]:
         for i in self.mine:
             yield from padding(self.names, (i,), slice(self.lengths[i], max(self.lengths)), self.grids.coarse.box)
-        if self.job.team.is_root:
+        if self.job.comm.is_root:
             yield "length", slice(None), np.array(self.lengths)
             yield "label", slice(None), np.array(self.labels)
 
     def save(self, stage: Stage, seconds: float) -> None:
         fine = self.grids.fine
-        dims = {"trajectory": len(self.labels), "field": len(self.state), **space_dims(fine.geometry.grid)}
+        dims = {"trajectory": len(self.labels), "field": len(self.state), **space_dims(fine.domain.grid)}
         schema = Schema("checkpoint", dims, {"state": Variable(tuple(dims), "fine state")})
         pieces = (("state", (i, slice(None), *fine.box), self.state[:, k]) for k, i in enumerate(self.mine))
         stage.output.flush()
-        stage.save(self.job.team, "checkpoint", schema, pieces, {"done": self.done, "seconds": seconds})
+        stage.save(self.job.comm, "checkpoint", schema, pieces, {"done": self.done, "seconds": seconds})
 
     def restore(self, checkpoint: Source) -> float:
         box = self.grids.fine.box
@@ -183,12 +183,12 @@ class _Generation:
 
 def prepare_generation(job: Job, config: Config, split: str, out: Path) -> tuple[_Generation, dict[str, Any]]:
     """Check sizes, initial states and time steps, writing nothing; also gives the identity. Collective."""
-    with job.team.agreement():
+    with job.comm.agreement():
         system = config.system.load()
         identity = generation_identity(config, system, split)
     check_generation(job, config, system, split, out)
     with np.errstate(all="ignore"):
-        return _Generation(job, config, system, config.geometry(system), split), identity
+        return _Generation(job, config, system, config.domain(system), split), identity
 
 
 def generate(job: Job, config: Config, out: Path, split: str = "training") -> None:
@@ -204,15 +204,15 @@ def _run(job: Job, work: _Generation, stage: Stage, split: str) -> None:
     start = time.monotonic()
     total = work.spin_up + max(work.lengths) * work.grids.substeps
     hidden = dict.fromkeys(work.hidden, "hidden field of the truth, coarsened")
-    checkpoint = stage.resume(trajectory_schema("trajectories", work.geometry, work.labels, max(work.lengths), hidden))
+    checkpoint = stage.resume(trajectory_schema("trajectories", work.domain, work.labels, max(work.lengths), hidden))
     if checkpoint is not None:
         with checkpoint:
             start -= work.restore(checkpoint)
     job.say(f"generate {split}: {len(work.labels)} trajectories, fine steps {work.done:,} to {total:,}")
-    pacer = Pacer(job, job.team, work.config.resources.checkpoint_seconds)
+    pacer = Pacer(job, job.comm, work.config.resources.checkpoint_seconds)
     with job.progress(f"generate {split}", total, work.done) as progress:
         while work.done < total:
-            with job.team.agreement():
+            with job.comm.agreement():
                 progress(work.advance())
                 work.check()
             save, stop, _ = pacer.poll()
@@ -223,4 +223,4 @@ def _run(job: Job, work: _Generation, stage: Stage, split: str) -> None:
                 if stop:
                     raise job.stopped()
     stage.output.write(work.closing())
-    stage.publish({"seconds": time.monotonic() - start, "ranks": job.team.size})
+    stage.publish({"seconds": time.monotonic() - start, "ranks": job.comm.size})

@@ -9,9 +9,9 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from ..errors import InputError
-from ..solver.coarsening import TwoGrids
-from ..storage.foreign.importer.snapshots import Snapshots
-from ..storage.quantity import Quantity
+from ..io.foreign.importer.snapshots import Snapshots
+from ..io.quantity import Quantity
+from ..solvers.coarsening import TwoGrids
 
 SLACK = 7.0  # below the root of 60, so that minutes and seconds cannot both fit
 

@@ -11,20 +11,20 @@ from typing import Any
 import numpy as np
 
 from ..base import Array, slices
+from ..domain.domain import AXES, Domain
 from ..equations.registry import describe, load_system
-from ..equations.system import System, geometry_of
+from ..equations.system import System, domain_of
 from ..errors import InputError
-from ..grid.geometry import AXES, Geometry
+from ..io.foreign.formats import files_behind
+from ..io.foreign.guard import guarded
+from ..io.foreign.importer.options import Reading
+from ..io.foreign.importer.snapshots import Snapshots, tiles
+from ..io.trajectories import padding, trajectory_schema
+from ..io.writer import Output, Piece, Schema, Variable
+from ..parallel.communicator import Communicator
 from ..parallel.partition import Box
-from ..parallel.team import Team
 from ..runtime.stage import locked
-from ..solver.coarsening import TwoGrids, from_snapshots
-from ..storage.foreign.formats import files_behind
-from ..storage.foreign.guard import guarded
-from ..storage.foreign.importer.options import Reading
-from ..storage.foreign.importer.snapshots import Snapshots, tiles
-from ..storage.trajectories import padding, trajectory_schema
-from ..storage.writer import Output, Piece, Schema, Variable
+from ..solvers.coarsening import TwoGrids, from_snapshots
 from .import_clock import equation_step
 
 FINE_VALUES = 2**19  # at a time, from which closure terms are derived
@@ -71,7 +71,7 @@ class _Conversion:
         snapshots, times = self.snapshots, self.snapshots.times
         fields = tuple(name for name in self.names if not name.startswith(("flux_", "tendency_")))
         parities = ((1,) * len(fields),) * snapshots.grid.ndim
-        self.geometry, self.written = Geometry(snapshots.grid, times.step, fields, "flux", parities, (), ()), self.names
+        self.domain, self.written = Domain(snapshots.grid, times.step, fields, "flux", parities, (), ()), self.names
         if snapshots.with_land:
             snapshots.notes.append(
                 f"warning: some cells of {', '.join(snapshots.with_land)} are missing throughout. They are taken for "
@@ -90,8 +90,8 @@ class _Conversion:
             raise _no_multiple(snapshots, cells)
 
         def grids_for(step: float) -> TwoGrids:
-            geometry = geometry_of(system, replace(grid, cells=cells), step)
-            return TwoGrids(system, system, geometry, Team(), [geometry.grid.whole], factor, 1)
+            domain = domain_of(system, replace(grid, cells=cells), step)
+            return TwoGrids(system, system, domain, Communicator(), [domain.grid.whole], factor, 1)
 
         fields = self._match(system)
         if on_land := [name for name in fields if name in snapshots.with_land]:
@@ -100,13 +100,13 @@ class _Conversion:
                 "or learn from the file itself with a [data] section"
             )
         step, self.clock = equation_step(snapshots, fields, grids_for)
-        self.geometry = geometry = geometry_of(system, replace(grid, cells=cells), step)
-        self.written, self.masks = [*geometry.fields, *geometry.terms], []
+        self.domain = domain = domain_of(system, replace(grid, cells=cells), step)
+        self.written, self.masks = [*domain.fields, *domain.terms], []
         if factor == 1 and set(self.written) <= set(self.names):
             self.names = self.written
         else:
             self.names, self.grids = fields, grids_for(step)
-            snapshots.notes.append(f"deriving step-exact {', '.join(geometry.terms)} on {cells} cells")
+            snapshots.notes.append(f"deriving step-exact {', '.join(domain.terms)} on {cells} cells")
         if unused := [name for name in (*snapshots.fields, *snapshots.masks) if name not in self.names]:
             snapshots.notes.append(f"left out: {', '.join(unused)} (the system has no such field)")
 
@@ -149,7 +149,7 @@ class _Conversion:
         if (courant := self.grids.coarse.courant(self.grids.coarsen(fine))) > 1:
             raise InputError(
                 f"unstable time step: the snapshots lie {courant:.3g} times the stability limit apart on "
-                f"{self.geometry.grid.cells} cells; choose fewer --cells"
+                f"{self.domain.grid.cells} cells; choose fewer --cells"
             )
         states, terms, defect = from_snapshots(self.grids, fine)
         self.defect = max(self.defect, defect / (abs(states).max() or 1.0))
@@ -164,30 +164,30 @@ class _Conversion:
             return
         for times in slices(span.stop, FINE_VALUES // (grid.size * len(self.names)), span.start):
             for name, values in zip(self.written, self._derived(trajectory, times), strict=True):
-                yield name, times, self.geometry.grid.whole, values
+                yield name, times, self.domain.grid.whole, values
 
     def pieces(self) -> Iterator[Piece]:
         for i, (trajectory, span) in enumerate(self.spans):
             for name, times, box, values in self._parts(trajectory, span):
                 yield name, (i, slice(times.start - span.start, times.stop - span.start), *box), values
-            yield from padding(self.written, (i,), slice(self.lengths[i], max(self.lengths)), self.geometry.grid.whole)
+            yield from padding(self.written, (i,), slice(self.lengths[i], max(self.lengths)), self.domain.grid.whole)
         for name in self.masks:
-            for _, box in tiles(slice(0, 1), self.geometry.grid.cells):
+            for _, box in tiles(slice(0, 1), self.domain.grid.cells):
                 yield name, box, self.snapshots.read_mask(name, box)
         yield "length", slice(None), np.array(self.lengths)
         yield "label", slice(None), np.arange(float(len(self.spans)))
 
     def schema(self, **attributes: Any) -> Schema:
-        geometry, known = self.geometry, self.snapshots.quantities | {"time": self.clock}
-        others = {name: "imported" for name in self.written if name not in (*geometry.fields, *geometry.terms)}
+        domain, known = self.domain, self.snapshots.quantities | {"time": self.clock}
+        others = {name: "imported" for name in self.written if name not in (*domain.fields, *domain.terms)}
         # A system's only field may go by another name in the file.
         quantities = known | {new: known[old] for new, old in zip(self.written, self.names, strict=False)}
         schema = trajectory_schema(
-            "trajectories", geometry, self.lengths, max(self.lengths), others, quantities=quantities, **attributes
+            "trajectories", domain, self.lengths, max(self.lengths), others, quantities=quantities, **attributes
         )
-        for name in set(geometry.terms) - set(self.written):
+        for name in set(domain.terms) - set(self.written):
             del schema.variables[name]
-        schema.variables.update(dict.fromkeys(self.masks, Variable(AXES[: geometry.grid.ndim], "imported mask")))
+        schema.variables.update(dict.fromkeys(self.masks, Variable(AXES[: domain.grid.ndim], "imported mask")))
         return schema
 
 
@@ -205,7 +205,7 @@ def _convert(path: Path, out: Path, options: ImportOptions, system: System | Non
         if options.dry_run:
             print(f"would write {schema.size / 2**20:,.1f} MiB: {content}. Values are checked only then", flush=True)
             return
-        output = Output(Team(), out).create(schema)
+        output = Output(Communicator(), out).create(schema)
         output.write(work.pieces())
         output.publish()
     if work.defect > 1e-6:
@@ -237,8 +237,8 @@ def import_file(path: Path, out: Path | None, options: ImportOptions) -> None:
     if out is None or options.dry_run:
         guarded(path, partial(_convert, path, Path(), options, system))
         return
-    with locked(Team(), out.with_name(f".{out.name}.lock"), out):
+    with locked(Communicator(), out.with_name(f".{out.name}.lock"), out):
         try:
             guarded(path, partial(_convert, path, out, options, system))
         finally:
-            Output(Team(), out).partial.unlink(missing_ok=True)
+            Output(Communicator(), out).partial.unlink(missing_ok=True)

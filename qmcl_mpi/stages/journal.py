@@ -8,12 +8,12 @@ from typing import Any
 
 from ..base import Array
 from ..errors import QmclError
+from ..fit.candidates import MINIBATCHES, Choice
+from ..fit.descent import Round, Trainable, TrainingState
+from ..io.checksum import fingerprint
+from ..io.writer import Schema, Variable
 from ..runtime.pacing import Pacer
 from ..runtime.stage import Stage
-from ..storage.checksum import fingerprint
-from ..storage.writer import Schema, Variable
-from ..training.candidates import MINIBATCHES, Choice
-from ..training.descent import Round, Tally, Trainable
 
 CHECKPOINT = "search"
 
@@ -33,11 +33,11 @@ class Journal:
 
     def __init__(self, stage: Stage, interval: float, start: Choice) -> None:
         self._stage, self._job, self._start, self._title = stage, stage.job, start, ""
-        self._pacer = Pacer(stage.job, stage.job.team, interval)
+        self._pacer = Pacer(stage.job, stage.job.comm, interval)
         self.records: dict[str, dict[str, Any]] = {}  # by the fingerprint of a choice, in the order of trying
         self._arrays: dict[str, Array] = {}
         self._unfinished: dict[str, Any] = {}  # the round under way, at the last checkpoint
-        if (saved := stage.load(self._job.team, CHECKPOINT)) is not None:
+        if (saved := stage.load(self._job.comm, CHECKPOINT)) is not None:
             with saved:
                 state = saved.json("summary")
                 self._arrays = {name: saved.read(name) for name in saved.names()}
@@ -89,17 +89,17 @@ class Journal:
     def _descend(self, descent: Round, choice: Choice) -> None:
         name = fingerprint(choice)
         if self._unfinished.get("name") == name:
-            descent.tally, self._unfinished = Tally(**self._unfinished["tally"]), {}
+            descent.state, self._unfinished = TrainingState(**self._unfinished["tally"]), {}
             for key, values in descent.arrays().items():
                 values[...] = self._arrays.pop(f"round_{key}").reshape(values.shape)
-        with self._job.progress("train", choice[MINIBATCHES][-1], descent.tally.done) as progress:
+        with self._job.progress("train", choice[MINIBATCHES][-1], descent.state.done) as progress:
 
             def after_step() -> None:
                 progress(1)
                 self.safe_point(name, descent)
 
             descent.run(after_step)
-        if attempt := descent.tally.attempt:
+        if attempt := descent.state.attempt:
             self.say(choice, f"diverged, and recovered with steps {4**attempt} times smaller")
 
     def safe_point(self, name: str = "", under_way: Round | None = None, save: bool = False) -> None:
@@ -109,11 +109,11 @@ class Journal:
             arrays, unfinished = dict(self._arrays), {}
             if under_way is not None:
                 arrays |= {f"round_{key}": values for key, values in under_way.arrays().items()}
-                unfinished = {"name": name, "tally": asdict(under_way.tally)}
+                unfinished = {"name": name, "tally": asdict(under_way.state)}
             dims: dict[str, Array | int] = {f"values_{values.size}": values.size for values in arrays.values()}
             variables = {key: Variable((f"values_{v.size}",), "state of a fit", "f4") for key, v in arrays.items()}
-            team, state = self._job.team, {"records": self.records, "unfinished": unfinished}
-            pieces = [(key, slice(None), values.ravel()) for key, values in arrays.items()] if team.is_root else []
-            self._stage.save(team, CHECKPOINT, Schema("checkpoint", dims, variables), pieces, state)
+            comm, state = self._job.comm, {"records": self.records, "unfinished": unfinished}
+            pieces = [(key, slice(None), values.ravel()) for key, values in arrays.items()] if comm.is_root else []
+            self._stage.save(comm, CHECKPOINT, Schema("checkpoint", dims, variables), pieces, state)
         if stop:
             raise self._job.stopped()

@@ -5,10 +5,10 @@ from typing import Any
 
 import tomlkit
 
+from ..io.reader import Source
+from ..io.writer import write_atomically
 from ..paths import with_folders
 from ..runtime.job import Job
-from ..storage.reader import Source
-from ..storage.writer import write_atomically
 from .predict import read_summary
 
 HEADER = '# Chosen by closure.method = "auto". This config trains the same model, with no search.\n\n'
@@ -23,12 +23,12 @@ def keep_choice(job: Job, settings: dict[str, Any], model: Path, path: Path | No
             write_atomically(path, HEADER + tomlkit.dumps(with_folders(source.json("config"), settings)))
             return dict(source.json("summary")["chosen"])
 
-    if chosen := job.team.on_root(write):
+    if chosen := job.comm.on_root(write):
         job.say("\n  ".join(["train: chose", *(f"{key} = {value}" for key, value in chosen.items())]))
     job.say(f"train: {path} repeats this without the search")
 
 
 def announce_verdict(job: Job, model: Path) -> None:
     """A bad verdict is a warning, which `--quiet` does not hide. Collective."""
-    if verdict := job.team.on_root(lambda: read_summary(model)).get("verdict"):
+    if verdict := job.comm.on_root(lambda: read_summary(model)).get("verdict"):
         (job.say if verdict["sound"] else job.warn)(f"verdict: {verdict['text']}")

@@ -10,13 +10,18 @@ from typing import Any
 import numpy as np
 
 from ..base import Array, percent, slices
-from ..closure.layout import ProcessGrid, Workload
-from ..closure.model import linear_on_raw
-from ..closure.online import OnlineClosure
-from ..closure.shards import ModelPart
+from ..config.system import Config
+from ..domain.domain import Domain
 from ..equations.registry import describe
 from ..errors import BlowUpError, InputError
-from ..grid.geometry import Geometry
+from ..evaluators.layout import ProcessGrid, Workload
+from ..evaluators.online import OnlineClosure
+from ..evaluators.shards import ModelPart
+from ..io.quantity import from_summary, merged
+from ..io.reader import Source
+from ..io.trajectories import Trajectories, grid_in, physical
+from ..io.trajectory_file import TrajectoryFile, stored_domain
+from ..model.model import linear_on_raw
 from ..native.library import chosen_path, describe_path, fallback_notice
 from ..parallel.partition import boxes, extent
 from ..parallel.sampling import mix
@@ -24,20 +29,15 @@ from ..planning.plan import check_forecast
 from ..runtime.inputs import open_model, stored_system, warn_of_input
 from ..runtime.job import Job
 from ..runtime.stage import claim
-from ..settings import Config
-from ..solver.heun import Solver
-from ..storage.quantity import from_summary, merged
-from ..storage.reader import Source
-from ..storage.trajectories import Trajectories, grid_in, physical
-from ..storage.trajectory_file import TrajectoryFile, stored_geometry
+from ..solvers.finite_volume import FiniteVolume
 from .forecast import Forecast, Start
 
 READ_VALUES = 2**19
 
 
-def _read_times(file: Trajectories, solver: Solver, times: slice) -> Array:
+def _read_times(file: Trajectories, solver: FiniteVolume, times: slice) -> Array:
     """(field, trajectory, time, *box), checked. Not collective."""
-    fields, index = solver.geometry.fields, (slice(0, file.count), times, *solver.box)
+    fields, index = solver.domain.fields, (slice(0, file.count), times, *solver.box)
     if not all(solver.shape):
         return np.zeros((len(fields), file.count, extent(times), *solver.shape))
     values = file.block(fields, index)
@@ -46,22 +46,22 @@ def _read_times(file: Trajectories, solver: Solver, times: slice) -> Array:
     return values
 
 
-def _digest(solver: Solver, state: Array, *more: int) -> Array:
+def _digest(solver: FiniteVolume, state: Array, *more: int) -> Array:
     """A sum over this rank's values that does not depend on the partition."""
     spans = [*map(range, state.shape[:2]), *(range(part.start, part.stop) for part in solver.box)]
     hashes = mix(*np.meshgrid(*spans, indexing="ij", sparse=True), state.view(np.uint64), *more)
     return np.array([hashes.sum()], np.uint64)
 
 
-def read_start(job: Job, file: Trajectories, solver: Solver, counts: bool = True, warm_up: int = 0) -> Start:
+def read_start(job: Job, file: Trajectories, solver: FiniteVolume, counts: bool = True, warm_up: int = 0) -> Start:
     """This rank's box of the states after the ``warm_up``. ``counts`` is true on one rank per box. Collective."""
-    per_time = len(solver.geometry.fields) * file.count * math.prod(solver.shape)
+    per_time = len(solver.domain.fields) * file.count * math.prod(solver.shape)
 
     def history() -> Iterator[Array]:
         for times in slices(warm_up, READ_VALUES // max(1, per_time)):
             yield from np.moveaxis(_read_times(file, solver, times), 2, 0)
 
-    with job.team.agreement():
+    with job.comm.agreement():
         file.after(warm_up)
         state = _read_times(file, solver, slice(warm_up, warm_up + 1))[:, :, 0]
         if fault := solver.first_fault(state):
@@ -74,24 +74,22 @@ def read_start(job: Job, file: Trajectories, solver: Solver, counts: bool = True
                 f"unstable time step: for the state in {file.path} it is {courant:.3g} times the stability limit"
             )
         digest = sum((_digest(solver, earlier, time) for time, earlier in enumerate(history())), _digest(solver, state))
-    total = job.team.sum(digest if counts else np.zeros_like(digest))
+    total = job.comm.sum(digest if counts else np.zeros_like(digest))
     return Start(state, file.labels, f"{int(total[0]):016x}", history, file.quantities)
 
 
 def _open_initial(
-    job: Job, path: Path, trained: Geometry, boundary: str | Sequence[str] | None, timed: bool
+    job: Job, path: Path, trained: Domain, boundary: str | Sequence[str] | None, timed: bool
 ) -> Trajectories:
     source = TrajectoryFile(path)
     source.survey(trained.fields, trained.on(trained.grid, boundary).grid)
-    geometry = trained.on(grid_in(source, trained.fields[0], trained.grid), boundary)
-    stated = stored_geometry(source)
-    if boundary is None and stated is not None and stated.grid.periodic != geometry.grid.periodic:
+    domain = trained.on(grid_in(source, trained.fields[0], trained.grid), boundary)
+    stated = stored_domain(source)
+    if boundary is None and stated is not None and stated.grid.periodic != domain.grid.periodic:
         job.warn(f"{path} has other boundaries than the model, whose own are used; --boundary sets them")
-    file = Trajectories(source, geometry, geometry.fields, timed)
-    if geometry.grid.cells != trained.grid.cells and physical(file.variable(geometry.fields[0]), "x") is None:
-        job.warn(
-            f"{path} has no coordinates, so its {geometry.grid.cells} cells are taken to be as wide as the model's"
-        )
+    file = Trajectories(source, domain, domain.fields, timed)
+    if domain.grid.cells != trained.grid.cells and physical(file.variable(domain.fields[0]), "x") is None:
+        job.warn(f"{path} has no coordinates, so its {domain.grid.cells} cells are taken to be as wide as the model's")
     return file
 
 
@@ -109,21 +107,21 @@ def predict(
     boundary: str | Sequence[str] | None = None,
 ) -> None:
     """The domain is that of ``initial``, with the model's own boundaries unless others are given. Collective."""
-    team = job.team
-    opened = open_model(team, model_path, changes)
+    comm = job.comm
+    opened = open_model(comm, model_path, changes)
     config, options = opened.config, opened.config.forecast
     with opened.source, ExitStack() as files:
-        with team.agreement():
+        with comm.agreement():
             chosen_path()  # refuses what cannot be had
-            system = stored_system(config, system_name, opened.source, opened.model.geometry)
-            file = _open_initial(job, initial, opened.model.geometry, boundary, timed=options.history > 0)
-        geometry, model = file.geometry, opened.model.moved(file.geometry)
+            system = stored_system(config, system_name, opened.source, opened.model.domain)
+            file = _open_initial(job, initial, opened.model.domain, boundary, timed=options.history > 0)
+        domain, model = file.domain, opened.model.moved(file.domain)
         files.enter_context(file.source)
         batch = file.count * max(1, options.ensemble)
-        work = Workload(model.recipe, options, model.block_samples, model.block_functions, batch)
+        work = Workload(model.spec, options, model.block_samples, model.block_functions, batch)
         plan = check_forecast(job, config, work, out)
-        grid, layout = ProcessGrid.of(team, plan.sample_groups), boxes(geometry.grid.cells, plan.cell_groups)
-        solver = Solver(system, geometry, grid.cells, layout)
+        grid, layout = ProcessGrid.of(comm, plan.sample_groups), boxes(domain.grid.cells, plan.cell_groups)
+        solver = FiniteVolume(system, domain, grid.cells, layout)
         if options.ensemble and model.noise is None and not work.measurement.draws_a_sample:
             job.warn(f"the draws of {model_path} are not calibrated, so its ensembles are too narrow; train it again")
         start = read_start(job, file, solver, grid.samples.is_root, options.history)
@@ -135,8 +133,8 @@ def predict(
             "model": opened.fingerprint,
             "initial": start.fingerprint,
         }
-        if geometry != opened.model.geometry:
-            identity["geometry"] = geometry.to_json()
+        if domain != opened.model.domain:
+            identity["geometry"] = domain.to_json()
         with claim(job, out, identity | forecast_identity(config), config.stored()) as stage:
             if not stage.finished:
                 job.say(
@@ -146,7 +144,7 @@ def predict(
                 if work.suits_compiled and (notice := fallback_notice()):
                     job.warn(notice)
                 with closing(ModelPart(model, work, grid)) as part:
-                    if team.max(int(part.lacks_shared_memory)):
+                    if comm.max(int(part.lacks_shared_memory)):
                         job.warn("/dev/shm is too small for the model, so each rank holds a copy of its shard")
                     closure = OnlineClosure(part, solver.halo_for_closure(work.stencil.reach))
                     job.say(f"predict: {describe_path(closure.path)}")
@@ -166,7 +164,7 @@ def read_summary(path: Path) -> dict[str, Any]:
 
 
 def _announce(job: Job, out: Path, limit: float) -> None:
-    summary = job.team.on_root(lambda: read_summary(out))
+    summary = job.comm.on_root(lambda: read_summary(out))
     if summary["novel_fraction"]:
         job.warn(
             f"the forecast leaves the training data: the novelty reaches {summary['max_novelty']:.3g}, and is "

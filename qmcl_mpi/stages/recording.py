@@ -6,12 +6,11 @@ from typing import Any
 import numpy as np
 
 from ..base import Array
-from ..parallel.team import Team
-from ..solver.heun import Solver
-from ..solver.run import Step
-from ..storage.quantity import Quantities
-from ..storage.trajectories import padding, space_dims, trajectory_schema
-from ..storage.writer import Piece, Schema, Variable
+from ..io.quantity import Quantities
+from ..io.trajectories import padding, space_dims, trajectory_schema
+from ..io.writer import Piece, Schema, Variable
+from ..parallel.communicator import Communicator
+from ..solvers.stepper import Step, Stepper
 
 BUFFER_VALUES = 2**19
 OVER_MEMBERS: dict[str, Callable[..., Array]] = {"novelty": np.max, "limiter": np.min}  # all others: the mean
@@ -26,20 +25,20 @@ class Recorder:
 
     def __init__(
         self,
-        solver: Solver,
+        solver: Stepper,
         labels: list[float],
         members: int,
         extra: dict[str, str],
         novelty_limit: float,
         writes: bool,
     ) -> None:
-        self._geometry = geometry = solver.geometry
+        self._domain = domain = solver.domain
         self._box, self._labels, self._members, self._extra = solver.box, labels, members, extra
         self._novelty_limit, self.writes = novelty_limit, writes
-        self._names = (*geometry.fields, *geometry.terms, *extra)
-        self._member_names = tuple(f"member_{name}" for name in geometry.fields) if members else ()
-        self.sites = len(labels) * max(1, members) * geometry.grid.size  # per time, on all ranks
-        per_time = len(self._names) * self.sites // solver.team.size
+        self._names = (*domain.fields, *domain.terms, *extra)
+        self._member_names = tuple(f"member_{name}" for name in domain.fields) if members else ()
+        self.sites = len(labels) * max(1, members) * domain.grid.size  # per time, on all ranks
+        per_time = len(self._names) * self.sites // solver.comm.size
         self._capacity = max(1, BUFFER_VALUES // max(1, per_time))
         self._buffer: list[Array] = []
         self._limited = self._novel = self._largest_novelty = 0.0
@@ -48,11 +47,11 @@ class Recorder:
     def schema(self, times: int, quantities: Quantities, **attributes: Any) -> Schema:
         quantities = quantities | {f"member_{name}": own for name, own in quantities.items()}
         schema = trajectory_schema(
-            "prediction", self._geometry, self._labels, times, self._extra, quantities=quantities, **attributes
+            "prediction", self._domain, self._labels, times, self._extra, quantities=quantities, **attributes
         )
         if self._members:
             schema.dims["member"] = np.arange(self._members)
-            dims = ("trajectory", "member", "time", *space_dims(self._geometry.grid))
+            dims = ("trajectory", "member", "time", *space_dims(self._domain.grid))
             schema.variables.update(dict.fromkeys(self._member_names, Variable(dims, "ensemble member")))
         return schema
 
@@ -79,7 +78,7 @@ class Recorder:
             self._count(name, values)
             if self._members:
                 values = values.reshape(len(self._labels), self._members, *values.shape[1:])
-                if name in self._geometry.fields:
+                if name in self._domain.fields:
                     yield f"member_{name}", (slice(None), slice(None), times, *self._box), values
                 values = OVER_MEMBERS.get(name, np.mean)(values, axis=1)
             yield name, (slice(None), times, *self._box), values
@@ -103,10 +102,10 @@ class Recorder:
             yield "length", slice(None), np.full(len(self._labels), self.times)
             yield "label", slice(None), np.array(self._labels)
 
-    def counts(self, team: Team) -> dict[str, float]:
+    def counts(self, comm: Communicator) -> dict[str, float]:
         """Over all ranks, for the drained times. Collective."""
-        limited, novel = team.sum(np.array([self._limited, self._novel])).tolist()
-        novelty = float(team.max(self._largest_novelty))
+        limited, novel = comm.sum(np.array([self._limited, self._novel])).tolist()
+        novelty = float(comm.max(self._largest_novelty))
         return {"step": self.times, "limited": limited, "novel": novel, "novelty": novelty}
 
     def restore(self, counts: dict[str, Any], is_root: bool) -> None:

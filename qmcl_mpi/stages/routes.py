@@ -8,11 +8,11 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from ..data_settings import DataConfig
+from ..config.data import DataConfig
+from ..config.system import Config
 from ..errors import InputError
 from ..runtime.data_inputs import holds_data_model
 from ..runtime.job import Job
-from ..settings import Config
 from .from_data.scoring import Score
 
 PathLike = str | os.PathLike[str]
@@ -70,7 +70,7 @@ def predict(
     system: str | None,
     boundary: str | Sequence[str] | None,
 ) -> None:
-    if holds_data_model(job.team, model):
+    if holds_data_model(job.comm, model):
         from .from_data.predict import predict as apply
 
         _refuse_system(system, model)
@@ -83,7 +83,7 @@ def predict(
 
 
 def evaluate(job: Job, prediction: Path, truth: Files, out: Path, system: str | None) -> dict[str, Any]:
-    if holds_data_model(job.team, prediction):
+    if holds_data_model(job.comm, prediction):
         from .from_data.evaluate import evaluate as offline
 
         _refuse_system(system, prediction)

@@ -3,12 +3,12 @@
 from pathlib import Path
 from typing import Any
 
+from ..config.system import Config
 from ..errors import InputError
 from ..planning.plan import check_forecast, check_training, expected_workload, sizes_of
 from ..runtime.inputs import open_data
 from ..runtime.job import Job
 from ..runtime.stage import locked
-from ..settings import Config
 from .automatic import validation_settings
 from .evaluate import evaluate
 from .generate import generate, prepare_generation
@@ -18,12 +18,12 @@ from .train import train
 
 def preflight(job: Job, config: Config, split: str, folder: Path) -> None:
     """Find, before any long work, what would stop training or the forecasts of ``split``. Collective."""
-    with job.team.agreement():
+    with job.comm.agreement():
         system = config.system.load()
-        geometry, lengths = sizes_of(config, system, "training")
+        domain, lengths = sizes_of(config, system, "training")
         other, truth = sizes_of(config, system, split)
-        if other.grid.cells != geometry.grid.cells:
-            raise InputError(f"the {split} grid {other.grid.cells} is not the training grid {geometry.grid.cells}")
+        if other.grid.cells != domain.grid.cells:
+            raise InputError(f"the {split} grid {other.grid.cells} is not the training grid {domain.grid.cells}")
         if min(truth) < config.forecast.history + 2:
             past = f"forecast.warm_up = {config.forecast.history} and " * bool(config.forecast.history)
             raise InputError(f"{split}.file has a trajectory with no step past {past}its initial state to compare")
@@ -33,16 +33,16 @@ def preflight(job: Job, config: Config, split: str, folder: Path) -> None:
     if config.closure.method != "spectral":
         config.check_validation_apart()
         if config.validation.file:
-            with job.team.agreement():
+            with job.comm.agreement():
                 sizes_of(config, system, "validation")
         elif config.validation.initial:
             prepare_generation(job, validation_settings(config), "validation", folder / "training.h5")
     if file := getattr(config, split).file:
         data = open_data(config, system, Path(file), with_terms=False)
         with data.source:
-            data.scan(job.team, system.positive)
-    check_training(job, config, system, geometry, lengths, folder / "model.h5")
-    check_forecast(job, config, expected_workload(config, geometry, lengths, len(truth)), folder / "prediction.h5")
+            data.scan(job.comm, system.positive)
+    check_training(job, config, system, domain, lengths, folder / "model.h5")
+    check_forecast(job, config, expected_workload(config, domain, lengths, len(truth)), folder / "prediction.h5")
 
 
 def trajectories(job: Job, config: Config, split: str, out: Path) -> Path:
@@ -66,7 +66,7 @@ def run(job: Job, config: Config, out: Path) -> dict[str, Any]:
     preflight(job, config, "test", out)
     if shared := sorted(set(config.test.initial) & set(config.training.initial)):
         job.warn(f"test.initial repeats the training trajectories {shared}; their errors are in-sample")
-    with locked(job.team, out / ".lock", out):
+    with locked(job.comm, out / ".lock", out):
         training = trajectories(job, config, "training", out / "training.h5")
         truth = trajectories(job, config, "test", out / "truth.h5")
         train(job, config, training, out / "model.h5")
@@ -84,4 +84,4 @@ def announce_report(job: Job, folder: Path) -> None:
 
         return write_report(folder)
 
-    job.say(f"report: {job.team.on_root(report)}")
+    job.say(f"report: {job.comm.on_root(report)}")

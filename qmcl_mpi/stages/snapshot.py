@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from ..closure.online import TRACES, OnlineClosure
-from ..solver.run import Run
-from ..storage.reader import Source
-from ..storage.site_arrays import ALL, Placement, add_arrays, read_arrays
-from ..storage.trajectories import space_dims
-from ..storage.writer import Piece, Schema, Variable
+from ..evaluators.online import TRACES, OnlineClosure
+from ..io.reader import Source
+from ..io.site_arrays import ALL, Placement, add_arrays, read_arrays
+from ..io.trajectories import space_dims
+from ..io.writer import Piece, Schema, Variable
+from ..solvers.stepper import Run
 
 
 def _density_index(closure: OnlineClosure, block: int) -> tuple:
@@ -17,23 +17,23 @@ def _density_index(closure: OnlineClosure, block: int) -> tuple:
 def take_snapshot(run: Run, writes: bool) -> tuple[Schema, list[Piece]]:
     """The layout, and this rank's pieces. ``writes`` is true on one rank per box of cells. Collective."""
     closure = run.closure
-    dims = {"field": len(run.state), "batch": run.state.shape[1], **space_dims(run.solver.geometry.grid)}
+    dims = {"field": len(run.state), "batch": run.state.shape[1], **space_dims(run.solver.domain.grid)}
     schema = Schema("checkpoint", dims, {"state": Variable(tuple(dims), "coarse state")})
     pieces: list[Piece] = [("state", (ALL, ALL, *run.solver.box), run.state)]
     if not isinstance(closure, OnlineClosure):
         return schema, pieces if writes else []
-    sites = run.solver.team.max(np.array([part.stop for part in closure.box]))  # a wall may add a layer
+    sites = run.solver.comm.max(np.array([part.stop for part in closure.box]))  # a wall may add a layer
     placement = Placement(tuple(sites.tolist()), closure.box, closure.box)
     pieces += add_arrays(schema, closure.traces(), placement)
     pieces = pieces if writes else []
     if closure.remembers:
         model = closure.part.model
         functions = model.block_functions
-        dims |= placement.dims | {"block": len(functions), "view": model.recipe.stencil.views}
+        dims |= placement.dims | {"block": len(functions), "view": model.spec.stencil.views}
         dims["function"] = max(functions)
         layout = ("block", "batch", *placement.dims, "view", "function")
         schema.variables["density"] = Variable(layout, "density operators")
-        if closure.part.block_team.is_root:
+        if closure.part.block_comm.is_root:
             pieces += [("density", _density_index(closure, block), own) for block, own in closure.density().items()]
     return schema, pieces
 

@@ -9,73 +9,73 @@ import numpy as np
 
 from ..basis.cholesky import Pivots
 from ..basis.eigensolvers import start_slepc
-from ..closure.layout import ProcessGrid, Workload
-from ..closure.model import model_from
-from ..closure.settings import ForecastSettings, Recipe
-from ..closure.shards import ModelPart
+from ..config.sections import ForecastSettings, ModelSpec
+from ..config.system import Config
 from ..equations.system import System
-from ..parallel.squares import Squares, is_shared
-from ..parallel.team import Team
+from ..evaluators.layout import ProcessGrid, Workload
+from ..evaluators.shards import ModelPart
+from ..fit.calibration import WARM_UP, calibrate
+from ..fit.model_file import assemble, write_block
+from ..fit.ridge import fit_observables
+from ..fit.spectral import BlockPlan, Factoring, Survey, learn_block, load_samples, survey
+from ..fit.validation import whole_spans
+from ..io.reader import Source
+from ..io.trajectories import Trajectories
+from ..io.writer import Schema, Variable
+from ..model.model import model_from
+from ..parallel.communicator import Communicator
+from ..parallel.squares import SquareMatrices, is_shared
 from ..parallel.window import shared_space
 from ..planning.plan import check_spectral
 from ..runtime.job import Job
 from ..runtime.pacing import Pacer
 from ..runtime.stage import Stage
-from ..settings import Config
-from ..storage.model_file import assemble, write_block
-from ..storage.reader import Source
-from ..storage.trajectories import Trajectories
-from ..storage.writer import Schema, Variable
-from ..training.calibration import WARM_UP, calibrate
-from ..training.ridge import fit_observables
-from ..training.spectral import BlockPlan, Factoring, Survey, learn_block, load_samples, survey
-from ..training.validation import whole_spans
 
 
 def choose_solver(job: Job, config: Config) -> str:
     if config.basis.kind == "none":
         return "none"
-    if config.basis.solver == "slepc" and job.team.max(int(start_slepc(job.team) is None)):
+    if config.basis.solver == "slepc" and job.comm.max(int(start_slepc(job.comm) is None)):
         job.warn("SLEPc is not installed, so LAPACK solves the eigenproblems (`qmcl doctor` tells how to get it)")
         return "lapack"
     return config.basis.solver
 
 
-def _has_room_to_share(job: Job, group: Team, needed: float) -> bool:
+def _has_room_to_share(job: Job, group: Communicator, needed: float) -> bool:
     """``needed`` is what one group shares on each of its nodes. Collective."""
-    on_node = job.team.node.sum(needed * (group.node.is_root and group.node.size > 1))
-    if lacks_room := job.team.max(int(on_node > shared_space())):
+    on_node = job.comm.node.sum(needed * (group.node.is_root and group.node.size > 1))
+    if lacks_room := job.comm.max(int(on_node > shared_space())):
         job.warn("/dev/shm is too small for the basis's square matrices, so each rank holds copies of them")
     return not lacks_room
 
 
 def train_spectral(job: Job, config: Config, system: System, data: Trajectories, stage: Stage) -> dict[str, Any]:
     """Fill the stage's file, and return its summary. Collective."""
-    start, team, recipe = time.monotonic(), job.team, config.recipe(data.geometry)
-    plan = check_spectral(job, config, data.geometry, data.lengths, stage.path)
+    start, comm, spec = time.monotonic(), job.comm, config.spec(data.domain)
+    plan = check_spectral(job, config, data.domain, data.lengths, stage.path)
     solver = choose_solver(job, config)
     job.say(
         f"train: {plan.samples:,} samples in {len(plan.blocks)} block(s) on {len(plan.groups.items)} group(s) "
         f"of ranks, about {plan.memory / 2**20:,.0f} MiB per rank"
         + ("" if plan.store else "; the kernel factor is regenerated in passes, to fit the memory")
     )
-    group, mine = team.split(plan.groups.colours), [plan.blocks[i] for i in plan.groups.items_of(team.rank)]
-    with team.agreement():
+    group, mine = comm.split(plan.groups.colours), [plan.blocks[i] for i in plan.groups.items_of(comm.rank)]
+    with comm.agreement():
         todo = [block for block in mine if not _is_saved(stage, group, block)]
-    found = survey(team, data, recipe)
+    found = survey(comm, data, spec)
     how = Factoring(solver, plan.store, _has_room_to_share(job, group, plan.shared))
     pacer = Pacer(job, group, config.resources.checkpoint_seconds)
     with (
-        team.agreement(),
+        comm.agreement(),
         job.progress("train basis", 100 * len(mine), 100 * (len(mine) - len(todo))) as progress,
     ):
         for block in todo:
-            _train_block(stage, group, pacer, data, recipe, found, block, how, progress)
+            _train_block(stage, group, pacer, data, spec, found, block, how, progress)
             if pacer.poll()[1]:
                 raise job.stopped()
-    attributes = stage.attributes | {"geometry": data.geometry.to_json()}
+    attributes = stage.attributes | {"geometry": data.domain.to_json()}
     paths = [stage.folder / f"block-{block.index}.h5" for block in plan.blocks]
-    facts = assemble(stage.output, paths, found, recipe, attributes)
+    facts = assemble(stage.output, paths, found, spec, attributes)
     for block, fact in zip(plan.blocks, facts, strict=True):
         if fact.get("rank", block.functions) < block.functions:
             job.warn(
@@ -83,8 +83,8 @@ def train_spectral(job: Job, config: Config, system: System, data: Trajectories,
                 f"many functions and not {block.functions}"
             )
     basis_seconds = time.monotonic() - start
-    if recipe.measurement.kind == "ridge":
-        _fit_ridge(job, system, recipe, data, found, stage)
+    if spec.measurement.kind == "ridge":
+        _fit_ridge(job, system, spec, data, found, stage)
     return {
         "solver": solver,
         "samples": plan.samples,
@@ -93,7 +93,7 @@ def train_spectral(job: Job, config: Config, system: System, data: Trajectories,
     }
 
 
-def _is_saved(stage: Stage, group: Team, block: BlockPlan) -> bool:
+def _is_saved(stage: Stage, group: Communicator, block: BlockPlan) -> bool:
     saved = stage.load(group, f"block-{block.index}", "block")
     if saved is not None:
         saved.close()
@@ -102,10 +102,10 @@ def _is_saved(stage: Stage, group: Team, block: BlockPlan) -> bool:
 
 def _train_block(
     stage: Stage,
-    group: Team,
+    group: Communicator,
     pacer: Pacer,
     data: Trajectories,
-    recipe: Recipe,
+    spec: ModelSpec,
     found: Survey,
     block: BlockPlan,
     how: Factoring,
@@ -132,25 +132,25 @@ def _train_block(
         if stop:
             raise stage.job.stopped()
 
-    squares = Squares(group, how.shares and is_shared(block.rank))
-    learnt = learn_block(squares, data, recipe, found, block, replace(how, start=start, after_round=after_round))
+    squares = SquareMatrices(group, how.shares and is_shared(block.rank))
+    learnt = learn_block(squares, data, spec, found, block, replace(how, start=start, after_round=after_round))
     write_block(group, stage.folder / f"block-{block.index}.h5", block, learnt, stage.attributes)
     squares.close()
     progress(100 - shown)
 
 
-def _fit_ridge(job: Job, system: System, recipe: Recipe, data: Trajectories, found: Survey, stage: Stage) -> None:
+def _fit_ridge(job: Job, system: System, spec: ModelSpec, data: Trajectories, found: Survey, stage: Stage) -> None:
     """Every rank takes the whole, small model, and runs it along its own training series."""
-    team, alone = job.team, Team()
+    comm, alone = job.comm, Communicator()
     with Source(stage.output.partial) as source:
         arrays = {name: source.read(name) for name in source.names()}
-    model = model_from(lambda name, index: arrays[name][index], recipe)
-    work = Workload(recipe, ForecastSettings(), model.block_samples, model.block_functions, 1)
-    samples = load_samples(team, data, recipe).rescale(found.kernel.scaling)
+    model = model_from(lambda name, index: arrays[name][index], spec)
+    work = Workload(spec, ForecastSettings(), model.block_samples, model.block_functions, 1)
+    samples = load_samples(comm, data, spec).rescale(found.kernel.scaling)
     with job.progress("train observables", len(samples.position)) as progress:
-        fitted = fit_observables(team, ModelPart(model, work, ProcessGrid(alone, alone)), samples, progress)
+        fitted = fit_observables(comm, ModelPart(model, work, ProcessGrid(alone, alone)), samples, progress)
     arrays["fitted"] = np.asarray(fitted)
     # This construction has no validation data, and its result must not depend on [forecast].
     spans, options = whole_spans(data.lengths), ForecastSettings(warm_up=WARM_UP)
-    learnt = {"fitted": arrays["fitted"]} | calibrate(team, system, model, data, (data, spans), options).arrays()
-    stage.output.write([(name, slice(None), values) for name, values in learnt.items()] if team.is_root else [])
+    learnt = {"fitted": arrays["fitted"]} | calibrate(comm, system, model, data, (data, spans), options).arrays()
+    stage.output.write([(name, slice(None), values) for name, values in learnt.items()] if comm.is_root else [])

@@ -8,27 +8,27 @@ from functools import partial
 from typing import Any
 
 from ..base import Array
-from ..closure.model import Model, model_from
-from ..closure.settings import Recipe
+from ..config.sections import ModelSpec
+from ..config.system import Config
+from ..data.histories import sample_histories
+from ..data.windows import Windows
 from ..equations.system import System
 from ..errors import InputError
+from ..fit.calibration import calibrate
+from ..fit.candidates import MINIBATCHES, Candidates, Choice
+from ..fit.descent import DivergedError, Round, check_finite
+from ..fit.memory.filter import Filter
+from ..fit.mixture import Mixture
+from ..fit.model_file import write_refined
+from ..fit.refined import Outlook, begin_round, look_at, model_arrays, start_mixture
+from ..fit.unrolling import Learner
+from ..fit.validation import ClosureMaker, ValidationRollouts, model_closure
+from ..io.checksum import fingerprint
+from ..io.trajectories import Trajectories
+from ..model.model import Model, model_from
 from ..runtime.inputs import open_model
 from ..runtime.job import Job
 from ..runtime.stage import Stage, claim
-from ..settings import Config
-from ..storage.checksum import fingerprint
-from ..storage.model_file import write_refined
-from ..storage.trajectories import Trajectories
-from ..training.calibration import calibrate
-from ..training.candidates import MINIBATCHES, Candidates, Choice
-from ..training.descent import DivergedError, Round, check_finite
-from ..training.memory.filter import Filter
-from ..training.memory.histories import sample_histories
-from ..training.mixture import Mixture
-from ..training.refined import Outlook, begin_round, look_at, model_arrays, start_mixture
-from ..training.unrolling import Learner
-from ..training.validation import ClosureMaker, Course, model_closure
-from ..training.windows import Windows
 from .journal import Journal
 from .spectral import train_spectral
 
@@ -44,21 +44,21 @@ class Problem:
     system: System
     data: Trajectories
     searches: list[Candidates]
-    course: Course
+    rollouts: ValidationRollouts
     stage: Stage
 
-    def recipe(self, choice: Choice) -> Recipe:
-        return self.config.with_choice(choice).recipe(self.data.geometry)
+    def spec(self, choice: Choice) -> ModelSpec:
+        return self.config.with_choice(choice).spec(self.data.domain)
 
     def is_refined_memory(self, choice: Choice) -> bool:
-        recipe = self.recipe(choice)
-        return recipe.refinement is not None and not recipe.conditioning.memoryless
+        spec = self.spec(choice)
+        return spec.refinement is not None and not spec.conditioning.memoryless
 
     def long_steps(self, choice: Choice) -> int:
         """A memory may go astray slowly, so it gets fewer and longer runs."""
         if self.is_refined_memory(choice):
-            return CLIMATE_STEPS[self.data.geometry.grid.ndim]
-        return self.course.long_steps(max(self.data.lengths))
+            return CLIMATE_STEPS[self.data.domain.grid.ndim]
+        return self.rollouts.long_steps(max(self.data.lengths))
 
 
 class RecordedTrials(ABC):
@@ -85,7 +85,7 @@ class RecordedTrials(ABC):
 
     def error(self, choice: Choice) -> float:
         def measure() -> float:
-            return self._problem.course.score(self.closure(choice)).error
+            return self._problem.rollouts.score(self.closure(choice)).error
 
         return self.journal.error(choice, measure, "the validation forecast blew up", (InputError, DivergedError))
 
@@ -95,8 +95,8 @@ class RecordedTrials(ABC):
         if "endures" not in record:
             closure, steps = self.closure(choice), problem.long_steps(choice)
             if not problem.is_refined_memory(choice):
-                record["endures"] = problem.course.endures(closure, steps)
-            elif math.isfinite(gap := problem.course.climate_gap(closure, steps)):
+                record["endures"] = problem.rollouts.is_stable(closure, steps)
+            elif math.isfinite(gap := problem.rollouts.climate_gap(closure, steps)):
                 record |= {"endures": True, "climate_gap": gap}
                 self.journal.say(choice, f"after {steps:,} steps its distribution is off by {gap:.2g}")
             if not record.setdefault("endures", False):
@@ -104,11 +104,11 @@ class RecordedTrials(ABC):
             self.journal.safe_point()
         return record
 
-    def endures(self, choice: Choice) -> bool:
+    def is_stable(self, choice: Choice) -> bool:
         return math.isfinite(self.error(choice)) and bool(self._long_run(choice)["endures"])
 
     def climate_gap(self, choice: Choice) -> float:
-        return float(self._long_run(choice)["climate_gap"]) if self.endures(choice) else math.inf
+        return float(self._long_run(choice)["climate_gap"]) if self.is_stable(choice) else math.inf
 
 
 class RefinedTrials(RecordedTrials):
@@ -124,62 +124,62 @@ class RefinedTrials(RecordedTrials):
         if candidates is self._search:
             return
         problem, self._search = self._problem, candidates
-        job, start = problem.job, problem.recipe(candidates.start)
+        job, start = problem.job, problem.spec(candidates.start)
         assert start.refinement is not None
         super().take_up(candidates)
-        reach = max(problem.recipe(choice).stencil.reach for choice in candidates.largest())
+        reach = max(problem.spec(choice).stencil.reach for choice in candidates.largest())
         self._outlooks: dict[str, Outlook] = {}
-        self._windows = Windows(job.team, problem.system, problem.data, start.refinement, reach, start.seed)
+        self._windows = Windows(job.comm, problem.system, problem.data, start.refinement, reach, start.seed)
         if self._windows.coverage < 1:
             job.say(f"train: refinement takes a random {self._windows.coverage:.0%} of the training data")
-        if job.team.size > self._windows.slots:
+        if job.comm.size > self._windows.slots:
             job.say(f"train: a minibatch keeps {self._windows.slots} ranks busy; refinement.windows sets that number")
 
-    def _outlook(self, recipe: Recipe) -> Outlook:
-        name = fingerprint(recipe.conditioning.stencil, recipe.conditioning.whitening)
+    def _outlook(self, spec: ModelSpec) -> Outlook:
+        name = fingerprint(spec.conditioning.stencil, spec.conditioning.whitening)
         if name not in self._outlooks:
-            self._outlooks[name] = look_at(self._problem.system, self._windows, recipe)
+            self._outlooks[name] = look_at(self._problem.system, self._windows, spec)
         return self._outlooks[name]
 
-    def _untrained(self, recipe: Recipe, outlook: Outlook) -> Learner:
-        if recipe.conditioning.memoryless:
-            return start_mixture(self._windows, outlook, recipe)
-        histories = sample_histories(self._problem.job.team, self._problem.data, recipe, self._windows.units)
-        return Filter(recipe, outlook.features, histories)
+    def _untrained(self, spec: ModelSpec, outlook: Outlook) -> Learner:
+        if spec.conditioning.memoryless:
+            return start_mixture(self._windows, outlook, spec)
+        histories = sample_histories(self._problem.job.comm, self._problem.data, spec, self._windows.units)
+        return Filter(spec, outlook.features, histories)
 
     def _trained(self, choice: Choice) -> Learner:
-        recipe = self._problem.recipe(choice)
-        learner, lengths = self._untrained(recipe, self._outlook(recipe)), choice[MINIBATCHES]
+        spec = self._problem.spec(choice)
+        learner, lengths = self._untrained(spec, self._outlook(spec)), choice[MINIBATCHES]
         for rounds in range(1, len(lengths) + 1):
             so_far = choice | {MINIBATCHES: lengths[:rounds]}
             self.journal.take_round(learner, so_far, partial(self._begin_round, learner, so_far))
         return learner
 
     def _begin_round(self, learner: Learner, choice: Choice) -> Round:
-        recipe = self._problem.recipe(choice)
-        return begin_round(learner, self._windows, self._outlook(recipe), recipe)
+        spec = self._problem.spec(choice)
+        return begin_round(learner, self._windows, self._outlook(spec), spec)
 
     def _model_arrays(self, choice: Choice) -> dict[str, Array]:
         if choice != self._last[0]:
             learner = self._trained(choice)
             assert isinstance(learner, (Mixture, Filter))
-            arrays = model_arrays(learner, self._windows, self._outlook(self._problem.recipe(choice)))
+            arrays = model_arrays(learner, self._windows, self._outlook(self._problem.spec(choice)))
             check_finite(arrays)
             self._last = choice, arrays
         return self._last[1]
 
     def model(self, choice: Choice) -> Model:
         arrays = self._model_arrays(choice)
-        return model_from(lambda name, index: arrays[name][index], self._problem.recipe(choice))
+        return model_from(lambda name, index: arrays[name][index], self._problem.spec(choice))
 
     def write(self, choice: Choice) -> dict[str, Any]:
         problem = self._problem
-        stage, data, held_out = problem.stage, problem.data, (problem.course.data, problem.course.spans)
+        stage, data, held_out = problem.stage, problem.data, (problem.rollouts.data, problem.rollouts.spans)
         options = problem.config.with_choice(choice).forecast
-        noise = calibrate(problem.job.team, problem.system, self.model(choice), data, held_out, options)
+        noise = calibrate(problem.job.comm, problem.system, self.model(choice), data, held_out, options)
         arrays = self._model_arrays(choice) | noise.arrays()
-        write_refined(stage.output, arrays, stage.attributes | {"geometry": data.geometry.to_json()})
-        sites = data.geometry.grid.size * self._problem.recipe(choice).stencil.views
+        write_refined(stage.output, arrays, stage.attributes | {"geometry": data.domain.to_json()})
+        sites = data.domain.grid.size * self._problem.spec(choice).stencil.views
         return {"solver": "none", "samples": round(self._windows.coverage * sites * sum(data.lengths)), "blocks": []}
 
 
@@ -197,7 +197,7 @@ class SpectralTrials(RecordedTrials):
         with claim(job, path, choice, config.stored()) as stage:
             if not stage.finished:
                 stage.publish(train_spectral(job, config, problem.system, problem.data, stage), sealed=True)
-        opened = open_model(job.team, path)
+        opened = open_model(job.comm, path)
         self._files.enter_context(opened.source)
         return opened.model
 

@@ -10,16 +10,16 @@ from typing import Any
 
 import tomlkit
 
+from ..config.system import Config
 from ..equations.registry import describe
 from ..errors import BlowUpError, InputError, QmclError
+from ..io.checksum import fingerprint
+from ..io.writer import write_atomically
 from ..parallel.partition import deal
 from ..report.metrics import compare
 from ..runtime.inputs import open_data
 from ..runtime.job import Job
 from ..runtime.stage import locked, work_folder
-from ..settings import Config
-from ..storage.checksum import fingerprint
-from ..storage.writer import write_atomically
 from .predict import predict
 from .run import online_settings, preflight, trajectories
 from .spectral import choose_solver
@@ -52,7 +52,7 @@ def _score(job: Job, config: Config, training: Path, validation: Path, folder: P
     system = config.system.load()
     truth, forecast = (open_data(config, system, path, with_terms=False) for path in (validation, prediction))
     with truth.source, forecast.source:
-        metrics = compare(job.team, truth.after(config.forecast.history), {"qmcl": forecast})
+        metrics = compare(job.comm, truth.after(config.forecast.history), {"qmcl": forecast})
     return {"error": metrics["errors"]["qmcl"]["mean"]}
 
 
@@ -63,7 +63,7 @@ def _line(changes: dict[str, float], score: dict[str, Any]) -> str:
 
 def check_tuning_target(job: Job, out: Path) -> None:
     """Collective."""
-    if not out.name or job.team.on_root(lambda: out.is_dir() or (out.exists() and not job.overwrite)):
+    if not out.name or job.comm.on_root(lambda: out.is_dir() or (out.exists() and not job.overwrite)):
         raise InputError(f"{out} exists. Pass --overwrite to replace a file, or choose another --out")
 
 
@@ -73,54 +73,54 @@ def tune(job: Job, config: Config, out: Path) -> None:
     check_tuning_target(job, out)
     if config.closure.method == "auto":
         return _keep_automatic_choice(job, config, out)
-    team, folder, candidates = job.team, work_folder(out), _candidates(config)
-    groups = deal([1.0] * len(candidates), team.size, min(team.size, len(candidates)))
+    comm, folder, candidates = job.comm, work_folder(out), _candidates(config)
+    groups = deal([1.0] * len(candidates), comm.size, min(comm.size, len(candidates)))
     scratch = replace(job, overwrite=True)
-    worker = replace(scratch, team=team.split(groups.colours), quiet=True, warns=False)
+    worker = replace(scratch, comm=comm.split(groups.colours), quiet=True, warns=False)
     config = config.changed({"forecast.cell_groups": "auto"})
-    with team.agreement():
+    with comm.agreement():
         preflight(worker, config, "validation", folder)
     choose_solver(job, config)  # PETSc starts on all ranks together
-    with locked(team, folder / "lock", out):
+    with locked(comm, folder / "lock", out):
         files = [trajectories(scratch, config, split, folder / f"{split}.h5") for split in ("training", "validation")]
         system = config.system.load()
         inputs = [
             describe(system),
-            *(open_data(config, system, path, with_terms=False).scan(team) for path in files),
+            *(open_data(config, system, path, with_terms=False).scan(comm) for path in files),
         ]
         trials = [config.changed(changes) for changes in candidates]
         records = [folder / f"{fingerprint(trial.stored(), inputs)}.json" for trial in trials]
-        mine = groups.items_of(team.rank)
+        mine = groups.items_of(comm.rank)
         job.say(f"tune: {len(candidates)} candidates on {len(groups.items)} group(s) of ranks")
-        with team.agreement(), job.progress("tune", len(mine)) as progress:
+        with comm.agreement(), job.progress("tune", len(mine)) as progress:
             for i in mine:
-                if not worker.team.on_root(records[i].exists):
+                if not worker.comm.on_root(records[i].exists):
                     _keep(worker, records[i], _score(worker, trials[i], files[0], files[1], records[i].with_suffix("")))
                     worker.stop_if_asked()
                 progress(1)
-        scores = team.on_root(lambda: [json.loads(record.read_text()) for record in records])
+        scores = comm.on_root(lambda: [json.loads(record.read_text()) for record in records])
         order = sorted(range(len(scores)), key=lambda i: math.inf if scores[i]["error"] is None else scores[i]["error"])
         lines = [_line(candidates[i], scores[i]) for i in order]
         if scores[order[0]]["error"] is None:
             raise QmclError(f"every candidate failed; the first: {lines[0]}")
         header = f"# Chosen by `qmcl tune`. Validation errors over {config.forecast.steps} steps:\n"
         text = header + "".join(f"#   {line}\n" for line in lines) + "\n" + tomlkit.dumps(trials[order[0]].stored())
-        team.on_root(lambda: write_atomically(out, text))
-    team.on_root(lambda: shutil.rmtree(folder, ignore_errors=True))
+        comm.on_root(lambda: write_atomically(out, text))
+    comm.on_root(lambda: shutil.rmtree(folder, ignore_errors=True))
     job.say("\n".join([*lines, f"wrote {out} with the first of these"]))
 
 
 def _keep_automatic_choice(job: Job, config: Config, out: Path) -> None:
     """The automatic closure tunes itself, so this trains it and keeps only its config."""
-    team, folder, scratch = job.team, work_folder(out), replace(job, overwrite=True)
+    comm, folder, scratch = job.comm, work_folder(out), replace(job, overwrite=True)
     preflight(job, config, "training", folder)
-    with locked(team, folder / "lock", out):
+    with locked(comm, folder / "lock", out):
         training = trajectories(scratch, config, "training", folder / "training.h5")
         train(scratch, config, training, folder / "model.h5", chosen=out)
-    team.on_root(lambda: shutil.rmtree(folder, ignore_errors=True))
+    comm.on_root(lambda: shutil.rmtree(folder, ignore_errors=True))
 
 
 def _keep(worker: Job, record: Path, score: dict[str, Any]) -> None:
-    worker.team.barrier()
-    worker.team.on_root(lambda: write_atomically(record, json.dumps(score)))
-    worker.team.on_root(lambda: shutil.rmtree(record.with_suffix(""), ignore_errors=True))
+    worker.comm.barrier()
+    worker.comm.on_root(lambda: write_atomically(record, json.dumps(score)))
+    worker.comm.on_root(lambda: shutil.rmtree(record.with_suffix(""), ignore_errors=True))

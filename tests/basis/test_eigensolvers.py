@@ -9,7 +9,7 @@ from qmcl_mpi.parallel.startup import world
 
 
 @pytest.fixture
-def team():
+def comm():
     if start_slepc(world()) is None:
         pytest.skip("SLEPc is not installed")
     return world()
@@ -39,16 +39,16 @@ MATRICES = {
 
 
 @pytest.mark.parametrize("name", MATRICES)
-def test_no_repeated_eigenvalue_is_skipped(name, team):
+def test_no_repeated_eigenvalue_is_skipped(name, comm):
     matrix, count = MATRICES[name]
-    values, vectors = leading_eigenpairs(team, RowMatrix(matrix), count, "slepc")
+    values, vectors = leading_eigenpairs(comm, RowMatrix(matrix), count, "slepc")
     np.testing.assert_allclose(values, np.linalg.eigvalsh(matrix)[::-1][:count], atol=1e-11)
     np.testing.assert_allclose(vectors.T @ vectors, np.eye(count), atol=1e-10)
     np.testing.assert_allclose(matrix @ vectors, vectors * values, atol=1e-10)
 
 
 @pytest.mark.parametrize("route", ["low_rank", "exact"])
-def test_slepc_trains_the_model_that_lapack_does(route, team, tmp_path):
+def test_slepc_trains_the_model_that_lapack_does(route, comm, tmp_path):
     found = []
     for solver in ("slepc", "lapack"):
         settings = config(TINY, {"basis.solver": solver, "basis.route": route})

@@ -11,7 +11,7 @@ from support import CONFIGS, TINY, config, qmcl, read, write
 
 import qmcl_mpi
 from qmcl_mpi import InputError
-from qmcl_mpi.config import parse_overrides
+from qmcl_mpi.config.loading import parse_overrides
 
 SETTINGS = [
     ({"basis.dellays": 3}, "unknown key basis.dellays; did you mean delays"),

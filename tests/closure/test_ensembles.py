@@ -9,10 +9,10 @@ from hypothesis import strategies as st
 from support import FIXED, ROOT, config, read
 
 import qmcl_mpi
-from qmcl_mpi.closure.noise import REACH, Noise, Residual
-from qmcl_mpi.grid.geometry import Grid
+from qmcl_mpi.domain.domain import Grid
+from qmcl_mpi.fit.calibration import residual_noise
+from qmcl_mpi.model.noise import REACH, Noise, Residual
 from qmcl_mpi.report.ensembles import crps
-from qmcl_mpi.training.calibration import residual_noise
 
 TAPS = np.pad([0.6, 0.8], (REACH, REACH - 1))  # neighbours correlate by 0.48
 NOISE = Noise(np.array([1.0, 3.0]), np.array([0.8]), np.array([[1.0, 0.0], [0.6, 0.8]]), TAPS[None])

@@ -9,21 +9,21 @@ from hypothesis import strategies as st
 from offline import random_model
 
 from qmcl_mpi import InputError
-from qmcl_mpi.closure.from_data.evaluator import Evaluator
-from qmcl_mpi.closure.from_data.settings import ForecastSettings
+from qmcl_mpi.evaluators.from_data.evaluator import Evaluator
+from qmcl_mpi.evaluators.from_data.settings import ForecastSettings
 
 
 def apply(model, inputs, valid=None, periodic=None):
     valid = np.ones(inputs.shape[1:], bool) if valid is None else valid
     found = Evaluator(model, ForecastSettings()).on_snapshots(
-        inputs[:, None], valid[None], periodic or model.recipe.frame.periodic
+        inputs[:, None], valid[None], periodic or model.spec.frame.periodic
     )
     return found.terms[:, 0], found.variance[:, 0], found.novelty[0]
 
 
 def naive(model, inputs, valid, periodic):
     """One output and one view, as docs/your-data.md words it."""
-    (head,), cells, data = model.heads, valid.shape, model.recipe.data
+    (head,), cells, data = model.heads, valid.shape, model.spec.data
     scaled = [(values - model.units.mean[i]) / model.units.spread[i] for i, values in enumerate(inputs)]
 
     def around(site, widths):
@@ -97,7 +97,7 @@ def test_declared_symmetries_hold():
     mirror = {"mirror": "x", "negate": ["w", "u", "su"]}
     swap = {"swap": ["x", "y"], "exchange": [["u", "v"], ["su", "sv"]], "negate": ["w"]}
     model = random_model(2, 2, names | {"data.symmetries": [mirror, swap], "data.stencil": {"u": [3, 5]}})
-    assert len(model.recipe.views) == 8
+    assert len(model.spec.views) == 8
     random = np.random.default_rng(2)
     (w, u, v), valid = random.standard_normal((3, 5, 7)), random.random((5, 7)) > 0.2
     (su, sv), (var_u, var_v), _ = apply(model, np.array([w, u, v]), valid)

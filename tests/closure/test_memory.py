@@ -25,7 +25,7 @@ def states(folder, file="truth.h5", names=FIELDS):
 
 def test_the_flux_is_the_documented_filter(remembering):
     names = ("scaling_mean", "scaling_matrix", "change_matrix", "key", "fitted", "level_bend", "basis")
-    mean, matrix, to_change, keys, fitted, bends, basis = (read(remembering / "model.h5", name) for name in names)
+    mean, matrix, to_change, keys, fitted, log_gains, basis = (read(remembering / "model.h5", name) for name in names)
     (transfer,), (blank,) = (read(remembering / "model.h5", name) for name in ("transfer", "uninformative"))
     truth, parity = states(remembering)[:7], np.array([1, -1, 1])
 
@@ -33,7 +33,11 @@ def test_the_flux_is_the_documented_filter(remembering):
         series, rho = (stencils.reshape(len(stencils), -1) - mean) @ matrix, blank
         for time, z in enumerate(series):
             change = (z - series[max(0, time - 1)]) @ to_change
-            levels = [np.log(1 + bends[0] * z[0]) / bends[0], z[1], np.log(1 + bends[2] * z[2]) / bends[2]]
+            levels = [
+                np.log(1 + log_gains[0] * z[0]) / log_gains[0],
+                z[1],
+                np.log(1 + log_gains[2] * z[2]) / log_gains[2],
+            ]
             size = np.sqrt(z[3:] @ z[3:] + 0.15**2)
             root = np.exp(keys @ [*levels, *(len(z[3:]) ** 0.25 * z[3:] / size), np.log(size), 1, *change])
             moved = transfer @ rho

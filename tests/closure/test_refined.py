@@ -17,12 +17,12 @@ def predict(folder, out, state, names=FIELDS, steps=6, **options):
 
 def test_the_flux_is_the_documented_formula(refined, tmp_path):
     names = ("scaling_mean", "scaling_matrix", "key", "fitted", "level_bend")
-    mean, matrix, keys, fitted, bends = (read(refined / "model.h5", name) for name in names)
+    mean, matrix, keys, fitted, log_gains = (read(refined / "model.h5", name) for name in names)
     state, parity = read(refined / "truth.h5", *FIELDS)[:, 0, 5], np.array([1, -1, 1])
 
     def seen(stencil):
         z = (stencil.ravel() - mean) @ matrix
-        levels = [np.log(1 + bends[0] * z[0]) / bends[0], z[1], np.log(1 + bends[2] * z[2]) / bends[2]]
+        levels = [np.log(1 + log_gains[0] * z[0]) / log_gains[0], z[1], np.log(1 + log_gains[2] * z[2]) / log_gains[2]]
         jumps = z[3:]
         size = np.sqrt(jumps @ jumps + 0.15**2)
         f = np.exp(keys @ [*levels, *(len(jumps) ** 0.25 * jumps / size), np.log(size), 1]) ** 2

@@ -7,7 +7,7 @@ from naive import squared_distances
 
 from qmcl_mpi.kernels.bandwidth import tune_width
 from qmcl_mpi.kernels.scaling import fit_scaling
-from qmcl_mpi.parallel.team import Team
+from qmcl_mpi.parallel.communicator import Communicator
 
 seeds = st.integers(0, 2**31)
 
@@ -16,7 +16,7 @@ seeds = st.integers(0, 2**31)
 def test_whitening_gives_unit_covariance(seed):
     rng = np.random.default_rng(seed)
     raw = 5 + rng.normal(size=(300, 4)) @ (np.eye(4) + 0.3 * rng.random((4, 4))) * [1, 1, 90, 90]
-    scaled = fit_scaling(Team(), raw, np.arange(300), np.array([0, 0, 1, 1]), "whiten", 1.0)(raw)
+    scaled = fit_scaling(Communicator(), raw, np.arange(300), np.array([0, 0, 1, 1]), "whiten", 1.0)(raw)
     np.testing.assert_allclose(scaled.T @ scaled / 300, np.eye(4), atol=1e-9)
 
 

@@ -15,11 +15,11 @@ from zoo import EQUATIONS, evaluators
 
 import qmcl_mpi
 from qmcl_mpi import BlowUpError, Closure
-from qmcl_mpi.closure.from_data.evaluator import Evaluator
-from qmcl_mpi.closure.from_data.settings import ForecastSettings
 from qmcl_mpi.coupling.export.expected import expected_values
 from qmcl_mpi.coupling.export.portable import read_portable
-from qmcl_mpi.grid.frame import pad
+from qmcl_mpi.domain.frame import pad
+from qmcl_mpi.evaluators.from_data.evaluator import Evaluator
+from qmcl_mpi.evaluators.from_data.settings import ForecastSettings
 from qmcl_mpi.parallel.partition import inner
 
 pytestmark = pytest.mark.filterwarnings("ignore:the state leaves")
@@ -126,7 +126,7 @@ def problems_from_data(draw):
     }
     model, random = random_model(ndim, seed, changes, periodic), np.random.default_rng(seed)
     inputs, valid = random.standard_normal((2, 2, *cells)), random.random((2, *cells)) > 0.3 * masked
-    return model, *pad(inputs * valid, valid, (periodic,) * ndim, model.recipe.ghosts)
+    return model, *pad(inputs * valid, valid, (periodic,) * ndim, model.spec.ghosts)
 
 
 @given(problem=problems_from_data(), limiter=st.booleans())
@@ -144,10 +144,10 @@ def test_a_closure_from_data_agrees(problem, limiter):
 def test_a_cell_from_data_has_the_same_bits_in_any_box_on_any_threads(problem, precision, data):
     """Outputs of zero mean need all boxes at once, so tests/ranks has those."""
     model, padded, valid = problem
-    ghosts, path = model.recipe.ghosts, data.draw(st.sampled_from(evaluators()))
+    ghosts, path = model.spec.ghosts, data.draw(st.sampled_from(evaluators()))
     ends = [st.sets(st.integers(0, n - 2 * ghosts), min_size=2, max_size=2) for n in valid.shape[1:]]
     box = [(0, n - 2 * ghosts) for n in valid.shape[1:]]
-    box = box if model.recipe.data.centred else [sorted(data.draw(own)) for own in ends]
+    box = box if model.spec.data.centred else [sorted(data.draw(own)) for own in ends]
     around = (..., *(slice(first, end + 2 * ghosts) for first, end in box))
     with with_threads(3):
         whole = Evaluator(model, ForecastSettings(precision=precision), path=path)(padded, valid).arrays()
@@ -161,7 +161,7 @@ def test_a_cell_from_data_has_the_same_bits_in_any_box_on_any_threads(problem, p
 def test_whole_snapshots_have_the_same_bits_as_padded_ones(problem, precision, data):
     """Along a periodic axis of a snapshot, the sites beyond the ends are copied instead of read."""
     model, padded, valid = problem
-    ndim, ghosts = model.recipe.frame.ndim, model.recipe.ghosts
+    ndim, ghosts = model.spec.frame.ndim, model.spec.ghosts
     inputs, valid = inner(padded, ndim, ghosts), inner(valid, ndim, ghosts)
     periodic = data.draw(st.tuples(*[st.booleans()] * ndim))
     evaluator = Evaluator(model, ForecastSettings(precision=precision), path=data.draw(st.sampled_from(evaluators())))
@@ -196,7 +196,7 @@ def test_an_evaluator_that_cannot_be_had_is_refused(tiny, monkeypatch):
 
 FORKING = """
 import multiprocessing, sys, numpy as np, qmcl_mpi.native.binding
-from qmcl_mpi.closure.from_data.evaluator import Evaluator
+from qmcl_mpi.evaluators.from_data.evaluator import Evaluator
 from qmcl_mpi.runtime.data_inputs import Path, Team, open_data_model
 
 qmcl_mpi.native.binding.blas_threads = lambda: 2

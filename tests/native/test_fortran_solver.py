@@ -51,7 +51,7 @@ def test_it_reproduces_predict_on_one_rank_and_on_three(case, solver, tmp_path):
     assert case != "limited" or {0.0, 0.5, 1.0} <= set(read(prediction, "limiter").ravel())
 
     weights = qmcl_mpi.export(model, tmp_path / "kit", overrides=online) / "weights.qmcl"
-    write_state(tmp_path / "initial.bin", expected[:, :, 0], settings.geometry(settings.system.load()))
+    write_state(tmp_path / "initial.bin", expected[:, :, 0], settings.domain(settings.system.load()))
     ends = []
     for ranks in (1, 3):
         finish(launch([solver, tmp_path / "initial.bin", tmp_path / "final.bin", steps, weights], ranks))

@@ -6,7 +6,7 @@ import pytest
 from support import MPIEXEC, finish, launch
 
 from qmcl_mpi.parallel import machine
-from qmcl_mpi.parallel.team import Team
+from qmcl_mpi.parallel.communicator import Communicator
 
 GROUPS = {
     "version 2": ("0::/job/step", {"job/cpu.max": "300000 100000", "job/step/cpu.max": "max 100000"}),
@@ -31,7 +31,7 @@ def test_a_quota_limits_the_cores(version, tmp_path, monkeypatch):
     monkeypatch.setattr(machine, "MEMBERSHIP", tmp_path / "membership")
     monkeypatch.setattr(machine, "CONTROL_GROUPS", tmp_path)
     monkeypatch.setattr(machine, "allowed_cores", lambda: list(range(16)))
-    assert machine.core_share(Team()) == 3
+    assert machine.core_share(Communicator()) == 3
 
 
 def test_a_script_that_has_used_us_can_start_mpirun_as_the_manual_says(tiny):

@@ -5,10 +5,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from qmcl_mpi.parallel.algebra import StoredTall, orthogonalise
+from qmcl_mpi.parallel.communicator import Communicator
 from qmcl_mpi.parallel.partition import balanced_groups, boxes
 from qmcl_mpi.parallel.sampling import uniform
-from qmcl_mpi.parallel.squares import Squares
-from qmcl_mpi.parallel.team import Team
+from qmcl_mpi.parallel.squares import SquareMatrices
 
 seeds = st.integers(0, 2**31)
 
@@ -43,7 +43,7 @@ def test_orthogonalisation_holds_for_ill_conditioned_matrices(seed, decades):
     rng = np.random.default_rng(seed)
     matrix = rng.normal(size=(80, 12)) * np.logspace(0, -decades, 12) @ np.linalg.qr(rng.normal(size=(12, 12)))[0]
     tall = StoredTall(matrix.copy())
-    upper, pending = orthogonalise(Squares(Team()), tall)
+    upper, pending = orthogonalise(SquareMatrices(Communicator()), tall)
     q = dense(tall) @ pending
     np.testing.assert_allclose(q.T @ q, np.eye(12), atol=1e-13)
     np.testing.assert_allclose(q @ upper, matrix, atol=1e-9)

@@ -10,7 +10,7 @@ world()  # before h5py loads, as in the program
 
 
 @pytest.fixture
-def team():
+def comm():
     return world()
 
 

@@ -22,18 +22,18 @@ CHANGES = {
 }
 
 
-def write_runs(team, folder):
+def write_runs(comm, folder):
     """Of unequal lengths, and fewer than five."""
 
     def write():
         runs = [flow(CELLS, times, times).assign(wet=(("y", "x"), WET)) for times in (12, 3, 7)]
         return [save(folder / f"{i}.nc", run) for i, run in enumerate(runs)]
 
-    return team.on_root(write)
+    return comm.on_root(write)
 
 
-def test_every_stage_gives_the_one_rank_result(team, shared):
-    files = write_runs(team, shared)
+def test_every_stage_gives_the_one_rank_result(comm, shared):
+    files = write_runs(comm, shared)
     config = settings(files, {key: value for key, value in FIXED.items() if key != "measurement.growth"}, CHANGES)
 
     def stages(name, comm):
@@ -42,7 +42,7 @@ def test_every_stage_gives_the_one_rank_result(team, shared):
         qmcl_mpi.predict(model, files, folder / "outputs.h5", **options)
         return qmcl_mpi.evaluate(model, files, folder, **options)["outputs"]["s"]
 
-    alone, together = team.on_root(lambda: stages("alone", MPI.COMM_SELF)), stages("all", None)
+    alone, together = comm.on_root(lambda: stages("alone", MPI.COMM_SELF)), stages("all", None)
     for file, name in (("model", "keys_0"), ("model", "reach_0"), ("outputs", "s"), ("outputs", "run")):
         np.testing.assert_array_equal(*(read(shared / folder / f"{file}.h5", name) for folder in ("alone", "all")))
     assert together["r2"] == pytest.approx(alone["r2"])
@@ -53,12 +53,12 @@ def test_every_stage_gives_the_one_rank_result(team, shared):
 
 
 @pytest.mark.parametrize("own_ghosts", [False, True])
-def test_coupling_on_the_caller_s_own_boxes(own_ghosts, team, shared):
+def test_coupling_on_the_caller_s_own_boxes(own_ghosts, comm, shared):
     """With more than two ranks the last one has no cells."""
-    files = write_runs(team, shared)
+    files = write_runs(comm, shared)
     model = qmcl_mpi.train(settings(files, FIXED, CHANGES), None, shared / "model.h5", quiet=True)
     expected = np.nan_to_num(read(qmcl_mpi.predict(model, files[0], shared / "outputs.h5", quiet=True), "s"))
-    box = boxes(CELLS, team.size, max(2, team.size - 1))[team.rank]
+    box = boxes(CELLS, comm.size, max(2, comm.size - 1))[comm.rank]
     states, wet, given = read(files[0], "a", "u"), WET, box
     if own_ghosts:
         states = np.pad(np.pad(states, [(0, 0)] * 3 + [(2, 2)], "wrap"), [(0, 0), (0, 0), (2, 2), (0, 0)])
@@ -71,11 +71,11 @@ def test_coupling_on_the_caller_s_own_boxes(own_ghosts, team, shared):
             np.testing.assert_allclose(found[0], expected[(step - step % 2, *box)], atol=1e-12)
 
 
-def test_outputs_of_zero_mean_have_the_same_bits_on_any_ranks(team, shared):
+def test_outputs_of_zero_mean_have_the_same_bits_on_any_ranks(comm, shared):
     """Their sum is exact. With more than two ranks the last one has no cells."""
-    files = write_runs(team, shared)
+    files = write_runs(comm, shared)
     model = qmcl_mpi.train(settings(files, FIXED, CHANGES), None, shared / "model.h5", quiet=True)
-    state, box = read(files[0], "a", "u")[:, 0], boxes(CELLS, team.size, max(2, team.size - 1))[team.rank]
+    state, box = read(files[0], "a", "u")[:, 0], boxes(CELLS, comm.size, max(2, comm.size - 1))[comm.rank]
     with qmcl_mpi.Closure(model, comm=MPI.COMM_SELF, mask=WET) as alone:
         expected = alone.tendency(state)[0]
     with qmcl_mpi.Closure(model, start=[part.start for part in box], shape=box_shape(box), mask=WET[box]) as closure:

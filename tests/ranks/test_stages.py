@@ -25,7 +25,7 @@ CASES = {
 
 
 @pytest.mark.parametrize("case", CASES)
-def test_every_process_grid_gives_the_one_rank_result(case, team, shared, monkeypatch):
+def test_every_process_grid_gives_the_one_rank_result(case, comm, shared, monkeypatch):
     if case != "matrices":  # as if the square matrices were large: shared, and summed in slabs
         monkeypatch.setattr("qmcl_mpi.parallel.squares.SHARED_FROM", 1)
         monkeypatch.setattr("qmcl_mpi.parallel.squares.MESSAGE_BYTES", 2**13)
@@ -38,8 +38,8 @@ def test_every_process_grid_gives_the_one_rank_result(case, team, shared, monkey
             overrides = {"forecast.cell_groups": cells}
             yield qmcl_mpi.predict(model, data, folder / f"{cells}.h5", overrides=overrides, **options)
 
-    (alone,) = team.on_root(lambda: list(stages("alone", MPI.COMM_SELF, [(1, 1)])))
-    for path in stages("all", None, factorisations(team.size, 2)):
+    (alone,) = comm.on_root(lambda: list(stages("alone", MPI.COMM_SELF, [(1, 1)])))
+    for path in stages("all", None, factorisations(comm.size, 2)):
         for name in ("h", "novelty", *(["member_q"] if "ensemble" in case else [])):
             np.testing.assert_allclose(read(path, name), read(alone, name), rtol=0, atol=1e-7)
 
@@ -60,11 +60,11 @@ REFINED = {
 
 
 @pytest.mark.parametrize("case", REFINED)
-def test_refinement_gives_the_one_rank_model(case, team, shared, monkeypatch):
+def test_refinement_gives_the_one_rank_model(case, comm, shared, monkeypatch):
     """So the minibatches, the gradients and the choices are the same too."""
     settings = REFINED[case]
     if case == "a set larger than the sample":
-        monkeypatch.setattr("qmcl_mpi.training.refined.SAMPLE_SIZE", 100)
+        monkeypatch.setattr("qmcl_mpi.fit.refined.SAMPLE_SIZE", 100)
     data = qmcl_mpi.generate(settings, shared / "data.h5", quiet=True)
 
     def stages(name, comm, grids):
@@ -74,8 +74,8 @@ def test_refinement_gives_the_one_rank_model(case, team, shared, monkeypatch):
             qmcl_mpi.predict(model, data, path, overrides={"forecast.cell_groups": cells}, comm=comm, quiet=True)
         return model, list(paths.values())
 
-    model_alone, (alone,) = team.on_root(lambda: stages("alone", MPI.COMM_SELF, [(1, 1)]))
-    model, paths = stages("all", None, factorisations(team.size, 2))
+    model_alone, (alone,) = comm.on_root(lambda: stages("alone", MPI.COMM_SELF, [(1, 1)]))
+    model, paths = stages("all", None, factorisations(comm.size, 2))
     for name in ("key", "fitted", "anchor_radius", "noise_scale"):
         np.testing.assert_allclose(read(model, name), read(model_alone, name), rtol=1e-12, atol=0)
     for path in paths:
@@ -85,17 +85,17 @@ def test_refinement_gives_the_one_rank_model(case, team, shared, monkeypatch):
         np.testing.assert_allclose(read(path, "novelty") ** 2, read(alone, "novelty") ** 2, rtol=0, atol=1e-9)
 
 
-def test_private_copies_where_shared_memory_is_short(team, tiny, shared, monkeypatch, capsys):
-    monkeypatch.setattr("qmcl_mpi.closure.shards.shared_space", lambda: 0)
-    overrides = {"forecast.cell_groups": team.size}
+def test_private_copies_where_shared_memory_is_short(comm, tiny, shared, monkeypatch, capsys):
+    monkeypatch.setattr("qmcl_mpi.evaluators.shards.shared_space", lambda: 0)
+    overrides = {"forecast.cell_groups": comm.size}
     out = qmcl_mpi.predict(tiny / "model.h5", tiny / "truth.h5", shared / "p.h5", overrides=overrides)
     np.testing.assert_allclose(read(out, "h"), read(tiny / "prediction.h5", "h"), atol=1e-12)
-    assert ("/dev/shm is too small" in capsys.readouterr().err) == team.is_root
+    assert ("/dev/shm is too small" in capsys.readouterr().err) == comm.is_root
 
 
-def test_coupling_on_the_caller_s_own_boxes(team, tiny):
+def test_coupling_on_the_caller_s_own_boxes(comm, tiny):
     """The boxes run against the rank order, and the first rank has none."""
-    own = share(12, team.size - 1, team.size - 1 - team.rank) if team.rank else slice(0, 0)
+    own = share(12, comm.size - 1, comm.size - 1 - comm.rank) if comm.rank else slice(0, 0)
     states, fluxes = (read(tiny / "prediction.h5", *names)[:, 0] for names in (("h", "q"), ("flux_h", "flux_q")))
     with qmcl_mpi.Closure(
         tiny / "model.h5", comm=MPI.COMM_WORLD, start=[own.start], shape=[own.stop - own.start]
@@ -104,18 +104,18 @@ def test_coupling_on_the_caller_s_own_boxes(team, tiny):
             if step == 0:
                 closure.reset()
             (flux,) = closure.fluxes(states[:, step, own])
-            if team.rank:
+            if comm.rank:
                 np.testing.assert_allclose(flux, fluxes[:, step, np.arange(own.start, own.stop + 1) % 12], atol=1e-12)
         with pytest.raises(qmcl_mpi.InputError, match="NaN"):
-            closure.fluxes(states[:, 0, own] * (np.nan if team.rank == 1 else 1))
+            closure.fluxes(states[:, 0, own] * (np.nan if comm.rank == 1 else 1))
         with pytest.raises(qmcl_mpi.InputError, match="gives a flux"):
             closure.tendency(states[:, 0, own])
-    with pytest.raises(qmcl_mpi.InputError, match=f"belongs to {team.size} ranks"):
+    with pytest.raises(qmcl_mpi.InputError, match=f"belongs to {comm.size} ranks"):
         qmcl_mpi.Closure(tiny / "model.h5")
 
 
 @pytest.mark.parametrize("ghosts", [None, 3])
-def test_a_saved_state_serves_any_other_partition(ghosts, team, tiny, shared):
+def test_a_saved_state_serves_any_other_partition(ghosts, comm, tiny, shared):
     """All ranks but the first save it; one rank goes on, saves it again, and hands it back."""
     states = np.pad(read(tiny / "truth.h5", "h", "q")[:, 0], [(0, 0), (0, 0), (ghosts or 0,) * 2], "wrap")
 
@@ -129,37 +129,37 @@ def test_a_saved_state_serves_any_other_partition(ghosts, team, tiny, shared):
                 closure.save(shared / save)
         return found[-1][0]
 
-    own, whole = share(12, team.size - 1, team.rank - 1) if team.rank else slice(0, 0), slice(0, 12)
+    own, whole = share(12, comm.size - 1, comm.rank - 1) if comm.rank else slice(0, 0), slice(0, 12)
     fluxes(MPI.COMM_WORLD, own, range(3), save="first.h5")
-    team.on_root(lambda: fluxes(MPI.COMM_SELF, whole, range(3, 5), "first.h5", "second.h5"))
+    comm.on_root(lambda: fluxes(MPI.COMM_SELF, whole, range(3, 5), "first.h5", "second.h5"))
     found = fluxes(MPI.COMM_WORLD, own, range(5, 7), "second.h5")
-    if team.rank:
+    if comm.rank:
         np.testing.assert_allclose(
             found, fluxes(MPI.COMM_SELF, whole, range(7))[:, own.start : own.stop + 1], atol=1e-12
         )
 
 
 @pytest.mark.parametrize("by_cells", [True, False])
-def test_the_cost_model_counts_what_a_forecast_does(by_cells, team, tiny, shared, monkeypatch):
+def test_the_cost_model_counts_what_a_forecast_does(by_cells, comm, tiny, shared, monkeypatch):
     monkeypatch.setenv("QMCL_EVALUATOR", "numpy")  # only its products are counted
-    overrides, counts = {"forecast.cell_groups": team.size if by_cells else 1}, []
+    overrides, counts = {"forecast.cell_groups": comm.size if by_cells else 1}, []
     for steps in (4, 14):
         ledger.clear()
         qmcl_mpi.predict(tiny / "model.h5", tiny / "truth.h5", shared / f"{steps}.h5", steps=steps, overrides=overrides)
         counts.append(ledger.copy())
     settings = config(TINY, overrides)
-    work = expected_workload(settings, settings.geometry(settings.system.load()), [14, 12, 9], 2)
-    counts = team.gather(counts)[0]  # the model is of the first rank, and all fail together
-    for name, value in vars(plan_forecast(work, team.size, 1e12, Rates()).cost).items():
+    work = expected_workload(settings, settings.domain(settings.system.load()), [14, 12, 9], 2)
+    counts = comm.gather(counts)[0]  # the model is of the first rank, and all fail together
+    for name, value in vars(plan_forecast(work, comm.size, 1e12, Rates()).cost).items():
         assert (counts[1][name] - counts[0][name]) / 10 == pytest.approx(value, rel=0.02), name
 
 
-def test_training_goes_on_without_shared_memory(team, shared, monkeypatch, capfd):
+def test_training_goes_on_without_shared_memory(comm, shared, monkeypatch, capfd):
     settings = config(TINY, {"basis.kind": "joint"})
     data = qmcl_mpi.generate(settings, shared / "data.h5", quiet=True)
     monkeypatch.setattr("qmcl_mpi.parallel.squares.SHARED_FROM", 1)
     models = [qmcl_mpi.train(settings, data, shared / "shared.h5", quiet=True)]
     monkeypatch.setattr("qmcl_mpi.stages.spectral.shared_space", lambda: 0)
     models.append(qmcl_mpi.train(settings, data, shared / "copied.h5", quiet=True))
-    assert ("each rank holds copies" in capfd.readouterr().err) == team.is_root
+    assert ("each rank holds copies" in capfd.readouterr().err) == comm.is_root
     np.testing.assert_allclose(*(read(model, "eigenvalue") for model in models), atol=1e-12)

@@ -190,14 +190,14 @@ def test_an_exception_on_one_rank_ends_all(entry, tmp_path):
 @pytest.mark.skipif(not Path("/proc/self/task").exists(), reason="finds the ranks through /proc")
 @pytest.mark.slow
 def test_a_few_kills(tmp_path):
-    tally, _ = campaign(tmp_path, kills=3, seed=1, rank_counts=(1, 2, 3))
-    assert tally.total() == 3
+    state, _ = campaign(tmp_path, kills=3, seed=1, rank_counts=(1, 2, 3))
+    assert state.total() == 3
 
 
 @pytest.mark.slow
 def test_mutated_input_is_accepted_or_clearly_refused(tmp_path):
-    tally = fuzz(tmp_path, seed=0, rounds=200)
-    assert all(tally[reader, "refused"] for reader in ("config", "trajectories", "model", "info", "import"))
+    state = fuzz(tmp_path, seed=0, rounds=200)
+    assert all(state[reader, "refused"] for reader in ("config", "trajectories", "model", "info", "import"))
 
 
 def test_checkpoints_leave_no_trace_in_the_training_data(tmp_path):

@@ -7,20 +7,21 @@ from naive import heun
 from support import PLANE, config, forecast, read
 
 import qmcl_mpi
+from qmcl_mpi.domain.domain import Grid
+from qmcl_mpi.domain.estimate import Estimate
 from qmcl_mpi.equations.registry import load_system
-from qmcl_mpi.equations.system import geometry_of
-from qmcl_mpi.grid.estimate import Estimate
-from qmcl_mpi.grid.geometry import Grid
-from qmcl_mpi.parallel.team import Team
-from qmcl_mpi.solver.coarsening import TwoGrids, from_snapshots
-from qmcl_mpi.solver.heun import Solver
+from qmcl_mpi.equations.system import domain_of
+from qmcl_mpi.parallel.communicator import Communicator
+from qmcl_mpi.solvers.coarsening import TwoGrids, from_snapshots
+from qmcl_mpi.solvers.finite_volume import FiniteVolume
+from qmcl_mpi.solvers.runge_kutta import METHODS
 
 
 def solver(name, cells, length, dt, periodic=True, fine=False, muscl=False, **parameters):
     system = load_system(name, parameters).fine() if fine else load_system(name, parameters)
     ndim = len(cells)
     grid = Grid(cells, (0.0,) * ndim, (length,) * ndim, (periodic,) * ndim)
-    return Solver(system, geometry_of(system, grid, dt), Team(), [grid.whole], muscl)
+    return FiniteVolume(system, domain_of(system, grid, dt), Communicator(), [grid.whole], muscl)
 
 
 def advance(stepper, state, steps):
@@ -40,12 +41,30 @@ def test_shallow_water_converges_to_a_linear_wave(muscl, expected):
 
     def error(n):
         stepper = solver("shallow_water", (n,), 1.0, 0.05 / n, muscl=muscl)
-        x = stepper.geometry.grid.centres(0)
+        x = stepper.domain.grid.centres(0)
         wave = 1e-7 * np.sin(2 * np.pi * x)
         h = advance(stepper, [1 + wave, speed * wave], n)[0]
         return abs((h - 1) / 1e-7 - np.sin(2 * np.pi * (x - 0.05 * speed))).mean()
 
     assert order(error, 128) == pytest.approx(expected, abs=0.2)
+
+
+@pytest.mark.parametrize(("name", "expected"), [("heun", 2), ("ssprk3", 3)])
+def test_a_time_stepper_has_its_order_and_its_adjoint(name, expected):
+    method = METHODS[name]
+
+    def error(steps):
+        state = np.ones(1)
+        for _ in range(steps):
+            state = method.step(state, lambda _, u: u - u**2 / steps)
+        return abs(state[0] - 1 / 2)
+
+    assert order(error, 32) == pytest.approx(expected, abs=0.1)
+    random = np.random.default_rng(0)
+    stages, (start, push, probe) = random.normal(size=(method.stages, 4, 4)), random.normal(size=(3, 4))
+    result = method.step(start, lambda stage, u: stages[stage] @ u, push)
+    grad_start, grad_push = method.step_backward(probe, lambda stage, gradient: stages[stage].T @ gradient)
+    assert probe @ result == pytest.approx(grad_start @ start + grad_push @ push)
 
 
 @pytest.mark.parametrize("periodic", [True, False])
@@ -56,7 +75,7 @@ def test_burgers_converges_to_the_cole_hopf_solution(periodic):
 
     def error(n):
         stepper = solver("burgers", (n,), 2 * np.pi if periodic else np.pi, 5e-4, periodic, viscosity=0.1)
-        x = stepper.geometry.grid.centres(0)
+        x = stepper.domain.grid.centres(0)
         return abs(advance(stepper, [exact(x, 0)], 1000)[0] - exact(x, 0.5)).mean()
 
     assert order(error, 128) == pytest.approx(1, abs=0.15)
@@ -77,7 +96,7 @@ def test_kuramoto_sivashinsky_converges_to_a_spectral_solution():
 
     def error(n):
         stepper = solver("kuramoto_sivashinsky", (n,), 22.0, 5e-4)
-        x = stepper.geometry.grid.centres(0)
+        x = stepper.domain.grid.centres(0)
         exact = (2 * (np.exp(1j * np.outer(x, k)) @ modes).real - modes[0].real) / 64
         return abs(advance(stepper, [start(x)], 1000)[0] - exact).max()
 
@@ -134,19 +153,19 @@ def test_step_exact_terms_replay_the_truth(name, changes, tmp_path):
     settings = config(changes, SHORT, name=name)
     data = qmcl_mpi.generate(settings, tmp_path / "data.h5", quiet=True)
     system = settings.system.load()
-    geometry = settings.geometry(system)
-    states, terms = (np.array([read(data, n)[0] for n in names]) for names in (geometry.fields, geometry.terms))
-    landed = Solver(system, geometry, Team(), [geometry.grid.whole]).closed_step(states, Estimate(terms), limit=False)[
-        0
-    ]
+    domain = settings.domain(system)
+    states, terms = (np.array([read(data, n)[0] for n in names]) for names in (domain.fields, domain.terms))
+    landed = FiniteVolume(system, domain, Communicator(), [domain.grid.whole]).closed_step(
+        states, Estimate(terms), limit=False
+    )[0]
     np.testing.assert_allclose(landed[:, :-1], states[:, 1:], rtol=0, atol=1e-10)
 
 
 @pytest.mark.parametrize("periodic", [True, False])
 def test_terms_from_snapshots_replay_the_truth(periodic):
     coarse = solver("shallow_water_2d", (6, 4), 20.0, 0.1, periodic)
-    system, geometry = coarse.system, coarse.geometry
-    grids = TwoGrids(system, system, geometry, Team(), [geometry.grid.whole], 3, 3)
+    system, domain = coarse.system, coarse.domain
+    grids = TwoGrids(system, system, domain, Communicator(), [domain.grid.whole], 3, 3)
     first = np.array(system.initial(1.0, np.zeros((18, 12)), np.zeros((18, 12))))[:, None]
     snapshots = np.concatenate([first, grids.advance(first, 3)], axis=1)
     state, terms, defect = from_snapshots(grids, snapshots)

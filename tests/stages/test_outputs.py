@@ -10,11 +10,11 @@ import xarray
 from support import CONFIGS, RIDGE, ROOT, TINY, config, flags, qmcl, read, without_attributes
 
 import qmcl_mpi
+from qmcl_mpi.io.reader import Source
 from qmcl_mpi.planning.plan import describe_plan
 from qmcl_mpi.runtime.inputs import stored_config
 from qmcl_mpi.stages.predict import read_summary
 from qmcl_mpi.stages.train import training_identity
-from qmcl_mpi.storage.reader import Source
 
 
 def test_every_output_opens_with_plain_xarray(small):
@@ -58,7 +58,7 @@ def test_the_model_records_the_solver_that_ran(tiny, tmp_path, monkeypatch, caps
     from qmcl_mpi.stages import spectral
 
     assert read_summary(tiny / "model.h5")["solver"] == ("slepc" if spectral.start_slepc(world()) else "lapack")
-    monkeypatch.setattr(spectral, "start_slepc", lambda team: None)
+    monkeypatch.setattr(spectral, "start_slepc", lambda comm: None)
     assert read_summary(qmcl_mpi.train(config(TINY), tiny / "training.h5", tmp_path / "m.h5"))["solver"] == "lapack"
     assert "SLEPc is not installed" in capsys.readouterr().err
 

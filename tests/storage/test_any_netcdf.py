@@ -13,12 +13,12 @@ import xarray
 from importing import FLOW, TIME, X, Y
 
 from qmcl_mpi import InputError
-from qmcl_mpi.grid.geometry import Geometry, Grid
-from qmcl_mpi.parallel.team import Team
-from qmcl_mpi.storage.data_file import Selection, Stretch
-from qmcl_mpi.storage.dataset import Dataset
-from qmcl_mpi.storage.trajectories import Trajectories
-from qmcl_mpi.storage.trajectory_file import TrajectoryFile
+from qmcl_mpi.domain.domain import Domain, Grid
+from qmcl_mpi.io.data_file import Selection, Stretch
+from qmcl_mpi.io.dataset import Dataset
+from qmcl_mpi.io.trajectories import Trajectories
+from qmcl_mpi.io.trajectory_file import TrajectoryFile
+from qmcl_mpi.parallel.communicator import Communicator
 
 ROUNDS = int(os.environ.get("QMCL_FILE_ROUNDS", 24))
 SQUARE = FLOW[:, :6, :6]  # so that no length gives an axis away
@@ -82,16 +82,16 @@ def stored(rng, path):
 
 
 def as_trajectories(path, _):
-    geometry = Geometry(Grid((6, 6), (0, 0), (1.2, 3), (True, True)), 0.25, ("u",), "flux", (), (), ())
+    domain = Domain(Grid((6, 6), (0, 0), (1.2, 3), (True, True)), 0.25, ("u",), "flux", (), (), ())
     with TrajectoryFile(path) as source:
-        file = Trajectories(source, geometry, ["u"])
-        file.scan(Team())
+        file = Trajectories(source, domain, ["u"])
+        file.scan(Communicator())
         return file.block(["u"], ())[0]
 
 
 def as_data(path, names):
     """[data] keeps the directions of the file, and says so through its coordinates."""
-    with Dataset(Team(), [path], Selection(("u",)), (names["x"], names["y"])) as dataset:
+    with Dataset(Communicator(), [path], Selection(("u",)), (names["x"], names["y"])) as dataset:
         if len(dataset.axes) == 3 and "taken as space" in dataset.warnings[0]:
             raise InputError("a model in two dimensions refuses these axes, and training warns of them")
         values = np.array([dataset.read(Stretch(0, run, 0, 6))[0][0] for run in range(2)])

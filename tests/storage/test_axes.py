@@ -168,8 +168,8 @@ def test_a_dry_run_tells_and_writes_nothing(imported, tmp_path):
 
 
 def test_large_snapshots_go_in_tiles(imported, monkeypatch):
-    monkeypatch.setattr("qmcl_mpi.storage.foreign.importer.snapshots.TILE_VALUES", 14)
-    monkeypatch.setattr("qmcl_mpi.storage.foreign.formats.mapped.SPAN_BYTES", 100)
+    monkeypatch.setattr("qmcl_mpi.io.foreign.importer.snapshots.TILE_VALUES", 14)
+    monkeypatch.setattr("qmcl_mpi.io.foreign.formats.mapped.SPAN_BYTES", 100)
     plane().transpose("y", "x", "time").isel(x=slice(None, None, -1)).to_netcdf(
         imported.folder / "3.nc", engine="scipy"
     )

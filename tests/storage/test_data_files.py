@@ -8,10 +8,10 @@ from offline import FIXED, flow, save, settings
 from support import read
 
 import qmcl_mpi
-from qmcl_mpi.parallel.team import Team
-from qmcl_mpi.storage.data_file import Selection
-from qmcl_mpi.storage.dataset import Dataset
-from qmcl_mpi.storage.units import are_same
+from qmcl_mpi.io.data_file import Selection
+from qmcl_mpi.io.dataset import Dataset
+from qmcl_mpi.io.units import are_same
+from qmcl_mpi.parallel.communicator import Communicator
 
 DATA = flow((12, 16), 4)
 VALUES = np.array([DATA.a, DATA.s])
@@ -22,7 +22,7 @@ def opened(tmp_path):
     def values_and_warnings(*files, **selection):
         """Those of the last file."""
         paths = [save(tmp_path / f"{i}.nc", data) for i, data in enumerate(files)]
-        with Dataset(Team(), paths, Selection(("a", "s"), **selection)) as dataset:
+        with Dataset(Communicator(), paths, Selection(("a", "s"), **selection)) as dataset:
             return dataset.read(dataset.runs([len(paths) - 1])[0])[0], " ".join(dataset.warnings)
 
     return values_and_warnings

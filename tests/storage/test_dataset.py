@@ -9,14 +9,14 @@ from hypothesis import strategies as st
 from offline import flow, save, settings
 from support import write
 
-from qmcl_mpi.grid.frame import Frame
-from qmcl_mpi.parallel.team import Team
+from qmcl_mpi.data.tile_cache import TileCache
+from qmcl_mpi.data.tiles import Tiling
+from qmcl_mpi.domain.frame import Frame
+from qmcl_mpi.io.data_file import Selection, Stretch
+from qmcl_mpi.io.dataset import Dataset, expand
+from qmcl_mpi.parallel.communicator import Communicator
 from qmcl_mpi.runtime.data_inputs import frame_of
 from qmcl_mpi.runtime.splits import open_splits
-from qmcl_mpi.storage.data_file import Selection, Stretch
-from qmcl_mpi.storage.dataset import Dataset, expand
-from qmcl_mpi.storage.tile_cache import TileCache
-from qmcl_mpi.training.from_data.tiles import Tiling
 
 LAYERED = np.random.default_rng(0).standard_normal((2, 3, 2, 4, 5))
 DIMS = ("run", "time", "lev", "y", "x")
@@ -29,7 +29,7 @@ def test_axes_are_told_by_their_names_in_any_order(order, other, tmp_path):
     data = xarray.Dataset({"q": layered.transpose(*order), "p": 2 * layered.transpose(*other)})
     data["depth"], data["f"] = (("x", "y"), LAYERED[0, 0, 0].T), ("y", LAYERED[0, 0, 0, :, 0])
     selection = Selection(("q[1]", "p[0]", "depth", "f"))
-    with Dataset(Team(), [save(tmp_path / "data.nc", data)], selection, ("y", "x")) as dataset:
+    with Dataset(Communicator(), [save(tmp_path / "data.nc", data)], selection, ("y", "x")) as dataset:
         assert dataset.runs([0]) == [Stretch(0, 0, 0, 3), Stretch(0, 1, 0, 3)]
         values, valid = dataset.read(Stretch(0, 1, 1, 3))
     expected = LAYERED[1, 1:, 1], 2 * LAYERED[1, 1:, 0], LAYERED[0, 0, 0], LAYERED[0, 0, 0, :, :1]
@@ -44,7 +44,7 @@ def test_files_without_names_and_with_land(kind, mask, tmp_path):
     arrays = {"q": np.where(wet, LAYERED[0], np.nan), "wet": wet, "land": (~wet).astype(np.int8)}
     path = tmp_path / f"data.{kind}"
     write(path, **arrays) if kind == "h5" else np.savez(path, **arrays)
-    with Dataset(Team(), [path], Selection(("q[1]",), mask, ["time", "layer", "y", "x"])) as dataset:
+    with Dataset(Communicator(), [path], Selection(("q[1]",), mask, ["time", "layer", "y", "x"])) as dataset:
         assert (dataset.axes, dataset.spacing) == (("y", "x"), (None, None))
         values, valid = dataset.read(Stretch(0, 0, 0, 3))
     assert np.array_equal(values[0], LAYERED[0, :, 1] * wet)
@@ -73,7 +73,7 @@ def test_whole_times_or_runs_are_held_out(lengths, changes, expected, tmp_path, 
     monkeypatch.chdir(tmp_path)
     for i, times in enumerate(lengths):
         save(f"{i}.nc", flow((4,), times, i))
-    splits = open_splits(Team(), settings("*.nc", changes))
+    splits = open_splits(Communicator(), settings("*.nc", changes))
     with splits.dataset as dataset:
         parts = splits.training, splits.validation, splits.test
         assert [[(int(dataset.paths[s.file].stem), s.first, s.stop) for s in part] for part in parts] == expected
@@ -81,19 +81,19 @@ def test_whole_times_or_runs_are_held_out(lengths, changes, expected, tmp_path, 
 
 def test_boundaries_are_told_from_the_data(tmp_path):
     config = settings(save(tmp_path / "data.nc", flow((24, 16)).isel(y=slice(0, 12))))
-    splits = open_splits(Team(), config)
+    splits = open_splits(Communicator(), config)
     with splits.dataset as dataset:
-        found = frame_of(Team(), dataset, config.data, splits.training)
+        found = frame_of(Communicator(), dataset, config.data, splits.training)
     assert found == Frame(("y", "x"), (12, 16), (0.5, 0.5), (False, True))
 
 
 def test_the_cache_keeps_small_changes_on_a_large_offset(tmp_path, monkeypatch):
-    monkeypatch.setattr("qmcl_mpi.storage.dataset.BLOCK_CELLS", 900)
+    monkeypatch.setattr("qmcl_mpi.io.dataset.BLOCK_CELLS", 900)
     data = flow((16, 16), 8)
     data["a"] = 1e9 + data.a
-    with Dataset(Team(), [save(tmp_path / "data.nc", data)], Selection(("a", "s"))) as dataset:
+    with Dataset(Communicator(), [save(tmp_path / "data.nc", data)], Selection(("a", "s"))) as dataset:
         tiling = Tiling(Frame(dataset.axes, dataset.cells, dataset.spacing, (True, True)), 1)
-        cache = TileCache(Team(), dataset, dataset.runs([0]), tiling, tmp_path / "cache")
+        cache = TileCache(Communicator(), dataset, dataset.runs([0]), tiling, tmp_path / "cache")
     np.testing.assert_allclose(cache.read(5).values[0, 0, 1:-1, 1:-1], data.a[5], rtol=0, atol=1e-6)
     np.testing.assert_allclose(cache.variance, [data.a.var(), data.s.var()], rtol=1e-5)
     assert (cache.count, cache.samples) == (8, data.a.size)

@@ -8,9 +8,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 from importing import LINE, PLANE, TIME, X, Y, line, plane
 
-from qmcl_mpi.storage.foreign.catalogue import Entry
-from qmcl_mpi.storage.foreign.ends import Ends, without
-from qmcl_mpi.storage.foreign.variables import Axis, Variable
+from qmcl_mpi.io.foreign.catalogue import Entry
+from qmcl_mpi.io.foreign.ends import Ends, without
+from qmcl_mpi.io.foreign.variables import Axis, Variable
 
 
 def overlap_of(values):

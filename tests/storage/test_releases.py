@@ -33,14 +33,14 @@ def is_right(path, case):
     if not path.exists():
         return False
     with h5py.File(path) as file:
-        geometry = json.loads(file.attrs["geometry"])
-        lengths = np.subtract(geometry["grid"]["upper"], geometry["grid"]["lower"])
-        found = {name: file[name][:] for name in geometry["fields"]}
+        domain = json.loads(file.attrs["geometry"])
+        lengths = np.subtract(domain["grid"]["upper"], domain["grid"]["lower"])
+        found = {name: file[name][:] for name in domain["fields"]}
     return (
         {name: values.shape for name, values in found.items()} == {name: own.shape for name, own in case.fields.items()}
         and all(np.allclose(found[name], own, atol=1e-6) for name, own in case.fields.items())
-        and np.allclose([geometry["time_step"], *lengths], [case.step, *case.lengths])
-        and geometry["grid"]["periodic"] == ["walls" not in case.traits] * len(lengths)
+        and np.allclose([domain["time_step"], *lengths], [case.step, *case.lengths])
+        and domain["grid"]["periodic"] == ["walls" not in case.traits] * len(lengths)
     )
 
 

@@ -5,8 +5,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from qmcl_mpi.storage import writer
-from qmcl_mpi.storage.reader import slabs
+from qmcl_mpi.io import writer
+from qmcl_mpi.io.reader import slabs
 
 shapes = st.lists(st.integers(1, 9), min_size=1, max_size=3)
 

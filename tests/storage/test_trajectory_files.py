@@ -12,9 +12,9 @@ from support import TINY, config, qmcl, read, without_attributes
 
 import qmcl_mpi
 from qmcl_mpi.base import percent
+from qmcl_mpi.io.trajectories import Trajectories
+from qmcl_mpi.io.trajectory_file import TrajectoryFile, stored_domain
 from qmcl_mpi.report.figures import Run, _maps
-from qmcl_mpi.storage.trajectories import Trajectories
-from qmcl_mpi.storage.trajectory_file import TrajectoryFile, stored_geometry
 
 
 def load(path):
@@ -81,7 +81,7 @@ def test_units_and_long_names_go_from_an_import_to_the_forecast_and_its_figures(
     with netCDF4.Dataset(prediction) as file:
         assert (file["h"].units, file["h"].long_name, file["time"].units) == ("µm", "depth in $", "s")
     with TrajectoryFile(prediction) as source:
-        file = Trajectories(source, stored_geometry(source), ["h", "q"])
+        file = Trajectories(source, stored_domain(source), ["h", "q"])
         run = Run(dict.fromkeys(["truth", "qmcl", "none"], file), {})
         figure = _maps(run, 0, ["h"], ["qmcl"], centred=False)
     labels = {text for axis in figure.axes for text in (axis.get_xlabel(), axis.get_ylabel())}

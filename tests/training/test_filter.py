@@ -6,12 +6,12 @@ from refining import CASES, Bench, assert_gradients
 from support import MEMORY, gas, lorenz
 
 from benchmarks.remembering import OnDelays, Recurrent
-from qmcl_mpi.closure.model import model_from
-from qmcl_mpi.parallel.team import Team
-from qmcl_mpi.training.memory.filter import Filter
-from qmcl_mpi.training.memory.histories import sample_histories
-from qmcl_mpi.training.refined import model_arrays
-from qmcl_mpi.training.validation import model_closure
+from qmcl_mpi.data.histories import sample_histories
+from qmcl_mpi.fit.memory.filter import Filter
+from qmcl_mpi.fit.refined import model_arrays
+from qmcl_mpi.fit.validation import model_closure
+from qmcl_mpi.model.model import model_from
+from qmcl_mpi.parallel.communicator import Communicator
 
 ONE_TIME = {"conditioning.delays": 1}
 FILTERS = {
@@ -30,8 +30,8 @@ def bench(request, tmp_path_factory):
 
 def moved_learner(bench, kind):
     """In double precision, and away from its start."""
-    histories = sample_histories(Team(), bench.data, bench.recipe, bench.windows.units)
-    learner, rng = kind(bench.recipe, bench.outlook.features, histories, np.float64), np.random.default_rng(0)
+    histories = sample_histories(Communicator(), bench.data, bench.spec, bench.windows.units)
+    learner, rng = kind(bench.spec, bench.outlook.features, histories, np.float64), np.random.default_rng(0)
     for values in learner.parameters:
         values += 0.05 * rng.normal(size=values.shape)
     return learner
@@ -70,17 +70,17 @@ def test_the_rivals_get_true_gradients_too(bench, kind):
 
 
 def test_the_online_closure_is_the_filter_that_was_trained(bench, learner):
-    geometry, stencil, units = bench.data.geometry, bench.recipe.stencil, bench.windows.units
+    domain, stencil, units = bench.data.domain, bench.spec.stencil, bench.windows.units
     arrays = model_arrays(learner, bench.windows, bench.outlook)
     options = bench.settings.forecast.model_copy(update={"limiter": False})
-    halo = geometry.halo(Team(), [geometry.grid.whole], stencil.reach)
-    online = model_closure(model_from(lambda name, index: arrays[name][index], bench.recipe), options)(
+    halo = domain.halo(Communicator(), [domain.grid.whole], stencil.reach)
+    online = model_closure(model_from(lambda name, index: arrays[name][index], bench.spec), options)(
         [0], lambda _: halo
     )
-    per_field = (-1, *[1] * (1 + geometry.grid.ndim))
+    per_field = (-1, *[1] * (1 + domain.grid.ndim))
     learner.begin(1)
     for time in range(6):
-        state = bench.data.block(geometry.fields, (1, slice(time, time + 1)))
+        state = bench.data.block(domain.fields, (1, slice(time, time + 1)))
         raw = stencil.features(halo.pad((state - units.mean.reshape(per_field)) / units.unit.reshape(per_field)))
         trained = learner.forward(raw.reshape(-1, stencil.size).T[None])[0][0].T * units.term
         expected = stencil.mean(trained, state.shape[1:])
@@ -90,8 +90,8 @@ def test_the_online_closure_is_the_filter_that_was_trained(bench, learner):
 
 def test_the_transfer_operator_starts_as_the_shift_in_time(bench):
     """It keeps the uninformative state, but for the first time of each series, and stretches nothing much."""
-    histories = sample_histories(Team(), bench.data, bench.recipe, bench.windows.units)
-    arrays = Filter(bench.recipe, bench.outlook.features, histories, np.float64).operators()
+    histories = sample_histories(Communicator(), bench.data, bench.spec, bench.windows.units)
+    arrays = Filter(bench.spec, bench.outlook.features, histories, np.float64).operators()
     basis, (transfer,), (blank,) = arrays["basis"], arrays["transfer"], arrays["uninformative"]
     assert basis.T @ basis == pytest.approx(np.eye(5), abs=1e-12)
     assert basis @ blank == pytest.approx(len(basis) ** -0.5)

@@ -9,16 +9,17 @@ from hypothesis import given
 from hypothesis import strategies as st
 from offline import AXES, settings
 
-from qmcl_mpi.closure.from_data.model import Units
-from qmcl_mpi.grid.frame import Frame
+from qmcl_mpi.data.tiles import Examples, Tiling
+from qmcl_mpi.domain.frame import Frame
+from qmcl_mpi.evaluators.from_data.model import Normalisation
+from qmcl_mpi.fit.from_data.candidates import LONG_GAIN, LONG_WEIGHT, search, search_by_score
+from qmcl_mpi.fit.from_data.finishing import predictor
+from qmcl_mpi.fit.from_data.learner import Learner
+from qmcl_mpi.fit.from_data.misfit import SupervisedLoss, long_waves
+from qmcl_mpi.fit.from_data.outlook import Outlook
+from qmcl_mpi.fit.spaces import data_candidates
+from qmcl_mpi.parallel.communicator import Communicator
 from qmcl_mpi.parallel.partition import inner
-from qmcl_mpi.parallel.team import Team
-from qmcl_mpi.training.from_data.candidates import LONG_GAIN, LONG_WEIGHT, search, search_by_score
-from qmcl_mpi.training.from_data.finishing import predictor
-from qmcl_mpi.training.from_data.learner import Learner
-from qmcl_mpi.training.from_data.misfit import Misfit, long_waves
-from qmcl_mpi.training.from_data.outlook import Outlook
-from qmcl_mpi.training.from_data.tiles import Examples, Tiling
 
 
 def frame_of(cells, periodic=True):
@@ -59,13 +60,13 @@ def problem(cells, changes, masked):
         settings([], {"conditioning.samples": 3, "refinement.windows": 2}, changes),
         np.random.default_rng(0),
     )
-    recipe = config.recipe(frame_of(cells))
-    tiling, count = Tiling(recipe.frame, recipe.ghosts + 1), len(recipe.data.names)
+    spec = config.spec(frame_of(cells))
+    tiling, count = Tiling(spec.frame, spec.ghosts + 1), len(spec.data.names)
     values, valid = random.standard_normal((count, 30, *cells)), random.random((30, *cells)) > 0.01 * masked
     tiles = InMemory(tiling, list(tiling.cut(values, valid)))
-    examples = Examples.of(Team(), tiles, recipe, Units(np.zeros(count), np.ones(count)))
-    learner = Learner(recipe, [Outlook.of(examples, sight) for sight in recipe.sights], 0, np.float64)
-    return learner, Misfit(learner, examples, config.refinement, np.full(count - 2, 0.5), 0), examples
+    examples = Examples.of(Communicator(), tiles, spec, Normalisation(np.zeros(count), np.ones(count)))
+    learner = Learner(spec, [Outlook.of(examples, sight) for sight in spec.sights], 0, np.float64)
+    return learner, SupervisedLoss(learner, examples, config.refinement, np.full(count - 2, 0.5), 0), examples
 
 
 @pytest.mark.parametrize(
@@ -121,14 +122,14 @@ def test_a_fit_that_overfits_is_regularised_or_cut_short(long_errors, rounds, re
         def training_error(self, choice):
             return 0.1
 
-    found = search(settings([]).candidates(frame_of((8,)), 10), Fits())
+    found = search(data_candidates(settings([]), frame_of((8,)), 10), Fits())
     assert (len(found["refinement.minibatches"]), found["measurement.regularisation"]) == (rounds, regularisation)
 
 
 @pytest.mark.parametrize("ideal", [0.0, 0.65, 1.0, 1.15, 1.9, 3.0, None])
 def test_the_closed_run_finds_its_gain(ideal):
     """With None, it prefers the plain offline fit."""
-    candidates, tried = settings([]).candidates(frame_of((8,)), 10), set()
+    candidates, tried = data_candidates(settings([]), frame_of((8,)), 10), set()
     best = candidates.in_full(candidates.start)
 
     def scores(choices):

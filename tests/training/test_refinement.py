@@ -11,18 +11,18 @@ from support import FIXED, gas, read
 
 import qmcl_mpi
 from benchmarks.network import Network
-from qmcl_mpi.closure.model import model_from
-from qmcl_mpi.grid.geometry import Geometry, Grid
-from qmcl_mpi.parallel.team import Team
-from qmcl_mpi.solver.heun import Solver
-from qmcl_mpi.solver.run import Run
-from qmcl_mpi.training import mixture
-from qmcl_mpi.training.mixture import Mixture
-from qmcl_mpi.training.optimiser import Soap
-from qmcl_mpi.training.refined import model_arrays
-from qmcl_mpi.training.tangent import Truth, linearise, neighbours
-from qmcl_mpi.training.tiles import Tile, deal_tiles, window_starts
-from qmcl_mpi.training.validation import model_closure
+from qmcl_mpi.data.linearised import LinearisedTrajectory, linearise, neighbours
+from qmcl_mpi.data.patches import Tile, deal_tiles, window_starts
+from qmcl_mpi.domain.domain import Domain, Grid
+from qmcl_mpi.fit import mixture
+from qmcl_mpi.fit.mixture import Mixture
+from qmcl_mpi.fit.optimiser import Soap
+from qmcl_mpi.fit.refined import model_arrays
+from qmcl_mpi.fit.validation import model_closure
+from qmcl_mpi.model.model import model_from
+from qmcl_mpi.parallel.communicator import Communicator
+from qmcl_mpi.solvers.finite_volume import FiniteVolume
+from qmcl_mpi.solvers.stepper import Run
 
 
 @pytest.fixture(scope="module", params=CASES)
@@ -45,30 +45,34 @@ def test_gradients_match_finite_differences(bench, kind):
 
 def test_the_linearised_step_is_the_solver_s_own(bench):
     """The forecast's own path, with the exported model, makes the error that training believes it makes."""
-    geometry, windows, learner = bench.data.geometry, bench.windows, bench.learner()
-    ndim, units, fields = geometry.grid.ndim, windows.units, geometry.fields
+    domain, windows, learner = bench.data.domain, bench.windows, bench.learner()
+    ndim, units, fields = domain.grid.ndim, windows.units, domain.fields
     true = bench.data.block(fields, (1, slice(3, 5)))
     per_field = units.unit.reshape(-1, *[1] * ndim)
     arrays = model_arrays(learner, windows, bench.outlook)
     options = bench.settings.forecast.model_copy(update={"limiter": False})
-    maker = model_closure(model_from(lambda name, index: arrays[name][index], bench.recipe), options)
-    closure = maker([0], lambda stencil: geometry.halo(Team(), [geometry.grid.whole], stencil.reach))
-    run = Run(Solver(bench.system, geometry, Team(), [geometry.grid.whole]), true[:, :1], closure, limit=False)
+    maker = model_closure(model_from(lambda name, index: arrays[name][index], bench.spec), options)
+    closure = maker([0], lambda stencil: domain.halo(Communicator(), [domain.grid.whole], stencil.reach))
+    run = Run(
+        FiniteVolume(bench.system, domain, Communicator(), [domain.grid.whole]), true[:, :1], closure, limit=False
+    )
     run.step()
     real = (run.state[:, 0] - true[:, 1]) / per_field
     # One patch juts out at the lower end of the grid, and one at the upper.
-    for firsts in ([-4] * ndim, [n - side + 4 for n, side in zip(geometry.grid.cells, windows.shape, strict=True)]):
+    for firsts in ([-4] * ndim, [n - side + 4 for n, side in zip(domain.grid.cells, windows.shape, strict=True)]):
         box = tuple(slice(first, first + side) for first, side in zip(firsts, windows.shape, strict=True))
         truth = linearise(bench.system, bench.data, Tile(1, slice(3, 4), box), units, windows.reach)
         used = (neighbours(bench.system.halo, ndim)[:, None] == windows.offsets).all(axis=2).any(axis=1)
         parts = astuple(truth)
-        twice = Truth(*(np.stack([v, v], axis=1) for v in (*parts[:2], parts[2][:, :, :, :, used], parts[3])))
+        twice = LinearisedTrajectory(
+            *(np.stack([v, v], axis=1) for v in (*parts[:2], parts[2][:, :, :, :, used], parts[3]))
+        )
         learner.begin(2)
         tape = bench.unrolling.forward(learner, twice, np.zeros((2, *truth.defect.shape[1:])))
         believed = tape.errors[0][0].reshape(len(fields), *windows.shape)
         # Cells of the grid itself, away from the patch's edges.
         inner = [
-            (max(part.start + 3, 0), min(part.stop - 3, n)) for part, n in zip(box, geometry.grid.cells, strict=True)
+            (max(part.start + 3, 0), min(part.stop - 3, n)) for part, n in zip(box, domain.grid.cells, strict=True)
         ]
         on_grid = real[(..., *(slice(*ends) for ends in inner))]
         on_patch = believed[
@@ -80,8 +84,8 @@ def test_the_linearised_step_is_the_solver_s_own(bench):
 
 @given(st.lists(st.integers(5, 80), min_size=1, max_size=4), st.integers(1, 100), st.integers(2, 9), st.integers(1, 4))
 def test_tiles_cover_every_window_and_fill_all_slots_alike(lengths, cells, slots, unroll):
-    geometry = Geometry(Grid((cells,), (0.0,), (1.0,), (True,)), 0.1, ("u",), "flux", ((1,),), (), ())
-    dealt = deal_tiles(geometry, lengths, unroll, slots, 10**6, (0,))
+    domain = Domain(Grid((cells,), (0.0,), (1.0,), (True,)), 0.1, ("u",), "flux", ((1,),), (), ())
+    dealt = deal_tiles(domain, lengths, unroll, slots, 10**6, (0,))
     assert len(dealt) == slots
     assert len({len(tiles) for tiles in dealt}) == 1
     covered = [np.zeros((length - unroll, cells), bool) for length in lengths]
@@ -91,7 +95,7 @@ def test_tiles_cover_every_window_and_fill_all_slots_alike(lengths, cells, slots
         starts = np.minimum(starts, tile.steps.stop - unroll)
         covered[tile.trajectory][np.ix_(starts, np.arange(tile.box[0].start, tile.box[0].stop) % cells)] = True
     assert all(part.all() for part in covered)
-    assert sum(map(len, deal_tiles(geometry, lengths, unroll, slots, slots, (0,)))) == slots
+    assert sum(map(len, deal_tiles(domain, lengths, unroll, slots, slots, (0,)))) == slots
 
 
 def test_the_optimiser_solves_an_ill_conditioned_least_squares_problem():

@@ -7,17 +7,18 @@ import pytest
 from support import config
 
 from qmcl_mpi.equations.euler import Euler
-from qmcl_mpi.training.candidates import FADING, MINIBATCHES, NOISE, REGULARISATION, SAMPLES, STENCIL
-from qmcl_mpi.training.memory.candidates import DELAYS
-from qmcl_mpi.training.mixture import site_flops
-from qmcl_mpi.training.search import memory_pays, search, search_memory
-from qmcl_mpi.training.validation import Span, hold_out
-from qmcl_mpi.training.verdict import Evidence, judge
+from qmcl_mpi.fit.candidates import FADING, MINIBATCHES, NOISE, REGULARISATION, SAMPLES, STENCIL
+from qmcl_mpi.fit.memory.candidates import DELAYS
+from qmcl_mpi.fit.mixture import site_flops
+from qmcl_mpi.fit.search import memory_pays, search, search_memory
+from qmcl_mpi.fit.spaces import search_spaces
+from qmcl_mpi.fit.validation import Span, hold_out
+from qmcl_mpi.fit.verdict import Evidence, judge
 
 
 class MadeUp:
-    def __init__(self, error, endures=lambda choice: True, climate_gap=lambda choice: 0.0):
-        self._error, self.endures, self.climate_gap, self.tried = error, endures, climate_gap, []
+    def __init__(self, error, is_stable=lambda choice: True, climate_gap=lambda choice: 0.0):
+        self._error, self.is_stable, self.climate_gap, self.tried = error, is_stable, climate_gap, []
 
     def error(self, choice):
         self.tried.append(choice)
@@ -26,7 +27,7 @@ class MadeUp:
 
 def candidates(changes=None):
     settings = config(changes or {}, name="euler")
-    return settings.searches(settings.geometry(settings.system.load()))[0]
+    return search_spaces(settings, settings.domain(settings.system.load()))[0]
 
 
 def bowl(choice):
@@ -49,7 +50,7 @@ def test_given_keys_are_never_changed():
 
 
 def test_a_closure_that_endures_beats_a_more_accurate_one_that_does_not():
-    found = search(candidates(), MadeUp(bowl, endures=lambda choice: choice[NOISE] > 20))
+    found = search(candidates(), MadeUp(bowl, is_stable=lambda choice: choice[NOISE] > 20))
     assert found[NOISE] == 64
 
 
@@ -71,7 +72,7 @@ def test_cost_bounds_the_online_work_even_where_size_always_pays():
     for cost in (0.25, 1, 4):
         settings = config({"closure.cost": cost}, name="euler")
         found = search(candidates({"closure.cost": cost}), MadeUp(lambda choice: 1 / choice[SAMPLES]))
-        work[cost] = site_flops(settings.with_choice(found).recipe(settings.geometry(Euler())))
+        work[cost] = site_flops(settings.with_choice(found).spec(settings.domain(Euler())))
     assert work[4] == 4 * work[1] == 16 * work[0.25]
 
 
@@ -96,10 +97,10 @@ def test_a_memory_whose_climate_is_wrong_trains_on():
     assert len(search_memory(candidates({"closure.memory": True}), trials)[MINIBATCHES]) == 4
 
 
-@pytest.mark.parametrize(("error", "endures", "pays"), [(0.8, True, True), (0.95, True, False), (0.1, False, False)])
-def test_memory_must_gain_clearly_and_endure(error, endures, pays):
+@pytest.mark.parametrize(("error", "is_stable", "pays"), [(0.8, True, True), (0.95, True, False), (0.1, False, False)])
+def test_memory_must_gain_clearly_and_endure(error, is_stable, pays):
     trials = MadeUp(lambda choice: choice["error"], lambda choice: choice["endures"])
-    assert memory_pays(trials, {"error": error, "endures": endures}, {"error": 1.0, "endures": True}) == pays
+    assert memory_pays(trials, {"error": error, "endures": is_stable}, {"error": 1.0, "endures": True}) == pays
 
 
 @pytest.mark.parametrize(
@@ -115,7 +116,7 @@ def test_memory_must_gain_clearly_and_endure(error, endures, pays):
 )
 def test_when_memory_is_tried(changes, remembers):
     settings = config(changes, name="euler")
-    searches = settings.searches(settings.geometry(Euler()))
+    searches = search_spaces(settings, settings.domain(Euler()))
     assert [search.start[FADING] > 0 for search in searches] == remembers
 
 
@@ -134,7 +135,7 @@ GOOD = Evidence(100, 0.01, {"none": 0.2, "muscl": 0.05, "linear": math.inf}, 0.0
         ({"error": 0.3, "training_error": 0.3}, ["No gain over coarse MUSCL or no closure.", "more grid.cells"]),
         ({"baselines": {"none": 1e-5}}, ["No gain over no closure.", "already resolves"]),
         ({"baselines": {"none": 0.2, "linear": 0.01}}, ["No gain over linear regression.", "close to linear"]),
-        ({"endures": False}, ["1,000 steps blew up", "refinement.noise"]),
+        ({"is_stable": False}, ["1,000 steps blew up", "refinement.noise"]),
     ],
 )
 def test_a_bad_verdict_names_the_baseline_and_a_remedy(changes, words):

@@ -12,8 +12,8 @@ import numpy as np
 from ...base import Array
 from ...errors import QmclError
 from ...native.library import NUMPY
-from ...parallel.team import Team
-from ..domain import Request
+from ...parallel.communicator import Communicator
+from ..decomposition import Request
 from ..from_data import DataCoupling
 from ..from_system import SystemCoupling
 from ..saved_state import State
@@ -45,7 +45,7 @@ def _results(coupling: DataCoupling | SystemCoupling, state: Array) -> list[Arra
 
 def _familiar_states(coupling: DataCoupling | SystemCoupling, portable: Portable) -> Array:
     """The strongest waves on which the most cells lie within the training data."""
-    waves = _waves(len(coupling.fields), coupling.domain.given_shape)
+    waves = _waves(len(coupling.fields), coupling.decomposition.given_shape)
     by_input = (-1, *[1] * len(portable.cells))
 
     def familiar_share(states: Array) -> float:
@@ -66,7 +66,7 @@ def expected_values(path: Path, changes: dict[str, Any], portable: Portable) -> 
     kind = DataCoupling if portable.from_data else SystemCoupling
     # The examples do not warm up.
     changes = {key: value for key, value in changes.items() if key != "forecast.warm_up"}
-    coupling = kind(Team(), path, Request(cells=cells, ghosts=True), changes, NUMPY)
+    coupling = kind(Communicator(), path, Request(cells=cells, ghosts=True), changes, NUMPY)
     states = _familiar_states(coupling, portable)
     coupling.restore(State(0, 0, {}))
     arrays = [values for state in states for values in (*state, *_results(coupling, state))]

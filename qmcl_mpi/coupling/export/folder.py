@@ -4,8 +4,8 @@ from pathlib import Path
 from typing import Any
 
 from ...errors import InputError
+from ...io.writer import write_atomically, writing
 from ...native.build import HERE, SOURCES
-from ...storage.writer import write_atomically, writing
 from ...version import __version__
 from .expected import expected_values
 from .portable import read_portable

@@ -8,14 +8,14 @@ from typing import Any
 import numpy as np
 
 from ...base import Array
-from ...closure import weights as equation_weights
-from ...closure.from_data import weights as data_weights
-from ...closure.layout import ProcessGrid, Workload
-from ...closure.model import Model
-from ...closure.shards import ModelPart
 from ...errors import InputError
+from ...evaluators import weights as equation_weights
+from ...evaluators.from_data import weights as data_weights
+from ...evaluators.layout import ProcessGrid, Workload
+from ...evaluators.shards import ModelPart
+from ...model.model import Model
 from ...native.weights import MOST_BYTES
-from ...parallel.team import Team
+from ...parallel.communicator import Communicator
 from ...runtime.data_inputs import holds_data_model, open_data_model
 from ...runtime.inputs import open_model
 
@@ -41,7 +41,7 @@ def _listed(values: Sequence[object]) -> str:
 
 def _typical_levels(model: Model) -> tuple[Array, Array]:
     """From the anchors of the novelty: the values at the most central ones, and the deviation among all."""
-    stencil, scaling, anchors = model.recipe.stencil, model.kernel.scaling, model.novelty.anchors
+    stencil, scaling, anchors = model.spec.stencil, model.kernel.scaling, model.novelty.anchors
     raw = scaling.mean + anchors @ np.linalg.pinv(scaling.matrix)
     by_field = raw[:, : stencil.observables * stencil.cells].reshape(len(raw), stencil.observables, -1)
     central = np.argsort(np.linalg.norm(anchors, axis=1), kind="stable")[:LEVELS]
@@ -49,10 +49,10 @@ def _typical_levels(model: Model) -> tuple[Array, Array]:
 
 
 def _with_system(path: Path, changes: dict[str, Any]) -> Portable:
-    opened = open_model(Team(), path, changes)
+    opened = open_model(Communicator(), path, changes)
     model, options = opened.model, opened.config.forecast
     with opened.source:
-        work = Workload(model.recipe, options, model.block_samples, model.block_functions, batch=1)
+        work = Workload(model.spec, options, model.block_samples, model.block_functions, batch=1)
         if work.weights_bytes > MOST_BYTES:
             raise InputError(
                 f"{path} needs about {work.weights_bytes / 2**30:.1f} GiB on every rank, and an export holds at most "
@@ -61,16 +61,16 @@ def _with_system(path: Path, changes: dict[str, Any]) -> Portable:
             )
         if options.skip_below:
             raise InputError("the compiled evaluator skips no samples; export with --set forecast.skip_below=0")
-        part = ModelPart(model, work, ProcessGrid(Team(), Team()))
-    geometry, weights = model.geometry, equation_weights.weights_of(part)
+        part = ModelPart(model, work, ProcessGrid(Communicator(), Communicator()))
+    domain, weights = model.domain, equation_weights.weights_of(part)
     part.close()
     facts = {
-        "inputs": _listed(geometry.fields),
-        "outputs": _listed(geometry.terms),
-        "they are": "fluxes on faces" if geometry.form == "flux" else "tendencies in cells",
-        "axes": _listed("xyz"[: geometry.grid.ndim]),
-        "spacing": _listed(geometry.grid.spacing),
-        "time step": geometry.time_step,
+        "inputs": _listed(domain.fields),
+        "outputs": _listed(domain.terms),
+        "they are": "fluxes on faces" if domain.form == "flux" else "tendencies in cells",
+        "axes": _listed("xyz"[: domain.grid.ndim]),
+        "spacing": _listed(domain.grid.spacing),
+        "time step": domain.time_step,
         "ghost layers": work.stencil.ghosts,
         "hold": work.hold,
         "memory": f"yes, validated with a warm-up of {options.history} steps" if work.transfers else "no",
@@ -78,26 +78,26 @@ def _with_system(path: Path, changes: dict[str, Any]) -> Portable:
         "hands over": "yes" if work.hands_over else "no",
         "precision": options.precision,
     }
-    return Portable(weights, facts, False, geometry.grid.cells, options.precision == "single", *_typical_levels(model))
+    return Portable(weights, facts, False, domain.grid.cells, options.precision == "single", *_typical_levels(model))
 
 
 def _from_data(path: Path, changes: dict[str, Any]) -> Portable:
-    opened = open_data_model(Team(), path, changes)
-    recipe, options = opened.model.recipe, opened.config.forecast
-    units = opened.model.units[: len(recipe.data.inputs)]
+    opened = open_data_model(Communicator(), path, changes)
+    spec, options = opened.model.spec, opened.config.forecast
+    units = opened.model.units[: len(spec.data.inputs)]
     facts = {
-        "inputs": _listed(recipe.data.inputs),
-        "outputs": _listed(recipe.data.outputs),
-        "of zero mean": _listed(recipe.data.centred) or "none",
-        "axes": _listed(recipe.frame.axes),
-        "spacing": _listed(recipe.frame.spacing),
-        "ghost layers": recipe.ghosts,
+        "inputs": _listed(spec.data.inputs),
+        "outputs": _listed(spec.data.outputs),
+        "of zero mean": _listed(spec.data.centred) or "none",
+        "axes": _listed(spec.frame.axes),
+        "spacing": _listed(spec.frame.spacing),
+        "ghost layers": spec.ghosts,
         "hold": options.hold,
         "precision": options.precision,
     }
     weights, is_single = data_weights.weights_of(opened.model, options), options.precision == "single"
-    return Portable(weights, facts, True, recipe.frame.cells, is_single, units.mean[None], units.spread)
+    return Portable(weights, facts, True, spec.frame.cells, is_single, units.mean[None], units.spread)
 
 
 def read_portable(path: Path, changes: dict[str, Any]) -> Portable:
-    return (_from_data if holds_data_model(Team(), path) else _with_system)(path, changes)
+    return (_from_data if holds_data_model(Communicator(), path) else _with_system)(path, changes)

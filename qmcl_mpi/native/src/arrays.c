@@ -207,7 +207,7 @@ void qmcl_give_results(const qmcl_closure *closure, const qmcl_results *results)
         if (results->variance)
             copy_result(closure, own->variance + start, 0, &results->variance[output], faces_along);
         if (results->trust)
-            copy_result(closure, own->doubt + start, 1, &results->trust[output], faces_along);
+            copy_result(closure, own->distrust + start, 1, &results->trust[output], faces_along);
     }
     if (results->novelty)
         copy_result(closure, own->novelty, 0, results->novelty, NO_FACES);

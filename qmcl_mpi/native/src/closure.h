@@ -46,7 +46,7 @@ typedef struct {
     double *padded; /* (input, padded cell) */
     double *valid;  /* per padded cell, for a closure from data */
     /* These follow each other without a gap, and are the closure's state. A site is a cell with its lower faces. */
-    double *terms, *variance, *doubt; /* (output, site); the doubt is 1 - trust */
+    double *terms, *variance, *distrust; /* (output, site); the distrust is 1 - trust */
     double *novelty;                  /* per site */
     double *density;                  /* (view, function, site), if the model transfers */
     double *last_stencil;             /* (view, feature, site), scaled, if it sees their change */
@@ -100,7 +100,7 @@ struct qmcl_closure {
     qmcl_layout reads;  /* the sites whose patches reach the box, without repeats, in lines of whole vectors */
     qmcl_layout layers; /* the same, with room for the repeats at both ends of a line */
     void *scaled;       /* (input, padded cell) in the present view, and then which cells are valid */
-    void *laid;         /* (patch cell, layer), and then the deviation, the novelty and the doubt */
+    void *laid;         /* (patch cell, layer), and then the deviation, the novelty and the distrust */
     int64_t *sums;      /* see zero_mean.c */
 };
 

@@ -118,8 +118,8 @@ static void allocate_state(qmcl_closure *closure)
     if (!buffers->terms)
         return;
     buffers->variance = buffers->terms + outputs * sites;
-    buffers->doubt = buffers->variance + outputs * sites;
-    buffers->novelty = buffers->doubt + outputs * sites;
+    buffers->distrust = buffers->variance + outputs * sites;
+    buffers->novelty = buffers->distrust + outputs * sites;
     buffers->density = buffers->novelty + sites;
     buffers->last_stencil = buffers->density + density * sites;
     buffers->residual = buffers->last_stencil + last_stencil * sites;

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from ...storage.quantity import from_summary
-from ...storage.reader import Source
+from ...io.quantity import from_summary
+from ...io.reader import Source
 from ..figures import COLOURS, Drawn, axis_label, colour_limits, literal, panel_grid
 
 MOST_OUTPUTS = 8

@@ -8,8 +8,8 @@ import numpy as np
 from scipy.special import ndtri
 
 from ...base import Array
-from ...closure.from_data.model import Units
-from ...parallel.team import Team
+from ...evaluators.from_data.model import Normalisation
+from ...parallel.communicator import Communicator
 
 INTERVALS = (0.5, 0.8, 0.9, 0.95, 0.99)  # central ones, of a normal error with the stated variance
 SPREAD_EDGES = 2.0 ** np.arange(-16, 6.1, 0.5)  # of the stated spread, in units of the output's own
@@ -46,7 +46,9 @@ class Spectra:
 class Sums:
     """Of the outputs in the model's own ``units``, over valid cells."""
 
-    def __init__(self, names: Sequence[str], units: Units, cells: tuple[int, ...], periodic: Sequence[bool]) -> None:
+    def __init__(
+        self, names: Sequence[str], units: Normalisation, cells: tuple[int, ...], periodic: Sequence[bool]
+    ) -> None:
         self._names, self._units, self._spectra, count = names, units, Spectra(cells, periodic), len(names)
         self._counts = np.zeros(3)  # snapshots, cells, and cells beyond the training data
         self._products = np.zeros((count, 3, 3))  # of 1, the truth and the error
@@ -71,7 +73,7 @@ class Sums:
             place, bins = np.searchsorted(SPREAD_EDGES, spread), self._bins.shape[2]
             self._bins[i] += [np.bincount(place, weights, bins) for weights in (None, spread**2, miss**2)]
 
-    def gather(self, team: Team) -> None:
+    def gather(self, comm: Communicator) -> None:
         """Collective."""
         for part in (
             self._counts,
@@ -82,7 +84,7 @@ class Sums:
             self._error_map,
             self._valid_map,
         ):
-            team.sum(part)
+            comm.sum(part)
 
     @property
     def samples(self) -> int:

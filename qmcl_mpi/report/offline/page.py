@@ -4,7 +4,7 @@ from pathlib import Path
 from typing import Any
 
 from ...base import percent
-from ...storage.reader import Source
+from ...io.reader import Source
 from ..html import choice_section, figure_section, paragraph, table, verdict_section, write_page
 from .figures import draw
 from .metrics import skill_table

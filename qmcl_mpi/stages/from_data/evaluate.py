@@ -11,15 +11,15 @@ import numpy as np
 
 from ...base import Array, percent
 from ...errors import InputError
+from ...io.checksum import fingerprint
+from ...io.data_file import Stretch
+from ...io.dataset import Dataset, own_indices
+from ...io.writer import Output, Schema, Variable, write_atomically
 from ...report.metrics import METRICS_VERSION, aligned
 from ...report.offline.metrics import Sums, skill_table
 from ...runtime.data_inputs import DataModelFile, boundaries_for, open_data_model, open_for_model, warn_of_files
 from ...runtime.job import Job
 from ...runtime.stage import locked
-from ...storage.checksum import fingerprint
-from ...storage.data_file import Stretch
-from ...storage.dataset import Dataset, own_indices
-from ...storage.writer import Output, Schema, Variable, write_atomically
 from ..evaluate import check_metrics
 from .predict import close_block, evaluator_for
 
@@ -62,15 +62,15 @@ def _write_maps(
     cells, axes = dataset.cells[-2:], dataset.axes[-2:]
     part = (slice(None), *[n // 2 for n in dataset.cells[:-2]], *(slice(0, MAP_SIDE) for _ in cells))
     pieces = []
-    with job.team.agreement():
-        if job.team.is_root:
+    with job.comm.agreement():
+        if job.comm.is_root:
             truth, closure, _, _, valid = closing(replace(last, first=last.stop - 1))
             maps = [np.where(valid, values, np.nan)[:, 0] for values in (truth, closure)] + [sums.error_map()]
             pieces = [(name, slice(None), values[part]) for name, values in zip(MAPS, maps, strict=True)]
     sides = {f"axis_{i}": min(n, MAP_SIDE) for i, n in enumerate(cells)}
     variables = {name: Variable(("output", *sides), about) for name, about in MAPS.items()}
     schema = Schema("maps", {"output": len(config["data"]["outputs"]), **sides}, variables, {"config": config})
-    output = Output(job.team, path).create(schema)
+    output = Output(job.comm, path).create(schema)
     output.write(pieces)
     output.publish({"summary": {"axes": axes, "is_part": len(dataset.cells) > 2 or max(cells) > MAP_SIDE}})
 
@@ -79,12 +79,12 @@ def evaluate(
     job: Job, model_path: Path, patterns: Sequence[str], out: Path, changes: dict[str, Any] | None = None
 ) -> dict[str, Any]:
     """Collective."""
-    start, team = time.monotonic(), job.team
-    opened = open_data_model(team, model_path, changes)
+    start, comm = time.monotonic(), job.comm
+    opened = open_data_model(comm, model_path, changes)
     config, training = opened.config, dict(opened.summary)
-    with open_for_model(team, patterns, opened, config.data.names) as dataset:
+    with open_for_model(comm, patterns, opened, config.data.names) as dataset:
         warn_of_files(job, dataset, opened.summary)
-        contents = dataset.scan(team)
+        contents = dataset.scan(comm)
         unseen = _unseen(dataset, contents, training.pop("seen", {}))
         if not unseen:
             job.warn("training has seen every one of these snapshots, so the figures are too good")
@@ -94,15 +94,15 @@ def evaluate(
             "truth": fingerprint(contents),
             "forecast": config.stored()["forecast"],
         }
-        team.on_root(lambda: check_metrics(out / "metrics.json", identity, job.overwrite))
+        comm.on_root(lambda: check_metrics(out / "metrics.json", identity, job.overwrite))
         closing = _Closing(job, opened, dataset)
         outputs, blocks = opened.model.units[len(config.data.inputs) :], dataset.blocks(stretches)
-        sums, own = Sums(config.data.outputs, outputs, dataset.cells, closing.periodic), own_indices(team, len(blocks))
-        with team.agreement(), job.progress("evaluate", len(own)) as progress:
+        sums, own = Sums(config.data.outputs, outputs, dataset.cells, closing.periodic), own_indices(comm, len(blocks))
+        with comm.agreement(), job.progress("evaluate", len(own)) as progress:
             for i in own:
                 sums.add(*closing(blocks[i]))
                 progress(1)
-        sums.gather(team)
+        sums.gather(comm)
         if not sums.samples:
             raise InputError(f"the mask {config.data.mask!r} leaves no valid cell in the held-out data")
         metrics = {"format_version": METRICS_VERSION, "kind": "offline", "held_out": bool(unseen), **sums.metrics()}
@@ -113,10 +113,10 @@ def evaluate(
             "files": {"maps": "maps.h5"},
             "identity": identity,
         }
-        with locked(team, out / ".metrics.lock", out / "metrics.json"):
+        with locked(comm, out / ".metrics.lock", out / "metrics.json"):
             _write_maps(job, closing, dataset, stretches[-1], sums, out / "maps.h5", config.stored())
             text = json.dumps(metrics, indent=1, allow_nan=False) + "\n"
-            team.on_root(lambda: write_atomically(out / "metrics.json", text))
+            comm.on_root(lambda: write_atomically(out / "metrics.json", text))
     kind = "held-out " * bool(unseen)
     job.say("\n".join([f"skill on {metrics['snapshots']:,} {kind}snapshots:", *aligned(skill_table(metrics))]))
     if metrics["novel_fraction"]:

@@ -5,26 +5,26 @@ from functools import partial
 import numpy as np
 
 from ...base import Array
-from ...closure.from_data.model import DataModel, Units
-from ...closure.from_data.settings import DataSettings
-from ...closure.from_data.sight import Sight
-from ...data_settings import DataConfig
+from ...config.data import DataConfig
+from ...data.tile_cache import TileCache
+from ...data.tiles import Examples
+from ...domain.frame import SymmetryTransform
 from ...errors import InputError
-from ...grid.frame import View
-from ...parallel.team import Team
-from ...storage.tile_cache import TileCache
-from ...training.candidates import MINIBATCHES, Choice
-from ...training.descent import DivergedError, Round, check_finite
-from ...training.from_data.candidates import DataCandidates, rounds_of
-from ...training.from_data.finishing import fit_variance, predictor, reach_of, relative_errors
-from ...training.from_data.learner import Learner
-from ...training.from_data.misfit import Misfit, long_shares
-from ...training.from_data.outlook import LinearFit, Outlook
-from ...training.from_data.tiles import Examples
+from ...evaluators.from_data.model import DataModel, Normalisation
+from ...evaluators.from_data.settings import DataSettings
+from ...evaluators.from_data.sight import Sight
+from ...fit.candidates import MINIBATCHES, Choice
+from ...fit.descent import DivergedError, Round, check_finite
+from ...fit.from_data.candidates import DataCandidates, rounds_of
+from ...fit.from_data.finishing import fit_variance, predictor, reach_of, relative_errors
+from ...fit.from_data.learner import Learner
+from ...fit.from_data.misfit import SupervisedLoss, long_shares
+from ...fit.from_data.outlook import LinearFit, Outlook
+from ...parallel.communicator import Communicator
 from ..journal import Journal
 
 
-def units_of(tiles: TileCache, data: DataSettings, views: list[View]) -> Units:
+def units_of(tiles: TileCache, data: DataSettings, views: list[SymmetryTransform]) -> Normalisation:
     """The mean and spread of each variable, over all views. Where a mean would break a declared law, it is zero."""
     count = len(data.inputs)
     moves = [np.zeros((len(data.names),) * 2) for _ in views]
@@ -39,34 +39,39 @@ def units_of(tiles: TileCache, data: DataSettings, views: list[View]) -> Units:
     if not varies[:count].any() or not varies[count:].all():
         constant = [name for name, own in zip(data.names, varies, strict=True) if not own]
         raise InputError(f"there is nothing to learn: {', '.join(constant)} has one value in all the training data")
-    return Units(mean, np.where(varies, np.sqrt(variance), np.where(mean == 0, 1.0, abs(mean))))
+    return Normalisation(mean, np.where(varies, np.sqrt(variance), np.where(mean == 0, 1.0, abs(mean))))
 
 
 class Fits:
     """Scores each candidate once, and keeps the results in a journal. Methods are collective."""
 
     def __init__(
-        self, team: Team, config: DataConfig, candidates: DataCandidates, tiles: list[TileCache], journal: Journal
+        self,
+        comm: Communicator,
+        config: DataConfig,
+        candidates: DataCandidates,
+        tiles: list[TileCache],
+        journal: Journal,
     ) -> None:
         """``tiles`` are those of training and of validation."""
         self._config, self._candidates, self._journal = config, candidates, journal
-        recipe = candidates.recipe(candidates.start)
-        units = units_of(tiles[0], recipe.data, recipe.views)
-        self._training, self._validation = (Examples.of(team, own, recipe, units) for own in tiles)
+        spec = candidates.spec(candidates.start)
+        units = units_of(tiles[0], spec.data, spec.views)
+        self._training, self._validation = (Examples.of(comm, own, spec, units) for own in tiles)
         self._long_shares = long_shares(self._training)
         self._outlooks: dict[Sight, Outlook] = {}
 
     def _begin_round(self, learner: Learner, choice: Choice) -> Round:
         settings, lengths = self._config.with_choice(choice).refinement, choice[MINIBATCHES]
-        misfit = Misfit(learner, self._training, settings, self._long_shares, self._config.training.seed)
+        misfit = SupervisedLoss(learner, self._training, settings, self._long_shares, self._config.training.seed)
         return Round(learner, misfit, len(lengths) - 1, lengths[-1])
 
     def _trained(self, choice: Choice) -> Learner:
-        recipe = self._candidates.recipe(choice)
-        for sight in recipe.sights:
+        spec = self._candidates.spec(choice)
+        for sight in spec.sights:
             if sight not in self._outlooks:
                 self._outlooks[sight] = Outlook.of(self._training, sight)
-        learner = Learner(recipe, [self._outlooks[sight] for sight in recipe.sights], self._config.training.seed)
+        learner = Learner(spec, [self._outlooks[sight] for sight in spec.sights], self._config.training.seed)
         for so_far in rounds_of(choice):
             self._journal.take_round(learner, so_far, partial(self._begin_round, learner, so_far))
         return learner
@@ -77,7 +82,7 @@ class Fits:
         return relative_errors(examples, [predictor(head) for head in self._trained(choice).heads()])
 
     def linear_errors(self, choice: Choice) -> Array:
-        sights = self._candidates.recipe(choice).sights
+        sights = self._candidates.spec(choice).sights
         return relative_errors(self._validation, [LinearFit(self._training, own, i) for i, own in enumerate(sights)])
 
     def error(self, choice: Choice) -> float:
@@ -96,6 +101,6 @@ class Fits:
         heads = self._trained(choice).heads()
         reach = [reach_of(self._training, head) for head in heads]
         variance = [fit_variance(self._validation, head, output) for output, head in enumerate(heads)]
-        model = DataModel(self._candidates.recipe(choice), self._training.units, heads, reach, variance)
+        model = DataModel(self._candidates.spec(choice), self._training.units, heads, reach, variance)
         check_finite(model.arrays())
         return model

@@ -7,27 +7,27 @@ from typing import Any
 import numpy as np
 
 from ...base import Array, percent
-from ...closure.from_data.evaluator import Evaluator
-from ...closure.from_data.model import DataModel
-from ...closure.from_data.settings import ForecastSettings
+from ...domain.estimate import Estimate
 from ...errors import InputError
-from ...grid.estimate import Estimate
+from ...evaluators.from_data.evaluator import Evaluator
+from ...evaluators.from_data.model import DataModel
+from ...evaluators.from_data.settings import ForecastSettings
+from ...io.checksum import fingerprint
+from ...io.data_file import Stretch
+from ...io.dataset import Dataset, own_indices
+from ...io.quantity import Quantities, from_summary
+from ...io.writer import Piece, Schema, Variable
 from ...native.library import describe_path, fallback_notice
 from ...runtime.data_inputs import boundaries_for, open_data_model, open_for_model, warn_of_files
 from ...runtime.job import Job
 from ...runtime.splits import snapshots
 from ...runtime.stage import claim
-from ...storage.checksum import fingerprint
-from ...storage.data_file import Stretch
-from ...storage.dataset import Dataset, own_indices
-from ...storage.quantity import Quantities, from_summary
-from ...storage.writer import Piece, Schema, Variable
 from ..predict import read_summary
 
 
 def evaluator_for(job: Job, model: DataModel, options: ForecastSettings) -> Evaluator:
     """For whole snapshots on each rank. Collective."""
-    with job.team.agreement():
+    with job.comm.agreement():
         evaluator = Evaluator(model, options)
     if notice := fallback_notice():
         job.warn(notice)
@@ -38,7 +38,7 @@ def close_block(
     evaluator: Evaluator, dataset: Dataset, block: Stretch, periodic: tuple[bool, ...]
 ) -> tuple[Estimate, Array, Array]:
     """The closure of some snapshots, with the variables that follow the inputs, and which cells are valid."""
-    (values, valid), inputs = dataset.read(block), len(evaluator.recipe.data.inputs)
+    (values, valid), inputs = dataset.read(block), len(evaluator.spec.data.inputs)
     with np.errstate(all="ignore"):
         estimate = evaluator.on_snapshots(values[:inputs], valid, periodic)
     if not np.isfinite(estimate.terms).all():
@@ -67,14 +67,14 @@ def predict(
     boundary: str | Sequence[str] | None = None,
 ) -> None:
     """Ranks share the snapshots. Cells that are not valid get NaN. Collective."""
-    team, opened = job.team, open_data_model(job.team, model_path, changes)
+    comm, opened = job.comm, open_data_model(job.comm, model_path, changes)
     config, options = opened.config, opened.config.forecast
     names = [name.replace("/", "_") for name in config.data.outputs]
     about = dict.fromkeys(names, "output of the closure")
     about |= {f"variance_{name}": "variance of its error" for name in names if options.uncertainty}
     about["novelty"] = "distance from the training data"
     quantities = {name.replace("/", "_"): own for name, own in from_summary(opened.summary).items()}
-    with open_for_model(team, patterns, opened, config.data.inputs, boundary) as dataset:
+    with open_for_model(comm, patterns, opened, config.data.inputs, boundary) as dataset:
         if taken := set(names) & {"time", "run", "novelty", *dataset.axes}:
             raise InputError(f"the output {taken.pop()!r} cannot be stored, since the file needs that name itself")
         warn_of_files(job, dataset, opened.summary)
@@ -82,7 +82,7 @@ def predict(
         runs = dataset.runs(range(len(dataset.paths)))
         blocks = [(number, block) for number, run in enumerate(runs) for block in dataset.blocks([run])]
         starts = np.cumsum([0, *(block.count for _, block in blocks)]).tolist()
-        own, counts = own_indices(team, len(blocks)), np.zeros(2)
+        own, counts = own_indices(comm, len(blocks)), np.zeros(2)
 
         def pieces() -> Iterator[Piece]:
             for i in own:
@@ -96,16 +96,16 @@ def predict(
                 )
                 yield "run", times, np.full(block.count, number)
 
-        identity = {"model": opened.fingerprint, "inputs": fingerprint(dataset.scan(team)), "periodic": periodic}
+        identity = {"model": opened.fingerprint, "inputs": fingerprint(dataset.scan(comm)), "periodic": periodic}
         with claim(job, out, identity | {"forecast": config.stored()["forecast"]}, config.stored()) as stage:
             if not stage.finished:
                 job.say(f"predict: the outputs of {starts[-1]:,} snapshot(s); {describe_path(evaluator.path)}")
-                with team.agreement():
+                with comm.agreement():
                     schema = _schema(dataset, runs, about, quantities, stage.attributes)
                 stage.output.create(schema).write(pieces())
-                cells, novel = team.sum(counts)
+                cells, novel = comm.sum(counts)
                 stage.publish(
                     {"snapshots": starts[-1], "novel_fraction": novel / max(cells, 1), "evaluator": evaluator.path}
                 )
-    if novel_fraction := team.on_root(lambda: read_summary(out))["novel_fraction"]:
+    if novel_fraction := comm.on_root(lambda: read_summary(out))["novel_fraction"]:
         job.warn(f"the inputs leave the training data in {percent(novel_fraction)} of cells")

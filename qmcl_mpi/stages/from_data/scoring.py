@@ -14,11 +14,11 @@ from typing import Any
 from ...base import slices
 from ...equations.registry import import_source
 from ...errors import BlowUpError, InputError, QmclError
+from ...fit.candidates import Choice
+from ...io.checksum import fingerprint
+from ...parallel.communicator import Communicator
 from ...parallel.partition import deal
 from ...parallel.startup import in_place_of_world, meet_after_user_code
-from ...parallel.team import Team
-from ...storage.checksum import fingerprint
-from ...training.candidates import Choice
 from ..journal import Journal
 
 Score = Callable[[Path, Any], float | None]
@@ -54,7 +54,7 @@ class Scorer:
             identity["source"] = hashlib.sha256(Path(code.co_filename).read_bytes()).hexdigest()[:16]
         return cls(function, identity)
 
-    def _call(self, model: Path, group: Team) -> Any:
+    def _call(self, model: Path, group: Communicator) -> Any:
         found, failure, blew_up = None, None, False
         try:
             # Without a communicator of its own, a `Closure` in the function must not wait for the other groups.
@@ -69,7 +69,7 @@ class Scorer:
             raise QmclError(failure)
         return found
 
-    def score(self, model: Path, group: Team) -> float | None:
+    def score(self, model: Path, group: Communicator) -> float | None:
         """None for a run that failed. The group's first rank decides. Collective on the ``group``."""
         found = self._call(model, group)
         if not group.is_root or found is None:
@@ -82,20 +82,22 @@ class Scorer:
 class ClosedRuns:
     """Groups of ranks score candidates side by side. ``write`` gives a candidate's file, or None if its fit failed."""
 
-    def __init__(self, team: Team, scorer: Scorer, journal: Journal, write: Callable[[Choice], Path | None]) -> None:
-        self._team, self._scorer, self._journal, self._write = team, scorer, journal, write
+    def __init__(
+        self, comm: Communicator, scorer: Scorer, journal: Journal, write: Callable[[Choice], Path | None]
+    ) -> None:
+        self._comm, self._scorer, self._journal, self._write = comm, scorer, journal, write
 
     def _record(self, choice: Choice) -> dict[str, Any]:
         return self._journal.records.get(fingerprint(choice), {})
 
     def _run_together(self, choices: list[Choice]) -> None:
-        team, paths = self._team, [self._write(choice) for choice in choices]
-        groups = deal([1.0] * len(choices), team.size, len(choices))
-        group, (own,) = team.split(groups.colours), groups.items_of(team.rank)
-        with team.agreement():
+        comm, paths = self._comm, [self._write(choice) for choice in choices]
+        groups = deal([1.0] * len(choices), comm.size, len(choices))
+        group, (own,) = comm.split(groups.colours), groups.items_of(comm.rank)
+        with comm.agreement():
             path = paths[own]
             score = None if path is None else self._scorer.score(path, group)
-        scores = team.gather(score)
+        scores = comm.gather(score)
         for colour, (index,) in enumerate(groups.items):
             found = self._record(choices[index])["score"] = scores[groups.colours.index(colour)]
             self._journal.say(choices[index], "the closed run failed" if found is None else f"closed run {found:.3g}")
@@ -104,7 +106,7 @@ class ClosedRuns:
     def __call__(self, choices: list[Choice]) -> list[float]:
         """Infinite for a failure. Collective."""
         waiting = list({fingerprint(own): own for own in choices if "score" not in self._record(own)}.values())
-        for part in slices(len(waiting), self._team.size):
+        for part in slices(len(waiting), self._comm.size):
             self._run_together(waiting[part])
         scores = [self._record(choice)["score"] for choice in choices]
         return [math.inf if score is None else score for score in scores]

@@ -7,23 +7,24 @@ from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
-from ...data_settings import DataConfig
+from ...config.data import DataConfig
+from ...data.tile_cache import TileCache
+from ...domain.frame import Frame
 from ...errors import InputError, QmclError
-from ...grid.frame import Frame
+from ...fit.candidates import Choice
+from ...fit.from_data.candidates import search, search_by_score
+from ...fit.from_data.verdict import judge
+from ...fit.spaces import data_candidates
+from ...io.checksum import fingerprint
+from ...io.data_model_file import write_data_model
+from ...io.quantity import to_summary
+from ...io.writer import Output
 from ...parallel.machine import keep_freed_memory, one_blas_thread, peak_memory
 from ...planning.from_data import check_fitting
 from ...runtime.data_inputs import frame_of, warn_of_files
 from ...runtime.job import Job
 from ...runtime.splits import Splits, open_splits
 from ...runtime.stage import Stage, claim
-from ...storage.checksum import fingerprint
-from ...storage.data_model_file import write_data_model
-from ...storage.quantity import to_summary
-from ...storage.tile_cache import TileCache
-from ...storage.writer import Output
-from ...training.candidates import Choice
-from ...training.from_data.candidates import search, search_by_score
-from ...training.from_data.verdict import judge
 from ..journal import Journal
 from ..outcome import announce_verdict, keep_choice
 from .fits import Fits
@@ -44,9 +45,9 @@ def _identity(config: DataConfig, frame: Frame, content: str, scorer: Scorer | N
 def _cached(
     job: Job, config: DataConfig, splits: Splits, frame: Frame, folder: Path, files: ExitStack
 ) -> list[TileCache]:
-    tiling, caches = config.candidates(frame, 0).tiling, []
+    tiling, caches = data_candidates(config, frame, 0).tiling, []
     for name, part in (("training", splits.training), ("validation", splits.validation)):
-        caches.append(TileCache(job.team, splits.dataset, part, tiling, folder / name))
+        caches.append(TileCache(job.comm, splits.dataset, part, tiling, folder / name))
         files.callback(caches[-1].remove)
         if not caches[-1].samples:
             raise InputError(f"the mask {config.data.mask!r} leaves no valid cell in the {name} data")
@@ -57,10 +58,10 @@ class _Search:
     """From tiles to a chosen model. Methods are collective."""
 
     def __init__(self, config: DataConfig, frame: Frame, tiles: list[TileCache], stage: Stage) -> None:
-        self._config, self._stage, self._team = config, stage, stage.job.team
-        self._candidates = config.candidates(frame, tiles[0].count)
+        self._config, self._stage, self._comm = config, stage, stage.job.comm
+        self._candidates = data_candidates(config, frame, tiles[0].count)
         self._journal = Journal(stage, config.resources.checkpoint_seconds, self._candidates.start)
-        self._fits = Fits(self._team, config, self._candidates, tiles, self._journal)
+        self._fits = Fits(self._comm, config, self._candidates, tiles, self._journal)
 
     def _write(self, choice: Choice, output: Output) -> None:
         attributes = self._stage.attributes | {"config": self._config.with_choice(choice).stored()}
@@ -69,7 +70,7 @@ class _Search:
     def _write_candidate(self, choice: Choice) -> Path | None:
         if not math.isfinite(self._fits.error(choice)):
             return None
-        output = Output(self._team, self._stage.folder / f"candidate-{fingerprint(choice)}.h5")
+        output = Output(self._comm, self._stage.folder / f"candidate-{fingerprint(choice)}.h5")
         self._write(choice, output)
         output.publish(sealed=True)
         return output.path
@@ -80,7 +81,7 @@ class _Search:
         self._journal.check_usable(choice)
         if scorer is None:
             return choice, UNSCORED * (self._config.closure.method == "auto")
-        runs = ClosedRuns(self._team, scorer, self._journal, self._write_candidate)
+        runs = ClosedRuns(self._comm, scorer, self._journal, self._write_candidate)
         choice = search_by_score(self._candidates, choice, runs)
         if not math.isfinite(score := runs([choice])[0]):
             raise QmclError("the closed run failed with every candidate, so no model was written")
@@ -113,18 +114,18 @@ def _fit(config: DataConfig, splits: Splits, frame: Frame, stage: Stage, scorer:
 
 def train(job: Job, config: DataConfig, out: Path, score: Score | None = None, chosen: Path | None = None) -> None:
     """``score`` takes the place of data.score. The automatic closure also writes its choice. Collective."""
-    team, named = job.team, score or config.data.score
-    with team.agreement():
+    comm, named = job.comm, score or config.data.score
+    with comm.agreement():
         if score is not None and config.closure.method != "auto":
             raise InputError("a score steers the automatic choice, so it needs closure.method = 'auto'")
         scorer = Scorer.of(named) if named else None
-    start, splits = time.monotonic(), open_splits(team, config)
+    start, splits = time.monotonic(), open_splits(comm, config)
     config = splits.with_mask(config)
     with splits.dataset as dataset:
         warn_of_files(job, dataset, {})
-        frame = frame_of(team, dataset, config.data, splits.training)
+        frame = frame_of(comm, dataset, config.data, splits.training)
         check_fitting(job, config, splits, frame, out)
-        contents = dataset.scan(team)
+        contents = dataset.scan(comm)
         splits.check_apart(contents)
         identity = _identity(config, frame, fingerprint(splits.identity(contents)), scorer)
         with claim(job, out, identity, config.stored()) as stage:
@@ -132,8 +133,8 @@ def train(job: Job, config: DataConfig, out: Path, score: Score | None = None, c
                 summary = _fit(config, splits, frame, stage, scorer) | {
                     "split": splits.describe(),
                     "seen": splits.seen(contents),
-                    "ranks": team.size,
-                    "peak_memory": int(team.max(peak_memory())),
+                    "ranks": comm.size,
+                    "peak_memory": int(comm.max(peak_memory())),
                     "seconds": time.monotonic() - start,
                 }
                 stage.publish(summary | to_summary(dataset.quantities), sealed=True)

@@ -1,6 +1,6 @@
 /* A closure from data, for one view and one head: scale the inputs, read every site, and add up the patches. */
 
-enum { DEVIATION_PLANE, NOVELTY_PLANE, DOUBT_PLANE, FIRST_PATCH_PLANE };
+enum { DEVIATION_PLANE, NOVELTY_PLANE, DISTRUST_PLANE, FIRST_PATCH_PLANE };
 
 /* The plane after the inputs' is 1 on valid cells. */
 static inline real *scaled_plane(const qmcl_closure *closure, int64_t plane)
@@ -181,7 +181,7 @@ KERNEL int64_t read_tile(const qmcl_closure *closure, const qmcl_job *job, int64
     const row novelty = novelty_from(model, head, query, sharpness, size);
     const row trusted = trust_at(closure->model, novelty), weight_sum = to_weights(weights, samples);
     lay_row(laid_plane(closure, NOVELTY_PLANE), &own, novelty);
-    lay_row(laid_plane(closure, DOUBT_PLANE), &own, minus(all(1), trusted));
+    lay_row(laid_plane(closure, DISTRUST_PLANE), &own, minus(all(1), trusted));
     if (closure->model->gives_variance)
         lay_row(laid_plane(closure, DEVIATION_PLANE), &own,
                 deviation_from(head, weights, weight_sum, log_size, sharpness));
@@ -244,15 +244,15 @@ KERNEL int64_t lay_line(const qmcl_closure *closure, const qmcl_job *job, int64_
             terms[i] += signed_share * valid[i] * (mean + spread * lanes[i - first]);
     }
 
-    double *restrict variance = closure->buffers.variance + at, *restrict doubt = closure->buffers.doubt + at;
+    double *restrict variance = closure->buffers.variance + at, *restrict distrust = closure->buffers.distrust + at;
     double *restrict novelty = closure->buffers.novelty + line * count;
     const real *own_deviation = laid_plane(closure, DEVIATION_PLANE) + layer;
-    const real *own_doubt = laid_plane(closure, DOUBT_PLANE) + layer;
+    const real *own_distrust = laid_plane(closure, DISTRUST_PLANE) + layer;
     const real *own_novelty = laid_plane(closure, NOVELTY_PLANE) + layer;
     for (int64_t i = 0; i < count; i++) {
         const double deviation = spread * own_deviation[i], seen = valid[i] * own_novelty[i];
         variance[i] += share * valid[i] * deviation * deviation;
-        doubt[i] += share * valid[i] * own_doubt[i];
+        distrust[i] += share * valid[i] * own_distrust[i];
         novelty[i] = novelty[i] > seen ? novelty[i] : seen;
     }
     return 0;

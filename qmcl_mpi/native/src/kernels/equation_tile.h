@@ -138,7 +138,7 @@ KERNEL void clear_results(const qmcl_closure *closure, const tile *own)
         const int64_t at = output * closure->sites.size + own->first;
         memset(closure->buffers.terms + at, 0, bytes);
         memset(closure->buffers.variance + at, 0, bytes);
-        memset(closure->buffers.doubt + at, 0, bytes);
+        memset(closure->buffers.distrust + at, 0, bytes);
         if (closure->deviation)
             memset(closure->deviation + at, 0, bytes);
     }
@@ -156,14 +156,14 @@ KERNEL void add_answer(const qmcl_closure *closure, const tile *own, int view, a
         const int64_t at = model->targets[entry] * closure->sites.size + own->first;
         const double share = fabs(model->shares[entry]);
         const double signed_share = (model->draws == QMCL_DRAWS_SAMPLES ? model->draw_shares : model->shares)[entry];
-        double *restrict terms = closure->buffers.terms + at, *restrict doubt = closure->buffers.doubt + at;
+        double *restrict terms = closure->buffers.terms + at, *restrict distrust = closure->buffers.distrust + at;
         double *restrict variance = closure->buffers.variance + at;
         to_doubles(value, seen.value[observable], LANES);
         to_doubles(deviation, seen.deviation[observable], LANES);
         for (int lane = 0; lane < own->count; lane++) {
             terms[lane] += signed_share * trust[lane] * value[lane];
             variance[lane] += share * deviation[lane] * deviation[lane];
-            doubt[lane] += share * (1 - trust[lane]);
+            distrust[lane] += share * (1 - trust[lane]);
         }
         for (int lane = 0; closure->deviation && lane < own->count; lane++)
             closure->deviation[at + lane] += share * trust[lane] * deviation[lane];

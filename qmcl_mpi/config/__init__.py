@@ -1,0 +1,1 @@
+"""The keys of a config, their checks, and reading them from TOML."""

@@ -1,0 +1,136 @@
+"""The choices that define a closure and its use. docs/configuration.md describes each key."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Annotated, Any, Literal
+
+from pydantic import Field, model_validator
+
+from ..base import Count, Few, Fraction, Listed, Natural, Positive, Section
+from ..domain.domain import Domain
+from ..domain.stencil import Stencil
+
+Widths = Annotated[list[Annotated[Count, Field(le=99)]], Listed, Field(min_length=1, max_length=3)]
+# What refinement works on: a reduced set with fitted observables, which is conditioned in every step.
+REFINABLE: dict[str, Any] = {
+    "conditioning.variable_bandwidth": False,
+    "conditioning.every": 1,
+    "measurement.kind": "ridge",
+}
+MEMORYLESS: dict[str, Any] = {"basis.kind": "none", "conditioning.memory": 0.0}
+
+
+class KernelSettings(Section):
+    scaling: Literal["none", "fields", "whiten"] = "none"
+    whitening: Fraction = 1.0
+    bandwidth: Positive | Literal["auto"] = "auto"
+    bandwidth_factor: Positive = 1.0
+
+
+class BasisSettings(KernelSettings):
+    kind: Literal["per_trajectory", "joint", "none"] = "per_trajectory"
+    size: Count = 256
+    rank: Count | None = None
+    delays: Count = 1
+    stencil: Widths = [1]  # noqa: RUF012
+    floor: Annotated[float, Field(ge=0, lt=1)] = 0.0
+    route: Literal["low_rank", "exact"] = "low_rank"
+    solver: Literal["slepc", "lapack"] = "slepc"
+    hidden: Annotated[list[str], Listed] | None = None  # left out, there are none
+
+    @model_validator(mode="after")
+    def _size_within_rank(self) -> "BasisSettings":
+        if self.route == "low_rank" and self.rank is not None and self.size > self.rank:
+            raise ValueError(f"basis.size (L = {self.size}) is above basis.rank (r = {self.rank})")
+        return self
+
+
+class ConditioningSettings(KernelSettings):
+    stencil: Widths = [5]  # noqa: RUF012
+    variable_bandwidth: bool = True
+    every: Count = 1
+    memory: Fraction = 1.0
+    samples: Count | Literal["all"] = "all"
+    delays: Annotated[Count, Field(le=2)] | None = None  # left out, it is 1
+
+    @property
+    def memoryless(self) -> bool:
+        """Every step starts from the uninformative state, so the transfer operator never acts."""
+        return self.memory == 0 and self.every == 1
+
+    @property
+    def sees_change(self) -> bool:
+        """The effect and the observables also get the stencil's change over the last step."""
+        return self.delays == 2
+
+
+class MeasurementSettings(Section):
+    kind: Literal["expectation", "local_linear", "ridge"] = "expectation"
+    regularisation: Positive = 1e-3
+
+
+class ClosureSettings(Section):
+    method: Literal["spectral", "auto", "refined"] = "spectral"
+    cost: Annotated[float, Field(ge=0.01, le=100)] = 1.0
+    memory: bool | Literal["auto"] | None = None  # left out, the other keys decide
+
+
+class RefinementSettings(Section):
+    minibatches: Annotated[list[Count], Listed, Field(min_length=1)] = [300, 450, 1800]  # noqa: RUF012
+    windows: Annotated[Few, Field(ge=2)] = 32
+    unroll: Few = 8
+    noise: Annotated[float, Field(ge=0, le=1000)] = 16.0
+    warm_up: Annotated[Natural, Field(le=1024)] | None = None  # left out, it is 0
+
+
+class ForecastSettings(Section):
+    steps: Count = 120
+    warm_up: Natural | None = None  # left out, it is 0
+    precision: Literal["single", "double"] = "double"
+    limiter: bool = True
+    uncertainty: bool = True
+    novelty_limit: Positive = 3.0
+    fallback: Literal["coarse", "best"] | None = None  # left out, it is "coarse" unless training chose otherwise
+    hold: Few | None = None  # left out, it is 1
+    ensemble: Annotated[Natural, Field(le=100_000)] = 0
+    seed: Natural = 0
+    skip_below: Annotated[float, Field(ge=0, lt=1)] = 0.0
+    cell_groups: Count | Literal["auto"] = "auto"
+
+    @property
+    def history(self) -> int:
+        """The true times that only condition the density operators."""
+        return self.warm_up or 0
+
+
+@dataclass(frozen=True)
+class ModelSpec:
+    """Everything that shapes a model, apart from its data."""
+
+    domain: Domain
+    basis: BasisSettings
+    conditioning: ConditioningSettings
+    measurement: MeasurementSettings
+    symmetric: bool
+    seed: int
+    refinement: RefinementSettings | None = None
+
+    @cached_property
+    def stencil(self) -> Stencil:
+        """What the closure sees of the state."""
+        return Stencil(self.domain, self.conditioning.stencil, self.symmetric)
+
+    @property
+    def features(self) -> int:
+        """The values that the effect and the observables get."""
+        return self.stencil.size * (self.conditioning.delays or 1)
+
+    @cached_property
+    def basis_stencil(self) -> Stencil:
+        """What the basis kernel sees of it, at each delay."""
+        return Stencil(self.domain, self.basis.stencil, self.symmetric)
+
+    @property
+    def skipped(self) -> int:
+        """Times at the start of a trajectory that lack a full delay window."""
+        return 0 if self.basis.kind == "none" else self.basis.delays - 1

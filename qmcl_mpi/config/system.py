@@ -1,0 +1,277 @@
+"""The whole of a config. docs/configuration.md describes each key."""
+
+import json
+from typing import Annotated, Any, Literal, TypeVar
+
+from pydantic import ConfigDict, Field, ValidationError, model_validator
+
+from ..base import Count, Listed, Natural, Positive, Section, explain
+from ..domain.domain import Domain, Grid
+from ..equations.ode import ODE
+from ..equations.registry import load_system
+from ..equations.system import System, domain_of
+from ..errors import InputError
+from .choices import memory_options, obstacles
+from .sections import (
+    MEMORYLESS,
+    REFINABLE,
+    BasisSettings,
+    ClosureSettings,
+    ConditioningSettings,
+    ForecastSettings,
+    MeasurementSettings,
+    ModelSpec,
+    RefinementSettings,
+)
+
+Interval = Annotated[list[float], Field(min_length=2, max_length=2)]
+Counts = Annotated[list[Count], Listed, Field(min_length=1)]
+Factors = Annotated[list[Positive], Listed]
+Checked = TypeVar("Checked", bound=Section)
+SPLITS = ("training", "validation", "test")
+MODEL_SECTIONS = ("basis", "conditioning", "measurement", "refinement")
+
+
+class SystemSettings(Section):
+    """Keys other than ``name`` are the system's own parameters."""
+
+    model_config = ConfigDict(extra="allow")
+
+    name: str
+
+    def load(self) -> System:
+        return load_system(self.name, self.model_extra or {})
+
+
+class GridSettings(Section):
+    """An `ODE` needs neither cells nor a domain: it has one cell."""
+
+    cells: Annotated[Counts, Field(max_length=3)] = [1]  # noqa: RUF012
+    fine_cells: Counts | None = None
+    domain: Interval | list[Interval] = [0.0, 1.0]  # noqa: RUF012
+    boundary: Annotated[list[Literal["periodic", "wall"]], Listed] = ["periodic"]  # noqa: RUF012
+    time_step: Positive | None = None
+    dt_over_dx: Positive | None = None
+    substeps: Count | None = None
+
+    def _per_axis(self, key: str, values: list[Any]) -> list[Any]:
+        if len(values) not in (1, len(self.cells)):
+            raise ValueError(f"grid.{key} has {len(values)} entries, but grid.cells has {len(self.cells)}")
+        return values * (len(self.cells) // len(values))
+
+    @property
+    def grid(self) -> Grid:
+        nested = bool(self.domain) and isinstance(self.domain[0], list)
+        lower, upper = zip(*self._per_axis("domain", list(self.domain) if nested else [self.domain]), strict=True)
+        periodic = tuple(kind == "periodic" for kind in self._per_axis("boundary", self.boundary))
+        return Grid(tuple(self.cells), lower, upper, periodic)
+
+    @property
+    def refinement(self) -> int:
+        return (self.fine_cells or self.cells)[0] // self.cells[0]
+
+    @property
+    def fine_steps(self) -> int:
+        return self.substeps or self.refinement
+
+    @property
+    def step(self) -> float:
+        return self.time_step or (self.dt_over_dx or 0.0) * min(self.grid.spacing)
+
+    @model_validator(mode="after")
+    def _consistent(self) -> "GridSettings":
+        in_space = self.model_fields_set & {"cells", "domain", "fine_cells", "dt_over_dx"}
+        if in_space and (missing := {"cells", "domain"} - in_space):
+            raise ValueError("; ".join(f"grid.{key} is missing" for key in sorted(missing)))
+        if not self.domain or not all(1e-30 < width < 1e30 for width in self.grid.spacing):
+            raise ValueError("grid.domain must run from a lower to a higher bound")
+        for fine, coarse in zip(self._per_axis("fine_cells", self.fine_cells or self.cells), self.cells, strict=True):
+            if fine != coarse * self.refinement:
+                raise ValueError(
+                    f"the grids do not divide: grid.fine_cells ({fine}) must be a whole multiple of "
+                    f"grid.cells ({coarse}), and the same one on every axis"
+                )
+        if (self.time_step is None) == (self.dt_over_dx is None):
+            raise ValueError("give exactly one of grid.time_step and grid.dt_over_dx")
+        return self
+
+
+class SplitSettings(Section):
+    initial: Annotated[list[float], Listed] = []  # noqa: RUF012
+    file: str | None = None
+    spin_up: Natural | None = None
+
+
+class TrainingSettings(SplitSettings):
+    samples: Counts = [100]  # noqa: RUF012
+    target: Literal["instantaneous", "step_exact"] = "step_exact"
+    symmetries: bool = True
+    seed: Natural = 0
+
+    @model_validator(mode="after")
+    def _one_length_each(self) -> "TrainingSettings":
+        if self.initial and len(self.samples) not in (1, len(self.initial)):
+            raise ValueError(f"training.samples has {len(self.samples)} entries for {len(self.initial)} trajectories")
+        return self
+
+
+class EvaluationSettings(Section):
+    statistics: bool = False
+    threshold: Positive | None = None  # left out, it is 0.3
+
+
+class TuneSettings(Section):
+    conditioning_bandwidth: Factors = [0.5, 1.0, 2.0]  # noqa: RUF012
+    basis_bandwidth: Factors = [1.0]  # noqa: RUF012
+    regularisation: Factors = [0.1, 1.0, 10.0]  # noqa: RUF012
+
+
+class JobResources(Section):
+    memory_gib: Positive | None = None
+    checkpoint_seconds: Annotated[float, Field(ge=0)] = 120.0
+
+
+class ResourceSettings(JobResources):
+    factor_gib: Positive | None = None
+
+
+class Config(Section):
+    """Validated settings; `load_config` reads them from TOML."""
+
+    system: SystemSettings
+    grid: GridSettings | None = None
+    training: TrainingSettings = TrainingSettings()
+    validation: SplitSettings = SplitSettings()
+    test: SplitSettings = SplitSettings()
+    closure: ClosureSettings = ClosureSettings()
+    basis: BasisSettings = BasisSettings()
+    conditioning: ConditioningSettings = ConditioningSettings()
+    measurement: MeasurementSettings = MeasurementSettings()
+    refinement: RefinementSettings = RefinementSettings()
+    forecast: ForecastSettings = ForecastSettings()
+    evaluation: EvaluationSettings = EvaluationSettings()
+    tune: TuneSettings = TuneSettings()
+    resources: ResourceSettings = ResourceSettings()
+
+    @model_validator(mode="after")
+    def _consistent(self) -> "Config":
+        method = self.closure.method
+        if method != "auto" and self.closure.cost != 1:
+            raise ValueError("closure.cost steers the automatic choice, so it needs closure.method = 'auto'")
+        if method == "spectral" and self.refinement.model_fields_set:
+            raise ValueError("[refinement] needs closure.method = 'auto' or 'refined'")
+        if method != "spectral" and self.training.target != "step_exact":
+            raise ValueError(f"closure.method = {method!r} learns from whole steps: set training.target = 'step_exact'")
+        if method == "auto":
+            if self.refinement.model_fields_set and (keys := obstacles(self.given())):
+                raise ValueError(
+                    f"[refinement] cannot be kept together with {', '.join(keys)}, which it does not cover"
+                )
+            memory_options(self.closure.memory, self.given(), self.forecast)
+            return self  # the keys that are left out will be chosen to suit the others
+        remembers = not self.conditioning.memoryless
+        if self.closure.memory not in (None, remembers):
+            raise ValueError(
+                "closure.memory steers the automatic choice, so it needs closure.method = 'auto'; "
+                "without that, conditioning.memory sets the memory"
+            )
+        if method == "refined":
+            for key, value in (REFINABLE | ({"basis.kind": "joint"} if remembers else MEMORYLESS)).items():
+                if self.value(key) != value:
+                    raise ValueError(f"closure.method = 'refined' needs {key} = {json.dumps(value)}")
+        if self.conditioning.sees_change and not (method == "refined" and remembers):
+            raise ValueError("conditioning.delays = 2 needs a refined closure with memory")
+        if self.basis.hidden and self.basis.kind == "none":
+            raise ValueError("basis.hidden needs a basis, but basis.kind is 'none'")
+        if self.basis.kind == "none" and not self.conditioning.memoryless:
+            raise ValueError(
+                "basis.kind = 'none' has no transfer operator: set conditioning.memory = 0 and conditioning.every = 1"
+            )
+        if self.measurement.kind == "ridge" and self.conditioning.samples == "all":
+            raise ValueError("measurement.kind = 'ridge' needs a count in conditioning.samples, such as 256")
+        return self
+
+    def spec(self, domain: Domain) -> ModelSpec:
+        sections = self.basis, self.conditioning, self.measurement
+        refinement = self.refinement if self.closure.method == "refined" else None
+        return ModelSpec(domain, *sections, self.training.symmetries, self.training.seed, refinement)
+
+    def value(self, key: str) -> Any:
+        """The setting "section.key"."""
+        section, _, name = key.partition(".")
+        return getattr(getattr(self, section), name)
+
+    def given(self) -> dict[str, Any]:
+        """Of the keys that the automatic closure would choose, those that are settled: {"section.key": value}."""
+        stored = self.stored()
+        return {f"{name}.{key}": value for name in MODEL_SECTIONS for key, value in stored.get(name, {}).items()}
+
+    def with_choice(self, choice: dict[str, Any]) -> "Config":
+        """The explicit config that the automatic closure's ``choice`` stands for."""
+        settled = {name: section for name, section in self.stored().items() if name not in MODEL_SECTIONS}
+        own = {"closure.cost": 1.0, "closure.memory": None, "forecast.fallback": self.forecast.fallback or "best"}
+        return validate(settled, own | choice)
+
+    def domain(self, system: System) -> Domain:
+        if self.grid is None:
+            raise InputError("the config has no [grid] section")
+        if not isinstance(system, ODE) and "cells" not in self.grid.model_fields_set:
+            raise InputError(f"grid.cells and grid.domain are missing, and {type(system).__name__} is no ODE")
+        if isinstance(system, ODE) and self.grid.grid.refined(self.grid.refinement).size > 1:
+            raise InputError(f"{type(system).__name__} is an ODE, so [grid] takes only time_step and substeps")
+        return domain_of(system, self.grid.grid, self.grid.step)
+
+    def lengths(self, split: str) -> list[int]:
+        """The number of times in each generated trajectory of a split."""
+        count = len(getattr(self, split).initial)
+        forecast = self.forecast.history + self.forecast.steps + 1
+        lengths = self.training.samples if split == "training" else [forecast]
+        return lengths * count if len(lengths) == 1 else lengths
+
+    def spin_up(self, split: str) -> int:
+        own = getattr(self, split).spin_up
+        return (self.training.spin_up or 0) if own is None else own
+
+    def check_validation_apart(self) -> None:
+        for name in ("training", "test"):
+            other = getattr(self, name)
+            shared = sorted(set(self.validation.initial) & set(other.initial))
+            if shared or (other.file and other.file == self.validation.file):
+                raise InputError(
+                    f"validation shares trajectories with {name} ({shared or other.file}); keep them apart"
+                )
+
+    def stored(self) -> dict[str, Any]:
+        """Every setting that has a meaning. Under "auto", a key that is still to be chosen is left out."""
+        data = self.model_dump(mode="json", exclude_none=True)
+        if self.grid is not None and "cells" not in self.grid.model_fields_set:
+            del data["grid"]["cells"], data["grid"]["domain"]
+        if self.closure.method == "spectral":
+            del data["closure"], data["refinement"]
+        elif self.closure.method == "auto":
+            for name in MODEL_SECTIONS:
+                data[name] = getattr(self, name).model_dump(mode="json", exclude_none=True, exclude_unset=True)
+        return data
+
+    def changed(self, changes: dict[str, Any]) -> "Config":
+        """A copy with values replaced, given as {"section.key": value}."""
+        return validate(self.stored(), changes)
+
+
+def validate(data: dict[str, Any], changes: dict[str, Any] | None = None, where: str = "") -> Config:
+    return checked(Config, data, changes, where)
+
+
+def checked(
+    kind: type[Checked], data: dict[str, Any], changes: dict[str, Any] | None = None, where: str = ""
+) -> Checked:
+    """A config of some ``kind`` from its sections, with ``changes`` as {"section.key": value}."""
+    for key, value in (changes or {}).items():
+        section, _, name = key.partition(".")
+        if not name or not isinstance(data.get(section, {}), dict):
+            raise InputError(f"cannot set {key!r}: write section.key, such as forecast.steps")
+        data = {**data, section: {**data.get(section, {}), name: value}}
+    try:
+        return kind.model_validate(data)
+    except ValidationError as error:
+        raise InputError(where + explain(error, kind)) from None

@@ -1,0 +1,124 @@
+"""The caller's grid, and its boxes of cells."""
+
+import itertools
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ..base import Array
+from ..domain.frame import check_spacing
+from ..errors import InputError
+from ..parallel.communicator import Communicator
+from ..parallel.partition import Box, inner
+
+
+def check_tiling(boxes: list[Box], cells: tuple[int, ...]) -> None:
+    for rank, box in enumerate(boxes):
+        if not all(0 <= part.start <= part.stop <= n for part, n in zip(box, cells, strict=True)):
+            raise InputError(f"the cells of rank {rank} do not lie within the grid {cells}; `cells` sets another one")
+    # Between two edges of boxes all cells are alike, so one stands for them.
+    edges = [
+        sorted({0, n, *(end for box in boxes for end in (box[a].start, box[a].stop))}) for a, n in enumerate(cells)
+    ]
+    covered = np.zeros([len(own) - 1 for own in edges], np.int32)
+    for box in boxes:
+        covered[tuple(slice(own.index(p.start), own.index(p.stop)) for own, p in zip(edges, box, strict=True))] += 1
+    if (covered != 1).any():
+        place = tuple(np.argwhere(covered != 1)[0])
+        cell = tuple(own[i] for own, i in zip(edges, place, strict=True))
+        raise InputError(
+            f"cell {cell} of the grid {cells} belongs to {covered[place]} ranks, not to one; `cells` sets another grid"
+        )
+
+
+@dataclass(frozen=True)
+class Request:
+    """The arguments of `Closure` that describe the domain, as the caller gave them."""
+
+    start: Sequence[int] | None = None
+    shape: Sequence[int] | None = None
+    cells: Sequence[int] | None = None
+    boundary: str | Sequence[str] | None = None
+    spacing: float | Sequence[float] | None = None
+    ghosts: int | None = None
+    mask: Any = None
+
+
+def _per_axis(name: str, given: Any, ndim: int) -> tuple[int, ...]:
+    values = np.atleast_1d(given)
+    if values.shape != (ndim,) or values.dtype.kind not in "iuf" or (values % 1 != 0).any():
+        raise InputError(f"{name} must hold a whole number for each of the model's {ndim} axes, not {given}")
+    return tuple(int(value) for value in values)
+
+
+class Decomposition:
+    """Building it is collective. ``ghosts`` is the width of the caller's own ghost cells, or None if it has none."""
+
+    def __init__(
+        self, comm: Communicator, request: Request, cells: tuple[int, ...], spacing: Sequence[float | None], reach: int
+    ) -> None:
+        """The last three describe the model."""
+        self.comm, ndim = comm, len(cells)
+        self.ghosts = reach if request.ghosts is True else request.ghosts or None
+        with comm.agreement():
+            self.cells = cells if request.cells is None else _per_axis("cells", request.cells, ndim)
+            start = itertools.repeat(0) if request.start is None else _per_axis("start", request.start, ndim)
+            self.shape = self.cells if request.shape is None else _per_axis("shape", request.shape, ndim)
+            if min(self.cells) < 1 or min(self.shape) < 0:
+                raise InputError(f"a box of {self.shape} cells in a grid of {self.cells} is impossible")
+            if request.spacing is not None:
+                given = np.atleast_1d(request.spacing).tolist()
+                check_spacing(spacing, given * ndim if len(given) == 1 else given, "the solver")
+            if self.ghosts is not None and self.ghosts < reach:
+                raise InputError(f"this model needs {reach} layer(s) of ghost cells, not {self.ghosts}")
+            if self.ghosts is not None and request.boundary is not None:
+                raise InputError("ghost cells of your own are the boundary, so leave out `boundary`")
+        self.box = tuple(slice(first, first + n) for first, n in zip(start, self.shape, strict=False))
+        self.boxes = comm.gather(self.box)
+        if len(set(comm.gather((self.cells, self.ghosts is None, str(request.boundary), request.mask is None)))) > 1:
+            raise InputError("the ranks differ in cells or boundary, or in whether they give ghosts or a mask")
+        if self.ghosts is None:
+            check_tiling(self.boxes, self.cells)
+        self._reach = reach
+
+    @property
+    def is_empty(self) -> bool:
+        return math.prod(self.shape) == 0
+
+    @property
+    def given_shape(self) -> tuple[int, ...]:
+        """Of the arrays that the caller passes."""
+        return tuple(n + 2 * (self.ghosts or 0) for n in self.shape)
+
+    def needed(self, values: Array) -> Array:
+        """One of the caller's arrays, without the ghost cells that the model does not reach."""
+        return values if self.ghosts is None else inner(values, len(self.cells), self.ghosts - self._reach)
+
+    def state(self, given: Any, fields: Sequence[str], valid: Array | None = None) -> Array:
+        """Check an array (field, *cells), or a mapping of names to arrays. Collective.
+
+        The result is what `needed` leaves, with a batch axis, and zero where it is not ``valid``.
+        """
+        with self.comm.agreement():
+            if hasattr(given, "keys"):
+                if missing := [name for name in fields if name not in given]:
+                    raise InputError(f"the state lacks {', '.join(missing)}")
+                given = [given[name] for name in fields]
+            expected, layout = (len(fields), *self.given_shape), "*shape" + " with its ghosts" * bool(self.ghosts)
+            try:
+                state = np.asarray(given, float)
+            except (TypeError, ValueError):
+                raise InputError(f"the state is not an array of numbers of shape {expected}") from None
+            if state.shape == expected[:1] and math.prod(self.given_shape) == 1:  # an ODE's, with no axis for its cell
+                state = state.reshape(expected)
+            if state.shape != expected:
+                raise InputError(f"the state has shape {state.shape}, but (field, {layout}) is {expected}")
+            state = self.needed(state) if valid is None else np.where(valid, self.needed(state), 0.0)
+            if not np.isfinite(state).all():
+                name = fields[int(np.argwhere(~np.isfinite(state))[0, 0])]
+                where = "" if valid is None else ", outside the mask"
+                raise InputError(f"the state holds NaN or infinity on rank {self.comm.rank}, in {name}{where}")
+        return state[:, None]

@@ -1,0 +1,169 @@
+"""One rank's share of the training samples.
+
+Samples are ordered by trajectory, cell, view and then time. So a rank reads only a strip of cells, a delay
+window is a run of consecutive values, and the shift in time crosses at most one rank boundary.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+
+from ..base import Array, slices
+from ..config.sections import ModelSpec
+from ..domain.domain import Domain
+from ..domain.stencil import Stencil
+from ..kernels.gaussian import Points
+from ..kernels.scaling import Scaling
+from ..parallel.algebra import PANEL_ROWS
+from ..parallel.communicator import Communicator
+from ..parallel.halo import fold
+from ..parallel.partition import Box, box_shape, extent, share, widened
+
+READ_VALUES = 2**19
+
+
+class TrainingData(Protocol):
+    domain: Domain
+    lengths: Sequence[int]
+
+    def read(self, names: Sequence[str], trajectory: int, times: slice, rows: Array) -> Array:
+        """(name, time, row, ...) at the given indices along the first space axis."""
+
+    def with_hidden(self) -> "TrainingData":
+        """The same data, whose domain also has the hidden fields that the basis may see."""
+
+
+def basis_view(data: TrainingData, spec: ModelSpec) -> tuple[TrainingData, Stencil]:
+    """The data as the basis sees them, and its stencil on them."""
+    if not spec.basis.hidden:
+        return data, spec.basis_stencil
+    whole = data.with_hidden()
+    return whole, Stencil(whole.domain, spec.basis.stencil, spec.symmetric)
+
+
+@dataclass(frozen=True)
+class Segment:
+    """The whole time series of some sites (cell × view) of one trajectory."""
+
+    trajectory: int
+    sites: slice
+    length: int
+    positions: slice  # where they lie in `Samples.series`
+
+
+class Samples:
+    """Stencil series and, if ``observed``, observables of the samples ``own``, out of ``total`` in the trajectories."""
+
+    def __init__(
+        self,
+        comm: Communicator,
+        data: TrainingData,
+        trajectories: Sequence[int],
+        stencil: Stencil,
+        skipped: int,
+        observed: bool = True,
+    ) -> None:
+        sites = data.domain.grid.size * stencil.views
+        usable = [data.lengths[i] - skipped for i in trajectories]
+        self.total = sites * sum(usable)
+        self.own = share(self.total, comm.size, comm.rank)
+        self.segments: list[Segment] = []
+        positions, weights, continues = [np.zeros(0, np.int64)], [np.zeros(0)], [np.zeros(0, bool)]
+        offset = held = 0
+        for trajectory, times in zip(trajectories, usable, strict=True):
+            first, last = max(self.own.start - offset, 0), min(self.own.stop - offset, sites * times)
+            offset += sites * times
+            if first < last:
+                span, length = slice(first // times, (last - 1) // times + 1), times + skipped
+                self.segments.append(Segment(trajectory, span, length, slice(held, held + extent(span) * length)))
+                site, time = np.divmod(np.arange(first, last), times)
+                positions.append(held + (site - span.start) * length + time + skipped)
+                weights.append(np.full(last - first, 1 / (len(usable) * sites * times)))
+                continues.append(time > 0)
+                held += extent(span) * length
+        self.position = np.concatenate(positions)
+        self.weight = np.concatenate(weights)  # every trajectory counts alike, whatever its length
+        self.continues = np.concatenate(continues)  # the sample before is this one's past
+        self.series = np.empty((held, stencil.size))
+        self.observables = np.empty((held, stencil.observables if observed else 0))
+        for segment in self.segments:
+            self._load(data, stencil, segment)
+
+    def _load(self, data: TrainingData, stencil: Stencil, segment: Segment) -> None:
+        domain, sites = data.domain, segment.sites
+        per_row = math.prod(domain.grid.cells[1:]) * stencil.views
+        rows = slice(sites.start // per_row, (sites.stop - 1) // per_row + 1)
+        inside = slice(sites.start - rows.start * per_row, sites.stop - rows.start * per_row)
+        with_ghosts = widened((rows, *domain.grid.whole[1:]), stencil.reach)
+        for times in slices(segment.length, READ_VALUES // (extent(rows) * per_row * stencil.size)):
+            padded = read_box(data, domain.fields, segment.trajectory, times, with_ghosts)
+            found = [(self.series, stencil.features(padded))]
+            if self.observables.size:
+                terms = data.read(domain.terms, segment.trajectory, times, np.arange(rows.start, rows.stop))
+                found.append((self.observables, stencil.observe(terms)))
+            for target, values in found:
+                by_site = values.reshape(extent(times), -1, target.shape[1])[:, inside].swapaxes(0, 1)
+                self.of(segment, target)[:, times] = by_site
+
+    @staticmethod
+    def of(segment: Segment, values: Array) -> Array:
+        """A segment's part of `series`, or of an array laid out like it, as (site, time, ...)."""
+        return values[segment.positions].reshape(extent(segment.sites), segment.length, *values.shape[1:])
+
+    def rescale(self, scaling: Scaling) -> "Samples":
+        for part in slices(len(self.series), PANEL_ROWS):
+            self.series[part] = scaling(self.series[part])
+        return self
+
+    def points(self, delays: int = 1) -> Points:
+        """Each sample's stencil at its last ``delays`` times, built only when asked for."""
+        size = self.series.shape[1]
+        windows = np.zeros((0, delays * size))
+        if len(self.series):
+            windows = sliding_window_view(self.series.reshape(-1), delays * size)[::size]
+        position = self.position
+        return Points(self.total, self.own, lambda index: windows[position[index] - (delays - 1)])
+
+    def targets(self, index: Array | slice) -> Array:
+        return self.observables[self.position[index]]
+
+
+def series_values(rows: float, stencil: Stencil) -> float:
+    """Numbers that `Samples` holds for ``rows`` samples."""
+    return rows * (stencil.size + stencil.observables + 3)
+
+
+def read_box(
+    data: TrainingData, names: Sequence[str], trajectory: int, times: slice, box: Box, face_axis: int | None = None
+) -> Array:
+    """(name, time, *box), with one name per field. The box may reach past a periodic end, or into a wall's mirror.
+
+    With ``face_axis`` the values are fluxes at the cells' lower faces along that axis, and zero on a wall.
+    """
+    domain, values = data.domain, np.zeros(0)
+    if not all(box_shape(box)):
+        return np.zeros((len(names), extent(times), *box_shape(box)))
+    for axis, part in enumerate(box):
+        cells, periodic = domain.grid.cells[axis], domain.grid.periodic[axis]
+        index, mirrored = fold(np.arange(part.start, part.stop), cells, periodic)
+        signs = np.where(mirrored, np.array(domain.parity[axis])[:, None], 1.0)
+        if axis == face_axis and not periodic:
+            # In the mirror a lower face is an upper one, and the flux runs the other way.
+            index = (index + mirrored) % cells
+            signs *= np.where(mirrored, -1, 1) * (index > 0)
+        values = values.take(index, 2 + axis) if axis else data.read(names, trajectory, times, index)
+        values *= signs.reshape(len(names), *[1] * (1 + axis), -1, *[1] * (len(box) - 1 - axis))
+    return values
+
+
+def read_terms(data: TrainingData, trajectory: int, times: slice, box: Box) -> Array:
+    """Like `read_box`, for all the closure terms."""
+    domain, count = data.domain, len(data.domain.fields)
+    if domain.form == "tendency":
+        return read_box(data, domain.terms, trajectory, times, box)
+    by_axis = enumerate(slices(len(domain.terms), count))
+    return np.concatenate([read_box(data, domain.terms[own], trajectory, times, box, axis) for axis, own in by_axis])

@@ -1,0 +1,94 @@
+"""Tiles on disk, so that training can take them in any order and hold only a few.
+
+Users' files are often many, or compressed, and then slow to read at random. So each rank reads its share once, and
+writes the tiles to a plain file of its own. These files are scratch: every start makes them anew.
+"""
+
+import math
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+
+from ..base import Array
+from ..errors import QmclError
+from ..io.data_file import Stretch
+from ..io.dataset import Dataset, own_indices
+from ..io.writer import check_space, writing
+from ..parallel.communicator import Communicator
+from .tiles import Tile, Tiling
+
+
+def _record(tiling: Tiling, variables: int) -> np.dtype:
+    """Values are kept as departures from a first one, so that single precision loses nothing to an offset."""
+    shape = tiling.padded_shape
+    offsets = (variables, *[1] * len(shape))
+    return np.dtype(
+        [
+            ("offset", "f8", offsets),
+            ("values", "f4", (variables, *shape)),
+            ("valid", "?", shape),
+            ("counted", "?", shape),
+        ]
+    )
+
+
+def most_tiles(dataset: Dataset, stretches: Sequence[Stretch], tiling: Tiling) -> int:
+    """A mask may leave fewer."""
+    return sum(math.prod(tiling.counts(block.count)) for block in dataset.blocks(stretches))
+
+
+def cache_bytes(dataset: Dataset, stretches: Sequence[Stretch], tiling: Tiling) -> int:
+    return most_tiles(dataset, stretches, tiling) * _record(tiling, len(dataset.selection.names)).itemsize
+
+
+class TileCache:
+    """Building it is collective. Tiles are numbered alike on any number of ranks.
+
+    It also finds the number of ``samples``, and each variable's ``mean`` and ``variance`` over them.
+    """
+
+    def __init__(
+        self, comm: Communicator, dataset: Dataset, stretches: Sequence[Stretch], tiling: Tiling, stem: Path
+    ) -> None:
+        variables, blocks = len(dataset.selection.names), dataset.blocks(stretches)
+        self.tiling, self._record = tiling, _record(tiling, variables)
+        self._paths = [stem.with_name(f"{stem.name}-{rank}.tiles") for rank in range(comm.size)]
+        self._own_path = self._paths[comm.rank]
+        comm.on_root(lambda: check_space(stem.parent, cache_bytes(dataset, stretches, tiling), "the training tiles"))
+        counts, (means, variances), written = np.zeros(len(blocks)), np.zeros((2, len(blocks), variables)), 0
+        with comm.agreement(), writing(self._own_path), self._own_path.open("wb") as file:
+            for i in own_indices(comm, len(blocks)):
+                values, valid = dataset.read(blocks[i])
+                if valid.any():
+                    samples = values[:, valid]
+                    counts[i], means[i], variances[i] = valid.sum(), samples.mean(axis=1), samples.var(axis=1)
+                for tile in tiling.cut(values, valid):
+                    file.write(self._packed(tile).data)
+                    written += 1
+        self._starts = np.cumsum([0, *comm.gather(written)])
+        self.count, self.samples = int(self._starts[-1]), int(comm.sum(counts).sum())
+        weights, means = counts / max(1, self.samples), comm.sum(means)
+        self.mean = weights @ means
+        self.variance = weights @ (comm.sum(variances) + (means - self.mean) ** 2)
+
+    def _packed(self, tile: Tile) -> Array:
+        record = np.zeros(1, self._record)
+        first = np.unravel_index(tile.counted.argmax(), tile.counted.shape)
+        offset = tile.values[(slice(None), *(slice(i, i + 1) for i in first))]
+        record["offset"], record["values"] = offset, (tile.values - offset) * tile.valid
+        record["valid"], record["counted"] = tile.valid, tile.counted
+        return record.view(np.uint8)
+
+    def read(self, index: int) -> Tile:
+        writer = int(np.searchsorted(self._starts, index, side="right")) - 1
+        place = (index - int(self._starts[writer])) * self._record.itemsize
+        try:
+            (record,) = np.fromfile(self._paths[writer], self._record, count=1, offset=place)
+        except (OSError, ValueError) as error:
+            raise QmclError(f"cannot read the training tiles in {self._paths[writer]}: {error}") from None
+        return Tile(record["values"] + record["offset"], record["valid"], record["counted"])
+
+    def remove(self) -> None:
+        """This rank's file, once no rank reads any more. Not collective."""
+        self._own_path.unlink(missing_ok=True)

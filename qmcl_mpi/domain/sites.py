@@ -1,0 +1,47 @@
+"""The sites at which a closure is evaluated on one rank."""
+
+import numpy as np
+
+from ..base import Array
+from ..parallel.partition import Box, box_shape
+from .domain import Domain
+from .estimate import Walls
+from .faces import along
+
+
+class Sites:
+    """A site is a cell with its lower faces. An upper wall is the lower face of a ghost cell, which then joins.
+
+    Without ``on_walls``, or where there are none, the sites are just the cells of the box.
+    """
+
+    def __init__(self, domain: Domain, cells: Box, on_walls: bool) -> None:
+        grid, self._domain, self._shape = domain.grid, domain, box_shape(cells)
+        acts = on_walls and domain.form == "flux" and all(self._shape)
+        walled = [axis for axis in range(grid.ndim) if acts and not grid.periodic[axis]]
+        self._upper = [axis for axis in walled if cells[axis].stop == grid.cells[axis]]
+        self._walls = [(axis, 0) for axis in walled if cells[axis].start == 0] + [(axis, -1) for axis in self._upper]
+        self.has_walls = bool(self._walls)
+        self.box = tuple(slice(part.start, part.stop + (axis in self._upper)) for axis, part in enumerate(cells))
+
+    def extend(self, padded: Array) -> Array:
+        """Give a padded state of the cells one more ghost layer behind each upper wall."""
+        for axis in self._upper:
+            # Whatever the halo's width, this is where the new layer's mirror image lies.
+            image = padded[along(self._shape, axis, slice(self._shape[axis] - 1, self._shape[axis]))]
+            signs = np.reshape(self._domain.parity[axis], (-1, *[1] * (padded.ndim - 1)))
+            padded = np.concatenate([padded, signs * image], axis=2 + axis)
+        return padded
+
+    def in_cells(self, values: Array) -> Array:
+        return values[(..., *(slice(0, n) for n in self._shape))]
+
+    def on_walls(self, terms: Array) -> Walls:
+        """A wall pushes on the fields that change sign in it, such as the normal momentum; nothing else passes."""
+        count, found = len(self._domain.fields), {}
+        for axis, side in self._walls:
+            index = (..., *(side if other == axis else slice(0, n) for other, n in enumerate(self._shape)))
+            values = terms[axis * count : (axis + 1) * count][index].copy()
+            values[np.array(self._domain.parity[axis]) > 0] = 0.0
+            found[axis, side] = values
+        return found

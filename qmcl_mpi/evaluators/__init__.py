@@ -1,0 +1,1 @@
+"""Evaluating a model on a box of cells, in NumPy or in C."""

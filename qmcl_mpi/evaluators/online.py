@@ -1,0 +1,135 @@
+"""The online stage: one call per time step turns a local coarse state into closure terms."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from ..base import Array
+from ..domain.estimate import Estimate
+from ..domain.sites import Sites
+from ..domain.stencil import Stencil
+from ..native.library import NUMPY, chosen_path
+from ..parallel.halo import GivenGhosts, Halo
+from ..parallel.partition import Box, inner
+from .compiled import CompiledEngine
+from .engine import Engine
+from .reference import NumpyEngine
+from .shards import ModelPart
+
+# The names that `traces` may give.
+TRACES = ("last_stencil", "residual", "held_terms", "held_variance", "held_doubt", "held_novelty")
+
+
+def _engine_for(part: ModelPart, box: Box, members: Sequence[int], path: str) -> Engine:
+    if path != NUMPY and part.samples.size == 1 and part.workload.suits_compiled:
+        return CompiledEngine(part, box, members, path)
+    return NumpyEngine(part, box, members)
+
+
+class OnlineClosure:
+    """One density operator per batch member, cell and view of this rank's box.
+
+    The ``halo`` may be wider than the stencil needs. ``members`` numbers the batch for its random draws.
+    ``path`` names an evaluator in the place of the user's choice.
+    Attributes: ``box`` holds the sites, ``step`` counts all calls, and ``warmed`` is its value at the end of the
+    last warm-up.
+    """
+
+    def __init__(
+        self, part: ModelPart, halo: Halo | GivenGhosts, members: Sequence[int] | None = None, path: str | None = None
+    ) -> None:
+        self.part, self._halo, self._work = part, halo, part.workload
+        work = self._work
+        # Only refinement learns a flux on walls: the training data hold none.
+        self._sites = Sites(work.domain, halo.box, on_walls=work.spec.refinement is not None)
+        self.box = self._sites.box
+        members = range(work.batch) if members is None else members
+        self._engine = _engine_for(part, self.box, members, path or chosen_path())
+        self.step = self.warmed = 0
+        self._held = Estimate(np.zeros(0))  # the last measurement, by site
+
+    @property
+    def path(self) -> str:
+        """Which evaluator runs: "numpy", or the compiled one's instructions."""
+        return self._engine.path
+
+    @property
+    def restarts(self) -> int:
+        """How often a density operator of this box has collapsed and begun anew."""
+        return self._engine.restarts
+
+    @property
+    def remembers(self) -> bool:
+        return self._work.transfers
+
+    @property
+    def _is_holding(self) -> bool:
+        return (self.step - self.warmed) % self._work.hold > 0
+
+    def warm_up(self, state: Array) -> Estimate:
+        """Condition on a true ``state``. Its estimate is the mean: nothing is drawn or held. Collective."""
+        padded = self._measure(state, draws=False)
+        self.step = self.warmed = self.step + 1
+        return self._by_cell(padded)
+
+    def evaluate(self, state: Array) -> Estimate:
+        """The terms for the step from ``state``, (field, batch, *box): new ones, or those being held. Collective."""
+        padded = None if self._is_holding else self._measure(state, draws=True)
+        self.step += 1
+        return self._by_cell(padded)
+
+    def _measure(self, state: Array, draws: bool) -> Array:
+        """Returns the padded state."""
+        arriving, padded = self._halo.start(state), state
+
+        def around_sites() -> Array:
+            nonlocal padded
+            padded = arriving()
+            spare = self._halo.width - self._work.stencil.reach
+            return self._sites.extend(inner(padded, len(self.box), spare))
+
+        self._held = self._engine.measure(around_sites, self.step, self.warmed, draws)
+        return padded
+
+    def _by_cell(self, padded: Array | None) -> Estimate:
+        sites, held = self._sites, self._held
+        if not sites.has_walls:
+            return replace(held, padded=padded)
+        return Estimate(
+            **{name: sites.in_cells(values).copy() for name, values in held.arrays().items()},
+            wall_terms=sites.on_walls(held.terms),
+            wall_distrust=None if held.distrust is None else sites.on_walls(held.distrust),
+            padded=padded,
+        )
+
+    def density(self) -> dict[int, Array]:
+        """Per block of this rank, the states as (batch, *box, view, function)."""
+        return self._engine.density() if self.remembers else {}
+
+    def traces(self) -> dict[str, Array]:
+        """All else that the next steps take from earlier ones, each as (batch, *box, value).
+
+        Ranks have the same names, and the same numbers of values.
+        """
+        held = self._held.stored() if self._is_holding else {}
+        return self._engine.traces() | {f"held_{name}": values for name, values in held.items()}
+
+    def restore(self, step: int, warmed: int, density: dict[int, Array], traces: dict[str, Array]) -> None:
+        """Go on from what `density` and `traces` gave."""
+        self.step, self.warmed = step, warmed
+        self._engine.restore(density if self.remembers else {}, traces)
+        if self._is_holding:
+            held = {name.removeprefix("held_"): values for name, values in traces.items() if name.startswith("held_")}
+            self._held = Estimate.restored(held)
+
+
+class LinearClosure:
+    """The baseline that regresses the closure terms on the raw stencil."""
+
+    def __init__(self, stencil: Stencil, coefficients: Array, halo: Halo) -> None:
+        self._stencil, self._coefficients, self._halo = stencil, coefficients, halo
+
+    def evaluate(self, state: Array) -> Estimate:
+        raw = self._stencil.features(self._halo.pad(state, self._stencil.reach))
+        return Estimate(self._stencil.mean(self._coefficients[0] + raw @ self._coefficients[1:], state.shape[1:]))

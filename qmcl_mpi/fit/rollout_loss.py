@@ -1,0 +1,54 @@
+"""What refinement lowers: the error of short closed runs, some of which start off the truth."""
+
+import math
+
+import numpy as np
+
+from ..base import Array
+from ..data.windows import Windows
+from ..parallel.partition import extent
+from .unrolling import Learner, Unrolling
+
+LOSS_FLOOR = 0.03  # of the typical loss: smaller losses count as squares, and larger ones as their roots
+
+
+def steps_in_round(index: int, unroll: int) -> int:
+    """The first round takes windows of half the length: early on, more minibatches are worth more."""
+    return unroll if index else math.ceil(unroll / 2)
+
+
+class RolloutLoss:
+    """The mean of the windows' RMS errors, so that a few shocks do not outweigh all else.
+
+    Every second window starts with noise of up to ``noise`` times the typical error. Its size spans decades:
+    loud noise shows the closure the grid-scale wiggles that true states never have and that it would otherwise
+    amplify, and costs little accuracy, because it looks nothing like the data. A rank without windows has no
+    ``unrolling``.
+    """
+
+    def __init__(self, learner: Learner, windows: Windows, unrolling: Unrolling | None, noise: float) -> None:
+        self._learner, self._windows, self._unrolling, self._noise = learner, windows, unrolling, noise
+        self.comm, self.slots, self.undisturbed = windows.comm, windows.slots, slice(None, None, 2)
+        self.remedy = (
+            f"errors grow without bound within {windows.unroll} coarse steps. Lower the time step or refinement.unroll"
+        )
+
+    def own_gradients(self, key: tuple[int, int, int], level: float) -> tuple[slice, Array, Array]:
+        windows, slots = self._windows, extent(self._windows.own)
+        if self._unrolling is None:
+            return windows.own, np.zeros(0), np.zeros(0)
+        self._learner.begin(slots)
+        losses = self._there_and_back(self._unrolling, key, level)
+        by_slot = np.sqrt(losses).reshape(slots, -1).mean(axis=1) ** 2 if windows.copies > 1 else losses
+        each = [part.reshape(slots, -1) for part in self._learner.gradients()]
+        return windows.own, by_slot, np.concatenate(each, axis=1)
+
+    def _there_and_back(self, unrolling: Unrolling, key: tuple[int, int, int], level: float) -> Array:
+        """Give the learner its gradients; returns each window's loss."""
+        batch = self._windows.draw(key, steps_in_round(key[0], self._windows.unroll))
+        unit, loudness = level or 1.0, self._noise * batch.loudness
+        tape = unrolling.forward(self._learner, batch.truth, level * loudness[:, None, None] * batch.noise)
+        # A window counts by its error relative to what it began with, or the loudest would outweigh the rest.
+        weights = 1 / (unit * np.hypot(1, loudness) * np.sqrt(tape.losses + LOSS_FLOOR * unit**2))
+        unrolling.backward(self._learner, batch.truth, tape, weights)
+        return tape.losses

@@ -1,0 +1,170 @@
+"""The loss of refinement, and its gradient: the error of a closed run through a window of true steps.
+
+With e the error of the state, δ the error of the closure terms at the state u + e, C the change that terms make
+in a step, and J_k the Jacobian of stage k on the true trajectory, e takes the solver's own Runge-Kutta step, with
+J_k in the place of its Euler step and the push C δ. The step's defect is then added.
+
+The closure is evaluated in full, and only the scheme is linearised. Errors outside the patch are taken as zero,
+or as periodic. A window's loss is the mean of e² over its steps, fields and cells.
+
+Arrays are (window, feature, site). No operation mixes windows, so a window's numbers do not depend on which
+others share its rank.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, Protocol
+
+import numpy as np
+import scipy.sparse
+
+from ..base import Array
+from ..data.linearised import LinearisedTrajectory
+from ..data.windows import Windows
+from ..domain.stencil import Stencil
+from .descent import Trainable
+
+
+class Learner(Trainable, Protocol):
+    """A function from raw stencils to observables, with its gradient.
+
+    It may remember: after `begin`, steps come in order, and then go back in reverse.
+    """
+
+    def begin(self, windows: int) -> None:
+        """Take up the present parameters, forget the past, and zero the gradients."""
+
+    def forward(self, raw: Array) -> tuple[Array, Any]:
+        """The observables, and what `backward` will need."""
+
+    def backward(self, memo: Any, gradient: Array) -> Array:
+        """Add to the parameters' gradients; returns that of the raw stencils."""
+
+    def gradients(self) -> list[Array]:
+        """Per parameter, with a leading axis of windows."""
+
+
+class _Operator:
+    """A sparse matrix that acts on each window."""
+
+    def __init__(self, matrix: Any, windows: int, dtype: Any) -> None:
+        self._matrix = scipy.sparse.block_diag([matrix] * windows, "csr", dtype)
+        self._matrix.eliminate_zeros()
+        self._transposed = self._matrix.T.tocsr()
+
+    def __call__(self, values: Array, features: int) -> Array:
+        return (self._matrix @ values.ravel()).reshape(len(values), features, -1)
+
+    def transposed(self, values: Array, features: int) -> Array:
+        return (self._transposed @ values.ravel()).reshape(len(values), features, -1)
+
+
+def _reaching(cells: Sequence[Array], shape: tuple[int, ...], wraps: bool) -> Any:
+    """The matrix that picks the given ``cells`` along each axis; beyond the patch it wraps around, or gives zero."""
+    matrix = scipy.sparse.identity(1)
+    for wanted, count in zip(cells, shape, strict=True):
+        picks = (wanted % count if wraps else wanted)[:, None] == np.arange(count)
+        matrix = scipy.sparse.kron(matrix, scipy.sparse.csr_matrix(picks.astype(float)))
+    return matrix
+
+
+@dataclass(frozen=True)
+class Tape:
+    """What the forward pass leaves for the backward one."""
+
+    memos: list[Any]
+    errors: list[Array]  # after each step
+    losses: Array  # per window
+    closed: bool
+
+
+class Unrolling:
+    """For a rank that has windows. Nothing here is collective."""
+
+    def __init__(self, windows: Windows, stencil: Stencil, dtype: Any = np.float32) -> None:
+        domain, shape = windows.domain, windows.shape
+        self._windows, self._stencil, self._shape = windows, stencil, shape
+        self._fields, self._terms = len(domain.fields), len(domain.terms)
+        self._padded = tuple(n + 2 * stencil.reach for n in shape)
+        self._averaging = np.ascontiguousarray(stencil.averaging_matrix(), dtype)
+        self._tags = None if stencil.tags is None else np.repeat(stencil.tags, math.prod(shape))
+
+        def per_field(matrix: Any) -> Any:
+            return scipy.sparse.block_diag([matrix] * self._fields)
+
+        def shift(offset: Array) -> Any:
+            return _reaching([np.arange(n) + step for n, step in zip(shape, offset, strict=True)], shape, windows.wraps)
+
+        with_ghosts = _reaching([np.arange(n) - stencil.reach for n in self._padded], shape, windows.wraps)
+        same = scipy.sparse.identity(math.prod(shape))
+        change = per_field(same)
+        if domain.form == "flux":
+            spacing, axes = domain.grid.spacing, np.eye(len(shape), dtype=int)
+            inflows = [(same - shift(axis)) * min(spacing) / dx for axis, dx in zip(axes, spacing, strict=True)]
+            change = scipy.sparse.hstack([per_field(inflow) for inflow in inflows])
+        around = per_field(scipy.sparse.vstack([shift(offset) for offset in windows.offsets]))
+        self._with_ghosts = _Operator(per_field(with_ghosts), windows.count, dtype)
+        self._change = _Operator(change, windows.count, dtype)
+        self._around = _Operator(around, windows.count, dtype)
+        self._reading = _Operator(stencil.reading_matrix(self._padded), windows.count, dtype)
+
+    def _stage(self, jacobians: Array, stage: int, error: Array) -> Array:
+        jacobian = jacobians[:, stage].reshape(len(error), self._fields, -1, error.shape[2])
+        return np.einsum("wfnc,wnc->wfc", jacobian, self._around(error, jacobian.shape[2]))
+
+    def _stage_transposed(self, jacobians: Array, stage: int, gradient: Array) -> Array:
+        jacobian = jacobians[:, stage].reshape(len(gradient), self._fields, -1, gradient.shape[2])
+        return self._around.transposed(np.einsum("wfnc,wfc->wnc", jacobian, gradient), self._fields)
+
+    def _by_slot(self, values: Array) -> Array:
+        """Put the windows of a slot side by side, as the sites of one."""
+        copies, (_, features, sites) = self._windows.copies, values.shape
+        return values.reshape(-1, copies, features, sites).swapaxes(1, 2).reshape(-1, features, copies * sites)
+
+    def _by_window(self, values: Array) -> Array:
+        copies, (slots, features, _) = self._windows.copies, values.shape
+        return values.reshape(slots, features, copies, -1).swapaxes(1, 2).reshape(slots * copies, features, -1)
+
+    def stencils(self, true_state: Array, error: Array | None = None) -> Array:
+        """What a learner gets for one step's states, with their ``error`` if they have one."""
+        state = self._windows.trim(true_state, self._stencil).reshape(len(true_state), self._fields, -1)
+        if error is not None:
+            state = state + self._with_ghosts(error, self._fields)
+        raw = self._reading(state, self._stencil.size)
+        if self._tags is not None:
+            raw[:, -1] = self._tags
+        return self._by_slot(raw)
+
+    def forward(self, learner: Learner, truth: LinearisedTrajectory, error: Array, closed: bool = True) -> Tape:
+        """Run a learner that has begun through the windows, from the initial ``error``, (window, field, cell).
+
+        Unless the run is ``closed``, every later step starts from the truth.
+        """
+        count, memos, errors = len(error), [], []
+        for step, true_state in enumerate(truth.state):
+            observables, memo = learner.forward(self.stencils(true_state, error))
+            terms = self._averaging @ self._by_window(observables).reshape(count, self._averaging.shape[1], -1)
+            push = self._change(terms - truth.terms[step], self._fields)
+            error = self._windows.method.step(error, partial(self._stage, truth.jacobian[step]), push)
+            error += truth.defect[step]
+            memos.append(memo)
+            errors.append(error)
+            error = error if closed else np.zeros_like(error)
+        squares = np.square(np.stack(errors, axis=1), dtype=float).reshape(count, -1)
+        return Tape(memos, errors, squares.mean(axis=1), closed)
+
+    def backward(self, learner: Learner, truth: LinearisedTrajectory, tape: Tape, weights: Array) -> None:
+        """Add to the learner's gradients that of each window's loss times its weight."""
+        count, grad_error = len(weights), np.zeros_like(tape.errors[0])
+        factor = (2 * weights / (len(tape.errors) * grad_error[0].size)).astype(grad_error.dtype)[:, None, None]
+        for step in reversed(range(len(tape.errors))):
+            stages = partial(self._stage_transposed, truth.jacobian[step])
+            grad_start, grad_push = self._windows.method.step_backward(grad_error + factor * tape.errors[step], stages)
+            grad_terms = self._change.transposed(grad_push, self._terms)
+            grad_answers = (self._averaging.T @ grad_terms).reshape(count, self._fields, -1)
+            grad_raw = learner.backward(tape.memos[step], self._by_slot(grad_answers))
+            if tape.closed:
+                grad_state = self._reading.transposed(self._by_window(grad_raw), self._fields)
+                grad_error = grad_start + self._with_ghosts.transposed(grad_state, self._fields)

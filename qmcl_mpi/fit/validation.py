@@ -1,0 +1,286 @@
+"""Closed runs on trajectories that training has not seen, by which candidates are compared."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..base import Array
+from ..config.sections import ForecastSettings
+from ..data.samples import TrainingData, read_box
+from ..domain.domain import Domain
+from ..domain.estimate import Estimator, Remembering
+from ..domain.stencil import Stencil
+from ..equations.system import ConservationLaw, System
+from ..errors import InputError
+from ..evaluators.layout import ProcessGrid, Workload
+from ..evaluators.online import LinearClosure, OnlineClosure
+from ..evaluators.shards import ModelPart
+from ..model.model import Model, linear_on_raw
+from ..parallel.communicator import Communicator
+from ..parallel.cost import Rates
+from ..parallel.halo import Halo
+from ..parallel.partition import boxes, deal
+from ..solvers.finite_volume import FiniteVolume
+from ..solvers.stepper import Run
+from .error_scale import overall_variance, varies_in_space
+
+LONGEST = 1000  # steps that are compared
+SHORTEST = 30  # steps to which neither chaos nor a large grid cuts them
+LONGEST_WARM_UP = 128  # a fading memory holds little from earlier
+CELL_STEPS = {1: 400_000, 2: 80_000, 3: 40_000}  # in one comparison, by the number of dimensions
+LOST = 0.9  # an error at which a forecast knows nothing more
+LONG_RUN = 10  # times the training length
+FEWEST_CELLS = 128  # on a rank
+BINS = 24  # of a distribution
+RUNAWAY = 100.0  # times the largest true value
+
+# Builds a closure from the numbers of this rank's batch, and from the way to a halo for a stencil.
+ClosureMaker = Callable[[Sequence[int], Callable[[Stencil], Halo]], Estimator]
+
+
+@dataclass(frozen=True)
+class Span:
+    """Consecutive times of one trajectory."""
+
+    trajectory: int
+    first: int
+    times: int
+
+
+def whole_spans(lengths: Sequence[int]) -> list[Span]:
+    return [Span(trajectory, 0, length) for trajectory, length in enumerate(lengths)]
+
+
+def hold_out(lengths: Sequence[int]) -> tuple[list[int], list[Span]]:
+    """The lengths left for training, and the spans for validation.
+
+    That is the last quarter of the trajectories or, with fewer than four, the last quarter of each.
+    """
+    if len(lengths) >= 4:
+        kept = len(lengths) - len(lengths) // 4
+        return list(lengths[:kept]), whole_spans(lengths)[kept:]
+    if min(lengths) < 8:
+        raise InputError(
+            f"a training trajectory of {min(lengths)} times is too short to cut validation data from; "
+            "give longer or more trajectories, or a [validation] section"
+        )
+    left = [length - length // 4 for length in lengths]
+    return left, [Span(i, first, length - first) for i, (first, length) in enumerate(zip(left, lengths, strict=True))]
+
+
+@dataclass(frozen=True)
+class Score:
+    """``error`` is that of `qmcl evaluate`, and infinite after a blow-up."""
+
+    error: float
+    by_step: Array
+    novel_fraction: float
+
+
+def model_closure(model: Model, options: ForecastSettings, members: int = 0) -> ClosureMaker:
+    """Each rank holds the whole model. With ``members`` it draws."""
+    plain = options.model_copy(update={"ensemble": members, "uncertainty": False, "seed": 0})
+
+    def make(batch: Sequence[int], halo_for: Callable[[Stencil], Halo]) -> Estimator:
+        work = Workload(model.spec, plain, model.block_samples, model.block_functions, len(batch))
+        return OnlineClosure(
+            ModelPart(model, work, ProcessGrid(Communicator(), Communicator())), halo_for(work.stencil), batch
+        )
+
+    return make
+
+
+def linear_closure(model: Model) -> ClosureMaker:
+    stencil = model.spec.stencil
+    return lambda _, halo_for: LinearClosure(stencil, linear_on_raw(model), halo_for(stencil))
+
+
+class ValidationRollouts:
+    """Forecasts of ``steps`` steps through some spans, each after the ``options``' warm-up.
+
+    Groups of ranks share them out. ``effort`` scales their number. All is collective.
+    """
+
+    def __init__(
+        self,
+        comm: Communicator,
+        system: System,
+        data: TrainingData,
+        spans: Sequence[Span],
+        steps: int,
+        options: ForecastSettings,
+        effort: float = 1.0,
+    ) -> None:
+        domain, longest = data.domain, max(span.times for span in spans)
+        self.data, self.spans = data, spans
+        self._comm, self._system, self._domain, self._options = comm, system, domain, options
+        self._affordable = max(SHORTEST, CELL_STEPS[domain.grid.ndim] // domain.grid.size)
+        wanted = min(steps, LONGEST, self._affordable)
+        # Spans that are too short for both keep half of their times for the forecast.
+        self.warm_up = min(options.history, LONGEST_WARM_UP, longest - 1 - min(wanted, longest // 2))
+        self.steps = min(wanted, longest - 1 - self.warm_up)
+        times = self.warm_up + self.steps + 1
+        # The starts of all spans come before any later piece of one.
+        pieces = [(t, i) for i, span in enumerate(spans) for t in range(0, span.times - times + 1, self.steps)]
+        starts = sorted(pieces)[: max(1, int(effort * self._affordable) // self.steps)]
+        groups = deal([1.0] * len(starts), comm.size, min(comm.size, len(starts)))
+        self._count, self._mine = len(starts), list(groups.items_of(comm.rank))
+        self._group = comm.split(groups.colours)
+        self._boxes = boxes(domain.grid.cells, self._group.size, domain.grid.size // FEWEST_CELLS)
+        box, runs = self._boxes[self._group.rank], []
+        with comm.agreement():
+            for offset, i in (starts[k] for k in self._mine):
+                first = spans[i].first + offset
+                runs.append(read_box(data, domain.fields, spans[i].trajectory, slice(first, first + times), box))
+        # Each is (field, forecast, time, *box).
+        self._history, self._truth = np.split(np.stack(runs, axis=1), [self.warm_up], axis=2)
+        self._space = tuple(range(-domain.grid.ndim, 0))
+        self._largest = comm.max(abs(self._truth).reshape(len(self._truth), -1).max(axis=1, initial=0.0))
+        self._spread = self._true_spread()
+
+    def _everyone(self, values: Array) -> Array:
+        """Sums over this rank's cells, (field, own forecast, ...), to sums over all cells of all forecasts."""
+        whole = np.zeros((len(values), self._count, *values.shape[2:]))
+        whole[:, self._mine] = values
+        return self._comm.sum(whole)
+
+    def _true_spread(self) -> Array:
+        """(field, forecast, step): the summed squares about the mean in space."""
+        truth, cells = self._truth[:, :, 1:], self._domain.grid.size
+        mean = self._group.sum(truth.sum(axis=self._space, keepdims=True)) / cells
+        spread = self._everyone(((truth - mean) ** 2).sum(axis=self._space))
+        means = self._everyone(truth.sum(axis=self._space)) / cells
+        overall = means.mean(axis=(1, 2), keepdims=True)
+        variance = (spread / cells + (means - overall) ** 2).mean(axis=(1, 2), keepdims=True)
+        varies = varies_in_space(spread.mean(axis=2, keepdims=True) / cells, overall, variance)
+        return np.where(varies, spread, cells * overall_variance(overall, variance))
+
+    def _start(self, maker: ClosureMaker | None, muscl: bool = False, members: int = 1) -> Run:
+        domain, group = self._domain, self._group
+        solver, closure = FiniteVolume(self._system, domain, group, self._boxes, muscl), None
+        if maker is not None:
+            batch = [members * forecast + member for forecast in self._mine for member in range(members)]
+            closure = maker(batch, lambda stencil: solver.halo_for_closure(stencil.reach))
+        if isinstance(closure, Remembering) and closure.remembers:
+            for time in range(self.warm_up):
+                closure.warm_up(np.repeat(self._history[:, :, time], members, axis=1))
+        return Run(solver, np.repeat(self._truth[:, :, 0], members, axis=1), closure, self._options.limiter)
+
+    def _has_failed(self, run: Run) -> bool:
+        return bool(self._group.max(int(run.solver.first_fault(run.state) is not None)))
+
+    def score(self, maker: ClosureMaker | None, muscl: bool = False) -> Score:
+        run, novel = self._start(maker, muscl), 0
+        squares = np.full((*self._truth.shape[:2], self.steps), np.inf)
+        with np.errstate(all="ignore"):
+            for step in range(self.steps):
+                novelty = run.step().estimate.novelty
+                if self._has_failed(run):
+                    break
+                squares[:, :, step] = ((run.state - self._truth[:, :, step + 1]) ** 2).sum(axis=self._space)
+                novel += 0 if novelty is None else np.count_nonzero(novelty > 1)
+            squares = self._everyone(squares)
+            error = np.sqrt(squares.sum(axis=2) / self._spread.sum(axis=2)).mean()
+            by_step = np.sqrt(squares.sum(axis=1) / self._spread.sum(axis=1)).mean(axis=0)
+        sites = self._count * self.steps * self._domain.grid.size
+        # Rounding keeps the order of the ranks' sums from deciding between candidates.
+        return Score(float(f"{error:.6g}"), by_step, float(self._comm.sum(novel)) / sites)
+
+    def spread_over_error(self, maker: ClosureMaker, members: int) -> Array:
+        """(field, step): the deviation of an ensemble over the error of its mean; NaN after a blow-up."""
+        run = self._start(maker, members=members)
+        variance, squares = np.full((2, *self._truth.shape[:2], self.steps), np.nan)
+        with np.errstate(all="ignore"):
+            for step in range(self.steps):
+                run.step()
+                if self._has_failed(run):
+                    break
+                states = run.state.reshape(*self._truth.shape[:2], members, *run.state.shape[2:])
+                variance[:, :, step] = states.var(axis=2, ddof=1).sum(axis=self._space)
+                squares[:, :, step] = ((states.mean(axis=2) - self._truth[:, :, step + 1]) ** 2).sum(axis=self._space)
+            # The mean of a few members errs by their own variance over their number, too.
+            expected = (1 + 1 / members) * self._everyone(variance).sum(axis=1)
+            return np.sqrt(expected / self._everyone(squares).sum(axis=1))
+
+    def untrained(self) -> dict[str, Score]:
+        """The baselines that need no training."""
+        with_muscl = {"muscl": self.score(None, muscl=True)} if isinstance(self._system, ConservationLaw) else {}
+        return {"none": self.score(None)} | with_muscl
+
+    def long_steps(self, training_times: int) -> int:
+        """Ten times the training length, as far as three comparisons' work allows."""
+        return max(self.steps, min(LONG_RUN * training_times, 3 * LONGEST, 3 * self._affordable // self._count))
+
+    def climate_gap(self, maker: ClosureMaker, steps: int) -> float:
+        """The total variation distance from the truth's distribution to that of a long run's second half.
+
+        That is the mean over the fields, and infinite after a blow-up. Only the first few forecasts are run.
+        """
+        lowest = -self._comm.max(-self._by_field(self._truth).min(axis=1, initial=np.inf))
+        highest = self._comm.max(self._by_field(self._truth).max(axis=1, initial=-np.inf))
+
+        def counts(states: Array) -> Array:
+            shares = (self._by_field(states) - lowest[:, None]) / np.maximum(highest - lowest, 1e-300)[:, None]
+            bins = (np.clip(shares, -1 / BINS, 1) * BINS + 1).astype(int)  # the outermost are for all beyond
+            return np.array([np.bincount(own, minlength=BINS + 2) for own in bins])
+
+        effort = 3 * self.steps / steps
+        few = ValidationRollouts(self._comm, self._system, self.data, self.spans, self.steps, self._options, effort)
+        run, found = few._start(maker), np.zeros((len(lowest), BINS + 2), np.int64)
+        with np.errstate(all="ignore"):
+            for step in range(steps):
+                run.step()
+                if failed := few._has_failed(run):
+                    break
+                found += counts(run.state) if 2 * step >= steps else 0
+        if self._comm.max(int(failed or self._runs_away(run))):
+            return math.inf
+        both = self._comm.sum(np.array([found, counts(self._truth)]))
+        own, true = both / both.sum(axis=2, keepdims=True)
+        return round(float(abs(own - true).sum(axis=1).mean() / 2), 3)
+
+    @staticmethod
+    def _by_field(values: Array) -> Array:
+        return values.reshape(len(values), math.prod(values.shape[1:]))
+
+    def _runs_away(self, run: Run) -> bool:
+        reached = abs(self._by_field(run.state)).max(axis=1, initial=0.0)
+        return bool(((reached > RUNAWAY * self._largest) & (self._largest > 0)).any())
+
+    def is_stable(self, maker: ClosureMaker, steps: int) -> bool:
+        """Whether every forecast stays finite and bounded for ``steps`` steps."""
+        run, failed = self._start(maker), False
+        with np.errstate(all="ignore"):
+            for _ in range(steps):
+                run.step()
+                if failed := self._has_failed(run):
+                    break
+        return not self._comm.max(int(failed or self._runs_away(run)))
+
+
+def plan_rollouts(
+    comm: Communicator, system: System, data: TrainingData, spans: Sequence[Span], options: ForecastSettings
+) -> tuple[ValidationRollouts, dict[str, Score]]:
+    """A course as long as a forecast, with its untrained baselines. Collective.
+
+    Under chaos all forecasts end equally wrong, so the course stops where the best baseline has lost the truth.
+    """
+    rollouts = ValidationRollouts(comm, system, data, spans, options.steps, options)
+    baselines = rollouts.untrained()
+    lost = np.flatnonzero(~(np.min([score.by_step for score in baselines.values()], axis=0) < LOST))
+    horizon = max(SHORTEST, int(lost[0])) if len(lost) else math.inf
+    if horizon < rollouts.steps:
+        rollouts = ValidationRollouts(comm, system, data, spans, int(horizon), options)
+        baselines = rollouts.untrained()
+    return rollouts, baselines
+
+
+def verdict_seconds(domain: Domain, steps: int, cell_flops: float, ranks: int) -> float:
+    """The modelled time of the most runs that follow each other in a search: as much as sixteen comparisons."""
+    cells, comparisons, step_overhead = domain.grid.size, 16, 5e-4
+    affordable = max(SHORTEST, CELL_STEPS[domain.grid.ndim] // cells)
+    busy = min(ranks, max(1, cells // FEWEST_CELLS))
+    per_cell = cell_flops / Rates().flops + 1e-6 * domain.grid.ndim
+    return comparisons * (min(steps, LONGEST, affordable) * step_overhead + affordable * cells * per_cell / busy)

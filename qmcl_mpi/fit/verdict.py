@@ -1,0 +1,97 @@
+"""Whether a closure is worth using, in words, with the likely remedy where it is not."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+from ..equations.system import System
+
+BASELINES = {"none": "no closure", "muscl": "coarse MUSCL", "linear": "linear regression"}
+GAIN = 0.9  # an error above this share of a baseline's is no gain
+
+
+@dataclass(frozen=True)
+class MemoryFinding:
+    """The validation errors of the best closure with memory, and of the best without."""
+
+    kept: bool
+    error_with: float
+    error_without: float
+
+    def in_words(self) -> str:
+        if self.kept:
+            return f"Memory pays: without it the error is {_figure(self.error_without)}."
+        return f"Memory is off: the best try with it gave {_figure(self.error_with)}."
+
+
+@dataclass(frozen=True)
+class Evidence:
+    """Errors are infinite after a blow-up."""
+
+    steps: int
+    error: float
+    baselines: dict[str, float]
+    training_error: float  # of the same forecasts, on trajectories that training saw
+    novel_fraction: float  # of the validation run's stencils, beyond the training data
+    long_steps: int
+    is_stable: bool
+    remembers: bool = False
+    memory: MemoryFinding | None = None  # where it had to earn its place
+
+
+def unbeaten(error: float, baselines: dict[str, float]) -> list[str]:
+    """The baselines over which ``error`` is no gain, from the best one on."""
+    return [name for name in sorted(baselines, key=baselines.__getitem__) if not error < GAIN * baselines[name]]
+
+
+def _remedy(evidence: Evidence, system: System, rivals: list[str]) -> str:
+    if min(evidence.baselines.get(name, math.inf) for name in ("none", "muscl")) < 1e-3:
+        return "The coarse grid already resolves this problem: use the untrained scheme, or a coarser grid."
+    fits_its_data = not unbeaten(evidence.training_error, evidence.baselines)
+    if fits_its_data and (evidence.novel_fraction > 0.05 or evidence.training_error < 0.5 * evidence.error):
+        return "The training data do not cover the validation states: add training trajectories, or longer ones."
+    if rivals == ["linear"]:
+        return "The missing term is close to linear in the stencil: a lower closure.cost will do as well."
+    if not evidence.is_stable:
+        return "Train on trajectories as long as your forecasts, or raise refinement.noise."
+    if evidence.memory is None and not evidence.remembers and set(system.fine().fields) > set(system.fields):
+        return "The truth has hidden fields, which the past may reveal: set forecast.warm_up, and memory is tried."
+    if system.form == "flux" and evidence.remembers:
+        return 'The past settles only the divergence of a hidden flux: try form = "tendency".'
+    if system.form == "flux" and type(system).tendency is not System.tendency:
+        return 'The equation has a source term, whose subgrid part a flux cannot carry: try form = "tendency".'
+    return (
+        "The closure fails on its own training data too, so the stencil does not settle the missing term: use "
+        "more grid.cells, resolve the hidden fields, or raise closure.cost or refinement.minibatches."
+    )
+
+
+def _figure(error: float) -> str:
+    return f"{error:.2g}" if math.isfinite(error) else "blew up"
+
+
+def judge(evidence: Evidence, system: System) -> dict[str, Any]:
+    """The verdict, as it is stored in a model's summary."""
+    rivals = unbeaten(evidence.error, evidence.baselines)
+    others = ", ".join(f"{BASELINES[name]} {_figure(error)}" for name, error in evidence.baselines.items())
+    figures = f"Validation error over {evidence.steps} steps: {_figure(evidence.error)} ({others})."
+    if rivals:
+        finding = f"No gain over {' or '.join(BASELINES[name] for name in rivals)}."
+    else:
+        best = min(evidence.baselines, key=evidence.baselines.__getitem__)
+        ratio = evidence.baselines[best] / max(evidence.error, 1e-300)
+        finding = f"It errs {ratio:.3g} times less than the best baseline, {BASELINES[best]}."
+        finding = finding if math.isfinite(ratio) else "Every baseline blew up."
+    finding += f" A run of {evidence.long_steps:,} steps {'stayed bounded' if evidence.is_stable else 'blew up'}."
+    finding += f" {evidence.memory.in_words()}" if evidence.memory else ""
+    sound = evidence.is_stable and not rivals
+    errors = {"qmcl": evidence.error, **evidence.baselines, "qmcl_on_training": evidence.training_error}
+    if evidence.memory:
+        errors |= {"with_memory": evidence.memory.error_with, "without_memory": evidence.memory.error_without}
+    return {
+        "sound": sound,
+        "text": f"{figures} {finding}" + ("" if sound else f" {_remedy(evidence, system, rivals)}"),
+        "steps": evidence.steps,
+        "errors": {name: error if math.isfinite(error) else None for name, error in errors.items()},
+        "no_gain_over": rivals,
+    }

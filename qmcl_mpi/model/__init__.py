@@ -1,0 +1,1 @@
+"""The one model: features, weights from a density operator, experts, and the scatter to faces or cells."""

@@ -1,0 +1,54 @@
+"""How far a stencil lies from the training data."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from ..base import Array
+from ..config.sections import ForecastSettings
+from ..kernels.gaussian import keys, queries
+from ..parallel.algebra import product
+
+ANCHORS = 128
+# Little is lost in handing over to a good scheme, so that is done well before the limit: between these shares of it.
+HANDOVER = (0.45, 0.85)
+
+
+@dataclass(frozen=True)
+class Novelty:
+    """The distance to the nearest anchor, over the farthest that a training stencil lies from it.
+
+    So every training stencil scores at most 1.
+    """
+
+    anchors: Array
+    radii: Array
+
+    @cached_property
+    def keys(self) -> Array:
+        """(query, anchor)."""
+        return np.ascontiguousarray(keys(self.anchors).T)
+
+    def nearest(self, stencils: Array) -> tuple[Array, Array]:
+        closeness = product(queries(stencils), self.keys)
+        index = closeness.argmax(axis=1)
+        return index, np.sqrt(abs(closeness[np.arange(len(index)), index]))
+
+    def __call__(self, stencils: Array) -> Array:
+        index, distance = self.nearest(stencils)
+        return distance / self.radii[index]
+
+
+def trust(novelty: Array, options: ForecastSettings) -> Array:
+    """The share of the closure that is kept: far from its data it only extrapolates."""
+    limit = options.novelty_limit
+    if options.fallback == "best":
+        begin, end = (share * limit for share in HANDOVER)
+        return np.clip((end - novelty) / (end - begin), 0.0, 1.0)
+    return faded_share(novelty, limit)
+
+
+def faded_share(novelty: Array, limit: float) -> Array:
+    """The `trust` where there is no better scheme to hand over to."""
+    return (limit / np.maximum(novelty, limit)) ** 2

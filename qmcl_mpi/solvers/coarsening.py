@@ -1,0 +1,173 @@
+"""From fine solutions to coarse states and the closure terms that they miss."""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+import scipy.fft
+
+from ..base import Array
+from ..domain.domain import Domain
+from ..equations.system import System, domain_of
+from ..errors import InputError
+from ..parallel.communicator import Communicator
+from ..parallel.machine import keep_freed_memory
+from ..parallel.partition import Box
+from .finite_volume import FiniteVolume
+
+CACHED_CELLS = 16384  # a batch of trajectories this large keeps its temporaries in the cache
+
+
+def block_mean(values: Array, factor: int, axes: list[int]) -> Array:
+    for axis in axes:
+        shape = values.shape
+        split = (*shape[:axis], shape[axis] // factor, factor, *shape[axis + 1 :])
+        values = values.reshape(split).mean(axis=axis + 1)
+    return values
+
+
+class TwoGrids:
+    """A fine and a coarse solver on the same boxes. Methods that step are collective."""
+
+    def __init__(
+        self,
+        system: System,
+        truth: System,
+        domain: Domain,
+        comm: Communicator,
+        boxes: list[Box],
+        refinement: int,
+        substeps: int,
+    ) -> None:
+        keep_freed_memory()
+        self.refinement, self.substeps = refinement, substeps
+        self.coarse = FiniteVolume(system, domain, comm, boxes)
+        if not set(system.fields) <= set(truth.fields) or truth.form != system.form:
+            raise InputError(f"{type(system).__name__}.fine() must keep the coarse fields and form")
+        fine = domain_of(truth, domain.grid.refined(refinement), domain.time_step / substeps)
+        scaled = [tuple(slice(p.start * refinement, p.stop * refinement) for p in box) for box in boxes]
+        self.fine = FiniteVolume(truth, fine, comm, scaled)
+        self._seen = [truth.fields.index(field) for field in system.fields]
+        self._axes = list(range(2, 2 + domain.grid.ndim))
+        self.batch = max(1, CACHED_CELLS * comm.size // (fine.grid.size * len(truth.fields)))
+
+    def coarsen(self, u: Array, fields: Sequence[str] | None = None) -> Array:
+        """The coarse fields of a fine state, or others of its ``fields``."""
+        chosen = self._seen if fields is None else [self.fine.system.fields.index(field) for field in fields]
+        return block_mean(u[chosen], self.refinement, self._axes)
+
+    def _at_coarse_faces(self, flux: Array, axis: int, cells: int) -> Array:
+        faces = flux.take(np.arange(cells) * self.refinement, axis=2 + axis)[self._seen]
+        return block_mean(faces, self.refinement, [other for other in self._axes if other != 2 + axis])
+
+    def _restrict(self, fluxes: list[Array]) -> Array:
+        cells = self.coarse.shape
+        return np.concatenate([self._at_coarse_faces(flux, a, cells[a]) for a, flux in enumerate(fluxes)])
+
+    def instantaneous(self, u: Array) -> Array:
+        """The paper's subgrid term: the fine scheme's flux or tendency now, less the coarse scheme's."""
+        fine = self.fine.resolved(u)
+        if self.coarse.domain.form == "tendency":
+            seen = self.coarsen(fine)
+        else:
+            seen = self._restrict(np.split(fine, len(self._axes)))
+        return self.coarse.faces.mask_walls(seen - self.coarse.resolved(self.coarsen(u)))
+
+    def advance(self, u: Array, steps: int) -> Array:
+        for _ in range(steps):
+            u = self.fine.step(u)
+        return u
+
+    def advance_with_mean(self, u: Array) -> tuple[Array, Array]:
+        """One coarse step's worth of fine steps, and the mean flux or tendency that did it."""
+        if self.coarse.domain.form == "tendency":
+            later = self.advance(u, self.substeps)
+            return later, self.coarsen(later - u) / self.coarse.domain.time_step
+        totals: list[Array] = []
+        for _ in range(self.substeps):
+            u = self.fine.step_adding_fluxes(u, totals)
+        return u, self._restrict(totals) / self.substeps
+
+
+def _size(comm: Communicator, *arrays: Array) -> Array:
+    """The largest magnitude in each state of a batch; infinite for NaN. Collective."""
+    sizes = [np.abs(values).max(axis=(0, *range(2, values.ndim)), initial=0.0) for values in arrays]
+    return comm.max(np.nan_to_num(np.max(sizes, axis=0), nan=np.inf, posinf=np.inf))
+
+
+def _fixed_point(comm: Communicator, update: Callable[[Array], Array], start: Array, scale: Array) -> Array:
+    """Each state stops on its own, so its bits do not depend on its batch, and so not on ranks or checkpoints."""
+    terms, is_open = start.copy(), np.ones(len(scale), bool)
+    for _ in range(2000):
+        change = update(terms) - terms
+        terms[:, is_open] += 0.5 * change[:, is_open]
+        size = _size(comm, change)
+        if (np.isinf(size) | (size > 1e30 * scale)).any():
+            break
+        is_open &= size > 1e-13 * scale
+        if not is_open.any():
+            return terms
+    raise InputError("the step-exact closure term does not converge: the time step is too long for the coarse grid")
+
+
+def step_exact(solver: FiniteVolume, u: Array, mean: Array) -> Array:
+    """The held G with which one coarse step has the fine run's mean flux or tendency. Collective.
+
+    Solves G = mean - (the coarse scheme's mean over the stages of a step with G), by a fixed point damped by one half.
+    """
+    first_stage, now = solver.stage_and_resolved(u)
+    weights = solver.method.weights
+
+    def update(terms: Array) -> Array:
+        resolved = weights[0] * now
+
+        def euler(stage: int, state: Array) -> Array:
+            if stage == 0:
+                return first_stage.copy()
+            stepped, own = solver.stage_and_resolved(state)
+            resolved[...] += weights[stage] * own
+            return stepped
+
+        solver.method.step(u, euler, solver.increment(terms))
+        return solver.faces.mask_walls(mean - resolved)
+
+    scale = _size(solver.comm, mean, now, u)
+    return _fixed_point(solver.comm, update, solver.faces.mask_walls(mean - now), scale)
+
+
+def from_snapshots(grids: TwoGrids, fine: Array) -> tuple[Array, Array, float]:
+    """States and step-exact terms from consecutive fine snapshots along the batch axis, on one rank.
+
+    Snapshots fix only the divergence of a flux. Of the fluxes with that divergence this takes the one
+    nearest the trapezoidal mean of the instantaneous flux. The third result is the largest change
+    per step in a field's mean, which no flux can carry.
+    """
+    solver, coarse = grids.coarse, grids.coarsen(fine)
+    u, later, dt = coarse[:, :-1], coarse[:, 1:], solver.domain.time_step
+
+    def update(tendency: Array) -> Array:
+        return tendency + (later - solver.step(u, dt * tendency)) / dt
+
+    tendency = _fixed_point(solver.comm, update, np.zeros_like(u), _size(solver.comm, u) / dt)
+    if solver.domain.form == "tendency":
+        return u, tendency, 0.0
+    instant = grids.instantaneous(fine)
+    guess = 0.5 * (instant[:, :-1] + instant[:, 1:])
+    missing = tendency - solver.increment(guess) / dt
+    defect = np.abs(missing.mean(axis=tuple(range(2, u.ndim)))).max(initial=0.0) * dt
+    return u, solver.faces.mask_walls(guess + _gradient_flux(solver.domain, missing)), float(defect)
+
+
+def _gradient_flux(domain: Domain, source: Array) -> Array:
+    """The flux -grad(p) whose convergence is ``source`` less its mean."""
+    grid = domain.grid
+    periodic = [2 + axis for axis in range(grid.ndim) if grid.periodic[axis]]
+    walled = [2 + axis for axis in range(grid.ndim) if not grid.periodic[axis]]
+    per_axis = [
+        -((2 / dx * np.sin(np.pi * np.arange(n) / (n if wraps else 2 * n))) ** 2)
+        for n, dx, wraps in zip(grid.cells, grid.spacing, grid.periodic, strict=True)
+    ]
+    laplacian = np.sum(np.meshgrid(*per_axis, indexing="ij"), axis=0)
+    laplacian.flat[0] = np.inf
+    spectrum = scipy.fft.fftn(scipy.fft.dctn(source, axes=walled), axes=periodic) / laplacian
+    p = scipy.fft.idctn(scipy.fft.ifftn(spectrum, axes=periodic).real, axes=walled)
+    return np.concatenate([(np.roll(p, 1, 2 + axis) - p) / dx for axis, dx in enumerate(grid.spacing)])

@@ -1,0 +1,119 @@
+"""Our own `Stepper`: a finite-volume scheme on one rank's box, with an optional closure term."""
+
+import numpy as np
+
+from ..base import Array
+from ..domain.domain import Domain
+from ..domain.estimate import Estimate
+from ..domain.faces import Faces
+from ..equations.system import System, positive_values
+from ..parallel.communicator import Communicator
+from ..parallel.halo import Halo
+from ..parallel.partition import Box, box_shape
+from .closed import ClosedStep, closed_ghosts
+from .runge_kutta import METHODS
+from .scheme import Scheme
+from .stepper import Fault
+
+
+class FiniteVolume:
+    """States are (field, batch, *box); closure terms are (term, batch, *box), with fluxes at lower faces.
+
+    Methods that take a state exchange halos, so they are collective.
+    """
+
+    def __init__(
+        self, system: System, domain: Domain, comm: Communicator, boxes: list[Box], muscl: bool = False
+    ) -> None:
+        self.system, self.domain, self.comm = system, domain, comm
+        self.box, self._boxes = boxes[comm.rank], boxes
+        self.shape = box_shape(self.box)
+        grid = domain.grid
+        self._dx, self._dt = grid.spacing, domain.time_step
+        self.faces = Faces(domain, comm, boxes)
+        self.method = METHODS[system.time_stepper]
+        self._scheme = scheme = Scheme(system, domain, muscl)
+        self._halo = domain.halo(comm, boxes, scheme.ghosts)
+        closed_halo = domain.halo(comm, boxes, closed_ghosts(scheme.ghosts))
+        self._closed = ClosedStep(system, domain, scheme, self.method, self.faces, closed_halo)
+
+    def _euler(self, u: Array) -> tuple[Array, list[Array]]:
+        return self._scheme.forward(u, self._halo.pad(u))
+
+    def _as_terms(self, u: Array, stepped: Array, fluxes: list[Array]) -> Array:
+        if self.domain.form == "tendency":
+            return (stepped - u) / self._dt
+        return np.concatenate([flux[lower] for flux, lower in zip(fluxes, self._scheme.lower, strict=True)])
+
+    def resolved(self, u: Array) -> Array:
+        """The scheme's own fluxes or tendencies, laid out like closure terms."""
+        return self._as_terms(u, *self._euler(u))
+
+    def increment(self, terms: Array) -> Array:
+        """What closure terms add to the state over one time step."""
+        if self.domain.form == "tendency":
+            return self._dt * terms
+        return self._scheme.convergence(self.faces.start(terms)(), self._dt)
+
+    def stage(self, u: Array) -> Array:
+        """An unclosed forward Euler step."""
+        return self._euler(u)[0]
+
+    def stage_and_resolved(self, u: Array) -> tuple[Array, Array]:
+        stepped, fluxes = self._euler(u)
+        return stepped, self._as_terms(u, stepped, fluxes)
+
+    def step(self, u: Array, push: Array | None = None) -> Array:
+        """Without a closure, or with the ``push`` that `increment` gives for its terms."""
+        return self.method.step(u, lambda _, state: self.stage(state), push)
+
+    def step_adding_fluxes(self, u: Array, totals: list[Array]) -> Array:
+        """An unclosed step. Its mean flux at all faces is added to the ``totals`` of each axis, or begins them."""
+        weights = self.method.weights
+
+        def euler(stage: int, state: Array) -> Array:
+            stepped, fluxes = self._euler(state)
+            if not totals:
+                totals.extend(np.zeros_like(flux) for flux in fluxes)
+            for total, flux in zip(totals, fluxes, strict=True):
+                total += weights[stage] * flux
+            return stepped
+
+        return self.method.step(u, euler)
+
+    def closed_step(self, u: Array, estimate: Estimate, limit: bool) -> tuple[Array, Array]:
+        """One step with the estimate's terms frozen, and per cell the smallest share of them that was applied.
+
+        Where it has distrust, that share of the difference between MUSCL and the coarse scheme joins the terms.
+        A flux that has no MUSCL gets that share of a damping instead.
+        """
+        self.faces.mask_walls(estimate.terms)
+        return self._closed(u, estimate, limit)
+
+    def halo_for_closure(self, reach: int) -> Halo:
+        """With this halo, the exchange of a closure also serves the first stage of `closed_step`."""
+        is_enough = self._closed.halo.width >= reach
+        return self._closed.halo if is_enough else self.domain.halo(self.comm, self._boxes, reach)
+
+    def first_fault(self, u: Array) -> Fault | None:
+        """Not collective."""
+        positive = self.system.positive
+        with np.errstate(all="ignore"):
+            checked = dict(zip(self.system.fields, u, strict=True)) | positive_values(self.system, u)
+        for name, values in checked.items():
+            sound = np.isfinite(values) & (values > 0) if name in positive else np.isfinite(values)
+            if not sound.all():
+                batch, *cell = (int(i) for i in np.argwhere(~sound)[0])
+                where = tuple(i + part.start for i, part in zip(cell, self.box, strict=True))
+                return Fault(batch, name, where, float(values[(batch, *cell)]))
+        return None
+
+    def courant(self, u: Array) -> float:
+        """The time step over the longest stable one, on this rank's cells. Not collective."""
+        return float(np.max(self.system.rate(u, self._dx), initial=0.0)) * self._dt
+
+
+def stage_seconds(values: float, ndim: int) -> float:
+    """The modelled time of one stage on a rank that holds this many values of the state."""
+    fixed, per_value_and_axis = 3e-5, 1.2e-8
+    return fixed + per_value_and_axis * values * ndim

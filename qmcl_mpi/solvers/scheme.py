@@ -1,0 +1,75 @@
+"""A finite-volume scheme on states that have their ghost cells. Nothing here talks to another rank."""
+
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+
+from ..base import Array
+from ..domain.domain import Domain
+from ..domain.faces import along
+from ..equations.system import ConservationLaw, System, muscl_flux
+from ..errors import InputError
+from ..parallel.partition import inner
+
+Flux = Callable[[Array, float, int], Array | None]
+MUSCL_GHOSTS = 2
+
+
+class Scheme:
+    """The system's own scheme, or with ``muscl`` that one's fluxes. It needs ``ghosts`` layers."""
+
+    def __init__(self, system: System, domain: Domain, muscl: bool = False) -> None:
+        self._system, self._dx, self._dt = system, domain.grid.spacing, domain.time_step
+        self.muscl: Flux | None = partial(muscl_flux, system) if isinstance(system, ConservationLaw) else None
+        self._flux: Flux = system.flux
+        self._flux_ghosts = system.halo
+        if muscl:
+            assert self.muscl is not None
+            self._flux, self._flux_ghosts = self.muscl, MUSCL_GHOSTS
+        self.ghosts = max(system.halo, self._flux_ghosts)
+        self._has_flux = type(system).flux is not System.flux
+        self._has_tendency = type(system).tendency is not System.tendency
+        axes = range(domain.grid.ndim)
+        self.lower = [along(axes, axis, slice(0, -1)) for axis in axes]  # of all faces, each cell's lower one
+        self._upper = [along(axes, axis, slice(1, None)) for axis in axes]
+
+    def trimmed(self, values: Array, layers: int) -> Array:
+        return inner(values, len(self._dx), layers)
+
+    def _checked(self, name: str, result: Array | None, shape: tuple[int, ...]) -> Array:
+        if not isinstance(result, np.ndarray) or result.shape != shape:
+            got = result.shape if isinstance(result, np.ndarray) else type(result).__name__
+            raise InputError(f"{type(self._system).__name__}.{name} returned {got}, not an array {shape}")
+        return result
+
+    def fluxes(self, padded: Array, ghosts: int, flux_of: Flux) -> list[Array]:
+        """At all faces of the cells inside the ``ghosts``."""
+        found = []
+        for axis, dx in enumerate(self._dx):
+            turned = padded.swapaxes(2 + axis, -1)
+            shape = (*turned.shape[:-1], turned.shape[-1] - 2 * ghosts + 1)
+            flux = self._checked("flux", flux_of(turned, dx, axis), shape).swapaxes(2 + axis, -1)
+            found.append(flux[along(self._dx, axis, slice(None), slice(ghosts, -ghosts))])
+        return found
+
+    def convergence(self, fluxes: list[Array], scale: float) -> Array:
+        total = None
+        for flux, lower, upper, dx in zip(fluxes, self.lower, self._upper, self._dx, strict=True):
+            part = flux[lower] - flux[upper]
+            part *= scale / dx
+            total = part if total is None else np.add(total, part, out=total)
+        assert total is not None
+        return total
+
+    def forward(self, u: Array, padded: Array) -> tuple[Array, list[Array]]:
+        """One unclosed forward step from ``u``, and the fluxes that made it. The system may spoil ``padded``."""
+        fluxes = []
+        if self._has_flux:
+            fluxes = self.fluxes(self.trimmed(padded, self.ghosts - self._flux_ghosts), self._flux_ghosts, self._flux)
+        stepped = self.convergence(fluxes, self._dt) if fluxes else np.zeros_like(u)
+        if self._has_tendency:
+            tendency = self._system.tendency(self.trimmed(padded, self.ghosts - self._system.halo), self._dx)
+            stepped += self._dt * self._checked("tendency", tendency, u.shape)
+        stepped += u
+        return stepped, fluxes
