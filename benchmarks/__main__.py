@@ -7,34 +7,38 @@ from pathlib import Path
 
 from .common import machine
 
-BENCHMARKS = {
-    "online": "the online stage at the paper's size, against the GEMM rate",
-    "compiled": "the compiled evaluator against ONNX Runtime, PyTorch and the GEMM rate",
-    "whole": "all of `qmcl predict` against the fine solver, and its parts",
-    "fortran": "a solver in Fortran, closed against its own fine run; needs tools/compilers",
-    "agreement": "the compiled evaluator against NumPy, for every shipped config that it covers",
-    "basis": "Cholesky and orthogonalisation, against GEMM, Nystroem and a dense solve",
-    "speed": "closed coarse steps against fine ones, and skipping of negligible samples",
-    "scaling": "time and memory against training size and ranks",
-    "crowded": "the memory of whole jobs on 64 ranks, against `qmcl plan`",
-    "growth": "every stage at ten times the trajectories, steps or cells",
-    "cluster": "the cost model against real counts, and its forecast for 64 to 4,096 ranks",
-    "gallery": "the automatic closure on eight equations, against a network trained the same way",
-    "automatic": "the automatic closure against hand-set configs, on a dam break and Sod's tube, and by ranks",
-    "tiling": "a model that was trained on 96 cells, on a million",
-    "streaming": "a closure from data on up to ten million samples; needs the runs of `tools/qg --train`",
-    "importing": "the memory of `qmcl import` on inputs of 4 GiB; needs 9 GiB of disk",
-    "pictures": "the pictures of the README and the guide",
-    "accuracy": "error against cost for every closure",
-    "ablation": "what each part of the accurate closure buys",
-    "robustness": "5,000 steps and a dam break",
-    "size": "error against training size",
-    "memory": "the automatic closure with memory, against none, regression on delays and a recurrent network",
-    "ensembles": "spread against error on both Lorenz 96 cases, and CRPS against a cubic with red noise",
-    "chaos": "the unrefined construction with and without memory, a polynomial and a network",
+QUESTIONS = {
+    "accuracy": {
+        "gallery": "the automatic closure on eight equations, against a network trained the same way",
+        "automatic": "the automatic closure against hand-set configs, on a dam break and Sod's tube, and by ranks",
+        "memory": "the automatic closure with memory, against none, regression on delays and a recurrent network",
+        "ensembles": "spread against error on both Lorenz 96 cases, and CRPS against a cubic with red noise",
+        "pictures": "the pictures of the README and the manual",
+    },
+    "speed": {
+        "online": "the online stage at the paper's size, against the GEMM rate",
+        "basis": "Cholesky and orthogonalisation, against GEMM, Nystroem and a dense solve",
+        "compiled": "the compiled evaluator against ONNX Runtime, PyTorch and the GEMM rate",
+        "agreement": "the compiled evaluator against NumPy, for every shipped config that it covers",
+        "whole": "all of `qmcl predict` against the fine solver, and its parts",
+        "fortran": "a solver in Fortran, closed against its own fine run; needs tools/compilers",
+    },
+    "scale": {
+        "scaling": "time and memory against training size and ranks",
+        "crowded": "the memory of whole jobs on 64 ranks, against `qmcl plan`",
+        "growth": "every stage at ten times the trajectories, steps or cells",
+        "cluster": "the cost model against real counts, and its forecast for 64 to 4,096 ranks",
+        "tiling": "a model that was trained on 96 cells, on a million",
+        "streaming": "a closure from data on up to ten million samples; needs the runs of `tools/qg --train`",
+        "importing": "the memory of `qmcl import` on inputs of 4 GiB; needs 9 GiB of disk",
+    },
 }
+BENCHMARKS = {name: folder for folder, own in QUESTIONS.items() for name in own}
 
-listing = "\n".join(f"  {name:12}{text}" for name, text in BENCHMARKS.items())
+listing = "\n".join(
+    "\n".join([f"{folder}:", *(f"  {name:12}{text}" for name, text in own.items())])
+    for folder, own in QUESTIONS.items()
+)
 parser = argparse.ArgumentParser("tools/bench", epilog=listing, formatter_class=argparse.RawDescriptionHelpFormatter)
 parser.add_argument("names", nargs="*", default=["online"], metavar="NAME", help="or 'all' (default: online)")
 parser.add_argument("--out", type=Path, default=Path("results/bench"), help="data and models are reused from here")
@@ -44,6 +48,6 @@ if unknown := set(names) - set(BENCHMARKS):
     parser.error(f"unknown benchmark {unknown.pop()!r}")
 options.out.mkdir(parents=True, exist_ok=True)
 for name in names:
-    result = importlib.import_module(f".{name}", __package__).measure(options.out.resolve())
+    result = importlib.import_module(f".{BENCHMARKS[name]}.{name}", __package__).measure(options.out.resolve())
     (options.out / f"{name}.json").write_text(json.dumps({"machine": machine(), **result}, indent=1) + "\n")
     print(name, json.dumps(result, indent=1))

@@ -14,7 +14,8 @@ import numpy as np
 from matplotlib.figure import Figure
 
 import qmcl_mpi
-from qmcl_mpi.config.system import MODEL_SECTIONS, Config, validate
+from qmcl_mpi.config.base import MODEL_SECTIONS, checked
+from qmcl_mpi.config.system import SystemConfig
 from qmcl_mpi.io.checksum import fingerprint
 from qmcl_mpi.native.library import NUMPY, VARIABLE
 from qmcl_mpi.parallel.communicator import Communicator
@@ -22,14 +23,14 @@ from qmcl_mpi.parallel.communicator import Communicator
 ROOT = Path(__file__).resolve().parents[1]
 
 
-def config(name: str, changes: dict[str, Any] | None = None) -> Config:
+def config(name: str, changes: dict[str, Any] | None = None) -> SystemConfig:
     return qmcl_mpi.load_config(ROOT / "configs" / f"{name}.toml", changes)
 
 
-def automatic(settings: Config) -> Config:
+def automatic(settings: SystemConfig) -> SystemConfig:
     """The same problem, with closure.method = "auto" in the place of all hand-set keys."""
     kept = {name: section for name, section in settings.stored().items() if name not in MODEL_SECTIONS}
-    return validate(kept, {"closure.method": "auto"})
+    return checked(SystemConfig, kept, {"closure.method": "auto"})
 
 
 def remembered(path: Path, measure: Callable[[], Any]) -> Any:
@@ -80,7 +81,7 @@ def launch(
     return json.loads(done.stdout.splitlines()[-1])
 
 
-def data(out: Path, settings: Config, split: str) -> Path:
+def data(out: Path, settings: SystemConfig, split: str) -> Path:
     """Trajectories, generated once. Collective."""
     from qmcl_mpi.stages.generate import generation_identity
 
@@ -88,7 +89,7 @@ def data(out: Path, settings: Config, split: str) -> Path:
     return qmcl_mpi.generate(settings, out / "work" / f"{split}-{name}.h5", split=split, quiet=True)
 
 
-def model(out: Path, settings: Config) -> Path:
+def model(out: Path, settings: SystemConfig) -> Path:
     """A model, trained once. Collective."""
     from qmcl_mpi.stages.train import training_identity
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from qmcl_mpi.base import Array
-from qmcl_mpi.config.system import Config
+from qmcl_mpi.config.system import SystemConfig
 from qmcl_mpi.evaluators.layout import ProcessGrid, Workload
 from qmcl_mpi.evaluators.online import OnlineClosure
 from qmcl_mpi.evaluators.shards import ModelPart
@@ -19,20 +19,20 @@ from qmcl_mpi.solvers.coarsening import TwoGrids
 from qmcl_mpi.solvers.finite_volume import FiniteVolume
 
 
-def fields(path: Path | str, settings: Config, terms: bool = False) -> Array:
+def fields(path: Path | str, settings: SystemConfig, terms: bool = False) -> Array:
     """(field, trajectory, time, *cells)."""
     domain = settings.domain(settings.system.load())
     with Source(Path(path)) as source:
         return np.array([source.read(name) for name in (domain.terms if terms else domain.fields)])
 
 
-def coarse_solver(settings: Config, muscl: bool = False) -> FiniteVolume:
+def coarse_solver(settings: SystemConfig, muscl: bool = False) -> FiniteVolume:
     system = settings.system.load()
     domain = settings.domain(system)
     return FiniteVolume(system, domain, Communicator(), [domain.grid.whole], muscl)
 
 
-def refined(settings: Config, factor: int, substeps: int, comm: Communicator | None = None) -> TwoGrids:
+def refined(settings: SystemConfig, factor: int, substeps: int, comm: Communicator | None = None) -> TwoGrids:
     system, comm = settings.system.load(), comm or Communicator()
     domain = settings.domain(system)
     return TwoGrids(system, system, domain, comm, boxes(domain.grid.cells, comm.size), factor, substeps)
@@ -44,15 +44,14 @@ class ClosedRun:
     def __init__(
         self, comm: Communicator, path: Path | str, start: Array, changes: dict[str, Any] | None = None
     ) -> None:
-        opened = open_model(comm, Path(path), changes)
+        opened = open_model(comm, Path(path), SystemConfig, changes)
         model, self.options = opened.model, opened.config.forecast
-        sizes = model.block_samples, model.block_functions
-        self.work = Workload(model.spec, self.options, *sizes, start.shape[1])
+        self.work = Workload.of(model, self.options, start.shape[1])
         cells, samples = self.work.choose_grid(comm.size)
         grid, layout = ProcessGrid.of(comm, samples), boxes(model.domain.grid.cells, cells)
         self.solver = FiniteVolume(opened.config.system.load(), model.domain, grid.cells, layout)
         halo = self.solver.halo_for_closure(self.work.stencil.reach)
-        self.closure = OnlineClosure(ModelPart(model, self.work, grid), halo)
+        self.closure = OnlineClosure(ModelPart(model, self.options, start.shape[1], grid), halo)
         self.state = start[(..., *self.solver.box)]
 
     def advance(self, steps: int) -> Array:

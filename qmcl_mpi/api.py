@@ -15,9 +15,9 @@ from .runtime.job import Job
 
 if TYPE_CHECKING:
     from .config.data import DataConfig
-    from .config.system import Config
-    from .stages.from_data.scoring import Score
+    from .config.system import SystemConfig
     from .stages.routes import Files
+    from .stages.scoring import Score
 
 PathLike = str | os.PathLike[str]
 
@@ -25,8 +25,8 @@ PathLike = str | os.PathLike[str]
 
 
 def _start(
-    config: "Config | DataConfig | PathLike", comm: Any, overwrite: bool, quiet: bool
-) -> tuple[Job, "Config | DataConfig"]:
+    config: "SystemConfig | DataConfig | PathLike", comm: Any, overwrite: bool, quiet: bool
+) -> tuple[Job, "SystemConfig | DataConfig"]:
     job = Job(communicator_for(comm), overwrite, quiet)
     if isinstance(config, (str, os.PathLike)):
         return job, job.comm.on_root(lambda: load_config(config))
@@ -34,7 +34,7 @@ def _start(
 
 
 def generate(
-    config: "Config | DataConfig | PathLike",
+    config: "SystemConfig | DataConfig | PathLike",
     out: PathLike,
     *,
     split: str = "training",
@@ -51,7 +51,7 @@ def generate(
 
 
 def train(
-    config: "Config | DataConfig | PathLike",
+    config: "SystemConfig | DataConfig | PathLike",
     data: "Files | None",
     out: PathLike,
     *,
@@ -138,7 +138,7 @@ def export(
 
 
 def run(
-    config: "Config | DataConfig | PathLike",
+    config: "SystemConfig | DataConfig | PathLike",
     out: PathLike,
     *,
     score: "Score | None" = None,
@@ -154,7 +154,7 @@ def run(
 
 
 def tune(
-    config: "Config | DataConfig | PathLike",
+    config: "SystemConfig | DataConfig | PathLike",
     out: PathLike,
     *,
     comm: Any = None,

@@ -28,6 +28,7 @@ Few = Annotated[Count, Field(le=1024)]
 Positive = Annotated[float, Field(ge=1e-30, le=1e30)]
 Fraction = Annotated[float, Field(ge=0, le=1)]
 Listed = BeforeValidator(lambda value: value if isinstance(value, list) else [value])
+Names = Annotated[list[Annotated[str, Field(min_length=1)]], Listed]
 
 
 class Section(BaseModel):

@@ -4,11 +4,10 @@ import numpy as np
 import xarray
 from scipy.ndimage import gaussian_filter
 
+from qmcl_mpi.config.base import checked
 from qmcl_mpi.config.data import DataConfig
-from qmcl_mpi.config.system import checked
-from qmcl_mpi.domain.frame import Frame
-from qmcl_mpi.evaluators.from_data.head import Head
-from qmcl_mpi.evaluators.from_data.model import DataModel, Normalisation
+from qmcl_mpi.domain.grid import Grid
+from qmcl_mpi.model.model import InMemory, model_from
 
 AXES = ("z", "y", "x")
 SPACING = 0.5
@@ -51,18 +50,36 @@ def settings(files, *changes):
     return checked(DataConfig, data, {key: value for some in changes for key, value in some.items()})
 
 
+def grid_of(cells, periodic=True):
+    return Grid.of_files(AXES[-len(cells) :], cells, (SPACING,) * len(cells), (periodic,) * len(cells))
+
+
 def random_model(ndim, seed, changes, periodic=True):
-    """Untrained, with a reach at which some sites fade."""
-    frame = Frame(AXES[-ndim:], (5,) * ndim, (SPACING,) * ndim, (periodic,) * ndim)
-    spec, random = settings([], {"conditioning.samples": 3}, changes).spec(frame), np.random.default_rng(seed)
-    heads, reach, count = [], [], len(spec.data.names)
-    for sight in spec.sights:
-        keys, table = random.standard_normal((2, 3, sight.size))
-        size_weights = random.random(sight.stencil_size) / sight.stencil_size
-        size_weights[sight.levels] = 0.0
-        patches = random.standard_normal((spec.measurement.patch**ndim, 3))
-        heads.append(Head(sight, spec.growth, size_weights, keys, table, patches))
-        reach.append(0.5 + random.random(1 if sight.scale_free else 2 + len(sight.inputs)))
-    mean = random.standard_normal(count) * (spec.data.amplitude is None)
-    variance = [random.standard_normal(5) for _ in heads]
-    return DataModel(spec, Normalisation(mean, 0.5 + random.random(count)), heads, reach, variance)
+    """Untrained, with ranges at which some sites fade."""
+    config, random = (
+        settings([], {"conditioning.samples": 3, "closure.method": "refined"}, changes),
+        np.random.default_rng(seed),
+    )
+    spec, count = config.spec(config.domain(grid_of((5,) * ndim, periodic))), len(config.data.names)
+    arrays = {
+        "mean": random.standard_normal(count) * (config.data.amplitude is None),
+        "spread": 0.5 + random.random(count),
+    }
+    arrays["mean"][len(config.data.inputs) :] *= config.data.form != "flux"
+    for i, stencil in enumerate(spec.stencils):
+        own = {name: random.standard_normal((3, spec.features(i) + 2)) for name in ("keys", "table")}
+        own["size_weights"] = random.random(stencil.values) / stencil.values
+        own["size_weights"][stencil.anchors] *= spec.patches.scale_free
+        own["patches"] = random.standard_normal((stencil.observables * stencil.patch_cells, 3))
+        own["reach"] = 0.5 + random.random(1 if spec.patches.scale_free else 2 + len(stencil.inputs))
+        own["variance"], own["change_matrix"] = (
+            random.standard_normal(5),
+            random.standard_normal([stencil.size] * 2) / 3,
+        )
+        own["basis"] = np.linalg.qr(np.column_stack([np.ones(3), random.standard_normal(3)]))[0]
+        own["transfer"], own["uninformative"] = (
+            random.standard_normal((1, 2, 2)),
+            own["basis"].sum(axis=0)[None] / 3**0.5,
+        )
+        arrays |= {f"{name}_{i}": values for name, values in own.items()}
+    return model_from(InMemory(arrays), spec)

@@ -6,9 +6,8 @@ from support import FIXED, SQUARE, gas
 
 import qmcl_mpi
 from qmcl_mpi.data.windows import Windows
-from qmcl_mpi.fit.mixture import Mixture
-from qmcl_mpi.fit.refined import look_at
-from qmcl_mpi.fit.spaces import search_spaces
+from qmcl_mpi.fit.local_head import feature_statistics, start_head
+from qmcl_mpi.fit.search.spaces import search_spaces
 from qmcl_mpi.fit.unrolling import Unrolling
 from qmcl_mpi.parallel.communicator import Communicator
 from qmcl_mpi.runtime.inputs import open_data
@@ -44,12 +43,12 @@ class Bench:
         self.windows = Windows(
             Communicator(), self.system, self.data, self.spec.refinement, self.spec.stencil.reach + 1, 0
         )
-        self.outlook = look_at(self.system, self.windows, self.spec)
+        self.statistics = feature_statistics(self.system, self.windows, self.spec)
         self.unrolling = Unrolling(self.windows, self.spec.stencil, float)
 
-    def learner(self, kind=Mixture):
+    def learner(self, kind=start_head):
         """In double precision, and away from its start, where the keys have no effect."""
-        learner = kind(self.spec, self.outlook.features, self.outlook.raw, self.outlook.seen, np.float64)
+        learner = kind(self.spec, self.statistics.features, self.statistics.raw, self.statistics.seen, np.float64)
         learner.parameters[-1] += 0.1 * np.random.default_rng(0).normal(size=learner.parameters[-1].shape)
         return learner
 

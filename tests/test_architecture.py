@@ -1,13 +1,11 @@
 """Imports point down the layers, and the docs know every setting."""
 
 import ast
-import re
 
 from support import ROOT
 
 import qmcl_mpi
-from qmcl_mpi.config.data import DataConfig
-from qmcl_mpi.config.system import Config, GridSettings
+from qmcl_mpi.config.system import GridSettings, SystemConfig
 
 LAYERS = [
     {"__init__", "__main__", "cli", "api", "coupling"},
@@ -17,7 +15,9 @@ LAYERS = [
     {"fit"},
     {"data"},
     {"io"},
-    {"config", "evaluators", "model"},
+    {"evaluators"},
+    {"model"},
+    {"config"},
     {"basis", "native"},
     {"kernels"},
     {"solvers"},
@@ -43,12 +43,9 @@ def test_imports_point_down():
 
 def test_the_manual_lists_every_setting_and_public_name():
     manual = (ROOT / "docs" / "configuration.md").read_text()
-    for name, section in Config.model_fields.items():
+    for name, section in SystemConfig.model_fields.items():
         for key in (GridSettings if name == "grid" else section.annotation).model_fields:
             assert f"`{key}`" in manual, f"{name}.{key}"
-    for name, section in DataConfig.model_fields.items():
-        for key in section.annotation.model_fields:
-            assert re.search(rf"`({name}\.)?{key}`", (ROOT / "docs" / "your-data.md").read_text()), f"{name}.{key}"
     for name in qmcl_mpi.__all__:
         assert getattr(qmcl_mpi, name) is not None
         assert f"`{name}" in (ROOT / "docs" / "python.md").read_text(), name

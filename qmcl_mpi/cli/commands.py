@@ -34,8 +34,8 @@ def run_local(options: Namespace) -> None:
         print(f"wrote {options.out}\nnext: make -C {shlex.quote(str(options.out))} check")
     elif options.command == "plan":
         from ..config.data import DataConfig
-        from ..planning.from_data import describe_fitting
         from ..planning.plan import describe_plan
+        from ..planning.supervised import describe_fitting
 
         config = load_config(options.config, parse_overrides(options.set))
         if isinstance(config, DataConfig):

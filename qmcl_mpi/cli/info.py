@@ -3,8 +3,8 @@
 import json
 from pathlib import Path
 
+from ..domain.grid import Grid
 from ..io.checksum import open_verified
-from ..io.data_model_file import stored_frame
 from ..io.reader import Source
 from ..io.trajectory_file import stored_domain
 from ..parallel.communicator import Communicator
@@ -23,10 +23,11 @@ def describe_file(path: Path) -> str:
                 for cells, lower, upper, wraps in zip(grid.cells, grid.lower, grid.upper, grid.periodic, strict=True):
                     lines.append(f"axis: {cells} cells on [{lower:g}, {upper:g}], {'periodic' if wraps else 'walls'}")
                 lines.append(f"time step: {domain.time_step:g}")
-        if frame := stored_frame(source):
-            for axis, cells, width, wraps in zip(frame.axes, frame.cells, frame.spacing, frame.periodic, strict=True):
-                size = "unknown size" if width is None else f"{width:g}"
-                lines.append(f"axis {axis}: {cells} cells of {size}, {'periodic' if wraps else 'open'}")
+        elif "frame" in source.json("geometry"):
+            with source.guard():
+                frame = Grid.from_json(source.json("geometry"))
+            for axis, cells, width, ends in zip(frame.axes, frame.cells, frame.spacing, frame.boundary, strict=True):
+                lines.append(f"axis {axis}: {cells} cells of {f'{width:g}' if width else 'unknown size'}, {ends}")
         lines.append("variables:")
         for name in source.names():
             with source.guard():

@@ -12,8 +12,9 @@ from tomlkit.exceptions import TOMLKitError
 
 from ..errors import InputError
 from ..paths import map_paths
+from .base import checked
 from .data import DataConfig
-from .system import Config, checked
+from .system import SystemConfig
 
 LARGEST = 2**20
 _MARKS = (
@@ -79,7 +80,7 @@ def _anchored(key: str, value: Any, folder: Path) -> Any:
     return map_paths(key, value, anchor)
 
 
-def load_config(path: str | os.PathLike[str], overrides: Mapping[str, Any] | None = None) -> Config | DataConfig:
+def load_config(path: str | os.PathLike[str], overrides: Mapping[str, Any] | None = None) -> SystemConfig | DataConfig:
     """Read and check a config; ``overrides`` maps "section.key" to a value. Needs no MPI.
 
     Paths in the file are relative to its folder; paths in ``overrides``, to the working folder.
@@ -90,6 +91,8 @@ def load_config(path: str | os.PathLike[str], overrides: Mapping[str, Any] | Non
         if isinstance(section, dict):
             section.update({key: _anchored(f"{name}.{key}", v, path.parent) for key, v in section.items()})
     changes = {key: _anchored(key, value, Path()) for key, value in (overrides or {}).items()}
-    if "data" in data:
-        return checked(DataConfig, data, changes, where=f"{path}: ")
-    return checked(Config, data, changes, where=f"{path}: ")
+    return checked(kind_of(data), data, changes, where=f"{path}: ")
+
+
+def kind_of(sections: Mapping[str, Any]) -> type[SystemConfig] | type[DataConfig]:
+    return DataConfig if "data" in sections else SystemConfig

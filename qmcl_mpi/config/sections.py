@@ -1,14 +1,10 @@
-"""The choices that define a closure and its use. docs/configuration.md describes each key."""
+"""The sections that shape a closure and its use. docs/reference/configuration.md describes each key."""
 
-from dataclasses import dataclass
-from functools import cached_property
 from typing import Annotated, Any, Literal
 
 from pydantic import Field, model_validator
 
 from ..base import Count, Few, Fraction, Listed, Natural, Positive, Section
-from ..domain.domain import Domain
-from ..domain.stencil import Stencil
 
 Widths = Annotated[list[Annotated[Count, Field(le=99)]], Listed, Field(min_length=1, max_length=3)]
 # What refinement works on: a reduced set with fitted observables, which is conditioned in every step.
@@ -18,6 +14,8 @@ REFINABLE: dict[str, Any] = {
     "measurement.kind": "ridge",
 }
 MEMORYLESS: dict[str, Any] = {"basis.kind": "none", "conditioning.memory": 0.0}
+# The kernel of the basis that a refined memory starts from.
+FILTER_BASIS: dict[str, Any] = {"scaling": "whiten", "whitening": 0.5, "floor": 0.01}
 
 
 class KernelSettings(Section):
@@ -101,36 +99,3 @@ class ForecastSettings(Section):
     def history(self) -> int:
         """The true times that only condition the density operators."""
         return self.warm_up or 0
-
-
-@dataclass(frozen=True)
-class ModelSpec:
-    """Everything that shapes a model, apart from its data."""
-
-    domain: Domain
-    basis: BasisSettings
-    conditioning: ConditioningSettings
-    measurement: MeasurementSettings
-    symmetric: bool
-    seed: int
-    refinement: RefinementSettings | None = None
-
-    @cached_property
-    def stencil(self) -> Stencil:
-        """What the closure sees of the state."""
-        return Stencil(self.domain, self.conditioning.stencil, self.symmetric)
-
-    @property
-    def features(self) -> int:
-        """The values that the effect and the observables get."""
-        return self.stencil.size * (self.conditioning.delays or 1)
-
-    @cached_property
-    def basis_stencil(self) -> Stencil:
-        """What the basis kernel sees of it, at each delay."""
-        return Stencil(self.domain, self.basis.stencil, self.symmetric)
-
-    @property
-    def skipped(self) -> int:
-        """Times at the start of a trajectory that lack a full delay window."""
-        return 0 if self.basis.kind == "none" else self.basis.delays - 1

@@ -1,35 +1,33 @@
-"""The whole of a config. docs/configuration.md describes each key."""
+"""A config with a [system]."""
 
 import json
-from typing import Annotated, Any, Literal, TypeVar
+from typing import Annotated, Any, Literal
 
-from pydantic import ConfigDict, Field, ValidationError, model_validator
+from pydantic import ConfigDict, Field, model_validator
 
-from ..base import Count, Listed, Natural, Positive, Section, explain
-from ..domain.domain import Domain, Grid
+from ..base import Count, Listed, Natural, Positive, Section
+from ..domain.domain import Domain
+from ..domain.grid import Grid
 from ..equations.ode import ODE
 from ..equations.registry import load_system
 from ..equations.system import System, domain_of
 from ..errors import InputError
-from .choices import memory_options, obstacles
+from .base import Config, JobResources
+from .choices import Choice, memory_options, obstacles
 from .sections import (
     MEMORYLESS,
     REFINABLE,
     BasisSettings,
-    ClosureSettings,
     ConditioningSettings,
-    ForecastSettings,
     MeasurementSettings,
-    ModelSpec,
     RefinementSettings,
 )
+from .spec import ModelSpec
 
 Interval = Annotated[list[float], Field(min_length=2, max_length=2)]
 Counts = Annotated[list[Count], Listed, Field(min_length=1)]
 Factors = Annotated[list[Positive], Listed]
-Checked = TypeVar("Checked", bound=Section)
 SPLITS = ("training", "validation", "test")
-MODEL_SECTIONS = ("basis", "conditioning", "measurement", "refinement")
 
 
 class SystemSettings(Section):
@@ -64,7 +62,7 @@ class GridSettings(Section):
         nested = bool(self.domain) and isinstance(self.domain[0], list)
         lower, upper = zip(*self._per_axis("domain", list(self.domain) if nested else [self.domain]), strict=True)
         periodic = tuple(kind == "periodic" for kind in self._per_axis("boundary", self.boundary))
-        return Grid(tuple(self.cells), lower, upper, periodic)
+        return Grid.on_box(self.cells, lower, upper, periodic)
 
     @property
     def refinement(self) -> int:
@@ -126,35 +124,26 @@ class TuneSettings(Section):
     regularisation: Factors = [0.1, 1.0, 10.0]  # noqa: RUF012
 
 
-class JobResources(Section):
-    memory_gib: Positive | None = None
-    checkpoint_seconds: Annotated[float, Field(ge=0)] = 120.0
-
-
 class ResourceSettings(JobResources):
     factor_gib: Positive | None = None
 
 
-class Config(Section):
-    """Validated settings; `load_config` reads them from TOML."""
-
+class SystemConfig(Config):
     system: SystemSettings
     grid: GridSettings | None = None
     training: TrainingSettings = TrainingSettings()
     validation: SplitSettings = SplitSettings()
     test: SplitSettings = SplitSettings()
-    closure: ClosureSettings = ClosureSettings()
     basis: BasisSettings = BasisSettings()
     conditioning: ConditioningSettings = ConditioningSettings()
     measurement: MeasurementSettings = MeasurementSettings()
     refinement: RefinementSettings = RefinementSettings()
-    forecast: ForecastSettings = ForecastSettings()
     evaluation: EvaluationSettings = EvaluationSettings()
     tune: TuneSettings = TuneSettings()
     resources: ResourceSettings = ResourceSettings()
 
     @model_validator(mode="after")
-    def _consistent(self) -> "Config":
+    def _consistent(self) -> "SystemConfig":
         method = self.closure.method
         if method != "auto" and self.closure.cost != 1:
             raise ValueError("closure.cost steers the automatic choice, so it needs closure.method = 'auto'")
@@ -201,16 +190,14 @@ class Config(Section):
         section, _, name = key.partition(".")
         return getattr(getattr(self, section), name)
 
-    def given(self) -> dict[str, Any]:
-        """Of the keys that the automatic closure would choose, those that are settled: {"section.key": value}."""
-        stored = self.stored()
-        return {f"{name}.{key}": value for name in MODEL_SECTIONS for key, value in stored.get(name, {}).items()}
+    def check_open(self, key: str) -> None:
+        if key.startswith("grid."):
+            raise InputError(f"{key} is fixed by training; the initial file sets the domain, and --boundary its ends")
+        if key.partition(".")[0] not in ("forecast", "resources", "evaluation"):
+            raise InputError(f"{key} is fixed by training; a model takes only forecast, resources and evaluation keys")
 
-    def with_choice(self, choice: dict[str, Any]) -> "Config":
-        """The explicit config that the automatic closure's ``choice`` stands for."""
-        settled = {name: section for name, section in self.stored().items() if name not in MODEL_SECTIONS}
-        own = {"closure.cost": 1.0, "closure.memory": None, "forecast.fallback": self.forecast.fallback or "best"}
-        return validate(settled, own | choice)
+    def _explicit(self) -> Choice:
+        return {"forecast.fallback": self.forecast.fallback or "best"}
 
     def domain(self, system: System) -> Domain:
         if self.grid is None:
@@ -242,36 +229,9 @@ class Config(Section):
                 )
 
     def stored(self) -> dict[str, Any]:
-        """Every setting that has a meaning. Under "auto", a key that is still to be chosen is left out."""
-        data = self.model_dump(mode="json", exclude_none=True)
+        stored = super().stored()
         if self.grid is not None and "cells" not in self.grid.model_fields_set:
-            del data["grid"]["cells"], data["grid"]["domain"]
+            del stored["grid"]["cells"], stored["grid"]["domain"]
         if self.closure.method == "spectral":
-            del data["closure"], data["refinement"]
-        elif self.closure.method == "auto":
-            for name in MODEL_SECTIONS:
-                data[name] = getattr(self, name).model_dump(mode="json", exclude_none=True, exclude_unset=True)
-        return data
-
-    def changed(self, changes: dict[str, Any]) -> "Config":
-        """A copy with values replaced, given as {"section.key": value}."""
-        return validate(self.stored(), changes)
-
-
-def validate(data: dict[str, Any], changes: dict[str, Any] | None = None, where: str = "") -> Config:
-    return checked(Config, data, changes, where)
-
-
-def checked(
-    kind: type[Checked], data: dict[str, Any], changes: dict[str, Any] | None = None, where: str = ""
-) -> Checked:
-    """A config of some ``kind`` from its sections, with ``changes`` as {"section.key": value}."""
-    for key, value in (changes or {}).items():
-        section, _, name = key.partition(".")
-        if not name or not isinstance(data.get(section, {}), dict):
-            raise InputError(f"cannot set {key!r}: write section.key, such as forecast.steps")
-        data = {**data, section: {**data.get(section, {}), name: value}}
-    try:
-        return kind.model_validate(data)
-    except ValidationError as error:
-        raise InputError(where + explain(error, kind)) from None
+            del stored["closure"], stored["refinement"]
+        return stored

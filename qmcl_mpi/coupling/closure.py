@@ -43,8 +43,8 @@ class Closure:
     The grid has ``cells`` of the model's spacing, with the given ``boundary``; both default to the model's own.
     ``spacing`` is only checked. ``start`` is the global index of this rank's first cell and ``shape`` its cell
     counts; leave both out on a single rank. With ``ghosts``, a number of layers or True for as many as the model
-    needs, every state comes with the caller's own ghost cells, and none are exchanged. For a model from data,
-    ``mask`` is true on this box's valid cells. ``overrides`` changes forecast settings, such as
+    needs, every state comes with the caller's own ghost cells, and none are exchanged. ``mask`` is true
+    on this box's valid cells, and false on land. ``overrides`` changes forecast settings, such as
     {"forecast.hold": 4}. No code named in the model is run.
 
     Attributes: ``fields``, ``outputs`` and ``time_step`` of the model, the ``ghosts`` that it needs, ``cells``,
@@ -68,26 +68,22 @@ class Closure:
         mask: Any = None,
         overrides: Mapping[str, Any] | None = None,
     ) -> None:
-        self._comm = comm = communicator_for(comm)
-        with comm.agreement():
+        self._comm = communicator_for(comm)
+        with self._comm.agreement():
             evaluator = chosen_path()
-        # Only now, since MPI's start decides the build of h5py that loads.
-        from ..runtime.data_inputs import holds_data_model
-        from .from_data import DataCoupling
-        from .from_system import SystemCoupling
+        from .coupled import Coupling  # only now, since MPI's start decides the build of h5py that loads
 
-        kind = DataCoupling if holds_data_model(comm, Path(model)) else SystemCoupling
         request = Request(start, shape, cells, boundary, spacing, ghosts, mask)
-        self._coupling: Any = kind(comm, Path(model), request, dict(overrides or {}), evaluator)
-        self.fields: tuple[str, ...] = self._coupling.fields
-        self.outputs: tuple[str, ...] = self._coupling.outputs
-        self.time_step: float | None = self._coupling.time_step
-        self.ghosts: int = self._coupling.ghosts
-        self.cells: tuple[int, ...] = self._coupling.decomposition.cells
-        self.warm_up_steps: int = self._coupling.warm_up
-        self.evaluator: str = self._coupling.path
+        self._coupling = coupling = Coupling(self._comm, Path(model), request, dict(overrides or {}), evaluator)
+        self.fields: tuple[str, ...] = coupling.domain.fields
+        self.outputs: tuple[str, ...] = coupling.domain.terms
+        self.time_step: float | None = coupling.domain.time_step or None
+        self.ghosts: int = coupling.spec.ghosts
+        self.cells: tuple[int, ...] = coupling.decomposition.cells
+        self.warm_up_steps: int = coupling.options.history
+        self.evaluator: str = coupling.online.path
         warn_of_fallback()
-        self._warning, self._closed = NoveltyWarning(self._coupling.novelty_limit), False
+        self._warning, self._closed = NoveltyWarning(coupling.options.novelty_limit), False
         self.novelty: Array | None = None
         self.variance: Array | None = None
         self.trust: Array | None = None
@@ -96,11 +92,9 @@ class Closure:
         if self._closed:
             raise InputError("this Closure is closed")
 
-    def _estimate(self, state: Any, form: str) -> Estimate:
+    def _estimate(self, state: Any) -> Estimate:
         self._check_open()
-        if form != self._coupling.form:
-            raise InputError(f"this model gives a {self._coupling.form}, not a {form}")
-        estimate: Estimate = self._coupling.evaluate(state, warms_up=False)
+        estimate = self._coupling.evaluate(state, warms_up=False)
         if self._comm.max(int(not np.isfinite(estimate.terms).all())):
             raise BlowUpError("the closure overflows; are the units those of training? Reset or restore it to go on")
         assert estimate.novelty is not None
@@ -116,12 +110,19 @@ class Closure:
         Call it once per time step, with the state as an array (field, *shape) or a mapping of the fields' names
         to arrays, and add the result to the solver's own flux in every stage of that step.
         """
-        estimate = self._estimate(state, "flux")
-        return list(self._coupling.fluxes(estimate))
+        if self._coupling.domain.form != "flux":
+            raise InputError("this model gives a tendency, not a flux")
+        return self._coupling.fluxes(self._estimate(state))
 
     def tendency(self, state: Any) -> Array:
-        """Like `fluxes`, for a model of cell tendencies or one from data: (output, *shape)."""
-        return self._estimate(state, "tendency").terms[:, 0].copy()
+        """In the place of `fluxes`: what to add to the rate of change, (output, *shape).
+
+        For a model of fluxes, that is minus their divergence.
+        """
+        estimate, domain = self._estimate(state), self._coupling.domain
+        if domain.form == "flux":
+            return domain.convergence(self._coupling.fluxes(estimate))
+        return estimate.terms[:, 0].copy()
 
     def warm_up(self, state: Any) -> None:
         """Condition on a true state from before the run. Call it for each of the steps that lead up to its start."""

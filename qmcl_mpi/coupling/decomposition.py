@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from ..base import Array
-from ..domain.frame import check_spacing
+from ..domain.grid import Grid, check_spacing
 from ..errors import InputError
 from ..parallel.communicator import Communicator
 from ..parallel.partition import Box, inner
@@ -57,10 +57,9 @@ def _per_axis(name: str, given: Any, ndim: int) -> tuple[int, ...]:
 class Decomposition:
     """Building it is collective. ``ghosts`` is the width of the caller's own ghost cells, or None if it has none."""
 
-    def __init__(
-        self, comm: Communicator, request: Request, cells: tuple[int, ...], spacing: Sequence[float | None], reach: int
-    ) -> None:
-        """The last three describe the model."""
+    def __init__(self, comm: Communicator, request: Request, trained: Grid, reach: int) -> None:
+        """The last two describe the model."""
+        cells, spacing = trained.cells, trained.spacing
         self.comm, ndim = comm, len(cells)
         self.ghosts = reach if request.ghosts is True else request.ghosts or None
         with comm.agreement():

@@ -10,11 +10,13 @@ from typing import Any
 import numpy as np
 
 from ..base import Array
-from ..domain.frame import check_spacing
+from ..config.data import DataConfig
+from ..config.sections import ForecastSettings
+from ..domain.grid import check_spacing
 from ..errors import BlowUpError, InputError
-from ..evaluators.from_data.evaluator import Evaluator
-from ..evaluators.from_data.model import DataModel
-from ..evaluators.from_data.settings import ForecastSettings
+from ..evaluators.snapshots import SnapshotClosure
+from ..model.model import InMemory, Model, model_from
+from ..native.library import chosen_path
 from ..parallel.communicator import Communicator
 from .closure import NoveltyWarning, warn_of_fallback
 
@@ -45,17 +47,24 @@ class PyqgClosure:
     parameterization_type = "q_parameterization"
 
     def __init__(self, model: str | os.PathLike[str], *, overrides: Mapping[str, Any] | None = None) -> None:
-        from ..runtime.data_inputs import open_data_model
+        from ..runtime.inputs import open_model
 
-        opened = open_data_model(Communicator(), Path(model), dict(overrides or {}))
-        self._start(model, opened.model, opened.config.forecast)
+        opened = open_model(Communicator(), Path(model), DataConfig, dict(overrides or {}))
+        with opened.source as source:
+            arrays = InMemory({name: source.read(name) for name in source.names()})
+        self._start(
+            model, model_from(arrays, opened.model.spec, opened.model.noise is not None), opened.config.forecast
+        )
 
-    def _start(self, path: str | os.PathLike[str], model: DataModel, options: ForecastSettings) -> None:
-        self._path, self._model, self._options, self._spec = path, model, options, model.spec
-        if self._spec.frame.axes != ("y", "x"):
-            raise InputError(f"{path} has the axes {self._spec.frame.axes}, but pyqg has ('y', 'x')")
-        self._sources = [_source(name, len(self._spec.data.outputs)) for name in self._spec.data.inputs]
-        self._evaluator, self._hold = Evaluator(model, options), options.hold
+    def _start(self, path: str | os.PathLike[str], model: Model, options: ForecastSettings) -> None:
+        self._path, self._model, self._options, self._domain = path, model, options, model.domain
+        if self._domain.grid.axes != ("y", "x"):
+            raise InputError(f"{path} has the axes {self._domain.grid.axes}, but pyqg has ('y', 'x')")
+        self._sources = [_source(name, len(self._domain.outputs)) for name in self._domain.fields]
+        self._evaluator, self._hold = chosen_path(), options.hold or 1
+        if self._hold > 1 and not model.spec.conditioning.memoryless:
+            raise InputError("forecast.hold needs a model without memory")
+        self._closures: dict[tuple[int, int], SnapshotClosure] = {}  # by the cells of a run
         warn_of_fallback()
         self._warning = NoveltyWarning(options.novelty_limit)
         # The run of the last call, its step, and the step whose forcing is being held.
@@ -68,10 +77,10 @@ class PyqgClosure:
     def __repr__(self) -> str:
         return f"PyqgClosure({os.fspath(self._path)!r})"
 
-    def __getstate__(self) -> tuple[str, DataModel, ForecastSettings]:
+    def __getstate__(self) -> tuple[str, Model, ForecastSettings]:
         return os.fspath(self._path), self._model, self._options
 
-    def __setstate__(self, state: tuple[str, DataModel, ForecastSettings]) -> None:
+    def __setstate__(self, state: tuple[str, Model, ForecastSettings]) -> None:
         self._start(*state)
 
     def __add__(self, other: Any) -> Any:
@@ -87,19 +96,24 @@ class PyqgClosure:
     __rmul__ = __mul__
 
     def _check_grid(self, run: Any) -> None:
-        frame, layers = self._spec.frame, len(self._spec.data.outputs)
+        grid, layers = self._domain.grid, len(self._domain.outputs)
         if run.nz != layers:
             raise InputError(f"the pyqg model has {run.nz} layer(s), but {self._path} closes {layers}")
-        check_spacing(frame.spacing, (run.dy, run.dx), f"the pyqg model's grid of {run.ny} x {run.nx}")
-        if None in frame.spacing and (run.ny, run.nx) != frame.cells:
-            raise InputError(f"{self._path} does not know its spacing, so it holds only on the grid {frame.cells}")
+        check_spacing(grid.spacing, (run.dy, run.dx), f"the pyqg model's grid of {run.ny} x {run.nx}")
+        if 0 in grid.spacing and (run.ny, run.nx) != grid.cells:
+            raise InputError(f"{self._path} does not know its spacing, so it holds only on the grid {grid.cells}")
 
-    def _evaluate(self, run: Any) -> Array:
+    def _evaluate(self, run: Any, goes_on: bool) -> Array:
         self._check_grid(run)
         inputs = np.array([getattr(run, array)[layer] for array, layer in self._sources])
         if not np.isfinite(inputs).all():
             raise BlowUpError(f"the pyqg model's state holds NaN or infinity at step {run.tc}")
-        estimate = self._evaluator.on_snapshots(inputs[:, None], np.ones((1, run.ny, run.nx), bool), (True, True))
+        if (cells := (run.ny, run.nx)) not in self._closures:
+            grid = self._domain.grid.resized(cells).with_boundary("periodic")
+            self._closures[cells] = SnapshotClosure(self._model, self._options, grid, path=self._evaluator)
+        if not goes_on:
+            self._closures[cells].online.restore(0, 0, {}, {})
+        estimate = self._closures[cells].evaluate(inputs[:, None])
         if not np.isfinite(estimate.terms).all():
             raise BlowUpError(f"the closure overflows on the pyqg model's state at step {run.tc}")
         assert estimate.novelty is not None
@@ -117,6 +131,6 @@ class PyqgClosure:
         if not goes_on or run.tc - self._held_step >= self._hold:
             if not is_stepping:
                 run._invert()
-            self._held, self._held_step = self._evaluate(run), run.tc
+            self._held, self._held_step = self._evaluate(run, goes_on), run.tc
         self._run, self._step = weakref.ref(run), run.tc
         return self._held if is_stepping else self._held.copy()

@@ -62,6 +62,7 @@ class StateFile:
         with open_verified(self._comm, path, KIND) as source, self._comm.agreement():
             stored = source.json("identity")
             step, warmed = stored.pop("step"), stored.pop("warmed")
+            stored = {"draws": False, "seed": 0} | stored  # which format 2 left out for a model from data
             if changed := differences(stored, self._identity):
                 raise InputError(f"{path} holds the state of another closure: {'; '.join(changed)}")
             return State(step, warmed, read_arrays(source, source.names(), self._placement.box))

@@ -5,11 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..base import Array
-from ..config.sections import ModelSpec
+from ..config.spec import ModelSpec
 from ..domain.stencil import Stencil
 from ..parallel.communicator import Communicator
 from ..parallel.partition import share, widened
-from .patches import Normalisation
+from .normalisation import StateNormalisation
 from .samples import TrainingData, basis_view, read_box, read_terms
 
 SERIES = 256
@@ -21,18 +21,17 @@ PLACES = 14  # the key of this random stream
 class Histories:
     """Arrays are (series, time, value), and the same on every rank."""
 
-    raw: Array  # the closure's stencil, in `Normalisation`
+    raw: Array  # the closure's stencil, in `StateNormalisation`
     seen: Array  # its observables, likewise
     for_basis: Array  # the stencil of the basis, with any hidden fields, in the user's own units
     basis_stencil: Stencil
 
 
-def sample_histories(comm: Communicator, data: TrainingData, spec: ModelSpec, units: Normalisation) -> Histories:
+def sample_histories(comm: Communicator, data: TrainingData, spec: ModelSpec, units: StateNormalisation) -> Histories:
     """Collective."""
     domain, stencil = data.domain, spec.stencil
     whole, basis_stencil = basis_view(data, spec)
     times = min(TIMES + spec.skipped, *data.lengths)
-    per_field = (-1, *[1] * (1 + domain.grid.ndim))
     chances = np.array(data.lengths) / sum(data.lengths)
     own, series = share(SERIES, comm.size, comm.rank), []
     with comm.agreement():
@@ -44,8 +43,8 @@ def sample_histories(comm: Communicator, data: TrainingData, spec: ModelSpec, un
             cell = tuple(slice(int(i), int(i) + 1) for i in rng.integers(domain.grid.cells))
 
             states = read_box(data, domain.fields, trajectory, span, widened(cell, stencil.reach))
-            raw = stencil.features((states - units.mean.reshape(per_field)) / units.unit.reshape(per_field))
-            seen = stencil.observe(read_terms(data, trajectory, span, cell)) / units.term
+            raw = stencil.features(units(states))
+            seen = stencil.observe(read_terms(data, trajectory, span, cell)) / units.term[domain.changing]
             states = read_box(whole, whole.domain.fields, trajectory, span, widened(cell, basis_stencil.reach))
             series.append(np.concatenate([raw, seen, basis_stencil.features(states)], axis=3)[:, 0, view])
     ends = np.cumsum([stencil.size, stencil.observables, basis_stencil.size])

@@ -15,14 +15,16 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..base import Array
-from ..domain.domain import Domain, Grid
+from ..domain.domain import Domain
+from ..domain.grid import Grid
 from ..equations.system import System
 from ..errors import InputError
 from ..parallel.communicator import Communicator
 from ..parallel.partition import Box, box_shape, widened
 from ..solvers.finite_volume import FiniteVolume
 from ..solvers.runge_kutta import METHODS
-from .patches import Normalisation, Tile
+from .normalisation import StateNormalisation
+from .patches import Tile
 from .samples import TrainingData, read_box, read_terms
 
 NUDGE = 1e-6  # in units of the field
@@ -30,7 +32,7 @@ NUDGE = 1e-6  # in units of the field
 
 @dataclass(frozen=True)
 class LinearisedTrajectory:
-    """True steps on a patch, in `Normalisation`. The leading axes count steps, and in a minibatch also windows."""
+    """True steps on a patch, in `StateNormalisation`. The leading axes count steps, and in a minibatch also windows."""
 
     state: Array  # (..., field, *padded patch)
     terms: Array  # (..., term, cell)
@@ -52,7 +54,7 @@ def _surroundings(system: System, domain: Domain, box: Box) -> tuple[FiniteVolum
     region = widened(box, margin)
     shape, ndim = box_shape(region), len(box)
     upper = tuple(n * dx for n, dx in zip(shape, domain.grid.spacing, strict=True))
-    small = Grid(shape, (0.0,) * ndim, upper, (True,) * ndim)
+    small = Grid.on_box(shape, (0.0,) * ndim, upper, (True,) * ndim)
     inside = (..., *[slice(margin, -margin)] * ndim)
     return FiniteVolume(system, replace(domain, grid=small), Communicator(), [small.whole]), region, inside
 
@@ -76,7 +78,9 @@ def _jacobian(solver: FiniteVolume, u: Array, inside: tuple, unit: Array) -> Arr
     return found
 
 
-def linearise(system: System, data: TrainingData, tile: Tile, units: Normalisation, reach: int) -> LinearisedTrajectory:
+def linearise(
+    system: System, data: TrainingData, tile: Tile, units: StateNormalisation, reach: int
+) -> LinearisedTrajectory:
     """Read a tile, with ``reach`` ghost cells on its states. Not collective."""
     domain, trajectory = data.domain, tile.trajectory
     solver, region, inside = _surroundings(system, domain, tile.box)
@@ -103,12 +107,9 @@ def linearise(system: System, data: TrainingData, tile: Tile, units: Normalisati
         flat = values[inside].reshape(*values.shape[:2], -1).swapaxes(0, 1)
         return np.ascontiguousarray(flat / np.resize(unit, len(values))[:, None], np.float32)
 
-    padded = read_box(data, domain.fields, trajectory, tile.steps, widened(tile.box, reach)).swapaxes(0, 1)
-    per_field = (-1, *[1] * domain.grid.ndim)
+    padded = read_box(data, domain.fields, trajectory, tile.steps, widened(tile.box, reach))
     return LinearisedTrajectory(
-        state=np.ascontiguousarray(
-            (padded - units.mean.reshape(per_field)) / units.unit.reshape(per_field), np.float32
-        ),
+        state=np.ascontiguousarray(units(padded, np.float32).swapaxes(0, 1)),
         terms=by_step(terms, units.term),
         jacobian=jacobian,
         defect=by_step(defect, units.unit),

@@ -15,6 +15,7 @@ from ..domain.domain import Domain
 from ..parallel.communicator import Communicator
 from ..parallel.partition import Box, extent
 from ..parallel.sampling import subsample
+from .normalisation import StateNormalisation
 from .samples import TrainingData, read_box
 
 PATCH_SIDE = {1: 32, 2: 8, 3: 4}  # cells, by the number of dimensions
@@ -84,17 +85,7 @@ def tile_count(domain: Domain, lengths: Sequence[int], unroll: int) -> int:
     return len(_bands(lengths, unroll)) * math.prod(patches)
 
 
-@dataclass(frozen=True)
-class Normalisation:
-    """Training sees (state - mean) / unit, so it does not depend on the units of a field. One entry per field."""
-
-    mean: Array
-    unit: Array  # the RMS variation in space, against which errors are measured
-    spread: Array  # the RMS about the mean, over that unit
-    term: Array  # the closure term that changes the field by one unit in a step
-
-
-def measure_units(comm: Communicator, data: TrainingData, own: list[list[Tile]]) -> Normalisation:
+def measure_units(comm: Communicator, data: TrainingData, own: list[list[Tile]]) -> StateNormalisation:
     """``own`` holds the tiles of this rank's slots. Collective."""
     domain, count = data.domain, len(data.domain.fields)
     space = tuple(range(2, 2 + domain.grid.ndim))
@@ -106,19 +97,22 @@ def measure_units(comm: Communicator, data: TrainingData, own: list[list[Tile]])
             rows.append([means.mean(axis=1), means.var(axis=1), values.var(axis=space).mean(axis=1)])
     tile_means, in_time, in_space = comm.stack(np.reshape(rows, (-1, 3, count))).swapaxes(0, 1)
 
+    exchanges = np.unique([abs(transform.inputs).argmax(axis=1) for transform in domain.group], axis=0)
+
     def shared_by_twins(values: Array) -> Array:
         """Fields that a symmetry exchanges must be scaled alike."""
-        return (values + values[list(domain.swap or range(count))]) / 2
+        return values[exchanges].mean(axis=0)
 
-    changes_sign = (np.array(domain.parity) < 0).any(axis=0)
+    changes_sign = np.any([transform.inputs < 0 for transform in domain.group], axis=(0, 2))
     mean = np.where(changes_sign, 0.0, shared_by_twins(tile_means.mean(axis=0)))
     spread = np.sqrt(shared_by_twins(((tile_means - mean) ** 2 + in_time + in_space).mean(axis=0)))
     # A constant field has no scale but its value, and a uniform one none in space.
     spread = np.where(spread > 1e-12 * abs(mean), spread, np.where(mean, abs(mean), 1.0))
     unit = np.sqrt(shared_by_twins(in_space.mean(axis=0)))
     unit = np.where(unit > 1e-6 * spread, unit, spread)
-    length = min(domain.grid.spacing) if domain.form == "flux" else 1.0
-    return Normalisation(mean, unit, spread / unit, unit * length / domain.time_step)
+    if domain.mask:
+        mean[domain.fields.index(domain.mask)], unit[domain.fields.index(domain.mask)] = 0.0, 1.0
+    return StateNormalisation(mean, unit, spread / unit, unit * domain.term_length / domain.time_step)
 
 
 def window_starts(tile: Tile, unroll: int, length: int) -> range:

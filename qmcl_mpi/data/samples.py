@@ -13,9 +13,10 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from ..base import Array, slices
-from ..config.sections import ModelSpec
+from ..config.spec import ModelSpec
 from ..domain.domain import Domain
 from ..domain.stencil import Stencil
+from ..domain.stencils import local_stencil
 from ..kernels.gaussian import Points
 from ..kernels.scaling import Scaling
 from ..parallel.algebra import PANEL_ROWS
@@ -42,7 +43,7 @@ def basis_view(data: TrainingData, spec: ModelSpec) -> tuple[TrainingData, Stenc
     if not spec.basis.hidden:
         return data, spec.basis_stencil
     whole = data.with_hidden()
-    return whole, Stencil(whole.domain, spec.basis.stencil, spec.symmetric)
+    return whole, local_stencil(whole.domain, spec.basis.stencil, spec.symmetric)
 
 
 @dataclass(frozen=True)

@@ -9,13 +9,16 @@ from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
+import scipy.linalg
 
 from ..base import Array
-from ..errors import QmclError
+from ..config.spec import ModelSpec
+from ..errors import InputError, QmclError
 from ..io.data_file import Stretch
 from ..io.dataset import Dataset, own_indices
 from ..io.writer import check_space, writing
 from ..parallel.communicator import Communicator
+from .normalisation import Normalisation
 from .tiles import Tile, Tiling
 
 
@@ -35,7 +38,7 @@ def _record(tiling: Tiling, variables: int) -> np.dtype:
 
 def most_tiles(dataset: Dataset, stretches: Sequence[Stretch], tiling: Tiling) -> int:
     """A mask may leave fewer."""
-    return sum(math.prod(tiling.counts(block.count)) for block in dataset.blocks(stretches))
+    return sum(math.prod(tiling.counts(block.count)) for block in tiling.blocks(dataset, stretches))
 
 
 def cache_bytes(dataset: Dataset, stretches: Sequence[Stretch], tiling: Tiling) -> int:
@@ -51,7 +54,7 @@ class TileCache:
     def __init__(
         self, comm: Communicator, dataset: Dataset, stretches: Sequence[Stretch], tiling: Tiling, stem: Path
     ) -> None:
-        variables, blocks = len(dataset.selection.names), dataset.blocks(stretches)
+        variables, blocks = len(dataset.selection.names), tiling.blocks(dataset, stretches)
         self.tiling, self._record = tiling, _record(tiling, variables)
         self._paths = [stem.with_name(f"{stem.name}-{rank}.tiles") for rank in range(comm.size)]
         self._own_path = self._paths[comm.rank]
@@ -92,3 +95,19 @@ class TileCache:
     def remove(self) -> None:
         """This rank's file, once no rank reads any more. Not collective."""
         self._own_path.unlink(missing_ok=True)
+
+    def normalisation(self, spec: ModelSpec) -> Normalisation:
+        """The mean and spread of each variable, over all views. Where a mean would break a declared law, it is zero."""
+        domain, count, patches = spec.domain, len(spec.domain.fields), spec.patches
+        assert patches is not None
+        moves = [scipy.linalg.block_diag(transform.inputs, transform.outputs) for transform in domain.group]
+        mean = np.mean([move @ self.mean for move in moves], axis=0)
+        if patches.scale_free:
+            mean[[i for i in range(len(mean)) if i not in patches.relative]] = 0.0
+        mean[count:][slice(None) if domain.form == "flux" else list(spec.centred)] = 0.0
+        variance = np.mean([abs(move) @ self.variance + (move @ self.mean - mean) ** 2 for move in moves], axis=0)
+        varies = np.sqrt(variance) > 1e-12 * abs(self.mean)
+        if not varies[:count].any() or not varies[count:].all():
+            constant = [name for name, own in zip((*domain.fields, *domain.outputs), varies, strict=True) if not own]
+            raise InputError(f"there is nothing to learn: {', '.join(constant)} has one value in all the training data")
+        return Normalisation(mean, np.where(varies, np.sqrt(variance), np.where(mean == 0, 1.0, abs(mean))))

@@ -1,22 +1,37 @@
 """The unit in which training reads its data: a small box of cells, with the ghost cells that its outputs depend on."""
 
 import math
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
 from typing import Protocol
 
 import numpy as np
 
-from ..base import Array
-from ..domain.frame import Frame, SymmetryTransform, pad, with_ghosts
-from ..evaluators.from_data.model import Normalisation
-from ..evaluators.from_data.settings import DataRecipe
+from ..base import Array, slices
+from ..domain.domain import Domain
+from ..domain.grid import Grid
+from ..domain.stencil import Stencil
+from ..io.data_file import Stretch
+from ..io.dataset import Dataset
 from ..parallel.communicator import Communicator
 from ..parallel.partition import inner, share
 from ..parallel.sampling import subsample
+from .histories import Histories
+from .normalisation import Normalisation
 
-SIDES = {1: 512, 2: 32, 3: 12}  # the longest, by dimension
+SIDES, SIDES_IN_TIME = {1: 512, 2: 32, 3: 12}, {1: 64, 2: 12, 3: 6}  # the longest, by dimension
 FEWEST_CELLS = 256  # a tile of a smaller grid takes several snapshots
+FEWEST_TIMES = 32  # that count in a tile with a warm-up
+
+
+def _padded(values: Array, valid: Array, grid: Grid, width: int) -> tuple[Array, Array]:
+    """Add ghost cells to whole snapshots, (variable, time, *cells). Those beyond an open end are not valid."""
+    for axis, (cells, wraps) in enumerate(zip(grid.cells, grid.periodic, strict=True), start=-grid.ndim):
+        index = np.arange(-width, cells + width)
+        values, valid = values.take(index, axis, mode="wrap"), valid.take(index, axis, mode="wrap")
+        if not wraps:
+            valid &= ((index >= 0) & (index < cells)).reshape(-1, *[1] * (-1 - axis))
+    return values, valid
 
 
 @dataclass(frozen=True)
@@ -30,15 +45,32 @@ class Tile:
 
 @dataclass(frozen=True)
 class Tiling:
-    """Tiles of one ``shape`` (time, *cells) that cover snapshots. Where they overhang, they count no cell."""
+    """Tiles of one ``shape`` (time, *cells) that cover snapshots. Where they overhang, they count no cell.
 
-    frame: Frame
+    With a ``warm_up`` they are long in time, and their first so many times only lead up to those that count.
+    """
+
+    grid: Grid
     ghosts: int
+    warm_up: int | None = None
 
     @property
     def shape(self) -> tuple[int, ...]:
-        sides = [math.ceil(n / math.ceil(n / SIDES[self.frame.ndim])) for n in self.frame.cells]
-        return (math.ceil(FEWEST_CELLS / math.prod(sides)), *sides)
+        longest = (SIDES if self.warm_up is None else SIDES_IN_TIME)[self.grid.ndim]
+        sides = [math.ceil(n / math.ceil(n / longest)) for n in self.grid.cells]
+        if self.warm_up is None:
+            return (math.ceil(FEWEST_CELLS / math.prod(sides)), *sides)
+        return (self.warm_up + max(self.warm_up, FEWEST_TIMES), *sides)
+
+    def blocks(self, dataset: Dataset, stretches: Sequence[Stretch]) -> list[Stretch]:
+        """The snapshots that are cut together."""
+        if self.warm_up is None:
+            return dataset.blocks(stretches)
+        return [
+            replace(stretch, first=counted.start - self.warm_up, stop=counted.stop)
+            for stretch in stretches
+            for counted in slices(stretch.stop, self.shape[0] - self.warm_up, stretch.first + self.warm_up)
+        ]
 
     @property
     def padded_shape(self) -> tuple[int, ...]:
@@ -46,20 +78,22 @@ class Tiling:
 
     def counts(self, times: int) -> list[int]:
         """Of tiles along each axis."""
-        return [math.ceil(n / side) for n, side in zip((times, *self.frame.cells), self.shape, strict=True)]
+        return [math.ceil(n / side) for n, side in zip((times, *self.grid.cells), self.shape, strict=True)]
 
     def cut(self, values: Array, valid: Array) -> Iterator[Tile]:
         """From snapshots (variable, time, *cells). Tiles without a valid cell are left out."""
         counts, ghosts = self.counts(len(valid)), self.ghosts
         overhang = [(0, count * side - n) for count, side, n in zip(counts, self.shape, valid.shape, strict=True)]
         samples = np.pad(valid, overhang)
-        values, valid = pad(values, valid, self.frame.periodic, ghosts)
+        samples[: self.warm_up or 0] = False
+        values, valid = _padded(values, valid, self.grid, ghosts)
         values, valid = np.pad(values, [(0, 0), *overhang], "edge"), np.pad(valid, overhang, "edge")
         for place in np.ndindex(*counts):
             box = tuple(slice(i * side, (i + 1) * side) for i, side in zip(place, self.shape, strict=True))
             if samples[box].any():
-                around, counted = with_ghosts(box, ghosts), np.zeros(self.padded_shape, bool)
-                inner(counted, self.frame.ndim, ghosts)[...] = samples[box]
+                around = (box[0], *(slice(part.start, part.stop + 2 * ghosts) for part in box[1:]))
+                counted = np.zeros(self.padded_shape, bool)
+                inner(counted, self.grid.ndim, ghosts)[...] = samples[box]
                 yield Tile(values[(..., *around)], valid[around], counted)
 
 
@@ -74,45 +108,52 @@ class Tiles(Protocol):
 
 @dataclass(frozen=True)
 class Example:
-    """A tile in the units of the heads: ``inputs`` with their ghosts, and ``targets`` (output, time, *cells)."""
+    """A normalised tile: ``inputs`` with their ghosts, and ``targets`` (output, time, *cells); and a view of it."""
 
     inputs: Array
     valid: Array | None  # None if all are
     ghosts: int
     targets: Array
     counted: Array
+    view: int
+
+    def stencils(self, stencil: Stencil, rim: int = 0) -> Array:
+        """(feature, time, *sites), at the cells and ``rim`` layers around them. They are zero on land."""
+        found = stencil.in_view(self.view, self.inputs, self.valid, self.ghosts - rim).swapaxes(0, 1)
+        return found if self.valid is None else found * inner(self.valid, self.valid.ndim - 1, self.ghosts - rim)
+
+    def target(self, stencil: Stencil) -> Array:
+        """What a head should give in this view, (time, *cells)."""
+        return self.targets[stencil.targets[self.view, 0] % len(self.targets)]
 
 
 @dataclass(frozen=True)
 class Examples:
-    """Tiles, each in any of the declared views."""
+    """Tiles of a ``domain``'s inputs and outputs, each in any of its views."""
 
     comm: Communicator
     tiles: Tiles
-    views: list[SymmetryTransform]
+    domain: Domain
     units: Normalisation
-    inputs: int
 
-    @classmethod
-    def of(cls, comm: Communicator, tiles: Tiles, spec: DataRecipe, units: Normalisation) -> "Examples":
-        return cls(comm, tiles, spec.views, units, len(spec.data.inputs))
-
-    def get(self, index: int, view_index: int) -> Example:
-        tile, view, count = self.tiles.read(index), self.views[view_index % len(self.views)], self.inputs
-        ndim, ghosts = self.tiles.tiling.frame.ndim, self.tiles.tiling.ghosts
-        inputs = view.see(tile.values[:count], view.inputs)
-        targets = view.see(inner(tile.values[count:], ndim, ghosts), view.outputs)
-        return Example(
-            self.units[:count].remove(inputs, np.float32),
-            None if tile.valid.all() else view.move(tile.valid),
-            ghosts,
-            self.units[count:].remove(targets, np.float32),
-            view.move(inner(tile.counted, ndim, ghosts)),
-        )
+    def get(self, index: int, view: int) -> Example:
+        tile, count = self.tiles.read(index), len(self.domain.fields)
+        ndim, ghosts = self.domain.grid.ndim, self.tiles.tiling.ghosts
+        values, valid = self.units(tile.values, np.float32), None if tile.valid.all() else tile.valid
+        targets, counted = inner(values[count:], ndim, ghosts), inner(tile.counted, ndim, ghosts)
+        return Example(values[:count], valid, ghosts, targets, counted, view % len(self.domain.group))
 
     def own_share(self, most: int) -> Iterator[Example]:
         """This rank's part of a fixed sample of up to ``most`` tiles, which takes the views in turn."""
         chosen = list(enumerate(subsample(self.tiles.count, most, [most])))
-        return (
-            self.get(int(index), turn) for turn, index in chosen[share(len(chosen), self.comm.size, self.comm.rank)]
-        )
+        for turn, index in chosen[share(len(chosen), self.comm.size, self.comm.rank)]:
+            yield self.get(int(index), turn)
+
+    def histories(self, stencil: Stencil, series: int) -> Histories:
+        """About so many time series, at single cells. Collective."""
+        found = [np.zeros((0, self.tiles.tiling.shape[0], stencil.size))]
+        for example in self.own_share(series):
+            at_cells = np.moveaxis(example.stencils(stencil)[:, :, example.counted.any(axis=0)], (0, 2), (2, 0))
+            found.append(at_cells[:: math.ceil(len(at_cells) * min(series, self.tiles.count) / series)])
+        raw = self.comm.stack(np.concatenate(found))
+        return Histories(raw, raw[..., :0], raw, stencil)

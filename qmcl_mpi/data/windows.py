@@ -14,7 +14,7 @@ from ..equations.system import System
 from ..errors import InputError
 from ..parallel.communicator import Communicator
 from ..parallel.machine import keep_freed_memory
-from ..parallel.partition import extent, share
+from ..parallel.partition import extent, inner, share
 from ..parallel.sampling import subsample
 from ..solvers.runge_kutta import METHODS
 from .linearised import LinearisedTrajectory, linearise, neighbours, truth_values
@@ -155,10 +155,19 @@ class Windows:
         spare = self.reach - stencil.reach
         return states[(..., *(slice(spare, n + 2 * self.reach - spare) for n in self.shape))]
 
+    def may_change(self, states: Array) -> Array:
+        """For states (window, field, *padded): (window, field, cell), false on land and in static fields."""
+        domain, cells = self.domain, inner(states, len(self.shape), self.reach).reshape(*states.shape[:2], -1)
+        valid = domain.valid_in(cells.swapaxes(0, 1))
+        changes = np.isin(np.arange(len(domain.fields)), domain.changing)[:, None]
+        return changes if valid is None else changes & valid[:, None]
+
     def _rows(self, truth: LinearisedTrajectory, stencil: Stencil, steps: Array | slice) -> Array:
-        """(sample, feature + observable)."""
-        states, terms = (values[steps].swapaxes(0, 1) for values in (truth.state, truth.terms))
-        rows = np.concatenate([stencil.features(self.trim(states, stencil)), stencil.observe(terms)], axis=3)
+        """(sample, feature + observable), without the sites whose terms must be zero."""
+        states, terms = self.trim(truth.state[steps].swapaxes(0, 1), stencil), truth.terms[steps].swapaxes(0, 1)
+        rows = np.concatenate([stencil.features(states), stencil.observe(terms)], axis=3)
+        if (valid := self.domain.valid_in(states)) is not None:
+            return rows[stencil.observe(self.domain.valid_terms(valid, stencil.reach)).any(axis=3)]
         return rows.reshape(-1, rows.shape[3])
 
     def stencils(self, stencil: Stencil) -> Iterator[Array]:

@@ -1,8 +1,9 @@
-"""The grid and the fields on it: all that a closure knows of an equation."""
+"""The grid, the variables on it and their symmetries: all that a closure knows of a problem."""
 
-import math
+import itertools
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass, replace
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -11,101 +12,139 @@ from ..base import Array
 from ..errors import InputError
 from ..parallel.communicator import Communicator
 from ..parallel.halo import Halo
-from ..parallel.partition import Box
-
-AXES = ("x", "y", "z")
-
-
-@dataclass(frozen=True)
-class Grid:
-    """Uniform cells on a box, with one entry per axis."""
-
-    cells: tuple[int, ...]
-    lower: tuple[float, ...]
-    upper: tuple[float, ...]
-    periodic: tuple[bool, ...]
-
-    @property
-    def ndim(self) -> int:
-        return len(self.cells)
-
-    @property
-    def size(self) -> int:
-        return math.prod(self.cells)
-
-    @property
-    def spacing(self) -> tuple[float, ...]:
-        return tuple((b - a) / n for a, b, n in zip(self.lower, self.upper, self.cells, strict=True))
-
-    @property
-    def whole(self) -> Box:
-        return tuple(slice(0, n) for n in self.cells)
-
-    def centres(self, axis: int) -> Array:
-        return self.lower[axis] + (np.arange(self.cells[axis]) + 0.5) * self.spacing[axis]
-
-    def refined(self, factor: int) -> "Grid":
-        return replace(self, cells=tuple(n * factor for n in self.cells))
-
-    def resized(self, cells: Sequence[int], lower: Sequence[float] | None = None) -> "Grid":
-        """Another number of cells of the same size, from the corner ``lower``."""
-        if len(cells) != self.ndim or min(cells) < 1:
-            raise InputError(f"a grid of {tuple(cells)} cells does not fit a model in {self.ndim} dimension(s)")
-        if tuple(cells) == self.cells:
-            return self
-        lower = self.lower if lower is None else tuple(lower)
-        upper = tuple(first + n * dx for first, n, dx in zip(lower, cells, self.spacing, strict=True))
-        return Grid(tuple(int(n) for n in cells), lower, upper, self.periodic)
+from ..parallel.partition import Box, inner
+from .grid import OPEN, WALL, Grid
+from .symmetry import Symmetry, SymmetryTransform, transform_of, whole_group
 
 
-def periodic_axes(boundary: str | Sequence[str], ndim: int, closed: str = "wall") -> tuple[bool, ...]:
-    """From one kind of boundary, or one per axis. ``closed`` is the name of the kind that is not periodic."""
-    kinds = [boundary] if isinstance(boundary, str) else list(boundary)
-    if len(kinds) not in (1, ndim) or not set(kinds) <= {"periodic", closed}:
-        raise InputError(f"the boundary must be periodic or {closed}, once or for each of {ndim} axes, not {boundary}")
-    return tuple(kind == "periodic" for kind in kinds) * (ndim // len(kinds))
+def along(ndim: int, axis: int, part: slice | int | Array, others: slice = slice(None)) -> tuple:
+    """An index that takes ``part`` on one of the last ``ndim`` axes, and ``others`` on the rest of them."""
+    return (..., *(part if a == axis else others for a in range(ndim)))
 
 
 @dataclass(frozen=True)
 class Domain:
-    """A grid, its fields, the form of their closure terms, their symmetries and the time step."""
+    """The closure reads the ``fields``. It gives a flux or a tendency to each, or else to the ``given_outputs``."""
 
     grid: Grid
-    time_step: float
+    time_step: float  # zero if it is unknown
     fields: tuple[str, ...]
     form: str
-    parity: tuple[tuple[int, ...], ...]  # [axis][field]: the sign in a mirror
-    reflections: tuple[int, ...]  # axes whose reflection is a symmetry
-    swap: tuple[int, ...]  # the field that each field becomes when x and y swap; empty if no symmetry
+    parity: tuple[tuple[int, ...], ...] = ()  # [axis][field]: the sign in a wall's mirror
+    reflections: tuple[int, ...] = ()  # axes whose reflection is a symmetry
+    swap: tuple[int, ...] = ()  # the field that each field becomes when x and y swap; empty if that is no symmetry
+    symmetries: tuple[Symmetry, ...] = ()  # all others
+    static: tuple[str, ...] = ()  # fields that never change
+    mask: str | None = None  # the static field that is 1 on valid cells, and 0 on land
+    has_coast: bool = False  # training meets land, so the closure sees where it lies
+    given_outputs: tuple[str, ...] = ()
+
+    @property
+    def outputs(self) -> tuple[str, ...]:
+        return self.given_outputs or self.fields
 
     @property
     def terms(self) -> tuple[str, ...]:
-        """Names of the closure terms: per field, and for fluxes per axis first."""
-        if self.form == "tendency" or self.grid.ndim == 1:
-            return tuple(f"{self.form}_{field}" for field in self.fields)
-        return tuple(f"flux_{axis}_{field}" for axis in AXES[: self.grid.ndim] for field in self.fields)
+        """Names of the closure terms: per output, and for fluxes per axis first."""
+        if self.form == "tendency":
+            return self.given_outputs or tuple(f"tendency_{field}" for field in self.fields)
+        if self.grid.ndim == 1:
+            return tuple(f"flux_{output}" for output in self.outputs)
+        return tuple(f"flux_{axis}_{output}" for axis in self.grid.axes for output in self.outputs)
+
+    @property
+    def term_length(self) -> float:
+        """A term of this size gives a tendency of about 1."""
+        return min(abs(width) or 1.0 for width in self.grid.spacing) if self.form == "flux" else 1.0
+
+    @property
+    def changing(self) -> list[int]:
+        """The numbers of the fields that are not static."""
+        return [i for i, field in enumerate(self.fields) if field not in self.static]
+
+    @cached_property
+    def group(self) -> list[SymmetryTransform]:
+        """Every symmetry, with the identity first. Stored density operators follow this order."""
+        identity = transform_of(Symmetry(), self.grid, self.fields, self.outputs)
+        mirrors = [self._mirror(axis) for axis in self.reflections]
+        found = []
+        for count in range(len(mirrors) + 1):
+            for chosen in itertools.combinations(mirrors, count):
+                found.append(identity)
+                for mirror in chosen:
+                    found[-1] = found[-1].after(mirror)
+        swaps = []
+        if self.swap:
+            of_fields = identity.inputs[list(self.swap)]
+            swaps = [SymmetryTransform(identity.space[[1, 0, 2][: self.grid.ndim]], of_fields, of_fields)]
+            found += [swaps[0].after(transform) for transform in found]
+        others = [transform_of(symmetry, self.grid, self.fields, self.outputs) for symmetry in self.symmetries]
+        return whole_group(found, [*mirrors, *swaps, *others]) if others else found
+
+    def _mirror(self, axis: int) -> SymmetryTransform:
+        of_fields = np.diag(self.parity[axis])
+        return SymmetryTransform(np.diag(1 - 2 * (np.arange(self.grid.ndim) == axis)), of_fields, of_fields)
 
     def on(self, grid: Grid, boundary: str | Sequence[str] | None = None) -> "Domain":
-        """The same physics on another domain. A closure sees only its stencil, so it holds there too."""
-        if boundary is not None:
-            grid = replace(grid, periodic=periodic_axes(boundary, grid.ndim))
-        for axis, periodic in enumerate(grid.periodic):
-            if not periodic and axis not in self.reflections:
-                raise InputError(
-                    f"a wall along {AXES[axis]} needs a model whose system declares `mirror` for that axis"
-                )
+        """The same physics on another grid. A closure sees only its stencil, so it holds there too."""
+        grid = grid.with_boundary(boundary)
+        for axis, kind in enumerate(grid.boundary):
+            if kind == WALL and axis not in self.reflections:
+                name = grid.axes[axis]
+                raise InputError(f"a wall along {name} needs a model whose system declares `mirror` for that axis")
         return replace(self, grid=grid)
 
     def halo(self, comm: Communicator, boxes: list[Box], width: int) -> Halo:
-        return Halo(comm, boxes, self.grid.cells, self.grid.periodic, width, np.array(self.parity, float))
+        parity = np.array(self.parity, float) if self.parity else None
+        return Halo(comm, boxes, self.grid.cells, self.grid.periodic, width, parity)
+
+    def valid_in(self, state: Array) -> Array | None:
+        """Which cells of a state (field, ...) are no land, by its mask field; None if there is no such field."""
+        return None if self.mask is None else state[self.fields.index(self.mask)] > 0.5
+
+    def within_ends(self, box: Box, width: int) -> Array:
+        """For a box with ``width`` ghost layers: false beyond an open end."""
+        within = np.ones([part.stop - part.start + 2 * width for part in box], bool)
+        for axis, (part, cells) in enumerate(zip(box, self.grid.cells, strict=True)):
+            if self.grid.boundary[axis] == OPEN:
+                index = np.arange(part.start - width, part.stop + width)
+                within[along(len(box), axis, (index < 0) | (index >= cells))] = False
+        return within
+
+    def valid_terms(self, valid: Array, width: int) -> Array:
+        """(term, ...): where a term may differ from zero, inside the ``width`` ghost layers of ``valid``.
+
+        That is in a valid cell, or on a face between two.
+        """
+        ndim = self.grid.ndim
+        places = [inner(valid, ndim, width)]
+        if self.form == "flux":
+            places = [places[0] & inner(np.roll(valid, 1, axis - ndim), ndim, width) for axis in range(ndim)]
+        return np.repeat(places, len(self.outputs), axis=0)
+
+    def convergence(self, fluxes: Sequence[Array]) -> Array:
+        """Minus the divergence of the fluxes at all faces of each axis. An unknown spacing counts as 1."""
+        ndim = self.grid.ndim
+        parts = [-np.diff(fluxes[axis], axis=axis - ndim) / (self.grid.spacing[axis] or 1.0) for axis in range(ndim)]
+        return np.sum(parts, axis=0)
 
     def to_json(self) -> dict[str, Any]:
-        return asdict(self)
+        """With given outputs, all but the grid stands in the config."""
+        stored = self.grid.to_json()
+        if self.given_outputs:
+            return stored
+        stored |= {
+            name: getattr(self, name) for name in ("time_step", "fields", "form", "parity", "reflections", "swap")
+        }
+        symmetries = [symmetry.model_dump() for symmetry in self.symmetries]
+        optional = {"symmetries": symmetries, "static": self.static, "mask": self.mask, "has_coast": self.has_coast}
+        return stored | {name: value for name, value in optional.items() if value}
 
     @classmethod
-    def from_json(cls, data: dict[str, Any]) -> "Domain":
+    def from_json(cls, stored: dict[str, Any]) -> "Domain":
         def frozen(value: Any) -> Any:
-            return tuple(frozen(item) for item in value) if isinstance(value, (list, tuple)) else value
+            if isinstance(value, dict):
+                return Symmetry(**value)
+            return tuple(map(frozen, value)) if isinstance(value, (list, tuple)) else value
 
-        grid = Grid(**{key: frozen(value) for key, value in data["grid"].items()})
-        return cls(grid, **{key: frozen(value) for key, value in data.items() if key != "grid"})
+        return cls(Grid.from_json(stored), **{key: frozen(value) for key, value in stored.items() if key != "grid"})

@@ -1,31 +1,26 @@
 """From closure fluxes at each cell's lower faces to all the faces of a box."""
 
-from collections.abc import Callable, Sized
+from collections.abc import Callable
 
 from ..base import Array
 from ..parallel.communicator import Communicator
 from ..parallel.halo import Halo
 from ..parallel.partition import Box
-from .domain import Domain
+from .domain import Domain, along
 from .estimate import Walls
-
-
-def along(axes: Sized, axis: int, part: slice | int | Array, others: slice = slice(None)) -> tuple:
-    """An index that takes ``part`` on one of the trailing space ``axes``, and ``others`` on the rest."""
-    return (..., *(part if a == axis else others for a in range(len(axes))))
 
 
 class Faces:
     """The closure flux is zero on walls, so that nothing passes them, unless it is given apart."""
 
     def __init__(self, domain: Domain, comm: Communicator, boxes: list[Box]) -> None:
-        grid, count, box = domain.grid, len(domain.fields), boxes[comm.rank]
+        grid, count, box = domain.grid, len(domain.outputs), boxes[comm.rank]
         self._halo = Halo(comm, boxes, grid.cells, grid.periodic, 1)
         self._terms = [slice(axis * count, (axis + 1) * count) for axis in range(grid.ndim)]
-        self._faces = [along(box, axis, slice(1, None), slice(1, -1)) for axis in range(grid.ndim)]
+        self._faces = [along(len(box), axis, slice(1, None), slice(1, -1)) for axis in range(grid.ndim)]
         walled = [axis for axis in range(grid.ndim) if domain.form == "flux" and not grid.periodic[axis]]
-        self._lower_walls = [(a, along(box, a, slice(0, 1))) for a in walled if box[a].start == 0]
-        self._upper_walls = [(a, along(box, a, slice(-1, None))) for a in walled if box[a].stop == grid.cells[a]]
+        self._lower_walls = [(a, along(len(box), a, slice(0, 1))) for a in walled if box[a].start == 0]
+        self._upper_walls = [(a, along(len(box), a, slice(-1, None))) for a in walled if box[a].stop == grid.cells[a]]
 
     def mask_walls(self, terms: Array) -> Array:
         """In place. Not collective."""
@@ -43,7 +38,7 @@ class Faces:
             for axis, wall in (*self._lower_walls, *self._upper_walls):
                 fluxes[axis][wall] = 0.0
             for (axis, side), values in (walls or {}).items():
-                fluxes[axis][along(fluxes, axis, side)] = values
+                fluxes[axis][along(len(fluxes), axis, side)] = values
             return fluxes
 
         return finish

@@ -4,9 +4,9 @@ import numpy as np
 
 from ..base import Array
 from ..parallel.partition import Box, box_shape
-from .domain import Domain
+from .domain import Domain, along
 from .estimate import Walls
-from .faces import along
+from .grid import WALL
 
 
 class Sites:
@@ -18,18 +18,18 @@ class Sites:
     def __init__(self, domain: Domain, cells: Box, on_walls: bool) -> None:
         grid, self._domain, self._shape = domain.grid, domain, box_shape(cells)
         acts = on_walls and domain.form == "flux" and all(self._shape)
-        walled = [axis for axis in range(grid.ndim) if acts and not grid.periodic[axis]]
+        walled = [axis for axis in range(grid.ndim) if acts and grid.boundary[axis] == WALL]
         self._upper = [axis for axis in walled if cells[axis].stop == grid.cells[axis]]
         self._walls = [(axis, 0) for axis in walled if cells[axis].start == 0] + [(axis, -1) for axis in self._upper]
         self.has_walls = bool(self._walls)
         self.box = tuple(slice(part.start, part.stop + (axis in self._upper)) for axis, part in enumerate(cells))
 
-    def extend(self, padded: Array) -> Array:
-        """Give a padded state of the cells one more ghost layer behind each upper wall."""
+    def extend(self, padded: Array, is_state: bool = True) -> Array:
+        """Give a padded state of the cells, or their mask, one more ghost layer behind each upper wall."""
         for axis in self._upper:
             # Whatever the halo's width, this is where the new layer's mirror image lies.
-            image = padded[along(self._shape, axis, slice(self._shape[axis] - 1, self._shape[axis]))]
-            signs = np.reshape(self._domain.parity[axis], (-1, *[1] * (padded.ndim - 1)))
+            image = padded[along(len(self._shape), axis, slice(self._shape[axis] - 1, self._shape[axis]))]
+            signs = np.reshape(self._domain.parity[axis], (-1, *[1] * (padded.ndim - 1))) if is_state else True
             padded = np.concatenate([padded, signs * image], axis=2 + axis)
         return padded
 

@@ -1,141 +1,224 @@
-"""Stencils as seen from every symmetric point of view.
+"""What a closure reads around a site, and where its answers go, from every symmetric point of view.
 
-A *view* looks at one closure site (a cell, or one of its lower faces) through one symmetry. The closure
-learns from all views alike and averages their answers, which makes it exactly equivariant.
+A *view* looks at a site through one symmetry. The closure learns from all views alike and averages their answers,
+which makes it exactly equivariant.
 """
 
-import itertools
 import math
 from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from ..base import Array
-from ..errors import InputError
 from .domain import Domain
 
 
-def _offsets(widths: Sequence[int], ndim: int) -> Array:
-    """An odd width is centred on the cell, an even one on its lower face."""
-    if len(widths) == 1:
-        widths = [widths[0], *[widths[0] - 1 + widths[0] % 2] * (ndim - 1)]
-    if len(widths) != ndim:
-        raise InputError(f"a stencil of {len(widths)} widths does not fit {ndim} space dimension(s)")
-    return np.array(list(itertools.product(*(range(-(w // 2), w - w // 2) for w in widths))))
+def flat_positions(shape: tuple[int, ...], margin: int) -> Array:
+    """Where the cells that lie ``margin`` inside an array (batch, *shape) stand when it is flattened."""
+    inside = (slice(None), *(slice(margin, n - margin) for n in shape[1:]))
+    return np.arange(math.prod(shape)).reshape(shape)[inside].ravel()
 
 
+def flat_distances(shape: tuple[int, ...], offsets: Array) -> Array:
+    """The same for ``offsets`` (..., axis) between cells."""
+    return offsets @ np.array([math.prod(shape[axis + 1 :]) for axis in range(1, len(shape))])
+
+
+def all_boxes(values: Array, shape: Sequence[int]) -> Array:
+    """(..., *corner, *shape): a view of every box of this ``shape`` on the last axes."""
+    last_axes: Any = tuple(range(-len(shape), 0))
+    return sliding_window_view(values, shape, last_axes)
+
+
+@dataclass(frozen=True, eq=False)
 class Stencil:
-    """Maps padded states to features, and closure terms to observables and back.
+    """Tables that `stencils` builds, and that both evaluators and all training follow.
 
-    Attributes: ``views`` per cell, ``cells`` in the stencil, ``size`` of a feature vector, ``reach`` of
-    the halo, ``ghosts`` that a box needs to do without any exchange, and ``field`` of each feature (-1 for
-    the tag that tells unlike axes apart, which ``tags`` gives per view).
+    The features are the values of each input's *window* of cells, the view's tag if it has one, and the *coast*: -1 on
+    those of some cells that are land, and 0 on the others. A value on land is replaced by its window's *anchor*, the
+    value at the site. The site answers for each *observable* on a *patch* of places: cells, or lower faces of cells.
     """
 
-    def __init__(self, domain: Domain, widths: Sequence[int], symmetric: bool) -> None:
-        ndim, count, is_flux = domain.grid.ndim, len(domain.fields), domain.form == "flux"
-        base = _offsets(widths, ndim)
-        swap = domain.swap if symmetric else ()
-        mirrors = domain.reflections if symmetric else ()
-        flips = [axes for n in range(len(mirrors) + 1) for axes in itertools.combinations(mirrors, n)]
-        frames = range(ndim) if is_flux else range(2 if swap else 1)
-        fields, offsets, signs, reading, tags = [], [], [], [], []
-        for frame, flipped in itertools.product(frames, flips):
-            order = np.arange(ndim)
-            order[[0, frame]] = frame, 0
-            field = np.array(swap if frame and swap else range(count))
-            offset, sign, direction = base[:, order], np.ones(count), 1
-            for axis in flipped:
-                about_face = is_flux and axis == frame
-                offset[:, axis] = -offset[:, axis] - about_face
-                sign = sign * np.array(domain.parity[axis])[field]
-                direction *= -1 if about_face else 1
-            fields.append(np.repeat(field, len(base)))
-            offsets.append(np.tile(offset, (count, 1)))
-            signs.append(np.repeat(sign, len(base)))
-            rows = np.zeros((count, len(domain.terms)))
-            rows[np.arange(count), field + (frame * count if is_flux else 0)] = direction * sign
-            reading.append(rows)
-            tags.append(float(frame))
-        self._fields, self._offsets, self._signs = np.array(fields), np.array(offsets), np.array(signs)
-        self.tags = np.array(tags) if len(frames) > 1 and not swap else None
-        self._reading = np.concatenate(reading)  # (view × observable, term)
-        self._averaging = self._reading / abs(self._reading).sum(axis=0)
-        self._first = self._reading * (np.cumsum(abs(self._reading), axis=0) == 1)
-        # Per stencil cell, its share in the value at the site: the mean of the nearest cells.
-        distance = abs(base + 0.5 * is_flux * np.eye(1, ndim)).sum(axis=1)
-        self.centre = (distance == distance.min()) / np.sum(distance == distance.min())
-        self._index: tuple[tuple[int, ...], Array] = ((), np.zeros(0, int))
-        self.views, self.cells, self.observables = len(fields), len(base), count
-        self.field = np.array([*self._fields[0], *([] if self.tags is None else [-1])])
-        self.size = len(self.field)
-        self.reach = max(1, int(abs(self._offsets).max()))
-        # The last face of a box belongs to the first ghost cell, and looks on from there.
-        ahead = max(int(offset[:, int(frame)].max()) for offset, frame in zip(offsets, tags, strict=True))
-        self.ghosts = max(self.reach, 1 + ahead) if is_flux else self.reach
+    domain: Domain
+    inputs: tuple[int, ...]  # the field of each window
+    window_sizes: tuple[int, ...]
+    sources: Array  # (view, window): the field that the view sees in that one's place
+    signs: Array  # (view, window)
+    offsets: Array  # (view, value or coast cell, axis)
+    tags: Array | None  # per view; they tell faces apart that no symmetry relates
+    targets: Array  # (view, observable): the term that an answer joins
+    shares: Array  # (view, observable): its signed part in the mean over the views
+    origins: Array  # (view, observable, patch cell, axis): where the site lies, seen from the place
+    centre: Array  # where all windows are alike: each cell's share in the value at the site
 
-    def _positions(self, shape: tuple[int, ...]) -> Array:
-        """(cell, view, feature): where each value lies in a flattened, padded state of this shape."""
-        if self._index[0] != shape:
-            inner = tuple(slice(self.reach, n - self.reach) for n in shape)
-            centres = np.arange(math.prod(shape)).reshape(shape)[inner].reshape(-1, 1, 1)
-            strides = np.array([math.prod(shape[axis + 1 :]) for axis in range(len(shape))])
-            self._index = shape, centres + self._offsets @ strides + self._fields * math.prod(shape)
-        return self._index[1]
+    @property
+    def views(self) -> int:
+        return len(self.sources)
+
+    @property
+    def observables(self) -> int:
+        return self.targets.shape[1]
+
+    @property
+    def patch_cells(self) -> int:
+        return self.origins.shape[2]
+
+    @property
+    def cells(self) -> int:
+        """Of the largest window."""
+        return max(self.window_sizes)
+
+    @property
+    def values(self) -> int:
+        return sum(self.window_sizes)
+
+    @property
+    def coast_cells(self) -> int:
+        return self.offsets.shape[1] - self.values
+
+    @property
+    def size(self) -> int:
+        """The number of features."""
+        return self.offsets.shape[1] + (self.tags is not None)
+
+    @cached_property
+    def field(self) -> Array:
+        """Of each feature; -1 for the tag and the coast."""
+        return np.append(np.repeat(self.inputs, self.window_sizes), np.full(self.size - self.values, -1))
+
+    @property
+    def window_starts(self) -> Array:
+        return np.cumsum([0, *self.window_sizes[:-1]])
+
+    @cached_property
+    def anchors(self) -> Array:
+        """Per window, the number of its anchor among the features."""
+        return np.flatnonzero(~self.offsets[0, : self.values].any(axis=1))
+
+    @cached_property
+    def patch_reach(self) -> int:
+        """Layers of sites around a box that answer for it."""
+        return int(abs(self.origins).max())
+
+    @cached_property
+    def reach(self) -> int:
+        """Layers of cells around a box on which its terms depend."""
+        return max(int(abs(self.offsets).max()) + self.patch_reach, int(not self.domain.given_outputs))
+
+    @property
+    def ghosts(self) -> int:
+        """The same with the box's last faces, which are the lower faces of the first ghost cells."""
+        if self.domain.form == "tendency":
+            return self.reach
+        axis_of = self.targets // len(self.domain.outputs)
+        ahead = self.origins.max(axis=2) + self.offsets.max(axis=1)[:, None]
+        return max(self.reach, 1 + int(np.take_along_axis(ahead, axis_of[..., None], axis=2).max()))
+
+    def _per_value(self, of_windows: Array) -> Array:
+        return np.repeat(of_windows, self.window_sizes, axis=-1)
+
+    def complete(self, values: Array, is_valid: Array | None, tags: Any) -> Array:
+        """The features, from the values and from which cells of `offsets` are valid; all along axis 1."""
+        if is_valid is not None:
+            values = np.where(is_valid[:, : self.values], values, values[:, self._per_value(self.anchors)])
+        if self.size == self.values:
+            return values
+        features = np.zeros((len(values), self.size, *values.shape[2:]), values.dtype)
+        features[:, : self.values] = values
+        if self.tags is not None:
+            features[:, self.values] = tags
+        if is_valid is not None:
+            features[:, self.size - self.coast_cells :] -= ~is_valid[:, self.values :]
+        return features
+
+    def complete_backward(self, gradient: Array, is_valid: Array | None) -> Array:
+        """From the gradient of the features to that of the values."""
+        gradient = gradient[:, : self.values]
+        if is_valid is None:
+            return gradient
+        kept = gradient * is_valid[:, : self.values]
+        kept[:, self.anchors] += np.add.reduceat(gradient - kept, self.window_starts, axis=1)
+        return kept
+
+    def at_sites(self, padded: Array, valid: Array | None, sites: Array) -> tuple[Array, Array | None]:
+        """(site, view, feature) at some `flat_positions` of (field, batch, *cells); and which anchors are valid."""
+        distances = flat_distances(padded.shape[1:], self.offsets)
+        in_fields = distances[:, : self.values] + self._per_value(self.sources) * padded[0].size
+        values = padded.take(sites[:, None, None] + in_fields)
+        if self.views > 1:
+            values *= self._per_value(self.signs)
+        is_valid = None if valid is None else valid.take(sites[:, None, None] + distances).swapaxes(1, 2)
+        features = self.complete(values.swapaxes(1, 2), is_valid, self.tags).swapaxes(1, 2)
+        return np.ascontiguousarray(features), None if is_valid is None else is_valid[:, self.anchors[0]]
 
     def features(self, padded: Array) -> Array:
-        """(field, batch, *padded box) to (batch, cell, view, feature)."""
-        flat = padded.swapaxes(0, 1).reshape(padded.shape[1], -1)
-        found = flat.take(self._positions(padded.shape[2:]), axis=1)
-        if self.views > 1:
-            found *= self._signs
-        if self.tags is not None:
-            tags = np.broadcast_to(self.tags[:, None], (*found.shape[:3], 1))
-            found = np.concatenate([found, tags], axis=3)
-        return found
+        """(field, batch, *box with `reach` ghost layers) to (batch, cell, view, feature)."""
+        padded, sites = np.ascontiguousarray(padded), flat_positions(padded.shape[1:], self.reach)
+        found, _ = self.at_sites(padded, self.domain.valid_in(padded), sites)
+        return found.reshape(padded.shape[1], -1, self.views, self.size)
 
-    def reading_matrix(self, shape: tuple[int, ...]) -> Any:
-        """`features` as a sparse matrix, from (field, *shape) to (feature, view, cell); the tag's rows are zero."""
+    def in_view(self, view: int, padded: Array, valid: Array | None, margin: int) -> Array:
+        """(time, feature, *sites) for the sites that lie ``margin`` inside (field, time, *cells). For dense boxes."""
+        sites, corners = [n - 2 * margin for n in padded.shape[2:]], (self.offsets[view] + margin).T
+
+        def shifted(values: Array) -> Array:
+            """(..., *corner, time, *sites)."""
+            boxes = all_boxes(values, sites)
+            return np.moveaxis(boxes, -2 * len(sites) - 1, -len(sites) - 1)
+
+        values = shifted(padded)[(self._per_value(self.sources[view]), *corners[:, : self.values])]
+        if (self.signs[view] < 0).any():
+            values[self._per_value(self.signs[view]) < 0] *= -1
+        is_valid = None if valid is None else shifted(valid)[tuple(corners)].swapaxes(0, 1)
+        return self.complete(values.swapaxes(0, 1), is_valid, None if self.tags is None else self.tags[view])
+
+    def reading_matrices(self, shape: tuple[int, ...]) -> tuple[Any, Any]:
+        """Sparse: from (field, *shape) to (value, view, cell), and from (*shape) to (cell of `offsets`, view, cell)."""
         from scipy.sparse import csr_matrix
 
-        positions = self._positions(shape).transpose(2, 1, 0)
-        signs = np.broadcast_to(self._signs.T[:, :, None], positions.shape)
-        size = self.size * self.views * positions.shape[2], self.observables * math.prod(shape)
-        return csr_matrix((signs.ravel(), (np.arange(positions.size), positions.ravel())), size)
+        cells = flat_positions((1, *shape), self.reach) + flat_distances((1, *shape), self.offsets).T[..., None]
+        size, rows = math.prod(shape), np.arange(cells.size)
+        positions = cells[: self.values] + size * self._per_value(self.sources).T[..., None]
+        signs = np.broadcast_to(self._per_value(self.signs).T[..., None], positions.shape).ravel()
+        of_values = (signs, (rows[: len(signs)], positions.ravel())), (len(signs), len(self.domain.fields) * size)
+        return csr_matrix(*of_values), csr_matrix((np.ones(cells.size), (rows, cells.ravel())), (cells.size, size))
+
+    def _to_terms(self, shares: Array) -> Array:
+        """(view × observable, term)."""
+        return shares.reshape(-1, 1) * (self.targets.reshape(-1, 1) == np.arange(len(self.domain.terms)))
+
+    @cached_property
+    def _averaging(self) -> Array:
+        return self._to_terms(self.shares)
+
+    @cached_property
+    def draw_shares(self) -> Array:
+        """Like `shares`, with one view alone for each term: averaging random draws would shrink their spread."""
+        found = np.zeros(self.shares.size)
+        first = np.unique(self.targets, return_index=True)[1]
+        found[first] = np.sign(self.shares.ravel()[first])
+        return found.reshape(self.shares.shape)
 
     def averaging_matrix(self) -> Array:
         """`mean` as a matrix (term, observable × view)."""
         by_view = self._averaging.reshape(self.views, self.observables, -1)
         return by_view.transpose(2, 1, 0).reshape(by_view.shape[2], -1)
 
-    def as_tables(self) -> dict[str, Array]:
-        """What each view reads, and where its answers go.
-
-        ``offsets`` is (view, stencil cell, axis). The others are (view, observable): the field that is read and
-        its sign, and the term that the answer joins, with its share in `mean` and in `first`.
-        """
-        first_cells, by_view = np.s_[:, :: self.cells], (self.views, self.observables)
-        return {
-            "offsets": self._offsets[:, : self.cells],
-            "sources": self._fields[first_cells],
-            "signs": self._signs[first_cells],
-            "targets": abs(self._reading).argmax(axis=1).reshape(by_view),
-            "shares": self._averaging.sum(axis=1).reshape(by_view),
-            "draw_shares": self._first.sum(axis=1).reshape(by_view),
-        }
-
     def observe(self, terms: Array) -> Array:
-        """(term, batch, *box) to (batch, cell, view, observable)."""
+        """(term, batch, *box) to what each view would answer, (batch, cell, view, observable)."""
         batch, cells = terms.shape[1], math.prod(terms.shape[2:])
-        seen = terms.reshape(len(terms), batch * cells).T @ self._reading.T
+        seen = terms.reshape(len(terms), batch * cells).T @ np.sign(self._averaging).T
         return seen.reshape(batch, cells, self.views, self.observables)
 
     def _spread(self, matrix: Array, values: Array, shape: tuple[int, ...]) -> Array:
         return (matrix.T @ values.reshape(math.prod(shape), len(matrix)).T).reshape(matrix.shape[1], *shape)
 
     def mean(self, values: Array, shape: tuple[int, ...]) -> Array:
-        """Observables (batch × cell × view, observable) to terms (term, *shape), averaged over views."""
+        """Answers (batch × place × view, observable) to terms (term, *shape), averaged over views."""
         return self._spread(self._averaging, values, shape)
 
     def mean_variance(self, values: Array, shape: tuple[int, ...]) -> Array:
@@ -143,5 +226,5 @@ class Stencil:
         return self._spread(abs(self._averaging), values, shape)
 
     def first(self, values: Array, shape: tuple[int, ...]) -> Array:
-        """Like `mean`, from one view per site: averaging random draws would shrink their spread."""
-        return self._spread(self._first, values, shape)
+        """Like `mean`, with the `draw_shares`."""
+        return self._spread(self._to_terms(self.draw_shares), values, shape)

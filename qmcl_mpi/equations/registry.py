@@ -13,7 +13,7 @@ from typing import Any
 from pydantic import ValidationError
 
 from ..base import explain, suggestion
-from ..domain.domain import AXES
+from ..domain.grid import AXES
 from ..errors import InputError
 from .burgers import Burgers
 from .euler import Euler

@@ -8,7 +8,8 @@ from typing import Any, ClassVar
 import numpy as np
 
 from ..base import Array, Section
-from ..domain.domain import AXES, Domain, Grid
+from ..domain.domain import Domain
+from ..domain.grid import AXES, Grid
 from ..errors import InputError
 
 

@@ -7,33 +7,50 @@ import numpy as np
 from ..base import Array
 from ..domain.estimate import Estimate
 from ..native.binding import NativeClosure, NativeModel
-from ..parallel.partition import Box, box_shape
+from ..parallel.partition import Box, box_shape, widened
 from .shards import ModelPart
 from .weights import weights_of
 
 
 class CompiledEngine:
-    """An `Engine`. The evaluator's arrays have the batch and the sites last."""
+    """An `Engine`. The evaluator's arrays have the batch and the sites last.
 
-    def __init__(self, part: ModelPart, box: Box, members: Sequence[int], path: str) -> None:
-        self.path, self._work = path, part.workload
-        work, grid, stencil = self._work, self._work.domain.grid, self._work.stencil
-        periods = [cells * wraps for cells, wraps in zip(grid.cells, grid.periodic, strict=True)]
-        self._native = native = NativeClosure(NativeModel(weights_of(part)), path, box, members, periods)
-        shape, self._terms = (work.batch, *box_shape(box)), len(work.domain.terms)
-        padded = (n + 2 * stencil.reach for n in box_shape(box))
-        self._padded = native.array("padded", stencil.observables, work.batch, *padded)
-        self._results = native.array("terms", 3 * self._terms + 1, *shape)  # with variance, distrust and novelty
+    With ``wraps``, the ghost cells along a periodic axis that the box holds whole are known to repeat its own cells.
+    """
+
+    def __init__(self, part: ModelPart, box: Box, members: Sequence[int], path: str, wraps: bool) -> None:
+        self.path, self._work, spec = path, part.workload, part.model.spec
+        work, grid, batch, views = self._work, spec.domain.grid, len(members), spec.stencil.views
+        periods = [cells if is_periodic else 0 for cells, is_periodic in zip(grid.cells, grid.periodic, strict=True)]
+        wraps = wraps and not work.transfers  # a state is kept for every site
+        native = NativeClosure(NativeModel(weights_of(part)), path, box, members, periods, part.grid.cells.sum, wraps)
+        places, sites, padded = (
+            (batch, *box_shape(widened(box, n))) for n in (0, spec.stencil.patch_reach, spec.reach)
+        )
+        sites = sites if all(places) else places
+        self._native, self._terms = native, len(spec.domain.terms)
+        self._padded, self._valid = (
+            native.array("padded", len(spec.domain.fields), *padded),
+            native.array("valid", *padded),
+        )
+        self._results = native.array("terms", 3 * self._terms + 1, *places)  # with variance, distrust and novelty
         self._density: dict[int, Array] = {}
         if work.transfers:
-            whole = native.array("density", stencil.views, sum(work.functions), *shape)
-            by_block = np.split(np.moveaxis(whole, (0, 1), (-2, -1)), np.cumsum(work.functions)[:-1], axis=-1)
-            self._density = dict(enumerate(by_block))
-        sizes = {
-            "last_stencil": stencil.views * stencil.size * work.spec.conditioning.sees_change,
-            "residual": self._terms * work.draws_residual,
-        }
-        self._traces = {name: np.moveaxis(native.array(name, n, *shape), 0, -1) for name, n in sizes.items() if n}
+            sizes = [views * sum(head.workload.functions) for head in part.heads]
+            by_head = np.split(native.array("density", sum(sizes), *sites), np.cumsum(sizes)[:-1])
+            for i, (head, states) in enumerate(zip(part.heads, by_head, strict=True)):
+                functions = head.workload.functions
+                states = np.moveaxis(states.reshape(views, sum(functions), *sites), (0, 1), (-2, -1))
+                self._density |= dict(enumerate(np.split(states, np.cumsum(functions)[:-1], axis=-1), start=i))
+        self._traces: dict[str, Array] = {}
+        if spec.conditioning.sees_change:
+            features = views * sum(stencil.size for stencil in spec.stencils)
+            self._traces["last_stencil"] = np.moveaxis(native.array("last_stencil", features, *sites), 0, -1)
+        if work.draws_residual:
+            self._traces["residual"] = np.moveaxis(native.array("residual", self._terms, *places), 0, -1)
+
+    def set_mask(self, valid: Array) -> None:
+        self._valid[...] = valid
 
     @property
     def restarts(self) -> int:

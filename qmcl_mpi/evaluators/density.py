@@ -8,7 +8,7 @@ import numpy as np
 from ..base import Array, slices
 from ..parallel.algebra import add_product, product
 from ..parallel.sampling import uniform
-from .shards import ModelPart, Shard
+from .shards import HeadPart, Shard
 
 LOWEST_EXPONENT = -30.0  # keeps √f and its square clear of slow subnormal numbers in single precision
 COLLAPSED = 1e-8  # a state whose norm falls below this holds mostly round-off
@@ -27,7 +27,7 @@ class DensityField:
     it before, so that its basis need hold only what is remembered.
     """
 
-    def __init__(self, part: ModelPart, columns: int) -> None:
+    def __init__(self, part: HeadPart, columns: int) -> None:
         self._part, self._shards, self._work = part, part.shards, part.workload
         self._projected = any(self._work.functions)
         self._rows = CLUSTER_ROWS if self._work.options.skip_below else max(256, PANEL_VALUES // columns)
@@ -94,7 +94,7 @@ class DensityField:
         self.restarts += len(self._normalise(self.states))
 
     def _condition(self, stencils: Array, blank: bool) -> None:
-        queries = self._part.model.kernel.queries(stencils).astype(self._work.dtype, copy=False)
+        queries = self._part.head.kernel.queries(stencils).astype(self._work.dtype, copy=False)
         # Each column's largest log-feature is divided out, so that no feature vector can vanish.
         peaks = np.full((1 + sum(1 for _ in self._panels()), self.columns), -np.inf, queries.dtype)
         for peak, (_, shard, rows) in zip(peaks[1:], self._panels(), strict=True):
@@ -175,7 +175,7 @@ class DensityField:
 
         The draw is a race of exponential clocks, so it does not depend on how the samples are sharded.
         """
-        total = np.zeros((self.columns, 1 + self._work.measurement.width))
+        total = np.zeros((self.columns, 1 + self._work.experts.width))
         best, drawn = np.full(self.columns, -1.0), np.zeros_like(total) if keys is not None else total
         for shard, rows, weights in self.weights():
             total += product(weights, shard.table[rows])

@@ -8,7 +8,7 @@ from ..domain.estimate import Estimate
 
 
 class Engine(Protocol):
-    """The density operators of a batch on one box of sites.
+    """The density operators of a batch on one box of places. Its sites reach `patch_reach` layers further.
 
     ``step`` counts the closure's calls, and ``warmed`` is its value at the end of the last warm-up.
     """
@@ -19,14 +19,17 @@ class Engine(Protocol):
     def restarts(self) -> int:
         """How often a density operator has collapsed and begun anew."""
 
+    def set_mask(self, valid: Array) -> None:
+        """Which cells of the padded states are no land, (batch, *cells)."""
+
     def measure(self, arriving: Callable[[], Array], step: int, warmed: int, draws: bool) -> Estimate:
-        """By site, and faded. ``arriving`` waits for the padded state. Collective over the sample axis."""
+        """By place, and faded. ``arriving`` waits for the padded state. Collective."""
 
     def density(self) -> dict[int, Array]:
-        """Per block of this rank, the states as (batch, *sites, view, function)."""
+        """Per block of this rank, counted through the heads, the states as (batch, *sites, view, function)."""
 
     def traces(self) -> dict[str, Array]:
-        """What else a model may carry on, each as (batch, *sites, value): "last_stencil" and "residual"."""
+        """What else a model may carry on: "last_stencil" by site and "residual" by place, as (batch, ..., value)."""
 
     def restore(self, density: dict[int, Array], traces: dict[str, Array]) -> None:
         """Go on from what `density` and `traces` gave."""

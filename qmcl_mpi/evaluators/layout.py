@@ -8,9 +8,11 @@ from typing import Any
 import numpy as np
 
 from ..base import slices
-from ..config.sections import ForecastSettings, ModelSpec
+from ..config.sections import ForecastSettings
+from ..config.spec import ModelSpec
 from ..errors import InputError
-from ..model.experts import measurement_for
+from ..model.experts import Expectation, RankOne, experts_for
+from ..model.model import Model
 from ..parallel.communicator import Communicator
 from ..parallel.cost import Cost, Rates
 from ..parallel.partition import Groups, balanced_groups, box_shape, boxes, extent, factorisations, share
@@ -27,7 +29,7 @@ def tiles_of(functions: int, parts: int, index: int) -> list[slice]:
 
 
 class Workload:
-    """The sizes that the online cost depends on."""
+    """The sizes that the online cost of one head depends on."""
 
     def __init__(
         self,
@@ -36,11 +38,16 @@ class Workload:
         samples: Sequence[int],
         functions: Sequence[int],
         batch: int,
+        experts: Expectation | RankOne | None = None,
+        head: int = 0,
     ) -> None:
         self.domain, self.spec, self.options = spec.domain, spec, options
         self.samples, self.functions, self.batch = samples, functions, batch
-        self.stencil = spec.stencil
-        self.measurement = measurement_for(spec.measurement, spec.features, self.stencil.observables)
+        self.stencil, self.features, self.experts = (
+            spec.stencils[head],
+            spec.features(head),
+            experts or experts_for(spec),
+        )
         self.dtype: np.dtype[Any] = np.dtype(np.float32 if options.precision == "single" else np.float64)
         # ρᵀAρ is cheaper than a pass over the samples, but gives nothing more than the mean.
         self.by_matrix = (
@@ -49,7 +56,7 @@ class Workload:
             and not (options.uncertainty or options.ensemble)
         )
         self.transfers = not spec.conditioning.memoryless
-        self.draws_samples = options.ensemble > 0 and self.measurement.draws_a_sample
+        self.draws_samples = options.ensemble > 0 and self.experts.draws_a_sample
         self.draws_residual = options.ensemble > 0 and not self.draws_samples
         self.hands_over = options.limiter and options.fallback == "best"
         self.hold = options.hold or 1
@@ -58,6 +65,11 @@ class Workload:
                 "forecast.hold needs a model without memory, since a transfer operator must act in every step; "
                 "conditioning.every makes such a model cheaper"
             )
+
+    @classmethod
+    def of(cls, model: Model, options: ForecastSettings, batch: int, head: int = 0) -> "Workload":
+        own = model.heads[head]
+        return cls(model.spec, options, own.block_samples, own.block_functions, batch, own.experts, head)
 
     def groups(self, sample_groups: int) -> Groups:
         loads = [n * max(1, size) for n, size in zip(self.samples, self.functions, strict=True)]
@@ -81,8 +93,8 @@ class Workload:
     def shard_bytes(self, sample_groups: int) -> int:
         values = 0
         for rows, size, columns, triangle in self._first_rank(sample_groups)[1]:
-            values += rows * (size + self.spec.features + 5) + size * columns
-            values += triangle * self.stencil.observables if self.by_matrix else rows * self.measurement.width
+            values += rows * (size + self.features + 5) + size * columns
+            values += triangle * self.stencil.observables if self.by_matrix else rows * self.experts.width
         return values * self.dtype.itemsize
 
     @property
@@ -105,10 +117,10 @@ class Workload:
         settings, columns = self.spec.conditioning, self.columns(cell_groups)
         conditions, remembers = 1 / settings.every, settings.memory > 0
         transfers = 1 - conditions * (not remembers)
-        width = self.stencil.observables if self.by_matrix else self.measurement.width
+        width = self.stencil.observables if self.by_matrix else self.experts.width
         flops = states = 0.0
         for rows, size, inputs, triangle in blocks:
-            features = 2 * rows * (self.spec.features + 2)
+            features = 2 * rows * (self.features + 2)
             flops += transfers * 2 * size * inputs
             flops += conditions * (features * (1 + (size > 0)) + 2 * rows * size * (1 + remembers))
             if self.by_matrix:
@@ -153,6 +165,11 @@ class Workload:
 class ProcessGrid:
     cells: Communicator  # the ranks with this shard of the model, one per box of cells
     samples: Communicator  # the ranks with this box of cells, one per shard
+
+    @classmethod
+    def by_cells(cls, comm: Communicator | None = None) -> "ProcessGrid":
+        """Each rank has the whole model."""
+        return cls(comm or Communicator(), Communicator())
 
     @classmethod
     def of(cls, comm: Communicator, sample_groups: int) -> "ProcessGrid":

@@ -7,11 +7,12 @@ import numpy as np
 
 from ..base import Array
 from ..domain.estimate import Estimate
+from ..domain.grid import OPEN
 from ..domain.sites import Sites
 from ..domain.stencil import Stencil
 from ..native.library import NUMPY, chosen_path
 from ..parallel.halo import GivenGhosts, Halo
-from ..parallel.partition import Box, inner
+from ..parallel.partition import box_shape, inner
 from .compiled import CompiledEngine
 from .engine import Engine
 from .reference import NumpyEngine
@@ -21,18 +22,12 @@ from .shards import ModelPart
 TRACES = ("last_stencil", "residual", "held_terms", "held_variance", "held_doubt", "held_novelty")
 
 
-def _engine_for(part: ModelPart, box: Box, members: Sequence[int], path: str) -> Engine:
-    if path != NUMPY and part.samples.size == 1 and part.workload.suits_compiled:
-        return CompiledEngine(part, box, members, path)
-    return NumpyEngine(part, box, members)
-
-
 class OnlineClosure:
     """One density operator per batch member, cell and view of this rank's box.
 
     The ``halo`` may be wider than the stencil needs. ``members`` numbers the batch for its random draws.
     ``path`` names an evaluator in the place of the user's choice.
-    Attributes: ``box`` holds the sites, ``step`` counts all calls, and ``warmed`` is its value at the end of the
+    Attributes: ``box`` holds the places, ``step`` counts all calls, and ``warmed`` is its value at the end of the
     last warm-up.
     """
 
@@ -40,14 +35,36 @@ class OnlineClosure:
         self, part: ModelPart, halo: Halo | GivenGhosts, members: Sequence[int] | None = None, path: str | None = None
     ) -> None:
         self.part, self._halo, self._work = part, halo, part.workload
-        work = self._work
+        work, spec = self._work, part.model.spec
         # Only refinement learns a flux on walls: the training data hold none.
-        self._sites = Sites(work.domain, halo.box, on_walls=work.spec.refinement is not None)
+        self._sites = Sites(spec.domain, halo.box, on_walls=spec.refinement is not None)
         self.box = self._sites.box
-        members = range(work.batch) if members is None else members
-        self._engine = _engine_for(part, self.box, members, path or chosen_path())
+        members, path = range(work.batch) if members is None else members, path or chosen_path()
+        is_compiled = path != NUMPY and part.grid.samples.size == 1 and work.suits_compiled
+        if spec.centred:  # the two engines take their means in different ways
+            is_compiled = not part.grid.cells.max(int(not is_compiled))
+        self._engine: Engine
+        if is_compiled:
+            self._engine = CompiledEngine(part, self.box, members, path, wraps=isinstance(halo, Halo))
+        else:
+            self._engine = NumpyEngine(part, self.box, members)
         self.step = self.warmed = 0
         self._held = Estimate(np.zeros(0))  # the last measurement, by site
+        if OPEN in spec.domain.grid.boundary and isinstance(halo, Halo):
+            self.set_mask(np.ones((work.batch, *box_shape(halo.box)), bool))
+
+    def _around_sites(self, padded: Array, is_state: bool = True) -> Array:
+        spare = self._halo.width - self._work.spec.reach
+        return self._sites.extend(inner(padded, len(self.box), spare), is_state)
+
+    def set_mask(self, valid: Array) -> None:
+        """Which cells of the later states are no land, (batch, *cells). States must be finite on land. Collective."""
+        padded = valid[None]
+        if isinstance(self._halo, Halo):
+            padded = (self._halo.pad(padded, signed=False) > 0) & self._work.domain.within_ends(
+                self._halo.box, self._halo.width
+            )
+        self._engine.set_mask(self._around_sites(padded, is_state=False)[0])
 
     @property
     def path(self) -> str:
@@ -86,8 +103,7 @@ class OnlineClosure:
         def around_sites() -> Array:
             nonlocal padded
             padded = arriving()
-            spare = self._halo.width - self._work.stencil.reach
-            return self._sites.extend(inner(padded, len(self.box), spare))
+            return self._around_sites(padded)
 
         self._held = self._engine.measure(around_sites, self.step, self.warmed, draws)
         return padded

@@ -1,121 +1,97 @@
 """The closure in NumPy. It is the reference for the compiled evaluator, and serves the models that ranks share."""
 
-import math
 from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from ..base import Array, slices
+from ..base import Array
 from ..domain.estimate import Estimate
-from ..model.jumps import JumpKernel
 from ..model.noise import Noise, Residual
-from ..model.novelty import trust
 from ..native.library import NUMPY
-from ..parallel.partition import Box, box_shape
-from ..parallel.sampling import mix
-from .density import DensityField
-from .layout import COLUMNS
+from ..parallel.partition import Box, box_shape, inner
+from .reference_head import NumpyHead
 from .shards import ModelPart
 
 
 class NumpyEngine:
-    """An `Engine`, with a row of its arrays per member, site and view."""
+    """An `Engine`. A model with several heads has one block in each."""
 
     path = NUMPY
 
     def __init__(self, part: ModelPart, box: Box, members: Sequence[int]) -> None:
-        self._part, self._work = part, part.workload
-        work, grid, stencil = self._work, self._work.domain.grid, self._work.stencil
-        self._shape = (work.batch, *box_shape(box))
-        rows = math.prod(self._shape) * stencil.views
-        self._spans = list(slices(rows, math.ceil(rows / max(1, math.ceil(rows / COLUMNS)))))
-        self._fields = [DensityField(part, span.stop - span.start) for span in self._spans]
-        places = [np.arange(own.start, own.stop) for own in box]
-        places = [at % n if wraps else at for at, n, wraps in zip(places, grid.cells, grid.periodic, strict=True)]
-        self._keys = mix(work.options.seed, *np.meshgrid(members, *places, range(stencil.views), indexing="ij")).ravel()
+        self._part, self._work, self._spec = part, part.workload, part.model.spec
+        self._shape = (len(members), *box_shape(box))
+        self._heads = [NumpyHead(head, box, members, self._spec.reach) for head in part.heads]
+        self._valid: Array | None = None
         self._residual = None
-        if work.draws_residual:
-            noise = part.model.noise or Noise.white(work.domain)
-            self._residual = Residual(noise, grid, box, members, work.options.seed)
-        self._earlier = np.zeros((rows, stencil.size)) if work.spec.conditioning.sees_change else None
+        if self._work.draws_residual:
+            noise = part.model.noise or Noise.white(self._spec.domain)
+            self._residual = Residual(noise, self._spec.domain.grid, box, members, self._work.options.seed)
 
     @property
     def restarts(self) -> int:
-        return sum(field.restarts for field in self._fields)
+        return sum(field.restarts for head in self._heads for field in head.fields)
+
+    def set_mask(self, valid: Array) -> None:
+        self._valid = None if valid.all() else np.ascontiguousarray(valid)
 
     def measure(self, arriving: Callable[[], Array], step: int, warmed: int, draws: bool) -> Estimate:
-        work, model, stencil = self._work, self._part.model, self._work.stencil
-        for field in self._fields:
+        work, domain, shape = self._work, self._spec.domain, self._shape
+        for field in (field for head in self._heads for field in head.fields):
             field.prepare(step)  # needs no neighbour, so it hides the exchange
-        raw = stencil.features(arriving()).reshape(-1, stencil.size)
-        values, variance = np.zeros((2, len(raw), stencil.observables))
-        novelty = np.empty((len(raw), 1))
-        for span, field in zip(self._spans, self._fields, strict=True):
-            stencils = model.kernel.scaling(raw[span])
-            novelty[span, 0] = model.novelty(stencils)
-            stencils = self._with_change(stencils, span, step)
-            field.observe(step, stencils)
-            if work.by_matrix:
-                values[span] = field.quadratic_forms()
-                continue
-            moments, sample = field.moments(mix(self._keys[span], step) if draws and work.draws_samples else None)
-            mean, variance[span], drawn = work.measurement.read(moments, stencils, sample)
-            values[span] = mean if drawn is None else drawn
-            if sample is not None and work.transfers:
-                field.collapse(sample[:, : stencil.observables], work.measurement.sample_variance(moments))
-        residual = self._residual if draws else None
-        if residual is not None:
-            residual.draw(step, work.hold, afresh=step == warmed)
-        return self._by_site(values, variance, novelty, residual)
-
-    def _with_change(self, stencils: Array, span: slice, step: int) -> Array:
-        kernel = self._part.model.kernel
-        if self._earlier is None or not isinstance(kernel, JumpKernel):
-            return stencils
-        seen = kernel.with_change(stencils, self._earlier[span] if step else stencils)
-        self._earlier[span] = stencils
-        return seen
-
-    def _by_site(self, values: Array, variance: Array, novelty: Array, residual: Residual | None) -> Estimate:
-        """Fade the views' answers, and gather them."""
-        work, stencil, shape = self._work, self._work.stencil, self._shape
-        trusted = trust(novelty, work.options) if work.options.limiter else np.ones(1)
-        terms = (stencil.first if work.draws_samples else stencil.mean)(trusted * values, shape)
-        if residual is not None:
-            terms += residual.scaled * stencil.mean_variance(trusted * np.sqrt(variance), shape)
+        padded = np.ascontiguousarray(arriving())
+        valid = domain.valid_in(padded) if domain.mask else self._valid
+        by_term, novelty = np.zeros((4, len(domain.terms), *shape)), np.zeros(shape)
+        terms, variance, distrust, deviation = by_term
+        for head, stencil in zip(self._heads, self._spec.stencils, strict=True):
+            answers = head.measure(padded, valid, step, draws)
+            terms += (stencil.first if work.draws_samples else stencil.mean)(answers.values, shape)
+            variance += stencil.mean_variance(answers.variance, shape)
+            distrust += stencil.mean_variance(np.broadcast_to(1 - answers.trust, answers.values.shape), shape)
+            deviation += stencil.mean_variance(answers.trust * np.sqrt(answers.variance), shape)
+            np.maximum(novelty, answers.novelty.reshape(*shape, stencil.views).max(axis=-1), out=novelty)
+        is_valid = np.ones(shape) if valid is None else inner(valid, domain.grid.ndim, self._spec.reach)
+        if valid is not None:
+            by_term *= domain.valid_terms(valid, self._spec.reach)
+        if draws and self._residual is not None:
+            self._residual.draw(step, work.hold, afresh=step == warmed)
+            terms += self._residual.scaled * deviation
+        if self._spec.centred:
+            self._remove_means(terms, is_valid)
         return Estimate(
-            terms=terms,
-            variance=stencil.mean_variance(variance, shape) if work.options.uncertainty else None,
-            novelty=novelty.reshape(*shape, stencil.views).max(axis=-1),
-            distrust=stencil.mean_variance(np.broadcast_to(1 - trusted, values.shape), shape)
-            if work.hands_over
-            else None,
+            terms,
+            variance if work.options.uncertainty else None,
+            novelty * is_valid,
+            distrust if work.hands_over else None,
         )
 
+    def _remove_means(self, terms: Array, is_valid: Array) -> None:
+        centred, space = list(self._spec.centred), tuple(range(2, terms.ndim))
+        sums = self._part.grid.cells.sum(
+            np.concatenate([terms[centred], is_valid[None]]).sum(axis=space, keepdims=True)
+        )
+        terms[centred] -= sums[:-1] / np.maximum(sums[-1], 1) * is_valid
+
     def density(self) -> dict[int, Array]:
-        shape = (*self._shape, self._work.stencil.views)
-        found = {}
-        for i, shard in enumerate(self._part.shards):
-            none = np.zeros((0, len(shard.uninformative)))
-            states = np.concatenate([none, *(field.states[i] for field in self._fields)])
-            found[shard.block] = states.reshape(*shape, len(shard.uninformative))
-        return found
+        return {i + block: states for i, head in enumerate(self._heads) for block, states in head.density().items()}
 
     def traces(self) -> dict[str, Array]:
-        stencil, found = self._work.stencil, {}
-        if self._earlier is not None:
-            found["last_stencil"] = self._earlier.reshape(*self._shape, stencil.views * stencil.size).copy()
+        found = {}
+        if self._spec.conditioning.sees_change:
+            views = self._spec.stencil.views
+            by_head = [head.earlier.reshape(*head.shape, views * head.earlier.shape[1]) for head in self._heads]
+            found["last_stencil"] = np.concatenate(by_head, axis=-1)
         if self._residual is not None:
             found["residual"] = np.moveaxis(self._residual.values, 0, -1)
         return found
 
     def restore(self, density: dict[int, Array], traces: dict[str, Array]) -> None:
-        for i, shard in enumerate(self._part.shards):
-            if shard.block in density:
-                states = density[shard.block].reshape(-1, len(shard.uninformative))
-                for span, field in zip(self._spans, self._fields, strict=True):
-                    field.states[i] = states[span].astype(self._work.dtype)
-        if self._earlier is not None and "last_stencil" in traces:
-            self._earlier[...] = traces["last_stencil"].reshape(self._earlier.shape)
+        first = 0
+        for i, head in enumerate(self._heads):
+            head.restore({block - i: states for block, states in density.items()})
+            if "last_stencil" in traces:
+                count = self._spec.stencil.views * head.earlier.shape[1]
+                head.earlier[...] = traces["last_stencil"][..., first : first + count].reshape(head.earlier.shape)
+                first += count
         if self._residual is not None and "residual" in traces:
             self._residual.values = np.moveaxis(traces["residual"], -1, 0)

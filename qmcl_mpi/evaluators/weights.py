@@ -1,4 +1,4 @@
-"""A model as the compiled evaluator reads it. The order is that of native/src/model.c and equation_model.c."""
+"""A model as the compiled evaluator reads it. The order is that of native/src/model.c and head.c."""
 
 from collections.abc import Iterator
 
@@ -6,69 +6,92 @@ import numpy as np
 
 from ..base import Array
 from ..domain.stencil import Stencil
-from ..model.jumps import JumpKernel
+from ..model.experts import RankOne
+from ..model.features import JumpKernel
 from ..model.noise import Noise
+from ..model.novelty import AnchorNovelty
 from ..native.weights import Entry, on_three_axes, pack, text
-from .layout import Workload
-from .shards import ModelPart, Shard
+from .shards import HeadPart, ModelPart, Shard
 
-MEASUREMENTS = ("expectation", "local_linear", "ridge", "by_matrix")  # in the order of their codes
+MEASUREMENTS = ("expectation", "local_linear", "ridge", "by_matrix", "rank_one")  # in the order of their codes
 
 
-def _general(work: Workload) -> dict[str, object]:
-    domain, options = work.domain, work.options
+def _general(part: ModelPart) -> dict[str, object]:
+    work, spec, domain, options = part.workload, part.model.spec, part.model.domain, part.workload.options
     return {
-        "from_data": False,
         "axes": domain.grid.ndim,
         "inputs": len(domain.fields),
         "outputs": len(domain.terms),
         "input_names": text(domain.fields),
         "output_names": text(domain.terms),
         "spacing": domain.grid.spacing,
-        "views": work.stencil.views,
-        "reach": work.stencil.reach,
+        "views": spec.stencil.views,
+        "reach": spec.reach,
         "single_precision": options.precision == "single",
         "hold": work.hold,
         "fades": options.limiter,
         "gives_variance": not work.by_matrix,
         "novelty_limit": options.novelty_limit,
         "gives_fluxes": domain.form == "flux",
-        "ghosts": work.stencil.ghosts,
+        "ghosts": spec.ghosts,
         "time_step": domain.time_step,
         "warm_up_steps": options.history,
         "hands_over": work.hands_over,
+        "centred": [term in spec.centred for term in range(len(domain.terms))],
+        "patch_reach": spec.stencil.patch_reach,
+        "mask_input": domain.fields.index(domain.mask) + 1 if domain.mask else 0,
+        "heads": len(part.heads),
     }
 
 
-def _views(stencil: Stencil) -> Iterator[Entry]:
-    tables = stencil.as_tables()
-    yield "stencil_cells", stencil.cells
-    yield "features", stencil.size
-    yield "offsets", on_three_axes(tables["offsets"])
-    yield from ((name, tables[name]) for name in ("sources", "signs"))
-    yield "tags", [] if stencil.tags is None else stencil.tags
-    yield from ((name, tables[name]) for name in ("targets", "shares", "draw_shares"))
-
-
 def _on_differences(scaling: Array, stencil: Stencil) -> Array:
-    """The matrix of a `Scaling` as (scaled, raw), for each field's first cell and the others' differences from it."""
+    """The matrix of a `Scaling` as (scaled, raw), for each window's anchor and its other cells' differences from it."""
     matrix = scaling.T.copy()
-    for first in range(0, stencil.observables * stencil.cells, stencil.cells):
-        matrix[:, first] = matrix[:, first : first + stencil.cells].sum(axis=1)
+    matrix[:, stencil.anchors] = np.add.reduceat(matrix[:, : stencil.values], stencil.window_starts, axis=1)
     return matrix
 
 
-def _effect(part: ModelPart) -> Iterator[Entry]:
-    kernel, novelty = part.model.kernel, part.model.novelty
-    yield "mean", kernel.scaling.mean
-    yield "scaling", _on_differences(kernel.scaling.matrix, part.workload.stencil)
-    yield "anchors", len(novelty.anchors)
-    yield "anchor_keys", novelty.keys.T
-    yield "anchor_radii", novelty.radii
+def _stencil(part: HeadPart) -> dict[str, object]:
+    stencil, head = part.workload.stencil, part.head
+    matrix = _on_differences(head.kernel.scaling.matrix, stencil)
+    mixes = not np.array_equal(matrix, np.diag(np.diag(matrix)))
+    return {
+        "windows": len(stencil.inputs),
+        "window_sizes": stencil.window_sizes,
+        "window_anchors": stencil.anchors - stencil.window_starts,
+        "coast_cells": stencil.coast_cells,
+        "features": stencil.size,
+        "offsets": on_three_axes(stencil.offsets),
+        "sources": stencil.sources,
+        "signs": stencil.signs,
+        "tags": [] if stencil.tags is None else stencil.tags,
+        "observables": stencil.observables,
+        "targets": stencil.targets,
+        "shares": stencil.shares,
+        "draw_shares": stencil.draw_shares,
+        "patch_cells": stencil.patch_cells,
+        "origins": on_three_axes(stencil.origins),
+        "offset": head.experts.offset,
+        "unit": head.experts.unit,
+        "mean": head.kernel.scaling.mean,
+        "gains": np.ones(stencil.size) if mixes else np.diag(matrix),
+        "mixes": mixes,
+    } | ({"scaling": matrix} if mixes else {})
+
+
+def _kernel(part: HeadPart) -> Iterator[Entry]:
+    kernel, novelty = part.head.kernel, part.head.novelty
+    yield "anchors", len(novelty.anchors) if isinstance(novelty, AnchorNovelty) else 0
+    yield "anchor_keys", novelty.keys.T if isinstance(novelty, AnchorNovelty) else []
+    yield "anchor_radii", novelty.radii if isinstance(novelty, AnchorNovelty) else []
     yield "kernel", isinstance(kernel, JumpKernel)
     if isinstance(kernel, JumpKernel):
-        yield "levels", len(kernel.log_gains)
-        yield "bends", kernel.log_gains
+        query = kernel.query
+        is_level = np.isin(np.arange(part.workload.stencil.size), query.levels)
+        yield "is_level", is_level
+        yield "log_gains", query.log_gains
+        yield "size_weights", ~is_level if query.size_weights is None else query.size_weights
+        yield from ((name, getattr(query, name)) for name in ("least_size", "shape_length", "scale_free"))
         yield "sees_change", kernel.change_matrix is not None
         yield "change", [] if kernel.change_matrix is None else kernel.change_matrix.T
     else:
@@ -76,9 +99,22 @@ def _effect(part: ModelPart) -> Iterator[Entry]:
         yield "references", len(reference)
         yield "reference", reference
         yield "reference_unit", 1.0 if kernel.local is None else kernel.local.unit
-    yield "samples", sum(part.model.block_samples)
+    if not isinstance(novelty, AnchorNovelty):
+        yield "ranges", novelty.ranges
+    yield "samples", sum(part.head.block_samples)
     yield "keys", np.concatenate([shard.keys for shard in part.shards])
     yield "root_weights", np.concatenate([shard.root_weight for shard in part.shards])
+
+
+def _experts(part: HeadPart) -> Iterator[Entry]:
+    work, experts = part.workload, part.head.experts
+    kind = "rank_one" if isinstance(experts, RankOne) else "by_matrix" if work.by_matrix else work.spec.measurement.kind
+    yield "measurement", MEASUREMENTS.index(kind)
+    yield "regularisation", work.spec.measurement.regularisation
+    if isinstance(experts, RankOne):
+        yield from ((name, getattr(experts, name)) for name in ("table", "growth", "patches", "variance"))
+    else:
+        yield "table", np.concatenate([shard.table for shard in part.shards]).T
 
 
 def _triangles(shard: Shard, observables: int) -> Array:
@@ -90,11 +126,8 @@ def _triangles(shard: Shard, observables: int) -> Array:
     return np.triu(matrices) + np.tril(matrices, -1).swapaxes(1, 2)
 
 
-def _density(part: ModelPart) -> Iterator[Entry]:
-    work, spec = part.workload, part.model.spec
-    yield "measurement", MEASUREMENTS.index("by_matrix" if work.by_matrix else spec.measurement.kind)
-    yield "regularisation", spec.measurement.regularisation
-    yield "table", np.concatenate([shard.table for shard in part.shards]).T
+def _density(part: HeadPart) -> Iterator[Entry]:
+    work, spec = part.workload, part.workload.spec
     measures_projection = any(work.functions) and spec.refinement is None
     yield "transfers", work.transfers
     yield "every", spec.conditioning.every
@@ -120,6 +153,8 @@ def _draws(part: ModelPart) -> Iterator[Entry]:
 
 
 def weights_of(part: ModelPart) -> bytes:
-    """For a ``part`` that is the whole model, with the forecast settings of its workload."""
-    work = part.workload
-    return pack([*_general(work).items(), *_views(work.stencil), *_effect(part), *_density(part), *_draws(part)])
+    """For a ``part`` that is the whole model, with its forecast settings."""
+    entries = list(_general(part).items())
+    for head in part.heads:
+        entries += [*_stencil(head).items(), *_kernel(head), *_experts(head), *_density(head)]
+    return pack([*entries, *_draws(part)])

@@ -14,10 +14,13 @@ from ..base import Array
 from ..config.sections import ForecastSettings
 from ..data.patches import patch_shape
 from ..data.samples import TrainingData, read_box, read_terms
+from ..domain.estimate import Estimate
 from ..equations.system import System
-from ..evaluators.layout import ProcessGrid, Workload
 from ..evaluators.online import OnlineClosure
 from ..evaluators.shards import ModelPart
+from ..evaluators.snapshots import SnapshotClosure
+from ..io.data_file import Stretch
+from ..io.dataset import Dataset
 from ..model.model import Model
 from ..model.noise import REACH, Noise
 from ..parallel.communicator import Communicator
@@ -26,12 +29,19 @@ from ..parallel.partition import widened
 from .validation import Span, ValidationRollouts, model_closure
 
 SITES, TIMES, WARM_UP = 256, 64, 32  # of the sample of residuals
+MOST_CELLS = 2**20  # of such a sample of whole snapshots
 MEMBERS, STEPS = 4, 100  # of the closed ensembles
 LEADS = 5  # spread evenly in the logarithm, from a twentieth of those steps on
 SLOWER_OR_FASTER = 3.0  # the correlation times that are tried beside the residuals' own
 FLATTER = 0.8  # what they must gain in how evenly the spread follows the error
 ADJUSTMENTS, TOLERANCE, LARGEST_ADJUSTMENT = 4, 1.05, 10.0
 PLACES = 15  # the key of this random stream
+
+
+def _standardised(true: Array, estimate: Estimate) -> Array:
+    """Errors over their deviation, with a soft bound: a few outliers must not set the correlations."""
+    assert estimate.variance is not None
+    return np.tanh((true - estimate.terms) / np.sqrt(np.where(estimate.variance > 0, estimate.variance, np.inf)) / 3)
 
 
 def _residuals(model: Model, data: TrainingData) -> Array:
@@ -48,18 +58,15 @@ def _residuals(model: Model, data: TrainingData) -> Array:
         states.append(read_box(data, domain.fields, trajectory, span, widened(box, stencil.reach)))
         terms.append(read_terms(data, trajectory, span, box))
     model = model.moved(domain.on(domain.grid, "periodic"))  # the ghost cells already hold any wall's mirror image
-    work = Workload(model.spec, ForecastSettings(), model.block_samples, model.block_functions, len(states))
     patch = GivenGhosts(tuple(slice(0, n) for n in shape), stencil.reach)
-    closure = OnlineClosure(ModelPart(model, work, ProcessGrid(Communicator(), Communicator())), patch)
+    closure = OnlineClosure(ModelPart(model, ForecastSettings(), len(states)), patch)
     found = []
     for state, true in zip(
         np.stack(states, axis=2).swapaxes(0, 1), np.stack(terms, axis=2).swapaxes(0, 1), strict=True
     ):
         estimate = closure.evaluate(state)
-        assert estimate.variance is not None
-        found.append((true - estimate.terms) / np.sqrt(estimate.variance))
-    # A few outliers must not set the correlations.
-    return np.tanh(np.stack(found[warm_up:], axis=2) / 3)
+        found.append(_standardised(true, estimate))
+    return np.stack(found[warm_up:], axis=2)
 
 
 def _correlations(values: Array, axis: int, lags: int) -> Array:
@@ -99,6 +106,21 @@ def residual_noise(residuals: Array) -> Noise:
     smoothing = np.array([_smoothing(residuals, axis) for axis in range(3, residuals.ndim)])
     persistence = np.exp(np.array([-1 / _correlation_time(residuals)]))
     return Noise(np.ones(len(residuals)), persistence, _mixing(residuals), smoothing)
+
+
+def snapshot_noise(model: Model, options: ForecastSettings, dataset: Dataset, held_out: Stretch) -> Noise:
+    """The law of the errors on consecutive snapshots. Their size is that of the fitted variance. Not collective."""
+    grid, inputs = model.domain.grid, len(model.domain.fields)
+    warm_up = 0 if model.spec.conditioning.memoryless else min(options.history or WARM_UP, held_out.count // 2)
+    times = min(held_out.count, warm_up + int(np.clip(MOST_CELLS // grid.size, 2, TIMES)))
+    closure, found = SnapshotClosure(model, ForecastSettings(), grid), []
+    for time in range(held_out.first, held_out.first + times):
+        values, valid = dataset.read(replace(held_out, first=time, stop=time + 1))
+        found.append(_standardised(values[inputs:], closure.evaluate(values[:inputs], valid)))
+    noise = residual_noise(np.stack(found[warm_up:], axis=2))
+    persistence = noise.persistence if len(found) > warm_up + 1 else np.zeros(1)
+    # Of a flux the data show only the divergence, so its draws are independent from face to face.
+    return replace(Noise.white(model.domain) if model.domain.form == "flux" else noise, persistence=persistence)
 
 
 def _rounded(values: Array) -> Array:

@@ -13,7 +13,7 @@ from ..parallel.communicator import Communicator
 from .optimiser import Soap
 
 WARM_UP = 40  # minibatches over which the rate rises
-LATER_ROUNDS = 0.6  # their highest rate, over that of the first
+LATER_ROUNDS = 0.6  # unless an objective has its own
 ATTEMPTS = 4  # after each divergence the round begins anew, at a quarter of the rate
 RUNAWAY, SETBACK = 100.0, 5.0  # times the error at a round's start: the most during it, and at its end
 ROUND_OFF = 1e-7  # the least error that single precision can tell
@@ -55,6 +55,7 @@ class Objective(Protocol):
     comm: Communicator
     slots: int
     undisturbed: slice  # the windows that show the typical error
+    later_rounds: float  # their highest rate, over that of the first
     remedy: str  # for a fit that diverges
 
     def own_gradients(self, key: tuple[int, int, int], level: float) -> tuple[slice, Array, Array]:
@@ -67,10 +68,8 @@ class Objective(Protocol):
 class Round:
     """Methods are collective."""
 
-    def __init__(
-        self, learner: Trainable, objective: Objective, index: int, length: int, later: float = LATER_ROUNDS
-    ) -> None:
-        self._highest_rate = later if index else 1.0
+    def __init__(self, learner: Trainable, objective: Objective, index: int, length: int) -> None:
+        self._highest_rate = objective.later_rounds if index else 1.0
         self._learner, self._objective, self._index, self._length = learner, objective, index, length
         self._start = [values.copy() for values in learner.parameters]
         self._optimisers = [Soap(values.shape) for values in learner.parameters]
@@ -78,7 +77,7 @@ class Round:
         self.state = TrainingState()
 
     def arrays(self) -> dict[str, Array]:
-        """With the tally, all that a checkpoint must hold. To restore one, write into these."""
+        """With the `TrainingState`, all that a checkpoint must hold. To restore one, write into these."""
         found = {}
         for i, (values, optimiser) in enumerate(zip(self._learner.parameters, self._optimisers, strict=True)):
             found[f"parameter{i}"] = values

@@ -1,4 +1,4 @@
-"""The observables of a refined closure: Σᵢ wᵢ Bᵢ x for weights w and regressors x, with its gradient."""
+"""The experts of a head in training: from weights to answers, with the gradient. Arrays are (window, value, site)."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -7,6 +7,7 @@ import numpy as np
 
 from ..base import Array
 from ..kernels.scaling import whitening_matrix
+from .features import Seen
 
 
 def linear_start(regressors: Array, seen: Array) -> tuple[Array, Array]:
@@ -22,42 +23,72 @@ def linear_start(regressors: Array, seen: Array) -> tuple[Array, Array]:
 @dataclass(frozen=True)
 class Measured:
     weights: Array
-    regressors: Array
-    coefficients: Array  # Σᵢ wᵢ Bᵢ: (window, observable, regressor, site)
-    observables: Array
+    seen: Seen
+    kept: Array  # whatever else the gradient needs
+    answers: Array
 
 
 class ExpertWeights:
-    """Every Bᵢ starts as the fit of ``seen`` on ``regressors``; ``departures`` from that fit are the parameter."""
+    """Σᵢ wᵢ Bᵢ x, for regressors x. The parameter is each Bᵢ's departure from the fit of ``targets``."""
 
-    def __init__(self, regressors: Array, seen: Array, samples: int, dtype: Any) -> None:
-        self._linear, self._to_table = (values.astype(dtype) for values in linear_start(regressors, seen))
-        self.departures = np.zeros((*self._linear.shape, samples), dtype)
+    def __init__(self, regressors: Array, targets: Array, samples: int, dtype: Any) -> None:
+        self._linear, self._to_table = (values.astype(dtype) for values in linear_start(regressors, targets))
+        self.parameters = [np.zeros((*self._linear.shape, samples), dtype)]
 
     @property
     def values(self) -> Array:
         """The Bᵢ, as (observable, regressor, sample)."""
-        return self._linear[:, :, None] + self._to_table @ self.departures
+        return self._linear[:, :, None] + self._to_table @ self.parameters[0]
 
     def begin(self, windows: int) -> None:
-        self._flat = self.values.reshape(-1, self.departures.shape[2])
-        self._by_flat = np.zeros((windows, *self._flat.shape), self._flat.dtype)
+        self._flat = self.values.reshape(self._linear.size, -1)
+        self._grad_flat = np.zeros((windows, *self._flat.shape), self._flat.dtype)
 
-    def measure(self, weights: Array, regressors: Array) -> Measured:
+    def measure(self, weights: Array, seen: Seen) -> Measured:
         coefficients = (self._flat @ weights).reshape(len(weights), *self._linear.shape, -1)
-        return Measured(weights, regressors, coefficients, np.einsum("wors,wrs->wos", coefficients, regressors))
+        return Measured(weights, seen, coefficients, np.einsum("wors,wrs->wos", coefficients, seen.regressors))
 
-    def backward(self, measured: Measured, gradient: Array) -> tuple[Array, Array]:
-        """The gradients of the weights and of the regressors.
+    def backward(self, measured: Measured, gradient: Array) -> Array:
+        """The gradient of the weights. They sum to one, so it is given less its weighted mean."""
+        outer = gradient[:, :, None] * measured.seen.regressors[:, None]
+        grad_coefficients = outer.reshape(len(gradient), len(self._flat), -1)
+        self._grad_flat += grad_coefficients @ measured.weights.swapaxes(1, 2)
+        grad_weights = self._flat.T @ grad_coefficients
+        grad_weights -= np.einsum("wos,wos->ws", gradient, measured.answers)[:, None]
+        return grad_weights
 
-        Weights sum to one, so theirs is given less its weighted mean.
-        """
-        outer = gradient[:, :, None] * measured.regressors[:, None]
-        by_coefficients = outer.reshape(len(gradient), len(self._flat), -1)
-        self._by_flat += by_coefficients @ measured.weights.swapaxes(1, 2)
-        by_weights = self._flat.T @ by_coefficients
-        by_weights -= np.einsum("wos,wos->ws", gradient, measured.observables)[:, None]
-        return by_weights, np.einsum("wors,wos->wrs", measured.coefficients, gradient)
+    def regressor_gradient(self, measured: Measured, gradient: Array) -> Array:
+        return np.einsum("wors,wos->wrs", measured.kept, gradient)
 
-    def gradient(self) -> Array:
-        return self._to_table.T @ self._by_flat.reshape(len(self._by_flat), *self.departures.shape)
+    def gradients(self) -> list[Array]:
+        return [self._to_table.T @ self._grad_flat.reshape(len(self._grad_flat), *self.parameters[0].shape)]
+
+
+class RankOneWeights:
+    """`RankOne`, with the table ``parameters[0] @ to_table`` and the patches ``to_patches @ parameters[1]``."""
+
+    def __init__(self, parameters: list[Array], to_table: Array, to_patches: Array, growth: float) -> None:
+        self.parameters, self._to_table, self._to_patches, self._growth = parameters, to_table, to_patches, growth
+
+    def begin(self, windows: int) -> None:
+        self.table, self.patches = self.parameters[0] @ self._to_table, self._to_patches @ self.parameters[1]
+        self._grad_table, self._grad_patches = (
+            np.zeros((windows, *values.shape), values.dtype) for values in (self.table, self.patches)
+        )
+
+    def measure(self, weights: Array, seen: Seen) -> Measured:
+        strengths: Array = self.table @ seen.queries
+        strengths *= seen.size**self._growth
+        return Measured(weights, seen, strengths, self.patches @ (weights * strengths))
+
+    def backward(self, measured: Measured, gradient: Array) -> Array:
+        """As for `ExpertWeights`."""
+        weights, seen, strengths = measured.weights, measured.seen, measured.kept
+        self._grad_patches += gradient @ (weights * strengths).swapaxes(1, 2)
+        grad_weighted = self.patches.T @ gradient
+        self._grad_table += (grad_weighted * weights * seen.size**self._growth) @ seen.queries.swapaxes(1, 2)
+        grad_weighted *= strengths
+        return grad_weighted - np.einsum("wks,wks->ws", grad_weighted, weights)[:, None]
+
+    def gradients(self) -> list[Array]:
+        return [self._grad_table @ self._to_table.T, self._to_patches.T @ self._grad_patches]

@@ -1,70 +1,49 @@
-"""What a refined closure is given to see, fitted on a sample of the training stencils.
-
-Everything here is in `Normalisation`, and every rank computes it from the same sample.
-"""
+"""What a head in training is given to see, with the gradient. Arrays are normalised, and (window, feature, site)."""
 
 from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.linalg
+import scipy.sparse
 
 from ..base import Array
-from ..config.sections import ModelSpec
-from ..data.patches import Normalisation
+from ..config.spec import ModelSpec
+from ..data.histories import Histories
+from ..data.normalisation import StateNormalisation
 from ..domain.stencil import Stencil
 from ..kernels.scaling import Scaling, whitening_matrix
-from ..model.jumps import level_count
+from ..model.features import JumpQuery
 
 LEVEL_GAIN = 2.0  # the RMS of each level, where all jumps together have an RMS of 1
-BEYOND_ZERO = 1.05  # a bent level is singular a little past the field's zero, which a forecast may reach
-
-
-def _scaling_matrix(spec: ModelSpec, units: Normalisation, raw: Array) -> Array:
-    """(scaled feature, raw feature): levels, the tag if there is one, and whitened jumps."""
-    stencil, settings = spec.stencil, spec.conditioning
-    count, values = stencil.observables, stencil.observables * stencil.cells
-    if settings.scaling == "none":
-        level_gain = jump_gain = units.unit / units.unit.mean()
-    else:
-        level_gain, jump_gain = 1 / units.spread, np.ones(count)
-    # Helmert's rows are orthonormal, and give zero for a uniform state.
-    jumps = np.kron(np.diag(jump_gain), scipy.linalg.helmert(stencil.cells))
-    if len(jumps):
-        moments = jumps @ (raw[:, :values].T @ raw[:, :values] / len(raw)) @ jumps.T
-        power = settings.whitening if settings.scaling == "whiten" else 0.0
-        jumps = whitening_matrix(moments, power) @ jumps / np.sqrt(len(jumps))
-    matrix = np.zeros((stencil.size, stencil.size))
-    matrix[:count, :values] = LEVEL_GAIN * np.kron(np.diag(level_gain), stencil.centre)
-    matrix[count : level_count(stencil), values:] = LEVEL_GAIN
-    matrix[level_count(stencil) :, :values] = jumps
-    return matrix
+BEYOND_ZERO = 1.05  # a level's logarithm is singular a little past the field's zero, which a forecast may reach
+CHANGE_WHITENING = 0.5
 
 
 @dataclass(frozen=True)
-class Features:
-    """Scaled stencils are ``matrix @ raw``. The observables multiply the *regressors*.
+class StencilFeatures:
+    """Scaled stencils are ``matrix @ raw``, and the ``query`` is made from those.
 
-    These are the jumps alone, so that a uniform state gets no flux; or, with ``offset``, the whole scaled
-    stencil and a constant. Features lie along axis 1.
+    Experts of full rank multiply the *regressors*. These are the jumps alone, so that a uniform state gets no flux; or,
+    with ``offset``, the whole scaled stencil and a constant.
     """
 
     stencil: Stencil
-    matrix: Array
-    offset: bool
-    log_gains: Array  # per level; see `jump_queries`
-
-    @property
-    def levels(self) -> int:
-        return level_count(self.stencil)
+    matrix: Any  # dense, or sparse
+    query: JumpQuery
+    offset: bool = False
 
     @property
     def first_regressor(self) -> int:
-        return 0 if self.offset else self.levels
+        return 0 if self.offset else len(self.query.levels)
 
     def regressors(self, scaled: Array) -> Array:
-        return (
-            np.concatenate([scaled, np.ones_like(scaled[:, :1])], axis=1) if self.offset else scaled[:, self.levels :]
-        )
+        if self.offset:
+            return np.concatenate([scaled, np.ones_like(scaled[:, :1])], axis=1)
+        return scaled[:, self.first_regressor :]
+
+    def add_regressor_gradient(self, grad_scaled: Array, grad_regressors: Array) -> None:
+        grad_scaled[:, self.first_regressor :] += grad_regressors[:, : self.stencil.size - self.first_regressor]
 
     def fitted(self, table: Array) -> Array:
         """A table (sample, regressor, observable) as coefficients of 1, the scaled stencil and its change, if any."""
@@ -75,10 +54,7 @@ class Features:
             found[:, 0] = table[:, own]
         return np.concatenate([found, table[:, own + self.offset :]], axis=1)
 
-    def add_regressor_gradient(self, by_scaled: Array, by_regressors: Array) -> None:
-        by_scaled[:, self.first_regressor :] += by_regressors[:, : self.stencil.size - self.first_regressor]
-
-    def scaling(self, units: Normalisation) -> Scaling:
+    def scaling(self, units: StateNormalisation) -> Scaling:
         """The same map, for stencils in the user's own units."""
         is_field = self.stencil.field >= 0
         mean = np.where(is_field, units.mean[self.stencil.field], 0.0)
@@ -86,17 +62,100 @@ class Features:
         return Scaling(mean, np.ascontiguousarray((self.matrix / unit).T))
 
 
-def _log_gains(stencil: Stencil, units: Normalisation, raw: Array, matrix: Array) -> Array:
+def _whitening_of_jumps(spec: ModelSpec, units: StateNormalisation, raw: Array) -> Array:
+    """(scaled feature, raw feature): the levels, the tag and the coast if there are any, and whitened jumps."""
+    stencil, settings = spec.stencil, spec.conditioning
+    seen, values = list(stencil.inputs), stencil.values
+    if settings.scaling == "none":
+        level_gain = jump_gain = units.unit[seen] / units.unit[seen].mean()
+    else:
+        level_gain, jump_gain = 1 / units.spread[seen], np.ones(len(seen))
+    # Helmert's rows are orthonormal, and give zero for a uniform state.
+    jumps = np.kron(np.diag(jump_gain), scipy.linalg.helmert(stencil.cells))
+    if len(jumps):
+        moments = jumps @ (raw[:, :values].T @ raw[:, :values] / len(raw)) @ jumps.T
+        power = settings.whitening if settings.scaling == "whiten" else 0.0
+        jumps = whitening_matrix(moments, power) @ jumps / np.sqrt(len(jumps))
+    matrix, levels = np.zeros((stencil.size, stencil.size)), stencil.size - len(jumps)
+    matrix[: len(seen), :values] = LEVEL_GAIN * np.kron(np.diag(level_gain), stencil.centre)
+    matrix[len(seen) : levels, values:] = LEVEL_GAIN * np.eye(stencil.size - values)
+    matrix[levels:, :values] = jumps
+    return matrix
+
+
+def _log_gains(stencil: Stencil, units: StateNormalisation, raw: Array, matrix: Array) -> Array:
     """Fields that are positive throughout the sample get their level on a logarithmic scale."""
-    log_gains = np.zeros(level_count(stencil))
-    for field, zero in enumerate(-units.mean / units.unit):
-        own = stencil.field == field
+    gains = np.zeros(stencil.size - stencil.values + len(stencil.inputs))
+    for level, field in enumerate(stencil.inputs):
+        own, zero = stencil.field == field, -units.mean[field] / units.unit[field]
         if zero < 0 and (raw[:, own] > zero).all():
-            log_gains[field] = -1 / (BEYOND_ZERO * zero * matrix[field, own].sum())
-    # In single precision a slight bend would only add round-off.
-    return np.where(log_gains > 1e-2, log_gains, 0.0)
+            gains[level] = -1 / (BEYOND_ZERO * zero * matrix[level, own].sum())
+    # In single precision a slight gain would only add round-off.
+    return np.where(gains > 1e-2, gains, 0.0)
 
 
-def fit_features(spec: ModelSpec, units: Normalisation, raw: Array, offset: bool) -> Features:
-    stencil, matrix = spec.stencil, _scaling_matrix(spec, units, raw)
-    return Features(stencil, matrix, offset or stencil.cells == 1, _log_gains(stencil, units, raw, matrix))
+def whitened_features(spec: ModelSpec, units: StateNormalisation, raw: Array, offset: bool) -> StencilFeatures:
+    """Fitted on a sample of ``raw`` stencils."""
+    stencil, matrix = spec.stencil, _whitening_of_jumps(spec, units, raw)
+    query = JumpQuery.of_whitened(stencil.size, _log_gains(stencil, units, raw, matrix))
+    return StencilFeatures(stencil, matrix, query, offset or stencil.cells == 1)
+
+
+class Seen(NamedTuple):
+    queries: Array
+    regressors: Array
+    size: Array  # of the jumps
+
+
+class RecurrentFeatures:
+    """From raw stencils to what a head sees, step after step.
+
+    With ``changing`` histories, the stencil's change since the last step comes last in the queries and the regressors.
+    It has an RMS length of 1 on those, and is zero in the first step.
+    """
+
+    def __init__(self, features: StencilFeatures, changing: Histories | None, dtype: Any) -> None:
+        self.features, self._matrix, size = features, features.matrix.astype(dtype), features.stencil.size
+        self.to_change = np.zeros((0, size), dtype)
+        if changing is not None:
+            changes = np.diff(changing.raw, axis=1).reshape(-1, size) @ features.matrix.T
+            whitening = whitening_matrix(changes.T @ changes / len(changes), CHANGE_WHITENING)
+            self.to_change = (whitening / np.sqrt(size)).astype(dtype)
+        self.begin()
+
+    def begin(self) -> None:
+        self._earlier: Array | None = None
+        self._grad_later_change: Array | float = 0.0
+
+    def _scaled(self, raw: Array) -> Array:
+        if not scipy.sparse.issparse(self._matrix):
+            return self._matrix @ raw
+        side_by_side = self._matrix @ raw.swapaxes(0, 1).reshape(raw.shape[1], -1)
+        return side_by_side.reshape(raw.shape[1], len(raw), -1).swapaxes(0, 1)
+
+    def forward(self, raw: Array) -> Seen:
+        scaled = self._scaled(raw)
+        size = self.features.query.size(scaled)
+        queries, regressors = self.features.query(scaled, size), self.features.regressors(scaled)
+        if not len(self.to_change):
+            return Seen(queries, regressors, size)
+        change = self.to_change @ (scaled - (scaled if self._earlier is None else self._earlier))
+        self._earlier = scaled
+        return Seen(np.concatenate([queries, change], axis=1), np.concatenate([regressors, change], axis=1), size)
+
+    def backward(self, queries: Array, grad_queries: Array, grad_regressors: Array) -> Array:
+        """The gradient of the raw stencils. Steps come in reverse order."""
+        own = len(self._matrix) + 2
+        grad_scaled = self.features.query.backward(queries[:, :own], grad_queries[:, :own])
+        self.features.add_regressor_gradient(grad_scaled, grad_regressors)
+        if changes := len(self.to_change):
+            grad_change = self.to_change.T @ (grad_queries[:, own:] + grad_regressors[:, -changes:])
+            grad_scaled += grad_change - self._grad_later_change
+            self._grad_later_change = grad_change
+        return self._matrix.T @ grad_scaled
+
+    def regression(self, histories: Histories) -> tuple[Array, Array]:
+        """The regressors and the observables of the histories, a row for each time but the first."""
+        self.begin()
+        steps = [self.forward(raw[None]).regressors[0].T for raw in histories.raw.transpose(1, 2, 0)]
+        return np.concatenate(steps[1:]), np.concatenate(histories.seen.swapaxes(0, 1)[1:])

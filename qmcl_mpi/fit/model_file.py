@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..base import Array
-from ..config.sections import ModelSpec
+from ..config.spec import ModelSpec
 from ..io.reader import Source, slabs
 from ..io.writer import Output, Piece, Schema, Variable
 from ..model.noise import Noise
@@ -48,6 +48,17 @@ NOISE = {
     "noise_persistence": Variable(("one",), "correlation between the draws of consecutive steps"),
     "noise_mixing": Variable(("closure_term", "closure_term_in"), "a root of the correlation between the terms' draws"),
     "noise_smoothing": Variable(("axis", "tap"), "weights by which draws are smoothed along each axis"),
+}
+# All but the first two stand once for each output, with its number after their names and those of their axes.
+WITH_PATCHES = {
+    "mean": Variable(("variable",), "subtracted from each input, and then each output"),
+    "spread": Variable(("variable",), "the unit of each input, and then each output"),
+    "size_weights": Variable(("value",), "weight of each squared jump in the stencil's size"),
+    "keys": Variable(("sample", "query"), "keys of the effect"),
+    "table": Variable(("sample", "query"), "coefficients of each expert's strength"),
+    "patches": Variable(("patch_cell", "sample"), "pattern of each expert on the places around its site"),
+    "reach": Variable(("sign",), "largest value of each magnitude of the novelty in training"),
+    "variance": Variable(("variance_term",), "coefficients of the logarithm of the error's variance"),
 }
 
 
@@ -148,10 +159,21 @@ def assemble(
     return list(facts)
 
 
-def write_refined(output: Output, arrays: dict[str, Array], attributes: dict[str, Any]) -> None:
+def _described(name: str, has_patches: bool) -> Variable:
+    if name in NOISE or not has_patches:
+        return (
+            _in_blocks(name)
+            if name in PER_BLOCK
+            else (PER_SAMPLE | SHARED | NOISE | {"fitted": FITTED, "key": KEY})[name]
+        )
+    stem, _, output = (name, "", "") if name in WITH_PATCHES else name.rpartition("_")
+    variable = WITH_PATCHES.get(stem) or _described(stem, has_patches=False)
+    return Variable(tuple(f"{dim}_{output}" if output else dim for dim in variable.dims), variable.about)
+
+
+def write_refined(output: Output, spec: ModelSpec, arrays: dict[str, Array], attributes: dict[str, Any]) -> None:
     """Lay out and fill a refined model, which every rank holds whole. Collective."""
-    known = PER_SAMPLE | SHARED | NOISE | {"fitted": FITTED, "key": KEY}
-    variables = {name: _in_blocks(name) if name in PER_BLOCK else known[name] for name in arrays}
+    variables = {name: _described(name, spec.patches is not None) for name in arrays}
     dims = _dims(variables, {name: values.shape for name, values in arrays.items()})
-    output.create(Schema("model", dims, variables, attributes))
+    output.create(Schema("model", dims, variables, attributes | {"geometry": spec.domain.to_json()}))
     output.write([(name, slice(None), values) for name, values in arrays.items()] if output.comm.is_root else [])

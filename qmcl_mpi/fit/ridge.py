@@ -27,7 +27,7 @@ def _filtered(part: ModelPart, samples: Samples) -> Iterator[tuple[Array, Array]
         if part.model.spec.conditioning.memoryless:
             positions = positions[owned[positions]][:, None]  # times are independent, so batch them too
         for sites in slices(len(positions), COLUMNS):
-            field = DensityField(part, sites.stop - sites.start)
+            field = DensityField(part.heads[0], sites.stop - sites.start)
             for step, at in enumerate(positions[sites].T):
                 field.prepare(step)
                 field.observe(step, samples.series[at])
@@ -84,13 +84,13 @@ def fit_observables(comm: Communicator, part: ModelPart, samples: Samples, progr
     |Σ_i w_i(s) (a_i + b_i·z_s) - g_s|², plus λ times the mean over i of the squared departure of
     (a_i, √D b_i) from the global linear fit.
     """
-    model = part.model
-    kept, (width, count) = sum(model.block_samples), model.linear.shape
+    model, linear = part.model, part.model.read("linear", ())
+    kept, (width, count) = sum(part.workload.samples), linear.shape
     scale = np.array([1.0, *[(width - 1) ** -0.5] * (width - 1)])
     sums, right = _PairSums(kept, width), np.zeros((kept, width * count))
     for weights, at in _batched(_filtered(part, samples)):
         affine = np.insert(samples.series[at], 0, 1.0, axis=1)
-        residual = samples.observables[at] - affine @ model.linear
+        residual = samples.observables[at] - affine @ linear
         affine *= scale
         sums.add(weights, affine)
         right += weights.T @ (affine[:, :, None] * residual[:, None, :]).reshape(len(at), -1)
@@ -106,14 +106,14 @@ def fit_observables(comm: Communicator, part: ModelPart, samples: Samples, progr
             raise InputError("the ridge fit is singular; raise measurement.regularisation") from None
         return scipy.linalg.cho_solve(factor, right.reshape(-1, count), check_finite=False)
 
-    fitted = comm.on_root(solve).reshape(kept, width, count) * scale[:, None] + model.linear
+    fitted = comm.on_root(solve).reshape(kept, width, count) * scale[:, None] + linear
     fitted = fitted.reshape(kept, -1)
     return np.hstack([fitted, _fit_variance(comm, part, samples, fitted)])
 
 
 def _fit_variance(comm: Communicator, part: ModelPart, samples: Samples, fitted: Array) -> Array:
     """An observable c whose expectation fits the log of the squared residual, and a ceiling for it."""
-    kept, (width, count) = len(fitted), part.model.linear.shape
+    kept, (width, count) = len(fitted), part.model.read("linear", ()).shape
     normal, right, largest = np.zeros((kept, kept)), np.zeros((kept, count)), np.full(count, -np.inf)
     for weights, at in _batched(_filtered(part, samples)):
         affine = np.insert(samples.series[at], 0, 1.0, axis=1)

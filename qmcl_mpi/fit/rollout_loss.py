@@ -7,7 +7,9 @@ import numpy as np
 from ..base import Array
 from ..data.windows import Windows
 from ..parallel.partition import extent
-from .unrolling import Learner, Unrolling
+from .descent import LATER_ROUNDS
+from .learner import Learner
+from .unrolling import Unrolling
 
 LOSS_FLOOR = 0.03  # of the typical loss: smaller losses count as squares, and larger ones as their roots
 
@@ -25,6 +27,8 @@ class RolloutLoss:
     amplify, and costs little accuracy, because it looks nothing like the data. A rank without windows has no
     ``unrolling``.
     """
+
+    later_rounds = LATER_ROUNDS
 
     def __init__(self, learner: Learner, windows: Windows, unrolling: Unrolling | None, noise: float) -> None:
         self._learner, self._windows, self._unrolling, self._noise = learner, windows, unrolling, noise

@@ -9,7 +9,7 @@ from ..base import Array, slices
 from ..basis.cholesky import cholesky_cost, pivoted_cholesky
 from ..errors import InputError
 from ..kernels.gaussian import Gaussian, Points, keys, queries
-from ..model.novelty import ANCHORS, Novelty
+from ..model.novelty import ANCHORS, AnchorNovelty
 from ..parallel.algebra import PANEL_ROWS
 from ..parallel.communicator import Communicator
 from ..parallel.cost import Cost
@@ -39,7 +39,7 @@ def choose_samples(comm: Communicator, points: Points, width: float, count: int,
     raise InputError(f"conditioning.samples asks for {count} per block, but only {len(chosen)} stencils differ")
 
 
-def fit_novelty(comm: Communicator, points: Points, seed: Sequence[int]) -> Novelty:
+def fit_novelty(comm: Communicator, points: Points, seed: Sequence[int]) -> AnchorNovelty:
     """``points`` are centred. Collective."""
     parts = list(slices(points.count, PANEL_ROWS))
     variance = float(comm.sum(sum(float(np.sum(points.at(part) ** 2)) for part in parts))) / points.total
@@ -48,15 +48,15 @@ def fit_novelty(comm: Communicator, points: Points, seed: Sequence[int]) -> Nove
     # An anchor with few samples of its own reaches at least to the next anchor.
     between = np.sqrt(abs(queries(anchors) @ keys(anchors).T))
     radii = np.maximum(np.sort(between, axis=1)[:, min(1, len(anchors) - 1)], 1e-12)
-    return widen_novelty(comm, Novelty(anchors, radii), (points.at(part) for part in parts))
+    return widen_novelty(comm, AnchorNovelty(anchors, radii), (points.at(part) for part in parts))
 
 
-def widen_novelty(comm: Communicator, novelty: Novelty, panels: Iterable[Array]) -> Novelty:
+def widen_novelty(comm: Communicator, novelty: AnchorNovelty, panels: Iterable[Array]) -> AnchorNovelty:
     """Let the radii reach every scaled stencil in every rank's ``panels``. Collective."""
     radii = novelty.radii.copy()
     for panel in panels:
         np.maximum.at(radii, *novelty.nearest(panel))
-    return Novelty(novelty.anchors, comm.max(radii))
+    return AnchorNovelty(novelty.anchors, comm.max(radii))
 
 
 def novelty_cost(samples: int, features: int, ranks: int) -> Cost:

@@ -17,15 +17,16 @@ from ..basis.bistochastic import (
     low_rank_values,
 )
 from ..basis.cholesky import Pivots, cholesky_cost, factor_values, pivoted_cholesky, regeneration_cost
-from ..config.sections import KernelSettings, ModelSpec
+from ..config.sections import KernelSettings
+from ..config.spec import ModelSpec
 from ..data.samples import Samples, TrainingData, basis_view, series_values
 from ..domain.stencil import Stencil
 from ..errors import InputError
 from ..kernels.bandwidth import REFERENCE_SAMPLES, TUNING_SAMPLES, LocalBandwidth, tune_width
 from ..kernels.gaussian import Gaussian, Points
 from ..kernels.scaling import Scaling, fit_scaling
-from ..model.model import ConditioningKernel
-from ..model.novelty import Novelty
+from ..model.features import GaussianKernel
+from ..model.novelty import AnchorNovelty
 from ..parallel.algebra import PANEL_ROWS, StoredTall, Tall
 from ..parallel.communicator import Communicator
 from ..parallel.cost import Cost, reductions
@@ -89,8 +90,8 @@ def plan_blocks(spec: ModelSpec, lengths: Sequence[int]) -> list[BlockPlan]:
 class Survey:
     """What is learnt from all trajectories together."""
 
-    kernel: ConditioningKernel
-    novelty: Novelty
+    kernel: GaussianKernel
+    novelty: AnchorNovelty
     linear: Array
     basis_scaling: Scaling | None
 
@@ -151,7 +152,7 @@ def survey(comm: Communicator, data: TrainingData, spec: ModelSpec) -> Survey:
         local = LocalBandwidth(_draw(comm, points, REFERENCE_SAMPLES, (spec.seed, REFERENCE)))
     width = _width(comm, points, conditioning, spec.stencil.cells, (spec.seed, TUNING), local)
     novelty = fit_novelty(comm, points, (spec.seed, ANCHORS))
-    return Survey(ConditioningKernel(scaling, width, local), novelty, _linear_fit(comm, samples), basis_scaling)
+    return Survey(GaussianKernel(scaling, width, local), novelty, _linear_fit(comm, samples), basis_scaling)
 
 
 @dataclass(frozen=True)

@@ -15,7 +15,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
 import scipy.sparse
@@ -24,26 +24,7 @@ from ..base import Array
 from ..data.linearised import LinearisedTrajectory
 from ..data.windows import Windows
 from ..domain.stencil import Stencil
-from .descent import Trainable
-
-
-class Learner(Trainable, Protocol):
-    """A function from raw stencils to observables, with its gradient.
-
-    It may remember: after `begin`, steps come in order, and then go back in reverse.
-    """
-
-    def begin(self, windows: int) -> None:
-        """Take up the present parameters, forget the past, and zero the gradients."""
-
-    def forward(self, raw: Array) -> tuple[Array, Any]:
-        """The observables, and what `backward` will need."""
-
-    def backward(self, memo: Any, gradient: Array) -> Array:
-        """Add to the parameters' gradients; returns that of the raw stencils."""
-
-    def gradients(self) -> list[Array]:
-        """Per parameter, with a leading axis of windows."""
+from .learner import Learner
 
 
 class _Operator:
@@ -71,11 +52,20 @@ def _reaching(cells: Sequence[Array], shape: tuple[int, ...], wraps: bool) -> An
 
 
 @dataclass(frozen=True)
+class _Land:
+    """Where a minibatch's windows have none. It stays as it is throughout a trajectory."""
+
+    in_stencils: Array | None  # (window, cell of the stencil, site): false on land
+    in_terms: Array | None  # (window, term, cell): false where a term must be zero
+
+
+@dataclass(frozen=True)
 class Tape:
     """What the forward pass leaves for the backward one."""
 
     memos: list[Any]
     errors: list[Array]  # after each step
+    land: _Land
     losses: Array  # per window
     closed: bool
 
@@ -108,7 +98,9 @@ class Unrolling:
         self._with_ghosts = _Operator(per_field(with_ghosts), windows.count, dtype)
         self._change = _Operator(change, windows.count, dtype)
         self._around = _Operator(around, windows.count, dtype)
-        self._reading = _Operator(stencil.reading_matrix(self._padded), windows.count, dtype)
+        self._reading, self._reading_mask = (
+            _Operator(own, windows.count, dtype) for own in stencil.reading_matrices(self._padded)
+        )
 
     def _stage(self, jacobians: Array, stage: int, error: Array) -> Array:
         jacobian = jacobians[:, stage].reshape(len(error), self._fields, -1, error.shape[2])
@@ -127,25 +119,35 @@ class Unrolling:
         copies, (slots, features, _) = self._windows.copies, values.shape
         return values.reshape(slots, features, copies, -1).swapaxes(1, 2).reshape(slots * copies, features, -1)
 
-    def stencils(self, true_state: Array, error: Array | None = None) -> Array:
+    def _land(self, true_state: Array) -> _Land:
+        domain, stencil = self._windows.domain, self._stencil
+        valid = domain.valid_in(self._windows.trim(true_state, stencil).swapaxes(0, 1))
+        if valid is None:
+            return _Land(None, None)
+        in_terms = domain.valid_terms(valid, stencil.reach).swapaxes(0, 1).reshape(len(valid), self._terms, -1)
+        return _Land(self._reading_mask(valid, stencil.offsets.shape[1]) > 0, in_terms)
+
+    def stencils(self, true_state: Array, error: Array | None = None, land: _Land | None = None) -> Array:
         """What a learner gets for one step's states, with their ``error`` if they have one."""
         state = self._windows.trim(true_state, self._stencil).reshape(len(true_state), self._fields, -1)
         if error is not None:
             state = state + self._with_ghosts(error, self._fields)
-        raw = self._reading(state, self._stencil.size)
-        if self._tags is not None:
-            raw[:, -1] = self._tags
-        return self._by_slot(raw)
+        values, land = self._reading(state, self._stencil.values), land or self._land(true_state)
+        return self._by_slot(self._stencil.complete(values, land.in_stencils, self._tags))
 
     def forward(self, learner: Learner, truth: LinearisedTrajectory, error: Array, closed: bool = True) -> Tape:
         """Run a learner that has begun through the windows, from the initial ``error``, (window, field, cell).
 
         Unless the run is ``closed``, every later step starts from the truth.
         """
-        count, memos, errors = len(error), [], []
+        count, memos, errors, land = len(error), [], [], self._land(truth.state[0])
+        if self._windows.domain.static:  # neither they nor land can err
+            error = error * self._windows.may_change(truth.state[0])
         for step, true_state in enumerate(truth.state):
-            observables, memo = learner.forward(self.stencils(true_state, error))
+            observables, memo = learner.forward(self.stencils(true_state, error, land))
             terms = self._averaging @ self._by_window(observables).reshape(count, self._averaging.shape[1], -1)
+            if land.in_terms is not None:
+                terms *= land.in_terms
             push = self._change(terms - truth.terms[step], self._fields)
             error = self._windows.method.step(error, partial(self._stage, truth.jacobian[step]), push)
             error += truth.defect[step]
@@ -153,7 +155,7 @@ class Unrolling:
             errors.append(error)
             error = error if closed else np.zeros_like(error)
         squares = np.square(np.stack(errors, axis=1), dtype=float).reshape(count, -1)
-        return Tape(memos, errors, squares.mean(axis=1), closed)
+        return Tape(memos, errors, land, squares.mean(axis=1), closed)
 
     def backward(self, learner: Learner, truth: LinearisedTrajectory, tape: Tape, weights: Array) -> None:
         """Add to the learner's gradients that of each window's loss times its weight."""
@@ -163,8 +165,11 @@ class Unrolling:
             stages = partial(self._stage_transposed, truth.jacobian[step])
             grad_start, grad_push = self._windows.method.step_backward(grad_error + factor * tape.errors[step], stages)
             grad_terms = self._change.transposed(grad_push, self._terms)
-            grad_answers = (self._averaging.T @ grad_terms).reshape(count, self._fields, -1)
+            if tape.land.in_terms is not None:
+                grad_terms *= tape.land.in_terms
+            grad_answers = (self._averaging.T @ grad_terms).reshape(count, self._stencil.observables, -1)
             grad_raw = learner.backward(tape.memos[step], self._by_slot(grad_answers))
             if tape.closed:
-                grad_state = self._reading.transposed(self._by_window(grad_raw), self._fields)
+                grad_values = self._stencil.complete_backward(self._by_window(grad_raw), tape.land.in_stencils)
+                grad_state = self._reading.transposed(grad_values, self._fields)
                 grad_error = grad_start + self._with_ghosts.transposed(grad_state, self._fields)

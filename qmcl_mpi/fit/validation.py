@@ -14,10 +14,9 @@ from ..domain.estimate import Estimator, Remembering
 from ..domain.stencil import Stencil
 from ..equations.system import ConservationLaw, System
 from ..errors import InputError
-from ..evaluators.layout import ProcessGrid, Workload
 from ..evaluators.online import LinearClosure, OnlineClosure
 from ..evaluators.shards import ModelPart
-from ..model.model import Model, linear_on_raw
+from ..model.model import Model
 from ..parallel.communicator import Communicator
 from ..parallel.cost import Rates
 from ..parallel.halo import Halo
@@ -84,17 +83,14 @@ def model_closure(model: Model, options: ForecastSettings, members: int = 0) -> 
     plain = options.model_copy(update={"ensemble": members, "uncertainty": False, "seed": 0})
 
     def make(batch: Sequence[int], halo_for: Callable[[Stencil], Halo]) -> Estimator:
-        work = Workload(model.spec, plain, model.block_samples, model.block_functions, len(batch))
-        return OnlineClosure(
-            ModelPart(model, work, ProcessGrid(Communicator(), Communicator())), halo_for(work.stencil), batch
-        )
+        return OnlineClosure(ModelPart(model, plain, len(batch)), halo_for(model.spec.stencil), batch)
 
     return make
 
 
 def linear_closure(model: Model) -> ClosureMaker:
     stencil = model.spec.stencil
-    return lambda _, halo_for: LinearClosure(stencil, linear_on_raw(model), halo_for(stencil))
+    return lambda _, halo_for: LinearClosure(stencil, model.linear_on_raw(), halo_for(stencil))
 
 
 class ValidationRollouts:

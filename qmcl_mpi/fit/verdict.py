@@ -1,9 +1,11 @@
 """Whether a closure is worth using, in words, with the likely remedy where it is not."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
+from ..base import Array
 from ..equations.system import System
 
 BASELINES = {"none": "no closure", "muscl": "coarse MUSCL", "linear": "linear regression"}
@@ -26,7 +28,7 @@ class MemoryFinding:
 
 @dataclass(frozen=True)
 class Evidence:
-    """Errors are infinite after a blow-up."""
+    """Of closed runs. Errors are infinite after a blow-up."""
 
     steps: int
     error: float
@@ -70,8 +72,21 @@ def _figure(error: float) -> str:
     return f"{error:.2g}" if math.isfinite(error) else "blew up"
 
 
+def _verdict(
+    findings: str, errors: dict[str, float], rivals: list[str], remedy: str | None, memory: MemoryFinding | None
+) -> dict[str, Any]:
+    """As it is stored in a model's summary. It is sound if it needs no ``remedy``."""
+    if memory:
+        errors = errors | {"with_memory": memory.error_with, "without_memory": memory.error_without}
+    return {
+        "sound": not remedy,
+        "text": " ".join(filter(None, (findings, memory.in_words() if memory else None, remedy))),
+        "errors": {name: float(error) if math.isfinite(error) else None for name, error in errors.items()},
+        "no_gain_over": rivals,
+    }
+
+
 def judge(evidence: Evidence, system: System) -> dict[str, Any]:
-    """The verdict, as it is stored in a model's summary."""
     rivals = unbeaten(evidence.error, evidence.baselines)
     others = ", ".join(f"{BASELINES[name]} {_figure(error)}" for name, error in evidence.baselines.items())
     figures = f"Validation error over {evidence.steps} steps: {_figure(evidence.error)} ({others})."
@@ -83,15 +98,34 @@ def judge(evidence: Evidence, system: System) -> dict[str, Any]:
         finding = f"It errs {ratio:.3g} times less than the best baseline, {BASELINES[best]}."
         finding = finding if math.isfinite(ratio) else "Every baseline blew up."
     finding += f" A run of {evidence.long_steps:,} steps {'stayed bounded' if evidence.is_stable else 'blew up'}."
-    finding += f" {evidence.memory.in_words()}" if evidence.memory else ""
-    sound = evidence.is_stable and not rivals
     errors = {"qmcl": evidence.error, **evidence.baselines, "qmcl_on_training": evidence.training_error}
-    if evidence.memory:
-        errors |= {"with_memory": evidence.memory.error_with, "without_memory": evidence.memory.error_without}
-    return {
-        "sound": sound,
-        "text": f"{figures} {finding}" + ("" if sound else f" {_remedy(evidence, system, rivals)}"),
-        "steps": evidence.steps,
-        "errors": {name: error if math.isfinite(error) else None for name, error in errors.items()},
-        "no_gain_over": rivals,
-    }
+    remedy = None if evidence.is_stable and not rivals else _remedy(evidence, system, rivals)
+    return _verdict(f"{figures} {finding}", errors, rivals, remedy, evidence.memory) | {"steps": evidence.steps}
+
+
+def _offline_remedy(error: float, training_error: float, rivals: list[str]) -> str:
+    if training_error < 0.85 * error and training_error < 0.9:
+        return "It fits its training data better, so those do not cover the held-out ones: add snapshots or runs."
+    if rivals == ["linear"]:
+        return "It is close to linear in the stencil: a lower closure.cost will do as well."
+    return (
+        "It fails on the training data too, so the inputs do not settle it: add inputs such as the velocity, widen "
+        "data.stencil, and check each declared symmetry, data.relative and data.amplitude."
+    )
+
+
+def judge_offline(
+    outputs: Sequence[str], errors: Array, linear: Array, training: Array, memory: MemoryFinding | None
+) -> dict[str, Any]:
+    """From errors per output that are relative to the error of the output's mean."""
+    figures, remedies, all_rivals = [], [], set()
+    for name, error, linear_error, training_error in zip(outputs, errors, linear, training, strict=True):
+        figures.append(f"{name} {1 - error**2:.3f} (linear regression {1 - linear_error**2:.3f})")
+        if rivals := unbeaten(error, {"none": 1.0, "linear": linear_error}):
+            over = " or ".join((BASELINES | {"none": "its mean"})[rival] for rival in rivals)
+            remedies.append(
+                f"For {name} there is no gain over {over}. {_offline_remedy(error, training_error, rivals)}"
+            )
+            all_rivals.update(rivals)
+    means = {"qmcl": errors.mean(), "none": 1.0, "linear": linear.mean(), "qmcl_on_training": training.mean()}
+    return _verdict(f"Validation R²: {', '.join(figures)}.", means, sorted(all_rivals), " ".join(remedies), memory)

@@ -11,7 +11,7 @@ from pathlib import Path
 import numpy as np
 
 from ..base import Array, slices
-from ..domain.frame import same_spacing
+from ..domain.grid import same_spacing
 from ..errors import InputError
 from ..parallel.communicator import Communicator
 from ..parallel.partition import share

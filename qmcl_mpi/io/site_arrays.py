@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..base import Array
-from ..domain.domain import AXES
+from ..domain.grid import AXES
 from ..parallel.partition import Box, box_shape
 from .reader import Source
 from .writer import Piece, Schema, Variable

@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 
 from ..base import Array, slices
-from ..domain.domain import AXES, Domain, Grid
+from ..domain.domain import Domain
+from ..domain.grid import AXES, Grid
 from ..errors import InputError
 from ..parallel.communicator import Communicator
 from ..parallel.partition import Box, box_shape

@@ -10,7 +10,8 @@ import h5py
 import numpy as np
 
 from ..base import Array
-from ..domain.domain import AXES, Domain, Grid
+from ..domain.domain import Domain
+from ..domain.grid import AXES, Grid
 from ..errors import InputError
 from .foreign.catalogue import parsing
 from .foreign.description import Description, is_complex, repeated_role

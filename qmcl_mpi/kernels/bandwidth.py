@@ -32,11 +32,11 @@ def tune_width(points: Array, local: Array | None = None) -> float:
         raise InputError("all training samples are equal, so no kernel bandwidth can be tuned")
     # Distances 60 octaves below the largest are round-off between equal samples.
     used = used[used > used[-1] - 60 * STEPS_PER_OCTAVE]
-    candidates = np.arange(used[0], used[-1] + 1)
-    ratio = 2.0 ** ((used - candidates[:, None]) / STEPS_PER_OCTAVE)
+    space = np.arange(used[0], used[-1] + 1)
+    ratio = 2.0 ** ((used - space[:, None]) / STEPS_PER_OCTAVE)
     kernel = counts[used] * np.exp(-np.minimum(ratio, 200.0))
     slope = (kernel * ratio).sum(axis=1) / (kernel.sum(axis=1) + counts[: used[0]].sum())
-    return float(2.0 ** ((candidates[slope.argmax()] + lowest) / STEPS_PER_OCTAVE))
+    return float(2.0 ** ((space[slope.argmax()] + lowest) / STEPS_PER_OCTAVE))
 
 
 class LocalBandwidth:

@@ -1,20 +1,24 @@
-"""From expectations under a state to a flux, its variance and a random draw of it.
+"""The experts, which are the paper's observables: from the weights on the samples to an answer and its variance.
 
-A measurement names functions on the samples (its table), whose expectations the density operators supply.
+All but `RankOne` name functions on the samples (their table), whose expectations the density operators supply.
 """
+
+from dataclasses import dataclass
 
 import numpy as np
 
 from ..base import Array
-from ..config.sections import MeasurementSettings
+from ..config.spec import ModelSpec
 
 Reading = tuple[Array, Array, Array | None]  # mean, variance and draw, each (column, observable)
+LARGEST_EXPONENT = 60.0  # of a scaled variance, within single precision
 
 
 class Expectation:
     """The paper's tr(ρA), which keeps the sign of a flux that has one."""
 
     source = "term"  # the model array that the table is made from
+    offset, unit = 0.0, 1.0  # of the answers
     draws_a_sample = True  # in an ensemble `read` gets a drawn sample's table row, which begins with its flux
 
     def __init__(self, features: int, observables: int, regularisation: float) -> None:
@@ -95,6 +99,40 @@ class Ridge(Expectation):
         return mean, variance, None
 
 
-def measurement_for(settings: MeasurementSettings, features: int, observables: int) -> Expectation:
-    kind = {"expectation": Expectation, "local_linear": LocalLinear, "ridge": Ridge}[settings.kind]
-    return kind(features, observables, settings.regularisation)
+@dataclass(frozen=True)
+class RankOne:
+    """Expert i answers with the number s^growth (table @ query)ᵢ times its *patch*, a pattern on the places around.
+
+    s is the size of the jumps. The logarithm of the variance is linear in the `variance_terms`.
+    """
+
+    table: Array  # (sample, query)
+    patches: Array  # (observable × patch cell, sample)
+    variance: Array
+    growth: float
+    unit: float
+    offset: float
+    width = 0  # it needs no expectation
+    draws_a_sample = False
+
+    def read(self, weights: Array, queries: Array, size: Array, sharpness: Array) -> tuple[Array, Array]:
+        """The answers (column, observable × patch cell) and their variance (column, 1), in its own unit."""
+        strengths = weights * (queries @ self.table.T) * size**self.growth
+        exponent = variance_terms(weights, size, sharpness) @ self.variance
+        return strengths @ self.patches.T, np.exp(np.minimum(exponent, LARGEST_EXPONENT))[:, None]
+
+
+def sharpness_of(exponents: Array) -> Array:
+    """The RMS, along axis 1, of the exponents of the weights."""
+    return np.sqrt(np.mean(np.square(exponents), axis=1, keepdims=True))
+
+
+def variance_terms(weights: Array, size: Array, sharpness: Array) -> Array:
+    """Along axis 1."""
+    return np.concatenate([weights, np.log(size), np.log1p(sharpness)], axis=1)
+
+
+def experts_for(spec: ModelSpec) -> Expectation:
+    """Of a model without patches."""
+    kind = {"expectation": Expectation, "local_linear": LocalLinear, "ridge": Ridge}[spec.measurement.kind]
+    return kind(spec.features(), spec.stencil.observables, spec.measurement.regularisation)

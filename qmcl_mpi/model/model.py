@@ -1,4 +1,4 @@
-"""A trained closure: its small parts, and the way to its large ones."""
+"""A trained closure, and how it is put together from the arrays of its file."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -7,46 +7,54 @@ from typing import Any
 import numpy as np
 
 from ..base import Array
-from ..config.sections import ModelSpec
+from ..config.spec import ModelSpec
 from ..domain.domain import Domain
+from ..errors import InputError
 from ..kernels.bandwidth import LocalBandwidth
-from ..kernels.gaussian import keys, queries
 from ..kernels.scaling import Scaling
-from .jumps import JumpKernel
+from .experts import Expectation, RankOne, experts_for
+from .features import GaussianKernel, JumpKernel, JumpQuery, plain_scaling
 from .noise import Noise
-from .novelty import Novelty
+from .novelty import AnchorNovelty, RangeNovelty
+
+Reader = Callable[[str, Any], Array]  # from the name of an array and an index to that part of it
 
 
 @dataclass(frozen=True)
-class ConditioningKernel:
-    """f(z, z') = exp(-‖z - z'‖² / (width b(z) b(z'))) on scaled stencils, where width = ε' J."""
+class InMemory:
+    """A `Reader` of arrays that are held whole."""
 
-    scaling: Scaling
-    width: float
-    local: LocalBandwidth | None
+    arrays: dict[str, Array]
 
-    def bandwidths(self, stencils: Array) -> Array:
-        return np.ones(len(stencils)) if self.local is None else self.local(stencils)
+    def __call__(self, name: str, index: Any) -> Array:
+        return self.arrays[name][index]
 
-    def queries(self, stencils: Array) -> Array:
-        """``queries @ keys.T`` is log √f."""
-        return queries(stencils, 1.0 if self.local is None else 1 / self.local(stencils))
 
-    def keys(self, stencils: Array, bandwidths: Array) -> Array:
-        return keys(stencils, 0.5 / (self.width * bandwidths))
+@dataclass(frozen=True)
+class Head:
+    """Features, weights on some samples, and an expert for each. ``read`` gives the arrays that may be large."""
+
+    kernel: GaussianKernel | JumpKernel
+    novelty: AnchorNovelty | RangeNovelty
+    experts: Expectation | RankOne
+    block_samples: tuple[int, ...]
+    block_functions: tuple[int, ...]
+    read: Reader
+
+    def keys(self, samples: slice) -> Array:
+        """As training refined them, or else those of the samples themselves."""
+        if isinstance(self.kernel, JumpKernel):
+            return self.read("key", samples)
+        return self.kernel.keys(self.read("stencil", samples), self.read("bandwidth", samples))
 
 
 @dataclass(frozen=True)
 class Model:
-    """``read(name, index)`` gives a part of a large array; docs/files.md lists them."""
+    """The heads follow ``spec.stencils``. docs/reference/files.md lists the arrays."""
 
     spec: ModelSpec
-    kernel: ConditioningKernel | JumpKernel
-    novelty: Novelty
-    linear: Array  # (1 + feature, observable): least squares on the scaled stencil
-    block_samples: tuple[int, ...]
-    block_functions: tuple[int, ...]
-    read: Callable[[str, Any], Array]
+    heads: list[Head]
+    read: Reader
     noise: Noise | None = None  # of its ensembles, where training has calibrated them
 
     @property
@@ -57,40 +65,60 @@ class Model:
         """For a domain from `Domain.on`."""
         return replace(self, spec=replace(self.spec, domain=domain))
 
-    def keys(self, samples: slice) -> Array:
-        """The effect's keys: as training refined them, or else those of the samples themselves."""
-        if isinstance(self.kernel, JumpKernel):
-            return self.read("key", samples)
-        return self.kernel.keys(self.read("stencil", samples), self.read("bandwidth", samples))
+    def linear_on_raw(self) -> Array:
+        """The least-squares fit of a model without patches, as coefficients of (1, raw stencil)."""
+        scaling, linear = self.heads[0].kernel.scaling, self.read("linear", ())
+        slope = scaling.matrix @ linear[1:]
+        return np.vstack([linear[0] - scaling.mean @ slope, slope])
 
 
-def model_from(read: Callable[[str, Any], Array], spec: ModelSpec, calibrated: bool = False) -> Model:
-    """Load the small parts from a file's variables, or from arrays of the same names."""
-
+def _local_head(read: Reader, spec: ModelSpec) -> Head:
     def whole(name: str) -> Array:
         return read(name, ())
 
     scaling = Scaling(whole("scaling_mean"), whole("scaling_matrix"))
-    kernel: ConditioningKernel | JumpKernel
+    kernel: GaussianKernel | JumpKernel
     if spec.refinement is not None:
         change_matrix = whole("change_matrix") if spec.conditioning.sees_change else None
-        kernel = JumpKernel(scaling, whole("level_bend"), change_matrix)
+        kernel = JumpKernel(scaling, JumpQuery.of_whitened(spec.stencil.size, whole("level_bend")), change_matrix)
     else:
         local = LocalBandwidth(whole("reference")) if spec.conditioning.variable_bandwidth else None
-        kernel = ConditioningKernel(scaling, float(whole("kernel_width")[0]), local)
-    return Model(
-        spec,
-        kernel,
-        Novelty(whole("anchor"), whole("anchor_radius")),
-        whole("linear"),
-        tuple(int(n) for n in whole("block_samples")),
-        tuple(int(n) for n in whole("block_functions")),
-        read,
-        Noise.of(whole) if calibrated else None,
+        kernel = GaussianKernel(scaling, float(whole("kernel_width")[0]), local)
+    samples, functions = (tuple(whole(name).tolist()) for name in ("block_samples", "block_functions"))
+    return Head(
+        kernel, AnchorNovelty(whole("anchor"), whole("anchor_radius")), experts_for(spec), samples, functions, read
     )
 
 
-def linear_on_raw(model: Model) -> Array:
-    """The linear fit, as coefficients of (1, raw stencil)."""
-    slope = model.kernel.scaling.matrix @ model.linear[1:]
-    return np.vstack([model.linear[0] - model.kernel.scaling.mean @ slope, slope])
+def _patch_head(read: Reader, spec: ModelSpec, output: int) -> Head:
+    """Its arrays are small, and have its number after their names."""
+
+    def whole(name: str) -> Array:
+        return read(f"{name}_{output}", ()).astype(float)
+
+    assert spec.patches is not None
+    stencil, inputs, keys = spec.stencils[output], len(spec.domain.fields), whole("keys")
+    if keys.shape[1:] != (spec.features(output) + 2,):
+        raise InputError("the model is damaged: its keys do not fit its stencils")
+    mean, spread = read("mean", ()), read("spread", ())
+    query = JumpQuery.of_plain(stencil, spec.patches.scale_free, whole("size_weights"))
+    change_matrix = whole("change_matrix") if spec.conditioning.sees_change else None
+    kernel = JumpKernel(plain_scaling(stencil, spec.patches, mean, spread), query, change_matrix)
+    unit = spread[inputs + output] * spec.domain.term_length
+    experts = RankOne(
+        whole("table"), whole("patches"), whole("variance"), spec.patches.growth, unit, mean[inputs + output]
+    )
+    arrays = {"key": 0.5 * keys, "weight": np.full(len(keys), 1 / len(keys))}  # weights are squares of amplitudes
+    if not spec.conditioning.memoryless:
+        arrays |= {name: whole(name) for name in ("basis", "transfer", "uninformative")}
+    functions = arrays["basis"].shape[1] if "basis" in arrays else 0
+    return Head(kernel, RangeNovelty(whole("reach")), experts, (len(keys),), (functions,), InMemory(arrays))
+
+
+def model_from(read: Reader, spec: ModelSpec, calibrated: bool = False) -> Model:
+    """Load the small parts from a file's variables, or from arrays of the same names."""
+    if spec.patches is None:
+        heads = [_local_head(read, spec)]
+    else:
+        heads = [_patch_head(read, spec, output) for output in range(len(spec.stencils))]
+    return Model(spec, heads, read, Noise.of(lambda name: read(name, ())) if calibrated else None)

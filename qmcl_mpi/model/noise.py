@@ -12,7 +12,8 @@ from dataclasses import dataclass, fields
 import numpy as np
 
 from ..base import Array
-from ..domain.domain import Domain, Grid
+from ..domain.domain import Domain
+from ..domain.grid import Grid
 from ..parallel.partition import Box
 from ..parallel.sampling import mix, uniform
 

@@ -38,7 +38,7 @@ class NativeClosure:
     """For the ``members`` of a batch on a box of sites, with as many threads as BLAS has.
 
     ``periods`` gives the cells of each periodic axis, and 0 for the others. ``add_up`` sums integers over all
-    boxes, in place.
+    boxes, in place. src/closure.h explains ``wraps``.
     """
 
     def __init__(
@@ -49,6 +49,7 @@ class NativeClosure:
         members: Sequence[int],
         periods: Sequence[int] = (),
         add_up: Callable[[Array], object] | None = None,
+        wraps: bool = False,
     ) -> None:
         failures: list[BaseException] = []
 
@@ -71,7 +72,8 @@ class NativeClosure:
         )
         self._failures = failures
         self._used_by_c = model, settings  # so that they live as long as the closure
-        self._handle = _made_by(load().qmcl_closure_create_wrapping, model.handle, ctypes.byref(settings))
+        create = load().qmcl_closure_create_wrapping if wraps else load().qmcl_closure_create
+        self._handle = _made_by(create, model.handle, ctypes.byref(settings))
         weakref.finalize(self, load().qmcl_closure_free, self._handle)
         self._buffers = load().qmcl_closure_buffers(self._handle).contents
         self._measure, self._is_empty = load().qmcl_closure_measure, 0 in box_shape(box)

@@ -49,6 +49,7 @@ class Buffers(Structure):
 SIGNATURES = {  # the result, and then the arguments
     "qmcl_model_parse": (c_int, c_char_p, c_size_t, POINTER(c_void_p), POINTER(Error)),
     "qmcl_model_free": (None, c_void_p),
+    "qmcl_closure_create": (c_int, c_void_p, POINTER(BoxSettings), POINTER(c_void_p), POINTER(Error)),
     "qmcl_closure_create_wrapping": (c_int, c_void_p, POINTER(BoxSettings), POINTER(c_void_p), POINTER(Error)),
     "qmcl_closure_free": (None, c_void_p),
     "qmcl_closure_buffers": (POINTER(Buffers), c_void_p),

@@ -81,7 +81,7 @@ class Halo:
         sources = np.array([index[at] for (index, _), at in pairs])
         return np.flatnonzero(ghost), sources, np.array([flip[at] for (_, flip), at in pairs])
 
-    def start(self, values: Array) -> Callable[[], Array]:
+    def start(self, values: Array, signed: bool = True) -> Callable[[], Array]:
         """Begin an exchange; the returned call ends it and gives the padded array. Collective."""
         lead = values.shape[:2]
         if self._empty:
@@ -99,16 +99,16 @@ class Halo:
                 wait()
             for rank, buffer in incoming.items():
                 flat[:, :, self._receives[rank]] = buffer
-            if self._signs is not None:
+            if self._signs is not None and signed:
                 flat[:, :, self._signs[0]] *= self._signs[1]
             return padded
 
         return finish
 
-    def pad(self, values: Array, layers: int | None = None) -> Array:
-        """With all ghosts, or only the innermost ``layers``. Collective."""
+    def pad(self, values: Array, layers: int | None = None, signed: bool = True) -> Array:
+        """With all ghosts, or only the innermost ``layers``. Unless ``signed``, mirrors keep signs. Collective."""
         spare = 0 if layers is None else self.width - layers
-        return inner(self.start(values)(), len(self.box), spare)
+        return inner(self.start(values, signed)(), len(self.box), spare)
 
 
 class GivenGhosts:

@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 from ..base import Array
@@ -95,3 +95,11 @@ def balanced_groups(loads: Sequence[float], ranks: int) -> Groups:
 def inner(values: Array, ndim: int, width: int) -> Array:
     """Without ``width`` layers on each side of the last ``ndim`` axes."""
     return values[(..., *(slice(width, n - width) for n in values.shape[-ndim:]))] if width else values
+
+
+def pieces(shape: Sequence[int], longest: Sequence[int]) -> Iterator[Box]:
+    """Cut an array evenly into boxes with sides of at most ``longest``."""
+    counts = [math.ceil(n / most) for n, most in zip(shape, longest, strict=True)]
+    return itertools.product(
+        *([share(n, count, i) for i in range(count)] for n, count in zip(shape, counts, strict=True))
+    )

@@ -4,12 +4,13 @@ import math
 from collections.abc import Sequence
 from pathlib import Path
 
-from ..config.system import SPLITS, Config, JobResources
+from ..config.base import JobResources
+from ..config.system import SPLITS, SystemConfig
 from ..domain.domain import Domain
 from ..equations.system import System
 from ..errors import InputError
 from ..evaluators.layout import Workload
-from ..fit.spaces import search_spaces
+from ..fit.search.spaces import search_spaces
 from ..fit.spectral import plan_blocks
 from ..fit.validation import hold_out
 from ..io.writer import check_space, writing
@@ -82,30 +83,32 @@ def _fewest_on_a_node(job: Job) -> int:
     return -int(job.comm.max(-job.comm.node.size))
 
 
-def check_generation(job: Job, config: Config, system: System, split: str, out: Path) -> None:
+def check_generation(job: Job, config: SystemConfig, system: System, split: str, out: Path) -> None:
     """Collective, like the other checks."""
     plan = plan_generation(config, system, split, job.comm.size)
     require(job, "generate", plan.memory, plan.disk, job_budget(job, config.resources), out)
 
 
-def check_spectral(job: Job, config: Config, domain: Domain, lengths: Sequence[int], out: Path) -> TrainingPlan:
+def check_spectral(job: Job, config: SystemConfig, domain: Domain, lengths: Sequence[int], out: Path) -> TrainingPlan:
     budget = job_budget(job, config.resources)
     plan = plan_training(config, domain, lengths, job.comm.size, budget, Rates(), _fewest_on_a_node(job))
     require(job, "train", plan.memory, plan.disk, budget, out)
     return plan
 
 
-def _training_lengths(config: Config, lengths: Sequence[int]) -> Sequence[int]:
+def _training_lengths(config: SystemConfig, lengths: Sequence[int]) -> Sequence[int]:
     """What is left once validation has its share."""
     return lengths if config.validation.file or config.validation.initial else hold_out(lengths)[0]
 
 
-def _representative(config: Config, domain: Domain) -> Config:
+def _representative(config: SystemConfig, domain: Domain) -> SystemConfig:
     """An explicit config to plan with: under "auto", the one from which the last search starts."""
     return config.with_choice(search_spaces(config, domain)[-1].start) if config.closure.method == "auto" else config
 
 
-def check_training(job: Job, config: Config, system: System, domain: Domain, lengths: Sequence[int], out: Path) -> None:
+def check_training(
+    job: Job, config: SystemConfig, system: System, domain: Domain, lengths: Sequence[int], out: Path
+) -> None:
     explicit = _representative(config, domain)
     if config.closure.method != "spectral":
         lengths = _training_lengths(config, lengths)
@@ -122,14 +125,14 @@ def _charged(plan: ForecastPlan, ranks_on_node: int) -> float:
     return plan.memory - plan.shard * (1 - min(1.0, plan.sample_groups / ranks_on_node))
 
 
-def check_forecast(job: Job, config: Config, work: Workload, out: Path) -> ForecastPlan:
+def check_forecast(job: Job, config: SystemConfig, work: Workload, out: Path) -> ForecastPlan:
     budget = job_budget(job, config.resources)
     plan = plan_forecast(work, job.comm.size, budget, Rates())
     require(job, "predict", _charged(plan, _fewest_on_a_node(job)), plan.disk, budget, out)
     return plan
 
 
-def sizes_of(config: Config, system: System, split: str) -> tuple[Domain, list[int]]:
+def sizes_of(config: SystemConfig, system: System, split: str) -> tuple[Domain, list[int]]:
     """The domain and trajectory lengths of a split, from its file or its settings."""
     if file := getattr(config, split).file:
         data = open_data(config, system, Path(file), with_terms=split == "training")
@@ -140,7 +143,7 @@ def sizes_of(config: Config, system: System, split: str) -> tuple[Domain, list[i
     return config.domain(system), config.lengths(split)
 
 
-def expected_workload(config: Config, domain: Domain, lengths: Sequence[int], trajectories: int) -> Workload:
+def expected_workload(config: SystemConfig, domain: Domain, lengths: Sequence[int], trajectories: int) -> Workload:
     config = _representative(config, domain)
     spec = config.spec(domain)
     blocks = plan_blocks(spec, lengths)
@@ -149,7 +152,7 @@ def expected_workload(config: Config, domain: Domain, lengths: Sequence[int], tr
     return Workload(spec, config.forecast, samples, functions, batch)
 
 
-def describe_plan(config: Config, ranks: int, ranks_per_node: int | None = None) -> tuple[str, list[str]]:
+def describe_plan(config: SystemConfig, ranks: int, ranks_per_node: int | None = None) -> tuple[str, list[str]]:
     """The plan as text, and what does not fit. Needs no MPI."""
     if ranks > 2**17:
         raise InputError(f"cannot plan for {ranks:,} ranks; the most is {2**17:,}")

@@ -8,19 +8,19 @@ from collections.abc import Sequence
 from dataclasses import astuple, dataclass
 
 from ..basis.eigensolvers import eigensolver_flops
-from ..config.sections import ModelSpec
-from ..config.system import Config
+from ..config.spec import ModelSpec
+from ..config.system import SystemConfig
 from ..data.samples import series_values
 from ..data.windows import held_bytes
 from ..domain.domain import Domain
 from ..equations.system import System
 from ..evaluators.layout import Workload
-from ..fit.candidates import Candidates
-from ..fit.mixture import site_flops
-from ..fit.refined import outlook_bytes, working_bytes
 from ..fit.ridge import ridge_cost, ridge_solve_flops, ridge_values
+from ..fit.rollout_cost import statistics_bytes, working_bytes
+from ..fit.search.rollout_space import RolloutSpace
+from ..fit.search.space import SearchSpace
+from ..fit.search.spaces import search_spaces
 from ..fit.selection import candidate_count, novelty_cost
-from ..fit.spaces import search_spaces
 from ..fit.spectral import (
     BlockPlan,
     block_cost,
@@ -61,7 +61,7 @@ def buffered_times(domain: Domain, trajectories: int, ranks: int) -> int:
     return max(1, BUFFER_VALUES * ranks // (per_time * trajectories), PIECE_VALUES // per_time)
 
 
-def plan_generation(config: Config, system: System, split: str, ranks: int) -> StagePlan:
+def plan_generation(config: SystemConfig, system: System, split: str, ranks: int) -> StagePlan:
     assert config.grid is not None
     domain, lengths = config.domain(system), config.lengths(split)
     cells = domain.grid.refined(config.grid.refinement).size
@@ -96,7 +96,7 @@ class TrainingPlan(StagePlan):
 
 
 def plan_training(
-    config: Config,
+    config: SystemConfig,
     domain: Domain,
     lengths: Sequence[int],
     ranks: int,
@@ -153,7 +153,9 @@ def plan_training(
     )
 
 
-def plan_refinement(config: Config, system: System, domain: Domain, lengths: Sequence[int], ranks: int) -> StagePlan:
+def plan_refinement(
+    config: SystemConfig, system: System, domain: Domain, lengths: Sequence[int], ranks: int
+) -> StagePlan:
     """For the largest candidate, and a search that takes every round."""
     plans = [_plan_search(config, system, domain, lengths, ranks, own) for own in search_spaces(config, domain)]
     memory, disk, seconds, longest_step = zip(*map(astuple, plans), strict=True)
@@ -161,20 +163,21 @@ def plan_refinement(config: Config, system: System, domain: Domain, lengths: Seq
 
 
 def _plan_search(
-    config: Config, system: System, domain: Domain, lengths: Sequence[int], ranks: int, candidates: Candidates
+    config: SystemConfig, system: System, domain: Domain, lengths: Sequence[int], ranks: int, space: SearchSpace
 ) -> StagePlan:
-    start, *largest = (config.with_choice(c).spec(domain) for c in (candidates.start, *candidates.largest()))
+    assert isinstance(space, RolloutSpace)
+    start, *largest = (config.with_choice(c).spec(domain) for c in (space.start, *space.largest()))
     assert start.refinement is not None
     reach = max(spec.stencil.reach for spec in largest)
     held = held_bytes(domain, lengths, system, reach, start.refinement, ranks)
     memory = held + max(working_bytes(spec, ranks) for spec in largest)
-    memory += sum(outlook_bytes(spec, ranks) for spec in largest)
+    memory += sum(statistics_bytes(spec, ranks) for spec in largest)
     share_of_windows = math.ceil(start.refinement.windows / ranks) / start.refinement.windows
-    seconds = candidates.most_seconds(share_of_windows)
+    seconds = space.most_seconds(share_of_windows)
     # The linearisation comes before the first safe point, and the verdict's runs and the calibration after the last.
-    flops = max(site_flops(spec) * spec.stencil.views for spec in largest)
+    flops = max(spec.site_flops * spec.stencil.views for spec in largest)
     longest_step = held / LINEARISED_BYTES_PER_SECOND + verdict_seconds(domain, config.forecast.steps, flops, ranks)
-    return StagePlan(BUFFERS + memory, 64 * max(map(site_flops, largest)), seconds, longest_step)
+    return StagePlan(BUFFERS + memory, 64 * max(spec.site_flops for spec in largest), seconds, longest_step)
 
 
 def _stores_factor(

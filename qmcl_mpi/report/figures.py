@@ -11,7 +11,8 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from ..base import Array
-from ..domain.domain import AXES, Domain
+from ..domain.domain import Domain
+from ..domain.grid import AXES
 from ..io.quantity import Quantities, Quantity, merged
 from ..io.reader import Source
 from ..io.trajectories import Trajectories

@@ -2,30 +2,23 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from ..config.data import DataConfig
-from ..config.system import checked
-from ..domain.domain import periodic_axes
-from ..domain.frame import Frame, check_spacing, same_spacing
+from ..config.data import DataConfig, DataSettings
+from ..domain.grid import OPEN, PERIODIC, Grid, boundary_per_axis, check_spacing, same_spacing
 from ..errors import InputError
-from ..evaluators.from_data.model import DataModel
-from ..evaluators.from_data.settings import DataSettings
-from ..io.checksum import fingerprint, open_verified
 from ..io.data_file import Selection, Stretch
-from ..io.data_model_file import is_from_data, read_data_model, stored_frame
 from ..io.dataset import Dataset, describe_grid, expand
 from ..io.quantity import differing_units, from_summary
 from ..io.reader import Source
 from ..parallel.communicator import Communicator
+from .inputs import ModelFile
 from .job import Job
 
-# What a forecast may change: how its files are read, and how the model is used.
-OPEN_KEYS = ("forecast.", "resources.", "data.mask", "data.axes", "data.spacing")
 MOST_WARNINGS = 10
 SEAM_BLOCKS = 8
 SEAM = 3.0  # an axis is open if the data bend more across its ends than this times anywhere else
@@ -38,33 +31,9 @@ def holds_data_model(comm: Communicator, path: Path) -> bool:
         with Source(path) as source:
             if source.kind == "outputs":
                 raise InputError(f"{path} holds the outputs of a model from [data]; name that model itself")
-            return is_from_data(source)
+            return "data" in source.json("config")
 
     return comm.on_root(look)
-
-
-@dataclass(frozen=True)
-class DataModelFile:
-    config: DataConfig
-    model: DataModel
-    summary: dict[str, Any]
-    fingerprint: str
-
-
-def open_data_model(comm: Communicator, path: Path, changes: dict[str, Any] | None = None) -> DataModelFile:
-    """Verify and read a model; ``changes`` may touch only what training did not fix. Collective."""
-    for key in changes or {}:
-        if not key.startswith(OPEN_KEYS):
-            raise InputError(
-                f"{key} is fixed by training; a model takes only forecast keys, data.mask, data.axes and data.spacing"
-            )
-    with open_verified(comm, path, "model") as source, comm.agreement():
-        if (frame := stored_frame(source)) is None:
-            raise InputError(f"{path} was trained with a [system], and not from [data]")
-        trained = checked(DataConfig, source.json("config"), where=f"{path} holds a bad config: ")
-        model = read_data_model(source, trained.spec(frame))
-        summary, content = source.json("summary"), fingerprint(source.json("checksums"))
-    return DataModelFile(trained.changed(changes or {}), model, summary, content)
 
 
 def _spacing(dataset: Dataset, data: DataSettings) -> tuple[float | None, ...]:
@@ -98,33 +67,33 @@ def _wraps_around(dataset: Dataset, inputs: int, stretches: Sequence[Stretch]) -
     return tuple(found)
 
 
-def frame_of(comm: Communicator, dataset: Dataset, data: DataSettings, training: Sequence[Stretch]) -> Frame:
+def grid_of(comm: Communicator, dataset: Dataset, data: DataSettings, training: Sequence[Stretch]) -> Grid:
     """Boundaries that the config leaves out are told from the training data. Collective."""
     if data.boundary is None:
         periodic = comm.on_root(lambda: _wraps_around(dataset, len(data.inputs), training))
     else:
-        periodic = periodic_axes(data.boundary, len(dataset.axes), "open")
-    return Frame(dataset.axes, dataset.cells, _spacing(dataset, data), periodic)
+        periodic = tuple(kind == PERIODIC for kind in boundary_per_axis(data.boundary, len(dataset.axes), OPEN))
+    return Grid.of_files(dataset.axes, dataset.cells, _spacing(dataset, data), periodic)
 
 
 def open_for_model(
     comm: Communicator,
     patterns: Sequence[str],
-    opened: DataModelFile,
+    opened: ModelFile[DataConfig],
     names: Sequence[str],
     boundary: str | Sequence[str] | None = None,
 ) -> Dataset:
     """Files of any size, on cells like those of the model. Collective."""
-    data, frame = opened.config.data, opened.model.spec.frame
+    data, grid = opened.config.data, opened.model.domain.grid
     paths = comm.on_root(lambda: expand(patterns))
-    periodic = frame.periodic if boundary is None else periodic_axes(boundary, frame.ndim, "open")
+    periodic = grid.with_boundary(boundary).periodic
     dataset = Dataset(
-        comm, paths, Selection(tuple(names), data.mask or None, data.axes, periodic, frame.cells), frame.axes
+        comm, paths, Selection(tuple(names), data.mask or None, data.axes, periodic, grid.cells), grid.axes
     )
-    if len(dataset.axes) != frame.ndim:
-        raise InputError(f"{paths[0]} has the space axes {dataset.axes}, but the model has {frame.axes}")
-    check_spacing(frame.spacing, dataset.spacing, str(paths[0]))
-    check_spacing(frame.spacing, _spacing(dataset, data), "data.spacing")
+    if len(dataset.axes) != grid.ndim:
+        raise InputError(f"{paths[0]} has the space axes {dataset.axes}, but the model has {grid.axes}")
+    check_spacing(grid.spacing, dataset.spacing, str(paths[0]))
+    check_spacing(grid.spacing, _spacing(dataset, data), "data.spacing")
     return dataset
 
 
@@ -138,18 +107,15 @@ def warn_of_files(job: Job, dataset: Dataset, model_summary: dict[str, Any]) -> 
         job.warn(text)
 
 
-def boundaries_for(
-    job: Job, dataset: Dataset, opened: DataModelFile, boundary: str | Sequence[str] | None
-) -> tuple[bool, ...]:
-    """Which axes of these files are periodic: as the caller says, or else as in training. Collective."""
-    frame = opened.model.spec.frame
-    if boundary is not None:
-        return periodic_axes(boundary, frame.ndim, "open")
-    if dataset.cells == frame.cells:
-        return frame.periodic
-    runs, inputs = dataset.runs(range(len(dataset.paths))), len(opened.config.data.inputs)
-    wraps = job.comm.on_root(lambda: _wraps_around(dataset, inputs, runs))
-    for axis, in_training, here in zip(dataset.axes, frame.periodic, wraps, strict=True):
-        if in_training and not here:
-            job.warn(f"{axis} is taken as periodic, as in training, but looks open here; see `qmcl predict --boundary`")
-    return frame.periodic
+def grid_for(job: Job, dataset: Dataset, opened: ModelFile[DataConfig], boundary: str | Sequence[str] | None) -> Grid:
+    """The grid of these files, with the boundaries that the caller gives, or else those of training. Collective."""
+    trained = opened.model.domain.grid
+    if boundary is None and dataset.cells != trained.cells:
+        runs, inputs = dataset.runs(range(len(dataset.paths))), len(opened.config.data.inputs)
+        wraps = job.comm.on_root(lambda: _wraps_around(dataset, inputs, runs))
+        for axis, in_training, here in zip(dataset.axes, trained.periodic, wraps, strict=True):
+            if in_training and not here:
+                job.warn(
+                    f"{axis} is taken as periodic, as in training, but looks open here; see `qmcl predict --boundary`"
+                )
+    return trained.resized(dataset.cells).with_boundary(boundary)

@@ -1,12 +1,16 @@
 """Opening a stage's input files and matching them with its settings."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, Generic
 
-from ..config.system import Config, validate
+from ..config.base import AnyConfig, checked
+from ..config.data import DataConfig
+from ..config.loading import kind_of
+from ..config.system import SystemConfig
 from ..domain.domain import Domain
+from ..domain.grid import Grid
 from ..equations.registry import SHIPPED, describe
 from ..equations.system import System, domain_of, with_hidden_fields
 from ..errors import InputError
@@ -29,7 +33,7 @@ def check_same_system(source: Source | TrajectoryFile, system: System) -> None:
         raise InputError(f"{source.path} was made for another system: {'; '.join(changed)}")
 
 
-def open_data(config: Config, system: System, path: Path, with_terms: bool = True) -> Trajectories:
+def open_data(config: SystemConfig, system: System, path: Path, with_terms: bool = True) -> Trajectories:
     """The grid is the config's or, if that has none, the file's. Not collective."""
     source = TrajectoryFile(path)
     check_same_system(source, system)
@@ -56,11 +60,13 @@ def open_data(config: Config, system: System, path: Path, with_terms: bool = Tru
     return Trajectories(source, domain, (*whole.fields, *domain.terms), whole=whole)
 
 
-def stored_config(source: Source | TrajectoryFile, changes: dict[str, Any] | None = None) -> Config:
-    return validate(source.json("config"), where=f"{source.path} holds a bad config: ").changed(changes or {})
+def stored_config(source: Source | TrajectoryFile, changes: dict[str, Any] | None = None) -> SystemConfig:
+    return checked(SystemConfig, source.json("config"), where=f"{source.path} holds a bad config: ").changed(
+        changes or {}
+    )
 
 
-def stored_system(config: Config, named: str | None, source: Source | TrajectoryFile, domain: Domain) -> System:
+def stored_system(config: SystemConfig, named: str | None, source: Source | TrajectoryFile, domain: Domain) -> System:
     """The system of a stored config. A file alone never chooses code to run."""
     if named is None and config.system.name not in SHIPPED:
         raise InputError(
@@ -69,33 +75,47 @@ def stored_system(config: Config, named: str | None, source: Source | Trajectory
         )
     system = config.system.model_copy(update={"name": named or config.system.name}).load()
     check_same_system(source, system)
-    if domain_of(system, domain.grid, domain.time_step) != domain:
+    declared = domain_of(system, domain.grid, domain.time_step)
+    # A model in three dimensions may have been trained without its system's swap.
+    if domain not in (declared, replace(declared, swap=())):
         raise InputError(f"the fields, form or symmetries of {named} are not those in {source.path}")
     return system
 
 
 @dataclass(frozen=True)
-class ModelFile:
+class ModelFile(Generic[AnyConfig]):
+    """The model reads its large arrays from ``source``, which the caller closes."""
+
     source: Source
-    config: Config
+    config: AnyConfig
     model: Model
     fingerprint: str
+    summary: dict[str, Any]
 
 
-def open_model(comm: Communicator, path: Path, changes: dict[str, Any] | None = None) -> ModelFile:
-    """Verify a model; ``changes`` may touch only what training did not fix. Collective."""
-    for key in changes or {}:
-        if key.startswith("grid."):
-            raise InputError(f"{key} is fixed by training; the initial file sets the domain, and --boundary its ends")
-        if key.partition(".")[0] not in ("forecast", "resources", "evaluation"):
-            raise InputError(f"{key} is fixed by training; a model takes only forecast, resources and evaluation keys")
+def open_model(
+    comm: Communicator, path: Path, kind: type[AnyConfig], changes: dict[str, Any] | None = None
+) -> ModelFile[AnyConfig]:
+    """Verify a model whose config is of some ``kind``. ``changes`` may touch what training did not fix. Collective."""
     source = open_verified(comm, path, "model")
     with comm.agreement():
-        config, domain = stored_config(source, changes), stored_domain(source)
+        sections = source.json("config")
+        trained = checked(kind_of(sections), sections, where=f"{path} holds a bad config: ")
+        if not isinstance(trained, kind):
+            ways = ["with a [system]", "from [data]"][:: -1 if "data" in sections else 1]
+            raise InputError(f"{path} was trained {ways[0]}, and not {ways[1]}")
+        for key in changes or {}:
+            trained.check_open(key)
+        if isinstance(trained, DataConfig):
+            with source.guard():
+                domain: Domain | None = trained.domain(Grid.from_json(source.json("geometry")))
+        else:
+            domain = stored_domain(source)
         if domain is None or not math.isfinite(domain.time_step):
             raise InputError(f"{path} is damaged: it does not describe its grid")
-        model = model_from(source.read, config.spec(domain), calibrated=source.has("noise_scale"))
-    return ModelFile(source, config, model, fingerprint(source.json("checksums")))
+        model = model_from(source.read, trained.spec(domain), calibrated=source.has("noise_scale"))
+        config, summary = trained.changed(changes or {}), source.json("summary")
+    return ModelFile(source, config, model, fingerprint(source.json("checksums")), summary)
 
 
 def warn_of_input(job: Job, file: Trajectories, expected: Quantities) -> None:

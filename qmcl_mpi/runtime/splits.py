@@ -32,6 +32,11 @@ class Splits:
         mask = self.dataset.selection.mask
         return config.changed({"data.mask": mask}) if mask and not config.data.mask else config
 
+    @property
+    def shortest(self) -> int:
+        """Of the longest runs of snapshots in training and in validation."""
+        return min(max(stretch.count for stretch in part) for part in (self.training, self.validation))
+
     def describe(self) -> str:
         counts = (f"{snapshots(part):,}" for part in (self.training, self.validation, self.test))
         return "{} snapshots train, {} validate and {} test".format(*counts) + f", split by {self.by}"
@@ -74,7 +79,8 @@ def _cut(runs: list[Stretch], parts: int, by: str) -> list[list[Stretch]]:
         size = max(1, round(HELD_OUT * run.count)) if run.count > parts else 0
         ends = [0, *(run.stop - (parts - i) * size for i in range(parts + 1))]
         for part, first, stop in zip(found, ends, ends[1:], strict=False):
-            part += [replace(run, first=first, stop=stop)] * (stop > first)
+            if stop > first:
+                part.append(replace(run, first=first, stop=stop))
     return found
 
 

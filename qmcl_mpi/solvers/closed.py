@@ -6,9 +6,9 @@ from functools import partial
 import numpy as np
 
 from ..base import Array
-from ..domain.domain import Domain
+from ..domain.domain import Domain, along
 from ..domain.estimate import Estimate
-from ..domain.faces import Faces, along
+from ..domain.faces import Faces
 from ..equations.system import System
 from ..parallel.halo import Halo
 from .limiter import Limiter
@@ -134,8 +134,8 @@ class ClosedStep:
         for axis, flux in enumerate(faces):
             sides = np.empty((len(flux), 2, *flux.shape[1:]))
             push = np.empty_like(sides)
-            sides[:, 0] = padded[along(faces, axis, slice(0, -1), slice(1, -1))]
-            sides[:, 1] = padded[along(faces, axis, slice(1, None), slice(1, -1))]
+            sides[:, 0] = padded[along(len(faces), axis, slice(0, -1), slice(1, -1))]
+            sides[:, 1] = padded[along(len(faces), axis, slice(1, None), slice(1, -1))]
             np.multiply(flux, 2 * len(faces) * self._dt / self._dx[axis], out=push[:, 1])
             np.negative(push[:, 1], out=push[:, 0])
             factor = self._limiter.factor(sides, push)

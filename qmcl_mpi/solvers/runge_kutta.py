@@ -15,7 +15,7 @@ import numpy as np
 
 from ..base import Array
 
-Stage = Callable[[int, Array], Array]  # from the number of a stage and its input to a new array
+EulerStep = Callable[[int, Array], Array]  # from the number of a stage and its input to a new array
 
 
 @dataclass(frozen=True)
@@ -31,7 +31,7 @@ class RungeKutta:
         """The share of each stage's rate of change in that of the step."""
         return [math.prod(1 - kept for kept in self.kept[stage:]) for stage in range(self.stages)]
 
-    def step(self, start: Array, euler: Stage, push: Array | None = None) -> Array:
+    def step(self, start: Array, euler: EulerStep, push: Array | None = None) -> Array:
         state = start
         for stage, kept in enumerate(self.kept):
             state = euler(stage, state)
@@ -42,7 +42,7 @@ class RungeKutta:
                 state += (1 - kept) * push
         return state
 
-    def step_backward(self, gradient: Array, euler_transposed: Stage) -> tuple[Array, Array]:
+    def step_backward(self, gradient: Array, euler_transposed: EulerStep) -> tuple[Array, Array]:
         """For a linear E: from the gradient of a step's result to those of its start and of its push."""
         grad_start, grad_push = np.zeros_like(gradient), np.zeros_like(gradient)
         for stage, kept in reversed(list(enumerate(self.kept))):

@@ -6,8 +6,7 @@ from functools import partial
 import numpy as np
 
 from ..base import Array
-from ..domain.domain import Domain
-from ..domain.faces import along
+from ..domain.domain import Domain, along
 from ..equations.system import ConservationLaw, System, muscl_flux
 from ..errors import InputError
 from ..parallel.partition import inner
@@ -31,8 +30,8 @@ class Scheme:
         self._has_flux = type(system).flux is not System.flux
         self._has_tendency = type(system).tendency is not System.tendency
         axes = range(domain.grid.ndim)
-        self.lower = [along(axes, axis, slice(0, -1)) for axis in axes]  # of all faces, each cell's lower one
-        self._upper = [along(axes, axis, slice(1, None)) for axis in axes]
+        self.lower = [along(len(axes), axis, slice(0, -1)) for axis in axes]  # of all faces, each cell's lower one
+        self._upper = [along(len(axes), axis, slice(1, None)) for axis in axes]
 
     def trimmed(self, values: Array, layers: int) -> Array:
         return inner(values, len(self._dx), layers)
@@ -50,7 +49,7 @@ class Scheme:
             turned = padded.swapaxes(2 + axis, -1)
             shape = (*turned.shape[:-1], turned.shape[-1] - 2 * ghosts + 1)
             flux = self._checked("flux", flux_of(turned, dx, axis), shape).swapaxes(2 + axis, -1)
-            found.append(flux[along(self._dx, axis, slice(None), slice(ghosts, -ghosts))])
+            found.append(flux[along(len(self._dx), axis, slice(None), slice(ghosts, -ghosts))])
         return found
 
     def convergence(self, fluxes: list[Array], scale: float) -> Array:

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from ..config.system import Config, EvaluationSettings
+from ..config.system import EvaluationSettings, SystemConfig
 from ..equations.registry import describe
 from ..equations.system import ConservationLaw, System
 from ..errors import InputError
@@ -44,7 +44,9 @@ def _check_pair(prediction: Trajectories, truth: Trajectories) -> None:
             raise InputError(f"trajectory {i} of {prediction.path} does not start from the state in {truth.path}")
 
 
-def _run_baseline(job: Job, name: str, config: Config, system: System, prediction: Trajectories, out: Path) -> None:
+def _run_baseline(
+    job: Job, name: str, config: SystemConfig, system: System, prediction: Trajectories, out: Path
+) -> None:
     domain, comm = prediction.domain, job.comm
     layout = boxes(domain.grid.cells, comm.size, domain.grid.size * prediction.count // FEWEST_CELLS)
     solver, closure = FiniteVolume(system, domain, comm, layout, muscl=name == "muscl"), None

@@ -56,7 +56,7 @@ class Forecast:
         self._online = closure if isinstance(closure, OnlineClosure) else None
         self._members = options.ensemble if self._online else 0
         self._run = Run(solver, self._for_members(start.state), closure, options.limiter)
-        writes = self._online is None or self._online.part.samples.is_root
+        writes = self._online is None or self._online.part.grid.samples.is_root
         extra = _extra_variables(solver, options, closure)
         self._recorder = Recorder(solver, start.labels, self._members, extra, options.novelty_limit, writes)
         self._earlier_restarts = self._stepping_seconds = 0.0

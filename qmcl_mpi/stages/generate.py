@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..base import Array, slices, suggestion
-from ..config.system import SPLITS, Config
+from ..config.system import SPLITS, SystemConfig
 from ..domain.domain import Domain
 from ..equations.ode import ODE
 from ..equations.registry import describe
@@ -29,7 +29,7 @@ from ..solvers.finite_volume import FiniteVolume
 FEWEST_CELLS = 512  # fine cells on a rank, below which a halo exchange costs more than it saves
 
 
-def _hidden(config: Config, system: System, split: str) -> list[str]:
+def _hidden(config: SystemConfig, system: System, split: str) -> list[str]:
     """The hidden fields that are stored too."""
     names, truth = config.basis.hidden or [], system.fine()
     for name in names:
@@ -39,7 +39,7 @@ def _hidden(config: Config, system: System, split: str) -> list[str]:
     return list(dict.fromkeys(names)) if split == "training" else []
 
 
-def generation_identity(config: Config, system: System, split: str) -> dict[str, Any]:
+def generation_identity(config: SystemConfig, system: System, split: str) -> dict[str, Any]:
     if split not in SPLITS:
         raise InputError(f"unknown split {split!r}; choose from: {', '.join(SPLITS)}")
     if not getattr(config, split).initial:
@@ -86,7 +86,7 @@ def _initial_state(grids: TwoGrids, labels: list[float]) -> Array:
 class _Generation:
     """Groups of ranks take trajectories, and share out the cells among their members."""
 
-    def __init__(self, job: Job, config: Config, system: System, domain: Domain, split: str) -> None:
+    def __init__(self, job: Job, config: SystemConfig, system: System, domain: Domain, split: str) -> None:
         assert config.grid is not None
         self.job, self.config, self.domain = job, config, domain
         self.labels, self.lengths = getattr(config, split).initial, config.lengths(split)
@@ -181,7 +181,7 @@ class _Generation:
         return float(saved["seconds"])
 
 
-def prepare_generation(job: Job, config: Config, split: str, out: Path) -> tuple[_Generation, dict[str, Any]]:
+def prepare_generation(job: Job, config: SystemConfig, split: str, out: Path) -> tuple[_Generation, dict[str, Any]]:
     """Check sizes, initial states and time steps, writing nothing; also gives the identity. Collective."""
     with job.comm.agreement():
         system = config.system.load()
@@ -191,7 +191,7 @@ def prepare_generation(job: Job, config: Config, split: str, out: Path) -> tuple
         return _Generation(job, config, system, config.domain(system), split), identity
 
 
-def generate(job: Job, config: Config, out: Path, split: str = "training") -> None:
+def generate(job: Job, config: SystemConfig, out: Path, split: str = "training") -> None:
     """Collective."""
     work, identity = prepare_generation(job, config, split, out)
     # A blow-up is found and reported by `check`, so NumPy need not warn of it.

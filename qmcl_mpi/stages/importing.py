@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -11,7 +11,8 @@ from typing import Any
 import numpy as np
 
 from ..base import Array, slices
-from ..domain.domain import AXES, Domain
+from ..domain.domain import Domain
+from ..domain.grid import AXES
 from ..equations.registry import describe, load_system
 from ..equations.system import System, domain_of
 from ..errors import InputError
@@ -90,7 +91,7 @@ class _Conversion:
             raise _no_multiple(snapshots, cells)
 
         def grids_for(step: float) -> TwoGrids:
-            domain = domain_of(system, replace(grid, cells=cells), step)
+            domain = domain_of(system, grid.cut_into(cells), step)
             return TwoGrids(system, system, domain, Communicator(), [domain.grid.whole], factor, 1)
 
         fields = self._match(system)
@@ -100,7 +101,7 @@ class _Conversion:
                 "or learn from the file itself with a [data] section"
             )
         step, self.clock = equation_step(snapshots, fields, grids_for)
-        self.domain = domain = domain_of(system, replace(grid, cells=cells), step)
+        self.domain = domain = domain_of(system, grid.cut_into(cells), step)
         self.written, self.masks = [*domain.fields, *domain.terms], []
         if factor == 1 and set(self.written) <= set(self.names):
             self.names = self.written

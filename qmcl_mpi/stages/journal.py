@@ -7,8 +7,8 @@ from dataclasses import asdict
 from typing import Any
 
 from ..base import Array
+from ..config.choices import MINIBATCHES, Choice
 from ..errors import QmclError
-from ..fit.candidates import MINIBATCHES, Choice
 from ..fit.descent import Round, Trainable, TrainingState
 from ..io.checksum import fingerprint
 from ..io.writer import Schema, Variable

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from ..base import Array, percent, slices
-from ..config.system import Config
+from ..config.system import SystemConfig
 from ..domain.domain import Domain
 from ..equations.registry import describe
 from ..errors import BlowUpError, InputError
@@ -21,7 +21,6 @@ from ..io.quantity import from_summary, merged
 from ..io.reader import Source
 from ..io.trajectories import Trajectories, grid_in, physical
 from ..io.trajectory_file import TrajectoryFile, stored_domain
-from ..model.model import linear_on_raw
 from ..native.library import chosen_path, describe_path, fallback_notice
 from ..parallel.partition import boxes, extent
 from ..parallel.sampling import mix
@@ -93,7 +92,7 @@ def _open_initial(
     return file
 
 
-def forecast_identity(config: Config) -> dict[str, Any]:
+def forecast_identity(config: SystemConfig) -> dict[str, Any]:
     return {"forecast": config.forecast.model_dump(exclude={"cell_groups"}, exclude_none=True)}
 
 
@@ -108,7 +107,7 @@ def predict(
 ) -> None:
     """The domain is that of ``initial``, with the model's own boundaries unless others are given. Collective."""
     comm = job.comm
-    opened = open_model(comm, model_path, changes)
+    opened = open_model(comm, model_path, SystemConfig, changes)
     config, options = opened.config, opened.config.forecast
     with opened.source, ExitStack() as files:
         with comm.agreement():
@@ -118,14 +117,14 @@ def predict(
         domain, model = file.domain, opened.model.moved(file.domain)
         files.enter_context(file.source)
         batch = file.count * max(1, options.ensemble)
-        work = Workload(model.spec, options, model.block_samples, model.block_functions, batch)
+        work = Workload.of(model, options, batch)
         plan = check_forecast(job, config, work, out)
         grid, layout = ProcessGrid.of(comm, plan.sample_groups), boxes(domain.grid.cells, plan.cell_groups)
         solver = FiniteVolume(system, domain, grid.cells, layout)
-        if options.ensemble and model.noise is None and not work.measurement.draws_a_sample:
+        if options.ensemble and model.noise is None and not work.experts.draws_a_sample:
             job.warn(f"the draws of {model_path} are not calibrated, so its ensembles are too narrow; train it again")
         start = read_start(job, file, solver, grid.samples.is_root, options.history)
-        in_training = from_summary(opened.source.json("summary"))
+        in_training = from_summary(opened.summary)
         warn_of_input(job, file, in_training)
         start = replace(start, quantities=merged(in_training, start.quantities))
         identity: dict[str, Any] = {
@@ -143,7 +142,7 @@ def predict(
                 )
                 if work.suits_compiled and (notice := fallback_notice()):
                     job.warn(notice)
-                with closing(ModelPart(model, work, grid)) as part:
+                with closing(ModelPart(model, options, batch, grid)) as part:
                     if comm.max(int(part.lacks_shared_memory)):
                         job.warn("/dev/shm is too small for the model, so each rank holds a copy of its shard")
                     closure = OnlineClosure(part, solver.halo_for_closure(work.stencil.reach))
@@ -152,8 +151,8 @@ def predict(
                         stage,
                         "predict",
                         config.resources.checkpoint_seconds,
-                        training=opened.source.json("summary"),
-                        linear_baseline={"coefficients": linear_on_raw(model).tolist()},
+                        training=opened.summary,
+                        linear_baseline={"coefficients": model.linear_on_raw().tolist()},
                     )
     _announce(job, out, options.novelty_limit)
 

@@ -9,11 +9,11 @@ from pathlib import Path
 from typing import Any
 
 from ..config.data import DataConfig
-from ..config.system import Config
+from ..config.system import SystemConfig
 from ..errors import InputError
 from ..runtime.data_inputs import holds_data_model
 from ..runtime.job import Job
-from .from_data.scoring import Score
+from .scoring import Score
 
 PathLike = str | os.PathLike[str]
 Files = PathLike | Sequence[PathLike]  # for [data], any number of paths and patterns
@@ -39,7 +39,7 @@ def _refuse_system(system: str | None, model: Path) -> None:
         raise InputError(f"{model} was trained from [data], and needs no system")
 
 
-def generate(job: Job, config: Config | DataConfig, out: Path, split: str) -> None:
+def generate(job: Job, config: SystemConfig | DataConfig, out: Path, split: str) -> None:
     if isinstance(config, DataConfig):
         raise InputError("a config with [data] has no equation to generate from; `qmcl run` and `train` read its files")
     from .generate import generate as stage
@@ -47,12 +47,14 @@ def generate(job: Job, config: Config | DataConfig, out: Path, split: str) -> No
     stage(job, config, out, split)
 
 
-def train(job: Job, config: Config | DataConfig, data: Files | None, out: Path, score: Score | None = None) -> None:
+def train(
+    job: Job, config: SystemConfig | DataConfig, data: Files | None, out: Path, score: Score | None = None
+) -> None:
     if isinstance(config, DataConfig):
-        from .from_data.train import train as fit
+        from .train import train_on_files
 
         files = [os.path.abspath(path) for path in _patterns(data)] if data is not None else config.files
-        return fit(job, config.changed({"data.files": files, "training.file": []}), out, score)
+        return train_on_files(job, config.changed({"data.files": files, "training.file": []}), out, score)
     from .train import train as stage
 
     _refuse_score(score)
@@ -71,12 +73,12 @@ def predict(
     boundary: str | Sequence[str] | None,
 ) -> None:
     if holds_data_model(job.comm, model):
-        from .from_data.predict import predict as apply
+        from .apply import apply_to_files
 
         _refuse_system(system, model)
         if "forecast.steps" in changes:
             raise InputError(f"{model} was trained from [data], so it takes no steps: it closes each snapshot given")
-        return apply(job, model, _patterns(initial), out, changes, boundary)
+        return apply_to_files(job, model, _patterns(initial), out, changes, boundary)
     from .predict import predict as stage
 
     stage(job, model, _one(initial), out, changes, system, boundary)
@@ -84,31 +86,31 @@ def predict(
 
 def evaluate(job: Job, prediction: Path, truth: Files, out: Path, system: str | None) -> dict[str, Any]:
     if holds_data_model(job.comm, prediction):
-        from .from_data.evaluate import evaluate as offline
+        from .skill import measure_skill
 
         _refuse_system(system, prediction)
-        return offline(job, prediction, _patterns(truth), out)
+        return measure_skill(job, prediction, _patterns(truth), out)
     from .evaluate import evaluate as stage
 
     return stage(job, prediction, _one(truth), out, system)
 
 
-def run(job: Job, config: Config | DataConfig, out: Path, score: Score | None = None) -> dict[str, Any]:
+def run(job: Job, config: SystemConfig | DataConfig, out: Path, score: Score | None = None) -> dict[str, Any]:
     if isinstance(config, DataConfig):
-        from .from_data.run import run as from_data
+        from .run import run_on_files
 
-        return from_data(job, config, out, score)
+        return run_on_files(job, config, out, score)
     from .run import run as stages
 
     _refuse_score(score)
     return stages(job, config, out)
 
 
-def tune(job: Job, config: Config | DataConfig, out: Path) -> None:
+def tune(job: Job, config: SystemConfig | DataConfig, out: Path) -> None:
     if isinstance(config, DataConfig):
-        from .from_data.run import tune as from_data
+        from .tune import tune_on_files
 
-        return from_data(job, config, out)
+        return tune_on_files(job, config, out)
     from .tune import tune as stage
 
     stage(job, config, out)

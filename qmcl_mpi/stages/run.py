@@ -3,20 +3,23 @@
 from pathlib import Path
 from typing import Any
 
-from ..config.system import Config
+from ..config.data import DataConfig
+from ..config.system import SystemConfig
 from ..errors import InputError
 from ..planning.plan import check_forecast, check_training, expected_workload, sizes_of
 from ..runtime.inputs import open_data
 from ..runtime.job import Job
 from ..runtime.stage import locked
-from .automatic import validation_settings
 from .evaluate import evaluate
 from .generate import generate, prepare_generation
 from .predict import predict
-from .train import train
+from .rollouts import validation_settings
+from .scoring import Score
+from .skill import measure_skill
+from .train import train, train_on_files
 
 
-def preflight(job: Job, config: Config, split: str, folder: Path) -> None:
+def preflight(job: Job, config: SystemConfig, split: str, folder: Path) -> None:
     """Find, before any long work, what would stop training or the forecasts of ``split``. Collective."""
     with job.comm.agreement():
         system = config.system.load()
@@ -45,7 +48,7 @@ def preflight(job: Job, config: Config, split: str, folder: Path) -> None:
     check_forecast(job, config, expected_workload(config, domain, lengths, len(truth)), folder / "prediction.h5")
 
 
-def trajectories(job: Job, config: Config, split: str, out: Path) -> Path:
+def trajectories(job: Job, config: SystemConfig, split: str, out: Path) -> Path:
     """The split's own file, or ``out`` once it is generated. Collective."""
     if file := getattr(config, split).file:
         return Path(file)
@@ -53,7 +56,7 @@ def trajectories(job: Job, config: Config, split: str, out: Path) -> Path:
     return out
 
 
-def online_settings(config: Config) -> dict[str, Any]:
+def online_settings(config: SystemConfig) -> dict[str, Any]:
     """The settings that a model does not fix, so that a reused model follows the present config."""
     sections = {name: getattr(config, name).model_dump() for name in ("forecast", "resources", "evaluation")}
     if config.closure.method != "spectral":
@@ -61,7 +64,7 @@ def online_settings(config: Config) -> dict[str, Any]:
     return {f"{name}.{key}": value for name, section in sections.items() for key, value in section.items()}
 
 
-def run(job: Job, config: Config, out: Path) -> dict[str, Any]:
+def run(job: Job, config: SystemConfig, out: Path) -> dict[str, Any]:
     """Collective."""
     preflight(job, config, "test", out)
     if shared := sorted(set(config.test.initial) & set(config.training.initial)):
@@ -72,6 +75,16 @@ def run(job: Job, config: Config, out: Path) -> dict[str, Any]:
         train(job, config, training, out / "model.h5")
         predict(job, out / "model.h5", truth, out / "prediction.h5", online_settings(config), config.system.name)
         metrics = evaluate(job, out / "prediction.h5", truth, out, config.system.name, config.evaluation)
+        announce_report(job, out)
+    return metrics
+
+
+def run_on_files(job: Job, config: DataConfig, out: Path, score: Score | None = None) -> dict[str, Any]:
+    """Collective."""
+    with locked(job.comm, out / ".lock", out):
+        train_on_files(job, config, out / "model.h5", score)
+        online = {f"forecast.{key}": value for key, value in config.stored()["forecast"].items()}
+        metrics = measure_skill(job, out / "model.h5", config.test.file or config.files, out, online)
         announce_report(job, out)
     return metrics
 

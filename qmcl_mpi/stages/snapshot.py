@@ -11,7 +11,7 @@ from ..solvers.stepper import Run
 
 
 def _density_index(closure: OnlineClosure, block: int) -> tuple:
-    return block, ALL, *closure.box, ALL, slice(0, closure.part.model.block_functions[block])
+    return block, ALL, *closure.box, ALL, slice(0, closure.part.workload.functions[block])
 
 
 def take_snapshot(run: Run, writes: bool) -> tuple[Schema, list[Piece]]:
@@ -28,12 +28,12 @@ def take_snapshot(run: Run, writes: bool) -> tuple[Schema, list[Piece]]:
     pieces = pieces if writes else []
     if closure.remembers:
         model = closure.part.model
-        functions = model.block_functions
+        functions = closure.part.workload.functions
         dims |= placement.dims | {"block": len(functions), "view": model.spec.stencil.views}
         dims["function"] = max(functions)
         layout = ("block", "batch", *placement.dims, "view", "function")
         schema.variables["density"] = Variable(layout, "density operators")
-        if closure.part.block_comm.is_root:
+        if closure.part.heads[0].block_comm.is_root:
             pieces += [("density", _density_index(closure, block), own) for block, own in closure.density().items()]
     return schema, pieces
 
@@ -44,7 +44,11 @@ def restore_snapshot(run: Run, checkpoint: Source, warm_up: int, step: int) -> N
     if run.state.size:
         run.state = checkpoint.read("state", (ALL, ALL, *run.solver.box))
     if isinstance(closure, OnlineClosure):
-        blocks = [shard.block for shard in closure.part.shards] if run.state.size and checkpoint.has("density") else []
+        blocks = (
+            [shard.block for shard in closure.part.heads[0].shards]
+            if run.state.size and checkpoint.has("density")
+            else []
+        )
         density = {block: checkpoint.read("density", _density_index(closure, block)) for block in blocks}
         traces = read_arrays(checkpoint, filter(checkpoint.has, TRACES), closure.box)
         closure.restore(warm_up + step, warm_up, density, traces)

@@ -9,10 +9,10 @@ import numpy as np
 
 from ..basis.cholesky import Pivots
 from ..basis.eigensolvers import start_slepc
-from ..config.sections import ForecastSettings, ModelSpec
-from ..config.system import Config
+from ..config.sections import ForecastSettings
+from ..config.spec import ModelSpec
+from ..config.system import SystemConfig
 from ..equations.system import System
-from ..evaluators.layout import ProcessGrid, Workload
 from ..evaluators.shards import ModelPart
 from ..fit.calibration import WARM_UP, calibrate
 from ..fit.model_file import assemble, write_block
@@ -22,7 +22,7 @@ from ..fit.validation import whole_spans
 from ..io.reader import Source
 from ..io.trajectories import Trajectories
 from ..io.writer import Schema, Variable
-from ..model.model import model_from
+from ..model.model import InMemory, model_from
 from ..parallel.communicator import Communicator
 from ..parallel.squares import SquareMatrices, is_shared
 from ..parallel.window import shared_space
@@ -32,7 +32,7 @@ from ..runtime.pacing import Pacer
 from ..runtime.stage import Stage
 
 
-def choose_solver(job: Job, config: Config) -> str:
+def choose_solver(job: Job, config: SystemConfig) -> str:
     if config.basis.kind == "none":
         return "none"
     if config.basis.solver == "slepc" and job.comm.max(int(start_slepc(job.comm) is None)):
@@ -49,7 +49,7 @@ def _has_room_to_share(job: Job, group: Communicator, needed: float) -> bool:
     return not lacks_room
 
 
-def train_spectral(job: Job, config: Config, system: System, data: Trajectories, stage: Stage) -> dict[str, Any]:
+def train_spectral(job: Job, config: SystemConfig, system: System, data: Trajectories, stage: Stage) -> dict[str, Any]:
     """Fill the stage's file, and return its summary. Collective."""
     start, comm, spec = time.monotonic(), job.comm, config.spec(data.domain)
     plan = check_spectral(job, config, data.domain, data.lengths, stage.path)
@@ -141,14 +141,13 @@ def _train_block(
 
 def _fit_ridge(job: Job, system: System, spec: ModelSpec, data: Trajectories, found: Survey, stage: Stage) -> None:
     """Every rank takes the whole, small model, and runs it along its own training series."""
-    comm, alone = job.comm, Communicator()
+    comm = job.comm
     with Source(stage.output.partial) as source:
         arrays = {name: source.read(name) for name in source.names()}
-    model = model_from(lambda name, index: arrays[name][index], spec)
-    work = Workload(spec, ForecastSettings(), model.block_samples, model.block_functions, 1)
+    model = model_from(InMemory(arrays), spec)
     samples = load_samples(comm, data, spec).rescale(found.kernel.scaling)
     with job.progress("train observables", len(samples.position)) as progress:
-        fitted = fit_observables(comm, ModelPart(model, work, ProcessGrid(alone, alone)), samples, progress)
+        fitted = fit_observables(comm, ModelPart(model, ForecastSettings(), batch=1), samples, progress)
     arrays["fitted"] = np.asarray(fitted)
     # This construction has no validation data, and its result must not depend on [forecast].
     spans, options = whole_spans(data.lengths), ForecastSettings(warm_up=WARM_UP)

@@ -1,62 +1,131 @@
-"""The stage that turns trajectories into a model file."""
+"""The stage that turns trajectories, or files of inputs and outputs, into a model file."""
 
 import time
+from collections.abc import Callable
+from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
-from ..config.system import Config
+from ..config.base import MODEL_SECTIONS, Config
+from ..config.data import DataConfig
+from ..config.system import SystemConfig
+from ..domain.grid import Grid
 from ..equations.registry import describe
 from ..equations.system import System
+from ..errors import InputError
+from ..io.checksum import fingerprint
 from ..io.quantity import to_summary
-from ..parallel.machine import peak_memory
+from ..parallel.machine import keep_freed_memory, one_blas_thread, peak_memory
 from ..planning.plan import check_training
+from ..planning.supervised import check_fitting
+from ..runtime.data_inputs import grid_of, warn_of_files
 from ..runtime.inputs import open_data, warn_of_input
 from ..runtime.job import Job
-from ..runtime.stage import claim
-from .automatic import train_validated, validation_identity
+from ..runtime.splits import open_splits
+from ..runtime.stage import Stage, claim
 from .outcome import announce_verdict, keep_choice
+from .rollouts import train_validated, validation_identity
+from .scoring import Score, Scorer
 from .spectral import train_spectral
+from .supervised_trials import SupervisedTrials
 
-POINTER = 'train: no closure is set, so this is the untuned spectral one; try closure.method = "auto" (docs/guide.md)'
+POINTER = 'train: no closure is set, so this is the untuned spectral one; try closure.method = "auto" (see the manual)'
 
 
-def training_identity(config: Config, system: System) -> dict[str, Any]:
+def training_identity(config: SystemConfig, system: System) -> dict[str, Any]:
     stored = config.stored()
     own = {"symmetries": config.training.symmetries, "seed": config.training.seed}
-    sections = ("closure", "basis", "conditioning", "measurement", "refinement")
+    sections = ("closure", *MODEL_SECTIONS)
     return {"system": describe(system), "training": own} | {name: stored[name] for name in sections if name in stored}
 
 
-def train(job: Job, config: Config, data_path: Path, out: Path, chosen: Path | None = None) -> None:
-    """The automatic closure also writes the config that it chose, by default beside ``out``. Collective."""
+def _train(
+    job: Job,
+    config: Config,
+    identity: dict[str, Any],
+    out: Path,
+    chosen: Path | None,
+    fill: Callable[[Stage], dict[str, Any]],
+) -> None:
+    """The automatic closure also writes the config that it chose, by default beside ``out``."""
+    with claim(job, out, identity, config.stored()) as stage:
+        if not stage.finished:
+            start, summary = time.monotonic(), fill(stage)
+            summary |= {"ranks": job.comm.size, "peak_memory": int(job.comm.max(peak_memory()))}
+            stage.publish(summary | {"seconds": time.monotonic() - start}, sealed=True)
+        if config.closure.method == "auto":
+            keep_choice(job, config.stored(), out, chosen)
+    announce_verdict(job, out)
+
+
+def train(job: Job, config: SystemConfig, data_path: Path, out: Path, chosen: Path | None = None) -> None:
+    """On an equation's trajectories. Collective."""
     validates = config.closure.method != "spectral"
     with job.comm.agreement():
         system = config.system.load()
         data = open_data(config, system, data_path)
+
+    def fill(stage: Stage) -> dict[str, Any]:
+        summary = (train_validated if validates else train_spectral)(job, config, system, data, stage)
+        return summary | to_summary(data.quantities) | {"generate_seconds": data.source.json("summary").get("seconds")}
+
     with data.source:
         warn_of_input(job, data, {})
         if system.swap and not data.domain.swap and config.training.symmetries:
-            reason = "square cells" if system.ndim == 2 else "two dimensions"
-            job.warn(f"{type(system).__name__}.swap needs {reason}, so this closure will not respect it")
+            job.warn(
+                f"{type(system).__name__}.swap needs cells as wide in y as in x, so this closure will not respect it"
+            )
         check_training(job, config, system, data.domain, data.lengths, out)
         inputs = {"data": data.scan(job.comm, system.positive), "geometry": data.domain.to_json()}
         inputs |= validation_identity(job, config, system, data) if validates else {}
-        if not config.model_fields_set & {"closure", "basis", "conditioning", "measurement"}:
+        if not config.model_fields_set & {"closure", *MODEL_SECTIONS}:
             job.say(POINTER)
-        with claim(job, out, training_identity(config, system) | inputs, config.stored()) as stage:
-            if not stage.finished:
-                start = time.monotonic()
-                if validates:
-                    summary = train_validated(job, config, system, data, stage)
-                else:
-                    summary = train_spectral(job, config, system, data, stage)
-                summary |= to_summary(data.quantities) | {
-                    "ranks": job.comm.size,
-                    "peak_memory": int(job.comm.max(peak_memory())),
-                    "generate_seconds": data.source.json("summary").get("seconds"),
-                    "seconds": time.monotonic() - start,
-                }
-                stage.publish(summary, sealed=True)
-            if config.closure.method == "auto":
-                keep_choice(job, config.stored(), out, chosen)
-    announce_verdict(job, out)
+        _train(job, config, training_identity(config, system) | inputs, out, chosen, fill)
+
+
+def _files_identity(config: DataConfig, grid: Grid, content: str, scorer: Scorer | None) -> dict[str, Any]:
+    """Where the files lie does not matter. How the model is used matters only to a score, and by its warm-up."""
+    stored = config.stored()
+    identity = {name: stored[name] for name in ("closure", *MODEL_SECTIONS) if name in stored}
+    identity["data"] = {key: value for key, value in stored["data"].items() if key not in ("files", "score")}
+    identity |= {"seed": config.training.seed, "content": content, **grid.to_json()}
+    if config.forecast.history:
+        identity["warm_up"] = config.forecast.history
+    return identity | ({"score": scorer.identity, "forecast": stored["forecast"]} if scorer else {})
+
+
+def train_on_files(
+    job: Job, config: DataConfig, out: Path, score: Score | None = None, chosen: Path | None = None
+) -> None:
+    """On inputs and outputs. ``score`` takes the place of data.score. Collective."""
+    comm, named = job.comm, score or config.data.score
+    with comm.agreement():
+        if score is not None and config.closure.method != "auto":
+            raise InputError("a score steers the automatic choice, so it needs closure.method = 'auto'")
+        scorer = Scorer.of(named) if named else None
+    splits = open_splits(comm, config)
+    config = splits.with_mask(config)
+
+    def fill(stage: Stage) -> dict[str, Any]:
+        ends = ", ".join(f"{axis} {kind}" for axis, kind in zip(grid.axes, grid.boundary, strict=True))
+        job.say(f"train: {splits.describe()}")
+        job.say(f"train: the boundaries are {ends}{'' if config.data.boundary else ', as the data suggest'}")
+        keep_freed_memory()
+        with ExitStack() as files, one_blas_thread():
+            summary = SupervisedTrials(config, config.domain(grid), splits, stage, scorer, files).fill()
+        return summary | to_summary(dataset.quantities) | {"split": splits.describe(), "seen": splits.seen(contents)}
+
+    with splits.dataset as dataset:
+        warn_of_files(job, dataset, {})
+        grid = grid_of(comm, dataset, config.data, splits.training)
+        check_fitting(job, config, splits, grid, out)
+        contents = dataset.scan(comm)
+        splits.check_apart(contents)
+        _train(
+            job,
+            config,
+            _files_identity(config, grid, fingerprint(splits.identity(contents)), scorer),
+            out,
+            chosen,
+            fill,
+        )

@@ -10,7 +10,8 @@ from typing import Any
 
 import tomlkit
 
-from ..config.system import Config
+from ..config.data import DataConfig
+from ..config.system import SystemConfig
 from ..equations.registry import describe
 from ..errors import BlowUpError, InputError, QmclError
 from ..io.checksum import fingerprint
@@ -23,10 +24,10 @@ from ..runtime.stage import locked, work_folder
 from .predict import predict
 from .run import online_settings, preflight, trajectories
 from .spectral import choose_solver
-from .train import train
+from .train import train, train_on_files
 
 
-def _candidates(config: Config) -> list[dict[str, float]]:
+def _candidates(config: SystemConfig) -> list[dict[str, float]]:
     """Every product of the listed factors with the config's own values."""
     axes = {
         "conditioning.bandwidth_factor": (
@@ -42,7 +43,7 @@ def _candidates(config: Config) -> list[dict[str, float]]:
     return [dict(zip(axes, chosen, strict=True)) for chosen in itertools.product(*values)]
 
 
-def _score(job: Job, config: Config, training: Path, validation: Path, folder: Path) -> dict[str, Any]:
+def _score(job: Job, config: SystemConfig, training: Path, validation: Path, folder: Path) -> dict[str, Any]:
     model, prediction = folder / "model.h5", folder / "prediction.h5"
     try:
         train(job, config, training, model)
@@ -67,7 +68,7 @@ def check_tuning_target(job: Job, out: Path) -> None:
         raise InputError(f"{out} exists. Pass --overwrite to replace a file, or choose another --out")
 
 
-def tune(job: Job, config: Config, out: Path) -> None:
+def tune(job: Job, config: SystemConfig, out: Path) -> None:
     """Groups of ranks take the candidates in turn; finished ones survive a stop. Collective."""
     config.check_validation_apart()
     check_tuning_target(job, out)
@@ -110,7 +111,7 @@ def tune(job: Job, config: Config, out: Path) -> None:
     job.say("\n".join([*lines, f"wrote {out} with the first of these"]))
 
 
-def _keep_automatic_choice(job: Job, config: Config, out: Path) -> None:
+def _keep_automatic_choice(job: Job, config: SystemConfig, out: Path) -> None:
     """The automatic closure tunes itself, so this trains it and keeps only its config."""
     comm, folder, scratch = job.comm, work_folder(out), replace(job, overwrite=True)
     preflight(job, config, "training", folder)
@@ -124,3 +125,12 @@ def _keep(worker: Job, record: Path, score: dict[str, Any]) -> None:
     worker.comm.barrier()
     worker.comm.on_root(lambda: write_atomically(record, json.dumps(score)))
     worker.comm.on_root(lambda: shutil.rmtree(record.with_suffix(""), ignore_errors=True))
+
+
+def tune_on_files(job: Job, config: DataConfig, out: Path) -> None:
+    """Training tunes itself, so this trains and keeps only the chosen config. Collective."""
+    check_tuning_target(job, out)
+    folder, automatic = work_folder(out), config.changed({"closure.method": "auto"})
+    with locked(job.comm, folder / "lock", out):
+        train_on_files(replace(job, overwrite=True), automatic, folder / "model.h5", chosen=out)
+    job.comm.on_root(lambda: shutil.rmtree(folder, ignore_errors=True))

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from support import FIXED, ROOT, config, read
 
 import qmcl_mpi
-from qmcl_mpi.domain.domain import Grid
+from qmcl_mpi.domain.grid import Grid
 from qmcl_mpi.fit.calibration import residual_noise
 from qmcl_mpi.model.noise import REACH, Noise, Residual
 from qmcl_mpi.report.ensembles import crps
@@ -19,7 +19,7 @@ NOISE = Noise(np.array([1.0, 3.0]), np.array([0.8]), np.array([[1.0, 0.0], [0.6,
 
 
 def line(cells, periodic=True):
-    return Grid((cells,), (0.0,), (1.0,), (periodic,))
+    return Grid.on_box((cells,), (0.0,), (1.0,), (periodic,))
 
 
 def draws(noise, grid, box, members, steps, every=1):

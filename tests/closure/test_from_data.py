@@ -6,25 +6,25 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from offline import random_model
+from offline import random_model, settings
 
 from qmcl_mpi import InputError
-from qmcl_mpi.evaluators.from_data.evaluator import Evaluator
-from qmcl_mpi.evaluators.from_data.settings import ForecastSettings
+from qmcl_mpi.config.sections import ForecastSettings
+from qmcl_mpi.evaluators.snapshots import SnapshotClosure
 
 
-def apply(model, inputs, valid=None, periodic=None):
-    valid = np.ones(inputs.shape[1:], bool) if valid is None else valid
-    found = Evaluator(model, ForecastSettings()).on_snapshots(
-        inputs[:, None], valid[None], periodic or model.spec.frame.periodic
-    )
+def apply(model, inputs, valid=None):
+    closure = SnapshotClosure(model, ForecastSettings(), model.domain.grid.resized(inputs.shape[1:]))
+    found = closure.evaluate(inputs[:, None], None if valid is None else valid[None])
     return found.terms[:, 0], found.variance[:, 0], found.novelty[0]
 
 
-def naive(model, inputs, valid, periodic):
-    """One output and one view, as docs/your-data.md words it."""
-    (head,), cells, data = model.heads, valid.shape, model.spec.data
-    scaled = [(values - model.units.mean[i]) / model.units.spread[i] for i, values in enumerate(inputs)]
+def naive(model, changes, inputs, valid, periodic):
+    """One output and one view, from the arrays of a model file, as docs/reference/model.md words it."""
+    config, cells, arrays = settings([], changes), valid.shape, model.read.arrays
+    data, mean, spread, patch_width = config.data, arrays["mean"], arrays["spread"], config.measurement.patch
+    scaled = [(values - mean[i]) / spread[i] for i, values in enumerate(inputs)]
+    windows, growth = [data.stencil["a"], [3] * len(cells)], data.amplitude or config.measurement.growth
 
     def around(site, widths):
         """Each neighbour, or None where it is not valid."""
@@ -36,28 +36,31 @@ def naive(model, inputs, valid, periodic):
     output, variance, novelty = np.zeros((3, *cells))
     for site in map(tuple, np.argwhere(valid)):
         features, is_level = [], []
-        for name, values, widths in zip(data.inputs, scaled, head.sight.widths, strict=True):
+        for name, values, widths in zip(data.inputs, scaled, windows, strict=True):
             for cell, is_centre in around(site, widths):
                 level = 0.0 if name in data.relative else values[site]
                 features.append(level if is_centre else 0.0 if cell is None else values[cell] - values[site])
                 is_level.append(is_centre and data.amplitude is None)
         features = np.array(features)
-        size = np.sqrt(head.size_weights @ features**2 + (0.25 if data.amplitude is None else 1e-24))
-        coast = [-1.0 * (cell is None) for cell, _ in around(site, (3,) * len(cells))] if head.sight.mask_widths else []
+        size = np.sqrt(arrays["size_weights_0"] @ features**2 + (0.25 if data.amplitude is None else 1e-24))
+        coast = (
+            [-1.0 * (cell is None) for cell, _ in around(site, (3,) * len(cells))] if data.mask or not periodic else []
+        )
         log_size = np.log(size) if data.amplitude is None else 0.0
         query = np.array([*np.where(is_level, features, features / size), *coast, log_size, 1.0])
-        exponents = head.keys @ query
+        exponents = arrays["keys_0"] @ query
         weights, sharpness = np.exp(exponents) / np.exp(exponents).sum(), np.sqrt(np.mean(exponents**2))
         signs = [sharpness, size, *abs(features[is_level])] if data.amplitude is None else [sharpness]
-        novelty[site] = max(signs / model.reach[0])
-        patch = head.patches @ (weights * (head.table @ query)) * size**head.growth * min(1, (3 / novelty[site]) ** 2)
-        for (cell, _), value in zip(around(site, head.patch_widths), patch[::-1], strict=True):
+        novelty[site] = max(signs / arrays["reach_0"])
+        strengths = weights * (arrays["table_0"] @ query) * size**growth
+        patch = arrays["patches_0"] @ strengths * min(1, (3 / novelty[site]) ** 2)
+        for (cell, _), value in zip(around(site, [patch_width] * len(cells)), patch[::-1], strict=True):
             if cell is not None:
                 output[cell] += value
-        variance[site] = np.exp(model.variance[0] @ [*weights, np.log(size), np.log1p(sharpness)])
-    output = (model.units.mean[-1] + model.units.spread[-1] * output) * valid
+        variance[site] = np.exp(arrays["variance_0"] @ [*weights, np.log(size), np.log1p(sharpness)])
+    output = (mean[-1] + spread[-1] * output) * valid
     output -= data.zero_mean * output.sum() / max(1, valid.sum()) * valid
-    return output, model.units.spread[-1] ** 2 * variance, novelty
+    return output, spread[-1] ** 2 * variance, novelty
 
 
 @given(
@@ -79,13 +82,14 @@ def test_the_closure_follows_its_formulas(cells, seed, widths, switches):
     model, random = random_model(ndim, seed, changes, periodic), np.random.default_rng(seed)
     inputs, valid = random.standard_normal((2, *cells)), random.random(cells) > 0.3 * masked
     output, variance, novelty = apply(model, inputs, valid)
-    for ours, theirs in zip((output[0], variance[0], novelty), naive(model, inputs, valid, periodic), strict=True):
+    for ours, theirs in zip(
+        (output[0], variance[0], novelty), naive(model, changes, inputs, valid, periodic), strict=True
+    ):
         np.testing.assert_allclose(ours, theirs, rtol=1e-9, atol=1e-11)
 
 
 @pytest.mark.parametrize(("cells", "repeats"), [((7,), (700,)), ((6, 5), (15, 35)), ((3, 4, 5), (8, 6, 1))])
 def test_a_tiled_state_gives_the_tiled_outputs(cells, repeats):
-    """The large one is closed in several pieces."""
     model = random_model(len(cells), 1, {"conditioning.stencil": 3, "data.zero_mean": True})
     inputs = np.random.default_rng(1).standard_normal((2, *cells))
     large = apply(model, np.tile(inputs, (1, *repeats)))[0]
@@ -97,7 +101,7 @@ def test_declared_symmetries_hold():
     mirror = {"mirror": "x", "negate": ["w", "u", "su"]}
     swap = {"swap": ["x", "y"], "exchange": [["u", "v"], ["su", "sv"]], "negate": ["w"]}
     model = random_model(2, 2, names | {"data.symmetries": [mirror, swap], "data.stencil": {"u": [3, 5]}})
-    assert len(model.spec.views) == 8
+    assert model.spec.stencil.views == 8
     random = np.random.default_rng(2)
     (w, u, v), valid = random.standard_normal((3, 5, 7)), random.random((5, 7)) > 0.2
     (su, sv), (var_u, var_v), _ = apply(model, np.array([w, u, v]), valid)

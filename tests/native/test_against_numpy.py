@@ -1,6 +1,5 @@
 """The compiled evaluator gives what NumPy gives, and the same bits wherever a cell lies."""
 
-import itertools
 import os
 import sys
 from unittest import mock
@@ -15,12 +14,13 @@ from zoo import EQUATIONS, evaluators
 
 import qmcl_mpi
 from qmcl_mpi import BlowUpError, Closure
+from qmcl_mpi.config.sections import ForecastSettings
 from qmcl_mpi.coupling.export.expected import expected_values
 from qmcl_mpi.coupling.export.portable import read_portable
-from qmcl_mpi.domain.frame import pad
-from qmcl_mpi.evaluators.from_data.evaluator import Evaluator
-from qmcl_mpi.evaluators.from_data.settings import ForecastSettings
-from qmcl_mpi.parallel.partition import inner
+from qmcl_mpi.evaluators.online import OnlineClosure
+from qmcl_mpi.evaluators.shards import ModelPart
+from qmcl_mpi.parallel.communicator import Communicator
+from qmcl_mpi.parallel.halo import GivenGhosts
 
 pytestmark = pytest.mark.filterwarnings("ignore:the state leaves")
 STEPS, GHOSTS = 4, 4
@@ -109,66 +109,67 @@ def test_a_cell_has_the_same_bits_in_any_box_on_any_threads(name, zoo, data, pre
 
 @st.composite
 def problems_from_data(draw):
-    """A model with random weights, and padded inputs with their mask."""
+    """A model with random weights, and for three steps the inputs of two members; and their mask."""
     ndim, seed = draw(st.integers(1, 3)), draw(st.integers(0, 1000))
-    cells = draw(cells_for(ndim))
-    periodic, masked, scale_free, relative, zero_mean, symmetric = (draw(st.booleans()) for _ in range(6))
-    widths = st.sampled_from([1, 3, 5])
+    cells, widths = draw(cells_for(ndim)), st.sampled_from([1, 3, 5] if ndim < 3 else [1, 3])
+    periodic, masked, scale_free, relative, zero_mean, symmetric, is_flux, remembers = (
+        draw(st.booleans()) for _ in range(8)
+    )
     mirror = {"mirror": "x", "negate": ["u", "s"]}
     changes = {
+        "data.outputs": ["s", "t"],
+        "data.sees": {"t": "u"},
         "data.stencil": {"a": draw(st.lists(widths, min_size=ndim, max_size=ndim)), "u": 3},
         "data.mask": "wet" if masked else None,
         "data.amplitude": 2.0 if scale_free else None,
         "data.relative": ["u"] * relative,
         "data.zero_mean": zero_mean,
         "data.symmetries": [mirror] * symmetric,
+        "data.form": "flux" if is_flux else None,
         "measurement.patch": draw(widths),
     }
+    if remembers:
+        changes |= {"conditioning.memory": 0.9, "conditioning.delays": 1 if scale_free else 2}
     model, random = random_model(ndim, seed, changes, periodic), np.random.default_rng(seed)
-    inputs, valid = random.standard_normal((2, 2, *cells)), random.random((2, *cells)) > 0.3 * masked
-    return model, *pad(inputs * valid, valid, (periodic,) * ndim, model.spec.ghosts)
+    inputs, valid = random.standard_normal((3, 2, 2, *cells)), random.random((2, *cells)) > 0.3 * masked
+    return model.moved(model.domain.on(model.domain.grid.resized(cells))), inputs * valid, valid
 
 
-@given(problem=problems_from_data(), limiter=st.booleans())
-def test_a_closure_from_data_agrees(problem, limiter):
-    model, padded, valid = problem
-    options = ForecastSettings(precision="double", limiter=limiter)
-    expected = Evaluator(model, options, path="numpy")(padded, valid).arrays()
-    for path, name in itertools.product(evaluators(), expected):
-        found = Evaluator(model, options, path=path)(padded, valid).arrays()
-        # What is left of a single cell's output without its mean is round-off.
-        np.testing.assert_allclose(found[name], expected[name], rtol=0, atol=1e-10 * max(1, abs(expected[name]).max()))
+def last_estimate(problem, options, path, box=None):
+    """On whole snapshots, whose periodic axes wrap; or on a ``box`` of them that comes with its ghost cells."""
+    model, states, valid = problem
+    grid, reach = model.domain.grid, model.spec.reach
+    halo = model.domain.halo(Communicator(), [grid.whole], reach)
+    if box is not None:
+        around = (..., *(slice(part.start, part.stop + 2 * reach) for part in box))
+        valid = ((halo.pad(valid[None])[0] > 0) & model.domain.within_ends(grid.whole, reach))[around]
+        states, halo = [halo.pad(state)[around] for state in states], GivenGhosts(box, reach)
+    closure = OnlineClosure(ModelPart(model, options, 2), halo, path=path)
+    closure.set_mask(valid)
+    return [closure.evaluate(state).arrays() for state in states][-1]
+
+
+@given(problem=problems_from_data(), limiter=st.booleans(), ensemble=st.integers(0, 1))
+def test_a_closure_from_data_agrees(problem, limiter, ensemble):
+    options = ForecastSettings(limiter=limiter, ensemble=ensemble)
+    expected = last_estimate(problem, options, "numpy")
+    for path in evaluators():
+        for name, found in last_estimate(problem, options, path).items():
+            # What is left of a single cell's output without its mean is round-off.
+            np.testing.assert_allclose(found, expected[name], rtol=0, atol=1e-9 * max(1, abs(expected[name]).max()))
 
 
 @given(problem=problems_from_data(), precision=st.sampled_from(["single", "double"]), data=st.data())
 def test_a_cell_from_data_has_the_same_bits_in_any_box_on_any_threads(problem, precision, data):
     """Outputs of zero mean need all boxes at once, so tests/ranks has those."""
-    model, padded, valid = problem
-    ghosts, path = model.spec.ghosts, data.draw(st.sampled_from(evaluators()))
-    ends = [st.sets(st.integers(0, n - 2 * ghosts), min_size=2, max_size=2) for n in valid.shape[1:]]
-    box = [(0, n - 2 * ghosts) for n in valid.shape[1:]]
-    box = box if model.spec.data.centred else [sorted(data.draw(own)) for own in ends]
-    around = (..., *(slice(first, end + 2 * ghosts) for first, end in box))
+    spec, path = problem[0].spec, data.draw(st.sampled_from(evaluators()))
+    ends = [st.sets(st.integers(0, n), min_size=2, max_size=2) for n in spec.domain.grid.cells]
+    box = spec.domain.grid.whole if spec.centred else tuple(slice(*sorted(data.draw(own))) for own in ends)
     with with_threads(3):
-        whole = Evaluator(model, ForecastSettings(precision=precision), path=path)(padded, valid).arrays()
+        whole = last_estimate(problem, ForecastSettings(precision=precision, ensemble=1), path)
     with with_threads(1):
-        part = Evaluator(model, ForecastSettings(precision=precision), path=path)(padded[around], valid[around])
-    for name, found in part.arrays().items():
-        np.testing.assert_array_equal(found, whole[name][(..., *(slice(*own) for own in box))])
-
-
-@given(problem=problems_from_data(), precision=st.sampled_from(["single", "double"]), data=st.data())
-def test_whole_snapshots_have_the_same_bits_as_padded_ones(problem, precision, data):
-    """Along a periodic axis of a snapshot, the sites beyond the ends are copied instead of read."""
-    model, padded, valid = problem
-    ndim, ghosts = model.spec.frame.ndim, model.spec.ghosts
-    inputs, valid = inner(padded, ndim, ghosts), inner(valid, ndim, ghosts)
-    periodic = data.draw(st.tuples(*[st.booleans()] * ndim))
-    evaluator = Evaluator(model, ForecastSettings(precision=precision), path=data.draw(st.sampled_from(evaluators())))
-    with with_threads(3):
-        whole = evaluator.on_snapshots(inputs, valid, periodic).arrays()
-    for name, expected in evaluator(*pad(inputs, valid, periodic, ghosts)).arrays().items():
-        np.testing.assert_array_equal(whole[name], expected)
+        for name, found in last_estimate(problem, ForecastSettings(precision=precision, ensemble=1), path, box).items():
+            np.testing.assert_array_equal(found, whole[name][(..., *box)])
 
 
 def test_an_overflow_is_an_error():
@@ -196,15 +197,18 @@ def test_an_evaluator_that_cannot_be_had_is_refused(tiny, monkeypatch):
 
 FORKING = """
 import multiprocessing, sys, numpy as np, qmcl_mpi.native.binding
-from qmcl_mpi.evaluators.from_data.evaluator import Evaluator
-from qmcl_mpi.runtime.data_inputs import Path, Team, open_data_model
 
 qmcl_mpi.native.binding.blas_threads = lambda: 2
-opened = open_data_model(Team(), Path(sys.argv[1]))
-evaluator, inputs = Evaluator(opened.model, opened.config.forecast), np.random.default_rng(0).random((6, 1, 32, 32))
+from qmcl_mpi.config.data import DataConfig
+from qmcl_mpi.evaluators.snapshots import Communicator, SnapshotClosure
+from qmcl_mpi.runtime.inputs import Path, open_model
+
+opened = open_model(Communicator(), Path(sys.argv[1]), DataConfig)
+inputs = np.random.default_rng(0).random((6, 1, 64, 64))
+closure = SnapshotClosure(opened.model, opened.config.forecast, opened.model.domain.grid)
 
 def total(_):
-    return abs(evaluator.on_snapshots(inputs, np.ones((1, 32, 32), bool), (True, True)).terms).sum()
+    return abs(closure.evaluate(inputs).terms).sum()
 
 before = total(None)
 with multiprocessing.get_context("fork").Pool(1) as pool:

@@ -86,7 +86,7 @@ DAMAGE = {
     "truncated: ": lambda content: content[:-1],
     "oversized: more follows": lambda content: content + b"\0",
     "oversized: they claim": lambda content: content[:16] + struct.pack("<Q", 2**40) + content[24:],
-    "have version 2": lambda content: content[:8] + struct.pack("<Q", 2) + content[16:],
+    "have version 3": lambda content: content[:8] + struct.pack("<Q", 3) + content[16:],
     "checksum": lambda content: content[:900] + bytes([content[900] ^ 1]) + content[901:],
 }
 

@@ -6,7 +6,7 @@ from support import FIXED, MEMORY, ROOT, config, finish, launch, read, write
 from toolchain import FORTRAN_WARNINGS, STRICT, make, needs
 
 import qmcl_mpi
-from benchmarks.fortran import read_state, write_state
+from benchmarks.speed.fortran import read_state, write_state
 
 WATER = {
     "grid.cells": 47,

@@ -64,7 +64,7 @@ def test_refinement_gives_the_one_rank_model(case, comm, shared, monkeypatch):
     """So the minibatches, the gradients and the choices are the same too."""
     settings = REFINED[case]
     if case == "a set larger than the sample":
-        monkeypatch.setattr("qmcl_mpi.fit.refined.SAMPLE_SIZE", 100)
+        monkeypatch.setattr("qmcl_mpi.stages.rollout_trials.SAMPLE_SIZE", 100)
     data = qmcl_mpi.generate(settings, shared / "data.h5", quiet=True)
 
     def stages(name, comm, grids):

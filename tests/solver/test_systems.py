@@ -7,8 +7,8 @@ from naive import heun
 from support import PLANE, config, forecast, read
 
 import qmcl_mpi
-from qmcl_mpi.domain.domain import Grid
 from qmcl_mpi.domain.estimate import Estimate
+from qmcl_mpi.domain.grid import Grid
 from qmcl_mpi.equations.registry import load_system
 from qmcl_mpi.equations.system import domain_of
 from qmcl_mpi.parallel.communicator import Communicator
@@ -20,7 +20,7 @@ from qmcl_mpi.solvers.runge_kutta import METHODS
 def solver(name, cells, length, dt, periodic=True, fine=False, muscl=False, **parameters):
     system = load_system(name, parameters).fine() if fine else load_system(name, parameters)
     ndim = len(cells)
-    grid = Grid(cells, (0.0,) * ndim, (length,) * ndim, (periodic,) * ndim)
+    grid = Grid.on_box(cells, (0.0,) * ndim, (length,) * ndim, (periodic,) * ndim)
     return FiniteVolume(system, domain_of(system, grid, dt), Communicator(), [grid.whole], muscl)
 
 

@@ -16,8 +16,8 @@ from qmcl_mpi import InputError, QmclError
 from qmcl_mpi.errors import Stopped
 from qmcl_mpi.parallel.startup import world
 from qmcl_mpi.runtime.job import Job
-from qmcl_mpi.stages.from_data.train import train
 from qmcl_mpi.stages.predict import read_summary
+from qmcl_mpi.stages.train import train_on_files
 
 CONFIG = """
 closure.method = "auto"
@@ -174,7 +174,7 @@ def test_a_stopped_search_ends_with_the_same_model(tmp_path):
     while not (tmp_path / "m.h5").exists():
         polls = iter(range(70))
         try:
-            train(
+            train_on_files(
                 Job(world(), stop_reason=lambda p=polls: None if next(p, -1) >= 0 else "now"),
                 config,
                 tmp_path / "m.h5",
@@ -240,7 +240,7 @@ def test_a_score_that_fails_on_one_rank_ends_the_job(tmp_path):
     script = f"""
 import qmcl_mpi
 from qmcl_mpi.parallel import startup
-from qmcl_mpi.stages.from_data.scoring import Scorer
+from qmcl_mpi.stages.scoring import Scorer
 startup.meet_after_user_code.__defaults__ = (0.5,)
 Scorer.of(lambda model, comm: comm.allreduce(1 / comm.rank)).score({str(tmp_path)!r}, startup.world())
 """

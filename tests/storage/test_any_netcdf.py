@@ -13,7 +13,8 @@ import xarray
 from importing import FLOW, TIME, X, Y
 
 from qmcl_mpi import InputError
-from qmcl_mpi.domain.domain import Domain, Grid
+from qmcl_mpi.domain.domain import Domain
+from qmcl_mpi.domain.grid import Grid
 from qmcl_mpi.io.data_file import Selection, Stretch
 from qmcl_mpi.io.dataset import Dataset
 from qmcl_mpi.io.trajectories import Trajectories
@@ -82,7 +83,7 @@ def stored(rng, path):
 
 
 def as_trajectories(path, _):
-    domain = Domain(Grid((6, 6), (0, 0), (1.2, 3), (True, True)), 0.25, ("u",), "flux", (), (), ())
+    domain = Domain(Grid.on_box((6, 6), (0, 0), (1.2, 3), (True, True)), 0.25, ("u",), "flux", (), (), ())
     with TrajectoryFile(path) as source:
         file = Trajectories(source, domain, ["u"])
         file.scan(Communicator())

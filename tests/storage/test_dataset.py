@@ -11,11 +11,11 @@ from support import write
 
 from qmcl_mpi.data.tile_cache import TileCache
 from qmcl_mpi.data.tiles import Tiling
-from qmcl_mpi.domain.frame import Frame
+from qmcl_mpi.domain.grid import Grid
 from qmcl_mpi.io.data_file import Selection, Stretch
 from qmcl_mpi.io.dataset import Dataset, expand
 from qmcl_mpi.parallel.communicator import Communicator
-from qmcl_mpi.runtime.data_inputs import frame_of
+from qmcl_mpi.runtime.data_inputs import grid_of
 from qmcl_mpi.runtime.splits import open_splits
 
 LAYERED = np.random.default_rng(0).standard_normal((2, 3, 2, 4, 5))
@@ -83,8 +83,8 @@ def test_boundaries_are_told_from_the_data(tmp_path):
     config = settings(save(tmp_path / "data.nc", flow((24, 16)).isel(y=slice(0, 12))))
     splits = open_splits(Communicator(), config)
     with splits.dataset as dataset:
-        found = frame_of(Communicator(), dataset, config.data, splits.training)
-    assert found == Frame(("y", "x"), (12, 16), (0.5, 0.5), (False, True))
+        found = grid_of(Communicator(), dataset, config.data, splits.training)
+    assert found == Grid.of_files(("y", "x"), (12, 16), (0.5, 0.5), (False, True))
 
 
 def test_the_cache_keeps_small_changes_on_a_large_offset(tmp_path, monkeypatch):
@@ -92,7 +92,7 @@ def test_the_cache_keeps_small_changes_on_a_large_offset(tmp_path, monkeypatch):
     data = flow((16, 16), 8)
     data["a"] = 1e9 + data.a
     with Dataset(Communicator(), [save(tmp_path / "data.nc", data)], Selection(("a", "s"))) as dataset:
-        tiling = Tiling(Frame(dataset.axes, dataset.cells, dataset.spacing, (True, True)), 1)
+        tiling = Tiling(Grid.of_files(dataset.axes, dataset.cells, dataset.spacing, (True, True)), 1)
         cache = TileCache(Communicator(), dataset, dataset.runs([0]), tiling, tmp_path / "cache")
     np.testing.assert_allclose(cache.read(5).values[0, 0, 1:-1, 1:-1], data.a[5], rtol=0, atol=1e-6)
     np.testing.assert_allclose(cache.variance, [data.a.var(), data.s.var()], rtol=1e-5)

@@ -5,12 +5,11 @@ import pytest
 from refining import CASES, Bench, assert_gradients
 from support import MEMORY, gas, lorenz
 
-from benchmarks.remembering import OnDelays, Recurrent
+from benchmarks.rivals.remembering import OnDelays, Recurrent
 from qmcl_mpi.data.histories import sample_histories
-from qmcl_mpi.fit.memory.filter import Filter
-from qmcl_mpi.fit.refined import model_arrays
+from qmcl_mpi.fit.local_head import model_arrays, start_head_with_memory
 from qmcl_mpi.fit.validation import model_closure
-from qmcl_mpi.model.model import model_from
+from qmcl_mpi.model.model import InMemory, model_from
 from qmcl_mpi.parallel.communicator import Communicator
 
 ONE_TIME = {"conditioning.delays": 1}
@@ -31,7 +30,7 @@ def bench(request, tmp_path_factory):
 def moved_learner(bench, kind):
     """In double precision, and away from its start."""
     histories = sample_histories(Communicator(), bench.data, bench.spec, bench.windows.units)
-    learner, rng = kind(bench.spec, bench.outlook.features, histories, np.float64), np.random.default_rng(0)
+    learner, rng = kind(bench.spec, bench.statistics.features, histories, np.float64), np.random.default_rng(0)
     for values in learner.parameters:
         values += 0.05 * rng.normal(size=values.shape)
     return learner
@@ -39,7 +38,7 @@ def moved_learner(bench, kind):
 
 @pytest.fixture
 def learner(bench):
-    return moved_learner(bench, Filter)
+    return moved_learner(bench, start_head_with_memory)
 
 
 def assert_gradients_through_time(bench, learner, warm_up, closed):
@@ -71,17 +70,15 @@ def test_the_rivals_get_true_gradients_too(bench, kind):
 
 def test_the_online_closure_is_the_filter_that_was_trained(bench, learner):
     domain, stencil, units = bench.data.domain, bench.spec.stencil, bench.windows.units
-    arrays = model_arrays(learner, bench.windows, bench.outlook)
+    histories = sample_histories(Communicator(), bench.data, bench.spec, units)
+    arrays = model_arrays(learner, bench.windows, bench.statistics, histories)
     options = bench.settings.forecast.model_copy(update={"limiter": False})
     halo = domain.halo(Communicator(), [domain.grid.whole], stencil.reach)
-    online = model_closure(model_from(lambda name, index: arrays[name][index], bench.spec), options)(
-        [0], lambda _: halo
-    )
-    per_field = (-1, *[1] * (1 + domain.grid.ndim))
+    online = model_closure(model_from(InMemory(arrays), bench.spec), options)([0], lambda _: halo)
     learner.begin(1)
     for time in range(6):
         state = bench.data.block(domain.fields, (1, slice(time, time + 1)))
-        raw = stencil.features(halo.pad((state - units.mean.reshape(per_field)) / units.unit.reshape(per_field)))
+        raw = stencil.features(halo.pad(units(state)))
         trained = learner.forward(raw.reshape(-1, stencil.size).T[None])[0][0].T * units.term
         expected = stencil.mean(trained, state.shape[1:])
         found = (online.warm_up if time < 3 else online.evaluate)(state).terms
@@ -91,7 +88,7 @@ def test_the_online_closure_is_the_filter_that_was_trained(bench, learner):
 def test_the_transfer_operator_starts_as_the_shift_in_time(bench):
     """It keeps the uninformative state, but for the first time of each series, and stretches nothing much."""
     histories = sample_histories(Communicator(), bench.data, bench.spec, bench.windows.units)
-    arrays = Filter(bench.spec, bench.outlook.features, histories, np.float64).operators()
+    arrays = start_head_with_memory(bench.spec, bench.statistics.features, histories, np.float64).memory_arrays()
     basis, (transfer,), (blank,) = arrays["basis"], arrays["transfer"], arrays["uninformative"]
     assert basis.T @ basis == pytest.approx(np.eye(5), abs=1e-12)
     assert basis @ blank == pytest.approx(len(basis) ** -0.5)

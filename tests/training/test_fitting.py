@@ -7,23 +7,21 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from offline import AXES, settings
+from offline import grid_of, settings
 
+from qmcl_mpi.config.sections import ForecastSettings
+from qmcl_mpi.data.normalisation import Normalisation
 from qmcl_mpi.data.tiles import Examples, Tiling
-from qmcl_mpi.domain.frame import Frame
-from qmcl_mpi.evaluators.from_data.model import Normalisation
-from qmcl_mpi.fit.from_data.candidates import LONG_GAIN, LONG_WEIGHT, search, search_by_score
-from qmcl_mpi.fit.from_data.finishing import predictor
-from qmcl_mpi.fit.from_data.learner import Learner
-from qmcl_mpi.fit.from_data.misfit import SupervisedLoss, long_waves
-from qmcl_mpi.fit.from_data.outlook import Outlook
-from qmcl_mpi.fit.spaces import data_candidates
+from qmcl_mpi.evaluators.snapshots import SnapshotClosure
+from qmcl_mpi.fit.patch_finish import patch_arrays, predictor
+from qmcl_mpi.fit.patch_start import QueryStatistics, start_heads
+from qmcl_mpi.fit.search.order import search, search_by_score
+from qmcl_mpi.fit.search.spaces import search_spaces
+from qmcl_mpi.fit.search.supervised_space import LONG_GAIN, LONG_WEIGHT
+from qmcl_mpi.fit.supervised_loss import SupervisedLoss, long_waves
+from qmcl_mpi.model.model import InMemory, model_from
 from qmcl_mpi.parallel.communicator import Communicator
 from qmcl_mpi.parallel.partition import inner
-
-
-def frame_of(cells, periodic=True):
-    return Frame(AXES[-len(cells) :], tuple(cells), (None,) * len(cells), (periodic,) * len(cells))
 
 
 @given(
@@ -34,7 +32,7 @@ def test_tiles_count_every_valid_cell_once_and_know_its_neighbours(cells, times,
     valid, counted = numbers % 7 > 0, []
     after, has_next = np.roll(numbers, -1, -1).ravel(), np.roll(valid, -1, -1)
     has_next[..., -1] &= wraps
-    for tile in Tiling(frame_of(cells, wraps), 2).cut(numbers[None], valid):
+    for tile in Tiling(grid_of(cells, wraps), 2).cut(numbers[None], valid):
         own = tile.values[0][tile.counted]
         counted += own.tolist()
         assert np.array_equal(np.roll(tile.values[0], -1, -1)[tile.counted], after[own])
@@ -43,7 +41,7 @@ def test_tiles_count_every_valid_cell_once_and_know_its_neighbours(cells, times,
 
 
 @dataclass
-class InMemory:
+class HeldTiles:
     tiling: Tiling
     tiles: list
 
@@ -55,31 +53,51 @@ class InMemory:
         return self.tiles[index]
 
 
+def space_of(config):
+    return search_spaces(config, config.domain(grid_of((8,))))[0]
+
+
 def problem(cells, changes, masked):
-    config, random = (
-        settings([], {"conditioning.samples": 3, "refinement.windows": 2}, changes),
-        np.random.default_rng(0),
-    )
-    spec = config.spec(frame_of(cells))
-    tiling, count = Tiling(spec.frame, spec.ghosts + 1), len(spec.data.names)
+    config = settings([], {"closure.method": "refined", "conditioning.samples": 3, "refinement.windows": 2}, changes)
+    spec, random, count = config.spec(config.domain(grid_of(cells))), np.random.default_rng(0), len(config.data.names)
+    tiling = Tiling(spec.domain.grid, spec.reach + 1, None if spec.conditioning.memoryless else 4)
     values, valid = random.standard_normal((count, 30, *cells)), random.random((30, *cells)) > 0.01 * masked
-    tiles = InMemory(tiling, list(tiling.cut(values, valid)))
-    examples = Examples.of(Communicator(), tiles, spec, Normalisation(np.zeros(count), np.ones(count)))
-    learner = Learner(spec, [Outlook.of(examples, sight) for sight in spec.sights], 0, np.float64)
-    return learner, SupervisedLoss(learner, examples, config.refinement, np.full(count - 2, 0.5), 0), examples
+    tiles = HeldTiles(tiling, list(tiling.cut(values, valid)))
+    examples = Examples(Communicator(), tiles, spec.domain, Normalisation(np.zeros(count), np.ones(count)))
+    statistics = [QueryStatistics.of(examples, spec, head) for head in range(len(spec.stencils))]
+    learner = start_heads(spec, examples, statistics, np.float64)
+    return learner, SupervisedLoss(learner, examples, config.refinement, np.full(count - 2, 0.5), 0), examples, spec
 
 
-@pytest.mark.parametrize(
-    ("cells", "changes"),
-    [
-        ((20,), {"data.outputs": ["s", "t"], "data.sees": {"t": "a"}, "measurement.patch": 5}),
-        ((11, 12), {"data.mask": "wet", "refinement.long_weight": 3.0, "refinement.long_gain": 1.5}),
-        ((4, 5, 3), {"data.amplitude": 2.0, "data.zero_mean": True, "measurement.conserving": True}),
-    ],
-    ids=["two outputs", "long waves and land", "a conserving cube"],
-)
-def test_the_gradient_matches_finite_differences(cells, changes):
-    learner, misfit, _ = problem(cells, {"conditioning.stencil": 3} | changes, "data.mask" in changes)
+TURNS = {"data.symmetries": [{"mirror": "x", "negate": ["u", "s"]}, {"swap": ["x", "y"]}]}
+MEMORY = {"conditioning.memory": 0.9, "conditioning.delays": 2, "basis.size": 2, "basis.delays": 2}
+PROBLEMS = {
+    "two outputs": ((20,), {"data.outputs": ["s", "t"], "data.sees": {"t": "a"}, "measurement.patch": 5}),
+    "long waves and land": ((11, 12), {"data.mask": "wet", "refinement.long_weight": 3.0, "refinement.long_gain": 1.5}),
+    "a conserving cube": ((4, 5, 3), {"data.amplitude": 2.0, "data.zero_mean": True, "measurement.conserving": True}),
+    "a flux between coasts": ((6, 7), {"data.mask": "wet", "data.form": "flux"} | TURNS),
+    "memory": ((9,), MEMORY),
+}
+
+
+@pytest.mark.parametrize("name", PROBLEMS)
+def test_the_evaluators_give_what_training_believes(name):
+    cells, changes = PROBLEMS[name]
+    learner, _, examples, spec = problem(cells, {"conditioning.stencil": 3} | changes, "data.mask" in changes)
+    model = model_from(InMemory(patch_arrays(learner.heads, examples, examples)), spec)
+    views = [examples.get(0, view) for view in range(spec.stencil.views)]
+    believed = np.mean([predictor(learner.heads[0])(example) for example in views], axis=0)
+    inputs, valid = (inner(own, len(cells), views[0].ghosts) for own in (views[0].inputs, examples.tiles.read(0).valid))
+    closure = SnapshotClosure(model, ForecastSettings(limiter=False), spec.domain.grid)
+    for time in range(min(len(valid), 6)):
+        found = closure.evaluate(inputs[:, time, None].astype(float), valid[time, None]).terms[0, 0]
+        np.testing.assert_allclose(found, believed[time] * valid[time], atol=1e-5 * abs(believed).max())
+
+
+@pytest.mark.parametrize("name", PROBLEMS)
+def test_the_gradient_matches_finite_differences(name):
+    cells, changes = PROBLEMS[name]
+    learner, misfit, *_ = problem(cells, {"conditioning.stencil": 3} | changes, "data.mask" in changes)
     gradient = misfit.own_gradients((0, 0, 0), 0.0)[2].sum(axis=0)
     parts = np.split(gradient, np.cumsum([values.size for values in learner.parameters])[:-1])
     for values, part in zip(learner.parameters, parts, strict=True):
@@ -92,13 +110,13 @@ def test_the_gradient_matches_finite_differences(cells, changes):
 
 
 def test_conserving_patches_keep_the_total_without_any_correction():
-    learner, _, examples = problem((9, 8), {"data.zero_mean": True, "measurement.conserving": True}, False)
-    output = predictor(learner.heads()[0])(examples.get(0, 0))
+    learner, _, examples, _ = problem((9, 8), {"data.zero_mean": True, "measurement.conserving": True}, False)
+    output = predictor(learner.heads[0])(examples.get(0, 0))
     assert abs(output.sum(axis=(1, 2))).max() < 1e-6 * abs(output).sum()
 
 
 def test_a_pass_takes_every_tile_once():
-    _, misfit, examples = problem((16, 16), {}, False)
+    _, misfit, examples, _ = problem((16, 16), {}, False)
     taken = [misfit.example((0, 0, number), window).targets.sum() for number in range(30) for window in range(2)]
     every = sorted(examples.get(index, 0).targets.sum() for index in range(30))
     assert sorted(taken[:30]) == sorted(taken[30:]) == every
@@ -122,21 +140,21 @@ def test_a_fit_that_overfits_is_regularised_or_cut_short(long_errors, rounds, re
         def training_error(self, choice):
             return 0.1
 
-    found = search(data_candidates(settings([]), frame_of((8,)), 10), Fits())
+    found = search(space_of(settings([])), Fits())
     assert (len(found["refinement.minibatches"]), found["measurement.regularisation"]) == (rounds, regularisation)
 
 
 @pytest.mark.parametrize("ideal", [0.0, 0.65, 1.0, 1.15, 1.9, 3.0, None])
 def test_the_closed_run_finds_its_gain(ideal):
     """With None, it prefers the plain offline fit."""
-    candidates, tried = data_candidates(settings([]), frame_of((8,)), 10), set()
-    best = candidates.in_full(candidates.start)
+    space, tried = space_of(settings([])), set()
+    best = space.longer(space.start)
 
     def scores(choices):
         tried.update((choice[LONG_WEIGHT], choice[LONG_GAIN]) for choice in choices)
         plain = 5.0 if ideal is not None else -1.0
         return [abs(choice[LONG_GAIN] - (ideal or 0)) if choice[LONG_WEIGHT] else plain for choice in choices]
 
-    found = search_by_score(candidates, best, scores)
+    found = search_by_score(space, best, scores)
     assert found == best if ideal is None else found[LONG_GAIN] == min(ideal, 2.0)
     assert len(tried) <= 12

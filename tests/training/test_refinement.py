@@ -10,16 +10,15 @@ from refining import CASES, Bench, assert_gradients
 from support import FIXED, gas, read
 
 import qmcl_mpi
-from benchmarks.network import Network
+from benchmarks.rivals.network import Network
 from qmcl_mpi.data.linearised import LinearisedTrajectory, linearise, neighbours
 from qmcl_mpi.data.patches import Tile, deal_tiles, window_starts
-from qmcl_mpi.domain.domain import Domain, Grid
-from qmcl_mpi.fit import mixture
-from qmcl_mpi.fit.mixture import Mixture
+from qmcl_mpi.domain.domain import Domain
+from qmcl_mpi.domain.grid import Grid
+from qmcl_mpi.fit.local_head import model_arrays, start_head
 from qmcl_mpi.fit.optimiser import Soap
-from qmcl_mpi.fit.refined import model_arrays
 from qmcl_mpi.fit.validation import model_closure
-from qmcl_mpi.model.model import model_from
+from qmcl_mpi.model.model import InMemory, model_from
 from qmcl_mpi.parallel.communicator import Communicator
 from qmcl_mpi.solvers.finite_volume import FiniteVolume
 from qmcl_mpi.solvers.stepper import Run
@@ -30,7 +29,7 @@ def bench(request, tmp_path_factory):
     return Bench(CASES[request.param], tmp_path_factory.mktemp("bench"))
 
 
-@pytest.mark.parametrize("kind", [Mixture, Network])
+@pytest.mark.parametrize("kind", [start_head, Network])
 def test_gradients_match_finite_differences(bench, kind):
     learner, rng, batch = bench.learner(kind), np.random.default_rng(1), bench.windows.draw((0,), 4)
     start, weights = 0.01 * rng.normal(size=batch.noise.shape), np.array([0.3, 2.0])
@@ -49,9 +48,9 @@ def test_the_linearised_step_is_the_solver_s_own(bench):
     ndim, units, fields = domain.grid.ndim, windows.units, domain.fields
     true = bench.data.block(fields, (1, slice(3, 5)))
     per_field = units.unit.reshape(-1, *[1] * ndim)
-    arrays = model_arrays(learner, windows, bench.outlook)
+    arrays = model_arrays(learner, windows, bench.statistics)
     options = bench.settings.forecast.model_copy(update={"limiter": False})
-    maker = model_closure(model_from(lambda name, index: arrays[name][index], bench.spec), options)
+    maker = model_closure(model_from(InMemory(arrays), bench.spec), options)
     closure = maker([0], lambda stencil: domain.halo(Communicator(), [domain.grid.whole], stencil.reach))
     run = Run(
         FiniteVolume(bench.system, domain, Communicator(), [domain.grid.whole]), true[:, :1], closure, limit=False
@@ -84,7 +83,7 @@ def test_the_linearised_step_is_the_solver_s_own(bench):
 
 @given(st.lists(st.integers(5, 80), min_size=1, max_size=4), st.integers(1, 100), st.integers(2, 9), st.integers(1, 4))
 def test_tiles_cover_every_window_and_fill_all_slots_alike(lengths, cells, slots, unroll):
-    domain = Domain(Grid((cells,), (0.0,), (1.0,), (True,)), 0.1, ("u",), "flux", ((1,),), (), ())
+    domain = Domain(Grid.on_box((cells,), (0.0,), (1.0,), (True,)), 0.1, ("u",), "flux", ((1,),), (), ())
     dealt = deal_tiles(domain, lengths, unroll, slots, 10**6, (0,))
     assert len(dealt) == slots
     assert len({len(tiles) for tiles in dealt}) == 1
@@ -109,7 +108,7 @@ def test_the_optimiser_solves_an_ill_conditioned_least_squares_problem():
 
 
 def test_a_diverging_fit_recovers(refined, tmp_path, monkeypatch, capsys):
-    monkeypatch.setattr(mixture, "TABLE_RATE", 600.0)
+    monkeypatch.setattr("qmcl_mpi.fit.local_head.RATES", [0.08, 600.0])
     out = qmcl_mpi.train(gas(FIXED), refined / "training.h5", tmp_path / "model.h5")
     assert "diverged, and recovered" in capsys.readouterr().out
     assert np.isfinite(read(out, "fitted")).all()
@@ -117,7 +116,7 @@ def test_a_diverging_fit_recovers(refined, tmp_path, monkeypatch, capsys):
 
 @pytest.mark.parametrize("rate", [1e12, np.nan])
 def test_a_fit_that_cannot_recover_names_its_cause_and_writes_nothing(rate, refined, tmp_path, monkeypatch):
-    monkeypatch.setattr(mixture, "TABLE_RATE", rate)
+    monkeypatch.setattr("qmcl_mpi.fit.local_head.RATES", [0.08, rate])
     with pytest.raises(qmcl_mpi.QmclError, match="no model was written: the fit diverged 4 times"):
         qmcl_mpi.train(gas(FIXED), refined / "training.h5", tmp_path / "model.h5", quiet=True)
     assert not (tmp_path / "model.h5").exists()

@@ -6,12 +6,10 @@ from dataclasses import replace
 import pytest
 from support import config
 
+from qmcl_mpi.config.choices import DELAYS, FADING, MINIBATCHES, NOISE, REGULARISATION, SAMPLES, STENCIL
 from qmcl_mpi.equations.euler import Euler
-from qmcl_mpi.fit.candidates import FADING, MINIBATCHES, NOISE, REGULARISATION, SAMPLES, STENCIL
-from qmcl_mpi.fit.memory.candidates import DELAYS
-from qmcl_mpi.fit.mixture import site_flops
-from qmcl_mpi.fit.search import memory_pays, search, search_memory
-from qmcl_mpi.fit.spaces import search_spaces
+from qmcl_mpi.fit.search.order import memory_pays, search
+from qmcl_mpi.fit.search.spaces import search_spaces
 from qmcl_mpi.fit.validation import Span, hold_out
 from qmcl_mpi.fit.verdict import Evidence, judge
 
@@ -25,7 +23,7 @@ class MadeUp:
         return self._error(choice)
 
 
-def candidates(changes=None):
+def space(changes=None):
     settings = config(changes or {}, name="euler")
     return search_spaces(settings, settings.domain(settings.system.load()))[0]
 
@@ -37,25 +35,25 @@ def bowl(choice):
 
 
 def test_the_search_finds_the_least_error_and_stops_when_training_no_longer_pays():
-    found = search(candidates(), MadeUp(bowl))
+    found = search(space(), MadeUp(bowl))
     assert (found[STENCIL], found[SAMPLES], found[NOISE], len(found[MINIBATCHES])) == ([8], 16, 4, 3)
 
 
 def test_given_keys_are_never_changed():
     given = {STENCIL: [5], NOISE: 0.3, MINIBATCHES: [7, 8, 9, 10]}
     trials = MadeUp(bowl)
-    found = search(candidates(given), trials)
+    found = search(space(given), trials)
     assert found.items() >= given.items()
     assert {(choice[STENCIL][0], choice[NOISE]) for choice in trials.tried} == {(5, 0.3)}
 
 
 def test_a_closure_that_endures_beats_a_more_accurate_one_that_does_not():
-    found = search(candidates(), MadeUp(bowl, is_stable=lambda choice: choice[NOISE] > 20))
+    found = search(space(), MadeUp(bowl, is_stable=lambda choice: choice[NOISE] > 20))
     assert found[NOISE] == 64
 
 
 def test_the_noise_is_tried_beyond_failures():
-    found = search(candidates(), MadeUp(lambda choice: bowl(choice) if choice[NOISE] < 2 else math.inf))
+    found = search(space(), MadeUp(lambda choice: bowl(choice) if choice[NOISE] < 2 else math.inf))
     assert (found[NOISE], found[STENCIL]) == (1, [8])
 
 
@@ -64,15 +62,15 @@ def test_regularisation_is_lowered_only_for_a_clear_gain_which_may_show_late(gai
     def error(choice):
         return bowl(choice) * (gain if choice[REGULARISATION] < 0.1 and len(choice[MINIBATCHES]) > 2 else 1)
 
-    assert search(candidates(), MadeUp(error))[REGULARISATION] == kept
+    assert search(space(), MadeUp(error))[REGULARISATION] == kept
 
 
 def test_cost_bounds_the_online_work_even_where_size_always_pays():
     work = {}
     for cost in (0.25, 1, 4):
         settings = config({"closure.cost": cost}, name="euler")
-        found = search(candidates({"closure.cost": cost}), MadeUp(lambda choice: 1 / choice[SAMPLES]))
-        work[cost] = site_flops(settings.with_choice(found).spec(settings.domain(Euler())))
+        found = search(space({"closure.cost": cost}), MadeUp(lambda choice: 1 / choice[SAMPLES]))
+        work[cost] = settings.with_choice(found).spec(settings.domain(Euler())).site_flops
     assert work[4] == 4 * work[1] == 16 * work[0.25]
 
 
@@ -82,19 +80,19 @@ def memory_bowl(choice):
 
 
 def test_the_search_with_memory_picks_the_delays_and_the_fading():
-    found = search_memory(candidates({"closure.memory": True}), MadeUp(memory_bowl))
+    found = search(space({"closure.memory": True}), MadeUp(memory_bowl))
     assert (found[DELAYS], found[FADING], len(found[MINIBATCHES])) == (2, 0.99, 3)
 
 
 def test_a_hopeless_search_with_memory_ends_early():
     trials = MadeUp(memory_bowl)
-    search_memory(candidates({"closure.memory": True}), trials, memoryless=0.01)
+    search(space({"closure.memory": True}), trials, memoryless=0.01)
     assert len({str(choice) for choice in trials.tried}) == 2
 
 
 def test_a_memory_whose_climate_is_wrong_trains_on():
     trials = MadeUp(memory_bowl, climate_gap=lambda choice: 0.05 if len(choice[MINIBATCHES]) == 4 else 0.5)
-    assert len(search_memory(candidates({"closure.memory": True}), trials)[MINIBATCHES]) == 4
+    assert len(search(space({"closure.memory": True}), trials)[MINIBATCHES]) == 4
 
 
 @pytest.mark.parametrize(("error", "is_stable", "pays"), [(0.8, True, True), (0.95, True, False), (0.1, False, False)])

@@ -13,9 +13,8 @@ from ...base import Array
 from ...errors import QmclError
 from ...native.library import NUMPY
 from ...parallel.communicator import Communicator
+from ..coupled import Coupling
 from ..decomposition import Request
-from ..from_data import DataCoupling
-from ..from_system import SystemCoupling
 from ..saved_state import State
 from .portable import Portable
 
@@ -34,18 +33,18 @@ def _waves(inputs: int, shape: tuple[int, ...]) -> Array:
     return np.array([np.sin(phases + PHASE_PER_STEP * step).mean(axis=0) for step in range(STEPS)])
 
 
-def _results(coupling: DataCoupling | SystemCoupling, state: Array) -> list[Array]:
+def _results(coupling: Coupling, state: Array) -> list[Array]:
     """Each output, and then the novelty."""
     estimate = coupling.evaluate(state, warms_up=False)
     assert estimate.novelty is not None
-    if isinstance(coupling, SystemCoupling) and coupling.form == "flux":
+    if coupling.domain.form == "flux":
         return [*(flux for of_axis in coupling.fluxes(estimate) for flux in of_axis), estimate.novelty[0]]
     return [*estimate.terms[:, 0], estimate.novelty[0]]
 
 
-def _familiar_states(coupling: DataCoupling | SystemCoupling, portable: Portable) -> Array:
+def _familiar_states(coupling: Coupling, portable: Portable) -> Array:
     """The strongest waves on which the most cells lie within the training data."""
-    waves = _waves(len(coupling.fields), coupling.decomposition.given_shape)
+    waves = _waves(len(coupling.domain.fields), coupling.decomposition.given_shape)
     by_input = (-1, *[1] * len(portable.cells))
 
     def familiar_share(states: Array) -> float:
@@ -63,10 +62,9 @@ def _familiar_states(coupling: DataCoupling | SystemCoupling, portable: Portable
 def expected_values(path: Path, changes: dict[str, Any], portable: Portable) -> str:
     """As examples/example.c describes them."""
     cells = portable.cells if math.prod(portable.cells) == 1 else CELLS[len(portable.cells)]
-    kind = DataCoupling if portable.from_data else SystemCoupling
     # The examples do not warm up.
     changes = {key: value for key, value in changes.items() if key != "forecast.warm_up"}
-    coupling = kind(Communicator(), path, Request(cells=cells, ghosts=True), changes, NUMPY)
+    coupling = Coupling(Communicator(), path, Request(cells=cells, ghosts=True), changes, NUMPY)
     states = _familiar_states(coupling, portable)
     coupling.restore(State(0, 0, {}))
     arrays = [values for state in states for values in (*state, *_results(coupling, state))]

@@ -11,7 +11,7 @@ from pathlib import Path
 import numpy as np
 
 from ...base import suggestion
-from ...domain.domain import AXES
+from ...domain.grid import AXES
 from ...errors import InputError
 from ..quantity import Quantity
 from .catalogue import Entry, folder_of, leaf

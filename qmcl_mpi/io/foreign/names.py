@@ -4,7 +4,7 @@ import re
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from ...domain.domain import AXES
+from ...domain.grid import AXES
 from .catalogue import leaf
 
 # The roles of an axis, besides the directions x, y and z.

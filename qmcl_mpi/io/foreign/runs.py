@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 
-from ...domain.domain import AXES
+from ...domain.grid import AXES
 from ...errors import InputError
 from ..units import are_same
 from .coordinates import Coordinate

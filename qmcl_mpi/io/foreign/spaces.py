@@ -3,7 +3,7 @@
 import re
 from dataclasses import replace
 
-from ...domain.domain import AXES
+from ...domain.grid import AXES
 from .catalogue import leaf
 from .description import Description, is_complex
 from .names import TIME, TRAJECTORY

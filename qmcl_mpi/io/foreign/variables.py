@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ...base import Array
-from ...domain.domain import AXES
+from ...domain.grid import AXES
 from ...errors import InputError
 from ..quantity import Quantity
 from .catalogue import Entry, leaf

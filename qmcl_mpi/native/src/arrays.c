@@ -106,17 +106,20 @@ int qmcl_take_inputs(qmcl_closure *closure, const qmcl_array *inputs, qmcl_error
             return code;
         double *padded = closure->buffers.padded + input * size;
         copy_padded(closure, &inputs[input], padded);
-        for (int64_t i = 0; i < size; i++)
-            if (!qmcl_is_finite(&padded[i]) && (!valid || valid[i] != 0))
+        for (int64_t i = 0; i < size; i++) {
+            if (valid[i] == 0 && closure->model->takes_mask)
+                padded[i] = 0;
+            if (!qmcl_is_finite(&padded[i]))
                 return refuse_value(closure, input, i, error);
+        }
     }
     return QMCL_OK;
 }
 
 int qmcl_closure_set_mask(qmcl_closure *closure, const qmcl_array *mask, qmcl_error *error)
 {
-    if (!closure || !closure->model->from_data)
-        return qmcl_fail(error, QMCL_BAD_ARGUMENT, "only a closure from data takes a mask");
+    if (!closure || !closure->model->takes_mask)
+        return qmcl_fail(error, QMCL_BAD_ARGUMENT, "the mask is one of the inputs, or the weights are too old for one");
     const int64_t size = closure->padded.size;
     double *copy = closure->buffers.padded; /* free between calls, so that a bad mask leaves the old one */
     if (mask && size > 0) {
@@ -137,9 +140,7 @@ int qmcl_closure_set_mask(qmcl_closure *closure, const qmcl_array *mask, qmcl_er
 static int face_axis(const qmcl_closure *closure, int output)
 {
     const qmcl_model *model = closure->model;
-    if (!model->info.gives_fluxes || closure->box.lower_faces_only)
-        return NO_FACES;
-    return qmcl_first_axis(model) + output / model->info.inputs;
+    return model->info.gives_fluxes && !closure->box.lower_faces_only ? qmcl_face_axis(model, output) : NO_FACES;
 }
 
 static int check_result(const qmcl_closure *closure, const qmcl_array *array, int faces_along, const char *kind,

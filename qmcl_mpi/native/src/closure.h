@@ -44,12 +44,12 @@ static inline int64_t qmcl_distance(const qmcl_layout *layout, const int *offset
 typedef struct {
     int64_t *member_numbers;
     double *padded; /* (input, padded cell) */
-    double *valid;  /* per padded cell, for a closure from data */
+    double *valid;  /* per padded cell: 0 on land, and else 1 */
     /* These follow each other without a gap, and are the closure's state. A site is a cell with its lower faces. */
     double *terms, *variance, *distrust; /* (output, site); the distrust is 1 - trust */
     double *novelty;                  /* per site */
-    double *density;                  /* (view, function, site), if the model transfers */
-    double *last_stencil;             /* (view, feature, site), scaled, if it sees their change */
+    double *density;                  /* (head, view, function, read site), if it transfers */
+    double *last_stencil;             /* (head, view, feature, read site), if it sees their change */
     double *residual;                 /* (output, site), if it draws one */
     int64_t state_values;
     int64_t restarts; /* of collapsed density operators, so far */
@@ -60,8 +60,10 @@ typedef struct {
     int64_t step;
     int draws; /* false in a warm-up */
     int continues_residual;
-    int view, head;
-    int masked;
+    int masked; /* some cell is land */
+    int view;
+    const qmcl_head *head;
+    double *density, *last_stencil; /* of this head and view */
 } qmcl_job;
 
 /* One piece of a loop, with a thread's own scratch memory. It returns a count, such as of restarts. */
@@ -70,12 +72,11 @@ typedef int64_t qmcl_task(const qmcl_closure *closure, const qmcl_job *job, int6
 /* The arithmetic, for one precision and one set of instructions. A tile is a few vectors of sites. */
 typedef struct {
     const char *name;
-    int vector_sites, tile_sites;
+    int tile_sites;
     size_t real_size;
-    int64_t (*scratch_rows)(const qmcl_model *model); /* each of one tile */
+    int64_t (*scratch_rows)(const qmcl_head *head);   /* each of one tile */
     const char *(*wrong_function)(void);              /* see self_check.h */
-    qmcl_task *close_tile;                            /* for an equation */
-    qmcl_task *scale_line, *read_tile, *lay_line;     /* for data */
+    qmcl_task *read_tile, *scatter_line;
 } qmcl_kernels;
 
 struct qmcl_closure {
@@ -85,6 +86,10 @@ struct qmcl_closure {
     qmcl_box box; /* as it was given, but on the three inner axes */
     int ghosts;   /* that the caller must give */
     qmcl_layout sites, padded;
+    int wraps[3];      /* the box is the whole of this periodic axis, so the sites beyond it repeat its own */
+    qmcl_layout reads; /* the sites that answer for the box, without such repeats */
+    void *answers;     /* (plane, read site) for one head and view, in the model's precision; see scatter.h */
+    int64_t *sums;     /* see zero_mean.c */
     qmcl_buffers buffers;
     int64_t step, warmed; /* the calls so far, and their number at the end of the last warm-up */
     char *scratch;
@@ -94,20 +99,18 @@ struct qmcl_closure {
     qmcl_layout around;   /* the sites, and those whose draws are smoothed into theirs */
     double *deviation;    /* (output, site) */
     double *normal;       /* (output, cell around) */
-
-    /* For a closure from data, in the model's precision: */
-    int wraps[3];       /* the box is the whole of this periodic axis, so the sites beyond it repeat its own */
-    qmcl_layout reads;  /* the sites whose patches reach the box, without repeats, in lines of whole vectors */
-    qmcl_layout layers; /* the same, with room for the repeats at both ends of a line */
-    void *scaled;       /* (input, padded cell) in the present view, and then which cells are valid */
-    void *laid;         /* (patch cell, layer), and then the deviation, the novelty and the distrust */
-    int64_t *sums;      /* see zero_mean.c */
 };
 
 /* The first of the three inner axes that the model has. */
 static inline int qmcl_first_axis(const qmcl_model *model)
 {
     return 3 - model->info.axes;
+}
+
+/* The inner axis across which an output is a flux. */
+static inline int qmcl_face_axis(const qmcl_model *model, int output)
+{
+    return qmcl_first_axis(model) + output / (model->info.outputs / model->info.axes);
 }
 
 /* NULL if the processor lacks the instructions. */
@@ -125,8 +128,8 @@ int qmcl_thread_count(int wanted);
 int64_t qmcl_run(const qmcl_closure *closure, const qmcl_job *job, qmcl_task *task, int64_t count);
 
 /* As `qmcl_closure_create`, for a caller who vouches that, along a periodic axis which the box holds whole, the ghosts
- * repeat the box's own cells. A closure from data then reads no site twice. */
-int qmcl_closure_create_wrapping(const qmcl_model *model, const qmcl_box *box, qmcl_closure **result, qmcl_error *error);
+ * repeat the box's own cells. No site is then read twice. */
+int qmcl_closure_create_wrapping(const qmcl_model *, const qmcl_box *, qmcl_closure **result, qmcl_error *);
 /* From `padded` to the results, at any step, with no check and no holding. False if a zero mean was lost to NaN. */
 int qmcl_closure_measure(qmcl_closure *closure, int64_t step, int64_t warmed, int draws);
 qmcl_buffers *qmcl_closure_buffers(qmcl_closure *closure);

@@ -78,25 +78,18 @@ static qmcl_layout layout_of(const qmcl_closure *closure, int below, int above)
     return with_strides(closure, layout);
 }
 
-static void lay_out_patches(qmcl_closure *closure)
+static qmcl_layout read_sites(qmcl_closure *closure, int extra)
 {
-    const int64_t *cells = closure->box.cells;
-    const int reach = closure->model->data.patch_reach, vector = closure->kernels->vector_sites;
-    qmcl_layout layout = layout_of(closure, reach, reach);
+    const int reach = closure->model->patch_reach;
+    qmcl_layout layout = layout_of(closure, reach, reach + extra);
     for (int axis = 0; axis < 3; axis++) {
-        closure->wraps[axis] &= cells[axis] >= reach;
+        closure->wraps[axis] &= closure->box.cells[axis] >= reach && !extra;
         if (closure->wraps[axis]) {
             layout.margin[axis] = 0;
-            layout.extent[axis] = cells[axis];
+            layout.extent[axis] = closure->box.cells[axis];
         }
     }
-    layout.extent[2] = vector * qmcl_groups(layout.extent[2], vector);
-    closure->reads = with_strides(closure, layout);
-    if (closure->wraps[2]) {
-        layout.margin[2] = vector * qmcl_groups(reach, vector); /* so that every vector stays aligned */
-        layout.extent[2] += 2 * layout.margin[2];
-    }
-    closure->layers = with_strides(closure, layout);
+    return with_strides(closure, layout);
 }
 
 static void *allocate(qmcl_closure *closure, int64_t count, int64_t size, size_t item_size)
@@ -107,37 +100,39 @@ static void *allocate(qmcl_closure *closure, int64_t count, int64_t size, size_t
 static void allocate_state(qmcl_closure *closure)
 {
     const qmcl_model *model = closure->model;
-    const qmcl_equation_model *equation = &model->equation;
-    const int64_t outputs = model->info.outputs, sites = closure->sites.size;
-    const int64_t density = equation->transfers * model->views * equation->functions;
-    const int64_t last_stencil = equation->sees_change * model->views * equation->features;
-    const int64_t residual = equation->draws == QMCL_DRAWS_RESIDUAL ? outputs : 0;
-    const int64_t per_site = 3 * outputs + 1 + density + last_stencil + residual;
+    const int64_t outputs = model->info.outputs, sites = closure->sites.size, reads = closure->reads.size;
+    int64_t density = 0, last_stencil = 0;
+    for (const qmcl_head *head = model->head; head < model->head + model->heads; head++) {
+        density += (int64_t)head->transfers * model->views * head->functions;
+        last_stencil += (int64_t)head->sees_change * model->views * head->features;
+    }
+    const int64_t per_site = 3 * outputs + 1 + (model->draws == QMCL_DRAWS_RESIDUAL ? outputs : 0);
     qmcl_buffers *buffers = &closure->buffers;
-    buffers->terms = allocate(closure, per_site, sites, sizeof(double));
+    buffers->terms = allocate(closure, per_site + density + last_stencil, reads, sizeof(double));
     if (!buffers->terms)
         return;
     buffers->variance = buffers->terms + outputs * sites;
     buffers->distrust = buffers->variance + outputs * sites;
     buffers->novelty = buffers->distrust + outputs * sites;
     buffers->density = buffers->novelty + sites;
-    buffers->last_stencil = buffers->density + density * sites;
-    buffers->residual = buffers->last_stencil + last_stencil * sites;
-    buffers->state_values = per_site * sites;
+    buffers->last_stencil = buffers->density + density * reads;
+    buffers->residual = buffers->last_stencil + last_stencil * reads;
+    buffers->state_values = per_site * sites + (density + last_stencil) * reads;
 }
 
-static void allocate_for_data(qmcl_closure *closure)
+/* A thread's scratch memory holds the rows of a tile, or one line of sites. */
+static void allocate_work(qmcl_closure *closure)
 {
+    const qmcl_kernels *kernels = closure->kernels;
     const qmcl_model *model = closure->model;
-    const int vector = closure->kernels->vector_sites;
-    const size_t real_size = closure->kernels->real_size;
-    lay_out_patches(closure);
-    closure->buffers.valid = allocate(closure, 1, closure->padded.size, sizeof(double));
-    for (int64_t i = 0; closure->buffers.valid && i < closure->padded.size; i++)
-        closure->buffers.valid[i] = 1;
-    /* The last vector of a line may read beyond it. */
-    closure->scaled = allocate(closure, model->info.inputs + 1, closure->padded.size + vector, real_size);
-    closure->laid = allocate(closure, model->data.patch_cells + 3, closure->layers.size + vector, real_size);
+    int64_t planes = 0, values = closure->sites.extent[2];
+    for (const qmcl_head *head = model->head; head < model->head + model->heads; head++) {
+        planes = qmcl_most(planes, 2 + (int64_t)head->observables * (1 + head->patch_cells));
+        values = qmcl_most(values, kernels->scratch_rows(head) * kernels->tile_sites);
+    }
+    closure->answers = allocate(closure, planes, closure->reads.size + kernels->tile_sites, kernels->real_size);
+    closure->scratch_bytes = QMCL_ALIGNMENT * qmcl_groups(values * (int64_t)kernels->real_size, QMCL_ALIGNMENT);
+    closure->scratch = allocate(closure, closure->box.threads, closure->scratch_bytes, 1);
     closure->sums = allocate(closure, 1, qmcl_sum_count(closure), sizeof(int64_t));
 }
 
@@ -145,27 +140,27 @@ static void allocate_all(qmcl_closure *closure)
 {
     const qmcl_model *model = closure->model;
     const qmcl_box *box = &closure->box;
+    qmcl_buffers *buffers = &closure->buffers;
     /* A box's last faces are the lower faces of one more layer of sites. */
     const int extra = model->info.gives_fluxes && !box->lower_faces_only;
     closure->ghosts = extra ? model->info.ghosts : model->reach;
     closure->sites = layout_of(closure, 0, extra);
+    closure->reads = read_sites(closure, extra);
     closure->padded = layout_of(closure, model->reach, model->reach + extra);
-    closure->buffers.padded = allocate(closure, model->info.inputs, closure->padded.size, sizeof(double));
-    closure->buffers.member_numbers = allocate(closure, 1, box->members, sizeof(int64_t));
-    for (int64_t member = 0; closure->buffers.member_numbers && member < box->members; member++)
-        closure->buffers.member_numbers[member] = box->first_member + member;
+    buffers->padded = allocate(closure, model->info.inputs, closure->padded.size, sizeof(double));
+    buffers->valid = allocate(closure, 1, closure->padded.size, sizeof(double));
+    for (int64_t i = 0; buffers->valid && i < closure->padded.size; i++)
+        buffers->valid[i] = 1;
+    buffers->member_numbers = allocate(closure, 1, box->members, sizeof(int64_t));
+    for (int64_t member = 0; buffers->member_numbers && member < box->members; member++)
+        buffers->member_numbers[member] = box->first_member + member;
     allocate_state(closure);
-    if (model->from_data)
-        allocate_for_data(closure);
-    if (model->equation.draws == QMCL_DRAWS_RESIDUAL) {
+    allocate_work(closure);
+    if (model->draws == QMCL_DRAWS_RESIDUAL) {
         closure->around = layout_of(closure, QMCL_NOISE_REACH, QMCL_NOISE_REACH + extra);
         closure->normal = allocate(closure, model->info.outputs, closure->around.size, sizeof(double));
         closure->deviation = allocate(closure, model->info.outputs, closure->sites.size, sizeof(double));
     }
-    const qmcl_kernels *kernels = closure->kernels;
-    const int64_t bytes = kernels->scratch_rows(model) * kernels->tile_sites * (int64_t)kernels->real_size;
-    closure->scratch_bytes = QMCL_ALIGNMENT * qmcl_groups(bytes, QMCL_ALIGNMENT);
-    closure->scratch = allocate(closure, box->threads, closure->scratch_bytes, 1);
 }
 
 static int create(const qmcl_model *model, const qmcl_box *box, int may_wrap, qmcl_closure **result, qmcl_error *error)

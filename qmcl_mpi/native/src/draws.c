@@ -12,9 +12,9 @@ static uint64_t mix_cell(uint64_t hash, const qmcl_closure *closure, int axis, i
 
 uint64_t qmcl_sample_key(const qmcl_closure *closure, int64_t site, int view, int64_t step)
 {
-    qmcl_place place = qmcl_line(&closure->sites, site / closure->sites.extent[2]);
-    place.cell[2] = site % closure->sites.extent[2];
-    uint64_t hash = qmcl_mix(0, closure->model->equation.seed);
+    qmcl_place place = qmcl_line(&closure->reads, site / closure->reads.extent[2]);
+    place.cell[2] += site % closure->reads.extent[2];
+    uint64_t hash = qmcl_mix(0, closure->model->seed);
     hash = qmcl_mix(hash, (uint64_t)closure->buffers.member_numbers[place.member]);
     for (int axis = qmcl_first_axis(closure->model); axis < 3; axis++)
         hash = mix_cell(hash, closure, axis, place.cell[axis], 0);
@@ -43,7 +43,7 @@ static int64_t draw_line(const qmcl_closure *closure, const qmcl_job *job, int64
     const qmcl_layout *around = &closure->around;
     const qmcl_place place = qmcl_line(around, line);
     for (int output = 0; output < closure->model->info.outputs; output++) {
-        uint64_t of_line = qmcl_mix(qmcl_mix(0, closure->model->equation.seed), (uint64_t)output);
+        uint64_t of_line = qmcl_mix(qmcl_mix(0, closure->model->seed), (uint64_t)output);
         of_line = qmcl_mix(of_line, (uint64_t)closure->buffers.member_numbers[place.member]);
         for (int axis = qmcl_first_axis(closure->model); axis < 2; axis++)
             of_line = mix_cell(of_line, closure, axis, place.cell[axis], QMCL_NOISE_REACH);
@@ -64,7 +64,7 @@ static int64_t smooth_member(const qmcl_closure *closure, const qmcl_job *job, i
     const int first_axis = qmcl_first_axis(closure->model);
     double *values = closure->normal + index * around->member_stride;
     for (int axis = first_axis; axis < 3; axis++) {
-        const double *taps = closure->model->equation.noise_smoothing + (axis - first_axis) * QMCL_NOISE_TAPS;
+        const double *taps = closure->model->noise_smoothing + (axis - first_axis) * QMCL_NOISE_TAPS;
         const int64_t stride = around->stride[axis];
         for (int64_t i = 0; i < around->member_stride - (QMCL_NOISE_TAPS - 1) * stride; i++) {
             double total = 0;
@@ -80,7 +80,7 @@ static int64_t smooth_member(const qmcl_closure *closure, const qmcl_job *job, i
 static int64_t add_line(const qmcl_closure *closure, const qmcl_job *job, int64_t line, void *scratch)
 {
     (void)scratch;
-    const qmcl_equation_model *model = &closure->model->equation;
+    const qmcl_model *model = closure->model;
     const qmcl_layout *sites = &closure->sites, *around = &closure->around;
     const int outputs = closure->model->info.outputs;
     const double kept = pow(model->noise_persistence, closure->model->info.hold), renewed = sqrt(1 - kept * kept);

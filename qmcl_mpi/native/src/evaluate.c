@@ -9,39 +9,40 @@ static int64_t result_values(const qmcl_closure *closure)
     return closure->buffers.density - closure->buffers.terms;
 }
 
-static void measure_equation(qmcl_closure *closure, const qmcl_job *job)
+/* Whether there is any land. */
+static int find_land(const qmcl_closure *closure)
 {
-    const qmcl_kernels *kernels = closure->kernels;
-    const int64_t tiles = qmcl_groups(closure->sites.size, kernels->tile_sites);
-    closure->buffers.restarts += qmcl_run(closure, job, kernels->close_tile, tiles);
-    if (job->draws && closure->model->equation.draws == QMCL_DRAWS_RESIDUAL)
-        qmcl_add_residual(closure, job);
-}
-
-static void measure_data(qmcl_closure *closure, qmcl_job *job)
-{
-    const qmcl_kernels *kernels = closure->kernels;
-    const int64_t tiles = qmcl_groups(closure->reads.size, kernels->tile_sites);
-    for (int64_t i = 0; i < closure->padded.size; i++)
-        job->masked |= closure->buffers.valid[i] == 0;
-    memset(closure->buffers.terms, 0, (size_t)result_values(closure) * sizeof(double));
-    for (job->view = 0; job->view < closure->model->views; job->view++) {
-        qmcl_run(closure, job, kernels->scale_line, closure->padded.lines);
-        for (job->head = 0; job->head < closure->model->info.outputs; job->head++) {
-            qmcl_run(closure, job, kernels->read_tile, tiles);
-            qmcl_run(closure, job, kernels->lay_line, closure->sites.lines);
-        }
-    }
+    const int64_t size = closure->padded.size, mask_input = closure->model->mask_input;
+    double *valid = closure->buffers.valid;
+    int found = 0;
+    for (int64_t i = 0; mask_input && i < size; i++)
+        valid[i] = closure->buffers.padded[(mask_input - 1) * size + i] > 0.5;
+    for (int64_t i = 0; i < size; i++)
+        found |= valid[i] == 0;
+    return found;
 }
 
 int qmcl_closure_measure(qmcl_closure *closure, int64_t step, int64_t warmed, int draws)
 {
-    qmcl_job job = {.step = step, .draws = draws, .continues_residual = step > warmed};
-    if (closure->model->from_data)
-        measure_data(closure, &job);
-    else
-        measure_equation(closure, &job);
-    return closure->model->info.needs_sum ? qmcl_remove_means(closure) : 1;
+    const qmcl_model *model = closure->model;
+    const qmcl_kernels *kernels = closure->kernels;
+    const int64_t reads = closure->reads.size, tiles = qmcl_groups(reads, kernels->tile_sites);
+    qmcl_job job = {.step = step, .draws = draws, .continues_residual = step > warmed, .masked = find_land(closure),
+                    .density = closure->buffers.density, .last_stencil = closure->buffers.last_stencil};
+    memset(closure->buffers.terms, 0, (size_t)result_values(closure) * sizeof(double));
+    if (closure->deviation)
+        memset(closure->deviation, 0, (size_t)(model->info.outputs * closure->sites.size) * sizeof(double));
+    for (job.head = model->head; job.head < model->head + model->heads; job.head++) {
+        for (job.view = 0; job.view < model->views; job.view++) {
+            closure->buffers.restarts += qmcl_run(closure, &job, kernels->read_tile, tiles);
+            qmcl_run(closure, &job, kernels->scatter_line, closure->sites.lines);
+            job.density += job.head->transfers * job.head->functions * reads;
+            job.last_stencil += job.head->sees_change * job.head->features * reads;
+        }
+    }
+    if (draws && model->draws == QMCL_DRAWS_RESIDUAL)
+        qmcl_add_residual(closure, &job);
+    return model->info.needs_sum ? qmcl_remove_means(closure) : 1;
 }
 
 /* Measure the caller's inputs, unless `code` has already found a fault in the call. */

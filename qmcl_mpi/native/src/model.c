@@ -1,4 +1,4 @@
-/* Loading a model, and what both kinds of model have in common. */
+/* Loading a model, and the parts of it that all heads share. */
 #include "closure.h"
 
 #include <float.h>
@@ -18,10 +18,9 @@ const int *qmcl_read_offsets(qmcl_reader *reader, const qmcl_model *model, const
     return offsets;
 }
 
-static void read_common(qmcl_reader *reader, qmcl_model *model)
+void qmcl_read_sizes(qmcl_reader *reader, qmcl_model *model)
 {
     qmcl_info *info = &model->info;
-    model->from_data = qmcl_read_whole(reader, "from_data", 0, 1);
     info->axes = qmcl_read_whole(reader, "axes", 1, 3);
     info->inputs = qmcl_read_whole(reader, "inputs", 1, QMCL_MOST_VARIABLES);
     info->outputs = qmcl_read_whole(reader, "outputs", 1, QMCL_MOST_VARIABLES);
@@ -40,6 +39,57 @@ static void read_common(qmcl_reader *reader, qmcl_model *model)
     model->novelty_limit = qmcl_read_number(reader, "novelty_limit", DBL_MIN, DBL_MAX);
 }
 
+void qmcl_read_stepping(qmcl_reader *reader, qmcl_model *model)
+{
+    qmcl_info *info = &model->info;
+    info->gives_fluxes = qmcl_read_whole(reader, "gives_fluxes", 0, model->reach > 0);
+    qmcl_require(reader, !info->gives_fluxes || info->outputs % info->axes == 0, "each axis must have its fluxes");
+    info->ghosts = qmcl_read_whole(reader, "ghosts", model->reach, model->reach + info->gives_fluxes);
+    info->time_step = qmcl_read_number(reader, "time_step", 0, DBL_MAX);
+    info->warm_up_steps = qmcl_read_whole(reader, "warm_up_steps", 0, INT_MAX);
+    info->hands_over = qmcl_read_whole(reader, "hands_over", 0, model->fades);
+}
+
+void qmcl_read_places(qmcl_reader *reader, qmcl_model *model)
+{
+    model->centred = qmcl_read_wholes(reader, "centred", model->info.outputs, 0, !model->info.gives_fluxes);
+    for (int i = 0; model->centred && i < model->info.outputs; i++)
+        model->info.needs_sum |= model->centred[i];
+    model->patch_reach = qmcl_read_whole(reader, "patch_reach", 0, model->reach);
+}
+
+void qmcl_read_draws(qmcl_reader *reader, qmcl_model *model)
+{
+    model->draws = qmcl_read_whole(reader, "draws", QMCL_NO_DRAWS, QMCL_DRAWS_RESIDUAL);
+    const uint64_t high = (uint64_t)qmcl_read_number(reader, "seed_high", 0, UINT32_MAX);
+    model->seed = high << 32 | (uint64_t)qmcl_read_number(reader, "seed_low", 0, UINT32_MAX);
+    for (int i = 0; i < model->heads && model->draws == QMCL_DRAWS_SAMPLES && !reader->code; i++)
+        qmcl_require(reader, model->head[i].measurement <= QMCL_LOCAL_LINEAR, "these experts cannot draw samples");
+    if (model->draws == QMCL_DRAWS_RESIDUAL) {
+        const int64_t outputs = model->info.outputs;
+        model->noise_scale = qmcl_read_doubles(reader, "noise_scale", outputs);
+        model->noise_persistence = qmcl_read_number(reader, "noise_persistence", -1, 1);
+        model->noise_mixing = qmcl_read_doubles(reader, "noise_mixing", outputs * outputs);
+        model->noise_smoothing = qmcl_read_doubles(reader, "noise_smoothing", model->info.axes * QMCL_NOISE_TAPS);
+    }
+}
+
+static void read_model(qmcl_reader *reader, qmcl_model *model)
+{
+    qmcl_read_sizes(reader, model);
+    qmcl_read_stepping(reader, model);
+    qmcl_read_places(reader, model);
+    model->mask_input = qmcl_read_whole(reader, "mask_input", 0, model->info.inputs);
+    model->takes_mask = !model->mask_input;
+    model->heads = qmcl_read_whole(reader, "heads", 1, model->info.outputs);
+    model->head = qmcl_reserve(reader, model->heads, sizeof *model->head);
+    for (int i = 0; i < model->heads && !reader->code; i++) {
+        qmcl_read_stencil(reader, model, &model->head[i]);
+        qmcl_read_head(reader, &model->head[i]);
+    }
+    qmcl_read_draws(reader, model);
+}
+
 int qmcl_model_parse(const void *bytes, size_t size, qmcl_model **result, qmcl_error *error)
 {
     if (result)
@@ -52,11 +102,7 @@ int qmcl_model_parse(const void *bytes, size_t size, qmcl_model **result, qmcl_e
     qmcl_reader reader;
     qmcl_start_reading(&reader, bytes, size, &model->pool, error);
     model->checksum = reader.checksum;
-    read_common(&reader, model);
-    if (model->from_data)
-        qmcl_read_data_model(&reader, model);
-    else
-        qmcl_read_equation_model(&reader, model);
+    (reader.version == 1 ? qmcl_read_version_1 : read_model)(&reader, model);
     const int code =
         qmcl_finish_reading(&reader) ? reader.code : qmcl_check_arithmetic(model->info.single_precision, error);
     if (code) {

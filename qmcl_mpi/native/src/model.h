@@ -11,7 +11,7 @@
 enum { QMCL_MOST_VARIABLES = 1 << 12, QMCL_MOST_FEATURES = 1 << 18, QMCL_MOST_SAMPLES = 1 << 24 };
 enum { QMCL_MOST_VIEWS = 96, QMCL_NOISE_REACH = 4, QMCL_NOISE_TAPS = 2 * QMCL_NOISE_REACH + 1 };
 enum { QMCL_GAUSSIAN_KERNEL, QMCL_JUMP_KERNEL };
-enum { QMCL_EXPECTATION, QMCL_LOCAL_LINEAR, QMCL_RIDGE, QMCL_BY_MATRIX };
+enum { QMCL_EXPECTATION, QMCL_LOCAL_LINEAR, QMCL_RIDGE, QMCL_BY_MATRIX, QMCL_RANK_ONE };
 enum { QMCL_NO_DRAWS, QMCL_DRAWS_SAMPLES, QMCL_DRAWS_RESIDUAL };
 
 /* Some consecutive samples, with basis functions of their own. */
@@ -19,28 +19,27 @@ typedef struct {
     int samples, functions;
     const void *basis;       /* (sample, function) */
     const void *transfer;    /* (function, function), if the model transfers */
-    const void *observables; /* (input, function, function), as upper triangles, if it measures by matrix */
+    const void *observables; /* (observable, function, function), as upper triangles, if it measures by matrix */
 } qmcl_block;
 
-/* A closure that was trained with an equation. Each view reads a stencil, and answers with a value per input. */
+/* Features, weights on some samples, an expert for each, and where the answers go. See the package's `Stencil`. */
 typedef struct {
-    int stencil_cells;
-    int features;        /* of a stencil: its cells for each input in turn, and perhaps the view's tag */
-    const int *offsets;  /* (view, stencil cell, axis) */
-    const int *sources;  /* (view, input): the input that the view sees in this one's place */
-    const double *signs; /* (view, input) */
-    const double *tags;  /* per view */
-    const double *mean;  /* per feature */
-    const void *scaling; /* (feature, feature); see `gather_stencil` */
+    int windows, values, coast_cells, features; /* the features are the values, perhaps the view's tag, and the coast */
+    const int *window_sizes, *window_anchors;   /* per window; an anchor counts from its first cell */
+    const int *sources;                         /* (view, window): the input that the view sees there */
+    const double *signs, *tags;                 /* (view, window), and per view */
+    const int *offsets;                         /* (view, value or coast cell, axis) */
+    const double *mean, *gains;                 /* per feature; see `gather_stencil` */
+    const void *scaling;                        /* (feature, feature), or NULL */
 
-    int anchors;
-    const void *anchor_keys; /* (anchor, feature + 2) */
-    const void *anchor_radii;
+    int anchors; /* of the novelty. Without any, it compares with the `ranges` of training */
+    const void *anchor_keys, *anchor_radii;
+    const double *ranges;
 
-    int kernel;
-    int levels; /* the jump kernel's first features, with a bend each */
-    const double *bends;
-    int sees_change;
+    int kernel, scale_free, sees_change;
+    const int *is_level;                   /* per feature; these five are the package's `JumpQuery` */
+    const double *size_weights, *log_gains; /* per feature, and per level */
+    double least_size, shape_length;
     const void *change; /* (feature, feature) */
     int references;     /* points that give the Gaussian kernel a variable bandwidth */
     const void *reference;
@@ -49,23 +48,40 @@ typedef struct {
 
     int samples;
     const void *keys;         /* (sample, query) */
-    const void *root_weights; /* the uninformative state's amplitude on each sample */
-
-    int measurement;
-    double regularisation;
-    int moments;
-    const void *table; /* (moment, sample), beginning with ones */
-
-    int blocks, functions; /* in all; none for a model without a basis */
+    const void *root_weights; /* the uninformative state's amplitude on each sample; NULL if they are alike */
+    int blocks, functions;    /* in all; none without a basis */
     const qmcl_block *block;
     const void *uninformative;
     int transfers, every;
     double memory;
     int measures_projection; /* as the paper does; a refined closure measures before it projects */
 
-    const int *targets;        /* (view, input): the output that an answer belongs to */
-    const double *shares;      /* (view, input): its signed part in the mean over the views */
-    const double *draw_shares; /* likewise, where one view alone answers */
+    int measurement, moments;
+    double regularisation, growth;
+    const void *table;    /* (moment, sample), beginning with ones; at rank one, (sample, query) */
+    const void *patches;  /* at rank one: (observable, patch cell, sample) */
+    const void *variance; /* at rank one: per sample, and for log s and log(1 + sharpness) */
+
+    int observables, patch_cells;
+    const int *targets;                 /* (view, observable): the output that an answer belongs to */
+    const double *shares, *draw_shares; /* its signed part in the mean over the views, and where one alone answers */
+    const int *origins;                 /* (view, observable, patch cell, axis) */
+    double offset, unit;                /* of the answers */
+} qmcl_head;
+
+struct qmcl_model {
+    qmcl_pool pool;
+    uint32_t checksum;
+    qmcl_info info;
+    const char *const *input_names, *const *output_names;
+    int views, heads;
+    qmcl_head *head;
+    int reach, patch_reach; /* layers of cells, and of sites, around a box on which its results depend */
+    int takes_mask;         /* from the caller */
+    int mask_input;         /* or else the number of the input that is the mask, plus one */
+    const int *centred;     /* per output: whether it has zero mean */
+    int fades, gives_variance;
+    double novelty_limit;
 
     int draws;
     uint64_t seed;
@@ -73,56 +89,18 @@ typedef struct {
     double noise_persistence;      /* over one step */
     const double *noise_mixing;    /* (output, output) */
     const double *noise_smoothing; /* (axis, tap) */
-} qmcl_equation_model;
-
-/* One output of a closure from data. Its query holds the stencils of some inputs, the coast, log s and 1. */
-typedef struct {
-    int stencils;
-    const int *stencil_inputs, *stencil_sizes;
-    const int *relative; /* per stencil: whether its level is hidden */
-    int stencil_cells;   /* in all */
-    int coast_cells;
-    int queries;
-    const int *offsets; /* (view, stencil or coast cell, axis) */
-    const void *size_weights;
-    int samples;
-    const void *keys_and_table; /* (2 x sample, query) */
-    const void *patches;        /* (patch cell, sample) */
-    const double *reach;        /* per sign of novelty */
-    const void *variance;       /* per sample, and for log s and log(1 + sharpness) */
-} qmcl_head;
-
-typedef struct {
-    int scale_free;
-    double growth;
-    const double *mean, *spread; /* per input, and then per output */
-    const int *sources;          /* (view, input) */
-    const double *signs;
-    const int *targets; /* (view, head): the output that the head's answer belongs to */
-    const double *target_signs;
-    const int *centred; /* per output: whether it has zero mean */
-    int patch_reach, patch_cells;
-    const int *patch_offsets; /* (view, patch cell, axis) */
-    const qmcl_head *head;    /* per output */
-} qmcl_data_model;
-
-struct qmcl_model {
-    qmcl_pool pool;
-    uint32_t checksum;
-    qmcl_info info;
-    const char *const *input_names, *const *output_names;
-    int from_data;
-    int views;
-    int reach; /* layers around the sites on which their results depend */
-    int fades, gives_variance;
-    double novelty_limit;
-    qmcl_equation_model equation;
-    qmcl_data_model data;
 };
 
-/* `count` offsets, of at most `reach` on the model's axes and 0 on the others. */
+/* The parts of the weights. Every size and index is checked as it is read, and trusted later. */
 const int *qmcl_read_offsets(qmcl_reader *reader, const qmcl_model *model, const char *name, int64_t count, int reach);
-void qmcl_read_equation_model(qmcl_reader *reader, qmcl_model *model);
-void qmcl_read_data_model(qmcl_reader *reader, qmcl_model *model);
+void qmcl_read_sizes(qmcl_reader *reader, qmcl_model *model);
+void qmcl_read_stepping(qmcl_reader *reader, qmcl_model *model);
+void qmcl_read_places(qmcl_reader *reader, qmcl_model *model);
+void qmcl_read_stencil(qmcl_reader *reader, const qmcl_model *model, qmcl_head *head);
+void qmcl_read_targets(qmcl_reader *reader, const qmcl_model *model, qmcl_head *head);
+void qmcl_read_head(qmcl_reader *reader, qmcl_head *head); /* all after its stencil */
+void qmcl_read_draws(qmcl_reader *reader, qmcl_model *model);
+void qmcl_read_version_1(qmcl_reader *reader, qmcl_model *model);
+void qmcl_read_whitened_query(qmcl_reader *reader, qmcl_head *head); /* of version 1 */
 
 #endif

@@ -42,7 +42,7 @@ typedef struct qmcl_closure qmcl_closure;
 typedef struct {
     int axes;
     int inputs;
-    int outputs;       /* fluxes: one per input for the first axis, then for the second, ... */
+    int outputs;       /* fluxes: all those across the first axis, then the second, ... */
     int ghosts;        /* layers that every input needs around the box, corners included */
     int gives_fluxes;  /* on faces; or else tendencies, in cells */
     int needs_sum;     /* some outputs have zero mean: see qmcl_box.sum */
@@ -113,7 +113,7 @@ void qmcl_closure_free(qmcl_closure *closure);
 /* "plain", "avx2" or "avx512". */
 const char *qmcl_closure_instructions(const qmcl_closure *closure);
 
-/* For a closure from data: 1 on valid cells and 0 on the others, laid out like an input. NULL makes all valid. */
+/* 1 on valid cells and 0 on land, laid out like an input. NULL makes all valid. Some models have it as an input. */
 int qmcl_closure_set_mask(qmcl_closure *closure, const qmcl_array *mask, qmcl_error *error);
 
 /* Call it once per time step, with one array per input. Bad arguments or inputs leave the closure as it was. */

@@ -4,7 +4,7 @@
 #include <math.h>
 #include <string.h>
 
-enum { VERSION = 1, NAME_BYTES = 32, NUMBER_BYTES = 8, CHECKSUM_BYTES = 4, MOST_BYTES = 1 << 30 };
+enum { VERSION = 2, NAME_BYTES = 32, NUMBER_BYTES = 8, CHECKSUM_BYTES = 4, MOST_BYTES = 1 << 30 };
 static const char MAGIC[] = "QMCLWGTS";
 
 static uint64_t little_endian(const unsigned char *bytes, int count)
@@ -31,9 +31,9 @@ int qmcl_check_header(const unsigned char *bytes, size_t available, size_t *size
     if (available < QMCL_HEADER_BYTES)
         return qmcl_fail(error, QMCL_BAD_WEIGHTS, "the weights are truncated within their header");
     const unsigned long long version = little_endian(bytes + 8, 8), stated = little_endian(bytes + 16, 8);
-    if (version != VERSION)
+    if (version < 1 || version > VERSION)
         return qmcl_fail(error, QMCL_BAD_WEIGHTS,
-                         "the weights have version %llu, but this library reads version %d; build the sources that "
+                         "the weights have version %llu, but this library reads up to %d; build the sources that "
                          "came with them", version, VERSION);
     if (stated > MOST_BYTES)
         return qmcl_fail(error, QMCL_BAD_WEIGHTS, "the weights are oversized: they claim %llu bytes, above 1 GiB",
@@ -58,6 +58,7 @@ void qmcl_start_reading(qmcl_reader *reader, const void *bytes, size_t size, qmc
     } else {
         reader->next = (const unsigned char *)bytes + QMCL_HEADER_BYTES;
         reader->end = (const unsigned char *)bytes + size - CHECKSUM_BYTES;
+        reader->version = (int)little_endian((const unsigned char *)bytes + 8, 8);
         reader->checksum = qmcl_checksum(0, bytes, size - CHECKSUM_BYTES);
         qmcl_require(reader, reader->checksum == little_endian(reader->end, CHECKSUM_BYTES), "the checksum must match");
     }

@@ -19,7 +19,7 @@ enum { QMCL_HEADER_BYTES = 24 };
 typedef struct {
     const unsigned char *next, *end;
     uint32_t checksum;
-    int single_precision;
+    int version, single_precision;
     qmcl_pool *pool; /* owns all that is read */
     qmcl_error *error;
     int code;

@@ -62,7 +62,7 @@ static void sum_member(const qmcl_closure *closure, int64_t member)
     }
     for (int output = 0; output < closure->model->info.outputs; output++) {
         const double *terms = closure->buffers.terms + output * sites->size + member * lines * sites->extent[2];
-        const int64_t count = closure->model->data.centred[output] ? lines * sites->extent[2] : 0;
+        const int64_t count = closure->model->centred[output] ? lines * sites->extent[2] : 0;
         for (int64_t i = 0; i < count; i++) {
             faults += !qmcl_is_finite(&terms[i]);
             add_exactly(sums + 1 + output * DIGITS, terms[i]);
@@ -77,7 +77,7 @@ static void centre_member(const qmcl_closure *closure, int64_t member)
     const int64_t lines = sites->lines / closure->box.members;
     const int64_t *sums = closure->sums + 1 + member * values_per_member(closure);
     for (int output = 0; output < closure->model->info.outputs; output++) {
-        if (!closure->model->data.centred[output])
+        if (!closure->model->centred[output])
             continue;
         double removed = value_of(sums + 1 + output * DIGITS) / (double)qmcl_most(1, sums[0]);
         if (closure->sums[0])

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from ...base import Array
-from ...evaluators.from_data.model import Normalisation
+from ...data.normalisation import Normalisation
 from ...parallel.communicator import Communicator
 
 INTERVALS = (0.5, 0.8, 0.9, 0.95, 0.99)  # central ones, of a normal error with the stated variance
@@ -61,14 +61,14 @@ class Sums:
         """The first three are (output, time, *cells)."""
         self._counts += len(valid), valid.sum(), is_novel.sum()
         self._valid_map += valid.sum(axis=0)
-        truth, closure = (self._units.remove(values, float) * valid for values in (truth, closure))
+        truth, closure = (self._units(values) * valid for values in (truth, closure))
         for i in range(len(truth)):
             error = closure[i] - truth[i]
             rows = np.array([np.ones(valid.sum()), truth[i][valid], error[valid]])
             self._products[i] += rows @ rows.T
             self._power[i] += [self._spectra(values) for values in (truth[i], closure[i], error)]
             self._error_map[i] += (error**2).sum(axis=0)
-            spread, miss = np.sqrt(variance[i][valid]) / self._units.spread[i], abs(error[valid])
+            spread, miss = np.sqrt(variance[i][valid]) / self._units.unit[i], abs(error[valid])
             self._covered[i] += [np.count_nonzero(miss <= ndtri((1 + share) / 2) * spread) for share in INTERVALS]
             place, bins = np.searchsorted(SPREAD_EDGES, spread), self._bins.shape[2]
             self._bins[i] += [np.bincount(place, weights, bins) for weights in (None, spread**2, miss**2)]
@@ -92,7 +92,7 @@ class Sums:
 
     def error_map(self) -> Array:
         """The RMS error in each cell, and NaN where it is never valid."""
-        spread = self._units.spread.reshape(-1, *[1] * self._valid_map.ndim)
+        spread = self._units.unit.reshape(-1, *[1] * self._valid_map.ndim)
         return spread * np.sqrt(self._error_map / np.where(self._valid_map > 0, self._valid_map, np.nan))
 
     def _skill(self, i: int) -> dict[str, float | None]:
@@ -102,16 +102,16 @@ class Sums:
         found = {
             "r2": 1 - means[2, 2] / truth,
             "correlation": (truth + cross) / np.sqrt(truth * (truth + 2 * cross + error)),
-            "rms_error": self._units.spread[i] * np.sqrt(means[2, 2]),
-            "bias": self._units.spread[i] * means[0, 2],
+            "rms_error": self._units.unit[i] * np.sqrt(means[2, 2]),
+            "bias": self._units.unit[i] * means[0, 2],
             "error": np.sqrt(means[2, 2] / truth),
-            "error_of_zero": np.sqrt(1 + (means[0, 1] + self._units.mean[i] / self._units.spread[i]) ** 2 / truth),
+            "error_of_zero": np.sqrt(1 + (means[0, 1] + self._units.mean[i] / self._units.unit[i]) ** 2 / truth),
         }
         return {name: _number(value) for name, value in found.items()}
 
     def _calibration(self, i: int) -> dict[str, Any]:
         cells, stated, squares = self._bins[i]
-        kept, unit = cells >= FEWEST_CELLS, self._units.spread[i]
+        kept, unit = cells >= FEWEST_CELLS, self._units.unit[i]
         return {
             "spread_over_error": _number(np.sqrt(stated.sum() / squares.sum())),
             "intervals": INTERVALS,
@@ -124,7 +124,7 @@ class Sums:
         outputs: dict[str, dict[str, Any]] = {}
         with np.errstate(all="ignore"):
             for i, name in enumerate(self._names):
-                power = self._units.spread[i] ** 2 * self._power[i] / self._counts[0]
+                power = self._units.unit[i] ** 2 * self._power[i] / self._counts[0]
                 spectrum = dict(zip(("truth", "qmcl", "error"), power.tolist(), strict=True))
                 outputs[name] = self._skill(i) | {"spectrum": spectrum, "calibration": self._calibration(i)}
         errors = {}

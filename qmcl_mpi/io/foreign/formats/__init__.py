@@ -6,7 +6,7 @@ from pathlib import Path
 
 import h5py
 
-from ....domain.domain import AXES
+from ....domain.grid import AXES
 from ....errors import InputError
 from ...opening import open_hdf5
 from ...reader import require_file

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from ....base import Array
-from ....domain.domain import AXES
+from ....domain.grid import AXES
 from ....errors import InputError
 from ..catalogue import Catalogue, Entry, Index
 from ..names import LAYER, TIME, TRAJECTORY

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ....domain.domain import AXES
+from ....domain.grid import AXES
 from ...reader import links_in
 from ..catalogue import Catalogue
 from ..decoding import plain

@@ -6,7 +6,7 @@ from dataclasses import replace
 from typing import Literal
 
 from ....base import Array
-from ....domain.domain import AXES
+from ....domain.grid import AXES
 from ....errors import InputError
 from ..catalogue import Entry, Index
 from ..description import Description, repeated_role

@@ -7,7 +7,7 @@ from functools import partial
 
 import numpy as np
 
-from ....domain.domain import AXES
+from ....domain.grid import AXES
 from ....equations.registry import RESERVED
 from ....errors import InputError
 from ..catalogue import leaf

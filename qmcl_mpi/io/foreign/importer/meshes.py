@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ....domain.domain import AXES
+from ....domain.grid import AXES
 from ...quantity import Quantity
 from ..catalogue import Entry, leaf
 from ..coordinates import Coordinate

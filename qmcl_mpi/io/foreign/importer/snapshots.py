@@ -9,10 +9,9 @@ from pathlib import Path
 import numpy as np
 
 from ....base import Array, slices
-from ....domain.domain import AXES, Grid
-from ....domain.frame import pieces
+from ....domain.grid import AXES, Grid
 from ....errors import InputError
-from ....parallel.partition import Box
+from ....parallel.partition import Box, pieces
 from ...quantity import Quantities
 from ...reader import LARGEST
 from ..catalogue import parsing
@@ -143,7 +142,7 @@ class Snapshots:
         self.fields = {name: field.cut(kept) for name, field in self.fields.items()}
         self.masks = {name: mask.cut(kept) for name, mask in self.masks.items()}
         by_axis = ((side.kept.stop - side.kept.start, side.lower, side.upper, side.is_periodic) for side in sides)
-        self.grid = Grid(*zip(*by_axis, strict=True))
+        self.grid = Grid.on_box(*zip(*by_axis, strict=True))
         self._fields.leading = self._first.cut(kept)
 
     def _mark_land(self) -> None:

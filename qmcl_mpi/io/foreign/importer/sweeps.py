@@ -2,7 +2,7 @@
 
 import re
 
-from ....domain.domain import AXES
+from ....domain.grid import AXES
 from ..description import Description
 from ..names import LAYER, TIME, TRAJECTORY, certain_role, index_direction
 from ..variables import Axis, Variable

@@ -108,7 +108,7 @@ static int agrees(const qmcl_model *model, int instructions, const char *expecte
     for (int input = 0; input < info.inputs; input++)
         inputs[input] = new_array(&info, &box, info.ghosts, -1);
     for (int output = 0; output < info.outputs; output++)
-        terms[output] = new_array(&info, &box, 0, info.gives_fluxes ? output / info.inputs : -1);
+        terms[output] = new_array(&info, &box, 0, info.gives_fluxes ? output * info.axes / info.outputs : -1);
     const qmcl_array novelty = new_array(&info, &box, 0, -1);
     const qmcl_results results = {.terms = terms, .novelty = &novelty};
 

@@ -92,7 +92,7 @@ contains
     function extent_of_output(number) result(extent)
         integer, intent(in) :: number
         integer :: extent(3)
-        extent = cells + merge(info%gives_fluxes, 0, [1, 2, 3] == 1 + (number - 1) / info%inputs)
+        extent = cells + merge(info%gives_fluxes, 0, [1, 2, 3] == 1 + (number - 1) * info%axes / info%outputs)
     end function
 
     subroutine read_next(values)

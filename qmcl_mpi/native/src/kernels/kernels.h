@@ -30,29 +30,20 @@
 #include "products.h"
 #include "self_check.h"
 
-#include "effect.h"
+#include "features.h"
 #include "density.h"
 #include "measurement.h"
-#include "equation_tile.h"
-
-#include "data_tile.h"
-
-static int64_t scratch_rows(const qmcl_model *model)
-{
-    return model->from_data ? data_scratch_rows(model) : equation_scratch_rows(model);
-}
+#include "scatter.h"
+#include "tile.h"
 
 const qmcl_kernels KERNELS = {
     .name = NAME,
-    .vector_sites = VECTOR_LANES,
     .tile_sites = LANES,
     .real_size = sizeof(real),
     .scratch_rows = scratch_rows,
     .wrong_function = wrong_function,
-    .close_tile = close_tile,
-    .scale_line = scale_line,
     .read_tile = read_tile,
-    .lay_line = lay_line,
+    .scatter_line = scatter_line,
 };
 
 #endif

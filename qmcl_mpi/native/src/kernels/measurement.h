@@ -5,14 +5,14 @@ typedef struct {
 } answer;
 
 /* ρᵀAρ, from the upper triangle of each A. `applied` is scratch, with a row per function. */
-KERNEL void measure_by_matrix(answer out, const qmcl_equation_model *model, int observables, const row *density,
+KERNEL void measure_by_matrix(answer out, const qmcl_head *head, int observables, const row *density,
                               row *applied)
 {
     enum { BAND = 16 };
-    const row squared_norm = dot(density, density, model->functions);
+    const row squared_norm = dot(density, density, head->functions);
     for (int observable = 0; observable < observables; observable++) {
         int64_t first = 0;
-        for (const qmcl_block *block = model->block; block < model->block + model->blocks; block++) {
+        for (const qmcl_block *block = head->block; block < head->block + head->blocks; block++) {
             const int64_t size = block->functions;
             const real *triangle = (const real *)block->observables + observable * size * size;
             for (int64_t i = 0; i < size; i += BAND) {
@@ -21,19 +21,19 @@ KERNEL void measure_by_matrix(answer out, const qmcl_equation_model *model, int 
             }
             first += size;
         }
-        out.value[observable] = over(dot(applied, density, model->functions), squared_norm);
+        out.value[observable] = over(dot(applied, density, head->functions), squared_norm);
         out.deviation[observable] = all(0);
     }
 }
 
 /* Fills the table's expectations, its ones included. The amplitudes become weights. */
-KERNEL void take_moments(row *expectations, const qmcl_equation_model *model, row *amplitude)
+KERNEL void take_moments(row *expectations, const qmcl_head *head, row *amplitude)
 {
-    for (int sample = 0; sample < model->samples; sample++)
+    for (int sample = 0; sample < head->samples; sample++)
         amplitude[sample] = times(amplitude[sample], amplitude[sample]);
-    multiply(expectations, matrix_of(model->table, model->moments, model->samples), amplitude);
+    multiply(expectations, matrix_of(head->table, head->moments, head->samples), amplitude);
     const row inverse = over(all(1), expectations[0]);
-    for (int i = 0; i < model->moments; i++)
+    for (int i = 0; i < head->moments; i++)
         expectations[i] = times(expectations[i], inverse);
 }
 
@@ -49,20 +49,20 @@ INLINE row covariance(const row *moments, int i, int j, int size)
 }
 
 /* Of the samples' own fluxes. */
-KERNEL row sample_variance(const qmcl_equation_model *model, int observables, const row *moments, int observable)
+KERNEL row sample_variance(const qmcl_head *head, int observables, const row *moments, int observable)
 {
-    if (model->measurement == QMCL_LOCAL_LINEAR)
-        return larger(all(0), covariance(moments, observable, observable, observables + model->regressors));
+    if (head->measurement == QMCL_LOCAL_LINEAR)
+        return larger(all(0), covariance(moments, observable, observable, observables + head->regressors));
     return larger(all(0), minus(moments[observables + observable], times(moments[observable], moments[observable])));
 }
 
 /* `start` holds the moments again, or the table's entries for a sample that was drawn. */
-KERNEL void read_expectation(answer out, const qmcl_equation_model *model, int observables, const row *moments,
+KERNEL void read_expectation(answer out, const qmcl_head *head, int observables, const row *moments,
                              const row *start)
 {
     for (int observable = 0; observable < observables; observable++) {
         out.value[observable] = start[observable];
-        out.deviation[observable] = root(sample_variance(model, observables, moments, observable));
+        out.deviation[observable] = root(sample_variance(head, observables, moments, observable));
     }
 }
 
@@ -91,11 +91,11 @@ KERNEL void solve(row *system, int size, int width)
 }
 
 /* The flux at `start`, moved to the site's own stencil along the regression under the state. */
-KERNEL void read_local_linear(answer out, const qmcl_equation_model *model, int observables, const row *moments,
+KERNEL void read_local_linear(answer out, const qmcl_head *head, int observables, const row *moments,
                               const row *start, const row *regressors, row *system)
 {
-    const int size = model->regressors, width = size + observables;
-    const row regularisation = all((real)model->regularisation);
+    const int size = head->regressors, width = size + observables;
+    const row regularisation = all((real)head->regularisation);
     for (int i = 0; i < size; i++) {
         row *equation = system + (int64_t)i * width;
         for (int j = i; j < size; j++)
@@ -119,13 +119,13 @@ KERNEL void read_local_linear(answer out, const qmcl_equation_model *model, int 
 }
 
 /* The moments are (intercept, slope per regressor, log variance, its ceiling), each for all observables. */
-KERNEL void read_ridge(answer out, const qmcl_equation_model *model, int observables, const row *moments,
+KERNEL void read_ridge(answer out, const qmcl_head *head, int observables, const row *moments,
                        const row *regressors)
 {
-    const row *log_variance = moments + (model->regressors + 1) * observables, *ceiling = log_variance + observables;
+    const row *log_variance = moments + (head->regressors + 1) * observables, *ceiling = log_variance + observables;
     for (int observable = 0; observable < observables; observable++) {
         row value = moments[observable];
-        for (int i = 0; i < model->regressors; i++)
+        for (int i = 0; i < head->regressors; i++)
             value = multiply_add(regressors[i], moments[(i + 1) * observables + observable], value);
         out.value[observable] = value;
         const row exponent = smaller(ceiling[observable], log_variance[observable]);
@@ -133,13 +133,34 @@ KERNEL void read_ridge(answer out, const qmcl_equation_model *model, int observa
     }
 }
 
+/* Expert i answers s^growth (table query)ᵢ times its patch. `strengths` is scratch. */
+KERNEL void read_rank_one(answer out, const qmcl_head *head, const row *amplitude, const row *query,
+                          magnitudes seen, row *strengths)
+{
+    const int samples = head->samples;
+    const real *of_variance = head->variance, largest_exponent = 60;
+    const row log_size = logarithm(seen.size), inverse = over(all(1), dot(amplitude, amplitude, samples));
+    const row factor = exponential(times(all((real)head->growth), log_size));
+    multiply(strengths, matrix_of(head->table, samples, head->regressors + 2), query);
+    row exponent = times(all(of_variance[samples]), log_size);
+    for (int sample = 0; sample < samples; sample++) {
+        const row weight = times(times(amplitude[sample], amplitude[sample]), inverse);
+        strengths[sample] = times(times(strengths[sample], weight), factor);
+        exponent = multiply_add(all(of_variance[sample]), weight, exponent);
+    }
+    multiply(out.value, matrix_of(head->patches, head->observables * head->patch_cells, samples), strengths);
+    exponent = multiply_add(all(of_variance[samples + 1]), logarithm(plus(all(1), seen.sharpness)), exponent);
+    for (int observable = 0; observable < head->observables; observable++)
+        out.deviation[observable] = exponential(times(all((real)0.5), smaller(all(largest_exponent), exponent)));
+}
+
 /* The first `count` table entries of one sample per site, which wins a race of exponential clocks. */
-KERNEL void draw_sample(row *drawn, int count, const qmcl_equation_model *model, const row *weights,
+KERNEL void draw_sample(row *drawn, int count, const qmcl_head *head, const row *weights,
                         const uint64_t *keys, const tile *own)
 {
     double best_speed[LANES] = {0};
     int64_t winner[LANES] = {0};
-    for (int sample = 0; sample < model->samples; sample++) {
+    for (int sample = 0; sample < head->samples; sample++) {
         real weight[LANES];
         to_lanes(weight, weights[sample]);
         for (int lane = 0; lane < own->count; lane++) {
@@ -154,27 +175,27 @@ KERNEL void draw_sample(row *drawn, int count, const qmcl_equation_model *model,
     for (int i = 0; i < count; i++) {
         real lanes[LANES];
         for (int lane = 0; lane < LANES; lane++)
-            lanes[lane] = ((const real *)model->table)[(1 + (int64_t)i) * model->samples + winner[lane]];
+            lanes[lane] = ((const real *)head->table)[(1 + (int64_t)i) * head->samples + winner[lane]];
         drawn[i] = from_lanes(lanes);
     }
 }
 
 /* √f of a Gaussian effect about the fluxes that were drawn, half as wide as the fluxes spread under the state. */
-KERNEL void outcome_effect(row *effect, const qmcl_equation_model *model, int observables, const row *moments,
+KERNEL void outcome_effect(row *effect, const qmcl_head *head, int observables, const row *moments,
                            const row *outcome)
 {
-    for (int sample = 0; sample < model->samples; sample++)
+    for (int sample = 0; sample < head->samples; sample++)
         effect[sample] = all(0);
     for (int observable = 0; observable < observables; observable++) {
-        const real *fluxes = (const real *)model->table + (1 + (int64_t)observable) * model->samples;
+        const real *fluxes = (const real *)head->table + (1 + (int64_t)observable) * head->samples;
         const row square = times(outcome[observable], outcome[observable]);
         const row least_variance = multiply_add(all((real)1e-12), square, all((real)1e-30));
-        const row rate = over(all(-1), plus(sample_variance(model, observables, moments, observable), least_variance));
-        for (int sample = 0; sample < model->samples; sample++) {
+        const row rate = over(all(-1), plus(sample_variance(head, observables, moments, observable), least_variance));
+        for (int sample = 0; sample < head->samples; sample++) {
             const row gap = minus(all(fluxes[sample]), outcome[observable]);
             effect[sample] = multiply_add(times(gap, gap), rate, effect[sample]);
         }
     }
-    for (int sample = 0; sample < model->samples; sample++)
+    for (int sample = 0; sample < head->samples; sample++)
         effect[sample] = effect_of(effect[sample]);
 }

@@ -1,0 +1,1 @@
+"""How far does a closed run lie from the truth?"""

@@ -1,0 +1,97 @@
+"""The automatic closure against hand-set configs, on states unlike its data, and on other numbers of ranks."""
+
+import tempfile
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+import qmcl_mpi
+from qmcl_mpi.base import Array
+from qmcl_mpi.config.system import SystemConfig
+from qmcl_mpi.parallel.communicator import Communicator
+from qmcl_mpi.stages.predict import read_summary
+
+from ..common import ROOT, automatic, config, data, launch, model, remembered
+from ..stepping import ClosedRun, coarse_solver, errors, refined, rollout
+from .gallery import settings_of
+
+HAND_SET = ["swe_accurate", "burgers", "swe2d", "ks", "lorenz96", "buckley"]
+RANKS = {"euler": (1, 2, 5), "kpp": (1, 2)}
+# The state in the middle of the domain, its half width in cells, the state outside, and the steps.
+RIEMANN = {
+    "swe_auto": ([2.0, 0.0], 16, [0.5, 0.0], 120),  # a dam break
+    "euler": ([1.0, 0.0, 2.5], 16, [0.125, 0.0, 0.25], 150),  # Sod's tube, at both ends of the dense gas
+}
+
+
+def _hand_set(name: str) -> SystemConfig:
+    return qmcl_mpi.load_config(ROOT / "examples" / "tutorial" / "by_hand.toml") if name == "buckley" else config(name)
+
+
+def _scores(comm: Communicator, out: Path, settings: SystemConfig) -> dict[str, Any]:
+    trained, truth, name = model(out, settings), data(out, settings, "test"), settings.system.name
+    folder = trained.with_suffix("")
+    prediction = qmcl_mpi.predict(trained, truth, folder / "prediction.h5", system=name, quiet=True)
+    metrics = qmcl_mpi.evaluate(prediction, truth, folder, system=name, quiet=True)
+    found = metrics["statistics"]["errors"]["qmcl"] if "statistics" in metrics else metrics["errors"]["qmcl"]
+    kept = {key: found[key] for key in ("mean", "distribution", "spectrum") if key in found}
+    return kept | {"train_seconds": metrics["training"]["seconds"], "chosen": metrics["training"].get("chosen")}
+
+
+def against_hand_set(comm: Communicator, out: str, name: str) -> dict[str, Any]:
+    chosen = config("swe_auto") if name == "swe_accurate" else automatic(_hand_set(name))
+    return {"automatic": _scores(comm, Path(out), chosen), "hand_set": _scores(comm, Path(out), _hand_set(name))}
+
+
+def riemann(comm: Communicator, name: str, trained: str) -> dict[str, float]:
+    settings, (inner, half_width, outer, steps) = config(name), RIEMANN[name]
+    assert settings.grid is not None
+    cells, factor = settings.grid.cells[0], settings.grid.refinement
+    inside = abs(np.arange(cells) - (cells - 1) / 2) < half_width
+    start = np.where(inside, np.array(inner)[:, None], np.array(outer)[:, None])[:, None]
+    grids, run = refined(settings, factor, factor), ClosedRun(comm, trained, start)
+    fine = rollout(lambda u: grids.advance(u, factor), start.repeat(factor, axis=2), steps)
+    truth = fine.reshape(len(start), 1, steps + 1, cells, factor).mean(axis=4)
+
+    def closed(_: Array) -> Array:
+        return run.advance(1)
+
+    steppers = {"qmcl": closed, "muscl": coarse_solver(settings, True).step, "none": coarse_solver(settings).step}
+    return {key: float(errors(rollout(step, start, steps), truth, steps)[0]) for key, step in steppers.items()}
+
+
+def trained_model(_: Communicator, out: str, name: str) -> str:
+    return str(model(Path(out), config(name)))
+
+
+def train_anew(comm: Communicator, out: str, name: str, folder: str) -> dict[str, Any]:
+    settings = settings_of(name)
+    system = settings.system.name
+    training, truth = (data(Path(out), settings, split) for split in ("training", "test"))
+    trained = qmcl_mpi.train(settings, training, f"{folder}/model.h5", quiet=True)
+    prediction = qmcl_mpi.predict(trained, truth, f"{folder}/prediction.h5", system=system, quiet=True)
+    error = qmcl_mpi.evaluate(prediction, truth, folder, system=system, quiet=True)["errors"]["qmcl"]["mean"]
+    return {"seconds": read_summary(trained)["seconds"], "error": error}
+
+
+def on_ranks(out: Path, name: str) -> dict[str, Any]:
+    found = {}
+    for ranks in RANKS[name]:
+        with tempfile.TemporaryDirectory(dir=out) as folder:
+            found[str(ranks)] = launch(train_anew, out, name, folder, ranks=ranks)
+    return found
+
+
+def measure(out: Path) -> dict[str, Any]:
+    kept = out / "automatic"
+    return {
+        "hand_set": {
+            name: remembered(kept / f"{name}.json", lambda name=name: launch(against_hand_set, out, name, ranks=2))
+            for name in HAND_SET
+        },
+        "riemann": {name: launch(riemann, name, launch(trained_model, out, name, ranks=2)) for name in RIEMANN},
+        "ranks": {
+            name: remembered(kept / f"ranks_{name}.json", lambda name=name: on_ranks(out, name)) for name in RANKS
+        },
+    }

@@ -1,0 +1,1 @@
+"""What the closure is compared with."""

@@ -1,0 +1,1 @@
+"""How fast is it on one machine?"""

@@ -1,0 +1,80 @@
+"""Everything that shapes a model, apart from its data."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+from ..domain.domain import Domain
+from ..domain.stencil import Stencil
+from ..domain.stencils import local_stencil, patch_stencil
+from .sections import BasisSettings, ConditioningSettings, MeasurementSettings, RefinementSettings
+
+
+@dataclass(frozen=True)
+class PatchSpec:
+    """For a model with one head for each output, whose experts have rank one and answer for a patch."""
+
+    windows: list[dict[int, tuple[int, ...]]]  # per output: the widths of each input that it sees
+    width: int
+    growth: float  # the answers grow with the size of the jumps to this power
+    conserving: bool  # the patches of the outputs of zero mean sum to zero
+    relative: tuple[int, ...]  # inputs whose level is hidden
+    scale_free: bool  # levels count as jumps, and the size of the jumps is hidden
+
+
+@dataclass(frozen=True)
+class ModelSpec:
+    """Without ``patches`` the model has one head, which answers for all fields at its own face or cell."""
+
+    domain: Domain
+    basis: BasisSettings
+    conditioning: ConditioningSettings
+    measurement: MeasurementSettings
+    symmetric: bool
+    seed: int
+    refinement: RefinementSettings | None = None
+    patches: PatchSpec | None = None
+    centred: tuple[int, ...] = ()  # the outputs of zero mean
+
+    @cached_property
+    def stencils(self) -> list[Stencil]:
+        """One for each head."""
+        if self.patches is None:
+            return [local_stencil(self.domain, self.conditioning.stencil, self.symmetric)]
+        width = self.patches.width
+        return [patch_stencil(self.domain, dict(own), output, width) for output, own in enumerate(self.patches.windows)]
+
+    @property
+    def stencil(self) -> Stencil:
+        """Of the first head."""
+        return self.stencils[0]
+
+    @property
+    def reach(self) -> int:
+        return max(stencil.reach for stencil in self.stencils)
+
+    @property
+    def ghosts(self) -> int:
+        return max(stencil.ghosts for stencil in self.stencils)
+
+    def features(self, head: int = 0) -> int:
+        """The values that a head's weights and experts get."""
+        return self.stencils[head].size * (self.conditioning.delays or 1)
+
+    @cached_property
+    def basis_stencil(self) -> Stencil:
+        """What the basis kernel sees of the state, at each delay."""
+        return local_stencil(self.domain, self.basis.stencil, self.symmetric)
+
+    @property
+    def skipped(self) -> int:
+        """Times at the start of a trajectory that lack a full delay window."""
+        return 0 if self.basis.kind == "none" else self.basis.delays - 1
+
+    @property
+    def site_flops(self) -> float:
+        """Of the weights, the transfer and the experts of all heads, for one view of one site."""
+        functions, per_sample = 0 if self.basis.kind == "none" else self.basis.size, 0
+        for head, stencil in enumerate(self.stencils):
+            queries, answers = self.features(head) + 2, stencil.observables * stencil.patch_cells
+            per_sample += queries + (queries + answers if self.patches else queries * answers) + 2 * functions
+        return 2.0 * int(self.conditioning.samples) * per_sample

@@ -1,0 +1,128 @@
+"""A model on the caller's own boxes of cells."""
+
+import math
+import warnings
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..base import Array
+from ..config.base import Config
+from ..domain.domain import along
+from ..domain.estimate import STORED_NAMES, Estimate
+from ..domain.faces import Faces
+from ..errors import InputError
+from ..evaluators.layout import ProcessGrid
+from ..evaluators.online import OnlineClosure
+from ..evaluators.shards import ModelPart
+from ..parallel.communicator import Communicator
+from ..parallel.halo import GivenGhosts, Halo
+from ..runtime.inputs import open_model
+from .decomposition import Decomposition, Request
+from .saved_state import State
+
+
+class Coupling:
+    """Methods are collective."""
+
+    def __init__(
+        self, comm: Communicator, path: Path, request: Request, changes: dict[str, Any], evaluator: str
+    ) -> None:
+        opened = open_model(comm, path, Config, changes)
+        with opened.source:
+            self.spec, self.options, trained = opened.model.spec, opened.config.forecast, opened.model.domain
+            self.decomposition = boxes = Decomposition(comm, request, trained.grid, self.spec.ghosts)
+            # Behind the caller's ghost cells, the closure knows of no end.
+            boundary = request.boundary if boxes.ghosts is None else "periodic"
+            self.domain = trained.on(trained.grid.resized(boxes.cells), boundary)
+            self._part = ModelPart(opened.model.moved(self.domain), self.options, 1, ProcessGrid.by_cells(comm))
+        if self._part.lacks_shared_memory:
+            warnings.warn("/dev/shm is too small for the model, so each rank holds a copy", stacklevel=3)
+        # With no neighbour to ask, a box's upper faces are those of one more layer of cells.
+        self._extra = int(boxes.ghosts is not None and self.domain.form == "flux" and not boxes.is_empty)
+        halo: Halo | GivenGhosts
+        if boxes.ghosts is None:
+            halo, self._faces = (
+                self.domain.halo(comm, boxes.boxes, self.spec.reach),
+                Faces(self.domain, comm, boxes.boxes),
+            )
+        else:
+            halo = GivenGhosts(
+                tuple(slice(part.start, part.stop + self._extra) for part in boxes.box), self.spec.ghosts
+            )
+        self.online = OnlineClosure(self._part, halo, path=evaluator)
+        with comm.agreement():
+            self._mask = None if request.mask is None else self._checked(request.mask)
+        if self._mask is not None:
+            self.online.set_mask(self._with_extra(self._mask[None]))
+        self._terms = np.zeros(0)
+        # The model's own warm-up is only advice: a caller who has no history must get draws from the start.
+        self._calls_that_warm_up = self.options.history if "forecast.warm_up" in changes else 0
+        self.identity: dict[str, object] = {"model": opened.fingerprint, "hold": self._part.workload.hold}
+        self.identity |= {"draws": self.options.ensemble > 0, "seed": self.options.seed}
+        # Only a model that remembers keeps anything at the sites around the box.
+        self._rim = 2 * self.spec.stencil.patch_reach if self.online.remembers and not boxes.is_empty else 0
+        self.sites = tuple(slice(part.start, part.stop + self._rim) for part in self.online.box)
+
+    def _checked(self, given: Any) -> Array:
+        mask, shape = np.asarray(given), self.decomposition.given_shape
+        if self.domain.mask:
+            raise InputError(f"this model takes its mask from the field {self.domain.mask!r}, so leave out `mask`")
+        if mask.shape != shape:
+            raise InputError(f"the mask has shape {mask.shape}, but each input has {shape}")
+        if not np.isin(mask, (0, 1)).all():
+            raise InputError("the mask must be true or 1 on valid cells, and false or 0 on the others")
+        return self.decomposition.needed(mask.astype(bool))
+
+    def _grown(self, values: Array, first_axis: int, layers: int) -> Array:
+        """With more layers at the upper end of each space axis."""
+        widths = np.zeros((values.ndim, 2), int)
+        widths[first_axis : first_axis + self.domain.grid.ndim, 1] = layers
+        return np.pad(values, widths, "edge") if layers else values
+
+    def _with_extra(self, values: Array) -> Array:
+        """What is added here reaches only the extra layer's other faces, which are not used."""
+        return self._grown(values, values.ndim - self.domain.grid.ndim, self._extra)
+
+    def evaluate(self, given: Any, warms_up: bool) -> Estimate:
+        state = self._with_extra(self.decomposition.state(given, self.domain.fields, self._mask))
+        warms_up = warms_up or self.online.step < self._calls_that_warm_up
+        estimate = (self.online.warm_up if warms_up else self.online.evaluate)(state)
+        if not self._extra:
+            return estimate
+        self._terms, cells = estimate.terms, (..., *(slice(0, n) for n in self.decomposition.shape))
+        return Estimate(**{name: values[cells] for name, values in estimate.arrays().items()})
+
+    def fluxes(self, estimate: Estimate) -> list[Array]:
+        """At all faces of the box, for the latest estimate."""
+        shape = self.decomposition.shape
+        if self.decomposition.ghosts is None:
+            return [flux[:, 0] for flux in self._faces.start(estimate.terms, estimate.wall_terms)()]
+        terms = self._terms[:, 0] if self._extra else np.zeros((len(self.domain.terms), *(n + 1 for n in shape)))
+        by_axis = np.split(terms, len(shape))
+        return [own[along(len(shape), axis, slice(None), slice(0, -1))].copy() for axis, own in enumerate(by_axis)]
+
+    def state(self) -> State:
+        online = self.online
+        arrays = {
+            name: self._grown(values, 1, self._rim * (name != "last_stencil"))
+            for name, values in online.traces().items()
+        }
+        for block, states in online.density().items():
+            arrays[f"density_{block}"] = states.reshape(*states.shape[:-2], math.prod(states.shape[-2:]))
+        return State(online.step, online.warmed, arrays)
+
+    def restore(self, state: State) -> None:
+        density, traces = {}, {}
+        places = (slice(None), *(slice(0, part.stop - part.start) for part in self.online.box))
+        for name, values in state.arrays.items():
+            if name.startswith("density_"):
+                density[int(name.removeprefix("density_"))] = values
+            else:  # format 2 stored the held estimate of a model from data under its bare names
+                name = f"held_{name}" if name in STORED_NAMES.values() else name
+                traces[name] = values if name == "last_stencil" else values[places]
+        self.online.restore(state.step, state.warmed, density, traces)
+
+    def close(self) -> None:
+        self._part.close()

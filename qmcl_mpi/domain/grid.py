@@ -1,0 +1,122 @@
+"""Uniform cells, and what lies beyond their ends."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from ..base import Array
+from ..errors import InputError
+from ..parallel.partition import Box
+
+AXES = ("x", "y", "z")
+PERIODIC, WALL, OPEN = "periodic", "wall", "open"  # a wall is a mirror, and beyond an open end lies land
+
+
+@dataclass(frozen=True)
+class Grid:
+    """One entry per axis.
+
+    An equation's grid fills the box from ``lower`` to ``upper``. That of a user's files has no bounds, keeps the files'
+    own axes, and has a spacing that is negative along a falling coordinate, and zero if it is unknown.
+    """
+
+    axes: tuple[str, ...]
+    cells: tuple[int, ...]
+    spacing: tuple[float, ...]
+    boundary: tuple[str, ...]
+    lower: tuple[float, ...] = ()
+    upper: tuple[float, ...] = ()
+
+    @classmethod
+    def on_box(
+        cls, cells: Sequence[int], lower: Sequence[float], upper: Sequence[float], periodic: Sequence[bool]
+    ) -> "Grid":
+        spacing = tuple((b - a) / n for a, b, n in zip(lower, upper, cells, strict=True))
+        boundary = tuple(PERIODIC if wraps else WALL for wraps in periodic)
+        return cls(AXES[: len(cells)], tuple(cells), spacing, boundary, tuple(lower), tuple(upper))
+
+    @classmethod
+    def of_files(
+        cls, axes: Sequence[str], cells: Sequence[int], spacing: Sequence[float | None], periodic: Sequence[bool]
+    ) -> "Grid":
+        boundary = tuple(PERIODIC if wraps else OPEN for wraps in periodic)
+        return cls(tuple(axes), tuple(cells), tuple(width or 0.0 for width in spacing), boundary)
+
+    @property
+    def ndim(self) -> int:
+        return len(self.cells)
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.cells)
+
+    @property
+    def periodic(self) -> tuple[bool, ...]:
+        return tuple(kind == PERIODIC for kind in self.boundary)
+
+    @property
+    def whole(self) -> Box:
+        return tuple(slice(0, n) for n in self.cells)
+
+    def centres(self, axis: int) -> Array:
+        return self.lower[axis] + (np.arange(self.cells[axis]) + 0.5) * self.spacing[axis]
+
+    def cut_into(self, cells: Sequence[int]) -> "Grid":
+        """The same box, in other cells."""
+        return Grid.on_box(cells, self.lower, self.upper, self.periodic)
+
+    def refined(self, factor: int) -> "Grid":
+        return self.cut_into([n * factor for n in self.cells])
+
+    def resized(self, cells: Sequence[int], lower: Sequence[float] | None = None) -> "Grid":
+        """Another number of cells of the same size, from the corner ``lower``."""
+        if len(cells) != self.ndim or min(cells) < 1:
+            raise InputError(f"a grid of {tuple(cells)} cells does not fit a model in {self.ndim} dimension(s)")
+        cells = tuple(int(n) for n in cells)
+        if cells == self.cells or not self.lower:
+            return replace(self, cells=cells)
+        lower = self.lower if lower is None else lower
+        upper = [first + n * dx for first, n, dx in zip(lower, cells, self.spacing, strict=True)]
+        return Grid.on_box(cells, lower, upper, self.periodic)
+
+    def with_boundary(self, boundary: str | Sequence[str] | None) -> "Grid":
+        """One kind for all axes, or one for each. None leaves them as they are."""
+        if boundary is None:
+            return self
+        return replace(self, boundary=boundary_per_axis(boundary, self.ndim, WALL if self.lower else OPEN))
+
+    def to_json(self) -> dict[str, Any]:
+        if self.lower:
+            return {"grid": {"cells": self.cells, "lower": self.lower, "upper": self.upper, "periodic": self.periodic}}
+        spacing = tuple(width or None for width in self.spacing)
+        return {"frame": {"axes": self.axes, "cells": self.cells, "spacing": spacing, "periodic": self.periodic}}
+
+    @classmethod
+    def from_json(cls, stored: dict[str, Any]) -> "Grid":
+        return cls.on_box(**stored["grid"]) if "grid" in stored else cls.of_files(**stored["frame"])
+
+
+def boundary_per_axis(boundary: str | Sequence[str], ndim: int, closed: str) -> tuple[str, ...]:
+    """``closed`` is the kind that may stand beside the periodic one."""
+    kinds = (boundary,) if isinstance(boundary, str) else tuple(boundary)
+    if len(kinds) not in (1, ndim) or not set(kinds) <= {PERIODIC, closed}:
+        raise InputError(f"the boundary must be periodic or {closed}, once or for each of {ndim} axes, not {boundary}")
+    return kinds * (ndim // len(kinds))
+
+
+def same_spacing(first: Sequence[float | None], second: Sequence[float | None]) -> bool:
+    """An unknown spacing agrees with any."""
+    return all(not a or not b or math.isclose(a, b, rel_tol=1e-3) for a, b in zip(first, second, strict=True))
+
+
+def check_spacing(trained: Sequence[float | None], given: Sequence[float | None], owner: str) -> None:
+    def shown(spacing: Sequence[float | None]) -> str:
+        return " x ".join(f"{width:.6g}" if width else "any" for width in spacing)
+
+    if len(given) != len(trained) or not same_spacing(trained, given):
+        raise InputError(
+            f"wrong spacing: {owner} has cells of {shown(given)}, but the model needs cells of {shown(trained)}"
+        )

@@ -1,1 +1,0 @@
-"""Fitting a closure to pairs of inputs and outputs, tile by tile."""

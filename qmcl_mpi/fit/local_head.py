@@ -1,0 +1,150 @@
+"""The head that answers at its own face or cell: how its training starts, and the arrays that it leaves."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ..base import Array
+from ..config.spec import ModelSpec
+from ..data.histories import Histories
+from ..data.windows import Windows
+from ..domain.domain import Domain
+from ..equations.system import System
+from ..kernels.gaussian import Points
+from ..model.novelty import AnchorNovelty
+from ..parallel.communicator import Communicator
+from ..parallel.partition import share
+from .experts import ExpertWeights
+from .features import RecurrentFeatures, StencilFeatures, whitened_features
+from .filter import Filter
+from .filter_start import gaussian_keys, spectral_start, total_variance
+from .learner import HeadLearner
+from .selection import choose_samples, fit_novelty, widen_novelty
+
+SAMPLE_SIZE = 8192  # stencils from which the scaling, the start and the variance are fitted
+VARIANCE_SWEEPS = 20
+RATES = [0.08, 0.15]  # the largest steps of the keys and the experts
+RATES_WITH_MEMORY = [0.03, 0.3, 0.007, 0.007]  # and of the basis and the transfer operator
+SELECTION, NOVELTY = 20, 21  # keys that give each random choice a stream of its own
+
+
+def needs_offset(system: System, domain: Domain) -> bool:
+    """Whether a uniform state may get a closure term.
+
+    A tendency may. So may a flux where the truth is another system, but not between walls, where even a
+    uniform flux would change a uniform state.
+    """
+    return domain.form == "tendency" or (system.fine() is not system and all(domain.grid.periodic))
+
+
+@dataclass(frozen=True)
+class FeatureStatistics:
+    """All that depends on the stencil and its scaling alone. The sample is the same on every rank."""
+
+    features: StencilFeatures
+    raw: Array
+    seen: Array
+    novelty: AnchorNovelty
+
+
+def feature_statistics(system: System, windows: Windows, spec: ModelSpec) -> FeatureStatistics:
+    """Collective."""
+    raw, seen = windows.sample(spec.stencil, SAMPLE_SIZE)
+    features = whitened_features(spec, windows.units, raw, needs_offset(system, windows.domain))
+    scaled = raw @ features.matrix.T
+    sample = Points(len(scaled), slice(0, len(scaled)), scaled.__getitem__)
+    all_own = (rows @ features.matrix.T for rows in windows.stencils(spec.stencil))
+    novelty = widen_novelty(windows.comm, fit_novelty(Communicator(), sample, (spec.seed, NOVELTY)), all_own)
+    return FeatureStatistics(features, raw, seen, novelty)
+
+
+def start_head(
+    spec: ModelSpec,
+    features: StencilFeatures,
+    raw: Array,
+    seen: Array,
+    dtype: Any = np.float32,
+    comm: Communicator | None = None,
+) -> HeadLearner:
+    """It begins as the spectral construction does, on the sample ``raw``. With a ``comm``, that is collective.
+
+    Pivoted Cholesky picks the conditioning set, the keys are those of a Gaussian kernel around it, and every expert
+    is the least-squares fit to the observables ``seen``.
+    """
+    scaled, comm = raw @ features.matrix.T, comm or Communicator()
+    points, count = features.query(scaled)[:, :-1], int(spec.conditioning.samples)
+    own = share(len(points), comm.size, comm.rank)
+    own_points = Points(len(points), own, points[own].__getitem__)
+    chosen = choose_samples(comm, own_points, 2 * total_variance(points), count, (spec.seed, SELECTION))
+    experts = ExpertWeights(features.regressors(scaled), seen, len(chosen), dtype)
+    # Smaller keys are a wider kernel, and with none the closure is one linear fit.
+    keys, decays = gaussian_keys(spec, points, chosen).astype(dtype), [spec.measurement.regularisation, 0.0]
+    return HeadLearner(
+        RecurrentFeatures(features, None, dtype), keys, experts, None, RATES, decays, samples=scaled[chosen]
+    )
+
+
+def start_head_with_memory(
+    spec: ModelSpec, features: StencilFeatures, histories: Histories, dtype: Any = np.float32
+) -> HeadLearner:
+    """It begins as the spectral construction on the ``histories`` does."""
+    recurrent = RecurrentFeatures(features, histories if spec.conditioning.sees_change else None, dtype)
+    start = spectral_start(spec, histories)
+    scaled = histories.raw[:, -start.times :].reshape(-1, features.stencil.size) @ features.matrix.T
+    keys = gaussian_keys(spec, features.query(scaled)[:, :-1], start.chosen)
+    keys = np.pad(keys, [(0, 0), (0, len(recurrent.to_change))]).astype(dtype)
+    experts = ExpertWeights(*recurrent.regression(histories), len(keys), dtype)
+    memory = Filter(start.basis, start.transfer, spec.conditioning.memory, dtype)
+    decays = [spec.measurement.regularisation, 0.0, 0.0, 0.0]
+    return HeadLearner(recurrent, keys, experts, memory, RATES_WITH_MEMORY, decays, samples=scaled[start.chosen])
+
+
+def _residuals(learner: HeadLearner, raw: Array, seen: Array) -> tuple[Array, Array]:
+    """Over the later half of some series (series, time, value): the weights (row, sample), and the errors."""
+    learner.begin(0)
+    steps = [learner.forward(stencils[None])[1][1] for stencils in raw.astype(learner.keys.dtype).transpose(1, 2, 0)]
+    later = range(len(steps) // 2, len(steps))
+    weights = np.concatenate([steps[time].weights[0].T for time in later]).astype(float)
+    return weights, np.concatenate([seen[:, time] - steps[time].answers[0].T for time in later])
+
+
+def _log_variance(weights: Array, residual: Array) -> tuple[Array, Array]:
+    """Per conditioning sample, a value whose weighted mean fits the log of the variance; and its ceiling."""
+    logs = np.log(residual**2 + 1e-30)
+    values = np.tile(logs.mean(axis=0), (weights.shape[1], 1))
+    # Each sweep moves a value by the weighted mean of what is left; stopping early keeps the fit smooth.
+    mass = weights.sum(axis=0)[:, None] + 1.0
+    for _ in range(VARIANCE_SWEEPS):
+        values += weights.T @ (logs - weights @ values) / mass
+    # The log of a squared standard normal number has the mean -(γ + log 2).
+    return values + np.euler_gamma + math.log(2), logs.max(axis=0)
+
+
+def model_arrays(
+    learner: HeadLearner, windows: Windows, statistics: FeatureStatistics, histories: Histories | None = None
+) -> dict[str, Array]:
+    """The variables of the model file, in the user's own units. A head with memory needs its ``histories``."""
+    assert isinstance(learner.experts, ExpertWeights) and learner.samples is not None
+    features, term_unit, kept = statistics.features, windows.units.term[windows.domain.changing], len(learner.keys)
+    scaling, of_memory = features.scaling(windows.units), learner.memory_arrays()
+    series = (histories.raw, histories.seen) if histories else (statistics.raw[:, None], statistics.seen[:, None])
+    log_variance, ceiling = _log_variance(*_residuals(learner, *series))
+    table = features.fitted(learner.experts.values.transpose(2, 1, 0) * term_unit)
+    variance = np.stack(np.broadcast_arrays(log_variance, ceiling), axis=1) + 2 * np.log(term_unit)
+    affine = np.insert(statistics.raw @ features.matrix.T, 0, 1.0, axis=1)
+    return of_memory | {
+        "stencil": learner.samples,
+        "key": 0.5 * learner.keys.astype(float),  # the weights are squares of amplitudes
+        "weight": np.full(kept, 1 / kept),
+        "fitted": np.concatenate([table, variance], axis=1).reshape(kept, -1),  # as `Ridge` reads it
+        "scaling_mean": scaling.mean,
+        "scaling_matrix": scaling.matrix,
+        "level_bend": features.query.log_gains,
+        "anchor": statistics.novelty.anchors,
+        "anchor_radius": statistics.novelty.radii,
+        "linear": np.linalg.lstsq(affine, statistics.seen * term_unit, rcond=1e-6)[0],
+        "block_samples": np.array([kept]),
+        "block_functions": np.array([of_memory["basis"].shape[1] if learner.memory else 0]),
+    }

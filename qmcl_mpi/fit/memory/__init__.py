@@ -1,1 +1,0 @@
-"""Refining a closure through its filter, so that the density operator remembers."""

@@ -1,0 +1,137 @@
+"""The candidates that are trained through closed runs, and how much work each try gets."""
+
+from collections.abc import Callable
+
+from ...config.choices import (
+    BANDWIDTH,
+    FADING,
+    MINIBATCHES,
+    NOISE,
+    REGULARISATION,
+    SAMPLES,
+    STENCIL,
+    WHITENING,
+    Choice,
+    basis_keys,
+    obstacles,
+)
+from ...config.sections import MEMORYLESS, REFINABLE
+from ...config.spec import ModelSpec
+from ...domain.domain import Domain
+from ..rollout_cost import minibatch_seconds
+from .space import SIZES, Ladders, SearchSpace, nearest_size
+
+# By form and number of dimensions, from narrow to wide. The search starts at the second.
+STENCILS = {
+    ("flux", 1): [[4], [6], [8], [10], [12]],
+    ("flux", 2): [[4, 1], [4, 3], [6, 3], [6, 5]],
+    ("flux", 3): [[2, 1, 1], [4, 1, 1], [4, 3, 3]],
+    ("tendency", 1): [[3], [7], [9], [11]],
+    ("tendency", 2): [[1, 1], [3, 3], [5, 5], [7, 7]],
+    ("tendency", 3): [[1, 1, 1], [3, 3, 3], [5, 5, 5]],
+}
+# By round, the neighbours (key, rungs) that the best so far meets there: these pay only with longer training.
+CHALLENGERS = {2: [(STENCIL, 1), (SAMPLES, 1), (NOISE, -1)], 3: [(REGULARISATION, -1)]}
+# Regularisation pays on states beyond the data, which a few validation trajectories seldom hold.
+SMOOTHNESS_PENALTY = 1.15  # on the error, per rung below the start
+UNREFINED_BASIS = 48  # where the user's keys call for a basis
+# Per round: modelled seconds on one core in one dimension, and the fewest and most minibatches.
+ROUNDS = [(2.5, 100, 300), (6.0, 150, 500), (22.0, 500, 1500), (30.0, 700, 2400)]
+HIGHER_DIMENSIONS = 2.0  # times those seconds
+
+
+class RolloutSpace(SearchSpace):
+    def __init__(self, domain: Domain, given: Choice, cost: float, spec_of: Callable[[Choice], ModelSpec]) -> None:
+        self._effort = max(1.0, cost) * (1 if domain.grid.ndim == 1 else HIGHER_DIMENSIONS)
+        self._rounds = len(ROUNDS) if cost > 1 else len(ROUNDS) - 1  # the last gains little for its time
+        self.refines = not obstacles(given)
+        super().__init__(domain, given, cost, spec_of)
+        if self.start["conditioning.scaling"] != "whiten":
+            self.ladders.pop(WHITENING, None)
+
+    def _short_fit(self) -> list[int]:
+        return self._given[MINIBATCHES][:1] if MINIBATCHES in self._given else [self._length(self.start, 0)]
+
+    def _lay_out(self, domain: Domain, cost: float) -> tuple[Choice, Ladders]:
+        ndim = domain.grid.ndim
+        stencils, wanted = STENCILS[domain.form, ndim], cost * (64 if ndim == 1 else 32)
+        start = REFINABLE | MEMORYLESS | {STENCIL: stencils[1], SAMPLES: nearest_size(wanted)}
+        start |= {"conditioning.scaling": "whiten", WHITENING: 0.5}
+        ladders: Ladders = {STENCIL: stencils, SAMPLES: SIZES, WHITENING: [0.25, 0.5, 0.75]}
+        if domain.grid.size == 1:  # a single cell has no neighbours
+            start[STENCIL] = [1]
+            del ladders[STENCIL], ladders[WHITENING]
+        return _refined(domain, start, ladders) if self.refines else _unrefined(self._given, start, ladders)
+
+    def challengers(self, choice: Choice, round_number: int) -> list[Choice]:
+        found = (self.moved(choice, key, rungs) for key, rungs in CHALLENGERS.get(round_number, []))
+        return [other for other in found if other is not None]
+
+    def penalty(self, choice: Choice) -> float:
+        ladder = self.ladders.get(REGULARISATION, []) if self.refines else []
+        return SMOOTHNESS_PENALTY ** sum(value > choice[REGULARISATION] for value in ladder)
+
+    def _length(self, choice: Choice, index: int) -> int:
+        seconds, fewest, most = ROUNDS[index]
+        affordable = self._effort * seconds / minibatch_seconds(self.spec_of(choice), index)
+        return int(min(max(round(affordable, -1), fewest), most))
+
+    def longer(self, choice: Choice) -> Choice | None:
+        done = choice.get(MINIBATCHES, [])
+        if self.length_is_open and len(done) < self._rounds:
+            # The second round compares models of different sizes, and gives them all the same minibatches.
+            return choice | {MINIBATCHES: [*done, self._length(self.start if len(done) == 1 else choice, len(done))]}
+        wanted = self._given.get(MINIBATCHES, [])
+        return choice | {MINIBATCHES: wanted[: len(done) + 1]} if self.refines and len(done) < len(wanted) else None
+
+    def largest(self) -> list[Choice]:
+        """For each stencil that may be tried, the largest model on it."""
+        found = []
+        for stencil in self.ladders.get(STENCIL, [self.start[STENCIL]]):
+            sizes = self.ladders.get(SAMPLES, [self.start[SAMPLES]])
+            choices = [self.start | {STENCIL: stencil, SAMPLES: size} for size in sizes]
+            found += [choice for choice in choices if self.is_affordable(choice)][-1:]
+        return found
+
+    def _round_seconds(self, choice: Choice, share: float) -> list[float]:
+        spec = self.spec_of(choice)
+        return [length * minibatch_seconds(spec, i, share) for i, length in enumerate(choice[MINIBATCHES])]
+
+    def most_seconds(self, share: float) -> float:
+        """Modelled, for a rank with this share of a minibatch, if every neighbour and every round is tried."""
+        whole = self.start
+        while longer := self.longer(whole):
+            whole = longer
+        rounds, short_fit = self._round_seconds(whole, share), sum(self._round_seconds(self.start, share))
+        short_fits = sum(min(2, len(ladder) - 1) for ladder in self.ladders.values()) * short_fit
+        # A challenger is trained from the start.
+        challenges = sum(len(self.challengers(self.start, number)) * sum(rounds[:number]) for number in CHALLENGERS)
+        return sum(rounds) + short_fits + challenges
+
+
+def _refined(domain: Domain, start: Choice, ladders: Ladders) -> tuple[Choice, Ladders]:
+    """The noise is settled first: until a closure is stable, nothing else can be told apart."""
+    own = {"closure.method": "refined", NOISE: 16.0, REGULARISATION: 0.1, BANDWIDTH: 2.0}
+    unroll, windows = (8, 32) if domain.grid.ndim == 1 else (4, 16)
+    # On a single cell each of the windows stands for many.
+    minibatch = {"refinement.unroll": unroll, "refinement.windows": 8 if domain.grid.size == 1 else windows}
+    ladders = {NOISE: [1.0, 4.0, 16.0, 64.0], **ladders, BANDWIDTH: [1.0, 2.0], REGULARISATION: [0.005, 0.1]}
+    return start | own | minibatch, ladders
+
+
+def _unrefined(given: Choice, start: Choice, ladders: Ladders) -> tuple[Choice, Ladders]:
+    """Settings for the spectral construction alone that suit the user's own."""
+    start = start | {"closure.method": "spectral", "conditioning.bandwidth": 2.0, BANDWIDTH: 1.0, REGULARISATION: 1e-5}
+    start["measurement.kind"] = "local_linear" if given.get(SAMPLES) == "all" else "ridge"
+    start[SAMPLES] = max(start[SAMPLES], given.get("basis.size", 0))
+    settled = start | given
+    if settled[FADING] > 0 or settled["conditioning.every"] > 1 or basis_keys(given):
+        size = min(UNREFINED_BASIS, given.get("basis.rank", UNREFINED_BASIS))
+        if settled[SAMPLES] != "all":
+            size = min(size, max(1, settled[SAMPLES] // 2))
+        start |= {"basis.kind": "joint", "basis.size": size, "basis.stencil": settled[STENCIL]}
+        start |= {"basis.scaling": "whiten", "basis.whitening": 0.5, "basis.bandwidth": 4.0, "basis.floor": 0.01}
+    ladders = ladders | {SAMPLES: sorted({*SIZES, start[SAMPLES]}), BANDWIDTH: [4.0**power for power in range(-3, 3)]}
+    if settled["measurement.kind"] != "expectation":
+        ladders[REGULARISATION] = [1e-7, 1e-5, 1e-3, 1e-1]
+    return start, ladders

@@ -1,0 +1,124 @@
+"""The candidates that are fitted to inputs and outputs, without memory and with it."""
+
+import math
+from collections.abc import Callable
+
+from ...config.choices import (
+    DELAYS,
+    FADING,
+    MINIBATCHES,
+    REGULARISATION,
+    SAMPLES,
+    STENCIL,
+    USUAL_FADING,
+    WHITENING,
+    WINDOWS,
+    Choice,
+)
+from ...config.data import DataSettings
+from ...config.spec import ModelSpec
+from ...data.tiles import Tiling
+from ...domain.domain import Domain
+from .space import SIZES, Ladders, SearchSpace, nearest_size
+
+PATCH, CONSERVING, GROWTH = "measurement.patch", "measurement.conserving", "measurement.growth"
+WARM_UP, LONG_WEIGHT, LONG_GAIN = "refinement.warm_up", "refinement.long_weight", "refinement.long_gain"
+# By dimension: the widths from narrow to wide, and the one at the start.
+STENCILS = {1: ([3, 5, 9, 13, 19], 9), 2: ([3, 5, 7, 9], 5), 3: ([1, 3, 5], 3)}
+PATCHES = {1: [1, 3, 5], 2: [1, 3, 5, 7], 3: [1, 3]}
+MOST_SAMPLES = 1024
+SHORT = 150  # minibatches of a short fit
+WORK_POWER = 0.04  # twice the online work must also gain 3%
+PASSES = 4  # over the data, in the long fit
+FEWEST, MOST = 1000, 4000  # minibatches of the long fit, though it makes at least one pass
+LAST_SHARE = 0.1  # the length of the round that adapts a model to closed runs, over that of the long fit
+LONG_WEIGHT_FOR_RUNS = 0.3
+USUAL_WARM_UP, LONGEST_WARM_UP = 32, 64
+SITES, FEWEST_WINDOWS, MOST_WINDOWS = 256, 4, 64  # of a minibatch with memory
+
+
+class SupervisedSpace(SearchSpace):
+    """``tiles`` is how many there are to train on, once that is known. ``is_scored`` by the user's runs."""
+
+    worth_a_change = 0.99  # short fits see the same tiles, so little of a gain is chance
+    late_keys = (REGULARISATION,)
+    tiles, is_scored = 0, False
+
+    def __init__(
+        self,
+        domain: Domain,
+        given: Choice,
+        cost: float,
+        spec_of: Callable[[Choice], ModelSpec],
+        data: DataSettings,
+        history: int,
+    ) -> None:
+        self._data, self._history = data, history
+        super().__init__(domain, given, cost, spec_of)
+
+    def _lay_out(self, domain: Domain, cost: float) -> tuple[Choice, Ladders]:
+        data, ndim = self._data, domain.grid.ndim
+        widths, width = STENCILS[ndim]
+        start = {STENCIL: [width], SAMPLES: min(nearest_size(32 * cost), MOST_SAMPLES), WHITENING: 0.75, PATCH: 3}
+        start |= {CONSERVING: bool(data.centred), GROWTH: 1.0, REGULARISATION: 0.01, WINDOWS: 16}
+        ladders: Ladders = {
+            CONSERVING: [False, True] if data.centred else [],
+            GROWTH: [0.0, 1.0, 2.0] if data.amplitude is None else [],
+            PATCH: PATCHES[ndim],
+            STENCIL: [[width] for width in widths] if set(data.inputs) - set(data.stencil) else [],
+            WHITENING: [0.5, 0.75, 1.0],
+            SAMPLES: [size for size in SIZES if size <= MOST_SAMPLES],
+            REGULARISATION: [0.01, 0.1, 1.0],
+        }
+        return start | {LONG_WEIGHT: 0.0, LONG_GAIN: 1.0}, {key: values for key, values in ladders.items() if values}
+
+    def _short_fit(self) -> list[int]:
+        return self._given.get(MINIBATCHES, [SHORT])[:1]
+
+    def penalty(self, choice: Choice) -> float:
+        return self.spec_of(choice).site_flops ** WORK_POWER
+
+    def largest(self) -> list[Choice]:
+        return [self.start | {key: self.ladders[key][-1] for key in (STENCIL, PATCH, DELAYS) if key in self.ladders}]
+
+    def tiling(self, shortest: int) -> Tiling:
+        """``shortest`` is the least, among training and validation, of their longest runs of snapshots."""
+        spec = self.spec_of(self.largest()[0])
+        return Tiling(spec.domain.grid, spec.reach, min(self.start[WARM_UP], shortest // 2) if self.title else None)
+
+    def longer(self, choice: Choice) -> Choice:
+        """A short fit, with the long one after it."""
+        one_pass = self.tiles / choice[WINDOWS]
+        length = max(1.0, self._cost) * max(min(max(PASSES * one_pass, FEWEST), MOST), one_pass)
+        return choice | {MINIBATCHES: self._given.get(MINIBATCHES, [SHORT, int(round(length, -1))])}
+
+    def rounds_of(self, choice: Choice) -> list[Choice]:
+        """Only the last round attends to the long waves."""
+        return [*super().rounds_of(choice | {LONG_WEIGHT: 0.0, LONG_GAIN: 1.0})[:-1], choice]
+
+    def with_gain(self, best: Choice, gain: float) -> Choice:
+        """The best offline fit, with one more round that attends to the long waves."""
+        lengths = [*best[MINIBATCHES], math.ceil(LAST_SHARE * best[MINIBATCHES][-1])]
+        return best | {MINIBATCHES: lengths, LONG_WEIGHT: LONG_WEIGHT_FOR_RUNS, LONG_GAIN: gain} | self._given
+
+    @property
+    def open_keys(self) -> list[str]:
+        by_score = [LONG_WEIGHT, LONG_GAIN] if self.is_scored else []
+        return [*super().open_keys, *(key for key in by_score if key not in self._given)]
+
+
+class SupervisedMemorySpace(SupervisedSpace):
+    """A step with memory costs more, so it starts from narrower stencils and patches."""
+
+    title, worth_a_change = "with memory", SearchSpace.worth_a_change
+
+    def _lay_out(self, domain: Domain, cost: float) -> tuple[Choice, Ladders]:
+        start, ladders = super()._lay_out(domain, cost)
+        sites = math.prod(Tiling(domain.grid, 0, 0).shape[1:])
+        start |= {STENCIL: [3], PATCH: 1, DELAYS: 1, FADING: USUAL_FADING}
+        start[SAMPLES] = max(start[SAMPLES], 2 * self._given.get("basis.size", 0))
+        start[WARM_UP] = min(self._history or USUAL_WARM_UP, LONGEST_WARM_UP)
+        start[WINDOWS] = min(max(SITES // sites, FEWEST_WINDOWS), MOST_WINDOWS)
+        first: Ladders = {DELAYS: [1, 2] if self._data.amplitude is None else [1]}
+        kept = {key: values for key, values in ladders.items() if key not in (WHITENING, SAMPLES)}
+        return start, first | kept | {FADING: [0.9, USUAL_FADING, 0.99]}

@@ -1,0 +1,136 @@
+"""From a scaled stencil to the query that the density operator is conditioned on. Features lie along axis 1."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..base import Array
+from ..config.spec import PatchSpec
+from ..domain.stencil import Stencil
+from ..kernels.bandwidth import LocalBandwidth
+from ..kernels.gaussian import keys, queries
+from ..kernels.scaling import Scaling
+
+# Stored keys rest on these, so they are part of the file format. Sizes are shares of the training data's RMS jump.
+LEAST_WHITENED_SIZE, LEAST_PLAIN_SIZE, LEAST_SCALE_FREE_SIZE = 0.15, 0.5, 1e-12
+SHAPE_POWER = 0.25  # whitened jumps give a shape of the length (number of jumps) ** SHAPE_POWER
+LEAST_RATIO = 0.02  # of a level, before its logarithm is taken
+
+
+@dataclass(frozen=True)
+class JumpQuery:
+    """It compares the shape of a stencil apart from its size.
+
+    A scaled stencil holds *levels*, such as each field's value at the site, and *jumps* d, its departure from a
+    uniform state. With the size s² = Σ c d² + least_size², the query has the levels as they are and each jump as
+    shape_length d / s; and then log s and 1.
+
+    A level x with a log gain b > 0 enters as log(1 + b x) / b. Positive fields act through their ratios, which are then
+    differences, so keys that are linear in the query reach further beyond their data.
+    """
+
+    levels: Array  # their numbers among the features
+    log_gains: Array  # per level
+    size_weights: Array | None  # c per feature; None if it is 1, and the levels come first
+    least_size: float
+    shape_length: float = 1.0
+    scale_free: bool = False  # log s is left at zero
+
+    @classmethod
+    def of_whitened(cls, features: int, log_gains: Array) -> "JumpQuery":
+        levels = len(log_gains)
+        return cls(np.arange(levels), log_gains, None, LEAST_WHITENED_SIZE, (features - levels) ** SHAPE_POWER)
+
+    @classmethod
+    def of_plain(cls, stencil: Stencil, scale_free: bool, size_weights: Array) -> "JumpQuery":
+        """For a `plain_scaling`, with a weight for each value."""
+        levels = np.append(stencil.anchors[:0] if scale_free else stencil.anchors, np.flatnonzero(stencil.field < 0))
+        least_size = LEAST_SCALE_FREE_SIZE if scale_free else LEAST_PLAIN_SIZE
+        weights = np.pad(size_weights, (0, stencil.coast_cells))
+        return cls(levels, np.zeros(len(levels)), weights, least_size, scale_free=scale_free)
+
+    def size(self, scaled: Array) -> Array:
+        if self.size_weights is None:
+            jumps = scaled[:, len(self.levels) :]
+            squares = np.einsum("ij...,ij...->i...", jumps, jumps)
+        else:
+            squares = np.einsum("j,ij...,ij...->i...", self.size_weights.astype(scaled.dtype), scaled, scaled)
+        return np.sqrt(squares[:, None] + self.least_size**2)
+
+    def __call__(self, scaled: Array, size: Array | None = None) -> Array:
+        size = self.size(scaled) if size is None else size
+        found = np.empty((len(scaled), scaled.shape[1] + 2, *scaled.shape[2:]), scaled.dtype)
+        np.multiply(scaled, self.shape_length / size, out=found[:, :-2])
+        found[:, self.levels] = scaled[:, self.levels]
+        for i in np.flatnonzero(self.log_gains):
+            level, gain = self.levels[i], float(self.log_gains[i])
+            found[:, level] = np.log(np.maximum(1 + gain * scaled[:, level], LEAST_RATIO)) / gain
+        found[:, -2:-1], found[:, -1] = 0.0 if self.scale_free else np.log(size), 1.0
+        return found
+
+    def backward(self, query: Array, gradient: Array) -> Array:
+        """From the gradient of a query to that of the whitened stencil. Overwrites it."""
+        assert self.size_weights is None
+        for level in np.flatnonzero(self.log_gains):
+            ratio = np.exp(float(self.log_gains[level]) * query[:, level])
+            gradient[:, level] *= (ratio > 1.001 * LEAST_RATIO) / ratio
+        shape, grad_shape = query[:, len(self.levels) : -2], gradient[:, len(self.levels) : -2]
+        if shape.size:
+            size = np.exp(query[:, -2:-1])
+            # A change along the shape itself alters the size, and hardly the shape.
+            grad_log_size = gradient[:, -2:-1] - np.einsum("ij...,ij...->i...", grad_shape, shape)[:, None]
+            grad_shape *= self.shape_length / size
+            grad_shape += shape * (grad_log_size / (self.shape_length * size))
+        return gradient[:, :-2]
+
+
+def plain_scaling(stencil: Stencil, patches: PatchSpec, mean: Array, spread: Array) -> Scaling:
+    """Each window's level in the place of its anchor, and the jumps from there to its other cells.
+
+    ``mean`` and ``spread`` are those of each field.
+    """
+    values = np.arange(stencil.values)
+    matrix = np.eye(stencil.size)
+    matrix[np.repeat(stencil.anchors, stencil.window_sizes), values] = -1.0
+    matrix[stencil.anchors, stencil.anchors] = [field not in patches.relative for field in stencil.inputs]
+    matrix[:, values] /= spread[stencil.field[values]]
+    return Scaling(np.where(stencil.field >= 0, mean[stencil.field], 0.0), matrix)
+
+
+@dataclass(frozen=True)
+class JumpKernel:
+    """``queries @ keys.T`` is log √f, for keys that training has learnt.
+
+    With a ``change_matrix`` a scaled stencil is followed by its change over the last step, times that matrix.
+    """
+
+    scaling: Scaling
+    query: JumpQuery
+    change_matrix: Array | None = None
+
+    def with_change(self, stencils: Array, earlier: Array) -> Array:
+        assert self.change_matrix is not None
+        return np.hstack([stencils, (stencils - earlier) @ self.change_matrix])
+
+    def queries(self, stencils: Array) -> Array:
+        present, change = np.hsplit(stencils, [len(self.scaling.mean)])
+        return np.hstack([self.query(present), change])
+
+
+@dataclass(frozen=True)
+class GaussianKernel:
+    """The paper's f(z, z') = exp(-‖z - z'‖² / (width b(z) b(z'))) on scaled stencils, where width = ε' J."""
+
+    scaling: Scaling
+    width: float
+    local: LocalBandwidth | None
+
+    def bandwidths(self, stencils: Array) -> Array:
+        return np.ones(len(stencils)) if self.local is None else self.local(stencils)
+
+    def queries(self, stencils: Array) -> Array:
+        """``queries @ keys.T`` is log √f."""
+        return queries(stencils, 1.0 if self.local is None else 1 / self.local(stencils))
+
+    def keys(self, stencils: Array, bandwidths: Array) -> Array:
+        return keys(stencils, 0.5 / (self.width * bandwidths))

@@ -1,0 +1,196 @@
+/* From the padded state to the effect: stencil, scaling, novelty and query, for one view of a tile. */
+
+/* A tile of consecutive sites. The lanes beyond its `count` repeat the last site. */
+typedef struct {
+    int64_t first;
+    int count;
+    int64_t centre[LANES]; /* of each site, in the padded state */
+    int in_line[VECTORS];  /* the centres of a vector follow each other */
+} tile;
+
+static inline tile tile_at(const qmcl_closure *closure, int64_t index)
+{
+    const qmcl_layout *sites = &closure->reads;
+    tile own = {.first = index * LANES, .count = (int)qmcl_least(LANES, sites->size - index * LANES)};
+    int64_t line = own.first / sites->extent[2], along = own.first % sites->extent[2];
+    int64_t line_start = qmcl_index(&closure->padded, qmcl_line(sites, line));
+    for (int lane = 0; lane < own.count; lane++) {
+        if (along == sites->extent[2]) {
+            line_start = qmcl_index(&closure->padded, qmcl_line(sites, ++line));
+            along = 0;
+        }
+        own.centre[lane] = line_start + along++;
+    }
+    for (int lane = own.count; lane < LANES; lane++)
+        own.centre[lane] = own.centre[own.count - 1];
+    for (int v = 0, last = VECTOR_LANES - 1; v < VECTORS; v++, last += VECTOR_LANES)
+        own.in_line[v] = last < own.count && own.centre[last] - own.centre[v * VECTOR_LANES] == VECTOR_LANES - 1;
+    return own;
+}
+
+/* gain (value - reference). It is formed in double precision, so that no small jump is lost on a large level. */
+INLINE row gather(const tile *own, const double *restrict values, const double *restrict reference, double gain)
+{
+    real lanes[LANES];
+    UNROLLED for (int first = 0; first < LANES; first += VECTOR_LANES) {
+        if (own->in_line[first / VECTOR_LANES])
+            for (int i = 0; i < VECTOR_LANES; i++)
+                lanes[first + i] = (real)(gain * (values[own->centre[first] + i] - reference[first + i]));
+        else
+            for (int i = first; i < first + VECTOR_LANES; i++)
+                lanes[i] = (real)(gain * (values[own->centre[i]] - reference[i]));
+    }
+    return from_lanes(lanes);
+}
+
+INLINE row is_valid_at(const qmcl_closure *closure, const qmcl_job *job, const tile *own, const int *offset)
+{
+    static const double zeros[LANES];
+    const double *valid = closure->buffers.valid + qmcl_distance(&closure->padded, offset);
+    return job->masked ? gather(own, valid, zeros, 1) : all(1);
+}
+
+/* The features less their means: for each window its anchor, and the other cells' differences from that; all times
+ * their gains. At a site on land they are zero. The result says which sites are valid.
+ */
+KERNEL row gather_stencil(row *stencil, const qmcl_closure *closure, const qmcl_job *job, const tile *own)
+{
+    const qmcl_head *head = job->head;
+    const qmcl_layout *padded = &closure->padded;
+    const int *offsets = head->offsets + 3 * (int64_t)job->view * (head->values + head->coast_cells);
+    const double *mean = head->mean, *gains = head->gains;
+    for (int window = 0, i = 0; window < head->windows; window++) {
+        const int entry = job->view * head->windows + window, anchor = i + head->window_anchors[window];
+        const double *values = closure->buffers.padded + head->sources[entry] * padded->size, sign = head->signs[entry];
+        const double *at_anchor = values + qmcl_distance(padded, offsets + 3 * anchor);
+        double level[LANES], mean_level[LANES];
+        for (int lane = 0; lane < LANES; lane++)
+            level[lane] = at_anchor[own->centre[lane]], mean_level[lane] = sign * mean[anchor];
+        for (const int end = i + head->window_sizes[window]; i < end; i++) {
+            row jump = gather(own, values + qmcl_distance(padded, offsets + 3 * i), level, sign * gains[i]);
+            if (job->masked)
+                jump = times(jump, is_valid_at(closure, job, own, offsets + 3 * i));
+            stencil[i] = mean[i] == mean[anchor] ? jump : plus(jump, all((real)(gains[i] * (mean[anchor] - mean[i]))));
+        }
+        stencil[anchor] = gather(own, at_anchor, mean_level, sign * gains[anchor]);
+    }
+    for (int i = head->values; i < head->features; i++) {
+        const int cell = i - (head->features - head->values - head->coast_cells); /* a tag has no offset */
+        const row raw = cell < head->values ? all((real)head->tags[job->view])
+                                            : minus(is_valid_at(closure, job, own, offsets + 3 * cell), all(1));
+        stencil[i] = times(minus(raw, all((real)mean[i])), all((real)gains[i]));
+    }
+    const row is_valid = is_valid_at(closure, job, own, offsets + 3 * head->window_anchors[0]);
+    for (int i = 0; job->masked && i < head->features; i++)
+        stencil[i] = times(stencil[i], is_valid);
+    return is_valid;
+}
+
+/* (z, |z|², 1), whose product with a point's key is a multiple of the squared distance. */
+KERNEL void distance_query(row *query, const row *scaled, int features)
+{
+    memcpy(query, scaled, (size_t)features * sizeof(row));
+    query[features] = dot(scaled, scaled, features);
+    query[features + 1] = all(1);
+}
+
+/* The distance to the nearest anchor, over that anchor's radius. `closeness` is scratch, with a row per anchor. */
+KERNEL row anchor_novelty(const qmcl_head *head, const row *query, row *closeness)
+{
+    const real *radii = head->anchor_radii;
+    multiply(closeness, matrix_of(head->anchor_keys, head->anchors, head->features + 2), query);
+    row nearest = closeness[0], radius = all(radii[0]);
+    for (int anchor = 1; anchor < head->anchors; anchor++) {
+        radius = if_above(closeness[anchor], nearest, all(radii[anchor]), radius);
+        nearest = larger(closeness[anchor], nearest);
+    }
+    return over(root(magnitude(nearest)), radius);
+}
+
+/* The RMS distance to the nearest reference points, in units of their own. */
+KERNEL row bandwidth_of(const qmcl_head *head, const row *scaled)
+{
+    enum { NEIGHBOURS = 8 };
+    const real least_bandwidth = (real)1e-3, *point = head->reference;
+    row nearest[NEIGHBOURS]; /* squared distances, ascending */
+    for (int i = 0; i < NEIGHBOURS; i++)
+        nearest[i] = all((real)(DOUBLE_PRECISION ? DBL_MAX : FLT_MAX));
+    for (int reference = 0; reference < head->references; reference++, point += head->features) {
+        row square = all(0);
+        for (int feature = 0; feature < head->features; feature++) {
+            const row gap = minus(scaled[feature], all(point[feature]));
+            square = multiply_add(gap, gap, square);
+        }
+        UNROLLED for (int i = NEIGHBOURS - 1; i > 0; i--)
+            nearest[i] = smaller(nearest[i], larger(nearest[i - 1], square));
+        nearest[0] = smaller(nearest[0], square);
+    }
+    const int count = (int)qmcl_least(NEIGHBOURS, head->references);
+    row sum = all(0);
+    for (int i = 0; i < count; i++)
+        sum = plus(sum, nearest[i]);
+    return larger(all(least_bandwidth), over(root(over(sum, all((real)count))), all((real)head->reference_unit)));
+}
+
+/* (levels and the shape of the jumps, log of their size, 1), and then the stencil's change. Gives the size. */
+KERNEL row jump_query(row *query, const qmcl_head *head, const row *regressors)
+{
+    const real least_ratio = (real)0.02;
+    const int features = head->features;
+    row square = all((real)(head->least_size * head->least_size));
+    for (int i = 0; i < features; i++)
+        square = multiply_add(times(regressors[i], regressors[i]), all((real)head->size_weights[i]), square);
+    const row size = root(square), to_shape = over(all((real)head->shape_length), size);
+    for (int i = 0, level = 0; i < features; i++) {
+        const real gain = head->is_level[i] ? (real)head->log_gains[level++] : 0;
+        query[i] = head->is_level[i] ? regressors[i] : times(regressors[i], to_shape);
+        if (gain != 0) {
+            const row ratio = multiply_add(all(gain), regressors[i], all(1));
+            query[i] = times(logarithm(larger(all(least_ratio), ratio)), all(1 / gain));
+        }
+    }
+    query[features] = head->scale_free ? all(0) : logarithm(size);
+    query[features + 1] = all(1);
+    for (int i = features; i < head->regressors; i++)
+        query[i + 2] = regressors[i];
+    return size;
+}
+
+/* Magnitudes that grow as a stencil leaves the training data. The sharpness is the RMS exponent of the weights. */
+typedef struct {
+    row size, sharpness;
+} magnitudes;
+
+/* √f on every sample, with the largest divided out so that it cannot vanish. `query` comes as the distance query. */
+KERNEL magnitudes root_effect(row *effect, const qmcl_head *head, row *query, const row *regressors)
+{
+    magnitudes found = {all(1), all(0)};
+    if (head->kernel == QMCL_JUMP_KERNEL) {
+        found.size = jump_query(query, head, regressors);
+    } else if (head->references) {
+        const row inverse = over(all(1), bandwidth_of(head, regressors));
+        for (int i = 0; i < head->features + 2; i++)
+            query[i] = times(query[i], inverse);
+    }
+    multiply(effect, matrix_of(head->keys, head->samples, head->regressors + 2), query);
+    if (head->measurement == QMCL_RANK_ONE)
+        found.sharpness = root(times(dot(effect, effect, head->samples), all((real)4 / (real)head->samples)));
+    const row peak = largest_of(effect, head->samples);
+    for (int sample = 0; sample < head->samples; sample++)
+        effect[sample] = effect_of(minus(effect[sample], peak));
+    return found;
+}
+
+/* The largest of the magnitudes and of the levels, each over its range in the training data. */
+KERNEL row range_novelty(const qmcl_head *head, const row *query, magnitudes seen)
+{
+    row novelty = over(seen.sharpness, all((real)head->ranges[0]));
+    if (head->scale_free)
+        return novelty;
+    novelty = larger(novelty, over(seen.size, all((real)head->ranges[1])));
+    for (int window = 0; window < head->windows; query += head->window_sizes[window++]) {
+        const row level = magnitude(query[head->window_anchors[window]]);
+        novelty = larger(novelty, over(level, all((real)head->ranges[2 + window])));
+    }
+    return novelty;
+}

@@ -1,1 +1,0 @@
-"""The stages of a config with a [data] section."""

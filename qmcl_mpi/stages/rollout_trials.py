@@ -1,0 +1,202 @@
+"""Trials of an equation's closures, which are trained and validated by closed runs."""
+
+import math
+from contextlib import ExitStack
+from dataclasses import dataclass, replace
+from typing import Any
+
+from ..base import Array
+from ..config.choices import Choice
+from ..config.spec import ModelSpec
+from ..config.system import SystemConfig
+from ..data.histories import Histories, sample_histories
+from ..data.windows import Windows
+from ..equations.system import System
+from ..fit.calibration import calibrate
+from ..fit.descent import Objective
+from ..fit.filter_loss import FilterLoss
+from ..fit.learner import HeadLearner, Learner
+from ..fit.local_head import (
+    SAMPLE_SIZE,
+    FeatureStatistics,
+    feature_statistics,
+    model_arrays,
+    start_head,
+    start_head_with_memory,
+)
+from ..fit.rollout_loss import RolloutLoss
+from ..fit.search.space import SearchSpace
+from ..fit.unrolling import Unrolling
+from ..fit.validation import ClosureMaker, Score, ValidationRollouts, linear_closure, model_closure, whole_spans
+from ..fit.verdict import Evidence, MemoryFinding, judge
+from ..io.checksum import fingerprint
+from ..io.trajectories import Trajectories
+from ..io.writer import Output
+from ..model.model import Model
+from ..model.noise import Noise
+from ..runtime.inputs import open_model
+from ..runtime.stage import Stage, claim
+from .spectral import train_spectral
+from .trials import Trials
+
+CLIMATE_STEPS = {1: 3000, 2: 1000, 3: 300}  # by the number of dimensions
+
+
+@dataclass(frozen=True)
+class Problem:
+    """``data`` holds only what training may see, and ``untrained`` the scores of the baselines on the ``rollouts``."""
+
+    config: SystemConfig
+    system: System
+    data: Trajectories
+    rollouts: ValidationRollouts
+    untrained: dict[str, Score]
+    stage: Stage
+
+
+class RolloutTrials(Trials[SystemConfig]):
+    failure = "the validation forecast blew up"
+
+    def __init__(self, problem: Problem) -> None:
+        super().__init__(problem.config, problem.data.domain, problem.stage)
+        self.problem = problem
+
+    def _prepare(self, space: SearchSpace) -> None:
+        job, start = self.stage.job, self.spec(space.start)
+        assert start.refinement is not None
+        reach = max(self.spec(choice).reach for choice in space.largest())
+        self._by_stencil: dict[str, tuple[FeatureStatistics, Unrolling | None]] = {}
+        self.windows = Windows(self.comm, self.problem.system, self.problem.data, start.refinement, reach, start.seed)
+        if self.windows.coverage < 1:
+            job.say(f"train: refinement takes a random {self.windows.coverage:.0%} of the training data")
+        if self.comm.size > self.windows.slots:
+            job.say(f"train: a minibatch keeps {self.windows.slots} ranks busy; refinement.windows sets that number")
+
+    def _for_stencil(self, spec: ModelSpec) -> tuple[FeatureStatistics, Unrolling | None]:
+        """Only the ranks that have windows unroll them."""
+        name = fingerprint(spec.conditioning.stencil, spec.conditioning.whitening)
+        if name not in self._by_stencil:
+            unrolling = Unrolling(self.windows, spec.stencil) if self.windows.count else None
+            self._by_stencil[name] = feature_statistics(self.problem.system, self.windows, spec), unrolling
+        return self._by_stencil[name]
+
+    def statistics(self, spec: ModelSpec) -> FeatureStatistics:
+        return self._for_stencil(spec)[0]
+
+    def _untrained(self, spec: ModelSpec) -> Learner:
+        """A large conditioning set is picked from a larger sample, by all ranks together."""
+        statistics, wanted = self.statistics(spec), 4 * int(spec.conditioning.samples)
+        self._histories: Histories | None = None
+        if not spec.conditioning.memoryless:
+            self._histories = sample_histories(self.comm, self.problem.data, spec, self.windows.units)
+            return start_head_with_memory(spec, statistics.features, self._histories)
+        if wanted <= SAMPLE_SIZE:
+            return start_head(spec, statistics.features, statistics.raw, statistics.seen)
+        return start_head(spec, statistics.features, *self.windows.sample(spec.stencil, wanted), comm=self.comm)
+
+    def _objective(self, learner: Learner, choice: Choice) -> Objective:
+        spec = self.spec(choice)
+        assert spec.refinement is not None
+        loss = RolloutLoss if spec.conditioning.memoryless else FilterLoss
+        return loss(learner, self.windows, self._for_stencil(spec)[1], spec.refinement.noise)
+
+    def _arrays(self, learner: HeadLearner, spec: ModelSpec) -> dict[str, Array]:
+        return model_arrays(learner, self.windows, self.statistics(spec), self._histories)
+
+    def closure(self, choice: Choice) -> ClosureMaker:
+        return model_closure(self.model(choice), self.config.with_choice(choice).forecast)
+
+    def _validation_error(self, choice: Choice) -> float:
+        return self.problem.rollouts.score(self.closure(choice)).error
+
+    def training_error(self, choice: Choice) -> float:
+        data, steps, options = self.problem.data, self.problem.rollouts.steps, self.config.with_choice(choice).forecast
+        seen = ValidationRollouts(self.comm, self.problem.system, data, whole_spans(data.lengths), steps, options)
+        return seen.score(self.closure(choice)).error
+
+    def _judged_by_climate(self, choice: Choice) -> bool:
+        """A refined memory may go astray slowly, so it gets fewer and longer runs."""
+        spec = self.spec(choice)
+        return spec.refinement is not None and not spec.conditioning.memoryless
+
+    def _long_steps(self, choice: Choice) -> int:
+        if self._judged_by_climate(choice):
+            return CLIMATE_STEPS[self.domain.grid.ndim]
+        return self.problem.rollouts.long_steps(max(self.problem.data.lengths))
+
+    def _long_run(self, choice: Choice) -> dict[str, Any]:
+        """The candidate's record, with the outcome of its long run."""
+        record, rollouts = self.journal.records[fingerprint(choice)], self.problem.rollouts
+        if "endures" not in record:
+            closure, steps = self.closure(choice), self._long_steps(choice)
+            if not self._judged_by_climate(choice):
+                record["endures"] = rollouts.is_stable(closure, steps)
+            elif math.isfinite(gap := rollouts.climate_gap(closure, steps)):
+                record |= {"endures": True, "climate_gap": gap}
+                self.journal.say(choice, f"after {steps:,} steps its distribution is off by {gap:.2g}")
+            if not record.setdefault("endures", False):
+                self.journal.say(choice, f"blew up within {steps:,} steps")
+            self.journal.safe_point()
+        return record
+
+    def is_stable(self, choice: Choice) -> bool:
+        return super().is_stable(choice) and bool(self._long_run(choice)["endures"])
+
+    def climate_gap(self, choice: Choice) -> float:
+        return float(self._long_run(choice)["climate_gap"]) if self.is_stable(choice) else math.inf
+
+    def _verdict(self, choice: Choice, memory: MemoryFinding | None) -> dict[str, Any]:
+        rollouts = self.problem.rollouts
+        baselines = self.problem.untrained | {"linear": rollouts.score(linear_closure(self.model(choice)))}
+        evidence = Evidence(
+            steps=rollouts.steps,
+            error=self.error(choice),
+            baselines={name: score.error for name, score in baselines.items()},
+            training_error=self.training_error(choice),
+            novel_fraction=rollouts.score(self.closure(choice)).novel_fraction,
+            long_steps=self._long_steps(choice),
+            is_stable=self.is_stable(choice),
+            remembers=not self.spec(choice).conditioning.memoryless,
+            memory=memory,
+        )
+        return judge(evidence, self.problem.system)
+
+    def _noise(self, choice: Choice) -> Noise:
+        problem, options = self.problem, self.config.with_choice(choice).forecast
+        held_out = problem.rollouts.data, problem.rollouts.spans
+        return calibrate(self.comm, problem.system, self.model(choice), problem.data, held_out, options)
+
+    def _write(self, choice: Choice, output: Output) -> dict[str, Any]:
+        super()._write(choice, output)
+        samples = self.domain.grid.size * self.spec(choice).stencil.views * sum(self.problem.data.lengths)
+        return {"solver": "none", "samples": round(self.windows.coverage * samples), "blocks": []}
+
+
+class SpectralTrials(RolloutTrials):
+    """Of the unrefined construction. Each candidate is a file in the stage's folder; ``files`` closes them."""
+
+    def __init__(self, problem: Problem, whole: Trajectories, files: ExitStack) -> None:
+        super().__init__(problem)
+        self._whole, self._files = whole, files
+
+    def _prepare(self, space: SearchSpace) -> None:
+        """It reads the data as it goes."""
+
+    def model(self, choice: Choice) -> Model:
+        problem, config = self.problem, self.config.with_choice(choice)
+        job, path = (
+            replace(self.stage.job, quiet=True, warns=False),
+            self.stage.folder / f"trial-{fingerprint(choice)}.h5",
+        )
+        with claim(job, path, choice, config.stored()) as stage:
+            if not stage.finished:
+                stage.publish(train_spectral(job, config, problem.system, problem.data, stage), sealed=True)
+        opened = open_model(job.comm, path, SystemConfig)
+        self._files.enter_context(opened.source)
+        return opened.model
+
+    def _write(self, choice: Choice, output: Output) -> dict[str, Any]:
+        """Its config knows nothing of validation, so the model takes all the training data."""
+        config = self.config.with_choice(choice)
+        self.stage.attributes["config"] = config.stored()
+        return train_spectral(self.stage.job, config, self.problem.system, self._whole, self.stage)
