@@ -157,10 +157,8 @@ class Windows:
 
     def may_change(self, states: Array) -> Array:
         """For states (window, field, *padded): (window, field, cell), false on land and in static fields."""
-        domain, cells = self.domain, inner(states, len(self.shape), self.reach).reshape(*states.shape[:2], -1)
-        valid = domain.valid_in(cells.swapaxes(0, 1))
-        changes = np.isin(np.arange(len(domain.fields)), domain.changing)[:, None]
-        return changes if valid is None else changes & valid[:, None]
+        cells = inner(states, len(self.shape), self.reach).reshape(*states.shape[:2], -1)
+        return self.domain.may_change(cells.swapaxes(0, 1)).swapaxes(0, 1)
 
     def _rows(self, truth: LinearisedTrajectory, stencil: Stencil, steps: Array | slice) -> Array:
         """(sample, feature + observable), without the sites whose terms must be zero."""

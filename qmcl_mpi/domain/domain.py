@@ -102,6 +102,12 @@ class Domain:
         """Which cells of a state (field, ...) are no land, by its mask field; None if there is no such field."""
         return None if self.mask is None else state[self.fields.index(self.mask)] > 0.5
 
+    def may_change(self, state: Array) -> Array:
+        """It broadcasts against a state (field, ...): false in static fields, and on land."""
+        changes = np.isin(self.fields, self.static, invert=True).reshape(-1, *[1] * (state.ndim - 1))
+        valid = self.valid_in(state)
+        return changes if valid is None else changes & valid
+
     def within_ends(self, box: Box, width: int) -> Array:
         """For a box with ``width`` ghost layers: false beyond an open end."""
         within = np.ones([part.stop - part.start + 2 * width for part in box], bool)

@@ -14,6 +14,7 @@ from pydantic import ValidationError
 
 from ..base import explain, suggestion
 from ..domain.grid import AXES
+from ..domain.symmetry import Symmetry
 from ..errors import InputError
 from .burgers import Burgers
 from .euler import Euler
@@ -87,6 +88,41 @@ def _check_ode(kind: type[ODE]) -> None:
         raise InputError(f"{name} is an ODE, so it must leave `form` and `ndim` as they are")
 
 
+def _check_static(kind: type[System]) -> None:
+    name, mask = kind.__name__, kind.mask_field
+    if isinstance(kind.static_fields, str) or not isinstance(mask, (str, type(None))):
+        raise InputError(f"{name}.static_fields must be a tuple of names, and mask_field one name")
+    static = {*kind.static_fields, mask} - {None}
+    if not static < set(kind.fields):
+        raise InputError(f"{name}: static_fields and mask_field must name some of `fields`, and leave one that changes")
+    if mask and len(kind.mirror) < kind.ndim:
+        raise InputError(f"a coast is a wall, so {name} must declare `mirror` for every axis")
+    if mask and any(mask in odd for odd in kind.mirror.values()):
+        raise InputError(f"{name}.mirror must not change the sign of the mask")
+    for first, second in zip(kind.fields, kind.swap or (), strict=False):
+        if (first in static, first == mask) != (second in static, second == mask):
+            raise InputError(f"{name}.swap turns {first!r} into {second!r}, which is another kind of field")
+
+
+def _check_symmetries(kind: type[System]) -> None:
+    name = kind.__name__
+    try:
+        symmetries = [Symmetry.model_validate(symmetry) for symmetry in kind.symmetries]
+    except ValidationError as error:
+        raise InputError(explain(error, Symmetry, f"{name}.symmetries: ")) from None
+    for symmetry in symmetries:
+        exchanged = [field for pair in symmetry.exchange for field in pair]
+        if unknown := {*symmetry.negate, *exchanged} - (set(kind.fields) - {kind.mask_field}):
+            raise InputError(f"{name}.symmetries cannot negate or exchange {sorted(unknown)}: name fields, but no mask")
+        mixed = any(
+            (first in kind.static_fields) != (second in kind.static_fields) for first, second in symmetry.exchange
+        )
+        if mixed or len(set(exchanged)) < len(exchanged):
+            raise InputError(
+                f"{name}.symmetries: exchange takes distinct pairs of fields that are both static, or neither"
+            )
+
+
 def _check(kind: type[System]) -> None:
     name, fields = kind.__name__, kind.fields
     if isinstance(fields, str) or not fields or len(set(fields)) < len(fields):
@@ -115,6 +151,8 @@ def _check(kind: type[System]) -> None:
         raise InputError(f"{name} names {sorted(unknown)} in `mirror`, but not in `fields`")
     if kind.swap is not None and sorted(kind.swap) != sorted(fields):
         raise InputError(f"{name}.swap must be a reordering of its fields")
+    _check_static(kind)
+    _check_symmetries(kind)
 
 
 def load_system(name: str, parameters: Mapping[str, Any]) -> System:

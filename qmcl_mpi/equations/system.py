@@ -10,13 +10,14 @@ import numpy as np
 from ..base import Array, Section
 from ..domain.domain import Domain
 from ..domain.grid import AXES, Grid
+from ..domain.symmetry import Symmetry
 from ..errors import InputError
 
 
 class System(Section):
     """An equation du/dt = -div(flux) + tendency. Annotated attributes are its parameters.
 
-    States have shape (field, batch, x[, y]). See docs/your-equation.md.
+    States have shape (field, batch, x[, y]). See docs/tutorials/equation.md.
     """
 
     fields: ClassVar[tuple[str, ...]] = ("u",)
@@ -26,6 +27,9 @@ class System(Section):
     positive: ClassVar[tuple[str, ...]] = ()  # fields, or methods that take a state
     mirror: ClassVar[Mapping[int, tuple[str, ...]]] = {}  # reflected axis: fields that change sign
     swap: ClassVar[tuple[str, ...] | None] = None  # what each field becomes when x and y swap
+    symmetries: ClassVar[Sequence[Mapping[str, Any]]] = ()  # any others, with the keys mirror, swap, exchange, negate
+    static_fields: ClassVar[tuple[str, ...]] = ()  # those that never change, such as a bottom
+    mask_field: ClassVar[str | None] = None  # a static field that is 1 in the fluid, and 0 on land
     time_stepper: ClassVar[str] = "heun"  # or "ssprk3"
 
     def initial(self, value: float, *coordinates: Array) -> Sequence[Any]:
@@ -108,10 +112,12 @@ def domain_of(system: System, grid: Grid, time_step: float) -> Domain:
             raise InputError(f"a wall along {AXES[axis]} needs {name} to declare `mirror` for that axis")
     odd = [system.mirror.get(axis, ()) for axis in range(grid.ndim)]
     parity = tuple(tuple(-1 if field in names else 1 for field in system.fields) for names in odd)
-    square = grid.ndim == 2 and math.isclose(*grid.spacing)
+    square = grid.ndim >= 2 and math.isclose(*grid.spacing[:2])
     swap = tuple(system.fields.index(field) for field in system.swap) if system.swap and square else ()
     fields, reflections = tuple(system.fields), tuple(sorted(system.mirror))
-    return Domain(grid, time_step, fields, system.form, parity, reflections, swap)
+    symmetries, mask = tuple(Symmetry(**symmetry) for symmetry in system.symmetries), system.mask_field
+    static = tuple(field for field in fields if field in system.static_fields or field == mask)
+    return Domain(grid, time_step, fields, system.form, parity, reflections, swap, symmetries, static, mask, bool(mask))
 
 
 def with_hidden_fields(system: System, domain: Domain, hidden: Sequence[str]) -> Domain:

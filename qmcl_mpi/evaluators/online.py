@@ -147,5 +147,7 @@ class LinearClosure:
         self._stencil, self._coefficients, self._halo = stencil, coefficients, halo
 
     def evaluate(self, state: Array) -> Estimate:
-        raw = self._stencil.features(self._halo.pad(state, self._stencil.reach))
-        return Estimate(self._stencil.mean(self._coefficients[0] + raw @ self._coefficients[1:], state.shape[1:]))
+        stencil, padded = self._stencil, self._halo.pad(state, self._stencil.reach)
+        terms = stencil.mean(self._coefficients[0] + stencil.features(padded) @ self._coefficients[1:], state.shape[1:])
+        valid = stencil.domain.valid_in(padded)
+        return Estimate(terms if valid is None else terms * stencil.domain.valid_terms(valid, stencil.reach))

@@ -33,10 +33,10 @@ SELECTION, NOVELTY = 20, 21  # keys that give each random choice a stream of its
 def needs_offset(system: System, domain: Domain) -> bool:
     """Whether a uniform state may get a closure term.
 
-    A tendency may. So may a flux where the truth is another system, but not between walls, where even a
+    A tendency may. So may a flux where the truth is another system, but not between walls or coasts, where even a
     uniform flux would change a uniform state.
     """
-    return domain.form == "tendency" or (system.fine() is not system and all(domain.grid.periodic))
+    return domain.form == "tendency" or (system.fine() is not system and all(domain.grid.periodic) and not domain.mask)
 
 
 @dataclass(frozen=True)

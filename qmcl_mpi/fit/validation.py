@@ -134,6 +134,8 @@ class ValidationRollouts:
         self._history, self._truth = np.split(np.stack(runs, axis=1), [self.warm_up], axis=2)
         self._space = tuple(range(-domain.grid.ndim, 0))
         self._largest = comm.max(abs(self._truth).reshape(len(self._truth), -1).max(axis=1, initial=0.0))
+        valid = domain.valid_in(self._truth[:, :, :1])
+        self._valid = np.ones(self._truth[0, :, :1].shape) if valid is None else valid
         self._spread = self._true_spread()
 
     def _everyone(self, values: Array) -> Array:
@@ -143,11 +145,12 @@ class ValidationRollouts:
         return self._comm.sum(whole)
 
     def _true_spread(self) -> Array:
-        """(field, forecast, step): the summed squares about the mean in space."""
-        truth, cells = self._truth[:, :, 1:], self._domain.grid.size
-        mean = self._group.sum(truth.sum(axis=self._space, keepdims=True)) / cells
-        spread = self._everyone(((truth - mean) ** 2).sum(axis=self._space))
+        """(field, forecast, step): the summed squares about the mean in space, without the land."""
+        truth, own_cells = self._truth[:, :, 1:] * self._valid, self._valid.sum(axis=self._space, dtype=float)
+        cells = np.maximum(self._everyone(own_cells[None]), 1)
         means = self._everyone(truth.sum(axis=self._space)) / cells
+        departures = truth - np.expand_dims(means[:, self._mine], self._space) * self._valid
+        spread = self._everyone((departures**2).sum(axis=self._space))
         overall = means.mean(axis=(1, 2), keepdims=True)
         variance = (spread / cells + (means - overall) ** 2).mean(axis=(1, 2), keepdims=True)
         varies = varies_in_space(spread.mean(axis=2, keepdims=True) / cells, overall, variance)
@@ -178,8 +181,8 @@ class ValidationRollouts:
                 squares[:, :, step] = ((run.state - self._truth[:, :, step + 1]) ** 2).sum(axis=self._space)
                 novel += 0 if novelty is None else np.count_nonzero(novelty > 1)
             squares = self._everyone(squares)
-            error = np.sqrt(squares.sum(axis=2) / self._spread.sum(axis=2)).mean()
-            by_step = np.sqrt(squares.sum(axis=1) / self._spread.sum(axis=1)).mean(axis=0)
+            error = np.sqrt(squares.sum(axis=2) / self._spread.sum(axis=2))[self._domain.changing].mean()
+            by_step = np.sqrt(squares.sum(axis=1) / self._spread.sum(axis=1))[self._domain.changing].mean(axis=0)
         sites = self._count * self.steps * self._domain.grid.size
         # Rounding keeps the order of the ranks' sums from deciding between candidates.
         return Score(float(f"{error:.6g}"), by_step, float(self._comm.sum(novel)) / sites)
@@ -198,7 +201,8 @@ class ValidationRollouts:
                 squares[:, :, step] = ((states.mean(axis=2) - self._truth[:, :, step + 1]) ** 2).sum(axis=self._space)
             # The mean of a few members errs by their own variance over their number, too.
             expected = (1 + 1 / members) * self._everyone(variance).sum(axis=1)
-            return np.sqrt(expected / self._everyone(squares).sum(axis=1))
+            ratios = np.sqrt(expected / self._everyone(squares).sum(axis=1))
+        return np.where(np.isin(self._domain.fields, self._domain.static)[:, None], 1.0, ratios)
 
     def untrained(self) -> dict[str, Score]:
         """The baselines that need no training."""
@@ -235,7 +239,7 @@ class ValidationRollouts:
             return math.inf
         both = self._comm.sum(np.array([found, counts(self._truth)]))
         own, true = both / both.sum(axis=2, keepdims=True)
-        return round(float(abs(own - true).sum(axis=1).mean() / 2), 3)
+        return round(float(abs(own - true).sum(axis=1)[self._domain.changing].mean() / 2), 3)
 
     @staticmethod
     def _by_field(values: Array) -> Array:

@@ -14,7 +14,7 @@ from .communicator import Communicator
 from .partition import Box, box_shape, inner
 
 
-def fold(index: Array, cells: int, periodic: bool) -> tuple[Array, Array]:
+def fold(index: Array, cells: int | Array, periodic: bool) -> tuple[Array, Array]:
     """The cell that each index stands for, and whether it is seen in a wall's mirror."""
     if periodic:
         return index % cells, np.zeros(index.shape, bool)

@@ -8,7 +8,7 @@ import numpy as np
 from ..base import Array, slices
 from ..io.trajectories import Trajectories
 from ..parallel.communicator import Communicator
-from .metrics import TITLES, common_lengths, plain
+from .metrics import TITLES, common_lengths, measured_fields, plain, valid_cells
 
 READ_VALUES = 2**19
 SHOWN = (0.1, 0.3, 1.0)  # the leads in a table, as shares of the steps for which the forecast has skill
@@ -45,7 +45,7 @@ def score_ensemble(
     comm: Communicator, truth: Trajectories, forecasts: dict[str, Trajectories], metrics: dict[str, Any]
 ) -> dict[str, Any]:
     """By the leads of ``metrics``, and in its units. A single forecast's CRPS is its absolute error. Collective."""
-    prediction, fields, cells = forecasts["qmcl"], truth.domain.fields, truth.domain.grid.size
+    prediction, fields, cells = forecasts["qmcl"], measured_fields(truth), truth.domain.grid.size
     count, lengths = prediction.shape(f"member_{fields[0]}")[1], common_lengths(truth, forecasts)
     leads, shown = np.array(metrics["lead"]["step"]), shown_leads(metrics)
     baselines = [name for name in forecasts if name != "qmcl"]
@@ -58,11 +58,11 @@ def score_ensemble(
                 places = np.flatnonzero((leads >= times.start) & (leads < times.stop))
                 if not len(places):
                     continue
-                rows = leads[places] - times.start
+                rows, valid = leads[places] - times.start, valid_cells(truth, i)
                 members = prediction.values(f"member_{field}", (i, slice(None), times))[:, rows]
-                members = members.reshape(count, len(rows), cells)
+                members = members.reshape(count, len(rows), cells)[..., valid]
                 true, *others = (
-                    file.block([field], (i, times))[0, rows].reshape(len(rows), cells)
+                    file.block([field], (i, times))[0, rows].reshape(len(rows), cells)[:, valid]
                     for file in (truth, *(forecasts[name] for name in baselines))
                 )
                 scores = [members.var(axis=0, ddof=1), (members.mean(axis=0) - true) ** 2, crps(members, true)]

@@ -16,7 +16,7 @@ from ..domain.grid import AXES
 from ..io.quantity import Quantities, Quantity, merged
 from ..io.reader import Source
 from ..io.trajectories import Trajectories
-from .metrics import TITLES
+from .metrics import TITLES, measured_fields
 
 COLOURS = {"truth": "black", "qmcl": "#d55e00", "none": "#999999", "muscl": "#0072b2", "linear": "#009e73"}
 PIXELS = 400
@@ -62,6 +62,14 @@ class Run:
     def domain(self) -> Domain:
         return self.files["qmcl"].domain
 
+    @property
+    def fields(self) -> list[str]:
+        return measured_fields(self.files["qmcl"])
+
+    def _without_land(self, name: str, variable: str, index: tuple) -> Array:
+        values, *mask = self.files[name].block([variable, *filter(None, [self.domain.mask])], index)
+        return np.where(mask[0] > 0.5, values, np.nan) if mask else values
+
     @cached_property
     def quantities(self) -> Quantities:
         forecast = self.files["qmcl"]
@@ -84,20 +92,20 @@ class Run:
 
     def picture(self, name: str, variable: str, trajectory: int) -> tuple[Array, tuple[float, ...], str]:
         """Space against time in one dimension; otherwise the last snapshot."""
-        domain, last, file = self.domain, self.last(trajectory), self.files[name]
+        domain, last = self.domain, self.last(trajectory)
         grid, across = domain.grid, (domain.grid.lower[0], domain.grid.upper[0])
         if grid.ndim == 1:
             # A chaotic run is too long to be seen whole.
             last = min(last, PIXELS) if "statistics" in self.metrics else last
             index = (trajectory, slice(0, last + 1, math.ceil(last / (2 * PIXELS))), *self.strides())
-            return file.block([variable], index)[0], (*across, 0.0, last * domain.time_step), "time"
-        plane = file.block([variable], (trajectory, last, *self.strides()[:2], *[0] * (grid.ndim - 2)))[0]
+            return self._without_land(name, variable, index), (*across, 0.0, last * domain.time_step), "time"
+        plane = self._without_land(name, variable, (trajectory, last, *self.strides()[:2], *[0] * (grid.ndim - 2)))
         return plane.T, (*across, grid.lower[1], grid.upper[1]), "y"
 
     def line(self, name: str, variable: str, trajectory: int) -> tuple[Array, Array]:
         grid, stride = self.domain.grid, self.strides()[0]
         index = (trajectory, self.last(trajectory), stride, *(n // 2 for n in grid.cells[1:]))
-        return grid.centres(0)[stride], self.files[name].block([variable], index)[0]
+        return grid.centres(0)[stride], self._without_land(name, variable, index)
 
 
 def _maps(run: Run, trajectory: int, variables: Sequence[str], names: Sequence[str], centred: bool) -> Figure:
@@ -120,8 +128,9 @@ def _legend_on_top(figure: Figure, axis: Any) -> None:
 
 def _profiles(run: Run, trajectory: int, with_terms: Sequence[str]) -> Figure:
     domain = run.domain
-    figure, axes = panel_grid(len(domain.fields), 2, width=5.0, sharex=True)
-    for (left, right), field, term in zip(axes, domain.fields, domain.terms, strict=False):
+    figure, axes = panel_grid(len(run.fields), 2, width=5.0, sharex=True)
+    for (left, right), i in zip(axes, domain.changing, strict=True):
+        field, term = domain.fields[i], domain.terms[i]
         for name in ("none", "truth", "qmcl"):
             style = {"color": COLOURS[name], "label": TITLES[name], "ls": "--" if name == "qmcl" else "-"}
             left.plot(*run.line(name, field, trajectory), **style)
@@ -221,8 +230,8 @@ def _growth(run: Run) -> Figure:
 def _climate(run: Run) -> Figure:
     domain, statistics = run.domain, run.metrics["statistics"]
     has_waves = domain.grid.cells[0] > 1
-    figure, axes = panel_grid(len(domain.fields), 2 + has_waves, width=3.6)
-    for f, (field, (density, *powers, memory)) in enumerate(zip(domain.fields, axes, strict=True)):
+    figure, axes = panel_grid(len(run.fields), 2 + has_waves, width=3.6)
+    for f, (field, (density, *powers, memory)) in enumerate(zip(run.fields, axes, strict=True)):
         edges = np.array(statistics["edges"][f])
         for name, curves in statistics["curves"].items():
             own = {key: np.array(values[f], float) for key, values in curves.items()}
@@ -273,7 +282,7 @@ def draw(run: Run, model: Source | None) -> Iterator[Drawn]:
         if domain.grid.size == 1:
             yield f"state_{i}", f"{which}: the state and the closure terms.", _series(run, i, with_terms)
             continue
-        maps = _maps(run, i, domain.fields[:4], ("truth", "qmcl", "none"), False)
+        maps = _maps(run, i, run.fields[:4], ("truth", "qmcl", "none"), False)
         yield f"state_{i}", f"{which}: the state{when}, with the closure and without.", maps
         yield (
             f"terms_{i}",

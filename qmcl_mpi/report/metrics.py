@@ -28,24 +28,34 @@ def common_lengths(truth: Trajectories, forecasts: dict[str, Trajectories]) -> l
     return [min(pair) for pair in zip(truth.lengths, forecasts["qmcl"].lengths, strict=True)]
 
 
+def measured_fields(file: Trajectories) -> list[str]:
+    """Static ones cannot err."""
+    return [file.domain.fields[i] for i in file.domain.changing]
+
+
+def valid_cells(file: Trajectories, trajectory: int) -> Array | slice:
+    """An index of the flattened cells that leaves out the land."""
+    mask = file.domain.mask
+    return slice(None) if mask is None else file.block([mask], (trajectory, 0)).ravel() > 0.5
+
+
 def read_slabs(file: Trajectories, trajectory: int, stop: int, start: int = 0) -> Iterator[tuple[slice, Array]]:
-    """Times, with their fields as (field, time, *cells)."""
-    fields = file.domain.fields
-    for times in slices(stop, 2**19 // (file.domain.grid.size * len(fields)), start):
-        yield times, file.block(fields, (trajectory, times))
+    """Times, with their measured fields as (field, time, valid cell)."""
+    fields, cells, valid = measured_fields(file), file.domain.grid.size, valid_cells(file, trajectory)
+    for times in slices(stop, 2**19 // (cells * len(fields)), start):
+        yield times, file.block(fields, (trajectory, times)).reshape(len(fields), -1, cells)[..., valid]
 
 
 def _overall(comm: Communicator, truth: Trajectories, lengths: list[int]) -> tuple[Array, Array]:
     """Each field's mean and variance over all cells, compared times and trajectories. Collective."""
-    count = len(truth.domain.fields)
-    sums = np.zeros((2, count))
+    sums = np.zeros((3, len(measured_fields(truth))))
     with comm.agreement():
-        origin = truth.block(truth.domain.fields, (0, 1)).reshape(count, -1).mean(axis=1)  # it saves digits
+        origin = next(read_slabs(truth, 0, 2, 1))[1].mean(axis=(1, 2))  # it saves digits
         for i in range(comm.rank, truth.count, comm.size):
             for _, values in read_slabs(truth, i, lengths[i], 1):
-                departures = values.reshape(count, -1) - origin[:, None]
-                sums += [departures.sum(axis=1), (departures**2).sum(axis=1)]
-    mean, square = comm.sum(sums) / ((sum(lengths) - len(lengths)) * truth.domain.grid.size)
+                departures = values.reshape(len(origin), -1) - origin[:, None]
+                sums += [(departures**power).sum(axis=1) for power in range(3)]
+    mean, square = comm.sum(sums)[1:] / sums[0]
     return origin + mean, np.maximum(square - mean**2, 0.0)
 
 
@@ -56,26 +66,25 @@ def lead_steps(steps: int) -> Array:
 def compare(comm: Communicator, truth: Trajectories, forecasts: dict[str, Trajectories]) -> dict[str, Any]:
     """Errors, their growth with lead time, and the drift of each field's total. Collective.
 
-    A field's error is the RMS of forecast - truth over steps 1..n and all cells, over the RMS of the truth
+    A field's error is the RMS of forecast - truth over steps 1..n and the valid cells, over the RMS of the truth
     about its spatial mean; see `error_scale` for a uniform field. A trajectory's error is the mean over its fields.
     Drift is the largest change in a field's sum, over the sum of its magnitude (at the time when that is largest).
     """
-    fields, lengths = truth.domain.fields, common_lengths(truth, forecasts)
-    space = tuple(range(2, 2 + truth.domain.grid.ndim))
+    fields, lengths = measured_fields(truth), common_lengths(truth, forecasts)
     # Row 0 is the truth's variance in space; the others are each forecast's mean squared error.
     by_trajectory = np.zeros((1 + len(forecasts), truth.count, len(fields)))
     by_time = np.zeros((1 + len(forecasts), len(fields), max(lengths)))
     drift = np.zeros(len(fields))
     with comm.agreement(), np.errstate(all="ignore"):
         for i in range(comm.rank, truth.count, comm.size):
-            for times, true in read_slabs(truth, i, lengths[i], 1):
-                others = (file.block(fields, (i, times)) for file in forecasts.values())
-                for row, values in enumerate((true.mean(axis=space, keepdims=True), *others)):
-                    squares = ((values - true) ** 2).mean(axis=space)
+            slabs = zip(*(read_slabs(file, i, lengths[i], 1) for file in (truth, *forecasts.values())), strict=True)
+            for (times, true), *others in slabs:
+                for row, values in enumerate((true.mean(axis=2, keepdims=True), *(own for _, own in others))):
+                    squares = ((values - true) ** 2).mean(axis=2)
                     by_time[row, :, times] += squares
                     by_trajectory[row, i] += squares.sum(axis=1) / (lengths[i] - 1)
-            slabs = read_slabs(forecasts["qmcl"], i, lengths[i])
-            sums, sizes = np.concatenate([(v.sum(axis=space), abs(v).sum(axis=space)) for _, v in slabs], axis=2)
+            totals = [(v.sum(axis=2), abs(v).sum(axis=2)) for _, v in read_slabs(forecasts["qmcl"], i, lengths[i])]
+            sums, sizes = np.concatenate(totals, axis=2)
             drift = np.fmax(drift, abs(sums - sums[:, :1]).max(axis=1) / sizes.max(axis=1))
     comm.sum(by_trajectory), comm.sum(by_time)
     (mean, variance), leads = _overall(comm, truth, lengths), lead_steps(max(lengths) - 1)

@@ -8,7 +8,7 @@ import scipy.fft
 from ..base import Array
 from ..io.trajectories import Trajectories
 from ..parallel.communicator import Communicator
-from .metrics import common_lengths, plain, read_slabs
+from .metrics import common_lengths, measured_fields, plain, read_slabs, valid_cells
 
 BINS = 48
 LAGS = 200
@@ -20,7 +20,9 @@ def _sums(file: Trajectories, i: int, length: int, edges: Array, mean: Array, la
     cells = file.domain.grid.cells
     counts, power, series = np.zeros((len(mean), BINS)), np.zeros((len(mean), cells[0] // 2 + 1)), []
     for _, values in read_slabs(file, i, length, 1):
-        centred = values.reshape(len(mean), values.shape[1], cells[0], -1) - mean[:, None, None, None]
+        centred = np.zeros((*values.shape[:2], file.domain.grid.size))  # land counts as the mean
+        centred[..., valid_cells(file, i)] = values - mean[:, None, None]
+        centred = centred.reshape(*values.shape[:2], cells[0], -1)
         power += (abs(scipy.fft.rfft(centred, axis=2) / cells[0]) ** 2).mean(axis=3).sum(axis=1)
         series.append(centred[:, :, :: max(1, cells[0] // PROBES), 0].copy())
         for count, field, bounds in zip(counts, values, edges, strict=True):
@@ -36,7 +38,7 @@ def compare_statistics(comm: Communicator, truth: Trajectories, forecasts: dict[
     The errors are the total variation distance, the summed absolute difference in power over the truth's
     power, and the RMS difference over the lags; each is a mean over the fields.
     """
-    lengths, count = common_lengths(truth, forecasts), len(truth.domain.fields)
+    lengths, count = common_lengths(truth, forecasts), len(measured_fields(truth))
     mine, lags = range(comm.rank, truth.count, comm.size), min(LAGS, max(1, min(lengths) // 4))
     extremes, total = np.full((2, count), -np.inf), np.zeros(count)
     for i in mine:
@@ -44,14 +46,14 @@ def compare_statistics(comm: Communicator, truth: Trajectories, forecasts: dict[
             flat = values.reshape(count, -1)
             extremes, total = (
                 np.maximum(extremes, [-flat.min(axis=1), flat.max(axis=1)]),
-                total + flat.sum(axis=1),
+                total + values.mean(axis=2).sum(axis=1),
             )
     times = sum(lengths) - len(lengths)
     low, high = comm.max(extremes) * [[-1], [1]]
     margin = 0.2 * (high - low) + 1e-9 * (1 + abs(high))
     edges, mean = (
         np.linspace(low - margin, high + margin, BINS + 1).T,
-        comm.sum(total) / times / truth.domain.grid.size,
+        comm.sum(total) / times,
     )
     curves: dict[str, dict[str, Array]] = {}
     for name, file in {"truth": truth, **forecasts}.items():

@@ -55,6 +55,14 @@ class TwoGrids:
         chosen = self._seen if fields is None else [self.fine.system.fields.index(field) for field in fields]
         return block_mean(u[chosen], self.refinement, self._axes)
 
+    def align_coasts(self, u: Array) -> None:
+        """In place: give a fine state the coarse grid's coast. A coarse cell is land if at least half of it is."""
+        if (mask := self.fine.domain.mask) is not None:
+            valid = self.coarsen(u > 0.5, [mask])[0] > 0.5
+            for axis in self._axes:
+                valid = valid.repeat(self.refinement, axis - 1)
+            u[self.fine.domain.fields.index(mask)] = valid
+
     def _at_coarse_faces(self, flux: Array, axis: int, cells: int) -> Array:
         faces = flux.take(np.arange(cells) * self.refinement, axis=2 + axis)[self._seen]
         return block_mean(faces, self.refinement, [other for other in self._axes if other != 2 + axis])
@@ -70,7 +78,8 @@ class TwoGrids:
             seen = self.coarsen(fine)
         else:
             seen = self._restrict(np.split(fine, len(self._axes)))
-        return self.coarse.faces.mask_walls(seen - self.coarse.resolved(self.coarsen(u)))
+        coarse = self.coarsen(u)
+        return self.coarse.faces.mask_walls(seen - self.coarse.resolved(coarse)) * self.coarse.open_places(coarse)
 
     def advance(self, u: Array, steps: int) -> Array:
         for _ in range(steps):
@@ -115,7 +124,7 @@ def step_exact(solver: FiniteVolume, u: Array, mean: Array) -> Array:
     Solves G = mean - (the coarse scheme's mean over the stages of a step with G), by a fixed point damped by one half.
     """
     first_stage, now = solver.stage_and_resolved(u)
-    weights = solver.method.weights
+    weights, is_open = solver.method.weights, solver.open_places(u)
 
     def update(terms: Array) -> Array:
         resolved = weights[0] * now
@@ -128,10 +137,10 @@ def step_exact(solver: FiniteVolume, u: Array, mean: Array) -> Array:
             return stepped
 
         solver.method.step(u, euler, solver.increment(terms))
-        return solver.faces.mask_walls(mean - resolved)
+        return solver.faces.mask_walls(mean - resolved) * is_open
 
     scale = _size(solver.comm, mean, now, u)
-    return _fixed_point(solver.comm, update, solver.faces.mask_walls(mean - now), scale)
+    return _fixed_point(solver.comm, update, solver.faces.mask_walls(mean - now) * is_open, scale)
 
 
 def from_snapshots(grids: TwoGrids, fine: Array) -> tuple[Array, Array, float]:
@@ -142,6 +151,10 @@ def from_snapshots(grids: TwoGrids, fine: Array) -> tuple[Array, Array, float]:
     per step in a field's mean, which no flux can carry.
     """
     solver, coarse = grids.coarse, grids.coarsen(fine)
+    if solver.domain.mask and solver.domain.form == "flux":
+        raise InputError(
+            "a flux between coasts cannot be derived from snapshots; use `qmcl generate`, or form = 'tendency'"
+        )
     u, later, dt = coarse[:, :-1], coarse[:, 1:], solver.domain.time_step
 
     def update(tendency: Array) -> Array:

@@ -49,6 +49,14 @@ class FiniteVolume:
         """The scheme's own fluxes or tendencies, laid out like closure terms."""
         return self._as_terms(u, *self._euler(u))
 
+    def open_places(self, u: Array) -> Array | bool:
+        """It broadcasts against closure terms: false where they must be zero, on land and at its faces."""
+        if self.domain.mask is None:
+            return True
+        valid = self.domain.valid_in(self._halo.pad(u))
+        assert valid is not None
+        return self.domain.valid_terms(valid, self._halo.width)
+
     def increment(self, terms: Array) -> Array:
         """What closure terms add to the state over one time step."""
         if self.domain.form == "tendency":

@@ -10,6 +10,7 @@ from ..domain.domain import Domain, along
 from ..equations.system import ConservationLaw, System, muscl_flux
 from ..errors import InputError
 from ..parallel.partition import inner
+from .coasts import CoastalFaces
 
 Flux = Callable[[Array, float, int], Array | None]
 MUSCL_GHOSTS = 2
@@ -19,6 +20,7 @@ class Scheme:
     """The system's own scheme, or with ``muscl`` that one's fluxes. It needs ``ghosts`` layers."""
 
     def __init__(self, system: System, domain: Domain, muscl: bool = False) -> None:
+        self._domain, self._static = domain, [domain.fields.index(field) for field in domain.static]
         self._system, self._dx, self._dt = system, domain.grid.spacing, domain.time_step
         self.muscl: Flux | None = partial(muscl_flux, system) if isinstance(system, ConservationLaw) else None
         self._flux: Flux = system.flux
@@ -42,14 +44,27 @@ class Scheme:
             raise InputError(f"{type(self._system).__name__}.{name} returned {got}, not an array {shape}")
         return result
 
+    def _across_last_axis(self, turned: Array, ghosts: int, flux_of: Flux, axis: int) -> Array:
+        shape = (*turned.shape[:-1], turned.shape[-1] - 2 * ghosts + 1)
+        return self._checked("flux", flux_of(turned, self._dx[axis], axis), shape)
+
     def fluxes(self, padded: Array, ghosts: int, flux_of: Flux) -> list[Array]:
         """At all faces of the cells inside the ``ghosts``."""
         found = []
-        for axis, dx in enumerate(self._dx):
-            turned = padded.swapaxes(2 + axis, -1)
-            shape = (*turned.shape[:-1], turned.shape[-1] - 2 * ghosts + 1)
-            flux = self._checked("flux", flux_of(turned, dx, axis), shape).swapaxes(2 + axis, -1)
-            found.append(flux[along(len(self._dx), axis, slice(None), slice(ghosts, -ghosts))])
+        for axis in range(len(self._dx)):
+            turned, flux_on = (
+                padded.swapaxes(2 + axis, -1),
+                partial(self._across_last_axis, ghosts=ghosts, flux_of=flux_of, axis=axis),
+            )
+            valid = self._domain.valid_in(turned)
+            coasts = None if valid is None else CoastalFaces(turned, valid, np.array(self._domain.parity[axis]), ghosts)
+            flux = flux_on(turned)
+            if self._static:
+                flux = flux.copy()
+                if coasts:
+                    coasts.mend(flux, flux_on)
+                flux[self._static] = 0.0
+            found.append(flux.swapaxes(2 + axis, -1)[along(len(self._dx), axis, slice(None), slice(ghosts, -ghosts))])
         return found
 
     def convergence(self, fluxes: list[Array], scale: float) -> Array:
@@ -70,5 +85,7 @@ class Scheme:
         if self._has_tendency:
             tendency = self._system.tendency(self.trimmed(padded, self.ghosts - self._system.halo), self._dx)
             stepped += self._dt * self._checked("tendency", tendency, u.shape)
+        if self._static:
+            stepped = np.where(self._domain.may_change(u), stepped, 0.0)
         stepped += u
         return stepped, fluxes

@@ -74,6 +74,7 @@ def _initial_state(grids: TwoGrids, labels: list[float]) -> Array:
             raise InputError(f"{name} has no `initial`, so it cannot generate trajectories") from None
         except ValueError as error:
             raise InputError(f"{name}.initial must return one array of shape {grid.cells} per field: {error}") from None
+    grids.align_coasts(state)
     if fault := fine.first_fault(state):
         raise InputError(
             f"initial condition {labels[fault.batch]:g} has {fault.name} = {fault.value:g} in fine cell {fault.cell}"

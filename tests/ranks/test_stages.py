@@ -108,8 +108,8 @@ def test_coupling_on_the_caller_s_own_boxes(comm, tiny):
                 np.testing.assert_allclose(flux, fluxes[:, step, np.arange(own.start, own.stop + 1) % 12], atol=1e-12)
         with pytest.raises(qmcl_mpi.InputError, match="NaN"):
             closure.fluxes(states[:, 0, own] * (np.nan if comm.rank == 1 else 1))
-        with pytest.raises(qmcl_mpi.InputError, match="gives a flux"):
-            closure.tendency(states[:, 0, own])
+        closure.reset()
+        assert abs(comm.sum(closure.tendency(states[:, 0, own]).sum())) < 1e-13
     with pytest.raises(qmcl_mpi.InputError, match=f"belongs to {comm.size} ranks"):
         qmcl_mpi.Closure(tiny / "model.h5")
 

@@ -184,7 +184,7 @@ def test_unlike_axes_are_closed_without_the_swap(tmp_path, capfd):
     assert not read(prediction, "flux_y_h")[..., 0].any()
     assert read(prediction, "flux_x_h")[:, :, 0].all()
     assert np.ptp(read(prediction, "h").sum(axis=(2, 3))) < 1e-13
-    assert "swap needs square cells" in capfd.readouterr().err
+    assert "swap needs cells as wide in y as in x" in capfd.readouterr().err
 
 
 CUBE = """
@@ -197,10 +197,15 @@ class Cube(qmcl_mpi.ConservationLaw):
 """
 
 
-def test_a_swap_in_three_dimensions_is_not_dropped_in_silence(tmp_path, capfd):
+def test_a_swap_holds_in_three_dimensions(tmp_path):
     (tmp_path / "cube.py").write_text(CUBE)
     cube = {"system.name": f"{tmp_path}/cube.py:Cube", "grid.cells": [4] * 3, "grid.fine_cells": [8] * 3}
     stencils = {"basis.stencil": [2, 1, 1], "conditioning.stencil": [2, 1, 1]}
     settings = config(PLANE, cube, stencils, name="swe2d")
     qmcl_mpi.train(settings, qmcl_mpi.generate(settings, tmp_path / "data.h5"), tmp_path / "model.h5")
-    assert "Cube.swap needs two dimensions" in capfd.readouterr().err
+    state = read(tmp_path / "data.h5", "u")[None, 0, 1]
+    with qmcl_mpi.Closure(tmp_path / "model.h5") as closure:
+        terms = closure.tendency(state)
+        closure.reset()
+        assert abs(terms).max() > 1e-3
+        np.testing.assert_allclose(closure.tendency(state.swapaxes(1, 2)), terms.swapaxes(1, 2), atol=1e-12)
