@@ -22,6 +22,17 @@ FIXED = SHORT | {
     "measurement.conserving": False,
     "measurement.regularisation": 0.01,
 }
+# With FIXED: a face flux with memory, which leaves nothing to choose.
+REMEMBERED_FLUX = {
+    "data.form": "flux",
+    "closure.memory": True,
+    "basis.size": 3,
+    "basis.delays": 2,
+    "conditioning.memory": 0.9,
+    "conditioning.delays": 2,
+    "refinement.warm_up": 2,
+    "refinement.minibatches": [10, 20],
+}
 
 
 def law(a, u):

@@ -104,6 +104,19 @@ MEMORY = {
     "forecast.warm_up": 5,
     "forecast.steps": 8,
 }
+# For examples/gallery/island.toml.
+ISLAND = FIXED | {
+    "grid.cells": [12, 12],
+    "grid.fine_cells": [24, 24],
+    "training.initial": [1, 2],
+    "training.samples": 6,
+    "validation.initial": [51],
+    "test.initial": [101],
+    "conditioning.stencil": [4, 1],
+    "refinement.minibatches": [8],
+    "refinement.windows": 4,
+    "forecast.steps": 4,
+}
 # For lorenz63.toml, likewise.
 LORENZ = {
     "training.initial": [1, 2, 3, 4],
@@ -127,6 +140,11 @@ def gas(*changes):
 
 def lorenz(*changes):
     return config(LORENZ, *changes, name="lorenz63")
+
+
+def island(*changes):
+    changes = {key: value for some in (ISLAND, *changes) for key, value in some.items()}
+    return qmcl_mpi.load_config(ROOT / "examples" / "gallery" / "island.toml", changes)
 
 
 def flags(*changes):

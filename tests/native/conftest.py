@@ -1,3 +1,4 @@
+import offline
 import pytest
 from support import ROOT, qmcl
 from toolchain import SANITISED, STRICT, make, needs
@@ -27,11 +28,14 @@ def zoo(tmp_path_factory):
 
 @pytest.fixture(scope="session")
 def exports(zoo, tmp_path_factory):
-    """Every case's exported folder, and those of two models from data."""
+    """Every case's exported folder, and those of three models from data."""
     root = tmp_path_factory.mktemp("exports")
     models = {name: (zoo(name) / "model.h5", case.forecast) for name, case in EQUATIONS.items()}
     models["from data"] = ROOT / "tests" / "stored" / "format_2" / "from_data" / "model.h5", {}
     models["turbulence"] = ROOT / "examples" / "qg" / "eddy.h5", {}
+    data = offline.save(root / "data.nc", offline.flow(times=40))
+    settings = offline.settings(data, offline.FIXED, offline.REMEMBERED_FLUX)
+    models["flux from data"] = qmcl_mpi.train(settings, None, root / "flux.h5", quiet=True), {"forecast.ensemble": 1}
     return {name: qmcl_mpi.export(path, root / name, overrides=changes) for name, (path, changes) in models.items()}
 
 

@@ -15,7 +15,7 @@ import qmcl_mpi
 from qmcl_mpi.native.library import INSTRUCTIONS, load
 
 pytestmark = pytest.mark.slow
-MODELS = [*EQUATIONS, "from data", "turbulence"]
+MODELS = [*EQUATIONS, "from data", "flux from data", "turbulence"]
 
 
 def example(built, language, weights, expected, status=0):
@@ -102,6 +102,7 @@ def test_mutated_weights_are_refused_or_run_soundly(exports, sanitised):
     """tools/fuzz-weights runs more rounds."""
     seed, rounds = os.environ.get("QMCL_FUZZ_SEED", 0), int(os.environ.get("QMCL_FUZZ_ROUNDS", 60))
     files = [folder / "weights.qmcl" for name, folder in exports.items() if name != "turbulence"]
+    files += (ROOT / "tests" / "stored" / "weights_1").glob("*/weights.qmcl")
     done = finish(launch([with_sanitisers("fuzz_weights", sanitised), seed, rounds, *files]), timeout=120 + rounds)
     print(done.stdout)
     tried, accepted, evaluated = map(int, re.findall(r"\d+", done.stdout))

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, field
 
-from support import FIXED, MEMORY, PLANE, RIDGE, SQUARE, TINY, config, gas, lorenz
+from support import FIXED, MEMORY, PLANE, RIDGE, SQUARE, TINY, config, gas, island, lorenz
 
 from qmcl_mpi.native.library import INSTRUCTIONS, load
 
@@ -71,6 +71,7 @@ EQUATIONS = {
     "memory with draws": Case(_memory, forecast=DRAWS),
     "square": Case(_square, 2),
     "square with draws": Case(_square, 2, DRAWS),
+    "island with draws": Case(lambda _: island(), 2, DRAWS),
     "cube with draws": Case(_cube, 3, DRAWS),
     "ode": Case(lambda _: lorenz(ODE, {"training.samples": 60, "training.spin_up": 50})),
 }

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from mpi4py import MPI
-from offline import FIXED, flow, save, settings
+from offline import FIXED, REMEMBERED_FLUX, flow, save, settings
 from support import read
 
 import qmcl_mpi
@@ -50,6 +50,19 @@ def test_every_stage_gives_the_one_rank_result(comm, shared):
     assert together["calibration"]["spread_over_error"] == pytest.approx(
         alone["calibration"]["spread_over_error"], 1e-4
     )
+
+
+def test_an_ensemble_of_remembered_fluxes_is_the_same_on_any_ranks(comm, shared):
+    files = comm.on_root(lambda: [save(shared / f"{times}.nc", flow((35,), times, times)) for times in (50, 23)])
+    config = settings(files, FIXED, REMEMBERED_FLUX)
+
+    def members(name, comm):
+        options, folder = {"comm": comm, "quiet": True}, shared / name
+        model = qmcl_mpi.train(config, None, folder / "model.h5", **options)
+        out = qmcl_mpi.predict(model, files, folder / "p.h5", overrides={"forecast.ensemble": 2}, **options)
+        return read(out, "member_s")
+
+    np.testing.assert_allclose(members("all", None), comm.on_root(lambda: members("alone", MPI.COMM_SELF)), atol=1e-9)
 
 
 @pytest.mark.parametrize("own_ghosts", [False, True])

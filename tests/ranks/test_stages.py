@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from mpi4py import MPI
-from support import FIXED, MEMORY, PLANE, RIDGE, SQUARE, TINY, config, gas, lorenz, read
+from support import FIXED, MEMORY, PLANE, RIDGE, SQUARE, TINY, config, gas, island, lorenz, read
 
 import qmcl_mpi
 from qmcl_mpi.parallel.cost import Rates
@@ -163,3 +163,13 @@ def test_training_goes_on_without_shared_memory(comm, shared, monkeypatch, capfd
     models.append(qmcl_mpi.train(settings, data, shared / "copied.h5", quiet=True))
     assert ("each rank holds copies" in capfd.readouterr().err) == comm.is_root
     np.testing.assert_allclose(*(read(model, "eigenvalue") for model in models), atol=1e-12)
+
+
+def test_an_island_is_the_same_on_any_ranks(comm, shared):
+    def forecast(name, comm):
+        options, folder = {"comm": comm, "quiet": True}, shared / name
+        data = qmcl_mpi.generate(island(), folder / "data.h5", **options)
+        model = qmcl_mpi.train(island(), data, folder / "model.h5", **options)
+        return read(qmcl_mpi.predict(model, data, folder / "p.h5", system=island().system.name, **options), "h", "qx")
+
+    np.testing.assert_allclose(forecast("all", None), comm.on_root(lambda: forecast("alone", MPI.COMM_SELF)), atol=1e-9)

@@ -228,10 +228,10 @@ def test_the_gallery_sets_nothing_but_the_method_and_trains(path, tmp_path):
     assert (settings.closure.method, settings.closure.cost, settings.given()) == ("auto", 1, {})
     assert not describe_plan(settings, 2)[1]
     brief = {"training.initial": [1], "training.samples": 4, "validation.initial": [51], "forecast.steps": 2}
-    brief |= FIXED | {"refinement.minibatches": [3], "refinement.windows": 2}
+    brief |= FIXED | {"refinement.minibatches": [20], "refinement.windows": 2, "refinement.unroll": 2}
     data = qmcl_mpi.generate(settings.changed(brief), tmp_path / "data.h5")
     verdict = read_summary(qmcl_mpi.train(settings.changed(brief), data, tmp_path / "model.h5"))["verdict"]
-    assert verdict["errors"]["qmcl_on_training"] < 1
+    assert verdict["errors"]["qmcl"] < 0.8 * verdict["errors"]["none"]
 
 
 @pytest.mark.slow

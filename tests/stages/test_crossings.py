@@ -5,14 +5,12 @@ import pytest
 import xarray
 from offline import FIXED, SPACING, flow, save, settings
 from support import FIXED as FIXED_ROLLOUTS
-from support import ROOT, gas, read
+from support import ROOT, gas, island, read
 
 import qmcl_mpi
 from qmcl_mpi.stages.predict import read_summary
 
 pytestmark = pytest.mark.filterwarnings("ignore:the state leaves")
-ISLAND = {"grid.cells": [12, 12], "grid.fine_cells": [36, 36], "training.initial": [1, 2, 3, 4], "training.samples": 24}
-ISLAND |= {"forecast.steps": 20, "test.initial": [101, 102], "refinement.minibatches": [80], "refinement.windows": 4}
 
 
 def test_a_closure_from_data_conserves_as_a_face_flux(tmp_path):
@@ -85,14 +83,15 @@ def test_a_closure_from_data_draws_calibrated_ensembles(tmp_path):
 
 
 @pytest.fixture(scope="module")
-def island(tmp_path_factory):
-    folder, fixed = tmp_path_factory.mktemp("island"), FIXED_ROLLOUTS | {"conditioning.stencil": [4, 1]}
-    config = qmcl_mpi.load_config(ROOT / "examples" / "gallery" / "island.toml", fixed | ISLAND)
+def around_an_island(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("island")
+    longer = {"grid.fine_cells": [36, 36], "training.initial": [1, 2, 3], "training.samples": 24, "forecast.steps": 20}
+    config = island(longer, {"refinement.minibatches": [60]})
     return folder, qmcl_mpi.run(config, folder, quiet=True)
 
 
-def test_an_equation_is_closed_around_an_island(island):
-    folder, metrics = island
+def test_an_equation_is_closed_around_an_island(around_an_island):
+    folder, metrics = around_an_island
     errors = {name: own["mean"] for name, own in metrics["errors"].items()}
     assert errors["qmcl"] < min(errors["none"] / 3, errors["muscl"])
     assert list(metrics["drift"]) == ["h", "qx", "qy"] and metrics["drift"]["h"] < 1e-14
@@ -106,8 +105,8 @@ def test_an_equation_is_closed_around_an_island(island):
     assert np.mean(flux[is_open] != 0) > 0.9 and not flux[~is_open].any()
 
 
-def test_nothing_on_land_matters(island, tmp_path):
-    folder, system = island[0], f"{ROOT / 'examples' / 'gallery' / 'island.py'}:Island"
+def test_nothing_on_land_matters(around_an_island, tmp_path):
+    folder, system = around_an_island[0], f"{ROOT / 'examples' / 'gallery' / 'island.py'}:Island"
     start = xarray.load_dataset(folder / "truth.h5", engine="h5netcdf")[["h", "qx", "qy", "drag", "wet"]].isel(time=[0])
     start = start.assign({name: start[name].where(start.wet > 0, 0.7) for name in ("h", "qx", "qy", "drag")})
     out = qmcl_mpi.predict(
@@ -142,3 +141,25 @@ def test_an_equation_s_closure_keeps_any_declared_symmetry_in_three_dimensions(t
         assert abs(terms).max() > 1e-3
         np.testing.assert_allclose(closure.tendency(-state), -terms, atol=1e-13)
         np.testing.assert_allclose(closure.tendency(state[::-1].swapaxes(1, 3)), terms[::-1].swapaxes(1, 3), atol=1e-13)
+
+
+BAD_DECLARATIONS = {
+    "static_fields = 'w'": "must be a tuple of names",
+    "static_fields = ('b',)": "must name some of `fields`",
+    "static_fields = fields": "leave one that changes",
+    "mask_field = 'w'": "must declare `mirror` for every axis",
+    "mask_field, mirror = 'w', {0: ('w',), 1: (), 2: ()}": "must not change the sign of the mask",
+    "static_fields = ('w',)": "both static, or neither",
+    "symmetries = [{'miror': 'x'}]": "did you mean mirror",
+    "symmetries = [{'negate': 'p'}]": "cannot negate or exchange",
+    "time_stepper = 'rk9'": "time_stepper",
+}
+
+
+@pytest.mark.parametrize(("declaration", "cause"), BAD_DECLARATIONS.items())
+def test_a_bad_declaration_is_refused_before_any_work(declaration, cause, tmp_path):
+    (tmp_path / "spin.py").write_text(f"{SPIN}    {declaration}\n")
+    cube = {"system.name": f"{tmp_path}/spin.py:Spin", "grid.cells": [4] * 3, "grid.fine_cells": [8] * 3}
+    with pytest.raises(qmcl_mpi.InputError, match=cause):
+        qmcl_mpi.run(gas(cube), tmp_path / "out")
+    assert not (tmp_path / "out").exists()

@@ -2,18 +2,16 @@
 
 import json
 import os
-import shutil
 import sys
-import tarfile
 
 import h5py
 import numpy as np
 import pytest
 from generated import generate
+from released import RELEASES, sources_of
 from support import ROOT, finish, launch
 
 pytestmark = pytest.mark.slow
-RELEASES = ["1e3987d", "61ff09b"]
 FILES = int(os.environ.get("QMCL_RELEASE_FILES", 200))
 IMPORT_ALL = """
 import json, sys, qmcl_mpi.cli
@@ -59,12 +57,7 @@ def right_today(cases, tmp_path_factory):
 
 @pytest.mark.parametrize("release", RELEASES)
 def test_imports_keep_working(release, cases, right_today, tmp_path):
-    archive = ["git", "archive", "--output", tmp_path / "release.tar", release, "qmcl_mpi"]
-    if not shutil.which("git") or finish(launch(archive, cwd=ROOT), None).returncode:
-        pytest.skip(f"needs a git checkout that has {release}")
-    with tarfile.open(tmp_path / "release.tar") as tar:
-        tar.extractall(tmp_path / "source", **({"filter": "data"} if hasattr(tarfile, "data_filter") else {}))
-    right_then = rightly_imported(tmp_path / "source", cases, tmp_path)
+    right_then = rightly_imported(sources_of(release, tmp_path), cases, tmp_path)
     print(f"of {FILES} files, {release} imports {len(right_then)} rightly, and this one {len(right_today)}")
     assert len(right_then) > FILES / 5
     broken = [f"{path.name}: {cases[path].traits} {list(cases[path].fields)}" for path in right_then - right_today]
