@@ -1,6 +1,6 @@
 """Quantum mechanical closure of partial differential equations, distributed with MPI.
 
-The names in ``__all__`` are the public interface; docs/python.md describes them.
+The names in ``__all__`` are the public interface; docs/reference/api.md describes them.
 """
 
 import importlib

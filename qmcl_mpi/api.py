@@ -2,6 +2,8 @@
 
 All but `plot` and `export` are collective on ``comm`` (by default, all ranks) and raise the same error on every
 rank. An output that is up to date is left alone; one made differently is replaced only with ``overwrite``.
+Without ``comm``, the first call also sets the BLAS threads, and makes an uncaught exception end all ranks. With your
+own both are left to you; `python -m mpi4py script.py` does the second.
 """
 
 import os

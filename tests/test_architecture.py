@@ -1,10 +1,14 @@
 """Imports point down the layers, and the docs know every setting."""
 
 import ast
+import re
+from collections import defaultdict
 
+import pytest
 from support import ROOT
 
 import qmcl_mpi
+from qmcl_mpi.config.data import DataConfig
 from qmcl_mpi.config.system import GridSettings, SystemConfig
 
 LAYERS = [
@@ -41,11 +45,26 @@ def test_imports_point_down():
                     assert ONLY_IN.get(name.split(".")[0], parts[0]) == parts[0], f"{path} imports {name}"
 
 
-def test_the_manual_lists_every_setting_and_public_name():
-    manual = (ROOT / "docs" / "configuration.md").read_text()
-    for name, section in SystemConfig.model_fields.items():
-        for key in (GridSettings if name == "grid" else section.annotation).model_fields:
-            assert f"`{key}`" in manual, f"{name}.{key}"
-    for name in qmcl_mpi.__all__:
-        assert getattr(qmcl_mpi, name) is not None
-        assert f"`{name}" in (ROOT / "docs" / "python.md").read_text(), name
+def keys_by_section(page):
+    """The names in backquotes under each heading. A heading such as "basis, conditioning" serves several sections."""
+    found = defaultdict(set)
+    for heading, text in re.findall(r"^##+ (.*)\n((?:(?!##).*\n)*)", page, re.MULTILINE):
+        for section in heading.split(", "):
+            found[section] |= set(re.findall(r"`(\w+)`", text))
+    return found
+
+
+@pytest.mark.parametrize("kind", [SystemConfig, DataConfig])
+def test_the_manual_lists_every_key_in_its_own_section(kind):
+    listed = keys_by_section((ROOT / "docs" / "reference" / "configuration.md").read_text())
+    for name, section in kind.model_fields.items():
+        keys = (GridSettings if name == "grid" else section.annotation).model_fields
+        assert set(keys) <= listed[name], name
+
+
+def test_the_api_reference_has_every_public_name():
+    page = (ROOT / "docs" / "reference" / "api.md").read_text()
+    listed = re.findall(r"^::: qmcl_mpi\.(\w+)", page, re.MULTILINE)
+    listed += re.search(r"members: \[(.*)\]", page)[1].split(", ")
+    assert set(listed) - {"api"} == set(qmcl_mpi.__all__) - {"__version__"}
+    assert all(getattr(qmcl_mpi, name).__doc__ for name in set(listed) - {"api"})

@@ -37,7 +37,7 @@ def test_the_tutorial_from_a_wheel(tmp_path):
     program("init")
     assert (tmp_path / "swe_accurate.toml").read_text() == (ROOT / "configs" / "swe_accurate.toml").read_text()
     assert os.access(tmp_path / "jobs" / "submit", os.X_OK)
-    page = (ROOT / "docs" / "your-equation.md").read_text()
+    page = (ROOT / "docs" / "tutorials" / "equation.md").read_text()
     for name in ("buckley.py", "buckley.toml"):
         shutil.copy(ROOT / "examples" / "tutorial" / name, tmp_path)
         assert (tmp_path / name).read_text() in page

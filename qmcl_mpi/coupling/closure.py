@@ -40,18 +40,32 @@ class NoveltyWarning:
 class Closure:
     """Closure terms for the caller's own box of cells. Every method is collective on ``comm``.
 
-    The grid has ``cells`` of the model's spacing, with the given ``boundary``; both default to the model's own.
-    ``spacing`` is only checked. ``start`` is the global index of this rank's first cell and ``shape`` its cell
-    counts; leave both out on a single rank. With ``ghosts``, a number of layers or True for as many as the model
-    needs, every state comes with the caller's own ghost cells, and none are exchanged. ``mask`` is true
-    on this box's valid cells, and false on land. ``overrides`` changes forecast settings, such as
-    {"forecast.hold": 4}. No code named in the model is run.
+    No code named in the model is run. A state with NaN raises `InputError`, and an overflow `BlowUpError`.
 
-    Attributes: ``fields``, ``outputs`` and ``time_step`` of the model, the ``ghosts`` that it needs, ``cells``,
-    the ``warm_up_steps`` that it was validated with, and the ``evaluator`` that runs: "numpy", or the compiled
-    one's instructions.
-    For the last call, ``novelty`` per cell, and per term and cell ``variance`` and ``trust``, the share of the
-    closure that has not faded.
+    Args:
+        model: Its file.
+        comm: An mpi4py communicator; by default all ranks.
+        start: The global index of this rank's first cell. Leave it and ``shape`` out on a single rank.
+        shape: This rank's cells along each axis.
+        cells: The whole grid, of any size; by default the model's.
+        boundary: Once or per axis: "periodic", or else "wall" for an equation and "open" for a model from data.
+        spacing: The cells' width, which is refused unless it is the model's.
+        ghosts: States come with this many layers of the caller's ghost cells, corners too, and none are exchanged.
+            True is as many as the model needs.
+        mask: True on this box's valid cells and false on land, shaped like one field of the state.
+        overrides: Forecast settings, such as {"forecast.hold": 4}.
+
+    Attributes:
+        fields: The model's inputs. A state is an array (field, *shape), or maps these names to arrays.
+        outputs: The names of the closure terms.
+        time_step: That of training; None for a model from data.
+        cells: The whole grid.
+        ghosts: The layers that the model needs.
+        warm_up_steps: As many as the model was validated with.
+        evaluator: "numpy", or the compiled evaluator's instructions.
+        novelty: Of the last call, per cell.
+        variance: Of the last call, per term and cell.
+        trust: Likewise, the share that has not faded. None unless forecast.fallback is "best" and the limiter is on.
     """
 
     def __init__(

@@ -39,6 +39,7 @@ def _source(name: str, layers: int) -> tuple[str, int]:
 class PyqgClosure:
     """Pass it to a pyqg model as ``q_parameterization``. The model's outputs are the layers' forcings, from the top.
 
+    Its axes are (y, x), and its inputs q, u, v, ufull or vfull with a layer, as in "q1" or "q[0]". It starts no MPI.
     ``overrides`` changes forecast settings, such as {"forecast.hold": 1}. After a call, ``novelty`` is that of
     each cell, and ``variance`` that of each layer's forcing. Like pyqg's own parameterizations it can be scaled,
     added and pickled. A pickle holds the whole model, but no run.

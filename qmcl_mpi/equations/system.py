@@ -15,29 +15,42 @@ from ..errors import InputError
 
 
 class System(Section):
-    """An equation du/dt = -div(flux) + tendency. Annotated attributes are its parameters.
+    """An equation du/dt = -div(flux) + tendency. Write either method, or both.
 
-    States have shape (field, batch, x[, y]). See docs/tutorials/equation.md.
+    States have the shape (field, batch, x[, y[, z]]). Annotated attributes are parameters, which [system] sets.
+
+    Attributes:
+        fields: Their names.
+        ndim: Space dimensions.
+        halo: Ghost cells that `flux` and `tendency` get on every side.
+        form: The closure term: a face "flux", which conserves, or a cell "tendency".
+        positive: What must stay positive: fields, or methods that take a state and give one value per cell.
+        mirror: For each axis that may be reflected, the fields that change sign. Walls and coasts need it.
+        swap: What each field becomes when x and y swap.
+        symmetries: Any others, as mappings with the keys mirror, swap, exchange and negate.
+        static_fields: Those that never change, such as a bottom.
+        mask_field: A static field that is 1 in the fluid, and 0 on land.
+        time_stepper: "heun" or "ssprk3".
     """
 
     fields: ClassVar[tuple[str, ...]] = ("u",)
     ndim: ClassVar[int] = 1
-    halo: ClassVar[int] = 1  # ghost cells that `flux` and `tendency` get on each side
-    form: ClassVar[str] = "flux"  # the closure term: "flux" at faces, or "tendency" in cells
-    positive: ClassVar[tuple[str, ...]] = ()  # fields, or methods that take a state
-    mirror: ClassVar[Mapping[int, tuple[str, ...]]] = {}  # reflected axis: fields that change sign
-    swap: ClassVar[tuple[str, ...] | None] = None  # what each field becomes when x and y swap
-    symmetries: ClassVar[Sequence[Mapping[str, Any]]] = ()  # any others, with the keys mirror, swap, exchange, negate
-    static_fields: ClassVar[tuple[str, ...]] = ()  # those that never change, such as a bottom
-    mask_field: ClassVar[str | None] = None  # a static field that is 1 in the fluid, and 0 on land
-    time_stepper: ClassVar[str] = "heun"  # or "ssprk3"
+    halo: ClassVar[int] = 1
+    form: ClassVar[str] = "flux"
+    positive: ClassVar[tuple[str, ...]] = ()
+    mirror: ClassVar[Mapping[int, tuple[str, ...]]] = {}
+    swap: ClassVar[tuple[str, ...] | None] = None
+    symmetries: ClassVar[Sequence[Mapping[str, Any]]] = ()
+    static_fields: ClassVar[tuple[str, ...]] = ()
+    mask_field: ClassVar[str | None] = None
+    time_stepper: ClassVar[str] = "heun"
 
     def initial(self, value: float, *coordinates: Array) -> Sequence[Any]:
         """One array per field at the cell centres, for the trajectory labelled ``value``."""
         raise NotImplementedError
 
     def flux(self, u: Array, dx: float, axis: int) -> Array | None:
-        """The flux at the n + 1 faces along ``axis``, which is the last axis of the padded ``u``."""
+        """The flux at the n + 1 faces along ``axis``, the last axis of the padded ``u``. Others stay padded."""
         return None
 
     def tendency(self, u: Array, dx: tuple[float, ...]) -> Array | None:
@@ -57,6 +70,7 @@ class ConservationLaw(System):
     """A hyperbolic system under the local Lax-Friedrichs flux, which also gets a MUSCL baseline."""
 
     def physical_flux(self, u: Array, axis: int) -> Array:
+        """f(u) along ``axis``, with the shape of ``u``."""
         raise NotImplementedError
 
     def speed(self, u: Array, axis: int) -> Array:

@@ -14,7 +14,7 @@ from ..base import Array, slices
 from ..errors import InputError
 from .opening import open_hdf5
 
-FORMAT_VERSION = 2  # the newest that can be read
+FORMAT_VERSION = 3  # the newest that can be read
 LARGEST = 1e30  # netCDF marks missing values with about 1e37
 NO_VARIABLE = b"This is a netCDF dimension but not a netCDF variable."
 _FAULTS = (OSError, KeyError, RuntimeError, ValueError, TypeError, OverflowError, IndexError)

@@ -42,6 +42,12 @@ KEYS_OF_VERSION_2 = [
     ("evaluation", "threshold"),
     *(("forecast", key) for key in ("fallback", "hold", "warm_up")),
 ]
+GEOMETRY_OF_VERSION_3 = {"symmetries", "static"}
+DATA_KEYS_OF_VERSION_3 = [
+    ("data", "form"),
+    ("conditioning", "memory"),
+    *(("forecast", key) for key in ("warm_up", "ensemble", "seed")),
+]
 
 
 @dataclass(frozen=True)
@@ -72,6 +78,9 @@ class Schema:
     def version(self) -> int:
         """The oldest format that can hold the file, so that earlier releases open all that they understand."""
         config = self.attributes.get("config", {})
+        has_new_data_key = any(key in config.get(section, {}) for section, key in DATA_KEYS_OF_VERSION_3)
+        if ("data" in config and has_new_data_key) or GEOMETRY_OF_VERSION_3 & set(self.attributes.get("geometry", ())):
+            return 3
         has_new_key = any(key in config.get(section, {}) for section, key in KEYS_OF_VERSION_2)
         is_ode = "grid" in config and "cells" not in config["grid"]
         return 2 if "closure" in config or has_new_key or is_ode or self.kind == "closure_state" else 1

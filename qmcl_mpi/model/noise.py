@@ -22,7 +22,7 @@ REACH = 4  # cells on either side over which new draws are smoothed
 
 @dataclass(frozen=True)
 class Noise:
-    """The law of the residual; docs/files.md describes the arrays."""
+    """The law of the residual; docs/reference/model.md describes it."""
 
     scale: Array  # per term
     persistence: Array  # φ

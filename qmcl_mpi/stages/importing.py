@@ -97,8 +97,8 @@ class _Conversion:
         fields = self._match(system)
         if on_land := [name for name in fields if name in snapshots.with_land]:
             raise InputError(
-                f"{on_land[0]} has land, and the solver of a system has none. Cut out open water with xarray's isel, "
-                "or learn from the file itself with a [data] section"
+                f"{on_land[0]} has land with no values, which a system cannot step. Cut out open water with xarray's "
+                "isel, or learn from the file itself with a [data] section"
             )
         step, self.clock = equation_step(snapshots, fields, grids_for)
         self.domain = domain = domain_of(system, grid.cut_into(cells), step)

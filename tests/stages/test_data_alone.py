@@ -271,7 +271,7 @@ def test_tune_keeps_only_the_config(tmp_path):
 
 
 def test_the_manual_s_example(tmp_path):
-    page = (ROOT / "docs" / "your-data.md").read_text()
+    page = (ROOT / "docs" / "tutorials" / "data.md").read_text()
     (tmp_path / "make.py").write_text(re.search(r"```python\n(.*?)```", page, re.DOTALL)[1])
     (tmp_path / "mine.toml").write_text(re.search(r"```toml\n(.*?)```", page, re.DOTALL)[1])
     finish(launch([sys.executable, "make.py"], cwd=tmp_path))
