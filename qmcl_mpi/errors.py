@@ -44,4 +44,4 @@ def out_of_memory(error: BaseException) -> QmclError | None:
     reason, mend = str(error).strip().rpartition("\n")[2], "ask for more memory per rank, or for more ranks"
     if cap := memory_cap():
         mend = f"`ulimit {cap[0]}` caps it at {cap[1] >> 20:,} MiB, so raise that"
-    return QmclError(f"out of memory{f' ({reason})' * bool(reason)}; {mend}")
+    return QmclError(f"out of memory ({reason}); {mend}" if reason else f"out of memory; {mend}")

@@ -132,7 +132,8 @@ def examine(job: Job, folder: Path) -> None:
         except QmclError as error:
             verdict, text, mend = "FAULT", str(error), remedy
         job.say(f"{verdict:6}{name}: {text}" + (f"\n      mend: {mend}" if mend else ""))
-        faults += [name] * (verdict == "FAULT")
+        if verdict == "FAULT":
+            faults.append(name)
     job.say("versions: " + ", ".join(f"{name} {version}" for name, version in library_versions().items()))
     if faults:
         raise QmclError(f"faults in: {', '.join(faults)}")

@@ -106,7 +106,7 @@ class Decomposition:
                 if missing := [name for name in fields if name not in given]:
                     raise InputError(f"the state lacks {', '.join(missing)}")
                 given = [given[name] for name in fields]
-            expected, layout = (len(fields), *self.given_shape), "*shape" + " with its ghosts" * bool(self.ghosts)
+            expected, layout = (len(fields), *self.given_shape), "*shape" + (" with its ghosts" if self.ghosts else "")
             try:
                 state = np.asarray(given, float)
             except (TypeError, ValueError):

@@ -131,7 +131,8 @@ class DataFile:
                 snapshots = first_and_last(self._variables[name])
                 if (mark := undeclared_mark(snapshots)) is not None:
                     marks[name] = mark
-                    self.warnings += [told_of_mark(name, mark)] * (self._mask is None)
+                    if self._mask is None:
+                        self.warnings.append(told_of_mark(name, mark))
                 is_land |= mark is not None or has_land(snapshots)
             self.settle(marks, [0] * len(self.layout.axes))
             overlaps = tuple(map(self._overlap, range(len(self.layout.axes))))

@@ -32,7 +32,8 @@ def stored_domain(source: "Source | TrajectoryFile") -> Domain | None:
 
 
 def roles_for(ndim: int, has_members: bool = False) -> tuple[str, ...]:
-    return (TRAJECTORY, *[MEMBER] * has_members, TIME, *AXES[:ndim])
+    leading = (TRAJECTORY, MEMBER, TIME) if has_members else (TRAJECTORY, TIME)
+    return (*leading, *AXES[:ndim])
 
 
 def _with_directions(variable: Variable, ndim: int) -> Variable:

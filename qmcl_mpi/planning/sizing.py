@@ -218,7 +218,7 @@ def plan_forecast(work: Workload, ranks: int, budget: float, rates: Rates) -> Fo
     own = work.step_cost(cells, samples)
     # Both stages exchange the state, and fluxes travel once, with their distrust.
     stage_ghosts, face_values = closed_ghosts(1), domain.grid.ndim * (1 + work.hands_over)
-    widths = [max(work.stencil.reach, stage_ghosts), stage_ghosts] + [face_values] * (domain.form == "flux")
+    widths = [max(work.stencil.reach, stage_ghosts), stage_ghosts] + ([face_values] if domain.form == "flux" else [])
     ghosts = _ghost_cells(domain, cells)
     neighbours = min(cells - 1, 3**domain.grid.ndim - 1)
     cost = Cost(

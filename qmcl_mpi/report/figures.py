@@ -34,7 +34,7 @@ def axis_label(name: str, quantity: Quantity | None, is_short: bool = False) -> 
     """For an axis: the long name or else the name, and the units."""
     quantity = quantity or Quantity()
     words = name if is_short else quantity.long_name or name
-    text = words + f" [{quantity.units}]" * bool(quantity.units)
+    text = words + (f" [{quantity.units}]" if quantity.units else "")
     return literal("\n".join(textwrap.wrap(text, LABEL_WIDTH, max_lines=3, placeholder=" ...")))
 
 

@@ -46,16 +46,16 @@ def choice_section(training: dict[str, Any]) -> list[str]:
     """What the automatic closure chose, and what it tried on the way."""
     if not training.get("chosen"):
         return []
-    rows, is_scored = [], any("score" in trial for trial in training["trials"])
+    rows, columns = [], 3 if any("score" in trial for trial in training["trials"]) else 2
     for trial in training["trials"]:
         score = "" if "score" not in trial else "failed" if trial["score"] is None else f"{trial['score']:#.3g}"
         error = trial["failure"] if trial["error"] is None else f"{trial['error']:#.3g}"
-        rows.append([trial["change"], error, *[score] * is_scored])
+        rows.append([trial["change"], error, score][:columns])
     return [
         "<h2>What training chose</h2>",
         table([("key", "value"), *training["chosen"].items()]),
         f"<details><summary>The {len(rows)} trials</summary>",
-        table([["change from the start", "validation error", *["closed run"] * is_scored], *rows]),
+        table([["change from the start", "validation error", "closed run"][:columns], *rows]),
         "</details>",
     ]
 

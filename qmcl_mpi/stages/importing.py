@@ -44,14 +44,15 @@ def _no_multiple(snapshots: Snapshots, cells: tuple[int, ...]) -> InputError:
     fine = snapshots.grid.cells
     text = f"the grids do not divide: the file's {fine} is no multiple of --cells {cells}"
     for points, kept in zip(snapshots.points, fine, strict=True):
-        text += f"; its {points} points less the repeated endpoint give {kept}" * (kept < points)
+        if kept < points:
+            text += f"; its {points} points less the repeated endpoint give {kept}"
     common = math.gcd(*fine)
     factors = sorted(
         (n for n in range(2, common + 1) if common % n == 0 and min(fine) > n),
         key=lambda n: abs(fine[0] // n - cells[0]),
     )
     fitting = [" ".join(str(n // factor) for n in fine) for factor in sorted(factors[:2], reverse=True)]
-    return InputError(text + f"; try {' or '.join(fitting)}" * bool(fitting))
+    return InputError(text + (f"; try {' or '.join(fitting)}" if fitting else ""))
 
 
 class _Conversion:

@@ -25,7 +25,7 @@ def _short(key: str) -> str:
 
 def describe_choice(choice: Choice, start: Choice, title: str) -> str:
     changes = [f"{_short(key)} {json.dumps(value)}" for key, value in choice.items() if value != start.get(key)]
-    return ", ".join([title] * bool(title) + changes) or "the start"
+    return ", ".join([title, *changes] if title else changes) or "the start"
 
 
 class Journal:

@@ -28,7 +28,7 @@ def preflight(job: Job, config: SystemConfig, split: str, folder: Path) -> None:
         if other.grid.cells != domain.grid.cells:
             raise InputError(f"the {split} grid {other.grid.cells} is not the training grid {domain.grid.cells}")
         if min(truth) < config.forecast.history + 2:
-            past = f"forecast.warm_up = {config.forecast.history} and " * bool(config.forecast.history)
+            past = f"forecast.warm_up = {config.forecast.history} and " if config.forecast.history else ""
             raise InputError(f"{split}.file has a trajectory with no step past {past}its initial state to compare")
     for name in ("training", split):
         if not getattr(config, name).file:

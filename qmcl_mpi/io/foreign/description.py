@@ -119,7 +119,9 @@ class Description:
             return rows
         if axis.name in self._vectors and self._vectors[axis.name].dtype.kind != "b" and not certain_role(axis.name):
             return self.coordinate(axis.name)
-        roles = [axis.role] + ["z"] * (axis.role == "y" and "z" not in variable.sizes)  # z, in a vertical slice
+        roles = [axis.role]
+        if axis.role == "y" and "z" not in variable.sizes:
+            roles.append("z")  # in a vertical slice
         found = (
             self.loose_coordinate(str(role), variable.origin, axis.size) for role in roles if role in (TIME, *AXES)
         )
@@ -165,7 +167,8 @@ class Description:
         free = [role for role in (TIME, *AXES) if role not in variable.sizes]
         loose = {role: own for role in free if (own := self.loose_coordinate(role, variable.origin))}
         roles = [role for role in free if role in loose or role in (TIME, "x")]
-        roles += [TRAJECTORY] * (len(places) == len(roles) + 1 and TRAJECTORY not in variable.sizes)
+        if len(places) == len(roles) + 1 and TRAJECTORY not in variable.sizes:
+            roles.append(TRAJECTORY)
         found = []
         for order in itertools.permutations(roles) if len(roles) == len(places) else ():
             given = dict(zip(places, order, strict=True))

@@ -24,7 +24,8 @@ def ticks(dtype: np.dtype) -> dict[str, str]:
     """The attributes for the integers behind NumPy's dates and durations."""
     unit, count = np.datetime_data(dtype)
     names = {"D": "days", "W": "weeks", "m": "minutes", "M": "months", "Y": "years"}
-    return {"units": f"{count} " * (count > 1) + names.get(unit, unit) + " since 1970-01-01" * (dtype.kind == "M")}
+    multiple, origin = f"{count} " if count > 1 else "", " since 1970-01-01" if dtype.kind == "M" else ""
+    return {"units": multiple + names.get(unit, unit) + origin}
 
 
 def _entry(stream: IO[bytes], locate: Callable[[], Path]) -> Entry:

@@ -41,8 +41,9 @@ def arranged(catalogue: Catalogue, file: Any) -> Catalogue:
     for name, entry in list(entries.items()):
         if match := FIELD.fullmatch(name):
             attributes, order = file[name].attrs, int(match["order"])
-            leading = [TRAJECTORY] * bool(attributes.get("sample_varying", True))
-            leading += [TIME] * bool(attributes.get("time_varying", True))
+            leading = [TRAJECTORY] if attributes.get("sample_varying", True) else []
+            if attributes.get("time_varying", True):
+                leading.append(TIME)
             dims, roles = (*leading, *space, *[""] * order), (*leading, *directions(space), *[COMPONENT] * order)
             if len(dims) == len(entry.shape):
                 entries[name] = replace(

@@ -185,8 +185,8 @@ class Fields:
         """Add notes on every field, and on all that is left out."""
         for name, field in self.chosen.items():
             roles = (axis.role or ("-" if axis.picked is None else f"index {axis.picked}") for axis in field.axes)
-            units = f", in {field.quantity.units}" * bool(field.quantity.units)
-            part = f"the {field.part} part of " * bool(field.part)
+            units = f", in {field.quantity.units}" if field.quantity.units else ""
+            part = f"the {field.part} part of " if field.part else ""
             self._notes.append(f"field {name}: {part}{field} as ({', '.join(roles)}){units}")
             self._notes += _shifts(name, field, self.leading)
         self._notes += [f"mask {name}: {mask}, as it is" for name, mask in self.masks.items()] + self._grid_notes

@@ -248,7 +248,7 @@ class Snapshots:
                 axis.stored(slice(part.start + i, part.start + i + 1)).start
                 for axis, part, i in zip(map(field.by_role.__getitem__, field.space), box, cell, strict=True)
             )
-            missing = ": it is marked as missing, or was never written" * bool(np.isnan(values[tuple(at)]))
+            missing = ": it is marked as missing, or was never written" if np.isnan(values[tuple(at)]) else ""
             raise InputError(
                 f"{self._path}: {field.origin} is {values[tuple(at)]} in trajectory {trajectory}, snapshot "
                 f"{self._chosen[times][time]}, cell {', '.join(map(str, in_file))}{missing}. --times can leave that "

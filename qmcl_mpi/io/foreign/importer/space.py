@@ -53,7 +53,7 @@ def _check_even(axis: Axis, has_domain: bool) -> None:
         if not has_domain:
             raise coordinate.uneven("If the points are meant to be even, declare their extent with --domain")
         return
-    layers = ", or call the axis layer in --axes for a field per level" * (axis.size < 100 and axis.role != "x")
+    layers = ", or call the axis layer in --axes for a field per level" if axis.size < 100 and axis.role != "x" else ""
     raise coordinate.uneven(
         f"A closure needs cells of one size, and --domain would only relabel such points (Chebyshev's, say). "
         f"Interpolate the data to an even grid{layers}"
@@ -102,7 +102,7 @@ class Space:
         is_wrf_map = name.startswith(("west_east", "south_north")) and np.any(
             self._catalogue.attributes.get("MAP_PROJ", 0)
         )
-        if kind := self._catalogue.boundaries.get(name, "open" * bool(is_wrf_map)):
+        if kind := self._catalogue.boundaries.get(name, "open" if is_wrf_map else ""):
             stored = "" if kind in ("periodic", "wall") else ", and stored as a wall"
             return kind == "periodic", f"{kind}, as the file says{stored}"
         return None
@@ -117,7 +117,7 @@ class Space:
                 return False, f"{degrees:.6g} degrees are not periodic, so the ends are open, and stored as walls"
             doubt = f"it spans only {degrees:.6g} degrees, though the fields do not jump across its ends"
         else:
-            doubt = "the fields jump across its ends, as if it were not periodic" * ends.jump
+            doubt = "the fields jump across its ends, as if it were not periodic" if ends.jump else ""
         if doubt:
             self._notes.append(f"warning: {axis.role}: {doubt}; for walls or open ends, pass --boundary wall")
         return True, "taken as periodic"
@@ -140,7 +140,8 @@ class Space:
             assert coordinate is not None
             step, units = coordinate.mean_step, coordinate.quantity.units
             lower = float(coordinate.values[kept.start]) - step / 2
-            upper, origin = lower + (kept.stop - kept.start) * step, coordinate.origin + f" in {units}" * bool(units)
+            upper = lower + (kept.stop - kept.start) * step
+            origin = f"{coordinate.origin} in {units}" if units else coordinate.origin
         if not 1e-30 < upper - lower < 1e30:
             raise InputError(f"{origin} must run from a lower to a higher bound")
         return lower, upper, origin
@@ -166,8 +167,9 @@ class Space:
         (is_periodic, said), (lower, upper, origin) = boundary, self._bounds(number, kept)
         shown = [0.0 if abs(bound) < 1e-7 * (upper - lower) else bound for bound in (lower, upper)]
         notes = [f"{kept.stop - kept.start} cells on [{shown[0]:.8g}, {shown[1]:.8g}], from {origin}; {said}"]
-        notes += ["the file's coordinate falls, so the fields are flipped"] * axis.is_flipped
-        notes += [f"{told(overlap)} (see --endpoint)"] * bool(overlap)
+        notes += ["the file's coordinate falls, so the fields are flipped"] if axis.is_flipped else []
+        if overlap:
+            notes.append(f"{told(overlap)} (see --endpoint)")
         if not is_periodic and options.domain is None and axis.coordinate and _lies_on_walls(axis.coordinate):
             notes.append(
                 "the points are taken as cell centres, with the walls half a cell beyond the outer ones. "

@@ -111,7 +111,7 @@ class Times:
                         f"but differ. {advice}"
                     )
         if len(dropped := np.setdiff1d(indices, kept)):
-            listed = ", ".join(map(str, dropped[:10])) + ", ..." * (len(dropped) > 10)
+            listed = ", ".join(map(str, dropped[:10])) + (", ..." if len(dropped) > 10 else "")
             self._notes.append(
                 f"time: dropped {len(dropped)} snapshot(s) that later ones repeat, as after a restart: {listed}"
             )
@@ -143,7 +143,7 @@ class Times:
     def _uneven(self, clock: Coordinate, step: float, indices: Array) -> InputError:
         if self._is_nearly_even(clock, step):
             return clock.uneven("It is nearly even, so --time-step may declare the spacing", indices)
-        windows = ", or cut all of them into trajectories with --window N" * (not self._options.window)
+        windows = ", or cut all of them into trajectories with --window N" if not self._options.window else ""
         return clock.uneven(f"{CHOOSE}{windows}; --time-step would only relabel the snapshots", indices)
 
     def _declared(self, given: float) -> tuple[float, str]:
@@ -172,5 +172,5 @@ class Times:
         self.unit_seconds, unit = unit_of_time(stated)
         self.quantity = Quantity(unit, stated.long_name)
         self.own_quantity = Quantity(stated.units.partition(" since ")[0], stated.long_name)
-        converted = f" ({clock.mean_step:.8g} {self.own_quantity.units})" * (self.unit_seconds != 1)
+        converted = f" ({clock.mean_step:.8g} {self.own_quantity.units})" if self.unit_seconds != 1 else ""
         return self.unit_seconds * clock.mean_step, self._clock.origin + converted
