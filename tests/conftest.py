@@ -10,6 +10,20 @@ settings.register_profile("quick", max_examples=40, deadline=None, derandomize=T
 settings.load_profile("quick")
 
 
+def pytest_collection_modifyitems(items):
+    """tools/test runs two parts."""
+    if part := os.environ.get("QMCL_TEST_PART"):
+        items[:] = [item for item in items if bool(item.get_closest_marker("exclusive")) == (part == "exclusive")]
+
+
+@pytest.fixture
+def no_figures():
+    """Drawing takes most of the time of a small job."""
+    with mock.patch("qmcl_mpi.report.page.draw", lambda *_: []):
+        with mock.patch("qmcl_mpi.report.offline.page.draw", lambda *_: []):
+            yield
+
+
 @pytest.fixture(scope="session", autouse=True)
 def short_climates():
     """The long run that judges a memory would take most of the time of these small trainings."""

@@ -28,6 +28,7 @@ def install(source, folder, **building):
 
 
 @pytest.mark.slow
+@pytest.mark.exclusive
 def test_the_tutorial_from_a_wheel(tmp_path):
     finish(
         launch([sys.executable, "-m", "pip", "wheel", "--no-deps", "--wheel-dir", tmp_path, ROOT]),

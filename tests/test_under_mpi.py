@@ -8,6 +8,8 @@ from support import CONFIGS, ROOT, finish, launch, qmcl, read
 
 import qmcl_mpi
 
+pytestmark = pytest.mark.exclusive
+
 
 def crowded(*counts):
     return [pytest.param(count, marks=pytest.mark.crowded) for count in counts]

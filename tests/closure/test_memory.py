@@ -190,6 +190,7 @@ def test_a_forecast_that_stops_at_every_step_ends_the_same(case, request, tmp_pa
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("no_figures")
 def test_tune_scores_its_candidates_after_the_warm_up(tmp_path):
     lists = {"tune.conditioning_bandwidth": [1.0], "tune.regularisation": [1.0], "forecast.warm_up": 4}
     tuned = qmcl_mpi.tune(config(TINY, RIDGE, lists), tmp_path / "tuned.toml")

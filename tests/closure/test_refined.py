@@ -98,6 +98,7 @@ class Rescaled(Euler):
 
 @pytest.mark.parametrize("units", [[2.0**-20, 8.0, 2.0**17], [1e-3, 340.0, 1e5]])
 @pytest.mark.slow
+@pytest.mark.usefixtures("no_figures")
 def test_the_units_of_the_fields_do_not_matter(units, refined, tmp_path):
     (tmp_path / "rescaled.py").write_text(OTHER_UNITS)
     name = f"{tmp_path}/rescaled.py:Rescaled"

@@ -79,7 +79,7 @@ static caller new_caller(int awkward)
     for (int input = 0; input < info.inputs; input++)
         own.inputs[input] = new_array(&own, own.ghosts, -1, awkward);
     for (int output = 0; output < info.outputs; output++)
-        own.terms[output] = new_array(&own, 0, info.gives_fluxes ? output / info.inputs : -1, awkward);
+        own.terms[output] = new_array(&own, 0, info.gives_fluxes ? output * info.axes / info.outputs : -1, awkward);
     own.novelty = new_array(&own, 0, -1, awkward);
     return own;
 }

@@ -33,8 +33,8 @@ def impatient():
 
 
 @pytest.mark.slow
-def test_stopping_at_every_chance_still_finishes_with_the_same_result(tiny, tmp_path, monkeypatch):
-    monkeypatch.setattr("qmcl_mpi.report.page.draw", lambda *_: [])
+@pytest.mark.usefixtures("no_figures")
+def test_stopping_at_every_chance_still_finishes_with_the_same_result(tiny, tmp_path):
     seen = set()
     for _ in range(200):
         try:
@@ -53,6 +53,7 @@ def test_stopping_at_every_chance_still_finishes_with_the_same_result(tiny, tmp_
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("no_figures")
 def test_finished_stages_are_reused_only_when_they_match(small, tmp_path):
     folder = shutil.copytree(small, tmp_path / "copy")
 
@@ -87,6 +88,7 @@ def test_a_truncated_or_foreign_checkpoint_is_named(tiny, tmp_path):
     assert np.array_equal(read(qmcl_mpi.predict(*files, overwrite=True), "h"), read(tiny / "prediction.h5", "h"))
 
 
+@pytest.mark.exclusive
 def test_the_warning_signal_and_the_wall_time_exit_75(small, tmp_path):
     arguments = ["predict", small / "model.h5", "--initial", small / "truth.h5", "--steps", 600]
     first = launch([BIN / "qmcl", *arguments, "--out", tmp_path / "p.h5"], 2)
@@ -99,6 +101,7 @@ def test_the_warning_signal_and_the_wall_time_exit_75(small, tmp_path):
     assert read_summary(tmp_path / "p.h5")["steps"] == 600
 
 
+@pytest.mark.usefixtures("no_figures")
 def test_a_second_job_is_refused_and_a_dead_one_does_not_block(tmp_path, monkeypatch):
     monkeypatch.setattr(lock, "GRACE", 0.2)
     first = launch([BIN / "qmcl", "run", SMALL, "--out", tmp_path, "--set", "training.spin_up=1e7"])
@@ -189,6 +192,7 @@ def test_an_exception_on_one_rank_ends_all(entry, tmp_path):
 @pytest.mark.crowded
 @pytest.mark.skipif(not Path("/proc/self/task").exists(), reason="finds the ranks through /proc")
 @pytest.mark.slow
+@pytest.mark.exclusive
 def test_a_few_kills(tmp_path):
     state, _ = campaign(tmp_path, kills=3, seed=1, rank_counts=(1, 2, 3))
     assert state.total() == 3

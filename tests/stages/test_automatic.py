@@ -174,6 +174,7 @@ def test_stopping_again_and_again_gives_the_same_model(refines, tmp_path):
 
 @pytest.mark.skipif(not os.path.exists("/proc/self/task"), reason="finds the ranks through /proc")
 @pytest.mark.slow
+@pytest.mark.exclusive
 def test_a_killed_training_goes_on_to_the_same_model_on_other_ranks(searched, tmp_path):
     options = "--data", searched / "training.h5", "--out", tmp_path / "model.h5"
     arguments = "train", EULER, *flags(QUICK, {"resources.checkpoint_seconds": 0.3}), *options

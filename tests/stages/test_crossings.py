@@ -42,6 +42,7 @@ def with_a_hidden_variable(seed, times=160, cells=16):
     return xarray.Dataset({name: (("time", "x"), values[40:]) for name, values in variables.items()})
 
 
+@pytest.mark.usefixtures("no_figures")
 def test_a_closure_from_data_remembers_a_hidden_variable(tmp_path):
     files = [save(tmp_path / f"run_{seed}.nc", with_a_hidden_variable(seed)) for seed in range(6)]
     fixed = FIXED | {"conditioning.stencil": 1, "measurement.patch": 1, "conditioning.samples": 16}

@@ -21,7 +21,7 @@ def write_offline_report(folder: Path, metrics: dict[str, Any]) -> Path:
         parts.append(paragraph(f"The inputs leave the training data in {share} of cells.", "warning"))
     facts = [("training samples", f"{training['samples']:,}"), ("split", training["split"])]
     facts += [(f"{name} time", f"{seconds:.1f} s") for name, seconds in metrics["seconds"].items()]
-    kind = "held-out " * metrics["held_out"]
+    kind = "held-out " if metrics["held_out"] else ""
     parts += [
         f"<h2>Skill on {int(metrics['snapshots']):,} {kind}snapshots</h2>",
         paragraph("R² is the share of an output's variance that the closure explains."),
