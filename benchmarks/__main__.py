@@ -10,6 +10,7 @@ from .common import machine
 QUESTIONS = {
     "accuracy": {
         "gallery": "the automatic closure on eight equations, against a network trained the same way",
+        "seeds": "the errors of the gallery and of shallow water, for three training seeds",
         "automatic": "the automatic closure against hand-set configs, on a dam break and Sod's tube, and by ranks",
         "memory": "the automatic closure with memory, against none, regression on delays and a recurrent network",
         "ensembles": "spread against error on both Lorenz 96 cases, and CRPS against a cubic with red noise",

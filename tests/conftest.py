@@ -17,11 +17,10 @@ def pytest_collection_modifyitems(items):
 
 
 @pytest.fixture
-def no_figures():
+def no_figures(monkeypatch):
     """Drawing takes most of the time of a small job."""
-    with mock.patch("qmcl_mpi.report.page.draw", lambda *_: []):
-        with mock.patch("qmcl_mpi.report.offline.page.draw", lambda *_: []):
-            yield
+    for page in ("page", "offline.page"):
+        monkeypatch.setattr(f"qmcl_mpi.report.{page}.draw", lambda *_: [])
 
 
 @pytest.fixture(scope="session", autouse=True)

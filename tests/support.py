@@ -17,6 +17,7 @@ BIN = Path(sys.executable).parent
 TIMEOUT = 180
 # Taken before any test starts MPI in this process, which would leave its own variables behind.
 ENVIRONMENT = os.environ | {
+    "QMCL_TEST_PART": "",
     "OMPI_ALLOW_RUN_AS_ROOT": "1",
     "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM": "1",
     "OMPI_MCA_rmaps_base_oversubscribe": "1",

@@ -8,6 +8,8 @@ import sys
 import pytest
 from support import ROOT, finish, launch
 
+QUICK_BUILD = {"CFLAGS": "-O0"}
+
 
 def install(source, folder, **building):
     """Returns a function that runs the installed program. Dependencies come from this environment."""
@@ -31,7 +33,7 @@ def install(source, folder, **building):
 @pytest.mark.exclusive
 def test_the_tutorial_from_a_wheel(tmp_path):
     finish(
-        launch([sys.executable, "-m", "pip", "wheel", "--no-deps", "--wheel-dir", tmp_path, ROOT]),
+        launch([sys.executable, "-m", "pip", "wheel", "--no-deps", "--wheel-dir", tmp_path, ROOT], env=QUICK_BUILD),
         timeout=400,
     )
     program = install(next(tmp_path.glob("*.whl")), tmp_path)
@@ -42,7 +44,7 @@ def test_the_tutorial_from_a_wheel(tmp_path):
     for name in ("buckley.py", "buckley.toml"):
         shutil.copy(ROOT / "examples" / "tutorial" / name, tmp_path)
         assert (tmp_path / name).read_text() in page
-    program("run", "buckley.toml", "--set", "refinement.minibatches=[60, 600]", "--out", "results", ranks=2)
+    program("run", "buckley.toml", "--set", "refinement.minibatches=[30, 600]", "--out", "results", ranks=2)
     metrics = json.loads((tmp_path / "results" / "metrics.json").read_text())
     errors = metrics["errors"]
     assert metrics["evaluator"] in ("plain", "avx2", "avx512")

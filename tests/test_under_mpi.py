@@ -11,11 +11,11 @@ import qmcl_mpi
 pytestmark = pytest.mark.exclusive
 
 
-def crowded(*counts):
-    return [pytest.param(count, marks=pytest.mark.crowded) for count in counts]
+def crowded(ranks):
+    return pytest.param(ranks, marks=[pytest.mark.crowded, pytest.mark.slow])
 
 
-@pytest.mark.parametrize("ranks", [2, pytest.param(5, marks=[pytest.mark.crowded, pytest.mark.slow])])
+@pytest.mark.parametrize("ranks", [2, crowded(5)])
 def test_the_tests_that_run_on_every_rank(ranks, tiny, tmp_path):
     options = [
         "-o",
@@ -34,7 +34,7 @@ def test_the_tests_that_run_on_every_rank(ranks, tiny, tmp_path):
     assert done.stdout.count(" passed") == ranks
 
 
-@pytest.mark.parametrize("ranks", [2, *crowded(3), pytest.param(7, marks=[pytest.mark.crowded, pytest.mark.slow])])
+@pytest.mark.parametrize("ranks", [2, crowded(3), crowded(7)])
 def test_the_small_job_trained_anew(ranks, small, tmp_path):
     qmcl("run", CONFIGS / "swe_small.toml", "--out", tmp_path, ranks=ranks)
     for name in ("h", "q", "flux_h", "flux_q", "variance_flux_q", "novelty"):

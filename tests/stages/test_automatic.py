@@ -230,6 +230,10 @@ def test_the_gallery_sets_nothing_but_the_method_and_trains(path, tmp_path):
     assert not describe_plan(settings, 2)[1]
     brief = {"training.initial": [1], "training.samples": 4, "validation.initial": [51], "forecast.steps": 2}
     brief |= FIXED | {"refinement.minibatches": [20], "refinement.windows": 2, "refinement.unroll": 2}
+    if path.stem in ("kdv", "excitable"):  # which start smooth, with little to learn
+        brief |= {"training.initial": [1, 2, 3], "training.samples": 16, "forecast.steps": 12}
+        brief |= {"conditioning.stencil": 7 if path.stem == "excitable" else 6, "refinement.minibatches": [80]}
+        brief |= {"refinement.noise": 1.0}
     data = qmcl_mpi.generate(settings.changed(brief), tmp_path / "data.h5")
     verdict = read_summary(qmcl_mpi.train(settings.changed(brief), data, tmp_path / "model.h5"))["verdict"]
     assert verdict["errors"]["qmcl"] < 0.8 * verdict["errors"]["none"]

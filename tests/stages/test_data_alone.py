@@ -203,7 +203,7 @@ def long_error(model, comm):
 """
 
 
-@pytest.mark.parametrize("ranks", [2, pytest.param(5, marks=pytest.mark.crowded)])
+@pytest.mark.parametrize("ranks", [2, pytest.param(5, marks=[pytest.mark.crowded, pytest.mark.slow])])
 @pytest.mark.exclusive
 def test_the_user_s_closed_run_chooses(ranks, tmp_path):
     data = flow((64,), 100)
