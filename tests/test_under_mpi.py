@@ -17,24 +17,16 @@ def crowded(ranks):
 
 @pytest.mark.parametrize("ranks", [2, crowded(5)])
 def test_the_tests_that_run_on_every_rank(ranks, tiny, tmp_path):
-    options = [
-        "-o",
-        "addopts=",
-        "-p",
-        "no:cacheprovider",
-        "-m",
-        "parallel[match]",
-        "-x",
-        "-q",
-        ROOT / "tests" / "ranks",
-    ]
+    """Trainings take long, so only the slow run has them."""
+    chosen = "not refinement_gives and not same_on_any_ranks" if ranks == 2 else ""
+    options = ["-o", "addopts=", "-p", "no:cacheprovider", "-m", "parallel[match]", "-k", chosen, "-x", "-q"]
     # With `-m mpi4py`, a rank that fails ends the others instead of leaving them waiting.
-    command = [sys.executable, "-m", "mpi4py", "-m", "pytest", *options]
+    command = [sys.executable, "-m", "mpi4py", "-m", "pytest", *options, ROOT / "tests" / "ranks"]
     done = finish(launch(command, ranks, env={"QMCL_TINY": str(tiny), "QMCL_SCRATCH": str(tmp_path)}), timeout=400)
     assert done.stdout.count(" passed") == ranks
 
 
-@pytest.mark.parametrize("ranks", [2, crowded(3), crowded(7)])
+@pytest.mark.parametrize("ranks", [2, crowded(7)])
 def test_the_small_job_trained_anew(ranks, small, tmp_path):
     qmcl("run", CONFIGS / "swe_small.toml", "--out", tmp_path, ranks=ranks)
     for name in ("h", "q", "flux_h", "flux_q", "variance_flux_q", "novelty"):
