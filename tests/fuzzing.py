@@ -69,10 +69,8 @@ def fuzz(folder, seed, rounds=10**9, seconds=float("inf")):
     from qmcl_mpi.runtime.inputs import open_data, open_model
     from qmcl_mpi.stages.importing import ImportOptions, import_file
 
-    settings, arrays = (
-        config(TINY),
-        {"u": read(folder / "truth.h5", "h")[0], "t": np.arange(9.0), "x": np.arange(12.0)},
-    )
+    settings = config(TINY)
+    arrays = {"u": read(folder / "truth.h5", "h")[0], "t": np.arange(9.0), "x": np.arange(12.0)}
     scipy.io.savemat(folder / "foreign.mat", arrays)
     np.savez_compressed(folder / "foreign.npz", **arrays)
     write(folder / "foreign.h5", **arrays)

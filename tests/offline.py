@@ -67,10 +67,8 @@ def grid_of(cells, periodic=True):
 
 def random_model(ndim, seed, changes, periodic=True):
     """Untrained, with ranges at which some sites fade."""
-    config, random = (
-        settings([], {"conditioning.samples": 3, "closure.method": "refined"}, changes),
-        np.random.default_rng(seed),
-    )
+    config = settings([], {"conditioning.samples": 3, "closure.method": "refined"}, changes)
+    random = np.random.default_rng(seed)
     spec, count = config.spec(config.domain(grid_of((5,) * ndim, periodic))), len(config.data.names)
     arrays = {
         "mean": random.standard_normal(count) * (config.data.amplitude is None),
@@ -83,14 +81,10 @@ def random_model(ndim, seed, changes, periodic=True):
         own["size_weights"][stencil.anchors] *= spec.patches.scale_free
         own["patches"] = random.standard_normal((stencil.observables * stencil.patch_cells, 3))
         own["reach"] = 0.5 + random.random(1 if spec.patches.scale_free else 2 + len(stencil.inputs))
-        own["variance"], own["change_matrix"] = (
-            random.standard_normal(5),
-            random.standard_normal([stencil.size] * 2) / 3,
-        )
+        own["variance"] = random.standard_normal(5)
+        own["change_matrix"] = random.standard_normal([stencil.size] * 2) / 3
         own["basis"] = np.linalg.qr(np.column_stack([np.ones(3), random.standard_normal(3)]))[0]
-        own["transfer"], own["uninformative"] = (
-            random.standard_normal((1, 2, 2)),
-            own["basis"].sum(axis=0)[None] / 3**0.5,
-        )
+        own["transfer"] = random.standard_normal((1, 2, 2))
+        own["uninformative"] = own["basis"].sum(axis=0)[None] / 3**0.5
         arrays |= {f"{name}_{i}": values for name, values in own.items()}
     return model_from(InMemory(arrays), spec)

@@ -94,10 +94,8 @@ def network(comm: Communicator, name: str, folder: str) -> dict[str, Any]:
         choice = search(space, trials)
         rival, seconds = trials.closure(choice), time.monotonic() - start
     truth, opened = fields(out / "truth.h5", settings), open_model(comm, out / "model.h5", SystemConfig)
-    steps, makers = (
-        settings.forecast.steps,
-        {"qmcl": model_closure(opened.model, opened.config.forecast), "network": rival},
-    )
+    steps = settings.forecast.steps
+    makers = {"qmcl": model_closure(opened.model, opened.config.forecast), "network": rival}
     return {
         "error": float(errors(_forecast(_closed(settings, rival, truth[:, :, 0]), steps), truth, steps).mean()),
         "train_seconds": seconds,

@@ -99,10 +99,8 @@ class Recurrent:
 
     def backward(self, memos: Any, gradient: Array) -> Array:
         memo, measured = memos
-        grad_units, grad_regressors = (
-            self._table.backward(measured, gradient),
-            self._table.regressor_gradient(measured, gradient),
-        )
+        grad_units = self._table.backward(measured, gradient)
+        grad_regressors = self._table.regressor_gradient(measured, gradient)
         self._grad_state = self._grad_state + grad_units[:, :-1] - grad_units[:, -1:]
         return self._features.backward(memo[0], self._input.T @ self.observe_backward(memo), grad_regressors)
 

@@ -28,11 +28,7 @@ Finding = tuple[str, str, str]  # "ok", "note" or "FAULT"; what was found; the m
 def _reduction(comm: Communicator) -> Finding:
     nodes = int(comm.sum(int(comm.node.is_root)))
     if int(comm.sum(comm.rank + 1)) != comm.size * (comm.size + 1) // 2:
-        return (
-            "FAULT",
-            "a sum over the ranks came out wrong",
-            "rebuild mpi4py against the MPI that you launch with",
-        )
+        return ("FAULT", "a sum over the ranks came out wrong", "rebuild mpi4py against the MPI that you launch with")
     text = f"sum over {comm.size} rank(s) on {nodes} node(s), with {library_version()}"
     if "OMPI_COMM_WORLD_SIZE" in os.environ:
         text += "\n          Ctrl-C may leave this mpirun no time for a checkpoint; stop it with `kill -USR1`"
@@ -48,11 +44,7 @@ def _threads(comm: Communicator) -> Finding:
     text = names + "".join(comm.gather(own)[:8])
     if comm.max(int(threads > cores)):
         chosen = [name for name in THREAD_VARIABLES if os.environ.get(name)]
-        return (
-            "note",
-            f"more threads than cores; {text}",
-            f"unset {', '.join(chosen) or 'the thread variables'}",
-        )
+        return ("note", f"more threads than cores; {text}", f"unset {', '.join(chosen) or 'the thread variables'}")
     if crowded:
         return "note", f"more ranks than cores; {text}", "start fewer ranks, or ask for more cores"
     if not pools:
@@ -72,11 +64,7 @@ def _evaluator(comm: Communicator) -> Finding:
 def _memory(comm: Communicator) -> Finding:
     text = f"{node_memory() / comm.node.size / 2**30:.1f} GiB per rank, {shared_space() / 2**30:.1f} GiB shared"
     if comm.max(int(shared_space() < 2**29)):
-        return (
-            "note",
-            text,
-            "enlarge /dev/shm (docker --shm-size), or each rank copies its shard of the model",
-        )
+        return ("note", text, "enlarge /dev/shm (docker --shm-size), or each rank copies its shard of the model")
     return "ok", text, ""
 
 

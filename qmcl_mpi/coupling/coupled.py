@@ -43,10 +43,8 @@ class Coupling:
         self._extra = int(boxes.ghosts is not None and self.domain.form == "flux" and not boxes.is_empty)
         halo: Halo | GivenGhosts
         if boxes.ghosts is None:
-            halo, self._faces = (
-                self.domain.halo(comm, boxes.boxes, self.spec.reach),
-                Faces(self.domain, comm, boxes.boxes),
-            )
+            halo = self.domain.halo(comm, boxes.boxes, self.spec.reach)
+            self._faces = Faces(self.domain, comm, boxes.boxes)
         else:
             halo = GivenGhosts(
                 tuple(slice(part.start, part.stop + self._extra) for part in boxes.box), self.spec.ghosts

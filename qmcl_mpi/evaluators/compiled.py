@@ -29,10 +29,8 @@ class CompiledEngine:
         )
         sites = sites if all(places) else places
         self._native, self._terms = native, len(spec.domain.terms)
-        self._padded, self._valid = (
-            native.array("padded", len(spec.domain.fields), *padded),
-            native.array("valid", *padded),
-        )
+        self._padded = native.array("padded", len(spec.domain.fields), *padded)
+        self._valid = native.array("valid", *padded)
         self._results = native.array("terms", 3 * self._terms + 1, *places)  # with variance, distrust and novelty
         self._density: dict[int, Array] = {}
         if work.transfers:

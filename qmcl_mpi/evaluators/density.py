@@ -182,10 +182,8 @@ class DensityField:
             if keys is not None:
                 speed = weights / -np.log(uniform(keys[:, None], shard.ids[rows]))
                 ahead = speed.max(axis=1) > best
-                best[ahead], drawn[ahead] = (
-                    speed.max(axis=1)[ahead],
-                    shard.table[rows][speed.argmax(1)[ahead]],
-                )
+                best[ahead] = speed.max(axis=1)[ahead]
+                drawn[ahead] = shard.table[rows][speed.argmax(1)[ahead]]
         comm = self._part.samples
         moments = comm.sum(total)[:, 1:] / total[:, :1]
         if keys is None:

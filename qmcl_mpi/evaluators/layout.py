@@ -43,11 +43,9 @@ class Workload:
     ) -> None:
         self.domain, self.spec, self.options = spec.domain, spec, options
         self.samples, self.functions, self.batch = samples, functions, batch
-        self.stencil, self.features, self.experts = (
-            spec.stencils[head],
-            spec.features(head),
-            experts or experts_for(spec),
-        )
+        self.stencil = spec.stencils[head]
+        self.features = spec.features(head)
+        self.experts = experts or experts_for(spec)
         self.dtype: np.dtype[Any] = np.dtype(np.float32 if options.precision == "single" else np.float64)
         # ρᵀAρ is cheaper than a pass over the samples, but gives nothing more than the mean.
         self.by_matrix = (

@@ -102,10 +102,8 @@ class NumpyHead:
         stencil, work, experts = self._stencil, self._work, self._part.head.experts
         sites, rows = len(self._sites), len(self._sites) * stencil.views
         spare = int(abs(flat_distances(self.shape, stencil.origins)).max())
-        totals, variance = (
-            np.zeros((sites + 2 * spare, stencil.views, stencil.observables)),
-            np.zeros((rows, stencil.observables)),
-        )
+        totals = np.zeros((sites + 2 * spare, stencil.views, stencil.observables))
+        variance = np.zeros((rows, stencil.observables))
         novelty, trusted = np.ones((2, rows, 1))
         for span, field in zip(self._spans, self.fields, strict=True):
             scaled, is_valid = self._scaled(padded, valid, span)

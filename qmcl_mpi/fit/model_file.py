@@ -149,11 +149,7 @@ def assemble(
                     at = (*index, *(slice(0, n) for n in own[name][len(index) :]))
                     start = int(samples[:block].sum())
                     rows = slice(start + at[0].start, start + at[0].stop)
-                    yield (
-                        name,
-                        (rows, *at[1:]) if name in PER_SAMPLE else (block, *at),
-                        source.read(name, index),
-                    )
+                    yield (name, (rows, *at[1:]) if name in PER_SAMPLE else (block, *at), source.read(name, index))
 
     output.create(Schema("model", _dims(variables, shapes), variables, attributes)).write(pieces())
     return list(facts)

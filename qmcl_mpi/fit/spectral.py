@@ -248,12 +248,7 @@ def learn_block(
     stencils, targets = points.at(local), samples.targets(local)
     if basis is not None and spec.measurement.kind == "expectation":
         whole["observable_matrix"] = observable_matrices(squares, basis, targets)
-    rows = {
-        "stencil": stencils,
-        "term": targets,
-        "weight": weight,
-        "bandwidth": found.kernel.bandwidths(stencils),
-    }
+    rows = {"stencil": stencils, "term": targets, "weight": weight, "bandwidth": found.kernel.bandwidths(stencils)}
     return Block(first, rows, basis, whole, facts)
 
 

@@ -110,15 +110,7 @@ def writing(path: Path) -> Iterator[None]:
         yield
     except (OSError, RuntimeError) as error:
         number = getattr(error, "errno", None)
-        bad_place = (
-            errno.EACCES,
-            errno.EPERM,
-            errno.EROFS,
-            errno.ENOENT,
-            errno.ENOTDIR,
-            errno.EEXIST,
-            errno.EISDIR,
-        )
+        bad_place = (errno.EACCES, errno.EPERM, errno.EROFS, errno.ENOENT, errno.ENOTDIR, errno.EEXIST, errno.EISDIR)
         kind = InputError if number in (*bad_place, errno.ENAMETOOLONG) else QmclError
         raise kind(f"cannot write {path}: {os.strerror(number) if number else error}") from None
 

@@ -21,15 +21,7 @@ from ..fit.search.rollout_space import RolloutSpace
 from ..fit.search.space import SearchSpace
 from ..fit.search.spaces import search_spaces
 from ..fit.selection import candidate_count, novelty_cost
-from ..fit.spectral import (
-    BlockPlan,
-    block_cost,
-    block_values,
-    matrix_count,
-    plan_blocks,
-    preview_shape,
-    shared_values,
-)
+from ..fit.spectral import BlockPlan, block_cost, block_values, matrix_count, plan_blocks, preview_shape, shared_values
 from ..fit.validation import verdict_seconds
 from ..model.novelty import ANCHORS
 from ..parallel.cost import VALUE_BYTES, Cost, Rates, reductions

@@ -77,10 +77,8 @@ def describe_fitting(config: DataConfig, ranks: int, ranks_per_node: int | None)
     config = splits.with_mask(config)
     with splits.dataset as dataset:
         grid = grid_of(Communicator(), dataset, config.data, splits.training)
-        plan, windows = (
-            plan_fitting(config, splits, grid, ranks),
-            search_spaces(config, config.domain(grid))[0].start[WINDOWS],
-        )
+        plan = plan_fitting(config, splits, grid, ranks)
+        windows = search_spaces(config, config.domain(grid))[0].start[WINDOWS]
     stage = "fit", f"{windows} windows on {min(ranks, windows)} rank(s)", plan, plan.memory
     samples = snapshots(splits.training) * grid.size
     return plan_table(samples, ranks, on_node, budget_of(config.resources, on_node), [stage])

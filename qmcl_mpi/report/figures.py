@@ -251,12 +251,7 @@ def _eigenfunctions(run: Run, model: Source) -> Figure:
     domain, preview = run.domain, model.read("preview", slice(0, 3))
     figure, axes = panel_grid(2, len(preview), sharex=True, sharey=True)
     left = domain.grid.lower[0]
-    extent = (
-        left,
-        left + preview.shape[3] * domain.grid.spacing[0],
-        0,
-        preview.shape[2] * domain.time_step,
-    )
+    extent = (left, left + preview.shape[3] * domain.grid.spacing[0], 0, preview.shape[2] * domain.time_step)
     for (row, block), axis in np.ndenumerate(axes):
         values = preview[block, 2 + row]
         image = axis.imshow(values, origin="lower", aspect="auto", extent=extent, **colour_limits(values, True))
@@ -284,11 +279,7 @@ def draw(run: Run, model: Source | None) -> Iterator[Drawn]:
             continue
         maps = _maps(run, i, run.fields[:4], ("truth", "qmcl", "none"), False)
         yield f"state_{i}", f"{which}: the state{when}, with the closure and without.", maps
-        yield (
-            f"terms_{i}",
-            f"{which}: the closure terms{when}.",
-            _maps(run, i, domain.terms[:3], with_terms, True),
-        )
+        yield (f"terms_{i}", f"{which}: the closure terms{when}.", _maps(run, i, domain.terms[:3], with_terms, True))
         caption = f"{which}: final profiles. A band, where there is one, is two standard deviations."
         yield f"profiles_{i}", caption, _profiles(run, i, with_terms)
         caption = f"{which}: uncertainty{when}. Training stencils have a novelty of at most 1."

@@ -44,17 +44,13 @@ def compare_statistics(comm: Communicator, truth: Trajectories, forecasts: dict[
     for i in mine:
         for _, values in read_slabs(truth, i, lengths[i], 1):
             flat = values.reshape(count, -1)
-            extremes, total = (
-                np.maximum(extremes, [-flat.min(axis=1), flat.max(axis=1)]),
-                total + values.mean(axis=2).sum(axis=1),
-            )
+            extremes = np.maximum(extremes, [-flat.min(axis=1), flat.max(axis=1)])
+            total = total + values.mean(axis=2).sum(axis=1)
     times = sum(lengths) - len(lengths)
     low, high = comm.max(extremes) * [[-1], [1]]
     margin = 0.2 * (high - low) + 1e-9 * (1 + abs(high))
-    edges, mean = (
-        np.linspace(low - margin, high + margin, BINS + 1).T,
-        comm.sum(total) / times,
-    )
+    edges = np.linspace(low - margin, high + margin, BINS + 1).T
+    mean = comm.sum(total) / times
     curves: dict[str, dict[str, Array]] = {}
     for name, file in {"truth": truth, **forecasts}.items():
         sums = [np.zeros((count, n)) for n in (BINS, truth.domain.grid.cells[0] // 2 + 1, lags)]

@@ -17,11 +17,7 @@ class Pacer:
 
     def poll(self, failed: bool = False) -> tuple[bool, bool, bool]:
         """(save, stop, some rank has failed). Collective, with one reduction."""
-        flags = [
-            time.monotonic() - self._saved >= self._interval,
-            self._job.stop_reason() is not None,
-            failed,
-        ]
+        flags = [time.monotonic() - self._saved >= self._interval, self._job.stop_reason() is not None, failed]
         due, stop, failure = self._comm.max(np.array(flags, np.int64)).tolist()
         if due:
             self._saved = time.monotonic()

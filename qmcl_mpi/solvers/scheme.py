@@ -52,10 +52,8 @@ class Scheme:
         """At all faces of the cells inside the ``ghosts``."""
         found = []
         for axis in range(len(self._dx)):
-            turned, flux_on = (
-                padded.swapaxes(2 + axis, -1),
-                partial(self._across_last_axis, ghosts=ghosts, flux_of=flux_of, axis=axis),
-            )
+            turned = padded.swapaxes(2 + axis, -1)
+            flux_on = partial(self._across_last_axis, ghosts=ghosts, flux_of=flux_of, axis=axis)
             valid = self._domain.valid_in(turned)
             coasts = None if valid is None else CoastalFaces(turned, valid, np.array(self._domain.parity[axis]), ghosts)
             flux = flux_on(turned)

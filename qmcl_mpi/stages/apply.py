@@ -139,10 +139,8 @@ def apply_to_files(
 
         def pieces() -> Iterator[Piece]:
             for own in closure.own_blocks(comm, runs):
-                estimate, times = (
-                    own.estimate,
-                    slice(starts[own.stretch] + own.block.first, starts[own.stretch] + own.block.stop),
-                )
+                estimate = own.estimate
+                times = slice(starts[own.stretch] + own.block.first, starts[own.stretch] + own.block.stop)
                 assert estimate.novelty is not None
                 counts[:] += own.valid.sum(), (estimate.novelty > options.novelty_limit).sum()
                 arrays = [*estimate.terms, *(() if estimate.variance is None else estimate.variance), estimate.novelty]

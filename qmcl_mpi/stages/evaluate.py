@@ -52,12 +52,9 @@ def _run_baseline(
     solver, closure = FiniteVolume(system, domain, comm, layout, muscl=name == "muscl"), None
     options = config.forecast.model_copy(update={"steps": max(prediction.lengths) - 1})
     start = read_start(job, prediction, solver)
-    identity = {
-        "system": describe(system),
-        "baseline": name,
-        "initial": start.fingerprint,
-        "steps": options.steps,
-    } | ({"warm_up": options.history} if options.history else {})
+    identity = {"system": describe(system), "baseline": name, "initial": start.fingerprint, "steps": options.steps}
+    if options.history:
+        identity["warm_up"] = options.history
     identity["geometry"] = domain.to_json()
     if name == "linear":
         stencil = config.spec(domain).stencil

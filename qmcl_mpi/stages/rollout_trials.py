@@ -184,10 +184,8 @@ class SpectralTrials(RolloutTrials):
 
     def model(self, choice: Choice) -> Model:
         problem, config = self.problem, self.config.with_choice(choice)
-        job, path = (
-            replace(self.stage.job, quiet=True, warns=False),
-            self.stage.folder / f"trial-{fingerprint(choice)}.h5",
-        )
+        job = replace(self.stage.job, quiet=True, warns=False)
+        path = self.stage.folder / f"trial-{fingerprint(choice)}.h5"
         with claim(job, path, choice, config.stored()) as stage:
             if not stage.finished:
                 stage.publish(train_spectral(job, config, problem.system, problem.data, stage), sealed=True)

@@ -9,13 +9,7 @@ from ..config.system import SystemConfig
 from ..equations.system import System
 from ..errors import InputError
 from ..fit.search.spaces import search_spaces
-from ..fit.validation import (
-    LONGEST,
-    Span,
-    hold_out,
-    plan_rollouts,
-    whole_spans,
-)
+from ..fit.validation import LONGEST, Span, hold_out, plan_rollouts, whole_spans
 from ..io.trajectories import Trajectories
 from ..parallel.machine import one_blas_thread
 from ..runtime.inputs import open_data

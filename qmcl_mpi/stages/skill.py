@@ -87,10 +87,8 @@ def measure_skill(
             "forecast": config.stored()["forecast"],
         }
         comm.on_root(lambda: check_metrics(out / "metrics.json", identity, job.overwrite))
-        options, grid = (
-            config.forecast.model_copy(update={"uncertainty": True, "ensemble": 0}),
-            grid_for(job, dataset, opened, None),
-        )
+        options = config.forecast.model_copy(update={"uncertainty": True, "ensemble": 0})
+        grid = grid_for(job, dataset, opened, None)
         closure = FileClosure(job, opened.model, options, dataset, grid)
         if closure.remembers:  # errors count from the end of the warm-up
             stretches = [replace(own, first=max(own.first, min(options.history, own.stop // 2))) for own in stretches]

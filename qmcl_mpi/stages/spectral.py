@@ -65,10 +65,7 @@ def train_spectral(job: Job, config: SystemConfig, system: System, data: Traject
     found = survey(comm, data, spec)
     how = Factoring(solver, plan.store, _has_room_to_share(job, group, plan.shared))
     pacer = Pacer(job, group, config.resources.checkpoint_seconds)
-    with (
-        comm.agreement(),
-        job.progress("train basis", 100 * len(mine), 100 * (len(mine) - len(todo))) as progress,
-    ):
+    with comm.agreement(), job.progress("train basis", 100 * len(mine), 100 * (len(mine) - len(todo))) as progress:
         for block in todo:
             _train_block(stage, group, pacer, data, spec, found, block, how, progress)
             if pacer.poll()[1]:
@@ -85,12 +82,7 @@ def train_spectral(job: Job, config: SystemConfig, system: System, data: Traject
     basis_seconds = time.monotonic() - start
     if spec.measurement.kind == "ridge":
         _fit_ridge(job, system, spec, data, found, stage)
-    return {
-        "solver": solver,
-        "samples": plan.samples,
-        "blocks": facts,
-        "basis_seconds": basis_seconds,
-    }
+    return {"solver": solver, "samples": plan.samples, "blocks": facts, "basis_seconds": basis_seconds}
 
 
 def _is_saved(stage: Stage, group: Communicator, block: BlockPlan) -> bool:

@@ -29,12 +29,7 @@ from .train import train, train_on_files
 
 def _candidates(config: SystemConfig) -> list[dict[str, float]]:
     """Every product of the listed factors with the config's own values."""
-    axes = {
-        "conditioning.bandwidth_factor": (
-            config.conditioning.bandwidth_factor,
-            config.tune.conditioning_bandwidth,
-        )
-    }
+    axes = {"conditioning.bandwidth_factor": (config.conditioning.bandwidth_factor, config.tune.conditioning_bandwidth)}
     if config.basis.kind != "none":
         axes["basis.bandwidth_factor"] = config.basis.bandwidth_factor, config.tune.basis_bandwidth
     if config.measurement.kind != "expectation":
@@ -85,10 +80,7 @@ def tune(job: Job, config: SystemConfig, out: Path) -> None:
     with locked(comm, folder / "lock", out):
         files = [trajectories(scratch, config, split, folder / f"{split}.h5") for split in ("training", "validation")]
         system = config.system.load()
-        inputs = [
-            describe(system),
-            *(open_data(config, system, path, with_terms=False).scan(comm) for path in files),
-        ]
+        inputs = [describe(system), *(open_data(config, system, path, with_terms=False).scan(comm) for path in files)]
         trials = [config.changed(changes) for changes in candidates]
         records = [folder / f"{fingerprint(trial.stored(), inputs)}.json" for trial in trials]
         mine = groups.items_of(comm.rank)

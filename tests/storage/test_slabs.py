@@ -21,10 +21,8 @@ def test_slabs_cover_an_array_in_order(shape, most):
 
 @given(shapes)
 def test_large_writes_are_cut_without_loss(shape):
-    values, target = (
-        np.arange(1.0, 1 + np.prod(shape)).reshape(shape),
-        np.zeros([2, shape[0] + 3, *shape[1:]]),
-    )
+    values = np.arange(1.0, 1 + np.prod(shape)).reshape(shape)
+    target = np.zeros([2, shape[0] + 3, *shape[1:]])
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(writer, "SLAB_BYTES", 32)
         for index, part in writer._within_limit((1, slice(3, 3 + shape[0])), values):

@@ -107,10 +107,8 @@ def test_ridge_observables_solve_the_dense_least_squares_problem(tmp_path):
 
 
 def test_replaying_the_step_exact_flux_gives_the_truth(fast):
-    states, fluxes = (
-        read(fast / "training.h5", "h", "q")[:, 1],
-        read(fast / "training.h5", "flux_h", "flux_q")[:, 1],
-    )
+    states = read(fast / "training.h5", "h", "q")[:, 1]
+    fluxes = read(fast / "training.h5", "flux_h", "flux_q")[:, 1]
     u = states[:, 0]
     for n in range(1, 163):
         u = heun(u, fluxes[:, n - 1])
