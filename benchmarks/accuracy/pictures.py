@@ -67,7 +67,7 @@ def idea(run: Path, out: Path, step: int = 100) -> None:
     see.set_ylim(near.min() - 0.1 * np.ptp(near), near.max() + 0.6 * np.ptp(near))
     weights = _weights(model, state, face)
     weigh.bar(np.arange(len(weights)), weights, color=COLOURS["qmcl"])
-    weigh.set(title="2. Weigh the situations it resembles", xlabel="situation from training", ylabel="weight")
+    weigh.set(title="2. Weigh the experts that suit them", xlabel="expert", ylabel="weight")
     give.plot(edges[:-1], true, "o", color="black", ms=3.5, label="from the fine solution", zorder=3)
     give.plot(edges[:-1], closed, color=COLOURS["qmcl"], label="closure")
     give.set(title="3. Blend their fluxes", xlabel="x", ylabel="missing flux of mass", xlim=shown)
