@@ -1,4 +1,8 @@
+import fcntl
 import os
+import shutil
+from functools import partial
+from pathlib import Path
 from unittest import mock
 
 import pytest
@@ -31,49 +35,64 @@ def short_climates():
 
 
 @pytest.fixture(scope="session")
-def tiny(tmp_path_factory):
-    """A folder with training.h5, truth.h5, model.h5 and prediction.h5; tests must not change it."""
-    folder = tmp_path_factory.mktemp("tiny")
-    support.forecast(support.config(support.TINY), folder)
-    return folder
+def made_once(tmp_path_factory):
+    """From a name, and a function that fills a folder, to that folder. Tests must not change it.
+
+    All workers and runs that are given the same QMCL_TEST_FOLDER share it.
+    """
+    root = Path(os.environ.get("QMCL_TEST_FOLDER") or tmp_path_factory.mktemp("shared"))
+
+    def folder_of(name, fill):
+        folder, is_done = root / name, root / f"{name}.done"
+        with open(root / f"{name}.lock", "w") as lock:
+            fcntl.flock(lock, fcntl.LOCK_EX)
+            if not is_done.exists():
+                shutil.rmtree(folder, ignore_errors=True)
+                folder.mkdir()
+                fill(folder)
+                is_done.touch()
+        return folder
+
+    return folder_of
 
 
 @pytest.fixture(scope="session")
-def small(tmp_path_factory):
+def tiny(made_once):
+    """A folder with training.h5, truth.h5, model.h5 and prediction.h5."""
+    return made_once("tiny", partial(support.forecast, support.config(support.TINY)))
+
+
+@pytest.fixture(scope="session")
+def small(made_once):
     """The whole job of swe_small.toml, from the command line."""
-    folder = tmp_path_factory.mktemp("small")
-    support.qmcl("run", support.CONFIGS / "swe_small.toml", "--out", folder)
-    return folder
+    return made_once("small", partial(support.qmcl, "run", support.CONFIGS / "swe_small.toml", "--out"))
 
 
 @pytest.fixture(scope="session")
-def fast(tmp_path_factory):
+def fast(made_once):
     """swe_fast.toml at full size, on two test trajectories."""
-    folder = tmp_path_factory.mktemp("fast")
-    support.forecast(support.config({"test.initial": [0.25, 0.75], "forecast.steps": 120}, name="swe_fast"), folder)
-    return folder
+    settings = support.config({"test.initial": [0.25, 0.75], "forecast.steps": 120}, name="swe_fast")
+    return made_once("fast", partial(support.forecast, settings))
 
 
 @pytest.fixture(scope="session")
-def searched(tmp_path_factory):
+def searched(made_once):
     """The whole job of a quick automatic closure, from the command line; its output is in log.txt."""
-    folder = tmp_path_factory.mktemp("searched")
-    done = support.qmcl("run", support.CONFIGS / "euler.toml", *support.flags(support.QUICK), "--out", folder)
-    (folder / "log.txt").write_text(done.stdout + done.stderr)
-    return folder
+
+    def run(folder):
+        done = support.qmcl("run", support.CONFIGS / "euler.toml", *support.flags(support.QUICK), "--out", folder)
+        (folder / "log.txt").write_text(done.stdout + done.stderr)
+
+    return made_once("searched", run)
 
 
 @pytest.fixture(scope="session")
-def refined(tmp_path_factory):
+def refined(made_once):
     """Like `tiny`, for a refined closure of gas dynamics."""
-    folder = tmp_path_factory.mktemp("refined")
-    support.forecast(support.gas(support.FIXED), folder)
-    return folder
+    return made_once("refined", partial(support.forecast, support.gas(support.FIXED)))
 
 
 @pytest.fixture(scope="session")
-def remembering(tmp_path_factory):
+def remembering(made_once):
     """Like `refined`, with memory and a warm-up."""
-    folder = tmp_path_factory.mktemp("remembering")
-    support.forecast(support.gas(support.FIXED, support.MEMORY), folder)
-    return folder
+    return made_once("remembering", partial(support.forecast, support.gas(support.FIXED, support.MEMORY)))

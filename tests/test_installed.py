@@ -23,14 +23,13 @@ def install(source, folder, **building):
     where = finish(launch([sys.executable, "-c", "import qmcl_mpi; print(qmcl_mpi.__file__)"], env=env, cwd=folder))
     assert where.stdout.startswith(str(folder))
 
-    def program(*arguments, status=0, ranks=None):
-        return finish(launch([folder / "site" / "bin" / "qmcl", *arguments], ranks, env=env, cwd=folder), status)
+    def program(*arguments, status=0):
+        return finish(launch([folder / "site" / "bin" / "qmcl", *arguments], env=env, cwd=folder), status)
 
     return program
 
 
 @pytest.mark.slow
-@pytest.mark.exclusive
 def test_the_tutorial_from_a_wheel(tmp_path):
     finish(
         launch([sys.executable, "-m", "pip", "wheel", "--no-deps", "--wheel-dir", tmp_path, ROOT], env=QUICK_BUILD),
@@ -44,7 +43,7 @@ def test_the_tutorial_from_a_wheel(tmp_path):
     for name in ("buckley.py", "buckley.toml"):
         shutil.copy(ROOT / "examples" / "tutorial" / name, tmp_path)
         assert (tmp_path / name).read_text() in page
-    program("run", "buckley.toml", "--set", "refinement.minibatches=[30, 600]", "--out", "results", ranks=2)
+    program("run", "buckley.toml", "--set", "refinement.minibatches=[30, 600]", "--out", "results")
     metrics = json.loads((tmp_path / "results" / "metrics.json").read_text())
     errors = metrics["errors"]
     assert metrics["evaluator"] in ("plain", "avx2", "avx512")

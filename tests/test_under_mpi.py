@@ -11,8 +11,8 @@ import qmcl_mpi
 pytestmark = pytest.mark.exclusive
 
 
-def crowded(ranks):
-    return pytest.param(ranks, marks=[pytest.mark.crowded, pytest.mark.slow])
+def crowded(ranks, *marks):
+    return pytest.param(ranks, marks=[pytest.mark.crowded, pytest.mark.slow, *marks])
 
 
 @pytest.mark.parametrize("ranks", [2, crowded(5)])
@@ -26,7 +26,7 @@ def test_the_tests_that_run_on_every_rank(ranks, tiny, tmp_path):
     assert done.stdout.count(" passed") == ranks
 
 
-@pytest.mark.parametrize("ranks", [2, crowded(7)])
+@pytest.mark.parametrize("ranks", [2, crowded(7, pytest.mark.thorough)])
 def test_the_small_job_trained_anew(ranks, small, tmp_path):
     qmcl("run", CONFIGS / "swe_small.toml", "--out", tmp_path, ranks=ranks)
     for name in ("h", "q", "flux_h", "flux_q", "variance_flux_q", "novelty"):

@@ -44,6 +44,7 @@ def test_states_and_fluxes(data, fast):
 
 
 @pytest.mark.parametrize(("route", "tolerance"), [("exact", 1e-8), ("low_rank", 5e-4)])
+@pytest.mark.slow
 def test_eigenvalues(data, route, tolerance, tmp_path):
     if route == "exact":
         pytest.importorskip("slepc4py", reason="LAPACK needs minutes for the dense 9,600 × 9,600 problem")

@@ -12,6 +12,7 @@ import netCDF4
 import numpy as np
 import pytest
 import scipy.io
+import zarr
 from importing import FLOW, LINE, PLANE, TIME, X, Y, line, plane
 from support import ROOT
 
@@ -81,10 +82,12 @@ def test_a_link_to_another_file_is_followed_or_missed(imported, tmp_path):
 
 def test_zarr_2_leaves_out_its_chunks_of_zeros(imported, tmp_path):
     from_rest = LINE * (TIME > 0)[:, None]
-    line(u=from_rest).to_zarr(store := tmp_path / "a.zarr", encoding={"u": {"chunks": (1, 10)}}, consolidated=False)
+    options = {"zarr_format": 2} if zarr.__version__ >= "3" else {}
+    store = tmp_path / "a.zarr"
+    line(u=from_rest).to_zarr(store, encoding={"u": {"chunks": (1, 10)}}, consolidated=False, **options)
     for metadata in store.glob("*/.zarray"):
         metadata.write_text(json.dumps(json.loads(metadata.read_text()) | {"fill_value": 0.0}))
-    (store / "u/0.0").unlink()
+    (store / "u/0.0").unlink(missing_ok=True)
     imported.gives(store, {"u": from_rest})
     assert "u lacks 1 chunk(s)" in imported.said
 

@@ -122,6 +122,7 @@ def test_flat_ends_are_no_repeated_endpoint(tmp_path):
     assert np.array_equal(read(tmp_path / "out.h5", "u")[0], pulse)
 
 
+@pytest.mark.usefixtures("no_figures")
 def test_fine_snapshots_give_a_closure_with_no_grid_in_the_config(tmp_path):
     exact = {"training.target": "step_exact", "training.samples": 15}
     ours = qmcl_mpi.generate(config(TINY, exact), tmp_path / "ours.h5")

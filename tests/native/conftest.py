@@ -40,13 +40,15 @@ def exports(zoo, tmp_path_factory):
 
 
 @pytest.fixture(scope="session")
-def built(tmp_path_factory):
+def built(made_once):
     """The turbulence model's folder, exported and checked as a user would, with warnings as errors."""
     needs("make", "cc", "gfortran")
-    folder = tmp_path_factory.mktemp("built") / "with space"
-    qmcl("export", ROOT / "examples" / "qg" / "eddy.h5", "--out", folder)
-    make(folder, "check", *STRICT)
-    return folder
+
+    def build(folder):
+        qmcl("export", ROOT / "examples" / "qg" / "eddy.h5", "--out", folder)
+        make(folder, "check", *STRICT)
+
+    return made_once("with space", build)
 
 
 @pytest.fixture(scope="session")

@@ -193,6 +193,7 @@ def test_an_exception_on_one_rank_ends_all(entry, tmp_path):
 @pytest.mark.skipif(not Path("/proc/self/task").exists(), reason="finds the ranks through /proc")
 @pytest.mark.slow
 @pytest.mark.exclusive
+@pytest.mark.thorough
 def test_a_few_kills(tmp_path):
     state, _ = campaign(tmp_path, kills=3, seed=1, rank_counts=(1, 2, 3))
     assert state.total() == 3

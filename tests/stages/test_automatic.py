@@ -49,6 +49,8 @@ def test_a_run_beats_the_baselines_and_says_what_it_chose(searched):
         assert model.attrs["format_version"] == 2
 
 
+@pytest.mark.slow
+@pytest.mark.usefixtures("no_figures")
 def test_the_chosen_config_repeats_the_run_and_its_validation_error(searched, tmp_path):
     settings = chosen(searched / "model.h5")
     metrics = qmcl_mpi.run(settings, tmp_path, quiet=True)
@@ -121,6 +123,7 @@ def test_keys_that_rule_out_refinement_are_kept_with_a_warning(given, refined, t
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("no_figures")
 def test_no_gain_is_said_even_when_quiet(tmp_path, capsys):
     """On the fine grid itself there is nothing to learn."""
     metrics = qmcl_mpi.run(gas(FIXED, {"grid.fine_cells": 24}), tmp_path, quiet=True)

@@ -203,7 +203,9 @@ def long_error(model, comm):
 """
 
 
-@pytest.mark.parametrize("ranks", [2, pytest.param(5, marks=[pytest.mark.crowded, pytest.mark.slow])])
+@pytest.mark.parametrize(
+    "ranks", [2, pytest.param(5, marks=[pytest.mark.crowded, pytest.mark.slow, pytest.mark.thorough])]
+)
 @pytest.mark.exclusive
 def test_the_user_s_closed_run_chooses(ranks, tmp_path):
     data = flow((64,), 100)
@@ -271,6 +273,7 @@ def test_tune_keeps_only_the_config(tmp_path):
     assert qmcl_mpi.load_config(tmp_path / "tuned.toml").closure.method == "refined"
 
 
+@pytest.mark.slow
 def test_the_manual_s_example(tmp_path):
     page = (ROOT / "docs" / "tutorials" / "data.md").read_text()
     (tmp_path / "make.py").write_text(re.search(r"```python\n(.*?)```", page, re.DOTALL)[1])

@@ -46,6 +46,7 @@ def spring(folder, source=SPRING, changes=None):
     return qmcl_mpi.load_config(folder / "spring.toml", changes)
 
 
+@pytest.mark.slow
 def test_memory_recovers_the_hidden_velocity_of_a_spring(tmp_path, capsys):
     """The position alone says nothing of where it goes next."""
     metrics = qmcl_mpi.run(spring(tmp_path, changes={"closure.memory": "auto"}), tmp_path / "out")

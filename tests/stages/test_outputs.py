@@ -121,6 +121,7 @@ def test_shipped_configs_fit_and_keep_their_splits_apart(path):
 
 
 @pytest.mark.exclusive
+@pytest.mark.slow
 def test_tune_writes_the_candidate_with_the_least_validation_error(tmp_path):
     lists = {"tune.conditioning_bandwidth": [1.0], "tune.regularisation": [1e5, 1.0, 100.0]}
     arguments = (
