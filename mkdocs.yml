@@ -3,6 +3,7 @@ strict: true
 theme:
   name: readthedocs
   highlightjs: false  # which would load from another host
+extra_css: [tables.css]
 validation:
   omitted_files: warn
   unrecognized_links: warn
