@@ -68,7 +68,7 @@ class RolloutTrials(Trials[SystemConfig]):
         self._by_stencil: dict[str, tuple[FeatureStatistics, Unrolling | None]] = {}
         self.windows = Windows(self.comm, self.problem.system, self.problem.data, start.refinement, reach, start.seed)
         if self.windows.coverage < 1:
-            job.say(f"train: refinement takes a random {self.windows.coverage:.0%} of the training data")
+            job.say(f"train: descent takes a random {self.windows.coverage:.0%} of the training data")
         if self.comm.size > self.windows.slots:
             job.say(f"train: a minibatch keeps {self.windows.slots} ranks busy; refinement.windows sets that number")
 

@@ -80,8 +80,8 @@ def train_validated(job: Job, config: SystemConfig, system: System, data: Trajec
             files.enter_context(one_blas_thread())
         else:
             job.warn(
-                f"refinement does not cover your {', '.join(obstacles(config.given()))}. To keep that, the other "
-                "settings are chosen for the unrefined construction, which is often far less accurate"
+                f"descent does not cover your {', '.join(obstacles(config.given()))}. To keep that, the other "
+                "settings are chosen for the paper's construction, which is often far less accurate"
             )
         trials = RolloutTrials(problem) if refines else SpectralTrials(problem, data, files)
         unclosed = problem.untrained["none"].error
