@@ -77,10 +77,8 @@ class DataSettings(Section):
         for key, names in (("sees", list(self.sees)), ("zero_mean", self.centred)):
             _check_names(key, names, self.outputs, "an output")
         for symmetry in self.symmetries:
-            exchanged = [name for pair in symmetry.exchange for name in pair]
-            _check_names("symmetries", [*symmetry.negate, *exchanged], self.names, "an input or output")
-            mixed = any((first in self.inputs) != (second in self.inputs) for first, second in symmetry.exchange)
-            if mixed or len(set(exchanged)) < len(exchanged):
+            _check_names("symmetries", [*symmetry.negate, *symmetry.exchanged], self.names, "an input or output")
+            if not symmetry.has_sound_pairs(self.inputs):
                 raise ValueError("data.symmetries: exchange takes distinct pairs of two inputs or of two outputs")
         return self
 

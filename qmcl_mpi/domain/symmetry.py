@@ -1,6 +1,6 @@
 """Symmetries as users declare them, and the group of transforms that they generate."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Annotated
 
@@ -22,6 +22,15 @@ class Symmetry(Section):
     swap: Pair | None = None
     exchange: list[Pair] = []  # noqa: RUF012
     negate: Names = []  # noqa: RUF012
+
+    @property
+    def exchanged(self) -> list[str]:
+        return [name for pair in self.exchange for name in pair]
+
+    def has_sound_pairs(self, kind: Collection[str]) -> bool:
+        """No name is exchanged twice, and each pair lies wholly within the names of one ``kind``, or outside them."""
+        is_mixed = any((first in kind) != (second in kind) for first, second in self.exchange)
+        return not is_mixed and len(set(self.exchanged)) == len(self.exchanged)
 
 
 @dataclass(frozen=True)

@@ -111,13 +111,9 @@ def _check_symmetries(kind: type[System]) -> None:
     except ValidationError as error:
         raise InputError(explain(error, Symmetry, f"{name}.symmetries: ")) from None
     for symmetry in symmetries:
-        exchanged = [field for pair in symmetry.exchange for field in pair]
-        if unknown := {*symmetry.negate, *exchanged} - (set(kind.fields) - {kind.mask_field}):
+        if unknown := {*symmetry.negate, *symmetry.exchanged} - (set(kind.fields) - {kind.mask_field}):
             raise InputError(f"{name}.symmetries cannot negate or exchange {sorted(unknown)}: name fields, but no mask")
-        mixed = any(
-            (first in kind.static_fields) != (second in kind.static_fields) for first, second in symmetry.exchange
-        )
-        if mixed or len(set(exchanged)) < len(exchanged):
+        if not symmetry.has_sound_pairs(kind.static_fields):
             raise InputError(
                 f"{name}.symmetries: exchange takes distinct pairs of fields that are both static, or neither"
             )
