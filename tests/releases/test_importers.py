@@ -12,7 +12,7 @@ from released import RELEASES, sources_of
 from support import ROOT, finish, launch
 
 pytestmark = pytest.mark.slow
-FILES = int(os.environ.get("QMCL_RELEASE_FILES", 120))
+FILES = int(os.environ.get("QMCL_RELEASE_FILES", 200))
 IMPORT_ALL = """
 import json, sys, qmcl_mpi.cli
 assert qmcl_mpi.__file__.startswith(sys.argv[1])
