@@ -5,10 +5,10 @@ import pytest
 from support import FIXED, SQUARE, gas
 
 import qmcl_mpi
-from qmcl_mpi.data.windows import Windows
+from qmcl_mpi.data.linearised_windows import LinearisedWindows
+from qmcl_mpi.fit.linearised_unrolling import LinearisedUnrolling
 from qmcl_mpi.fit.local_head import feature_statistics, start_head
 from qmcl_mpi.fit.search.spaces import search_spaces
-from qmcl_mpi.fit.unrolling import Unrolling
 from qmcl_mpi.parallel.communicator import Communicator
 from qmcl_mpi.runtime.inputs import open_data
 
@@ -40,11 +40,11 @@ class Bench:
         self.data = open_data(settings, self.system, qmcl_mpi.generate(settings, folder / "data.h5", quiet=True))
         self.settings = settings.with_choice(search_spaces(settings, self.data.domain)[0].start)
         self.spec = self.settings.spec(self.data.domain)
-        self.windows = Windows(
+        self.windows = LinearisedWindows(
             Communicator(), self.system, self.data, self.spec.refinement, self.spec.stencil.reach + 1, 0
         )
         self.statistics = feature_statistics(self.system, self.windows, self.spec)
-        self.unrolling = Unrolling(self.windows, self.spec.stencil, float)
+        self.unrolling = LinearisedUnrolling(self.windows, self.spec.stencil, float)
 
     def learner(self, kind=start_head):
         """In double precision, and away from its start, where the keys have no effect."""

@@ -26,21 +26,15 @@ from ..solvers.runge_kutta import METHODS
 from .normalisation import StateNormalisation
 from .patches import Tile
 from .samples import TrainingData, read_box, read_terms
+from .steps import TileSteps, by_step, read_tile
 
 NUDGE = 1e-6  # in units of the field
 
 
 @dataclass(frozen=True)
-class LinearisedTrajectory:
-    """True steps on a patch, in `StateNormalisation`. The leading axes count steps, and in a minibatch also windows."""
-
-    state: Array  # (..., field, *padded patch)
-    terms: Array  # (..., term, cell)
+class LinearisedTrajectory(TileSteps):
     jacobian: Array  # (..., stage, field, field, neighbour, cell): of each stage's Euler step
     defect: Array  # (..., field, cell): the error that a step makes even with the true terms
-
-    def after(self, steps: int) -> "LinearisedTrajectory":
-        return LinearisedTrajectory(self.state[steps:], self.terms[steps:], self.jacobian[steps:], self.defect[steps:])
 
 
 def neighbours(halo: int, ndim: int) -> Array:
@@ -102,18 +96,8 @@ def linearise(
             f"{trajectory}, times {tile.steps.start} to {tile.steps.stop}; check its formulas there, "
             "or lower the time step"
         )
-
-    def by_step(values: Array, unit: Array) -> Array:
-        flat = values[inside].reshape(*values.shape[:2], -1).swapaxes(0, 1)
-        return np.ascontiguousarray(flat / np.resize(unit, len(values))[:, None], np.float32)
-
-    padded = read_box(data, domain.fields, trajectory, tile.steps, widened(tile.box, reach))
-    return LinearisedTrajectory(
-        state=np.ascontiguousarray(units(padded, np.float32).swapaxes(0, 1)),
-        terms=by_step(terms, units.term),
-        jacobian=jacobian,
-        defect=by_step(defect, units.unit),
-    )
+    plain = read_tile(data, tile, units, reach)
+    return LinearisedTrajectory(plain.state, plain.terms, jacobian, by_step(defect[inside], units.unit))
 
 
 def truth_values(domain: Domain, shape: tuple[int, ...], system: System, reach: int) -> int:

@@ -10,8 +10,8 @@ from dataclasses import astuple, dataclass
 from ..basis.eigensolvers import eigensolver_flops
 from ..config.spec import ModelSpec
 from ..config.system import SystemConfig
+from ..data.linearised_windows import held_bytes
 from ..data.samples import series_values
-from ..data.windows import held_bytes
 from ..domain.domain import Domain
 from ..equations.system import System
 from ..evaluators.layout import Workload

@@ -5,18 +5,17 @@ import numpy as np
 from ..base import Array
 from ..domain.domain import Domain
 from ..domain.estimate import Estimate
-from ..domain.faces import Faces
-from ..equations.system import System, positive_values
+from ..equations.system import System
 from ..parallel.communicator import Communicator
 from ..parallel.halo import Halo
-from ..parallel.partition import Box, box_shape
+from ..parallel.partition import Box
 from .closed import ClosedStep, closed_ghosts
 from .runge_kutta import METHODS
 from .scheme import Scheme
-from .stepper import Fault
+from .stepper import Stepper
 
 
-class FiniteVolume:
+class FiniteVolume(Stepper):
     """States are (field, batch, *box); closure terms are (term, batch, *box), with fluxes at lower faces.
 
     Methods that take a state exchange halos, so they are collective.
@@ -25,12 +24,7 @@ class FiniteVolume:
     def __init__(
         self, system: System, domain: Domain, comm: Communicator, boxes: list[Box], muscl: bool = False
     ) -> None:
-        self.system, self.domain, self.comm = system, domain, comm
-        self.box, self._boxes = boxes[comm.rank], boxes
-        self.shape = box_shape(self.box)
-        grid = domain.grid
-        self._dx, self._dt = grid.spacing, domain.time_step
-        self.faces = Faces(domain, comm, boxes)
+        super().__init__(system, domain, comm, boxes)
         self.method = METHODS[system.time_stepper]
         self._scheme = scheme = Scheme(system, domain, muscl)
         self._halo = domain.halo(comm, boxes, scheme.ghosts)
@@ -101,24 +95,7 @@ class FiniteVolume:
     def halo_for_closure(self, reach: int) -> Halo:
         """With this halo, the exchange of a closure also serves the first stage of `closed_step`."""
         is_enough = self._closed.halo.width >= reach
-        return self._closed.halo if is_enough else self.domain.halo(self.comm, self._boxes, reach)
-
-    def first_fault(self, u: Array) -> Fault | None:
-        """Not collective."""
-        positive = self.system.positive
-        with np.errstate(all="ignore"):
-            checked = dict(zip(self.system.fields, u, strict=True)) | positive_values(self.system, u)
-        for name, values in checked.items():
-            sound = np.isfinite(values) & (values > 0) if name in positive else np.isfinite(values)
-            if not sound.all():
-                batch, *cell = (int(i) for i in np.argwhere(~sound)[0])
-                where = tuple(i + part.start for i, part in zip(cell, self.box, strict=True))
-                return Fault(batch, name, where, float(values[(batch, *cell)]))
-        return None
-
-    def courant(self, u: Array) -> float:
-        """The time step over the longest stable one, on this rank's cells. Not collective."""
-        return float(np.max(self.system.rate(u, self._dx), initial=0.0)) * self._dt
+        return self._closed.halo if is_enough else super().halo_for_closure(reach)
 
 
 def stage_seconds(values: float, ndim: int) -> float:

@@ -1,16 +1,19 @@
 """What a run, a validation or a forecast asks of a solver, and a run of one."""
 
+from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
 import numpy as np
 
 from ..base import Array
 from ..domain.domain import Domain
 from ..domain.estimate import Estimate, Estimator
+from ..domain.faces import Faces
+from ..equations.system import System, positive_values
 from ..parallel.communicator import Communicator
 from ..parallel.halo import Halo
-from ..parallel.partition import Box
+from ..parallel.partition import Box, box_shape
 
 
 class Fault(NamedTuple):
@@ -22,24 +25,46 @@ class Fault(NamedTuple):
     value: float
 
 
-class Stepper(Protocol):
-    """Takes states (field, batch, *box) one time step on. Steps are collective."""
+class Stepper(ABC):
+    """Takes states (field, batch, *box) one time step on, where each rank has one of the ``boxes``.
 
-    domain: Domain
-    comm: Communicator
-    box: Box
+    Steps are collective.
+    """
 
+    def __init__(self, system: System, domain: Domain, comm: Communicator, boxes: list[Box]) -> None:
+        self.system, self.domain, self.comm = system, domain, comm
+        self.box, self._boxes = boxes[comm.rank], boxes
+        self.shape, self.faces = box_shape(self.box), Faces(domain, comm, boxes)
+        self._dx, self._dt = domain.grid.spacing, domain.time_step
+
+    @abstractmethod
     def step(self, u: Array) -> Array:
         """Without a closure."""
 
+    @abstractmethod
     def closed_step(self, u: Array, estimate: Estimate, limit: bool) -> tuple[Array, Array]:
         """With the estimate's terms held over the step. Also gives, per cell, the share of them that was applied."""
 
     def halo_for_closure(self, reach: int) -> Halo:
-        """The exchange that a closure should use, which may also serve the step."""
+        """The exchange that a closure should use."""
+        return self.domain.halo(self.comm, self._boxes, reach)
 
     def first_fault(self, u: Array) -> Fault | None:
         """Not collective."""
+        positive = self.system.positive
+        with np.errstate(all="ignore"):
+            checked = dict(zip(self.system.fields, u, strict=True)) | positive_values(self.system, u)
+        for name, values in checked.items():
+            sound = np.isfinite(values) & (values > 0) if name in positive else np.isfinite(values)
+            if not sound.all():
+                batch, *cell = (int(i) for i in np.argwhere(~sound)[0])
+                where = tuple(i + part.start for i, part in zip(cell, self.box, strict=True))
+                return Fault(batch, name, where, float(values[(batch, *cell)]))
+        return None
+
+    def courant(self, u: Array) -> float:
+        """The time step over the longest stable one, on this rank's cells. Not collective."""
+        return float(np.max(self.system.rate(u, self._dx), initial=0.0)) * self._dt
 
 
 @dataclass(frozen=True)

@@ -29,12 +29,13 @@ from ..runtime.inputs import open_model, stored_system, warn_of_input
 from ..runtime.job import Job
 from ..runtime.stage import claim
 from ..solvers.finite_volume import FiniteVolume
+from ..solvers.stepper import Stepper
 from .forecast import Forecast, Start
 
 READ_VALUES = 2**19
 
 
-def _read_times(file: Trajectories, solver: FiniteVolume, times: slice) -> Array:
+def _read_times(file: Trajectories, solver: Stepper, times: slice) -> Array:
     """(field, trajectory, time, *box), checked. Not collective."""
     fields, index = solver.domain.fields, (slice(0, file.count), times, *solver.box)
     if not all(solver.shape):
@@ -45,14 +46,14 @@ def _read_times(file: Trajectories, solver: FiniteVolume, times: slice) -> Array
     return values
 
 
-def _digest(solver: FiniteVolume, state: Array, *more: int) -> Array:
+def _digest(solver: Stepper, state: Array, *more: int) -> Array:
     """A sum over this rank's values that does not depend on the partition."""
     spans = [*map(range, state.shape[:2]), *(range(part.start, part.stop) for part in solver.box)]
     hashes = mix(*np.meshgrid(*spans, indexing="ij", sparse=True), state.view(np.uint64), *more)
     return np.array([hashes.sum()], np.uint64)
 
 
-def read_start(job: Job, file: Trajectories, solver: FiniteVolume, counts: bool = True, warm_up: int = 0) -> Start:
+def read_start(job: Job, file: Trajectories, solver: Stepper, counts: bool = True, warm_up: int = 0) -> Start:
     """This rank's box of the states after the ``warm_up``. ``counts`` is true on one rank per box. Collective."""
     per_time = len(solver.domain.fields) * file.count * math.prod(solver.shape)
 

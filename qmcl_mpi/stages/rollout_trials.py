@@ -10,12 +10,13 @@ from ..config.choices import Choice
 from ..config.spec import ModelSpec
 from ..config.system import SystemConfig
 from ..data.histories import Histories, sample_histories
-from ..data.windows import Windows
+from ..data.linearised_windows import LinearisedWindows
 from ..equations.system import System
 from ..fit.calibration import calibrate
 from ..fit.descent import Objective
 from ..fit.filter_loss import FilterLoss
 from ..fit.learner import HeadLearner, Learner
+from ..fit.linearised_unrolling import LinearisedUnrolling
 from ..fit.local_head import (
     SAMPLE_SIZE,
     FeatureStatistics,
@@ -66,7 +67,9 @@ class RolloutTrials(Trials[SystemConfig]):
         assert start.refinement is not None
         reach = max(self.spec(choice).reach for choice in space.largest())
         self._by_stencil: dict[str, tuple[FeatureStatistics, Unrolling | None]] = {}
-        self.windows = Windows(self.comm, self.problem.system, self.problem.data, start.refinement, reach, start.seed)
+        self.windows = LinearisedWindows(
+            self.comm, self.problem.system, self.problem.data, start.refinement, reach, start.seed
+        )
         if self.windows.coverage < 1:
             job.say(f"train: descent takes a random {self.windows.coverage:.0%} of the training data")
         if self.comm.size > self.windows.slots:
@@ -76,7 +79,7 @@ class RolloutTrials(Trials[SystemConfig]):
         """Only the ranks that have windows unroll them."""
         name = fingerprint(spec.conditioning.stencil, spec.conditioning.whitening)
         if name not in self._by_stencil:
-            unrolling = Unrolling(self.windows, spec.stencil) if self.windows.count else None
+            unrolling = LinearisedUnrolling(self.windows, spec.stencil) if self.windows.count else None
             self._by_stencil[name] = feature_statistics(self.problem.system, self.windows, spec), unrolling
         return self._by_stencil[name]
 

@@ -1,0 +1,72 @@
+"""Closed runs of our own solver on patches, with its scheme linearised about the truth.
+
+With e the error of the state, δ the error of the closure terms at the state u + e, C the change that terms make
+in a step, and J_k the Jacobian of stage k on the true trajectory, e takes the solver's own Runge-Kutta step, with
+J_k in the place of its Euler step and the push C δ. The step's defect is then added.
+
+The closure is evaluated in full. Errors outside the patch are taken as zero, or as periodic.
+"""
+
+import math
+from collections.abc import Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from ..base import Array
+from ..data.linearised import LinearisedTrajectory
+from ..data.linearised_windows import LinearisedWindows
+from ..domain.stencil import Stencil
+from .unrolling import Operator, Unrolling
+
+
+def _reaching(cells: Sequence[Array], shape: tuple[int, ...], wraps: bool) -> Any:
+    """The matrix that picks the given ``cells`` along each axis; beyond the patch it wraps around, or gives zero."""
+    matrix = scipy.sparse.identity(1)
+    for wanted, count in zip(cells, shape, strict=True):
+        picks = (wanted % count if wraps else wanted)[:, None] == np.arange(count)
+        matrix = scipy.sparse.kron(matrix, scipy.sparse.csr_matrix(picks.astype(float)))
+    return matrix
+
+
+class LinearisedUnrolling(Unrolling[LinearisedTrajectory]):
+    def __init__(self, windows: LinearisedWindows, stencil: Stencil, dtype: Any = np.float32) -> None:
+        domain, shape = windows.domain, windows.shape
+
+        def per_field(matrix: Any) -> Any:
+            return scipy.sparse.block_diag([matrix] * len(domain.fields))
+
+        def shift(offset: Array) -> Any:
+            return _reaching([np.arange(n) + step for n, step in zip(shape, offset, strict=True)], shape, windows.wraps)
+
+        with_ghosts = _reaching([np.arange(-stencil.reach, n + stencil.reach) for n in shape], shape, windows.wraps)
+        same = scipy.sparse.identity(math.prod(shape))
+        change = per_field(same)
+        if domain.form == "flux":
+            spacing, axes = domain.grid.spacing, np.eye(len(shape), dtype=int)
+            inflows = [(same - shift(axis)) * min(spacing) / dx for axis, dx in zip(axes, spacing, strict=True)]
+            change = scipy.sparse.hstack([per_field(inflow) for inflow in inflows])
+        super().__init__(windows, stencil, per_field(with_ghosts), change, dtype)
+        around = per_field(scipy.sparse.vstack([shift(offset) for offset in windows.offsets]))
+        self._method, self._around = windows.method, Operator(around, windows.count, dtype)
+
+    def _stage(self, jacobians: Array, stage: int, error: Array) -> Array:
+        jacobian = jacobians[:, stage].reshape(len(error), self._fields, -1, error.shape[2])
+        return np.einsum("wfnc,wnc->wfc", jacobian, self._around(error, jacobian.shape[2]))
+
+    def _stage_transposed(self, jacobians: Array, stage: int, gradient: Array) -> Array:
+        jacobian = jacobians[:, stage].reshape(len(gradient), self._fields, -1, gradient.shape[2])
+        return self._around.transposed(np.einsum("wfnc,wfc->wnc", jacobian, gradient), self._fields)
+
+    def _step(self, truth: LinearisedTrajectory, step: int, error: Array, terms: Array) -> tuple[Array, None]:
+        push = self._change(terms - truth.terms[step], self._fields)
+        error = self._method.step(error, partial(self._stage, truth.jacobian[step]), push)
+        error += truth.defect[step]
+        return error, None
+
+    def _step_backward(
+        self, truth: LinearisedTrajectory, step: int, memo: None, gradient: Array, factor: Array
+    ) -> tuple[Array, Array]:
+        return self._method.step_backward(gradient, partial(self._stage_transposed, truth.jacobian[step]))
