@@ -14,7 +14,9 @@ if TYPE_CHECKING:
     from .config.loading import load_config
     from .coupling.closure import Closure
     from .coupling.pyqg import PyqgClosure
+    from .equations.frameworks import JaxSolver, TorchSolver
     from .equations.ode import ODE
+    from .equations.solver import Solver
     from .equations.system import ConservationLaw, System
 
 __all__ = [
@@ -23,9 +25,12 @@ __all__ = [
     "Closure",
     "ConservationLaw",
     "InputError",
+    "JaxSolver",
     "PyqgClosure",
     "QmclError",
+    "Solver",
     "System",
+    "TorchSolver",
     "__version__",
     "evaluate",
     "export",
@@ -42,6 +47,9 @@ _HOMES = {
     "Closure": "coupling.closure",
     "PyqgClosure": "coupling.pyqg",
     "ODE": "equations.ode",
+    "Solver": "equations.solver",
+    "JaxSolver": "equations.frameworks",
+    "TorchSolver": "equations.frameworks",
     "System": "equations.system",
     "ConservationLaw": "equations.system",
 }

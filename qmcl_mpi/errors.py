@@ -24,6 +24,10 @@ class BlowUpError(QmclError):
     """A solution became non-finite or lost positivity."""
 
 
+class SolverError(QmclError):
+    """A user's solver fails so often that the work cannot go on."""
+
+
 class Stopped(QmclError):
     """The job saved its work and stopped; the same call goes on from there."""
 

@@ -34,6 +34,7 @@ class ModelSpec:
     refinement: RefinementSettings | None = None
     patches: PatchSpec | None = None
     centred: tuple[int, ...] = ()  # the outputs of zero mean
+    whole_windows: bool = False  # training runs it on the whole grid, and not on patches
 
     @cached_property
     def stencils(self) -> list[Stencil]:

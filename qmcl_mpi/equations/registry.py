@@ -6,6 +6,7 @@ import importlib.util
 import inspect
 import sys
 from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from types import ModuleType
 from typing import Any
@@ -26,6 +27,7 @@ from .lorenz96 import Lorenz96
 from .ode import ODE
 from .shallow_water import ShallowWater
 from .shallow_water_2d import ShallowWater2D
+from .solver import Solver
 from .system import ConservationLaw, System
 
 SHIPPED: dict[str, type[System]] = {
@@ -74,7 +76,7 @@ def _find(name: str) -> type[System]:
     except Exception as error:
         raise InputError(f"cannot load system {name}: {type(error).__name__}: {error}") from None
     if not (isinstance(found, type) and issubclass(found, System)):
-        raise InputError(f"{name} is not a subclass of qmcl_mpi.System")
+        raise InputError(f"{name} is not a subclass of qmcl_mpi.System or qmcl_mpi.Solver")
     return found
 
 
@@ -86,6 +88,18 @@ def _check_ode(kind: type[ODE]) -> None:
         raise InputError(f"{name}.hidden must be a tuple of distinct names that are not in `fields`, not {hidden!r}")
     if kind.form != "tendency" or kind.ndim != 1:
         raise InputError(f"{name} is an ODE, so it must leave `form` and `ndim` as they are")
+
+
+def _check_solver(kind: type[Solver]) -> None:
+    name, derived = kind.__name__, kind.derived_fields
+    if kind.advance is Solver.advance:
+        raise InputError(f"{name} has no `advance`; write one")
+    if taken := {"time_step", "spacing"} & set(kind.model_fields):
+        raise InputError(f"{name}.{taken.pop()} is set from the grid, so it cannot be a parameter")
+    if isinstance(derived, str) or not {*derived, *kind.static_fields, kind.mask_field} - {None} < set(kind.fields):
+        raise InputError(f"{name}.derived_fields must be a tuple of some of `fields`, and leave one that is stepped")
+    if kind.time_limit is not None and not (isinstance(kind.time_limit, (int, float)) and kind.time_limit > 0):
+        raise InputError(f"{name}.time_limit must be a positive number of seconds, not {kind.time_limit!r}")
 
 
 def _check_static(kind: type[System]) -> None:
@@ -123,16 +137,18 @@ def _check(kind: type[System]) -> None:
     name, fields = kind.__name__, kind.fields
     if isinstance(fields, str) or not fields or len(set(fields)) < len(fields):
         raise InputError(f"{name}.fields must be a tuple of distinct names, not {fields!r}")
-    for field in fields:
-        if not str(field).isidentifier() or field in RESERVED:
-            raise InputError(f"{name}: {field!r} cannot name a field; take an identifier that files do not use")
+    for own in fields:
+        if not str(own).isidentifier() or own in RESERVED:
+            raise InputError(f"{name}: {own!r} cannot name a field; take an identifier that files do not use")
     if issubclass(kind, ODE):
         _check_ode(kind)
     if kind.form not in ("flux", "tendency"):
         raise InputError(f"{name}.form must be 'flux' or 'tendency', not {kind.form!r}")
     if kind.time_stepper not in ("heun", "ssprk3"):
         raise InputError(f"{name}.time_stepper must be 'heun' or 'ssprk3', not {kind.time_stepper!r}")
-    if kind.form == "flux" and kind.flux is System.flux:
+    if issubclass(kind, Solver):
+        _check_solver(kind)
+    elif kind.form == "flux" and kind.flux is System.flux:
         raise InputError(f"{name} has no `flux`; write one, or set form = 'tendency'")
     if kind.ndim not in (1, 2, 3) or kind.halo < 1 or not set(kind.mirror) <= set(range(kind.ndim)):
         raise InputError(f"{name} needs ndim of 1 to 3, halo of 1 or more, and mirror axes below ndim")
@@ -143,7 +159,7 @@ def _check(kind: type[System]) -> None:
     }
     if unknown := set(kind.positive) - set(fields) - methods:
         raise InputError(f"{name} names {sorted(unknown)} in `positive`, but not in `fields`, and has no such method")
-    if unknown := {field for odd in kind.mirror.values() for field in odd} - set(fields):
+    if unknown := {own for odd in kind.mirror.values() for own in odd} - set(fields):
         raise InputError(f"{name} names {sorted(unknown)} in `mirror`, but not in `fields`")
     if kind.swap is not None and sorted(kind.swap) != sorted(fields):
         raise InputError(f"{name}.swap must be a reordering of its fields")
@@ -156,9 +172,46 @@ def load_system(name: str, parameters: Mapping[str, Any]) -> System:
     kind = _find(name)
     _check(kind)
     try:
-        return kind.model_validate(dict(parameters))
+        system = kind.model_validate(dict(parameters))
     except ValidationError as error:
         raise InputError(explain(error, kind, "system.")) from None
+    return _with_origin(system, Origin(name, dict(parameters)))
+
+
+@dataclass(frozen=True)
+class Origin:
+    """How another process can build a system."""
+
+    name: str
+    parameters: dict[str, Any] = field(compare=False)  # `describe` tells them apart
+    is_truth: bool = False
+
+    def load(self) -> System:
+        system = load_system(self.name, self.parameters)
+        return system.fine() if self.is_truth else system
+
+
+def _with_origin(system: System, origin: Origin) -> System:
+    if isinstance(system, Solver):
+        system._origin = origin
+    return system
+
+
+def origin_of(solver: Solver) -> Origin:
+    """For one from `load_system` or `truth_of`."""
+    return solver._origin
+
+
+def truth_of(system: System) -> System:
+    """`System.fine`, checked."""
+    truth = system.fine()
+    if not set(system.fields) <= set(truth.fields) or (truth.form != system.form and not isinstance(system, Solver)):
+        raise InputError(f"{type(system).__name__}.fine() must keep the coarse fields and form")
+    if isinstance(truth, Solver) and not isinstance(system, Solver):
+        raise InputError(f"{type(system).__name__}.fine() is a Solver, which gives no fluxes; return a System")
+    if truth is system or not isinstance(system, Solver):
+        return truth
+    return _with_origin(truth, replace(origin_of(system), is_truth=True))
 
 
 def describe(system: System) -> dict[str, Any]:

@@ -65,6 +65,10 @@ class System(Section):
         """The system that gives the truth. It may have more fields, which the closure never sees."""
         return self
 
+    def without_terms(self) -> tuple[str | None, ...]:
+        """The fields that get no closure term."""
+        return (*self.static_fields, self.mask_field)
+
 
 class ConservationLaw(System):
     """A hyperbolic system under the local Lax-Friedrichs flux, which also gets a MUSCL baseline."""
@@ -103,6 +107,14 @@ class ConservationLaw(System):
         return sum(self.speed(u, a) / h + 2 * self.diffusivity() / h**2 for a, h in enumerate(dx))
 
 
+def block_mean(values: Array, factor: int, axes: list[int]) -> Array:
+    for axis in axes:
+        shape = values.shape
+        split = (*shape[:axis], shape[axis] // factor, factor, *shape[axis + 1 :])
+        values = values.reshape(split).mean(axis=axis + 1)
+    return values
+
+
 def positive_values(system: System, u: Array) -> dict[str, Array]:
     """Each quantity that must stay positive, with the shape ``u.shape[1:]``."""
     found = {}
@@ -130,7 +142,7 @@ def domain_of(system: System, grid: Grid, time_step: float) -> Domain:
     swap = tuple(system.fields.index(field) for field in system.swap) if system.swap and square else ()
     fields, reflections = tuple(system.fields), tuple(sorted(system.mirror))
     symmetries, mask = tuple(Symmetry(**symmetry) for symmetry in system.symmetries), system.mask_field
-    static = tuple(field for field in fields if field in system.static_fields or field == mask)
+    static = tuple(field for field in fields if field in system.without_terms())
     return Domain(grid, time_step, fields, system.form, parity, reflections, swap, symmetries, static, mask, bool(mask))
 
 

@@ -10,7 +10,8 @@ from ..base import Array
 from ..config.spec import ModelSpec
 from ..data.histories import Histories
 from ..data.windows import Windows
-from ..domain.domain import Domain
+from ..domain.stencil import Stencil
+from ..equations.solver import Solver
 from ..equations.system import System
 from ..kernels.gaussian import Points
 from ..model.novelty import AnchorNovelty
@@ -25,18 +26,29 @@ from .selection import choose_samples, fit_novelty, widen_novelty
 
 SAMPLE_SIZE = 8192  # stencils from which the scaling, the start and the variance are fitted
 VARIANCE_SWEEPS = 20
+LEVELS_EXPLAIN = 0.2  # a smaller share of a flux's variance may be chance
 RATES = [0.08, 0.15]  # the largest steps of the keys and the experts
 RATES_WITH_MEMORY = [0.03, 0.3, 0.007, 0.007]  # and of the basis and the transfer operator
 SELECTION, NOVELTY = 20, 21  # keys that give each random choice a stream of its own
 
 
-def needs_offset(system: System, domain: Domain) -> bool:
+def _follows_levels(stencil: Stencil, raw: Array, seen: Array) -> bool:
+    """Whether the fields' levels, and their squares, explain much of an observable."""
+    levels = raw[:, stencil.anchors]
+    regressors = np.hstack([np.ones((len(raw), 1)), levels, levels**2])
+    left = seen - regressors @ np.linalg.lstsq(regressors, seen, rcond=1e-6)[0]
+    return bool((left.var(axis=0) < (1 - LEVELS_EXPLAIN) * seen.var(axis=0)).any())
+
+
+def needs_offset(system: System, stencil: Stencil, raw: Array, seen: Array) -> bool:
     """Whether a uniform state may get a closure term.
 
     A tendency may. So may a flux where the truth is another system, but not between walls or coasts, where even a
-    uniform flux would change a uniform state.
+    uniform flux would change a uniform state. Of a `Solver`, only a sample of its data can tell that.
     """
-    return domain.form == "tendency" or (system.fine() is not system and all(domain.grid.periodic) and not domain.mask)
+    domain = stencil.domain
+    has_other_truth = _follows_levels(stencil, raw, seen) if isinstance(system, Solver) else system.fine() is not system
+    return domain.form == "tendency" or (has_other_truth and all(domain.grid.periodic) and not domain.mask)
 
 
 @dataclass(frozen=True)
@@ -52,7 +64,7 @@ class FeatureStatistics:
 def feature_statistics(system: System, windows: Windows, spec: ModelSpec) -> FeatureStatistics:
     """Collective."""
     raw, seen = windows.sample(spec.stencil, SAMPLE_SIZE)
-    features = whitened_features(spec, windows.units, raw, needs_offset(system, windows.domain))
+    features = whitened_features(spec, windows.units, raw, needs_offset(system, spec.stencil, raw, seen))
     scaled = raw @ features.matrix.T
     sample = Points(len(scaled), slice(0, len(scaled)), scaled.__getitem__)
     all_own = (rows @ features.matrix.T for rows in windows.stencils(spec.stencil))

@@ -5,10 +5,15 @@ import math
 from ..config.spec import ModelSpec
 from ..data.patches import patch_shape
 from ..data.windows import windows_in_slot
+from ..domain.domain import Domain
 from ..model.novelty import ANCHORS
 from .filter_loss import steps_with_memory
 from .local_head import SAMPLE_SIZE
 from .rollout_loss import steps_in_round
+
+
+def window_cells(domain: Domain, whole_windows: bool) -> int:
+    return domain.grid.size if whole_windows else math.prod(patch_shape(domain))
 
 
 def minibatch_seconds(spec: ModelSpec, index: int, share: float = 1.0) -> float:
@@ -28,7 +33,7 @@ def minibatch_seconds(spec: ModelSpec, index: int, share: float = 1.0) -> float:
 def _own_sites(spec: ModelSpec, ranks: int) -> int:
     assert spec.refinement is not None
     windows = math.ceil(spec.refinement.windows / ranks) * windows_in_slot(spec.refinement, spec.domain)
-    return windows * math.prod(patch_shape(spec.domain)) * spec.stencil.views
+    return windows * window_cells(spec.domain, spec.whole_windows) * spec.stencil.views
 
 
 def working_bytes(spec: ModelSpec, ranks: int) -> float:

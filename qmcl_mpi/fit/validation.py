@@ -21,8 +21,8 @@ from ..parallel.communicator import Communicator
 from ..parallel.cost import Rates
 from ..parallel.halo import Halo
 from ..parallel.partition import boxes, deal
-from ..solvers.finite_volume import FiniteVolume
 from ..solvers.stepper import Run
+from ..solvers.user_stepper import stepper_for
 from .error_scale import overall_variance, varies_in_space
 
 LONGEST = 1000  # steps that are compared
@@ -158,7 +158,7 @@ class ValidationRollouts:
 
     def _start(self, maker: ClosureMaker | None, muscl: bool = False, members: int = 1) -> Run:
         domain, group = self._domain, self._group
-        solver, closure = FiniteVolume(self._system, domain, group, self._boxes, muscl), None
+        solver, closure = stepper_for(self._system, domain, group, self._boxes, muscl), None
         if maker is not None:
             batch = [members * forecast + member for forecast in self._mine for member in range(members)]
             closure = maker(batch, lambda stencil: solver.halo_for_closure(stencil.reach))

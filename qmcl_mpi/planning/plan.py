@@ -7,6 +7,7 @@ from pathlib import Path
 from ..config.base import JobResources
 from ..config.system import SPLITS, SystemConfig
 from ..domain.domain import Domain
+from ..equations.solver import Solver
 from ..equations.system import System
 from ..errors import InputError
 from ..evaluators.layout import Workload
@@ -18,6 +19,7 @@ from ..parallel.cost import Rates
 from ..parallel.machine import node_memory
 from ..runtime.inputs import open_data
 from ..runtime.job import Job
+from ..runtime.solver_inputs import completed
 from ..runtime.stage import work_folder
 from .sizing import (
     ForecastPlan,
@@ -101,9 +103,11 @@ def _training_lengths(config: SystemConfig, lengths: Sequence[int]) -> Sequence[
     return lengths if config.validation.file or config.validation.initial else hold_out(lengths)[0]
 
 
-def _representative(config: SystemConfig, domain: Domain) -> SystemConfig:
+def _representative(config: SystemConfig, domain: Domain, whole_windows: bool = False) -> SystemConfig:
     """An explicit config to plan with: under "auto", the one from which the last search starts."""
-    return config.with_choice(search_spaces(config, domain)[-1].start) if config.closure.method == "auto" else config
+    if config.closure.method != "auto":
+        return config
+    return config.with_choice(search_spaces(config, domain, whole_windows)[-1].start)
 
 
 def check_training(
@@ -156,6 +160,7 @@ def describe_plan(config: SystemConfig, ranks: int, ranks_per_node: int | None =
     """The plan as text, and what does not fit. Needs no MPI."""
     if ranks > 2**17:
         raise InputError(f"cannot plan for {ranks:,} ranks; the most is {2**17:,}")
+    config = completed(config, config.training.file)
     system, on_node = config.system.load(), min(ranks, ranks_per_node or ranks)
     budget, rates = budget_of(config.resources, on_node), Rates()
     domain, lengths = sizes_of(config, system, "training")
@@ -166,7 +171,7 @@ def describe_plan(config: SystemConfig, ranks: int, ranks_per_node: int | None =
             stages.append(
                 ("generate", f"{count} {split} trajectories, {min(count, ranks)} group(s)", made, made.memory)
             )
-    explicit = _representative(config, domain)
+    explicit = _representative(config, domain, isinstance(system, Solver))
     spec = explicit.spec(domain)
     samples = sum(block.samples for block in plan_blocks(spec, lengths))
     if spec.refinement is None:
@@ -182,7 +187,8 @@ def describe_plan(config: SystemConfig, ranks: int, ranks_per_node: int | None =
     layout = f"{forecast.cell_groups} cell x {forecast.sample_groups} sample group(s)"
     stages.append(("predict", layout, forecast, _charged(forecast, on_node)))
     uses_slepc = spec.refinement is None and spec.basis.kind != "none" and spec.basis.solver == "slepc"
-    return plan_table(samples, ranks, on_node, budget, stages, PRIVATE + PETSC * uses_slepc)
+    text, problems = plan_table(samples, ranks, on_node, budget, stages, PRIVATE + PETSC * uses_slepc)
+    return text + (" Your solver's own time and memory come on top." if isinstance(system, Solver) else ""), problems
 
 
 def _warning_needed(seconds: float, stage: str) -> str:

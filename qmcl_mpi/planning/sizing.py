@@ -12,9 +12,12 @@ from ..config.spec import ModelSpec
 from ..config.system import SystemConfig
 from ..data.linearised_windows import held_bytes
 from ..data.samples import series_values
+from ..data.whole_windows import SAMPLED_CELLS
 from ..domain.domain import Domain
+from ..equations.solver import Solver
 from ..equations.system import System
 from ..evaluators.layout import Workload
+from ..fit.adjoints import MOST_PRODUCTS
 from ..fit.ridge import ridge_cost, ridge_solve_flops, ridge_values
 from ..fit.rollout_cost import statistics_bytes, working_bytes
 from ..fit.search.rollout_space import RolloutSpace
@@ -149,7 +152,8 @@ def plan_refinement(
     config: SystemConfig, system: System, domain: Domain, lengths: Sequence[int], ranks: int
 ) -> StagePlan:
     """For the largest candidate, and a search that takes every round."""
-    plans = [_plan_search(config, system, domain, lengths, ranks, own) for own in search_spaces(config, domain)]
+    spaces = search_spaces(config, domain, isinstance(system, Solver))
+    plans = [_plan_search(config, system, domain, lengths, ranks, own) for own in spaces]
     memory, disk, seconds, longest_step = zip(*map(astuple, plans), strict=True)
     return StagePlan(max(memory), max(disk), sum(seconds), max(longest_step))
 
@@ -158,10 +162,14 @@ def _plan_search(
     config: SystemConfig, system: System, domain: Domain, lengths: Sequence[int], ranks: int, space: SearchSpace
 ) -> StagePlan:
     assert isinstance(space, RolloutSpace)
-    start, *largest = (config.with_choice(c).spec(domain) for c in (space.start, *space.largest()))
+    start, *largest = map(space.spec_of, (space.start, *space.largest()))
     assert start.refinement is not None
     reach = max(spec.stencil.reach for spec in largest)
-    held = held_bytes(domain, lengths, system, reach, start.refinement, ranks)
+    held, scratch = held_bytes(domain, lengths, system, reach, start.refinement, ranks), 0.0
+    if isinstance(system, Solver):
+        variables = len(domain.fields) + len(domain.terms)
+        held = 8 * variables * SAMPLED_CELLS + (0 if system.has_adjoint else 3 * 16 * MOST_PRODUCTS)
+        scratch = VALUE_BYTES * variables * domain.grid.size * sum(lengths)
     memory = held + max(working_bytes(spec, ranks) for spec in largest)
     memory += sum(statistics_bytes(spec, ranks) for spec in largest)
     share_of_windows = math.ceil(start.refinement.windows / ranks) / start.refinement.windows
@@ -169,7 +177,7 @@ def _plan_search(
     # The linearisation comes before the first safe point, and the verdict's runs and the calibration after the last.
     flops = max(spec.site_flops * spec.stencil.views for spec in largest)
     longest_step = held / LINEARISED_BYTES_PER_SECOND + verdict_seconds(domain, config.forecast.steps, flops, ranks)
-    return StagePlan(BUFFERS + memory, 64 * max(spec.site_flops for spec in largest), seconds, longest_step)
+    return StagePlan(BUFFERS + memory, scratch + 64 * max(spec.site_flops for spec in largest), seconds, longest_step)
 
 
 def _stores_factor(

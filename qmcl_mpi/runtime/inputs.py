@@ -12,6 +12,7 @@ from ..config.system import SystemConfig
 from ..domain.domain import Domain
 from ..domain.grid import Grid
 from ..equations.registry import SHIPPED, describe
+from ..equations.solver import Solver
 from ..equations.system import System, domain_of, with_hidden_fields
 from ..errors import InputError
 from ..io.checksum import fingerprint, open_verified
@@ -46,7 +47,8 @@ def open_data(config: SystemConfig, system: System, path: Path, with_terms: bool
         raise InputError(f"{path} does not describe its grid; add a [grid] section, or use `qmcl import --system`")
     if stored is not None and stored.grid.periodic != domain.grid.periodic:
         raise InputError(f"{path} was made with other boundaries than grid.boundary")
-    if with_terms and not source.has(domain.terms[0]):
+    terms = () if isinstance(system, Solver) else domain.terms  # training derives those of a Solver
+    if with_terms and terms and not source.has(terms[0]):
         raise InputError(
             f"{path} has no variable {domain.terms[0]!r}; `qmcl import --system` derives closure terms "
             "from fine snapshots"
@@ -57,7 +59,7 @@ def open_data(config: SystemConfig, system: System, path: Path, with_terms: bool
     if missing := [name for name in hidden if not source.has(name)]:
         raise InputError(f"{path} has no variable {missing[0]!r}, which basis.hidden names")
     whole = with_hidden_fields(system, domain, hidden)
-    return Trajectories(source, domain, (*whole.fields, *domain.terms), whole=whole)
+    return Trajectories(source, domain, (*whole.fields, *terms), whole=whole)
 
 
 def stored_config(source: Source | TrajectoryFile, changes: dict[str, Any] | None = None) -> SystemConfig:

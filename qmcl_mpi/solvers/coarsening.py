@@ -1,32 +1,33 @@
 """From fine solutions to coarse states and the closure terms that they miss."""
 
 from collections.abc import Callable, Sequence
+from typing import Any, Generic, TypeVar
 
 import numpy as np
 import scipy.fft
 
 from ..base import Array
 from ..domain.domain import Domain
-from ..equations.system import System, domain_of
+from ..equations.solver import Solver
+from ..equations.system import System, block_mean, domain_of
 from ..errors import InputError
 from ..parallel.communicator import Communicator
 from ..parallel.machine import keep_freed_memory
 from ..parallel.partition import Box
 from .finite_volume import FiniteVolume
+from .stepper import Stepper
+from .user_stepper import stepper_for
 
 CACHED_CELLS = 16384  # a batch of trajectories this large keeps its temporaries in the cache
 
-
-def block_mean(values: Array, factor: int, axes: list[int]) -> Array:
-    for axis in axes:
-        shape = values.shape
-        split = (*shape[:axis], shape[axis] // factor, factor, *shape[axis + 1 :])
-        values = values.reshape(split).mean(axis=axis + 1)
-    return values
+AnyStepper = TypeVar("AnyStepper", bound=Stepper)
 
 
-class TwoGrids:
+class TwoGrids(Generic[AnyStepper]):
     """A fine and a coarse solver on the same boxes. Methods that step are collective."""
+
+    coarse: AnyStepper
+    fine: AnyStepper
 
     def __init__(
         self,
@@ -40,20 +41,27 @@ class TwoGrids:
     ) -> None:
         keep_freed_memory()
         self.refinement, self.substeps = refinement, substeps
-        self.coarse = FiniteVolume(system, domain, comm, boxes)
-        if not set(system.fields) <= set(truth.fields) or truth.form != system.form:
-            raise InputError(f"{type(system).__name__}.fine() must keep the coarse fields and form")
         fine = domain_of(truth, domain.grid.refined(refinement), domain.time_step / substeps)
         scaled = [tuple(slice(p.start * refinement, p.stop * refinement) for p in box) for box in boxes]
-        self.fine = FiniteVolume(truth, fine, comm, scaled)
+        steppers: Any = stepper_for(system, domain, comm, boxes), stepper_for(truth, fine, comm, scaled)
+        self.coarse, self.fine = steppers
         self._seen = [truth.fields.index(field) for field in system.fields]
         self._axes = list(range(2, 2 + domain.grid.ndim))
         self.batch = max(1, CACHED_CELLS * comm.size // (fine.grid.size * len(truth.fields)))
 
     def coarsen(self, u: Array, fields: Sequence[str] | None = None) -> Array:
-        """The coarse fields of a fine state, or others of its ``fields``."""
-        chosen = self._seen if fields is None else [self.fine.system.fields.index(field) for field in fields]
-        return block_mean(u[chosen], self.refinement, self._axes)
+        """The coarse fields of a fine state, or others of its ``fields``. A `Solver` needs the whole grid for it."""
+        system = self.coarse.system
+        if fields is not None:
+            return block_mean(
+                u[[self.fine.system.fields.index(field) for field in fields]], self.refinement, self._axes
+            )
+        if not isinstance(system, Solver) or not u.size:
+            return block_mean(u[self._seen], self.refinement, self._axes)
+        coarse = np.asarray(system.coarsen(u[self._seen], self.refinement), float)
+        if coarse.shape != (shape := (len(self._seen), u.shape[1], *self.coarse.shape)):
+            raise InputError(f"{type(system).__name__}.coarsen returned the shape {coarse.shape}, not {shape}")
+        return coarse
 
     def align_coasts(self, u: Array) -> None:
         """In place: give a fine state the coarse grid's coast. A coarse cell is land if at least half of it is."""
@@ -71,7 +79,7 @@ class TwoGrids:
         cells = self.coarse.shape
         return np.concatenate([self._at_coarse_faces(flux, a, cells[a]) for a, flux in enumerate(fluxes)])
 
-    def instantaneous(self, u: Array) -> Array:
+    def instantaneous(self: "TwoGrids[FiniteVolume]", u: Array) -> Array:
         """The paper's subgrid term: the fine scheme's flux or tendency now, less the coarse scheme's."""
         fine = self.fine.resolved(u)
         if self.coarse.domain.form == "tendency":
@@ -86,7 +94,7 @@ class TwoGrids:
             u = self.fine.step(u)
         return u
 
-    def advance_with_mean(self, u: Array) -> tuple[Array, Array]:
+    def advance_with_mean(self: "TwoGrids[FiniteVolume]", u: Array) -> tuple[Array, Array]:
         """One coarse step's worth of fine steps, and the mean flux or tendency that did it."""
         if self.coarse.domain.form == "tendency":
             later = self.advance(u, self.substeps)
@@ -143,7 +151,7 @@ def step_exact(solver: FiniteVolume, u: Array, mean: Array) -> Array:
     return _fixed_point(solver.comm, update, solver.faces.mask_walls(mean - now) * is_open, scale)
 
 
-def from_snapshots(grids: TwoGrids, fine: Array) -> tuple[Array, Array, float]:
+def from_snapshots(grids: TwoGrids[FiniteVolume], fine: Array) -> tuple[Array, Array, float]:
     """States and step-exact terms from consecutive fine snapshots along the batch axis, on one rank.
 
     Snapshots fix only the divergence of a flux. Of the fluxes with that divergence this takes the one
@@ -167,10 +175,10 @@ def from_snapshots(grids: TwoGrids, fine: Array) -> tuple[Array, Array, float]:
     guess = 0.5 * (instant[:, :-1] + instant[:, 1:])
     missing = tendency - solver.increment(guess) / dt
     defect = np.abs(missing.mean(axis=tuple(range(2, u.ndim)))).max(initial=0.0) * dt
-    return u, solver.faces.mask_walls(guess + _gradient_flux(solver.domain, missing)), float(defect)
+    return u, solver.faces.mask_walls(guess + gradient_flux(solver.domain, missing)), float(defect)
 
 
-def _gradient_flux(domain: Domain, source: Array) -> Array:
+def gradient_flux(domain: Domain, source: Array) -> Array:
     """The flux -grad(p) whose convergence is ``source`` less its mean."""
     grid = domain.grid
     periodic = [2 + axis for axis in range(grid.ndim) if grid.periodic[axis]]

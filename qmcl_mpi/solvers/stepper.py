@@ -23,6 +23,7 @@ class Fault(NamedTuple):
     name: str
     cell: tuple[int, ...]  # global
     value: float
+    cause: str | None = None  # the call of a user's solver that failed
 
 
 class Stepper(ABC):

@@ -80,6 +80,8 @@ class Forecast:
             return None
         trajectory, member = divmod(fault.batch, max(1, self._members))
         which = f"trajectory {trajectory}" + (f", member {member}" if self._members else "")
+        if fault.cause:
+            return f"at step {step} of {which}: {fault.cause}"
         return f"at step {step}: {fault.name} = {fault.value:g} in cell {', '.join(map(str, fault.cell))} of {which}"
 
     def _counts(self) -> dict[str, float]:

@@ -11,7 +11,8 @@ from ..base import Array, slices, suggestion
 from ..config.system import SPLITS, SystemConfig
 from ..domain.domain import Domain
 from ..equations.ode import ODE
-from ..equations.registry import describe
+from ..equations.registry import describe, truth_of
+from ..equations.solver import Solver
 from ..equations.system import System
 from ..errors import InputError
 from ..io.reader import Source
@@ -24,7 +25,7 @@ from ..runtime.job import Job
 from ..runtime.pacing import Pacer
 from ..runtime.stage import Stage, claim
 from ..solvers.coarsening import TwoGrids, step_exact
-from ..solvers.finite_volume import FiniteVolume
+from ..solvers.stepper import Stepper
 
 FEWEST_CELLS = 512  # fine cells on a rank, below which a halo exchange costs more than it saves
 
@@ -51,7 +52,7 @@ def generation_identity(config: SystemConfig, system: System, split: str) -> dic
     return {"system": describe(system), "grid": config.stored()["grid"], split: own}
 
 
-def check_stable(solver: FiniteVolume, state: Array, which: str) -> None:
+def check_stable(solver: Stepper, state: Array, which: str) -> None:
     """Not collective."""
     if (courant := solver.courant(state)) > 1:
         raise InputError(
@@ -92,14 +93,15 @@ class _Generation:
         self.job, self.config, self.domain = job, config, domain
         self.labels, self.lengths = getattr(config, split).initial, config.lengths(split)
         self.hidden = _hidden(config, system, split)
-        self.names = (*domain.fields, *domain.terms, *self.hidden)
-        self.spin_up, self.exact = config.spin_up(split), config.training.target == "step_exact"
+        self.terms = () if isinstance(system, Solver) else domain.terms  # training derives those of a Solver
+        self.names = (*domain.fields, *self.terms, *self.hidden)
+        self.spin_up, self.exact = config.spin_up(split), bool(self.terms) and config.training.target == "step_exact"
         groups = deal([1.0] * len(self.labels), job.comm.size, min(job.comm.size, len(self.labels)))
         self.mine, comm = groups.items_of(job.comm.rank), job.comm.split(groups.colours)
-        used = domain.grid.refined(config.grid.refinement).size // FEWEST_CELLS
+        used = domain.grid.refined(config.grid.refinement).size // FEWEST_CELLS if self.terms else 1
         layout = boxes(domain.grid.cells, comm.size, used)
-        self.grids = TwoGrids(
-            system, system.fine(), domain, comm, layout, config.grid.refinement, config.grid.fine_steps
+        self.grids: TwoGrids = TwoGrids(
+            system, truth_of(system), domain, comm, layout, config.grid.refinement, config.grid.fine_steps
         )
         with job.comm.agreement():
             self.state = _initial_state(self.grids, [self.labels[i] for i in self.mine])
@@ -119,7 +121,7 @@ class _Generation:
                 self.state[:, batch] = grids.advance(self.state[:, batch], steps)
         else:
             coarse, hidden = grids.coarsen(self.state), grids.coarsen(self.state, self.hidden)
-            terms = np.zeros((len(self.domain.terms), *coarse.shape[1:]))
+            terms = np.zeros((len(self.terms), *coarse.shape[1:]))
             for batch in self._batches():
                 u = self.state[:, batch]
                 if self.recorded >= max(self.lengths[i] for i in self.mine[batch]):
@@ -127,7 +129,7 @@ class _Generation:
                 if self.exact:
                     self.state[:, batch], terms[:, batch] = grids.advance_with_mean(u)
                 else:
-                    terms[:, batch] = grids.instantaneous(u)
+                    terms[:, batch] = grids.instantaneous(u) if self.terms else 0.0
                     self.state[:, batch] = grids.advance(u, steps)
             self.buffer.append((coarse, terms, hidden))
         self.done += steps
@@ -138,7 +140,10 @@ class _Generation:
         return max(0, self.done - self.spin_up) // self.grids.substeps
 
     def check(self) -> None:
-        if fault := self.grids.fine.first_fault(self.state):
+        fault = self.grids.fine.first_fault(self.state)
+        if fault and fault.cause:
+            raise InputError(f"in fine run {self.labels[self.mine[fault.batch]]:g}, {fault.cause}")
+        if fault:
             raise InputError(
                 f"unstable time step: fine run {self.labels[self.mine[fault.batch]]:g} has {fault.name} = "
                 f"{fault.value:g} in cell {fault.cell} by fine step {self.done}; lower it, or raise grid.substeps"
@@ -205,7 +210,10 @@ def _run(job: Job, work: _Generation, stage: Stage, split: str) -> None:
     start = time.monotonic()
     total = work.spin_up + max(work.lengths) * work.grids.substeps
     hidden = dict.fromkeys(work.hidden, "hidden field of the truth, coarsened")
-    checkpoint = stage.resume(trajectory_schema("trajectories", work.domain, work.labels, max(work.lengths), hidden))
+    schema = trajectory_schema("trajectories", work.domain, work.labels, max(work.lengths), hidden)
+    for name in set(work.domain.terms) - set(work.terms):
+        del schema.variables[name]
+    checkpoint = stage.resume(schema)
     if checkpoint is not None:
         with checkpoint:
             start -= work.restore(checkpoint)

@@ -12,6 +12,7 @@ from ..errors import InputError
 from ..io.foreign.importer.snapshots import Snapshots
 from ..io.quantity import Quantity
 from ..solvers.coarsening import TwoGrids
+from ..solvers.finite_volume import FiniteVolume
 
 SLACK = 7.0  # below the root of 60, so that minutes and seconds cannot both fit
 
@@ -23,7 +24,8 @@ def _fits(snapshots: Snapshots, names: Sequence[str], grids: TwoGrids) -> bool:
     pair = slice(length // 2 - 1, length // 2 + 1)
     coarse = grids.coarsen(np.array([snapshots.read(name, 0, pair, snapshots.grid.whole) for name in names]))
     before, after = coarse[:, :1], coarse[:, 1:]
-    changes = zip(grids.coarse.stage(before) - before, after - before, strict=True)
+    step = grids.coarse.stage if isinstance(grids.coarse, FiniteVolume) else grids.coarse.step
+    changes = zip(step(before) - before, after - before, strict=True)
     ratios = [
         np.linalg.norm(stepped) / np.linalg.norm(seen) for stepped, seen in changes if seen.any() and stepped.any()
     ]

@@ -14,6 +14,7 @@ from ..base import Array, slices
 from ..domain.domain import Domain
 from ..domain.grid import AXES
 from ..equations.registry import describe, load_system
+from ..equations.solver import Solver
 from ..equations.system import System, domain_of
 from ..errors import InputError
 from ..io.foreign.formats import files_behind
@@ -104,7 +105,9 @@ class _Conversion:
         step, self.clock = equation_step(snapshots, fields, grids_for)
         self.domain = domain = domain_of(system, grid.cut_into(cells), step)
         self.written, self.masks = [*domain.fields, *domain.terms], []
-        if factor == 1 and set(self.written) <= set(self.names):
+        if isinstance(system, Solver):
+            self.names, self.written, self.grids = fields, list(domain.fields), grids_for(step)
+        elif factor == 1 and set(self.written) <= set(self.names):
             self.names = self.written
         else:
             self.names, self.grids = fields, grids_for(step)
@@ -112,13 +115,18 @@ class _Conversion:
         if unused := [name for name in (*snapshots.fields, *snapshots.masks) if name not in self.names]:
             snapshots.notes.append(f"left out: {', '.join(unused)} (the system has no such field)")
 
+    @property
+    def _derives_terms(self) -> bool:
+        """A `Solver` needs the fields alone."""
+        return self.grids is not None and not isinstance(self.grids.coarse.system, Solver)
+
     def _spans(self, window: int | None) -> list[tuple[int, slice]]:
         """The trajectory and the times of each one that is stored."""
         spans, spare = [], 0
         for trajectory, length in enumerate(self.snapshots.lengths):
             starts = [0, *(start for start in self.snapshots.times.breaks if start < length)]
             # The last snapshot before a gap or the end only gives the closure term of the one before it.
-            stops = [stop - (self.grids is not None) for stop in (*starts[1:], length)]
+            stops = [stop - self._derives_terms for stop in (*starts[1:], length)]
             longest = max(stop - start for start, stop in zip(starts, stops, strict=True))
             if longest < (window or 1):
                 raise InputError(f"a trajectory gives only {longest} time(s) in a row; it needs {window or 1}")
@@ -144,10 +152,12 @@ class _Conversion:
 
     def _derived(self, trajectory: int, times: slice) -> Array:
         assert self.grids is not None
-        with_next, whole = slice(times.start, times.stop + 1), self.snapshots.grid.whole
+        with_next, whole = slice(times.start, times.stop + self._derives_terms), self.snapshots.grid.whole
         fine = np.array([self.snapshots.read(name, trajectory, with_next, whole) for name in self.names])
         if fault := self.grids.fine.first_fault(fine):
             raise InputError(f"{fault.name} is {fault.value:g} in trajectory {trajectory}, but must be positive")
+        if not self._derives_terms:
+            return self.grids.coarsen(fine)
         if (courant := self.grids.coarse.courant(self.grids.coarsen(fine))) > 1:
             raise InputError(
                 f"unstable time step: the snapshots lie {courant:.3g} times the stability limit apart on "

@@ -8,7 +8,7 @@ from typing import Any
 
 from ..base import Array
 from ..config.choices import MINIBATCHES, Choice
-from ..errors import QmclError
+from ..errors import QmclError, SolverError
 from ..fit.descent import Round, Trainable, TrainingState
 from ..io.checksum import fingerprint
 from ..io.writer import Schema, Variable
@@ -98,7 +98,11 @@ class Journal:
                 progress(1)
                 self.safe_point(name, descent)
 
-            descent.run(after_step)
+            try:
+                descent.run(after_step)
+            except SolverError:
+                self.safe_point(name, descent, save=True)
+                raise
         if attempt := descent.state.attempt:
             self.say(choice, f"diverged, and recovered with steps {4**attempt} times smaller")
 

@@ -28,8 +28,8 @@ from ..planning.plan import check_forecast
 from ..runtime.inputs import open_model, stored_system, warn_of_input
 from ..runtime.job import Job
 from ..runtime.stage import claim
-from ..solvers.finite_volume import FiniteVolume
 from ..solvers.stepper import Stepper
+from ..solvers.user_stepper import stepper_for
 from .forecast import Forecast, Start
 
 READ_VALUES = 2**19
@@ -121,7 +121,7 @@ def predict(
         work = Workload.of(model, options, batch)
         plan = check_forecast(job, config, work, out)
         grid, layout = ProcessGrid.of(comm, plan.sample_groups), boxes(domain.grid.cells, plan.cell_groups)
-        solver = FiniteVolume(system, domain, grid.cells, layout)
+        solver = stepper_for(system, domain, grid.cells, layout)
         if options.ensemble and model.noise is None and not work.experts.draws_a_sample:
             job.warn(f"the draws of {model_path} are not calibrated, so its ensembles are too narrow; train it again")
         start = read_start(job, file, solver, grid.samples.is_root, options.history)

@@ -7,10 +7,15 @@ from typing import Any
 
 from ..base import Array
 from ..config.choices import Choice
+from ..config.sections import RefinementSettings
 from ..config.spec import ModelSpec
 from ..config.system import SystemConfig
 from ..data.histories import Histories, sample_histories
 from ..data.linearised_windows import LinearisedWindows
+from ..data.samples import TrainingData
+from ..data.windows import Windows
+from ..domain.stencil import Stencil
+from ..equations.solver import Solver
 from ..equations.system import System
 from ..fit.calibration import calibrate
 from ..fit.descent import Objective
@@ -27,6 +32,7 @@ from ..fit.local_head import (
 )
 from ..fit.rollout_loss import RolloutLoss
 from ..fit.search.space import SearchSpace
+from ..fit.search.spaces import search_spaces
 from ..fit.unrolling import Unrolling
 from ..fit.validation import ClosureMaker, Score, ValidationRollouts, linear_closure, model_closure, whole_spans
 from ..fit.verdict import Evidence, MemoryFinding, judge
@@ -59,17 +65,24 @@ class RolloutTrials(Trials[SystemConfig]):
     failure = "the validation forecast blew up"
 
     def __init__(self, problem: Problem) -> None:
-        super().__init__(problem.config, problem.data.domain, problem.stage)
+        spaces = search_spaces(problem.config, problem.data.domain, isinstance(problem.system, Solver))
+        super().__init__(problem.config, problem.data.domain, problem.stage, spaces)
         self.problem = problem
+        self.training: TrainingData = problem.data  # with closure terms
+
+    def _windows_for(self, settings: RefinementSettings, reach: int, seed: int) -> Windows:
+        return LinearisedWindows(self.comm, self.problem.system, self.training, settings, reach, seed)
+
+    def _unrolling(self, stencil: Stencil) -> Unrolling:
+        assert isinstance(self.windows, LinearisedWindows)
+        return LinearisedUnrolling(self.windows, stencil)
 
     def _prepare(self, space: SearchSpace) -> None:
         job, start = self.stage.job, self.spec(space.start)
         assert start.refinement is not None
         reach = max(self.spec(choice).reach for choice in space.largest())
         self._by_stencil: dict[str, tuple[FeatureStatistics, Unrolling | None]] = {}
-        self.windows = LinearisedWindows(
-            self.comm, self.problem.system, self.problem.data, start.refinement, reach, start.seed
-        )
+        self.windows = self._windows_for(start.refinement, reach, start.seed)
         if self.windows.coverage < 1:
             job.say(f"train: descent takes a random {self.windows.coverage:.0%} of the training data")
         if self.comm.size > self.windows.slots:
@@ -79,7 +92,7 @@ class RolloutTrials(Trials[SystemConfig]):
         """Only the ranks that have windows unroll them."""
         name = fingerprint(spec.conditioning.stencil, spec.conditioning.whitening)
         if name not in self._by_stencil:
-            unrolling = LinearisedUnrolling(self.windows, spec.stencil) if self.windows.count else None
+            unrolling = self._unrolling(spec.stencil) if self.windows.count else None
             self._by_stencil[name] = feature_statistics(self.problem.system, self.windows, spec), unrolling
         return self._by_stencil[name]
 
@@ -91,7 +104,7 @@ class RolloutTrials(Trials[SystemConfig]):
         statistics, wanted = self.statistics(spec), 4 * int(spec.conditioning.samples)
         self._histories: Histories | None = None
         if not spec.conditioning.memoryless:
-            self._histories = sample_histories(self.comm, self.problem.data, spec, self.windows.units)
+            self._histories = sample_histories(self.comm, self.training, spec, self.windows.units)
             return start_head_with_memory(spec, statistics.features, self._histories)
         if wanted <= SAMPLE_SIZE:
             return start_head(spec, statistics.features, statistics.raw, statistics.seen)
@@ -167,7 +180,7 @@ class RolloutTrials(Trials[SystemConfig]):
     def _noise(self, choice: Choice) -> Noise:
         problem, options = self.problem, self.config.with_choice(choice).forecast
         held_out = problem.rollouts.data, problem.rollouts.spans
-        return calibrate(self.comm, problem.system, self.model(choice), problem.data, held_out, options)
+        return calibrate(self.comm, problem.system, self.model(choice), self.training, held_out, options)
 
     def _write(self, choice: Choice, output: Output) -> dict[str, Any]:
         super()._write(choice, output)

@@ -6,6 +6,7 @@ from typing import Any
 
 from ..config.choices import obstacles
 from ..config.system import SystemConfig
+from ..equations.solver import Solver
 from ..equations.system import System
 from ..errors import InputError
 from ..fit.search.spaces import search_spaces
@@ -17,6 +18,7 @@ from ..runtime.job import Job
 from ..runtime.stage import Stage
 from .generate import generate, generation_identity
 from .rollout_trials import Problem, RolloutTrials, SpectralTrials
+from .solver_trials import SolverTrials
 
 
 def validation_settings(config: SystemConfig) -> SystemConfig:
@@ -83,7 +85,11 @@ def train_validated(job: Job, config: SystemConfig, system: System, data: Trajec
                 f"descent does not cover your {', '.join(obstacles(config.given()))}. To keep that, the other "
                 "settings are chosen for the paper's construction, which is often far less accurate"
             )
-        trials = RolloutTrials(problem) if refines else SpectralTrials(problem, data, files)
+        trials: RolloutTrials
+        if isinstance(system, Solver):
+            trials = SolverTrials(problem, files)
+        else:
+            trials = RolloutTrials(problem) if refines else SpectralTrials(problem, data, files)
         unclosed = problem.untrained["none"].error
         job.say(f"train: validation error over {problem.rollouts.steps} steps (no closure: {unclosed:.3g})")
         return trials.fill()

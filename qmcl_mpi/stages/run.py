@@ -9,6 +9,7 @@ from ..errors import InputError
 from ..planning.plan import check_forecast, check_training, expected_workload, sizes_of
 from ..runtime.inputs import open_data
 from ..runtime.job import Job
+from ..runtime.solver_inputs import completed
 from ..runtime.stage import locked
 from .evaluate import evaluate
 from .generate import generate, prepare_generation
@@ -66,6 +67,8 @@ def online_settings(config: SystemConfig) -> dict[str, Any]:
 
 def run(job: Job, config: SystemConfig, out: Path) -> dict[str, Any]:
     """Collective."""
+    with job.comm.agreement():
+        config = completed(config, config.training.file)
     preflight(job, config, "test", out)
     if shared := sorted(set(config.test.initial) & set(config.training.initial)):
         job.warn(f"test.initial repeats the training trajectories {shared}; their errors are in-sample")

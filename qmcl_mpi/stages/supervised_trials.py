@@ -21,6 +21,7 @@ from ..fit.patch_finish import linear_predictor, patch_arrays, predictor, relati
 from ..fit.patch_start import QueryStatistics, start_heads
 from ..fit.search.order import search_by_score
 from ..fit.search.space import SearchSpace
+from ..fit.search.spaces import search_spaces
 from ..fit.search.supervised_space import SupervisedSpace
 from ..fit.supervised_loss import SupervisedLoss, long_shares
 from ..fit.verdict import MemoryFinding, judge_offline
@@ -43,7 +44,7 @@ class SupervisedTrials(Trials[DataConfig]):
     def __init__(
         self, config: DataConfig, domain: Domain, splits: Splits, stage: Stage, scorer: Scorer | None, files: ExitStack
     ) -> None:
-        super().__init__(config, domain, stage)
+        super().__init__(config, domain, stage, search_spaces(config, domain))
         self._splits, self._scorer, self._files = splits, scorer, files
         self._cached: dict[Tiling, list[TileCache]] = {}
         self._remark = UNSCORED if config.closure.method == "auto" else ""

@@ -11,6 +11,7 @@ from ..config.data import DataConfig
 from ..config.system import SystemConfig
 from ..domain.grid import Grid
 from ..equations.registry import describe
+from ..equations.solver import Solver
 from ..equations.system import System
 from ..errors import InputError
 from ..io.checksum import fingerprint
@@ -21,6 +22,7 @@ from ..planning.supervised import check_fitting
 from ..runtime.data_inputs import grid_of, warn_of_files
 from ..runtime.inputs import open_data, warn_of_input
 from ..runtime.job import Job
+from ..runtime.solver_inputs import check_on_data, completed
 from ..runtime.splits import open_splits
 from ..runtime.stage import Stage, claim
 from .outcome import announce_verdict, keep_choice
@@ -62,6 +64,7 @@ def train(job: Job, config: SystemConfig, data_path: Path, out: Path, chosen: Pa
     """On an equation's trajectories. Collective."""
     validates = config.closure.method != "spectral"
     with job.comm.agreement():
+        config = completed(config, data_path)
         system = config.system.load()
         data = open_data(config, system, data_path)
 
@@ -78,6 +81,8 @@ def train(job: Job, config: SystemConfig, data_path: Path, out: Path, chosen: Pa
         check_training(job, config, system, data.domain, data.lengths, out)
         inputs = {"data": data.scan(job.comm, system.positive), "geometry": data.domain.to_json()}
         inputs |= validation_identity(job, config, system, data) if validates else {}
+        if isinstance(system, Solver):
+            check_on_data(job, system, data)
         if not config.model_fields_set & {"closure", *MODEL_SECTIONS}:
             job.say(POINTER)
         _train(job, config, training_identity(config, system) | inputs, out, chosen, fill)

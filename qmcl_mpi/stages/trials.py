@@ -16,7 +16,6 @@ from ..fit.descent import DivergedError, Objective, Round, check_finite
 from ..fit.model_file import write_refined
 from ..fit.search.order import memory_pays, search
 from ..fit.search.space import SearchSpace
-from ..fit.search.spaces import search_spaces
 from ..fit.verdict import MemoryFinding
 from ..io.writer import Output
 from ..model.model import InMemory, Model, model_from
@@ -34,9 +33,9 @@ class Trials(ABC, Generic[AnyConfig]):
 
     failure: str  # why an error may not be finite
 
-    def __init__(self, config: AnyConfig, domain: Domain, stage: Stage) -> None:
+    def __init__(self, config: AnyConfig, domain: Domain, stage: Stage, spaces: list[SearchSpace]) -> None:
         self.config, self.domain, self.stage, self.comm = config, domain, stage, stage.job.comm
-        self.spaces = search_spaces(config, domain)
+        self.spaces = spaces
         self.journal = Journal(stage, config.resources.checkpoint_seconds, self.spaces[0].start)
         self._space: SearchSpace | None = None
         self._last: tuple[Choice, dict[str, Array]] = {}, {}  # the model that was last asked for

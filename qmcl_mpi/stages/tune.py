@@ -20,6 +20,7 @@ from ..parallel.partition import deal
 from ..report.metrics import compare
 from ..runtime.inputs import open_data
 from ..runtime.job import Job
+from ..runtime.solver_inputs import completed
 from ..runtime.stage import locked, work_folder
 from .predict import predict
 from .run import online_settings, preflight, trajectories
@@ -65,6 +66,8 @@ def check_tuning_target(job: Job, out: Path) -> None:
 
 def tune(job: Job, config: SystemConfig, out: Path) -> None:
     """Groups of ranks take the candidates in turn; finished ones survive a stop. Collective."""
+    with job.comm.agreement():
+        config = completed(config, config.training.file)
     config.check_validation_apart()
     check_tuning_target(job, out)
     if config.closure.method == "auto":

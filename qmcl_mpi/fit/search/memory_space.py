@@ -17,15 +17,15 @@ from ...config.choices import (
     Choice,
 )
 from ...config.sections import FILTER_BASIS, REFINABLE
-from ...data.patches import copies_in_slot, patch_shape
+from ...data.patches import copies_in_slot
 from ...domain.domain import Domain
 from ...domain.stencils import local_stencil
 from ..rollout_cost import minibatch_seconds
-from .rollout_space import STENCILS, RolloutSpace
+from .rollout_space import FEWEST_WINDOWS, STENCILS, RolloutSpace
 from .space import Ladders, nearest_size
 
 SITES = 512  # in a minibatch, if that leaves the fewest windows
-FEWEST_WINDOWS, MOST_WINDOWS = 4, 8
+MOST_WINDOWS = 8
 # Per round: modelled seconds on one core in one dimension, and the fewest and most minibatches.
 SHORT_FIT = [(6.0, 80, 200), (1.5, 30, 60)]
 ROUNDS = [(36.0, 400, 1200), (5.0, 80, 200), (14.0, 150, 400), (20.0, 200, 600)]
@@ -44,7 +44,7 @@ class MemorySpace(RolloutSpace):
         samples: int = given.get(SAMPLES, max(nearest_size(64 * cost), 2 * given.get(BASIS_SIZE, 0)))
         largest = min(samples, int(given.get("basis.rank", samples)))
         sizes = sorted({min(largest, math.ceil(samples * share)) for share in (3 / 8, 3 / 4)})
-        sites = math.prod(patch_shape(domain)) * copies_in_slot(domain) * local_stencil(domain, stencil, True).views
+        sites = self._window_cells * copies_in_slot(domain) * local_stencil(domain, stencil, True).views
         start = REFINABLE | {
             "closure.method": "refined",
             "basis.kind": "joint",

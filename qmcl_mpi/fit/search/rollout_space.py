@@ -1,5 +1,6 @@
 """The candidates that are trained through closed runs, and how much work each try gets."""
 
+import math
 from collections.abc import Callable
 
 from ...config.choices import (
@@ -17,8 +18,9 @@ from ...config.choices import (
 )
 from ...config.sections import MEMORYLESS, REFINABLE
 from ...config.spec import ModelSpec
+from ...data.patches import patch_shape
 from ...domain.domain import Domain
-from ..rollout_cost import minibatch_seconds
+from ..rollout_cost import minibatch_seconds, window_cells
 from .space import SIZES, Ladders, SearchSpace, nearest_size
 
 # By form and number of dimensions, from narrow to wide. The search starts at the second.
@@ -37,11 +39,15 @@ SMOOTHNESS_PENALTY = 1.15  # on the error, per rung below the start
 UNREFINED_BASIS = 48  # where the user's keys call for a basis
 # Per round: modelled seconds on one core in one dimension, and the fewest and most minibatches.
 ROUNDS = [(2.5, 100, 300), (6.0, 150, 500), (22.0, 500, 1500), (30.0, 700, 2400)]
+FEWEST_WINDOWS = 4  # of a minibatch, where they are larger than patches
 HIGHER_DIMENSIONS = 2.0  # times those seconds
 
 
 class RolloutSpace(SearchSpace):
-    def __init__(self, domain: Domain, given: Choice, cost: float, spec_of: Callable[[Choice], ModelSpec]) -> None:
+    def __init__(
+        self, domain: Domain, given: Choice, cost: float, spec_of: Callable[[Choice], ModelSpec], whole_windows: bool
+    ) -> None:
+        self._window_cells = window_cells(domain, whole_windows)
         self._effort = max(1.0, cost) * (1 if domain.grid.ndim == 1 else HIGHER_DIMENSIONS)
         self._rounds = len(ROUNDS) if cost > 1 else len(ROUNDS) - 1  # the last gains little for its time
         self.refines = not obstacles(given)
@@ -61,7 +67,11 @@ class RolloutSpace(SearchSpace):
         if domain.grid.size == 1:  # a single cell has no neighbours
             start[STENCIL] = [1]
             del ladders[STENCIL], ladders[WHITENING]
-        return _refined(domain, start, ladders) if self.refines else _unrefined(self._given, start, ladders)
+        return (
+            _refined(domain, self._window_cells, start, ladders)
+            if self.refines
+            else _unrefined(self._given, start, ladders)
+        )
 
     def challengers(self, choice: Choice, round_number: int) -> list[Choice]:
         found = (self.moved(choice, key, rungs) for key, rungs in CHALLENGERS.get(round_number, []))
@@ -109,10 +119,14 @@ class RolloutSpace(SearchSpace):
         return sum(rounds) + short_fits + challenges
 
 
-def _refined(domain: Domain, start: Choice, ladders: Ladders) -> tuple[Choice, Ladders]:
-    """The noise is settled first: until a closure is stable, nothing else can be told apart."""
+def _refined(domain: Domain, cells: int, start: Choice, ladders: Ladders) -> tuple[Choice, Ladders]:
+    """The noise is settled first: until a closure is stable, nothing else can be told apart.
+
+    A window has so many ``cells``.
+    """
     own = {"closure.method": "refined", NOISE: 16.0, REGULARISATION: 0.1, BANDWIDTH: 2.0}
     unroll, windows = (8, 32) if domain.grid.ndim == 1 else (4, 16)
+    windows = max(FEWEST_WINDOWS, 2 * round(windows / 2 * math.prod(patch_shape(domain)) / cells))
     # On a single cell each of the windows stands for many.
     minibatch = {"refinement.unroll": unroll, "refinement.windows": 8 if domain.grid.size == 1 else windows}
     ladders = {NOISE: [1.0, 4.0, 16.0, 64.0], **ladders, BANDWIDTH: [1.0, 2.0], REGULARISATION: [0.005, 0.1]}

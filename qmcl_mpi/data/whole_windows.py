@@ -1,0 +1,80 @@
+"""Windows for a user's solver, which steps only whole states. They stream from the scratch files."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..base import Array
+from ..config.sections import RefinementSettings
+from ..domain.domain import Domain
+from ..domain.sites import Sites
+from ..parallel.communicator import Communicator
+from ..parallel.halo import fold
+from ..parallel.partition import box_shape
+from .derived import DerivedTrajectories
+from .patches import most_starts, patch_shape
+from .steps import Steps, TileSteps, read_tile
+from .windows import Windows, window_for
+
+SAMPLED_CELLS = 2**20  # with their steps, in the tiles that give the units, the start and the novelty
+
+
+@dataclass(frozen=True)
+class WholeSteps(Steps):
+    """The true states before and after each step, (..., field, *cells), in the user's own units."""
+
+    now: Array
+    later: Array
+
+
+def ghost_cells(domain: Domain, axis: int, first: int, stop: int) -> tuple[Array, Array]:
+    """For places along an axis: the cell that each stands for, and each field's sign there, (field, place)."""
+    index, mirrored = fold(np.arange(first, stop), domain.grid.cells[axis], domain.grid.periodic[axis])
+    return index, np.where(mirrored, np.array(domain.parity[axis])[:, None], 1)
+
+
+def beyond_the_ends(domain: Domain, values: Array, spans: list[tuple[int, int]]) -> Array:
+    """From (..., field, *cells) to the places from ``first`` to ``stop`` of each axis."""
+    ndim = domain.grid.ndim
+    for axis, span in enumerate(spans):
+        if span != (0, domain.grid.cells[axis]):
+            index, signs = ghost_cells(domain, axis, *span)
+            values = values.take(index, axis - ndim)
+            if not domain.grid.periodic[axis]:
+                values *= signs.reshape(len(signs), *[1] * axis, -1, *[1] * (ndim - 1 - axis))
+    return values
+
+
+class WholeWindows(Windows[TileSteps]):
+    """Any slot draws from all the data. The ``shape`` takes in the faces of the upper walls."""
+
+    def __init__(
+        self, comm: Communicator, data: DerivedTrajectories, settings: RefinementSettings, reach: int, seed: int
+    ) -> None:
+        domain, self._data = data.domain, data
+        length = sum(window_for(settings, data.lengths))
+        most = SAMPLED_CELLS // ((most_starts(length) + length) * math.prod(patch_shape(domain)))
+        super().__init__(comm, data, settings, reach, seed, most)
+        self.cells, self.shape = domain.grid.cells, box_shape(Sites(domain, domain.grid.whole, on_walls=True).box)
+        self._ends = np.cumsum(data.lengths)
+        with comm.agreement():
+            self._truths = [[read_tile(data, tile, self.units, reach) for tile in slot] for slot in self._tiles]
+
+    def true_steps(self, rng: np.random.Generator, steps: int) -> Array:
+        """(time, field, *cells) from a random place. Windows that jut out are pushed in; see `window_starts`."""
+        trajectory = int(np.searchsorted(self._ends, rng.integers(self._ends[-1]), side="right"))
+        length = self._data.lengths[trajectory]
+        first = min(max(int(rng.integers(1 - steps, length)), 0), length - steps)
+        return self._data.snapshots(trajectory, slice(first, first + steps + 1))[:, : len(self.domain.fields)]
+
+    def normalised(self, states: Array, spans: list[tuple[int, int]]) -> Array:
+        """For (time, field, *cells); see `beyond_the_ends`."""
+        return self.units(beyond_the_ends(self.domain, states, spans).swapaxes(0, 1), np.float32).swapaxes(0, 1)
+
+    def _pick(self, slot: int, rng: np.random.Generator, steps: int) -> list[WholeSteps]:
+        padded, picks = [(-self.reach, n + self.reach) for n in self.shape], []
+        for _ in range(self.copies):
+            states = self.true_steps(rng, steps)
+            picks.append(WholeSteps(self.normalised(states[:-1], padded), states[:-1], states[1:]))
+        return picks

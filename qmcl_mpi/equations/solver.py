@@ -1,0 +1,59 @@
+"""What a user's own solver declares."""
+
+from typing import TYPE_CHECKING, Any, ClassVar
+
+from ..base import Array
+from .system import System, block_mean
+
+
+class Solver(System):
+    """A coarse solver of your own, as a black box. Write `advance`.
+
+    It declares `fields`, `ndim`, `form`, `positive`, symmetries and parameters as a `System` does. It runs in a process
+    of its own, so that a crash or a hang costs no training. Keep what you like on ``self``, but for the state.
+
+    Attributes:
+        time_step: Set before the first call.
+        spacing: The cells' width along each axis, likewise.
+        derived_fields: Those that `advance` works out from the others, such as a pressure. The closure reads them, and
+            gives them no term.
+        time_limit: The seconds after which a call counts as hung. By default, 20 times the longest so far.
+        check_time_step: Set it to False if what the closure must learn is as large as the solver's own step.
+    """
+
+    derived_fields: ClassVar[tuple[str, ...]] = ()
+    time_limit: ClassVar[float | None] = None
+    check_time_step: ClassVar[bool] = True
+
+    if TYPE_CHECKING:  # they are no parameters
+        time_step: float
+        spacing: tuple[float, ...]
+        _origin: Any
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name in type(self).model_fields:
+            super().__setattr__(name, value)
+        else:
+            object.__setattr__(self, name, value)
+
+    def advance(self, state: Array, forcing: Array) -> Array:
+        """The state one time step later, with ``forcing`` added to the rate of change and held over the step.
+
+        All three are (field, batch, x[, y[, z]]). The members of the batch have nothing to do with each other.
+        """
+        raise NotImplementedError
+
+    def adjoint(self, state: Array, forcing: Array, gradient: Array) -> tuple[Array, Array]:
+        """Optional: from the gradient of the result of `advance`, those of its ``state`` and of its ``forcing``."""
+        raise NotImplementedError
+
+    def coarsen(self, state: Array, factor: int) -> Array:
+        """A fine state on a grid that is ``factor`` times coarser. By default, the mean over each coarse cell."""
+        return block_mean(state, factor, list(range(2, state.ndim)))
+
+    @property
+    def has_adjoint(self) -> bool:
+        return type(self).adjoint is not Solver.adjoint
+
+    def without_terms(self) -> tuple[str | None, ...]:
+        return (*super().without_terms(), *self.derived_fields)

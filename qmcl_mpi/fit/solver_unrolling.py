@@ -1,0 +1,87 @@
+"""Closed runs of a user's own solver. The way forward is the solver itself, and the way back an `Adjoint`."""
+
+import functools
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from ..base import Array
+from ..data.whole_windows import WholeSteps, WholeWindows, ghost_cells
+from ..domain.domain import Domain
+from ..domain.stencil import Stencil
+from ..solvers.black_box import BlackBox
+from .adjoints import Adjoint, advance_windows
+from .unrolling import Unrolling
+
+# A solver may remove a part of any push, as a pressure solve does, and nothing else would keep that part from growing.
+# So a push counts as an error too. Its weight is this times the error's share in the squares of both.
+PUSH_PENALTY = 0.1
+
+
+def _picking(index: Array, factors: Array | float, count: int) -> Any:
+    """The matrix whose row i takes place ``index[i]`` out of ``count``, times its factor."""
+    rows = np.arange(len(index))
+    return scipy.sparse.csr_matrix((np.broadcast_to(factors, rows.shape), (rows, index)), (len(index), count), float)
+
+
+def _on_all_axes(matrices: list[Any]) -> Any:
+    return functools.reduce(scipy.sparse.kron, matrices)
+
+
+def _with_ghosts(domain: Domain, shape: tuple[int, ...], reach: int) -> Any:
+    places = [ghost_cells(domain, axis, -reach, n + reach) for axis, n in enumerate(shape)]
+    by_field = [
+        [_picking(index, signs[field], cells) for (index, signs), cells in zip(places, domain.grid.cells, strict=True)]
+        for field in range(len(domain.fields))
+    ]
+    return scipy.sparse.block_diag([_on_all_axes(matrices) for matrices in by_field])
+
+
+def _inflow(domain: Domain, shape: tuple[int, ...], axis: int, field: int) -> Any:
+    """From the flux of a field at the lower faces along one axis to its push. See `Sites.on_walls` for the walls."""
+    grid = domain.grid
+    matrices = [_picking(np.arange(cells), 1.0, sites) for cells, sites in zip(grid.cells, shape, strict=True)]
+    is_open = np.ones(shape[axis])
+    is_open[[0, -1]] = grid.periodic[axis] or domain.parity[axis][field] < 0
+    upper = _picking(np.arange(1, grid.cells[axis] + 1) % shape[axis], 1.0, shape[axis])
+    matrices[axis] = (matrices[axis] - upper) @ scipy.sparse.diags(is_open * min(grid.spacing) / grid.spacing[axis])
+    return _on_all_axes(matrices)
+
+
+def _change(domain: Domain, shape: tuple[int, ...]) -> Any:
+    fields = range(len(domain.fields))
+    if domain.form == "tendency":
+        return scipy.sparse.identity(len(fields) * domain.grid.size)
+    by_axis = ([_inflow(domain, shape, axis, field) for field in fields] for axis in range(len(shape)))
+    return scipy.sparse.hstack([scipy.sparse.block_diag(matrices) for matrices in by_axis])
+
+
+class SolverUnrolling(Unrolling[WholeSteps]):
+    """A window in which the solver fails has NaN for its loss, and so drops out of its minibatch."""
+
+    def __init__(
+        self, windows: WholeWindows, stencil: Stencil, solver: BlackBox, adjoint: Adjoint, dtype: Any = np.float32
+    ) -> None:
+        domain = windows.domain
+        with_ghosts, change = _with_ghosts(domain, windows.shape, stencil.reach), _change(domain, windows.shape)
+        super().__init__(windows, stencil, with_ghosts, change, dtype)
+        self._solver, self._adjoint, self._dtype = solver, adjoint, dtype
+        self._unit = windows.units.unit.reshape(-1, *[1] * domain.grid.ndim)
+
+    def _step(self, truth: WholeSteps, step: int, error: Array, terms: Array) -> tuple[Array, Any]:
+        now, push = truth.now[step], self._change(terms, self._fields)
+        state = now + self._unit * error.reshape(now.shape)
+        forcing = self._unit / self._windows.domain.time_step * push.reshape(now.shape)
+        later = (advance_windows(self._solver, state, forcing) - truth.later[step]) / self._unit
+        later = later.reshape(error.shape).astype(self._dtype)
+        return later, (state, forcing, push, later)
+
+    def _step_backward(
+        self, truth: WholeSteps, step: int, memo: Any, gradient: Array, factor: Array
+    ) -> tuple[Array, Array]:
+        state, forcing, push, later = memo
+        found = self._adjoint(state, forcing, gradient.reshape(state.shape))
+        grad_start, grad_push = (values.reshape(gradient.shape).astype(self._dtype, copy=False) for values in found)
+        squares = [np.square(values).sum(axis=(1, 2), keepdims=True) for values in (later, push)]
+        return grad_start, grad_push + factor * PUSH_PENALTY * squares[0] / (squares[0] + squares[1] + 1e-30) * push

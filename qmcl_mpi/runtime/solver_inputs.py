@@ -1,0 +1,85 @@
+"""What the config of a user's `Solver` may leave out, and the checks of that solver on its data."""
+
+import math
+from pathlib import Path
+
+import numpy as np
+
+from ..config.choices import obstacles
+from ..config.system import SystemConfig
+from ..domain.grid import AXES, Grid
+from ..equations.solver import Solver
+from ..errors import InputError
+from ..io.foreign.names import TIME
+from ..io.trajectories import Trajectories, physical
+from ..io.trajectory_file import TrajectoryFile, stored_domain
+from ..solvers.black_box import black_box
+from ..solvers.checks import check_solver
+from .job import Job
+
+CHECKED_STATES = 4
+FEWEST_TIMES = 3
+
+
+def _grid_of_file(solver: Solver, path: Path, time_step: float | None) -> tuple[Grid, float]:
+    """From its coordinates, which are taken for the cells' centres. All its axes are taken as periodic."""
+    with TrajectoryFile(path) as source:
+        if stored := stored_domain(source):
+            return stored.grid, time_step or stored.time_step
+        unknown = Grid.on_box([2] * solver.ndim, [0.0] * solver.ndim, [1.0] * solver.ndim, [True] * solver.ndim)
+        source.survey(solver.fields, unknown)
+        variable = source.variable(solver.fields[0], unknown.cells)
+        first, steps = {}, {TIME: time_step} if time_step else {}
+        for role in [role for role in (TIME, *unknown.axes) if role not in steps]:
+            coordinate = physical(variable, role)
+            if coordinate is None or len(coordinate.values) < 2 or not 0 < coordinate.mean_step < math.inf:
+                key = "grid.time_step" if role == TIME else "grid.cells, grid.domain and grid.time_step"
+                raise InputError(f"{path} has no coordinate {role} in physical units; add one, or give {key}")
+            first[role], steps[role] = float(coordinate.values[0]), float(f"{coordinate.mean_step:.12g}")
+        cells = [variable.sizes[role] for role in unknown.axes]
+    lower = [first[role] - steps[role] / 2 for role in AXES[: solver.ndim]]
+    upper = [low + n * steps[role] for low, n, role in zip(lower, cells, AXES, strict=False)]
+    return Grid.on_box(cells, lower, upper, unknown.periodic), steps[TIME]
+
+
+def completed(config: SystemConfig, training: str | Path | None) -> SystemConfig:
+    """For a `Solver`, with the grid of its ``training`` file if the config has none. Not collective."""
+    solver = config.system.load()
+    if not isinstance(solver, Solver):
+        return config
+    if config.closure.method == "spectral":
+        raise InputError(f"{type(solver).__name__} is a Solver, which trains by descent: set closure.method = 'auto'")
+    if keys := obstacles(config.given()) if config.closure.method == "auto" else []:
+        raise InputError(f"a Solver trains by descent, which does not cover your {', '.join(keys)}")
+    if config.forecast.fallback == "best":
+        raise InputError("forecast.fallback = 'best' hands over to a scheme of ours, and a Solver has its own")
+    changes: dict[str, object] = {"forecast.fallback": "coarse"}
+    given = config.grid.model_fields_set if config.grid else set()
+    if training and "cells" not in given:
+        grid, time_step = _grid_of_file(solver, Path(training), config.grid.time_step if config.grid else None)
+        changes |= {"grid.cells": list(grid.cells), "grid.time_step": time_step}
+        changes["grid.domain"] = [[low, high] for low, high in zip(grid.lower, grid.upper, strict=True)]
+        if "boundary" not in given:
+            changes["grid.boundary"] = list(grid.boundary)
+    return config.changed(changes)
+
+
+def check_on_data(job: Job, solver: Solver, data: Trajectories) -> None:
+    """On steps from all over the training data. Collective."""
+    if min(data.lengths) < FEWEST_TIMES:
+        raise InputError(
+            f"{data.path}: trajectory {int(np.argmin(data.lengths))} has {min(data.lengths)} time(s), but a Solver "
+            f"needs {FEWEST_TIMES} or more to learn from"
+        )
+
+    def check() -> list[str]:
+        pairs = []
+        for share in (np.arange(CHECKED_STATES) + 0.5) / CHECKED_STATES:
+            trajectory = int(share * data.count)
+            time = int(share * (data.lengths[trajectory] - 1))
+            pairs.append(data.block(data.domain.fields, (trajectory, slice(time, time + 2))))
+        return check_solver(solver, data.domain, *np.stack(pairs, axis=2).swapaxes(0, 1))
+
+    for warning in job.comm.on_root(check):
+        job.warn(warning)
+    black_box(solver, data.domain).forget_failures()

@@ -1,0 +1,161 @@
+"""Whether a user's `Solver` keeps its side of the contract, as a few true steps show."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..base import Array, percent
+from ..domain.domain import Domain
+from ..equations.solver import Solver
+from ..errors import InputError
+from .black_box import black_box
+from .worker import CallError
+
+NUDGE = 3e-3  # of a field's spread: far above the round-off of single precision, and still nearly linear
+ROUND_OFF = 1e-5  # likewise
+NEGLIGIBLE = 0.1  # of the solver's own error in a step
+FORCING_GAINS, IGNORED = (0.2, 2.0), 1e-3  # what a step makes of a smooth forcing, over the time step times that
+PACES, ALIGNED = (0.7, 1.4), 0.9  # the solver's change over the data's, and the cosine from which that ratio tells
+LONG_WAVES = 2.0  # cells: the width of a smoothing that hides what a coarse scheme gets wrong
+UNCONSERVED = 0.05  # of the solver's squared error
+WRONG_ADJOINT = 0.2
+
+
+@dataclass
+class _Trial:
+    """``now`` and ``later`` are true states one step apart. Changes are measured in each field's ``unit``."""
+
+    solver: Solver
+    domain: Domain
+    now: Array
+    later: Array
+
+    def __post_init__(self) -> None:
+        self.name, self.box = type(self.solver).__name__, black_box(self.solver, self.domain)
+        self.departure = self.now - self.now.mean(axis=tuple(range(1, self.now.ndim)), keepdims=True)
+        spread = np.sqrt(np.square(self.departure).mean(axis=tuple(range(1, self.now.ndim)), keepdims=True))
+        self.unit, self.no_forcing = np.where(spread > 0, spread, 1.0), np.zeros_like(self.now)
+        self.unclosed = self.advance(self.now, self.no_forcing)
+        self.gap = self.scaled(self.later - self.unclosed)
+        self.tolerance = max(NEGLIGIBLE * _rms(self.gap), ROUND_OFF * _rms(self.scaled(self.now)))
+
+    def advance(self, state: Array, forcing: Array) -> Array:
+        return self.box.strictly("advance", state, forcing)[0]
+
+    def scaled(self, change: Array) -> Array:
+        return (change / self.unit)[self.domain.changing]
+
+    def nudge(self) -> Array:
+        """It has the shape of the flow itself, which no projection or filter removes."""
+        shape = np.where(abs(self.departure).max(axis=1, keepdims=True) > 0, self.departure, self.unit)
+        return NUDGE * shape * self.domain.may_change(self.now)
+
+
+def _rms(values: Array) -> float:
+    return float(np.sqrt(np.square(values).mean()))
+
+
+def _check_repeatable(trial: _Trial) -> None:
+    trial.advance(trial.later, trial.no_forcing)
+    difference = _rms(trial.scaled(trial.advance(trial.now, trial.no_forcing) - trial.unclosed))
+    if difference > max(NEGLIGIBLE * trial.tolerance, ROUND_OFF):
+        raise InputError(
+            f"{trial.name}.advance is not repeatable: the same state and forcing gave results that differ by "
+            f"{difference:.2g} of the fields' spread. It must draw no random numbers, and keep nothing of earlier steps"
+        )
+    for member in (0, -1):
+        alone = trial.advance(trial.now[:, [member]], trial.no_forcing[:, [member]])
+        if _rms(trial.scaled(alone - trial.unclosed[:, [member]])) > 2 * trial.tolerance:
+            raise InputError(
+                f"{trial.name}.advance gives a state another result in a batch than alone. The batch is axis 1, and "
+                "its members have nothing to do with each other"
+            )
+
+
+def _check_forcing(trial: _Trial) -> list[str]:
+    push = trial.nudge()
+    response = trial.scaled(trial.advance(trial.now, push / trial.domain.time_step) - trial.unclosed)
+    pushes, names = trial.scaled(push), [trial.domain.fields[i] for i in trial.domain.changing]
+    gains = np.array([_rms(own) / _rms(pushed) for own, pushed in zip(response, pushes, strict=True)])
+    if gains.max() < 1e-3 * IGNORED * min(1.0, trial.domain.time_step):
+        raise InputError(f"{trial.name}.advance ignores its forcing, which it must add to the rate of change")
+    gain = min(gains.max(), _rms(response) / _rms(pushes) * len(gains) ** 0.5) * np.sign(np.sum(response * pushes))
+    if not (FORCING_GAINS[0] < gain and _rms(response) < FORCING_GAINS[1] * _rms(pushes)):
+        raise InputError(
+            f"{trial.name}.advance does not add its forcing to the rate of change: the state moves by {gain:.3g} times "
+            f"the forcing times the time step, {trial.domain.time_step:g}, and that factor should be about 1"
+        )
+    return [
+        f"{trial.name}.advance seems to ignore the forcing of {name}; if it derives that field, name it in "
+        "`derived_fields`"
+        for name, own in zip(names, gains, strict=True)
+        if own < IGNORED
+    ]
+
+
+def _check_time_step(trial: _Trial) -> None:
+    from scipy.ndimage import gaussian_filter
+
+    widths = [0, 0, *[LONG_WAVES] * trial.domain.grid.ndim]
+    modes = ["wrap", "wrap", *("wrap" if wraps else "reflect" for wraps in trial.domain.grid.periodic)]
+    own, true = (
+        gaussian_filter(trial.scaled(u - trial.now), widths, mode=modes) for u in (trial.unclosed, trial.later)
+    )
+    if not (_rms(own) and _rms(true)):
+        return
+    pace = _rms(own) / _rms(true)
+    if np.mean(own * true) > ALIGNED * _rms(own) * _rms(true) and not PACES[0] < pace < PACES[1]:
+        raise InputError(
+            f"{trial.name}.advance does not fit the data's time step, {trial.domain.time_step:g}: it moves the state "
+            f"{pace:.2g} times as far as the data do. It must advance by self.time_step. If that lack is what the "
+            "closure should learn, set `check_time_step = False` in the class"
+        )
+
+
+def _check_conservation(trial: _Trial) -> list[str]:
+    means = trial.gap.mean(axis=tuple(range(2, trial.gap.ndim)))
+    through_walls = [i for axis, wraps in enumerate(trial.domain.grid.periodic) if not wraps for i in _odd(trial, axis)]
+    means[[own in through_walls for own in trial.domain.changing]] = 0.0
+    if trial.domain.form != "flux" or _rms(means) ** 2 <= UNCONSERVED * _rms(trial.gap) ** 2 or _rms(means) < ROUND_OFF:
+        return []
+    return [
+        f"{percent(_rms(means) ** 2 / _rms(trial.gap) ** 2)} of the squared error of {trial.name}.advance lies in the "
+        'fields\' means, which no flux can change; try form = "tendency"'
+    ]
+
+
+def _odd(trial: _Trial, axis: int) -> list[int]:
+    """A wall may push on these fields."""
+    return [i for i, sign in enumerate(trial.domain.parity[axis]) if sign < 0]
+
+
+def _check_adjoint(trial: _Trial) -> None:
+    """For a change d of an input, and the change r of the result that it causes, r · r = adjoint(r) · d."""
+    push = np.roll(trial.nudge(), 1, axis=-1) * trial.domain.may_change(trial.now)
+    for which, name in enumerate(("state", "forcing")):
+        change = np.zeros((2, *push.shape))
+        change[which] = push / trial.domain.time_step**which
+        higher, lower = (trial.advance(trial.now + sign * change[0], sign * change[1]) for sign in (1, -1))
+        response = (higher - lower) / 2
+        gradient = trial.box.strictly("adjoint", trial.now, trial.no_forcing, response / trial.unit**2)[which]
+        ratio = np.sum(gradient * change[which]) / np.sum(np.square(response / trial.unit))
+        if not abs(ratio - 1) < WRONG_ADJOINT:
+            raise InputError(
+                f"{trial.name}.adjoint is wrong: its gradient of the {name} is {ratio:.3g} times what finite "
+                "differences of `advance` give. Mend it, or remove it, since training does not need one"
+            )
+
+
+def check_solver(solver: Solver, domain: Domain, now: Array, later: Array) -> list[str]:
+    """On a batch of true states, and those one step later. Returns warnings. Not collective."""
+    try:
+        trial = _Trial(solver, domain, now, later)
+        _check_repeatable(trial)
+        if solver.check_time_step:
+            _check_time_step(trial)
+        warnings = _check_forcing(trial) + _check_conservation(trial)
+        if solver.has_adjoint:
+            _check_adjoint(trial)
+    except CallError as error:
+        raise InputError(f"on true states of the shape {now.shape}, {error}") from None
+    return warnings

@@ -1,0 +1,158 @@
+"""A user's `Solver` in a process of its own. As a script, this file is that process."""
+
+import ctypes
+import os
+import signal
+import subprocess
+import sys
+import traceback
+import weakref
+from collections.abc import Callable
+from dataclasses import dataclass
+from multiprocessing import Pipe
+from multiprocessing.connection import Connection
+from typing import Any
+
+import numpy as np
+
+from ..base import Array
+from ..equations.registry import Origin
+from ..parallel.machine import THREAD_VARIABLES, blas_threads
+
+LAUNCHERS = ("OMPI_", "PMIX_", "PMI_", "PRTE_", "HYDRA_", "MV2_COMM_", "SLURM_")  # their variables would make it a rank
+PR_SET_PDEATHSIG = 1
+START_LIMIT = 600.0  # seconds for the imports, which many ranks may read from one file system
+
+
+class CallError(Exception):
+    """Its text follows the name of the call, as in "raised ValueError: ..."."""
+
+
+class DeadError(CallError):
+    """The call took its process with it."""
+
+
+@dataclass(frozen=True)
+class Setting:
+    """All that a process needs to build a solver."""
+
+    origin: Origin
+    time_step: float
+    spacing: tuple[float, ...]
+
+    def build(self) -> Any:
+        solver: Any = self.origin.load()
+        solver.time_step, solver.spacing = self.time_step, self.spacing
+        return solver
+
+
+def _checked(result: Any, shape: tuple[int, ...]) -> Array:
+    values = np.asarray(result)
+    if result is None or values.dtype.kind not in "fiu":
+        raise CallError(f"returned {'None' if result is None else f'{values.dtype} values'}, not real numbers")
+    if values.shape != shape:
+        raise CallError(f"returned the shape {values.shape}, not that of its state, {shape}")
+    return values.astype(float, copy=False)
+
+
+def call(solver: Any, method: str, arrays: list[Array]) -> list[Array]:
+    """The arrays that ``method`` returns: one for "advance", and two for "adjoint"."""
+    try:
+        with np.errstate(all="ignore"):
+            results = getattr(solver, method)(*arrays)
+        first, second = results if method == "adjoint" else (results, None)
+        return [_checked(result, arrays[0].shape) for result in (first, second)[: len(arrays) - 1]]
+    except CallError:
+        raise
+    except (Exception, SystemExit) as error:
+        frames = traceback.extract_tb(error.__traceback__)
+        own_file = getattr(sys.modules.get(type(solver).__module__), "__file__", None)
+        place = next((frame for frame in reversed(frames) if frame.filename == own_file), frames[-1])
+        where = f"{os.path.basename(place.filename)}, line {place.lineno}"
+        raise CallError(f"raised {type(error).__name__}: {error} ({where})") from None
+
+
+def _environment() -> dict[str, str]:
+    kept = {name: value for name, value in os.environ.items() if not name.startswith(LAUNCHERS)}
+    threads = dict.fromkeys(THREAD_VARIABLES, str(blas_threads()))
+    return threads | kept | {"PYTHONPATH": os.pathsep.join(sys.path), "OMPI_MCA_ess_singleton_isolated": "1"}
+
+
+def _end(process: subprocess.Popen, connection: Connection) -> None:
+    """An idle process ends by itself once the connection closes."""
+    connection.close()
+    try:
+        process.wait(1.0)
+    except subprocess.TimeoutExpired:
+        process.kill()
+        process.wait()
+
+
+class Worker:
+    """It starts with the first call, and again after it has died."""
+
+    def __init__(self, setting: Setting) -> None:
+        self._setting = setting
+        self._stop: Callable[[], object] | None = None
+
+    @property
+    def is_running(self) -> bool:
+        return self._stop is not None
+
+    def _start(self) -> None:
+        self._connection, theirs = Pipe()
+        with theirs:
+            command, handles = [sys.executable, "-m", __name__, str(theirs.fileno())], [theirs.fileno()]
+            self._process = subprocess.Popen(command, stdin=subprocess.DEVNULL, env=_environment(), pass_fds=handles)
+        self._stop = weakref.finalize(self, _end, self._process, self._connection)
+
+    def _end(self) -> str:
+        """Returns how the process ended."""
+        assert self._stop is not None
+        self._stop()
+        self._stop, status = None, self._process.returncode
+        return f"with the status {status}" if status >= 0 else f"on {signal.Signals(-status).name}"
+
+    def _ask(self, request: object, seconds: float) -> Any:
+        try:
+            self._connection.send(request)
+            answer = self._connection.recv() if self._connection.poll(seconds) else None
+        except (EOFError, OSError):
+            raise DeadError(f"crashed: its process ended {self._end()}") from None
+        except BaseException:  # its answer would be taken for that of the next call
+            self._end()
+            raise
+        if answer is None:
+            self._end()
+            raise DeadError(f"gave no answer within {seconds:.3g} s; if it needs longer, set its `time_limit`")
+        if isinstance(answer, str):
+            raise CallError(answer)
+        return answer
+
+    def __call__(self, method: str, arrays: list[Array], seconds: float) -> list[Array]:
+        if not self.is_running:
+            self._start()
+            self._ask(self._setting, max(seconds, START_LIMIT))
+        return self._ask((method, arrays), seconds)
+
+
+def _serve(connection: Connection) -> None:
+    # Signals that ask the job to stop are for its ranks, which may need this process to reach a safe point.
+    for number in (signal.SIGINT, signal.SIGTERM, signal.SIGUSR1, signal.SIGUSR2):
+        signal.signal(number, signal.SIG_IGN)
+    if sys.platform == "linux":  # even a hung solver then ends with its rank
+        ctypes.CDLL(None).prctl(PR_SET_PDEATHSIG, signal.SIGKILL)
+    solver = connection.recv().build()
+    connection.send([])
+    while True:
+        try:
+            connection.send(call(solver, *connection.recv()))
+        except CallError as error:
+            connection.send(str(error))
+
+
+if __name__ == "__main__":
+    try:
+        _serve(Connection(int(sys.argv[1])))
+    except (EOFError, ConnectionError):
+        sys.exit(0)
