@@ -53,7 +53,7 @@ class Bench:
         return learner
 
 
-def assert_gradients(parameters, gradients, loss):
+def assert_gradients(parameters, gradients, loss, tolerance=1e-5):
     """Against central differences along random directions."""
     rng = np.random.default_rng(2)
     for values, gradient in zip(parameters, gradients, strict=True):
@@ -64,4 +64,4 @@ def assert_gradients(parameters, gradients, loss):
             values -= 2 * nudge
             lower = loss()
             values += nudge
-            assert np.sum(gradient * nudge) == pytest.approx((higher - lower) / 2, rel=1e-5, abs=0)
+            assert np.sum(gradient * nudge) == pytest.approx((higher - lower) / 2, rel=tolerance, abs=0)

@@ -15,7 +15,7 @@ from .worker import CallError, DeadError, Setting, Worker, call
 
 SLOWER = 20.0  # a call has hung once it takes this many times the longest so far
 LEAST_LIMIT, FIRST_LIMIT = 20.0, 120.0  # seconds; a first call may have to compile
-PATIENCE = 120.0  # seconds that crashes and hangs may cost, before it matters that they cost half of the time
+PATIENCE, MOST_WASTED = 120.0, 0.5  # crashes and hangs may cost so many seconds, or this share of the time
 
 
 def _is_sound(arrays: list[Array]) -> Array:
@@ -81,7 +81,7 @@ class BlackBox:
 
     def _note_waste(self, start: float) -> None:
         self._wasted += time.monotonic() - start
-        self.given_up = self._wasted > max(PATIENCE, 0.5 * (time.monotonic() - self._began))
+        self.given_up = self._wasted > max(PATIENCE, MOST_WASTED * (time.monotonic() - self._began))
 
     def _attempt(self, method: str, arrays: list[Array]) -> list[Array]:
         """NaN after a failure."""

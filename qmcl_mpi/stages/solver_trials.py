@@ -66,8 +66,8 @@ class SolverTrials(RolloutTrials):
     def _watch(self) -> None:
         if self.comm.max(int(self._solver.given_up)):
             raise SolverError(
-                f"most of the time goes into a solver that dies: {self._last_failure()}. The work is saved, so mend "
-                "the cause, and run the same command again to go on"
+                f"most of the time goes into a solver that dies: {self._last_failure()}. The work is saved, and the "
+                "same command goes on from there unless the solver's own file has changed"
             )
 
     def _objective(self, learner: Learner, choice: Choice) -> Any:

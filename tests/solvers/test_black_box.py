@@ -1,0 +1,109 @@
+"""The calls of a user's solver: what is checked before training, and what a failure costs."""
+
+import re
+
+import numpy as np
+import pytest
+from inside import inside
+from support import read
+from user_solvers import NAME, InJax, InTorch
+
+import qmcl_mpi
+from qmcl_mpi.equations.registry import load_system
+from qmcl_mpi.solvers import black_box as calling
+from qmcl_mpi.solvers.checks import check_solver
+
+
+@pytest.fixture(scope="module")
+def steps(tmp_path_factory):
+    """True states, and those a step later."""
+    path = qmcl_mpi.generate(inside("Burgers"), tmp_path_factory.mktemp("steps") / "data.h5", quiet=True)
+    return read(path, "u")[None, :, 10], read(path, "u")[None, :, 11]
+
+
+def solver_and_domain(name, **parameters):
+    solver = load_system(NAME + name, parameters)
+    return solver, inside("Burgers").domain(solver)
+
+
+@pytest.mark.parametrize(
+    ("trouble", "told"),
+    [
+        ("nan", "Troubled.advance returned NaN"),
+        ("raise", r"Troubled.advance raised FloatingPointError: no convergence \(user_solvers.py, line \d+\)"),
+        ("shape", r"Troubled.advance returned the shape \(1, 1, 23\)"),
+        ("crash", "Troubled.advance crashed: its process ended on SIGKILL"),
+        pytest.param("hang", "Troubled.advance gave no answer within 3 s", marks=pytest.mark.slow),
+    ],
+)
+def test_a_failure_costs_only_the_member_that_causes_it(trouble, told, steps):
+    box, state = calling.black_box(*solver_and_domain("Troubled", trouble=trouble)), steps[0].copy()
+    expected = box.advance(state, 0 * state)
+    state[0, 1, 0], state[0, 3, 5] = 7, np.inf
+    found = box.advance(state, np.zeros_like(state))
+    np.testing.assert_array_equal(found[:, [0, 2]], expected[:, [0, 2]])
+    assert np.isnan(found[:, [1, 3]]).all()
+    assert (box.lost, box.tried) == (1, 7)
+    assert re.match(told, box.last_failure)
+
+
+@pytest.fixture
+def in_this_process(monkeypatch):
+    """It saves the start of a process."""
+
+    class Near:
+        is_running = True
+
+        def __init__(self, setting):
+            self.solver = setting.build()
+
+        def __call__(self, method, arrays, _):
+            return calling.call(self.solver, method, arrays)
+
+    monkeypatch.setattr(calling, "Worker", Near)
+    calling._started.cache_clear()
+    yield
+    calling._started.cache_clear()
+
+
+@pytest.mark.parametrize(
+    ("fault", "told"),
+    [
+        ("random", "Breaking.advance is not repeatable"),
+        ("mixes", "another result in a batch than alone"),
+        ("deaf", "ignores its forcing"),
+        ("subtracts", "moves by -0.9"),
+        ("increment", "moves by 15.3 times the forcing times the time step"),
+        ("twice", "does not fit the data's time step, 0.0654498: it moves the state (1.9|2) times as far"),
+        ("half", r"it moves the state 0.[45]\d* times as far"),
+        ("nothing", "Breaking.advance returned None"),
+        ("complex", "returned complex128 values"),
+        ("nan", "returned NaN"),
+        ("raises", "raised KeyError: 'pressure'"),
+    ],
+)
+def test_a_broken_contract_is_named(fault, told, steps, in_this_process):
+    with pytest.raises(qmcl_mpi.InputError, match=told):
+        check_solver(*solver_and_domain("Breaking", fault=fault), *steps)
+
+
+def test_a_sound_solver_passes_but_no_wrong_adjoint_or_form(steps, in_this_process):
+    assert check_solver(*solver_and_domain("Burgers"), *steps) == []
+    (warning,) = check_solver(*solver_and_domain("Breaking", fault="leaks"), *steps)
+    assert 'try form = "tendency"' in warning
+    with pytest.raises(qmcl_mpi.InputError, match=r"its gradient of the forcing is 1[56]"):
+        check_solver(*solver_and_domain("WrongAdjoint"), *steps)
+
+
+@pytest.mark.parametrize(("kind", "library"), [(InJax, "jax"), (InTorch, "torch")])
+def test_a_framework_gives_the_adjoint(kind, library, steps):
+    pytest.importorskip(library)
+    solver, state = kind(), steps[0]
+    solver.time_step = dt = 0.1
+    forcing, gradient = np.random.default_rng(0).normal(size=(2, *state.shape))
+    behind = np.roll(state, 1, -1)
+    np.testing.assert_allclose(
+        solver.advance(state, forcing), state + dt * (forcing - state * (state - behind)), 0, 1e-6
+    )
+    by_hand = gradient * (1 - dt * (2 * state - behind)) + dt * np.roll(gradient * state, -1, -1), dt * gradient
+    np.testing.assert_allclose(solver.adjoint(state, forcing, gradient), by_hand, 0, 1e-5)

@@ -1,0 +1,166 @@
+"""Solvers as users might write them, and some that misbehave."""
+
+import os
+import signal
+import time
+from functools import cached_property
+from pathlib import Path
+
+import numpy as np
+
+import qmcl_mpi
+
+NAME = f"{__file__}:"
+
+
+def waves(value, x, length=2 * np.pi):
+    rng = np.random.default_rng(int(value))
+    return sum(rng.normal() / k * np.sin(2 * np.pi * (k * x / length + rng.random())) for k in (1, 2, 3))
+
+
+class Burgers(qmcl_mpi.Solver):
+    """Upwind differences, and implicit diffusion through the FFT."""
+
+    mirror = {0: ("u",)}  # noqa: RUF012
+    viscosity: float = 0.02
+
+    def advance(self, state, forcing):
+        flux = np.maximum(np.roll(state, 1, -1), 0) ** 2 / 2 + np.minimum(state, 0) ** 2 / 2
+        explicit = state + self.time_step * (forcing - (np.roll(flux, -1, -1) - flux) / self.spacing[0])
+        self.wavenumbers = 2 * np.pi * np.fft.rfftfreq(state.shape[-1], self.spacing[0])
+        return np.fft.irfft(np.fft.rfft(explicit) / (1 + self.time_step * self.viscosity * self.wavenumbers**2))
+
+    def initial(self, value, x):
+        return [0.6 * waves(value, x)]
+
+
+class Sampled(Burgers):
+    def coarsen(self, state, factor):
+        return state[..., ::factor]
+
+
+class Acoustics(qmcl_mpi.Solver):
+    """Linear, between walls, with a derived field."""
+
+    fields, derived_fields = ("p", "u", "smooth"), ("smooth",)
+    mirror = {0: ("u",)}  # noqa: RUF012
+
+    def advance(self, state, forcing):
+        def around(values, sign):
+            padded = np.concatenate([sign * values[..., :1], values, sign * values[..., -1:]], axis=-1)
+            return padded[..., :-2], padded[..., 2:]
+
+        (p_left, p_right), (u_left, u_right) = around(state[0], 1), around(state[1], -1)
+        rate = self.time_step / self.spacing[0] / 2
+        p = state[0] + rate * (u_left - u_right + p_left - 2 * state[0] + p_right) + self.time_step * forcing[0]
+        u = state[1] + rate * (p_left - p_right + u_left - 2 * state[1] + u_right) + self.time_step * forcing[1]
+        return np.stack([p, u, sum(around(p, 1)) / 2])
+
+    def initial(self, value, x):
+        return [waves(value, x), waves(value + 7, x) * np.sin(x / 2), waves(value, x)]
+
+
+class Flow(qmcl_mpi.Solver):
+    """Incompressible, in 2D: one Euler step of spectral advection, and a projection."""
+
+    fields, ndim = ("u", "v"), 2
+    carries: float = 1.0
+
+    def _operators(self, shape):
+        k = np.stack(
+            np.meshgrid(
+                *(2 * np.pi * np.fft.fftfreq(n, d) for n, d in zip(shape, self.spacing, strict=True)), indexing="ij"
+            )
+        )
+        k[0, shape[0] // 2], k[1, :, shape[1] // 2] = 0, 0
+        return k[:, None], (k**2).sum(axis=0)
+
+    def _settled(self, spectrum, k, squares):
+        along = (k * spectrum).sum(axis=0) / np.maximum(squares, 1e-30)
+        return np.fft.ifft2((spectrum - k * along) * np.exp(-0.05 * self.time_step * squares)).real
+
+    def advance(self, state, forcing):
+        k, squares = self._operators(state.shape[2:])
+        advection = self.carries * (1j * k[:, None] * np.fft.fft2(state[:, None] * state)).sum(axis=0)
+        return self._settled(np.fft.fft2(state + self.time_step * forcing) - self.time_step * advection, k, squares)
+
+    def exact_adjoint(self, state, forcing, gradient):
+        k, squares = self._operators(state.shape[2:])
+        passed = self._settled(np.fft.fft2(gradient), k, squares)
+        slopes = np.fft.ifft2(1j * k[:, None] * np.fft.fft2(passed)).real
+        carried = ((slopes + slopes.swapaxes(0, 1)) * state).sum(axis=1)
+        return passed + self.time_step * self.carries * carried, self.time_step * passed
+
+    def initial(self, value, x, y):
+        return [waves(value, y), waves(value + 7, x)]
+
+
+class FlowWithAdjoint(Flow):
+    form = "tendency"
+    adjoint = Flow.exact_adjoint
+
+
+class Troubled(Burgers):
+    """It fails on a state whose first value is 7, and in every so many calls."""
+
+    time_limit = 3.0
+    trouble: str = "nan"
+    every: int = 10**9
+    unless: str = ""  # a file whose presence mends it
+
+    @cached_property
+    def calls(self):
+        return iter(range(1, 10**9))
+
+    def advance(self, state, forcing):
+        later, is_marked = super().advance(state, forcing), state[0, :, 0] == 7
+        if not (is_marked.any() or next(self.calls) % self.every == 0) or Path(self.unless).is_file():
+            return later
+        if self.trouble == "raise":
+            raise FloatingPointError("no convergence")
+        if self.trouble == "crash":
+            os.kill(os.getpid(), signal.SIGKILL)
+        if self.trouble == "hang":
+            time.sleep(1000)
+        later[0, is_marked if is_marked.any() else 0, 3] = np.nan
+        return later[..., 1:] if self.trouble == "shape" else later
+
+
+class Breaking(Burgers):
+    """It breaks the contract in one way."""
+
+    fault: str
+
+    def advance(self, state, forcing):
+        step = super().advance
+        return {
+            "random": lambda: step(state, forcing) + 0.01 * np.random.default_rng().normal(size=state.shape),
+            "mixes": lambda: step(state, forcing) + 0.1 * state.mean(axis=1, keepdims=True),
+            "deaf": lambda: step(state, 0 * forcing),
+            "subtracts": lambda: step(state, -forcing),
+            "increment": lambda: step(state, 0 * forcing) + forcing,
+            "twice": lambda: step(step(state, forcing), forcing),
+            "half": lambda: (state + step(state, forcing)) / 2,
+            "nothing": lambda: None,
+            "complex": lambda: state + 0j,
+            "nan": lambda: state * np.nan,
+            "raises": lambda: {}["pressure"],
+            "leaks": lambda: step(state, forcing) + 0.002,
+        }[self.fault]()
+
+
+class WrongAdjoint(Burgers):
+    def adjoint(self, state, forcing, gradient):
+        return gradient, gradient
+
+
+class InJax(qmcl_mpi.JaxSolver):
+    def step(self, state, forcing):
+        import jax.numpy as jnp
+
+        return state + self.time_step * (forcing - state * (state - jnp.roll(state, 1, -1)))
+
+
+class InTorch(qmcl_mpi.TorchSolver):
+    def step(self, state, forcing):
+        return state + self.time_step * (forcing - state * (state - state.roll(1, -1)))
