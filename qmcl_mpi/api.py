@@ -127,15 +127,15 @@ def plot(folder: PathLike, *, model: PathLike | None = None) -> Path:
 
 
 def export(
-    model: PathLike, out: PathLike, *, overrides: Mapping[str, Any] | None = None, overwrite: bool = False
+    model: PathLike | None, out: PathLike, *, overrides: Mapping[str, Any] | None = None, overwrite: bool = False
 ) -> Path:
     """Write the model as weights and sources for C and Fortran in the folder ``out``. Call it on one rank.
 
-    ``overrides`` changes the model's forecast settings.
+    ``overrides`` changes the model's forecast settings. Without a model, only the sources are written.
     """
     from .coupling.export import folder
 
-    folder.export(Path(model), Path(out), dict(overrides or {}), overwrite)
+    folder.export(None if model is None else Path(model), Path(out), dict(overrides or {}), overwrite)
     return Path(out)
 
 

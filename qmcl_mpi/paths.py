@@ -5,16 +5,17 @@ from collections.abc import Callable
 from typing import Any
 
 FILE_KEYS = ("training.file", "validation.file", "test.file", "data.files")
-CODE_KEYS = ("system.name", "data.score")  # these hold a path when they read FILE.py:NAME
+CODE_KEYS = ("system.name", "data.score")  # these hold a path when they read FILE.py:NAME, or FILE.toml
 
 
 def map_paths(key: str, value: Any, change: Callable[[str], str]) -> Any:
     """The value of the setting ``key``, with every path in it changed."""
     if key in FILE_KEYS and isinstance(value, list):
         return [map_paths(key, item, change) for item in value]
-    if isinstance(value, str) and (key in FILE_KEYS or (key in CODE_KEYS and value.rpartition(":")[0].endswith(".py"))):
-        return change(value)
-    return value
+    if not isinstance(value, str):
+        return value
+    names_a_file = value.rpartition(":")[0].endswith(".py") or value.endswith(".toml")
+    return change(value) if key in FILE_KEYS or (key in CODE_KEYS and names_a_file) else value
 
 
 def without_folders(config: dict[str, Any]) -> dict[str, Any]:

@@ -28,7 +28,7 @@ LAYERS = [
     {"equations"},
     {"domain"},
     {"parallel"},
-    {"base", "errors", "paths", "version"},
+    {"base", "errors", "paths", "toml_files", "version"},
 ]
 ONLY_IN = {"mpi4py": "parallel", "petsc4py": "basis", "slepc4py": "basis", "h5py": "io"}
 

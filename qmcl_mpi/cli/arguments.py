@@ -56,7 +56,7 @@ def build_parser() -> argparse.ArgumentParser:
             sub.add_argument("--quiet", action="store_true", help="print only warnings and errors")
         return sub
 
-    own = "your own equation, as FILE.py:CLASS or MODULE:CLASS; a file never loads it unasked"
+    own = "your own equation, as FILE.py:CLASS, MODULE:CLASS or PROGRAM.toml; a file never loads it unasked"
     command("run", "generate, train, predict, evaluate and plot", "config", "DIR", sets=True)
     sub = command("generate", "run the fine solver and store coarse trajectories", "config", "FILE", sets=True)
     sub.add_argument("--split", choices=("training", "validation", "test"), default="training")
@@ -86,7 +86,8 @@ def build_parser() -> argparse.ArgumentParser:
     sub = command("plot", "draw the figures and report.html beside a metrics.json", "folder")
     sub.add_argument("--model", type=Path, metavar="FILE", help="for the eigenfunctions (default: FOLDER/model.h5)")
     command("tune", "choose bandwidths and regularisation on validation trajectories", "config", "FILE", sets=True)
-    command("export", "write a model as weights and sources for C and Fortran", "model", "DIR", sets=True)
+    sub = command("export", "write a model as weights and sources for C and Fortran", out="DIR", sets=True)
+    sub.add_argument("model", nargs="?", type=Path, metavar="MODEL", help="left out, only the sources are written")
     sub = command("init", "copy a config and the SLURM scripts into a folder")
     sub.add_argument("name", nargs="?", help="shipped config (default: euler, and the hand-set swe_accurate)")
     sub.add_argument("--out", type=Path, default=Path(), metavar="DIR", help="default: here")

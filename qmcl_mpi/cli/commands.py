@@ -31,7 +31,7 @@ def run_local(options: Namespace) -> None:
         from ..coupling.export.folder import export
 
         export(options.model, options.out, parse_overrides(options.set), options.overwrite)
-        print(f"wrote {options.out}\nnext: make -C {shlex.quote(str(options.out))} check")
+        print(f"wrote {options.out}\nnext: make -C {shlex.quote(str(options.out))}{' check' if options.model else ''}")
     elif options.command == "plan":
         from ..config.data import DataConfig
         from ..planning.plan import describe_plan

@@ -16,14 +16,15 @@ from ..io.trajectories import Trajectories
 from ..io.writer import writing
 from ..parallel.communicator import Communicator
 from ..parallel.partition import extent, share
-from ..solvers.black_box import BlackBox
 from ..solvers.coarsening import gradient_flux
+from ..solvers.program import ProgramRuns
+from ..solvers.user_stepper import UserCalls
 
 BLOCK_VALUES, BLOCK_STEPS = 2**17, 64  # the most in one call of the solver
 ITERATIONS, WORTH_ANOTHER = 3, 0.5  # of the search for a step's forcing; and the share of the squared gap it may leave
 
 
-def exact_forcing(solver: BlackBox, now: Array, later: Array, time_step: float) -> Array:
+def exact_forcing(solver: UserCalls, now: Array, later: Array, time_step: float) -> Array:
     """The held forcing with which each step lands nearly on the truth; zero where the solver fails.
 
     A solver may remove a part of any forcing, as a pressure solve does. So each member stops once it gains little.
@@ -32,6 +33,8 @@ def exact_forcing(solver: BlackBox, now: Array, later: Array, time_step: float) 
     weights = 1 / np.maximum(now.var(axis=(1, *space), keepdims=True), 1e-300)
     forcing = np.zeros_like(now)
     gap = later - solver.advance(now, forcing)
+    if isinstance(solver, ProgramRuns):  # which takes no forcing
+        return np.nan_to_num(gap / time_step)
     for iteration in range(ITERATIONS):
         tried = forcing + gap / time_step
         left = later - solver.advance(now, tried)
@@ -47,7 +50,7 @@ class DerivedTrajectories:
     ``lengths`` count the times that have a step after them. Each trajectory's last state can be read too.
     """
 
-    def __init__(self, comm: Communicator, solver: BlackBox, data: Trajectories, folder: Path) -> None:
+    def __init__(self, comm: Communicator, solver: UserCalls, data: Trajectories, folder: Path) -> None:
         self.domain, self._data = data.domain, data
         self.lengths: Sequence[int] = [length - 1 for length in data.lengths]
         self._names = [*data.names, *data.domain.terms]
@@ -65,7 +68,7 @@ class DerivedTrajectories:
             for trajectory, times in blocks[share(len(blocks), comm.size, comm.rank)]:
                 file.write(self._derive(solver, trajectory, times).swapaxes(0, 1).tobytes())
 
-    def _derive(self, solver: BlackBox, trajectory: int, times: slice) -> Array:
+    def _derive(self, solver: UserCalls, trajectory: int, times: slice) -> Array:
         domain, count = self.domain, len(self.domain.fields)
         with_next = slice(times.start, min(times.stop + 1, self._data.lengths[trajectory]))
         values = self._data.block(self._data.names, (trajectory, with_next))

@@ -25,6 +25,7 @@ from .kuramoto_sivashinsky import KuramotoSivashinsky
 from .lorenz63 import Lorenz63
 from .lorenz96 import Lorenz96
 from .ode import ODE
+from .program import Program, read_program
 from .shallow_water import ShallowWater
 from .shallow_water_2d import ShallowWater2D
 from .solver import Solver
@@ -65,11 +66,13 @@ def import_source(source: str) -> ModuleType:
 def _find(name: str) -> type[System]:
     if name in SHIPPED:
         return SHIPPED[name]
+    if name.endswith(".toml"):
+        return read_program(Path(name))
     source, _, attribute = name.rpartition(":")
     if not source:
         raise InputError(
             f"unknown system {name!r}; {suggestion(name, SHIPPED)} "
-            "(name your own as file.py:Class or package.module:Class)"
+            "(name your own as file.py:Class, package.module:Class or program.toml)"
         )
     try:
         found = getattr(import_source(source), attribute)
@@ -219,6 +222,8 @@ def describe(system: System) -> dict[str, Any]:
     kind = type(system)
     found = {"class": kind.__name__, **system.model_dump(mode="json")}
     source = getattr(inspect.getmodule(kind), "__file__", None)
-    if kind not in SHIPPED.values() and source:
+    if isinstance(system, Program):
+        found["source"] = system.content
+    elif kind not in SHIPPED.values() and source:
         found["source"] = hashlib.sha256(Path(source).read_bytes()).hexdigest()[:16]
     return found

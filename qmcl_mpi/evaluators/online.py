@@ -6,10 +6,12 @@ from dataclasses import replace
 import numpy as np
 
 from ..base import Array
+from ..config.sections import ForecastSettings
+from ..config.spec import ModelSpec
 from ..domain.estimate import Estimate
 from ..domain.grid import OPEN
 from ..domain.sites import Sites
-from ..domain.stencil import Stencil
+from ..model.linear import linear_model, linear_spec
 from ..native.library import NUMPY, chosen_path
 from ..parallel.halo import GivenGhosts, Halo
 from ..parallel.partition import box_shape, inner
@@ -17,6 +19,7 @@ from .compiled import CompiledEngine
 from .engine import Engine
 from .reference import NumpyEngine
 from .shards import ModelPart
+from .weights import weights_of
 
 # The names that `traces` may give.
 TRACES = ("last_stencil", "residual", "held_terms", "held_variance", "held_doubt", "held_novelty")
@@ -48,7 +51,7 @@ class OnlineClosure:
             self._engine = CompiledEngine(part, self.box, members, path, wraps=isinstance(halo, Halo))
         else:
             self._engine = NumpyEngine(part, self.box, members)
-        self.step = self.warmed = 0
+        self.step, self.warmed, self._members = 0, 0, members
         self._held = Estimate(np.zeros(0))  # the last measurement, by site
         if OPEN in spec.domain.grid.boundary and isinstance(halo, Halo):
             self.set_mask(np.ones((work.batch, *box_shape(halo.box)), bool))
@@ -119,6 +122,10 @@ class OnlineClosure:
             padded=padded,
         )
 
+    def exported(self) -> tuple[bytes, Sequence[int] | None]:
+        options = self._work.options
+        return weights_of(ModelPart(self.part.model, options, 1)), self._members if options.ensemble else None
+
     def density(self) -> dict[int, Array]:
         """Per block of this rank, the states as (batch, *box, view, function)."""
         return self._engine.density() if self.remembers else {}
@@ -143,8 +150,12 @@ class OnlineClosure:
 class LinearClosure:
     """The baseline that regresses the closure terms on the raw stencil."""
 
-    def __init__(self, stencil: Stencil, coefficients: Array, halo: Halo) -> None:
-        self._stencil, self._coefficients, self._halo = stencil, coefficients, halo
+    def __init__(self, spec: ModelSpec, coefficients: Array, halo: Halo) -> None:
+        self._spec, self._stencil, self._coefficients, self._halo = spec, spec.stencil, coefficients, halo
+
+    def exported(self) -> tuple[bytes, None]:
+        spec = linear_spec(self._spec.domain, self._spec.conditioning.stencil, self._spec.symmetric)
+        return weights_of(ModelPart(linear_model(spec, self._coefficients), ForecastSettings(), 1)), None
 
     def evaluate(self, state: Array) -> Estimate:
         stencil, padded = self._stencil, self._halo.pad(state, self._stencil.reach)

@@ -57,6 +57,7 @@ class Objective(Protocol):
     undisturbed: slice  # the windows that show the typical error
     later_rounds: float  # their highest rate, over that of the first
     remedy: str  # for a fit that diverges
+    arrays: dict[str, Array]  # of its own, which a checkpoint must hold
 
     def own_gradients(self, key: tuple[int, int, int], level: float) -> tuple[slice, Array, Array]:
         """This rank's windows of the minibatch (round, attempt, number), the loss of each, and its flat gradient.
@@ -78,7 +79,7 @@ class Round:
 
     def arrays(self) -> dict[str, Array]:
         """With the `TrainingState`, all that a checkpoint must hold. To restore one, write into these."""
-        found = {}
+        found = dict(self._objective.arrays)
         for i, (values, optimiser) in enumerate(zip(self._learner.parameters, self._optimisers, strict=True)):
             found[f"parameter{i}"] = values
             found |= {f"{name}_of_{i}": moments for name, moments in optimiser.state.items()}

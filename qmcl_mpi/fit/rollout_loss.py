@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from ..base import Array
-from ..data.windows import Windows
+from ..data.windows import Minibatch, Windows
 from ..parallel.partition import extent
 from .descent import LATER_ROUNDS
 from .learner import Learner
@@ -33,6 +33,7 @@ class RolloutLoss:
     def __init__(self, learner: Learner, windows: Windows, unrolling: Unrolling | None, noise: float) -> None:
         self._learner, self._windows, self._unrolling, self._noise = learner, windows, unrolling, noise
         self.comm, self.slots, self.undisturbed = windows.comm, windows.slots, slice(None, None, 2)
+        self.arrays: dict[str, Array] = {}
         self.remedy = (
             f"errors grow without bound within {windows.unroll} coarse steps. Lower the time step or refinement.unroll"
         )
@@ -47,9 +48,12 @@ class RolloutLoss:
         each = [part.reshape(slots, -1) for part in self._learner.gradients()]
         return windows.own, by_slot, np.concatenate(each, axis=1)
 
+    def _draw(self, key: tuple[int, int, int]) -> Minibatch:
+        return self._windows.draw(key, steps_in_round(key[0], self._windows.unroll))
+
     def _there_and_back(self, unrolling: Unrolling, key: tuple[int, int, int], level: float) -> Array:
         """Give the learner its gradients; returns each window's loss."""
-        batch = self._windows.draw(key, steps_in_round(key[0], self._windows.unroll))
+        batch = self._draw(key)
         unit, loudness = level or 1.0, self._noise * batch.loudness
         tape = unrolling.forward(self._learner, batch.truth, level * loudness[:, None, None] * batch.noise)
         # A window counts by its error relative to what it began with, or the loudest would outweigh the rest.

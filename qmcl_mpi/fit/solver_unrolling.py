@@ -1,7 +1,8 @@
 """Closed runs of a user's own solver. The way forward is the solver itself, and the way back an `Adjoint`."""
 
 import functools
-from typing import Any
+from abc import abstractmethod
+from typing import Any, TypeVar
 
 import numpy as np
 import scipy.sparse
@@ -11,12 +12,15 @@ from ..data.whole_windows import WholeSteps, WholeWindows, ghost_cells
 from ..domain.domain import Domain
 from ..domain.stencil import Stencil
 from ..solvers.black_box import BlackBox
-from .adjoints import Adjoint, advance_windows
+from .adjoints import Adjoint
+from .jacobian import advance_windows
 from .unrolling import Unrolling
 
 # A solver may remove a part of any push, as a pressure solve does, and nothing else would keep that part from growing.
 # So a push counts as an error too. Its weight is this times the error's share in the squares of both.
 PUSH_PENALTY = 0.1
+
+AnyWholeSteps = TypeVar("AnyWholeSteps", bound=WholeSteps)
 
 
 def _picking(index: Array, factors: Array | float, count: int) -> Any:
@@ -57,31 +61,44 @@ def _change(domain: Domain, shape: tuple[int, ...]) -> Any:
     return scipy.sparse.hstack([scipy.sparse.block_diag(matrices) for matrices in by_axis])
 
 
-class SolverUnrolling(Unrolling[WholeSteps]):
+class WholeUnrolling(Unrolling[AnyWholeSteps]):
     """A window in which the solver fails has NaN for its loss, and so drops out of its minibatch."""
 
-    def __init__(
-        self, windows: WholeWindows, stencil: Stencil, solver: BlackBox, adjoint: Adjoint, dtype: Any = np.float32
-    ) -> None:
+    def __init__(self, windows: WholeWindows, stencil: Stencil, adjoint: Adjoint, dtype: Any = np.float32) -> None:
         domain = windows.domain
         with_ghosts, change = _with_ghosts(domain, windows.shape, stencil.reach), _change(domain, windows.shape)
         super().__init__(windows, stencil, with_ghosts, change, dtype)
-        self._solver, self._adjoint, self._dtype = solver, adjoint, dtype
+        self._adjoint, self._dtype = adjoint, dtype
         self._unit = windows.units.unit.reshape(-1, *[1] * domain.grid.ndim)
 
-    def _step(self, truth: WholeSteps, step: int, error: Array, terms: Array) -> tuple[Array, Any]:
+    @abstractmethod
+    def _advance(self, truth: AnyWholeSteps, step: int, state: Array, forcing: Array) -> Array:
+        """All three are (window, field, *cells), in the user's own units."""
+
+    def _step(self, truth: AnyWholeSteps, step: int, error: Array, terms: Array) -> tuple[Array, Any]:
         now, push = truth.now[step], self._change(terms, self._fields)
         state = now + self._unit * error.reshape(now.shape)
         forcing = self._unit / self._windows.domain.time_step * push.reshape(now.shape)
-        later = (advance_windows(self._solver, state, forcing) - truth.later[step]) / self._unit
+        later = (self._advance(truth, step, state, forcing) - truth.later[step]) / self._unit
         later = later.reshape(error.shape).astype(self._dtype)
         return later, (state, forcing, push, later)
 
     def _step_backward(
-        self, truth: WholeSteps, step: int, memo: Any, gradient: Array, factor: Array
+        self, truth: AnyWholeSteps, step: int, memo: Any, gradient: Array, factor: Array
     ) -> tuple[Array, Array]:
         state, forcing, push, later = memo
         found = self._adjoint(state, forcing, gradient.reshape(state.shape))
         grad_start, grad_push = (values.reshape(gradient.shape).astype(self._dtype, copy=False) for values in found)
         squares = [np.square(values).sum(axis=(1, 2), keepdims=True) for values in (later, push)]
         return grad_start, grad_push + factor * PUSH_PENALTY * squares[0] / (squares[0] + squares[1] + 1e-30) * push
+
+
+class SolverUnrolling(WholeUnrolling[WholeSteps]):
+    def __init__(
+        self, windows: WholeWindows, stencil: Stencil, solver: BlackBox, adjoint: Adjoint, dtype: Any = np.float32
+    ) -> None:
+        super().__init__(windows, stencil, adjoint, dtype)
+        self._solver = solver
+
+    def _advance(self, truth: WholeSteps, step: int, state: Array, forcing: Array) -> Array:
+        return advance_windows(self._solver, state, forcing)

@@ -69,6 +69,7 @@ class SupervisedLoss:
         self._heads, self._examples, self._seed = learner.heads, examples, seed
         self._long_weights, self._gain = (settings.long_weight / shares).tolist(), settings.long_gain
         self.comm, self.slots = examples.comm, settings.windows
+        self.arrays: dict[str, Array] = {}
         self._order: tuple[tuple[int, ...], Array] = (), np.zeros(0, int)
 
     def example(self, key: tuple[int, int, int], window: int) -> Example:

@@ -89,8 +89,7 @@ def model_closure(model: Model, options: ForecastSettings, members: int = 0) -> 
 
 
 def linear_closure(model: Model) -> ClosureMaker:
-    stencil = model.spec.stencil
-    return lambda _, halo_for: LinearClosure(stencil, model.linear_on_raw(), halo_for(stencil))
+    return lambda _, halo_for: LinearClosure(model.spec, model.linear_on_raw(), halo_for(model.spec.stencil))
 
 
 class ValidationRollouts:
@@ -156,7 +155,7 @@ class ValidationRollouts:
         varies = varies_in_space(spread.mean(axis=2, keepdims=True) / cells, overall, variance)
         return np.where(varies, spread, cells * overall_variance(overall, variance))
 
-    def _start(self, maker: ClosureMaker | None, muscl: bool = False, members: int = 1) -> Run:
+    def _start(self, maker: ClosureMaker | None, steps: int, muscl: bool = False, members: int = 1) -> Run:
         domain, group = self._domain, self._group
         solver, closure = stepper_for(self._system, domain, group, self._boxes, muscl), None
         if maker is not None:
@@ -165,13 +164,15 @@ class ValidationRollouts:
         if isinstance(closure, Remembering) and closure.remembers:
             for time in range(self.warm_up):
                 closure.warm_up(np.repeat(self._history[:, :, time], members, axis=1))
-        return Run(solver, np.repeat(self._truth[:, :, 0], members, axis=1), closure, self._options.limiter)
+        start = np.repeat(self._truth[:, :, 0], members, axis=1)
+        solver.foresee(start, closure, steps)
+        return Run(solver, start, closure, self._options.limiter)
 
     def _has_failed(self, run: Run) -> bool:
         return bool(self._group.max(int(run.solver.first_fault(run.state) is not None)))
 
     def score(self, maker: ClosureMaker | None, muscl: bool = False) -> Score:
-        run, novel = self._start(maker, muscl), 0
+        run, novel = self._start(maker, self.steps, muscl), 0
         squares = np.full((*self._truth.shape[:2], self.steps), np.inf)
         with np.errstate(all="ignore"):
             for step in range(self.steps):
@@ -189,7 +190,7 @@ class ValidationRollouts:
 
     def spread_over_error(self, maker: ClosureMaker, members: int) -> Array:
         """(field, step): the deviation of an ensemble over the error of its mean; NaN after a blow-up."""
-        run = self._start(maker, members=members)
+        run = self._start(maker, self.steps, members=members)
         variance, squares = np.full((2, *self._truth.shape[:2], self.steps), np.nan)
         with np.errstate(all="ignore"):
             for step in range(self.steps):
@@ -228,7 +229,7 @@ class ValidationRollouts:
 
         effort = 3 * self.steps / steps
         few = ValidationRollouts(self._comm, self._system, self.data, self.spans, self.steps, self._options, effort)
-        run, found = few._start(maker), np.zeros((len(lowest), BINS + 2), np.int64)
+        run, found = few._start(maker, steps), np.zeros((len(lowest), BINS + 2), np.int64)
         with np.errstate(all="ignore"):
             for step in range(steps):
                 run.step()
@@ -251,7 +252,7 @@ class ValidationRollouts:
 
     def is_stable(self, maker: ClosureMaker, steps: int) -> bool:
         """Whether every forecast stays finite and bounded for ``steps`` steps."""
-        run, failed = self._start(maker), False
+        run, failed = self._start(maker, steps), False
         with np.errstate(all="ignore"):
             for _ in range(steps):
                 run.step()

@@ -17,7 +17,7 @@ from ..domain.domain import Domain
 from ..equations.solver import Solver
 from ..equations.system import System
 from ..evaluators.layout import Workload
-from ..fit.adjoints import MOST_PRODUCTS
+from ..fit.jacobian import MOST_PRODUCTS
 from ..fit.ridge import ridge_cost, ridge_solve_flops, ridge_values
 from ..fit.rollout_cost import statistics_bytes, working_bytes
 from ..fit.search.rollout_space import RolloutSpace

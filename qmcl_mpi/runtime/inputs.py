@@ -37,7 +37,8 @@ def check_same_system(source: Source | TrajectoryFile, system: System) -> None:
 def open_data(config: SystemConfig, system: System, path: Path, with_terms: bool = True) -> Trajectories:
     """The grid is the config's or, if that has none, the file's. Not collective."""
     source = TrajectoryFile(path)
-    check_same_system(source, system)
+    if not isinstance(system, Solver):  # which takes the fields alone, from any source
+        check_same_system(source, system)
     stored = stored_domain(source)
     if config.grid is not None:
         domain = config.domain(system)
@@ -73,7 +74,8 @@ def stored_system(config: SystemConfig, named: str | None, source: Source | Traj
     if named is None and config.system.name not in SHIPPED:
         raise InputError(
             f"{source.path} was made for the system {config.system.name!r}, which is not shipped. Loading it "
-            "runs its code, so name it yourself: --system FILE.py:CLASS"
+            "runs its code, so name it yourself: --system "
+            + ("FILE.toml" if config.system.name.endswith(".toml") else "FILE.py:CLASS")
         )
     system = config.system.model_copy(update={"name": named or config.system.name}).load()
     check_same_system(source, system)

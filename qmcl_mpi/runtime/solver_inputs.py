@@ -1,20 +1,29 @@
 """What the config of a user's `Solver` may leave out, and the checks of that solver on its data."""
 
 import math
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 
+from ..base import Array
 from ..config.choices import obstacles
+from ..config.sections import ForecastSettings
 from ..config.system import SystemConfig
+from ..domain.domain import Domain
 from ..domain.grid import AXES, Grid
+from ..equations.program import Program
 from ..equations.solver import Solver
 from ..errors import InputError
+from ..evaluators.snapshots import SnapshotClosure
 from ..io.foreign.names import TIME
 from ..io.trajectories import Trajectories, physical
 from ..io.trajectory_file import TrajectoryFile, stored_domain
-from ..solvers.black_box import black_box
+from ..model.linear import linear_model, linear_spec
+from ..model.noise import REACH, Noise
 from ..solvers.checks import check_solver
+from ..solvers.user_stepper import calls_of
 from .job import Job
 
 CHECKED_STATES = 4
@@ -54,6 +63,12 @@ def completed(config: SystemConfig, training: str | Path | None) -> SystemConfig
     if config.forecast.fallback == "best":
         raise InputError("forecast.fallback = 'best' hands over to a scheme of ours, and a Solver has its own")
     changes: dict[str, object] = {"forecast.fallback": "coarse"}
+    if isinstance(solver, Program):
+        if config.closure.memory is True or (config.given().get("conditioning.memory") or 0) > 0:
+            raise InputError("a program gets no warm-up, so it cannot train a memory; write a Solver class for that")
+        if not training:
+            raise InputError("a program has no initial states of its own, so it needs training.file")
+        changes["closure.memory"] = False
     given = config.grid.model_fields_set if config.grid else set()
     if training and "cells" not in given:
         grid, time_step = _grid_of_file(solver, Path(training), config.grid.time_step if config.grid else None)
@@ -62,6 +77,18 @@ def completed(config: SystemConfig, training: str | Path | None) -> SystemConfig
         if "boundary" not in given:
             changes["grid.boundary"] = list(grid.boundary)
     return config.changed(changes)
+
+
+def _drawing(domain: Domain, states: Array, change: Array) -> tuple[bytes, Array]:
+    """Weights whose terms are smooth random draws, and their tendency. It is about ``change`` per field and step."""
+    spec, taps = linear_spec(domain, [2 if domain.form == "flux" else 1], True), np.hanning(2 * REACH + 1)
+    deviation = change[domain.changing] * domain.term_length / domain.time_step
+    model = linear_model(spec, np.zeros((1 + spec.stencil.size, len(deviation))), deviation**2)
+    noise = replace(Noise.white(domain), smoothing=np.tile(taps / np.linalg.norm(taps), (domain.grid.ndim, 1)))
+    closure = SnapshotClosure(
+        replace(model, noise=noise), ForecastSettings(ensemble=1), domain.grid, range(states.shape[1])
+    )
+    return closure.online.exported()[0], closure.evaluate(states).terms
 
 
 def check_on_data(job: Job, solver: Solver, data: Trajectories) -> None:
@@ -78,8 +105,10 @@ def check_on_data(job: Job, solver: Solver, data: Trajectories) -> None:
             trajectory = int(share * data.count)
             time = int(share * (data.lengths[trajectory] - 1))
             pairs.append(data.block(data.domain.fields, (trajectory, slice(time, time + 2))))
-        return check_solver(solver, data.domain, *np.stack(pairs, axis=2).swapaxes(0, 1))
+        now, later = np.stack(pairs, axis=2).swapaxes(0, 1)
+        drawing = partial(_drawing, data.domain) if isinstance(solver, Program) else None
+        return check_solver(solver, data.domain, now, later, drawing)
 
     for warning in job.comm.on_root(check):
         job.warn(warning)
-    black_box(solver, data.domain).forget_failures()
+    calls_of(solver, data.domain).failures.forget()

@@ -11,27 +11,20 @@ from ..base import Array
 from ..domain.domain import Domain
 from ..equations.registry import describe, origin_of
 from ..equations.solver import Solver
-from .worker import CallError, DeadError, Setting, Worker, call
-
-SLOWER = 20.0  # a call has hung once it takes this many times the longest so far
-LEAST_LIMIT, FIRST_LIMIT = 20.0, 120.0  # seconds; a first call may have to compile
-PATIENCE, MOST_WASTED = 120.0, 0.5  # crashes and hangs may cost so many seconds, or this share of the time
+from .failures import CallError, DeadError, Failures
+from .worker import Setting, Worker, call
 
 
-def _is_sound(arrays: list[Array]) -> Array:
+def are_finite(arrays: list[Array]) -> Array:
     """Per member of the batch."""
     return np.all([np.isfinite(values).all(axis=(0, *range(2, values.ndim))) for values in arrays], axis=0)
 
 
 class BlackBox:
-    """Nothing here is collective.
-
-    Attributes: ``last_failure`` names the call, and ``lost`` counts the members that failed, out of ``tried``. Once it
-    has ``given_up``, every call fails at once.
-    """
+    """Nothing here is collective."""
 
     def __init__(self, setting: Setting, name: str, time_limit: float | None) -> None:
-        self._name, self._time_limit = name, time_limit
+        self._name, self.failures = name, Failures(time_limit)
         self._worker: Worker | None = Worker(setting)
         if setting.origin.name.startswith("__main__:"):
             warnings.warn(
@@ -40,22 +33,12 @@ class BlackBox:
                 stacklevel=1,
             )
             self._worker, self._solver = None, setting.build()
-        self._longest: dict[tuple[str, int], float] = {}  # seconds, by method and batch
-        self.forget_failures()
-
-    def forget_failures(self) -> None:
-        self.last_failure: str | None = None
-        self.tried, self.lost, self.given_up = 0, 0, False
-        self._began, self._wasted = time.monotonic(), 0.0
-
-    def _limit(self, kind: tuple[str, int]) -> float:
-        least = LEAST_LIMIT if kind in self._longest else FIRST_LIMIT
-        return self._time_limit or max(least, SLOWER * max(self._longest.values(), default=0.0))
+        self._has_run = False
 
     def strictly(self, method: str, *arrays: Array) -> list[Array]:
         """One call, whose results are finite. Otherwise it raises a `CallError` that names it."""
         results = self._call(method, list(arrays))
-        if not _is_sound(results).all():
+        if not are_finite(results).all():
             raise CallError(self._not_finite(method))
         return results
 
@@ -68,47 +51,43 @@ class BlackBox:
         try:
             if self._worker is None:
                 return [values.copy() for values in call(self._solver, method, arrays)]
-            is_starting = not self._worker.is_running
-            results = self._worker(method, arrays, self._limit(kind))
+            restarts, self._has_run = self._has_run and not self._worker.is_running, True
+            results = self._worker(method, arrays, self.failures.limit(kind, growth=arrays[0].shape[1]))
         except CallError as error:
             if isinstance(error, DeadError):
-                self._note_waste(start)
+                self.failures.note_waste(start)
             raise CallError(f"{self._name}.{method} {error}") from None
-        if is_starting and self._longest:
-            self._note_waste(start)
-        self._longest[kind] = max(self._longest.get(kind, 0.0), time.monotonic() - start)
+        if restarts:
+            self.failures.note_waste(start)
+        self.failures.note_answer(kind, start)
         return results
-
-    def _note_waste(self, start: float) -> None:
-        self._wasted += time.monotonic() - start
-        self.given_up = self._wasted > max(PATIENCE, MOST_WASTED * (time.monotonic() - self._began))
 
     def _attempt(self, method: str, arrays: list[Array]) -> list[Array]:
         """NaN after a failure."""
-        if not self.given_up:
+        if not self.failures.given_up:
             try:
                 results = self._call(method, arrays)
-                if not _is_sound(results).all():
-                    self.last_failure = self._not_finite(method)
+                if not are_finite(results).all():
+                    self.failures.last = self._not_finite(method)
                 return results
             except CallError as error:
-                self.last_failure = str(error)
+                self.failures.last = str(error)
         return [np.full(arrays[0].shape, np.nan) for _ in arrays[1:]]
 
     def _forgiving(self, method: str, arrays: list[Array]) -> list[Array]:
         """A member that fails is tried once more, alone. The solver never sees a value that is not finite."""
-        is_alive = _is_sound(arrays)
+        is_alive = are_finite(arrays)
         if not is_alive.any():
             return [np.full(arrays[0].shape, np.nan) for _ in arrays[1:]]
         # A sound member stands in for each of the others: a batch of another size might be compiled anew.
         members = np.where(is_alive, np.arange(len(is_alive)), is_alive.argmax())
         results = self._attempt(method, arrays if is_alive.all() else [values[:, members] for values in arrays])
-        for member in np.flatnonzero(is_alive & ~_is_sound(results)):
+        for member in np.flatnonzero(is_alive & ~are_finite(results)):
             alone = self._attempt(method, [values[:, [member]] for values in arrays])
             for whole, own in zip(results, alone, strict=True):
                 whole[:, [member]] = own
-        is_sound = is_alive & _is_sound(results)
-        self.tried, self.lost = self.tried + int(is_alive.sum()), self.lost + int((is_alive & ~is_sound).sum())
+        is_sound = is_alive & are_finite(results)
+        self.failures.count(is_alive.sum(), (is_alive & ~is_sound).sum())
         for values in results:
             values[:, ~is_sound] = np.nan
         return results

@@ -1,5 +1,6 @@
 """Whether a user's `Solver` keeps its side of the contract, as a few true steps show."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,8 +9,10 @@ from ..base import Array, percent
 from ..domain.domain import Domain
 from ..equations.solver import Solver
 from ..errors import InputError
-from .black_box import black_box
-from .worker import CallError
+from .black_box import BlackBox
+from .failures import CallError
+from .program import ProgramRuns
+from .user_stepper import calls_of
 
 NUDGE = 3e-3  # of a field's spread: far above the round-off of single precision, and still nearly linear
 ROUND_OFF = 1e-5  # likewise
@@ -19,6 +22,9 @@ PACES, ALIGNED = (0.7, 1.4), 0.9  # the solver's change over the data's, and the
 LONG_WAVES = 2.0  # cells: the width of a smoothing that hides what a coarse scheme gets wrong
 UNCONSERVED = 0.05  # of the solver's squared error
 WRONG_ADJOINT = 0.2
+
+# From states, and the change that each field should get in a step: weights that only draw, and their tendency.
+Drawing = Callable[[Array, Array], tuple[bytes, Array]]
 
 
 @dataclass
@@ -31,7 +37,8 @@ class _Trial:
     later: Array
 
     def __post_init__(self) -> None:
-        self.name, self.box = type(self.solver).__name__, black_box(self.solver, self.domain)
+        self.name, self.box = type(self.solver).__name__, calls_of(self.solver, self.domain)
+        self.call = f"the program {self.name}" if isinstance(self.box, ProgramRuns) else f"{self.name}.advance"
         self.departure = self.now - self.now.mean(axis=tuple(range(1, self.now.ndim)), keepdims=True)
         spread = np.sqrt(np.square(self.departure).mean(axis=tuple(range(1, self.now.ndim)), keepdims=True))
         self.unit, self.no_forcing = np.where(spread > 0, spread, 1.0), np.zeros_like(self.now)
@@ -40,6 +47,8 @@ class _Trial:
         self.tolerance = max(NEGLIGIBLE * _rms(self.gap), ROUND_OFF * _rms(self.scaled(self.now)))
 
     def advance(self, state: Array, forcing: Array) -> Array:
+        if isinstance(self.box, ProgramRuns):
+            return self.box.one_step(None, state)
         return self.box.strictly("advance", state, forcing)[0]
 
     def scaled(self, change: Array) -> Array:
@@ -60,14 +69,14 @@ def _check_repeatable(trial: _Trial) -> None:
     difference = _rms(trial.scaled(trial.advance(trial.now, trial.no_forcing) - trial.unclosed))
     if difference > max(NEGLIGIBLE * trial.tolerance, ROUND_OFF):
         raise InputError(
-            f"{trial.name}.advance is not repeatable: the same state and forcing gave results that differ by "
+            f"{trial.call} is not repeatable: the same state and forcing gave results that differ by "
             f"{difference:.2g} of the fields' spread. It must draw no random numbers, and keep nothing of earlier steps"
         )
     for member in (0, -1):
         alone = trial.advance(trial.now[:, [member]], trial.no_forcing[:, [member]])
         if _rms(trial.scaled(alone - trial.unclosed[:, [member]])) > 2 * trial.tolerance:
             raise InputError(
-                f"{trial.name}.advance gives a state another result in a batch than alone. The batch is axis 1, and "
+                f"{trial.call} gives a state another result in a batch than alone. The batch is axis 1, and "
                 "its members have nothing to do with each other"
             )
 
@@ -78,19 +87,36 @@ def _check_forcing(trial: _Trial) -> list[str]:
     pushes, names = trial.scaled(push), [trial.domain.fields[i] for i in trial.domain.changing]
     gains = np.array([_rms(own) / _rms(pushed) for own, pushed in zip(response, pushes, strict=True)])
     if gains.max() < 1e-3 * IGNORED * min(1.0, trial.domain.time_step):
-        raise InputError(f"{trial.name}.advance ignores its forcing, which it must add to the rate of change")
+        raise InputError(f"{trial.call} ignores its forcing, which it must add to the rate of change")
     gain = min(gains.max(), _rms(response) / _rms(pushes) * len(gains) ** 0.5) * np.sign(np.sum(response * pushes))
     if not (FORCING_GAINS[0] < gain and _rms(response) < FORCING_GAINS[1] * _rms(pushes)):
         raise InputError(
-            f"{trial.name}.advance does not add its forcing to the rate of change: the state moves by {gain:.3g} times "
+            f"{trial.call} does not add its forcing to the rate of change: the state moves by {gain:.3g} times "
             f"the forcing times the time step, {trial.domain.time_step:g}, and that factor should be about 1"
         )
     return [
-        f"{trial.name}.advance seems to ignore the forcing of {name}; if it derives that field, name it in "
-        "`derived_fields`"
+        f"{trial.call} seems to ignore the forcing of {name}; if it derives that field, name it in `derived_fields`"
         for name, own in zip(names, gains, strict=True)
         if own < IGNORED
     ]
+
+
+def _check_weights(trial: _Trial, drawing: Drawing) -> None:
+    assert isinstance(trial.box, ProgramRuns)
+    weights, tendency = drawing(trial.now, NUDGE * trial.unit.ravel())
+    response, push = trial.box.one_step(weights, trial.now) - trial.unclosed, trial.domain.time_step * tendency
+    response, push = (trial.scaled(values).swapaxes(0, 1).reshape(values.shape[1], -1) for values in (response, push))
+    gains = (response * push).sum(axis=1) / np.square(push).sum(axis=1)
+    if not FORCING_GAINS[0] < gains[0] < FORCING_GAINS[1]:
+        raise InputError(
+            f"{trial.call} does not add the closure's terms: the state moves by {gains[0]:.2g} times what they should "
+            "do in a step. Check their sign, the order of the axes, and on several ranks box.first"
+        )
+    if gains.min() < min(FORCING_GAINS[0], gains[0] / 2):
+        raise InputError(
+            f"{trial.call} gives its later runs the wrong random draws. Set box.first_member of each run to its place "
+            "in the file, counted on from the file's first member"
+        )
 
 
 def _check_time_step(trial: _Trial) -> None:
@@ -106,9 +132,9 @@ def _check_time_step(trial: _Trial) -> None:
     pace = _rms(own) / _rms(true)
     if np.mean(own * true) > ALIGNED * _rms(own) * _rms(true) and not PACES[0] < pace < PACES[1]:
         raise InputError(
-            f"{trial.name}.advance does not fit the data's time step, {trial.domain.time_step:g}: it moves the state "
-            f"{pace:.2g} times as far as the data do. It must advance by self.time_step. If that lack is what the "
-            "closure should learn, set `check_time_step = False` in the class"
+            f"{trial.call} does not fit the data's time step, {trial.domain.time_step:g}: it moves the state "
+            f"{pace:.2g} times as far as the data do. It must advance by that step. If that lack is what the "
+            "closure should learn, set its `check_time_step` to false"
         )
 
 
@@ -119,7 +145,7 @@ def _check_conservation(trial: _Trial) -> list[str]:
     if trial.domain.form != "flux" or _rms(means) ** 2 <= UNCONSERVED * _rms(trial.gap) ** 2 or _rms(means) < ROUND_OFF:
         return []
     return [
-        f"{percent(_rms(means) ** 2 / _rms(trial.gap) ** 2)} of the squared error of {trial.name}.advance lies in the "
+        f"{percent(_rms(means) ** 2 / _rms(trial.gap) ** 2)} of the squared error of {trial.call} lies in the "
         'fields\' means, which no flux can change; try form = "tendency"'
     ]
 
@@ -131,6 +157,7 @@ def _odd(trial: _Trial, axis: int) -> list[int]:
 
 def _check_adjoint(trial: _Trial) -> None:
     """For a change d of an input, and the change r of the result that it causes, r · r = adjoint(r) · d."""
+    assert isinstance(trial.box, BlackBox)
     push = np.roll(trial.nudge(), 1, axis=-1) * trial.domain.may_change(trial.now)
     for which, name in enumerate(("state", "forcing")):
         change = np.zeros((2, *push.shape))
@@ -146,14 +173,19 @@ def _check_adjoint(trial: _Trial) -> None:
             )
 
 
-def check_solver(solver: Solver, domain: Domain, now: Array, later: Array) -> list[str]:
-    """On a batch of true states, and those one step later. Returns warnings. Not collective."""
+def check_solver(solver: Solver, domain: Domain, now: Array, later: Array, drawing: Drawing | None = None) -> list[str]:
+    """On a batch of true states, and those one step later. A program needs a ``drawing``. Returns warnings.
+
+    Not collective.
+    """
     try:
         trial = _Trial(solver, domain, now, later)
         _check_repeatable(trial)
         if solver.check_time_step:
             _check_time_step(trial)
-        warnings = _check_forcing(trial) + _check_conservation(trial)
+        if drawing:
+            _check_weights(trial, drawing)
+        warnings = ([] if drawing else _check_forcing(trial)) + _check_conservation(trial)
         if solver.has_adjoint:
             _check_adjoint(trial)
     except CallError as error:

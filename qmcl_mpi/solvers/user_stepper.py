@@ -1,17 +1,27 @@
 """A user's `Solver` as a `Stepper`, and the choice between that and our own."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from ..base import Array
 from ..domain.domain import Domain
-from ..domain.estimate import Estimate
+from ..domain.estimate import Estimate, Estimator
+from ..equations.program import Program
 from ..equations.solver import Solver
 from ..equations.system import System
 from ..parallel.communicator import Communicator
 from ..parallel.partition import Box, share
-from .black_box import black_box
+from .black_box import BlackBox, black_box
 from .finite_volume import FiniteVolume
+from .program import ProgramRuns, program_runs
 from .stepper import Fault, Stepper
+
+UserCalls = BlackBox | ProgramRuns
+
+
+def calls_of(solver: Solver, domain: Domain) -> UserCalls:
+    return program_runs(solver, domain) if isinstance(solver, Program) else black_box(solver, domain)
 
 
 class UserStepper(Stepper):
@@ -19,20 +29,30 @@ class UserStepper(Stepper):
 
     def __init__(self, solver: Solver, domain: Domain, comm: Communicator, boxes: list[Box]) -> None:
         super().__init__(solver, domain, comm, boxes)
-        self._solver = black_box(solver, domain)
+        self._solver = calls_of(solver, domain)
         self._failure: str | None = None  # of the last step
 
+    def _own_members(self, batch: int) -> slice:
+        return share(batch, self.comm.size, self.comm.rank)
+
+    def _by_member(self, values: Array) -> Array:
+        """From (..., batch, *box) to this rank's members on the whole grid."""
+        cells = self.domain.grid.cells
+        whole = np.zeros((*values.shape[: -len(cells)], *cells))
+        whole[(..., *self.box)] = values
+        return self.comm.sum(whole)[(..., self._own_members(whole.shape[-1 - len(cells)]), *self.domain.grid.whole)]
+
+    def _by_box(self, own: Array, batch: int) -> Array:
+        """The way back, for the result of a step."""
+        whole = np.zeros((len(own), batch, *self.domain.grid.cells))
+        whole[:, self._own_members(batch)] = own
+        failure, self._failure = None if np.isfinite(own).all() else self._solver.failures.last, None
+        if not np.isfinite(self.comm.sum(whole)).all():
+            self._failure = next(filter(None, self.comm.gather(failure)), None)
+        return np.ascontiguousarray(whole[(..., *self.box)])
+
     def _advance(self, u: Array, forcing: Array) -> Array:
-        comm, (fields, batch) = self.comm, u.shape[:2]
-        given = np.zeros((2, fields, batch, *self.domain.grid.cells))
-        given[(..., *self.box)] = u, forcing
-        own, lost = share(batch, comm.size, comm.rank), self._solver.lost
-        comm.sum(given)
-        later = np.zeros(given.shape[1:])
-        later[:, own] = self._solver.advance(*given[:, :, own])
-        failure = self._solver.last_failure if self._solver.lost > lost else None
-        self._failure = None if np.isfinite(comm.sum(later)).all() else next(filter(None, comm.gather(failure)), None)
-        return np.ascontiguousarray(later[(..., *self.box)])
+        return self._by_box(self._solver.advance(*self._by_member(np.array([u, forcing]))), u.shape[1])
 
     def step(self, u: Array) -> Array:
         return self._advance(u, np.zeros_like(u))
@@ -49,7 +69,26 @@ class UserStepper(Stepper):
         return fault and fault._replace(cause=self._failure)
 
 
+class ProgramStepper(UserStepper):
+    """The program makes a whole run with its own copy of the closure, and the steps then read it back."""
+
+    _coming: Iterator[Array] | None = None
+
+    def foresee(self, start: Array, closure: Estimator | None, steps: int, done: int = 0) -> None:
+        assert isinstance(self._solver, ProgramRuns)
+        weights, members = (None, None) if closure is None else closure.exported()
+        states, own = self._by_member(start), self._own_members(start.shape[1])
+        # Draws depend on a member's number, and a program counts on from the first of its runs.
+        numbers = np.arange(states.shape[1]) if members is None else np.array(members[own], int)
+        parts = np.split(np.arange(len(numbers)), np.flatnonzero(np.diff(numbers) != 1) + 1)
+        runs = [self._solver.runs(weights, states[:, part], steps, int(numbers[part[:1]].sum())) for part in parts]
+        self._coming = (np.concatenate([run[:, :, step] for run in runs], axis=1) for step in range(done, steps))
+
+    def _advance(self, u: Array, forcing: Array) -> Array:
+        return super()._advance(u, forcing) if self._coming is None else self._by_box(next(self._coming), u.shape[1])
+
+
 def stepper_for(system: System, domain: Domain, comm: Communicator, boxes: list[Box], muscl: bool = False) -> Stepper:
     if isinstance(system, Solver):
-        return UserStepper(system, domain, comm, boxes)
+        return (ProgramStepper if isinstance(system, Program) else UserStepper)(system, domain, comm, boxes)
     return FiniteVolume(system, domain, comm, boxes, muscl)

@@ -17,19 +17,10 @@ import numpy as np
 
 from ..base import Array
 from ..equations.registry import Origin
-from ..parallel.machine import THREAD_VARIABLES, blas_threads
+from .failures import CallError, DeadError, child_environment, how_it_ended, no_answer
 
-LAUNCHERS = ("OMPI_", "PMIX_", "PMI_", "PRTE_", "HYDRA_", "MV2_COMM_", "SLURM_")  # their variables would make it a rank
 PR_SET_PDEATHSIG = 1
 START_LIMIT = 600.0  # seconds for the imports, which many ranks may read from one file system
-
-
-class CallError(Exception):
-    """Its text follows the name of the call, as in "raised ValueError: ..."."""
-
-
-class DeadError(CallError):
-    """The call took its process with it."""
 
 
 @dataclass(frozen=True)
@@ -72,12 +63,6 @@ def call(solver: Any, method: str, arrays: list[Array]) -> list[Array]:
         raise CallError(f"raised {type(error).__name__}: {error} ({where})") from None
 
 
-def _environment() -> dict[str, str]:
-    kept = {name: value for name, value in os.environ.items() if not name.startswith(LAUNCHERS)}
-    threads = dict.fromkeys(THREAD_VARIABLES, str(blas_threads()))
-    return threads | kept | {"PYTHONPATH": os.pathsep.join(sys.path), "OMPI_MCA_ess_singleton_isolated": "1"}
-
-
 def _end(process: subprocess.Popen, connection: Connection) -> None:
     """An idle process ends by itself once the connection closes."""
     connection.close()
@@ -103,15 +88,16 @@ class Worker:
         self._connection, theirs = Pipe()
         with theirs:
             command, handles = [sys.executable, "-m", __name__, str(theirs.fileno())], [theirs.fileno()]
-            self._process = subprocess.Popen(command, stdin=subprocess.DEVNULL, env=_environment(), pass_fds=handles)
+            variables = child_environment() | {"PYTHONPATH": os.pathsep.join(sys.path)}
+            self._process = subprocess.Popen(command, stdin=subprocess.DEVNULL, env=variables, pass_fds=handles)
         self._stop = weakref.finalize(self, _end, self._process, self._connection)
 
     def _end(self) -> str:
         """Returns how the process ended."""
         assert self._stop is not None
         self._stop()
-        self._stop, status = None, self._process.returncode
-        return f"with the status {status}" if status >= 0 else f"on {signal.Signals(-status).name}"
+        self._stop = None
+        return how_it_ended(self._process.returncode)
 
     def _ask(self, request: object, seconds: float) -> Any:
         try:
@@ -124,7 +110,7 @@ class Worker:
             raise
         if answer is None:
             self._end()
-            raise DeadError(f"gave no answer within {seconds:.3g} s; if it needs longer, set its `time_limit`")
+            raise no_answer(seconds)
         if isinstance(answer, str):
             raise CallError(answer)
         return answer

@@ -57,9 +57,9 @@ def _run_baseline(
         identity["warm_up"] = options.history
     identity["geometry"] = domain.to_json()
     if name == "linear":
-        stencil = config.spec(domain).stencil
+        spec = config.spec(domain)
         coefficients = np.array(prediction.source.json("linear_baseline")["coefficients"])
-        closure = LinearClosure(stencil, coefficients, domain.halo(comm, layout, stencil.reach))
+        closure = LinearClosure(spec, coefficients, domain.halo(comm, layout, spec.reach))
         identity |= {"model": prediction.source.json("identity")["model"], "limiter": options.limiter}
     with claim(job, out, identity, config.stored()) as stage:
         if not stage.finished:

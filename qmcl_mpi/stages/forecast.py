@@ -116,6 +116,7 @@ class Forecast:
         job, recorder, failure = self._job, self._recorder, None
         start = time.monotonic()
         start -= self._resume(stage, label, attributes)
+        self._run.solver.foresee(self._for_members(self._start.state), self._run.closure, self._times, recorder.times)
         pacer = Pacer(job, job.comm, interval)
         with job.progress(label, self._times, recorder.times) as progress, np.errstate(all="ignore"):
             while recorder.times < self._times and failure is None:

@@ -2,22 +2,32 @@
 
 from collections.abc import Callable
 from contextlib import ExitStack
+from functools import partial
 from typing import Any
 
 from ..base import Array, percent
 from ..config.choices import Choice
-from ..config.sections import RefinementSettings
+from ..config.sections import ForecastSettings, RefinementSettings
+from ..config.spec import ModelSpec
 from ..data.derived import DerivedTrajectories
 from ..data.whole_windows import WholeWindows
 from ..domain.stencil import Stencil
 from ..equations.solver import Solver
 from ..errors import InputError, QmclError, SolverError, Stopped
-from ..fit.adjoints import Adjoint, LearntAdjoint, OwnAdjoint
+from ..evaluators.shards import ModelPart
+from ..evaluators.weights import weights_of
+from ..fit.adjoints import LearntAdjoint, OwnAdjoint
 from ..fit.descent import Objective
+from ..fit.jacobian import LearntJacobian
 from ..fit.learner import Learner
+from ..fit.program_loss import ProgramLoss, ProgramUnrolling
 from ..fit.solver_unrolling import SolverUnrolling
+from ..fit.unrolling import Unrolling
 from ..io.writer import Output
-from ..solvers.black_box import black_box
+from ..model.model import InMemory, model_from
+from ..solvers.black_box import BlackBox
+from ..solvers.program import ProgramRuns
+from ..solvers.user_stepper import calls_of
 from .rollout_trials import Problem, RolloutTrials
 
 
@@ -42,40 +52,56 @@ class SolverTrials(RolloutTrials):
     def __init__(self, problem: Problem, files: ExitStack) -> None:
         super().__init__(problem)
         assert isinstance(problem.system, Solver)
-        self._solver, self._has_adjoint = black_box(problem.system, self.domain), problem.system.has_adjoint
+        self._solver, self._has_adjoint = calls_of(problem.system, self.domain), problem.system.has_adjoint
         self.training = derived = DerivedTrajectories(self.comm, self._solver, problem.data, self.stage.folder)
         files.callback(derived.remove)
         self._derived = derived
 
     def _windows_for(self, settings: RefinementSettings, reach: int, seed: int) -> WholeWindows:
-        self._whole = WholeWindows(self.comm, self._derived, settings, reach, seed)
-        self._adjoint: Adjoint = OwnAdjoint(self._solver, self._whole)
-        if not self._has_adjoint:
-            self._adjoint = learnt = LearntAdjoint(self._solver, self._whole, seed)
-            self.stage.job.say(
-                f"train: the solver's Jacobian is learnt from nudges, to within {percent(learnt.misfit)}"
-            )
-        return self._whole
+        solver, windows = self._solver, WholeWindows(self.comm, self._derived, settings, reach, seed)
+        self._unroll: Callable[[Stencil], Unrolling]
+        if isinstance(solver, BlackBox) and self._has_adjoint:
+            self._unroll = partial(SolverUnrolling, windows, solver=solver, adjoint=OwnAdjoint(solver, windows))
+            return windows
+        if isinstance(solver, BlackBox):
+            adjoint = LearntAdjoint(solver, windows, seed)
+            jacobian, self._unroll = adjoint.of_state, partial(SolverUnrolling, windows, solver=solver, adjoint=adjoint)
+        else:
+            jacobian = LearntJacobian(solver, windows, seed, of_state=True)
+            self._unroll = partial(ProgramUnrolling, windows, jacobian=jacobian)
+        self.stage.job.say(f"train: the solver's Jacobian is learnt from nudges, to within {percent(jacobian.misfit)}")
+        return windows
 
-    def _unrolling(self, stencil: Stencil) -> SolverUnrolling:
-        return SolverUnrolling(self._whole, stencil, self._solver, self._adjoint)
+    def _unrolling(self, stencil: Stencil) -> Unrolling:
+        return self._unroll(stencil)
 
     def _last_failure(self) -> str | None:
-        return next(filter(None, self.comm.gather(self._solver.last_failure)), None)
+        return next(filter(None, self.comm.gather(self._solver.failures.last)), None)
 
     def _watch(self) -> None:
-        if self.comm.max(int(self._solver.given_up)):
+        if self.comm.max(int(self._solver.failures.given_up)):
             raise SolverError(
                 f"most of the time goes into a solver that dies: {self._last_failure()}. The work is saved, and the "
                 "same command goes on from there unless the solver's own file has changed"
             )
 
     def _objective(self, learner: Learner, choice: Choice) -> Any:
-        return _Watched(super()._objective(learner, choice), self._watch)
+        if not isinstance(self._solver, ProgramRuns):
+            return _Watched(super()._objective(learner, choice), self._watch)
+        spec = self.spec(choice)
+        assert spec.refinement is not None and isinstance(self.windows, WholeWindows)
+        unrolling, export = self._for_stencil(spec)[1], partial(self._unfaded_weights, learner, spec)
+        loss = ProgramLoss(learner, self.windows, unrolling, spec.refinement.noise, self._solver, export)
+        return _Watched(loss, self._watch)
+
+    def _unfaded_weights(self, learner: Any, spec: ModelSpec) -> bytes:
+        """Those of a learner as it stands. Not collective."""
+        model = model_from(InMemory(self._arrays(learner, spec)), spec)
+        return weights_of(ModelPart(model, ForecastSettings(limiter=False), 1))
 
     def _save_if_given_up(self) -> None:
         """After closed runs, whose failures would otherwise be held against their candidate."""
-        if self.comm.max(int(self._solver.given_up)):
+        if self.comm.max(int(self._solver.failures.given_up)):
             self.journal.safe_point(save=True)
         self._watch()
 
@@ -97,7 +123,7 @@ class SolverTrials(RolloutTrials):
         except QmclError as error:
             failure = self._last_failure()
             raise QmclError(f"{error}. The solver's last failure: {failure}" if failure else str(error)) from None
-        lost, tried = self.comm.sum([self._solver.lost, self._solver.tried]).tolist()
+        lost, tried = self.comm.sum([self._solver.failures.lost, self._solver.failures.tried]).tolist()
         if failure := self._last_failure():
-            self.stage.job.warn(f"the solver failed in training, which cost {lost:,} of {tried:,} steps: {failure}")
+            self.stage.job.warn(f"the solver failed in training, which cost {lost:,} of {tried:,} tries: {failure}")
         return summary

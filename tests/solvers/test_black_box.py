@@ -32,7 +32,7 @@ def solver_and_domain(name, **parameters):
         ("nan", "Troubled.advance returned NaN"),
         ("raise", r"Troubled.advance raised FloatingPointError: no convergence \(user_solvers.py, line \d+\)"),
         ("shape", r"Troubled.advance returned the shape \(1, 1, 23\)"),
-        ("crash", "Troubled.advance crashed: its process ended on SIGKILL"),
+        ("crash", "Troubled.advance crashed: its process ended on signal 9"),
         pytest.param("hang", "Troubled.advance gave no answer within 3 s", marks=pytest.mark.slow),
     ],
 )
@@ -43,8 +43,8 @@ def test_a_failure_costs_only_the_member_that_causes_it(trouble, told, steps):
     found = box.advance(state, np.zeros_like(state))
     np.testing.assert_array_equal(found[:, [0, 2]], expected[:, [0, 2]])
     assert np.isnan(found[:, [1, 3]]).all()
-    assert (box.lost, box.tried) == (1, 7)
-    assert re.match(told, box.last_failure)
+    assert (box.failures.lost, box.failures.tried) == (1, 7)
+    assert re.match(told, box.failures.last)
 
 
 @pytest.fixture

@@ -10,7 +10,7 @@ from support import MEMORY, flags, qmcl, read, write
 from user_solvers import NAME, Burgers
 
 import qmcl_mpi
-from qmcl_mpi.solvers import black_box as calling
+from qmcl_mpi.solvers import failures
 
 OF_THE_MODEL = {key: value for key, value in SMALL.items() if key.startswith(("conditioning", "measurement", "refin"))}
 
@@ -71,8 +71,8 @@ def test_passing_failures_leave_no_trace_in_the_model(job, tmp_path, capsys):
 
 @pytest.mark.slow
 def test_a_solver_that_keeps_dying_stops_the_job_and_loses_no_training(job, tmp_path, monkeypatch, capsys):
-    monkeypatch.setattr(calling, "PATIENCE", 0.0)
-    monkeypatch.setattr(calling, "MOST_WASTED", 0.0)
+    monkeypatch.setattr(failures, "PATIENCE", 0.0)
+    monkeypatch.setattr(failures, "MOST_WASTED", 0.0)
     changes = {"system.name": NAME + "Troubled", "system.every": 150, "system.trouble": "crash"}
     settings = settings_of(job, changes | {"system.unless": str(tmp_path / "mended")})
     with pytest.raises(qmcl_mpi.QmclError, match=r"Troubled\.advance crashed: .* The work is saved"):

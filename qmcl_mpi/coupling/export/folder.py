@@ -30,14 +30,21 @@ def _check_room(out: Path, files: dict[Path, bytes], overwrite: bool) -> None:
             raise InputError(f"{path} exists and differs. Pass --overwrite to replace it, or choose another --out")
 
 
-def export(model: Path, out: Path, changes: dict[str, Any], overwrite: bool) -> None:
-    """Files that are up to date keep their times, so that make compiles nothing again for new weights."""
+def _files_of(model: Path, changes: dict[str, Any]) -> dict[Path, bytes]:
     portable = read_portable(model, changes)
     facts = portable.facts | {"written by": f"qmcl_mpi {__version__}"}
-    files = _files_in(KIT) | _files_in(SOURCES, "src")
-    files[Path("weights.qmcl")] = portable.weights
-    files[Path("model.txt")] = "".join(f"{name:14}{value}\n" for name, value in facts.items()).encode()
-    files[Path("examples/expected.txt")] = expected_values(model, changes, portable).encode()
+    return {
+        Path("weights.qmcl"): portable.weights,
+        Path("model.txt"): "".join(f"{name:14}{value}\n" for name, value in facts.items()).encode(),
+        Path("examples/expected.txt"): expected_values(model, changes, portable).encode(),
+    }
+
+
+def export(model: Path | None, out: Path, changes: dict[str, Any], overwrite: bool) -> None:
+    """Files that are up to date keep their times, so that make compiles nothing again for new weights."""
+    if changes and model is None:
+        raise InputError(f"{next(iter(changes))} is a setting of a model, and none is named")
+    files = _files_in(KIT) | _files_in(SOURCES, "src") | (_files_of(model, changes) if model else {})
     with writing(out):
         _check_room(out, files, overwrite)
         for retired in RETIRED if overwrite else ():

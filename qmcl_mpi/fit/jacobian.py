@@ -1,0 +1,122 @@
+"""A model of how a user's solver carries a small change through one step, fitted to its answers to random nudges.
+
+A nudge d of the state, or of the push, changes the next state by Σₐ Mₐ * (lₐ d). The *levels* lₐ are 1 and each
+normalised field, and each Mₐ is a convolution of any reach, found by least squares for each wavenumber. That is exact
+for a linear solver, with its pressure solves, implicit parts and filters, and to first order in the time step for a
+quadratic flux. Whatever else a solver does is averaged, which only damps the answer.
+
+Behind a wall the grid goes on into its mirror image. Arrays are (window, field, *cells), and changes are normalised.
+"""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+import scipy.fft
+
+from ..base import Array, slices
+from ..data.whole_windows import WholeWindows, beyond_the_ends
+from ..parallel.partition import share
+from ..solvers.checks import NUDGE
+from ..solvers.user_stepper import UserCalls
+
+PROBES_PER_UNKNOWN, FEWEST_PROBES = 12, 128
+BLOCK_VALUES, BLOCK_PROBES = 2**16, 32  # the most in one call of the solver
+MOST_PRODUCTS = 2**23  # in the normal equations of all wavenumbers; with more, the levels are left out
+RIDGE = 1e-5
+PROBES = 40  # the key of this random stream
+
+
+def advance_windows(solver: UserCalls, state: Array, forcing: Array) -> Array:
+    return solver.advance(state.swapaxes(0, 1), forcing.swapaxes(0, 1)).swapaxes(0, 1)
+
+
+def _times(rows: Array, matrices: Array) -> Array:
+    """(wave, window, i) times (wave, i, j). Term by term, so that a window's sums do not depend on the others."""
+    found = rows[:, :, [0]] * matrices[:, None, 0]
+    for i in range(1, rows.shape[2]):
+        found += rows[:, :, [i]] * matrices[:, None, i]
+    return found
+
+
+class LearntJacobian:
+    """``of_state``, or else of the push. Building it is collective.
+
+    ``misfit`` is the share of the answers' RMS that is left unexplained.
+    """
+
+    def __init__(self, solver: UserCalls, windows: WholeWindows, seed: int, of_state: bool) -> None:
+        domain = windows.domain
+        self._windows, self._changing, self._space = windows, domain.changing, tuple(range(-domain.grid.ndim, 0))
+        self._period = [n if wraps else 2 * n for n, wraps in zip(domain.grid.cells, domain.grid.periodic, strict=True)]
+        self._spans = [(0, n) for n in self._period]
+        fields, self._waves = len(domain.fields), math.prod(self._period[:-1]) * (self._period[-1] // 2 + 1)
+        self._levels = 1 + fields * (self._waves * ((1 + fields) * len(self._changing)) ** 2 <= MOST_PRODUCTS)
+        spectra, self.misfit = self._fit(self._probes(solver, (seed, PROBES, int(of_state)), of_state))
+        self._spectra = spectra.astype(np.complex64)
+        self._transposed = self._spectra.conj().swapaxes(1, 2)
+
+    def _levels_of(self, states: Array) -> Array:
+        """(window, level, 1, *period)."""
+        normalised = self._windows.normalised(states, self._spans)
+        return np.concatenate([np.ones_like(normalised[:, :1]), normalised], axis=1)[:, : self._levels, None]
+
+    def _extended(self, values: Array) -> Array:
+        return beyond_the_ends(self._windows.domain, values.astype(np.float32), self._spans)
+
+    def _spectrum(self, values: Array) -> Array:
+        """From (window, ..., *period) to (wave, window, value)."""
+        spectrum = scipy.fft.rfftn(values, axes=self._space)
+        return spectrum.reshape(len(values), -1, self._waves).transpose(2, 0, 1)
+
+    def _in_space(self, spectrum: Array, *leading: int) -> Array:
+        """The way back, to (window, *leading, *period)."""
+        shaped = spectrum.transpose(1, 2, 0).reshape(spectrum.shape[1], *leading, *self._period[:-1], -1)
+        return scipy.fft.irfftn(shaped, self._period, self._space)
+
+    def _causes(self, states: Array, changes: Array) -> Array:
+        """(wave, window, level × changing field)."""
+        return self._spectrum(self._levels_of(states) * self._extended(changes)[:, None, self._changing])
+
+    def _probes(self, solver: UserCalls, key: tuple[int, ...], of_state: bool) -> Iterator[Array]:
+        """This rank's blocks of (wave, probe, value): the causes, and then the answers."""
+        windows, domain, comm = self._windows, self._windows.domain, self._windows.comm
+        unit = windows.units.unit.reshape(-1, *[1] * domain.grid.ndim)
+        count = max(FEWEST_PROBES, PROBES_PER_UNKNOWN * self._levels * len(self._changing))
+        blocks = list(slices(count, min(BLOCK_PROBES, BLOCK_VALUES // (len(unit) * domain.grid.size))))
+        for block in blocks[share(len(blocks), comm.size, comm.rank)]:
+            rng = np.random.default_rng((*key, block.start))
+            states = np.array([windows.true_steps(rng, 1)[0] for _ in range(block.start, block.stop)])
+            nudges = rng.standard_normal(states.shape) * domain.may_change(states.swapaxes(0, 1)).swapaxes(0, 1)
+            change, none = NUDGE * unit * nudges, np.zeros_like(states)
+            nudged = (states + change, none) if of_state else (states, change / domain.time_step)
+            answers = (advance_windows(solver, *nudged) - advance_windows(solver, states, none)) / (NUDGE * unit)
+            rows = np.concatenate([self._causes(states, nudges), self._spectrum(self._extended(answers))], axis=2)
+            yield np.where(np.isfinite(rows).all(axis=(0, 2))[:, None], rows, 0.0).astype(complex)
+
+    def _fit(self, probes: Iterator[Array]) -> tuple[Array, float]:
+        """The convolutions' spectra as (wave, level × changing field, field), and their misfit."""
+        unknowns = self._levels * len(self._changing)
+        products = np.zeros((self._waves, *[unknowns + len(self._windows.domain.fields)] * 2), complex)
+        with self._windows.comm.agreement():
+            for rows in probes:
+                # Sums of a few single-precision numbers are all but exact in double precision, so ranks do not matter.
+                products += (rows.conj().swapaxes(1, 2) @ rows).astype(np.complex64)
+        self._windows.comm.sum(products.view(float))
+        normal, cross = products[:, :unknowns, :unknowns], products[:, :unknowns, unknowns:]
+        ridge = RIDGE * np.einsum("kii->", normal).real / (self._waves * unknowns) + 1e-30
+        fit = np.linalg.solve(normal + ridge * np.eye(unknowns), cross)
+        total = np.einsum("kii->", products[:, unknowns:, unknowns:]).real + 1e-30
+        return fit, math.sqrt(max(0.0, 1 - np.vdot(cross, fit).real / total))
+
+    def times(self, states: Array, changes: Array) -> Array:
+        """What these changes become in a step from the ``states``."""
+        answers = self._in_space(_times(self._causes(states, changes), self._spectra), changes.shape[1])
+        return answers[(..., *self._windows.domain.grid.whole)]
+
+    def transposed(self, states: Array, gradient: Array) -> Array:
+        passed = _times(self._spectrum(self._extended(gradient)), self._transposed)
+        by_level = self._in_space(passed, self._levels, len(self._changing)) * self._levels_of(states)
+        found = np.zeros(gradient.shape, np.float32)
+        found[:, self._changing] = by_level.sum(axis=1)[(..., *self._windows.domain.grid.whole)]
+        return found
