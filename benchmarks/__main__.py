@@ -11,6 +11,7 @@ QUESTIONS = {
     "accuracy": {
         "gallery": "the automatic closure on eight equations, against a network trained the same way",
         "seeds": "the errors of the gallery and of shallow water, for three training seeds",
+        "black_boxes": "the automatic closure inside wrapped gallery equations, and inside a Fortran program",
         "automatic": "the automatic closure against hand-set configs, on a dam break and Sod's tube, and by ranks",
         "memory": "the automatic closure with memory, against none, regression on delays and a recurrent network",
         "ensembles": "spread against error on both Lorenz 96 cases, and CRPS against a cubic with red noise",

@@ -1,6 +1,7 @@
 """Equations of the gallery behind the one method of a `Solver`, so that training knows nothing of their schemes."""
 
 import functools
+from pathlib import Path
 from typing import Any
 
 import qmcl_mpi
@@ -11,7 +12,7 @@ from qmcl_mpi.equations.system import domain_of
 from qmcl_mpi.parallel.communicator import Communicator
 from qmcl_mpi.solvers.finite_volume import FiniteVolume
 
-GALLERY = __file__.replace("benchmarks/accuracy/wrapped.py", "examples/gallery")
+GALLERY = Path(__file__).resolve().parents[2] / "examples" / "gallery"
 DECLARATIONS = ("fields", "ndim", "form", "mirror", "swap")
 
 

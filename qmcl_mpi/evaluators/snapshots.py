@@ -45,4 +45,8 @@ class SnapshotClosure:
             for axis, faces in enumerate(self._faces.start(estimate.variance)()):
                 both = faces[along(grid.ndim, axis, slice(1, None))] + faces[along(grid.ndim, axis, slice(-1))]
                 variance += both / (grid.spacing[axis] or 1.0) ** 2
-        return Estimate(self._domain.convergence(self._faces.start(estimate.terms)()), variance, estimate.novelty)
+        return Estimate(
+            self._domain.convergence(self._faces.start(estimate.terms, estimate.wall_terms)()),
+            variance,
+            estimate.novelty,
+        )

@@ -8,6 +8,7 @@ from typing import Protocol
 from ..base import Array
 from ..data.whole_windows import WholeWindows
 from ..solvers.black_box import BlackBox
+from ..solvers.user_stepper import UserCalls
 from .jacobian import LearntJacobian
 
 
@@ -30,8 +31,8 @@ class OwnAdjoint:
 class LearntAdjoint:
     """Building it is collective."""
 
-    def __init__(self, solver: BlackBox, windows: WholeWindows, seed: int) -> None:
-        self.of_state, self._of_push = (LearntJacobian(solver, windows, seed, of_state) for of_state in (True, False))
+    def __init__(self, solver: UserCalls, windows: WholeWindows, seed: int) -> None:
+        self.of_state, self.of_push = (LearntJacobian(solver, windows, seed, of_state) for of_state in (True, False))
 
     def __call__(self, state: Array, forcing: Array, gradient: Array) -> list[Array]:
-        return [jacobian.transposed(state, gradient) for jacobian in (self.of_state, self._of_push)]
+        return [jacobian.transposed(state, gradient) for jacobian in (self.of_state, self.of_push)]

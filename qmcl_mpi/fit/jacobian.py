@@ -16,8 +16,10 @@ import scipy.fft
 
 from ..base import Array, slices
 from ..data.whole_windows import WholeWindows, beyond_the_ends
+from ..evaluators.drawing import random_tendency
 from ..parallel.partition import share
 from ..solvers.checks import NUDGE
+from ..solvers.program import ProgramRuns
 from ..solvers.user_stepper import UserCalls
 
 PROBES_PER_UNKNOWN, FEWEST_PROBES = 12, 128
@@ -78,6 +80,21 @@ class LearntJacobian:
         """(wave, window, level × changing field)."""
         return self._spectrum(self._levels_of(states) * self._extended(changes)[:, None, self._changing])
 
+    def _nudged(
+        self, solver: UserCalls, states: Array, rng: np.random.Generator, of_state: bool
+    ) -> tuple[Array, Array]:
+        """Random nudges of about the size 1, and the next states under them."""
+        domain, by_field = self._windows.domain, states.swapaxes(0, 1)
+        size = NUDGE * self._windows.units.unit.reshape(-1, *[1] * domain.grid.ndim)
+        if isinstance(solver, ProgramRuns) and not of_state:
+            weights, tendency = random_tendency(domain, by_field, size.ravel(), int(rng.integers(2**31)))
+            later = solver.runs(weights, by_field, 1)[:, :, 0]
+            return tendency.swapaxes(0, 1) * domain.time_step / size, later.swapaxes(0, 1)
+        nudges = rng.standard_normal(states.shape) * domain.may_change(by_field).swapaxes(0, 1)
+        if of_state:
+            return nudges, advance_windows(solver, states + size * nudges, np.zeros_like(states))
+        return nudges, advance_windows(solver, states, size * nudges / domain.time_step)
+
     def _probes(self, solver: UserCalls, key: tuple[int, ...], of_state: bool) -> Iterator[Array]:
         """This rank's blocks of (wave, probe, value): the causes, and then the answers."""
         windows, domain, comm = self._windows, self._windows.domain, self._windows.comm
@@ -87,10 +104,8 @@ class LearntJacobian:
         for block in blocks[share(len(blocks), comm.size, comm.rank)]:
             rng = np.random.default_rng((*key, block.start))
             states = np.array([windows.true_steps(rng, 1)[0] for _ in range(block.start, block.stop)])
-            nudges = rng.standard_normal(states.shape) * domain.may_change(states.swapaxes(0, 1)).swapaxes(0, 1)
-            change, none = NUDGE * unit * nudges, np.zeros_like(states)
-            nudged = (states + change, none) if of_state else (states, change / domain.time_step)
-            answers = (advance_windows(solver, *nudged) - advance_windows(solver, states, none)) / (NUDGE * unit)
+            nudges, nudged = self._nudged(solver, states, rng, of_state)
+            answers = (nudged - advance_windows(solver, states, np.zeros_like(states))) / (NUDGE * unit)
             rows = np.concatenate([self._causes(states, nudges), self._spectrum(self._extended(answers))], axis=2)
             yield np.where(np.isfinite(rows).all(axis=(0, 2))[:, None], rows, 0.0).astype(complex)
 

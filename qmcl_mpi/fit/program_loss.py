@@ -1,11 +1,8 @@
 """Training a program's closure, in rounds of closed runs and of descent.
 
 Every so many minibatches the program runs all the windows to come, with the weights of that moment. Descent then
-follows those *recorded* runs, and corrects them to first order for all that has changed since: with A the learnt
-Jacobian, a step lands where the recorded one did, plus A times the change of the state, plus B times that of the push.
-
-A program takes no forcing by which B could be probed. A push acts for half of a step on average, so B is about the root
-of A. It is taken as A (3 - A) / 2, which is also zero on all that a solver projects away.
+follows those *recorded* runs, and corrects them to first order for all that has changed since: a step lands where
+the recorded one did, plus the learnt Jacobians times the changes of its state and of its push.
 """
 
 import math
@@ -19,7 +16,7 @@ from ..data.whole_windows import WholeSteps, WholeWindows
 from ..data.windows import Minibatch
 from ..domain.stencil import Stencil
 from ..solvers.program import ProgramRuns
-from .jacobian import LearntJacobian
+from .adjoints import LearntAdjoint
 from .learner import Learner
 from .rollout_loss import RolloutLoss
 from .solver_unrolling import WholeUnrolling
@@ -39,20 +36,17 @@ class RecordedSteps(WholeSteps):
 
 
 class ProgramUnrolling(WholeUnrolling[RecordedSteps]):
-    def __init__(self, windows: WholeWindows, stencil: Stencil, jacobian: LearntJacobian) -> None:
-        super().__init__(windows, stencil, self._backward)
-        self._jacobian = jacobian
+    def __init__(self, windows: WholeWindows, stencil: Stencil, adjoint: LearntAdjoint) -> None:
+        super().__init__(windows, stencil, adjoint)
+        self._of_state, self._of_push = adjoint.of_state, adjoint.of_push
 
     def _advance(self, truth: RecordedSteps, step: int, state: Array, forcing: Array) -> Array:
         if not truth.forcing.size:
             return truth.reached[step]
-        push = (forcing - truth.forcing[step]) * self._windows.domain.time_step / self._unit
-        change = (state - truth.visited[step]) / self._unit + (3 * push - self._jacobian.times(state, push)) / 2
-        return truth.reached[step] + self._unit * self._jacobian.times(state, change)
-
-    def _backward(self, state: Array, forcing: Array, gradient: Array) -> list[Array]:
-        grad_change = self._jacobian.transposed(state, gradient)
-        return [grad_change, (3 * grad_change - self._jacobian.transposed(state, grad_change)) / 2]
+        moved = (state - truth.visited[step]) / self._unit
+        pushed = (forcing - truth.forcing[step]) * self._windows.domain.time_step / self._unit
+        change = self._of_state.times(state, moved) + self._of_push.times(state, pushed)
+        return truth.reached[step] + self._unit * change
 
     def record(self, learner: Learner, truth: WholeSteps, reached: Array) -> RecordedSteps:
         """``reached`` is the program's run with the learner's present weights."""

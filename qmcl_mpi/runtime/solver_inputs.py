@@ -1,27 +1,21 @@
 """What the config of a user's `Solver` may leave out, and the checks of that solver on its data."""
 
 import math
-from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
 import numpy as np
 
-from ..base import Array
 from ..config.choices import obstacles
-from ..config.sections import ForecastSettings
 from ..config.system import SystemConfig
-from ..domain.domain import Domain
 from ..domain.grid import AXES, Grid
 from ..equations.program import Program
 from ..equations.solver import Solver
 from ..errors import InputError
-from ..evaluators.snapshots import SnapshotClosure
+from ..evaluators.drawing import random_tendency
 from ..io.foreign.names import TIME
 from ..io.trajectories import Trajectories, physical
 from ..io.trajectory_file import TrajectoryFile, stored_domain
-from ..model.linear import linear_model, linear_spec
-from ..model.noise import REACH, Noise
 from ..solvers.checks import check_solver
 from ..solvers.user_stepper import calls_of
 from .job import Job
@@ -79,18 +73,6 @@ def completed(config: SystemConfig, training: str | Path | None) -> SystemConfig
     return config.changed(changes)
 
 
-def _drawing(domain: Domain, states: Array, change: Array) -> tuple[bytes, Array]:
-    """Weights whose terms are smooth random draws, and their tendency. It is about ``change`` per field and step."""
-    spec, taps = linear_spec(domain, [2 if domain.form == "flux" else 1], True), np.hanning(2 * REACH + 1)
-    deviation = change[domain.changing] * domain.term_length / domain.time_step
-    model = linear_model(spec, np.zeros((1 + spec.stencil.size, len(deviation))), deviation**2)
-    noise = replace(Noise.white(domain), smoothing=np.tile(taps / np.linalg.norm(taps), (domain.grid.ndim, 1)))
-    closure = SnapshotClosure(
-        replace(model, noise=noise), ForecastSettings(ensemble=1), domain.grid, range(states.shape[1])
-    )
-    return closure.online.exported()[0], closure.evaluate(states).terms
-
-
 def check_on_data(job: Job, solver: Solver, data: Trajectories) -> None:
     """On steps from all over the training data. Collective."""
     if min(data.lengths) < FEWEST_TIMES:
@@ -106,7 +88,7 @@ def check_on_data(job: Job, solver: Solver, data: Trajectories) -> None:
             time = int(share * (data.lengths[trajectory] - 1))
             pairs.append(data.block(data.domain.fields, (trajectory, slice(time, time + 2))))
         now, later = np.stack(pairs, axis=2).swapaxes(0, 1)
-        drawing = partial(_drawing, data.domain) if isinstance(solver, Program) else None
+        drawing = partial(random_tendency, data.domain, is_smooth=True) if isinstance(solver, Program) else None
         return check_solver(solver, data.domain, now, later, drawing)
 
     for warning in job.comm.on_root(check):

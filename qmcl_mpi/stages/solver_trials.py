@@ -18,7 +18,6 @@ from ..evaluators.shards import ModelPart
 from ..evaluators.weights import weights_of
 from ..fit.adjoints import LearntAdjoint, OwnAdjoint
 from ..fit.descent import Objective
-from ..fit.jacobian import LearntJacobian
 from ..fit.learner import Learner
 from ..fit.program_loss import ProgramLoss, ProgramUnrolling
 from ..fit.solver_unrolling import SolverUnrolling
@@ -58,22 +57,21 @@ class SolverTrials(RolloutTrials):
         self._derived = derived
 
     def _windows_for(self, settings: RefinementSettings, reach: int, seed: int) -> WholeWindows:
-        solver, windows = self._solver, WholeWindows(self.comm, self._derived, settings, reach, seed)
-        self._unroll: Callable[[Stencil], Unrolling]
+        solver, self._whole = self._solver, WholeWindows(self.comm, self._derived, settings, reach, seed)
+        self._adjoint: OwnAdjoint | LearntAdjoint
         if isinstance(solver, BlackBox) and self._has_adjoint:
-            self._unroll = partial(SolverUnrolling, windows, solver=solver, adjoint=OwnAdjoint(solver, windows))
-            return windows
-        if isinstance(solver, BlackBox):
-            adjoint = LearntAdjoint(solver, windows, seed)
-            jacobian, self._unroll = adjoint.of_state, partial(SolverUnrolling, windows, solver=solver, adjoint=adjoint)
+            self._adjoint = OwnAdjoint(solver, self._whole)
         else:
-            jacobian = LearntJacobian(solver, windows, seed, of_state=True)
-            self._unroll = partial(ProgramUnrolling, windows, jacobian=jacobian)
-        self.stage.job.say(f"train: the solver's Jacobian is learnt from nudges, to within {percent(jacobian.misfit)}")
-        return windows
+            self._adjoint = LearntAdjoint(solver, self._whole, seed)
+            misfit = percent(self._adjoint.of_state.misfit)
+            self.stage.job.say(f"train: the solver's Jacobian is learnt from nudges, to within {misfit}")
+        return self._whole
 
     def _unrolling(self, stencil: Stencil) -> Unrolling:
-        return self._unroll(stencil)
+        if isinstance(self._solver, BlackBox):
+            return SolverUnrolling(self._whole, stencil, self._solver, self._adjoint)
+        assert isinstance(self._adjoint, LearntAdjoint)
+        return ProgramUnrolling(self._whole, stencil, self._adjoint)
 
     def _last_failure(self) -> str | None:
         return next(filter(None, self.comm.gather(self._solver.failures.last)), None)
@@ -89,9 +87,9 @@ class SolverTrials(RolloutTrials):
         if not isinstance(self._solver, ProgramRuns):
             return _Watched(super()._objective(learner, choice), self._watch)
         spec = self.spec(choice)
-        assert spec.refinement is not None and isinstance(self.windows, WholeWindows)
+        assert spec.refinement is not None
         unrolling, export = self._for_stencil(spec)[1], partial(self._unfaded_weights, learner, spec)
-        loss = ProgramLoss(learner, self.windows, unrolling, spec.refinement.noise, self._solver, export)
+        loss = ProgramLoss(learner, self._whole, unrolling, spec.refinement.noise, self._solver, export)
         return _Watched(loss, self._watch)
 
     def _unfaded_weights(self, learner: Any, spec: ModelSpec) -> bytes:
