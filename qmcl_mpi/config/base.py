@@ -57,7 +57,8 @@ class Config(Section):
     def with_choice(self: AnyConfig, choice: Choice) -> AnyConfig:
         """The explicit config that the automatic closure's ``choice`` stands for."""
         settled = {name: section for name, section in self.stored().items() if name not in MODEL_SECTIONS}
-        return checked(type(self), settled, {"closure.cost": 1.0, "closure.memory": None} | self._explicit() | choice)
+        steering = {"closure.cost": 1.0, "closure.memory": None, "closure.statistics": None}
+        return checked(type(self), settled, steering | self._explicit() | choice)
 
 
 def checked(

@@ -10,6 +10,7 @@ STENCIL, SAMPLES, WHITENING = "conditioning.stencil", "conditioning.samples", "c
 BANDWIDTH, FADING, DELAYS = "conditioning.bandwidth_factor", "conditioning.memory", "conditioning.delays"
 REGULARISATION, BASIS_SIZE = "measurement.regularisation", "basis.size"
 NOISE, MINIBATCHES, WINDOWS = "refinement.noise", "refinement.minibatches", "refinement.windows"
+CORRECTIONS = "refinement.corrections"
 USUAL_FADING = 0.97
 
 

@@ -149,6 +149,8 @@ class DataConfig(Config):
             raise ValueError("data.files and training.file are the same thing; give one of them")
         if others := sorted(self.forecast.model_fields_set - {*FORECAST_KEYS, *RARE_FORECAST_KEYS}):
             raise ValueError(f"unknown key forecast.{others[0]}; with [data] we run no forecast of our own")
+        if self.closure.statistics:
+            raise ValueError("closure.statistics needs closed runs: name a Solver in [system], or use data.score")
         if self.conditioning.delays == 2 and self.data.amplitude is not None:
             raise ValueError("conditioning.delays = 2 shows the size of a change, which data.amplitude hides")
         if self.closure.method == "auto":

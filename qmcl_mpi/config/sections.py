@@ -4,7 +4,7 @@ from typing import Annotated, Any, Literal
 
 from pydantic import Field, model_validator
 
-from ..base import Count, Few, Fraction, Listed, Natural, Positive, Section
+from ..base import Count, Few, Fraction, Listed, Names, Natural, Positive, Section
 
 Widths = Annotated[list[Annotated[Count, Field(le=99)]], Listed, Field(min_length=1, max_length=3)]
 # What refinement works on: a reduced set with fitted observables, which is conditioned in every step.
@@ -71,6 +71,7 @@ class ClosureSettings(Section):
     method: Literal["spectral", "auto", "refined"] = "spectral"
     cost: Annotated[float, Field(ge=0.01, le=100)] = 1.0
     memory: bool | Literal["auto"] | None = None  # left out, the other keys decide
+    statistics: Annotated[Names, Field(min_length=1)] | None = None
 
 
 class RefinementSettings(Section):
@@ -79,6 +80,7 @@ class RefinementSettings(Section):
     unroll: Few = 8
     noise: Annotated[float, Field(ge=0, le=1000)] = 16.0
     warm_up: Annotated[Natural, Field(le=1024)] | None = None  # left out, it is 0
+    corrections: list[Annotated[float, Field(ge=-100, le=100)]] | None = None
 
 
 class ForecastSettings(Section):

@@ -147,6 +147,8 @@ class SystemConfig(Config):
         method = self.closure.method
         if method != "auto" and self.closure.cost != 1:
             raise ValueError("closure.cost steers the automatic choice, so it needs closure.method = 'auto'")
+        if self.closure.statistics and (method != "auto" or obstacles(self.given())):
+            raise ValueError("closure.statistics needs closure.method = 'auto', and keys that descent covers")
         if method == "spectral" and self.refinement.model_fields_set:
             raise ValueError("[refinement] needs closure.method = 'auto' or 'refined'")
         if method != "spectral" and self.training.target != "step_exact":

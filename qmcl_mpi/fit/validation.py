@@ -250,14 +250,16 @@ class ValidationRollouts:
         reached = abs(self._by_field(run.state)).max(axis=1, initial=0.0)
         return bool(((reached > RUNAWAY * self._largest) & (self._largest > 0)).any())
 
-    def is_stable(self, maker: ClosureMaker, steps: int) -> bool:
-        """Whether every forecast stays finite and bounded for ``steps`` steps."""
+    def is_stable(self, maker: ClosureMaker, steps: int, visit: Callable[[int, Array], None] | None = None) -> bool:
+        """Whether every forecast stays finite and bounded for ``steps`` steps. ``visit`` sees the state after each."""
         run, failed = self._start(maker, steps), False
         with np.errstate(all="ignore"):
-            for _ in range(steps):
+            for step in range(steps):
                 run.step()
                 if failed := self._has_failed(run):
                     break
+                if visit:
+                    visit(step, run.state)
         return not self._comm.max(int(failed or self._runs_away(run)))
 
 

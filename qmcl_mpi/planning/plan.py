@@ -11,6 +11,7 @@ from ..equations.solver import Solver
 from ..equations.system import System
 from ..errors import InputError
 from ..evaluators.layout import Workload
+from ..fit.climate.statistics import check_names
 from ..fit.search.spaces import search_spaces
 from ..fit.spectral import plan_blocks
 from ..fit.validation import hold_out
@@ -113,6 +114,7 @@ def _representative(config: SystemConfig, domain: Domain, whole_windows: bool = 
 def check_training(
     job: Job, config: SystemConfig, system: System, domain: Domain, lengths: Sequence[int], out: Path
 ) -> None:
+    check_names(config.closure.statistics or (), system)
     explicit = _representative(config, domain)
     if config.closure.method != "spectral":
         lengths = _training_lengths(config, lengths)

@@ -6,6 +6,8 @@ from collections.abc import Callable
 from dataclasses import asdict
 from typing import Any
 
+import numpy as np
+
 from ..base import Array
 from ..config.choices import MINIBATCHES, Choice
 from ..errors import QmclError, SolverError
@@ -70,6 +72,13 @@ class Journal:
             self.safe_point()
         found = self.records[name]["error"]
         return math.inf if found is None else float(found)
+
+    def remembered(self, name: str, measure: Callable[[], Array]) -> Array:
+        """Values that take long to find, flat and in single precision. They are measured only once."""
+        if name not in self._arrays:
+            self._arrays[name] = measure().astype(np.float32).ravel()
+            self.safe_point(save=True)
+        return self._arrays[name]
 
     def check_usable(self, best: Choice) -> None:
         """For the choice with which a search has ended."""

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from ..base import Array
-from ..config.choices import Choice
+from ..config.choices import CORRECTIONS, Choice
 from ..config.sections import RefinementSettings
 from ..config.spec import ModelSpec
 from ..config.system import SystemConfig
@@ -18,6 +18,8 @@ from ..domain.stencil import Stencil
 from ..equations.solver import Solver
 from ..equations.system import System
 from ..fit.calibration import calibrate
+from ..fit.climate.corrections import PER_FIELD, corrected
+from ..fit.climate.runs import ClimateRuns
 from ..fit.descent import Objective
 from ..fit.filter_loss import FilterLoss
 from ..fit.learner import HeadLearner, Learner
@@ -39,10 +41,11 @@ from ..fit.verdict import Evidence, MemoryFinding, judge
 from ..io.checksum import fingerprint
 from ..io.trajectories import Trajectories
 from ..io.writer import Output
-from ..model.model import Model
+from ..model.model import InMemory, Model, model_from
 from ..model.noise import Noise
 from ..runtime.inputs import open_model
 from ..runtime.stage import Stage, claim
+from .climate import calibrate_climate
 from .spectral import train_spectral
 from .trials import Trials
 
@@ -117,7 +120,27 @@ class RolloutTrials(Trials[SystemConfig]):
         return loss(learner, self.windows, self._for_stencil(spec)[1], spec.refinement.noise)
 
     def _arrays(self, learner: HeadLearner, spec: ModelSpec) -> dict[str, Array]:
-        return model_arrays(learner, self.windows, self.statistics(spec), self._histories)
+        arrays = model_arrays(learner, self.windows, self.statistics(spec), self._histories)
+        corrections = spec.refinement and spec.refinement.corrections
+        return corrected(arrays, corrections, self.statistics(spec), self.windows.units) if corrections else arrays
+
+    def _adjusted(self, choice: Choice) -> Choice:
+        if not (names := self.config.closure.statistics):
+            return choice
+        plain, problem = {key: value for key, value in choice.items() if key != CORRECTIONS}, self.problem
+        spec, options = self.model(plain).spec, self.config.with_choice(plain).forecast
+        arrays, statistics = self._last[1], self.statistics(spec)
+
+        def closure_with(corrections: Array) -> ClosureMaker:
+            own = corrected(arrays, corrections.tolist(), statistics, self.windows.units)
+            return model_closure(model_from(InMemory(own), spec), options)
+
+        data = (problem.data, whole_spans(problem.data.lengths)), (problem.rollouts.data, problem.rollouts.spans)
+        runs = ClimateRuns(self.comm, problem.system, names, *data, options)
+        count = PER_FIELD * spec.stencil.observables
+        found, finding = calibrate_climate(self.stage.job, self.journal, runs, closure_with, count, spec.seed)
+        self._remark = f" {finding}"
+        return choice if found is None else choice | {CORRECTIONS: found}
 
     def closure(self, choice: Choice) -> ClosureMaker:
         return model_closure(self.model(choice), self.config.with_choice(choice).forecast)

@@ -46,6 +46,7 @@ def validation_identity(job: Job, config: SystemConfig, system: System, training
     forecast = config.stored()["forecast"]
     online = {key: forecast.get(key) for key in ("limiter", "novelty_limit", "fallback", "precision")}
     online |= {key: forecast[key] for key in ("hold", "warm_up") if key in forecast}
+    online |= {"long_steps": config.forecast.steps} if config.closure.statistics else {}
     return {"validation": {"data": source, "steps": min(config.forecast.steps, LONGEST), **online}}
 
 

@@ -131,5 +131,4 @@ class SupervisedTrials(Trials[DataConfig]):
             self._validation, stencils, [linear_predictor(self._training, own) for own in stencils]
         )
         errors = self._errors(choice, self._validation), linear, self._errors(choice, self._training)
-        verdict = judge_offline(self.domain.outputs, *errors, memory)
-        return verdict | {"text": verdict["text"] + self._remark}
+        return judge_offline(self.domain.outputs, *errors, memory)

@@ -8,7 +8,7 @@ from typing import Any, Generic
 
 from ..base import Array
 from ..config.base import AnyConfig
-from ..config.choices import MINIBATCHES, Choice
+from ..config.choices import CORRECTIONS, MINIBATCHES, Choice
 from ..config.spec import ModelSpec
 from ..domain.domain import Domain
 from ..errors import InputError
@@ -32,6 +32,7 @@ class Trials(ABC, Generic[AnyConfig]):
     """
 
     failure: str  # why an error may not be finite
+    _remark = ""  # it ends the verdict
 
     def __init__(self, config: AnyConfig, domain: Domain, stage: Stage, spaces: list[SearchSpace]) -> None:
         self.config, self.domain, self.stage, self.comm = config, domain, stage, stage.job.comm
@@ -94,6 +95,7 @@ class Trials(ABC, Generic[AnyConfig]):
 
     def trained(self, choice: Choice) -> Any:
         assert self._space is not None
+        choice = {key: value for key, value in choice.items() if key != CORRECTIONS}  # they come after all training
         learner = self._untrained(self.spec(choice))
         for so_far in self._space.rounds_of(choice):
             self.journal.take_round(learner, so_far, partial(self._begin_round, learner, so_far))
@@ -140,11 +142,10 @@ class Trials(ABC, Generic[AnyConfig]):
         self.journal.check_usable(choice)
         choice = self._adjusted(choice)
         verdict, summary = self._verdict(choice, memory), self._write(choice, self.stage.output)
-        chosen = ({"closure.memory": memory.kept} if memory else {}) | {
-            key: choice[key] for key in self._space.open_keys
-        }
+        chosen = {"closure.memory": memory.kept} if memory else {}
+        chosen |= {key: choice[key] for key in (*self._space.open_keys, CORRECTIONS) if key in choice}
         return summary | {
             "chosen": {key: json.dumps(value) for key, value in chosen.items()},
             "trials": list(self.journal.records.values()),
-            "verdict": verdict,
+            "verdict": verdict | {"text": verdict["text"] + self._remark},
         }

@@ -1,0 +1,1 @@
+"""Calibrating a trained closure on the statistics of long runs."""
