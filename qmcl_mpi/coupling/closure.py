@@ -57,6 +57,7 @@ class Closure:
 
     Attributes:
         fields: The model's inputs. A state is an array (field, *shape), or maps these names to arrays.
+            With a batch axis after the field's, as a `Solver` has it, all results get that axis too.
         outputs: The names of the closure terms.
         time_step: That of training; None for a model from data.
         cells: The whole grid.
@@ -112,9 +113,10 @@ class Closure:
         if self._comm.max(int(not np.isfinite(estimate.terms).all())):
             raise BlowUpError("the closure overflows; are the units those of training? Reset or restore it to go on")
         assert estimate.novelty is not None
-        self.novelty = estimate.novelty[0]
-        self.variance = None if estimate.variance is None else estimate.variance[:, 0]
-        self.trust = None if estimate.distrust is None else 1 - estimate.distrust[:, 0]
+        members = self._coupling.members
+        self.novelty = estimate.novelty[members]
+        self.variance = None if estimate.variance is None else estimate.variance[:, members]
+        self.trust = None if estimate.distrust is None else 1 - estimate.distrust[:, members]
         self._warning.check(estimate.novelty, stacklevel=3)
         return estimate
 
@@ -136,7 +138,7 @@ class Closure:
         estimate, domain = self._estimate(state), self._coupling.domain
         if domain.form == "flux":
             return domain.convergence(self._coupling.fluxes(estimate))
-        return estimate.terms[:, 0].copy()
+        return estimate.terms[:, self._coupling.members].copy()
 
     def warm_up(self, state: Any) -> None:
         """Condition on a true state from before the run. Call it for each of the steps that lead up to its start."""

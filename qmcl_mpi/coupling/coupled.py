@@ -41,19 +41,19 @@ class Coupling:
             warnings.warn("/dev/shm is too small for the model, so each rank holds a copy", stacklevel=3)
         # With no neighbour to ask, a box's upper faces are those of one more layer of cells.
         self._extra = int(boxes.ghosts is not None and self.domain.form == "flux" and not boxes.is_empty)
-        halo: Halo | GivenGhosts
+        self._halo: Halo | GivenGhosts
         if boxes.ghosts is None:
-            halo = self.domain.halo(comm, boxes.boxes, self.spec.reach)
+            self._halo = self.domain.halo(comm, boxes.boxes, self.spec.reach)
             self._faces = Faces(self.domain, comm, boxes.boxes)
         else:
-            halo = GivenGhosts(
+            self._halo = GivenGhosts(
                 tuple(slice(part.start, part.stop + self._extra) for part in boxes.box), self.spec.ghosts
             )
-        self.online = OnlineClosure(self._part, halo, path=evaluator)
         with comm.agreement():
             self._mask = None if request.mask is None else self._checked(request.mask)
-        if self._mask is not None:
-            self.online.set_mask(self._with_extra(self._mask[None]))
+        self._evaluator = evaluator
+        self._begin(1)
+        self.members: slice | int = 0  # what the caller gets of the batch: all, or its only member
         self._terms = np.zeros(0)
         # The model's own warm-up is only advice: a caller who has no history must get draws from the start.
         self._calls_that_warm_up = self.options.history if "forecast.warm_up" in changes else 0
@@ -62,6 +62,11 @@ class Coupling:
         # Only a model that remembers keeps anything at the sites around the box.
         self._rim = 2 * self.spec.stencil.patch_reach if self.online.remembers and not boxes.is_empty else 0
         self.sites = tuple(slice(part.start, part.stop + self._rim) for part in self.online.box)
+
+    def _begin(self, batch: int) -> None:
+        self._batch, self.online = batch, OnlineClosure(self._part, self._halo, range(batch), self._evaluator)
+        if self._mask is not None:
+            self.online.set_mask(self._with_extra(np.repeat(self._mask[None], batch, axis=0)))
 
     def _checked(self, given: Any) -> Array:
         mask, shape = np.asarray(given), self.decomposition.given_shape
@@ -84,7 +89,12 @@ class Coupling:
         return self._grown(values, values.ndim - self.domain.grid.ndim, self._extra)
 
     def evaluate(self, given: Any, warms_up: bool) -> Estimate:
-        state = self._with_extra(self.decomposition.state(given, self.domain.fields, self._mask))
+        state, has_batch = self.decomposition.state(given, self.domain.fields, self._mask)
+        if state.shape[1] != self._batch:
+            if self.online.step and (self.online.remembers or self.options.ensemble or self.identity["hold"] != 1):
+                raise InputError(f"this run began with a batch of {self._batch}; reset the closure for another")
+            self._begin(state.shape[1])
+        state, self.members = self._with_extra(state), slice(None) if has_batch else 0
         warms_up = warms_up or self.online.step < self._calls_that_warm_up
         estimate = (self.online.warm_up if warms_up else self.online.evaluate)(state)
         if not self._extra:
@@ -96,9 +106,9 @@ class Coupling:
         """At all faces of the box, for the latest estimate."""
         shape = self.decomposition.shape
         if self.decomposition.ghosts is None:
-            return [flux[:, 0] for flux in self._faces.start(estimate.terms, estimate.wall_terms)()]
-        terms = self._terms[:, 0] if self._extra else np.zeros((len(self.domain.terms), *(n + 1 for n in shape)))
-        by_axis = np.split(terms, len(shape))
+            return [flux[:, self.members] for flux in self._faces.start(estimate.terms, estimate.wall_terms)()]
+        terms = self._terms if self._extra else np.zeros((*estimate.terms.shape[:2], *(n + 1 for n in shape)))
+        by_axis = np.split(terms[:, self.members], len(shape))
         return [own[along(len(shape), axis, slice(None), slice(0, -1))].copy() for axis, own in enumerate(by_axis)]
 
     def state(self) -> State:
@@ -113,6 +123,8 @@ class Coupling:
 
     def restore(self, state: State) -> None:
         density, traces = {}, {}
+        if (batch := next(map(len, state.arrays.values()), self._batch)) != self._batch:
+            self._begin(batch)
         places = (slice(None), *(slice(0, part.stop - part.start) for part in self.online.box))
         for name, values in state.arrays.items():
             if name.startswith("density_"):

@@ -96,28 +96,44 @@ class Decomposition:
         """One of the caller's arrays, without the ghost cells that the model does not reach."""
         return values if self.ghosts is None else inner(values, len(self.cells), self.ghosts - self._reach)
 
-    def state(self, given: Any, fields: Sequence[str], valid: Array | None = None) -> Array:
-        """Check an array (field, *cells), or a mapping of names to arrays. Collective.
+    def _checked(self, given: Any, fields: Sequence[str], valid: Array | None) -> tuple[Array, bool]:
+        if hasattr(given, "keys"):
+            if missing := [name for name in fields if name not in given]:
+                raise InputError(f"the state lacks {', '.join(missing)}")
+            given = [given[name] for name in fields]
+        expected, layout = (len(fields), *self.given_shape), "*shape" + (" with its ghosts" if self.ghosts else "")
+        try:
+            state = np.asarray(given, float)
+        except (TypeError, ValueError):
+            raise InputError(f"the state is not an array of numbers of shape {expected}") from None
+        if state.shape == expected[:1] and math.prod(self.given_shape) == 1:  # an ODE's, with no axis for its cell
+            state = state.reshape(expected)
+        has_batch = (*state.shape[:1], *state.shape[2:]) == expected and state.shape[1] > 0
+        if state.shape != expected and not has_batch:
+            raise InputError(f"the state has shape {state.shape}, but (field, {layout}) is {expected}")
+        state = self.needed(state if has_batch else state[:, None])
+        state = state if valid is None else np.where(valid, state, 0.0)
+        if not np.isfinite(state).all():
+            name = fields[int(np.argwhere(~np.isfinite(state))[0, 0])]
+            where = "" if valid is None else ", outside the mask"
+            raise InputError(f"the state holds NaN or infinity on rank {self.comm.rank}, in {name}{where}")
+        return state, has_batch
 
-        The result is what `needed` leaves, with a batch axis, and zero where it is not ``valid``.
+    def state(self, given: Any, fields: Sequence[str], valid: Array | None = None) -> tuple[Array, bool]:
+        """Check an array (field, [batch,] *cells), or a mapping of names to arrays. Collective.
+
+        The result is what `needed` leaves, with a batch axis, and zero where it is not ``valid``; and whether the
+        caller gave that axis.
         """
-        with self.comm.agreement():
-            if hasattr(given, "keys"):
-                if missing := [name for name in fields if name not in given]:
-                    raise InputError(f"the state lacks {', '.join(missing)}")
-                given = [given[name] for name in fields]
-            expected, layout = (len(fields), *self.given_shape), "*shape" + (" with its ghosts" if self.ghosts else "")
-            try:
-                state = np.asarray(given, float)
-            except (TypeError, ValueError):
-                raise InputError(f"the state is not an array of numbers of shape {expected}") from None
-            if state.shape == expected[:1] and math.prod(self.given_shape) == 1:  # an ODE's, with no axis for its cell
-                state = state.reshape(expected)
-            if state.shape != expected:
-                raise InputError(f"the state has shape {state.shape}, but (field, {layout}) is {expected}")
-            state = self.needed(state) if valid is None else np.where(valid, self.needed(state), 0.0)
-            if not np.isfinite(state).all():
-                name = fields[int(np.argwhere(~np.isfinite(state))[0, 0])]
-                where = "" if valid is None else ", outside the mask"
-                raise InputError(f"the state holds NaN or infinity on rank {self.comm.rank}, in {name}{where}")
-        return state[:, None]
+        outcome: InputError | int
+        try:
+            state, has_batch = self._checked(given, fields, valid)
+            outcome = state.shape[1]
+        except InputError as error:
+            outcome = error
+        outcomes = self.comm.gather(outcome)
+        if failures := [own for own in outcomes if isinstance(own, InputError)]:
+            raise failures[0]
+        if len(set(outcomes)) > 1:
+            raise InputError(f"the ranks give batches of different sizes: {outcomes}")
+        return state, has_batch

@@ -54,7 +54,7 @@ class OnlineClosure:
         self.step, self.warmed, self._members = 0, 0, members
         self._held = Estimate(np.zeros(0))  # the last measurement, by site
         if OPEN in spec.domain.grid.boundary and isinstance(halo, Halo):
-            self.set_mask(np.ones((work.batch, *box_shape(halo.box)), bool))
+            self.set_mask(np.ones((len(members), *box_shape(halo.box)), bool))
 
     def _around_sites(self, padded: Array, is_state: bool = True) -> Array:
         spare = self._halo.width - self._work.spec.reach

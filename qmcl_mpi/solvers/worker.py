@@ -17,6 +17,7 @@ import numpy as np
 
 from ..base import Array
 from ..equations.registry import Origin
+from ..parallel.machine import keep_freed_memory
 from .failures import CallError, DeadError, child_environment, how_it_ended, no_answer
 
 PR_SET_PDEATHSIG = 1
@@ -128,6 +129,7 @@ def _serve(connection: Connection) -> None:
         signal.signal(number, signal.SIG_IGN)
     if sys.platform == "linux":  # even a hung solver then ends with its rank
         ctypes.CDLL(None).prctl(PR_SET_PDEATHSIG, signal.SIGKILL)
+    keep_freed_memory()
     solver = connection.recv().build()
     connection.send([])
     while True:

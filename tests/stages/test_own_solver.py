@@ -44,12 +44,26 @@ def test_it_trains_judges_and_reports(job):
 
 
 def test_the_user_s_own_loop_gives_the_forecast(job):
-    solver, state = Burgers(), read(job / "test.h5", "u")[None, 1, 0]
+    solver, state = Burgers(), read(job / "test.h5", "u")[None, :, 0]
     with qmcl_mpi.Closure(job / "out" / "model.h5") as closure:
         solver.time_step, solver.spacing = closure.time_step, (2 * np.pi / 24,)
         for _ in range(20):
             state = solver.advance(state, closure.tendency(state))
-    np.testing.assert_allclose(state[0], read(job / "out" / "prediction.h5", "u")[1, 20], atol=1e-10)
+    np.testing.assert_allclose(state[0], read(job / "out" / "prediction.h5", "u")[:, 20], atol=1e-10)
+
+
+def test_a_batch_is_closed_like_its_members_alone_and_can_be_saved(remembering, tmp_path):
+    model, history = remembering / "model.h5", read(remembering / "truth.h5", "rho", "m", "E")
+    with qmcl_mpi.Closure(model) as whole, qmcl_mpi.Closure(model) as alone, qmcl_mpi.Closure(model) as restored:
+        for time in range(3):
+            np.testing.assert_array_equal(
+                whole.tendency(history[:, :, time])[:, 1], alone.tendency(history[:, 1, time])
+            )
+        whole.save(tmp_path / "state.h5")
+        restored.restore(tmp_path / "state.h5")
+        np.testing.assert_array_equal(restored.fluxes(history[:, :, 3]), whole.fluxes(history[:, :, 3]))
+        with pytest.raises(qmcl_mpi.InputError, match="began with a batch of 2"):
+            whole.tendency(history[:, 0, 4])
 
 
 @pytest.mark.exclusive
