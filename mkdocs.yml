@@ -28,6 +28,8 @@ nav:
   - Tutorials: [tutorials/equation.md, tutorials/data.md]
   - How to:
       - how-to/equation.md
+      - how-to/solver.md
+      - how-to/program.md
       - how-to/data.md
       - how-to/files.md
       - how-to/memory.md

@@ -1,4 +1,4 @@
-"""Ensemble Kalman inversion (Iglesias, Law and Stuart, 2013), in its square-root form and in a few tempered steps."""
+"""Ensemble Kalman inversion, in its square-root form and in a few tempered steps."""
 
 from collections.abc import Callable, Sequence
 
