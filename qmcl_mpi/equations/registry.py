@@ -50,6 +50,8 @@ def import_source(source: str) -> ModuleType:
     if not source.endswith(".py"):
         return importlib.import_module(source)
     code = Path(source).read_bytes()
+    if (folder := str(Path(source).absolute().parent)) not in sys.path:
+        sys.path.append(folder)  # the solver that it imports is likely to lie beside it
     name = "qmcl_user_" + hashlib.sha256(code + source.encode()).hexdigest()[:16]
     if name not in sys.modules:
         spec = importlib.util.spec_from_file_location(name, source)

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from ..base import Array
+from ..equations.solver import Solver
 from ..equations.system import System
 
 BASELINES = {"none": "no closure", "muscl": "coarse MUSCL", "linear": "linear regression"}
@@ -58,6 +59,11 @@ def _remedy(evidence: Evidence, system: System, rivals: list[str]) -> str:
         return "Train on trajectories as long as your forecasts, or raise refinement.noise."
     if evidence.memory is None and not evidence.remembers and set(system.fine().fields) > set(system.fields):
         return "The truth has hidden fields, which the past may reveal: set forecast.warm_up, and memory is tried."
+    if isinstance(system, Solver) and not evidence.remembers:
+        return (
+            "The stencil does not settle what your solver misses. If the truth has hidden fields, set forecast.warm_up, "
+            "and memory is tried. Otherwise try the other `form`, more cells, or a higher closure.cost."
+        )
     if system.form == "flux" and evidence.remembers:
         return 'The past settles only the divergence of a hidden flux: try form = "tendency".'
     if system.form == "flux" and type(system).tendency is not System.tendency:

@@ -50,7 +50,7 @@ class BlackBox:
         arrays = [np.array(values, float, order="C") for values in arrays]  # the solver may write into them
         try:
             if self._worker is None:
-                return [values.copy() for values in call(self._solver, method, arrays)]
+                return call(self._solver, method, arrays)
             restarts, self._has_run = self._has_run and not self._worker.is_running, True
             results = self._worker(method, arrays, self.failures.limit(kind, growth=arrays[0].shape[1]))
         except CallError as error:

@@ -44,7 +44,7 @@ def _checked(result: Any, shape: tuple[int, ...]) -> Array:
         raise CallError(f"returned {'None' if result is None else f'{values.dtype} values'}, not real numbers")
     if values.shape != shape:
         raise CallError(f"returned the shape {values.shape}, not that of its state, {shape}")
-    return values.astype(float, copy=False)
+    return values.astype(float)
 
 
 def call(solver: Any, method: str, arrays: list[Array]) -> list[Array]:

@@ -4,7 +4,6 @@ import hashlib
 import inspect
 import math
 import numbers
-import sys
 import traceback
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -39,8 +38,6 @@ class Scorer:
             source, _, name = given.rpartition(":")
             if not source:
                 raise InputError(f"data.score must read FILE.py:FUNCTION or MODULE:FUNCTION, not {given!r}")
-            if source.endswith(".py") and (folder := str(Path(source).parent)) not in sys.path:
-                sys.path.append(folder)  # the solver that it imports is likely to lie beside it
             try:
                 function = getattr(import_source(source), name)
             except Exception as error:

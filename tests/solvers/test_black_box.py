@@ -107,3 +107,17 @@ def test_a_framework_gives_the_adjoint(kind, library, steps):
     )
     by_hand = gradient * (1 - dt * (2 * state - behind)) + dt * np.roll(gradient * state, -1, -1), dt * gradient
     np.testing.assert_allclose(solver.adjoint(state, forcing, gradient), by_hand, 0, 1e-5)
+
+
+def test_a_solver_imports_what_lies_beside_it_and_may_start_mpi(tmp_path, steps):
+    (tmp_path / "legacy_model.py").write_text("from mpi4py import MPI\nRANKS = MPI.COMM_WORLD.size\n")
+    (tmp_path / "wrapper.py").write_text(
+        "import qmcl_mpi\n"
+        "class Wrapper(qmcl_mpi.Solver):\n"
+        "    def advance(self, state, forcing):\n"
+        "        from legacy_model import RANKS\n"
+        "        return state + RANKS\n"
+    )
+    solver = load_system(f"{tmp_path / 'wrapper.py'}:Wrapper", {})
+    found = calling.black_box(solver, inside("Burgers").domain(solver)).strictly("advance", *steps)
+    np.testing.assert_array_equal(found[0], steps[0] + 1)
