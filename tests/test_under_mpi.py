@@ -27,6 +27,7 @@ def test_the_tests_that_run_on_every_rank(ranks, tiny, tmp_path):
 
 
 @pytest.mark.parametrize("ranks", [2, crowded(7, pytest.mark.thorough)])
+@pytest.mark.slow
 def test_the_small_job_trained_anew(ranks, small, tmp_path):
     qmcl("run", CONFIGS / "swe_small.toml", "--out", tmp_path, ranks=ranks)
     for name in ("h", "q", "flux_h", "flux_q", "variance_flux_q", "novelty"):

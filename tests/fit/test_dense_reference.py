@@ -106,6 +106,7 @@ def test_ridge_observables_solve_the_dense_least_squares_problem(tmp_path):
     np.testing.assert_allclose(read(prediction, "flux_h", "flux_q")[:, 0], expected, rtol=0, atol=1e-8)
 
 
+@pytest.mark.slow
 def test_replaying_the_step_exact_flux_gives_the_truth(fast):
     states = read(fast / "training.h5", "h", "q")[:, 1]
     fluxes = read(fast / "training.h5", "flux_h", "flux_q")[:, 1]

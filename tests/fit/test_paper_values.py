@@ -37,6 +37,7 @@ def data(tmp_path_factory):
     return qmcl_mpi.generate(config(ONE_BLOCK, name="swe_paper"), path, quiet=True)
 
 
+@pytest.mark.slow
 def test_states_and_fluxes(data, fast):
     np.testing.assert_allclose(probes(data, "h", "q"), STATE, rtol=0, atol=1e-9)
     np.testing.assert_allclose(probes(data, "flux_h", "flux_q"), INSTANTANEOUS, rtol=0, atol=1e-9)

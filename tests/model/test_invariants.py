@@ -74,6 +74,7 @@ def test_single_precision_follows_double(small, tmp_path):
     assert 0 < abs(read(out, "h") - read(small / "prediction.h5", "h")).max() < 1e-4
 
 
+@pytest.mark.slow
 def test_skipping_changes_little_but_does_skip(fast, tmp_path, monkeypatch):
     from qmcl_mpi.parallel.ledger import ledger
 
@@ -119,6 +120,7 @@ def test_the_limiter_survives_a_closure_that_blows_up_without_it(tiny, tmp_path)
     assert np.isnan(kept[length:]).all()
 
 
+@pytest.mark.slow
 def test_a_dam_break_stays_sound_and_raises_the_novelty_warning(fast, tmp_path, capsys):
     h = np.where(abs(np.arange(96) - 47.5) < 16, 2.0, 0.5)
     state = read(predict(fast, tmp_path / "p.h5", 1500, h=h, q=0 * h), "h", "q")[:, 0]
@@ -136,12 +138,14 @@ def test_the_closure_fades_past_the_novelty_limit(tiny, tmp_path):
     np.testing.assert_allclose(read(faded, "flux_q")[0, 0], share * read(whole, "flux_q")[0, 0])
 
 
+@pytest.mark.slow
 def test_training_stencils_are_not_novel(fast, tmp_path):
     h, q = read(fast / "training.h5", "h", "q").reshape(2, -1, 1, 96)
     out = qmcl_mpi.predict(fast / "model.h5", write(tmp_path / "in.h5", h=h, q=q), tmp_path / "p.h5", steps=1)
     assert read(out, "novelty")[:, 0].max() == pytest.approx(1, abs=1e-9)
 
 
+@pytest.mark.slow
 def test_the_fast_closure_meets_its_error(fast, tmp_path):
     errors = qmcl_mpi.evaluate(fast / "prediction.h5", fast / "truth.h5", tmp_path)["errors"]
     assert errors["qmcl"]["mean"] < 0.03

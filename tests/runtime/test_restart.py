@@ -89,6 +89,7 @@ def test_a_truncated_or_foreign_checkpoint_is_named(tiny, tmp_path):
 
 
 @pytest.mark.exclusive
+@pytest.mark.slow
 def test_the_warning_signal_and_the_wall_time_exit_75(small, tmp_path):
     arguments = ["predict", small / "model.h5", "--initial", small / "truth.h5", "--steps", 600]
     first = launch([BIN / "qmcl", *arguments, "--out", tmp_path / "p.h5"], 2)

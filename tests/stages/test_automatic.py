@@ -62,6 +62,7 @@ def test_the_chosen_config_repeats_the_run_and_its_validation_error(searched, tm
         assert metrics["training"]["verdict"]["errors"][name] == pytest.approx(found["mean"], rel=1e-5)
 
 
+@pytest.mark.slow
 def test_a_finished_run_is_reused_and_the_test_trajectories_choose_nothing(searched, tmp_path, capsys):
     folder = shutil.copytree(searched, tmp_path / "copy")
     (folder / "model.chosen.toml").unlink()
@@ -73,6 +74,7 @@ def test_a_finished_run_is_reused_and_the_test_trajectories_choose_nothing(searc
 
 
 @pytest.mark.parametrize("initial", [[1, 2, 3, 4], [1, 2]])
+@pytest.mark.slow
 def test_without_validation_a_part_of_the_training_data_is_held_out(initial, tmp_path, capsys):
     settings = gas(FIXED, {"validation.initial": [], "training.initial": initial})
     data = qmcl_mpi.generate(settings, tmp_path / "data.h5")

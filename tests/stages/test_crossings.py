@@ -43,6 +43,7 @@ def with_a_hidden_variable(seed, times=160, cells=16):
 
 
 @pytest.mark.usefixtures("no_figures")
+@pytest.mark.slow
 def test_a_closure_from_data_remembers_a_hidden_variable(tmp_path):
     files = [save(tmp_path / f"run_{seed}.nc", with_a_hidden_variable(seed)) for seed in range(6)]
     fixed = FIXED | {"conditioning.stencil": 1, "measurement.patch": 1, "conditioning.samples": 16}
@@ -92,6 +93,7 @@ def around_an_island(tmp_path_factory):
     return folder, qmcl_mpi.run(config, folder, quiet=True)
 
 
+@pytest.mark.slow
 def test_an_equation_is_closed_around_an_island(around_an_island):
     folder, metrics = around_an_island
     errors = {name: own["mean"] for name, own in metrics["errors"].items()}
@@ -108,6 +110,7 @@ def test_an_equation_is_closed_around_an_island(around_an_island):
     assert np.mean(flux[is_open] != 0) > 0.9 and not flux[~is_open].any()
 
 
+@pytest.mark.slow
 def test_nothing_on_land_matters(around_an_island, tmp_path):
     folder, system = around_an_island[0], f"{ROOT / 'examples' / 'gallery' / 'island.py'}:Island"
     start = xarray.load_dataset(folder / "truth.h5", engine="h5netcdf")[["h", "qx", "qy", "drag", "wet"]].isel(time=[0])
@@ -129,6 +132,7 @@ class Spin(qmcl_mpi.System):
 """
 
 
+@pytest.mark.slow
 def test_an_equation_s_closure_keeps_any_declared_symmetry_in_three_dimensions(tmp_path):
     (tmp_path / "spin.py").write_text(SPIN)
     cube = {"system.name": f"{tmp_path}/spin.py:Spin", "grid.cells": [4] * 3, "grid.fine_cells": [8] * 3}

@@ -115,6 +115,7 @@ def test_the_model_closes_a_larger_grid_with_its_axes_in_another_order(job, tmp_
 
 
 @pytest.mark.parametrize("cells", [(40,), (5, 6, 8)])
+@pytest.mark.slow
 def test_one_and_three_dimensions_in_odd_units(cells, tmp_path):
     data = flow(cells, 60)
     data = data.assign(a=1e5 + 1e-2 * data.a, s=1e-16 * data.s).rename(s="<b>$\\oops$")
@@ -124,6 +125,7 @@ def test_one_and_three_dimensions_in_odd_units(cells, tmp_path):
     assert "<b>$" not in (tmp_path / "out" / "report.html").read_text()
 
 
+@pytest.mark.slow
 def test_land_is_never_read_and_the_coast_is_learnt(tmp_path):
     """Here no flux crosses the coast, which a closure can know only from the mask."""
     data, wet = flow((12, 16), 60), np.random.default_rng(1).random((12, 16)) > 0.15

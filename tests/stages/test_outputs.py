@@ -42,6 +42,7 @@ def test_metrics_follow_their_definition(small):
     assert min(metrics["seconds"].values()) > 0
 
 
+@pytest.mark.slow
 def test_statistics_follow_their_definition(tmp_path):
     changes = {"training.initial": [1, 2], "training.samples": 150, "test.initial": [3], "forecast.steps": 79}
     metrics = qmcl_mpi.run(config(changes, {"training.spin_up": 640, "basis.delays": 2}, name="lorenz96"), tmp_path)
@@ -81,6 +82,7 @@ def test_the_report_is_self_contained_and_keeps_text_as_text(small, tmp_path):
     assert "pip install mpich" in qmcl("doctor", status=1, **broken).stderr
 
 
+@pytest.mark.slow
 def test_stages_alone_in_a_folder_with_an_awkward_name(tiny, tmp_path):
     folder, settings = tmp_path / "données d'été $1", (CONFIGS / "swe_small.toml", *flags(TINY))
     qmcl("generate", *settings, "--out", folder / "data.h5", ranks=2)

@@ -67,6 +67,7 @@ def test_a_batch_is_closed_like_its_members_alone_and_can_be_saved(remembering, 
 
 
 @pytest.mark.exclusive
+@pytest.mark.slow
 def test_the_model_and_the_forecast_are_the_same_on_more_ranks(job, tmp_path):
     """The chosen config repeats the model. One of the three ranks has no trajectory to advance."""
     qmcl("train", job / "out" / "model.chosen.toml", "--out", tmp_path / "model.h5", ranks=3)
