@@ -61,8 +61,9 @@ def _remedy(evidence: Evidence, system: System, rivals: list[str]) -> str:
         return "The truth has hidden fields, which the past may reveal: set forecast.warm_up, and memory is tried."
     if isinstance(system, Solver) and not evidence.remembers:
         return (
-            "The stencil does not settle what your solver misses. If the truth has hidden fields, set forecast.warm_up, "
-            "and memory is tried. Otherwise try the other `form`, more cells, or a higher closure.cost."
+            "The stencil does not settle what your solver misses. If the truth has hidden fields, set "
+            "forecast.warm_up, and memory is tried. Otherwise try the other `form`, more cells, or a higher "
+            "closure.cost."
         )
     if system.form == "flux" and evidence.remembers:
         return 'The past settles only the divergence of a hidden flux: try form = "tendency".'

@@ -16,7 +16,7 @@ from .user_stepper import calls_of
 
 NUDGE = 3e-3  # of a field's spread: far above the round-off of single precision, and still nearly linear
 ROUND_OFF = 1e-5  # likewise
-NEGLIGIBLE = 0.1  # of the solver's own error in a step
+UNREPEATABLE, MIXED = 1e-3, 0.2  # of the solver's own error in a step; a batch may set the length of inner steps
 FORCING_GAINS, IGNORED = (0.2, 2.0), 1e-3  # what a step makes of a smooth forcing, over the time step times that
 PACES, ALIGNED = (0.7, 1.4), 0.9  # the solver's change over the data's, and the cosine from which that ratio tells
 LONG_WAVES = 2.0  # cells: the width of a smoothing that hides what a coarse scheme gets wrong
@@ -44,7 +44,7 @@ class _Trial:
         self.unit, self.no_forcing = np.where(spread > 0, spread, 1.0), np.zeros_like(self.now)
         self.unclosed = self.advance(self.now, self.no_forcing)
         self.gap = self.scaled(self.later - self.unclosed)
-        self.tolerance = max(NEGLIGIBLE * _rms(self.gap), ROUND_OFF * _rms(self.scaled(self.now)))
+        self.round_off = ROUND_OFF * _rms(self.scaled(self.now))
 
     def advance(self, state: Array, forcing: Array) -> Array:
         if isinstance(self.box, ProgramRuns):
@@ -67,14 +67,14 @@ def _rms(values: Array) -> float:
 def _check_repeatable(trial: _Trial) -> None:
     trial.advance(trial.later, trial.no_forcing)
     difference = _rms(trial.scaled(trial.advance(trial.now, trial.no_forcing) - trial.unclosed))
-    if difference > max(NEGLIGIBLE * trial.tolerance, ROUND_OFF):
+    if difference > max(UNREPEATABLE * _rms(trial.gap), trial.round_off):
         raise InputError(
             f"{trial.call} is not repeatable: the same state and forcing gave results that differ by "
             f"{difference:.2g} of the fields' spread. It must draw no random numbers, and keep nothing of earlier steps"
         )
     for member in (0, -1):
         alone = trial.advance(trial.now[:, [member]], trial.no_forcing[:, [member]])
-        if _rms(trial.scaled(alone - trial.unclosed[:, [member]])) > 2 * trial.tolerance:
+        if _rms(trial.scaled(alone - trial.unclosed[:, [member]])) > max(MIXED * _rms(trial.gap), trial.round_off):
             raise InputError(
                 f"{trial.call} gives a state another result in a batch than alone. The batch is axis 1, and "
                 "its members have nothing to do with each other"
@@ -86,9 +86,9 @@ def _check_forcing(trial: _Trial) -> list[str]:
     response = trial.scaled(trial.advance(trial.now, push / trial.domain.time_step) - trial.unclosed)
     pushes, names = trial.scaled(push), [trial.domain.fields[i] for i in trial.domain.changing]
     gains = np.array([_rms(own) / _rms(pushed) for own, pushed in zip(response, pushes, strict=True)])
-    if gains.max() < 1e-3 * IGNORED * min(1.0, trial.domain.time_step):
+    if not response.any():
         raise InputError(f"{trial.call} ignores its forcing, which it must add to the rate of change")
-    gain = min(gains.max(), _rms(response) / _rms(pushes) * len(gains) ** 0.5) * np.sign(np.sum(response * pushes))
+    gain = gains.max() * np.sign(np.sum(response * pushes))
     if not (FORCING_GAINS[0] < gain and _rms(response) < FORCING_GAINS[1] * _rms(pushes)):
         raise InputError(
             f"{trial.call} does not add its forcing to the rate of change: the state moves by {gain:.3g} times "
