@@ -16,6 +16,7 @@ import scipy.fft
 
 from ..base import Array, slices
 from ..data.whole_windows import WholeWindows, beyond_the_ends
+from ..domain.domain import Domain
 from ..evaluators.drawing import random_tendency
 from ..parallel.partition import share
 from ..solvers.checks import NUDGE
@@ -41,6 +42,19 @@ def _times(rows: Array, matrices: Array) -> Array:
     return found
 
 
+def _layout(domain: Domain) -> tuple[list[int], int, int]:
+    """The period along each axis, the wavenumbers of a real field on that, and the levels."""
+    period = [n if wraps else 2 * n for n, wraps in zip(domain.grid.cells, domain.grid.periodic, strict=True)]
+    waves, levels = math.prod(period[:-1]) * (period[-1] // 2 + 1), 1 + len(domain.fields)
+    return period, waves, levels if waves * (levels * len(domain.changing)) ** 2 <= MOST_PRODUCTS else 1
+
+
+def jacobian_bytes(domain: Domain) -> int:
+    """While it is fitted: three copies of the normal equations, in complex numbers."""
+    _, waves, levels = _layout(domain)
+    return 3 * 16 * waves * (levels * len(domain.changing) + len(domain.fields)) ** 2
+
+
 class LearntJacobian:
     """``of_state``, or else of the push. Building it is collective.
 
@@ -50,10 +64,8 @@ class LearntJacobian:
     def __init__(self, solver: UserCalls, windows: WholeWindows, seed: int, of_state: bool) -> None:
         domain = windows.domain
         self._windows, self._changing, self._space = windows, domain.changing, tuple(range(-domain.grid.ndim, 0))
-        self._period = [n if wraps else 2 * n for n, wraps in zip(domain.grid.cells, domain.grid.periodic, strict=True)]
+        self._period, self._waves, self._levels = _layout(domain)
         self._spans = [(0, n) for n in self._period]
-        fields, self._waves = len(domain.fields), math.prod(self._period[:-1]) * (self._period[-1] // 2 + 1)
-        self._levels = 1 + fields * (self._waves * ((1 + fields) * len(self._changing)) ** 2 <= MOST_PRODUCTS)
         spectra, self.misfit = self._fit(self._probes(solver, (seed, PROBES, int(of_state)), of_state))
         self._spectra = spectra.astype(np.complex64)
         self._transposed = self._spectra.conj().swapaxes(1, 2)

@@ -17,7 +17,7 @@ from ..domain.domain import Domain
 from ..equations.solver import Solver
 from ..equations.system import System
 from ..evaluators.layout import Workload
-from ..fit.jacobian import MOST_PRODUCTS
+from ..fit.jacobian import jacobian_bytes
 from ..fit.ridge import ridge_cost, ridge_solve_flops, ridge_values
 from ..fit.rollout_cost import statistics_bytes, working_bytes
 from ..fit.search.rollout_space import RolloutSpace
@@ -168,7 +168,9 @@ def _plan_search(
     held, scratch = held_bytes(domain, lengths, system, reach, start.refinement, ranks), 0.0
     if isinstance(system, Solver):
         variables = len(domain.fields) + len(domain.terms)
-        held = 8 * variables * SAMPLED_CELLS + (0 if system.has_adjoint else 3 * 16 * MOST_PRODUCTS)
+        held = 8 * variables * min(SAMPLED_CELLS, domain.grid.size * sum(lengths)) + (
+            0 if system.has_adjoint else jacobian_bytes(domain)
+        )
         scratch = VALUE_BYTES * variables * domain.grid.size * sum(lengths)
     memory = held + max(working_bytes(spec, ranks) for spec in largest)
     memory += sum(statistics_bytes(spec, ranks) for spec in largest)
