@@ -149,6 +149,15 @@ class Breaking(Burgers):
         }[self.fault]()
 
 
+class Fussy(Burgers):
+    """It refuses every run after a few steps."""
+
+    def advance(self, state, forcing):
+        if abs(state.mean(axis=-1)).max() > 0.01:
+            raise ValueError("too heavy")
+        return super().advance(state, forcing) + 0.002
+
+
 class WrongAdjoint(Burgers):
     def adjoint(self, state, forcing, gradient):
         return gradient, gradient

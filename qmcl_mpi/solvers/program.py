@@ -90,7 +90,7 @@ class ProgramRuns:
             if written := size // (8 * values):
                 out.reshape(-1, values)[:written] = np.memmap(files[1], float, "r", shape=(written, values))
         if failure:
-            self.failures.note_waste(start)
+            self.failures.note_waste(start, share=1 / (1 + written // steps))
         return written // steps, failure and f"{self._name} {failure}"
 
     def _blank(self, runs: int, steps: int) -> Array:

@@ -20,6 +20,10 @@ from ..runtime.stage import Stage
 CHECKPOINT = "search"
 
 
+class NoClosureError(QmclError):
+    """Every candidate has failed. All ranks raise it together."""
+
+
 def _short(key: str) -> str:
     """Keys of the basis keep their section, since the conditioning has some of the same names."""
     return key if key.startswith("basis.") else key.partition(".")[2]
@@ -84,7 +88,7 @@ class Journal:
         """For the choice with which a search has ended."""
         record = self.records[fingerprint(best)]
         if record["error"] is None:
-            raise QmclError(f"no candidate gave a usable closure, so no model was written: {record['failure']}")
+            raise NoClosureError(f"no candidate gave a usable closure, so no model was written: {record['failure']}")
 
     def take_round(self, learner: Trainable, choice: Choice, begin: Callable[[], Round]) -> None:
         """Bring a learner through the last round of ``choice``, or to where that round once left it."""

@@ -13,7 +13,7 @@ from ..data.derived import DerivedTrajectories
 from ..data.whole_windows import WholeWindows
 from ..domain.stencil import Stencil
 from ..equations.solver import Solver
-from ..errors import InputError, QmclError, SolverError, Stopped
+from ..errors import SolverError
 from ..evaluators.shards import ModelPart
 from ..evaluators.weights import weights_of
 from ..fit.adjoints import LearntAdjoint, OwnAdjoint
@@ -27,6 +27,7 @@ from ..model.model import InMemory, model_from
 from ..solvers.black_box import BlackBox
 from ..solvers.program import ProgramRuns
 from ..solvers.user_stepper import calls_of
+from .journal import NoClosureError
 from .rollout_trials import Problem, RolloutTrials
 
 
@@ -116,11 +117,10 @@ class SolverTrials(RolloutTrials):
     def fill(self) -> dict[str, Any]:
         try:
             summary = super().fill()
-        except (InputError, SolverError, Stopped):
+        except NoClosureError as error:
+            if failure := self._last_failure():
+                raise NoClosureError(f"{error}. The solver's last failure: {failure}") from None
             raise
-        except QmclError as error:
-            failure = self._last_failure()
-            raise QmclError(f"{error}. The solver's last failure: {failure}" if failure else str(error)) from None
         lost, tried = self.comm.sum([self._solver.failures.lost, self._solver.failures.tried]).tolist()
         if failure := self._last_failure():
             self.stage.job.warn(f"the solver failed in training, which cost {lost:,} of {tried:,} tries: {failure}")

@@ -106,6 +106,14 @@ def test_a_failure_in_a_forecast_names_the_call(job, tmp_path):
         qmcl_mpi.predict(model, write(tmp_path / "u.h5", u=start), tmp_path / "p.h5", system=NAME + "Troubled")
 
 
+def test_when_no_candidate_survives_the_error_names_the_call(job, tmp_path):
+    settings = settings_of(job, {"system.name": NAME + "Fussy", "refinement.minibatches": [2]})
+    with pytest.raises(
+        qmcl_mpi.QmclError, match=r"no model was written: .* Fussy\.advance raised ValueError: too heavy"
+    ):
+        qmcl_mpi.train(settings, None, tmp_path / "model.h5", quiet=True)
+
+
 def test_it_remembers_and_draws(tmp_path):
     settings = inside("Acoustics", MEMORY, {"grid.boundary": "wall", "forecast.ensemble": 3})
     qmcl_mpi.generate(settings, tmp_path / "training.h5", quiet=True)
