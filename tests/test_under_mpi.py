@@ -15,10 +15,10 @@ def crowded(ranks, *marks):
     return pytest.param(ranks, marks=[pytest.mark.crowded, pytest.mark.slow, *marks])
 
 
-@pytest.mark.parametrize("ranks", [2, crowded(5)])
+@pytest.mark.parametrize("ranks", [2, crowded(5), crowded(3, pytest.mark.thorough)])
 def test_the_tests_that_run_on_every_rank(ranks, tiny, tmp_path):
-    """Trainings take long, so only the slow run has them."""
-    chosen = "not refinement_gives and not same_on_any_ranks" if ranks == 2 else ""
+    """Trainings take long, so only the thorough run has them."""
+    chosen = "" if ranks == 3 else "not refinement_gives and not same_on_any_ranks"
     options = ["-o", "addopts=", "-p", "no:cacheprovider", "-m", "parallel[match]", "-k", chosen, "-x", "-q"]
     # With `-m mpi4py`, a rank that fails ends the others instead of leaving them waiting.
     command = [sys.executable, "-m", "mpi4py", "-m", "pytest", *options, ROOT / "tests" / "ranks"]
@@ -28,6 +28,7 @@ def test_the_tests_that_run_on_every_rank(ranks, tiny, tmp_path):
 
 @pytest.mark.parametrize("ranks", [2, crowded(7, pytest.mark.thorough)])
 @pytest.mark.slow
+@pytest.mark.thorough
 def test_the_small_job_trained_anew(ranks, small, tmp_path):
     qmcl("run", CONFIGS / "swe_small.toml", "--out", tmp_path, ranks=ranks)
     for name in ("h", "q", "flux_h", "flux_q", "variance_flux_q", "novelty"):

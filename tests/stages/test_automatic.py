@@ -245,6 +245,7 @@ def test_the_gallery_sets_nothing_but_the_method_and_trains(path, tmp_path):
 
 
 @pytest.mark.slow
+@pytest.mark.thorough
 def test_three_dimensions(tmp_path):
     (tmp_path / "cube.py").write_text(
         "import numpy as np, qmcl_mpi\n"
