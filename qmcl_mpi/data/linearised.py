@@ -26,7 +26,7 @@ from ..solvers.runge_kutta import METHODS
 from .normalisation import StateNormalisation
 from .patches import Tile
 from .samples import TrainingData, read_box, read_terms
-from .steps import TileSteps, by_step, read_tile
+from .steps import TileSteps, by_step, read_states
 
 NUDGE = 1e-6  # in units of the field
 
@@ -96,8 +96,12 @@ def linearise(
             f"{trajectory}, times {tile.steps.start} to {tile.steps.stop}; check its formulas there, "
             "or lower the time step"
         )
-    plain = read_tile(data, tile, units, reach)
-    return LinearisedTrajectory(plain.state, plain.terms, jacobian, by_step(defect[inside], units.unit))
+    return LinearisedTrajectory(
+        state=read_states(data, tile, units, reach),
+        terms=by_step(terms[inside], units.term),
+        jacobian=jacobian,
+        defect=by_step(defect[inside], units.unit),
+    )
 
 
 def truth_values(domain: Domain, shape: tuple[int, ...], system: System, reach: int) -> int:

@@ -48,8 +48,13 @@ def by_step(values: Array, unit: Array) -> Array:
     return np.ascontiguousarray(flat / np.resize(unit, len(values))[:, None], np.float32)
 
 
-def read_tile(data: TrainingData, tile: Tile, units: StateNormalisation, reach: int) -> TileSteps:
-    """With ``reach`` ghost cells on its states. Not collective."""
+def read_states(data: TrainingData, tile: Tile, units: StateNormalisation, reach: int) -> Array:
+    """The ``state`` of its `Steps`, with ``reach`` ghost cells. Not collective."""
     padded = read_box(data, data.domain.fields, tile.trajectory, tile.steps, widened(tile.box, reach))
+    return np.ascontiguousarray(units(padded, np.float32).swapaxes(0, 1))
+
+
+def read_tile(data: TrainingData, tile: Tile, units: StateNormalisation, reach: int) -> TileSteps:
+    """Not collective."""
     terms = read_terms(data, tile.trajectory, tile.steps, tile.box)
-    return TileSteps(np.ascontiguousarray(units(padded, np.float32).swapaxes(0, 1)), by_step(terms, units.term))
+    return TileSteps(read_states(data, tile, units, reach), by_step(terms, units.term))
