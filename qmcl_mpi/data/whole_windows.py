@@ -57,6 +57,7 @@ class WholeWindows(Windows[TileSteps]):
         most = SAMPLED_CELLS // ((most_starts(length) + length) * math.prod(patch_shape(domain)))
         super().__init__(comm, data, settings, reach, seed, most)
         self.cells, self.shape = domain.grid.cells, box_shape(Sites(domain, domain.grid.whole, on_walls=True).box)
+        self.unit = self.units.unit.reshape(-1, *[1] * domain.grid.ndim)  # it broadcasts against (..., field, *cells)
         self._ends = np.cumsum(data.lengths)
         with comm.agreement():
             self._truths = [[read_tile(data, tile, self.units, reach) for tile in slot] for slot in self._tiles]

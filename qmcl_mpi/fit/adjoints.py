@@ -19,8 +19,7 @@ class Adjoint(Protocol):
 
 class OwnAdjoint:
     def __init__(self, solver: BlackBox, windows: WholeWindows) -> None:
-        self._solver, self._time_step = solver, windows.domain.time_step
-        self._unit = windows.units.unit.reshape(-1, *[1] * windows.domain.grid.ndim)
+        self._solver, self._time_step, self._unit = solver, windows.domain.time_step, windows.unit
 
     def __call__(self, state: Array, forcing: Array, gradient: Array) -> list[Array]:
         found = self._solver.adjoint(*(values.swapaxes(0, 1) for values in (state, forcing, gradient / self._unit)))

@@ -97,7 +97,7 @@ class LearntJacobian:
     ) -> tuple[Array, Array]:
         """Random nudges of about the size 1, and the next states under them."""
         domain, by_field = self._windows.domain, states.swapaxes(0, 1)
-        size = NUDGE * self._windows.units.unit.reshape(-1, *[1] * domain.grid.ndim)
+        size = NUDGE * self._windows.unit
         if isinstance(solver, ProgramRuns) and not of_state:
             weights, tendency = random_tendency(domain, by_field, size.ravel(), int(rng.integers(2**31)))
             later = solver.runs(weights, by_field, 1)[:, :, 0]
@@ -110,7 +110,7 @@ class LearntJacobian:
     def _probes(self, solver: UserCalls, key: tuple[int, ...], of_state: bool) -> Iterator[Array]:
         """This rank's blocks of (wave, probe, value): the causes, and then the answers."""
         windows, domain, comm = self._windows, self._windows.domain, self._windows.comm
-        unit = windows.units.unit.reshape(-1, *[1] * domain.grid.ndim)
+        unit = windows.unit
         count = max(FEWEST_PROBES, PROBES_PER_UNKNOWN * self._levels * len(self._changing))
         blocks = list(slices(count, min(BLOCK_PROBES, BLOCK_VALUES // (len(unit) * domain.grid.size))))
         for block in blocks[share(len(blocks), comm.size, comm.rank)]:

@@ -68,8 +68,7 @@ class WholeUnrolling(Unrolling[AnyWholeSteps]):
         domain = windows.domain
         with_ghosts, change = _with_ghosts(domain, windows.shape, stencil.reach), _change(domain, windows.shape)
         super().__init__(windows, stencil, with_ghosts, change, dtype)
-        self._adjoint, self._dtype = adjoint, dtype
-        self._unit = windows.units.unit.reshape(-1, *[1] * domain.grid.ndim)
+        self._adjoint, self._dtype, self._unit = adjoint, dtype, windows.unit
 
     @abstractmethod
     def _advance(self, truth: AnyWholeSteps, step: int, state: Array, forcing: Array) -> Array:
