@@ -165,13 +165,12 @@ def _plan_search(
     start, *largest = map(space.spec_of, (space.start, *space.largest()))
     assert start.refinement is not None
     reach = max(spec.stencil.reach for spec in largest)
-    held, scratch = held_bytes(domain, lengths, system, reach, start.refinement, ranks), 0.0
     if isinstance(system, Solver):
-        variables = len(domain.fields) + len(domain.terms)
-        held = 8 * variables * min(SAMPLED_CELLS, domain.grid.size * sum(lengths)) + (
-            0 if system.has_adjoint else jacobian_bytes(domain)
-        )
-        scratch = VALUE_BYTES * variables * domain.grid.size * sum(lengths)
+        variables, cells = len(domain.fields) + len(domain.terms), domain.grid.size * sum(lengths)
+        jacobians = 0 if system.has_adjoint else jacobian_bytes(domain)
+        held, scratch = 8.0 * variables * min(SAMPLED_CELLS, cells) + jacobians, VALUE_BYTES * variables * cells
+    else:
+        held, scratch = held_bytes(domain, lengths, system, reach, start.refinement, ranks), 0
     memory = held + max(working_bytes(spec, ranks) for spec in largest)
     memory += sum(statistics_bytes(spec, ranks) for spec in largest)
     share_of_windows = math.ceil(start.refinement.windows / ranks) / start.refinement.windows

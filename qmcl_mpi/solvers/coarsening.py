@@ -52,13 +52,10 @@ class TwoGrids(Generic[AnyStepper]):
     def coarsen(self, u: Array, fields: Sequence[str] | None = None) -> Array:
         """The coarse fields of a fine state, or others of its ``fields``. A `Solver` needs the whole grid for it."""
         system = self.coarse.system
-        if fields is not None:
-            return block_mean(
-                u[[self.fine.system.fields.index(field) for field in fields]], self.refinement, self._axes
-            )
-        if not isinstance(system, Solver) or not u.size:
-            return block_mean(u[self._seen], self.refinement, self._axes)
-        coarse = np.asarray(system.coarsen(u[self._seen], self.refinement), float)
+        chosen = self._seen if fields is None else [self.fine.system.fields.index(field) for field in fields]
+        if fields is not None or not isinstance(system, Solver) or not u.size:
+            return block_mean(u[chosen], self.refinement, self._axes)
+        coarse = np.asarray(system.coarsen(u[chosen], self.refinement), float)
         if coarse.shape != (shape := (len(self._seen), u.shape[1], *self.coarse.shape)):
             raise InputError(f"{type(system).__name__}.coarsen returned the shape {coarse.shape}, not {shape}")
         return coarse
