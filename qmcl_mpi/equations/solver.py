@@ -55,5 +55,5 @@ class Solver(System):
     def has_adjoint(self) -> bool:
         return type(self).adjoint is not Solver.adjoint
 
-    def without_terms(self) -> tuple[str | None, ...]:
-        return (*super().without_terms(), *self.derived_fields)
+    def _without_terms(self) -> tuple[str | None, ...]:
+        return (*super()._without_terms(), *self.derived_fields)

@@ -65,7 +65,7 @@ class System(Section):
         """The system that gives the truth. It may have more fields, which the closure never sees."""
         return self
 
-    def without_terms(self) -> tuple[str | None, ...]:
+    def _without_terms(self) -> tuple[str | None, ...]:
         """The fields that get no closure term."""
         return (*self.static_fields, self.mask_field)
 
@@ -142,7 +142,7 @@ def domain_of(system: System, grid: Grid, time_step: float) -> Domain:
     swap = tuple(system.fields.index(field) for field in system.swap) if system.swap and square else ()
     fields, reflections = tuple(system.fields), tuple(sorted(system.mirror))
     symmetries, mask = tuple(Symmetry(**symmetry) for symmetry in system.symmetries), system.mask_field
-    static = tuple(field for field in fields if field in system.without_terms())
+    static = tuple(field for field in fields if field in system._without_terms())
     return Domain(grid, time_step, fields, system.form, parity, reflections, swap, symmetries, static, mask, bool(mask))
 
 
