@@ -4,6 +4,7 @@ The benchmark is that of Kochkov, Smith, Alieva, Wang, Brenner and Hoyer, "Machi
 fluid dynamics" (PNAS, 2021). u lies on each cell's upper face along x, and v on that along y.
 """
 
+import math
 from functools import cached_property
 
 import numpy as np
@@ -12,6 +13,7 @@ import qmcl_mpi
 
 VISCOSITY, DRAG, WAVES = 1e-3, 0.1, 4  # the force is sin(WAVES y), along x
 STEP_OVER_WIDTH = 1 / 14  # jax-cfd's own step: half a cell at the speed 7
+SPECTRAL_STEP_OVER_WIDTH = 1 / 7
 
 
 def vorticity(state, width):
@@ -68,7 +70,7 @@ class Kolmogorov(qmcl_mpi.Solver):
 
 
 class Spectral(qmcl_mpi.Solver):
-    """One Runge-Kutta step of the vorticity, of fourth order and with the two-thirds rule. It takes no forcing."""
+    """The vorticity, by Runge-Kutta steps of fourth order and with the two-thirds rule. It takes no forcing."""
 
     fields, ndim = ("u", "v"), 2
 
@@ -79,24 +81,35 @@ class Spectral(qmcl_mpi.Solver):
         state = velocity(stream, x[1, 0] - x[0, 0])
         return state * 4 / abs(state).max()
 
-    def advance(self, state, forcing):
-        from scipy.fft import fftfreq, irfft2, rfft2
+    @cached_property
+    def compiled(self):
+        import jax
+        from jax.numpy.fft import irfft2, rfft2
 
-        cells, width, dt = state.shape[-1], self.spacing[0], self.time_step
-        kx, ky = fftfreq(cells, 1 / cells).astype("f4")[:, None], np.arange(cells // 2 + 1, dtype="f4")
-        squares, kept = np.maximum(kx**2 + ky**2, 1), (abs(kx) < cells / 3) & (ky < cells / 3)
+        width = self.spacing[0]
+        cells, steps = round(2 * np.pi / width), math.ceil(self.time_step / width / SPECTRAL_STEP_OVER_WIDTH - 1e-3)
+        kx, ky = np.fft.fftfreq(cells, 1 / cells)[:, None], np.arange(cells // 2 + 1)
+        squares, dt = np.maximum(kx**2 + ky**2, 1), self.time_step / steps
+        kept = (abs(kx) < cells / 3) & (ky < cells / 3) & (abs(kx) + ky > 0)
         on_grid = np.maximum((2 / width) ** 2 * (np.sin(kx * width / 2) ** 2 + np.sin(ky * width / 2) ** 2), 1e-9)
-        stirring = rfft2(np.tile(-WAVES * np.cos(WAVES * width * np.arange(1, cells + 1, dtype="f4")), (cells, 1)))
+        stirring = np.fft.rfft2(np.tile(-WAVES * np.cos(WAVES * width * np.arange(1, cells + 1)), (cells, 1)))
 
         def rate(spin):
             u, v = irfft2(1j * ky / squares * spin), irfft2(-1j * kx / squares * spin)
             advection = kx * ky * rfft2(v * v - u * u) + (kx**2 - ky**2) * rfft2(u * v)
             return kept * (advection + stirring - (VISCOSITY * squares + DRAG) * spin)
 
-        start = kept * (rfft2(vorticity(state, width)) * squares / on_grid).astype("c8")
-        start[:, 0, 0] = 0
-        rates = [rate(start)]
-        for share in (0.5, 0.5, 1.0):
-            rates.append(rate(start + share * dt * rates[-1]))
-        spin = start + dt / 6 * (rates[0] + 2 * rates[1] + 2 * rates[2] + rates[3])
-        return velocity(irfft2(spin.astype(complex) / squares), width)
+        def step(_, start):
+            rates = [rate(start)]
+            for share in (0.5, 0.5, 1.0):
+                rates.append(rate(start + share * dt * rates[-1]))
+            return start + dt / 6 * (rates[0] + 2 * rates[1] + 2 * rates[2] + rates[3])
+
+        def advance(spin):
+            return jax.lax.fori_loop(0, steps, step, kept * squares / on_grid * rfft2(spin)) / squares
+
+        return jax.jit(advance)
+
+    def advance(self, state, forcing):
+        spectra = [self.compiled(spin) for spin in vorticity(state, self.spacing[0])]
+        return velocity(np.fft.irfft2(np.array(spectra, complex)), self.spacing[0])
