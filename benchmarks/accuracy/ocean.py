@@ -166,7 +166,7 @@ def measure(out: Path, retrain: bool) -> dict[str, Any]:
 
 
 if __name__ == "__main__":
-    from benchmarks import ocean as benchmark  # workers find their functions by this name
+    from benchmarks.accuracy import ocean as benchmark  # workers find their functions by this name
 
     parser = argparse.ArgumentParser("tools/qg", description=__doc__)
     parser.add_argument("--train", action="store_true", help="train the closure anew, and measure that one")
