@@ -25,7 +25,12 @@ PLANAR = {
     "training.samples": 8,
     "conditioning.stencil": [2, 3],
 }
+# In the place of the keys that only linear experts have.
+PATCHES = {"conditioning.bandwidth_factor": None, "conditioning.stencil": 3, "measurement.patch": 3}
 
 
 def inside(name, *changes):
-    return config(SMALL, {"system.name": NAME + name}, *changes, name="euler")
+    keys = {key: value for own in (SMALL, *changes) for key, value in own.items()}
+    return config(
+        {key: value for key, value in keys.items() if value is not None}, {"system.name": NAME + name}, name="euler"
+    )

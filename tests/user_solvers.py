@@ -39,6 +39,17 @@ class Sampled(Burgers):
         return state[..., ::factor]
 
 
+class Cubic(Burgers):
+    """One Euler step of a central flux."""
+
+    def advance(self, state, forcing):
+        slope = (np.roll(state**3, -1, -1) - np.roll(state**3, 1, -1)) / (2 * self.spacing[0])
+        return state + self.time_step * (forcing - 2 * slope)
+
+    def fine(self):
+        return Burgers()
+
+
 class Acoustics(qmcl_mpi.Solver):
     """Linear, between walls, with a derived field."""
 
@@ -98,6 +109,26 @@ class Flow(qmcl_mpi.Solver):
 class FlowWithAdjoint(Flow):
     form = "tendency"
     adjoint = Flow.exact_adjoint
+
+
+class Lake(qmcl_mpi.Solver):
+    """Currents that decay around an island, the faster the wider the cells."""
+
+    fields, ndim, mask_field = ("u", "v", "water"), 2, "water"
+    mirror, swap = {0: ("u",), 1: ("v",)}, ("v", "u", "water")
+
+    def _changing(self, state):
+        return self.time_step * state[2] * np.reshape([1, 1, 0], (3, 1, 1, 1))
+
+    def advance(self, state, forcing):
+        return state + self._changing(state) * (forcing - self.spacing[0] * state)
+
+    def adjoint(self, state, forcing, gradient):
+        return gradient * (1 - self.spacing[0] * self._changing(state)), gradient * self._changing(state)
+
+    def initial(self, value, x, y):
+        water = np.hypot(x - 2, y - 3) > 1
+        return [waves(value, x + y) * water, waves(value + 7, x - 2 * y) * water, water]
 
 
 class Troubled(Burgers):

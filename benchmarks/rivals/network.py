@@ -65,22 +65,23 @@ class Network:
 
     def forward(self, raw: Array) -> tuple[Array, Any]:
         scaled = self._matrix @ raw
-        queries, regressors = self._features.query(scaled), self._features.regressors(scaled)
+        size = self._features.query.size(scaled)
+        queries, regressors = self._features.query(scaled, size), self._features.regressors(scaled)
         first = _hidden(self.parameters[0], queries)
         second = _hidden(self.parameters[1], first)
         coefficients = (self._table @ second).reshape(len(raw), *self._linear.shape, -1)
         observables = self._linear @ regressors + np.einsum("wors,wrs->wos", coefficients, regressors)
-        return observables, (queries, regressors, first, second, coefficients)
+        return observables, (queries, size, regressors, first, second, coefficients)
 
     def backward(self, memo: Any, gradient: Array) -> Array:
-        queries, regressors, first, second, coefficients = memo
+        queries, size, regressors, first, second, coefficients = memo
         grad_output = (gradient[:, :, None] * regressors[:, None]).reshape(len(gradient), len(self._table), -1)
         grad_second = (self._table.T @ grad_output) * (1 - second**2)
         grad_first = (self.parameters[1].T @ grad_second) * (1 - first**2)
         layers = zip(self._sums, (grad_first, grad_second, grad_output), (queries, first, second), strict=True)
         for total, grad_result, inputs in layers:
             total += grad_result @ inputs.swapaxes(1, 2)
-        grad_scaled = self._features.query.backward(queries, self.parameters[0].T @ grad_first)
+        grad_scaled = self._features.query.backward(queries, self.parameters[0].T @ grad_first, size)
         grad_regressors = self._linear.T @ gradient + np.einsum("wors,wos->wrs", coefficients, gradient)
         self._features.add_regressor_gradient(grad_scaled, grad_regressors)
         return self._matrix.T @ grad_scaled

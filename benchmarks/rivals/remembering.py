@@ -100,9 +100,9 @@ class Recurrent:
     def backward(self, memos: Any, gradient: Array) -> Array:
         memo, measured = memos
         grad_units = self._table.backward(measured, gradient)
-        grad_regressors = self._table.regressor_gradient(measured, gradient)
         self._grad_state = self._grad_state + grad_units[:, :-1] - grad_units[:, -1:]
-        return self._features.backward(memo[0], self._input.T @ self.observe_backward(memo), grad_regressors)
+        grad_queries = self._input.T @ self.observe_backward(memo)
+        return self._features.backward(measured.seen, self._table.seen_gradient(measured, gradient, grad_queries))
 
     def gradients(self) -> list[Array]:
         return [*self._sums, self._table.gradients()[0]]
@@ -169,7 +169,9 @@ class OnDelays:
         self._grad_keys += grad_exponents @ queries.swapaxes(1, 2)
         grad_queries, own = self._keys.T @ grad_exponents, grad_regressors.shape[1] - len(self._to_change)
         grad_changes = self._to_change.T @ (grad_queries[:, size + 2 :] + grad_regressors[:, own:])
-        grad_scaled = self._features.query.backward(queries[:, : size + 2], grad_queries[:, : size + 2])
+        grad_scaled = self._features.query.backward(
+            queries[:, : size + 2], grad_queries[:, : size + 2], measured.seen.size
+        )
         self._features.add_regressor_gradient(grad_scaled, grad_regressors)
         for i, lag in enumerate(self._lags):
             grad_change, earlier = grad_changes[:, i * size : (i + 1) * size], max(0, time - lag)

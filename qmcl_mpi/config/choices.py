@@ -11,7 +11,13 @@ BANDWIDTH, FADING, DELAYS = "conditioning.bandwidth_factor", "conditioning.memor
 REGULARISATION, BASIS_SIZE = "measurement.regularisation", "basis.size"
 NOISE, MINIBATCHES, WINDOWS = "refinement.noise", "refinement.minibatches", "refinement.windows"
 CORRECTIONS = "refinement.corrections"
+PATCH, AMPLITUDE, RELATIVE = "measurement.patch", "measurement.amplitude", "conditioning.relative"
 USUAL_FADING = 0.97
+
+
+def uncorrected(choice: Choice) -> Choice:
+    """What training sees of it: calibration comes afterwards."""
+    return {key: value for key, value in choice.items() if key != CORRECTIONS}
 
 
 def basis_keys(given: Choice) -> list[str]:
@@ -31,6 +37,22 @@ def obstacles(given: Choice) -> list[str]:
     if given.get(SAMPLES) == "all":
         found.append(SAMPLES)
     return found
+
+
+def patch_keys(given: Choice) -> list[str]:
+    """The user's keys that only experts with patches can keep."""
+    found = [key for key in (PATCH, RELATIVE) if given.get(key)]
+    return [*found, AMPLITUDE] if AMPLITUDE in given else found
+
+
+def keys_against_patches(given: Choice) -> list[str]:
+    """The user's keys that they cannot keep."""
+    found = [key for key in ("conditioning.scaling", "conditioning.bandwidth", BANDWIDTH) if key in given]
+    if given.get(PATCH) == 0:
+        found.append(PATCH)
+    if any(width % 2 == 0 for width in given.get(STENCIL, ())):
+        found.append(STENCIL)
+    return found + _memory_keys(given)
 
 
 def _memory_keys(given: Choice) -> list[str]:

@@ -122,6 +122,7 @@ class RefinementSettings(Section):
     warm_up: Annotated[Natural, Field(le=1024)] | None = None
     long_weight: Annotated[float, Field(ge=0, le=1e4)] = 0.0
     long_gain: Annotated[float, Field(ge=0, le=10)] = 1.0
+    corrections: sections.Corrections | None = None
 
 
 class DataConfig(Config):
@@ -207,6 +208,7 @@ class DataConfig(Config):
             seed=self.training.seed,
             refinement=sections.RefinementSettings(**self.refinement.model_dump(exclude={"long_weight", "long_gain"})),
             patches=PatchSpec(
+                [(output,) for output in range(len(data.outputs))],
                 [self._windows(output, domain.grid.ndim) for output in data.outputs],
                 self.measurement.patch,
                 self.measurement.growth if data.amplitude is None else data.amplitude,

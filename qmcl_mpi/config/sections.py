@@ -7,6 +7,7 @@ from pydantic import Field, model_validator
 from ..base import Count, Few, Fraction, Listed, Names, Natural, Positive, Section
 
 Widths = Annotated[list[Annotated[Count, Field(le=99)]], Listed, Field(min_length=1, max_length=3)]
+Corrections = list[Annotated[float, Field(ge=-100, le=100)]]
 # What refinement works on: a reduced set with fitted observables, which is conditioned in every step.
 REFINABLE: dict[str, Any] = {
     "conditioning.variable_bandwidth": False,
@@ -50,6 +51,7 @@ class ConditioningSettings(KernelSettings):
     memory: Fraction = 1.0
     samples: Count | Literal["all"] = "all"
     delays: Annotated[Count, Field(le=2)] | None = None  # left out, it is 1
+    relative: Names | None = None
 
     @property
     def memoryless(self) -> bool:
@@ -65,6 +67,8 @@ class ConditioningSettings(KernelSettings):
 class MeasurementSettings(Section):
     kind: Literal["expectation", "local_linear", "ridge"] = "expectation"
     regularisation: Positive = 1e-3
+    patch: Annotated[Natural, Field(le=9)] | None = None  # left out, it is 0
+    amplitude: Annotated[float, Field(ge=0, le=4)] | None = None
 
 
 class ClosureSettings(Section):
@@ -80,7 +84,7 @@ class RefinementSettings(Section):
     unroll: Few = 8
     noise: Annotated[float, Field(ge=0, le=1000)] = 16.0
     warm_up: Annotated[Natural, Field(le=1024)] | None = None  # left out, it is 0
-    corrections: list[Annotated[float, Field(ge=-100, le=100)]] | None = None
+    corrections: Corrections | None = None
 
 
 class ForecastSettings(Section):

@@ -1,6 +1,6 @@
 """Everything that shapes a model, apart from its data."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 from ..domain.domain import Domain
@@ -11,9 +11,10 @@ from .sections import BasisSettings, ConditioningSettings, MeasurementSettings, 
 
 @dataclass(frozen=True)
 class PatchSpec:
-    """For a model with one head for each output, whose experts have rank one and answer for a patch."""
+    """For a model whose experts have rank one and answer for a patch."""
 
-    windows: list[dict[int, tuple[int, ...]]]  # per output: the widths of each input that it sees
+    outputs: list[tuple[int, ...]]  # per head: those that it answers for
+    windows: list[dict[int, tuple[int, ...]]]  # per head: the widths of each input that it sees
     width: int
     growth: float  # the answers grow with the size of the jumps to this power
     conserving: bool  # the patches of the outputs of zero mean sum to zero
@@ -41,13 +42,18 @@ class ModelSpec:
         """One for each head."""
         if self.patches is None:
             return [local_stencil(self.domain, self.conditioning.stencil, self.symmetric)]
-        width = self.patches.width
-        return [patch_stencil(self.domain, dict(own), output, width) for output, own in enumerate(self.patches.windows)]
+        heads = zip(self.patches.windows, self.patches.outputs, strict=True)
+        return [patch_stencil(self.domain, dict(own), of, self.patches.width, self.symmetric) for own, of in heads]
 
     @property
     def stencil(self) -> Stencil:
         """Of the first head."""
         return self.stencils[0]
+
+    @cached_property
+    def of_linear_baseline(self) -> "ModelSpec":
+        """Linear regression reads the same cells, but has no patch."""
+        return replace(self, patches=None)
 
     @property
     def reach(self) -> int:
@@ -65,6 +71,11 @@ class ModelSpec:
     def basis_stencil(self) -> Stencil:
         """What the basis kernel sees of the state, at each delay."""
         return local_stencil(self.domain, self.basis.stencil, self.symmetric)
+
+    @property
+    def short_rounds(self) -> int:
+        """The first rounds of descent, whose windows are short. Experts with patches start further from their goal."""
+        return 3 if self.patches else 1
 
     @property
     def skipped(self) -> int:

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..base import Array
-from ..config.sections import RefinementSettings
+from ..config.spec import ModelSpec
 from ..domain.domain import Domain
 from ..domain.sites import Sites
 from ..parallel.communicator import Communicator
@@ -49,25 +49,36 @@ def beyond_the_ends(domain: Domain, values: Array, spans: list[tuple[int, int]])
 class WholeWindows(Windows[TileSteps]):
     """Any slot draws from all the data. The ``shape`` takes in the faces of the upper walls."""
 
-    def __init__(
-        self, comm: Communicator, data: DerivedTrajectories, settings: RefinementSettings, reach: int, seed: int
-    ) -> None:
-        domain, self._data = data.domain, data
+    def __init__(self, comm: Communicator, data: DerivedTrajectories, spec: ModelSpec, reach: int) -> None:
+        assert spec.refinement is not None
+        domain, self._data, settings = data.domain, data, spec.refinement
         length = sum(window_for(settings, data.lengths))
         most = SAMPLED_CELLS // ((most_starts(length) + length) * math.prod(patch_shape(domain)))
-        super().__init__(comm, data, settings, reach, seed, most)
+        super().__init__(comm, data, settings, reach, spec.seed, most)
+        self.short_rounds = spec.short_rounds
+        if spec.patches and spec.patches.scale_free:  # a scaling leaves zero in its place, and not the mean
+            self.units.mean[[field for field in spec.stencil.inputs if field not in spec.patches.relative]] = 0.0
         self.cells, self.shape = domain.grid.cells, box_shape(Sites(domain, domain.grid.whole, on_walls=True).box)
         self.unit = self.units.unit.reshape(-1, *[1] * domain.grid.ndim)  # it broadcasts against (..., field, *cells)
         self._ends = np.cumsum(data.lengths)
         with comm.agreement():
             self._truths = [[read_tile(data, tile, self.units, reach) for tile in slot] for slot in self._tiles]
 
-    def true_steps(self, rng: np.random.Generator, steps: int) -> Array:
-        """(time, field, *cells) from a random place. Windows that jut out are pushed in; see `window_starts`."""
+    def _snapshots(self, rng: np.random.Generator, steps: int) -> Array:
+        """(time, variable, *cells) from a random place. Windows that jut out are pushed in; see `window_starts`."""
         trajectory = int(np.searchsorted(self._ends, rng.integers(self._ends[-1]), side="right"))
         length = self._data.lengths[trajectory]
         first = min(max(int(rng.integers(1 - steps, length)), 0), length - steps)
-        return self._data.snapshots(trajectory, slice(first, first + steps + 1))[:, : len(self.domain.fields)]
+        return self._data.snapshots(trajectory, slice(first, first + steps + 1))
+
+    def true_steps(self, rng: np.random.Generator, steps: int) -> Array:
+        """(time, field, *cells) from a random place."""
+        return self._snapshots(rng, steps)[:, : len(self.domain.fields)]
+
+    def with_terms(self, rng: np.random.Generator) -> Array:
+        """A random state, followed by the closure terms of its step."""
+        values = self._snapshots(rng, 1)[0]
+        return np.concatenate([values[: len(self.domain.fields)], values[-len(self.domain.terms) :]])
 
     def normalised(self, states: Array, spans: list[tuple[int, int]]) -> Array:
         """For (time, field, *cells); see `beyond_the_ends`."""

@@ -66,7 +66,7 @@ class Windows(ABC, Generic[AnyTile]):
     drawn from. Units and samples come from up to ``most_tiles`` tiles, which a subclass reads.
     """
 
-    coverage = 1.0
+    coverage, short_rounds = 1.0, 1
     _truths: list[list[AnyTile]]  # the tiles of each of this rank's slots
 
     def __init__(

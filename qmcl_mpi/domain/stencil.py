@@ -17,9 +17,10 @@ from ..base import Array
 from .domain import Domain
 
 
-def flat_positions(shape: tuple[int, ...], margin: int) -> Array:
+def flat_positions(shape: tuple[int, ...], margin: int | Array) -> Array:
     """Where the cells that lie ``margin`` inside an array (batch, *shape) stand when it is flattened."""
-    inside = (slice(None), *(slice(margin, n - margin) for n in shape[1:]))
+    margins = np.broadcast_to(margin, len(shape) - 1)
+    inside = (slice(None), *(slice(own, n - own) for own, n in zip(margins, shape[1:], strict=True)))
     return np.arange(math.prod(shape)).reshape(shape)[inside].ravel()
 
 
@@ -176,11 +177,32 @@ class Stencil:
         is_valid = None if valid is None else shifted(valid)[tuple(corners)].swapaxes(0, 1)
         return self.complete(values.swapaxes(0, 1), is_valid, None if self.tags is None else self.tags[view])
 
-    def reading_matrices(self, shape: tuple[int, ...]) -> tuple[Any, Any]:
-        """Sparse: from (field, *shape) to (value, view, cell), and from (*shape) to (cell of `offsets`, view, cell)."""
+    @property
+    def _rim(self) -> Array:
+        """Per axis, the layers of sites around the whole grid. Along a periodic axis they would repeat its own."""
+        return np.where(self.domain.grid.periodic, 0, self.patch_reach)
+
+    def patch_matrix(self, shape: tuple[int, ...]) -> Any:
+        """Sparse: from (observable, patch cell, view, site) to (observable, view, place), on the whole grid."""
         from scipy.sparse import csr_matrix
 
-        cells = flat_positions((1, *shape), self.reach) + flat_distances((1, *shape), self.offsets).T[..., None]
+        sites, origins = np.add(shape, 2 * self._rim), self.origins.transpose(3, 1, 2, 0)
+        places = np.indices(shape).reshape(len(shape), 1, 1, 1, -1) + self._rim.reshape(-1, 1, 1, 1, 1)
+        site = np.ravel_multi_index(tuple(places + origins[..., None]), tuple(sites), mode="wrap")
+        columns = site + sites.prod() * np.arange(origins[0].size).reshape(*origins.shape[1:], 1)
+        rows = np.arange(self.observables * self.views * math.prod(shape)).reshape(self.observables, 1, self.views, -1)
+        entries = np.ones(columns.size), (np.broadcast_to(rows, columns.shape).ravel(), columns.ravel())
+        return csr_matrix(entries, (rows.size, origins[0].size * sites.prod()))
+
+    def reading_matrices(self, shape: tuple[int, ...]) -> tuple[Any, Any]:
+        """Sparse: from (field, *shape) to (value, view, site), and from (*shape) to (cell of `offsets`, view, site).
+
+        With patches, the ``shape`` must be that of the whole grid with its ghost cells.
+        """
+        from scipy.sparse import csr_matrix
+
+        sites = flat_positions((1, *shape), self.reach - self._rim)
+        cells = sites + flat_distances((1, *shape), self.offsets).T[..., None]
         size, rows = math.prod(shape), np.arange(cells.size)
         positions = cells[: self.values] + size * self._per_value(self.sources).T[..., None]
         signs = np.broadcast_to(self._per_value(self.signs).T[..., None], positions.shape).ravel()

@@ -80,21 +80,25 @@ def local_stencil(domain: Domain, widths: Sequence[int], symmetric: bool) -> Ste
     )
 
 
-def patch_stencil(domain: Domain, windows: dict[int, Sequence[int]], output: int, patch: int) -> Stencil:
-    """A site is a cell, with a window of its own for some fields. It answers for one output.
+def patch_stencil(
+    domain: Domain, windows: dict[int, Sequence[int]], outputs: Sequence[int], patch: int, symmetric: bool
+) -> Stencil:
+    """A site is a cell, with a window of its own for some fields. It answers for some ``outputs``.
 
     Its answers go to the cells of a square ``patch``, or for a flux to all their faces.
     """
-    ndim, views = domain.grid.ndim, domain.group
+    ndim, views = domain.grid.ndim, domain.group if symmetric else domain.group[:1]
     cells = [_window(widths) for widths in windows.values()]
     coast = [_window([COAST_WIDTH] * ndim)] if domain.has_coast else []
-    targets, signs = _seen([view.outputs for view in views], [output])
-    origins = [[_turned(_window([patch] * ndim), view, None)] for view in views]
+    targets, signs = _seen([view.outputs for view in views], outputs)
+    origins = [[_turned(_window([patch] * ndim), view, None)] * len(outputs) for view in views]
     if domain.form == "flux":
         axes, directions = _seen([view.space for view in views], range(ndim))
-        targets, signs = targets + axes * len(domain.outputs), signs * directions
+        # The observables run through the outputs of one axis after another.
+        targets = (targets[:, None] + axes[..., None] * len(domain.outputs)).reshape(len(views), -1)
+        signs = (signs[:, None] * directions[..., None]).reshape(len(views), -1)
         faces = [_window([patch + (other == axis) for other in range(ndim)]) for axis in range(ndim)]
-        origins = [[_turned(own, view, axis) for axis, own in enumerate(faces)] for view in views]
+        origins = [[_turned(own, view, axis) for axis, own in enumerate(faces) for _ in outputs] for view in views]
     return Stencil(
         domain,
         tuple(windows),

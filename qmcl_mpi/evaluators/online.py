@@ -151,7 +151,8 @@ class LinearClosure:
     """The baseline that regresses the closure terms on the raw stencil."""
 
     def __init__(self, spec: ModelSpec, coefficients: Array, halo: Halo) -> None:
-        self._spec, self._stencil, self._coefficients, self._halo = spec, spec.stencil, coefficients, halo
+        self._spec, self._coefficients, self._halo = spec.of_linear_baseline, coefficients, halo
+        self._stencil = self._spec.stencil
 
     def exported(self) -> tuple[bytes, None]:
         spec = linear_spec(self._spec.domain, self._spec.conditioning.stencil, self._spec.symmetric)

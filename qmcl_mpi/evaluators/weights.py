@@ -72,7 +72,7 @@ def _stencil(part: HeadPart) -> dict[str, object]:
         "patch_cells": stencil.patch_cells,
         "origins": on_three_axes(stencil.origins),
         "offset": head.experts.offset,
-        "unit": head.experts.unit,
+        "units": np.broadcast_to(head.experts.unit, stencil.observables),
         "mean": head.kernel.scaling.mean,
         "gains": np.ones(stencil.size) if mixes else np.diag(matrix),
         "mixes": mixes,

@@ -6,10 +6,18 @@ Arrays are (window, field, *cells). Gradients are those of normalised errors and
 from typing import Protocol
 
 from ..base import Array
+from ..config.spec import ModelSpec
 from ..data.whole_windows import WholeWindows
 from ..solvers.black_box import BlackBox
 from ..solvers.user_stepper import UserCalls
-from .jacobian import LearntJacobian
+from .jacobian import LearntJacobian, affordable_degree
+
+GOOD_FIT = 0.15  # a misfit with which long windows still get a useful gradient
+
+
+def highest_degree(spec: ModelSpec) -> int:
+    """Of a learnt Jacobian. Its error adds up over the long windows on which patches train."""
+    return 2 if spec.patches else 1
 
 
 class Adjoint(Protocol):
@@ -28,10 +36,17 @@ class OwnAdjoint:
 
 
 class LearntAdjoint:
-    """Building it is collective."""
+    """Each Jacobian has the first degree, or a higher one if that misfits. Building it is collective."""
 
-    def __init__(self, solver: UserCalls, windows: WholeWindows, seed: int) -> None:
-        self.of_state, self.of_push = (LearntJacobian(solver, windows, seed, of_state) for of_state in (True, False))
+    def __init__(self, solver: UserCalls, windows: WholeWindows, spec: ModelSpec) -> None:
+        def learnt(of_state: bool) -> LearntJacobian:
+            lowest, highest = (affordable_degree(windows.domain, own) for own in (1, highest_degree(spec)))
+            found = LearntJacobian(solver, windows, spec.seed, of_state, lowest)
+            if highest > lowest and found.misfit > GOOD_FIT:
+                return LearntJacobian(solver, windows, spec.seed, of_state, highest)
+            return found
+
+        self.of_state, self.of_push = learnt(of_state=True), learnt(of_state=False)
 
     def __call__(self, state: Array, forcing: Array, gradient: Array) -> list[Array]:
         return [jacobian.transposed(state, gradient) for jacobian in (self.of_state, self.of_push)]

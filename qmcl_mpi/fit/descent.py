@@ -13,7 +13,7 @@ from ..parallel.communicator import Communicator
 from .optimiser import Soap
 
 WARM_UP = 40  # minibatches over which the rate rises
-LATER_ROUNDS = 0.6  # unless an objective has its own
+LATER_ROUNDS = 0.6  # their usual highest rate, over that of the first
 ATTEMPTS = 4  # after each divergence the round begins anew, at a quarter of the rate
 RUNAWAY, SETBACK = 100.0, 5.0  # times the error at a round's start: the most during it, and at its end
 ROUND_OFF = 1e-7  # the least error that single precision can tell
@@ -55,9 +55,11 @@ class Objective(Protocol):
     comm: Communicator
     slots: int
     undisturbed: slice  # the windows that show the typical error
-    later_rounds: float  # their highest rate, over that of the first
     remedy: str  # for a fit that diverges
     arrays: dict[str, Array]  # of its own, which a checkpoint must hold
+
+    def highest_rate(self, index: int) -> float:
+        """Of a round, over that of the first."""
 
     def own_gradients(self, key: tuple[int, int, int], level: float) -> tuple[slice, Array, Array]:
         """This rank's windows of the minibatch (round, attempt, number), the loss of each, and its flat gradient.
@@ -70,7 +72,7 @@ class Round:
     """Methods are collective."""
 
     def __init__(self, learner: Trainable, objective: Objective, index: int, length: int) -> None:
-        self._highest_rate = objective.later_rounds if index else 1.0
+        self._highest_rate = objective.highest_rate(index)
         self._learner, self._objective, self._index, self._length = learner, objective, index, length
         self._start = [values.copy() for values in learner.parameters]
         self._optimisers = [Soap(values.shape) for values in learner.parameters]

@@ -7,7 +7,7 @@ import numpy as np
 
 from ..base import Array
 from ..kernels.scaling import whitening_matrix
-from .features import Seen
+from .features import Seen, SeenGradient
 
 
 def linear_start(regressors: Array, seen: Array) -> tuple[Array, Array]:
@@ -60,6 +60,10 @@ class ExpertWeights:
     def regressor_gradient(self, measured: Measured, gradient: Array) -> Array:
         return np.einsum("wors,wos->wrs", measured.kept, gradient)
 
+    def seen_gradient(self, measured: Measured, gradient: Array, grad_queries: Array) -> SeenGradient:
+        """After `backward`: the experts' own part, together with the ``grad_queries`` of the weights."""
+        return SeenGradient(grad_queries, self.regressor_gradient(measured, gradient))
+
     def gradients(self) -> list[Array]:
         return [self._to_table.T @ self._grad_flat.reshape(len(self._grad_flat), *self.parameters[0].shape)]
 
@@ -77,18 +81,28 @@ class RankOneWeights:
         )
 
     def measure(self, weights: Array, seen: Seen) -> Measured:
-        strengths: Array = self.table @ seen.queries
-        strengths *= seen.size**self._growth
-        return Measured(weights, seen, strengths, self.patches @ (weights * strengths))
+        strengths = self.table @ seen.queries
+        answers: Array = self.patches @ (weights * strengths)
+        answers *= seen.size**self._growth
+        return Measured(weights, seen, strengths, answers)
 
     def backward(self, measured: Measured, gradient: Array) -> Array:
         """As for `ExpertWeights`."""
         weights, seen, strengths = measured.weights, measured.seen, measured.kept
-        self._grad_patches += gradient @ (weights * strengths).swapaxes(1, 2)
-        grad_weighted = self.patches.T @ gradient
-        self._grad_table += (grad_weighted * weights * seen.size**self._growth) @ seen.queries.swapaxes(1, 2)
+        grown = gradient * seen.size**self._growth
+        self._grad_patches += grown @ (weights * strengths).swapaxes(1, 2)
+        grad_weighted = self.patches.T @ grown
+        self._grad_strengths = grad_weighted * weights
+        self._grad_table += self._grad_strengths @ seen.queries.swapaxes(1, 2)
+        self._along_answers = np.einsum("wos,wos->ws", gradient, measured.answers)[:, None]
         grad_weighted *= strengths
-        return grad_weighted - np.einsum("wks,wks->ws", grad_weighted, weights)[:, None]
+        grad_weighted -= self._along_answers
+        return grad_weighted
+
+    def seen_gradient(self, measured: Measured, gradient: Array, grad_queries: Array) -> SeenGradient:
+        """As for `ExpertWeights`."""
+        grad_queries += self.table.T @ self._grad_strengths
+        return SeenGradient(grad_queries, log_size=self._growth * self._along_answers)
 
     def gradients(self) -> list[Array]:
         return [self._grad_table @ self._to_table.T, self._to_patches.T @ self._grad_patches]

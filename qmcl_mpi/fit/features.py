@@ -18,6 +18,7 @@ from ..model.features import JumpQuery
 LEVEL_GAIN = 2.0  # the RMS of each level, where all jumps together have an RMS of 1
 BEYOND_ZERO = 1.05  # a level's logarithm is singular a little past the field's zero, which a forecast may reach
 CHANGE_WHITENING = 0.5
+MANY_SITES = 512  # a window with so many is worth a sparse product of its own
 
 
 @dataclass(frozen=True)
@@ -107,6 +108,21 @@ class Seen(NamedTuple):
     size: Array  # of the jumps
 
 
+class SeenGradient(NamedTuple):
+    queries: Array
+    regressors: Array | None = None
+    log_size: Array | float = 0.0
+
+
+def _on_each_window(matrix: Any, values: Array) -> Array:
+    if not scipy.sparse.issparse(matrix):
+        return matrix @ values
+    if values.shape[2] >= MANY_SITES:
+        return np.stack([matrix @ own for own in values])
+    side_by_side = matrix @ values.swapaxes(0, 1).reshape(values.shape[1], -1)
+    return side_by_side.reshape(values.shape[1], len(values), -1).swapaxes(0, 1)
+
+
 class RecurrentFeatures:
     """From raw stencils to what a head sees, step after step.
 
@@ -127,14 +143,8 @@ class RecurrentFeatures:
         self._earlier: Array | None = None
         self._grad_later_change: Array | float = 0.0
 
-    def _scaled(self, raw: Array) -> Array:
-        if not scipy.sparse.issparse(self._matrix):
-            return self._matrix @ raw
-        side_by_side = self._matrix @ raw.swapaxes(0, 1).reshape(raw.shape[1], -1)
-        return side_by_side.reshape(raw.shape[1], len(raw), -1).swapaxes(0, 1)
-
     def forward(self, raw: Array) -> Seen:
-        scaled = self._scaled(raw)
+        scaled = _on_each_window(self._matrix, raw)
         size = self.features.query.size(scaled)
         queries, regressors = self.features.query(scaled, size), self.features.regressors(scaled)
         if not len(self.to_change):
@@ -143,16 +153,18 @@ class RecurrentFeatures:
         self._earlier = scaled
         return Seen(np.concatenate([queries, change], axis=1), np.concatenate([regressors, change], axis=1), size)
 
-    def backward(self, queries: Array, grad_queries: Array, grad_regressors: Array) -> Array:
+    def backward(self, seen: Seen, gradient: SeenGradient) -> Array:
         """The gradient of the raw stencils. Steps come in reverse order."""
-        own = len(self._matrix) + 2
-        grad_scaled = self.features.query.backward(queries[:, :own], grad_queries[:, :own])
-        self.features.add_regressor_gradient(grad_scaled, grad_regressors)
+        own, query = self._matrix.shape[0] + 2, self.features.query
+        grad_scaled = query.backward(seen.queries[:, :own], gradient.queries[:, :own], seen.size, gradient.log_size)
+        if gradient.regressors is not None:
+            self.features.add_regressor_gradient(grad_scaled, gradient.regressors)
         if changes := len(self.to_change):
-            grad_change = self.to_change.T @ (grad_queries[:, own:] + grad_regressors[:, -changes:])
+            assert gradient.regressors is not None
+            grad_change = self.to_change.T @ (gradient.queries[:, own:] + gradient.regressors[:, -changes:])
             grad_scaled += grad_change - self._grad_later_change
             self._grad_later_change = grad_change
-        return self._matrix.T @ grad_scaled
+        return _on_each_window(self._matrix.T, grad_scaled)
 
     def regression(self, histories: Histories) -> tuple[Array, Array]:
         """The regressors and the observables of the histories, a row for each time but the first."""

@@ -38,7 +38,8 @@ class FilterLoss(RolloutLoss):
     then does it meet its own errors, which it would otherwise copy from step to step.
     """
 
-    later_rounds = LATER_ROUNDS
+    def highest_rate(self, index: int) -> float:
+        return LATER_ROUNDS if index else 1.0
 
     def _there_and_back(self, unrolling: Unrolling, key: tuple[int, int, int], level: float) -> Array:
         windows, learner, (index, _, number) = self._windows, self._learner, key

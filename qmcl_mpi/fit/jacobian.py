@@ -1,13 +1,15 @@
 """A model of how a user's solver carries a small change through one step, fitted to its answers to random nudges.
 
-A nudge d of the state, or of the push, changes the next state by Σₐ Mₐ * (lₐ d). The *levels* lₐ are 1 and each
-normalised field, and each Mₐ is a convolution of any reach, found by least squares for each wavenumber. That is exact
-for a linear solver, with its pressure solves, implicit parts and filters, and to first order in the time step for a
-quadratic flux. Whatever else a solver does is averaged, which only damps the answer.
+A nudge d of the state, or of the push, changes the next state by Σₐ Mₐ * (lₐ d). The *levels* lₐ are the products of
+the normalised fields up to some degree, and each Mₐ is a convolution of any reach, found by least squares for each
+wavenumber. That is exact for a linear solver, with its pressure solves, implicit parts and filters. For a quadratic
+flux it is exact to about the degree's order in the time step. Whatever else a solver does is averaged, which only damps
+the answer.
 
 Behind a wall the grid goes on into its mirror image. Arrays are (window, field, *cells), and changes are normalised.
 """
 
+import itertools
 import math
 from collections.abc import Iterator
 
@@ -25,7 +27,8 @@ from ..solvers.user_stepper import UserCalls
 
 PROBES_PER_UNKNOWN, FEWEST_PROBES = 12, 128
 BLOCK_VALUES, BLOCK_PROBES = 2**16, 32  # the most in one call of the solver
-MOST_PRODUCTS = 2**23  # in the normal equations of all wavenumbers; with more, the levels are left out
+MOST_PRODUCTS = 2**23  # in the normal equations of all wavenumbers; with more, the degree is lowered
+MOST_UNKNOWNS = 64  # per wavenumber, beyond the first degree
 RIDGE = 1e-5
 PROBES = 40  # the key of this random stream
 
@@ -42,17 +45,28 @@ def _times(rows: Array, matrices: Array) -> Array:
     return found
 
 
-def _layout(domain: Domain) -> tuple[list[int], int, int]:
-    """The period along each axis, the wavenumbers of a real field on that, and the levels."""
+def _layout(domain: Domain) -> tuple[list[int], int]:
+    """The period along each axis, and the wavenumbers of a real field on that."""
     period = [n if wraps else 2 * n for n, wraps in zip(domain.grid.cells, domain.grid.periodic, strict=True)]
-    waves, levels = math.prod(period[:-1]) * (period[-1] // 2 + 1), 1 + len(domain.fields)
-    return period, waves, levels if waves * (levels * len(domain.changing)) ** 2 <= MOST_PRODUCTS else 1
+    return period, math.prod(period[:-1]) * (period[-1] // 2 + 1)
 
 
-def jacobian_bytes(domain: Domain) -> int:
+def _unknowns(domain: Domain, degree: int) -> int:
+    return math.comb(len(domain.fields) + degree, degree) * len(domain.changing)
+
+
+def affordable_degree(domain: Domain, wanted: int) -> int:
+    for degree in range(wanted, 0, -1):
+        unknowns = _unknowns(domain, degree)
+        if _layout(domain)[1] * unknowns**2 <= MOST_PRODUCTS and (degree == 1 or unknowns <= MOST_UNKNOWNS):
+            return degree
+    return 0
+
+
+def jacobian_bytes(domain: Domain, degree: int) -> int:
     """While it is fitted: three copies of the normal equations, in complex numbers."""
-    _, waves, levels = _layout(domain)
-    return 3 * 16 * waves * (levels * len(domain.changing) + len(domain.fields)) ** 2
+    unknowns = _unknowns(domain, affordable_degree(domain, degree))
+    return 3 * 16 * _layout(domain)[1] * (unknowns + len(domain.fields)) ** 2
 
 
 class LearntJacobian:
@@ -61,10 +75,13 @@ class LearntJacobian:
     ``misfit`` is the share of the answers' RMS that is left unexplained.
     """
 
-    def __init__(self, solver: UserCalls, windows: WholeWindows, seed: int, of_state: bool) -> None:
+    def __init__(self, solver: UserCalls, windows: WholeWindows, seed: int, of_state: bool, degree: int) -> None:
         domain = windows.domain
         self._windows, self._changing, self._space = windows, domain.changing, tuple(range(-domain.grid.ndim, 0))
-        self._period, self._waves, self._levels = _layout(domain)
+        self._period, self._waves = _layout(domain)
+        fields = range(len(domain.fields))
+        self._factors = [own for n in range(degree + 1) for own in itertools.combinations_with_replacement(fields, n)]
+        self._levels = len(self._factors)
         self._spans = [(0, n) for n in self._period]
         spectra, self.misfit = self._fit(self._probes(solver, (seed, PROBES, int(of_state)), of_state))
         self._spectra = spectra.astype(np.complex64)
@@ -73,7 +90,7 @@ class LearntJacobian:
     def _levels_of(self, states: Array) -> Array:
         """(window, level, 1, *period)."""
         normalised = self._windows.normalised(states, self._spans)
-        return np.concatenate([np.ones_like(normalised[:, :1]), normalised], axis=1)[:, : self._levels, None]
+        return np.stack([normalised[:, list(own)].prod(axis=1) for own in self._factors], axis=1)[:, :, None]
 
     def _extended(self, values: Array) -> Array:
         return beyond_the_ends(self._windows.domain, values.astype(np.float32), self._spans)

@@ -89,10 +89,8 @@ class HeadLearner:
         return grad_exponents
 
     def backward(self, memo: tuple[Any, Measured], gradient: Array) -> Array:
-        assert isinstance(self.experts, ExpertWeights)
         grad_queries, measured = self.keys.T @ self.add_gradients(memo, gradient), memo[1]
-        grad_regressors = self.experts.regressor_gradient(measured, gradient)
-        return self.features.backward(measured.seen.queries, grad_queries, grad_regressors)
+        return self.features.backward(measured.seen, self.experts.seen_gradient(measured, gradient, grad_queries))
 
     def observe(self, raw: Array) -> tuple[Array, Any]:
         """A step of a warm-up, in which nothing is measured."""

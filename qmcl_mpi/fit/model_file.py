@@ -49,10 +49,11 @@ NOISE = {
     "noise_mixing": Variable(("closure_term", "closure_term_in"), "a root of the correlation between the terms' draws"),
     "noise_smoothing": Variable(("axis", "tap"), "weights by which draws are smoothed along each axis"),
 }
-# All but the first two stand once for each output, with its number after their names and those of their axes.
+# All but the first three stand once for each head, with its number after their names and those of their axes.
 WITH_PATCHES = {
     "mean": Variable(("variable",), "subtracted from each input, and then each output"),
     "spread": Variable(("variable",), "the unit of each input, and then each output"),
+    "linear_on_raw": Variable(("affine", "observable"), "least-squares fit on (1, raw stencil)"),
     "size_weights": Variable(("value",), "weight of each squared jump in the stencil's size"),
     "keys": Variable(("sample", "query"), "keys of the effect"),
     "table": Variable(("sample", "query"), "coefficients of each expert's strength"),

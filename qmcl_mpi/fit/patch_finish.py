@@ -7,9 +7,11 @@ import numpy as np
 
 from ..base import Array
 from ..data.tiles import Example, Examples
+from ..domain.domain import Domain
 from ..domain.stencil import Stencil
 from ..model.experts import LARGEST_EXPONENT, sharpness_of, variance_terms
 from ..model.novelty import magnitudes
+from ..parallel.communicator import Communicator
 from .experts import RankOneWeights
 from .learner import HeadLearner
 from .patch_start import SAMPLE_TILES
@@ -70,17 +72,24 @@ def _ranges(examples: Examples, head: HeadLearner) -> Array:
     return examples.comm.max(ranges)
 
 
-def _fit_variance(examples: Examples, head: HeadLearner) -> Array:
-    """The c under which normal errors of variance exp(c · terms) are likeliest, by Fisher scoring. Collective."""
-    comm, count = examples.comm, len(head.keys) + 2
-    own_terms, own_squares = [np.zeros((0, count))], [np.zeros(0)]
+def _errors(examples: Examples, head: HeadLearner) -> tuple[Array, Array]:
+    """For some of this rank's cells: the `variance_terms` as (term, cell), and the squared errors."""
+    own_terms, own_squares = [np.zeros((0, len(head.keys) + 2))], [np.zeros(0)]
     for example in examples.own_share(VARIANCE_TILES):
         done = TilePass(head, [example])
         weights, queries, size = done.at_cells(example.counted)
         error = done.outputs[0] - example.target(head.features.features.stencil)
         own_terms.append(variance_terms(weights, size, sharpness_of(queries @ head.keys.T)))
-        own_squares.append(np.square(error[example.counted]) + LEAST_VARIANCE)
-    terms, squares = np.vstack(own_terms).T, np.concatenate(own_squares)
+        own_squares.append(np.square(error[example.counted]))
+    return np.vstack(own_terms).T, np.concatenate(own_squares)
+
+
+def fit_variance(comm: Communicator, domain: Domain, terms: Array, squares: Array) -> Array:
+    """The c under which normal errors of variance exp(c · terms) are likeliest, by Fisher scoring. Collective.
+
+    The ``squares`` are those of the tendency's errors.
+    """
+    count, squares = len(terms), squares + LEAST_VARIANCE
     cells = float(comm.sum(len(squares)))
     information = comm.sum(terms @ terms.T) / cells + RIDGE * np.eye(count)
     # The weights sum to one, so this is one variance for all cells.
@@ -102,19 +111,24 @@ def _fit_variance(examples: Examples, head: HeadLearner) -> Array:
             best, least, gradient, pace = trial, value, own_gradient, min(1.0, 2 * pace)
         else:
             pace /= 4
+    if domain.form == "flux":  # the errors of a cell's faces add up to that of its tendency
+        best[:-2] -= math.log(sum(2 * (domain.term_length / (dx or 1.0)) ** 2 for dx in domain.grid.spacing))
     return best
+
+
+def head_arrays(head: HeadLearner, number: int, ranges: Array, variance: Array) -> dict[str, Array]:
+    """One head's variables of the model file."""
+    features = head.features.features
+    assert isinstance(head.experts, RankOneWeights) and features.query.size_weights is not None
+    own = {"size_weights": features.query.size_weights[: features.stencil.values], "keys": head.keys}
+    own |= {"table": head.experts.table, "patches": head.experts.patches, **head.memory_arrays()}
+    return {f"{name}_{number}": values for name, values in (own | {"reach": ranges, "variance": variance}).items()}
 
 
 def patch_arrays(heads: Sequence[HeadLearner], training: Examples, validation: Examples) -> dict[str, Array]:
     """The variables of the model file. The variance is fitted on data that training has not seen."""
-    domain, found = training.domain, {"mean": training.units.mean, "spread": training.units.unit}
+    found = {"mean": training.units.mean, "spread": training.units.unit}
     for output, head in enumerate(heads):
-        features, variance = head.features.features, _fit_variance(validation, head)
-        assert isinstance(head.experts, RankOneWeights) and features.query.size_weights is not None
-        if domain.form == "flux":  # the errors of a cell's faces add up to that of its tendency
-            variance[:-2] -= math.log(sum(2 * (domain.term_length / (dx or 1.0)) ** 2 for dx in domain.grid.spacing))
-        own = {"size_weights": features.query.size_weights[: features.stencil.values], "keys": head.keys}
-        own |= {"table": head.experts.table, "patches": head.experts.patches, **head.memory_arrays()}
-        own |= {"reach": _ranges(training, head), "variance": variance}
-        found |= {f"{name}_{output}": values for name, values in own.items()}
+        variance = fit_variance(validation.comm, validation.domain, *_errors(validation, head))
+        found |= head_arrays(head, output, _ranges(training, head), variance)
     return found

@@ -1,7 +1,7 @@
 """How the training of a head with patches starts."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,9 +11,11 @@ import scipy.sparse
 
 from ..base import Array
 from ..config.spec import ModelSpec
+from ..data.histories import Histories
 from ..data.tiles import Examples
 from ..kernels.scaling import whitening_matrix
 from ..model.features import JumpQuery, plain_scaling
+from ..parallel.communicator import Communicator
 from .experts import RankOneWeights
 from .features import RecurrentFeatures, StencilFeatures
 from .filter import Filter
@@ -43,18 +45,29 @@ class QueryStatistics:
 
     @classmethod
     def of(cls, examples: Examples, spec: ModelSpec, head: int) -> "QueryStatistics":
-        """In the size, each jump counts alike, in units of its own RMS. Collective."""
+        """Collective."""
+
+        def stencils() -> Iterator[Array]:
+            return (own.stencils(spec.stencils[head])[:, own.counted] for own in examples.own_share(SAMPLE_TILES))
+
+        return cls.of_stencils(examples.comm, stencils, spec, head)
+
+    @classmethod
+    def of_stencils(
+        cls, comm: Communicator, stencils: Callable[[], Iterable[Array]], spec: ModelSpec, head: int
+    ) -> "QueryStatistics":
+        """From this rank's blocks (feature, site). In the size, each jump counts in units of its RMS. Collective."""
         assert spec.patches is not None
         stencil, count, scale_free = spec.stencils[head], len(spec.domain.fields), spec.patches.scale_free
         matrix = scipy.sparse.csr_matrix(plain_scaling(stencil, spec.patches, np.zeros(count), np.ones(count)).matrix.T)
 
         def sample() -> Iterator[Array]:
-            return (matrix @ own.stencils(stencil)[:, own.counted] for own in examples.own_share(SAMPLE_TILES))
+            return (matrix @ own for own in stencils())
 
         squares = np.zeros(stencil.size + 1)
         for scaled in sample():
             squares += _in_any_order(np.append(np.square(scaled).sum(axis=1), scaled.shape[1]))
-        means = examples.comm.sum(squares)[: stencil.values] / squares[-1]
+        means = comm.sum(squares)[: stencil.values] / squares[-1]
         if not scale_free:
             means[stencil.anchors] = 0.0
         varies = means > NEGLIGIBLE
@@ -63,7 +76,7 @@ class QueryStatistics:
         for scaled in sample():
             (queries,) = query(scaled[None])
             products += _in_any_order(queries @ queries.T)
-        return cls(StencilFeatures(stencil, matrix, query), examples.comm.sum(products) / products[-1, -1])
+        return cls(StencilFeatures(stencil, matrix, query), comm.sum(products) / products[-1, -1])
 
     def whitening(self, power: float) -> Array:
         """The matrix that centres and partly decorrelates a query. Its rows are the features that vary, and then 1."""
@@ -87,30 +100,55 @@ def _patterns(spec: ModelSpec, output: int) -> Array:
     return (np.eye(cells) - conserves / cells) * math.sqrt(int(spec.conditioning.samples) / cells)
 
 
+def start_patch_head(
+    spec: ModelSpec,
+    number: int,
+    statistics: QueryStatistics,
+    random: np.random.Generator,
+    dtype: Any = np.float32,
+    histories: Histories | None = None,
+    sizes: Array | None = None,
+    has_offset: bool = True,
+) -> HeadLearner:
+    """The keys and the table act on the whitened query. They start at random, or with ``histories`` as the paper's do.
+
+    ``sizes`` are those of the observables, if not 1. Unless it ``has_offset``, a uniform state gets no answer.
+    """
+    assert spec.patches is not None
+    whitening, features = statistics.whitening(spec.conditioning.whitening), statistics.features
+    samples, memory = int(spec.conditioning.samples), None
+    if histories:
+        start = spectral_start(spec, histories)
+        memory, samples = Filter(start.basis, start.transfer, spec.conditioning.memory, dtype), len(start.basis)
+    recurrent = RecurrentFeatures(features, histories if spec.conditioning.sees_change else None, dtype)
+    to_keys = scipy.linalg.block_diag(whitening / math.sqrt(len(whitening)), np.eye(len(recurrent.to_change)))
+    keys, table = random.standard_normal((2, samples, len(to_keys)))
+    keys *= FIRST_SHARPNESS
+    if histories:
+        scaled = histories.raw[:, -start.times :].reshape(-1, features.stencil.size) @ features.matrix.T
+        gaussian = gaussian_keys(spec, (features.query(scaled) @ whitening.T)[:, :-1], start.chosen)
+        keys = np.pad(gaussian * math.sqrt(len(whitening)), [(0, 0), (0, len(recurrent.to_change))])
+    to_table, patterns = to_keys.copy(), _patterns(spec, number)
+    if not has_offset:
+        to_table[:, [*features.stencil.anchors, *range(features.stencil.values, to_table.shape[1])]] = 0.0
+    if sizes is not None:
+        patterns *= np.repeat(sizes, features.stencil.patch_cells)[:, None]
+    patches = FIRST_PATCHES * random.standard_normal((len(patterns), samples))
+    keys, to_keys, table, to_table, patches, patterns = (
+        values.astype(dtype) for values in (keys, to_keys, table, to_table, patches, patterns)
+    )
+    rates = RATES_WITH_MEMORY if memory else RATES
+    decays = [spec.measurement.regularisation] * len(RATES) + [0.0] * (len(rates) - len(RATES))
+    experts = RankOneWeights([table, patches], to_table, patterns, spec.patches.growth)
+    return HeadLearner(recurrent, keys, experts, memory, rates, decays, to_keys)
+
+
 def start_heads(
     spec: ModelSpec, examples: Examples, statistics: list[QueryStatistics], dtype: Any = np.float32
 ) -> Heads:
-    """The keys and the table act on the whitened query. They start at random, or with memory as the paper's do."""
-    assert spec.patches is not None
-    random, samples, heads = np.random.default_rng([spec.seed, START]), int(spec.conditioning.samples), []
+    """One for each output of the data."""
+    random, heads = np.random.default_rng([spec.seed, START]), []
     for output, own in enumerate(statistics):
-        whitening, features, memory, histories = own.whitening(spec.conditioning.whitening), own.features, None, None
-        if not spec.conditioning.memoryless:
-            histories = examples.histories(features.stencil, SERIES)
-            start = spectral_start(spec, histories)
-            memory, samples = Filter(start.basis, start.transfer, spec.conditioning.memory, dtype), len(start.basis)
-        recurrent = RecurrentFeatures(features, histories if spec.conditioning.sees_change else None, dtype)
-        to_keys = scipy.linalg.block_diag(whitening / math.sqrt(len(whitening)), np.eye(len(recurrent.to_change)))
-        keys, table = random.standard_normal((2, samples, len(to_keys)))
-        keys *= FIRST_SHARPNESS
-        if histories:
-            scaled = histories.raw[:, -start.times :].reshape(-1, features.stencil.size) @ features.matrix.T
-            gaussian = gaussian_keys(spec, (features.query(scaled) @ whitening.T)[:, :-1], start.chosen)
-            keys = np.pad(gaussian * math.sqrt(len(whitening)), [(0, 0), (0, len(recurrent.to_change))])
-        patterns, to_keys = _patterns(spec, output).astype(dtype), to_keys.astype(dtype)
-        patches = FIRST_PATCHES * random.standard_normal((len(patterns), samples))
-        experts = RankOneWeights([table.astype(dtype), patches.astype(dtype)], to_keys, patterns, spec.patches.growth)
-        rates = RATES_WITH_MEMORY if memory else RATES
-        decays = [spec.measurement.regularisation] * len(RATES) + [0.0] * (len(rates) - len(RATES))
-        heads.append(HeadLearner(recurrent, keys.astype(dtype), experts, memory, rates, decays, to_keys))
+        histories = None if spec.conditioning.memoryless else examples.histories(own.features.stencil, SERIES)
+        heads.append(start_patch_head(spec, output, own, random, dtype, histories))
     return Heads(heads)

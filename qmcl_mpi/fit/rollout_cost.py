@@ -22,7 +22,7 @@ def minibatch_seconds(spec: ModelSpec, index: int, share: float = 1.0) -> float:
     stencil, settings = spec.stencil, spec.refinement
     passes = 3  # forward, and backward for the parameters and for the stencil
     elementwise = 3 * int(spec.conditioning.samples) + stencil.size * (12 + 2 * stencil.observables)
-    steps, fixed = steps_in_round(index, settings.unroll), 2e-3
+    steps, fixed = steps_in_round(index, settings.unroll, spec.short_rounds), 2e-3
     if not spec.conditioning.memoryless:
         steps = steps_with_memory(index, settings.unroll) + (settings.warm_up or 0) // 6  # most are short, and cheap
         fixed, elementwise = fixed + 2e-4 * steps, 2 * elementwise

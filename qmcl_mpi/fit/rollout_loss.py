@@ -14,9 +14,9 @@ from .unrolling import Unrolling
 LOSS_FLOOR = 0.03  # of the typical loss: smaller losses count as squares, and larger ones as their roots
 
 
-def steps_in_round(index: int, unroll: int) -> int:
-    """The first round takes windows of half the length: early on, more minibatches are worth more."""
-    return unroll if index else math.ceil(unroll / 2)
+def steps_in_round(index: int, unroll: int, short_rounds: int) -> int:
+    """The windows double in length after each of the short rounds: early on, more minibatches are worth more."""
+    return math.ceil(unroll / 2 ** max(0, short_rounds - index))
 
 
 class RolloutLoss:
@@ -28,8 +28,6 @@ class RolloutLoss:
     ``unrolling``.
     """
 
-    later_rounds = LATER_ROUNDS
-
     def __init__(self, learner: Learner, windows: Windows, unrolling: Unrolling | None, noise: float) -> None:
         self._learner, self._windows, self._unrolling, self._noise = learner, windows, unrolling, noise
         self.comm, self.slots, self.undisturbed = windows.comm, windows.slots, slice(None, None, 2)
@@ -37,6 +35,10 @@ class RolloutLoss:
         self.remedy = (
             f"errors grow without bound within {windows.unroll} coarse steps. Lower the time step or refinement.unroll"
         )
+
+    def highest_rate(self, index: int) -> float:
+        """It falls whenever the windows grow."""
+        return LATER_ROUNDS ** min(index, self._windows.short_rounds)
 
     def own_gradients(self, key: tuple[int, int, int], level: float) -> tuple[slice, Array, Array]:
         windows, slots = self._windows, extent(self._windows.own)
@@ -49,7 +51,7 @@ class RolloutLoss:
         return windows.own, by_slot, np.concatenate(each, axis=1)
 
     def _draw(self, key: tuple[int, int, int]) -> Minibatch:
-        return self._windows.draw(key, steps_in_round(key[0], self._windows.unroll))
+        return self._windows.draw(key, steps_in_round(key[0], self._windows.unroll, self._windows.short_rounds))
 
     def _there_and_back(self, unrolling: Unrolling, key: tuple[int, int, int], level: float) -> Array:
         """Give the learner its gradients; returns each window's loss."""

@@ -60,7 +60,7 @@ def long_shares(examples: Examples) -> Array:
 class SupervisedLoss:
     """A minibatch's windows are tiles. Each pass takes every tile once, in a random order and a random view."""
 
-    undisturbed, later_rounds = slice(None), LATER_ROUNDS
+    undisturbed = slice(None)
     remedy = "look for a few huge values among the inputs and outputs, or raise measurement.regularisation"
 
     def __init__(
@@ -71,6 +71,9 @@ class SupervisedLoss:
         self.comm, self.slots = examples.comm, settings.windows
         self.arrays: dict[str, Array] = {}
         self._order: tuple[tuple[int, ...], Array] = (), np.zeros(0, int)
+
+    def highest_rate(self, index: int) -> float:
+        return LATER_ROUNDS if index else 1.0
 
     def example(self, key: tuple[int, int, int], window: int) -> Example:
         round_index, attempt, number = key

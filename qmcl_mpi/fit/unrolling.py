@@ -42,6 +42,7 @@ class _Land:
 
     in_stencils: Array | None  # (window, cell of the stencil, site): false on land
     in_terms: Array | None  # (window, term, cell): false where a term must be zero
+    in_sites: Array | None  # (window, 1, site): false on land
 
 
 @dataclass(frozen=True)
@@ -72,6 +73,8 @@ class Unrolling(ABC, Generic[AnySteps]):
         self._with_ghosts, self._change, self._reading, self._reading_mask = (
             Operator(own, windows.count, dtype) for own in (with_ghosts, change, *stencil.reading_matrices(padded))
         )
+        has_patches = stencil.patch_cells > 1
+        self._patches = Operator(stencil.patch_matrix(windows.shape), windows.count, dtype) if has_patches else None
 
     @abstractmethod
     def _step(self, truth: AnySteps, step: int, error: Array, terms: Array) -> tuple[Array, Any]:
@@ -99,9 +102,10 @@ class Unrolling(ABC, Generic[AnySteps]):
         domain, stencil = self._windows.domain, self._stencil
         valid = domain.valid_in(self._windows.trim(true_state, stencil).swapaxes(0, 1))
         if valid is None:
-            return _Land(None, None)
+            return _Land(None, None, None)
         in_terms = domain.valid_terms(valid, stencil.reach).swapaxes(0, 1).reshape(len(valid), self._terms, -1)
-        return _Land(self._reading_mask(valid, stencil.offsets.shape[1]) > 0, in_terms)
+        in_stencils = self._reading_mask(valid, stencil.offsets.shape[1]) > 0
+        return _Land(in_stencils, in_terms, in_stencils[:, stencil.anchors[:1]])
 
     def stencils(self, true_state: Array, error: Array | None = None, land: _Land | None = None) -> Array:
         """What a learner gets for one step's states, with their ``error`` if they have one."""
@@ -110,6 +114,23 @@ class Unrolling(ABC, Generic[AnySteps]):
             state = state + self._with_ghosts(error, self._fields)
         values, land = self._reading(state, self._stencil.values), land or self._land(true_state)
         return self._by_slot(self._stencil.complete(values, land.in_stencils, self._tags))
+
+    def _terms_of(self, answers: Array, land: _Land) -> Array:
+        """(window, term, place), from a learner's answers."""
+        answers = self._by_window(answers)
+        if self._patches is not None:
+            answers = self._patches(answers if land.in_sites is None else answers * land.in_sites, 1)
+        terms = self._averaging @ answers.reshape(len(answers), self._averaging.shape[1], -1)
+        return terms if land.in_terms is None else terms * land.in_terms
+
+    def _terms_backward(self, grad_terms: Array, land: _Land) -> Array:
+        grad_answers = self._averaging.T @ (grad_terms if land.in_terms is None else grad_terms * land.in_terms)
+        grad_answers = grad_answers.reshape(len(grad_terms), self._stencil.observables, -1)
+        if self._patches is not None:
+            grad_answers = self._patches.transposed(grad_answers, self._stencil.observables * self._stencil.patch_cells)
+            if land.in_sites is not None:
+                grad_answers *= land.in_sites
+        return self._by_slot(grad_answers)
 
     def forward(self, learner: Learner, truth: AnySteps, error: Array, closed: bool = True) -> Tape:
         """Run a learner that has begun through the windows, from the initial ``error``, (window, field, cell).
@@ -120,11 +141,8 @@ class Unrolling(ABC, Generic[AnySteps]):
         if self._windows.domain.static:  # neither they nor land start with an error
             error = error * self._windows.may_change(truth.state[0])
         for step, true_state in enumerate(truth.state):
-            observables, memo = learner.forward(self.stencils(true_state, error, land))
-            terms = self._averaging @ self._by_window(observables).reshape(count, self._averaging.shape[1], -1)
-            if land.in_terms is not None:
-                terms *= land.in_terms
-            error, of_step = self._step(truth, step, error, terms)
+            answers, memo = learner.forward(self.stencils(true_state, error, land))
+            error, of_step = self._step(truth, step, error, self._terms_of(answers, land))
             memos.append((memo, of_step))
             errors.append(error * self._is_measured if self._windows.domain.static else error)
             error = error if closed else np.zeros_like(error)
@@ -133,16 +151,13 @@ class Unrolling(ABC, Generic[AnySteps]):
 
     def backward(self, learner: Learner, truth: AnySteps, tape: Tape, weights: Array) -> None:
         """Add to the learner's gradients that of each window's loss times its weight."""
-        count, grad_error = len(weights), np.zeros_like(tape.errors[0])
+        grad_error = np.zeros_like(tape.errors[0])
         factor = (2 * weights / (len(tape.errors) * grad_error[0].size)).astype(grad_error.dtype)[:, None, None]
         for step in reversed(range(len(tape.errors))):
             (memo, of_step), gradient = tape.memos[step], grad_error + factor * tape.errors[step]
             grad_start, grad_push = self._step_backward(truth, step, of_step, gradient, factor)
             grad_terms = self._change.transposed(grad_push, self._terms)
-            if tape.land.in_terms is not None:
-                grad_terms *= tape.land.in_terms
-            grad_answers = (self._averaging.T @ grad_terms).reshape(count, self._stencil.observables, -1)
-            grad_raw = learner.backward(memo, self._by_slot(grad_answers))
+            grad_raw = learner.backward(memo, self._terms_backward(grad_terms, tape.land))
             if tape.closed:
                 grad_values = self._stencil.complete_backward(self._by_window(grad_raw), tape.land.in_stencils)
                 grad_state = self._reading.transposed(grad_values, self._fields)

@@ -12,6 +12,7 @@ from ..data.samples import TrainingData, read_box
 from ..domain.domain import Domain
 from ..domain.estimate import Estimator, Remembering
 from ..domain.stencil import Stencil
+from ..equations.solver import Solver
 from ..equations.system import ConservationLaw, System
 from ..errors import InputError
 from ..evaluators.online import LinearClosure, OnlineClosure
@@ -29,6 +30,7 @@ LONGEST = 1000  # steps that are compared
 SHORTEST = 30  # steps to which neither chaos nor a large grid cuts them
 LONGEST_WARM_UP = 128  # a fading memory holds little from earlier
 CELL_STEPS = {1: 400_000, 2: 80_000, 3: 40_000}  # in one comparison, by the number of dimensions
+SOLVER_STARTS, SOLVER_STEPS = 4, 120  # in one comparison, the least that a user's solver can afford
 LOST = 0.9  # an error at which a forecast knows nothing more
 LONG_RUN = 10  # times the training length
 FEWEST_CELLS = 128  # on a rank
@@ -92,6 +94,14 @@ def linear_closure(model: Model) -> ClosureMaker:
     return lambda _, halo_for: LinearClosure(model.spec, model.linear_on_raw(), halo_for(model.spec.stencil))
 
 
+def _affordable_steps(domain: Domain, system: System) -> tuple[int, int]:
+    """In one comparison: those of one forecast, and of all together."""
+    steps = max(SHORTEST, CELL_STEPS[domain.grid.ndim] // domain.grid.size)
+    if isinstance(system, Solver):  # its training grows with the grid, so its validation may too
+        return min(LONGEST, max(steps, SOLVER_STEPS)), max(steps, SOLVER_STARTS * SOLVER_STEPS)
+    return min(LONGEST, steps), steps
+
+
 class ValidationRollouts:
     """Forecasts of ``steps`` steps through some spans, each after the ``options``' warm-up.
 
@@ -111,8 +121,8 @@ class ValidationRollouts:
         domain, longest = data.domain, max(span.times for span in spans)
         self.data, self.spans = data, spans
         self._comm, self._system, self._domain, self._options = comm, system, domain, options
-        self._affordable = max(SHORTEST, CELL_STEPS[domain.grid.ndim] // domain.grid.size)
-        wanted = min(steps, LONGEST, self._affordable)
+        longest_run, self._affordable = _affordable_steps(domain, system)
+        wanted = min(steps, longest_run)
         # Spans that are too short for both keep half of their times for the forecast.
         self.warm_up = min(options.history, LONGEST_WARM_UP, longest - 1 - min(wanted, longest // 2))
         self.steps = min(wanted, longest - 1 - self.warm_up)
@@ -280,10 +290,10 @@ def plan_rollouts(
     return rollouts, baselines
 
 
-def verdict_seconds(domain: Domain, steps: int, cell_flops: float, ranks: int) -> float:
+def verdict_seconds(domain: Domain, system: System, steps: int, cell_flops: float, ranks: int) -> float:
     """The modelled time of the most runs that follow each other in a search: as much as sixteen comparisons."""
     cells, comparisons, step_overhead = domain.grid.size, 16, 5e-4
-    affordable = max(SHORTEST, CELL_STEPS[domain.grid.ndim] // cells)
+    longest_run, affordable = _affordable_steps(domain, system)
     busy = min(ranks, max(1, cells // FEWEST_CELLS))
     per_cell = cell_flops / Rates().flops + 1e-6 * domain.grid.ndim
-    return comparisons * (min(steps, LONGEST, affordable) * step_overhead + affordable * cells * per_cell / busy)
+    return comparisons * (min(steps, longest_run) * step_overhead + affordable * cells * per_cell / busy)

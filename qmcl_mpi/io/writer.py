@@ -43,7 +43,15 @@ KEYS_OF_VERSION_2 = [
     *(("forecast", key) for key in ("fallback", "hold", "warm_up")),
 ]
 GEOMETRY_OF_VERSION_3 = {"symmetries", "static"}
+SYSTEM_KEYS_OF_VERSION_3 = [
+    ("closure", "statistics"),
+    ("conditioning", "relative"),
+    ("measurement", "amplitude"),
+    ("measurement", "patch"),
+    ("refinement", "corrections"),
+]
 DATA_KEYS_OF_VERSION_3 = [
+    ("refinement", "corrections"),
     ("data", "form"),
     ("conditioning", "memory"),
     *(("forecast", key) for key in ("warm_up", "ensemble", "seed")),
@@ -78,8 +86,10 @@ class Schema:
     def version(self) -> int:
         """The oldest format that can hold the file, so that earlier releases open all that they understand."""
         config = self.attributes.get("config", {})
-        has_new_data_key = any(key in config.get(section, {}) for section, key in DATA_KEYS_OF_VERSION_3)
-        if ("data" in config and has_new_data_key) or GEOMETRY_OF_VERSION_3 & set(self.attributes.get("geometry", ())):
+        keys = DATA_KEYS_OF_VERSION_3 if "data" in config else SYSTEM_KEYS_OF_VERSION_3
+        if any(key in config.get(section, {}) for section, key in keys) or GEOMETRY_OF_VERSION_3 & set(
+            self.attributes.get("geometry", ())
+        ):
             return 3
         has_new_key = any(key in config.get(section, {}) for section, key in KEYS_OF_VERSION_2)
         is_ode = "grid" in config and "cells" not in config["grid"]

@@ -18,7 +18,7 @@ class Expectation:
     """The paper's tr(ρA), which keeps the sign of a flux that has one."""
 
     source = "term"  # the model array that the table is made from
-    offset, unit = 0.0, 1.0  # of the answers
+    offset, unit = 0.0, np.ones(1)  # of the answers
     draws_a_sample = True  # in an ensemble `read` gets a drawn sample's table row, which begins with its flux
 
     def __init__(self, features: int, observables: int, regularisation: float) -> None:
@@ -110,7 +110,7 @@ class RankOne:
     patches: Array  # (observable × patch cell, sample)
     variance: Array
     growth: float
-    unit: float
+    unit: Array  # per observable
     offset: float
     width = 0  # it needs no expectation
     draws_a_sample = False

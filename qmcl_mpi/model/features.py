@@ -68,20 +68,25 @@ class JumpQuery:
         found[:, -2:-1], found[:, -1] = 0.0 if self.scale_free else np.log(size), 1.0
         return found
 
-    def backward(self, query: Array, gradient: Array) -> Array:
-        """From the gradient of a query to that of the whitened stencil. Overwrites it."""
-        assert self.size_weights is None
-        for level in np.flatnonzero(self.log_gains):
-            ratio = np.exp(float(self.log_gains[level]) * query[:, level])
-            gradient[:, level] *= (ratio > 1.001 * LEAST_RATIO) / ratio
-        shape, grad_shape = query[:, len(self.levels) : -2], gradient[:, len(self.levels) : -2]
-        if shape.size:
-            size = np.exp(query[:, -2:-1])
-            # A change along the shape itself alters the size, and hardly the shape.
-            grad_log_size = gradient[:, -2:-1] - np.einsum("ij...,ij...->i...", grad_shape, shape)[:, None]
-            grad_shape *= self.shape_length / size
-            grad_shape += shape * (grad_log_size / (self.shape_length * size))
-        return gradient[:, :-2]
+    def backward(self, query: Array, gradient: Array, size: Array, grad_log_size: Array | float = 0.0) -> Array:
+        """From the gradient of a query, and any other of its log size, to that of the scaled stencil. Overwrites it."""
+        shape, grad_scaled = query[:, :-2], gradient[:, :-2]
+        grad_levels = grad_scaled[:, self.levels]
+        for i in np.flatnonzero(self.log_gains):
+            ratio = np.exp(float(self.log_gains[i]) * query[:, self.levels[i]])
+            grad_levels[:, i] *= (ratio > 1.001 * LEAST_RATIO) / ratio
+        grad_scaled[:, self.levels] = 0.0
+        # A change along the shape itself alters the size, and hardly the shape.
+        grad_log_size = grad_log_size - np.einsum("ij...,ij...->i...", grad_scaled, shape)[:, None]
+        if not self.scale_free:
+            grad_log_size += gradient[:, -2:-1]
+        through_size = shape * (grad_log_size / (self.shape_length * size))
+        if self.size_weights is not None:
+            through_size *= self.size_weights.reshape(-1, *[1] * (query.ndim - 2))
+        grad_scaled *= self.shape_length / size
+        grad_scaled += through_size
+        grad_scaled[:, self.levels] = grad_levels
+        return grad_scaled
 
 
 def plain_scaling(stencil: Stencil, patches: PatchSpec, mean: Array, spread: Array) -> Scaling:

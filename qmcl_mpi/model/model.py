@@ -66,7 +66,9 @@ class Model:
         return replace(self, spec=replace(self.spec, domain=domain))
 
     def linear_on_raw(self) -> Array:
-        """The least-squares fit of a model without patches, as coefficients of (1, raw stencil)."""
+        """The least-squares fit of a model of an equation or a solver, as coefficients of (1, raw stencil)."""
+        if self.spec.patches is not None:
+            return self.read("linear_on_raw", ())
         scaling, linear = self.heads[0].kernel.scaling, self.read("linear", ())
         slope = scaling.matrix @ linear[1:]
         return np.vstack([linear[0] - scaling.mean @ slope, slope])
@@ -90,24 +92,23 @@ def _local_head(read: Reader, spec: ModelSpec) -> Head:
     )
 
 
-def _patch_head(read: Reader, spec: ModelSpec, output: int) -> Head:
+def _patch_head(read: Reader, spec: ModelSpec, number: int) -> Head:
     """Its arrays are small, and have its number after their names."""
 
     def whole(name: str) -> Array:
-        return read(f"{name}_{output}", ()).astype(float)
+        return read(f"{name}_{number}", ()).astype(float)
 
     assert spec.patches is not None
-    stencil, inputs, keys = spec.stencils[output], len(spec.domain.fields), whole("keys")
-    if keys.shape[1:] != (spec.features(output) + 2,):
+    stencil, inputs, keys = spec.stencils[number], len(spec.domain.fields), whole("keys")
+    if keys.shape[1:] != (spec.features(number) + 2,):
         raise InputError("the model is damaged: its keys do not fit its stencils")
     mean, spread = read("mean", ()), read("spread", ())
     query = JumpQuery.of_plain(stencil, spec.patches.scale_free, whole("size_weights"))
     change_matrix = whole("change_matrix") if spec.conditioning.sees_change else None
     kernel = JumpKernel(plain_scaling(stencil, spec.patches, mean, spread), query, change_matrix)
-    unit = spread[inputs + output] * spec.domain.term_length
-    experts = RankOne(
-        whole("table"), whole("patches"), whole("variance"), spec.patches.growth, unit, mean[inputs + output]
-    )
+    outputs = inputs + stencil.targets[0] % len(spec.domain.outputs)  # of each observable, among the variables
+    unit, offset = spread[outputs] * spec.domain.term_length, mean[outputs[0]]  # only a lone output has a mean
+    experts = RankOne(whole("table"), whole("patches"), whole("variance"), spec.patches.growth, unit, offset)
     arrays = {"key": 0.5 * keys, "weight": np.full(len(keys), 1 / len(keys))}  # weights are squares of amplitudes
     if not spec.conditioning.memoryless:
         arrays |= {name: whole(name) for name in ("basis", "transfer", "uninformative")}
@@ -120,5 +121,5 @@ def model_from(read: Reader, spec: ModelSpec, calibrated: bool = False) -> Model
     if spec.patches is None:
         heads = [_local_head(read, spec)]
     else:
-        heads = [_patch_head(read, spec, output) for output in range(len(spec.stencils))]
+        heads = [_patch_head(read, spec, number) for number in range(len(spec.stencils))]
     return Model(spec, heads, read, Noise.of(lambda name: read(name, ())) if calibrated else None)

@@ -115,7 +115,7 @@ def check_training(
     job: Job, config: SystemConfig, system: System, domain: Domain, lengths: Sequence[int], out: Path
 ) -> None:
     check_names(config.closure.statistics or (), system)
-    explicit = _representative(config, domain)
+    explicit = _representative(config, domain, isinstance(system, Solver))
     if config.closure.method != "spectral":
         lengths = _training_lengths(config, lengths)
     if explicit.closure.method == "spectral":
@@ -150,7 +150,7 @@ def sizes_of(config: SystemConfig, system: System, split: str) -> tuple[Domain, 
 
 
 def expected_workload(config: SystemConfig, domain: Domain, lengths: Sequence[int], trajectories: int) -> Workload:
-    config = _representative(config, domain)
+    config = _representative(config, domain, isinstance(config.system.load(), Solver))
     spec = config.spec(domain)
     blocks = plan_blocks(spec, lengths)
     samples, functions = [block.kept for block in blocks], [block.functions for block in blocks]

@@ -17,6 +17,7 @@ from ..domain.domain import Domain
 from ..equations.solver import Solver
 from ..equations.system import System
 from ..evaluators.layout import Workload
+from ..fit.adjoints import highest_degree
 from ..fit.jacobian import jacobian_bytes
 from ..fit.ridge import ridge_cost, ridge_solve_flops, ridge_values
 from ..fit.rollout_cost import statistics_bytes, working_bytes
@@ -167,7 +168,7 @@ def _plan_search(
     reach = max(spec.stencil.reach for spec in largest)
     if isinstance(system, Solver):
         variables, cells = len(domain.fields) + len(domain.terms), domain.grid.size * sum(lengths)
-        jacobians = 0 if system.has_adjoint else jacobian_bytes(domain)
+        jacobians = 0 if system.has_adjoint else jacobian_bytes(domain, highest_degree(start))
         held, scratch = 8.0 * variables * min(SAMPLED_CELLS, cells) + jacobians, VALUE_BYTES * variables * cells
     else:
         held, scratch = held_bytes(domain, lengths, system, reach, start.refinement, ranks), 0
@@ -177,7 +178,9 @@ def _plan_search(
     seconds = space.most_seconds(share_of_windows)
     # The linearisation comes before the first safe point, and the verdict's runs and the calibration after the last.
     flops = max(spec.site_flops * spec.stencil.views for spec in largest)
-    longest_step = held / LINEARISED_BYTES_PER_SECOND + verdict_seconds(domain, config.forecast.steps, flops, ranks)
+    longest_step = held / LINEARISED_BYTES_PER_SECOND + verdict_seconds(
+        domain, system, config.forecast.steps, flops, ranks
+    )
     return StagePlan(BUFFERS + memory, scratch + 64 * max(spec.site_flops for spec in largest), seconds, longest_step)
 
 

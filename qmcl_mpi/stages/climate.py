@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 
 from ..base import Array
-from ..fit.climate.kalman import ITERATIONS, invert
+from ..fit.climate.ensemble import ITERATIONS, MEMBERS, invert
 from ..fit.climate.runs import ClimateRuns
 from ..fit.validation import ClosureMaker
 from ..runtime.job import Job
@@ -15,7 +15,6 @@ from .journal import Journal
 
 WITHIN_NOISE = 1.4  # a misfit that chance gives, since the run has as much noise as the truth
 WORTH_KEEPING = 0.8  # of the misfit without corrections, which also cost some accuracy in a forecast
-MEMBERS = 50  # the key of this random stream
 
 
 def _misfit(residuals: Array) -> float:

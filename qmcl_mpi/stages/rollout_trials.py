@@ -6,8 +6,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from ..base import Array
-from ..config.choices import CORRECTIONS, Choice
-from ..config.sections import RefinementSettings
+from ..config.choices import CORRECTIONS, Choice, uncorrected
 from ..config.spec import ModelSpec
 from ..config.system import SystemConfig
 from ..data.histories import Histories, sample_histories
@@ -73,8 +72,9 @@ class RolloutTrials(Trials[SystemConfig]):
         self.problem = problem
         self.training: TrainingData = problem.data  # with closure terms
 
-    def _windows_for(self, settings: RefinementSettings, reach: int, seed: int) -> Windows:
-        return LinearisedWindows(self.comm, self.problem.system, self.training, settings, reach, seed)
+    def _windows_for(self, spec: ModelSpec, reach: int) -> Windows:
+        assert spec.refinement is not None
+        return LinearisedWindows(self.comm, self.problem.system, self.training, spec.refinement, reach, spec.seed)
 
     def _unrolling(self, stencil: Stencil) -> Unrolling:
         assert isinstance(self.windows, LinearisedWindows)
@@ -82,25 +82,27 @@ class RolloutTrials(Trials[SystemConfig]):
 
     def _prepare(self, space: SearchSpace) -> None:
         job, start = self.stage.job, self.spec(space.start)
-        assert start.refinement is not None
         reach = max(self.spec(choice).reach for choice in space.largest())
-        self._by_stencil: dict[str, tuple[FeatureStatistics, Unrolling | None]] = {}
-        self.windows = self._windows_for(start.refinement, reach, start.seed)
+        self._statistics: dict[str, FeatureStatistics] = {}
+        self._unrolled: tuple[str, Unrolling | None] = "", None
+        self.windows = self._windows_for(start, reach)
         if self.windows.coverage < 1:
             job.say(f"train: descent takes a random {self.windows.coverage:.0%} of the training data")
         if self.comm.size > self.windows.slots:
             job.say(f"train: a minibatch keeps {self.windows.slots} ranks busy; refinement.windows sets that number")
 
-    def _for_stencil(self, spec: ModelSpec) -> tuple[FeatureStatistics, Unrolling | None]:
-        """Only the ranks that have windows unroll them."""
-        name = fingerprint(spec.conditioning.stencil, spec.conditioning.whitening)
-        if name not in self._by_stencil:
-            unrolling = self._unrolling(spec.stencil) if self.windows.count else None
-            self._by_stencil[name] = feature_statistics(self.problem.system, self.windows, spec), unrolling
-        return self._by_stencil[name]
+    def unrolling(self, spec: ModelSpec) -> Unrolling | None:
+        """Only the ranks that have windows unroll them. Its matrices may be large, so only the last one is kept."""
+        name = fingerprint(spec.conditioning.stencil, spec.measurement.patch)
+        if self.windows.count and name != self._unrolled[0]:
+            self._unrolled = name, self._unrolling(spec.stencil)
+        return self._unrolled[1]
 
     def statistics(self, spec: ModelSpec) -> FeatureStatistics:
-        return self._for_stencil(spec)[0]
+        name = fingerprint(spec.conditioning.stencil, spec.conditioning.whitening)
+        if name not in self._statistics:
+            self._statistics[name] = feature_statistics(self.problem.system, self.windows, spec)
+        return self._statistics[name]
 
     def _untrained(self, spec: ModelSpec) -> Learner:
         """A large conditioning set is picked from a larger sample, by all ranks together."""
@@ -117,27 +119,30 @@ class RolloutTrials(Trials[SystemConfig]):
         spec = self.spec(choice)
         assert spec.refinement is not None
         loss = RolloutLoss if spec.conditioning.memoryless else FilterLoss
-        return loss(learner, self.windows, self._for_stencil(spec)[1], spec.refinement.noise)
+        return loss(learner, self.windows, self.unrolling(spec), spec.refinement.noise)
 
     def _arrays(self, learner: HeadLearner, spec: ModelSpec) -> dict[str, Array]:
-        arrays = model_arrays(learner, self.windows, self.statistics(spec), self._histories)
-        corrections = spec.refinement and spec.refinement.corrections
-        return corrected(arrays, corrections, self.statistics(spec), self.windows.units) if corrections else arrays
+        return model_arrays(learner, self.windows, self.statistics(spec), self._histories)
+
+    def _corrected(self, arrays: dict[str, Array], spec: ModelSpec, corrections: list[float]) -> dict[str, Array]:
+        if spec.patches is not None:
+            return super()._corrected(arrays, spec, corrections)
+        return corrected(arrays, corrections, self.statistics(spec), self.windows.units)
 
     def _adjusted(self, choice: Choice) -> Choice:
         if not (names := self.config.closure.statistics):
             return choice
-        plain, problem = {key: value for key, value in choice.items() if key != CORRECTIONS}, self.problem
-        spec, options = self.model(plain).spec, self.config.with_choice(plain).forecast
-        arrays, statistics = self._last[1], self.statistics(spec)
+        plain, problem = uncorrected(choice), self.problem
+        spec, options = self.spec(plain), self.config.with_choice(plain).forecast
+        arrays = self.arrays(plain)
 
         def closure_with(corrections: Array) -> ClosureMaker:
-            own = corrected(arrays, corrections.tolist(), statistics, self.windows.units)
+            own = self._corrected(arrays, spec, corrections.tolist())
             return model_closure(model_from(InMemory(own), spec), options)
 
         data = (problem.data, whole_spans(problem.data.lengths)), (problem.rollouts.data, problem.rollouts.spans)
         runs = ClimateRuns(self.comm, problem.system, names, *data, options)
-        count = PER_FIELD * spec.stencil.observables
+        count = PER_FIELD * len(self.domain.changing)
         found, finding = calibrate_climate(self.stage.job, self.journal, runs, closure_with, count, spec.seed)
         self._remark = f" {finding}"
         return choice if found is None else choice | {CORRECTIONS: found}

@@ -7,7 +7,7 @@ from typing import Any
 
 from ..base import Array, percent
 from ..config.choices import Choice
-from ..config.sections import ForecastSettings, RefinementSettings
+from ..config.sections import ForecastSettings
 from ..config.spec import ModelSpec
 from ..data.derived import DerivedTrajectories
 from ..data.whole_windows import WholeWindows
@@ -18,10 +18,12 @@ from ..evaluators.shards import ModelPart
 from ..evaluators.weights import weights_of
 from ..fit.adjoints import LearntAdjoint, OwnAdjoint
 from ..fit.descent import Objective
-from ..fit.learner import Learner
+from ..fit.learner import HeadLearner, Learner
 from ..fit.program_loss import ProgramLoss, ProgramUnrolling
+from ..fit.solver_patches import SolverPatches
 from ..fit.solver_unrolling import SolverUnrolling
 from ..fit.unrolling import Unrolling
+from ..io.checksum import fingerprint
 from ..io.writer import Output
 from ..model.model import InMemory, model_from
 from ..solvers.black_box import BlackBox
@@ -57,13 +59,14 @@ class SolverTrials(RolloutTrials):
         files.callback(derived.remove)
         self._derived = derived
 
-    def _windows_for(self, settings: RefinementSettings, reach: int, seed: int) -> WholeWindows:
-        solver, self._whole = self._solver, WholeWindows(self.comm, self._derived, settings, reach, seed)
+    def _windows_for(self, spec: ModelSpec, reach: int) -> WholeWindows:
+        solver, self._whole = self._solver, WholeWindows(self.comm, self._derived, spec, reach)
+        self._by_stencil: dict[str, SolverPatches] = {}
         self._adjoint: OwnAdjoint | LearntAdjoint
         if isinstance(solver, BlackBox) and self._has_adjoint:
             self._adjoint = OwnAdjoint(solver, self._whole)
         else:
-            self._adjoint = LearntAdjoint(solver, self._whole, seed)
+            self._adjoint = LearntAdjoint(solver, self._whole, spec)
             misfit = percent(self._adjoint.of_state.misfit)
             self.stage.job.say(f"train: the solver's Jacobian is learnt from nudges, to within {misfit}")
         return self._whole
@@ -73,6 +76,18 @@ class SolverTrials(RolloutTrials):
             return SolverUnrolling(self._whole, stencil, self._solver, self._adjoint)
         assert isinstance(self._adjoint, LearntAdjoint)
         return ProgramUnrolling(self._whole, stencil, self._adjoint)
+
+    def _patches(self, spec: ModelSpec) -> SolverPatches:
+        name = fingerprint(spec.conditioning.stencil, spec.measurement.patch)
+        if name not in self._by_stencil:
+            self._by_stencil[name] = SolverPatches(self._whole, spec)
+        return self._by_stencil[name]
+
+    def _untrained(self, spec: ModelSpec) -> Learner:
+        return self._patches(spec).start(spec) if spec.patches else super()._untrained(spec)
+
+    def _arrays(self, learner: HeadLearner, spec: ModelSpec) -> dict[str, Array]:
+        return self._patches(spec).arrays(learner, spec) if spec.patches else super()._arrays(learner, spec)
 
     def _last_failure(self) -> str | None:
         return next(filter(None, self.comm.gather(self._solver.failures.last)), None)
@@ -89,7 +104,7 @@ class SolverTrials(RolloutTrials):
             return _Watched(super()._objective(learner, choice), self._watch)
         spec = self.spec(choice)
         assert spec.refinement is not None
-        unrolling, export = self._for_stencil(spec)[1], partial(self._unfaded_weights, learner, spec)
+        unrolling, export = self.unrolling(spec), partial(self._unfaded_weights, learner, spec)
         loss = ProgramLoss(learner, self._whole, unrolling, spec.refinement.noise, self._solver, export)
         return _Watched(loss, self._watch)
 

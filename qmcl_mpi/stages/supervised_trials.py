@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from ..base import Array
-from ..config.choices import Choice
+from ..config.choices import CORRECTIONS, Choice
 from ..config.data import DataConfig
 from ..config.spec import ModelSpec
 from ..data.tile_cache import TileCache
@@ -15,6 +15,7 @@ from ..data.tiles import Examples, Tiling
 from ..domain.domain import Domain
 from ..errors import InputError, QmclError
 from ..fit.calibration import snapshot_noise
+from ..fit.climate.corrections import corrected_patches
 from ..fit.descent import Objective
 from ..fit.learner import Heads
 from ..fit.patch_finish import linear_predictor, patch_arrays, predictor, relative_errors
@@ -90,7 +91,12 @@ class SupervisedTrials(Trials[DataConfig]):
         return patch_arrays(learner.heads, self._training, self._validation)
 
     def _errors(self, choice: Choice, examples: Examples) -> Array:
-        return relative_errors(examples, self.spec(choice).stencils, list(map(predictor, self.trained(choice).heads)))
+        heads, spec = self.trained(choice).heads, self.spec(choice)
+        if CORRECTIONS in choice:  # the map from these parameters to the patches commutes with them
+            patches = [head.experts.parameters[-1] for head in heads]
+            for own, corrected in zip(patches, corrected_patches(patches, choice[CORRECTIONS], spec), strict=True):
+                own[...] = corrected
+        return relative_errors(examples, spec.stencils, list(map(predictor, heads)))
 
     def _validation_error(self, choice: Choice) -> float:
         """Rounding keeps the order of the ranks' sums from deciding between candidates."""

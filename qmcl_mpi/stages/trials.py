@@ -8,10 +8,11 @@ from typing import Any, Generic
 
 from ..base import Array
 from ..config.base import AnyConfig
-from ..config.choices import CORRECTIONS, MINIBATCHES, Choice
+from ..config.choices import CORRECTIONS, MINIBATCHES, Choice, uncorrected
 from ..config.spec import ModelSpec
 from ..domain.domain import Domain
 from ..errors import InputError
+from ..fit.climate.corrections import corrected_patches
 from ..fit.descent import DivergedError, Objective, Round, check_finite
 from ..fit.model_file import write_refined
 from ..fit.search.order import memory_pays, search
@@ -39,7 +40,7 @@ class Trials(ABC, Generic[AnyConfig]):
         self.spaces = spaces
         self.journal = Journal(stage, config.resources.checkpoint_seconds, self.spaces[0].start)
         self._space: SearchSpace | None = None
-        self._last: tuple[Choice, dict[str, Array]] = {}, {}  # the model that was last asked for
+        self._last: tuple[Choice, dict[str, Array]] = {}, {}  # the last model asked for, before its corrections
 
     @abstractmethod
     def _prepare(self, space: SearchSpace) -> None:
@@ -76,6 +77,12 @@ class Trials(ABC, Generic[AnyConfig]):
     def climate_gap(self, choice: Choice) -> float:
         return 0.0 if self.is_stable(choice) else math.inf
 
+    def _corrected(self, arrays: dict[str, Array], spec: ModelSpec, corrections: list[float]) -> dict[str, Array]:
+        """A model's arrays after calibration."""
+        names = [f"patches_{head}" for head in range(len(spec.stencils))]
+        patches = corrected_patches([arrays[name] for name in names], corrections, spec)
+        return arrays | dict(zip(names, patches, strict=True))
+
     def _adjusted(self, choice: Choice) -> Choice:
         """A last step on the winner."""
         return choice
@@ -95,18 +102,21 @@ class Trials(ABC, Generic[AnyConfig]):
 
     def trained(self, choice: Choice) -> Any:
         assert self._space is not None
-        choice = {key: value for key, value in choice.items() if key != CORRECTIONS}  # they come after all training
         learner = self._untrained(self.spec(choice))
-        for so_far in self._space.rounds_of(choice):
+        for so_far in self._space.rounds_of(uncorrected(choice)):
             self.journal.take_round(learner, so_far, partial(self._begin_round, learner, so_far))
         return learner
 
-    def model(self, choice: Choice) -> Model:
-        if choice != self._last[0]:
-            arrays = self._arrays(self.trained(choice), self.spec(choice))
+    def arrays(self, choice: Choice) -> dict[str, Array]:
+        plain, spec = uncorrected(choice), self.spec(choice)
+        if plain != self._last[0]:
+            arrays = self._arrays(self.trained(plain), spec)
             check_finite(arrays)
-            self._last = choice, arrays
-        return model_from(InMemory(self._last[1]), self.spec(choice))
+            self._last = plain, arrays
+        return self._corrected(self._last[1], spec, choice[CORRECTIONS]) if CORRECTIONS in choice else self._last[1]
+
+    def model(self, choice: Choice) -> Model:
+        return model_from(InMemory(self.arrays(choice)), self.spec(choice))
 
     def error(self, choice: Choice) -> float:
         return self.journal.error(
@@ -115,17 +125,24 @@ class Trials(ABC, Generic[AnyConfig]):
 
     def _write(self, choice: Choice, output: Output) -> dict[str, Any]:
         """Fill a model's file, and return what its summary should say."""
-        spec, noise = self.model(choice).spec, self._noise(choice)
+        spec, noise = self.spec(choice), self._noise(choice)
         attributes = self.stage.attributes | {"config": self.config.with_choice(choice).stored()}
-        write_refined(output, spec, self._last[1] | noise.arrays(), attributes)
+        write_refined(output, spec, self.arrays(choice) | noise.arrays(), attributes)
         return {}
+
+    def _error_of_start(self, space: SearchSpace) -> float:
+        """After two rounds, since one kind of expert may begin further off than another."""
+        self.take_up(space)
+        self.error(space.start)
+        return self.error(space.longer(space.start) or space.start)
 
     def choose(self) -> tuple[Choice, MemoryFinding | None]:
         """The best candidate, whose space is then taken up; and how memory fared if it had to earn its place."""
-        first, last = self.spaces[0], self.spaces[-1]
+        rivals, last = [space for space in self.spaces if not space.remembers] or self.spaces, self.spaces[-1]
+        first = min(rivals, key=self._error_of_start) if len(rivals) > 1 else rivals[0]
         self.take_up(first)
         choice = search(first, self)
-        if last is first:
+        if last in rivals:
             return choice, None
         error = self.error(choice)
         self.is_stable(choice)  # while its data are at hand

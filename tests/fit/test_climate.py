@@ -13,7 +13,7 @@ from qmcl_mpi.equations.burgers import Burgers
 from qmcl_mpi.equations.system import domain_of
 from qmcl_mpi.evaluators.snapshots import SnapshotClosure
 from qmcl_mpi.fit.climate.corrections import STEP, corrected
-from qmcl_mpi.fit.climate.kalman import invert
+from qmcl_mpi.fit.climate.ensemble import invert, minimise
 from qmcl_mpi.fit.climate.statistics import LEAST_NOISE, Statistics
 from qmcl_mpi.fit.local_head import model_arrays
 from qmcl_mpi.model.model import InMemory, model_from
@@ -31,6 +31,17 @@ def test_the_inversion_finds_the_least_squares_answer(count, seed, has_failures)
 
     best = answer - np.linalg.lstsq(matrix, unreachable, rcond=None)[0]
     np.testing.assert_allclose(invert(residuals_of, count, (seed,)), best, atol=0.02)
+
+
+@given(st.integers(1, 6), st.integers(0, 99), st.booleans())
+def test_a_lone_score_is_lowered_whatever_its_sign(count, seed, has_failures):
+    answer = np.random.default_rng(seed).choice([-1.0, 1.0], count)
+
+    def scores_of(members):
+        fails = has_failures & (members[:, 0] > answer[0] + 1.5)
+        return np.where(fails, np.inf, np.linalg.norm(members - answer, axis=1) - 7)
+
+    assert np.linalg.norm(minimise(scores_of, count, (seed,)) - answer) < 0.4 * np.linalg.norm(answer)
 
 
 @pytest.mark.parametrize("case", ["gas", "tendency", "square"])

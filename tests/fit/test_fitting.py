@@ -17,7 +17,7 @@ from qmcl_mpi.fit.patch_finish import patch_arrays, predictor
 from qmcl_mpi.fit.patch_start import QueryStatistics, start_heads
 from qmcl_mpi.fit.search.order import search, search_by_score
 from qmcl_mpi.fit.search.spaces import search_spaces
-from qmcl_mpi.fit.search.supervised_space import LONG_GAIN, LONG_WEIGHT
+from qmcl_mpi.fit.search.supervised_space import LONG_WEIGHT
 from qmcl_mpi.fit.supervised_loss import SupervisedLoss, long_waves
 from qmcl_mpi.model.model import InMemory, model_from
 from qmcl_mpi.parallel.communicator import Communicator
@@ -144,17 +144,15 @@ def test_a_fit_that_overfits_is_regularised_or_cut_short(long_errors, rounds, re
     assert (len(found["refinement.minibatches"]), found["measurement.regularisation"]) == (rounds, regularisation)
 
 
-@pytest.mark.parametrize("ideal", [0.0, 0.65, 1.0, 1.15, 1.9, 3.0, None])
-def test_the_closed_run_finds_its_gain(ideal):
-    """With None, it prefers the plain offline fit."""
-    space, tried = space_of(settings([])), set()
-    best = space.longer(space.start)
+@pytest.mark.parametrize("likes_long_waves", [True, False])
+@pytest.mark.parametrize("ideal", [0.0, 2.0])
+def test_the_closed_run_finds_its_round_and_its_corrections(ideal, likes_long_waves):
+    space = space_of(settings([]))
 
     def scores(choices):
-        tried.update((choice[LONG_WEIGHT], choice[LONG_GAIN]) for choice in choices)
-        plain = 5.0 if ideal is not None else -1.0
-        return [abs(choice[LONG_GAIN] - (ideal or 0)) if choice[LONG_WEIGHT] else plain for choice in choices]
+        gaps = [np.abs(np.subtract(choice.get("refinement.corrections", [0] * 3), ideal)).sum() for choice in choices]
+        return [gap + (bool(own[LONG_WEIGHT]) != likes_long_waves) for gap, own in zip(gaps, choices, strict=True)]
 
-    found = search_by_score(space, best, scores)
-    assert found == best if ideal is None else found[LONG_GAIN] == min(ideal, 2.0)
-    assert len(tried) <= 12
+    found = search_by_score(space, space.longer(space.start), scores)
+    assert bool(found[LONG_WEIGHT]) == likes_long_waves
+    assert found.get("refinement.corrections") == (pytest.approx([ideal] * 3, abs=0.4) if ideal else None)

@@ -2,16 +2,20 @@
 
 import numpy as np
 import pytest
-from inside import PLANAR, inside
+from inside import PATCHES, PLANAR, inside
 from refining import assert_gradients
 
 import qmcl_mpi
+from qmcl_mpi.config.sections import ForecastSettings
 from qmcl_mpi.data.derived import DerivedTrajectories
 from qmcl_mpi.data.whole_windows import WholeWindows
 from qmcl_mpi.domain.estimate import Estimate
+from qmcl_mpi.evaluators.snapshots import SnapshotClosure
 from qmcl_mpi.fit.adjoints import LearntAdjoint, OwnAdjoint
+from qmcl_mpi.fit.climate.corrections import STEP, corrected_patches
 from qmcl_mpi.fit.local_head import feature_statistics, model_arrays, start_head
 from qmcl_mpi.fit.search.spaces import search_spaces
+from qmcl_mpi.fit.solver_patches import SolverPatches
 from qmcl_mpi.fit.solver_unrolling import SolverUnrolling
 from qmcl_mpi.fit.validation import model_closure
 from qmcl_mpi.model.model import InMemory, model_from
@@ -21,12 +25,19 @@ from qmcl_mpi.solvers.black_box import black_box
 from qmcl_mpi.solvers.stepper import Run
 from qmcl_mpi.solvers.user_stepper import stepper_for
 
+SCALE_FREE = {"measurement.amplitude": 2.0, "conditioning.relative": "v"}
+LAKE = {"grid.cells": [8, 8], "grid.fine_cells": 16, "grid.boundary": "wall"}
 # The learnt adjoint is exact for each of these.
 CASES = {
     "walls and a derived field": ("Acoustics", {"grid.boundary": "wall"}),
     "a projection": ("Flow", PLANAR),
     "its own adjoint": ("FlowWithAdjoint", PLANAR | {"conditioning.stencil": 3}),
+    "patches between walls": ("Acoustics", PATCHES | {"grid.boundary": "wall"}),
+    "patches of fluxes": ("Flow", PLANAR | PATCHES),
+    "scale-free patches": ("FlowWithAdjoint", PLANAR | PATCHES | SCALE_FREE),
+    "patches around an island": ("Lake", PLANAR | PATCHES | LAKE),
 }
+WITH_PATCHES = [name for name in CASES if "patches" in name]
 
 
 class Bench:
@@ -38,13 +49,28 @@ class Bench:
         self.settings = settings.with_choice(search_spaces(settings, domain, True)[0].start)
         self.spec, self.solver = self.settings.spec(domain), black_box(self.system, domain)
         self.derived = DerivedTrajectories(alone, self.solver, self.data, folder)
-        self.windows = windows = WholeWindows(alone, self.derived, self.spec.refinement, self.spec.reach + 1, 0)
+        self.windows = windows = WholeWindows(alone, self.derived, self.spec, self.spec.reach + 1)
         own = self.system.has_adjoint
-        self.adjoint = OwnAdjoint(self.solver, windows) if own else LearntAdjoint(self.solver, windows, 0)
+        self.adjoint = OwnAdjoint(self.solver, windows) if own else LearntAdjoint(self.solver, windows, self.spec)
         self.unrolling = SolverUnrolling(windows, self.spec.stencil, self.solver, self.adjoint, float)
-        self.statistics = known = feature_statistics(self.system, windows, self.spec)
-        self.learner = start_head(self.spec, known.features, known.raw, known.seen, np.float64)
+        if self.spec.patches:
+            self.statistics = SolverPatches(windows, self.spec)
+            self.learner = self.statistics.start(self.spec, np.float64)
+        else:
+            self.statistics = known = feature_statistics(self.system, windows, self.spec)
+            self.learner = start_head(self.spec, known.features, known.raw, known.seen, np.float64)
         self.learner.parameters[-1] += 0.1 * np.random.default_rng(0).normal(size=self.learner.parameters[-1].shape)
+
+    def arrays(self):
+        if self.spec.patches:
+            return self.statistics.arrays(self.learner, self.spec)
+        return model_arrays(self.learner, self.windows, self.statistics)
+
+    def estimate(self, state, arrays=None):
+        model = model_from(InMemory(arrays or self.arrays()), self.spec)
+        return SnapshotClosure(
+            model, ForecastSettings(limiter=False), self.domain.grid, range(state.shape[1])
+        ).evaluate(state)
 
 
 @pytest.fixture(scope="module", params=CASES)
@@ -70,7 +96,7 @@ def test_training_runs_the_closure_as_a_forecast_does(bench):
     domain, truth, alone = bench.domain, bench.windows.draw((1,), 3).truth, Communicator()
     bench.learner.begin(2)
     believed = bench.unrolling.forward(bench.learner, truth, np.zeros((2, len(domain.fields), domain.grid.size)))
-    model = model_from(InMemory(model_arrays(bench.learner, bench.windows, bench.statistics)), bench.spec)
+    model = model_from(InMemory(bench.arrays()), bench.spec)
     stepper = stepper_for(bench.system, domain, alone, [domain.grid.whole])
     maker = model_closure(model, bench.settings.forecast.model_copy(update={"limiter": False}))
     run = Run(stepper, truth.now[0].swapaxes(0, 1), maker([0, 1], lambda own: stepper.halo_for_closure(own.reach)))
@@ -81,6 +107,54 @@ def test_training_runs_the_closure_as_a_forecast_does(bench):
     np.testing.assert_allclose(believed.errors[-1][:, domain.changing], real, rtol=0, atol=1e-4 * abs(real).max())
 
 
+def test_the_second_degree_makes_a_cubic_flux_exact(tmp_path):
+    linear, with_patches = (Bench("Cubic", changes, tmp_path).adjoint.of_state for changes in ({}, PATCHES))
+    assert linear.misfit > 0.15
+    assert with_patches.misfit < 0.01
+
+
+@pytest.mark.parametrize("bench", WITH_PATCHES, indirect=True)
+def test_the_two_evaluators_agree_on_patches(bench, monkeypatch):
+    state = bench.data.block(bench.domain.fields, (0, slice(0, 3)))
+    compiled = bench.estimate(state)
+    monkeypatch.setenv("QMCL_EVALUATOR", "numpy")
+    for name, values in bench.estimate(state).arrays().items():
+        np.testing.assert_allclose(getattr(compiled, name), values, rtol=1e-9, atol=1e-12 * abs(values).max())
+
+
+@pytest.mark.parametrize("bench", ["scale-free patches"], indirect=True)
+def test_declared_laws_hold_and_the_variance_is_that_of_the_errors(bench):
+    domain, rows = bench.domain, np.arange(bench.domain.grid.cells[0])
+    state, missing = (bench.derived.read(names, 1, slice(0, 6), rows) for names in (domain.fields, domain.terms))
+    estimate, moved = bench.estimate(state), 3 * state + np.reshape([0, 5], (2, 1, 1, 1))
+    np.testing.assert_allclose(bench.estimate(moved).terms, 9 * estimate.terms, atol=1e-9)
+    assert 0.5 < np.mean((estimate.terms - missing) ** 2 / estimate.variance) < 2
+    assert estimate.novelty.max() < 1.2
+
+
+@pytest.mark.parametrize("bench", ["patches around an island"], indirect=True)
+def test_patches_keep_the_symmetries_and_leave_a_lake_at_rest(bench):
+    state = bench.data.block(bench.domain.fields, (0, slice(0, 1)))
+    terms, turned = bench.estimate(state).terms, bench.estimate(state[[1, 0, 2]].swapaxes(2, 3)).terms
+    np.testing.assert_allclose(turned[[1, 0, 2]].swapaxes(2, 3), terms, atol=1e-12)
+    assert terms[:2, state[2] == 1].all() and not terms[:, state[2] == 0].any()
+    assert not bench.estimate(state * np.reshape([0, 0, 1], (3, 1, 1, 1))).terms.any()
+
+
+@pytest.mark.parametrize("bench", ["patches of fluxes", "scale-free patches"], indirect=True)
+def test_corrections_of_patches_are_gains_on_their_moments(bench):
+    patches, stencil = bench.arrays()["patches_0"], bench.spec.stencil
+    (corrected,) = corrected_patches([patches], [1, 2, 3, 0, 0, 0], bench.spec)
+    lowest, places = int(bench.domain.form == "tendency"), stencil.origins[0, 0]
+    (first, second, *_), (found, other, *_) = (np.split(own, stencil.observables) for own in (patches, corrected))
+    np.testing.assert_allclose(places[:, 0] ** lowest @ found, (1 + STEP) * places[:, 0] ** lowest @ first, atol=1e-12)
+    np.testing.assert_allclose(other, second, atol=1e-12)
+    np.testing.assert_allclose(
+        corrected_patches([patches], [2] * 6, bench.spec)[0], (1 + 2 * STEP) * patches, atol=1e-12
+    )
+
+
+@pytest.mark.parametrize("bench", ["walls and a derived field", "a projection", "its own adjoint"], indirect=True)
 def test_the_derived_terms_close_most_of_a_step_s_gap(bench):
     domain, rows = bench.domain, np.arange(bench.domain.grid.cells[0])
     states = bench.derived.read(domain.fields, 1, slice(2, 7), rows)

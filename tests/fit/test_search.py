@@ -8,6 +8,7 @@ from support import config
 
 from qmcl_mpi.config.choices import DELAYS, FADING, MINIBATCHES, NOISE, REGULARISATION, SAMPLES, STENCIL
 from qmcl_mpi.equations.euler import Euler
+from qmcl_mpi.errors import InputError
 from qmcl_mpi.fit.search.order import memory_pays, search
 from qmcl_mpi.fit.search.spaces import search_spaces
 from qmcl_mpi.fit.validation import Span, hold_out
@@ -37,6 +38,38 @@ def bowl(choice):
 def test_the_search_finds_the_least_error_and_stops_when_training_no_longer_pays():
     found = search(space(), MadeUp(bowl))
     assert (found[STENCIL], found[SAMPLES], found[NOISE], len(found[MINIBATCHES])) == ([8], 16, 4, 3)
+
+
+def spaces_in_a_solver(changes, name="shallow_water_2d"):
+    grid = {"system.name": name, "grid.cells": [10, 10], "grid.fine_cells": 20} if name != "euler" else {}
+    settings = config(grid, {"training.symmetries": False}, changes, name="euler")
+    return search_spaces(settings, settings.domain(settings.system.load()), whole_windows=True)
+
+
+@pytest.mark.parametrize(
+    ("changes", "name", "titles"),
+    [
+        ({}, "euler", [""]),
+        ({"measurement.amplitude": 0, "forecast.warm_up": 4}, "euler", ["with patches"]),
+        ({"forecast.warm_up": 4}, "shallow_water_2d", ["", "with patches", "with memory"]),
+        ({"measurement.patch": 0}, "shallow_water_2d", [""]),
+    ],
+)
+def test_patches_are_tried_where_they_may_pay_and_the_keys_allow(changes, name, titles):
+    assert [own.title for own in spaces_in_a_solver(changes, name)] == titles
+
+
+def test_patches_are_refused_in_our_own_solver():
+    with pytest.raises(InputError, match=r"measurement\.patch asks for experts with patches, which train only inside"):
+        space({"measurement.patch": 3})
+
+
+def test_patches_trade_experts_for_width_and_take_every_round():
+    patches = spaces_in_a_solver({})[1]
+    trials = MadeUp(lambda choice: 1 / choice[STENCIL][0])
+    found, work = search(patches, trials), [patches.spec_of(choice).site_flops for choice in trials.tried]
+    assert (found[STENCIL], len(found[MINIBATCHES])) == ([7], 4)
+    assert max(work) < 1.15 * min(work)
 
 
 def test_given_keys_are_never_changed():

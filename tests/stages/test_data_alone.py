@@ -220,7 +220,9 @@ def test_the_user_s_closed_run_chooses(ranks, tmp_path):
     done = qmcl("train", tmp_path / "c.toml", "--out", tmp_path / "m.h5", ranks=ranks)
     assert "Your closed run scores it" in done.stdout
     summary = read_summary(tmp_path / "m.h5")
-    assert 1.25 <= float(summary["chosen"]["refinement.long_gain"]) <= 1.6
+    scores = [trial["score"] for trial in summary["trials"] if "score" in trial]
+    assert "refinement.corrections" in summary["chosen"]
+    assert scores[-1] < 0.4 * min(scores[:2])
     assert same_model(qmcl_mpi.train(tmp_path / "m.chosen.toml", None, tmp_path / "again.h5"), tmp_path / "m.h5")
 
 

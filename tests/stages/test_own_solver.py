@@ -5,12 +5,13 @@ import json
 import numpy as np
 import pytest
 import tomlkit
-from inside import SMALL, inside
+from inside import PATCHES, PLANAR, SMALL, inside
 from support import MEMORY, flags, qmcl, read, write
 from user_solvers import NAME, Burgers
 
 import qmcl_mpi
 from qmcl_mpi.solvers import failures
+from qmcl_mpi.stages.predict import read_summary
 
 OF_THE_MODEL = {key: value for key, value in SMALL.items() if key.startswith(("conditioning", "measurement", "refin"))}
 
@@ -126,6 +127,25 @@ def test_it_remembers_and_draws(tmp_path):
     np.testing.assert_allclose(members.sum(axis=-1) - members[:, :, :1].sum(axis=-1), 0, atol=1e-12)
 
 
+@pytest.mark.slow
+def test_the_search_weighs_patches_against_linear_experts(tmp_path):
+    open_keys = {"conditioning.bandwidth_factor": None, "conditioning.stencil": 3, "conditioning.samples": 24}
+    settings = inside("Flow", PLANAR, open_keys, {"refinement.minibatches": [30], "forecast.steps": 6})
+    metrics = qmcl_mpi.run(settings, tmp_path, quiet=True)
+    errors = {trial["change"]: trial["error"] for trial in read_summary(tmp_path / "model.h5")["trials"]}
+    assert list(errors)[:2] == ["the start", "with patches"]
+    assert ("measurement.patch" in metrics["training"]["chosen"]) == (errors["with patches"] < errors["the start"])
+
+
+def test_patches_train_draw_and_are_repeated_by_the_chosen_config(tmp_path):
+    settings = inside("Burgers", PATCHES, {"refinement.minibatches": [100], "forecast.ensemble": 2})
+    errors = qmcl_mpi.run(settings, tmp_path, quiet=True)["errors"]
+    assert errors["qmcl"]["mean"] < 0.6 * errors["none"]["mean"]
+    assert errors["linear"]["mean"] < errors["none"]["mean"]
+    again = qmcl_mpi.train(tmp_path / "model.chosen.toml", tmp_path / "training.h5", tmp_path / "again.h5", quiet=True)
+    np.testing.assert_array_equal(read(again, "patches_0"), read(tmp_path / "model.h5", "patches_0"))
+
+
 def test_fine_trajectories_are_coarsened_in_the_solver_s_own_way(tmp_path):
     fine = np.random.default_rng(0).normal(size=(2, 5, 32))
     write(tmp_path / "fine.h5", u=fine, time=0.1 * np.arange(5), x=(np.arange(32) + 0.5) / 32)
@@ -138,6 +158,10 @@ def test_fine_trajectories_are_coarsened_in_the_solver_s_own_way(tmp_path):
     [
         ({"closure.method": "spectral"}, "set closure.method = 'auto'"),
         ({"conditioning.every": 2}, "does not cover your conditioning.every"),
+        ({"measurement.patch": 4}, "must be odd or 0"),
+        ({"measurement.patch": 3, "conditioning.stencil": 4}, "cannot keep your conditioning.stencil"),
+        ({"measurement.amplitude": 2, "closure.memory": True}, "cannot keep your closure.memory"),
+        ({"conditioning.relative": "w"}, "names 'w', which is no field"),
         ({"forecast.fallback": "best"}, "a Solver has its own"),
         ({"system.name": NAME + "Breaking", "system.fault": "deaf"}, "ignores its forcing"),
         ({"system.name": "qmcl_mpi:Solver"}, "Solver has no `advance`"),

@@ -1,14 +1,19 @@
 """The few parameters that calibration moves. They fold into the experts, so they cost a forecast nothing.
 
-Each field has a gain on its closure term, a diffusion, and a hyperdiffusion. A negative diffusion beside a positive
-hyperdiffusion is backscatter. One unit of any of them changes the term by `STEP` of its RMS.
+With linear experts, each field has a gain on its closure term, a diffusion, and a hyperdiffusion. A negative diffusion
+beside a positive hyperdiffusion is backscatter. One unit of any of them changes the term by `STEP` of its RMS.
+
+With patches, each output has three gains: on its tendency's moments up to the first, on the second ones, and on the
+rest. The lower a moment, the longer the waves that it acts on. One unit changes a gain by `STEP`.
 """
 
+import itertools
 from collections.abc import Sequence
 
 import numpy as np
 
 from ...base import Array
+from ...config.spec import ModelSpec
 from ...data.normalisation import StateNormalisation
 from ...domain.stencil import Stencil
 from ...errors import InputError
@@ -18,6 +23,35 @@ STEP = 0.15
 # Weights along an axis, from the lowest cell on. Each damps: by a tendency in a cell, or by a flux at its lower face.
 DIFFERENCES = {"tendency": ([1, -2, 1], [-1, 4, -6, 4, -1]), "flux": ([1, -1], [-1, 3, -3, 1])}
 PER_FIELD = 3
+
+
+def _by_field(corrections: Sequence[float], fields: int) -> Array:
+    if len(corrections) != PER_FIELD * fields:
+        raise InputError(f"refinement.corrections needs {PER_FIELD} numbers for each of {fields} field(s)")
+    return STEP * np.reshape(corrections, (fields, PER_FIELD))
+
+
+def _up_to_degree(places: Array, degree: int) -> Array:
+    """The projection of a patch on the polynomials of its ``places`` (cell, axis), which keeps their moments."""
+    powers = [own for own in itertools.product(range(degree + 1), repeat=places.shape[1]) if sum(own) <= degree]
+    polynomials = np.prod(places[:, None].astype(float) ** np.array(powers), axis=2)
+    return polynomials @ np.linalg.pinv(polynomials)
+
+
+def corrected_patches(by_head: Sequence[Array], corrections: Sequence[float], spec: ModelSpec) -> list[Array]:
+    """Each head's patches with their ``corrections``: `PER_FIELD` numbers for one output after another."""
+    assert spec.patches is not None
+    outputs, found = [output for own in spec.patches.outputs for output in own], []
+    gains = dict(zip(outputs, 1 + _by_field(corrections, len(outputs)), strict=True))
+    lowest = 0 if spec.domain.form == "flux" else 1  # a divergence raises the order of each moment
+    for whole, stencil in zip(by_head, spec.stencils, strict=True):
+        patches = np.split(whole, stencil.observables)
+        for i, (places, target) in enumerate(zip(stencil.origins[0], stencil.targets[0], strict=True)):
+            low, middle = (_up_to_degree(places, degree) @ patches[i] for degree in (lowest, lowest + 1))
+            parts = [low, middle - low, patches[i] - middle]
+            patches[i] = np.tensordot(gains[target % len(spec.domain.outputs)], parts, 1)
+        found.append(np.concatenate(patches))
+    return found
 
 
 def _pattern(stencil: Stencil, field: int, weights: list[int]) -> Array:
@@ -37,10 +71,8 @@ def corrected(
 ) -> dict[str, Array]:
     """A model's arrays with its ``corrections``: `PER_FIELD` numbers for one field after another."""
     stencil, domain = statistics.features.stencil, statistics.features.stencil.domain
-    if len(corrections) != PER_FIELD * stencil.observables:
-        raise InputError(f"refinement.corrections needs {PER_FIELD} numbers for each of {stencil.observables} field(s)")
     fitted = arrays["fitted"].reshape(len(arrays["fitted"]), -1, stencil.observables).copy()
-    for observable, (gain, *amounts) in enumerate(STEP * np.reshape(corrections, (-1, PER_FIELD))):
+    for observable, (gain, *amounts) in enumerate(_by_field(corrections, stencil.observables)):
         field, size = domain.changing[observable], np.linalg.norm(statistics.seen[:, observable])
         fitted[:, :-2, observable] *= 1 + gain
         for amount, weights in zip(amounts, DIFFERENCES[domain.form], strict=True):

@@ -1,4 +1,8 @@
-"""Ensemble Kalman inversion, in its square-root form and in a few tempered steps."""
+"""Fitting a few parameters with an ensemble of runs, and no derivative.
+
+Residuals get an ensemble Kalman inversion, in its square-root form and in a few tempered steps. A lone score has no
+known target, so it gets an evolution strategy, which needs only the members' order.
+"""
 
 from collections.abc import Callable, Sequence
 
@@ -8,6 +12,8 @@ from ...base import Array
 
 ITERATIONS, FEWEST_MEMBERS = 4, 8
 WEIGHT = 30.0  # of an iteration's typical misfit, against the spread of its members
+SPREADS = (1.5, 1.0, 0.6, 0.3)  # of the members in each iteration, where there is only a score
+MEMBERS = 50  # the key of their random stream
 RETREAT = 0.5  # of the spread, after an iteration in which nearly all members fail
 
 
@@ -49,3 +55,19 @@ def invert(residuals_of: Callable[[int, Array], Array], parameters: int, seed: S
         opposite = moved.mean(axis=0) - RETREAT * (moved - moved.mean(axis=0))
         members = np.concatenate([moved, np.resize(opposite, (len(members) - len(moved), parameters))])
     return members.mean(axis=0)
+
+
+def minimise(scores_of: Callable[[Array], Array], parameters: int, seed: Sequence[int]) -> Array:
+    """Parameters with a low score, a few units from zero.
+
+    ``scores_of`` takes (member, parameter), and gives each member's score; infinity where it fails.
+    """
+    centre, better_half = np.zeros(parameters), members_for(parameters) // 2
+    weights = np.log((better_half + 0.5) / np.arange(1, better_half + 1))  # as in Hansen's CMA-ES
+    for iteration, spread in enumerate(SPREADS):
+        members = centre + spread * _first_members(parameters, (*seed, iteration))
+        scores = scores_of(members)
+        best = np.argsort(scores, kind="stable")[:better_half]
+        if (own := weights * np.isfinite(scores[best])).any():
+            centre = own @ members[best] / own.sum()
+    return centre

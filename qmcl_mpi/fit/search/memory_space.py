@@ -34,7 +34,7 @@ ROUNDS = [(36.0, 400, 1200), (5.0, 80, 200), (14.0, 150, 400), (20.0, 200, 600)]
 class MemorySpace(RolloutSpace):
     """Short fits have two brief rounds. The winner begins anew with long ones."""
 
-    title, late_keys = "with memory", (NOISE,)
+    title, remembers, late_keys = "with memory", True, (NOISE,)
 
     def _lay_out(self, domain: Domain, cost: float) -> tuple[Choice, Ladders]:
         ndim, given = domain.grid.ndim, self._given

@@ -10,19 +10,22 @@ import math
 from collections.abc import Callable
 from typing import Protocol
 
-from ...config.choices import DELAYS, MINIBATCHES, NOISE, REGULARISATION, Choice
+import numpy as np
+
+from ...base import Array
+from ...config.choices import CORRECTIONS, DELAYS, MINIBATCHES, NOISE, REGULARISATION, Choice
+from ..climate.corrections import PER_FIELD
+from ..climate.ensemble import MEMBERS, minimise
 from .memory_space import MemorySpace
 from .rollout_space import RolloutSpace
 from .space import SearchSpace
 from .supervised_space import SupervisedSpace
 
-WORTH_ANOTHER_ROUND = 0.75
 WORTH_MEMORY = 0.9  # of the error without it, since a step with memory costs more
 FEWEST_ROUNDS = 3  # with memory: the third is the first with closed runs of full length
 SAME_CLIMATE = 0.15  # a smaller gap between distributions may be chance
 PROMISING = 1.25  # of that error: the most from which a short fit with memory may still catch up
 OVERFIT = 0.85  # a training error below this share of the validation error calls for more regularisation
-GAIN_STEPS, LARGEST_GAIN = (20, 10, 5), 200  # in per cent, of the search for a gain that suits the closed run
 
 
 class Scores(Protocol):
@@ -75,10 +78,11 @@ def _train_on(space: RolloutSpace, trials: Scores, best: Choice) -> Choice:
         finalists = [longer, *space.challengers(longer, len(longer[MINIBATCHES]))]
         longer = _steadiest(space, trials, finalists, retries=1)
         before, after = trials.error(best), trials.error(longer)
-        is_better = after < before if trials.is_stable(longer) == trials.is_stable(best) else trials.is_stable(longer)
+        is_as_stable = trials.is_stable(longer) == trials.is_stable(best)
+        is_better = after < space.worth_keeping * before if is_as_stable else trials.is_stable(longer)
         if is_better or not space.length_is_open:
             best = longer
-        if space.length_is_open and not (is_better and after < WORTH_ANOTHER_ROUND * before):
+        if space.length_is_open and not (is_better and after < space.worth_another_round * before):
             break
     return best
 
@@ -149,20 +153,25 @@ def search(space: SearchSpace, trials: Scores, memoryless: float = math.inf) -> 
 
 
 def search_by_score(space: SupervisedSpace, best: Choice, scores: Callable[[list[Choice]], list[float]]) -> Choice:
-    """The best offline fit, or a gain that does better, found in ever smaller steps.
+    """The best offline fit, or the same with a round for its long waves; and then calibrated, if that does better.
 
     ``scores`` makes closed runs of several candidates side by side, and asking again costs nothing.
     """
-    centre = 100
-    for step in GAIN_STEPS:
-        while True:
-            gains = [gain for gain in (centre, centre + step, centre - step) if 0 <= gain <= LARGEST_GAIN]
-            offline, *found = scores([best, *(space.with_gain(best, gain / 100) for gain in gains)])
-            before, centre = centre, gains[found.index(min(found))]
-            # Past the first size of step, what lies beyond the winner has lost already.
-            if centre == before or step != GAIN_STEPS[0]:
-                break
-    return space.with_gain(best, centre / 100) if min(found) < offline else best
+
+    def winner(choices: list[Choice]) -> Choice:
+        return choices[int(np.argmin(scores(choices)))]
+
+    plain = winner([space.for_long_waves(best), best])
+    if CORRECTIONS in plain:  # they are the user's own
+        return plain
+
+    def corrected(corrections: Array) -> Choice:
+        return plain | {CORRECTIONS: corrections.round(3).tolist()}
+
+    spec = space.spec_of(plain)
+    count, seed = PER_FIELD * len(spec.domain.outputs), (spec.seed, MEMBERS)
+    found = minimise(lambda members: np.array(scores(list(map(corrected, members)))), count, seed)
+    return winner([plain, corrected(found)])
 
 
 def memory_pays(trials: Scores, with_memory: Choice, without: Choice) -> bool:

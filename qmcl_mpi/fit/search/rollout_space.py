@@ -44,12 +44,15 @@ HIGHER_DIMENSIONS = 2.0  # times those seconds
 
 
 class RolloutSpace(SearchSpace):
+    rounds, rivals_by_round = ROUNDS, CHALLENGERS
+    worth_keeping, worth_another_round = 1.0, 0.75  # the error after a round, over that before it
+
     def __init__(
         self, domain: Domain, given: Choice, cost: float, spec_of: Callable[[Choice], ModelSpec], whole_windows: bool
     ) -> None:
         self._window_cells = window_cells(domain, whole_windows)
         self._effort = max(1.0, cost) * (1 if domain.grid.ndim == 1 else HIGHER_DIMENSIONS)
-        self._rounds = len(ROUNDS) if cost > 1 else len(ROUNDS) - 1  # the last gains little for its time
+        self._rounds = len(self.rounds) if cost > 1 else len(self.rounds) - 1  # the last gains little for its time
         self.refines = not obstacles(given)
         super().__init__(domain, given, cost, spec_of)
         if self.start["conditioning.scaling"] != "whiten":
@@ -74,7 +77,7 @@ class RolloutSpace(SearchSpace):
         )
 
     def challengers(self, choice: Choice, round_number: int) -> list[Choice]:
-        found = (self.moved(choice, key, rungs) for key, rungs in CHALLENGERS.get(round_number, []))
+        found = (self.moved(choice, key, rungs) for key, rungs in self.rivals_by_round.get(round_number, []))
         return [other for other in found if other is not None]
 
     def penalty(self, choice: Choice) -> float:
@@ -82,7 +85,7 @@ class RolloutSpace(SearchSpace):
         return SMOOTHNESS_PENALTY ** sum(value > choice[REGULARISATION] for value in ladder)
 
     def _length(self, choice: Choice, index: int) -> int:
-        seconds, fewest, most = ROUNDS[index]
+        seconds, fewest, most = self.rounds[index]
         affordable = self._effort * seconds / minibatch_seconds(self.spec_of(choice), index)
         return int(min(max(round(affordable, -1), fewest), most))
 
@@ -113,9 +116,12 @@ class RolloutSpace(SearchSpace):
         while longer := self.longer(whole):
             whole = longer
         rounds, short_fit = self._round_seconds(whole, share), sum(self._round_seconds(self.start, share))
-        short_fits = sum(min(2, len(ladder) - 1) for ladder in self.ladders.values()) * short_fit
+        early = [ladder for key, ladder in self.ladders.items() if key not in self.late_keys]
+        short_fits = sum(min(2, len(ladder) - 1) for ladder in early) * short_fit
         # A challenger is trained from the start.
-        challenges = sum(len(self.challengers(self.start, number)) * sum(rounds[:number]) for number in CHALLENGERS)
+        challenges = sum(
+            len(self.challengers(self.start, number)) * sum(rounds[:number]) for number in self.rivals_by_round
+        )
         return sum(rounds) + short_fits + challenges
 
 

@@ -28,7 +28,7 @@ class SearchSpace(ABC):
     title = ""  # leads each candidate's description
     worth_a_change = 0.95  # of the error so far; smaller gains are mostly chance
     late_keys: tuple[str, ...] = ()  # which short fits cannot judge
-    refines = True
+    refines, remembers = True, False
 
     def __init__(self, domain: Domain, given: Choice, cost: float, spec_of: Callable[[Choice], ModelSpec]) -> None:
         self._given, self._cost, self.spec_of = given, cost, spec_of

@@ -7,6 +7,7 @@ from ...config.choices import (
     DELAYS,
     FADING,
     MINIBATCHES,
+    PATCH,
     REGULARISATION,
     SAMPLES,
     STENCIL,
@@ -21,7 +22,7 @@ from ...data.tiles import Tiling
 from ...domain.domain import Domain
 from .space import SIZES, Ladders, SearchSpace, nearest_size
 
-PATCH, CONSERVING, GROWTH = "measurement.patch", "measurement.conserving", "measurement.growth"
+CONSERVING, GROWTH = "measurement.conserving", "measurement.growth"
 WARM_UP, LONG_WEIGHT, LONG_GAIN = "refinement.warm_up", "refinement.long_weight", "refinement.long_gain"
 # By dimension: the widths from narrow to wide, and the one at the start.
 STENCILS = {1: ([3, 5, 9, 13, 19], 9), 2: ([3, 5, 7, 9], 5), 3: ([1, 3, 5], 3)}
@@ -84,7 +85,7 @@ class SupervisedSpace(SearchSpace):
     def tiling(self, shortest: int) -> Tiling:
         """``shortest`` is the least, among training and validation, of their longest runs of snapshots."""
         spec = self.spec_of(self.largest()[0])
-        return Tiling(spec.domain.grid, spec.reach, min(self.start[WARM_UP], shortest // 2) if self.title else None)
+        return Tiling(spec.domain.grid, spec.reach, min(self.start[WARM_UP], shortest // 2) if self.remembers else None)
 
     def longer(self, choice: Choice) -> Choice:
         """A short fit, with the long one after it."""
@@ -96,21 +97,21 @@ class SupervisedSpace(SearchSpace):
         """Only the last round attends to the long waves."""
         return [*super().rounds_of(choice | {LONG_WEIGHT: 0.0, LONG_GAIN: 1.0})[:-1], choice]
 
-    def with_gain(self, best: Choice, gain: float) -> Choice:
+    def for_long_waves(self, best: Choice) -> Choice:
         """The best offline fit, with one more round that attends to the long waves."""
         lengths = [*best[MINIBATCHES], math.ceil(LAST_SHARE * best[MINIBATCHES][-1])]
-        return best | {MINIBATCHES: lengths, LONG_WEIGHT: LONG_WEIGHT_FOR_RUNS, LONG_GAIN: gain} | self._given
+        return best | {MINIBATCHES: lengths, LONG_WEIGHT: LONG_WEIGHT_FOR_RUNS} | self._given
 
     @property
     def open_keys(self) -> list[str]:
-        by_score = [LONG_WEIGHT, LONG_GAIN] if self.is_scored else []
+        by_score = [LONG_WEIGHT] if self.is_scored else []
         return [*super().open_keys, *(key for key in by_score if key not in self._given)]
 
 
 class SupervisedMemorySpace(SupervisedSpace):
     """A step with memory costs more, so it starts from narrower stencils and patches."""
 
-    title, worth_a_change = "with memory", SearchSpace.worth_a_change
+    title, remembers, worth_a_change = "with memory", True, SearchSpace.worth_a_change
 
     def _lay_out(self, domain: Domain, cost: float) -> tuple[Choice, Ladders]:
         start, ladders = super()._lay_out(domain, cost)

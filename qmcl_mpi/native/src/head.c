@@ -35,7 +35,7 @@ void qmcl_read_stencil(qmcl_reader *reader, const qmcl_model *model, qmcl_head *
     const int64_t places = views * answers * head->patch_cells;
     head->origins = qmcl_read_offsets(reader, model, "origins", places, model->patch_reach);
     head->offset = qmcl_read_number(reader, "offset", -DBL_MAX, DBL_MAX);
-    head->unit = qmcl_read_number(reader, "unit", 0, DBL_MAX);
+    head->units = qmcl_read_doubles(reader, "units", answers);
     head->mean = qmcl_read_doubles(reader, "mean", features);
     head->gains = qmcl_read_doubles(reader, "gains", features);
     if (qmcl_read_whole(reader, "mixes", 0, 1))

@@ -66,7 +66,8 @@ typedef struct {
     const int *targets;                 /* (view, observable): the output that an answer belongs to */
     const double *shares, *draw_shares; /* its signed part in the mean over the views, and where one alone answers */
     const int *origins;                 /* (view, observable, patch cell, axis) */
-    double offset, unit;                /* of the answers */
+    double offset;                      /* of the answers */
+    const double *units;                /* per observable */
 } qmcl_head;
 
 struct qmcl_model {

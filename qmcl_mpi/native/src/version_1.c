@@ -41,7 +41,8 @@ static void read_local_head(qmcl_reader *reader, qmcl_model *model, qmcl_head *h
     head->tags = qmcl_read_doubles(reader, "tags", head->features > head->values ? views : 0);
     qmcl_read_targets(reader, model, head);
     head->origins = wholes(reader, 3 * views * inputs, 0);
-    head->unit = head->patch_cells = 1;
+    head->units = doubles(reader, inputs, 1);
+    head->patch_cells = 1;
     head->mean = qmcl_read_doubles(reader, "mean", head->features);
     head->scaling = qmcl_read_reals(reader, "scaling", (int64_t)head->features * head->features);
     qmcl_read_head(reader, head);
@@ -133,7 +134,7 @@ static void read_patch_heads(qmcl_reader *reader, qmcl_model *model, qmcl_head *
             shares[view] = target_signs[view * outputs + i] / model->views;
         }
         heads[i] = common, heads[i].targets = targets, heads[i].shares = shares;
-        heads[i].offset = common.mean[inputs + i], heads[i].unit = spread[inputs + i];
+        heads[i].offset = common.mean[inputs + i], heads[i].units = spread + inputs + i;
         read_windows(reader, model, &heads[i], spread);
         read_experts(reader, &heads[i]);
     }

@@ -49,7 +49,7 @@ KERNEL int64_t scatter_line(const qmcl_closure *closure, const qmcl_job *job, in
         const int target = head->targets[entry];
         const int64_t at = target * closure->sites.size + line * count;
         const int64_t across = model->info.gives_fluxes ? closure->padded.stride[qmcl_face_axis(model, target)] : 0;
-        const double share = fabs(head->shares[entry]), offset = head->offset, unit = head->unit;
+        const double share = fabs(head->shares[entry]), offset = head->offset, unit = head->units[observable];
         const double signed_share = (model->draws == QMCL_DRAWS_SAMPLES ? head->draw_shares : head->shares)[entry];
         const real *deviation = answer_plane(closure, FIRST_DEVIATION_PLANE + observable) + site;
         double *restrict terms = closure->buffers.terms + at, *restrict distrust = closure->buffers.distrust + at;

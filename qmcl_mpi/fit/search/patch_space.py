@@ -1,0 +1,57 @@
+"""The candidates with patches that are trained inside a user's solver."""
+
+from ...config.choices import BANDWIDTH, NOISE, PATCH, REGULARISATION, SAMPLES, STENCIL, WHITENING, Choice
+from ...domain.domain import Domain
+from .rollout_space import RolloutSpace
+from .space import Ladders
+
+# By the number of dimensions or the form: the width at the start, and a wider one. A flux reaches one cell further.
+STENCILS = {1: [9, 13], 2: [5, 7], 3: [3, 5]}
+PATCHES = {"flux": [3, 5], "tendency": [5, 7]}
+PATCHES_IN_3D = {"flux": [1, 3], "tendency": [3]}
+FLOPS = 30_000  # of a cell, in all its views; closure.cost scales this and the next two
+FEWEST_EXPERTS, MOST_EXPERTS = 24, 96
+# As for linear experts. The windows double in length in each of the first four rounds.
+ROUNDS = [(6.0, 300, 600), (15.0, 400, 1000), (30.0, 400, 1000), (25.0, 200, 500), (30.0, 300, 600)]
+UNROLL = 16
+
+
+class PatchSpace(RolloutSpace):
+    """Many cheap experts of wide reach, which suit turbulence. All candidates have the same arithmetic.
+
+    A fit on windows of two steps says little of a long run, so the widths are settled in the second round.
+    """
+
+    title, late_keys = "with patches", (NOISE, STENCIL, PATCH)
+    rounds, rivals_by_round = ROUNDS, {2: [(STENCIL, 1), (PATCH, 1)]}
+    # The longest windows may gain less in a forecast than validation can tell, but they set a long run's spectrum.
+    worth_keeping = worth_another_round = 1.1
+
+    def _lay_out(self, domain: Domain, cost: float) -> tuple[Choice, Ladders]:
+        (start, ladders), ndim = super()._lay_out(domain, cost), domain.grid.ndim
+        stencils, patches = (
+            [[width] for width in STENCILS[ndim]],
+            (PATCHES_IN_3D if ndim == 3 else PATCHES)[domain.form],
+        )
+        start |= {STENCIL: stencils[0], PATCH: patches[0], WHITENING: 0.75, NOISE: 1.0, REGULARISATION: 0.01}
+        start["refinement.unroll"] = UNROLL
+        del start[BANDWIDTH]
+        return self._within_budget(start | self._given), {NOISE: ladders[NOISE], STENCIL: stencils, PATCH: patches}
+
+    def _within_budget(self, choice: Choice) -> Choice:
+        if SAMPLES in self._given:
+            return choice
+        lone = self.spec_of(choice | {SAMPLES: 1})
+        experts = min(max(FLOPS / (lone.site_flops * lone.stencil.views), FEWEST_EXPERTS), MOST_EXPERTS)
+        return choice | {SAMPLES: 4 * max(1, round(self._cost * experts / 4))}
+
+    def moved(self, choice: Choice, key: str, rungs: int) -> Choice | None:
+        other = super().moved(choice, key, rungs)
+        return other and self._within_budget(other)
+
+    def largest(self) -> list[Choice]:
+        return [self.start, *self.challengers(self.start, 2)]
+
+    @property
+    def open_keys(self) -> list[str]:
+        return [*super().open_keys, *([] if SAMPLES in self._given else [SAMPLES])]
