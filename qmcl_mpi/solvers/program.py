@@ -6,6 +6,7 @@ import signal
 import subprocess
 import tempfile
 import time
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -27,6 +28,17 @@ def _stop(process: subprocess.Popen) -> None:
         with contextlib.suppress(ProcessLookupError, subprocess.TimeoutExpired):
             os.killpg(process.pid, number)
             process.wait(GRACE)
+
+
+@contextlib.contextmanager
+def _ending_with_this_rank(process: subprocess.Popen) -> Iterator[None]:
+    """A rank that is killed can stop nothing, but its pipes close. A shell waits for that, or for a line."""
+    command = ["/bin/sh", "-c", f"read -r line || kill -s TERM -- -{process.pid}"]
+    with subprocess.Popen(command, stdin=subprocess.PIPE, stderr=subprocess.DEVNULL, start_new_session=True) as guard:
+        try:
+            yield
+        finally:
+            guard.communicate(b"\n")
 
 
 class ProgramRuns:
@@ -60,7 +72,8 @@ class ProgramRuns:
         except OSError as error:
             raise CallError(f"cannot be started: {error.strerror}") from None
         try:
-            status = process.wait(seconds)
+            with _ending_with_this_rank(process):
+                status = process.wait(seconds)
         except BaseException as error:
             _stop(process)
             if not isinstance(error, subprocess.TimeoutExpired):

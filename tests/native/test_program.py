@@ -1,6 +1,9 @@
 """Training the Fortran program of examples/program from outside, and programs that misbehave."""
 
+import os
 import shutil
+import signal
+import subprocess
 import sys
 
 import numpy as np
@@ -60,6 +63,28 @@ def test_files_are_in_fortran_s_order_and_a_failure_costs_one_run(trouble, told,
     expected[:, 1, 1] = np.nan
     np.testing.assert_array_equal(calls.runs(None, states, 2), expected)
     assert told in calls.failures.last
+
+
+RANK = """
+import sys, numpy as np
+from qmcl_mpi.domain.grid import Grid
+from qmcl_mpi.equations.registry import load_system
+from qmcl_mpi.equations.system import domain_of
+from qmcl_mpi.solvers.program import program_runs
+program = load_system(sys.argv[1], {})
+program_runs(program, domain_of(program, Grid.on_box([3], [0], [3], [True]), 0.1)).runs(None, np.ones((1, 1, 3)), 1)
+"""
+
+
+def test_a_hung_program_ends_with_a_rank_that_is_killed(tmp_path):
+    """It kills the rank itself. Its end of the pipe closes when it ends, and otherwise it goes on to write."""
+    os.mkfifo(tmp_path / "pipe")
+    script = "exec > pipe; sleep 0.5; kill -s KILL $PPID; sleep 20; echo alive"
+    (tmp_path / "hung.toml").write_text(f'command = ["sh", "-c", "{script}"]\nfields = ["u"]\n')
+    with os.fdopen(os.open(tmp_path / "pipe", os.O_RDONLY | os.O_NONBLOCK)) as pipe:
+        rank = subprocess.run([sys.executable, "-c", RANK, tmp_path / "hung.toml"], timeout=60, check=False)
+        os.set_blocking(pipe.fileno(), True)
+        assert (rank.returncode, pipe.read()) == (-signal.SIGKILL, "")
 
 
 @pytest.fixture(scope="module")
