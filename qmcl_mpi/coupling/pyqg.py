@@ -1,5 +1,6 @@
-"""A closure from data as a parameterization of pyqg. It starts no MPI, and imports pyqg only to be scaled or added."""
+"""A closure as a parameterization of pyqg. It starts no MPI, and imports pyqg only to be scaled or added."""
 
+import math
 import os
 import re
 import weakref
@@ -10,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from ..base import Array
-from ..config.data import DataConfig
+from ..config.base import Config
 from ..config.sections import ForecastSettings
 from ..domain.grid import check_spacing
 from ..errors import BlowUpError, InputError
@@ -37,9 +38,12 @@ def _source(name: str, layers: int) -> tuple[str, int]:
 
 
 class PyqgClosure:
-    """Pass it to a pyqg model as ``q_parameterization``. The model's outputs are the layers' forcings, from the top.
+    """Pass it to a pyqg model as ``q_parameterization``. It starts no MPI.
 
-    Its axes are (y, x), and its inputs q, u, v, ufull or vfull with a layer, as in "q1" or "q[0]". It starts no MPI.
+    The model's inputs are q, u, v, ufull or vfull with a layer, as in "q1" or "q[0]". One from data has the axes
+    (y, x), and the layers' forcings as its outputs, from the top. One from a `Solver` changes q alone, and is held
+    over its time step.
+
     ``overrides`` changes forecast settings, such as {"forecast.hold": 1}. After a call, ``novelty`` is that of
     each cell, and ``variance`` that of each layer's forcing. Like pyqg's own parameterizations it can be scaled,
     added and pickled. A pickle holds the whole model, but no run.
@@ -50,7 +54,7 @@ class PyqgClosure:
     def __init__(self, model: str | os.PathLike[str], *, overrides: Mapping[str, Any] | None = None) -> None:
         from ..runtime.inputs import open_model
 
-        opened = open_model(Communicator(), Path(model), DataConfig, dict(overrides or {}))
+        opened = open_model(Communicator(), Path(model), Config, dict(overrides or {}))
         with opened.source as source:
             arrays = InMemory({name: source.read(name) for name in source.names()})
         self._start(
@@ -59,13 +63,17 @@ class PyqgClosure:
 
     def _start(self, path: str | os.PathLike[str], model: Model, options: ForecastSettings) -> None:
         self._path, self._model, self._options, self._domain = path, model, options, model.domain
-        if self._domain.grid.axes != ("y", "x"):
-            raise InputError(f"{path} has the axes {self._domain.grid.axes}, but pyqg has ('y', 'x')")
-        self._sources = [_source(name, len(self._domain.outputs)) for name in self._domain.fields]
-        self._evaluator, self._hold = chosen_path(), options.hold or 1
-        if self._hold > 1 and not model.spec.conditioning.memoryless:
+        domain, self._is_from_data = model.domain, bool(model.domain.given_outputs)
+        if domain.grid.axes != (("y", "x") if self._is_from_data else ("x", "y")):
+            raise InputError(f"{path} has the axes {domain.grid.axes}, but pyqg has ('y', 'x')")
+        self._forcings = list(range(len(domain.outputs))) if self._is_from_data else domain.changing
+        self._sources = [_source(name, len(self._forcings)) for name in domain.fields]
+        if not self._is_from_data and any(self._sources[i] != ("q", layer) for layer, i in enumerate(self._forcings)):
+            raise InputError(f"{path} must change each layer's q, from the top, and have all else in derived_fields")
+        self._evaluator = chosen_path()
+        if (options.hold or 1) > 1 and not model.spec.conditioning.memoryless:
             raise InputError("forecast.hold needs a model without memory")
-        self._closures: dict[tuple[int, int], SnapshotClosure] = {}  # by the cells of a run
+        self._closures: dict[tuple[int, ...], SnapshotClosure] = {}  # by the cells of a run
         warn_of_fallback()
         self._warning = NoveltyWarning(options.novelty_limit)
         # The run of the last call, its step, and the step whose forcing is being held.
@@ -97,19 +105,33 @@ class PyqgClosure:
     __rmul__ = __mul__
 
     def _check_grid(self, run: Any) -> None:
-        grid, layers = self._domain.grid, len(self._domain.outputs)
+        grid, layers = self._domain.grid, len(self._forcings)
         if run.nz != layers:
             raise InputError(f"the pyqg model has {run.nz} layer(s), but {self._path} closes {layers}")
-        check_spacing(grid.spacing, (run.dy, run.dx), f"the pyqg model's grid of {run.ny} x {run.nx}")
+        spacing = (run.dy, run.dx) if self._is_from_data else (run.dx, run.dy)
+        check_spacing(grid.spacing, spacing, f"the pyqg model's grid of {run.ny} x {run.nx}")
         if 0 in grid.spacing and (run.ny, run.nx) != grid.cells:
             raise InputError(f"{self._path} does not know its spacing, so it holds only on the grid {grid.cells}")
 
+    def _hold(self, run: Any) -> int:
+        """The steps of pyqg over which a forcing is held."""
+        steps = self._domain.time_step / run.dt if self._domain.time_step else 1
+        if not math.isclose(steps, round(steps)):
+            raise InputError(
+                f"{self._path} has the time step {self._domain.time_step:g}, which is no multiple of pyqg's, {run.dt:g}"
+            )
+        return round(steps) * (self._options.hold or 1)
+
+    def _turned(self, values: Array) -> Array:
+        """Between the order of pyqg's axes and the model's."""
+        return values if self._is_from_data else np.ascontiguousarray(values.swapaxes(-1, -2))
+
     def _evaluate(self, run: Any, goes_on: bool) -> Array:
         self._check_grid(run)
-        inputs = np.array([getattr(run, array)[layer] for array, layer in self._sources])
+        inputs = self._turned(np.array([getattr(run, array)[layer] for array, layer in self._sources]))
         if not np.isfinite(inputs).all():
             raise BlowUpError(f"the pyqg model's state holds NaN or infinity at step {run.tc}")
-        if (cells := (run.ny, run.nx)) not in self._closures:
+        if (cells := inputs.shape[1:]) not in self._closures:
             grid = self._domain.grid.resized(cells).with_boundary("periodic")
             self._closures[cells] = SnapshotClosure(self._model, self._options, grid, path=self._evaluator)
         if not goes_on:
@@ -118,18 +140,18 @@ class PyqgClosure:
         if not np.isfinite(estimate.terms).all():
             raise BlowUpError(f"the closure overflows on the pyqg model's state at step {run.tc}")
         assert estimate.novelty is not None
-        self.novelty = estimate.novelty[0]
-        self.variance = None if estimate.variance is None else estimate.variance[:, 0]
+        self.novelty = self._turned(estimate.novelty[0])
+        self.variance = None if estimate.variance is None else self._turned(estimate.variance[self._forcings, 0])
         self._warning.check(estimate.novelty, stacklevel=3)
-        return estimate.terms[:, 0]
+        return self._turned(estimate.terms[self._forcings, 0])
 
     def __call__(self, run: Any) -> Array:
         """The forcing (layer, y, x). It is held only from one step of a run to the next."""
-        goes_on = self._run() is run and run.tc == self._step + 1
+        goes_on, hold = self._run() is run and run.tc == self._step + 1, self._hold(run)
         # pyqg has just found its velocities when it calls, and copies the forcing. If the user calls between two
         # steps instead, the velocities lag by less than a held forcing does, and pyqg's next call starts afresh.
-        is_stepping = goes_on and run.q_parameterization is self and self._hold > 1
-        if not goes_on or run.tc - self._held_step >= self._hold:
+        is_stepping = goes_on and run.q_parameterization is self and hold > 1
+        if not goes_on or run.tc - self._held_step >= hold:
             if not is_stepping:
                 run._invert()
             self._held, self._held_step = self._evaluate(run, goes_on), run.tc
