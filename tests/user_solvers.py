@@ -131,6 +131,18 @@ class Lake(qmcl_mpi.Solver):
         return [waves(value, x + y) * water, waves(value + 7, x - 2 * y) * water, water]
 
 
+class Cube(qmcl_mpi.Solver):
+    """It decays as the `Lake` does."""
+
+    ndim, mirror = 3, {2: ()}
+
+    def advance(self, state, forcing):
+        return state + self.time_step * (forcing - self.spacing[0] * state)
+
+    def initial(self, value, x, y, z):
+        return [waves(value, x + y) * np.cos(z)]
+
+
 class Troubled(Burgers):
     """It fails on a state whose first value is 7, and in every so many calls."""
 

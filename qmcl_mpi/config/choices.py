@@ -39,23 +39,7 @@ def obstacles(given: Choice) -> list[str]:
     return found
 
 
-def patch_keys(given: Choice) -> list[str]:
-    """The user's keys that only experts with patches can keep."""
-    found = [key for key in (PATCH, RELATIVE) if given.get(key)]
-    return [*found, AMPLITUDE] if AMPLITUDE in given else found
-
-
-def keys_against_patches(given: Choice) -> list[str]:
-    """The user's keys that they cannot keep."""
-    found = [key for key in ("conditioning.scaling", "conditioning.bandwidth", BANDWIDTH) if key in given]
-    if given.get(PATCH) == 0:
-        found.append(PATCH)
-    if any(width % 2 == 0 for width in given.get(STENCIL, ())):
-        found.append(STENCIL)
-    return found + _memory_keys(given)
-
-
-def _memory_keys(given: Choice) -> list[str]:
+def memory_keys(given: Choice) -> list[str]:
     """The user's keys that only a closure with memory can keep."""
     if given.get(FADING) == 0:
         return []
@@ -71,7 +55,7 @@ def memory_options(
     wish: bool | Literal["auto"] | None, given: Choice, forecast: ForecastSettings
 ) -> list[tuple[bool, Choice]]:
     """For closure.memory = ``wish``, each search: whether it refines a memory, and the user's keys that it keeps."""
-    calling = _memory_keys(given)
+    calling = memory_keys(given)
     barring = [key for key, value in MEMORYLESS.items() if given.get(key) == value]
     if (forecast.hold or 1) > 1:
         barring.append("forecast.hold")

@@ -20,6 +20,7 @@ class PatchSpec:
     conserving: bool  # the patches of the outputs of zero mean sum to zero
     relative: tuple[int, ...]  # inputs whose level is hidden
     scale_free: bool  # levels count as jumps, and the size of the jumps is hidden
+    groups: int = 1  # of experts, which compete only with their own group
 
 
 @dataclass(frozen=True)

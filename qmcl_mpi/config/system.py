@@ -5,7 +5,7 @@ from typing import Annotated, Any, Literal
 
 from pydantic import ConfigDict, Field, model_validator
 
-from ..base import Count, Listed, Natural, Positive, Section, suggestion
+from ..base import Count, Listed, Natural, Positive, Section
 from ..domain.domain import Domain
 from ..domain.grid import Grid
 from ..equations.ode import ODE
@@ -13,7 +13,8 @@ from ..equations.registry import load_system
 from ..equations.system import System, domain_of
 from ..errors import InputError
 from .base import Config, JobResources
-from .choices import FADING, STENCIL, Choice, keys_against_patches, memory_options, obstacles, patch_keys
+from .choices import Choice, memory_options, obstacles
+from .patches import check_patches, patch_spec
 from .sections import (
     MEMORYLESS,
     REFINABLE,
@@ -22,7 +23,7 @@ from .sections import (
     MeasurementSettings,
     RefinementSettings,
 )
-from .spec import ModelSpec, PatchSpec
+from .spec import ModelSpec
 
 Interval = Annotated[list[float], Field(min_length=2, max_length=2)]
 Counts = Annotated[list[Count], Listed, Field(min_length=1)]
@@ -153,7 +154,7 @@ class SystemConfig(Config):
             raise ValueError("[refinement] needs closure.method = 'auto' or 'refined'")
         if method != "spectral" and self.training.target != "step_exact":
             raise ValueError(f"closure.method = {method!r} learns from whole steps: set training.target = 'step_exact'")
-        self._check_patches()
+        check_patches(self.given(), self.closure)
         if method == "auto":
             if self.refinement.model_fields_set and (keys := obstacles(self.given())):
                 raise ValueError(
@@ -183,50 +184,11 @@ class SystemConfig(Config):
             raise ValueError("measurement.kind = 'ridge' needs a count in conditioning.samples, such as 256")
         return self
 
-    def _check_patches(self) -> None:
-        given, patch, is_auto = self.given(), self.measurement.patch, self.closure.method == "auto"
-        if not (wanting := patch_keys(given)):
-            return
-        if patch and patch % 2 == 0:
-            raise ValueError(f"a patch is centred on its cell, so measurement.patch must be odd or 0, not {patch}")
-        if self.closure.method == "spectral":
-            raise ValueError(f"{wanting[0]} needs closure.method = 'auto' or 'refined'")
-        if not (patch or is_auto):
-            raise ValueError(f"{wanting[0]} needs a measurement.patch above 0")
-        own = given if is_auto else {key: given[key] for key in (STENCIL, FADING)}
-        if against := keys_against_patches(own) + (["closure.memory"] if self.closure.memory is True else []):
-            raise ValueError(
-                f"{wanting[0]} asks for experts with patches, which cannot keep your {against[0]}: they need odd "
-                "stencils, and have no kernel and no memory"
-            )
-
-    def _patches(self, domain: Domain) -> PatchSpec | None:
-        """One head, which sees every field and answers for all that change."""
-        if not self.measurement.patch:
-            return None
-        widths, ndim, amplitude = self.conditioning.stencil, domain.grid.ndim, self.measurement.amplitude
-        if len(widths) not in (1, ndim):
-            raise InputError(f"a stencil of {len(widths)} widths does not fit {ndim} space dimension(s)")
-        seen, relative = [field for field in domain.fields if field != domain.mask], self.conditioning.relative or []
-        for name in relative:
-            if name not in seen:
-                raise InputError(f"conditioning.relative names {name!r}, which is no field; {suggestion(name, seen)}")
-        return PatchSpec(
-            outputs=[tuple(domain.changing)],
-            windows=[{domain.fields.index(field): tuple(widths) * (ndim // len(widths)) for field in seen}],
-            width=self.measurement.patch,
-            growth=1.0 if amplitude is None else amplitude,
-            conserving=False,
-            relative=tuple(map(domain.fields.index, relative)),
-            scale_free=amplitude is not None,
-        )
-
     def spec(self, domain: Domain) -> ModelSpec:
         sections = self.basis, self.conditioning, self.measurement
         refinement = self.refinement if self.closure.method == "refined" else None
-        return ModelSpec(
-            domain, *sections, self.training.symmetries, self.training.seed, refinement, self._patches(domain)
-        )
+        patches = patch_spec(domain, self.conditioning, self.measurement)
+        return ModelSpec(domain, *sections, self.training.symmetries, self.training.seed, refinement, patches)
 
     def value(self, key: str) -> Any:
         """The setting "section.key"."""

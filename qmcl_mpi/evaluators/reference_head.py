@@ -8,6 +8,7 @@ import numpy as np
 
 from ..base import Array, slices
 from ..domain.stencil import flat_distances, flat_positions
+from ..kernels.softmax import group_softmax_in_place
 from ..model.experts import RankOne, sharpness_of
 from ..model.features import JumpKernel
 from ..model.novelty import AnchorNovelty, magnitudes, trust
@@ -69,8 +70,13 @@ class NumpyHead:
         head, work, present = self._part.head, self._work, seen[:, : self._stencil.size]
         if isinstance(head.experts, RankOne):
             assert isinstance(head.kernel, JumpKernel)
-            weights, queries = np.hstack([panel for _, _, panel in field.weights()]), head.kernel.queries(seen)
-            size, sharpness = head.kernel.query.size(present), sharpness_of(2 * queries @ self._part.shards[0].keys.T)
+            queries = head.kernel.queries(seen)
+            weights = 2 * queries @ self._part.shards[0].keys.T
+            size, sharpness = head.kernel.query.size(present), sharpness_of(weights)
+            if work.transfers:
+                weights = np.hstack([panel for _, _, panel in field.weights()])
+            else:
+                group_softmax_in_place(weights, head.experts.groups)
             values, variance = head.experts.read(weights / weights.sum(axis=1, keepdims=True), queries, size, sharpness)
             return (
                 values,

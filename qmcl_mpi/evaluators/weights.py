@@ -112,7 +112,7 @@ def _experts(part: HeadPart) -> Iterator[Entry]:
     yield "measurement", MEASUREMENTS.index(kind)
     yield "regularisation", work.spec.measurement.regularisation
     if isinstance(experts, RankOne):
-        yield from ((name, getattr(experts, name)) for name in ("table", "growth", "patches", "variance"))
+        yield from ((name, getattr(experts, name)) for name in ("table", "growth", "groups", "patches", "variance"))
     else:
         yield "table", np.concatenate([shard.table for shard in part.shards]).T
 

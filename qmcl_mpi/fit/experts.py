@@ -7,6 +7,7 @@ import numpy as np
 
 from ..base import Array
 from ..kernels.scaling import whitening_matrix
+from ..kernels.softmax import by_group
 from .features import Seen, SeenGradient
 
 
@@ -30,6 +31,8 @@ class Measured:
 
 class ExpertWeights:
     """Σᵢ wᵢ Bᵢ x, for regressors x. The parameter is each Bᵢ's departure from the fit of ``targets``."""
+
+    groups = 1
 
     def __init__(self, regressors: Array, targets: Array, samples: int, dtype: Any) -> None:
         self._linear, self._to_table = (values.astype(dtype) for values in linear_start(regressors, targets))
@@ -71,8 +74,9 @@ class ExpertWeights:
 class RankOneWeights:
     """`RankOne`, with the table ``parameters[0] @ to_table`` and the patches ``to_patches @ parameters[1]``."""
 
-    def __init__(self, parameters: list[Array], to_table: Array, to_patches: Array, growth: float) -> None:
+    def __init__(self, parameters: list[Array], to_table: Array, to_patches: Array, growth: float, groups: int) -> None:
         self.parameters, self._to_table, self._to_patches, self._growth = parameters, to_table, to_patches, growth
+        self.groups = groups
 
     def begin(self, windows: int) -> None:
         self.table, self.patches = self.parameters[0] @ self._to_table, self._to_patches @ self.parameters[1]
@@ -87,22 +91,23 @@ class RankOneWeights:
         return Measured(weights, seen, strengths, answers)
 
     def backward(self, measured: Measured, gradient: Array) -> Array:
-        """As for `ExpertWeights`."""
+        """As for `ExpertWeights`, in each group."""
         weights, seen, strengths = measured.weights, measured.seen, measured.kept
         grown = gradient * seen.size**self._growth
         self._grad_patches += grown @ (weights * strengths).swapaxes(1, 2)
         grad_weighted = self.patches.T @ grown
         self._grad_strengths = grad_weighted * weights
         self._grad_table += self._grad_strengths @ seen.queries.swapaxes(1, 2)
-        self._along_answers = np.einsum("wos,wos->ws", gradient, measured.answers)[:, None]
         grad_weighted *= strengths
-        grad_weighted -= self._along_answers
+        grouped = by_group(grad_weighted, self.groups)
+        grouped -= self.groups * np.einsum("wgks,wgks->wgs", grouped, by_group(weights, self.groups))[:, :, None]
         return grad_weighted
 
     def seen_gradient(self, measured: Measured, gradient: Array, grad_queries: Array) -> SeenGradient:
         """As for `ExpertWeights`."""
         grad_queries += self.table.T @ self._grad_strengths
-        return SeenGradient(grad_queries, log_size=self._growth * self._along_answers)
+        along_answers = np.einsum("wos,wos->ws", gradient, measured.answers)[:, None]
+        return SeenGradient(grad_queries, log_size=self._growth * along_answers)
 
     def gradients(self) -> list[Array]:
         return [self._grad_table @ self._to_table.T, self._to_patches.T @ self._grad_patches]

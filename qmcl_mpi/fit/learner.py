@@ -9,7 +9,7 @@ from typing import Any, Protocol
 import numpy as np
 
 from ..base import Array
-from ..kernels.softmax import softmax_in_place
+from ..kernels.softmax import group_softmax_in_place
 from .descent import Trainable
 from .experts import ExpertWeights, Measured, RankOneWeights
 from .features import RecurrentFeatures
@@ -36,7 +36,7 @@ class Learner(Trainable, Protocol):
 
 
 class HeadLearner:
-    """A `Learner` with the weights softmax(keys @ query), or else those of a density operator's ``memory``.
+    """A `Learner` with the weights softmax(keys @ query) in each group, or else those of its ``memory``.
 
     Its parameters are the ``keys``, those of the experts and those of the memory. With ``to_keys``, the keys that are
     applied are ``keys @ to_keys``. ``samples`` are the scaled stencils that the keys began at, if there are any.
@@ -73,7 +73,7 @@ class HeadLearner:
             filtered = self.memory.step(weights)
             weights = np.square(filtered.posterior)
         else:
-            softmax_in_place(weights, axis=1)
+            group_softmax_in_place(weights, self.experts.groups)
         measured = self.experts.measure(weights, seen)
         return measured.answers, (filtered, measured)
 

@@ -28,6 +28,7 @@ NEGLIGIBLE = 1e-10  # of a feature's mean square: a variance below it is round-o
 RATES = [0.3, 0.3, 0.1]  # of the keys, the table and the patches
 RATES_WITH_MEMORY = [0.1, 0.3, 0.1, 0.007, 0.007]  # and of the basis and the transfer operator
 FIRST_SHARPNESS, FIRST_PATCHES = 0.5, 0.1
+SHARPER_IN_GROUPS = 2.0  # a factor on the exponents, since an expert there has few rivals
 START = 30  # the key of this random stream
 
 
@@ -129,6 +130,8 @@ def start_patch_head(
         gaussian = gaussian_keys(spec, (features.query(scaled) @ whitening.T)[:, :-1], start.chosen)
         keys = np.pad(gaussian * math.sqrt(len(whitening)), [(0, 0), (0, len(recurrent.to_change))])
     to_table, patterns = to_keys.copy(), _patterns(spec, number)
+    if spec.patches.groups > 1:
+        to_keys *= SHARPER_IN_GROUPS
     if not has_offset:
         to_table[:, [*features.stencil.anchors, *range(features.stencil.values, to_table.shape[1])]] = 0.0
     if sizes is not None:
@@ -139,7 +142,7 @@ def start_patch_head(
     )
     rates = RATES_WITH_MEMORY if memory else RATES
     decays = [spec.measurement.regularisation] * len(RATES) + [0.0] * (len(rates) - len(RATES))
-    experts = RankOneWeights([table, patches], to_table, patterns, spec.patches.growth)
+    experts = RankOneWeights([table, patches], to_table, patterns, spec.patches.growth, spec.patches.groups)
     return HeadLearner(recurrent, keys, experts, memory, rates, decays, to_keys)
 
 

@@ -112,6 +112,7 @@ class RankOne:
     growth: float
     unit: Array  # per observable
     offset: float
+    groups: int
     width = 0  # it needs no expectation
     draws_a_sample = False
 

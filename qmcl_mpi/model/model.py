@@ -108,7 +108,9 @@ def _patch_head(read: Reader, spec: ModelSpec, number: int) -> Head:
     kernel = JumpKernel(plain_scaling(stencil, spec.patches, mean, spread), query, change_matrix)
     outputs = inputs + stencil.targets[0] % len(spec.domain.outputs)  # of each observable, among the variables
     unit, offset = spread[outputs] * spec.domain.term_length, mean[outputs[0]]  # only a lone output has a mean
-    experts = RankOne(whole("table"), whole("patches"), whole("variance"), spec.patches.growth, unit, offset)
+    experts = RankOne(
+        whole("table"), whole("patches"), whole("variance"), spec.patches.growth, unit, offset, spec.patches.groups
+    )
     arrays = {"key": 0.5 * keys, "weight": np.full(len(keys), 1 / len(keys))}  # weights are squares of amplitudes
     if not spec.conditioning.memoryless:
         arrays |= {name: whole(name) for name in ("basis", "transfer", "uninformative")}

@@ -27,6 +27,8 @@ from qmcl_mpi.solvers.user_stepper import stepper_for
 
 SCALE_FREE = {"measurement.amplitude": 2.0, "conditioning.relative": "v"}
 LAKE = {"grid.cells": [8, 8], "grid.fine_cells": 16, "grid.boundary": "wall"}
+CUBE = {"grid.cells": [4, 4, 4], "grid.fine_cells": 8, "grid.boundary": ["periodic", "periodic", "wall"]}
+CUBE |= {"measurement.patch": 1}
 # The learnt adjoint is exact for each of these.
 CASES = {
     "walls and a derived field": ("Acoustics", {"grid.boundary": "wall"}),
@@ -36,6 +38,7 @@ CASES = {
     "patches of fluxes": ("Flow", PLANAR | PATCHES),
     "scale-free patches": ("FlowWithAdjoint", PLANAR | PATCHES | SCALE_FREE),
     "patches around an island": ("Lake", PLANAR | PATCHES | LAKE),
+    "patches in a cube": ("Cube", PLANAR | PATCHES | CUBE),
 }
 WITH_PATCHES = [name for name in CASES if "patches" in name]
 
@@ -116,9 +119,10 @@ def test_the_second_degree_makes_a_cubic_flux_exact(tmp_path):
 @pytest.mark.parametrize("bench", WITH_PATCHES, indirect=True)
 def test_the_two_evaluators_agree_on_patches(bench, monkeypatch):
     state = bench.data.block(bench.domain.fields, (0, slice(0, 3)))
-    compiled = bench.estimate(state)
+    arrays = bench.arrays()
+    compiled = bench.estimate(state, arrays)
     monkeypatch.setenv("QMCL_EVALUATOR", "numpy")
-    for name, values in bench.estimate(state).arrays().items():
+    for name, values in bench.estimate(state, arrays).arrays().items():
         np.testing.assert_allclose(getattr(compiled, name), values, rtol=1e-9, atol=1e-12 * abs(values).max())
 
 

@@ -8,6 +8,7 @@ import sys
 
 import numpy as np
 import pytest
+from inside import PATCHES
 from support import FIXED, ROOT, config, flags, qmcl, read
 from toolchain import FORTRAN_WARNINGS, make
 
@@ -114,6 +115,16 @@ def test_the_program_learns_and_forecasts_as_our_own_solver_would(example, tmp_p
     states, terms = read(tmp_path / "p.h5", "h", "q")[:, 0], read(tmp_path / "p.h5", "flux_h", "flux_q")[:, 0]
     ours = coarse_solver(config(WATER, name="swe_auto"))
     np.testing.assert_allclose(ours.step(states[:, :-1], ours.increment(terms[:, :-1])), states[:, 1:], atol=1e-10)
+
+
+@pytest.mark.slow
+@pytest.mark.thorough
+def test_the_program_learns_with_patches(example, tmp_path):
+    changes = {key: value for key, value in (BRIEF | PATCHES).items() if value is not None}
+    settings = qmcl_mpi.load_config(example / "train.toml", changes | {"refinement.minibatches": [160]})
+    errors = qmcl_mpi.run(settings, tmp_path, quiet=True)["errors"]
+    assert errors["qmcl"]["mean"] < 0.5 * errors["none"]["mean"]
+    assert errors["linear"]["mean"] < errors["none"]["mean"]
 
 
 @pytest.mark.slow

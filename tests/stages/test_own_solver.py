@@ -146,6 +146,20 @@ def test_patches_train_draw_and_are_repeated_by_the_chosen_config(tmp_path):
     np.testing.assert_array_equal(read(again, "patches_0"), read(tmp_path / "model.h5", "patches_0"))
 
 
+@pytest.mark.exclusive
+@pytest.mark.slow
+def test_patches_are_calibrated_alike_on_one_rank_and_on_three(tmp_path):
+    """They train so briefly that the spectrum is far off."""
+    settings = inside("Burgers", PATCHES, {"refinement.minibatches": [20], "closure.statistics": "spectrum"})
+    (tmp_path / "job.toml").write_text(tomlkit.dumps(settings.stored()))
+    data = qmcl_mpi.generate(settings, tmp_path / "training.h5", quiet=True)
+    done = qmcl("train", tmp_path / "job.toml", "--data", data, "--out", tmp_path / "three.h5", ranks=3)
+    assert "long runs of 8 members, 4 of 4" in done.stdout
+    one = qmcl_mpi.train(settings, data, tmp_path / "one.h5", quiet=True)
+    for name in ("keys_0", "patches_0", "reach_0", "variance_0"):
+        np.testing.assert_allclose(read(tmp_path / "three.h5", name), read(one, name), atol=1e-6)
+
+
 def test_fine_trajectories_are_coarsened_in_the_solver_s_own_way(tmp_path):
     fine = np.random.default_rng(0).normal(size=(2, 5, 32))
     write(tmp_path / "fine.h5", u=fine, time=0.1 * np.arange(5), x=(np.arange(32) + 0.5) / 32)
@@ -160,6 +174,7 @@ def test_fine_trajectories_are_coarsened_in_the_solver_s_own_way(tmp_path):
         ({"conditioning.every": 2}, "does not cover your conditioning.every"),
         ({"measurement.patch": 4}, "must be odd or 0"),
         ({"measurement.patch": 3, "conditioning.stencil": 4}, "cannot keep your conditioning.stencil"),
+        ({"measurement.patch": 3, "conditioning.samples": 6}, "cannot keep your conditioning.samples"),
         ({"measurement.amplitude": 2, "closure.memory": True}, "cannot keep your closure.memory"),
         ({"conditioning.relative": "w"}, "names 'w', which is no field"),
         ({"forecast.fallback": "best"}, "a Solver has its own"),

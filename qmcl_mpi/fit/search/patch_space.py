@@ -1,6 +1,7 @@
 """The candidates with patches that are trained inside a user's solver."""
 
 from ...config.choices import BANDWIDTH, NOISE, PATCH, REGULARISATION, SAMPLES, STENCIL, WHITENING, Choice
+from ...config.patches import GROUP_SIZE
 from ...domain.domain import Domain
 from .rollout_space import RolloutSpace
 from .space import Ladders
@@ -13,7 +14,7 @@ FLOPS = 30_000  # of a cell, in all its views; closure.cost scales this and the 
 FEWEST_EXPERTS, MOST_EXPERTS = 24, 96
 # As for linear experts. The windows double in length in each of the first four rounds.
 ROUNDS = [(6.0, 300, 600), (15.0, 400, 1000), (30.0, 400, 1000), (25.0, 200, 500), (30.0, 300, 600)]
-UNROLL = 16
+UNROLL = 12  # shorter windows leave too much in the shortest waves, and longer ones too little
 
 
 class PatchSpace(RolloutSpace):
@@ -41,9 +42,9 @@ class PatchSpace(RolloutSpace):
     def _within_budget(self, choice: Choice) -> Choice:
         if SAMPLES in self._given:
             return choice
-        lone = self.spec_of(choice | {SAMPLES: 1})
-        experts = min(max(FLOPS / (lone.site_flops * lone.stencil.views), FEWEST_EXPERTS), MOST_EXPERTS)
-        return choice | {SAMPLES: 4 * max(1, round(self._cost * experts / 4))}
+        group = self.spec_of(choice | {SAMPLES: GROUP_SIZE})
+        experts = min(max(GROUP_SIZE * FLOPS / (group.site_flops * group.stencil.views), FEWEST_EXPERTS), MOST_EXPERTS)
+        return choice | {SAMPLES: GROUP_SIZE * max(1, round(self._cost * experts / GROUP_SIZE))}
 
     def moved(self, choice: Choice, key: str, rungs: int) -> Choice | None:
         other = super().moved(choice, key, rungs)

@@ -3,8 +3,9 @@
 from dataclasses import replace
 
 from ...config.base import Config
-from ...config.choices import DELAYS, Choice, keys_against_patches, memory_options, patch_keys
+from ...config.choices import DELAYS, Choice, memory_options
 from ...config.data import DataConfig
+from ...config.patches import keys_against_patches, patch_keys
 from ...config.spec import ModelSpec
 from ...domain.domain import Domain
 from ...errors import InputError

@@ -82,6 +82,7 @@ static void read_kernel(qmcl_reader *reader, qmcl_head *head)
 static void read_experts(qmcl_reader *reader, qmcl_head *head)
 {
     const int64_t samples = head->samples, observables = head->observables, both = observables + head->regressors;
+    head->groups = 1;
     head->measurement = qmcl_read_whole(reader, "measurement", QMCL_EXPECTATION, QMCL_RANK_ONE);
     head->regularisation = qmcl_read_number(reader, "regularisation", 0, DBL_MAX);
     const int64_t moments[] = {
@@ -96,6 +97,8 @@ static void read_experts(qmcl_reader *reader, qmcl_head *head)
     head->table = qmcl_read_reals(reader, "table", head->moments * samples);
     if (head->measurement == QMCL_RANK_ONE) {
         head->growth = qmcl_read_number(reader, "growth", 0, 4);
+        head->groups = qmcl_read_whole(reader, "groups", 1, head->samples);
+        qmcl_require(reader, reader->code || head->samples % head->groups == 0, "the groups must be of one size");
         head->patches = qmcl_read_reals(reader, "patches", observables * head->patch_cells * samples);
         head->variance = qmcl_read_reals(reader, "variance", samples + 2);
     }
@@ -137,6 +140,7 @@ void qmcl_read_head(qmcl_reader *reader, qmcl_head *head)
     read_experts(reader, head);
     read_basis(reader, head);
     const int is_refined = head->kernel == QMCL_JUMP_KERNEL && !head->measures_projection;
+    qmcl_require(reader, head->groups == 1 || !head->blocks, "groups of experts have no memory");
     const int has_rank_one = head->measurement == QMCL_RANK_ONE;
     qmcl_require(reader, has_rank_one ? is_refined : head->anchors && head->patch_cells == 1, "its parts must fit");
 }

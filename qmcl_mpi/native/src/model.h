@@ -67,6 +67,7 @@ typedef struct {
     const double *shares, *draw_shares; /* its signed part in the mean over the views, and where one alone answers */
     const int *origins;                 /* (view, observable, patch cell, axis) */
     double offset;                      /* of the answers */
+    int groups;                         /* of samples, each with the same share of the weight */
     const double *units;                /* per observable */
 } qmcl_head;
 

@@ -115,7 +115,7 @@ static void read_patch_heads(qmcl_reader *reader, qmcl_model *model, qmcl_head *
     const int64_t inputs = model->info.inputs, outputs = model->info.outputs, views = model->views;
     qmcl_head common = {.kernel = QMCL_JUMP_KERNEL, .measurement = QMCL_RANK_ONE, .shape_length = 1, .every = 1};
     common.scale_free = qmcl_read_whole(reader, "scale_free", 0, 1);
-    common.least_size = common.scale_free ? 1e-12 : 0.5, common.observables = 1;
+    common.least_size = common.scale_free ? 1e-12 : 0.5, common.observables = common.groups = 1;
     common.growth = qmcl_read_number(reader, "growth", 0, 4);
     common.mean = qmcl_read_doubles(reader, "mean", inputs + outputs);
     const double *spread = qmcl_read_doubles(reader, "spread", inputs + outputs);

@@ -161,7 +161,7 @@ typedef struct {
     row size, sharpness;
 } magnitudes;
 
-/* √f on every sample, with the largest divided out so that it cannot vanish. `query` comes as the distance query. */
+/* √f on every sample, over the largest in its group so that it cannot vanish. `query` comes as the distance query. */
 KERNEL magnitudes root_effect(row *effect, const qmcl_head *head, row *query, const row *regressors)
 {
     magnitudes found = {all(1), all(0)};
@@ -175,9 +175,12 @@ KERNEL magnitudes root_effect(row *effect, const qmcl_head *head, row *query, co
     multiply(effect, matrix_of(head->keys, head->samples, head->regressors + 2), query);
     if (head->measurement == QMCL_RANK_ONE)
         found.sharpness = root(times(dot(effect, effect, head->samples), all((real)4 / (real)head->samples)));
-    const row peak = largest_of(effect, head->samples);
-    for (int sample = 0; sample < head->samples; sample++)
-        effect[sample] = effect_of(minus(effect[sample], peak));
+    const int members = head->samples / head->groups;
+    for (row *group = effect; group < effect + head->samples; group += members) {
+        const row peak = largest_of(group, members);
+        for (int i = 0; i < members; i++)
+            group[i] = effect_of(minus(group[i], peak));
+    }
     return found;
 }
 

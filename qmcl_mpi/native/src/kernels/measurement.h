@@ -137,16 +137,19 @@ KERNEL void read_ridge(answer out, const qmcl_head *head, int observables, const
 KERNEL void read_rank_one(answer out, const qmcl_head *head, const row *amplitude, const row *query,
                           magnitudes seen, row *strengths)
 {
-    const int samples = head->samples;
+    const int samples = head->samples, members = samples / head->groups;
     const real *of_variance = head->variance, largest_exponent = 60;
-    const row log_size = logarithm(seen.size), inverse = over(all(1), dot(amplitude, amplitude, samples));
+    const row log_size = logarithm(seen.size), share = all((real)1 / (real)head->groups);
     const row factor = exponential(times(all((real)head->growth), log_size));
     multiply(strengths, matrix_of(head->table, samples, head->regressors + 2), query);
     row exponent = times(all(of_variance[samples]), log_size);
-    for (int sample = 0; sample < samples; sample++) {
-        const row weight = times(times(amplitude[sample], amplitude[sample]), inverse);
-        strengths[sample] = times(times(strengths[sample], weight), factor);
-        exponent = multiply_add(all(of_variance[sample]), weight, exponent);
+    for (int first = 0; first < samples; first += members) {
+        const row inverse = over(share, dot(amplitude + first, amplitude + first, members));
+        for (int sample = first; sample < first + members; sample++) {
+            const row weight = times(times(amplitude[sample], amplitude[sample]), inverse);
+            strengths[sample] = times(times(strengths[sample], weight), factor);
+            exponent = multiply_add(all(of_variance[sample]), weight, exponent);
+        }
     }
     multiply(out.value, matrix_of(head->patches, head->observables * head->patch_cells, samples), strengths);
     exponent = multiply_add(all(of_variance[samples + 1]), logarithm(plus(all(1), seen.sharpness)), exponent);

@@ -1,0 +1,76 @@
+"""Experts with patches in a config with a [system]: the keys that ask for them or bar them, and their spec."""
+
+from ..base import suggestion
+from ..domain.domain import Domain
+from ..errors import InputError
+from .choices import AMPLITUDE, BANDWIDTH, FADING, PATCH, RELATIVE, SAMPLES, STENCIL, Choice, memory_keys
+from .sections import ClosureSettings, ConditioningSettings, MeasurementSettings
+from .spec import PatchSpec
+
+GROUP_SIZE = 4  # stored models rest on it
+KERNEL_KEYS = ("conditioning.scaling", "conditioning.bandwidth", BANDWIDTH)
+
+
+def patch_keys(given: Choice) -> list[str]:
+    """The user's keys that only experts with patches can keep."""
+    found = [key for key in (PATCH, RELATIVE) if given.get(key)]
+    return [*found, AMPLITUDE] if AMPLITUDE in given else found
+
+
+def keys_against_patches(given: Choice) -> list[str]:
+    """The user's keys that they cannot keep."""
+    found = [key for key in KERNEL_KEYS if key in given]
+    if given.get(PATCH) == 0:
+        found.append(PATCH)
+    if given.get(SAMPLES) == "all" or given.get(SAMPLES, 0) % GROUP_SIZE:
+        found.append(SAMPLES)
+    if any(width % 2 == 0 for width in given.get(STENCIL, ())):
+        found.append(STENCIL)
+    return found + memory_keys(given)
+
+
+def check_patches(given: Choice, closure: ClosureSettings) -> None:
+    if not (asking := patch_keys(given)):
+        return
+    patch = given.get(PATCH, 0)
+    if patch and patch % 2 == 0:
+        raise ValueError(f"a patch is centred on its cell, so {PATCH} must be odd or 0, not {patch}")
+    if closure.method == "spectral":
+        raise ValueError(f"{asking[0]} needs closure.method = 'auto' or 'refined'")
+    if closure.method == "refined":  # all keys count as given, and those of the kernel have no effect
+        if not patch:
+            raise ValueError(f"{asking[0]} needs a {PATCH} above 0")
+        given = {key: given[key] for key in (SAMPLES, STENCIL, FADING)}
+    against = keys_against_patches(given)
+    if closure.memory is True:
+        against.append("closure.memory")
+    if against:
+        raise ValueError(
+            f"{asking[0]} asks for experts with patches, which cannot keep your {against[0]}: they come in groups of "
+            f"{GROUP_SIZE}, need odd stencils, and have no kernel and no memory"
+        )
+
+
+def patch_spec(
+    domain: Domain, conditioning: ConditioningSettings, measurement: MeasurementSettings
+) -> PatchSpec | None:
+    """One head, which sees every field and answers for all that change. None for linear experts."""
+    if not measurement.patch:
+        return None
+    widths, ndim, amplitude = conditioning.stencil, domain.grid.ndim, measurement.amplitude
+    if len(widths) not in (1, ndim):
+        raise InputError(f"a stencil of {len(widths)} widths does not fit {ndim} space dimension(s)")
+    seen, relative = [field for field in domain.fields if field != domain.mask], conditioning.relative or []
+    for name in relative:
+        if name not in seen:
+            raise InputError(f"{RELATIVE} names {name!r}, which is no field; {suggestion(name, seen)}")
+    return PatchSpec(
+        outputs=[tuple(domain.changing)],
+        windows=[{domain.fields.index(field): tuple(widths) * (ndim // len(widths)) for field in seen}],
+        width=measurement.patch,
+        growth=1.0 if amplitude is None else amplitude,
+        conserving=False,
+        relative=tuple(map(domain.fields.index, relative)),
+        scale_free=amplitude is not None,
+        groups=int(conditioning.samples) // GROUP_SIZE,
+    )
