@@ -6,7 +6,10 @@ from functools import cached_property
 from ..domain.domain import Domain
 from ..domain.stencil import Stencil
 from ..domain.stencils import local_stencil, patch_stencil
+from ..errors import InputError
 from .sections import BasisSettings, ConditioningSettings, MeasurementSettings, RefinementSettings
+
+CORRECTIONS_PER_FIELD = 3
 
 
 @dataclass(frozen=True)
@@ -37,6 +40,19 @@ class ModelSpec:
     patches: PatchSpec | None = None
     centred: tuple[int, ...] = ()  # the outputs of zero mean
     whole_windows: bool = False  # training runs it on the whole grid, and not on patches
+
+    def __post_init__(self) -> None:
+        corrections = self.refinement.corrections if self.refinement else None
+        if corrections is not None and len(corrections) != self.correction_count:
+            raise InputError(
+                f"refinement.corrections needs {self.correction_count} numbers, {CORRECTIONS_PER_FIELD} for each field "
+                f"or output, but has {len(corrections)}"
+            )
+
+    @property
+    def correction_count(self) -> int:
+        """The numbers that calibration moves."""
+        return CORRECTIONS_PER_FIELD * len(self.domain.given_outputs or self.domain.changing)
 
     @cached_property
     def stencils(self) -> list[Stencil]:

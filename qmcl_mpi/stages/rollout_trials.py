@@ -3,6 +3,7 @@
 import math
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 from ..base import Array
@@ -17,7 +18,7 @@ from ..domain.stencil import Stencil
 from ..equations.solver import Solver
 from ..equations.system import System
 from ..fit.calibration import calibrate
-from ..fit.climate.corrections import PER_FIELD, corrected
+from ..fit.climate.corrections import Corrector, corrected
 from ..fit.climate.runs import ClimateRuns
 from ..fit.descent import Objective
 from ..fit.filter_loss import FilterLoss
@@ -124,26 +125,27 @@ class RolloutTrials(Trials[SystemConfig]):
     def _arrays(self, learner: HeadLearner, spec: ModelSpec) -> dict[str, Array]:
         return model_arrays(learner, self.windows, self.statistics(spec), self._histories)
 
-    def _corrected(self, arrays: dict[str, Array], spec: ModelSpec, corrections: list[float]) -> dict[str, Array]:
+    def _corrector(self, spec: ModelSpec) -> Corrector:
         if spec.patches is not None:
-            return super()._corrected(arrays, spec, corrections)
-        return corrected(arrays, corrections, self.statistics(spec), self.windows.units)
+            return super()._corrector(spec)
+        return partial(corrected, statistics=self.statistics(spec), units=self.windows.units)
 
     def _adjusted(self, choice: Choice) -> Choice:
         if not (names := self.config.closure.statistics):
             return choice
         plain, problem = uncorrected(choice), self.problem
         spec, options = self.spec(plain), self.config.with_choice(plain).forecast
-        arrays = self.arrays(plain)
+        arrays, correct = self.arrays(plain), self._corrector(spec)
 
         def closure_with(corrections: Array) -> ClosureMaker:
-            own = self._corrected(arrays, spec, corrections.tolist())
+            own = correct(arrays, corrections.tolist())
             return model_closure(model_from(InMemory(own), spec), options)
 
         data = (problem.data, whole_spans(problem.data.lengths)), (problem.rollouts.data, problem.rollouts.spans)
         runs = ClimateRuns(self.comm, problem.system, names, *data, options)
-        count = PER_FIELD * len(self.domain.changing)
-        found, finding = calibrate_climate(self.stage.job, self.journal, runs, closure_with, count, spec.seed)
+        found, finding = calibrate_climate(
+            self.stage.job, self.journal, runs, closure_with, spec.correction_count, spec.seed
+        )
         self._remark = f" {finding}"
         return choice if found is None else choice | {CORRECTIONS: found}
 

@@ -78,10 +78,8 @@ def pose(config: SystemConfig, system: System, data: Trajectories, stage: Stage,
 def train_validated(job: Job, config: SystemConfig, system: System, data: Trajectories, stage: Stage) -> dict[str, Any]:
     """Fill the stage's file with the best candidate, and return its summary. Collective."""
     with ExitStack() as files:
-        problem, refines = (
-            pose(config, system, data, stage, files),
-            search_spaces(config, data.domain, isinstance(system, Solver))[0].refines,
-        )
+        problem = pose(config, system, data, stage, files)
+        refines = search_spaces(config, data.domain, isinstance(system, Solver))[0].refines
         if refines:
             files.enter_context(one_blas_thread())
         else:

@@ -12,7 +12,7 @@ from ..config.choices import CORRECTIONS, MINIBATCHES, Choice, uncorrected
 from ..config.spec import ModelSpec
 from ..domain.domain import Domain
 from ..errors import InputError
-from ..fit.climate.corrections import corrected_patches
+from ..fit.climate.corrections import Corrector, with_corrected_patches
 from ..fit.descent import DivergedError, Objective, Round, check_finite
 from ..fit.model_file import write_refined
 from ..fit.search.order import memory_pays, search
@@ -77,11 +77,8 @@ class Trials(ABC, Generic[AnyConfig]):
     def climate_gap(self, choice: Choice) -> float:
         return 0.0 if self.is_stable(choice) else math.inf
 
-    def _corrected(self, arrays: dict[str, Array], spec: ModelSpec, corrections: list[float]) -> dict[str, Array]:
-        """A model's arrays after calibration."""
-        names = [f"patches_{head}" for head in range(len(spec.stencils))]
-        patches = corrected_patches([arrays[name] for name in names], corrections, spec)
-        return arrays | dict(zip(names, patches, strict=True))
+    def _corrector(self, spec: ModelSpec) -> Corrector:
+        return partial(with_corrected_patches, spec=spec)
 
     def _adjusted(self, choice: Choice) -> Choice:
         """A last step on the winner."""
@@ -113,7 +110,7 @@ class Trials(ABC, Generic[AnyConfig]):
             arrays = self._arrays(self.trained(plain), spec)
             check_finite(arrays)
             self._last = plain, arrays
-        return self._corrected(self._last[1], spec, choice[CORRECTIONS]) if CORRECTIONS in choice else self._last[1]
+        return self._corrector(spec)(self._last[1], choice[CORRECTIONS]) if CORRECTIONS in choice else self._last[1]
 
     def model(self, choice: Choice) -> Model:
         return model_from(InMemory(self.arrays(choice)), self.spec(choice))

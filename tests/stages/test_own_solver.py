@@ -172,6 +172,7 @@ def test_fine_trajectories_are_coarsened_in_the_solver_s_own_way(tmp_path):
     [
         ({"closure.method": "spectral"}, "set closure.method = 'auto'"),
         ({"conditioning.every": 2}, "does not cover your conditioning.every"),
+        ({"refinement.corrections": [1, 2]}, "needs 3 numbers"),
         ({"measurement.patch": 4}, "must be odd or 0"),
         ({"measurement.patch": 3, "conditioning.stencil": 4}, "cannot keep your conditioning.stencil"),
         ({"measurement.patch": 3, "conditioning.samples": 6}, "cannot keep your conditioning.samples"),

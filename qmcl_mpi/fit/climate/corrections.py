@@ -8,27 +8,26 @@ rest. The lower a moment, the longer the waves that it acts on. One unit changes
 """
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
 from ...base import Array
-from ...config.spec import ModelSpec
+from ...config.spec import CORRECTIONS_PER_FIELD, ModelSpec
 from ...data.normalisation import StateNormalisation
 from ...domain.stencil import Stencil
-from ...errors import InputError
 from ..local_head import FeatureStatistics
 
 STEP = 0.15
 # Weights along an axis, from the lowest cell on. Each damps: by a tendency in a cell, or by a flux at its lower face.
 DIFFERENCES = {"tendency": ([1, -2, 1], [-1, 4, -6, 4, -1]), "flux": ([1, -1], [-1, 3, -3, 1])}
-PER_FIELD = 3
+
+# From a model's arrays and some corrections to the corrected arrays. Calling one is not collective.
+Corrector = Callable[[dict[str, Array], Sequence[float]], dict[str, Array]]
 
 
-def _by_field(corrections: Sequence[float], fields: int) -> Array:
-    if len(corrections) != PER_FIELD * fields:
-        raise InputError(f"refinement.corrections needs {PER_FIELD} numbers for each of {fields} field(s)")
-    return STEP * np.reshape(corrections, (fields, PER_FIELD))
+def _by_field(corrections: Sequence[float]) -> Array:
+    return STEP * np.reshape(corrections, (-1, CORRECTIONS_PER_FIELD))
 
 
 def _up_to_degree(places: Array, degree: int) -> Array:
@@ -39,10 +38,10 @@ def _up_to_degree(places: Array, degree: int) -> Array:
 
 
 def corrected_patches(by_head: Sequence[Array], corrections: Sequence[float], spec: ModelSpec) -> list[Array]:
-    """Each head's patches with their ``corrections``: `PER_FIELD` numbers for one output after another."""
+    """Each head's patches with their ``corrections``: three numbers for one output after another."""
     assert spec.patches is not None
     outputs, found = [output for own in spec.patches.outputs for output in own], []
-    gains = dict(zip(outputs, 1 + _by_field(corrections, len(outputs)), strict=True))
+    gains = dict(zip(outputs, 1 + _by_field(corrections), strict=True))
     lowest = 0 if spec.domain.form == "flux" else 1  # a divergence raises the order of each moment
     for whole, stencil in zip(by_head, spec.stencils, strict=True):
         patches = np.split(whole, stencil.observables)
@@ -52,6 +51,12 @@ def corrected_patches(by_head: Sequence[Array], corrections: Sequence[float], sp
             patches[i] = np.tensordot(gains[target % len(spec.domain.outputs)], parts, 1)
         found.append(np.concatenate(patches))
     return found
+
+
+def with_corrected_patches(arrays: dict[str, Array], corrections: Sequence[float], spec: ModelSpec) -> dict[str, Array]:
+    names = [f"patches_{head}" for head in range(len(spec.stencils))]
+    patches = corrected_patches([arrays[name] for name in names], corrections, spec)
+    return arrays | dict(zip(names, patches, strict=True))
 
 
 def _pattern(stencil: Stencil, field: int, weights: list[int]) -> Array:
@@ -69,10 +74,10 @@ def _pattern(stencil: Stencil, field: int, weights: list[int]) -> Array:
 def corrected(
     arrays: dict[str, Array], corrections: Sequence[float], statistics: FeatureStatistics, units: StateNormalisation
 ) -> dict[str, Array]:
-    """A model's arrays with its ``corrections``: `PER_FIELD` numbers for one field after another."""
+    """A model's arrays with its ``corrections``: three numbers for one field after another."""
     stencil, domain = statistics.features.stencil, statistics.features.stencil.domain
     fitted = arrays["fitted"].reshape(len(arrays["fitted"]), -1, stencil.observables).copy()
-    for observable, (gain, *amounts) in enumerate(_by_field(corrections, stencil.observables)):
+    for observable, (gain, *amounts) in enumerate(_by_field(corrections)):
         field, size = domain.changing[observable], np.linalg.norm(statistics.seen[:, observable])
         fitted[:, :-2, observable] *= 1 + gain
         for amount, weights in zip(amounts, DIFFERENCES[domain.form], strict=True):

@@ -14,7 +14,6 @@ import numpy as np
 
 from ...base import Array
 from ...config.choices import CORRECTIONS, DELAYS, MINIBATCHES, NOISE, REGULARISATION, Choice
-from ..climate.corrections import PER_FIELD
 from ..climate.ensemble import MEMBERS, minimise
 from .memory_space import MemorySpace
 from .rollout_space import RolloutSpace
@@ -169,8 +168,9 @@ def search_by_score(space: SupervisedSpace, best: Choice, scores: Callable[[list
         return plain | {CORRECTIONS: corrections.round(3).tolist()}
 
     spec = space.spec_of(plain)
-    count, seed = PER_FIELD * len(spec.domain.outputs), (spec.seed, MEMBERS)
-    found = minimise(lambda members: np.array(scores(list(map(corrected, members)))), count, seed)
+    found = minimise(
+        lambda members: np.array(scores(list(map(corrected, members)))), spec.correction_count, (spec.seed, MEMBERS)
+    )
     return winner([plain, corrected(found)])
 
 
