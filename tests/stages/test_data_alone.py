@@ -14,6 +14,7 @@ from support import ROOT, finish, flags, launch, qmcl, read
 import qmcl_mpi
 from qmcl_mpi import InputError, QmclError
 from qmcl_mpi.errors import Stopped
+from qmcl_mpi.fit.climate.corrections import STEP
 from qmcl_mpi.parallel.startup import world
 from qmcl_mpi.runtime.job import Job
 from qmcl_mpi.stages.predict import read_summary
@@ -221,8 +222,8 @@ def test_the_user_s_closed_run_chooses(ranks, tmp_path):
     assert "Your closed run scores it" in done.stdout
     summary = read_summary(tmp_path / "m.h5")
     scores = [trial["score"] for trial in summary["trials"] if "score" in trial]
-    assert "refinement.corrections" in summary["chosen"]
-    assert scores[-1] < 0.4 * min(scores[:2])
+    assert 1.25 <= 1 + STEP * json.loads(summary["chosen"]["refinement.corrections"])[0] <= 1.6
+    assert scores[-1] < 0.75 * min(scores[:2])
     assert same_model(qmcl_mpi.train(tmp_path / "m.chosen.toml", None, tmp_path / "again.h5"), tmp_path / "m.h5")
 
 

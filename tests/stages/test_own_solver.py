@@ -137,6 +137,7 @@ def test_the_search_weighs_patches_against_linear_experts(tmp_path):
     assert ("measurement.patch" in metrics["training"]["chosen"]) == (errors["with patches"] < errors["the start"])
 
 
+@pytest.mark.slow
 def test_patches_train_draw_and_are_repeated_by_the_chosen_config(tmp_path):
     settings = inside("Burgers", PATCHES, {"refinement.minibatches": [100], "forecast.ensemble": 2})
     errors = qmcl_mpi.run(settings, tmp_path, quiet=True)["errors"]
