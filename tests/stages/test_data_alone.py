@@ -170,12 +170,12 @@ def test_a_stopped_search_ends_with_the_same_model(tmp_path):
 
     def score(model, _):
         runs.append(model.name)
-        return float(abs(read(model, "table_0")).sum())
+        return float(abs(read(model, "patches_0")).sum())
 
     whole = qmcl_mpi.train(config, None, tmp_path / "whole.h5", score=score)
     scored, stops = len(runs), 0
     while not (tmp_path / "m.h5").exists():
-        polls = iter(range(70))
+        polls = iter(range(45))
         try:
             train_on_files(
                 Job(world(), stop_reason=lambda p=polls: None if next(p, -1) >= 0 else "now"),
