@@ -4,6 +4,7 @@ import os
 import re
 import shutil
 import struct
+import zlib
 
 import numpy as np
 import pytest
@@ -81,6 +82,13 @@ def test_the_interface_keeps_its_promises(exports, sanitised):
         assert not finish(launch([program, folder / "weights.qmcl"])).stderr
 
 
+def with_first(content, name, value):
+    """The same weights with another first number in one array, and a checksum that fits."""
+    at = content.index(name.encode().ljust(32, b"\0")) + 40
+    changed = content[:at] + struct.pack("<d", value) + content[at + 8 : -4]
+    return changed + struct.pack("<I", zlib.crc32(changed))
+
+
 DAMAGE = {
     "no weights file": lambda content: (ROOT / "examples" / "qg" / "eddy.h5").read_bytes(),
     "truncated within": lambda content: content[:10],
@@ -89,6 +97,7 @@ DAMAGE = {
     "oversized: they claim": lambda content: content[:16] + struct.pack("<Q", 2**40) + content[24:],
     "have version 3": lambda content: content[:8] + struct.pack("<Q", 3) + content[16:],
     "checksum": lambda content: content[:900] + bytes([content[900] ^ 1]) + content[901:],
+    "no unit may be negative": lambda content: with_first(content, "units", -1.0),
 }
 
 

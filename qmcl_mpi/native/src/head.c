@@ -36,6 +36,8 @@ void qmcl_read_stencil(qmcl_reader *reader, const qmcl_model *model, qmcl_head *
     head->origins = qmcl_read_offsets(reader, model, "origins", places, model->patch_reach);
     head->offset = qmcl_read_number(reader, "offset", -DBL_MAX, DBL_MAX);
     head->units = qmcl_read_doubles(reader, "units", answers);
+    for (int i = 0; head->units && i < answers; i++)
+        qmcl_require(reader, head->units[i] >= 0, "no unit may be negative");
     head->mean = qmcl_read_doubles(reader, "mean", features);
     head->gains = qmcl_read_doubles(reader, "gains", features);
     if (qmcl_read_whole(reader, "mixes", 0, 1))
