@@ -98,9 +98,8 @@ class NumpyHead:
         site, view = np.divmod(np.arange(span.start, span.stop), stencil.views)
         spare = (len(totals) - len(self._sites)) // 2
         places = spare + site[:, None, None] - flat_distances(self.shape, stencil.origins)[view]
-        at = (places * stencil.views + view[:, None, None]) * stencil.observables + np.arange(stencil.observables)[
-            :, None
-        ]
+        observable = np.arange(stencil.observables)[:, None]
+        at = (places * stencil.views + view[:, None, None]) * stencil.observables + observable
         sums = np.bincount(at.ravel() - at.min(), values.ravel())
         totals.ravel()[at.min() : at.min() + len(sums)] += sums
 

@@ -87,9 +87,8 @@ class Schema:
         """The oldest format that can hold the file, so that earlier releases open all that they understand."""
         config = self.attributes.get("config", {})
         keys = DATA_KEYS_OF_VERSION_3 if "data" in config else SYSTEM_KEYS_OF_VERSION_3
-        if any(key in config.get(section, {}) for section, key in keys) or GEOMETRY_OF_VERSION_3 & set(
-            self.attributes.get("geometry", ())
-        ):
+        has_new_geometry = not GEOMETRY_OF_VERSION_3.isdisjoint(self.attributes.get("geometry", ()))
+        if has_new_geometry or any(key in config.get(section, {}) for section, key in keys):
             return 3
         has_new_key = any(key in config.get(section, {}) for section, key in KEYS_OF_VERSION_2)
         is_ode = "grid" in config and "cells" not in config["grid"]

@@ -30,10 +30,8 @@ class PatchSpace(RolloutSpace):
 
     def _lay_out(self, domain: Domain, cost: float) -> tuple[Choice, Ladders]:
         (start, ladders), ndim = super()._lay_out(domain, cost), domain.grid.ndim
-        stencils, patches = (
-            [[width] for width in STENCILS[ndim]],
-            (PATCHES_IN_3D if ndim == 3 else PATCHES)[domain.form],
-        )
+        stencils = [[width] for width in STENCILS[ndim]]
+        patches = (PATCHES_IN_3D if ndim == 3 else PATCHES)[domain.form]
         start |= {STENCIL: stencils[0], PATCH: patches[0], WHITENING: 0.75, NOISE: 1.0, REGULARISATION: 0.01}
         start["refinement.unroll"] = UNROLL
         del start[BANDWIDTH]
