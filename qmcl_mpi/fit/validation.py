@@ -260,7 +260,9 @@ class ValidationRollouts:
         reached = abs(self._by_field(run.state)).max(axis=1, initial=0.0)
         return bool(((reached > RUNAWAY * self._largest) & (self._largest > 0)).any())
 
-    def is_stable(self, maker: ClosureMaker, steps: int, visit: Callable[[int, Array], None] | None = None) -> bool:
+    def is_stable(
+        self, maker: ClosureMaker | None, steps: int, visit: Callable[[int, Array], None] | None = None
+    ) -> bool:
         """Whether every forecast stays finite and bounded for ``steps`` steps. ``visit`` sees the state after each."""
         run, failed = self._start(maker, steps), False
         with np.errstate(all="ignore"):

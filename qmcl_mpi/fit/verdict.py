@@ -11,6 +11,8 @@ from ..equations.system import System
 
 BASELINES = {"none": "no closure", "muscl": "coarse MUSCL", "linear": "linear regression"}
 GAIN = 0.9  # an error above this share of a baseline's is no gain
+CLIMATE_GAIN = 0.8  # the same for the misfit of long-run statistics, which is noisier
+WITHIN_NOISE = 1.4  # a misfit that chance gives, since the run has as much noise as the truth
 
 
 @dataclass(frozen=True)
@@ -28,6 +30,40 @@ class MemoryFinding:
 
 
 @dataclass(frozen=True)
+class ClimateFinding:
+    """Misfits of the long-run statistics that the user has named. They are infinite after a blow-up."""
+
+    unclosed: float
+    plain: float
+    calibrated: float | None = None  # None if there was no need to try
+
+    @property
+    def keeps_calibration(self) -> bool:
+        return self.calibrated is not None and self.calibrated < CLIMATE_GAIN * self.plain
+
+    @property
+    def misfit(self) -> float:
+        return self.calibrated if self.calibrated is not None and self.keeps_calibration else self.plain
+
+    @property
+    def gains(self) -> bool:
+        return max(self.misfit, WITHIN_NOISE) < CLIMATE_GAIN * self.unclosed
+
+    @property
+    def loses(self) -> bool:
+        return max(self.unclosed, WITHIN_NOISE) < CLIMATE_GAIN * self.misfit
+
+    def in_words(self) -> str:
+        figures = f"Misfit of the long-run statistics, where 1 is noise: {_figure(self.misfit)}"
+        figures += f" (no closure {_figure(self.unclosed)})."
+        if self.calibrated is None:
+            return f"{figures} They need no calibration."
+        if self.keeps_calibration:
+            return f"{figures} Calibration lowers the misfit, which was {_figure(self.plain)}."
+        return f"{figures} Calibration is left out: it gave {_figure(self.calibrated)}."
+
+
+@dataclass(frozen=True)
 class Evidence:
     """Of closed runs. Errors are infinite after a blow-up."""
 
@@ -40,6 +76,7 @@ class Evidence:
     is_stable: bool
     remembers: bool = False
     memory: MemoryFinding | None = None  # where it had to earn its place
+    climate: ClimateFinding | None = None  # where the user has named statistics
 
 
 def unbeaten(error: float, baselines: dict[str, float]) -> list[str]:
@@ -63,7 +100,7 @@ def _remedy(evidence: Evidence, system: System, rivals: list[str]) -> str:
         return (
             "The stencil does not settle what your solver misses. If the truth has hidden fields, set "
             "forecast.warm_up, and memory is tried. Otherwise try the other `form`, more cells, or a higher "
-            "closure.cost."
+            "closure.cost. If only long-run statistics matter, name them in closure.statistics."
         )
     if system.form == "flux" and evidence.remembers:
         return 'The past settles only the divergence of a hidden flux: try form = "tendency".'
@@ -106,7 +143,13 @@ def judge(evidence: Evidence, system: System) -> dict[str, Any]:
         finding = finding if math.isfinite(ratio) else "Every baseline blew up."
     finding += f" A run of {evidence.long_steps:,} steps {'stayed bounded' if evidence.is_stable else 'blew up'}."
     errors = {"qmcl": evidence.error, **evidence.baselines, "qmcl_on_training": evidence.training_error}
-    remedy = None if evidence.is_stable and not rivals else _remedy(evidence, system, rivals)
+    climate, remedy = evidence.climate, None
+    if climate:
+        finding += f" {climate.in_words()}"
+    if not evidence.is_stable or (rivals and not (climate and climate.gains)):
+        remedy = _remedy(evidence, system, rivals)
+    elif climate and climate.loses:
+        remedy = "Long runs are better without it: try longer trajectories, or a higher refinement.unroll."
     return _verdict(f"{figures} {finding}", errors, rivals, remedy, evidence.memory) | {"steps": evidence.steps}
 
 

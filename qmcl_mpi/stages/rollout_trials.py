@@ -37,7 +37,7 @@ from ..fit.search.space import SearchSpace
 from ..fit.search.spaces import search_spaces
 from ..fit.unrolling import Unrolling
 from ..fit.validation import ClosureMaker, Score, ValidationRollouts, linear_closure, model_closure, whole_spans
-from ..fit.verdict import Evidence, MemoryFinding, judge
+from ..fit.verdict import ClimateFinding, Evidence, MemoryFinding, judge
 from ..io.checksum import fingerprint
 from ..io.trajectories import Trajectories
 from ..io.writer import Output
@@ -72,6 +72,7 @@ class RolloutTrials(Trials[SystemConfig]):
         super().__init__(problem.config, problem.data.domain, problem.stage, spaces)
         self.problem = problem
         self.training: TrainingData = problem.data  # with closure terms
+        self._climate: ClimateFinding | None = None
 
     def _windows_for(self, spec: ModelSpec, reach: int) -> Windows:
         assert spec.refinement is not None
@@ -143,10 +144,9 @@ class RolloutTrials(Trials[SystemConfig]):
 
         data = (problem.data, whole_spans(problem.data.lengths)), (problem.rollouts.data, problem.rollouts.spans)
         runs = ClimateRuns(self.comm, problem.system, names, *data, options)
-        found, finding = calibrate_climate(
+        found, self._climate = calibrate_climate(
             self.stage.job, self.journal, runs, closure_with, spec.correction_count, spec.seed
         )
-        self._remark = f" {finding}"
         return choice if found is None else choice | {CORRECTIONS: found}
 
     def closure(self, choice: Choice) -> ClosureMaker:
@@ -204,6 +204,7 @@ class RolloutTrials(Trials[SystemConfig]):
             is_stable=self.is_stable(choice),
             remembers=not self.spec(choice).conditioning.memoryless,
             memory=memory,
+            climate=self._climate,
         )
         return judge(evidence, self.problem.system)
 

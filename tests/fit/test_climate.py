@@ -144,4 +144,5 @@ def test_a_closure_that_meets_its_statistics_is_left_alone(tmp_path):
     data = qmcl_mpi.generate(settings, tmp_path / "training.h5", quiet=True)
     summary = read_summary(qmcl_mpi.train(settings, data, tmp_path / "model.h5", quiet=True))
     assert "need no calibration" in summary["verdict"]["text"]
+    assert summary["verdict"]["sound"]
     assert "refinement.corrections" not in summary["chosen"]

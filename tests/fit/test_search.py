@@ -12,7 +12,7 @@ from qmcl_mpi.errors import InputError
 from qmcl_mpi.fit.search.order import memory_pays, search
 from qmcl_mpi.fit.search.spaces import search_spaces
 from qmcl_mpi.fit.validation import Span, hold_out
-from qmcl_mpi.fit.verdict import Evidence, judge
+from qmcl_mpi.fit.verdict import ClimateFinding, Evidence, judge
 
 
 class MadeUp:
@@ -167,6 +167,9 @@ GOOD = Evidence(100, 0.01, {"none": 0.2, "muscl": 0.05, "linear": math.inf}, 0.0
         ({"baselines": {"none": 1e-5}}, ["No gain over no closure.", "already resolves"]),
         ({"baselines": {"none": 0.2, "linear": 0.01}}, ["No gain over linear regression.", "close to linear"]),
         ({"is_stable": False}, ["1,000 steps blew up", "refinement.noise"]),
+        ({"climate": ClimateFinding(2.0, 9.0, 5.0)}, ["noise: 5 (no closure 2)", "Long runs are better without it"]),
+        ({"error": 0.2, "climate": ClimateFinding(3.0, 2.9, 2.8)}, ["No gain", "Calibration is left out"]),
+        ({"error": 0.2, "climate": ClimateFinding(1.5, 0.5)}, ["No gain", "need no calibration"]),
     ],
 )
 def test_a_bad_verdict_names_the_baseline_and_a_remedy(changes, words):
@@ -174,3 +177,11 @@ def test_a_bad_verdict_names_the_baseline_and_a_remedy(changes, words):
     verdict = judge(replace(GOOD, **changes), Euler())
     assert not verdict["sound"]
     assert all(word in verdict["text"] for word in words)
+
+
+@pytest.mark.parametrize("climate", [ClimateFinding(6.0, 1.1), ClimateFinding(math.inf, 9.0, 3.0)])
+def test_better_statistics_are_a_gain_though_the_forecast_is_no_better(climate):
+    verdict = judge(replace(GOOD, error=0.2, climate=climate), Euler())
+    assert verdict["sound"]
+    assert "No gain over coarse MUSCL or no closure" in verdict["text"]
+    assert not judge(replace(GOOD, climate=climate, is_stable=False), Euler())["sound"]

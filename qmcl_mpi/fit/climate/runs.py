@@ -64,7 +64,7 @@ class ClimateRuns:
                 for which in range(2)
             ]
 
-    def _residuals_of(self, rollouts: ValidationRollouts, maker: ClosureMaker) -> Array:
+    def _residuals_of(self, rollouts: ValidationRollouts, maker: ClosureMaker | None) -> Array:
         first = int(SPIN_UP * self._steps)
         sampled, found = range(self._steps - 1, first - 1, -max(1, (self._steps - first) // SAMPLES)), []
 
@@ -76,7 +76,7 @@ class ClimateRuns:
             return np.full(self._statistics.size, np.nan)
         return self._statistics.residuals([np.mean(own, axis=0) for own in zip(*found, strict=True)])
 
-    def residuals(self, makers: Sequence[Callable[[], ClosureMaker]], to_check: bool = False) -> Array:
+    def residuals(self, makers: Sequence[Callable[[], ClosureMaker | None]], to_check: bool = False) -> Array:
         """(closure, value); NaN after a blow-up. The ranks share out the closures."""
         found = np.zeros((len(makers), self._statistics.size))
         with self._comm.agreement():
