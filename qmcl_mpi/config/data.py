@@ -8,6 +8,7 @@ from pydantic import AfterValidator, Field, model_validator
 from ..base import Count, Few, Fraction, Listed, Names, Natural, Positive, Section, suggestion
 from ..domain.domain import Domain
 from ..domain.grid import Grid
+from ..domain.stencils import on_all_axes
 from ..domain.symmetry import Symmetry
 from ..errors import InputError
 from . import sections
@@ -187,9 +188,7 @@ class DataConfig(Config):
         found = {}
         for name in self.data.sees.get(output, self.data.inputs):
             widths = self.data.stencil.get(name, self.conditioning.stencil)
-            if len(widths) not in (1, ndim):
-                raise InputError(f"the stencil {widths} of {name} does not fit {ndim} space dimension(s)")
-            found[self.data.inputs.index(name)] = tuple(widths) * (ndim // len(widths))
+            found[self.data.inputs.index(name)] = on_all_axes(widths, ndim, f"the stencil of {name}")
         return found
 
     def spec(self, domain: Domain) -> ModelSpec:

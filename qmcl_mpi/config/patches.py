@@ -2,6 +2,7 @@
 
 from ..base import suggestion
 from ..domain.domain import Domain
+from ..domain.stencils import on_all_axes
 from ..errors import InputError
 from .choices import AMPLITUDE, BANDWIDTH, FADING, PATCH, RELATIVE, SAMPLES, STENCIL, Choice, memory_keys
 from .sections import ClosureSettings, ConditioningSettings, MeasurementSettings
@@ -57,16 +58,14 @@ def patch_spec(
     """One head, which sees every field and answers for all that change. None for linear experts."""
     if not measurement.patch:
         return None
-    widths, ndim, amplitude = conditioning.stencil, domain.grid.ndim, measurement.amplitude
-    if len(widths) not in (1, ndim):
-        raise InputError(f"a stencil of {len(widths)} widths does not fit {ndim} space dimension(s)")
+    widths, amplitude = on_all_axes(conditioning.stencil, domain.grid.ndim), measurement.amplitude
     seen, relative = [field for field in domain.fields if field != domain.mask], conditioning.relative or []
     for name in relative:
         if name not in seen:
             raise InputError(f"{RELATIVE} names {name!r}, which is no field; {suggestion(name, seen)}")
     return PatchSpec(
         outputs=[tuple(domain.changing)],
-        windows=[{domain.fields.index(field): tuple(widths) * (ndim // len(widths)) for field in seen}],
+        windows=[{domain.fields.index(field): widths for field in seen}],
         width=measurement.patch,
         growth=1.0 if amplitude is None else amplitude,
         conserving=False,

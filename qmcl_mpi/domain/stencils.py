@@ -50,14 +50,19 @@ def _views_of_faces(group: list[SymmetryTransform]) -> tuple[list[SymmetryTransf
     return views, tags
 
 
+def on_all_axes(widths: Sequence[int], ndim: int, what: str = "the stencil") -> tuple[int, ...]:
+    """A single width holds along every axis."""
+    if len(widths) not in (1, ndim):
+        raise InputError(f"{what}, {list(widths)}, does not fit {ndim} space dimension(s)")
+    return tuple(widths) * (ndim // len(widths))
+
+
 def local_stencil(domain: Domain, widths: Sequence[int], symmetric: bool) -> Stencil:
     """A site is a face or a cell. It sees all fields in one window, and answers for every field that changes."""
     ndim, is_flux = domain.grid.ndim, domain.form == "flux"
     if len(widths) == 1:
         widths = [widths[0], *[widths[0] - 1 + widths[0] % 2] * (ndim - 1)]
-    if len(widths) != ndim:
-        raise InputError(f"a stencil of {len(widths)} widths does not fit {ndim} space dimension(s)")
-    window, group = _window(widths), domain.group if symmetric else domain.group[:1]
+    window, group = _window(on_all_axes(widths, ndim)), domain.group if symmetric else domain.group[:1]
     views, tags = _views_of_faces(group) if is_flux else (group, [0])
     inputs = [i for i, field in enumerate(domain.fields) if field != domain.mask]
     cells = np.tile(window, (len(inputs) + domain.has_coast, 1))
