@@ -87,6 +87,7 @@ def test_without_validation_a_part_of_the_training_data_is_held_out(initial, tmp
     assert same_model(model, alone)
 
 
+@pytest.mark.slow
 def test_files_serve_for_training_and_validation(refined, tmp_path):
     files = {"training.file": str(refined / "training.h5"), "validation.file": str(refined / "truth.h5")}
     (tmp_path / "own.toml").write_text('system.name = "euler"\nclosure.method = "auto"\n')
@@ -99,7 +100,7 @@ def test_files_serve_for_training_and_validation(refined, tmp_path):
 @pytest.mark.parametrize(
     "given",
     [
-        {"conditioning.every": 2},
+        pytest.param({"conditioning.every": 2}, marks=[pytest.mark.slow, pytest.mark.thorough]),
         {"measurement.kind": "local_linear"},
         {"conditioning.samples": "all"},
     ],

@@ -64,6 +64,7 @@ def test_the_model_records_the_solver_that_ran(tiny, tmp_path, monkeypatch, caps
     assert "SLEPc is not installed" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_the_report_is_self_contained_and_keeps_text_as_text(small, tmp_path):
     folder = shutil.copytree(small, tmp_path / "moved")
     metrics = json.loads((folder / "metrics.json").read_text())
@@ -124,6 +125,7 @@ def test_shipped_configs_fit_and_keep_their_splits_apart(path):
 
 @pytest.mark.exclusive
 @pytest.mark.slow
+@pytest.mark.thorough
 def test_tune_writes_the_candidate_with_the_least_validation_error(tmp_path):
     lists = {"tune.conditioning_bandwidth": [1.0], "tune.regularisation": [1e5, 1.0, 100.0]}
     arguments = (
