@@ -55,6 +55,29 @@ def test_pyqg_holds_the_closure_as_the_solver_does(trained):
     assert 0 < abs(effect - (state - plain))[:2].max() < 0.1 * abs(effect)[:2].max()
 
 
+def test_a_closure_with_memory_takes_one_step_in_each_hold(trained, tmp_path):
+    keys = {"closure.memory": True, "measurement.patch": 0, "conditioning.relative": [], "conditioning.stencil": [2, 1]}
+    keys |= {"basis.size": 4, "training.samples": 24, "refinement.unroll": 2, "refinement.warm_up": 2}
+    text = (ROOT / "examples/qg/solver.toml").read_text().replace("solver.py", solver.__file__)
+    (tmp_path / "own.toml").write_text(text.replace("measurement.amplitude", "#"))
+    settings = qmcl_mpi.load_config(tmp_path / "own.toml", SMALL | keys)
+    data = qmcl_mpi.generate(settings, tmp_path / "training.h5", quiet=True)
+    model = qmcl_mpi.train(settings, data, tmp_path / "model.h5", quiet=True)
+    closure, seen = qmcl_mpi.PyqgClosure(model), []
+
+    def recording(run):
+        seen.append((solver.state_of(run)[:, None], closure(run)))
+        return seen[-1][1]
+
+    run_from(trained[1], 24, q_parameterization=recording)
+    with qmcl_mpi.Closure(model) as remembering, qmcl_mpi.Closure(model) as fresh:
+        for state, forcing in seen[::8]:
+            np.testing.assert_allclose(
+                forcing.swapaxes(1, 2), remembering.tendency(state)[:2, 0], atol=1e-5 * forcing.std()
+            )
+        assert abs(fresh.tendency(state)[:2, 0] - forcing.swapaxes(1, 2)).max() > 1e-3 * forcing.std()
+
+
 def test_a_time_step_that_does_not_divide_the_model_s_is_refused(trained):
     with pytest.raises(qmcl_mpi.InputError, match="time step 28800, which is no multiple of pyqg's, 10800"):
         run_from(trained[1], 6, dt=3 * solver.HOUR, q_parameterization=qmcl_mpi.PyqgClosure(trained[0]))
