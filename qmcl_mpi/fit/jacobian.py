@@ -17,7 +17,7 @@ import numpy as np
 import scipy.fft
 
 from ..base import Array, slices
-from ..data.whole_windows import WholeWindows, beyond_the_ends
+from ..data.whole_windows import WholeWindows, beyond_the_ends, period_of
 from ..domain.domain import Domain
 from ..evaluators.drawing import random_tendency
 from ..parallel.partition import share
@@ -47,7 +47,7 @@ def _times(rows: Array, matrices: Array) -> Array:
 
 def _layout(domain: Domain) -> tuple[list[int], int]:
     """The period along each axis, and the wavenumbers of a real field on that."""
-    period = [n if wraps else 2 * n for n, wraps in zip(domain.grid.cells, domain.grid.periodic, strict=True)]
+    period = period_of(domain.grid)
     return period, math.prod(period[:-1]) * (period[-1] // 2 + 1)
 
 

@@ -21,6 +21,7 @@ from .learner import Learner
 from .rollout_loss import RolloutLoss
 from .solver_unrolling import WholeUnrolling
 from .unrolling import Unrolling
+from .wave_loss import WaveLoss
 
 LONGEST_PERIOD, SHORTEST_PERIOD = 40, 4  # minibatches that one start of the program serves
 RECORDED_VALUES = 2**23  # of the states of a period, on all ranks together
@@ -36,8 +37,8 @@ class RecordedSteps(WholeSteps):
 
 
 class ProgramUnrolling(WholeUnrolling[RecordedSteps]):
-    def __init__(self, windows: WholeWindows, stencil: Stencil, adjoint: LearntAdjoint) -> None:
-        super().__init__(windows, stencil, adjoint)
+    def __init__(self, windows: WholeWindows, stencil: Stencil, adjoint: LearntAdjoint, waves: WaveLoss | None) -> None:
+        super().__init__(windows, stencil, adjoint, waves)
         self._of_state, self._of_push = adjoint.of_state, adjoint.of_push
 
     def _advance(self, truth: RecordedSteps, step: int, state: Array, forcing: Array) -> Array:

@@ -1,6 +1,7 @@
 """The error of a closed run through a window of true steps, and its gradient.
 
-A window's loss is the mean square of that error over its steps, fields and cells. A subclass takes the solver's step.
+A window's loss is the mean square of that error over its steps, fields and cells. A subclass takes the solver's
+step, and may count the error in another way.
 
 Arrays are (window, feature, site). No operation mixes windows, so a window's numbers do not depend on which
 others share its rank.
@@ -50,7 +51,7 @@ class Tape:
     """What the forward pass leaves for the backward one."""
 
     memos: list[tuple[Any, Any]]  # of the learner and of the step
-    errors: list[Array]  # after each step, where they count
+    pulls: list[Array]  # after each step: half the gradient of its own `_cost`
     land: _Land
     losses: Array  # per window
     closed: bool
@@ -86,8 +87,17 @@ class Unrolling(ABC, Generic[AnySteps]):
     ) -> tuple[Array, Array]:
         """From the gradient of the later error to those of the earlier one and of the push.
 
-        ``factor`` times an error is the gradient of its own part of the loss.
+        ``factor`` times an error is the gradient of its square's part in the loss.
         """
+
+    def _cost(self, truth: AnySteps, step: int, error: Array) -> tuple[Array, Array]:
+        """Of the error after a step: each window's sum of squares, and half of its gradient."""
+        counted = error * self._is_measured if self._windows.domain.static else error
+        return np.square(counted, dtype=float).reshape(len(error), -1).sum(axis=1), counted
+
+    def coloured(self, noise: Array) -> Array:
+        """From white noise, the errors that windows start with."""
+        return noise
 
     def _by_slot(self, values: Array) -> Array:
         """Put the windows of a slot side by side, as the sites of one."""
@@ -137,24 +147,25 @@ class Unrolling(ABC, Generic[AnySteps]):
 
         Unless the run is ``closed``, every later step starts from the truth.
         """
-        count, memos, errors, land = len(error), [], [], self._land(truth.state[0])
+        costs, memos, pulls, land = np.zeros(len(error)), [], [], self._land(truth.state[0])
         if self._windows.domain.static:  # neither they nor land start with an error
             error = error * self._windows.may_change(truth.state[0])
         for step, true_state in enumerate(truth.state):
             answers, memo = learner.forward(self.stencils(true_state, error, land))
             error, of_step = self._step(truth, step, error, self._terms_of(answers, land))
             memos.append((memo, of_step))
-            errors.append(error * self._is_measured if self._windows.domain.static else error)
+            cost, pull = self._cost(truth, step, error)
+            costs += cost
+            pulls.append(pull)
             error = error if closed else np.zeros_like(error)
-        squares = np.square(np.stack(errors, axis=1), dtype=float).reshape(count, -1)
-        return Tape(memos, errors, land, squares.mean(axis=1), closed)
+        return Tape(memos, pulls, land, costs / (len(pulls) * error[0].size), closed)
 
     def backward(self, learner: Learner, truth: AnySteps, tape: Tape, weights: Array) -> None:
         """Add to the learner's gradients that of each window's loss times its weight."""
-        grad_error = np.zeros_like(tape.errors[0])
-        factor = (2 * weights / (len(tape.errors) * grad_error[0].size)).astype(grad_error.dtype)[:, None, None]
-        for step in reversed(range(len(tape.errors))):
-            (memo, of_step), gradient = tape.memos[step], grad_error + factor * tape.errors[step]
+        grad_error = np.zeros_like(tape.pulls[0])
+        factor = (2 * weights / (len(tape.pulls) * grad_error[0].size)).astype(grad_error.dtype)[:, None, None]
+        for step in reversed(range(len(tape.pulls))):
+            (memo, of_step), gradient = tape.memos[step], grad_error + factor * tape.pulls[step]
             grad_start, grad_push = self._step_backward(truth, step, of_step, gradient, factor)
             grad_terms = self._change.transposed(grad_push, self._terms)
             grad_raw = learner.backward(memo, self._terms_backward(grad_terms, tape.land))

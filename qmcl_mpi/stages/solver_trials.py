@@ -23,6 +23,7 @@ from ..fit.program_loss import ProgramLoss, ProgramUnrolling
 from ..fit.solver_patches import SolverPatches
 from ..fit.solver_unrolling import SolverUnrolling
 from ..fit.unrolling import Unrolling
+from ..fit.wave_loss import WaveLoss
 from ..io.checksum import fingerprint
 from ..io.writer import Output
 from ..model.model import InMemory, model_from
@@ -69,13 +70,14 @@ class SolverTrials(RolloutTrials):
             self._adjoint = LearntAdjoint(solver, self._whole, spec)
             misfit = percent(self._adjoint.of_state.misfit)
             self.stage.job.say(f"train: the solver's Jacobian is learnt from nudges, to within {misfit}")
+        self._waves = WaveLoss(solver, self._whole, spec.seed) if spec.patches else None
         return self._whole
 
     def _unrolling(self, stencil: Stencil) -> Unrolling:
         if isinstance(self._solver, BlackBox):
-            return SolverUnrolling(self._whole, stencil, self._solver, self._adjoint)
+            return SolverUnrolling(self._whole, stencil, self._solver, self._adjoint, self._waves)
         assert isinstance(self._adjoint, LearntAdjoint)
-        return ProgramUnrolling(self._whole, stencil, self._adjoint)
+        return ProgramUnrolling(self._whole, stencil, self._adjoint, self._waves)
 
     def _patches(self, spec: ModelSpec) -> SolverPatches:
         name = fingerprint(spec.conditioning.stencil, spec.measurement.patch)

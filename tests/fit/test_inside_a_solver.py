@@ -18,6 +18,7 @@ from qmcl_mpi.fit.search.spaces import search_spaces
 from qmcl_mpi.fit.solver_patches import SolverPatches
 from qmcl_mpi.fit.solver_unrolling import SolverUnrolling
 from qmcl_mpi.fit.validation import model_closure
+from qmcl_mpi.fit.wave_loss import WaveLoss
 from qmcl_mpi.model.model import InMemory, model_from
 from qmcl_mpi.parallel.communicator import Communicator
 from qmcl_mpi.runtime.inputs import open_data
@@ -55,7 +56,8 @@ class Bench:
         self.windows = windows = WholeWindows(alone, self.derived, self.spec, self.spec.reach + 1)
         own = self.system.has_adjoint
         self.adjoint = OwnAdjoint(self.solver, windows) if own else LearntAdjoint(self.solver, windows, self.spec)
-        self.unrolling = SolverUnrolling(windows, self.spec.stencil, self.solver, self.adjoint, float)
+        self.waves = WaveLoss(self.solver, windows, 0) if self.spec.patches else None
+        self.unrolling = SolverUnrolling(windows, self.spec.stencil, self.solver, self.adjoint, self.waves, float)
         if self.spec.patches:
             self.statistics = SolverPatches(windows, self.spec)
             self.learner = self.statistics.start(self.spec, np.float64)
@@ -98,7 +100,8 @@ def test_gradients_match_finite_differences(bench, monkeypatch):
 def test_training_runs_the_closure_as_a_forecast_does(bench):
     domain, truth, alone = bench.domain, bench.windows.draw((1,), 3).truth, Communicator()
     bench.learner.begin(2)
-    believed = bench.unrolling.forward(bench.learner, truth, np.zeros((2, len(domain.fields), domain.grid.size)))
+    plain = SolverUnrolling(bench.windows, bench.spec.stencil, bench.solver, bench.adjoint, None, float)
+    believed = plain.forward(bench.learner, truth, np.zeros((2, len(domain.fields), domain.grid.size)))
     model = model_from(InMemory(bench.arrays()), bench.spec)
     stepper = stepper_for(bench.system, domain, alone, [domain.grid.whole])
     maker = model_closure(model, bench.settings.forecast.model_copy(update={"limiter": False}))
@@ -107,7 +110,41 @@ def test_training_runs_the_closure_as_a_forecast_does(bench):
         run.step()
     real = (run.state.swapaxes(0, 1) - truth.later[-1]).reshape(2, len(domain.fields), -1)
     real = (real / bench.windows.units.unit[:, None])[:, domain.changing]
-    np.testing.assert_allclose(believed.errors[-1][:, domain.changing], real, rtol=0, atol=1e-4 * abs(real).max())
+    np.testing.assert_allclose(believed.pulls[-1][:, domain.changing], real, rtol=0, atol=1e-4 * abs(real).max())
+
+
+@pytest.mark.parametrize("bench", WITH_PATCHES, indirect=True)
+def test_the_loss_by_waves_is_that_of_a_naive_sum(bench):
+    domain, random = bench.domain, np.random.default_rng(2)
+    error, truth = random.normal(size=(2, 1, len(domain.fields), *domain.grid.cells))
+    expected = 0.0
+    for field, weights in zip(domain.changing, bench.waves.weights, strict=True):
+        both = np.array([error[0, field], truth[0, field]])
+        for axis in np.flatnonzero(np.logical_not(domain.grid.periodic)):
+            both = np.concatenate([both, domain.parity[axis][field] * np.flip(both, axis + 1)], axis + 1)
+        shape, share = both.shape[1:], domain.grid.size / both[0].size
+        wrong, true = (np.fft.fftn(own, norm="ortho") * np.sqrt(share) for own in both)
+        length = np.linalg.norm(np.meshgrid(*map(np.fft.fftfreq, shape), indexing="ij"), axis=0)
+        rings = np.rint(max(shape) * length).clip(1, max(shape) // 2)
+        for ring, weight in zip(np.unique(rings), weights, strict=True):
+            own, norm = rings == ring, np.linalg.norm
+            excess = norm((true + wrong)[own]) - norm(true[own])
+            expected += weight * (norm(wrong[own]) ** 2 + 0.5 * np.sqrt(share * own.sum()) * excess**2)
+    cost, _ = bench.waves(*(values.reshape(1, len(domain.fields), -1) for values in (error, truth)), lead=0.5)
+    np.testing.assert_allclose(cost, [expected], rtol=1e-6)
+
+
+@pytest.mark.parametrize("bench", ["patches of fluxes"], indirect=True)
+def test_the_loss_by_waves_pays_little_for_damping_what_cannot_be_predicted(bench):
+    truth, unrelated = np.random.default_rng(3).normal(size=(2, 64, 2, bench.domain.grid.size))
+    forecast, gains = 0.6 * truth + 0.8 * unrelated, np.linspace(0.4, 1.2, 41)
+    best = [
+        gains[np.argmin([bench.waves(gain * forecast - truth, truth, lead)[0].sum() for gain in gains])]
+        for lead in (0.0, 1.0)
+    ]
+    assert best[0] == pytest.approx(0.6, abs=0.05)  # the correlation, as in any regression
+    assert 0.85 < best[1] <= 1
+    assert (np.diff(bench.waves.weights) <= 0).all()
 
 
 def test_the_second_degree_makes_a_cubic_flux_exact(tmp_path):

@@ -68,7 +68,7 @@ def test_the_linearised_step_is_the_solver_s_own(bench):
         )
         learner.begin(2)
         tape = bench.unrolling.forward(learner, twice, np.zeros((2, *truth.defect.shape[1:])))
-        believed = tape.errors[0][0].reshape(len(fields), *windows.shape)
+        believed = tape.pulls[0][0].reshape(len(fields), *windows.shape)
         # Cells of the grid itself, away from the patch's edges.
         inner = [
             (max(part.start + 3, 0), min(part.stop - 3, n)) for part, n in zip(box, domain.grid.cells, strict=True)

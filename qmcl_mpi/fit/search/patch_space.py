@@ -14,7 +14,7 @@ FLOPS = 30_000  # of a cell, in all its views; closure.cost scales this and the 
 FEWEST_EXPERTS, MOST_EXPERTS = 24, 96
 # As for linear experts. The windows double in length in each of the first four rounds.
 ROUNDS = [(6.0, 300, 600), (15.0, 400, 1000), (30.0, 400, 1000), (25.0, 200, 500), (30.0, 300, 600)]
-UNROLL = 12  # shorter windows leave too much in the shortest waves, and longer ones too little
+UNROLL = 12  # shorter windows leave too much in the shortest waves
 
 
 class PatchSpace(RolloutSpace):
