@@ -14,8 +14,10 @@ import numpy as np
 import scipy.fft
 import scipy.sparse
 
-from ..base import Array
+from ..base import Array, slices
+from ..data.derived import BLOCK_VALUES
 from ..data.whole_windows import WholeWindows, beyond_the_ends, period_of
+from ..parallel.partition import extent
 from ..solvers.user_stepper import UserCalls
 from .jacobian import advance_windows
 
@@ -40,23 +42,31 @@ def _bands(period: list[int]) -> tuple[Array, scipy.sparse.csr_matrix]:
 
 
 class WaveLoss:
-    """Nothing here is collective, and every rank finds the same ``weights``, (changing field, band)."""
+    """Building it is collective. Its ``weights`` are (changing field, band)."""
 
     def __init__(self, solver: UserCalls, windows: WholeWindows, seed: int) -> None:
         self._domain = domain = windows.domain
         self._period, self._space = period_of(domain.grid), tuple(range(-domain.grid.ndim, 0))
         self._band, self._band_sums = _bands(self._period)
         self._waves = self._in_bands(np.ones((1, 1, len(self._band))))[0, 0]
-        rng = np.random.default_rng((seed, STEPS))
-        now, later = np.stack([windows.true_steps(rng, 1) for _ in range(SAMPLES)], axis=1)
-        missed = np.nan_to_num((advance_windows(solver, now, np.zeros_like(now)) - later) / windows.unit)
-        power = self._power(self._spectrum(missed)).mean(axis=0) + TINY
-        power += LEAST_SHARE * power.mean(axis=0)
+        self.weights: Array = windows.comm.on_root(lambda: self._weights_for(self._missed_power(solver, windows, seed)))
+
+    def _missed_power(self, solver: UserCalls, windows: WholeWindows, seed: int) -> Array:
+        """(changing field, band), of the unclosed solver's error in one step. A step that fails counts as none."""
+        rng, found = np.random.default_rng((seed, STEPS)), []
+        for block in slices(SAMPLES, BLOCK_VALUES // (len(self._domain.fields) * self._domain.grid.size)):
+            now, later = np.stack([windows.true_steps(rng, 1) for _ in range(extent(block))], axis=1)
+            missed = (advance_windows(solver, now, np.zeros_like(now)) - later) / windows.unit
+            found.append(self._power(self._spectrum(np.nan_to_num(missed))))
+        return np.concatenate(found).mean(axis=0) + TINY
+
+    def _weights_for(self, missed: Array) -> Array:
+        power = missed + LEAST_SHARE * missed.mean(axis=0)
         per_wave = np.maximum.accumulate(power / self._waves, axis=1)  # no wave may weigh more than a longer one
         weights = 1 / np.maximum(per_wave, per_wave[:, -1:] / WIDEST_RANGE)
         # The unclosed solver costs as much as its plain squared error, and the fields share that equally.
         weights *= power.sum(axis=1).mean() / (weights * power).sum(axis=1, keepdims=True)
-        self.weights = weights.astype(np.float32)
+        return weights.astype(np.float32)
 
     def _spectrum(self, values: Array) -> Array:
         """(window, changing field, wave)."""
