@@ -147,6 +147,15 @@ def test_the_loss_by_waves_pays_little_for_damping_what_cannot_be_predicted(benc
     assert (np.diff(bench.waves.weights) <= 0).all()
 
 
+@pytest.mark.parametrize(("cost", "widths"), [(1.0, []), (2.0, [([7], 5), ([5], 7)])])
+def test_a_higher_cost_tries_wider_patches(cost, widths):
+    open_keys = dict.fromkeys(["conditioning.bandwidth_factor", "conditioning.stencil", "conditioning.samples"])
+    settings = inside("FlowWithAdjoint", PLANAR, open_keys, {"closure.cost": cost})
+    space = search_spaces(settings, settings.domain(settings.system.load()), True)[-1]
+    tried = space.challengers(space.start, 2)
+    assert [(own["conditioning.stencil"], own["measurement.patch"]) for own in tried] == widths
+
+
 def test_the_second_degree_makes_a_cubic_flux_exact(tmp_path):
     linear, with_patches = (Bench("Cubic", changes, tmp_path).adjoint.of_state for changes in ({}, PATCHES))
     assert linear.misfit > 0.15
