@@ -65,11 +65,13 @@ def test_patches_are_refused_in_our_own_solver():
 
 
 def test_patches_trade_experts_for_width_and_take_every_round():
-    patches = spaces_in_a_solver({})[1]
+    patches = spaces_in_a_solver({"closure.cost": 2.0})[1]
     trials = MadeUp(lambda choice: 1 / choice[STENCIL][0])
     found, work = search(patches, trials), [patches.spec_of(choice).site_flops for choice in trials.tried]
-    assert (found[STENCIL], len(found[MINIBATCHES])) == ([7], 4)
+    assert (found[STENCIL], len(found[MINIBATCHES])) == ([7], 5)
     assert max(work) < 1.15 * min(work)
+    found = search(spaces_in_a_solver({})[1], trials)
+    assert (found[STENCIL], len(found[MINIBATCHES])) == ([5], 4)
 
 
 def test_given_keys_are_never_changed():
