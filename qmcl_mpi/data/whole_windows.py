@@ -8,7 +8,6 @@ import numpy as np
 from ..base import Array
 from ..config.spec import ModelSpec
 from ..domain.domain import Domain
-from ..domain.grid import Grid
 from ..domain.sites import Sites
 from ..parallel.communicator import Communicator
 from ..parallel.halo import fold
@@ -33,11 +32,6 @@ def ghost_cells(domain: Domain, axis: int, first: int, stop: int) -> tuple[Array
     """For places along an axis: the cell that each stands for, and each field's sign there, (field, place)."""
     index, mirrored = fold(np.arange(first, stop), domain.grid.cells[axis], domain.grid.periodic[axis])
     return index, np.where(mirrored, np.array(domain.parity[axis])[:, None], 1)
-
-
-def period_of(grid: Grid) -> list[int]:
-    """Along each axis, for a grid that goes on into its mirror image behind a wall."""
-    return [n if wraps else 2 * n for n, wraps in zip(grid.cells, grid.periodic, strict=True)]
 
 
 def beyond_the_ends(domain: Domain, values: Array, spans: list[tuple[int, int]]) -> Array:

@@ -14,11 +14,11 @@ import math
 from collections.abc import Iterator
 
 import numpy as np
-import scipy.fft
 
 from ..base import Array, slices
-from ..data.whole_windows import WholeWindows, beyond_the_ends, period_of
+from ..data.whole_windows import WholeWindows, beyond_the_ends
 from ..domain.domain import Domain
+from ..domain.waves import Waves
 from ..evaluators.drawing import random_tendency
 from ..parallel.partition import share
 from ..solvers.checks import NUDGE
@@ -45,12 +45,6 @@ def _times(rows: Array, matrices: Array) -> Array:
     return found
 
 
-def _layout(domain: Domain) -> tuple[list[int], int]:
-    """The period along each axis, and the wavenumbers of a real field on that."""
-    period = period_of(domain.grid)
-    return period, math.prod(period[:-1]) * (period[-1] // 2 + 1)
-
-
 def _unknowns(domain: Domain, degree: int) -> int:
     return math.comb(len(domain.fields) + degree, degree) * len(domain.changing)
 
@@ -58,7 +52,7 @@ def _unknowns(domain: Domain, degree: int) -> int:
 def affordable_degree(domain: Domain, wanted: int) -> int:
     for degree in range(wanted, 0, -1):
         unknowns = _unknowns(domain, degree)
-        if _layout(domain)[1] * unknowns**2 <= MOST_PRODUCTS and (degree == 1 or unknowns <= MOST_UNKNOWNS):
+        if Waves(domain.grid).count * unknowns**2 <= MOST_PRODUCTS and (degree == 1 or unknowns <= MOST_UNKNOWNS):
             return degree
     return 0
 
@@ -66,7 +60,7 @@ def affordable_degree(domain: Domain, wanted: int) -> int:
 def jacobian_bytes(domain: Domain, degree: int) -> int:
     """While it is fitted: three copies of the normal equations, in complex numbers."""
     unknowns = _unknowns(domain, affordable_degree(domain, degree))
-    return 3 * 16 * _layout(domain)[1] * (unknowns + len(domain.fields)) ** 2
+    return 3 * 16 * Waves(domain.grid).count * (unknowns + len(domain.fields)) ** 2
 
 
 class LearntJacobian:
@@ -77,33 +71,29 @@ class LearntJacobian:
 
     def __init__(self, solver: UserCalls, windows: WholeWindows, seed: int, of_state: bool, degree: int) -> None:
         domain = windows.domain
-        self._windows, self._changing, self._space = windows, domain.changing, tuple(range(-domain.grid.ndim, 0))
-        self._period, self._waves = _layout(domain)
+        self._windows, self._changing, self._waves = windows, domain.changing, Waves(domain.grid)
         fields = range(len(domain.fields))
         self._factors = [own for n in range(degree + 1) for own in itertools.combinations_with_replacement(fields, n)]
         self._levels = len(self._factors)
-        self._spans = [(0, n) for n in self._period]
         spectra, self.misfit = self._fit(self._probes(solver, (seed, PROBES, int(of_state)), of_state))
         self._spectra = spectra.astype(np.complex64)
         self._transposed = self._spectra.conj().swapaxes(1, 2)
 
     def _levels_of(self, states: Array) -> Array:
         """(window, level, 1, *period)."""
-        normalised = self._windows.normalised(states, self._spans)
+        normalised = self._windows.normalised(states, self._waves.spans)
         return np.stack([normalised[:, list(own)].prod(axis=1) for own in self._factors], axis=1)[:, :, None]
 
     def _extended(self, values: Array) -> Array:
-        return beyond_the_ends(self._windows.domain, values.astype(np.float32), self._spans)
+        return beyond_the_ends(self._windows.domain, values.astype(np.float32), self._waves.spans)
 
     def _spectrum(self, values: Array) -> Array:
         """From (window, ..., *period) to (wave, window, value)."""
-        spectrum = scipy.fft.rfftn(values, axes=self._space)
-        return spectrum.reshape(len(values), -1, self._waves).transpose(2, 0, 1)
+        return self._waves.spectrum(values).reshape(len(values), -1, self._waves.count).transpose(2, 0, 1)
 
     def _in_space(self, spectrum: Array, *leading: int) -> Array:
         """The way back, to (window, *leading, *period)."""
-        shaped = spectrum.transpose(1, 2, 0).reshape(spectrum.shape[1], *leading, *self._period[:-1], -1)
-        return scipy.fft.irfftn(shaped, self._period, self._space)
+        return self._waves.in_space(spectrum.transpose(1, 2, 0).reshape(spectrum.shape[1], *leading, -1))
 
     def _causes(self, states: Array, changes: Array) -> Array:
         """(wave, window, level × changing field)."""
@@ -141,14 +131,14 @@ class LearntJacobian:
     def _fit(self, probes: Iterator[Array]) -> tuple[Array, float]:
         """The convolutions' spectra as (wave, level × changing field, field), and their misfit."""
         unknowns = self._levels * len(self._changing)
-        products = np.zeros((self._waves, *[unknowns + len(self._windows.domain.fields)] * 2), complex)
+        products = np.zeros((self._waves.count, *[unknowns + len(self._windows.domain.fields)] * 2), complex)
         with self._windows.comm.agreement():
             for rows in probes:
                 # Sums of a few single-precision numbers are all but exact in double precision, so ranks do not matter.
                 products += (rows.conj().swapaxes(1, 2) @ rows).astype(np.complex64)
         self._windows.comm.sum(products.view(float))
         normal, cross = products[:, :unknowns, :unknowns], products[:, :unknowns, unknowns:]
-        ridge = RIDGE * np.einsum("kii->", normal).real / (self._waves * unknowns) + 1e-30
+        ridge = RIDGE * np.einsum("kii->", normal).real / (self._waves.count * unknowns) + 1e-30
         fit = np.linalg.solve(normal + ridge * np.eye(unknowns), cross)
         total = np.einsum("kii->", products[:, unknowns:, unknowns:]).real + 1e-30
         return fit, math.sqrt(max(0.0, 1 - np.vdot(cross, fit).real / total))

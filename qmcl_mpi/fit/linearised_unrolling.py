@@ -19,6 +19,7 @@ from ..base import Array
 from ..data.linearised import LinearisedTrajectory
 from ..data.linearised_windows import LinearisedWindows
 from ..domain.stencil import Stencil
+from .state_loss import StateLoss
 from .unrolling import Operator, Unrolling
 
 
@@ -48,7 +49,7 @@ class LinearisedUnrolling(Unrolling[LinearisedTrajectory]):
             spacing, axes = domain.grid.spacing, np.eye(len(shape), dtype=int)
             inflows = [(same - shift(axis)) * min(spacing) / dx for axis, dx in zip(axes, spacing, strict=True)]
             change = scipy.sparse.hstack([per_field(inflow) for inflow in inflows])
-        super().__init__(windows, stencil, per_field(with_ghosts), change, dtype)
+        super().__init__(windows, stencil, StateLoss(domain), per_field(with_ghosts), change, dtype)
         around = per_field(scipy.sparse.vstack([shift(offset) for offset in windows.offsets]))
         self._method, self._around = windows.method, Operator(around, windows.count, dtype)
 

@@ -20,8 +20,8 @@ from .adjoints import LearntAdjoint
 from .learner import Learner
 from .rollout_loss import RolloutLoss
 from .solver_unrolling import WholeUnrolling
+from .state_loss import StateLoss
 from .unrolling import Unrolling
-from .wave_loss import WaveLoss
 
 LONGEST_PERIOD, SHORTEST_PERIOD = 40, 4  # minibatches that one start of the program serves
 RECORDED_VALUES = 2**23  # of the states of a period, on all ranks together
@@ -37,8 +37,10 @@ class RecordedSteps(WholeSteps):
 
 
 class ProgramUnrolling(WholeUnrolling[RecordedSteps]):
-    def __init__(self, windows: WholeWindows, stencil: Stencil, adjoint: LearntAdjoint, waves: WaveLoss | None) -> None:
-        super().__init__(windows, stencil, adjoint, waves)
+    def __init__(
+        self, windows: WholeWindows, stencil: Stencil, adjoint: LearntAdjoint, loss: StateLoss[WholeSteps]
+    ) -> None:
+        super().__init__(windows, stencil, adjoint, loss)
         self._of_state, self._of_push = adjoint.of_state, adjoint.of_push
 
     def _advance(self, truth: RecordedSteps, step: int, state: Array, forcing: Array) -> Array:

@@ -57,7 +57,7 @@ class RolloutLoss:
         """Give the learner its gradients; returns each window's loss."""
         batch = self._draw(key)
         unit, loudness = level or 1.0, self._noise * batch.loudness
-        noise = level * loudness[:, None, None] * unrolling.coloured(batch.noise)
+        noise = level * loudness[:, None, None] * unrolling.loss.coloured(batch.noise)
         tape = unrolling.forward(self._learner, batch.truth, noise)
         # A window counts by its error relative to what it began with, or the loudest would outweigh the rest.
         weights = 1 / (unit * np.hypot(1, loudness) * np.sqrt(tape.losses + LOSS_FLOOR * unit**2))

@@ -14,8 +14,8 @@ from ..domain.stencil import Stencil
 from ..solvers.black_box import BlackBox
 from .adjoints import Adjoint
 from .jacobian import advance_windows
+from .state_loss import StateLoss
 from .unrolling import Unrolling
-from .wave_loss import WaveLoss
 
 # A solver may remove a part of any push, as a pressure solve does, and nothing else would keep that part from growing.
 # So a push counts as an error too. Its weight is this times the error's share in the squares of both.
@@ -63,28 +63,15 @@ def _change(domain: Domain, shape: tuple[int, ...]) -> Any:
 
 
 class WholeUnrolling(Unrolling[AnyWholeSteps]):
-    """A window in which the solver fails has NaN for its loss, and so drops out of its minibatch.
-
-    Without ``waves`` the loss is the plain square.
-    """
+    """A window in which the solver fails has NaN for its loss, and so drops out of its minibatch."""
 
     def __init__(
-        self, windows: WholeWindows, stencil: Stencil, adjoint: Adjoint, waves: WaveLoss | None, dtype: Any = np.float32
+        self, windows: WholeWindows, stencil: Stencil, adjoint: Adjoint, loss: StateLoss[Any], dtype: Any = np.float32
     ) -> None:
         domain = windows.domain
         with_ghosts, change = _with_ghosts(domain, windows.shape, stencil.reach), _change(domain, windows.shape)
-        super().__init__(windows, stencil, with_ghosts, change, dtype)
-        self._adjoint, self._waves, self._dtype, self._unit = adjoint, waves, dtype, windows.unit
-        self._mean = windows.units.mean.reshape(self._unit.shape)
-
-    def _cost(self, truth: AnyWholeSteps, step: int, error: Array) -> tuple[Array, Array]:
-        if self._waves is None:
-            return super()._cost(truth, step, error)
-        later = ((truth.later[step] - self._mean) / self._unit).reshape(error.shape)
-        return self._waves(error, later, lead=(step + 1) / self._windows.unroll)
-
-    def coloured(self, noise: Array) -> Array:
-        return noise if self._waves is None else self._waves.coloured(noise)
+        super().__init__(windows, stencil, loss, with_ghosts, change, dtype)
+        self._adjoint, self._dtype, self._unit = adjoint, dtype, windows.unit
 
     @abstractmethod
     def _advance(self, truth: AnyWholeSteps, step: int, state: Array, forcing: Array) -> Array:
@@ -105,7 +92,7 @@ class WholeUnrolling(Unrolling[AnyWholeSteps]):
         found = self._adjoint(state, forcing, gradient.reshape(state.shape))
         grad_start, grad_push = (values.reshape(gradient.shape).astype(self._dtype, copy=False) for values in found)
         squares = [np.square(values).sum(axis=(1, 2), keepdims=True) for values in (later, push)]
-        pull = push if self._waves is None else self._waves.weighed(push)
+        pull = self.loss.weighed(push)
         return grad_start, grad_push + factor * PUSH_PENALTY * squares[0] / (squares[0] + squares[1] + 1e-30) * pull
 
 
@@ -116,10 +103,10 @@ class SolverUnrolling(WholeUnrolling[WholeSteps]):
         stencil: Stencil,
         solver: BlackBox,
         adjoint: Adjoint,
-        waves: WaveLoss | None,
+        loss: StateLoss[Any],
         dtype: Any = np.float32,
     ) -> None:
-        super().__init__(windows, stencil, adjoint, waves, dtype)
+        super().__init__(windows, stencil, adjoint, loss, dtype)
         self._solver = solver
 
     def _advance(self, truth: WholeSteps, step: int, state: Array, forcing: Array) -> Array:

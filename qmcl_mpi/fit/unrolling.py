@@ -1,7 +1,6 @@
 """The error of a closed run through a window of true steps, and its gradient.
 
-A window's loss is the mean square of that error over its steps, fields and cells. A subclass takes the solver's
-step, and may count the error in another way.
+A window's loss is the mean of a `StateLoss` over its steps, fields and cells. A subclass takes the solver's step.
 
 Arrays are (window, feature, site). No operation mixes windows, so a window's numbers do not depend on which
 others share its rank.
@@ -20,6 +19,7 @@ from ..data.steps import AnySteps
 from ..data.windows import Windows
 from ..domain.stencil import Stencil
 from .learner import Learner
+from .state_loss import StateLoss
 
 
 class Operator:
@@ -51,7 +51,7 @@ class Tape:
     """What the forward pass leaves for the backward one."""
 
     memos: list[tuple[Any, Any]]  # of the learner and of the step
-    pulls: list[Array]  # after each step: half the gradient of its own `_cost`
+    pulls: list[Array]  # after each step: half the gradient of its own cost
     land: _Land
     losses: Array  # per window
     closed: bool
@@ -64,13 +64,14 @@ class Unrolling(ABC, Generic[AnySteps]):
     ``change`` takes closure terms to the *push*, which is what they add to the state over a step.
     """
 
-    def __init__(self, windows: Windows, stencil: Stencil, with_ghosts: Any, change: Any, dtype: Any) -> None:
+    def __init__(
+        self, windows: Windows, stencil: Stencil, loss: StateLoss[AnySteps], with_ghosts: Any, change: Any, dtype: Any
+    ) -> None:
         domain, padded = windows.domain, tuple(n + 2 * stencil.reach for n in windows.shape)
-        self._windows, self._stencil = windows, stencil
+        self._windows, self._stencil, self.loss = windows, stencil, loss
         self._fields, self._terms = len(domain.fields), len(domain.terms)
         self._averaging = np.ascontiguousarray(stencil.averaging_matrix(), dtype)
         self._tags = None if stencil.tags is None else np.repeat(stencil.tags, math.prod(windows.shape))
-        self._is_measured = np.isin(domain.fields, domain.static, invert=True)[:, None]
         self._with_ghosts, self._change, self._reading, self._reading_mask = (
             Operator(own, windows.count, dtype) for own in (with_ghosts, change, *stencil.reading_matrices(padded))
         )
@@ -89,15 +90,6 @@ class Unrolling(ABC, Generic[AnySteps]):
 
         ``factor`` times an error is the gradient of its square's part in the loss.
         """
-
-    def _cost(self, truth: AnySteps, step: int, error: Array) -> tuple[Array, Array]:
-        """Of the error after a step: each window's sum of squares, and half of its gradient."""
-        counted = error * self._is_measured if self._windows.domain.static else error
-        return np.square(counted, dtype=float).reshape(len(error), -1).sum(axis=1), counted
-
-    def coloured(self, noise: Array) -> Array:
-        """From white noise, the errors that windows start with."""
-        return noise
 
     def _by_slot(self, values: Array) -> Array:
         """Put the windows of a slot side by side, as the sites of one."""
@@ -154,7 +146,7 @@ class Unrolling(ABC, Generic[AnySteps]):
             answers, memo = learner.forward(self.stencils(true_state, error, land))
             error, of_step = self._step(truth, step, error, self._terms_of(answers, land))
             memos.append((memo, of_step))
-            cost, pull = self._cost(truth, step, error)
+            cost, pull = self.loss(error, truth, step)
             costs += cost
             pulls.append(pull)
             error = error if closed else np.zeros_like(error)

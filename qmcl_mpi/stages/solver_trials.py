@@ -10,7 +10,7 @@ from ..config.choices import Choice
 from ..config.sections import ForecastSettings
 from ..config.spec import ModelSpec
 from ..data.derived import DerivedTrajectories
-from ..data.whole_windows import WholeWindows
+from ..data.whole_windows import WholeSteps, WholeWindows
 from ..domain.stencil import Stencil
 from ..equations.solver import Solver
 from ..errors import SolverError
@@ -22,6 +22,7 @@ from ..fit.learner import HeadLearner, Learner
 from ..fit.program_loss import ProgramLoss, ProgramUnrolling
 from ..fit.solver_patches import SolverPatches
 from ..fit.solver_unrolling import SolverUnrolling
+from ..fit.state_loss import StateLoss
 from ..fit.unrolling import Unrolling
 from ..fit.wave_loss import WaveLoss
 from ..io.checksum import fingerprint
@@ -70,14 +71,16 @@ class SolverTrials(RolloutTrials):
             self._adjoint = LearntAdjoint(solver, self._whole, spec)
             misfit = percent(self._adjoint.of_state.misfit)
             self.stage.job.say(f"train: the solver's Jacobian is learnt from nudges, to within {misfit}")
-        self._waves = WaveLoss(solver, self._whole, spec.seed) if spec.patches else None
+        self._loss: StateLoss[WholeSteps] = (
+            WaveLoss(solver, self._whole, spec.seed) if spec.patches else StateLoss(self.domain)
+        )
         return self._whole
 
     def _unrolling(self, stencil: Stencil) -> Unrolling:
         if isinstance(self._solver, BlackBox):
-            return SolverUnrolling(self._whole, stencil, self._solver, self._adjoint, self._waves)
+            return SolverUnrolling(self._whole, stencil, self._solver, self._adjoint, self._loss)
         assert isinstance(self._adjoint, LearntAdjoint)
-        return ProgramUnrolling(self._whole, stencil, self._adjoint, self._waves)
+        return ProgramUnrolling(self._whole, stencil, self._adjoint, self._loss)
 
     def _patches(self, spec: ModelSpec) -> SolverPatches:
         name = fingerprint(spec.conditioning.stencil, spec.measurement.patch)

@@ -17,6 +17,7 @@ from qmcl_mpi.fit.local_head import feature_statistics, model_arrays, start_head
 from qmcl_mpi.fit.search.spaces import search_spaces
 from qmcl_mpi.fit.solver_patches import SolverPatches
 from qmcl_mpi.fit.solver_unrolling import SolverUnrolling
+from qmcl_mpi.fit.state_loss import StateLoss
 from qmcl_mpi.fit.validation import model_closure
 from qmcl_mpi.fit.wave_loss import WaveLoss
 from qmcl_mpi.model.model import InMemory, model_from
@@ -56,8 +57,8 @@ class Bench:
         self.windows = windows = WholeWindows(alone, self.derived, self.spec, self.spec.reach + 1)
         own = self.system.has_adjoint
         self.adjoint = OwnAdjoint(self.solver, windows) if own else LearntAdjoint(self.solver, windows, self.spec)
-        self.waves = WaveLoss(self.solver, windows, 0) if self.spec.patches else None
-        self.unrolling = SolverUnrolling(windows, self.spec.stencil, self.solver, self.adjoint, self.waves, float)
+        self.loss = WaveLoss(self.solver, windows, 0) if self.spec.patches else StateLoss(domain)
+        self.unrolling = SolverUnrolling(windows, self.spec.stencil, self.solver, self.adjoint, self.loss, float)
         if self.spec.patches:
             self.statistics = SolverPatches(windows, self.spec)
             self.learner = self.statistics.start(self.spec, np.float64)
@@ -100,7 +101,7 @@ def test_gradients_match_finite_differences(bench, monkeypatch):
 def test_training_runs_the_closure_as_a_forecast_does(bench):
     domain, truth, alone = bench.domain, bench.windows.draw((1,), 3).truth, Communicator()
     bench.learner.begin(2)
-    plain = SolverUnrolling(bench.windows, bench.spec.stencil, bench.solver, bench.adjoint, None, float)
+    plain = SolverUnrolling(bench.windows, bench.spec.stencil, bench.solver, bench.adjoint, StateLoss(domain), float)
     believed = plain.forward(bench.learner, truth, np.zeros((2, len(domain.fields), domain.grid.size)))
     model = model_from(InMemory(bench.arrays()), bench.spec)
     stepper = stepper_for(bench.system, domain, alone, [domain.grid.whole])
@@ -118,7 +119,7 @@ def test_the_loss_by_waves_is_that_of_a_naive_sum(bench):
     domain, random = bench.domain, np.random.default_rng(2)
     error, truth = random.normal(size=(2, 1, len(domain.fields), *domain.grid.cells))
     expected = 0.0
-    for field, weights in zip(domain.changing, bench.waves.weights, strict=True):
+    for field, weights in zip(domain.changing, bench.loss.weights, strict=True):
         both = np.array([error[0, field], truth[0, field]])
         for axis in np.flatnonzero(np.logical_not(domain.grid.periodic)):
             both = np.concatenate([both, domain.parity[axis][field] * np.flip(both, axis + 1)], axis + 1)
@@ -130,7 +131,7 @@ def test_the_loss_by_waves_is_that_of_a_naive_sum(bench):
             own, norm = rings == ring, np.linalg.norm
             excess = norm((true + wrong)[own]) - norm(true[own])
             expected += weight * (norm(wrong[own]) ** 2 + 0.5 * np.sqrt(share * own.sum()) * excess**2)
-    cost, _ = bench.waves(*(values.reshape(1, len(domain.fields), -1) for values in (error, truth)), lead=0.5)
+    cost, _ = bench.loss.against(*(values.reshape(1, len(domain.fields), -1) for values in (truth, error)), lead=0.5)
     np.testing.assert_allclose(cost, [expected], rtol=1e-6)
 
 
@@ -139,12 +140,24 @@ def test_the_loss_by_waves_pays_little_for_damping_what_cannot_be_predicted(benc
     truth, unrelated = np.random.default_rng(3).normal(size=(2, 64, 2, bench.domain.grid.size))
     forecast, gains = 0.6 * truth + 0.8 * unrelated, np.linspace(0.4, 1.2, 41)
     best = [
-        gains[np.argmin([bench.waves(gain * forecast - truth, truth, lead)[0].sum() for gain in gains])]
+        gains[np.argmin([bench.loss.against(truth, gain * forecast - truth, lead)[0].sum() for gain in gains])]
         for lead in (0.0, 1.0)
     ]
     assert best[0] == pytest.approx(0.6, abs=0.05)  # the correlation, as in any regression
     assert 0.85 < best[1] <= 1
-    assert (np.diff(bench.waves.weights) <= 0).all()
+    assert (np.diff(bench.loss.weights) <= 0).all()
+
+
+@pytest.mark.parametrize("bench", ["patches of fluxes"], indirect=True)
+@pytest.mark.parametrize("failure", [np.nan, np.inf])
+def test_a_failed_step_does_not_set_the_weights_of_the_waves(bench, failure):
+    class FailingOnce:
+        def advance(self, state, forcing):
+            later = bench.solver.advance(state, forcing)
+            later[0, 0, 3] = failure
+            return later
+
+    np.testing.assert_allclose(WaveLoss(FailingOnce(), bench.windows, 0).weights, bench.loss.weights, rtol=0.3)
 
 
 @pytest.mark.parametrize(("cost", "widths"), [(1.0, []), (2.0, [([7], 5), ([5], 7)])])
