@@ -13,25 +13,25 @@ PATCHES_IN_3D = {"flux": [1, 3], "tendency": [3]}
 FLOPS = 30_000  # of a cell, in all its views; closure.cost scales this and the next two
 FEWEST_EXPERTS, MOST_EXPERTS = 24, 96
 # As for linear experts. The windows double in length in each of the first four rounds.
-ROUNDS = [(6.0, 300, 600), (15.0, 500, 1000), (30.0, 800, 1000), (25.0, 300, 500), (30.0, 300, 600)]
+ROUNDS = [(6.0, 300, 600), (15.0, 400, 1000), (30.0, 400, 1000), (25.0, 200, 500), (30.0, 300, 600)]
+CHALLENGERS = {2: [(STENCIL, 1), (PATCH, 1)]}
 UNROLL = 12  # shorter windows leave too much in the shortest waves
 
 
 class PatchSpace(RolloutSpace):
     """Many cheap experts of wide reach, which suit turbulence. All candidates have the same arithmetic.
 
-    A fit on windows of two steps says little of a long run, so wider ones are tried in the second round. That takes
-    time which seldom pays as well as longer training does, so only a closure.cost above 1 affords it.
+    A fit on windows of two steps says little of a long run, so wider ones are tried in the second round. That
+    doubles the training's time, so only a closure.cost above 1 affords it.
     """
 
     title, late_keys = "with patches", (NOISE, STENCIL, PATCH)
-    rounds = ROUNDS
+    rounds, rivals_by_round = ROUNDS, CHALLENGERS
     # The longest windows may gain less in a forecast than validation can tell, but they set a long run's spectrum.
     worth_keeping = worth_another_round = 1.1
 
     def _lay_out(self, domain: Domain, cost: float) -> tuple[Choice, Ladders]:
         (start, ladders), ndim = super()._lay_out(domain, cost), domain.grid.ndim
-        self.rivals_by_round = {2: [(STENCIL, 1), (PATCH, 1)]} if cost > 1 else {}
         stencils = [[width] for width in STENCILS[ndim]]
         patches = (PATCHES_IN_3D if ndim == 3 else PATCHES)[domain.form]
         start |= {STENCIL: stencils[0], PATCH: patches[0], WHITENING: 0.75, NOISE: 1.0, REGULARISATION: 0.01}
@@ -49,6 +49,9 @@ class PatchSpace(RolloutSpace):
     def moved(self, choice: Choice, key: str, rungs: int) -> Choice | None:
         other = super().moved(choice, key, rungs)
         return other and self._within_budget(other)
+
+    def challengers(self, choice: Choice, round_number: int) -> list[Choice]:
+        return super().challengers(choice, round_number) if self._cost > 1 else []
 
     def largest(self) -> list[Choice]:
         return [self.start, *self.challengers(self.start, 2)]
