@@ -26,10 +26,10 @@ def fields(path: Path | str, settings: SystemConfig, terms: bool = False) -> Arr
         return np.array([source.read(name) for name in (domain.terms if terms else domain.fields)])
 
 
-def coarse_solver(settings: SystemConfig, muscl: bool = False) -> FiniteVolume:
+def coarse_solver(settings: SystemConfig, scheme: str | None = None) -> FiniteVolume:
     system = settings.system.load()
     domain = settings.domain(system)
-    return FiniteVolume(system, domain, Communicator(), [domain.grid.whole], muscl)
+    return FiniteVolume(system, domain, Communicator(), [domain.grid.whole], scheme)
 
 
 def refined(settings: SystemConfig, factor: int, substeps: int, comm: Communicator | None = None) -> TwoGrids:

@@ -27,6 +27,7 @@ CASES = {
         "conditioning.stencil": 3,
     },
     "square": SQUARE,
+    "weno5 with walls": {"grid.scheme": "weno5", "grid.fine_scheme": "weno5", "grid.boundary": "wall"},
     "oblong with a wall": SQUARE | {"grid.domain": [[0.0, 20.0], [0.0, 30.0]], "grid.boundary": ["periodic", "wall"]},
 }
 

@@ -57,7 +57,7 @@ def riemann(comm: Communicator, name: str, trained: str) -> dict[str, float]:
     def closed(_: Array) -> Array:
         return run.advance(1)
 
-    steppers = {"qmcl": closed, "muscl": coarse_solver(settings, True).step, "none": coarse_solver(settings).step}
+    steppers = {"qmcl": closed, "muscl": coarse_solver(settings, "muscl").step, "none": coarse_solver(settings).step}
     return {key: float(errors(rollout(step, start, steps), truth, steps)[0]) for key, step in steppers.items()}
 
 

@@ -6,7 +6,7 @@ from typing import Annotated, Any, Literal
 from pydantic import ConfigDict, Field, model_validator
 
 from ..base import Count, Listed, Natural, Positive, Section
-from ..domain.domain import Domain
+from ..domain.domain import OWN_SCHEME, Domain, SchemeName
 from ..domain.grid import Grid
 from ..equations.ode import ODE
 from ..equations.registry import load_system
@@ -52,6 +52,8 @@ class GridSettings(Section):
     time_step: Positive | None = None
     dt_over_dx: Positive | None = None
     substeps: Count | None = None
+    scheme: SchemeName = OWN_SCHEME
+    fine_scheme: SchemeName = OWN_SCHEME
 
     def _per_axis(self, key: str, values: list[Any]) -> list[Any]:
         if len(values) not in (1, len(self.cells)):
@@ -211,7 +213,7 @@ class SystemConfig(Config):
             raise InputError(f"grid.cells and grid.domain are missing, and {type(system).__name__} is no ODE")
         if isinstance(system, ODE) and self.grid.grid.refined(self.grid.refinement).size > 1:
             raise InputError(f"{type(system).__name__} is an ODE, so [grid] takes only time_step and substeps")
-        return domain_of(system, self.grid.grid, self.grid.step)
+        return domain_of(system, self.grid.grid, self.grid.step, self.grid.scheme)
 
     def lengths(self, split: str) -> list[int]:
         """The number of times in each generated trajectory of a split."""
@@ -237,6 +239,9 @@ class SystemConfig(Config):
         stored = super().stored()
         if self.grid is not None and "cells" not in self.grid.model_fields_set:
             del stored["grid"]["cells"], stored["grid"]["domain"]
+        for key in ("scheme", "fine_scheme"):
+            if self.grid is not None and stored["grid"][key] == OWN_SCHEME:
+                del stored["grid"][key]
         if self.closure.method == "spectral":
             del stored["closure"], stored["refinement"]
         return stored

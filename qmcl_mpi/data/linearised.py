@@ -1,7 +1,7 @@
 """How the coarse scheme carries a small error along a true trajectory.
 
-The scheme is the user's plain NumPy, so its Jacobians come from finite differences. A stage reaches `System.halo`
-cells, so cells further apart than twice that are nudged together: (2 halo + 1)^ndim stages per field are enough.
+The scheme is the user's plain NumPy, so its Jacobians come from finite differences. Cells that no cell reads
+together are nudged together, so a few stages per field are enough (Curtis, Powell and Reid, 1974).
 The user's code only ever sees states next to the true ones, however bad the closure in training is.
 
 A wall is a mirror, so a tile simply goes on into the mirror image. The data hold no closure flux on the wall
@@ -11,6 +11,7 @@ itself; what that leaves out is in the defect, from which the closure learns it.
 import itertools
 import math
 from dataclasses import dataclass, replace
+from functools import cache
 
 import numpy as np
 
@@ -22,7 +23,7 @@ from ..errors import InputError
 from ..parallel.communicator import Communicator
 from ..parallel.partition import Box, box_shape, widened
 from ..solvers.finite_volume import FiniteVolume
-from ..solvers.runge_kutta import METHODS
+from ..solvers.scheme import Scheme, cells_read, method_of
 from .normalisation import StateNormalisation
 from .patches import Tile
 from .samples import TrainingData, read_box, read_terms
@@ -37,38 +38,46 @@ class LinearisedTrajectory(TileSteps):
     defect: Array  # (..., field, cell): the error that a step makes even with the true terms
 
 
-def neighbours(halo: int, ndim: int) -> Array:
-    """(neighbour, axis): the offsets of the cells that a stage may read."""
-    return np.array(list(itertools.product(range(-halo, halo + 1), repeat=ndim)))
+@cache
+def _colouring(offsets: tuple[tuple[int, ...], ...]) -> tuple[Array, int]:
+    """Strides and a count, for which the colours (strides · cell) mod count of all ``offsets`` differ."""
+    count = len(offsets)
+    while True:
+        strides = np.array([(1, *others) for others in itertools.product(range(count), repeat=len(offsets[0]) - 1)])
+        colours = np.sort(strides @ np.transpose(offsets) % count, axis=1)
+        if (all_differ := np.diff(colours).all(axis=1)).any():
+            return strides[all_differ.argmax()], count
+        count += 1
 
 
-def _surroundings(system: System, domain: Domain, box: Box) -> tuple[FiniteVolume, Box, tuple]:
-    """A solver on a region whose false edges a step cannot carry into ``box``; the region; the box in it."""
-    margin = METHODS[system.time_stepper].stages * system.halo + 1
+def _surroundings(system: System, domain: Domain, box: Box) -> tuple[FiniteVolume, Box, int]:
+    """A solver on a region whose false edges a step cannot carry into ``box``; the region; its margin."""
+    margin = method_of(system, domain.scheme).stages * Scheme(system, domain, domain.scheme).ghosts + 1
     region = widened(box, margin)
     shape, ndim = box_shape(region), len(box)
     upper = tuple(n * dx for n, dx in zip(shape, domain.grid.spacing, strict=True))
     small = Grid.on_box(shape, (0.0,) * ndim, upper, (True,) * ndim)
-    inside = (..., *[slice(margin, -margin)] * ndim)
-    return FiniteVolume(system, replace(domain, grid=small), Communicator(), [small.whole]), region, inside
+    return FiniteVolume(system, replace(domain, grid=small), Communicator(), [small.whole]), region, margin
 
 
-def _jacobian(solver: FiniteVolume, u: Array, inside: tuple, unit: Array) -> Array:
-    """(time, field, field, neighbour, cell) of one stage from ``u``, whose batch axis is time."""
-    count, times, shape = len(u), u.shape[1], u[inside].shape[2:]
-    period = 2 * solver.system.halo + 1
-    offsets, cells = neighbours(solver.system.halo, len(shape)), np.indices(shape).reshape(len(shape), -1).T
-    base = solver.stage(u)[inside]
-    found = np.zeros((times, count, count, len(offsets), len(cells)), np.float32)
-    for colour in itertools.product(range(period), repeat=len(shape)):
-        nudged_cells = (..., *(slice(first, None, period) for first in colour))
-        # Each cell has exactly one neighbour of this colour, which is the cause of its change.
-        cause = ((cells + offsets[:, None]) % period == colour).all(axis=2).argmax(axis=0)
+def _jacobian(scheme: Scheme, offsets: Array, padded: Array, unit: Array) -> Array:
+    """(time, field, field, neighbour, cell) of one stage. The batch axis of the ``padded`` state is time."""
+
+    def stage(state: Array) -> Array:
+        return scheme.forward(scheme.trimmed(state, scheme.ghosts).copy(), state)[0]
+
+    base, (strides, colours) = stage(padded.copy()), _colouring(tuple(map(tuple, offsets)))
+    count, times, *shape = base.shape
+    colour_of = np.tensordot(strides, np.indices(shape), 1) % colours
+    found = np.zeros((times, count, count, len(offsets), colour_of.size), np.float32)
+    for colour in np.unique(colour_of):
+        # A cell has at most one neighbour of this colour, which is the cause of its change.
+        cause, cell = np.nonzero((colour_of.ravel() + (offsets @ strides)[:, None]) % colours == colour)
         for field in range(count):
-            nudged = u.copy()
-            nudged[field][inside][nudged_cells] += NUDGE * unit[field]
-            change = (solver.stage(nudged)[inside] - base).reshape(count, times, -1).swapaxes(0, 1)
-            found[:, :, field, cause, np.arange(len(cells))] = change / (NUDGE * unit[:, None])
+            nudged = padded.copy()
+            scheme.trimmed(nudged[field], scheme.ghosts)[:, colour_of == colour] += NUDGE * unit[field]
+            change = (stage(nudged) - base).reshape(count, times, -1).swapaxes(0, 1)
+            found[:, :, field, cause, cell] = change[..., cell] / (NUDGE * unit[:, None])
     return found
 
 
@@ -77,14 +86,16 @@ def linearise(
 ) -> LinearisedTrajectory:
     """Read a tile, with ``reach`` ghost cells on its states. Not collective."""
     domain, trajectory = data.domain, tile.trajectory
-    solver, region, inside = _surroundings(system, domain, tile.box)
+    solver, region, margin = _surroundings(system, domain, tile.box)
+    scheme, offsets = Scheme(system, domain, domain.scheme), cells_read(system, domain.scheme)
+    inside = (..., *[slice(margin, -margin)] * domain.grid.ndim)
     states = read_box(data, domain.fields, trajectory, slice(tile.steps.start, tile.steps.stop + 1), region)
     terms = read_terms(data, trajectory, tile.steps, region)
     now, later = states[:, :-1], states[:, 1:]
     jacobians = []
 
     def euler(_: int, state: Array) -> Array:
-        jacobians.append(_jacobian(solver, state, inside, units.unit))
+        jacobians.append(_jacobian(scheme, offsets, scheme.trimmed(state, margin - scheme.ghosts), units.unit))
         return solver.stage(state)
 
     with np.errstate(all="ignore"):  # the false edges of the region may hold anything
@@ -107,5 +118,5 @@ def linearise(
 def truth_values(domain: Domain, shape: tuple[int, ...], system: System, reach: int) -> int:
     """Single-precision numbers in one step of a `LinearisedTrajectory`, before unused neighbours are dropped."""
     count, cells = len(domain.fields), math.prod(shape)
-    jacobians = METHODS[system.time_stepper].stages * count**2 * (2 * system.halo + 1) ** len(shape)
+    jacobians = method_of(system, domain.scheme).stages * count**2 * len(cells_read(system, domain.scheme))
     return count * math.prod(n + 2 * reach for n in shape) + cells * (len(domain.terms) + jacobians + count)

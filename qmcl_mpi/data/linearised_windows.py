@@ -11,8 +11,8 @@ from ..config.sections import RefinementSettings
 from ..domain.domain import Domain
 from ..equations.system import System
 from ..parallel.communicator import Communicator
-from ..solvers.runge_kutta import METHODS
-from .linearised import LinearisedTrajectory, linearise, neighbours, truth_values
+from ..solvers.scheme import cells_read, method_of
+from .linearised import LinearisedTrajectory, linearise, truth_values
 from .patches import most_starts, patch_shape, tile_count, window_starts
 from .samples import TrainingData
 from .windows import Windows, window_for, windows_in_slot, wraps
@@ -51,7 +51,7 @@ class LinearisedWindows(Windows[LinearisedTrajectory]):
         # The count must not depend on the reach, or a chosen config would not repeat the search's minibatches.
         most = HELD_VALUES // _tile_values(domain, system, system.halo, length)
         super().__init__(comm, data, settings, reach, seed, most)
-        self.method, self.wraps = METHODS[system.time_stepper], wraps(settings, domain)
+        self.method, self.wraps = method_of(system, domain.scheme), wraps(settings, domain)
         self.coverage = min(1.0, self.slots * self._tiles_in_slot / tile_count(domain, data.lengths, length))
         with comm.agreement():
             self._truths = [[linearise(system, data, tile, self.units, reach) for tile in slot] for slot in self._tiles]
@@ -59,7 +59,7 @@ class LinearisedWindows(Windows[LinearisedTrajectory]):
             [(i, t) for i, tile in enumerate(slot) for t in window_starts(tile, length, data.lengths[tile.trajectory])]
             for slot in self._tiles
         ]
-        self.offsets = self._drop_unread(neighbours(system.halo, domain.grid.ndim))
+        self.offsets = self._drop_unread(cells_read(system, domain.scheme))
 
     def _drop_unread(self, offsets: Array) -> Array:
         """Most schemes read no diagonal neighbour."""

@@ -4,7 +4,7 @@ import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, Final, Literal
 
 import numpy as np
 
@@ -15,6 +15,9 @@ from ..parallel.halo import Halo
 from ..parallel.partition import Box, inner
 from .grid import OPEN, WALL, Grid
 from .symmetry import Symmetry, SymmetryTransform, transform_of, whole_group
+
+SchemeName = Literal["llf", "muscl", "weno5"]
+OWN_SCHEME: Final = "llf"  # the system's `flux`, which for a conservation law is the first-order one
 
 
 def along(ndim: int, axis: int, part: slice | int | Array, others: slice = slice(None)) -> tuple:
@@ -38,6 +41,7 @@ class Domain:
     mask: str | None = None  # the static field that is 1 on valid cells, and 0 on land
     has_coast: bool = False  # training meets land, so the closure sees where it lies
     given_outputs: tuple[str, ...] = ()
+    scheme: str = OWN_SCHEME  # that to which the closure terms are added
 
     @property
     def outputs(self) -> tuple[str, ...]:
@@ -144,6 +148,8 @@ class Domain:
         }
         symmetries = [symmetry.model_dump() for symmetry in self.symmetries]
         optional = {"symmetries": symmetries, "static": self.static, "mask": self.mask, "has_coast": self.has_coast}
+        if self.scheme != OWN_SCHEME:
+            stored["scheme"] = self.scheme
         return stored | {name: value for name, value in optional.items() if value}
 
     @classmethod

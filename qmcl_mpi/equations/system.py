@@ -8,7 +8,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from ..base import Array, Section
-from ..domain.domain import Domain
+from ..domain.domain import OWN_SCHEME, Domain
 from ..domain.grid import AXES, Grid
 from ..domain.symmetry import Symmetry
 from ..errors import InputError
@@ -30,7 +30,7 @@ class System(Section):
         symmetries: Any others, as mappings with the keys mirror, swap, exchange and negate.
         static_fields: Those that never change, such as a bottom.
         mask_field: A static field that is 1 in the fluid, and 0 on land.
-        time_stepper: "heun" or "ssprk3".
+        time_stepper: "heun" or "ssprk3". WENO5 always takes the second.
     """
 
     fields: ClassVar[tuple[str, ...]] = ("u",)
@@ -71,7 +71,7 @@ class System(Section):
 
 
 class ConservationLaw(System):
-    """A hyperbolic system under the local Lax-Friedrichs flux, which also gets a MUSCL baseline."""
+    """A hyperbolic system under the local Lax-Friedrichs flux: of first order, or with MUSCL or WENO5."""
 
     def physical_flux(self, u: Array, axis: int) -> Array:
         """f(u) along ``axis``, with the shape of ``u``."""
@@ -128,9 +128,23 @@ def positive_values(system: System, u: Array) -> dict[str, Array]:
     return found
 
 
-def domain_of(system: System, grid: Grid, time_step: float) -> Domain:
+def check_scheme(system: System, scheme: str) -> None:
+    name = type(system).__name__
+    if scheme == OWN_SCHEME:
+        return
+    if not isinstance(system, ConservationLaw):
+        raise InputError(f"the scheme {scheme!r} needs a ConservationLaw, and {name} brings a scheme of its own")
+    if type(system).flux is not ConservationLaw.flux:
+        raise InputError(
+            f"the scheme {scheme!r} would replace {name}.flux; declare its terms in `physical_flux`, "
+            "`diffusivity` and `tendency` instead"
+        )
+
+
+def domain_of(system: System, grid: Grid, time_step: float, scheme: str = OWN_SCHEME) -> Domain:
     """What a closure may know of ``system`` on this grid."""
     name = type(system).__name__
+    check_scheme(system, scheme)
     if system.ndim != grid.ndim:
         raise InputError(f"{name} has {system.ndim} space dimension(s), but the grid has {grid.ndim}")
     for axis, periodic in enumerate(grid.periodic):
@@ -143,7 +157,8 @@ def domain_of(system: System, grid: Grid, time_step: float) -> Domain:
     fields, reflections = tuple(system.fields), tuple(sorted(system.mirror))
     symmetries, mask = tuple(Symmetry(**symmetry) for symmetry in system.symmetries), system.mask_field
     static = tuple(field for field in fields if field in system._without_terms())
-    return Domain(grid, time_step, fields, system.form, parity, reflections, swap, symmetries, static, mask, bool(mask))
+    domain = Domain(grid, time_step, fields, system.form, parity, reflections, swap, symmetries, static, mask)
+    return replace(domain, has_coast=bool(mask), scheme=scheme)
 
 
 def with_hidden_fields(system: System, domain: Domain, hidden: Sequence[str]) -> Domain:
@@ -163,18 +178,6 @@ def with_hidden_fields(system: System, domain: Domain, hidden: Sequence[str]) ->
         raise InputError(f"basis.hidden must also name {missing[0]!r}, since x and y may swap")
     swap = (*domain.swap, *map(fields.index, swapped))
     return replace(domain, fields=fields, parity=parity, swap=swap)
-
-
-def muscl_flux(law: ConservationLaw, u: Array, dx: float, axis: int) -> Array:
-    """The flux between states reconstructed with the monotonised central limiter; two ghost cells."""
-    jump = np.diff(u)
-    behind, ahead = jump[..., :-1], jump[..., 1:]
-    size = np.minimum(2 * np.minimum(abs(behind), abs(ahead)), 0.5 * abs(behind + ahead))
-    half_slope = np.where(behind * ahead > 0, 0.5 * np.sign(ahead) * size, 0.0)
-    centre = u[..., 1:-1]
-    sides = np.stack([(centre + half_slope)[..., :-1], (centre - half_slope)[..., 1:]], axis=-1)
-    in_a_row = sides.reshape(*sides.shape[:-2], 2 * sides.shape[-2])
-    return law.lax_friedrichs(in_a_row, axis)[..., ::2] - law.diffusivity() / dx * jump[..., 1:-1]
 
 
 def generator(value: float) -> np.random.Generator:

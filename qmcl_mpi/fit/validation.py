@@ -165,9 +165,9 @@ class ValidationRollouts:
         varies = varies_in_space(spread.mean(axis=2, keepdims=True) / cells, overall, variance)
         return np.where(varies, spread, cells * overall_variance(overall, variance))
 
-    def _start(self, maker: ClosureMaker | None, steps: int, muscl: bool = False, members: int = 1) -> Run:
+    def _start(self, maker: ClosureMaker | None, steps: int, scheme: str | None = None, members: int = 1) -> Run:
         domain, group = self._domain, self._group
-        solver, closure = stepper_for(self._system, domain, group, self._boxes, muscl), None
+        solver, closure = stepper_for(self._system, domain, group, self._boxes, scheme), None
         if maker is not None:
             batch = [members * forecast + member for forecast in self._mine for member in range(members)]
             closure = maker(batch, lambda stencil: solver.halo_for_closure(stencil.reach))
@@ -181,8 +181,8 @@ class ValidationRollouts:
     def _has_failed(self, run: Run) -> bool:
         return bool(self._group.max(int(run.solver.first_fault(run.state) is not None)))
 
-    def score(self, maker: ClosureMaker | None, muscl: bool = False) -> Score:
-        run, novel = self._start(maker, self.steps, muscl), 0
+    def score(self, maker: ClosureMaker | None, scheme: str | None = None) -> Score:
+        run, novel = self._start(maker, self.steps, scheme), 0
         squares = np.full((*self._truth.shape[:2], self.steps), np.inf)
         with np.errstate(all="ignore"):
             for step in range(self.steps):
@@ -217,7 +217,7 @@ class ValidationRollouts:
 
     def untrained(self) -> dict[str, Score]:
         """The baselines that need no training."""
-        with_muscl = {"muscl": self.score(None, muscl=True)} if isinstance(self._system, ConservationLaw) else {}
+        with_muscl = {"muscl": self.score(None, "muscl")} if isinstance(self._system, ConservationLaw) else {}
         return {"none": self.score(None)} | with_muscl
 
     def long_steps(self, training_times: int) -> int:

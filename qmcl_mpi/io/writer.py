@@ -42,10 +42,12 @@ KEYS_OF_VERSION_2 = [
     ("evaluation", "threshold"),
     *(("forecast", key) for key in ("fallback", "hold", "warm_up")),
 ]
-GEOMETRY_OF_VERSION_3 = {"symmetries", "static"}
+GEOMETRY_OF_VERSION_3 = {"symmetries", "static", "scheme"}
 SYSTEM_KEYS_OF_VERSION_3 = [
     ("closure", "statistics"),
     ("conditioning", "relative"),
+    ("grid", "fine_scheme"),
+    ("grid", "scheme"),
     ("measurement", "amplitude"),
     ("measurement", "patch"),
     ("refinement", "corrections"),

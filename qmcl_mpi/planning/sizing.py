@@ -33,7 +33,7 @@ from ..parallel.partition import Groups, balanced_groups, box_shape, boxes
 from ..parallel.squares import RankLayout
 from ..solvers.closed import closed_ghosts
 from ..solvers.finite_volume import stage_seconds
-from ..solvers.runge_kutta import METHODS
+from ..solvers.scheme import method_of
 
 BUFFERS = 20 * 2**20  # slabs in flight, and the libraries' own work space
 BUFFER_VALUES, PIECE_VALUES = 2**17, 2**14  # closure terms on a rank, and of one trajectory
@@ -63,17 +63,18 @@ def plan_generation(config: SystemConfig, system: System, split: str, ranks: int
     cells = domain.grid.refined(config.grid.refinement).size
     one = cells * len(system.fine().fields)
     own = one * math.ceil(len(lengths) / ranks) / max(1, ranks // max(1, len(lengths)))
-    stages = METHODS[system.fine().time_stepper].stages * (
+    stages = method_of(system.fine(), config.grid.fine_scheme).stages * (
         config.spin_up(split) + max(lengths) * config.grid.fine_steps
     )
+    per_stage = stage_seconds(own, domain.grid.ndim, config.grid.fine_scheme)
     variables = len(domain.fields) + len(domain.terms)
     times = min(max(lengths), buffered_times(domain, len(lengths), ranks))
     buffered = 2 * times * variables * domain.grid.size * own / one
     return StagePlan(
         memory=BUFFERS + 8 * (own + 16 * min(own, one) + 3 * one + buffered),
         disk=8 * (variables * len(lengths) * max(lengths) * domain.grid.size + 2 * one * len(lengths)),
-        seconds=stages * stage_seconds(own, domain.grid.ndim),
-        longest_step=2 * max(SPIN_UP_STEPS, config.grid.fine_steps) * stage_seconds(own, domain.grid.ndim)
+        seconds=stages * per_stage,
+        longest_step=2 * max(SPIN_UP_STEPS, config.grid.fine_steps) * per_stage
         + 8 * one * len(lengths) / DISK_BYTES_PER_SECOND,
     )
 

@@ -43,7 +43,7 @@ def open_data(config: SystemConfig, system: System, path: Path, with_terms: bool
     if config.grid is not None:
         domain = config.domain(system)
     elif stored is not None:
-        domain = domain_of(system, stored.grid, stored.time_step)
+        domain = domain_of(system, stored.grid, stored.time_step, stored.scheme)
     else:
         raise InputError(f"{path} does not describe its grid; add a [grid] section, or use `qmcl import --system`")
     if stored is not None and stored.grid.periodic != domain.grid.periodic:
@@ -56,6 +56,11 @@ def open_data(config: SystemConfig, system: System, path: Path, with_terms: bool
         )
     if not with_terms:
         return Trajectories(source, domain, domain.fields)
+    if terms and stored is not None and stored.scheme != domain.scheme:
+        raise InputError(
+            f"the closure terms in {path} are those that the scheme {stored.scheme!r} misses, but grid.scheme is "
+            f"{domain.scheme!r}; generate them anew, or import them with --scheme {domain.scheme}"
+        )
     hidden = config.basis.hidden or []
     if missing := [name for name in hidden if not source.has(name)]:
         raise InputError(f"{path} has no variable {missing[0]!r}, which basis.hidden names")
@@ -79,7 +84,7 @@ def stored_system(config: SystemConfig, named: str | None, source: Source | Traj
         )
     system = config.system.model_copy(update={"name": named or config.system.name}).load()
     check_same_system(source, system)
-    declared = domain_of(system, domain.grid, domain.time_step)
+    declared = domain_of(system, domain.grid, domain.time_step, domain.scheme)
     # A model in three dimensions may have been trained without its system's swap.
     if domain not in (declared, replace(declared, swap=())):
         raise InputError(f"the fields, form or symmetries of {named} are not those in {source.path}")

@@ -78,7 +78,8 @@ class ClosedStep:
 
         Fluxes are held per axis at all faces, and a tendency as a list of one.
         """
-        terms, distrust = estimate.terms, estimate.distrust
+        terms = estimate.terms
+        distrust = None if self._scheme.is_reconstructed else estimate.distrust  # such a scheme is its own fallback
         if not self._is_flux:
             return lambda: (
                 [terms],

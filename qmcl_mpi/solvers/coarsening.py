@@ -7,7 +7,7 @@ import numpy as np
 import scipy.fft
 
 from ..base import Array
-from ..domain.domain import Domain
+from ..domain.domain import OWN_SCHEME, Domain
 from ..equations.solver import Solver
 from ..equations.system import System, block_mean, domain_of
 from ..errors import InputError
@@ -38,10 +38,11 @@ class TwoGrids(Generic[AnyStepper]):
         boxes: list[Box],
         refinement: int,
         substeps: int,
+        fine_scheme: str = OWN_SCHEME,
     ) -> None:
         keep_freed_memory()
         self.refinement, self.substeps = refinement, substeps
-        fine = domain_of(truth, domain.grid.refined(refinement), domain.time_step / substeps)
+        fine = domain_of(truth, domain.grid.refined(refinement), domain.time_step / substeps, fine_scheme)
         scaled = [tuple(slice(p.start * refinement, p.stop * refinement) for p in box) for box in boxes]
         steppers: Any = stepper_for(system, domain, comm, boxes), stepper_for(truth, fine, comm, scaled)
         self.coarse, self.fine = steppers

@@ -3,30 +3,31 @@
 import numpy as np
 
 from ..base import Array
-from ..domain.domain import Domain
+from ..domain.domain import OWN_SCHEME, Domain
 from ..domain.estimate import Estimate
 from ..equations.system import System
 from ..parallel.communicator import Communicator
 from ..parallel.halo import Halo
 from ..parallel.partition import Box
 from .closed import ClosedStep, closed_ghosts
-from .runge_kutta import METHODS
-from .scheme import Scheme
+from .scheme import Scheme, method_of
 from .stepper import Stepper
+
+STAGE_COSTS = {OWN_SCHEME: 1.0, "muscl": 3.0, "weno5": 4.0}
 
 
 class FiniteVolume(Stepper):
     """States are (field, batch, *box); closure terms are (term, batch, *box), with fluxes at lower faces.
 
-    Methods that take a state exchange halos, so they are collective.
+    The scheme is the domain's, unless another has its ``name`` given. Methods that take a state are collective.
     """
 
     def __init__(
-        self, system: System, domain: Domain, comm: Communicator, boxes: list[Box], muscl: bool = False
+        self, system: System, domain: Domain, comm: Communicator, boxes: list[Box], name: str | None = None
     ) -> None:
         super().__init__(system, domain, comm, boxes)
-        self.method = METHODS[system.time_stepper]
-        self._scheme = scheme = Scheme(system, domain, muscl)
+        self.method = method_of(system, name or domain.scheme)
+        self._scheme = scheme = Scheme(system, domain, name or domain.scheme)
         self._halo = domain.halo(comm, boxes, scheme.ghosts)
         closed_halo = domain.halo(comm, boxes, closed_ghosts(scheme.ghosts))
         self._closed = ClosedStep(system, domain, scheme, self.method, self.faces, closed_halo)
@@ -86,7 +87,7 @@ class FiniteVolume(Stepper):
     def closed_step(self, u: Array, estimate: Estimate, limit: bool) -> tuple[Array, Array]:
         """One step with the estimate's terms frozen, and per cell the smallest share of them that was applied.
 
-        Where it has distrust, that share of the difference between MUSCL and the coarse scheme joins the terms.
+        Where it has distrust, that share of the difference between MUSCL and a first-order scheme joins the terms.
         A flux that has no MUSCL gets that share of a damping instead.
         """
         self.faces.mask_walls(estimate.terms)
@@ -98,7 +99,7 @@ class FiniteVolume(Stepper):
         return self._closed.halo if is_enough else super().halo_for_closure(reach)
 
 
-def stage_seconds(values: float, ndim: int) -> float:
+def stage_seconds(values: float, ndim: int, scheme: str = OWN_SCHEME) -> float:
     """The modelled time of one stage on a rank that holds this many values of the state."""
     fixed, per_value_and_axis = 3e-5, 1.2e-8
-    return fixed + per_value_and_axis * values * ndim
+    return STAGE_COSTS[scheme] * (fixed + per_value_and_axis * values * ndim)

@@ -1,33 +1,56 @@
 """A finite-volume scheme on states that have their ghost cells. Nothing here talks to another rank."""
 
+import itertools
 from collections.abc import Callable
 from functools import partial
 
 import numpy as np
 
 from ..base import Array
-from ..domain.domain import Domain, along
-from ..equations.system import ConservationLaw, System, muscl_flux
+from ..domain.domain import OWN_SCHEME, Domain, along
+from ..equations.system import ConservationLaw, System
 from ..errors import InputError
 from ..parallel.partition import inner
 from .coasts import CoastalFaces
+from .high_order import HighOrderFlux
+from .reconstruction import RECONSTRUCTIONS
+from .runge_kutta import METHODS, RungeKutta
 
 Flux = Callable[[Array, float, int], Array | None]
-MUSCL_GHOSTS = 2
+MUSCL_GHOSTS = RECONSTRUCTIONS["muscl"].ghosts
+
+
+def method_of(system: System, scheme: str) -> RungeKutta:
+    """The system's, unless the ``scheme`` needs more stages."""
+    needed = system.time_stepper if scheme == OWN_SCHEME else RECONSTRUCTIONS[scheme].time_stepper
+    return max(METHODS[system.time_stepper], METHODS[needed], key=lambda method: method.stages)
+
+
+def cells_read(system: System, scheme: str) -> Array:
+    """(neighbour, axis): the offsets of the cells that a stage may read."""
+    in_line = 0 if scheme == OWN_SCHEME else RECONSTRUCTIONS[scheme].ghosts
+    around = system.halo if scheme == OWN_SCHEME or type(system).tendency is not System.tendency else 0
+    reach = max(in_line, around)
+    offsets = np.array(list(itertools.product(range(-reach, reach + 1), repeat=system.ndim)))
+    is_in_line = np.count_nonzero(offsets, axis=1) <= 1
+    return offsets[is_in_line | (abs(offsets).max(axis=1) <= around)]
 
 
 class Scheme:
-    """The system's own scheme, or with ``muscl`` that one's fluxes. It needs ``ghosts`` layers."""
+    """The system's own fluxes, or those of a reconstruction, by its ``name``. It needs ``ghosts`` layers."""
 
-    def __init__(self, system: System, domain: Domain, muscl: bool = False) -> None:
+    def __init__(self, system: System, domain: Domain, name: str) -> None:
         self._domain, self._static = domain, [domain.fields.index(field) for field in domain.static]
         self._system, self._dx, self._dt = system, domain.grid.spacing, domain.time_step
-        self.muscl: Flux | None = partial(muscl_flux, system) if isinstance(system, ConservationLaw) else None
+        self.is_reconstructed = name != OWN_SCHEME
+        self.muscl: Flux | None = None
         self._flux: Flux = system.flux
         self._flux_ghosts = system.halo
-        if muscl:
-            assert self.muscl is not None
-            self._flux, self._flux_ghosts = self.muscl, MUSCL_GHOSTS
+        if isinstance(system, ConservationLaw):
+            self.muscl = HighOrderFlux(system, RECONSTRUCTIONS["muscl"], self._dt)
+            if self.is_reconstructed:
+                self._flux = HighOrderFlux(system, RECONSTRUCTIONS[name], self._dt)
+                self._flux_ghosts = RECONSTRUCTIONS[name].ghosts
         self.ghosts = max(system.halo, self._flux_ghosts)
         self._has_flux = type(system).flux is not System.flux
         self._has_tendency = type(system).tendency is not System.tendency
@@ -50,9 +73,10 @@ class Scheme:
 
     def fluxes(self, padded: Array, ghosts: int, flux_of: Flux) -> list[Array]:
         """At all faces of the cells inside the ``ghosts``."""
-        found = []
+        found, reads_one_line = [], isinstance(flux_of, HighOrderFlux)
         for axis in range(len(self._dx)):
-            turned = padded.swapaxes(2 + axis, -1)
+            own_lines = along(len(self._dx), axis, slice(None), slice(ghosts, -ghosts))
+            turned = (padded[own_lines] if reads_one_line else padded).swapaxes(2 + axis, -1)
             flux_on = partial(self._across_last_axis, ghosts=ghosts, flux_of=flux_of, axis=axis)
             valid = self._domain.valid_in(turned)
             coasts = None if valid is None else CoastalFaces(turned, valid, np.array(self._domain.parity[axis]), ghosts)
@@ -62,7 +86,8 @@ class Scheme:
                 if coasts:
                     coasts.mend(flux, flux_on)
                 flux[self._static] = 0.0
-            found.append(flux.swapaxes(2 + axis, -1)[along(len(self._dx), axis, slice(None), slice(ghosts, -ghosts))])
+            flux = flux.swapaxes(2 + axis, -1)
+            found.append(flux if reads_one_line else flux[own_lines])
         return found
 
     def convergence(self, fluxes: list[Array], scale: float) -> Array:

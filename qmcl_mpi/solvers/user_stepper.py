@@ -88,7 +88,9 @@ class ProgramStepper(UserStepper):
         return super()._advance(u, forcing) if self._coming is None else self._by_box(next(self._coming), u.shape[1])
 
 
-def stepper_for(system: System, domain: Domain, comm: Communicator, boxes: list[Box], muscl: bool = False) -> Stepper:
+def stepper_for(
+    system: System, domain: Domain, comm: Communicator, boxes: list[Box], scheme: str | None = None
+) -> Stepper:
     if isinstance(system, Solver):
         return (ProgramStepper if isinstance(system, Program) else UserStepper)(system, domain, comm, boxes)
-    return FiniteVolume(system, domain, comm, boxes, muscl)
+    return FiniteVolume(system, domain, comm, boxes, scheme)

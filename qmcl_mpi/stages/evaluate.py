@@ -25,6 +25,7 @@ from ..report.statistics import compare_statistics
 from ..runtime.inputs import stored_config, stored_system, warn_of_input
 from ..runtime.job import Job
 from ..runtime.stage import claim
+from ..solvers.reconstruction import RECONSTRUCTIONS
 from ..solvers.user_stepper import stepper_for
 from .forecast import Forecast
 from .predict import read_start
@@ -49,7 +50,7 @@ def _run_baseline(
 ) -> None:
     domain, comm = prediction.domain, job.comm
     layout = boxes(domain.grid.cells, comm.size, domain.grid.size * prediction.count // FEWEST_CELLS)
-    solver, closure = stepper_for(system, domain, comm, layout, muscl=name == "muscl"), None
+    solver, closure = stepper_for(system, domain, comm, layout, name if name in RECONSTRUCTIONS else None), None
     options = config.forecast.model_copy(update={"steps": max(prediction.lengths) - 1})
     start = read_start(job, prediction, solver)
     identity = {"system": describe(system), "baseline": name, "initial": start.fingerprint, "steps": options.steps}

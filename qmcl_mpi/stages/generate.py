@@ -101,7 +101,14 @@ class _Generation:
         used = domain.grid.refined(config.grid.refinement).size // FEWEST_CELLS if self.terms else 1
         layout = boxes(domain.grid.cells, comm.size, used)
         self.grids: TwoGrids = TwoGrids(
-            system, truth_of(system), domain, comm, layout, config.grid.refinement, config.grid.fine_steps
+            system,
+            truth_of(system),
+            domain,
+            comm,
+            layout,
+            config.grid.refinement,
+            config.grid.fine_steps,
+            config.grid.fine_scheme,
         )
         with job.comm.agreement():
             self.state = _initial_state(self.grids, [self.labels[i] for i in self.mine])

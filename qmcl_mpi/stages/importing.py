@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from ..base import Array, slices
-from ..domain.domain import Domain
+from ..domain.domain import OWN_SCHEME, Domain
 from ..domain.grid import AXES
 from ..equations.registry import describe, load_system
 from ..equations.solver import Solver
@@ -37,6 +37,7 @@ class ImportOptions(Reading):
     system: str | None = None
     parameters: dict[str, Any] = field(default_factory=dict)
     cells: list[int] | None = None
+    scheme: str = OWN_SCHEME
     overwrite: bool = False
     dry_run: bool = False
 
@@ -66,7 +67,7 @@ class _Conversion:
         if system is None:
             self._copy()
         else:
-            self._fit_system(system, tuple(options.cells or snapshots.grid.cells))
+            self._fit_system(system, tuple(options.cells or snapshots.grid.cells), options.scheme)
         self.spans = self._spans(options.window)
         self.lengths = [times.stop - times.start for _, times in self.spans]
 
@@ -86,15 +87,15 @@ class _Conversion:
                 f"{times.own_quantity.units}, name it in --system"
             )
 
-    def _fit_system(self, system: System, cells: tuple[int, ...]) -> None:
+    def _fit_system(self, system: System, cells: tuple[int, ...], scheme: str) -> None:
         snapshots, grid = self.snapshots, self.snapshots.grid
         cells, factor = cells * grid.ndim if len(cells) == 1 else cells, grid.cells[0] // cells[0]
         if tuple(n * factor for n in cells) != grid.cells:
             raise _no_multiple(snapshots, cells)
 
         def grids_for(step: float) -> TwoGrids:
-            domain = domain_of(system, grid.cut_into(cells), step)
-            return TwoGrids(system, system, domain, Communicator(), [domain.grid.whole], factor, 1)
+            domain = domain_of(system, grid.cut_into(cells), step, scheme)
+            return TwoGrids(system, system, domain, Communicator(), [domain.grid.whole], factor, 1, scheme)
 
         fields = self._match(system)
         if on_land := [name for name in fields if name in snapshots.with_land]:
@@ -103,7 +104,7 @@ class _Conversion:
                 "isel, or learn from the file itself with a [data] section"
             )
         step, self.clock = equation_step(snapshots, fields, grids_for)
-        self.domain = domain = domain_of(system, grid.cut_into(cells), step)
+        self.domain = domain = domain_of(system, grid.cut_into(cells), step, scheme)
         self.written, self.masks = [*domain.fields, *domain.terms], []
         if isinstance(system, Solver):
             self.names, self.written, self.grids = fields, list(domain.fields), grids_for(step)
@@ -240,8 +241,8 @@ def import_file(path: Path, out: Path | None, options: ImportOptions) -> None:
         if out is None:
             raise InputError("import needs --out, or --dry-run to only show what it would do")
         _check_destination(path, out, options.overwrite)
-    if options.system is None and (options.cells or options.parameters):
-        raise InputError("--cells and --set need --system")
+    if options.system is None and (options.cells or options.parameters or options.scheme != OWN_SCHEME):
+        raise InputError("--scheme, --cells and --set need --system")
     if foreign := [key for key in options.parameters if not key.startswith("system.")]:
         raise InputError(f"import takes only --set system.KEY=VALUE, not {foreign[0]}")
     parameters = {key.removeprefix("system."): value for key, value in options.parameters.items()}

@@ -1,6 +1,7 @@
 """The validation trajectories of an equation, and the search on them."""
 
 from contextlib import ExitStack
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -34,7 +35,7 @@ def validation_identity(job: Job, config: SystemConfig, system: System, training
         with job.comm.agreement():
             data = open_data(config, system, Path(config.validation.file), with_terms=False)
         with data.source:
-            if data.domain != training.domain:
+            if replace(data.domain, scheme=training.domain.scheme) != training.domain:
                 raise InputError(f"{data.path} has another grid or time step than {training.path}")
             if max(data.lengths) < 2:
                 raise InputError("validation.file has no step past an initial state to compare")

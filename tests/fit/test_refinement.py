@@ -11,7 +11,7 @@ from support import FIXED, gas, read
 
 import qmcl_mpi
 from benchmarks.rivals.network import Network
-from qmcl_mpi.data.linearised import LinearisedTrajectory, linearise, neighbours
+from qmcl_mpi.data.linearised import LinearisedTrajectory, linearise
 from qmcl_mpi.data.patches import Tile, deal_tiles, window_starts
 from qmcl_mpi.domain.domain import Domain
 from qmcl_mpi.domain.grid import Grid
@@ -21,6 +21,7 @@ from qmcl_mpi.fit.validation import model_closure
 from qmcl_mpi.model.model import InMemory, model_from
 from qmcl_mpi.parallel.communicator import Communicator
 from qmcl_mpi.solvers.finite_volume import FiniteVolume
+from qmcl_mpi.solvers.scheme import cells_read
 from qmcl_mpi.solvers.stepper import Run
 
 
@@ -61,7 +62,7 @@ def test_the_linearised_step_is_the_solver_s_own(bench):
     for firsts in ([-4] * ndim, [n - side + 4 for n, side in zip(domain.grid.cells, windows.shape, strict=True)]):
         box = tuple(slice(first, first + side) for first, side in zip(firsts, windows.shape, strict=True))
         truth = linearise(bench.system, bench.data, Tile(1, slice(3, 4), box), units, windows.reach)
-        used = (neighbours(bench.system.halo, ndim)[:, None] == windows.offsets).all(axis=2).any(axis=1)
+        used = (cells_read(bench.system, domain.scheme)[:, None] == windows.offsets).all(axis=2).any(axis=1)
         parts = astuple(truth)
         twice = LinearisedTrajectory(
             *(np.stack([v, v], axis=1) for v in (*parts[:2], parts[2][:, :, :, :, used], parts[3]))
@@ -78,7 +79,8 @@ def test_the_linearised_step_is_the_solver_s_own(bench):
             (..., *(slice(a - part.start, b - part.start) for (a, b), part in zip(inner, box, strict=True)))
         ]
         assert on_grid.size
-        assert abs(on_patch - on_grid).max() < 0.01 * abs(on_grid).max()
+        allowed = 0.01 if domain.scheme == "llf" else 0.1  # a reconstruction's weights bend with the error
+        assert abs(on_patch - on_grid).max() < allowed * abs(on_grid).max()
 
 
 @given(st.lists(st.integers(5, 80), min_size=1, max_size=4), st.integers(1, 100), st.integers(2, 9), st.integers(1, 4))

@@ -17,11 +17,11 @@ from qmcl_mpi.solvers.finite_volume import FiniteVolume
 from qmcl_mpi.solvers.runge_kutta import METHODS
 
 
-def solver(name, cells, length, dt, periodic=True, fine=False, muscl=False, **parameters):
+def solver(name, cells, length, dt, periodic=True, fine=False, scheme=None, **parameters):
     system = load_system(name, parameters).fine() if fine else load_system(name, parameters)
     ndim = len(cells)
     grid = Grid.on_box(cells, (0.0,) * ndim, (length,) * ndim, (periodic,) * ndim)
-    return FiniteVolume(system, domain_of(system, grid, dt), Communicator(), [grid.whole], muscl)
+    return FiniteVolume(system, domain_of(system, grid, dt), Communicator(), [grid.whole], scheme)
 
 
 def advance(stepper, state, steps):
@@ -35,12 +35,12 @@ def order(error, coarse):
     return np.log2(error(coarse) / error(2 * coarse))
 
 
-@pytest.mark.parametrize(("muscl", "expected"), [(False, 1.0), (True, 2.0)])
-def test_shallow_water_converges_to_a_linear_wave(muscl, expected):
+@pytest.mark.parametrize(("scheme", "expected"), [("llf", 1.0), ("muscl", 2.0)])
+def test_shallow_water_converges_to_a_linear_wave(scheme, expected):
     speed = np.sqrt(2 * 9.81)
 
     def error(n):
-        stepper = solver("shallow_water", (n,), 1.0, 0.05 / n, muscl=muscl)
+        stepper = solver("shallow_water", (n,), 1.0, 0.05 / n, scheme=scheme)
         x = stepper.domain.grid.centres(0)
         wave = 1e-7 * np.sin(2 * np.pi * x)
         h = advance(stepper, [1 + wave, speed * wave], n)[0]
