@@ -211,4 +211,5 @@ def forecast(settings, folder):
     qmcl_mpi.generate(settings, folder / "training.h5", quiet=True)
     qmcl_mpi.generate(settings, folder / "truth.h5", split="test", quiet=True)
     qmcl_mpi.train(settings, folder / "training.h5", folder / "model.h5", quiet=True)
-    return qmcl_mpi.predict(folder / "model.h5", folder / "truth.h5", folder / "prediction.h5", quiet=True)
+    files = folder / "model.h5", folder / "truth.h5", folder / "prediction.h5"
+    return qmcl_mpi.predict(*files, system=settings.system.name, quiet=True)

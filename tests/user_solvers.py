@@ -39,6 +39,18 @@ class Sampled(Burgers):
         return state[..., ::factor]
 
 
+class Refinable(Burgers):
+    refinable = True
+
+
+class Rigid(Refinable):
+    """It is not what it says."""
+
+    def advance(self, state, forcing):
+        assert state.shape[-1] == 24, "written for 24 cells"
+        return super().advance(state, forcing)
+
+
 class Cubic(Burgers):
     """One Euler step of a central flux."""
 

@@ -119,6 +119,7 @@ class TrainingSettings(SplitSettings):
 class EvaluationSettings(Section):
     statistics: bool = False
     threshold: Positive | None = None  # left out, it is 0.3
+    equal_cost: bool | None = None  # left out, it is true
 
 
 class TuneSettings(Section):

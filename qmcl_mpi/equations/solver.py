@@ -3,6 +3,7 @@
 from typing import TYPE_CHECKING, Any, ClassVar
 
 from ..base import Array
+from ..domain.resampling import resampled
 from .system import System, block_mean
 
 
@@ -17,11 +18,13 @@ class Solver(System):
         spacing: The cells' width along each axis, likewise.
         derived_fields: Those that `advance` works out from the others, such as a pressure. The closure reads them, and
             gives them no term.
+        refinable: Whether `advance` also works on finer grids, with shorter steps. The verdict then compares them.
         time_limit: The seconds after which a call counts as hung. By default, 20 times the longest so far.
         check_time_step: Set it to False if what the closure must learn is as large as the solver's own step.
     """
 
     derived_fields: ClassVar[tuple[str, ...]] = ()
+    refinable: ClassVar[bool] = False
     time_limit: ClassVar[float | None] = None
     check_time_step: ClassVar[bool] = True
 
@@ -50,6 +53,14 @@ class Solver(System):
     def coarsen(self, state: Array, factor: int) -> Array:
         """A fine state on a grid that is ``factor`` times coarser. By default, the mean over each coarse cell."""
         return block_mean(state, factor, list(range(2, state.ndim)))
+
+    def refine(self, state: Array, factor: int) -> Array:
+        """The reverse, if it is `refinable`. By default, a spline that keeps the mean over each coarse cell."""
+        return resampled(state, tuple(factor * cells for cells in state.shape[2:]))
+
+    @property
+    def holds_cell_means(self) -> bool:
+        return type(self).coarsen is Solver.coarsen and type(self).refine is Solver.refine
 
     @property
     def has_adjoint(self) -> bool:

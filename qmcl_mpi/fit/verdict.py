@@ -9,7 +9,7 @@ from ..base import Array
 from ..equations.solver import Solver
 from ..equations.system import System
 
-BASELINES = {"none": "no closure", "muscl": "coarse MUSCL", "linear": "linear regression"}
+BASELINES = {"none": "no closure", "muscl": "coarse MUSCL", "weno5": "coarse WENO5", "linear": "linear regression"}
 GAIN = 0.9  # an error above this share of a baseline's is no gain
 CLIMATE_GAIN = 0.8  # the same for the misfit of long-run statistics, which is noisier, and for its calibration
 WITHIN_NOISE = 1.4  # a misfit that chance gives, since the run has as much noise as the truth

@@ -46,6 +46,7 @@ GEOMETRY_OF_VERSION_3 = {"symmetries", "static", "scheme"}
 SYSTEM_KEYS_OF_VERSION_3 = [
     ("closure", "statistics"),
     ("conditioning", "relative"),
+    ("evaluation", "equal_cost"),
     ("grid", "fine_scheme"),
     ("grid", "scheme"),
     ("measurement", "amplitude"),

@@ -18,7 +18,14 @@ from ..io.reader import Source
 from ..io.trajectories import Trajectories
 from .metrics import TITLES, measured_fields
 
-COLOURS = {"truth": "black", "qmcl": "#d55e00", "none": "#999999", "muscl": "#0072b2", "linear": "#009e73"}
+COLOURS = {
+    "truth": "black",
+    "qmcl": "#d55e00",
+    "none": "#999999",
+    "muscl": "#0072b2",
+    "weno5": "#cc79a7",
+    "linear": "#009e73",
+}
 PIXELS = 400
 LABEL_WIDTH = 30  # characters in a line
 SERIES_STEPS = 1000
@@ -208,6 +215,26 @@ def _uncertainty(run: Run, trajectory: int) -> Figure:
     return figure
 
 
+def _cost(metrics: dict[str, Any]) -> Figure:
+    figure, ((axis,),) = panel_grid(1, 1, width=6.5)
+    found = metrics["equal_cost"]
+    grids, closed = [rung for rung in found["grids"] if rung["error"]], found["closed"]
+    seconds, errors = [found["steps"] * rung["step_seconds"] for rung in grids], [rung["error"] for rung in grids]
+    axis.plot(seconds, errors, "o-", color=COLOURS["none"], label="no closure, on grids so many times finer")
+    for rung, *place in zip(grids, seconds, errors, strict=True):
+        axis.annotate(str(rung["ratio"]), place, (4, 4), textcoords="offset points")
+    if closed["error"]:
+        own = found["steps"] * closed["step_seconds"], closed["error"]
+        axis.plot(*own, "*", markersize=13, color=COLOURS["qmcl"], label=TITLES["qmcl"])
+    is_near = (metrics["truth_error"] or 0) > 0.1 * min([*errors, closed["error"] or math.inf])
+    if is_near and found["steps"] == metrics["steps"]:
+        axis.axhline(metrics["truth_error"], color=COLOURS["truth"], ls=":", lw=1, label="the truth's own error")
+    axis.set(xlabel=f"seconds for {found['steps']} steps", ylabel="error", xscale="log", yscale="log")
+    axis.margins(0.12)
+    axis.legend(fontsize="small")
+    return figure
+
+
 def _growth(run: Run) -> Figure:
     figure, ((axis,),) = panel_grid(1, 1, width=6.5)
     lead = run.metrics["lead"]
@@ -265,6 +292,9 @@ def draw(run: Run, model: Source | None) -> Iterator[Drawn]:
     """Every figure, for the first two trajectories."""
     domain = run.domain
     yield "error", "Error against lead time, over all trajectories.", _growth(run)
+    if run.metrics.get("equal_cost", {}).get("speedup"):
+        caption = "Error against computing time. A closure pays where it lies below the line of the finer grids."
+        yield "cost", caption, _cost(run.metrics)
     if "statistics" in run.metrics:
         yield "statistics", "The climate of each field, over the whole run.", _climate(run)
     if "ensemble" in run.metrics:

@@ -35,11 +35,11 @@ def table(rows: Sequence[Sequence[str]]) -> str:
     return "<table>" + line(rows[0], "th") + "".join(line(row, "td") for row in rows[1:]) + "</table>"
 
 
-def verdict_section(training: dict[str, Any]) -> list[str]:
-    if not (verdict := training.get("verdict")):
+def verdict_section(summary: dict[str, Any], title: str = "Verdict") -> list[str]:
+    if not (verdict := summary.get("verdict")) or not verdict["text"]:
         return []
     style = "verdict" if verdict["sound"] else "warning"
-    return [f'<p class="{style}"><b>Verdict.</b> {escape(verdict["text"])}</p>']
+    return [f'<p class="{style}"><b>{escape(title)}.</b> {escape(verdict["text"])}</p>']
 
 
 def choice_section(training: dict[str, Any]) -> list[str]:

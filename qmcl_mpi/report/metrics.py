@@ -59,6 +59,19 @@ def _overall(comm: Communicator, truth: Trajectories, lengths: list[int]) -> tup
     return origin + mean, np.maximum(square - mean**2, 0.0)
 
 
+def error_scales(comm: Communicator, truth: Trajectories) -> Array:
+    """(trajectory, measured field): the summed squares that are an error of 1 in `compare`. Collective."""
+    lengths = list(truth.lengths)
+    spread, sites = np.zeros((2, truth.count, len(measured_fields(truth))))
+    with comm.agreement():
+        for i in range(comm.rank, truth.count, comm.size):
+            for _, values in read_slabs(truth, i, lengths[i], 1):
+                spread[i] += values.var(axis=2).sum(axis=1) * values.shape[2]
+                sites[i] += values[0].size
+    spread, sites = comm.sum(np.array([spread, sites]))
+    return sites * error_scale(spread / sites, *_overall(comm, truth, lengths))
+
+
 def lead_steps(steps: int) -> Array:
     return np.unique(np.geomspace(1, steps, LEAD_POINTS).round().astype(int))
 

@@ -49,7 +49,8 @@ def _ensemble_section(metrics: dict[str, Any]) -> list[str]:
 
 def _summary(metrics: dict[str, Any]) -> list[str]:
     forecast, training = metrics["forecasts"]["qmcl"], metrics["training"]
-    parts = verdict_section(training)
+    parts = verdict_section(metrics)
+    parts += verdict_section(training, "On its own grid" if parts else "Verdict")
     if finding := shortfall(metrics):
         parts.append(f'<p class="warning">{escape(finding)}</p>')
     if forecast["blow_up"]:
@@ -59,6 +60,8 @@ def _summary(metrics: dict[str, Any]) -> list[str]:
         parts.append(f'<p class="warning">The forecast leaves the training data in {share} of cells and steps.</p>')
     drifts = {name: value for name, value in metrics["drift"].items() if value is not None}
     facts = [(f"drift of total {name}", f"{value:.1e}") for name, value in drifts.items()]
+    if metrics.get("truth_error") is not None:
+        facts.append(("the truth's own error, estimated", f"{metrics['truth_error']:.2g}"))
     facts += [
         ("cells and steps where the limiter acted", percent(forecast["limited_fraction"])),
         ("largest novelty", f"{forecast['max_novelty']:.2f}"),

@@ -14,6 +14,8 @@ from ..equations.solver import Solver
 from .failures import CallError, DeadError, Failures
 from .worker import Setting, Worker, call
 
+NOT_FINITE = "returned NaN or infinity"
+
 
 def are_finite(arrays: list[Array]) -> Array:
     """Per member of the batch."""
@@ -43,7 +45,7 @@ class BlackBox:
         return results
 
     def _not_finite(self, method: str) -> str:
-        return f"{self._name}.{method} returned NaN or infinity"
+        return f"{self._name}.{method} {NOT_FINITE}"
 
     def _call(self, method: str, arrays: list[Array]) -> list[Array]:
         kind, start = (method, arrays[0].shape[1]), time.monotonic()

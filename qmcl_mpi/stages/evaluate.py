@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from ..config.system import EvaluationSettings, SystemConfig
+from ..domain.domain import Domain
 from ..equations.registry import describe
 from ..equations.system import ConservationLaw, System
 from ..errors import InputError
@@ -20,6 +21,7 @@ from ..io.writer import write_atomically
 from ..native.library import NUMPY
 from ..parallel.partition import boxes
 from ..report.ensembles import ensemble_table, score_ensemble
+from ..report.equal_cost import forecast_verdict
 from ..report.metrics import METRICS_VERSION, THRESHOLD, aligned, compare, error_table, horizons, remarks, shortfall
 from ..report.statistics import compare_statistics
 from ..runtime.inputs import stored_config, stored_system, warn_of_input
@@ -27,10 +29,10 @@ from ..runtime.job import Job
 from ..runtime.stage import claim
 from ..solvers.reconstruction import RECONSTRUCTIONS
 from ..solvers.user_stepper import stepper_for
+from .finer_grids import equal_cost, not_compared
 from .forecast import Forecast
+from .other_grids import FEWEST_CELLS
 from .predict import read_start
-
-FEWEST_CELLS = 256  # on a rank, for baselines whose steps are all but free
 
 
 def _check_pair(prediction: Trajectories, truth: Trajectories) -> None:
@@ -43,6 +45,14 @@ def _check_pair(prediction: Trajectories, truth: Trajectories) -> None:
         first = [file.block(file.domain.fields, (i, 0)) for file in (prediction, truth)]
         if not np.allclose(first[0], first[1], rtol=0, atol=1e-6 * abs(first[1]).max()):
             raise InputError(f"trajectory {i} of {prediction.path} does not start from the state in {truth.path}")
+
+
+def _baselines(config: SystemConfig, system: System, domain: Domain) -> list[str]:
+    """WENO5 is a rival where it made the truth. It would be marked down for being sharper than any other."""
+    names = ["none", "muscl"] if isinstance(system, ConservationLaw) else ["none"]
+    if config.grid is not None and config.grid.fine_scheme == "weno5" != domain.scheme:
+        names.append("weno5")
+    return [*names, "linear"]
 
 
 def _run_baseline(
@@ -105,7 +115,7 @@ def evaluate(
         settings, truth = settings or config.evaluation, truth.after(config.forecast.history)
         comm.on_root(lambda: _check_pair(forecasts["qmcl"], truth))
         comm.on_root(lambda: check_metrics(out / "metrics.json", identity, job.overwrite))
-        for name in ("none", *(["muscl"] if isinstance(system, ConservationLaw) else []), "linear"):
+        for name in _baselines(config, system, domain):
             path = out / f"baseline_{name}.h5"
             _run_baseline(job, name, config, system, forecasts["qmcl"], path)
             forecasts[name] = Trajectories(files.enter_context(TrajectoryFile(path)), domain, domain.fields)
@@ -119,10 +129,15 @@ def evaluate(
             # The mean of an ensemble is smoother than any flow, so its climate is that of one member.
             member = {"qmcl": forecasts["qmcl"].member(0)} if config.forecast.ensemble else {}
             metrics["statistics"] = compare_statistics(comm, truth, forecasts | member)
+        metrics |= {"forecasts": summaries, "identity": identity}
+        metrics["equal_cost"] = not_compared()
+        if settings.equal_cost is not False:
+            metrics["equal_cost"] = equal_cost(job, system, truth, forecasts["qmcl"], metrics, out / "finer_grids.json")
+        metrics["truth_error"] = truth.source.json("summary").get("truth_error")
+        metrics["verdict"] = forecast_verdict(metrics)
         training = source.json("training")
         metrics |= {
             "evaluator": summaries["qmcl"].get("evaluator", NUMPY),
-            "forecasts": summaries,
             "training": training,
             "seconds": {
                 "generate_training": training.get("generate_seconds"),
@@ -134,10 +149,11 @@ def evaluate(
             "files": {
                 n: os.path.relpath(f.path.resolve(), out.resolve()) for n, f in {"truth": truth, **forecasts}.items()
             },
-            "identity": identity,
         }
     text = json.dumps(metrics, indent=1, allow_nan=False) + "\n"
     comm.on_root(lambda: write_atomically(out / "metrics.json", text))
+    if verdict := metrics["verdict"]["text"]:
+        job.say(f"verdict on these trajectories: {verdict}")
     job.say("\n".join([f"error over {metrics['steps']} steps:", *aligned(error_table(metrics)), *remarks(metrics)]))
     if "ensemble" in metrics:
         job.say("\n".join([f"ensemble of {config.forecast.ensemble}:", *aligned(ensemble_table(metrics))]))

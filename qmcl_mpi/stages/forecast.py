@@ -1,6 +1,7 @@
 """Driving a run to its end, and streaming it to a stage's file with checkpoints."""
 
 import time
+from collections import deque
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import Any
@@ -12,6 +13,7 @@ from ..config.sections import ForecastSettings
 from ..domain.estimate import Estimator
 from ..evaluators.online import OnlineClosure
 from ..io.quantity import Quantities
+from ..parallel.communicator import Communicator
 from ..parallel.machine import peak_memory
 from ..runtime.job import Job
 from ..runtime.pacing import Pacer
@@ -33,6 +35,20 @@ class Start:
     fingerprint: str
     history: Callable[[], Iterable[Array]]
     quantities: Quantities
+
+
+class StepClock:
+    """The median time of the last steps, which a first call's compiling or a pause of the machine does not move."""
+
+    def __init__(self) -> None:
+        self._seconds: deque[float] = deque(maxlen=1000)
+
+    def add(self, seconds: float) -> None:
+        self._seconds.append(seconds)
+
+    def typical(self, comm: Communicator) -> float:
+        """On the slowest rank. Collective."""
+        return float(comm.max(float(np.median(self._seconds)) if self._seconds else 0.0))
 
 
 def _extra_variables(solver: Stepper, options: ForecastSettings, closure: Estimator | None) -> dict[str, str]:
@@ -60,6 +76,7 @@ class Forecast:
         extra = _extra_variables(solver, options, closure)
         self._recorder = Recorder(solver, start.labels, self._members, extra, options.novelty_limit, writes)
         self._earlier_restarts = self._stepping_seconds = 0.0
+        self._clock = StepClock()
 
     def _for_members(self, state: Array) -> Array:
         return np.repeat(state, max(1, self._members), axis=1)
@@ -74,7 +91,10 @@ class Forecast:
 
     def _advance(self) -> str | None:
         """Record the present time and step past it; returns what blew up on this rank, if anything."""
-        self._recorder.record(self._run.step())
+        before = time.perf_counter()
+        taken = self._run.step()
+        self._clock.add(time.perf_counter() - before)
+        self._recorder.record(taken)
         step = self._recorder.times
         if step == self._times or not (fault := self._run.solver.first_fault(self._run.state)):
             return None
@@ -151,4 +171,5 @@ class Forecast:
             "ranks": comm.size,
             "peak_memory": int(comm.max(peak_memory())),
             "stepping_seconds": self._stepping_seconds,
+            "step_seconds": self._clock.typical(comm),
         }

@@ -15,8 +15,10 @@ from ..equations.registry import describe, truth_of
 from ..equations.solver import Solver
 from ..equations.system import System
 from ..errors import InputError
+from ..io.fine_starts import FineStarts
 from ..io.reader import Source
-from ..io.trajectories import padding, space_dims, trajectory_schema
+from ..io.trajectories import Trajectories, padding, space_dims, trajectory_schema
+from ..io.trajectory_file import TrajectoryFile
 from ..io.writer import Piece, Schema, Variable
 from ..parallel.partition import box_shape, boxes, deal
 from ..planning.plan import check_generation
@@ -26,6 +28,7 @@ from ..runtime.pacing import Pacer
 from ..runtime.stage import Stage, claim
 from ..solvers.coarsening import TwoGrids, step_exact
 from ..solvers.stepper import Stepper
+from .truth_error import TRAJECTORIES, estimate_truth_error
 
 FEWEST_CELLS = 512  # fine cells on a rank, below which a halo exchange costs more than it saves
 
@@ -115,6 +118,8 @@ class _Generation:
         self.capacity = buffered_times(domain, len(self.labels), job.comm.size)
         self.buffer: list[tuple[Array, Array, Array]] = []  # states, terms and hidden fields
         self.done = 0  # fine steps
+        self.starts: FineStarts | None = None  # which are kept
+        self._unwritten: list[Piece] = []
 
     def _batches(self) -> Iterator[slice]:
         return slices(len(self.mine), self.grids.batch)
@@ -127,6 +132,8 @@ class _Generation:
             for batch in self._batches():
                 self.state[:, batch] = grids.advance(self.state[:, batch], steps)
         else:
+            if self.starts and self.recorded == self.starts.time:
+                self._unwritten = list(self.starts.pieces(self.mine, self.state.copy(), grids.fine.box))
             coarse, hidden = grids.coarsen(self.state), grids.coarsen(self.state, self.hidden)
             terms = np.zeros((len(self.terms), *coarse.shape[1:]))
             for batch in self._batches():
@@ -157,7 +164,7 @@ class _Generation:
             )
 
     def flush(self, stage: Stage) -> None:
-        pieces: list[Piece] = []
+        pieces, self._unwritten = self._unwritten, []
         first, coarse = self.recorded - len(self.buffer), self.grids.coarse
         with self.job.comm.agreement():
             for k, trajectory in enumerate(self.mine):
@@ -213,6 +220,30 @@ def generate(job: Job, config: SystemConfig, out: Path, split: str = "training")
             _run(job, work, stage, split)
 
 
+def _starts_to_keep(work: _Generation, stage: Stage, split: str) -> FineStarts | None:
+    """Training keeps only those on which the truth's error is estimated."""
+    grids, count = work.grids, len(work.labels)
+    if grids.refinement == 1 or split == "validation":
+        return None
+    count, first = (count, work.config.forecast.history) if split == "test" else (min(count, TRAJECTORIES), 0)
+    return FineStarts(stage.output.partial, count, first, grids.fine.system.fields, grids.refinement, grids.substeps)
+
+
+def _about_the_truth(job: Job, work: _Generation, stage: Stage) -> dict[str, Any]:
+    """From the file, which is written but not yet published."""
+    if work.starts is None:
+        return {}
+    stage.output.flush()
+    with job.comm.agreement():
+        source = TrajectoryFile(stage.output.partial)
+        file = Trajectories(source, work.domain, work.domain.fields)
+    with source:
+        system, scheme = work.grids.coarse.system, work.grids.fine.domain.scheme
+        found = estimate_truth_error(job, system, scheme, file, work.starts, work.config.forecast.steps)
+    job.comm.barrier()  # every rank has closed it
+    return work.starts.to_summary() | found
+
+
 def _run(job: Job, work: _Generation, stage: Stage, split: str) -> None:
     start = time.monotonic()
     total = work.spin_up + max(work.lengths) * work.grids.substeps
@@ -220,10 +251,13 @@ def _run(job: Job, work: _Generation, stage: Stage, split: str) -> None:
     schema = trajectory_schema("trajectories", work.domain, work.labels, max(work.lengths), hidden)
     for name in set(work.domain.terms) - set(work.terms):
         del schema.variables[name]
+    if starts := _starts_to_keep(work, stage, split):
+        starts.add_to(schema, work.domain.grid.cells)
     checkpoint = stage.resume(schema)
     if checkpoint is not None:
         with checkpoint:
             start -= work.restore(checkpoint)
+    work.starts = starts if starts and job.comm.on_root(starts.is_laid_out) else None  # an earlier release kept none
     job.say(f"generate {split}: {len(work.labels)} trajectories, fine steps {work.done:,} to {total:,}")
     pacer = Pacer(job, job.comm, work.config.resources.checkpoint_seconds)
     with job.progress(f"generate {split}", total, work.done) as progress:
@@ -239,4 +273,5 @@ def _run(job: Job, work: _Generation, stage: Stage, split: str) -> None:
                 if stop:
                     raise job.stopped()
     stage.output.write(work.closing())
-    stage.publish({"seconds": time.monotonic() - start, "ranks": job.comm.size})
+    summary = {"seconds": time.monotonic() - start, "ranks": job.comm.size}
+    stage.publish(summary | _about_the_truth(job, work, stage))

@@ -1,0 +1,78 @@
+"""The closed run against its own solver on finer grids, and the verdict that follows from a forecast's metrics."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from ..fit.validation import LOST
+
+Rung = dict[str, Any]  # a run's ratio, error and step_seconds; the error is None after a blow-up
+
+
+def _error(rung: Rung) -> float:
+    return math.inf if rung["error"] is None else float(rung["error"])
+
+
+def match(rungs: list[Rung], error: float) -> tuple[float, float, str | None]:
+    """The ratio and the seconds of a step at which the unclosed solver has this ``error``.
+
+    Between two rungs, all three follow power laws. Where the rungs do not enclose the error, the third result
+    tells which way the true ratio lies.
+    """
+    first = next((i for i, rung in enumerate(rungs) if _error(rung) <= error), None)
+    if first is None:
+        return rungs[-1]["ratio"], rungs[-1]["step_seconds"], "at least"
+    worse, better = rungs[max(first - 1, 0)], rungs[first]
+    if not 0 < _error(better) < _error(worse) < math.inf:
+        return better["ratio"], better["step_seconds"], "at most"
+    share = np.log(_error(worse) / error) / np.log(_error(worse) / _error(better))
+    ratio, seconds = (worse[key] * (better[key] / worse[key]) ** share for key in ("ratio", "step_seconds"))
+    return float(ratio), float(seconds), None
+
+
+def refining_wins(found: dict[str, Any]) -> bool:
+    if found["ratio"] is None or found["bound"] == "at least":
+        return False
+    return bool(found["ratio"] == 1 or (found["speedup"] or 1) < 1)
+
+
+def _comparison(found: dict[str, Any]) -> str:
+    ratio, speedup, bound = found["ratio"], found["speedup"], found["bound"]
+    grid = "its own grid" if ratio == 1 else f"a grid {ratio:.2g} times finer"
+    if refining_wins(found):
+        finding = "No gain." if ratio == 1 else "No gain at equal cost: refining is the better buy."
+        speed = f", and {1 / speedup:.2g} times as fast" if speedup else ""
+        return f"{finding} Your solver on {grid} is {'at least ' if bound else ''}as good as the closed run{speed}."
+    speed = f", and {speedup:.3g} times as fast as that" if speedup else ""
+    if bound == "at least":
+        return f"The closed run is better than your solver on {grid}, the finest that was tried{speed}."
+    return f"The closed run is {'nearly ' if bound else ''}as good as your solver on {grid}{speed}."
+
+
+def _caveats(found: dict[str, Any], steps: int) -> list[str]:
+    notes = []
+    if found["steps"] < steps:
+        notes.append(f"That is over {found['steps']} steps, by when the unclosed run has lost the truth.")
+    if found["starts"] == "refined" and found["ratio"] > 1:
+        notes.append("The finer grids began from coarse states; with finer starts they would do better.")
+    if found["speedup"] is None:
+        notes.append("Speeds are compared only where `predict` ran on as many ranks.")
+    return notes
+
+
+def forecast_verdict(metrics: dict[str, Any]) -> dict[str, Any]:
+    """It is sound unless refining wins, or the truth errs more than the closure."""
+    found, sentences = metrics["equal_cost"], []
+    if found["ratio"] is not None:
+        sentences += [_comparison(found), *_caveats(found, metrics["steps"])]
+    if found.get("note"):
+        sentences.append(found["note"])
+    own, closed = metrics["truth_error"], metrics["errors"]["qmcl"]["mean"]
+    is_blurred = own is not None and closed is not None and closed < min(own, LOST)
+    if is_blurred:
+        sentences.append(
+            f"The truth's own error, about {own:.2g}, exceeds the closure's {closed:.2g}, so the closure copies its "
+            'faults: raise grid.fine_cells or, for a conservation law, set grid.fine_scheme = "weno5".'
+        )
+    return {"sound": not (is_blurred or refining_wins(found)), "text": " ".join(sentences)}

@@ -1,0 +1,142 @@
+"""The unclosed solver on finer and finer grids, until it is as good as the closed run."""
+
+import json
+import math
+from contextlib import suppress
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..domain.domain import OWN_SCHEME
+from ..equations.program import Program
+from ..equations.registry import describe
+from ..equations.solver import Solver
+from ..equations.system import System
+from ..fit.validation import LOST, SHORTEST
+from ..io.fine_starts import FineStarts
+from ..io.trajectories import Trajectories
+from ..io.writer import write_atomically
+from ..report.equal_cost import Rung, match
+from ..report.metrics import common_lengths, compare, plain
+from ..runtime.job import Job
+from .other_grids import OtherGrids
+
+RATIOS = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32)
+FINEST = {1: 8, 2: 4, 3: 3}  # by the number of dimensions, where the truth's own grid is not known
+STALLED = 0.97  # of the last grid's error; refining then no longer helps
+
+
+def not_compared(note: str = "") -> dict[str, Any]:
+    return {"ratio": None, "speedup": None, "note": note}
+
+
+def _fine_starts(truth: Trajectories, system: System, warm_up: int) -> FineStarts | None:
+    """Those in the truth's file, if they belong to its trajectories as they now are."""
+    starts = FineStarts.stored_in(truth.path, truth.source.json("summary")) if truth.source.is_as_written else None
+    fits = starts and (starts.count, starts.time) == (truth.count, warm_up) and {*system.fields} <= {*starts.fields}
+    return starts if fits else None
+
+
+def _refinement(truth: Trajectories) -> int | None:
+    """Of a generated truth."""
+    grid = truth.source.json("identity").get("grid", {})
+    return grid.get("fine_cells", grid["cells"])[0] // grid["cells"][0] if "cells" in grid else None
+
+
+def _finest(truth: Trajectories, system: System) -> int:
+    """The run that made the truth is no rival, since it would seem to have no error."""
+    refinement = _refinement(truth)
+    if refinement is None or refinement == 1:
+        return FINEST[system.ndim] if refinement is None or isinstance(system, Solver) else 1
+    fine_scheme = truth.source.json("identity")["grid"].get("fine_scheme", OWN_SCHEME)
+    return refinement - (system.fine() is system and fine_scheme == truth.domain.scheme)
+
+
+def _can_refine(system: System, truth: Trajectories) -> bool:
+    """A `Solver` says so, or has made its truth on a finer grid."""
+    if not isinstance(system, Solver):
+        return True
+    made_it = truth.source.json("identity").get("system", {}).get("class") == type(system).__name__
+    says_so = system.refinable or type(system).refine is not Solver.refine
+    return says_so or (made_it and (_refinement(truth) or 1) > 1)
+
+
+def _compared_steps(metrics: dict[str, Any]) -> int:
+    """Under chaos all runs end equally wrong, so the comparison ends where the unclosed one has lost the truth."""
+    lost = np.flatnonzero(np.array(metrics["lead"]["none"], float) > LOST)
+    return int(min(metrics["steps"], max(SHORTEST, metrics["lead"]["step"][lost[0]]) if len(lost) else math.inf))
+
+
+class _Ladder:
+    """Finished runs are kept in ``path``, so that a job which is stopped, or run again, does not repeat them."""
+
+    def __init__(self, job: Job, grids: OtherGrids, path: Path, identity: dict[str, Any]) -> None:
+        self._job, self._grids, self._path, self._identity = job, grids, path, identity
+        self._known: list[Rung] = job.comm.on_root(self._read)
+
+    def _read(self) -> list[Rung]:
+        with suppress(OSError, ValueError, KeyError, TypeError):
+            stored = json.loads(self._path.read_text())
+            if stored["identity"] == self._identity:
+                return list(stored["grids"])
+        return []
+
+    def _rung(self, ratio: int) -> Rung:
+        if not any(rung["ratio"] == ratio for rung in self._known):
+            found = self._grids.run(ratio)
+            self._known.append(asdict(found) | {"error": plain(found.error)})
+            text = json.dumps({"identity": self._identity, "grids": self._known}, indent=1) + "\n"
+            self._job.comm.on_root(lambda: write_atomically(self._path, text))
+        return next(rung for rung in self._known if rung["ratio"] == ratio)
+
+    def climb(self, finest: int, error: float) -> tuple[list[Rung], str]:
+        """Up to the first grid that has this ``error``. Also says why it ended before that."""
+        rungs: list[Rung] = []
+        for ratio in (ratio for ratio in RATIOS if ratio <= finest and self._grids.can_start(ratio)):
+            rung, last = self._rung(ratio), rungs[-1]["error"] if rungs else None
+            if rung["failure"]:
+                return rungs, f"On a grid {ratio} times finer, {rung['failure']}."
+            if rung["error"] is None and last is not None:
+                return rungs, f"On a grid {ratio} times finer it blew up, even with {rung['substeps']} substeps."
+            rungs.append(rung)
+            if rung["error"] is not None and rung["error"] <= error:
+                break
+            if last is not None and rung["error"] > STALLED * last:
+                return rungs, "Refining no longer lowers its error there."
+        return rungs, ""
+
+
+def equal_cost(
+    job: Job, system: System, truth: Trajectories, closed: Trajectories, metrics: dict[str, Any], path: Path
+) -> dict[str, Any]:
+    """That entry of the ``metrics``. The ``truth`` begins after the warm-up. Collective."""
+    comm, finest = job.comm, _finest(truth, system)
+    if truth.domain.grid.size == 1 or isinstance(system, Program):
+        return not_compared()
+    if not _can_refine(system, truth):
+        return not_compared(f"To compare with finer grids, set {type(system).__name__}.refinable = True.")
+    steps = _compared_steps(metrics)
+    truth = truth.shortened([min(length, steps + 1) for length in common_lengths(truth, {"qmcl": closed})])
+    error = compare(comm, truth, {"qmcl": closed})["errors"]["qmcl"]["mean"]
+    starts = _fine_starts(truth, system, metrics["warm_up"])
+    grids = OtherGrids(job, system, system, truth.domain.scheme, truth, starts)
+    identity = {"system": describe(system), "scheme": truth.domain.scheme, "truth": metrics["identity"]["truth"]}
+    identity |= {"warm_up": metrics["warm_up"], "lengths": truth.lengths, "ranks": comm.size}
+    rungs, note = _Ladder(job, grids, path, identity).climb(finest, math.inf if error is None else error)
+    if all(rung["error"] is None for rung in rungs):
+        return not_compared(note or "Without the closure, the solver blew up on every grid.")
+    ratio, seconds, bound = match(rungs, rungs[-1]["error"] if error is None else error)
+    summary = metrics["forecasts"]["qmcl"]
+    own_seconds = summary.get("step_seconds") if summary.get("ranks") == comm.size else None
+    return {
+        "ratio": ratio,
+        "speedup": seconds / own_seconds if own_seconds else None,
+        "bound": "at most" if error is None else bound,
+        "steps": steps,
+        "starts": "refined" if starts is None else "fine",
+        "closed": {"error": error, "step_seconds": own_seconds},
+        "grids": rungs,
+        "note": note,
+    }

@@ -1,0 +1,149 @@
+"""Runs without a closure on other grids than the closure's, measured against a file's trajectories."""
+
+import math
+import time
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..base import Array, slices
+from ..domain.resampling import SMOOTH, STEPWISE, resampled
+from ..equations.solver import Solver
+from ..equations.system import System, positive_values
+from ..errors import InputError
+from ..io.fine_starts import FineStarts
+from ..io.trajectories import Trajectories
+from ..parallel.partition import boxes
+from ..report.metrics import error_scales
+from ..runtime.job import Job
+from ..runtime.pacing import Pacer
+from ..solvers.black_box import NOT_FINITE
+from ..solvers.coarsening import TwoGrids
+from ..solvers.stepper import Fault
+from .forecast import StepClock
+
+FEWEST_CELLS = 256  # on a rank, for steps that are all but free
+READ_VALUES = 2**19
+SHORTER_STEPS = 3  # times that a run which blows up begins anew, with steps of half the length
+
+
+@dataclass(frozen=True)
+class GridRun:
+    """On a grid ``ratio`` times finer than the closure's. After a blow-up the error is infinite."""
+
+    ratio: int
+    substeps: int
+    error: float
+    step_seconds: float  # for all trajectories, and one coarse step
+    failure: str | None = None  # the call of a user's solver that failed
+
+
+class OtherGrids:
+    """``runner`` takes the steps, by its ``scheme``, and ``system`` coarsens them. All is collective.
+
+    Runs begin from the ``starts``, or else from the ``truth``'s first states, refined.
+    """
+
+    def __init__(
+        self, job: Job, system: System, runner: System, scheme: str, truth: Trajectories, starts: FineStarts | None
+    ) -> None:
+        self._job, self._system, self._runner, self._scheme = job, system, runner, scheme
+        self._truth, self._starts = truth, starts
+        self._scales = error_scales(job.comm, truth)
+        # A solver that lays out its fields in its own way is the only one who can move them to another grid.
+        self._own_layout = system if isinstance(system, Solver) and not system.holds_cell_means else None
+
+    def can_start(self, ratio: int) -> bool:
+        if self._own_layout is None or self._starts is None:
+            return True
+        return self._starts.refinement % ratio == 0 and self._runner.fields == self._system.fields
+
+    def _whole_start(self, trajectory: int, ratio: int) -> Array:
+        """(field, 1, *cells)."""
+        fields, cells = self._runner.fields, self._truth.domain.grid.refined(ratio).cells
+        if self._starts is None or (ratio == 1 and fields == self._system.fields):
+            state = self._truth.block(fields, (trajectory, 0))[:, None]
+        else:
+            state = self._starts.read(fields, trajectory)[:, None]
+        if state.shape[2:] == cells:
+            return state
+        if self._own_layout is None:
+            return self._as_cell_means(state, cells)
+        method, factor = ("refine", ratio) if self._starts is None else ("coarsen", self._starts.refinement // ratio)
+        state = np.asarray(getattr(self._own_layout, method)(state, factor), float)
+        if state.shape != (shape := (len(fields), 1, *cells)):
+            raise InputError(f"{type(self._system).__name__}.{method} returned the shape {state.shape}, not {shape}")
+        return state
+
+    def _as_cell_means(self, state: Array, cells: tuple[int, ...]) -> Array:
+        """A spline would reach across a coast, and may ring below zero at a front."""
+        smooth = resampled(state, cells, SMOOTH)
+        is_positive = all((values > 0).all() for values in positive_values(self._runner, smooth).values())
+        return smooth if is_positive and self._runner.mask_field is None else resampled(state, cells, STEPWISE)
+
+    def _substeps(self, ratio: int) -> int:
+        """By the power of the ratio that the truth's own steps follow."""
+        power = 1.0 if self._starts is None else math.log(self._starts.substeps, self._starts.refinement)
+        return math.ceil(ratio**power - 1e-9)
+
+    def run(self, ratio: int) -> GridRun:
+        substeps = self._substeps(ratio)
+        for _ in range(SHORTER_STEPS):
+            found = self._run(ratio, substeps)
+            if math.isfinite(found.error) or found.failure:
+                return found
+            substeps *= 2
+        return self._run(ratio, substeps)
+
+    def _run(self, ratio: int, substeps: int) -> GridRun:
+        job, truth, domain = self._job, self._truth, self._truth.domain
+        comm, steps = job.comm, max(truth.lengths) - 1
+        layout = boxes(domain.grid.cells, comm.size, self._busy_ranks(ratio))
+        grids: TwoGrids = TwoGrids(self._system, self._runner, domain, comm, layout, ratio, substeps, self._scheme)
+        with comm.agreement():
+            parts = [self._whole_start(i, ratio)[(..., *grids.fine.box)].copy() for i in range(truth.count)]
+        state, squares = np.concatenate(parts, axis=1), np.zeros_like(self._scales)
+        is_coarse = ratio == 1 and self._runner is self._system
+        clock, pacer = StepClock(), Pacer(job, comm, math.inf)
+        with job.progress(f"a grid {ratio} times finer", steps) as progress, np.errstate(all="ignore"):
+            for times in slices(steps + 1, READ_VALUES // (len(domain.fields) * truth.count * domain.grid.size), 1):
+                reached = []
+                for _ in range(times.start, times.stop):
+                    with comm.agreement():
+                        before = time.perf_counter()
+                        for batch in slices(truth.count, grids.batch):
+                            state[:, batch] = grids.advance(state[:, batch], substeps)
+                        clock.add(time.perf_counter() - before)
+                        reached.append(state.copy() if is_coarse else grids.coarsen(state))
+                    fault = grids.fine.first_fault(state)
+                    _, stop, failed = pacer.poll(fault is not None)
+                    if stop:
+                        raise job.stopped()
+                    if failed:
+                        return GridRun(ratio, substeps, math.inf, clock.typical(comm), self._failure(fault))
+                    progress(1)
+                with comm.agreement():
+                    squares += self._squares(np.stack(reached, axis=2), times, grids.coarse.box)
+        error = float(np.sqrt(comm.sum(squares) / self._scales).mean())
+        return GridRun(ratio, substeps, float(f"{error:.6g}"), clock.typical(comm))
+
+    def _busy_ranks(self, ratio: int) -> int:
+        """A `Solver` coarsens whole grids."""
+        cells = self._truth.domain.grid.refined(ratio).size * self._truth.count
+        return 1 if isinstance(self._system, Solver) else cells // FEWEST_CELLS
+
+    def _failure(self, fault: Fault | None) -> str | None:
+        """One that shorter steps would not mend."""
+        causes = self._job.comm.gather(fault and fault.cause)
+        return next((cause for cause in causes if cause and NOT_FINITE not in cause), None)
+
+    def _squares(self, reached: Array, times: slice, box: tuple[slice, ...]) -> Array:
+        """(trajectory, measured field): summed squares of the error, without the land."""
+        truth, domain = self._truth, self._truth.domain
+        found = np.zeros_like(self._scales)
+        for i, length in enumerate(truth.lengths if reached.size else ()):
+            if (count := min(length, times.stop) - times.start) > 0:
+                true = truth.block(domain.fields, (i, slice(times.start, times.start + count), *box))
+                errors = (reached[:, i, :count] - true) * domain.may_change(true)
+                found[i] = np.square(errors[domain.changing]).reshape(len(domain.changing), -1).sum(axis=1)
+        return found
