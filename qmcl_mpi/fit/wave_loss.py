@@ -25,6 +25,7 @@ from .state_loss import StateLoss
 SAMPLES = 16  # of the true steps on which the solver's error is measured
 WIDEST_RANGE = 1e4  # of a field's weights
 LEAST_SHARE = 1e-3  # of the fields' mean power, lest a field that the solver gets right rule the loss
+AMPLITUDE = 0.5  # less starves a long run's short waves, and more shortens a forecast
 TINY = 1e-30
 STEPS = 41  # the key of this random stream
 
@@ -104,14 +105,14 @@ class WaveLoss(StateLoss[WholeSteps]):
 
         Damping pays only once errors have grown, so amplitudes count by the ``lead``, which is 1 at the end of the
         longest window. They also count by the root of the waves in their band. With a random error their part of the
-        gradient is then as large as the rest; more would drown it.
+        gradient then keeps pace with the rest, and does not drown it.
         """
         wrong, true = self._spectrum(error), self._spectrum(truth.astype(error.dtype))
         reached = true + wrong
         amplitude, true_amplitude = np.sqrt(self._power(reached) + TINY), np.sqrt(self._power(true))
         # The difference of the two, in a form that round-off does not spoil.
         excess = self._in_bands((wrong * (reached + true).conj()).real) / (amplitude + true_amplitude)
-        extra = lead * np.sqrt(self._counts)
+        extra = AMPLITUDE * lead * np.sqrt(self._counts)
         cost = (self.weights * (self._power(wrong) + extra * excess**2)).sum(axis=(1, 2))
         of_reached = (extra * excess / amplitude).astype(error.dtype)[..., self._band]
         return cost, self._in_space(self.weights[:, self._band] * (wrong + of_reached * reached), error)

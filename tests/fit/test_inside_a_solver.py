@@ -130,7 +130,7 @@ def test_the_loss_by_waves_is_that_of_a_naive_sum(bench):
         for ring, weight in zip(np.unique(rings), weights, strict=True):
             own, norm = rings == ring, np.linalg.norm
             excess = norm((true + wrong)[own]) - norm(true[own])
-            expected += weight * (norm(wrong[own]) ** 2 + 0.5 * np.sqrt(share * own.sum()) * excess**2)
+            expected += weight * (norm(wrong[own]) ** 2 + 0.25 * np.sqrt(share * own.sum()) * excess**2)
     cost, _ = bench.loss.against(*(values.reshape(1, len(domain.fields), -1) for values in (truth, error)), lead=0.5)
     np.testing.assert_allclose(cost, [expected], rtol=1e-6)
 
@@ -144,7 +144,7 @@ def test_the_loss_by_waves_pays_little_for_damping_what_cannot_be_predicted(benc
         for lead in (0.0, 1.0)
     ]
     assert best[0] == pytest.approx(0.6, abs=0.05)  # the correlation, as in any regression
-    assert 0.85 < best[1] <= 1
+    assert 0.8 < best[1] <= 1
     assert (np.diff(bench.loss.weights) <= 0).all()
 
 

@@ -10,8 +10,8 @@ from .space import Ladders
 STENCILS = {1: [9, 13], 2: [5, 7], 3: [3, 5]}
 PATCHES = {"flux": [3, 5], "tendency": [5, 7]}
 PATCHES_IN_3D = {"flux": [1, 3], "tendency": [3]}
-FLOPS = 30_000  # of a cell, in all its views; closure.cost scales this and the next two
-FEWEST_EXPERTS, MOST_EXPERTS = 24, 96
+FLOPS = 40_000  # of a cell, in all its views; closure.cost scales this and the next two
+FEWEST_EXPERTS, MOST_EXPERTS = 24, 128
 # As for linear experts. The windows double in length in each of the first four rounds.
 ROUNDS = [(6.0, 300, 600), (15.0, 400, 1000), (30.0, 400, 1000), (25.0, 200, 500), (30.0, 300, 600)]
 CHALLENGERS = {2: [(STENCIL, 1), (PATCH, 1)]}
