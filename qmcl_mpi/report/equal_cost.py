@@ -56,6 +56,8 @@ def _caveats(found: dict[str, Any], steps: int) -> list[str]:
         notes.append(f"That is over {found['steps']} steps, by when the unclosed run has lost the truth.")
     if found["starts"] == "refined" and found["ratio"] > 1:
         notes.append("The finer grids began from coarse states; with finer starts they would do better.")
+    if found["in_numpy"] and found["speedup"] and not refining_wins(found):
+        notes.append("That solver runs in NumPy: beside a compiled one, the closure may well lose.")
     if found["speedup"] is None:
         notes.append("Speeds are compared only where `predict` ran on as many ranks.")
     return notes

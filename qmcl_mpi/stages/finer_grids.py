@@ -136,6 +136,7 @@ def equal_cost(
         "bound": "at most" if error is None else bound,
         "steps": steps,
         "starts": "refined" if starts is None else "fine",
+        "in_numpy": not isinstance(system, Solver),
         "closed": {"error": error, "step_seconds": own_seconds},
         "grids": rungs,
         "note": note,
