@@ -12,7 +12,7 @@ from ..domain.domain import Domain
 from ..equations.registry import describe, origin_of
 from ..equations.solver import Solver
 from .failures import CallError, DeadError, Failures
-from .worker import Setting, Worker, call
+from .worker import Setting, Worker, timed_call
 
 NOT_FINITE = "returned NaN or infinity"
 
@@ -36,6 +36,7 @@ class BlackBox:
             )
             self._worker, self._solver = None, setting.build()
         self._has_run = False
+        self.busy_seconds = 0.0  # within the solver's own code
 
     def strictly(self, method: str, *arrays: Array) -> list[Array]:
         """One call, whose results are finite. Otherwise it raises a `CallError` that names it."""
@@ -52,9 +53,10 @@ class BlackBox:
         arrays = [np.array(values, float, order="C") for values in arrays]  # the solver may write into them
         try:
             if self._worker is None:
-                return call(self._solver, method, arrays)
-            restarts, self._has_run = self._has_run and not self._worker.is_running, True
-            results = self._worker(method, arrays, self.failures.limit(kind, growth=arrays[0].shape[1]))
+                restarts, (results, seconds) = False, timed_call(self._solver, method, arrays)
+            else:
+                restarts, self._has_run = self._has_run and not self._worker.is_running, True
+                results, seconds = self._worker(method, arrays, self.failures.limit(kind, growth=arrays[0].shape[1]))
         except CallError as error:
             if isinstance(error, DeadError):
                 self.failures.note_waste(start)
@@ -62,6 +64,7 @@ class BlackBox:
         if restarts:
             self.failures.note_waste(start)
         self.failures.note_answer(kind, start)
+        self.busy_seconds += seconds
         return results
 
     def _attempt(self, method: str, arrays: list[Array]) -> list[Array]:

@@ -30,8 +30,7 @@ def _rise_to_face(jumps: list[Array], trust: list[Array]) -> Array:
     rise = weights[0] * (5 * behind - 2 * far_behind)
     rise += weights[1] * (behind + 2 * ahead)
     rise += weights[2] * (4 * ahead - far_ahead)
-    rise /= 6 * (weights[0] + weights[1] + weights[2])
-    return rise
+    return rise / (6 * (weights[0] + weights[1] + weights[2]))
 
 
 def _weno5(u: Array) -> tuple[Array, Array]:

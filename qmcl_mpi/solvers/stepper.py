@@ -1,6 +1,11 @@
 """What a run, a validation or a forecast asks of a solver, and a run of one."""
 
+import statistics
+import time
 from abc import ABC, abstractmethod
+from collections import deque
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -37,6 +42,7 @@ class Stepper(ABC):
         self.box, self._boxes = boxes[comm.rank], boxes
         self.shape, self.faces = box_shape(self.box), Faces(domain, comm, boxes)
         self._dx, self._dt = domain.grid.spacing, domain.time_step
+        self.spare_seconds = 0.0  # of all steps so far: what a user's own loop would not spend
 
     @abstractmethod
     def step(self, u: Array) -> Array:
@@ -69,6 +75,23 @@ class Stepper(ABC):
     def courant(self, u: Array) -> float:
         """The time step over the longest stable one, on this rank's cells. Not collective."""
         return float(np.max(self.system.rate(u, self._dx), initial=0.0)) * self._dt
+
+
+class StepClock:
+    """The median time of a ``solver``'s last steps, which a first call's compiling or a pause does not move."""
+
+    def __init__(self, solver: Stepper) -> None:
+        self._solver, self._seconds = solver, deque[float](maxlen=1000)
+
+    @contextmanager
+    def step(self) -> Iterator[None]:
+        before = time.perf_counter() - self._solver.spare_seconds
+        yield
+        self._seconds.append(time.perf_counter() - self._solver.spare_seconds - before)
+
+    def typical(self, comm: Communicator) -> float:
+        """On the slowest rank. Collective."""
+        return float(comm.max(statistics.median(self._seconds) if self._seconds else 0.0))
 
 
 @dataclass(frozen=True)

@@ -1,5 +1,6 @@
 """A user's `Solver` as a `Stepper`, and the choice between that and our own."""
 
+import time
 from collections.abc import Iterator
 
 import numpy as np
@@ -52,7 +53,14 @@ class UserStepper(Stepper):
         return np.ascontiguousarray(whole[(..., *self.box)])
 
     def _advance(self, u: Array, forcing: Array) -> Array:
-        return self._by_box(self._solver.advance(*self._by_member(np.array([u, forcing]))), u.shape[1])
+        before = self._idle_clock()
+        later = self._by_box(self._solver.advance(*self._by_member(np.array([u, forcing]))), u.shape[1])
+        self.spare_seconds += self._idle_clock() - before
+        return later
+
+    def _idle_clock(self) -> float:
+        """It stands still while the solver's own code runs."""
+        return time.perf_counter() - (self._solver.busy_seconds if isinstance(self._solver, BlackBox) else 0.0)
 
     def step(self, u: Array) -> Array:
         return self._advance(u, np.zeros_like(u))

@@ -5,6 +5,7 @@ import os
 import signal
 import subprocess
 import sys
+import time
 import traceback
 import weakref
 from collections.abc import Callable
@@ -64,6 +65,12 @@ def call(solver: Any, method: str, arrays: list[Array]) -> list[Array]:
         raise CallError(f"raised {type(error).__name__}: {error} ({where})") from None
 
 
+def timed_call(solver: Any, method: str, arrays: list[Array]) -> tuple[list[Array], float]:
+    """Also the seconds that it took."""
+    before = time.perf_counter()
+    return call(solver, method, arrays), time.perf_counter() - before
+
+
 def _end(process: subprocess.Popen, connection: Connection) -> None:
     """An idle process ends by itself once the connection closes."""
     connection.close()
@@ -116,7 +123,8 @@ class Worker:
             raise CallError(answer)
         return answer
 
-    def __call__(self, method: str, arrays: list[Array], seconds: float) -> list[Array]:
+    def __call__(self, method: str, arrays: list[Array], seconds: float) -> tuple[list[Array], float]:
+        """As `timed_call`, within so many ``seconds``."""
         if not self.is_running:
             self._start()
             self._ask(self._setting, max(seconds, START_LIMIT))
@@ -134,7 +142,7 @@ def _serve(connection: Connection) -> None:
     connection.send([])
     while True:
         try:
-            connection.send(call(solver, *connection.recv()))
+            connection.send(timed_call(solver, *connection.recv()))
         except CallError as error:
             connection.send(str(error))
 

@@ -120,7 +120,7 @@ def evaluate(
             _run_baseline(job, name, config, system, forecasts["qmcl"], path)
             forecasts[name] = Trajectories(files.enter_context(TrajectoryFile(path)), domain, domain.fields)
         summaries = {name: file.source.json("summary") for name, file in forecasts.items()}
-        metrics = {"format_version": METRICS_VERSION, "labels": forecasts["qmcl"].labels}
+        metrics: dict[str, Any] = {"format_version": METRICS_VERSION, "labels": forecasts["qmcl"].labels}
         metrics |= {"warm_up": config.forecast.history} | compare(comm, truth, forecasts)
         metrics["horizon"] = horizons(metrics, settings.threshold or THRESHOLD, domain.time_step)
         if config.forecast.ensemble > 1:

@@ -1,7 +1,6 @@
 """Driving a run to its end, and streaming it to a stage's file with checkpoints."""
 
 import time
-from collections import deque
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import Any
@@ -13,12 +12,11 @@ from ..config.sections import ForecastSettings
 from ..domain.estimate import Estimator
 from ..evaluators.online import OnlineClosure
 from ..io.quantity import Quantities
-from ..parallel.communicator import Communicator
 from ..parallel.machine import peak_memory
 from ..runtime.job import Job
 from ..runtime.pacing import Pacer
 from ..runtime.stage import Stage
-from ..solvers.stepper import Run, Stepper
+from ..solvers.stepper import Run, StepClock, Stepper
 from .recording import Recorder
 from .snapshot import restore_snapshot, take_snapshot
 
@@ -35,20 +33,6 @@ class Start:
     fingerprint: str
     history: Callable[[], Iterable[Array]]
     quantities: Quantities
-
-
-class StepClock:
-    """The median time of the last steps, which a first call's compiling or a pause of the machine does not move."""
-
-    def __init__(self) -> None:
-        self._seconds: deque[float] = deque(maxlen=1000)
-
-    def add(self, seconds: float) -> None:
-        self._seconds.append(seconds)
-
-    def typical(self, comm: Communicator) -> float:
-        """On the slowest rank. Collective."""
-        return float(comm.max(float(np.median(self._seconds)) if self._seconds else 0.0))
 
 
 def _extra_variables(solver: Stepper, options: ForecastSettings, closure: Estimator | None) -> dict[str, str]:
@@ -76,7 +60,7 @@ class Forecast:
         extra = _extra_variables(solver, options, closure)
         self._recorder = Recorder(solver, start.labels, self._members, extra, options.novelty_limit, writes)
         self._earlier_restarts = self._stepping_seconds = 0.0
-        self._clock = StepClock()
+        self._clock = StepClock(solver)
 
     def _for_members(self, state: Array) -> Array:
         return np.repeat(state, max(1, self._members), axis=1)
@@ -91,9 +75,8 @@ class Forecast:
 
     def _advance(self) -> str | None:
         """Record the present time and step past it; returns what blew up on this rank, if anything."""
-        before = time.perf_counter()
-        taken = self._run.step()
-        self._clock.add(time.perf_counter() - before)
+        with self._clock.step():
+            taken = self._run.step()
         self._recorder.record(taken)
         step = self._recorder.times
         if step == self._times or not (fault := self._run.solver.first_fault(self._run.state)):

@@ -1,7 +1,6 @@
 """Runs without a closure on other grids than the closure's, measured against a file's trajectories."""
 
 import math
-import time
 from dataclasses import dataclass
 
 import numpy as np
@@ -19,8 +18,7 @@ from ..runtime.job import Job
 from ..runtime.pacing import Pacer
 from ..solvers.black_box import NOT_FINITE
 from ..solvers.coarsening import TwoGrids
-from ..solvers.stepper import Fault
-from .forecast import StepClock
+from ..solvers.stepper import Fault, StepClock
 
 FEWEST_CELLS = 256  # on a rank, for steps that are all but free
 READ_VALUES = 2**19
@@ -96,36 +94,42 @@ class OtherGrids:
         return self._run(ratio, substeps)
 
     def _run(self, ratio: int, substeps: int) -> GridRun:
-        job, truth, domain = self._job, self._truth, self._truth.domain
-        comm, steps = job.comm, max(truth.lengths) - 1
+        comm, truth, domain = self._job.comm, self._truth, self._truth.domain
         layout = boxes(domain.grid.cells, comm.size, self._busy_ranks(ratio))
         grids: TwoGrids = TwoGrids(self._system, self._runner, domain, comm, layout, ratio, substeps, self._scheme)
         with comm.agreement():
             parts = [self._whole_start(i, ratio)[(..., *grids.fine.box)].copy() for i in range(truth.count)]
-        state, squares = np.concatenate(parts, axis=1), np.zeros_like(self._scales)
-        is_coarse = ratio == 1 and self._runner is self._system
-        clock, pacer = StepClock(), Pacer(job, comm, math.inf)
-        with job.progress(f"a grid {ratio} times finer", steps) as progress, np.errstate(all="ignore"):
-            for times in slices(steps + 1, READ_VALUES // (len(domain.fields) * truth.count * domain.grid.size), 1):
+        state, squares, clock = np.concatenate(parts, axis=1), np.zeros_like(self._scales), StepClock(grids.fine)
+        steps, per_time = max(truth.lengths) - 1, len(domain.fields) * truth.count * domain.grid.size
+        with self._job.progress(f"a grid {ratio} times finer", steps) as progress, np.errstate(all="ignore"):
+            for times in slices(steps + 1, READ_VALUES // per_time, 1):
                 reached = []
                 for _ in range(times.start, times.stop):
-                    with comm.agreement():
-                        before = time.perf_counter()
-                        for batch in slices(truth.count, grids.batch):
-                            state[:, batch] = grids.advance(state[:, batch], substeps)
-                        clock.add(time.perf_counter() - before)
-                        reached.append(state.copy() if is_coarse else grids.coarsen(state))
-                    fault = grids.fine.first_fault(state)
-                    _, stop, failed = pacer.poll(fault is not None)
-                    if stop:
-                        raise job.stopped()
-                    if failed:
+                    reached.append(self._step(grids, state, clock))
+                    if self._has_failed(fault := grids.fine.first_fault(state)):
                         return GridRun(ratio, substeps, math.inf, clock.typical(comm), self._failure(fault))
                     progress(1)
                 with comm.agreement():
                     squares += self._squares(np.stack(reached, axis=2), times, grids.coarse.box)
         error = float(np.sqrt(comm.sum(squares) / self._scales).mean())
         return GridRun(ratio, substeps, float(f"{error:.6g}"), clock.typical(comm))
+
+    def _step(self, grids: TwoGrids, state: Array, clock: StepClock) -> Array:
+        """Take the ``state`` one coarse step on, in place; returns it on the coarse grid."""
+        with self._job.comm.agreement():
+            with clock.step():
+                for batch in slices(state.shape[1], grids.batch):
+                    state[:, batch] = grids.advance(state[:, batch], grids.substeps)
+            is_coarse = grids.refinement == 1 and self._runner is self._system
+            coarse = state.copy() if is_coarse else grids.coarsen(state)
+        return coarse
+
+    def _has_failed(self, fault: Fault | None) -> bool:
+        """On any rank. It also heeds a request to stop."""
+        _, stop, failed = Pacer(self._job, self._job.comm, math.inf).poll(fault is not None)
+        if stop:
+            raise self._job.stopped()
+        return failed
 
     def _busy_ranks(self, ratio: int) -> int:
         """A `Solver` coarsens whole grids."""

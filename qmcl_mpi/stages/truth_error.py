@@ -39,7 +39,8 @@ def estimate_truth_error(
     if min(lengths) < 2:
         return {}
     truth = file.after(starts.time).shortened(lengths)
-    grids, ratio, distances = OtherGrids(job, system, truth_of(system), scheme, truth, starts), starts.refinement, {}
+    grids, ratio = OtherGrids(job, system, truth_of(system), scheme, truth, starts), starts.refinement
+    distances: dict[int, float] = {}
     while len(distances) < 2 and ratio > 1:
         ratio = max(filter(grids.can_start, range(1, math.ceil(ratio / 2) + 1)), default=0)
         if not ratio or not math.isfinite(distance := grids.run(ratio).error):
