@@ -65,4 +65,5 @@ def assert_gradients(parameters, gradients, loss, tolerance=1e-5):
             values -= 2 * nudge
             lower = loss()
             values += nudge
-            assert np.sum(gradient * nudge) == pytest.approx((higher - lower) / 2, rel=tolerance, abs=0)
+            least = 0.1 * nudge.std() * np.linalg.norm(gradient)  # a direction may be all but level by chance
+            assert np.sum(gradient * nudge) == pytest.approx((higher - lower) / 2, rel=tolerance, abs=tolerance * least)

@@ -58,7 +58,7 @@ def in_this_process(monkeypatch):
             self.solver = setting.build()
 
         def __call__(self, method, arrays, _):
-            return calling.call(self.solver, method, arrays)
+            return calling.timed_call(self.solver, method, arrays)
 
     monkeypatch.setattr(calling, "Worker", Near)
     calling._started.cache_clear()
