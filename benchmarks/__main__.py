@@ -11,6 +11,7 @@ QUESTIONS = {
     "accuracy": {
         "gallery": "the automatic closure on eight equations, against a network trained the same way",
         "seeds": "the errors of the gallery and of shallow water, for three training seeds",
+        "equal_cost": "closed runs against MUSCL, WENO5 and PyClaw on finer grids, all compiled; needs tools/claw",
         "black_boxes": "the automatic closure inside wrapped gallery equations, and inside a Fortran program",
         "automatic": "the automatic closure against hand-set configs, on a dam break and Sod's tube, and by ranks",
         "memory": "the automatic closure with memory, against none, regression on delays and a recurrent network",
@@ -31,7 +32,7 @@ QUESTIONS = {
         "growth": "every stage at ten times the trajectories, steps or cells",
         "cluster": "the cost model against real counts, and its forecast for 64 to 4,096 ranks",
         "tiling": "a model that was trained on 96 cells, on a million",
-        "streaming": "a closure from data on up to ten million samples; needs the runs of `tools/qg --train`",
+        "streaming": "a closure from data on up to ten million samples; needs the files of scale/ocean_snapshots.py",
         "importing": "the memory of `qmcl import` on inputs of 4 GiB; needs 9 GiB of disk",
     },
 }
