@@ -12,6 +12,7 @@ import numpy as np
 import qmcl_mpi
 
 ROOT = Path(__file__).resolve().parents[1]
+OCEAN_FROM_DATA = ROOT / "tests" / "stored" / "ocean" / "from_data.h5"  # of benchmarks/scale/ocean_snapshots.toml
 CONFIGS = ROOT / "configs"
 BIN = Path(sys.executable).parent
 TIMEOUT = 180

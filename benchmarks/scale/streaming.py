@@ -1,4 +1,4 @@
-"""A closure from data on 10⁵, 10⁶ and 10⁷ samples of ocean turbulence, which `tools/qg --train` makes."""
+"""A closure from data on 10⁵, 10⁶ and 10⁷ samples of ocean turbulence, which `ocean_snapshots` makes."""
 
 import math
 import tempfile
@@ -11,7 +11,7 @@ import qmcl_mpi
 from qmcl_mpi.parallel.communicator import Communicator
 from qmcl_mpi.stages.predict import read_summary
 
-from ..common import ROOT, launch, remembered
+from ..common import launch, remembered
 
 POWERS = (5, 6, 7)
 CELLS, TILE_CELLS, WINDOWS = 64**2, 32**2, 16
@@ -25,7 +25,7 @@ def _cut(source: Path, snapshots: int, path: Path) -> Path:
 
 
 def fit(_: Communicator, training: str, changes: dict[str, Any], out: str) -> dict[str, Any]:
-    settings = qmcl_mpi.load_config(ROOT / "examples" / "qg" / "eddy.toml", changes)
+    settings = qmcl_mpi.load_config(Path(__file__).with_name("ocean_snapshots.toml"), changes)
     summary = read_summary(qmcl_mpi.train(settings, training, out, quiet=True))
     return {"samples": summary["samples"], "seconds": summary["seconds"], "peak_mib": summary["peak_memory"] // 2**20}
 
@@ -53,5 +53,7 @@ def _one(runs: Path, power: int) -> dict[str, Any]:
 def measure(out: Path) -> dict[str, Any]:
     runs = out / "qg"
     if not all((runs / f"eddy_{seed}.nc").exists() for seed in (1, 2, 101)):
-        return {"skipped": f"the runs of ocean turbulence are not in {runs}; `tools/qg --train` makes them"}
+        return {
+            "skipped": f"the runs of ocean turbulence are not in {runs}; benchmarks/scale/ocean_snapshots.py makes them"
+        }
     return {f"1e{p}": remembered(runs / f"streaming_{p}.json", lambda p=p: _one(runs, p)) for p in POWERS}

@@ -90,7 +90,9 @@ def _eddies(side: int, spread: Array) -> Array:
 def turbulence(comm: Communicator, threads: int, side: int) -> dict[str, Any]:
     from ..rivals.in_torch import Turbulence, runtimes
 
-    opened = open_model(comm, ROOT / "examples" / "qg" / "eddy.h5", DataConfig, SINGLE | {"forecast.hold": 1})
+    opened = open_model(
+        comm, ROOT / "tests" / "stored" / "ocean" / "from_data.h5", DataConfig, SINGLE | {"forecast.hold": 1}
+    )
     model, options, reach = opened.model, opened.config.forecast, opened.model.spec.reach
     inputs = _eddies(side, model.read("spread", ())[: len(model.domain.fields)])
     padded = np.pad(inputs[:, None], [(0, 0), (0, 0), (reach, reach), (reach, reach)], "wrap")

@@ -32,8 +32,9 @@ class Ocean(qmcl_mpi.Solver):
     regime: Literal["eddy", "jet"] = "eddy"
 
     def initial(self, value, x, y):
-        flow = model(len(x), self.regime)
-        flow.q = 1e-6 * np.random.default_rng(int(value)).standard_normal(flow.q.shape) * [[[1]], [[0]]]
+        """Noisy stripes, like pyqg's own start. Jets begin with their break-up, which training must see."""
+        flow, rng = model(len(x), self.regime), np.random.default_rng(int(value))
+        flow.q = (1e-7 * rng.random(flow.q.shape) + 1e-6 * rng.random(flow.nx)) * [[[1]], [[0]]]
         return state_of(flow)
 
     def _advance_one(self, q, forcing):

@@ -1,6 +1,6 @@
 import offline
 import pytest
-from support import ROOT, qmcl
+from support import OCEAN_FROM_DATA, ROOT, qmcl
 from toolchain import SANITISED, STRICT, make, needs
 from zoo import EQUATIONS
 
@@ -32,7 +32,7 @@ def exports(zoo, tmp_path_factory):
     root = tmp_path_factory.mktemp("exports")
     models = {name: (zoo(name) / "model.h5", case.forecast) for name, case in EQUATIONS.items()}
     models["from data"] = ROOT / "tests" / "stored" / "format_2" / "from_data" / "model.h5", {}
-    models["turbulence"] = ROOT / "examples" / "qg" / "eddy.h5", {}
+    models["turbulence"] = OCEAN_FROM_DATA, {}
     data = offline.save(root / "data.nc", offline.flow(times=40))
     settings = offline.settings(data, offline.FIXED, offline.REMEMBERED_FLUX)
     models["flux from data"] = qmcl_mpi.train(settings, None, root / "flux.h5", quiet=True), {"forecast.ensemble": 1}
@@ -45,7 +45,7 @@ def built(made_once):
     needs("make", "cc", "gfortran")
 
     def build(folder):
-        qmcl("export", ROOT / "examples" / "qg" / "eddy.h5", "--out", folder)
+        qmcl("export", OCEAN_FROM_DATA, "--out", folder)
         make(folder, "check", *STRICT)
 
     return made_once("with space", build)

@@ -9,7 +9,7 @@ import pytest
 from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 from offline import random_model
-from support import ROOT, finish, launch, read
+from support import OCEAN_FROM_DATA, finish, launch, read
 from zoo import EQUATIONS, evaluators
 
 import qmcl_mpi
@@ -173,12 +173,12 @@ def test_a_cell_from_data_has_the_same_bits_in_any_box_on_any_threads(problem, p
 
 
 def test_an_overflow_is_an_error():
-    with Closure(ROOT / "examples" / "qg" / "eddy.h5") as closure, pytest.raises(BlowUpError, match="overflows"):
+    with Closure(OCEAN_FROM_DATA) as closure, pytest.raises(BlowUpError, match="overflows"):
         closure.tendency(1e60 * np.random.default_rng(0).standard_normal((6, 64, 64)))
 
 
 def test_the_shipped_turbulence_model_agrees():
-    model, double = ROOT / "examples" / "qg" / "eddy.h5", {"forecast.precision": "double", "forecast.hold": 1}
+    model, double = OCEAN_FROM_DATA, {"forecast.precision": "double", "forecast.hold": 1}
     lines = expected_values(model, double, read_portable(model, double)).splitlines()
     state = np.array([line.split() for line in lines[1:7]], float).reshape(6, 23, 25)
     expected = np.array([line.split() for line in lines[7:9]], float).reshape(2, 11, 13)
@@ -217,4 +217,4 @@ with multiprocessing.get_context("fork").Pool(1) as pool:
 
 
 def test_a_forked_process_does_not_wait_for_its_parent_s_threads():
-    finish(launch([sys.executable, "-c", FORKING, ROOT / "examples" / "qg" / "eddy.h5"]))
+    finish(launch([sys.executable, "-c", FORKING, OCEAN_FROM_DATA]))

@@ -8,7 +8,7 @@ import zlib
 
 import numpy as np
 import pytest
-from support import ROOT, finish, launch, qmcl
+from support import OCEAN_FROM_DATA, ROOT, finish, launch, qmcl
 from toolchain import STRICT, make, needs, with_sanitisers
 from zoo import EQUATIONS
 
@@ -90,7 +90,7 @@ def with_first(content, name, value):
 
 
 DAMAGE = {
-    "no weights file": lambda content: (ROOT / "examples" / "qg" / "eddy.h5").read_bytes(),
+    "no weights file": lambda content: (OCEAN_FROM_DATA).read_bytes(),
     "truncated within": lambda content: content[:10],
     "truncated: ": lambda content: content[:-1],
     "oversized: more follows": lambda content: content + b"\0",

@@ -1,25 +1,20 @@
-"""The shipped eddy closure inside real pyqg."""
+"""Closures inside real pyqg: one from data, and the shipped ones."""
 
 import itertools
 import pickle
 import shutil
-import sys
 
 import h5py
 import numpy as np
 import pyqg
 import pytest
 import xarray
-from support import ROOT
+from support import OCEAN_FROM_DATA as MODEL
 
 import qmcl_mpi
+from benchmarks.accuracy import ocean_climate as ocean
+from benchmarks.scale import ocean_snapshots
 from qmcl_mpi.stages.importing import ImportOptions, import_file
-
-sys.path.insert(0, str(ROOT / "examples" / "qg"))
-import make_data
-import ocean
-
-MODEL = ROOT / "examples" / "qg" / "eddy.h5"
 
 
 @pytest.fixture(scope="module")
@@ -33,8 +28,7 @@ def eddies():
     spectrum[:, :32, :33], spectrum[:, -32:, :33] = coarse.qh[:, :32], coarse.qh[:, -32:]
     fine.q = fine.ifft(16 * spectrum)
     fine.run()
-    spectra = (make_data.coarsen(values, fine, coarse) for values in (np.array(fine.qh), make_data.tendency(fine)))
-    snapshot = make_data.missed(coarse, *spectra)
+    snapshot = ocean_snapshots.snapshot(fine, coarse)
     return [np.array([snapshot[f"{name}1"], snapshot[f"{name}2"]], float) for name in ("q", "forcing")]
 
 
@@ -104,8 +98,9 @@ def test_a_pickle_needs_no_file(eddies, tmp_path):
     np.testing.assert_array_equal(after_some_steps(eddies[0], pickle.loads(pickled)), expected)
 
 
-def test_a_closed_year_keeps_more_energy_than_an_unclosed_one(eddies):
-    closed, unclosed = started(eddies[0], parameterization=qmcl_mpi.PyqgClosure(MODEL)), started(eddies[0])
+def test_a_year_under_the_shipped_closure_keeps_more_energy_than_an_unclosed_one(eddies):
+    closure = qmcl_mpi.PyqgClosure(ocean.EXAMPLE / "eddy.h5")
+    closed, unclosed = started(eddies[0], parameterization=closure), started(eddies[0])
     for run in (closed, unclosed):
         run.run()
     assert 1.1 < closed.get_diagnostic("EKE")[0] / unclosed.get_diagnostic("EKE")[0] < 2
@@ -120,16 +115,16 @@ def test_another_grid_is_refused():
 
 
 def test_the_script_writes_data_that_the_closure_reads(tmp_path):
-    make_data.make(tmp_path, "eddy", 5, years=12 / 360)
-    make_data.settle(tmp_path, "eddy", 5)
-    assert qmcl_mpi.evaluate(MODEL, str(tmp_path / "eddy_5*.nc"), tmp_path)["snapshots"] == 20
+    ocean_snapshots.write(tmp_path / "run.nc", 5, years=12 / 360)
+    assert qmcl_mpi.evaluate(MODEL, str(tmp_path / "run.nc"), tmp_path)["snapshots"] == 10
 
 
-def test_the_shipped_model_is_small_and_names_no_folder():
-    assert MODEL.stat().st_size < 2e6
-    with h5py.File(MODEL) as file:
+@pytest.mark.parametrize("regime", ocean.REGIMES)
+def test_the_shipped_models_are_small_and_name_no_folder(regime):
+    assert (ocean.EXAMPLE / f"{regime}.h5").stat().st_size < 2e6
+    with h5py.File(ocean.EXAMPLE / f"{regime}.h5") as file:
         text = b"".join(file.attrs[name] for name in ("config", "identity", "summary"))
-    assert b'"eddy_1.nc"' in text
+    assert regime.encode() in text
     assert b"/" not in text
 
 

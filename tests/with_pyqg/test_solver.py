@@ -14,7 +14,7 @@ import solver
 
 SMALL = {"grid.cells": [16, 16], "grid.fine_cells": 32, "training.spin_up": 20, "training.samples": 8}
 SMALL |= {"forecast.steps": 3, "refinement.minibatches": [3], "refinement.windows": 2, "refinement.noise": 1.0}
-SMALL |= {"conditioning.stencil": 3, "conditioning.samples": 8, "measurement.patch": 3}
+SMALL |= {"conditioning.stencil": 3, "conditioning.samples": 8, "measurement.patch": 3, "validation.spin_up": 20}
 
 
 def ocean():
