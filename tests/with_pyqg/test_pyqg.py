@@ -98,9 +98,10 @@ def test_a_pickle_needs_no_file(eddies, tmp_path):
     np.testing.assert_array_equal(after_some_steps(eddies[0], pickle.loads(pickled)), expected)
 
 
-def test_a_year_under_the_shipped_closure_keeps_more_energy_than_an_unclosed_one(eddies):
+def test_the_shipped_closure_keeps_more_energy_than_none(eddies):
+    """Over years, since the energy of a single one swings by a tenth."""
     closure = qmcl_mpi.PyqgClosure(ocean.EXAMPLE / "eddy.h5")
-    closed, unclosed = started(eddies[0], parameterization=closure), started(eddies[0])
+    closed, unclosed = started(eddies[0], 4, parameterization=closure), started(eddies[0], 4)
     for run in (closed, unclosed):
         run.run()
     assert 1.1 < closed.get_diagnostic("EKE")[0] / unclosed.get_diagnostic("EKE")[0] < 2
