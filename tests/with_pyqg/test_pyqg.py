@@ -1,5 +1,6 @@
 """Closures inside real pyqg: one from data, and the shipped ones."""
 
+import importlib
 import itertools
 import pickle
 import shutil
@@ -16,10 +17,12 @@ from benchmarks.accuracy import ocean_climate as ocean
 from benchmarks.scale import ocean_snapshots
 from qmcl_mpi.stages.importing import ImportOptions, import_file
 
+solver = importlib.import_module("solver")  # `ocean` has put the example on the path
+
 
 @pytest.fixture(scope="module")
-def eddies():
-    """A turbulent state of the fine model, made quickly: a coarse run from loud noise, refined and run on."""
+def turbulent():
+    """The fine model, and a coarse one from loud noise whose last state it has run on from."""
     coarse = ocean.model(ocean.COARSE, "eddy", 0, years=1.5)
     coarse.q = np.random.default_rng(0).standard_normal((2, 64, 64)) * [[[1e-5]], [[1e-6]]]
     coarse.run()
@@ -28,7 +31,12 @@ def eddies():
     spectrum[:, :32, :33], spectrum[:, -32:, :33] = coarse.qh[:, :32], coarse.qh[:, -32:]
     fine.q = fine.ifft(16 * spectrum)
     fine.run()
-    snapshot = ocean_snapshots.snapshot(fine, coarse)
+    return fine, coarse
+
+
+@pytest.fixture(scope="module")
+def eddies(turbulent):
+    snapshot = ocean_snapshots.snapshot(*turbulent)
     return [np.array([snapshot[f"{name}1"], snapshot[f"{name}2"]], float) for name in ("q", "forcing")]
 
 
@@ -98,14 +106,17 @@ def test_a_pickle_needs_no_file(eddies, tmp_path):
     np.testing.assert_array_equal(after_some_steps(eddies[0], pickle.loads(pickled)), expected)
 
 
-def test_the_shipped_closure_keeps_more_energy_than_none(eddies):
-    """Over years, since the energy of a single one swings by a tenth."""
-    closure = qmcl_mpi.PyqgClosure(ocean.EXAMPLE / "eddy.h5")
-    closed, unclosed = started(eddies[0], 4, parameterization=closure), started(eddies[0], 4)
-    for run in (closed, unclosed):
+def test_the_shipped_closure_follows_the_fine_run_better_than_none(turbulent):
+    def coarse(flow):
+        return solver.Ocean().coarsen(solver.state_of(flow)[:, None], 4)[:2, 0].swapaxes(1, 2).copy()
+
+    fine, years = ocean.model(ocean.FINE, "eddy", 0, years=4 / 360), 4 / 360
+    fine.q = turbulent[0].q
+    closure, start = qmcl_mpi.PyqgClosure(ocean.EXAMPLE / "eddy.h5"), coarse(fine)
+    closed, unclosed = started(start, years, parameterization=closure), started(start, years)
+    for run in (fine, closed, unclosed):
         run.run()
-    assert 1.1 < closed.get_diagnostic("EKE")[0] / unclosed.get_diagnostic("EKE")[0] < 2
-    assert np.isfinite(closed.get_diagnostic("paramspec")).all()
+    assert np.std(closed.q - coarse(fine)) < np.std(unclosed.q - coarse(fine))
 
 
 def test_another_grid_is_refused():
