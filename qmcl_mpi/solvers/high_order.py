@@ -15,18 +15,20 @@ TRUSTED_SPEED, REFUSED_SPEED = 1.25, 1.5  # of a face, over that of the faster c
 
 
 class HighOrderFlux:
-    """A flux like `System.flux`, with the ghost cells of the ``reconstruction``."""
+    """A flux like `System.flux`, with the ghost cells of the ``reconstruction``, and with or without ``limits``."""
 
-    def __init__(self, law: ConservationLaw, reconstruction: Reconstruction, time_step: float) -> None:
+    def __init__(self, law: ConservationLaw, reconstruction: Reconstruction, time_step: float, limits: bool) -> None:
         self._law, self._reconstruction, self._dt = law, reconstruction, time_step
         # A pressure is concave only where the density is positive, so fields come first.
-        self._positive = sorted(law.positive, key=lambda name: name not in law.fields)
+        self._positive = sorted(law.positive, key=lambda name: name not in law.fields) if limits else []
 
     def __call__(self, u: Array, dx: float, axis: int) -> Array:
         law, spare = self._law, self._reconstruction.ghosts - 1
         cells, (lower, upper) = u[..., spare:-spare], self._reconstruction.in_cells(u)
-        floors = {name: LEAST_SHARE * values for name, values in positive_values(law, cells).items()}
-        lower, upper = (self._toward_means(side, cells, floors) for side in (lower, upper))
+        floors = {}
+        if self._positive:
+            floors = {name: LEAST_SHARE * values for name, values in positive_values(law, cells).items()}
+            lower, upper = (self._toward_means(side, cells, floors) for side in (lower, upper))
         left, right = upper[..., :-1], lower[..., 1:]
         speed = np.maximum(law.speed(left, axis), law.speed(right, axis))
         flux = left - right

@@ -47,9 +47,10 @@ class Scheme:
         self._flux: Flux = system.flux
         self._flux_ghosts = system.halo
         if isinstance(system, ConservationLaw):
-            self.muscl = HighOrderFlux(system, RECONSTRUCTIONS["muscl"], self._dt)
+            # A fallback joins the closure terms, and is limited with them.
+            self.muscl = HighOrderFlux(system, RECONSTRUCTIONS["muscl"], self._dt, limits=False)
             if self.is_reconstructed:
-                self._flux = HighOrderFlux(system, RECONSTRUCTIONS[name], self._dt)
+                self._flux = HighOrderFlux(system, RECONSTRUCTIONS[name], self._dt, limits=True)
                 self._flux_ghosts = RECONSTRUCTIONS[name].ghosts
         self.ghosts = max(system.halo, self._flux_ghosts)
         self._has_flux = type(system).flux is not System.flux

@@ -89,6 +89,8 @@ class _Ladder:
             self._known.append(asdict(found) | {"error": plain(found.error)})
             text = json.dumps({"identity": self._identity, "grids": self._known}, indent=1) + "\n"
             self._job.comm.on_root(lambda: write_atomically(self._path, text))
+            if self._job.comm.max(int(self._job.stop_reason() is not None)):
+                raise self._job.stopped()
         return next(rung for rung in self._known if rung["ratio"] == ratio)
 
     def climb(self, finest: int, error: float) -> tuple[list[Rung], str]:

@@ -15,7 +15,6 @@ from ..io.trajectories import Trajectories
 from ..parallel.partition import boxes
 from ..report.metrics import error_scales
 from ..runtime.job import Job
-from ..runtime.pacing import Pacer
 from ..solvers.black_box import NOT_FINITE
 from ..solvers.coarsening import TwoGrids
 from ..solvers.stepper import Fault, StepClock
@@ -39,7 +38,8 @@ class GridRun:
 class OtherGrids:
     """``runner`` takes the steps, by its ``scheme``, and ``system`` coarsens them. All is collective.
 
-    Runs begin from the ``starts``, or else from the ``truth``'s first states, refined.
+    Runs begin from the ``starts``, or else from the ``truth``'s first states, refined. They have no checkpoint, so
+    they heed no request to stop.
     """
 
     def __init__(
@@ -106,7 +106,8 @@ class OtherGrids:
                 reached = []
                 for _ in range(times.start, times.stop):
                     reached.append(self._step(grids, state, clock))
-                    if self._has_failed(fault := grids.fine.first_fault(state)):
+                    fault = grids.fine.first_fault(state)
+                    if comm.max(int(fault is not None)):
                         return GridRun(ratio, substeps, math.inf, clock.typical(comm), self._failure(fault))
                     progress(1)
                 with comm.agreement():
@@ -123,13 +124,6 @@ class OtherGrids:
             is_coarse = grids.refinement == 1 and self._runner is self._system
             coarse = state.copy() if is_coarse else grids.coarsen(state)
         return coarse
-
-    def _has_failed(self, fault: Fault | None) -> bool:
-        """On any rank. It also heeds a request to stop."""
-        _, stop, failed = Pacer(self._job, self._job.comm, math.inf).poll(fault is not None)
-        if stop:
-            raise self._job.stopped()
-        return failed
 
     def _busy_ranks(self, ratio: int) -> int:
         """A `Solver` coarsens whole grids."""

@@ -75,7 +75,7 @@ def test_the_report_is_self_contained_and_keeps_text_as_text(small, tmp_path):
     broken = {"env": {"PYTHONPATH": str(tmp_path)}}
     qmcl("plot", folder, **broken)
     page = (folder / "report.html").read_text()
-    assert page.count('src="data:image/png') == page.count("src=") == len(list(folder.glob("*.png"))) == 10
+    assert page.count('src="data:image/png') == page.count("src=") == len(list(folder.glob("*.png"))) == 11
     assert "&lt;script&gt;" in page
     assert "<script>" not in page
     assert "checksums: verified" in qmcl("info", folder / "model.h5", **broken).stdout
