@@ -59,10 +59,6 @@ class Solver(System):
         return resampled(state, tuple(factor * cells for cells in state.shape[2:]))
 
     @property
-    def holds_cell_means(self) -> bool:
-        return type(self).coarsen is Solver.coarsen and type(self).refine is Solver.refine
-
-    @property
     def has_adjoint(self) -> bool:
         return type(self).adjoint is not Solver.adjoint
 

@@ -121,7 +121,8 @@ def equal_cost(
         return not_compared(f"To compare with finer grids, set {type(system).__name__}.refinable = True.")
     steps = _compared_steps(metrics)
     truth = truth.shortened([min(length, steps + 1) for length in common_lengths(truth, {"qmcl": closed})])
-    error = compare(comm, truth, {"qmcl": closed})["errors"]["qmcl"]["mean"]
+    measured = metrics if steps == metrics["steps"] else compare(comm, truth, {"qmcl": closed})
+    error = measured["errors"]["qmcl"]["mean"]
     starts = _fine_starts(truth, system, metrics["warm_up"])
     grids = OtherGrids(job, system, system, truth.domain.scheme, truth, starts)
     identity = {"system": describe(system), "scheme": truth.domain.scheme, "truth": metrics["identity"]["truth"]}

@@ -35,6 +35,10 @@ class GridRun:
     failure: str | None = None  # the call of a user's solver that failed
 
 
+def _holds_cell_means(solver: Solver) -> bool:
+    return type(solver).coarsen is Solver.coarsen and type(solver).refine is Solver.refine
+
+
 class OtherGrids:
     """``runner`` takes the steps, by its ``scheme``, and ``system`` coarsens them. All is collective.
 
@@ -49,7 +53,7 @@ class OtherGrids:
         self._truth, self._starts = truth, starts
         self._scales = error_scales(job.comm, truth)
         # A solver that lays out its fields in its own way is the only one who can move them to another grid.
-        self._own_layout = system if isinstance(system, Solver) and not system.holds_cell_means else None
+        self._own_layout = system if isinstance(system, Solver) and not _holds_cell_means(system) else None
 
     def can_start(self, ratio: int) -> bool:
         if self._own_layout is None or self._starts is None:
