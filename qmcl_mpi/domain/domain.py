@@ -16,7 +16,7 @@ from ..parallel.partition import Box, inner
 from .grid import OPEN, WALL, Grid
 from .symmetry import Symmetry, SymmetryTransform, transform_of, whole_group
 
-SchemeName = Literal["llf", "muscl", "weno5"]
+SchemeName = Literal["llf", "muscl", "weno5", "upwind5"]
 OWN_SCHEME: Final = "llf"  # the system's `flux`, which for a conservation law is the first-order one
 
 

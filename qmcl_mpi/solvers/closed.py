@@ -79,11 +79,11 @@ class ClosedStep:
         Fluxes are held per axis at all faces, and a tendency as a list of one.
         """
         terms = estimate.terms
-        distrust = None if self._scheme.is_reconstructed else estimate.distrust  # such a scheme is its own fallback
+        distrust = None if self._scheme.is_own_fallback else estimate.distrust
         if not self._is_flux:
             return lambda: (
                 [terms],
-                [distrust] if distrust is not None and self._scheme.muscl and distrust.any() else [],
+                [distrust] if distrust is not None and self._scheme.fallback and distrust.any() else [],
             )
         if distrust is None:
             arriving = self._faces.start(terms, estimate.wall_terms)
@@ -108,9 +108,9 @@ class ClosedStep:
     ) -> list[Array]:
         """``own`` holds the coarse scheme's fluxes."""
         scheme = self._scheme
-        wide = scheme.trimmed(padded, self.halo.width - MUSCL_GHOSTS)
-        gains = scheme.fluxes(wide, MUSCL_GHOSTS, scheme.muscl or partial(_damping_flux, self._dt))
-        if scheme.muscl is not None:
+        wide = scheme.trimmed(padded, self.halo.width - scheme.fallback_ghosts)
+        gains = scheme.fluxes(wide, scheme.fallback_ghosts, scheme.fallback or partial(_damping_flux, self._dt))
+        if scheme.fallback is not None:
             gains = [high - low for high, low in zip(gains, own, strict=True)]
         if not self._is_flux:
             gains = [scheme.convergence(gains, 1.0)]

@@ -19,6 +19,8 @@ from .stepper import Stepper
 from .user_stepper import stepper_for
 
 CACHED_CELLS = 16384  # a batch of trajectories this large keeps its temporaries in the cache
+ITERATIONS, SWITCHING_ITERATIONS = 2000, 100  # toward a step-exact term
+CONVERGED, NEAR_ENOUGH = 1e-13, 1e-2  # its last change, over the largest value or flux
 
 AnyStepper = TypeVar("AnyStepper", bound=Stepper)
 
@@ -109,19 +111,28 @@ def _size(comm: Communicator, *arrays: Array) -> Array:
     return comm.max(np.nan_to_num(np.max(sizes, axis=0), nan=np.inf, posinf=np.inf))
 
 
-def _fixed_point(comm: Communicator, update: Callable[[Array], Array], start: Array, scale: Array) -> Array:
-    """Each state stops on its own, so its bits do not depend on its batch, and so not on ranks or checkpoints."""
-    terms, is_open = start.copy(), np.ones(len(scale), bool)
-    for _ in range(2000):
-        change = update(terms) - terms
+def _fixed_point(solver: FiniteVolume, update: Callable[[Array], Array], start: Array, scale: Array) -> Array:
+    """Each state stops on its own, so its bits do not depend on its batch, and so not on ranks or checkpoints.
+
+    A reconstruction switches between its candidates at a shock, where the iteration may circle or crawl. Its best
+    try then serves, if that is near enough: descent sees what is left as a defect.
+    """
+    switches = solver.domain.scheme != OWN_SCHEME
+    terms, best, least = start.copy(), start.copy(), np.full(len(scale), np.inf)
+    is_open = np.ones(len(scale), bool)
+    for _ in range(SWITCHING_ITERATIONS if switches else ITERATIONS):
+        with np.errstate(all="ignore"):
+            change = update(terms) - terms
         terms[:, is_open] += 0.5 * change[:, is_open]
-        size = _size(comm, change)
-        if (np.isinf(size) | (size > 1e30 * scale)).any():
-            break
-        is_open &= size > 1e-13 * scale
+        size = _size(solver.comm, change)
+        gains = is_open & (size < least)
+        best[:, gains], least[gains] = terms[:, gains], size[gains]
+        is_open &= (size > CONVERGED * scale) & (size < 1e30 * scale)
         if not is_open.any():
-            return terms
-    raise InputError("the step-exact closure term does not converge: the time step is too long for the coarse grid")
+            break
+    if (least > (NEAR_ENOUGH if switches else CONVERGED) * scale).any():
+        raise InputError("the step-exact closure term does not converge: the time step is too long for the coarse grid")
+    return best
 
 
 def step_exact(solver: FiniteVolume, u: Array, mean: Array) -> Array:
@@ -146,7 +157,7 @@ def step_exact(solver: FiniteVolume, u: Array, mean: Array) -> Array:
         return solver.faces.mask_walls(mean - resolved) * is_open
 
     scale = _size(solver.comm, mean, now, u)
-    return _fixed_point(solver.comm, update, solver.faces.mask_walls(mean - now) * is_open, scale)
+    return _fixed_point(solver, update, solver.faces.mask_walls(mean - now) * is_open, scale)
 
 
 def from_snapshots(grids: TwoGrids[FiniteVolume], fine: Array) -> tuple[Array, Array, float]:
@@ -166,7 +177,7 @@ def from_snapshots(grids: TwoGrids[FiniteVolume], fine: Array) -> tuple[Array, A
     def update(tendency: Array) -> Array:
         return tendency + (later - solver.step(u, dt * tendency)) / dt
 
-    tendency = _fixed_point(solver.comm, update, np.zeros_like(u), _size(solver.comm, u) / dt)
+    tendency = _fixed_point(solver, update, np.zeros_like(u), _size(solver.comm, u) / dt)
     if solver.domain.form == "tendency":
         return u, tendency, 0.0
     instant = grids.instantaneous(fine)

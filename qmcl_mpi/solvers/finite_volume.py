@@ -13,7 +13,7 @@ from .closed import ClosedStep, closed_ghosts
 from .scheme import Scheme, method_of
 from .stepper import Stepper
 
-STAGE_COSTS = {OWN_SCHEME: 1.0, "muscl": 3.0, "weno5": 4.0}
+STAGE_COSTS = {OWN_SCHEME: 1.0, "muscl": 3.0, "weno5": 4.0, "upwind5": 3.0}
 
 
 class FiniteVolume(Stepper):

@@ -5,9 +5,12 @@ import numpy as np
 from ..base import Array
 from ..domain.domain import Domain
 from ..equations.system import System, positive_values
+from .scheme import courant_limit
 
 KEPT = 0.5  # a positive quantity keeps at least this share of its unclosed value
-COURANT = 0.9  # the closure may not raise the Courant number past this
+# The closure may not raise the Courant number past the first. A scheme with longer steps gets the second, times its
+# limit: the states that are tried exaggerate a push, and a strict bound would blunt the shocks that set the step.
+COURANT, WITH_LONG_STEPS = 0.9, 1.25
 FACTORS = (0.5, 0.25, 0.125, 0.0)
 
 
@@ -21,7 +24,8 @@ class Limiter:
 
     def __init__(self, system: System, domain: Domain) -> None:
         self._system, self._dx = system, domain.grid.spacing
-        self._fastest = COURANT / domain.time_step
+        limit = courant_limit(system, domain.scheme)
+        self._fastest = (WITH_LONG_STEPS * limit if limit > 1 else COURANT) / domain.time_step
         self.active = bool(system.positive) or type(system).rate is not System.rate
 
     def _rate(self, states: Array) -> Array:

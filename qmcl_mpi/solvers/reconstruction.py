@@ -1,6 +1,6 @@
 """From cell means to the values on both sides of each face, along the last axis, and field by field."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -20,7 +20,7 @@ def _monotonised_central(u: Array) -> tuple[Array, Array]:
     return centre - half_slope, centre + half_slope
 
 
-def _rise_to_face(jumps: list[Array], trust: list[Array]) -> Array:
+def _rise_to_face(jumps: list[Array], trust: Sequence[Array | float]) -> Array:
     """From a cell's mean to its upper face, by the three parabolas that hold the cell.
 
     The four ``jumps`` lie between five cells around it. With equal ``trust``, the mix has fifth order.
@@ -52,6 +52,13 @@ def _weno5(u: Array) -> tuple[Array, Array]:
     return centre - _rise_to_face(jumps[::-1], trust[::-1]), centre + _rise_to_face(jumps, trust)
 
 
+def _upwind5(u: Array) -> tuple[Array, Array]:
+    """WENO5 with its weights held at those of smooth flow. A closure then has no switching to undo."""
+    jump = np.diff(u)
+    jumps, centre = [jump[..., :-3], jump[..., 1:-2], jump[..., 2:-1], jump[..., 3:]], u[..., 2:-2]
+    return centre - _rise_to_face(jumps[::-1], (1, 1, 1)), centre + _rise_to_face(jumps, (1, 1, 1))
+
+
 def _second_order_jump(u: Array) -> Array:
     return np.diff(u[..., 1:-1])
 
@@ -68,9 +75,12 @@ class Reconstruction:
     in_cells: Callable[[Array], tuple[Array, Array]]  # at the lower and the upper face of n + 2 cells
     jump: Callable[[Array], Array]  # the slope at n + 1 faces, times a cell's width
     time_stepper: str  # the cheapest that is stable with it
+    courant: float  # up to which the two are stable on waves
+    is_linear: bool = False  # it then rings at a shock
 
 
 RECONSTRUCTIONS = {
-    "muscl": Reconstruction(2, _monotonised_central, _second_order_jump, "heun"),
-    "weno5": Reconstruction(3, _weno5, _fourth_order_jump, "ssprk3"),
+    "muscl": Reconstruction(2, _monotonised_central, _second_order_jump, "heun", 1.0),
+    "weno5": Reconstruction(3, _weno5, _fourth_order_jump, "ssprk3", 1.4),
+    "upwind5": Reconstruction(3, _upwind5, _fourth_order_jump, "ssprk3", 1.4, is_linear=True),
 }

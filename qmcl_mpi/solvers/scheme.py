@@ -26,6 +26,28 @@ def method_of(system: System, scheme: str) -> RungeKutta:
     return max(METHODS[system.time_stepper], METHODS[needed], key=lambda method: method.stages)
 
 
+def rival_of(scheme: str) -> str:
+    """What one would run without a closure. A linear reconstruction rings at shocks, and would be too easily beaten."""
+    return "weno5" if scheme != OWN_SCHEME and RECONSTRUCTIONS[scheme].is_linear else scheme
+
+
+def baseline_schemes(system: System, scheme: str, of_truth: str = OWN_SCHEME) -> list[str]:
+    """The others that run on the coarse grid. Against a smeared truth, WENO5 would be marked down for being sharper."""
+    if not isinstance(system, ConservationLaw):
+        return []
+    if rival_of(scheme) != scheme:
+        return [rival_of(scheme)]
+    return ["muscl", "weno5"] if of_truth == "weno5" != scheme else ["muscl"]
+
+
+def courant_limit(system: System, scheme: str) -> float:
+    """The longest stable step, times the system's `rate`. Diffusion and stiff sources gain nothing from a scheme."""
+    if scheme == OWN_SCHEME or not isinstance(system, ConservationLaw):
+        return 1.0
+    only_waves = type(system).rate is ConservationLaw.rate and not system.diffusivity()
+    return RECONSTRUCTIONS[scheme].courant if only_waves else 1.0
+
+
 def cells_read(system: System, scheme: str) -> Array:
     """(neighbour, axis): the offsets of the cells that a stage may read."""
     in_line = 0 if scheme == OWN_SCHEME else RECONSTRUCTIONS[scheme].ghosts
@@ -42,14 +64,15 @@ class Scheme:
     def __init__(self, system: System, domain: Domain, name: str) -> None:
         self._domain, self._static = domain, [domain.fields.index(field) for field in domain.static]
         self._system, self._dx, self._dt = system, domain.grid.spacing, domain.time_step
-        self.is_reconstructed = name != OWN_SCHEME
-        self.muscl: Flux | None = None
+        # What a fading closure hands over to. It joins the closure terms, and is limited with them.
+        fallback = "muscl" if name == OWN_SCHEME else rival_of(name)
+        self.is_own_fallback, self.fallback_ghosts = fallback == name, RECONSTRUCTIONS[fallback].ghosts
+        self.fallback: Flux | None = None
         self._flux: Flux = system.flux
         self._flux_ghosts = system.halo
         if isinstance(system, ConservationLaw):
-            # A fallback joins the closure terms, and is limited with them.
-            self.muscl = HighOrderFlux(system, RECONSTRUCTIONS["muscl"], self._dt, limits=False)
-            if self.is_reconstructed:
+            self.fallback = HighOrderFlux(system, RECONSTRUCTIONS[fallback], self._dt, limits=False)
+            if name != OWN_SCHEME:
                 self._flux = HighOrderFlux(system, RECONSTRUCTIONS[name], self._dt, limits=True)
                 self._flux_ghosts = RECONSTRUCTIONS[name].ghosts
         self.ghosts = max(system.halo, self._flux_ghosts)

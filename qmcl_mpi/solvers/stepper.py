@@ -19,6 +19,7 @@ from ..equations.system import System, positive_values
 from ..parallel.communicator import Communicator
 from ..parallel.halo import Halo
 from ..parallel.partition import Box, box_shape
+from .scheme import courant_limit
 
 
 class Fault(NamedTuple):
@@ -74,7 +75,8 @@ class Stepper(ABC):
 
     def courant(self, u: Array) -> float:
         """The time step over the longest stable one, on this rank's cells. Not collective."""
-        return float(np.max(self.system.rate(u, self._dx), initial=0.0)) * self._dt
+        fastest = float(np.max(self.system.rate(u, self._dx), initial=0.0))
+        return fastest * self._dt / courant_limit(self.system, self.domain.scheme)
 
 
 class StepClock:

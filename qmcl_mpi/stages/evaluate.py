@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 
 from ..config.system import EvaluationSettings, SystemConfig
-from ..domain.domain import Domain
+from ..domain.domain import OWN_SCHEME, Domain
 from ..equations.registry import describe
-from ..equations.system import ConservationLaw, System
+from ..equations.system import System
 from ..errors import InputError
 from ..evaluators.online import LinearClosure
 from ..io.trajectories import Trajectories
@@ -28,6 +28,7 @@ from ..runtime.inputs import stored_config, stored_system, warn_of_input
 from ..runtime.job import Job
 from ..runtime.stage import claim
 from ..solvers.reconstruction import RECONSTRUCTIONS
+from ..solvers.scheme import baseline_schemes
 from ..solvers.user_stepper import stepper_for
 from .finer_grids import equal_cost, not_compared
 from .forecast import Forecast
@@ -48,11 +49,8 @@ def _check_pair(prediction: Trajectories, truth: Trajectories) -> None:
 
 
 def _baselines(config: SystemConfig, system: System, domain: Domain) -> list[str]:
-    """WENO5 is a rival where it made the truth. It would be marked down for being sharper than any other."""
-    names = ["none", "muscl"] if isinstance(system, ConservationLaw) else ["none"]
-    if config.grid is not None and config.grid.fine_scheme == "weno5" != domain.scheme:
-        names.append("weno5")
-    return [*names, "linear"]
+    of_truth = config.grid.fine_scheme if config.grid else OWN_SCHEME
+    return ["none", *baseline_schemes(system, domain.scheme, of_truth), "linear"]
 
 
 def _run_baseline(
@@ -129,16 +127,15 @@ def evaluate(
             # The mean of an ensemble is smoother than any flow, so its climate is that of one member.
             member = {"qmcl": forecasts["qmcl"].member(0)} if config.forecast.ensemble else {}
             metrics["statistics"] = compare_statistics(comm, truth, forecasts | member)
-        metrics |= {"forecasts": summaries, "identity": identity}
+        training = source.json("training")
+        metrics |= {"forecasts": summaries, "identity": identity, "training": training}
         metrics["equal_cost"] = not_compared()
         if settings.equal_cost is not False:
             metrics["equal_cost"] = equal_cost(job, system, truth, forecasts["qmcl"], metrics, out / "finer_grids.json")
         metrics["truth_error"] = truth.source.json("summary").get("truth_error")
         metrics["verdict"] = forecast_verdict(metrics)
-        training = source.json("training")
         metrics |= {
             "evaluator": summaries["qmcl"].get("evaluator", NUMPY),
-            "training": training,
             "seconds": {
                 "generate_training": training.get("generate_seconds"),
                 "generate_test": truth.source.json("summary").get("seconds"),
