@@ -10,6 +10,7 @@ import h5py
 import numpy as np
 
 import qmcl_mpi
+from qmcl_mpi.native.library import INSTRUCTIONS, load
 
 ROOT = Path(__file__).resolve().parents[1]
 OCEAN_FROM_DATA = ROOT / "tests" / "stored" / "ocean" / "from_data.h5"  # of benchmarks/scale/ocean_snapshots.toml
@@ -214,3 +215,8 @@ def forecast(settings, folder):
     qmcl_mpi.train(settings, folder / "training.h5", folder / "model.h5", quiet=True)
     files = folder / "model.h5", folder / "truth.h5", folder / "prediction.h5"
     return qmcl_mpi.predict(*files, system=settings.system.name, quiet=True)
+
+
+def evaluators():
+    """Every set of instructions that this processor has."""
+    return [name for code, name in enumerate(INSTRUCTIONS) if code and load().qmcl_instructions_name(code)]

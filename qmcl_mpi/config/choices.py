@@ -12,12 +12,15 @@ REGULARISATION, BASIS_SIZE = "measurement.regularisation", "basis.size"
 NOISE, MINIBATCHES, WINDOWS = "refinement.noise", "refinement.minibatches", "refinement.windows"
 CORRECTIONS = "refinement.corrections"
 PATCH, AMPLITUDE, RELATIVE = "measurement.patch", "measurement.amplitude", "conditioning.relative"
+SYMMETRY, ANCHOR_COUNT = "refinement.symmetry", "conditioning.anchors"
+ROUGHNESS, HOLD = "forecast.roughness", "forecast.hold"
+AFTER_TRAINING = (ROUGHNESS, HOLD, CORRECTIONS)
 USUAL_FADING = 0.97
 
 
-def uncorrected(choice: Choice) -> Choice:
-    """What training sees of it: calibration comes afterwards."""
-    return {key: value for key, value in choice.items() if key != CORRECTIONS}
+def as_trained(choice: Choice) -> Choice:
+    """What training sees of it."""
+    return {key: value for key, value in choice.items() if key not in AFTER_TRAINING}
 
 
 def basis_keys(given: Choice) -> list[str]:
@@ -58,7 +61,9 @@ def memory_options(
     calling = memory_keys(given)
     barring = [key for key, value in MEMORYLESS.items() if given.get(key) == value]
     if (forecast.hold or 1) > 1:
-        barring.append("forecast.hold")
+        barring.append(HOLD)
+    if forecast.roughness:
+        barring.append(ROUGHNESS)
     if barring and (wish is True or (wish is None and calling)):
         raise ValueError(f"{'closure.memory = true' if wish else calling[0]} asks for memory, but {barring[0]} bars it")
     if wish is False and calling:

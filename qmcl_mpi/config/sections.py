@@ -8,6 +8,7 @@ from ..base import Count, Few, Fraction, Listed, Names, Natural, Positive, Secti
 
 Widths = Annotated[list[Annotated[Count, Field(le=99)]], Listed, Field(min_length=1, max_length=3)]
 Corrections = list[Annotated[float, Field(ge=-100, le=100)]]
+ANCHORS = 128  # of the novelty
 # What refinement works on: a reduced set with fitted observables, which is conditioned in every step.
 REFINABLE: dict[str, Any] = {
     "conditioning.variable_bandwidth": False,
@@ -52,6 +53,7 @@ class ConditioningSettings(KernelSettings):
     samples: Count | Literal["all"] = "all"
     delays: Annotated[Count, Field(le=2)] | None = None  # left out, it is 1
     relative: Names | None = None
+    anchors: Annotated[Count, Field(le=4096)] | None = None  # left out, it is ANCHORS
 
     @property
     def memoryless(self) -> bool:
@@ -85,6 +87,7 @@ class RefinementSettings(Section):
     noise: Annotated[float, Field(ge=0, le=1000)] = 16.0
     warm_up: Annotated[Natural, Field(le=1024)] | None = None  # left out, it is 0
     corrections: Corrections | None = None
+    symmetry: Literal["averaged", "learnt"] | None = None  # left out, it is "averaged"
 
 
 class ForecastSettings(Section):
@@ -96,6 +99,7 @@ class ForecastSettings(Section):
     novelty_limit: Positive = 3.0
     fallback: Literal["coarse", "best"] | None = None  # left out, it is "coarse" unless training chose otherwise
     hold: Few | None = None  # left out, it is 1
+    roughness: Annotated[float, Field(ge=0, le=100)] | None = None  # left out, it is 0
     ensemble: Annotated[Natural, Field(le=100_000)] = 0
     seed: Natural = 0
     skip_below: Annotated[float, Field(ge=0, lt=1)] = 0.0

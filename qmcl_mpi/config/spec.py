@@ -7,7 +7,7 @@ from ..domain.domain import Domain
 from ..domain.stencil import Stencil
 from ..domain.stencils import local_stencil, patch_stencil
 from ..errors import InputError
-from .sections import BasisSettings, ConditioningSettings, MeasurementSettings, RefinementSettings
+from .sections import ANCHORS, BasisSettings, ConditioningSettings, MeasurementSettings, RefinementSettings
 
 CORRECTIONS_PER_FIELD = 3
 
@@ -54,13 +54,48 @@ class ModelSpec:
         """The numbers that calibration moves."""
         return CORRECTIONS_PER_FIELD * len(self.domain.given_outputs or self.domain.changing)
 
+    @property
+    def learns_symmetry(self) -> bool:
+        return self.refinement is not None and self.refinement.symmetry == "learnt"
+
     @cached_property
-    def stencils(self) -> list[Stencil]:
+    def in_all_views(self) -> list[Stencil]:
         """One for each head."""
         if self.patches is None:
             return [local_stencil(self.domain, self.conditioning.stencil, self.symmetric)]
         heads = zip(self.patches.windows, self.patches.outputs, strict=True)
         return [patch_stencil(self.domain, dict(own), of, self.patches.width, self.symmetric) for own, of in heads]
+
+    @cached_property
+    def stencils(self) -> list[Stencil]:
+        """The same, with the views that a forecast takes."""
+        return [stencil.in_turns()[0] if self.learns_symmetry else stencil for stencil in self.in_all_views]
+
+    @property
+    def training_stencils(self) -> list[Stencil]:
+        """Of the first head: minibatches take these in turn."""
+        return self.in_all_views[0].in_turns() if self.learns_symmetry else [self.stencil]
+
+    @property
+    def is_plain_mixture(self) -> bool:
+        """Linear experts without memory, trained by descent."""
+        return self.refinement is not None and self.patches is None and self.conditioning.memoryless
+
+    def check_can_skip_sites(self) -> None:
+        if not self.is_plain_mixture:
+            raise InputError("forecast.roughness needs linear experts that descent has trained, and no memory")
+        if self.stencil.cells == 1 or (self.domain.form == "flux" and self.conditioning.stencil[0] == 1):
+            raise InputError("forecast.roughness needs a stencil of more than one cell, and for a flux across its face")
+
+    @property
+    def suits_compiled_descent(self) -> bool:
+        if self.refinement is None or self.refinement.warm_up is not None or self.domain.grid.size == 1:
+            return False
+        return self.is_plain_mixture and not (self.whole_windows or self.domain.has_coast)
+
+    @property
+    def anchors(self) -> int:
+        return self.conditioning.anchors or ANCHORS
 
     @property
     def stencil(self) -> Stencil:

@@ -1,12 +1,12 @@
 """What a closure reads around a site, and where its answers go, from every symmetric point of view.
 
 A *view* looks at a site through one symmetry. The closure learns from all views alike and averages their answers,
-which makes it exactly equivariant.
+which makes it exactly equivariant; or it takes the views in turns while it trains, and then keeps the first.
 """
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -119,6 +119,18 @@ class Stencil:
         ahead = self.origins.max(axis=2) + self.offsets.max(axis=1)[:, None]
         return max(self.reach, 1 + int(np.take_along_axis(ahead, axis_of[..., None], axis=2).max()))
 
+    def in_turns(self) -> list["Stencil"]:
+        """The views in sets that answer once for every term. Each is a closure of its own, which averages nothing."""
+        first_terms = self.targets.min(axis=1)
+        alike = [np.flatnonzero(first_terms == term) for term in np.unique(first_terms)]
+        turns = []
+        for turn in range(max(map(len, alike))):
+            kept = [views[turn % len(views)] for views in alike]
+            parts = {name: getattr(self, name)[kept] for name in ("sources", "signs", "offsets", "targets", "origins")}
+            tags = None if self.tags is None else self.tags[kept]
+            turns.append(replace(self, **parts, tags=tags, shares=np.sign(self.shares[kept])))
+        return turns
+
     def _per_value(self, of_windows: Array) -> Array:
         return np.repeat(of_windows, self.window_sizes, axis=-1)
 
@@ -194,14 +206,14 @@ class Stencil:
         entries = np.ones(columns.size), (np.broadcast_to(rows, columns.shape).ravel(), columns.ravel())
         return csr_matrix(entries, (rows.size, origins[0].size * sites.prod()))
 
-    def reading_matrices(self, shape: tuple[int, ...]) -> tuple[Any, Any]:
+    def reading_matrices(self, shape: tuple[int, ...], ghosts: int) -> tuple[Any, Any]:
         """Sparse: from (field, *shape) to (value, view, site), and from (*shape) to (cell of `offsets`, view, site).
 
-        With patches, the ``shape`` must be that of the whole grid with its ghost cells.
+        The ``shape`` takes in the ``ghosts``. With patches, it must be that of the whole grid.
         """
         from scipy.sparse import csr_matrix
 
-        sites = flat_positions((1, *shape), self.reach - self._rim)
+        sites = flat_positions((1, *shape), ghosts - self._rim)
         cells = sites + flat_distances((1, *shape), self.offsets).T[..., None]
         size, rows = math.prod(shape), np.arange(cells.size)
         positions = cells[: self.values] + size * self._per_value(self.sources).T[..., None]

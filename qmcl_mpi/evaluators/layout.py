@@ -63,6 +63,8 @@ class Workload:
                 "forecast.hold needs a model without memory, since a transfer operator must act in every step; "
                 "conditioning.every makes such a model cheaper"
             )
+        if options.roughness:
+            spec.check_can_skip_sites()
 
     @classmethod
     def of(cls, model: Model, options: ForecastSettings, batch: int, head: int = 0) -> "Workload":

@@ -48,14 +48,15 @@ class NumpyHead:
             spans = np.meshgrid(members, *places, range(stencil.views), indexing="ij")
             self._keys = mix(self._work.options.seed, *spans).ravel()
 
-    def _scaled(self, padded: Array, valid: Array | None, span: slice) -> tuple[Array, Array | float]:
-        """The stencils of some rows, which are zero on land; and which rows are not on land."""
+    def _scaled(self, padded: Array, valid: Array | None, span: slice) -> tuple[Array, Array | float, Array | float]:
+        """The stencils of some rows, which are zero on land; which are not on land; and their `Roughness.share`."""
         views = self._stencil.views
         raw, is_valid = self._stencil.at_sites(padded, valid, self._sites[span.start // views : -(-span.stop // views)])
         rows = slice(span.start % views, span.start % views + span.stop - span.start)
-        scaled = self._part.head.kernel.scaling(raw.reshape(-1, self._stencil.size)[rows])
+        raw, roughness = raw.reshape(-1, self._stencil.size)[rows], self._part.roughness
+        scaled, share = self._part.head.kernel.scaling(raw), 1.0 if roughness is None else roughness.share(raw)
         kept = 1.0 if is_valid is None else is_valid.reshape(-1, 1)[rows]
-        return scaled if is_valid is None else scaled * kept, kept
+        return scaled if is_valid is None else scaled * kept, kept, share
 
     def _with_change(self, stencils: Array, span: slice, step: int) -> Array:
         kernel = self._part.head.kernel
@@ -111,11 +112,15 @@ class NumpyHead:
         variance = np.zeros((rows, stencil.observables))
         novelty, trusted = np.ones((2, rows, 1))
         for span, field in zip(self._spans, self.fields, strict=True):
-            scaled, is_valid = self._scaled(padded, valid, span)
+            scaled, is_valid, share = self._scaled(padded, valid, span)
             seen = self._with_change(scaled, span, step)
             field.observe(step, seen)
             keys = mix(self._keys[span], step) if draws and work.draws_samples else None
             values, variance[span], novelty[span, 0] = self._answer(field, seen, keys)
+            if self._part.roughness is not None:
+                values *= share
+                variance[span] *= share**2
+                novelty[span] *= share > 0
             if work.options.limiter:
                 trusted[span] = trust(novelty[span], work.options)
             novelty[span] *= is_valid

@@ -8,6 +8,7 @@ from ..base import Array, slices
 from ..config.sections import ForecastSettings
 from ..model.experts import Expectation
 from ..model.model import Head, Model
+from ..model.roughness import Roughness
 from ..parallel.communicator import Communicator
 from ..parallel.partition import extent, share
 from ..parallel.window import NodeArrays, shared_space
@@ -37,6 +38,8 @@ class HeadPart:
 
     def __init__(self, head: Head, workload: Workload, grid: ProcessGrid) -> None:
         self.head, self.workload, self.samples = head, workload, grid.samples
+        threshold = workload.options.roughness
+        self.roughness = Roughness.of(workload.stencil, head.kernel.scaling, threshold) if threshold else None
         groups = workload.groups(grid.samples.size)
         self.block_comm = grid.samples.split(groups.colours)
         node = grid.cells.node

@@ -79,6 +79,13 @@ def _stencil(part: HeadPart) -> dict[str, object]:
     } | ({"scaling": matrix} if mixes else {})
 
 
+def _roughness(part: HeadPart) -> Iterator[Entry]:
+    roughness = part.roughness
+    yield "rough_lines", 0 if roughness is None else len(roughness.cells)
+    yield "rough_cells", [] if roughness is None else roughness.cells
+    yield "rough_weights", [] if roughness is None else roughness.weights
+
+
 def _kernel(part: HeadPart) -> Iterator[Entry]:
     kernel, novelty = part.head.kernel, part.head.novelty
     yield "anchors", len(novelty.anchors) if isinstance(novelty, AnchorNovelty) else 0
@@ -156,5 +163,5 @@ def weights_of(part: ModelPart) -> bytes:
     """For a ``part`` that is the whole model, with its forecast settings."""
     entries = list(_general(part).items())
     for head in part.heads:
-        entries += [*_stencil(head).items(), *_kernel(head), *_experts(head), *_density(head)]
+        entries += [*_stencil(head).items(), *_kernel(head), *_experts(head), *_density(head), *_roughness(head)]
     return pack([*entries, *_draws(part)])

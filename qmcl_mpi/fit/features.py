@@ -13,9 +13,8 @@ from ..data.histories import Histories
 from ..data.normalisation import StateNormalisation
 from ..domain.stencil import Stencil
 from ..kernels.scaling import Scaling, whitening_matrix
-from ..model.features import JumpQuery
+from ..model.features import LEVEL_GAIN, JumpQuery
 
-LEVEL_GAIN = 2.0  # the RMS of each level, where all jumps together have an RMS of 1
 BEYOND_ZERO = 1.05  # a level's logarithm is singular a little past the field's zero, which a forecast may reach
 CHANGE_WHITENING = 0.5
 MANY_SITES = 512  # a window with so many is worth a sparse product of its own

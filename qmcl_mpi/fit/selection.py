@@ -7,9 +7,10 @@ import numpy as np
 
 from ..base import Array, slices
 from ..basis.cholesky import cholesky_cost, pivoted_cholesky
+from ..config.sections import ANCHORS
 from ..errors import InputError
 from ..kernels.gaussian import Gaussian, Points, keys, queries
-from ..model.novelty import ANCHORS, AnchorNovelty
+from ..model.novelty import AnchorNovelty
 from ..parallel.algebra import PANEL_ROWS
 from ..parallel.communicator import Communicator
 from ..parallel.cost import Cost
@@ -39,11 +40,11 @@ def choose_samples(comm: Communicator, points: Points, width: float, count: int,
     raise InputError(f"conditioning.samples asks for {count} per block, but only {len(chosen)} stencils differ")
 
 
-def fit_novelty(comm: Communicator, points: Points, seed: Sequence[int]) -> AnchorNovelty:
+def fit_novelty(comm: Communicator, points: Points, count: int, seed: Sequence[int]) -> AnchorNovelty:
     """``points`` are centred. Collective."""
     parts = list(slices(points.count, PANEL_ROWS))
     variance = float(comm.sum(sum(float(np.sum(points.at(part) ** 2)) for part in parts))) / points.total
-    chosen = _pivots(comm, points, variance or 1.0, min(ANCHORS, points.total), seed)
+    chosen = _pivots(comm, points, variance or 1.0, min(count, points.total), seed)
     anchors = collect(comm, chosen, points.own, points.at)
     # An anchor with few samples of its own reaches at least to the next anchor.
     between = np.sqrt(abs(queries(anchors) @ keys(anchors).T))

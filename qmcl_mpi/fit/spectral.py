@@ -151,7 +151,7 @@ def survey(comm: Communicator, data: TrainingData, spec: ModelSpec) -> Survey:
     if conditioning.variable_bandwidth:
         local = LocalBandwidth(_draw(comm, points, REFERENCE_SAMPLES, (spec.seed, REFERENCE)))
     width = _width(comm, points, conditioning, spec.stencil.cells, (spec.seed, TUNING), local)
-    novelty = fit_novelty(comm, points, (spec.seed, ANCHORS))
+    novelty = fit_novelty(comm, points, spec.anchors, (spec.seed, ANCHORS))
     return Survey(GaussianKernel(scaling, width, local), novelty, _linear_fit(comm, samples), basis_scaling)
 
 

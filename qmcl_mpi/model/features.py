@@ -13,6 +13,7 @@ from ..kernels.scaling import Scaling
 
 # Stored keys rest on these, so they are part of the file format. Sizes are shares of the training data's RMS jump.
 LEAST_WHITENED_SIZE, LEAST_PLAIN_SIZE, LEAST_SCALE_FREE_SIZE = 0.15, 0.5, 1e-12
+LEVEL_GAIN = 2.0  # the RMS of each level, where all whitened jumps together have an RMS of 1
 SHAPE_POWER = 0.25  # whitened jumps give a shape of the length (number of jumps) ** SHAPE_POWER
 LEAST_RATIO = 0.02  # of a level, before its logarithm is taken
 

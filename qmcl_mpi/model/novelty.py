@@ -12,7 +12,6 @@ from ..kernels.gaussian import keys, queries
 from ..parallel.algebra import product
 from .features import JumpQuery
 
-ANCHORS = 128
 # Little is lost in handing over to a good scheme, so that is done well before the limit: between these shares of it.
 HANDOVER = (0.45, 0.85)
 

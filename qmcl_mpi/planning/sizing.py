@@ -27,7 +27,6 @@ from ..fit.search.spaces import search_spaces
 from ..fit.selection import candidate_count, novelty_cost
 from ..fit.spectral import BlockPlan, block_cost, block_values, matrix_count, plan_blocks, preview_shape, shared_values
 from ..fit.validation import verdict_seconds
-from ..model.novelty import ANCHORS
 from ..parallel.cost import VALUE_BYTES, Cost, Rates, reductions
 from ..parallel.partition import Groups, balanced_groups, box_shape, boxes
 from ..parallel.squares import RankLayout
@@ -117,7 +116,7 @@ def plan_training(
 
     series = series_values(rows, stencil)
     peaks = [block_values(spec, block, rank_layout, store) for block, rank_layout in placed]
-    peaks.append(series + candidate_count(samples, ANCHORS) / ranks * ANCHORS)
+    peaks.append(series + candidate_count(samples, spec.anchors) / ranks * spec.anchors)
     previews = len(groups.items[0]) * math.prod(preview_shape(spec, lengths)) * (groups.size_of(0) > 1)
     cost = novelty_cost(samples, stencil.size, ranks) + reductions(SURVEY_COLLECTIVES, previews)
     solver_flops = 0.0
@@ -154,7 +153,7 @@ def plan_refinement(
     config: SystemConfig, system: System, domain: Domain, lengths: Sequence[int], ranks: int
 ) -> StagePlan:
     """For the largest candidate, and a search that takes every round."""
-    spaces = search_spaces(config, domain, isinstance(system, Solver))
+    spaces = search_spaces(config, domain, system)
     plans = [_plan_search(config, system, domain, lengths, ranks, own) for own in spaces]
     memory, disk, seconds, longest_step = zip(*map(astuple, plans), strict=True)
     return StagePlan(max(memory), max(disk), sum(seconds), max(longest_step))
@@ -218,7 +217,9 @@ def plan_forecast(work: Workload, ranks: int, budget: float, rates: Rates) -> Fo
     sites = work.batch * domain.grid.size
     per_time = 8 * sites * (2 * len(domain.fields) + 2 * len(domain.terms) + 2)
     disk = per_time * (options.steps + 1) + 16 * sites * work.stencil.views * sum(work.functions) * work.transfers
-    overhead = 4e-4 + 1e-8 * columns * (ANCHORS + sum(work.samples) / samples / work.spec.conditioning.every) / 4
+    overhead = (
+        4e-4 + 1e-8 * columns * (work.spec.anchors + sum(work.samples) / samples / work.spec.conditioning.every) / 4
+    )
     seconds = (options.steps + 1) * (work.step_seconds(cells, samples, rates) + overhead)
     own = work.step_cost(cells, samples)
     # Both stages exchange the state, and fluxes travel once, with their distrust.
@@ -227,7 +228,7 @@ def plan_forecast(work: Workload, ranks: int, budget: float, rates: Rates) -> Fo
     ghosts = _ghost_cells(domain, cells)
     neighbours = min(cells - 1, 3**domain.grid.ndim - 1)
     cost = Cost(
-        own.flops + 2 * columns * ANCHORS * (work.stencil.size + 2),
+        own.flops + 2 * columns * work.spec.anchors * (work.stencil.size + 2),
         own.collectives + (ranks > 1),
         own.collective_bytes + 24 * (ranks > 1),
         len(widths) * neighbours,

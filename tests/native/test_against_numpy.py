@@ -9,8 +9,8 @@ import pytest
 from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 from offline import random_model
-from support import OCEAN_FROM_DATA, finish, launch, read
-from zoo import EQUATIONS, evaluators
+from support import OCEAN_FROM_DATA, evaluators, finish, launch, read
+from zoo import EQUATIONS
 
 import qmcl_mpi
 from qmcl_mpi import BlowUpError, Closure

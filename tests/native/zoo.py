@@ -5,8 +5,6 @@ from dataclasses import dataclass, field
 
 from support import FIXED, MEMORY, PLANE, RIDGE, SQUARE, TINY, config, gas, island, lorenz
 
-from qmcl_mpi.native.library import INSTRUCTIONS, load
-
 CUBE = """
 import numpy as np, qmcl_mpi
 class Cube(qmcl_mpi.ConservationLaw):
@@ -17,6 +15,8 @@ class Cube(qmcl_mpi.ConservationLaw):
 """
 BRIEF = {"refinement.minibatches": [8], "forecast.steps": 4}
 DRAWS = {"forecast.ensemble": 1, "forecast.seed": 2**35 + 5}
+ROUGH = {"forecast.roughness": 0.1}
+LEAN = {"refinement.symmetry": "learnt", "conditioning.anchors": 5}
 
 
 def _cube(folder):
@@ -55,6 +55,10 @@ def _square(_):
     return gas(FIXED, SQUARE, BRIEF)
 
 
+def _island(_):
+    return island()
+
+
 LOCAL = {"measurement.kind": "local_linear", "measurement.regularisation": 1e-2, "conditioning.samples": "all"}
 ODE = {key: value for key, value in (FIXED | MEMORY | BRIEF).items() if key != "conditioning.stencil"}
 EQUATIONS = {
@@ -67,16 +71,14 @@ EQUATIONS = {
     "plane": Case(lambda _: config(PLANE, name="swe2d"), 2),
     "gas": Case(_gas),
     "gas, held and unlimited": Case(_gas, forecast={"forecast.hold": 2, "forecast.limiter": False}),
+    "gas, where it is rough": Case(_gas, forecast=ROUGH),
     "memory": Case(_memory),
     "memory with draws": Case(_memory, forecast=DRAWS),
     "square": Case(_square, 2),
     "square with draws": Case(_square, 2, DRAWS),
-    "island with draws": Case(lambda _: island(), 2, DRAWS),
+    "square with learnt symmetry": Case(lambda _: gas(FIXED, SQUARE, BRIEF, LEAN), 2, ROUGH),
+    "island with draws": Case(_island, 2, DRAWS),
+    "island, where it is rough": Case(_island, 2, DRAWS | ROUGH),
     "cube with draws": Case(_cube, 3, DRAWS),
     "ode": Case(lambda _: lorenz(ODE, {"training.samples": 60, "training.spin_up": 50})),
 }
-
-
-def evaluators():
-    """Every set of instructions that this processor has."""
-    return [name for code, name in enumerate(INSTRUCTIONS) if code and load().qmcl_instructions_name(code)]

@@ -31,6 +31,15 @@ static view view_of(const qmcl_closure *closure, const qmcl_array *array, int ha
     return result;
 }
 
+static void copy_line(double *to, int64_t to_stride, const double *from, int64_t from_stride, int64_t count)
+{
+    if (to_stride == 1 && from_stride == 1)
+        memcpy(to, from, (size_t)count * sizeof *to);
+    else
+        for (int64_t i = 0; i < count; i++)
+            to[i * to_stride] = from[i * from_stride];
+}
+
 /* A stride of zero is nearly always one that was forgotten. */
 static int check_strides(const qmcl_closure *closure, const qmcl_array *array, const char *kind, const char *name,
                          qmcl_error *error)
@@ -72,16 +81,18 @@ static void copy_padded(const qmcl_closure *closure, const qmcl_array *array, do
         const double *from = element(&source, place);
         double *to = padded + line * layout->extent[2];
         const int64_t given = qmcl_least(layout->extent[2], last[2] - place.cell[2] + 1);
-        for (int64_t i = 0; i < given; i++)
-            to[i] = from[i * source.stride[2]];
+        copy_line(to, 1, from, source.stride[2], given);
         for (int64_t i = given; i < layout->extent[2]; i++)
             to[i] = to[given - 1];
     }
 }
 
-static int refuse_value(const qmcl_closure *closure, int input, int64_t index, qmcl_error *error)
+static int refuse_value(const qmcl_closure *closure, int input, const double *padded, qmcl_error *error)
 {
     const qmcl_model *model = closure->model;
+    int64_t index = 0;
+    while (qmcl_is_finite(&padded[index]))
+        index++;
     qmcl_place place = qmcl_line(&closure->padded, index / closure->padded.extent[2]);
     place.cell[2] += index % closure->padded.extent[2];
     long long cell[3] = {0, 0, 0};
@@ -106,12 +117,11 @@ int qmcl_take_inputs(qmcl_closure *closure, const qmcl_array *inputs, qmcl_error
             return code;
         double *padded = closure->buffers.padded + input * size;
         copy_padded(closure, &inputs[input], padded);
-        for (int64_t i = 0; i < size; i++) {
-            if (valid[i] == 0 && closure->model->takes_mask)
+        for (int64_t i = 0; closure->has_land && closure->model->takes_mask && i < size; i++)
+            if (valid[i] == 0)
                 padded[i] = 0;
-            if (!qmcl_is_finite(&padded[i]))
-                return refuse_value(closure, input, i, error);
-        }
+        if (!closure->kernels->all_finite(padded, size))
+            return refuse_value(closure, input, padded, error);
     }
     return QMCL_OK;
 }
@@ -131,8 +141,11 @@ int qmcl_closure_set_mask(qmcl_closure *closure, const qmcl_array *mask, qmcl_er
             if (copy[i] != 0 && copy[i] != 1)
                 return qmcl_fail(error, QMCL_BAD_ARGUMENT, "the mask must hold 0 and 1 alone, not %g", copy[i]);
     }
-    for (int64_t i = 0; i < size; i++)
+    closure->has_land = 0;
+    for (int64_t i = 0; i < size; i++) {
         closure->buffers.valid[i] = mask ? copy[i] : 1;
+        closure->has_land |= closure->buffers.valid[i] == 0;
+    }
     return qmcl_succeed(error);
 }
 
@@ -190,8 +203,9 @@ static void copy_result(const qmcl_closure *closure, const double *values, int c
             continue;
         const double *from = values + line * closure->sites.extent[2];
         double *to = element(&target, place);
-        for (int64_t i = 0; i < count[2]; i++)
-            to[i * target.stride[2]] = complement ? 1 - from[i] : from[i];
+        copy_line(to, target.stride[2], from, 1, count[2]);
+        for (int64_t i = 0; complement && i < count[2]; i++)
+            to[i * target.stride[2]] = 1 - from[i];
     }
 }
 

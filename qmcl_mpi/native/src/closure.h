@@ -55,12 +55,20 @@ typedef struct {
     int64_t restarts; /* of collapsed density operators, so far */
 } qmcl_buffers;
 
+/* Where a site lies among the read sites and in the padded state, and the share of its answer, if that is below 1. */
+typedef struct {
+    int64_t number, centre;
+    double share;
+} qmcl_rough_site;
+
 /* What all tasks of one parallel loop share. */
 typedef struct {
     int64_t step;
     int draws; /* false in a warm-up */
     int continues_residual;
-    int masked; /* some cell is land */
+    int masked;     /* some cell is land */
+    int terms_only; /* nobody will look at the variance, the trust or the novelty */
+    int64_t count;  /* of the sites that answer in this view */
     int view;
     const qmcl_head *head;
     double *density, *last_stencil; /* of this head and view */
@@ -76,7 +84,8 @@ typedef struct {
     size_t real_size;
     int64_t (*scratch_rows)(const qmcl_head *head);   /* each of one tile */
     const char *(*wrong_function)(void);              /* see self_check.h */
-    qmcl_task *read_tile, *scatter_line;
+    int (*all_finite)(const double *values, int64_t count);
+    qmcl_task *list_rough_sites, *read_tile, *scatter_line;
 } qmcl_kernels;
 
 struct qmcl_closure {
@@ -85,10 +94,12 @@ struct qmcl_closure {
     const qmcl_kernels *kernels;
     qmcl_box box; /* as it was given, but on the three inner axes */
     int ghosts;   /* that the caller must give */
+    int has_land;
     qmcl_layout sites, padded;
     int wraps[3];      /* the box is the whole of this periodic axis, so the sites beyond it repeat its own */
     qmcl_layout reads; /* the sites that answer for the box, without such repeats */
     void *answers;     /* (plane, read site) for one head and view, in the model's precision; see scatter.h */
+    qmcl_rough_site *rough_sites; /* of one head and view, if only those answer */
     int64_t *sums;     /* see zero_mean.c */
     qmcl_buffers buffers;
     int64_t step, warmed; /* the calls so far, and their number at the end of the last warm-up */

@@ -120,19 +120,21 @@ static void allocate_state(qmcl_closure *closure)
     buffers->state_values = per_site * sites + (density + last_stencil) * reads;
 }
 
-/* A thread's scratch memory holds the rows of a tile, or one line of sites. */
+/* A thread's scratch memory holds the rows of a tile, or one line of sites in double precision. */
 static void allocate_work(qmcl_closure *closure)
 {
     const qmcl_kernels *kernels = closure->kernels;
     const qmcl_model *model = closure->model;
-    int64_t planes = 0, values = closure->sites.extent[2];
+    int64_t planes = 0, values = 2 * closure->reads.extent[2], skips = 0;
     for (const qmcl_head *head = model->head; head < model->head + model->heads; head++) {
+        skips |= head->rough_lines > 0;
         planes = qmcl_most(planes, 2 + (int64_t)head->observables * (1 + head->patch_cells));
         values = qmcl_most(values, kernels->scratch_rows(head) * kernels->tile_sites);
     }
     closure->answers = allocate(closure, planes, closure->reads.size + kernels->tile_sites, kernels->real_size);
     closure->scratch_bytes = QMCL_ALIGNMENT * qmcl_groups(values * (int64_t)kernels->real_size, QMCL_ALIGNMENT);
     closure->scratch = allocate(closure, closure->box.threads, closure->scratch_bytes, 1);
+    closure->rough_sites = allocate(closure, skips, closure->reads.size, sizeof *closure->rough_sites);
     closure->sums = allocate(closure, 1, qmcl_sum_count(closure), sizeof(int64_t));
 }
 

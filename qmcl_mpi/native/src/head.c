@@ -146,3 +146,14 @@ void qmcl_read_head(qmcl_reader *reader, qmcl_head *head)
     const int has_rank_one = head->measurement == QMCL_RANK_ONE;
     qmcl_require(reader, has_rank_one ? is_refined : head->anchors && head->patch_cells == 1, "its parts must fit");
 }
+
+void qmcl_read_roughness(qmcl_reader *reader, qmcl_head *head)
+{
+    const int can_skip = head->measurement == QMCL_RIDGE && !head->blocks && !head->sees_change;
+    const int64_t taps = QMCL_ROUGH_TAPS * (head->rough_lines = qmcl_read_whole(reader, "rough_lines", 0, 3 * can_skip));
+    int smallest_window = QMCL_MOST_FEATURES;
+    for (int window = 0; window < head->windows && !reader->code; window++)
+        smallest_window = (int)qmcl_least(smallest_window, head->window_sizes[window]);
+    head->rough_cells = qmcl_read_wholes(reader, "rough_cells", taps, 0, smallest_window - 1);
+    head->rough_weights = qmcl_read_doubles(reader, "rough_weights", head->windows * taps);
+}

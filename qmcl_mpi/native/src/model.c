@@ -86,6 +86,7 @@ static void read_model(qmcl_reader *reader, qmcl_model *model)
     for (int i = 0; i < model->heads && !reader->code; i++) {
         qmcl_read_stencil(reader, model, &model->head[i]);
         qmcl_read_head(reader, &model->head[i]);
+        qmcl_read_roughness(reader, &model->head[i]);
     }
     qmcl_read_draws(reader, model);
 }

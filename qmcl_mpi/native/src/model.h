@@ -10,6 +10,7 @@
 
 enum { QMCL_MOST_VARIABLES = 1 << 12, QMCL_MOST_FEATURES = 1 << 18, QMCL_MOST_SAMPLES = 1 << 24 };
 enum { QMCL_MOST_VIEWS = 96, QMCL_NOISE_REACH = 4, QMCL_NOISE_TAPS = 2 * QMCL_NOISE_REACH + 1 };
+enum { QMCL_ROUGH_TAPS = 5 };
 enum { QMCL_GAUSSIAN_KERNEL, QMCL_JUMP_KERNEL };
 enum { QMCL_EXPECTATION, QMCL_LOCAL_LINEAR, QMCL_RIDGE, QMCL_BY_MATRIX, QMCL_RANK_ONE };
 enum { QMCL_NO_DRAWS, QMCL_DRAWS_SAMPLES, QMCL_DRAWS_RESIDUAL };
@@ -31,6 +32,10 @@ typedef struct {
     const int *offsets;                         /* (view, value or coast cell, axis) */
     const double *mean, *gains;                 /* per feature; see `gather_stencil` */
     const void *scaling;                        /* (feature, feature), or NULL */
+
+    int rough_lines;             /* none, if every site answers; these three are the package's `Roughness` */
+    const int *rough_cells;      /* (line, tap) */
+    const double *rough_weights; /* (window, line, tap) */
 
     int anchors; /* of the novelty. Without any, it compares with the `ranges` of training */
     const void *anchor_keys, *anchor_radii;
@@ -101,6 +106,7 @@ void qmcl_read_places(qmcl_reader *reader, qmcl_model *model);
 void qmcl_read_stencil(qmcl_reader *reader, const qmcl_model *model, qmcl_head *head);
 void qmcl_read_targets(qmcl_reader *reader, const qmcl_model *model, qmcl_head *head);
 void qmcl_read_head(qmcl_reader *reader, qmcl_head *head); /* all after its stencil */
+void qmcl_read_roughness(qmcl_reader *reader, qmcl_head *head);
 void qmcl_read_draws(qmcl_reader *reader, qmcl_model *model);
 void qmcl_read_version_1(qmcl_reader *reader, qmcl_model *model);
 void qmcl_read_whitened_query(qmcl_reader *reader, qmcl_head *head); /* of version 1 */

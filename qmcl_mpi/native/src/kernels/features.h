@@ -28,26 +28,36 @@ static inline tile tile_at(const qmcl_closure *closure, int64_t index)
     return own;
 }
 
-/* gain (value - reference). It is formed in double precision, so that no small jump is lost on a large level. */
-INLINE row gather(const tile *own, const double *restrict values, const double *restrict reference, double gain)
+/* The values at a tile's sites. They are read where they lie if they follow each other, and else copied to `spare`. */
+INLINE const double *at_sites(const tile *own, int first, const double *restrict values, double *restrict spare)
 {
-    real lanes[LANES];
-    UNROLLED for (int first = 0; first < LANES; first += VECTOR_LANES) {
-        if (own->in_line[first / VECTOR_LANES])
-            for (int i = 0; i < VECTOR_LANES; i++)
-                lanes[first + i] = (real)(gain * (values[own->centre[first] + i] - reference[first + i]));
-        else
-            for (int i = first; i < first + VECTOR_LANES; i++)
-                lanes[i] = (real)(gain * (values[own->centre[i]] - reference[i]));
-    }
-    return from_lanes(lanes);
+    if (own->in_line[first / VECTOR_LANES])
+        return values + own->centre[first];
+    UNROLLED for (int i = 0; i < VECTOR_LANES; i++)
+        spare[i] = values[own->centre[first + i]];
+    return spare;
 }
 
-INLINE row is_valid_at(const qmcl_closure *closure, const qmcl_job *job, const tile *own, const int *offset)
+/* gain (value - reference). It is formed in double precision, so that no small jump is lost on a large level. */
+INLINE void gather(row *out, const tile *own, const double *values, const double *restrict reference, double gain)
+{
+    double spare[LANES];
+    const double *found[VECTORS];
+    real *restrict lanes = (real *)out;
+    UNROLLED for (int v = 0; v < VECTORS; v++)
+        found[v] = at_sites(own, v * VECTOR_LANES, values, spare + v * VECTOR_LANES);
+    UNROLLED for (int v = 0; v < VECTORS; v++)
+        for (int i = 0; i < VECTOR_LANES; i++)
+            lanes[v * VECTOR_LANES + i] = (real)(gain * (found[v][i] - reference[v * VECTOR_LANES + i]));
+}
+
+KERNEL row is_valid_at(const qmcl_closure *closure, const qmcl_job *job, const tile *own, const int *offset)
 {
     static const double zeros[LANES];
-    const double *valid = closure->buffers.valid + qmcl_distance(&closure->padded, offset);
-    return job->masked ? gather(own, valid, zeros, 1) : all(1);
+    row found = all(1);
+    if (job->masked)
+        gather(&found, own, closure->buffers.valid + qmcl_distance(&closure->padded, offset), zeros, 1);
+    return found;
 }
 
 /* The features less their means: for each window its anchor, and the other cells' differences from that; all times
@@ -67,12 +77,13 @@ KERNEL row gather_stencil(row *stencil, const qmcl_closure *closure, const qmcl_
         for (int lane = 0; lane < LANES; lane++)
             level[lane] = at_anchor[own->centre[lane]], mean_level[lane] = sign * mean[anchor];
         for (const int end = i + head->window_sizes[window]; i < end; i++) {
-            row jump = gather(own, values + qmcl_distance(padded, offsets + 3 * i), level, sign * gains[i]);
+            const double *reference = i == anchor ? mean_level : level;
+            gather(&stencil[i], own, values + qmcl_distance(padded, offsets + 3 * i), reference, sign * gains[i]);
             if (job->masked)
-                jump = times(jump, is_valid_at(closure, job, own, offsets + 3 * i));
-            stencil[i] = mean[i] == mean[anchor] ? jump : plus(jump, all((real)(gains[i] * (mean[anchor] - mean[i]))));
+                stencil[i] = times(stencil[i], is_valid_at(closure, job, own, offsets + 3 * i));
+            if (mean[i] != mean[anchor])
+                stencil[i] = plus(stencil[i], all((real)(gains[i] * (mean[anchor] - mean[i]))));
         }
-        stencil[anchor] = gather(own, at_anchor, mean_level, sign * gains[anchor]);
     }
     for (int i = head->values; i < head->features; i++) {
         const int cell = i - (head->features - head->values - head->coast_cells); /* a tag has no offset */

@@ -11,20 +11,10 @@
 
 #if defined(INSTRUCTIONS_PLAIN) || QMCL_HAS_AVX
 
-#if defined(INSTRUCTIONS_AVX512)
-#define NAME "avx512"
-#define VECTOR_BYTES 64
-#define TARGET __attribute__((target("avx512f")))
-#elif defined(INSTRUCTIONS_AVX2)
-#define NAME "avx2"
-#define VECTOR_BYTES 32
-#define TARGET __attribute__((target("avx2,fma")))
-#else
-#define NAME "plain"
-#define VECTOR_BYTES QMCL_PLAIN_BYTES
-#define TARGET
-#endif
+/* Four rows of three vectors, a row of operands and one factor fill the sixteen registers of AVX2. */
+enum { VECTORS = 3 };
 
+#include "target.h"
 #include "rows.h"
 #include "functions.h"
 #include "products.h"
@@ -34,7 +24,20 @@
 #include "density.h"
 #include "measurement.h"
 #include "scatter.h"
+#include "roughness.h"
 #include "tile.h"
+
+/* As `qmcl_is_finite`. Only an exponent whose bits are all ones carries into the sign. */
+KERNEL int all_finite(const double *values, int64_t count)
+{
+    uint64_t carries = 0;
+    for (int64_t i = 0; i < count; i++) {
+        uint64_t bits;
+        memcpy(&bits, &values[i], sizeof bits);
+        carries |= (bits + (UINT64_C(1) << 52)) ^ bits;
+    }
+    return !(carries >> 63);
+}
 
 const qmcl_kernels KERNELS = {
     .name = NAME,
@@ -42,6 +45,8 @@ const qmcl_kernels KERNELS = {
     .real_size = sizeof(real),
     .scratch_rows = scratch_rows,
     .wrong_function = wrong_function,
+    .all_finite = all_finite,
+    .list_rough_sites = list_rough_sites,
     .read_tile = read_tile,
     .scatter_line = scatter_line,
 };

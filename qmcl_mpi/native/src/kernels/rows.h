@@ -1,4 +1,4 @@
-/* A row holds one number for each site of a tile. These are its elementary operations. */
+/* A row holds one number for each site of a tile, in so many VECTORS. These are its elementary operations. */
 
 #if DOUBLE_PRECISION
 typedef double real;
@@ -21,8 +21,7 @@ typedef real_bits vector_bits;
 #endif
 #define KERNEL static TARGET
 
-/* Four rows of three vectors, a row of operands and one factor fill the sixteen registers of AVX2. */
-enum { VECTORS = 3, VECTOR_LANES = sizeof(vector) / sizeof(real), LANES = VECTORS * VECTOR_LANES };
+enum { VECTOR_LANES = sizeof(vector) / sizeof(real), LANES = VECTORS * VECTOR_LANES };
 
 typedef struct {
     vector part[VECTORS];

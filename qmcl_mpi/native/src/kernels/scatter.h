@@ -3,6 +3,11 @@
 /* After these come the deviation of each observable, and then the answers by observable and patch cell. */
 enum { NOVELTY_PLANE, TRUST_PLANE, FIRST_DEVIATION_PLANE };
 
+static inline int64_t first_answer_plane(const qmcl_head *head)
+{
+    return FIRST_DEVIATION_PLANE + head->observables;
+}
+
 static inline real *answer_plane(const qmcl_closure *closure, int64_t plane)
 {
     return (real *)closure->answers + plane * (closure->reads.size + LANES);
@@ -40,7 +45,7 @@ KERNEL int64_t scatter_line(const qmcl_closure *closure, const qmcl_job *job, in
     real *sums = scratch;
     for (int observable = 0; observable < head->observables; observable++) {
         const int64_t entry = job->view * head->observables + observable, cells = head->patch_cells;
-        const int64_t first_plane = FIRST_DEVIATION_PLANE + head->observables + observable * cells;
+        const int64_t first_plane = first_answer_plane(head) + observable * cells;
         memset(sums, 0, (size_t)count * sizeof *sums);
         for (int cell = 0; cell < cells; cell++) {
             const int *origin = head->origins + 3 * (entry * cells + cell);
@@ -54,9 +59,10 @@ KERNEL int64_t scatter_line(const qmcl_closure *closure, const qmcl_job *job, in
         const real *deviation = answer_plane(closure, FIRST_DEVIATION_PLANE + observable) + site;
         double *restrict terms = closure->buffers.terms + at, *restrict distrust = closure->buffers.distrust + at;
         double *restrict variance = closure->buffers.variance + at;
-        for (int64_t i = 0; i < count; i++) {
+        for (int64_t i = 0; i < count; i++)
+            terms[i] += signed_share * (valid[i] * valid[i - across]) * (offset + unit * sums[i]);
+        for (int64_t i = 0; !job->terms_only && i < count; i++) {
             const double is_open = valid[i] * valid[i - across], own = unit * deviation[i];
-            terms[i] += signed_share * is_open * (offset + unit * sums[i]);
             variance[i] += share * is_open * own * own;
             distrust[i] += share * is_open * (1 - (double)trust[i]);
         }
@@ -64,7 +70,7 @@ KERNEL int64_t scatter_line(const qmcl_closure *closure, const qmcl_job *job, in
             closure->deviation[at + i] += share * valid[i] * valid[i - across] * trust[i] * unit * deviation[i];
     }
     double *restrict novelty = closure->buffers.novelty + line * count;
-    for (int64_t i = 0; i < count; i++)
+    for (int64_t i = 0; !job->terms_only && i < count; i++)
         novelty[i] = novelty[i] > valid[i] * seen[i] ? novelty[i] : valid[i] * seen[i];
     return 0;
 }

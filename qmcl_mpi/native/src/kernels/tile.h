@@ -125,10 +125,18 @@ KERNEL row trust_at(const qmcl_model *model, row novelty)
     return times(ratio, ratio);
 }
 
+INLINE void give(const qmcl_closure *closure, const qmcl_job *job, const tile *own, int64_t plane, row values)
+{
+    real *answers = answer_plane(closure, plane), lanes[LANES];
+    to_lanes(job->head->rough_lines ? lanes : answers + own->first, values);
+    for (int lane = 0; job->head->rough_lines && lane < own->count; lane++)
+        answers[closure->rough_sites[own->first + lane].number] = lanes[lane];
+}
+
 KERNEL int64_t read_tile(const qmcl_closure *closure, const qmcl_job *job, int64_t index, void *scratch)
 {
     const qmcl_head *head = job->head;
-    const tile own = tile_at(closure, index);
+    const tile own = head->rough_lines ? rough_tile_at(closure, job, index) : tile_at(closure, index);
     workspace work;
     divide(&work, &(row_supply){scratch, 0}, head);
     const row is_valid = gather_stencil(head->scaling ? work.stencil : work.regressors, closure, job, &own);
@@ -148,13 +156,15 @@ KERNEL int64_t read_tile(const qmcl_closure *closure, const qmcl_job *job, int64
     for (int i = 0; head->transfers && i < head->functions; i++)
         to_doubles(job->density + i * closure->reads.size + own.first, work.density[i], own.count);
 
-    const row trust = trust_at(closure->model, novelty), kept = times(trust, is_valid);
-    int64_t plane = FIRST_DEVIATION_PLANE;
-    to_lanes(answer_plane(closure, NOVELTY_PLANE) + own.first, times(novelty, is_valid));
-    to_lanes(answer_plane(closure, TRUST_PLANE) + own.first, trust);
-    for (int i = 0; i < head->observables; i++)
-        to_lanes(answer_plane(closure, plane++) + own.first, work.answer.deviation[i]);
+    const row share = head->rough_lines ? rough_share(closure, &own) : all(1);
+    const row trust = trust_at(closure->model, novelty), kept = times(times(trust, is_valid), share);
     for (int i = 0; i < head->observables * head->patch_cells; i++)
-        to_lanes(answer_plane(closure, plane++) + own.first, times(work.answer.value[i], kept));
+        give(closure, job, &own, first_answer_plane(head) + i, times(work.answer.value[i], kept));
+    if (job->terms_only)
+        return restarts;
+    give(closure, job, &own, NOVELTY_PLANE, times(novelty, is_valid));
+    give(closure, job, &own, TRUST_PLANE, trust);
+    for (int i = 0; i < head->observables; i++)
+        give(closure, job, &own, FIRST_DEVIATION_PLANE + i, times(work.answer.deviation[i], share));
     return restarts;
 }
