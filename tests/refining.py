@@ -27,6 +27,7 @@ CASES = {
         "conditioning.stencil": 3,
     },
     "square": SQUARE,
+    "upwind5 with learnt symmetry": SQUARE | {"grid.scheme": "upwind5", "refinement.symmetry": "learnt"},
     "weno5 with walls": {"grid.scheme": "weno5", "grid.fine_scheme": "weno5", "grid.boundary": "wall"},
     "oblong with a wall": SQUARE | {"grid.domain": [[0.0, 20.0], [0.0, 30.0]], "grid.boundary": ["periodic", "wall"]},
 }
@@ -39,7 +40,7 @@ class Bench:
         settings = base(FIXED, changes, {"refinement.windows": 2})
         self.system = settings.system.load()
         self.data = open_data(settings, self.system, qmcl_mpi.generate(settings, folder / "data.h5", quiet=True))
-        self.settings = settings.with_choice(search_spaces(settings, self.data.domain)[0].start)
+        self.settings = settings.with_choice(search_spaces(settings, self.data.domain, self.system)[0].start)
         self.spec = self.settings.spec(self.data.domain)
         self.windows = LinearisedWindows(
             Communicator(), self.system, self.data, self.spec.refinement, self.spec.stencil.reach + 1, 0

@@ -1,7 +1,8 @@
 """How the coarse scheme carries a small error along a true trajectory.
 
 The scheme is the user's plain NumPy, so its Jacobians come from finite differences. Cells that no cell reads
-together are nudged together, so a few stages per field are enough (Curtis, Powell and Reid, 1974).
+together are nudged together, so a few stages per field are enough (Curtis, Powell and Reid, 1974). One Jacobian, at
+the middle of a step, serves all its stages: it carries only errors, and one for each stage trains no better.
 The user's code only ever sees states next to the true ones, however bad the closure in training is.
 
 A wall is a mirror, so a tile simply goes on into the mirror image. The data hold no closure flux on the wall
@@ -34,7 +35,7 @@ NUDGE = 1e-6  # in units of the field
 
 @dataclass(frozen=True)
 class LinearisedTrajectory(TileSteps):
-    jacobian: Array  # (..., stage, field, field, neighbour, cell): of each stage's Euler step
+    jacobian: Array  # (..., field, field, neighbour, cell): of a stage's Euler step
     defect: Array  # (..., field, cell): the error that a step makes even with the true terms
 
 
@@ -92,15 +93,10 @@ def linearise(
     states = read_box(data, domain.fields, trajectory, slice(tile.steps.start, tile.steps.stop + 1), region)
     terms = read_terms(data, trajectory, tile.steps, region)
     now, later = states[:, :-1], states[:, 1:]
-    jacobians = []
-
-    def euler(_: int, state: Array) -> Array:
-        jacobians.append(_jacobian(scheme, offsets, scheme.trimmed(state, margin - scheme.ghosts), units.unit))
-        return solver.stage(state)
-
+    midway = scheme.trimmed(0.5 * (now + later), margin - scheme.ghosts)
     with np.errstate(all="ignore"):  # the false edges of the region may hold anything
-        defect = solver.method.step(now, euler, solver.increment(terms)) - later
-    jacobian = np.stack(jacobians, axis=1)
+        defect = solver.step(now, solver.increment(terms)) - later
+        jacobian = _jacobian(scheme, offsets, midway, units.unit)
     if not (np.isfinite(jacobian).all() and np.isfinite(defect[inside]).all()):
         raise InputError(
             f"the scheme of {type(system).__name__} is not finite next to the states of training trajectory "
@@ -118,5 +114,5 @@ def linearise(
 def truth_values(domain: Domain, shape: tuple[int, ...], system: System, reach: int) -> int:
     """Single-precision numbers in one step of a `LinearisedTrajectory`, before unused neighbours are dropped."""
     count, cells = len(domain.fields), math.prod(shape)
-    jacobians = method_of(system, domain.scheme).stages * count**2 * len(cells_read(system, domain.scheme))
-    return count * math.prod(n + 2 * reach for n in shape) + cells * (len(domain.terms) + jacobians + count)
+    jacobian = count**2 * len(cells_read(system, domain.scheme))
+    return count * math.prod(n + 2 * reach for n in shape) + cells * (len(domain.terms) + jacobian + count)

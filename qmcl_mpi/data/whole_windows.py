@@ -1,6 +1,7 @@
 """Windows for a user's solver, which steps only whole states. They stream from the scratch files."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,11 +12,11 @@ from ..domain.domain import Domain
 from ..domain.sites import Sites
 from ..parallel.communicator import Communicator
 from ..parallel.halo import fold
-from ..parallel.partition import box_shape
+from ..parallel.partition import box_shape, extent
 from .derived import DerivedTrajectories
 from .patches import most_starts, patch_shape
-from .steps import Steps, TileSteps, read_tile
-from .windows import Windows, window_for
+from .steps import Steps, TileSteps, read_tile, side_by_side
+from .windows import DRAWS, Minibatch, Windows, window_for
 
 SAMPLED_CELLS = 2**20  # with their steps, in the tiles that give the units, the start and the novelty
 
@@ -84,9 +85,14 @@ class WholeWindows(Windows[TileSteps]):
         """For (time, field, *cells); see `beyond_the_ends`."""
         return self.units(beyond_the_ends(self.domain, states, spans).swapaxes(0, 1), np.float32).swapaxes(0, 1)
 
-    def _pick(self, slot: int, rng: np.random.Generator, steps: int) -> list[WholeSteps]:
+    def draw(self, key: Sequence[int], steps: int) -> Minibatch:
         padded, picks = [(-self.reach, n + self.reach) for n in self.shape], []
-        for _ in range(self.copies):
-            states = self.true_steps(rng, steps)
-            picks.append(WholeSteps(self.normalised(states[:-1], padded), states[:-1], states[1:]))
-        return picks
+        noise, loudness = self._silence(extent(self.own))
+        for i, slot in enumerate(range(self.own.start, self.own.stop)):
+            rng = np.random.default_rng((self._seed, DRAWS, *key, slot))
+            for _ in range(self.copies):
+                states = self.true_steps(rng, steps)
+                picks.append(WholeSteps(self.normalised(states[:-1], padded), states[:-1], states[1:]))
+            if slot % 2:
+                noise[i : i + 1], loudness[i : i + 1] = self._noise(rng, 1)
+        return Minibatch(side_by_side(picks), np.concatenate(noise), loudness.ravel())

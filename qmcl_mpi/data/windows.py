@@ -19,7 +19,7 @@ from ..parallel.partition import extent, inner, share
 from ..parallel.sampling import subsample
 from .patches import copies_in_slot, deal_tiles, measure_units, patch_shape
 from .samples import TrainingData
-from .steps import Steps, TileSteps, side_by_side
+from .steps import Steps, TileSteps
 
 NOISE_DECADES = 2.5  # between the loudest noise and the quietest
 TILES, DRAWS, SAMPLE = range(10, 13)  # keys that give each random choice a stream of its own
@@ -90,27 +90,22 @@ class Windows(ABC, Generic[AnyTile]):
         self.units = measure_units(comm, data, self._tiles)
 
     @abstractmethod
-    def _pick(self, slot: int, rng: np.random.Generator, steps: int) -> Sequence[Steps]:
-        """The windows of one of this rank's slots."""
+    def draw(self, key: Sequence[int], steps: int) -> Minibatch:
+        """Windows of ``steps`` from each slot of this rank, which must have some. Not collective."""
 
     @property
     def count(self) -> int:
         """Windows in this rank's part of a minibatch."""
         return extent(self.own) * self.copies
 
-    def draw(self, key: Sequence[int], steps: int) -> Minibatch:
-        """Windows of ``steps`` from each slot of this rank, which must have some. Not collective."""
-        picks: list[Steps] = []
-        loudness = np.zeros(self.count, np.float32)
-        noise = np.zeros((self.count, len(self.domain.fields), math.prod(self.cells)), np.float32)
-        for i, slot in enumerate(range(self.own.start, self.own.stop)):
-            rng = np.random.default_rng((self._seed, DRAWS, *key, slot))
-            picks += self._pick(i, rng, steps)
-            if slot % 2:
-                own = slice(i * self.copies, (i + 1) * self.copies)
-                noise[own] = rng.standard_normal(noise[own].shape, np.float32)
-                loudness[own] = 10 ** -rng.uniform(0, NOISE_DECADES, self.copies)
-        return Minibatch(side_by_side(picks), noise, loudness)
+    def _noise(self, rng: np.random.Generator, slots: int) -> tuple[Array, Array]:
+        """The noise and the loudness of a `Minibatch`, for so many noisy ``slots``, along a leading axis."""
+        shape = slots, self.copies, len(self.domain.fields), math.prod(self.cells)
+        return rng.standard_normal(shape, np.float32), 10 ** -rng.uniform(0, NOISE_DECADES, shape[:2])
+
+    def _silence(self, slots: int) -> tuple[Array, Array]:
+        shape = slots, self.copies, len(self.domain.fields), math.prod(self.cells)
+        return np.zeros(shape, np.float32), np.zeros(shape[:2], np.float32)
 
     def trim(self, states: Array, stencil: Stencil) -> Array:
         """States with only the ghost cells that ``stencil`` takes."""

@@ -44,19 +44,20 @@ class ExpertWeights:
         return self._linear[:, :, None] + self._to_table @ self.parameters[0]
 
     def begin(self, windows: int) -> None:
-        self._flat = self.values.reshape(self._linear.size, -1)
-        self._grad_flat = np.zeros((windows, *self._flat.shape), self._flat.dtype)
+        """The ``table`` is (observable × regressor, sample)."""
+        self.table = self.values.reshape(self._linear.size, -1)
+        self.grad_table = np.zeros((windows, *self.table.shape), self.table.dtype)
 
     def measure(self, weights: Array, seen: Seen) -> Measured:
-        coefficients = (self._flat @ weights).reshape(len(weights), *self._linear.shape, -1)
+        coefficients = (self.table @ weights).reshape(len(weights), *self._linear.shape, -1)
         return Measured(weights, seen, coefficients, np.einsum("wors,wrs->wos", coefficients, seen.regressors))
 
     def backward(self, measured: Measured, gradient: Array) -> Array:
         """The gradient of the weights. They sum to one, so it is given less its weighted mean."""
         outer = gradient[:, :, None] * measured.seen.regressors[:, None]
-        grad_coefficients = outer.reshape(len(gradient), len(self._flat), -1)
-        self._grad_flat += grad_coefficients @ measured.weights.swapaxes(1, 2)
-        grad_weights = self._flat.T @ grad_coefficients
+        grad_coefficients = outer.reshape(len(gradient), len(self.table), -1)
+        self.grad_table += grad_coefficients @ measured.weights.swapaxes(1, 2)
+        grad_weights = self.table.T @ grad_coefficients
         grad_weights -= np.einsum("wos,wos->ws", gradient, measured.answers)[:, None]
         return grad_weights
 
@@ -68,7 +69,7 @@ class ExpertWeights:
         return SeenGradient(grad_queries, self.regressor_gradient(measured, gradient))
 
     def gradients(self) -> list[Array]:
-        return [self._to_table.T @ self._grad_flat.reshape(len(self._grad_flat), *self.parameters[0].shape)]
+        return [self._to_table.T @ self.grad_table.reshape(len(self.grad_table), *self.parameters[0].shape)]
 
 
 class RankOneWeights:

@@ -60,7 +60,7 @@ class HeadLearner:
 
     def begin(self, windows: int) -> None:
         self.keys = self.parameters[0] if self._to_keys is None else self.parameters[0] @ self._to_keys
-        self._grad_keys = np.zeros((windows, *self.keys.shape), self.keys.dtype)
+        self.grad_keys = np.zeros((windows, *self.keys.shape), self.keys.dtype)
         self.features.begin()
         self.experts.begin(windows)
         if self.memory:
@@ -85,7 +85,7 @@ class HeadLearner:
             grad_exponents = self.memory.step_backward(filtered, grad_weights)
         else:
             grad_exponents = np.multiply(grad_weights, measured.weights, out=grad_weights)
-        self._grad_keys += grad_exponents @ measured.seen.queries.swapaxes(1, 2)
+        self.grad_keys += grad_exponents @ measured.seen.queries.swapaxes(1, 2)
         return grad_exponents
 
     def backward(self, memo: tuple[Any, Measured], gradient: Array) -> Array:
@@ -100,10 +100,10 @@ class HeadLearner:
 
     def observe_backward(self, memo: tuple[Array, Any]) -> None:
         assert self.memory
-        self._grad_keys += self.memory.step_backward(memo[1], None) @ memo[0].swapaxes(1, 2)
+        self.grad_keys += self.memory.step_backward(memo[1], None) @ memo[0].swapaxes(1, 2)
 
     def gradients(self) -> list[Array]:
-        grad_keys = self._grad_keys if self._to_keys is None else self._grad_keys @ self._to_keys.T
+        grad_keys = self.grad_keys if self._to_keys is None else self.grad_keys @ self._to_keys.T
         return [grad_keys, *self.experts.gradients(), *(self.memory.gradients() if self.memory else ())]
 
     def memory_arrays(self) -> dict[str, Array]:

@@ -1,8 +1,8 @@
 """Closed runs of our own solver on patches, with its scheme linearised about the truth.
 
 With e the error of the state, δ the error of the closure terms at the state u + e, C the change that terms make
-in a step, and J_k the Jacobian of stage k on the true trajectory, e takes the solver's own Runge-Kutta step, with
-J_k in the place of its Euler step and the push C δ. The step's defect is then added.
+in a step, and J the Jacobian of a stage on the true trajectory, e takes the solver's own Runge-Kutta step, with
+J in the place of its Euler step and the push C δ. The step's defect is then added.
 
 The closure is evaluated in full. Errors outside the patch are taken as zero, or as periodic.
 """
@@ -32,33 +32,44 @@ def _reaching(cells: Sequence[Array], shape: tuple[int, ...], wraps: bool) -> An
     return matrix
 
 
+def _shift(windows: LinearisedWindows, offset: Array) -> Any:
+    shape = windows.shape
+    return _reaching([np.arange(n) + step for n, step in zip(shape, offset, strict=True)], shape, windows.wraps)
+
+
+def _per_field(windows: LinearisedWindows, matrix: Any) -> Any:
+    return scipy.sparse.block_diag([matrix] * len(windows.domain.fields))
+
+
+def ghost_matrix(windows: LinearisedWindows, reach: int) -> Any:
+    """From an error to the same with ghost cells."""
+    cells = [np.arange(-reach, n + reach) for n in windows.shape]
+    return _per_field(windows, _reaching(cells, windows.shape, windows.wraps))
+
+
+def change_matrix(windows: LinearisedWindows) -> Any:
+    """From closure terms to their push."""
+    same, spacing = scipy.sparse.identity(math.prod(windows.shape)), windows.domain.grid.spacing
+    if windows.domain.form != "flux":
+        return _per_field(windows, same)
+    axes = np.eye(len(spacing), dtype=int)
+    inflows = [(same - _shift(windows, axis)) * min(spacing) / dx for axis, dx in zip(axes, spacing, strict=True)]
+    return scipy.sparse.hstack([_per_field(windows, inflow) for inflow in inflows])
+
+
 class LinearisedUnrolling(Unrolling[LinearisedTrajectory]):
     def __init__(self, windows: LinearisedWindows, stencil: Stencil, dtype: Any = np.float32) -> None:
-        domain, shape = windows.domain, windows.shape
-
-        def per_field(matrix: Any) -> Any:
-            return scipy.sparse.block_diag([matrix] * len(domain.fields))
-
-        def shift(offset: Array) -> Any:
-            return _reaching([np.arange(n) + step for n, step in zip(shape, offset, strict=True)], shape, windows.wraps)
-
-        with_ghosts = _reaching([np.arange(-stencil.reach, n + stencil.reach) for n in shape], shape, windows.wraps)
-        same = scipy.sparse.identity(math.prod(shape))
-        change = per_field(same)
-        if domain.form == "flux":
-            spacing, axes = domain.grid.spacing, np.eye(len(shape), dtype=int)
-            inflows = [(same - shift(axis)) * min(spacing) / dx for axis, dx in zip(axes, spacing, strict=True)]
-            change = scipy.sparse.hstack([per_field(inflow) for inflow in inflows])
-        super().__init__(windows, stencil, StateLoss(domain), per_field(with_ghosts), change, dtype)
-        around = per_field(scipy.sparse.vstack([shift(offset) for offset in windows.offsets]))
+        matrices = ghost_matrix(windows, stencil.reach), change_matrix(windows)
+        super().__init__(windows, stencil, StateLoss(windows.domain), *matrices, dtype)
+        around = _per_field(windows, scipy.sparse.vstack([_shift(windows, offset) for offset in windows.offsets]))
         self._method, self._around = windows.method, Operator(around, windows.count, dtype)
 
-    def _stage(self, jacobians: Array, stage: int, error: Array) -> Array:
-        jacobian = jacobians[:, stage].reshape(len(error), self._fields, -1, error.shape[2])
+    def _stage(self, jacobian: Array, stage: int, error: Array) -> Array:
+        jacobian = jacobian.reshape(len(error), self._fields, -1, error.shape[2])
         return np.einsum("wfnc,wnc->wfc", jacobian, self._around(error, jacobian.shape[2]))
 
-    def _stage_transposed(self, jacobians: Array, stage: int, gradient: Array) -> Array:
-        jacobian = jacobians[:, stage].reshape(len(gradient), self._fields, -1, gradient.shape[2])
+    def _stage_transposed(self, jacobian: Array, stage: int, gradient: Array) -> Array:
+        jacobian = jacobian.reshape(len(gradient), self._fields, -1, gradient.shape[2])
         return self._around.transposed(np.einsum("wfnc,wfc->wnc", jacobian, gradient), self._fields)
 
     def _step(self, truth: LinearisedTrajectory, step: int, error: Array, terms: Array) -> tuple[Array, None]:

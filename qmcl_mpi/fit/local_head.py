@@ -63,13 +63,14 @@ class FeatureStatistics:
 
 def feature_statistics(system: System, windows: Windows, spec: ModelSpec) -> FeatureStatistics:
     """Collective."""
-    raw, seen = windows.sample(spec.stencil, SAMPLE_SIZE)
-    features = whitened_features(spec, windows.units, raw, needs_offset(system, spec.stencil, raw, seen))
+    (stencil,) = spec.in_all_views
+    raw, seen = windows.sample(stencil, SAMPLE_SIZE)
+    features = whitened_features(spec, windows.units, raw, needs_offset(system, stencil, raw, seen))
     scaled = raw @ features.matrix.T
     sample = Points(len(scaled), slice(0, len(scaled)), scaled.__getitem__)
-    all_own = (rows @ features.matrix.T for rows in windows.stencils(spec.stencil))
-    novelty = widen_novelty(windows.comm, fit_novelty(Communicator(), sample, (spec.seed, NOVELTY)), all_own)
-    return FeatureStatistics(features, raw, seen, novelty)
+    novelty = fit_novelty(Communicator(), sample, spec.anchors, (spec.seed, NOVELTY))
+    all_own = (rows @ features.matrix.T for rows in windows.stencils(stencil))
+    return FeatureStatistics(features, raw, seen, widen_novelty(windows.comm, novelty, all_own))
 
 
 def start_head(

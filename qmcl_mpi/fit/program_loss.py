@@ -69,12 +69,12 @@ class ProgramLoss(RolloutLoss):
         self,
         learner: Learner,
         windows: WholeWindows,
-        unrolling: Unrolling | None,
+        unrollings: list[Unrolling],
         noise: float,
         program: ProgramRuns,
         export: Callable[[], bytes],
     ) -> None:
-        super().__init__(learner, windows, unrolling, noise)
+        super().__init__(learner, windows, unrollings, noise)
         self._program, self._export = program, export
         values = windows.slots * windows.copies * windows.unroll * len(windows.domain.fields) * math.prod(windows.cells)
         self._period = min(max(RECORDED_VALUES // values, SHORTEST_PERIOD), LONGEST_PERIOD)
@@ -89,7 +89,8 @@ class ProgramLoss(RolloutLoss):
             present[...], kept[...] = kept.copy(), present.copy()
 
     def _record(self, index: int, attempt: int, first: int) -> None:
-        assert isinstance(self._unrolling, ProgramUnrolling)
+        unrolling = self._unrollings[0]  # it has the views that the program takes
+        assert isinstance(unrolling, ProgramUnrolling)
         if self._which.tolist() != [attempt, first]:
             self._which[:] = attempt, first
             for kept, present in zip(self._parameters, self._learner.parameters, strict=True):
@@ -101,11 +102,11 @@ class ProgramLoss(RolloutLoss):
         self._swap_parameters()
         runs = np.moveaxis(self._program.runs(self._export(), starts, len(truths[0].now)), (0, 2), (2, 0))
         for key, batch, truth, reached in zip(keys, batches, truths, np.split(runs, len(keys), axis=1), strict=True):
-            self._recorded[key] = replace(batch, truth=self._unrolling.record(self._learner, truth, np.array(reached)))
+            self._recorded[key] = replace(batch, truth=unrolling.record(self._learner, truth, np.array(reached)))
         self._swap_parameters()
 
     def own_gradients(self, key: tuple[int, int, int], level: float) -> tuple[slice, Array, Array]:
-        if self._unrolling is not None and key not in self._recorded:
+        if self._unrollings and key not in self._recorded:
             self._record(*key[:2], key[2] - key[2] % self._period)
         return super().own_gradients(key, level)
 

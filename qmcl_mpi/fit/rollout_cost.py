@@ -6,10 +6,10 @@ from ..config.spec import ModelSpec
 from ..data.patches import patch_shape
 from ..data.windows import windows_in_slot
 from ..domain.domain import Domain
-from ..model.novelty import ANCHORS
 from .filter_loss import steps_with_memory
 from .local_head import SAMPLE_SIZE
 from .rollout_loss import steps_in_round
+from .step_time import MULTIPLY_ADD
 
 
 def window_cells(domain: Domain, whole_windows: bool) -> int:
@@ -27,6 +27,9 @@ def minibatch_seconds(spec: ModelSpec, index: int, share: float = 1.0) -> float:
         steps = steps_with_memory(index, settings.unroll) + (settings.warm_up or 0) // 6  # most are short, and cheap
         fixed, elementwise = fixed + 2e-4 * steps, 2 * elementwise
     sites = steps * _own_sites(spec, 1)
+    if spec.suits_compiled_descent:
+        products = passes * spec.site_flops / 2 + 2 * stencil.size**2
+        return 5e-4 + 1e-9 * share * sites * (MULTIPLY_ADD * products + 5 * stencil.size)
     return fixed + share * sites * (passes * spec.site_flops / 7e10 + 1e-9 * elementwise)
 
 
@@ -43,7 +46,7 @@ def working_bytes(spec: ModelSpec, ranks: int) -> float:
     per_site = kept * (1 if spec.conditioning.memoryless else 4) + spec.features() * (2 + stencil.observables)
     steps = (spec.refinement.warm_up or 0) + spec.refinement.unroll
     tape = 4 * per_site * _own_sites(spec, ranks) * (steps + 2)
-    return max(tape, SAMPLE_SIZE * (4 * per_site + 8 * (kept + ANCHORS)))
+    return max(tape, SAMPLE_SIZE * (4 * per_site + 8 * (kept + spec.anchors)))
 
 
 def statistics_bytes(spec: ModelSpec, ranks: int) -> float:

@@ -73,7 +73,8 @@ class Unrolling(ABC, Generic[AnySteps]):
         self._averaging = np.ascontiguousarray(stencil.averaging_matrix(), dtype)
         self._tags = None if stencil.tags is None else np.repeat(stencil.tags, math.prod(windows.shape))
         self._with_ghosts, self._change, self._reading, self._reading_mask = (
-            Operator(own, windows.count, dtype) for own in (with_ghosts, change, *stencil.reading_matrices(padded))
+            Operator(own, windows.count, dtype)
+            for own in (with_ghosts, change, *stencil.reading_matrices(padded, stencil.reach))
         )
         has_patches = stencil.patch_cells > 1
         self._patches = Operator(stencil.patch_matrix(windows.shape), windows.count, dtype) if has_patches else None

@@ -13,7 +13,7 @@ from ..domain.domain import Domain
 from ..domain.estimate import Estimator, Remembering
 from ..domain.stencil import Stencil
 from ..equations.solver import Solver
-from ..equations.system import ConservationLaw, System
+from ..equations.system import System
 from ..errors import InputError
 from ..evaluators.online import LinearClosure, OnlineClosure
 from ..evaluators.shards import ModelPart
@@ -22,6 +22,7 @@ from ..parallel.communicator import Communicator
 from ..parallel.cost import Rates
 from ..parallel.halo import Halo
 from ..parallel.partition import boxes, deal
+from ..solvers.scheme import baseline_schemes
 from ..solvers.stepper import Run
 from ..solvers.user_stepper import stepper_for
 from .error_scale import overall_variance, varies_in_space
@@ -131,7 +132,7 @@ class ValidationRollouts:
         pieces = [(t, i) for i, span in enumerate(spans) for t in range(0, span.times - times + 1, self.steps)]
         starts = sorted(pieces)[: max(1, int(effort * self._affordable) // self.steps)]
         groups = deal([1.0] * len(starts), comm.size, min(comm.size, len(starts)))
-        self._count, self._mine = len(starts), list(groups.items_of(comm.rank))
+        self.count, self._mine = len(starts), list(groups.items_of(comm.rank))
         self._group = comm.split(groups.colours)
         self._boxes = boxes(domain.grid.cells, self._group.size, domain.grid.size // FEWEST_CELLS)
         box, runs = self._boxes[self._group.rank], []
@@ -149,7 +150,7 @@ class ValidationRollouts:
 
     def _everyone(self, values: Array) -> Array:
         """Sums over this rank's cells, (field, own forecast, ...), to sums over all cells of all forecasts."""
-        whole = np.zeros((len(values), self._count, *values.shape[2:]))
+        whole = np.zeros((len(values), self.count, *values.shape[2:]))
         whole[:, self._mine] = values
         return self._comm.sum(whole)
 
@@ -194,7 +195,7 @@ class ValidationRollouts:
             squares = self._everyone(squares)
             error = np.sqrt(squares.sum(axis=2) / self._spread.sum(axis=2))[self._domain.changing].mean()
             by_step = np.sqrt(squares.sum(axis=1) / self._spread.sum(axis=1))[self._domain.changing].mean(axis=0)
-        sites = self._count * self.steps * self._domain.grid.size
+        sites = self.count * self.steps * self._domain.grid.size
         # Rounding keeps the order of the ranks' sums from deciding between candidates.
         return Score(float(f"{error:.6g}"), by_step, float(self._comm.sum(novel)) / sites)
 
@@ -217,12 +218,12 @@ class ValidationRollouts:
 
     def untrained(self) -> dict[str, Score]:
         """The baselines that need no training."""
-        with_muscl = {"muscl": self.score(None, "muscl")} if isinstance(self._system, ConservationLaw) else {}
-        return {"none": self.score(None)} | with_muscl
+        others = baseline_schemes(self._system, self._domain.scheme)
+        return {"none": self.score(None)} | {scheme: self.score(None, scheme) for scheme in others}
 
     def long_steps(self, training_times: int) -> int:
         """Ten times the training length, as far as three comparisons' work allows."""
-        return max(self.steps, min(LONG_RUN * training_times, 3 * LONGEST, 3 * self._affordable // self._count))
+        return max(self.steps, min(LONG_RUN * training_times, 3 * LONGEST, 3 * self._affordable // self.count))
 
     def climate_gap(self, maker: ClosureMaker, steps: int) -> float:
         """The total variation distance from the truth's distribution to that of a long run's second half.

@@ -15,6 +15,7 @@ from pathlib import Path
 
 HERE = Path(__file__).resolve().parent
 SOURCES = HERE / "src"
+TRAINING = HERE / "training"  # compiled into the same library, but not exported
 FLAGS = ("-std=c11", "-O3", "-fPIC")
 # After the user's flags: a cell then gets the same bits in any box, whatever those or the compiler's defaults allow.
 STRICT = ("-fno-fast-math", "-fno-unsafe-math-optimizations", "-ffp-contract=off")
@@ -25,10 +26,14 @@ class BuildError(Exception):
     """There is no C compiler, or it failed."""
 
 
+def _sources(pattern: str) -> list[Path]:
+    return sorted([*SOURCES.glob(pattern), *TRAINING.glob(pattern)])
+
+
 def library_name() -> str:
     """It depends on the sources, so a library that they have outdated is never loaded."""
     digest = hashlib.sha256(" ".join(FLAGS + STRICT).encode())
-    for path in sorted(SOURCES.rglob("*.[ch]")):
+    for path in _sources("**/*.[ch]"):
         digest.update(path.read_bytes())
     return f"libqmcl-{digest.hexdigest()[:12]}.so"
 
@@ -66,7 +71,7 @@ def build(folder: Path) -> Path:
             return compiled
 
         with ThreadPoolExecutor(min(MOST_COMPILERS, os.cpu_count() or 1)) as pool:
-            objects = list(pool.map(object_of, sorted(SOURCES.glob("*.c"))))
+            objects = list(pool.map(object_of, _sources("*.c")))
         _compile(*openmp, "-shared", *objects, "-lm", "-o", scratch / library.name)
         (scratch / library.name).replace(library)
     for outdated in set(folder.glob("libqmcl-*.so")) - {library}:

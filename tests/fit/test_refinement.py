@@ -7,7 +7,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from refining import CASES, Bench, assert_gradients
-from support import FIXED, gas, read
+from support import FIXED, evaluators, gas, read
 
 import qmcl_mpi
 from benchmarks.rivals.network import Network
@@ -15,8 +15,11 @@ from qmcl_mpi.data.linearised import LinearisedTrajectory, linearise
 from qmcl_mpi.data.patches import Tile, deal_tiles, window_starts
 from qmcl_mpi.domain.domain import Domain
 from qmcl_mpi.domain.grid import Grid
+from qmcl_mpi.fit.compiled_loss import CompiledLoss
+from qmcl_mpi.fit.linearised_unrolling import LinearisedUnrolling
 from qmcl_mpi.fit.local_head import model_arrays, start_head
 from qmcl_mpi.fit.optimiser import Soap
+from qmcl_mpi.fit.rollout_loss import RolloutLoss
 from qmcl_mpi.fit.validation import model_closure
 from qmcl_mpi.model.model import InMemory, model_from
 from qmcl_mpi.parallel.communicator import Communicator
@@ -43,6 +46,21 @@ def test_gradients_match_finite_differences(bench, kind):
     assert_gradients(learner.parameters, learner.gradients(), lambda: weights @ forward().losses)
 
 
+@pytest.mark.parametrize("index", [0, 1])
+def test_the_compiled_pass_gives_the_losses_and_gradients_of_numpy(bench, index):
+    statistics, stencils = bench.statistics, bench.spec.training_stencils
+    learner = start_head(bench.spec, statistics.features, statistics.raw, statistics.seen)
+    learner.parameters[-1] += 0.1 * np.random.default_rng(0).normal(size=learner.parameters[-1].shape)
+    reference = RolloutLoss(learner, bench.windows, [LinearisedUnrolling(bench.windows, own) for own in stencils], 30)
+    for number, path in enumerate(evaluators()):
+        key = index, 0, number
+        _, losses, gradients = CompiledLoss(learner, bench.windows, stencils, 30, path).own_gradients(key, 0.01)
+        _, expected_losses, expected = reference.own_gradients(key, 0.01)
+        np.testing.assert_allclose(losses, expected_losses, rtol=1e-3)
+        for part in np.split(np.arange(expected.shape[1]), [learner.keys.size]):
+            np.testing.assert_allclose(gradients[:, part], expected[:, part], atol=2e-3 * abs(expected[:, part]).max())
+
+
 def test_the_linearised_step_is_the_solver_s_own(bench):
     """The forecast's own path, with the exported model, makes the error that training believes it makes."""
     domain, windows, learner = bench.data.domain, bench.windows, bench.learner()
@@ -65,7 +83,7 @@ def test_the_linearised_step_is_the_solver_s_own(bench):
         used = (cells_read(bench.system, domain.scheme)[:, None] == windows.offsets).all(axis=2).any(axis=1)
         parts = astuple(truth)
         twice = LinearisedTrajectory(
-            *(np.stack([v, v], axis=1) for v in (*parts[:2], parts[2][:, :, :, :, used], parts[3]))
+            *(np.stack([v, v], axis=1) for v in (*parts[:2], parts[2][:, :, :, used], parts[3]))
         )
         learner.begin(2)
         tape = bench.unrolling.forward(learner, twice, np.zeros((2, *truth.defect.shape[1:])))

@@ -1,0 +1,63 @@
+/* A closed run through one window of true steps, and its gradient, for linear experts without memory.
+ *
+ * The package's `LinearisedUnrolling` and `HeadLearner` are the reference, and native/window.py mirrors these
+ * structures. Numbers are normalised, and in single precision. This folder is not exported.
+ */
+#ifndef QMCL_WINDOW_H
+#define QMCL_WINDOW_H
+
+#include <stdint.h>
+
+/* A sparse matrix, as runs along its diagonals: out[to + i] += factor in[from + i], for i below the length. */
+typedef struct {
+    int32_t to, from, length;
+    float factor;
+} qmcl_diagonal;
+
+typedef struct {
+    const qmcl_diagonal *runs;
+    int64_t count;
+} qmcl_sparse;
+
+/* What all windows share. Sites come in `tiles` of some lanes each, so an array on them is (tile, value, lane). */
+typedef struct {
+    int64_t fields, cells, terms, padded_values, tiles;
+    qmcl_sparse with_ghosts; /* from the error to the padded state */
+    qmcl_sparse reading;     /* from there to the raw stencils */
+    qmcl_sparse averaging;   /* from the answers to the terms */
+    qmcl_sparse change;      /* from those to the push */
+    const float *tags;       /* the part of the raw stencils that is no field */
+    const float *counted;    /* per field: 1, or 0 if its error costs nothing */
+
+    int64_t stages, neighbours, margin; /* the margin is the longest of the distances */
+    const float *kept;                  /* per stage; see the package's `RungeKutta` */
+    const int64_t *distances;           /* from a cell to each neighbour */
+
+    int64_t features, levels, first_regressor, regressors, observables, experts;
+    float least_size, shape_length;
+    const float *log_gains; /* per level */
+    const float *scaling;   /* (feature, feature) */
+    const float *keys;      /* (expert, feature + 2) */
+    const float *table;     /* (observable, regressor, expert) */
+} qmcl_plan;
+
+/* From a window's first step on. The Jacobians are zero for neighbours outside the window. */
+typedef struct {
+    const float *state, *terms, *jacobian, *defect;
+} qmcl_truth;
+
+/* Each has a leading axis of windows. A cost is the sum of the squared errors, and the gradients are half of its. */
+typedef struct {
+    double *costs;
+    float *grad_keys, *grad_table;
+} qmcl_outcome;
+
+typedef struct {
+    int64_t lanes;
+    int64_t (*scratch_bytes)(const qmcl_plan *plan, int64_t steps);
+    /* `errors` are those at the start, (window, field, cell). `scratch` is aligned to 64 bytes. */
+    void (*run)(const qmcl_plan *plan, const qmcl_truth *truths, const float *errors, int64_t windows, int64_t steps,
+                const qmcl_outcome *outcome, void *scratch);
+} qmcl_window_pass;
+
+#endif

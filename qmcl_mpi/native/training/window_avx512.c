@@ -1,0 +1,3 @@
+#define PASS qmcl_window_avx512
+#define INSTRUCTIONS_AVX512
+#include "pass.h"

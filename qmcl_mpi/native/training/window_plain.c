@@ -1,0 +1,3 @@
+#define PASS qmcl_window_plain
+#define INSTRUCTIONS_PLAIN
+#include "pass.h"
