@@ -104,18 +104,18 @@ def _training_lengths(config: SystemConfig, lengths: Sequence[int]) -> Sequence[
     return lengths if config.validation.file or config.validation.initial else hold_out(lengths)[0]
 
 
-def _representative(config: SystemConfig, domain: Domain, whole_windows: bool = False) -> SystemConfig:
+def _representative(config: SystemConfig, domain: Domain) -> SystemConfig:
     """An explicit config to plan with: under "auto", the one from which the last search starts."""
     if config.closure.method != "auto":
         return config
-    return config.with_choice(search_spaces(config, domain, whole_windows)[-1].start)
+    return config.with_choice(search_spaces(config, domain, config.system.load())[-1].start)
 
 
 def check_training(
     job: Job, config: SystemConfig, system: System, domain: Domain, lengths: Sequence[int], out: Path
 ) -> None:
     check_names(config.closure.statistics or (), system)
-    explicit = _representative(config, domain, isinstance(system, Solver))
+    explicit = _representative(config, domain)
     if config.closure.method != "spectral":
         lengths = _training_lengths(config, lengths)
     if explicit.closure.method == "spectral":
@@ -150,7 +150,7 @@ def sizes_of(config: SystemConfig, system: System, split: str) -> tuple[Domain, 
 
 
 def expected_workload(config: SystemConfig, domain: Domain, lengths: Sequence[int], trajectories: int) -> Workload:
-    config = _representative(config, domain, isinstance(config.system.load(), Solver))
+    config = _representative(config, domain)
     spec = config.spec(domain)
     blocks = plan_blocks(spec, lengths)
     samples, functions = [block.kept for block in blocks], [block.functions for block in blocks]
@@ -173,7 +173,7 @@ def describe_plan(config: SystemConfig, ranks: int, ranks_per_node: int | None =
             stages.append(
                 ("generate", f"{count} {split} trajectories, {min(count, ranks)} group(s)", made, made.memory)
             )
-    explicit = _representative(config, domain, isinstance(system, Solver))
+    explicit = _representative(config, domain)
     spec = explicit.spec(domain)
     samples = sum(block.samples for block in plan_blocks(spec, lengths))
     if spec.refinement is None:

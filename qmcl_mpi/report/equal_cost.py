@@ -40,14 +40,25 @@ def refining_wins(found: dict[str, Any]) -> bool:
 def _comparison(found: dict[str, Any]) -> str:
     ratio, speedup, bound = found["ratio"], found["speedup"], found["bound"]
     grid = "its own grid" if ratio == 1 else f"a grid {ratio:.2g} times finer"
+    solver = found["rival"].upper() if found["rival"] else "your solver"
     if refining_wins(found):
         finding = "No gain." if ratio == 1 else "No gain at equal cost: refining is the better buy."
         speed = f", and {1 / speedup:.2g} times as fast" if speedup else ""
-        return f"{finding} Your solver on {grid} is {'at least ' if bound else ''}as good as the closed run{speed}."
+        rival = f"{solver[0].upper()}{solver[1:]} on {grid}"
+        return f"{finding} {rival} is {'at least ' if bound else ''}as good as the closed run{speed}."
     speed = f", and {speedup:.3g} times as fast as that" if speedup else ""
     if bound == "at least":
-        return f"The closed run is better than your solver on {grid}, the finest that was tried{speed}."
-    return f"The closed run is {'nearly ' if bound else ''}as good as your solver on {grid}{speed}."
+        return f"The closed run is better than {solver} on {grid}, the finest that was tried{speed}."
+    return f"The closed run is {'nearly ' if bound else ''}as good as {solver} on {grid}{speed}."
+
+
+def _if_compiled(speedup: float | None) -> str:
+    if speedup is None:
+        return "That solver runs in NumPy: beside a compiled one, the closure may well lose."
+    advice = ", so refining would be the better buy" if speedup < 1 else ""
+    return (
+        f"That solver runs in NumPy; with both sides compiled, a model of the work gives {speedup:.2g} times{advice}."
+    )
 
 
 def _caveats(found: dict[str, Any], steps: int) -> list[str]:
@@ -57,7 +68,7 @@ def _caveats(found: dict[str, Any], steps: int) -> list[str]:
     if found["starts"] == "refined" and found["ratio"] > 1:
         notes.append("The finer grids began from coarse states; with finer starts they would do better.")
     if found["in_numpy"] and found["speedup"] and not refining_wins(found):
-        notes.append("That solver runs in NumPy: beside a compiled one, the closure may well lose.")
+        notes.append(_if_compiled(found["compiled_speedup"]))
     if found["speedup"] is None:
         notes.append("Speeds are compared only where `predict` ran on as many ranks.")
     return notes

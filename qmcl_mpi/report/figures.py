@@ -220,7 +220,8 @@ def _cost(metrics: dict[str, Any]) -> Figure:
     found = metrics["equal_cost"]
     grids, closed = [rung for rung in found["grids"] if rung["error"]], found["closed"]
     seconds, errors = [found["steps"] * rung["step_seconds"] for rung in grids], [rung["error"] for rung in grids]
-    axis.plot(seconds, errors, "o-", color=COLOURS["none"], label="no closure, on grids so many times finer")
+    name = found["rival"].upper() if found.get("rival") else "no closure"
+    axis.plot(seconds, errors, "o-", color=COLOURS["none"], label=f"{name}, on grids so many times finer")
     for rung, *place in zip(grids, seconds, errors, strict=True):
         axis.annotate(str(rung["ratio"]), place, (4, 4), textcoords="offset points")
     if closed["error"]:

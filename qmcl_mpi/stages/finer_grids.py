@@ -14,6 +14,7 @@ from ..equations.program import Program
 from ..equations.registry import describe
 from ..equations.solver import Solver
 from ..equations.system import System
+from ..fit.step_time import solver_time
 from ..fit.validation import LOST, SHORTEST
 from ..io.fine_starts import FineStarts
 from ..io.trajectories import Trajectories
@@ -21,6 +22,7 @@ from ..io.writer import write_atomically
 from ..report.equal_cost import Rung, match
 from ..report.metrics import common_lengths, compare, plain
 from ..runtime.job import Job
+from ..solvers.scheme import rival_of
 from .other_grids import OtherGrids
 
 RATIOS = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32)
@@ -51,7 +53,7 @@ def _finest(truth: Trajectories, system: System) -> int:
     if refinement is None or refinement == 1:
         return FINEST[system.ndim] if refinement is None or isinstance(system, Solver) else 1
     fine_scheme = truth.source.json("identity")["grid"].get("fine_scheme", OWN_SCHEME)
-    return refinement - (system.fine() is system and fine_scheme == truth.domain.scheme)
+    return refinement - (system.fine() is system and fine_scheme == rival_of(truth.domain.scheme))
 
 
 def _can_refine(system: System, truth: Trajectories) -> bool:
@@ -110,6 +112,18 @@ class _Ladder:
         return rungs, ""
 
 
+def _compiled_speedup(
+    system: System, scheme: str, rungs: list[Rung], error: float, metrics: dict[str, Any]
+) -> float | None:
+    """Modelled, for an equation. A user's `Solver` is timed as it is."""
+    closure = metrics["training"].get("closure_time")
+    if closure is None or isinstance(system, Solver):
+        return None
+    per_update = solver_time(system, rival_of(scheme))
+    modelled = [rung | {"step_seconds": per_update * rung["substeps"] * rung["ratio"] ** system.ndim} for rung in rungs]
+    return float(match(modelled, error)[1] / (solver_time(system, scheme) + closure))
+
+
 def equal_cost(
     job: Job, system: System, truth: Trajectories, closed: Trajectories, metrics: dict[str, Any], path: Path
 ) -> dict[str, Any]:
@@ -124,18 +138,22 @@ def equal_cost(
     measured = metrics if steps == metrics["steps"] else compare(comm, truth, {"qmcl": closed})
     error = measured["errors"]["qmcl"]["mean"]
     starts = _fine_starts(truth, system, metrics["warm_up"])
-    grids = OtherGrids(job, system, system, truth.domain.scheme, truth, starts)
-    identity = {"system": describe(system), "scheme": truth.domain.scheme, "truth": metrics["identity"]["truth"]}
+    scheme = rival_of(truth.domain.scheme)
+    grids = OtherGrids(job, system, system, scheme, truth, starts)
+    identity = {"system": describe(system), "scheme": scheme, "truth": metrics["identity"]["truth"]}
     identity |= {"warm_up": metrics["warm_up"], "lengths": truth.lengths, "ranks": comm.size}
     rungs, note = _Ladder(job, grids, path, identity).climb(finest, math.inf if error is None else error)
     if all(rung["error"] is None for rung in rungs):
         return not_compared(note or "Without the closure, the solver blew up on every grid.")
-    ratio, seconds, bound = match(rungs, rungs[-1]["error"] if error is None else error)
+    matched = rungs[-1]["error"] if error is None else error
+    ratio, seconds, bound = match(rungs, matched)
     summary = metrics["forecasts"]["qmcl"]
     own_seconds = summary.get("step_seconds") if summary.get("ranks") == comm.size else None
     return {
         "ratio": ratio,
         "speedup": seconds / own_seconds if own_seconds else None,
+        "compiled_speedup": _compiled_speedup(system, truth.domain.scheme, rungs, matched, metrics),
+        "rival": None if scheme == truth.domain.scheme else scheme,
         "bound": "at most" if error is None else bound,
         "steps": steps,
         "starts": "refined" if starts is None else "fine",

@@ -6,20 +6,23 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
+import numpy as np
+
 from ..base import Array
-from ..config.choices import CORRECTIONS, Choice, uncorrected
+from ..config.choices import CORRECTIONS, ROUGHNESS, Choice
 from ..config.spec import ModelSpec
 from ..config.system import SystemConfig
 from ..data.histories import Histories, sample_histories
 from ..data.linearised_windows import LinearisedWindows
 from ..data.samples import TrainingData
 from ..data.windows import Windows
+from ..domain.domain import OWN_SCHEME
 from ..domain.stencil import Stencil
-from ..equations.solver import Solver
 from ..equations.system import System
 from ..fit.calibration import calibrate
 from ..fit.climate.corrections import Corrector, corrected
 from ..fit.climate.runs import ClimateRuns
+from ..fit.compiled_loss import CompiledLoss
 from ..fit.descent import Objective
 from ..fit.filter_loss import FilterLoss
 from ..fit.learner import HeadLearner, Learner
@@ -33,19 +36,28 @@ from ..fit.local_head import (
     start_head_with_memory,
 )
 from ..fit.rollout_loss import RolloutLoss
+from ..fit.search.lean_space import LeanSpace
+from ..fit.search.order import cheapened
+from ..fit.search.rollout_space import RolloutSpace
 from ..fit.search.space import SearchSpace
 from ..fit.search.spaces import search_spaces
+from ..fit.step_time import closure_time
 from ..fit.unrolling import Unrolling
 from ..fit.validation import ClosureMaker, Score, ValidationRollouts, linear_closure, model_closure, whole_spans
 from ..fit.verdict import ClimateFinding, Evidence, MemoryFinding, judge
 from ..io.checksum import fingerprint
 from ..io.trajectories import Trajectories
 from ..io.writer import Output
+from ..kernels.scaling import Scaling
 from ..model.model import InMemory, Model, model_from
 from ..model.noise import Noise
+from ..model.roughness import Roughness
+from ..native.library import NUMPY, chosen_path
 from ..runtime.inputs import open_model
 from ..runtime.stage import Stage, claim
+from ..solvers.scheme import rival_of
 from .climate import calibrate_climate
+from .other_grids import OtherGrids
 from .spectral import train_spectral
 from .trials import Trials
 
@@ -68,11 +80,27 @@ class RolloutTrials(Trials[SystemConfig]):
     failure = "the validation forecast blew up"
 
     def __init__(self, problem: Problem) -> None:
-        spaces = search_spaces(problem.config, problem.data.domain, isinstance(problem.system, Solver))
+        spaces = search_spaces(problem.config, problem.data.domain, problem.system)
         super().__init__(problem.config, problem.data.domain, problem.stage, spaces)
         self.problem = problem
         self.training: TrainingData = problem.data  # with closure terms
         self._climate: ClimateFinding | None = None
+        if isinstance(spaces[0], LeanSpace) and self.domain.scheme != OWN_SCHEME:
+            self._size_up_the_rival(spaces[0])
+
+    def _size_up_the_rival(self, space: LeanSpace) -> None:
+        """The untrained scheme on a grid twice as fine, from the first states of some validation trajectories."""
+        problem, scheme, rollouts = self.problem, rival_of(self.domain.scheme), self.problem.rollouts
+        assert isinstance(rollouts.data, Trajectories)
+        lengths = [min(length, rollouts.steps + 1) for length in rollouts.data.lengths[: rollouts.count]]
+        if min(lengths) < 2:
+            return
+        truth = rollouts.data.shortened(lengths)
+        grids = OtherGrids(self.stage.job, problem.system, problem.system, scheme, truth, None)
+        coarse, finer = grids.run(1).error, grids.run(2).error
+        validated = problem.untrained["none" if scheme == self.domain.scheme else scheme].error
+        if 0 < finer < coarse < math.inf and 0 < validated < math.inf:
+            space.compete_with(validated, validated * finer / coarse, self.domain.grid.ndim)
 
     def _windows_for(self, spec: ModelSpec, reach: int) -> Windows:
         assert spec.refinement is not None
@@ -86,22 +114,22 @@ class RolloutTrials(Trials[SystemConfig]):
         job, start = self.stage.job, self.spec(space.start)
         reach = max(self.spec(choice).reach for choice in space.largest())
         self._statistics: dict[str, FeatureStatistics] = {}
-        self._unrolled: tuple[str, Unrolling | None] = "", None
+        self._unrolled: tuple[str, list[Unrolling]] = "", []
         self.windows = self._windows_for(start, reach)
         if self.windows.coverage < 1:
             job.say(f"train: descent takes a random {self.windows.coverage:.0%} of the training data")
         if self.comm.size > self.windows.slots:
             job.say(f"train: a minibatch keeps {self.windows.slots} ranks busy; refinement.windows sets that number")
 
-    def unrolling(self, spec: ModelSpec) -> Unrolling | None:
-        """Only the ranks that have windows unroll them. Its matrices may be large, so only the last one is kept."""
-        name = fingerprint(spec.conditioning.stencil, spec.measurement.patch)
+    def unrollings(self, spec: ModelSpec) -> list[Unrolling]:
+        """Only the ranks that have windows unroll them. The matrices may be large, so only the last ones are kept."""
+        name = fingerprint(spec.conditioning.stencil, spec.measurement.patch, spec.learns_symmetry)
         if self.windows.count and name != self._unrolled[0]:
-            self._unrolled = name, self._unrolling(spec.stencil)
+            self._unrolled = name, [self._unrolling(stencil) for stencil in spec.training_stencils]
         return self._unrolled[1]
 
     def statistics(self, spec: ModelSpec) -> FeatureStatistics:
-        name = fingerprint(spec.conditioning.stencil, spec.conditioning.whitening)
+        name = fingerprint(spec.conditioning.stencil, spec.conditioning.whitening, spec.anchors)
         if name not in self._statistics:
             self._statistics[name] = feature_statistics(self.problem.system, self.windows, spec)
         return self._statistics[name]
@@ -120,8 +148,11 @@ class RolloutTrials(Trials[SystemConfig]):
     def _objective(self, learner: Learner, choice: Choice) -> Objective:
         spec = self.spec(choice)
         assert spec.refinement is not None
+        compiles = spec.suits_compiled_descent and (path := chosen_path()) != NUMPY
+        if compiles and isinstance(learner, HeadLearner) and isinstance(self.windows, LinearisedWindows):
+            return CompiledLoss(learner, self.windows, spec.training_stencils, spec.refinement.noise, path)
         loss = RolloutLoss if spec.conditioning.memoryless else FilterLoss
-        return loss(learner, self.windows, self.unrolling(spec), spec.refinement.noise)
+        return loss(learner, self.windows, self.unrollings(spec), spec.refinement.noise)
 
     def _arrays(self, learner: HeadLearner, spec: ModelSpec) -> dict[str, Array]:
         return model_arrays(learner, self.windows, self.statistics(spec), self._histories)
@@ -131,10 +162,28 @@ class RolloutTrials(Trials[SystemConfig]):
             return super()._corrector(spec)
         return partial(corrected, statistics=self.statistics(spec), units=self.windows.units)
 
+    def _closure_time(self, choice: Choice) -> float:
+        """The share of rough sites is that of the training data."""
+        spec, options, rough_share = self.spec(choice), self.config.with_choice(choice).forecast, 1.0
+        if options.roughness:
+            statistics = self.statistics(spec)
+            scaling = Scaling(np.zeros(spec.stencil.size), statistics.features.matrix.T)
+            rough_share = float(
+                np.mean(Roughness.of(spec.stencil, scaling, options.roughness).share(statistics.raw) > 0)
+            )
+        return closure_time(spec, rough_share, options.hold or 1)
+
     def _adjusted(self, choice: Choice) -> Choice:
+        assert isinstance(self._space, RolloutSpace)
+        ladders = {key: values for key, values in self._space.savings().items() if self.config.value(key) is None}
+        if self.spec(choice).conditioning.stencil[0] == 1:
+            ladders.pop(ROUGHNESS, None)
+        return self._calibrated(cheapened(self._space, self, choice, ladders, self._closure_time))
+
+    def _calibrated(self, choice: Choice) -> Choice:
         if not (names := self.config.closure.statistics):
             return choice
-        plain, problem = uncorrected(choice), self.problem
+        plain, problem = {key: value for key, value in choice.items() if key != CORRECTIONS}, self.problem
         spec, options = self.spec(plain), self.config.with_choice(plain).forecast
         arrays, correct = self.arrays(plain), self._corrector(spec)
 
@@ -215,8 +264,9 @@ class RolloutTrials(Trials[SystemConfig]):
 
     def _write(self, choice: Choice, output: Output) -> dict[str, Any]:
         super()._write(choice, output)
-        samples = self.domain.grid.size * self.spec(choice).stencil.views * sum(self.problem.data.lengths)
-        return {"solver": "none", "samples": round(self.windows.coverage * samples), "blocks": []}
+        samples = self.domain.grid.size * self.spec(choice).in_all_views[0].views * sum(self.problem.data.lengths)
+        summary = {"solver": "none", "samples": round(self.windows.coverage * samples), "blocks": []}
+        return summary | {"closure_time": round(self._closure_time(choice), 1)}
 
 
 class SpectralTrials(RolloutTrials):

@@ -46,7 +46,7 @@ def validation_identity(job: Job, config: SystemConfig, system: System, training
         source = generation_identity(validation_settings(config), system, "validation")["validation"]
     forecast = config.stored()["forecast"]
     online = {key: forecast.get(key) for key in ("limiter", "novelty_limit", "fallback", "precision")}
-    online |= {key: forecast[key] for key in ("hold", "warm_up") if key in forecast}
+    online |= {key: forecast[key] for key in ("hold", "roughness", "warm_up") if key in forecast}
     online |= {"long_steps": config.forecast.steps} if config.closure.statistics else {}
     return {"validation": {"data": source, "steps": min(config.forecast.steps, LONGEST), **online}}
 
@@ -80,7 +80,7 @@ def train_validated(job: Job, config: SystemConfig, system: System, data: Trajec
     """Fill the stage's file with the best candidate, and return its summary. Collective."""
     with ExitStack() as files:
         problem = pose(config, system, data, stage, files)
-        refines = search_spaces(config, data.domain, isinstance(system, Solver))[0].refines
+        refines = search_spaces(config, data.domain, system)[0].refines
         if refines:
             files.enter_context(one_blas_thread())
         else:

@@ -109,8 +109,8 @@ class SolverTrials(RolloutTrials):
             return _Watched(super()._objective(learner, choice), self._watch)
         spec = self.spec(choice)
         assert spec.refinement is not None
-        unrolling, export = self.unrolling(spec), partial(self._unfaded_weights, learner, spec)
-        loss = ProgramLoss(learner, self._whole, unrolling, spec.refinement.noise, self._solver, export)
+        unrollings, export = self.unrollings(spec), partial(self._unfaded_weights, learner, spec)
+        loss = ProgramLoss(learner, self._whole, unrollings, spec.refinement.noise, self._solver, export)
         return _Watched(loss, self._watch)
 
     def _unfaded_weights(self, learner: Any, spec: ModelSpec) -> bytes:

@@ -8,7 +8,7 @@ from typing import Any, Generic
 
 from ..base import Array
 from ..config.base import AnyConfig
-from ..config.choices import CORRECTIONS, MINIBATCHES, Choice, uncorrected
+from ..config.choices import AFTER_TRAINING, CORRECTIONS, MINIBATCHES, Choice, as_trained
 from ..config.spec import ModelSpec
 from ..domain.domain import Domain
 from ..errors import InputError
@@ -100,12 +100,12 @@ class Trials(ABC, Generic[AnyConfig]):
     def trained(self, choice: Choice) -> Any:
         assert self._space is not None
         learner = self._untrained(self.spec(choice))
-        for so_far in self._space.rounds_of(uncorrected(choice)):
+        for so_far in self._space.rounds_of(as_trained(choice)):
             self.journal.take_round(learner, so_far, partial(self._begin_round, learner, so_far))
         return learner
 
     def arrays(self, choice: Choice) -> dict[str, Array]:
-        plain, spec = uncorrected(choice), self.spec(choice)
+        plain, spec = as_trained(choice), self.spec(choice)
         if plain != self._last[0]:
             arrays = self._arrays(self.trained(plain), spec)
             check_finite(arrays)
@@ -157,7 +157,7 @@ class Trials(ABC, Generic[AnyConfig]):
         choice = self._adjusted(choice)
         verdict, summary = self._verdict(choice, memory), self._write(choice, self.stage.output)
         chosen = {"closure.memory": memory.kept} if memory else {}
-        chosen |= {key: choice[key] for key in (*self._space.open_keys, CORRECTIONS) if key in choice}
+        chosen |= {key: choice[key] for key in (*self._space.open_keys, *AFTER_TRAINING) if key in choice}
         return summary | {
             "chosen": {key: json.dumps(value) for key, value in chosen.items()},
             "trials": list(self.journal.records.values()),

@@ -51,7 +51,7 @@ class Bench:
         self.system = settings.system.load()
         self.data = open_data(settings, self.system, qmcl_mpi.generate(settings, folder / "data.h5", quiet=True))
         self.domain = domain = self.data.domain
-        self.settings = settings.with_choice(search_spaces(settings, domain, True)[0].start)
+        self.settings = settings.with_choice(search_spaces(settings, domain, settings.system.load())[0].start)
         self.spec, self.solver = self.settings.spec(domain), black_box(self.system, domain)
         self.derived = DerivedTrajectories(alone, self.solver, self.data, folder)
         self.windows = windows = WholeWindows(alone, self.derived, self.spec, self.spec.reach + 1)
@@ -164,7 +164,7 @@ def test_a_failed_step_does_not_set_the_weights_of_the_waves(bench, failure):
 def test_a_higher_cost_tries_wider_patches(cost, widths):
     open_keys = dict.fromkeys(["conditioning.bandwidth_factor", "conditioning.stencil", "conditioning.samples"])
     settings = inside("FlowWithAdjoint", PLANAR, open_keys, {"closure.cost": cost})
-    space = search_spaces(settings, settings.domain(settings.system.load()), True)[-1]
+    space = search_spaces(settings, settings.domain(system := settings.system.load()), system)[-1]
     tried = space.challengers(space.start, 2)
     assert [(own["conditioning.stencil"], own["measurement.patch"]) for own in tried] == widths
 

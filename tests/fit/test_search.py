@@ -6,10 +6,22 @@ from dataclasses import replace
 import pytest
 from support import config
 
-from qmcl_mpi.config.choices import DELAYS, FADING, MINIBATCHES, NOISE, REGULARISATION, SAMPLES, STENCIL
+from qmcl_mpi import Solver
+from qmcl_mpi.config.choices import (
+    DELAYS,
+    FADING,
+    HOLD,
+    MINIBATCHES,
+    NOISE,
+    REGULARISATION,
+    ROUGHNESS,
+    SAMPLES,
+    STENCIL,
+    SYMMETRY,
+)
 from qmcl_mpi.equations.euler import Euler
 from qmcl_mpi.errors import InputError
-from qmcl_mpi.fit.search.order import memory_pays, search
+from qmcl_mpi.fit.search.order import cheapened, memory_pays, search
 from qmcl_mpi.fit.search.spaces import search_spaces
 from qmcl_mpi.fit.validation import Span, hold_out
 from qmcl_mpi.fit.verdict import ClimateFinding, Evidence, judge
@@ -26,7 +38,8 @@ class MadeUp:
 
 def space(changes=None):
     settings = config(changes or {}, name="euler")
-    return search_spaces(settings, settings.domain(settings.system.load()))[0]
+    system = settings.system.load()
+    return search_spaces(settings, settings.domain(system), system)[0]
 
 
 def bowl(choice):
@@ -43,7 +56,7 @@ def test_the_search_finds_the_least_error_and_stops_when_training_no_longer_pays
 def spaces_in_a_solver(changes, name="shallow_water_2d"):
     grid = {"system.name": name, "grid.cells": [10, 10], "grid.fine_cells": 20} if name != "euler" else {}
     settings = config(grid, {"training.symmetries": False}, changes, name="euler")
-    return search_spaces(settings, settings.domain(settings.system.load()), whole_windows=True)
+    return search_spaces(settings, settings.domain(settings.system.load()), Solver())
 
 
 @pytest.mark.parametrize(
@@ -101,12 +114,47 @@ def test_regularisation_is_lowered_only_for_a_clear_gain_which_may_show_late(gai
 
 
 def test_cost_bounds_the_online_work_even_where_size_always_pays():
-    work = {}
+    sizes = {}
     for cost in (0.25, 1, 4):
-        settings = config({"closure.cost": cost}, name="euler")
-        found = search(space({"closure.cost": cost}), MadeUp(lambda choice: 1 / choice[SAMPLES]))
-        work[cost] = settings.with_choice(found).spec(settings.domain(Euler())).site_flops
-    assert work[4] == 4 * work[1] == 16 * work[0.25]
+        trials = MadeUp(lambda choice: 1 / choice[SAMPLES])
+        sizes[cost] = search(space({"closure.cost": cost, STENCIL: 6}), trials)[SAMPLES]
+    assert sizes[4] == 4 * sizes[1] == 16 * sizes[0.25]
+
+
+def test_a_slight_gain_is_worth_more_experts_only_at_a_high_cost_or_beside_a_slow_solver():
+    def doublings(own):
+        return math.log2(search(own, MadeUp(lambda choice: choice[SAMPLES] ** -0.1))[SAMPLES] / own.start[SAMPLES])
+
+    assert doublings(space({"closure.cost": 0.25})) < 0
+    assert doublings(space()) == 0
+    assert doublings(space({"closure.cost": 16})) == doublings(spaces_in_a_solver({}, "euler")[0]) == 1
+
+
+@pytest.mark.parametrize(
+    ("changes", "symmetry"),
+    [
+        ({}, None),
+        ({"closure.cost": 0.5}, "learnt"),
+        ({"grid.scheme": "weno5"}, "learnt"),
+        ({"grid.scheme": "weno5", "grid.boundary": "wall"}, None),
+        ({"grid.scheme": "weno5", SYMMETRY: "averaged"}, "averaged"),
+    ],
+)
+def test_symmetry_is_learnt_where_a_closure_must_be_cheap_and_has_no_wall(changes, symmetry):
+    assert space(changes).start.get(SYMMETRY) == symmetry
+
+
+@pytest.mark.parametrize(("holds_well", "is_stable"), [(True, True), (False, True), (True, False)])
+def test_savings_go_as_far_as_they_pay_and_endure(holds_well, is_stable):
+    def error(choice):
+        return (1 if choice.get(ROUGHNESS, 0) < 0.05 else 2) * (1 if holds_well else choice.get(HOLD, 1))
+
+    def time_of(choice):
+        return 1000 / (1 + 100 * choice.get(ROUGHNESS, 0)) / choice.get(HOLD, 1)
+
+    lean, trials = space({"grid.scheme": "upwind5"}), MadeUp(error, lambda choice: is_stable or HOLD not in choice)
+    found = cheapened(lean, trials, lean.start, lean.savings(), time_of)
+    assert (found[ROUGHNESS], found.get(HOLD)) == (0.03, 4 if holds_well and is_stable else None)
 
 
 def memory_bowl(choice):
@@ -149,7 +197,7 @@ def test_memory_must_gain_clearly_and_endure(error, is_stable, pays):
 )
 def test_when_memory_is_tried(changes, remembers):
     settings = config(changes, name="euler")
-    searches = search_spaces(settings, settings.domain(Euler()))
+    searches = search_spaces(settings, settings.domain(Euler()), Euler())
     assert [search.start[FADING] > 0 for search in searches] == remembers
 
 

@@ -212,6 +212,8 @@ BAD = [
     ({"closure.memory": "yes"}, "closure.memory"),
     ({"closure.memory": False, "basis.size": 8}, "basis.size asks for memory, but closure.memory is false"),
     ({"closure.memory": True, "forecast.hold": 2}, "asks for memory, but forecast.hold bars it"),
+    ({"closure.memory": True, "forecast.roughness": 0.1}, "asks for memory, but forecast.roughness bars it"),
+    ({"forecast.roughness": 0.1, "conditioning.stencil": 1}, "needs a stencil of more than one cell"),
     ({"closure.memory": True, "basis.kind": "none"}, "asks for memory, but basis.kind bars it"),
     ({"conditioning.delays": 3}, "conditioning.delays = 3"),
     ({"basis.hidden": "rho"}, "'rho' is no hidden field of the truth"),
@@ -234,12 +236,18 @@ def test_the_gallery_sets_nothing_but_the_method_and_trains(path, tmp_path):
     settings = qmcl_mpi.load_config(path)
     assert (settings.closure.method, settings.closure.cost, settings.given()) == ("auto", 1, {})
     assert not describe_plan(settings, 2)[1]
-    brief = {"training.initial": [1], "training.samples": 4, "validation.initial": [51], "forecast.steps": 2}
-    brief |= FIXED | {"refinement.minibatches": [20], "refinement.windows": 2, "refinement.unroll": 2}
-    if path.stem in ("kdv", "excitable"):  # which start smooth, with little to learn
-        brief |= {"training.initial": [1, 2, 3], "training.samples": 16, "forecast.steps": 12}
-        brief |= {"conditioning.stencil": 7 if path.stem == "excitable" else 6, "refinement.minibatches": [80]}
-        brief |= {"refinement.noise": 1.0}
+    grid, steps = settings.grid, min(settings.forecast.steps // 2, 30)
+    brief = {"training.initial": [1, 2, 3, 4], "training.samples": steps + 1, "forecast.steps": steps}
+    brief |= FIXED | {"validation.initial": [51], "conditioning.stencil": 6, "measurement.regularisation": 0.005}
+    brief |= {"refinement.minibatches": [150], "refinement.windows": 4, "refinement.unroll": 2, "refinement.noise": 1.0}
+    if grid.dt_over_dx:  # on half the cells, the waves break in half the steps
+        brief |= {"grid.cells": [n // 2 for n in grid.cells], "grid.fine_cells": grid.cells[0]}
+    else:
+        brief |= {"grid.fine_cells": 2 * grid.cells[0], "grid.substeps": 8}
+    if settings.system.load().form == "tendency":
+        brief |= {"conditioning.stencil": 5}
+    if len(grid.cells) > 1 and settings.system.load().form == "flux":
+        brief |= {"conditioning.stencil": [6, 3] if len(settings.system.load().fields) == 1 else [6, 1]}
     data = qmcl_mpi.generate(settings.changed(brief), tmp_path / "data.h5")
     verdict = read_summary(qmcl_mpi.train(settings.changed(brief), data, tmp_path / "model.h5"))["verdict"]
     assert verdict["errors"]["qmcl"] < 0.8 * verdict["errors"]["none"]

@@ -88,8 +88,8 @@ class MemorySpace(RolloutSpace):
     def challengers(self, choice: Choice, round_number: int) -> list[Choice]:
         return []
 
-    def penalty(self, choice: Choice) -> float:
-        return 1.0
+    def merit(self, choice: Choice, error: float) -> float:
+        return error
 
     def largest(self) -> list[Choice]:
         return [

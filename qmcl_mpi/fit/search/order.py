@@ -17,13 +17,14 @@ from ...config.choices import CORRECTIONS, DELAYS, MINIBATCHES, NOISE, REGULARIS
 from ..climate.ensemble import MEMBERS, minimise
 from .memory_space import MemorySpace
 from .rollout_space import RolloutSpace
-from .space import SearchSpace
+from .space import Ladders, SearchSpace
 from .supervised_space import SupervisedSpace
 
 WORTH_MEMORY = 0.9  # of the error without it, since a step with memory costs more
 FEWEST_ROUNDS = 3  # with memory: the third is the first with closed runs of full length
 SAME_CLIMATE = 0.15  # a smaller gap between distributions may be chance
 PROMISING = 1.25  # of that error: the most from which a short fit with memory may still catch up
+HOPELESS = 1.1  # of the best merit, at which a ladder of savings ends
 OVERFIT = 0.85  # a training error below this share of the validation error calls for more regularisation
 
 
@@ -45,7 +46,7 @@ class Scores(Protocol):
 
 def _merit(space: SearchSpace, trials: Scores, choice: Choice) -> float:
     """Less is better."""
-    return trials.error(choice) * space.penalty(choice)
+    return space.merit(choice, trials.error(choice))
 
 
 def climb(space: SearchSpace, trials: Scores, best: Choice, key: str) -> Choice:
@@ -177,3 +178,23 @@ def search_by_score(space: SupervisedSpace, best: Choice, scores: Callable[[list
 def memory_pays(trials: Scores, with_memory: Choice, without: Choice) -> bool:
     is_better = trials.error(with_memory) < WORTH_MEMORY * trials.error(without)
     return is_better and (trials.is_stable(with_memory) or not trials.is_stable(without))
+
+
+def cheapened(
+    space: RolloutSpace, trials: Scores, best: Choice, ladders: Ladders, time_of: Callable[[Choice], float]
+) -> Choice:
+    """A trained closure, with each of the savings in ``ladders`` as far as it pays. ``time_of`` models its cost."""
+
+    def merit(choice: Choice) -> float:
+        return space.with_time(trials.error(choice), time_of(choice))
+
+    for key, values in ladders.items():
+        tried = [best]
+        for value in values:
+            tried.append(best | {key: value})
+            if merit(tried[-1]) > HOPELESS * min(map(merit, tried)):
+                break
+        winner = min(tried, key=merit)
+        if merit(winner) < space.worth_a_change * merit(best) and trials.is_stable(winner):
+            best = winner
+    return best

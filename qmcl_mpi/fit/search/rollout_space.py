@@ -20,7 +20,10 @@ from ...config.sections import MEMORYLESS, REFINABLE
 from ...config.spec import ModelSpec
 from ...data.patches import patch_shape
 from ...domain.domain import Domain
+from ...equations.solver import Solver
+from ...equations.system import System
 from ..rollout_cost import minibatch_seconds, window_cells
+from ..step_time import closure_time, solver_time
 from .space import SIZES, Ladders, SearchSpace, nearest_size
 
 # By form and number of dimensions, from narrow to wide. The search starts at the second.
@@ -39,6 +42,10 @@ SMOOTHNESS_PENALTY = 1.15  # on the error, per rung below the start
 UNREFINED_BASIS = 48  # where the user's keys call for a basis
 # Per round: modelled seconds on one core in one dimension, and the fewest and most minibatches.
 ROUNDS = [(2.5, 100, 300), (6.0, 150, 500), (22.0, 500, 1500), (30.0, 700, 2400)]
+COMPILED_ROUNDS = [(2.5, 300, 1000), (6.0, 500, 2000), (22.0, 1500, 8000), (30.0, 2000, 12000)]
+# The power of a step's time by which an error counts, at a closure.cost of 1. A finer grid's error falls at least
+# with the fourth root of its time, so a saving that passes this test is a gain against refining too.
+WORTH_OF_TIME = 0.2
 FEWEST_WINDOWS = 4  # of a minibatch, where they are larger than patches
 HIGHER_DIMENSIONS = 2.0  # times those seconds
 
@@ -48,9 +55,10 @@ class RolloutSpace(SearchSpace):
     worth_keeping, worth_another_round = 1.0, 0.75  # the error after a round, over that before it
 
     def __init__(
-        self, domain: Domain, given: Choice, cost: float, spec_of: Callable[[Choice], ModelSpec], whole_windows: bool
+        self, domain: Domain, given: Choice, cost: float, spec_of: Callable[[Choice], ModelSpec], system: System
     ) -> None:
-        self._window_cells = window_cells(domain, whole_windows)
+        self._window_cells = window_cells(domain, isinstance(system, Solver))
+        self._solver_time, self._worth_of_time = solver_time(system, domain.scheme), WORTH_OF_TIME
         self._effort = max(1.0, cost) * (1 if domain.grid.ndim == 1 else HIGHER_DIMENSIONS)
         self._rounds = len(self.rounds) if cost > 1 else len(self.rounds) - 1  # the last gains little for its time
         self.refines = not obstacles(given)
@@ -80,13 +88,24 @@ class RolloutSpace(SearchSpace):
         found = (self.moved(choice, key, rungs) for key, rungs in self.rivals_by_round.get(round_number, []))
         return [other for other in found if other is not None]
 
-    def penalty(self, choice: Choice) -> float:
-        ladder = self.ladders.get(REGULARISATION, []) if self.refines else []
-        return SMOOTHNESS_PENALTY ** sum(value > choice[REGULARISATION] for value in ladder)
+    def with_time(self, error: float, closure: float) -> float:
+        """The merit of an error, for a closure of this `closure_time`."""
+        return float(error * (1 + closure / self._solver_time) ** (self._worth_of_time / math.sqrt(self._cost)))
+
+    def merit(self, choice: Choice, error: float) -> float:
+        if not self.refines:
+            return error
+        rungs = sum(value > choice[REGULARISATION] for value in self.ladders.get(REGULARISATION, []))
+        return self.with_time(SMOOTHNESS_PENALTY**rungs * error, closure_time(self.spec_of(choice)))
+
+    def savings(self) -> Ladders:
+        """Settings that make a trained closure cheaper, from the mildest on."""
+        return {}
 
     def _length(self, choice: Choice, index: int) -> int:
-        seconds, fewest, most = self.rounds[index]
-        affordable = self._effort * seconds / minibatch_seconds(self.spec_of(choice), index)
+        spec = self.spec_of(choice)
+        seconds, fewest, most = (COMPILED_ROUNDS if spec.suits_compiled_descent else self.rounds)[index]
+        affordable = self._effort * seconds / minibatch_seconds(spec, index)
         return int(min(max(round(affordable, -1), fewest), most))
 
     def longer(self, choice: Choice) -> Choice | None:

@@ -54,9 +54,9 @@ class SearchSpace(ABC):
     def largest(self) -> list[Choice]:
         """The candidates that need the most memory and the most ghost cells."""
 
-    def penalty(self, choice: Choice) -> float:
-        """The factor by which a choice's validation error counts against it."""
-        return 1.0
+    def merit(self, choice: Choice, error: float) -> float:
+        """Of a choice with this validation error. Less is better."""
+        return error
 
     def rounds_of(self, choice: Choice) -> list[Choice]:
         """The choice as it stands after each of its rounds."""

@@ -3,12 +3,15 @@
 from dataclasses import replace
 
 from ...config.base import Config
-from ...config.choices import DELAYS, Choice, memory_options
+from ...config.choices import DELAYS, Choice, memory_options, obstacles
 from ...config.data import DataConfig
 from ...config.patches import keys_against_patches, patch_keys
 from ...config.spec import ModelSpec
-from ...domain.domain import Domain
+from ...domain.domain import OWN_SCHEME, Domain
+from ...equations.solver import Solver
+from ...equations.system import System
 from ...errors import InputError
+from .lean_space import LeanSpace
 from .memory_space import MemorySpace
 from .patch_space import PatchSpace
 from .rollout_space import RolloutSpace
@@ -16,18 +19,26 @@ from .space import SearchSpace
 from .supervised_space import SupervisedMemorySpace, SupervisedSpace
 
 
-def _kinds_without_memory(given: Choice, domain: Domain, whole_windows: bool) -> list[type[RolloutSpace]]:
+def _kinds_without_memory(
+    config: Config, given: Choice, domain: Domain, whole_windows: bool
+) -> list[type[RolloutSpace]]:
     """Patches need whole windows. In one dimension they are tried only if a key asks for them."""
     if keys := patch_keys(given):
         if not whole_windows:
             raise InputError(f"{keys[0]} asks for experts with patches, which train only inside a Solver or on [data]")
         return [PatchSpace]
-    may_pay = whole_windows and domain.grid.ndim > 1 and not keys_against_patches(given)
-    return [RolloutSpace, PatchSpace] if may_pay else [RolloutSpace]
+    must_be_cheap = config.closure.method == "auto" and (domain.scheme != OWN_SCHEME or config.closure.cost < 1)
+    linear = LeanSpace if must_be_cheap and domain.grid.size > 1 and not obstacles(given) else RolloutSpace
+    may_pay = whole_windows and domain.grid.ndim > 1 and not (keys_against_patches(given) or config.forecast.roughness)
+    return [linear, PatchSpace] if may_pay else [linear]
 
 
-def search_spaces(config: Config, domain: Domain, whole_windows: bool = False) -> list[SearchSpace]:
-    """Any with memory comes last. A "refined" config gives every key, and leaves one candidate."""
+def search_spaces(config: Config, domain: Domain, system: System | None = None) -> list[SearchSpace]:
+    """Any with memory comes last. A "refined" config gives every key, and leaves one candidate.
+
+    Only a config with [data] has no ``system``.
+    """
+    whole_windows = isinstance(system, Solver)
 
     def spec_of(choice: Choice) -> ModelSpec:
         return replace(config.with_choice(choice).spec(domain), whole_windows=whole_windows)
@@ -45,6 +56,9 @@ def search_spaces(config: Config, domain: Domain, whole_windows: bool = False) -
             kind = SupervisedMemorySpace if remembers else SupervisedSpace
             spaces.append(kind(domain, given, cost, spec_of, config.data, config.forecast.history))
         else:
-            kinds = [MemorySpace] if remembers else _kinds_without_memory(given, domain, whole_windows)
-            spaces += [own(domain, given, cost, spec_of, whole_windows) for own in kinds]
+            assert system is not None
+            kinds = [MemorySpace] if remembers else _kinds_without_memory(config, given, domain, whole_windows)
+            spaces += [own(domain, given, cost, spec_of, system) for own in kinds]
+    if config.forecast.roughness:
+        spec_of(spaces[0].start).check_can_skip_sites()
     return spaces

@@ -76,8 +76,8 @@ class SupervisedSpace(SearchSpace):
     def _short_fit(self) -> list[int]:
         return self._given.get(MINIBATCHES, [SHORT])[:1]
 
-    def penalty(self, choice: Choice) -> float:
-        return self.spec_of(choice).site_flops ** WORK_POWER
+    def merit(self, choice: Choice, error: float) -> float:
+        return float(error * self.spec_of(choice).site_flops ** WORK_POWER)
 
     def largest(self) -> list[Choice]:
         return [self.start | {key: self.ladders[key][-1] for key in (STENCIL, PATCH, DELAYS) if key in self.ladders}]
