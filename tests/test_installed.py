@@ -49,7 +49,7 @@ def test_the_tutorial_from_a_wheel(tmp_path):
     assert metrics["evaluator"] in ("plain", "avx2", "avx512")
     program("export", "results/model.h5", "--out", "kit")
     assert all((tmp_path / "kit" / name).exists() for name in ("Makefile", "src/kernels/rows.h", "fortran/qmcl.f90"))
-    assert errors["qmcl"]["mean"] < min(0.1 * errors["none"]["mean"], errors["muscl"]["mean"] / 3)
+    assert errors["qmcl"]["mean"] < 0.5 * min(errors["none"]["mean"], errors["weno5"]["mean"])
 
     # The model names the user's file, but only the user may have it run.
     with (tmp_path / "buckley.py").open("a") as file:

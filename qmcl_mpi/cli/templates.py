@@ -6,9 +6,9 @@ from ..base import suggestion
 from ..errors import InputError
 from ..io.writer import write_atomically, writing
 
-# A bare `qmcl init` leads with the automatic closure. Users' scripts count on its writing the last of these.
-DEFAULTS = ("euler", "swe_accurate")
-LEADING = ("euler", "swe_auto")
+# A bare `qmcl init` leads with the automatic closure. Users' scripts count on its writing the others.
+DEFAULTS = ("gas", "euler", "swe_accurate")
+LEADING = ("gas", "swe_auto")
 
 
 def shipped(folder: str) -> Path:

@@ -188,7 +188,7 @@ def test_init_leads_with_the_automatic_closure_and_keeps_the_user_s_files(tmp_pa
     assert "kept" in qmcl("init", "--out", tmp_path).stdout
     assert (tmp_path / "euler.toml").read_text() == "mine"
     assert "exists and differs" in qmcl("init", "euler", "--out", tmp_path, status=2).stderr
-    assert "euler.toml --out" in qmcl("init", "--out", tmp_path / "new").stdout.splitlines()[-1]
+    assert "gas.toml --out" in qmcl("init", "--out", tmp_path / "new").stdout.splitlines()[-1]
     assert qmcl_mpi.load_config(tmp_path / "new" / "euler.toml").closure.method == "auto"
 
 
