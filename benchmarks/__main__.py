@@ -9,9 +9,9 @@ from .common import machine
 
 QUESTIONS = {
     "accuracy": {
-        "gallery": "the automatic closure on eight equations, against a network trained the same way",
+        "gallery": "the automatic closure on ten equations, against a network trained the same way",
         "seeds": "the errors of the gallery and of shallow water, for three training seeds",
-        "equal_cost": "closed runs against MUSCL, WENO5 and PyClaw on finer grids, all compiled; needs tools/claw",
+        "equal_cost": "closed runs of the gallery against untrained schemes on finer grids, compiled; needs tools/claw",
         "black_boxes": "the automatic closure inside wrapped gallery equations, and inside a Fortran program",
         "automatic": "the automatic closure against hand-set configs, on a dam break and Sod's tube, and by ranks",
         "memory": "the automatic closure with memory, against none, regression on delays and a recurrent network",

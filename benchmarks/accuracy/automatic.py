@@ -17,7 +17,7 @@ from ..stepping import ClosedRun, coarse_solver, errors, refined, rollout
 from .gallery import settings_of
 
 HAND_SET = ["swe_accurate", "burgers", "swe2d", "ks", "lorenz96", "buckley"]
-RANKS = {"euler": (1, 2, 5), "kpp": (1, 2)}
+RANKS = {"gas": (1, 2, 5), "kpp": (1, 2)}
 # The state in the middle of the domain, its half width in cells, the state outside, and the steps.
 RIEMANN = {
     "swe_auto": ([2.0, 0.0], 16, [0.5, 0.0], 120),  # a dam break

@@ -12,7 +12,11 @@ from qmcl_mpi.parallel.communicator import Communicator
 from ..common import ROOT, config, launch, remembered
 from .gallery import settings_of
 
-WRAPPED = ("euler", "kdv", "combustion", "traffic")
+WRAPPED = ("euler", "combustion", "traffic")
+# Like many a user's solver, the boxes are of first order, and their truth is the same on a finer grid.
+FIRST_ORDER = {"grid.scheme": "llf", "grid.fine_scheme": "llf", "grid.dt_over_dx": 0.3, "forecast.steps": 150}
+FIRST_ORDER |= {"training.initial": list(range(1, 9)), "training.samples": 150}
+FIRST_ORDER |= {"validation.initial": [51, 52], "test.initial": [101, 102, 103, 104]}
 PROGRAM = ROOT / "examples" / "program"
 
 
@@ -27,7 +31,8 @@ def _on_the_data_of(settings: SystemConfig, solver: str, folder: Path) -> dict[s
 
 
 def wrapped(_: Communicator, name: str, folder: str) -> dict[str, Any]:
-    return _on_the_data_of(settings_of(name), f"{Path(__file__).with_name('wrapped.py')}:{name}", Path(folder))
+    settings = config(name) if name == "euler" else settings_of(name).changed(FIRST_ORDER)
+    return _on_the_data_of(settings, f"{Path(__file__).with_name('wrapped.py')}:{name}", Path(folder))
 
 
 def program(_: Communicator, folder: str) -> dict[str, Any]:
@@ -47,5 +52,4 @@ def measure_program(out: Path, ranks: int = 2) -> dict[str, Any]:
 
 
 def measure(out: Path) -> dict[str, Any]:
-    """`tools/bench seeds` has the errors in our own solver."""
     return {name: measure_wrapped(out, name) for name in WRAPPED} | {"program": measure_program(out)}

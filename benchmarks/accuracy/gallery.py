@@ -1,7 +1,6 @@
 """The automatic closure on every equation of the gallery, beside a network that is trained the same way."""
 
 import tempfile
-import time
 from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
@@ -21,17 +20,16 @@ from qmcl_mpi.solvers.stepper import Run
 from qmcl_mpi.stages.predict import read_summary
 from qmcl_mpi.stages.rollouts import pose
 
-from ..common import ROOT, launch, median, panels, remembered, timed
+from ..common import ROOT, launch, remembered
 from ..rivals.network import NetworkTrials
 from ..stepping import coarse_solver, errors, fields, rollout
 
 GALLERY = ROOT / "examples" / "gallery"
-DEVELOPED_ON = ["euler", "euler2d", "mhd", "kdv", "combustion"]
-WRITTEN_LATER = ["traffic", "excitable", "kpp"]  # after the defaults were frozen
+EQUATIONS = ["gas", "mhd", "traffic", "combustion", "kdv", "excitable", "euler2d", "kpp", "reservoir", "detonation"]
 
 
 def settings_of(name: str) -> SystemConfig:
-    return qmcl_mpi.load_config(ROOT / "configs" / "euler.toml" if name == "euler" else GALLERY / f"{name}.toml")
+    return qmcl_mpi.load_config(ROOT / "configs" / "gas.toml" if name == "gas" else GALLERY / f"{name}.toml")
 
 
 def ours(comm: Communicator, name: str, folder: str) -> dict[str, Any]:
@@ -44,7 +42,7 @@ def ours(comm: Communicator, name: str, folder: str) -> dict[str, Any]:
     drift = np.ptp(flat.sum(axis=3), axis=2) / abs(flat).sum(axis=3).max(axis=2)
     return {
         "errors": {closure: found["mean"] for closure, found in metrics["errors"].items()},
-        "train_seconds": metrics["training"]["seconds"],
+        **{key: metrics[key] for key in ("truth_error", "equal_cost", "seconds")},
         "chosen": metrics["training"]["chosen"],
         "long_run": {
             "steps": read_summary(out / "long.h5")["steps"],
@@ -54,36 +52,23 @@ def ours(comm: Communicator, name: str, folder: str) -> dict[str, Any]:
     }
 
 
-def _closed(settings: SystemConfig, maker: ClosureMaker, start: Array) -> Run:
-    solver = coarse_solver(settings)
-    domain = solver.domain
-    closure = maker(
-        range(start.shape[1]), lambda stencil: domain.halo(Communicator(), [domain.grid.whole], stencil.reach)
-    )
-    return Run(solver, start, closure)
+def _test_error(settings: SystemConfig, maker: ClosureMaker, truth: Array) -> float:
+    solver, steps = coarse_solver(settings), settings.forecast.steps
+    closure = maker(range(truth.shape[1]), lambda stencil: solver.halo_for_closure(stencil.reach))
+    run = Run(solver, truth[:, :, 0], closure)
 
-
-def _forecast(run: Run, steps: int) -> Array:
     def step(_: Array) -> Array:
         run.step()
         return run.state
 
-    return rollout(step, run.state, steps)
-
-
-def _milliseconds(settings: SystemConfig, makers: dict[str, ClosureMaker], start: Array) -> dict[str, float]:
-    """Per closed step of all test trajectories, on one core. The closures take turns."""
-    seconds: dict[str, list[float]] = {name: [] for name in makers}
-    for _ in range(7):
-        for name, maker in makers.items():
-            run = _closed(settings, maker, start)
-            seconds[name].append(timed(Communicator(), lambda run=run: _forecast(run, 20)))
-    return {name: median(1000 / 20 * np.array(values)) for name, values in seconds.items()}
+    return float(errors(rollout(step, run.state, steps), truth, steps).mean())
 
 
 def network(comm: Communicator, name: str, folder: str) -> dict[str, Any]:
-    out, settings, job = Path(folder), settings_of(name), Job(comm, overwrite=True, quiet=True)
-    system, start = settings.system.load(), time.monotonic()
+    """With the settings and the minibatches that the search chose for ours. Both answer at every site and step."""
+    out, job = Path(folder), Job(comm, overwrite=True, quiet=True)
+    settings = qmcl_mpi.load_config(out / "model.chosen.toml", {"forecast.roughness": 0, "forecast.hold": 1})
+    system, truth = settings.system.load(), fields(out / "truth.h5", settings)
     data = open_data(settings, system, out / "training.h5")
     with ExitStack() as files:
         scratch = comm.on_root(lambda: files.enter_context(tempfile.TemporaryDirectory(dir=out)))
@@ -91,46 +76,15 @@ def network(comm: Communicator, name: str, folder: str) -> dict[str, Any]:
         trials = NetworkTrials(pose(settings, system, data, stage, files))
         (space,) = trials.spaces
         trials.take_up(space)
-        choice = search(space, trials)
-        rival, seconds = trials.closure(choice), time.monotonic() - start
-    truth, opened = fields(out / "truth.h5", settings), open_model(comm, out / "model.h5", SystemConfig)
-    steps = settings.forecast.steps
-    makers = {"qmcl": model_closure(opened.model, opened.config.forecast), "network": rival}
-    return {
-        "error": float(errors(_forecast(_closed(settings, rival, truth[:, :, 0]), steps), truth, steps).mean()),
-        "train_seconds": seconds,
-        "chosen": {key: choice[key] for key in space.open_keys},
-        "ms_per_step": comm.on_root(lambda: _milliseconds(settings, makers, truth[:, :, 0])),
-    }
+        rival = trials.closure(search(space, trials))
+    mixture = model_closure(open_model(comm, out / "model.h5", SystemConfig).model, settings.forecast)
+    return {"error": _test_error(settings, rival, truth), "of_ours": _test_error(settings, mixture, truth)}
 
 
 def measure_one(out: Path, name: str, work: Any) -> dict[str, Any]:
     folder = out / "gallery" / name
-    return dict(
-        remembered(folder / f"{work.__name__}.json", lambda: launch(work, name, folder, ranks=2, in_numpy=True))
-    )
+    return dict(remembered(folder / f"{work.__name__}.json", lambda: launch(work, name, folder, ranks=2)))
 
 
 def measure(out: Path) -> dict[str, Any]:
-    names = [*DEVELOPED_ON, *WRITTEN_LATER]
-    rows = {name: measure_one(out, name, ours) | {"network": measure_one(out, name, network)} for name in names}
-    plot(rows, out)
-    return rows
-
-
-def plot(rows: dict[str, Any], out: Path) -> None:
-    figure, axis = panels(width=7.5, height=4.2)
-    styles = {
-        "no closure": ("none", "#999999", "s"),
-        "coarse MUSCL": ("muscl", "#0072b2", "^"),
-        "network": ("network", "#009e73", "x"),
-        "automatic closure": ("qmcl", "#d55e00", "o"),
-    }
-    for label, (key, colour, marker) in styles.items():
-        values = [(row["errors"] | {"network": row["network"]["error"]}).get(key, np.nan) for row in rows.values()]
-        axis.semilogx(values, list(rows), marker, color=colour, label=label, zorder=3 if key == "network" else 2)
-    axis.axhline(len(DEVELOPED_ON) - 0.5, color="black", lw=0.6, ls=":")
-    axis.set(xlabel="error on the test trajectories")
-    axis.invert_yaxis()
-    axis.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncol=4, frameon=False)
-    figure.savefig(out / "gallery.png")
+    return {name: measure_one(out, name, ours) | {"network": measure_one(out, name, network)} for name in EQUATIONS}

@@ -7,7 +7,7 @@ import qmcl_mpi
 from qmcl_mpi.parallel.communicator import Communicator
 
 from ..common import config, launch, median, remembered
-from .gallery import DEVELOPED_ON, WRITTEN_LATER, settings_of
+from .gallery import EQUATIONS, settings_of
 
 SEEDS = (0, 1, 2)
 
@@ -24,7 +24,7 @@ def measure_one(out: Path, name: str, seed: int) -> float:
 
 def measure(out: Path) -> dict[str, Any]:
     found = {}
-    for name in ("swe_auto", *DEVELOPED_ON, *WRITTEN_LATER):
+    for name in ("swe_auto", *EQUATIONS):
         errors = [measure_one(out, name, seed) for seed in SEEDS]
         found[name] = {"errors": errors, "median": median(errors)}
     return found

@@ -37,6 +37,5 @@ def black_box(name: str) -> Any:
 
 
 euler = black_box("euler")
-kdv = black_box(f"{GALLERY}/kdv.py:KortewegDeVries")
 traffic = black_box(f"{GALLERY}/traffic.py:Traffic")
 combustion = black_box(f"{GALLERY}/combustion.py:Combustion")

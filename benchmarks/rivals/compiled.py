@@ -1,4 +1,4 @@
-"""MUSCL and WENO5 in C, for the laws of laws.h: as rivals, and as the solver under a closure."""
+"""Our schemes in C, for the equations of laws.h: as rivals, and as the solver under a closure."""
 
 import ctypes
 import subprocess

@@ -1,6 +1,7 @@
 """PyClaw's classic and SharpClaw solvers, for those of the gallery's laws whose Riemann problems it solves."""
 
 import time
+import warnings
 
 import numpy as np
 from clawpack import pyclaw, riemann
@@ -9,7 +10,7 @@ from qmcl_mpi.base import Array
 
 GAS = {"gamma": 1.4, "gamma1": 0.4}
 LAWS = {  # the Riemann solver, and its parameters
-    "euler": (riemann.euler_with_efix_1D, GAS),
+    "gas": (riemann.euler_with_efix_1D, GAS),
     "euler2d": (riemann.euler_4wave_2D, GAS),
     "kpp": (riemann.kpp_2D, {}),
 }
@@ -32,7 +33,9 @@ class PyClawScheme:
         self._solution = pyclaw.Solution(solver.num_eqn, domain)
         self._solution.problem_data.update(parameters)
         self._solution.state.q[...] = 1.0
-        solver.setup(self._solution)
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # of cfl_max, though the caller sets the steps
+            solver.setup(self._solution)
 
     def advance(self, state: Array, duration: float, steps: int) -> tuple[Array, float]:
         self._solution.state.q, self._solver.dt = np.array(state, order="F"), duration / steps

@@ -1,6 +1,6 @@
 """A neural network in the place of the automatic closure's mixture, with all else the same.
 
-It has the same features, windows, unrolling, optimiser, search and fading. Its two hidden layers are as wide as
+It has the same features, windows, unrolling, optimiser and fading. Its two hidden layers are as wide as
 gives it the mixture's arithmetic, so that the same minibatches take about the same time.
 """
 
@@ -39,7 +39,7 @@ class Network:
     """A `Learner`: the linear fit, plus coefficients of the regressors that a network gives for the queries.
 
     On validation data this beat a network that gives the terms themselves, and tanh beat ReLU. A network has no
-    bandwidth, so that key of the search scales its learning rate.
+    bandwidth, so that key scales its learning rate.
     """
 
     def __init__(

@@ -1,7 +1,7 @@
 /* Our schemes on a periodic box, compiled for one law, with or without a closure. They keep nothing positive.
  *
- * The compiler is given LAW_name, SCHEME_name and GHOSTS. Loops run through the ghost cells between rows, so that
- * they are long enough for vectors.
+ * The compiler is given LAW_name, SCHEME_name and GHOSTS; llf names an equation's own scheme.
+ * Loops run through the ghost cells between rows, so that they are long enough for vectors.
  */
 #define _POSIX_C_SOURCE 200809L
 #include <stdlib.h>
@@ -13,6 +13,11 @@
 
 #define EACH_FIELD _Pragma("GCC unroll 8") for (int field = 0; field < FIELDS; field++)
 #define APART _Pragma("GCC ivdep")
+#ifdef CLOSED_BY_TENDENCY
+enum { HOLDS_FLUXES = 0, TERMS = FIELDS };
+#else
+enum { HOLDS_FLUXES = 1, TERMS = AXES * FIELDS };
+#endif
 
 typedef struct {
     int64_t cells, row, size; /* along each axis; in a padded row; in a padded field */
@@ -53,7 +58,17 @@ POINTWISE void reconstruct(const double *u, int64_t stride, double *lower, doubl
     *upper = u[0] + rise * (below * scale);
     *lower = u[0] - fall * (above * scale);
 }
-#else
+#elif defined(SCHEME_upwind5)
+static const double KEPT[] = {0, 3.0 / 4, 1.0 / 3};
+
+POINTWISE void reconstruct(const double *u, int64_t stride, double *lower, double *upper)
+{
+    const double even = 47 * u[0] + 7 * (u[stride] + u[-stride]) - 0.5 * (u[2 * stride] + u[-2 * stride]);
+    const double odd = 20 * (u[stride] - u[-stride]) - 2.5 * (u[2 * stride] - u[-2 * stride]);
+    *lower = (even - odd) / 60;
+    *upper = (even + odd) / 60;
+}
+#elif defined(SCHEME_muscl)
 static const double KEPT[] = {0, 1.0 / 2};
 
 POINTWISE void reconstruct(const double *u, int64_t stride, double *lower, double *upper)
@@ -82,12 +97,20 @@ static void wrap(const box *own)
     }
 }
 
-/* Add the convergence along one axis to the rate, which the first axis begins. */
-POINTWISE void converge(const box *own, int axis)
+POINTWISE void find_fluxes(const box *own, int axis)
 {
     const int64_t stride = stride_of(own, axis), size = own->size, first = own->first, stop = own->stop;
-    double *lower = own->lower, *upper = own->upper, *flux = own->flux, *rate = own->rate;
-    const double *state = own->state, *held = own->held + axis * FIELDS * size, per_width = 1 / own->width;
+    const double *state = own->state;
+    double *flux = own->flux;
+#ifdef SCHEME_llf
+    const double per_width = 1 / own->width;
+    APART for (int64_t i = first; i < stop + stride; i++) {
+        double found[FIELDS];
+        own_flux(state + i, per_width, found);
+        EACH_FIELD flux[field * size + i] = found[field];
+    }
+#else
+    double *lower = own->lower, *upper = own->upper;
     for (int64_t at = 0; at < FIELDS * size; at += size)
         APART for (int64_t i = at + first - stride; i < at + stop + stride; i++)
             reconstruct(state + i, stride, lower + i, upper + i);
@@ -98,8 +121,18 @@ POINTWISE void converge(const box *own, int axis)
         EACH_FIELD
             flux[field * size + i] = 0.5 * (of_left[field] + of_right[field] + speed * (left[field] - right[field]));
     }
+#endif
+}
+
+/* Add the convergence along one axis to the rate, which the first axis begins. */
+POINTWISE void converge(const box *own, int axis)
+{
+    const int64_t stride = stride_of(own, axis), size = own->size, first = own->first, stop = own->stop;
+    const double *held = own->held + axis * FIELDS * size, per_width = 1 / own->width;
+    double *flux = own->flux, *rate = own->rate;
+    find_fluxes(own, axis);
     for (int64_t at = 0; at < FIELDS * size; at += size) {
-        if (own->closure)
+        if (HOLDS_FLUXES && own->closure)
             APART for (int64_t i = at + first; i < at + stop + stride; i++)
                 flux[i] += held[i];
         APART for (int64_t i = at + first; i < at + stop; i++)
@@ -109,9 +142,14 @@ POINTWISE void converge(const box *own, int axis)
 
 static void add_source(const box *own)
 {
-#ifdef HAS_SOURCE
     const int64_t size = own->size, stop = own->stop;
-    double *state = own->state, *rate = own->rate;
+    double *rate = own->rate;
+    const double *held = own->held;
+    if (!HOLDS_FLUXES && own->closure)
+        APART for (int64_t i = own->first; i < (FIELDS - 1) * size + stop; i++)
+            rate[i] += held[i];
+#ifdef HAS_SOURCE
+    const double *state = own->state;
     APART for (int64_t i = own->first; i < stop; i++) {
         double u[FIELDS], added[FIELDS];
         EACH_FIELD u[field] = state[field * size + i];
@@ -123,12 +161,12 @@ static void add_source(const box *own)
 
 static int evaluate_closure(const box *own)
 {
-    qmcl_array inputs[FIELDS] = {0}, terms[AXES * FIELDS] = {0};
-    for (int term = 0; term < AXES * FIELDS; term++) {
+    qmcl_array inputs[FIELDS] = {0}, terms[TERMS] = {0};
+    for (int term = 0; term < TERMS; term++) {
         terms[term].data = own->held + term * own->size + own->first;
         inputs[term % FIELDS].data = own->state + term % FIELDS * own->size;
         for (int axis = 0; axis < AXES; axis++) {
-            terms[term].extent[axis] = own->cells + (axis == term / FIELDS);
+            terms[term].extent[axis] = own->cells + (HOLDS_FLUXES && axis == term / FIELDS);
             inputs[term % FIELDS].extent[axis] = own->row;
             terms[term].stride[axis] = inputs[term % FIELDS].stride[axis] = stride_of(own, axis);
         }

@@ -14,12 +14,16 @@ from qmcl_mpi.coupling.export.portable import read_portable
 @pytest.mark.parametrize(
     ("law", "scheme"),
     [
-        ("euler", "muscl"),
+        ("gas", "muscl"),
         ("euler2d", "weno5"),
-        ("mhd", "weno5"),
+        ("mhd", "upwind5"),
         ("traffic", "muscl"),
         ("kpp", "muscl"),
         ("combustion", "weno5"),
+        ("detonation", "upwind5"),
+        ("reservoir", "weno5"),
+        ("kdv", "llf"),
+        ("excitable", "llf"),
     ],
 )
 def test_they_step_as_numpy_does(law, scheme):
@@ -39,6 +43,6 @@ def test_a_closed_run_is_that_of_predict(tmp_path):
     expected = read(forecast(settings, tmp_path), "rho", "m", "E")[:, 0]
     portable = read_portable(tmp_path / "model.h5", {})
     (weights := tmp_path / "weights.qmcl").write_bytes(portable.weights)
-    solver = CompiledScheme("euler", "weno5", 24, 1 / 24, weights, portable.facts["ghost layers"])
+    solver = CompiledScheme("gas", "weno5", 24, 1 / 24, weights, portable.facts["ghost layers"])
     found, _ = solver.advance(expected[:, 0], 20 * settings.grid.step, 20)
     np.testing.assert_allclose(found, expected[:, 20], atol=1e-9)
