@@ -8,6 +8,7 @@ import numpy as np
 
 from qmcl_mpi.base import Array
 from qmcl_mpi.config.system import SystemConfig
+from qmcl_mpi.domain.domain import OWN_SCHEME
 from qmcl_mpi.evaluators.layout import ProcessGrid, Workload
 from qmcl_mpi.evaluators.online import OnlineClosure
 from qmcl_mpi.evaluators.shards import ModelPart
@@ -34,8 +35,8 @@ def coarse_solver(settings: SystemConfig, scheme: str | None = None) -> FiniteVo
 
 def refined(settings: SystemConfig, factor: int, substeps: int, comm: Communicator | None = None) -> TwoGrids:
     system, comm = settings.system.load(), comm or Communicator()
-    domain = settings.domain(system)
-    return TwoGrids(system, system, domain, comm, boxes(domain.grid.cells, comm.size), factor, substeps)
+    domain, scheme = settings.domain(system), settings.grid.fine_scheme if settings.grid else OWN_SCHEME
+    return TwoGrids(system, system, domain, comm, boxes(domain.grid.cells, comm.size), factor, substeps, scheme)
 
 
 class ClosedRun:

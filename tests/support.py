@@ -109,6 +109,9 @@ MEMORY = {
 }
 # For examples/gallery/island.toml.
 ISLAND = FIXED | {
+    "grid.scheme": "llf",
+    "grid.fine_scheme": "llf",
+    "grid.dt_over_dx": 0.08,
     "grid.cells": [12, 12],
     "grid.fine_cells": [24, 24],
     "training.initial": [1, 2],

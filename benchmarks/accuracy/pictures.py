@@ -1,4 +1,4 @@
-"""The pictures of the README and the guide, from the run of euler.toml."""
+"""The pictures of the README and the guide, from the run of gas.toml."""
 
 from pathlib import Path
 from typing import Any
@@ -16,21 +16,21 @@ from ..common import config, panels
 from ..stepping import fields, refined
 from .gallery import measure_one, ours
 
-LINES = {"none": "no closure", "muscl": "second-order scheme (MUSCL)", "qmcl": "with the learnt closure"}
+LINES = {"weno5": "WENO5 on the same grid", "qmcl": "with the learnt closure"}
 
 
 def forecast(run: Path, out: Path) -> None:
     """The first test trajectory at its last step."""
-    settings = config("euler")
+    settings = config("gas")
     x = settings.domain(settings.system.load()).grid.centres(0)
-    files = {"truth": "truth", "none": "baseline_none", "muscl": "baseline_muscl", "qmcl": "prediction"}
+    files = {"truth": "truth", "weno5": "baseline_weno5", "qmcl": "prediction"}
     density = {name: fields(run / f"{file}.h5", settings)[0, 0, -1] for name, file in files.items()}
     figure, (state, miss) = panels(2, width=4.8, height=3.3)
     state.plot(x, density["truth"], "o", color="black", ms=3, label="8 times finer grid", zorder=3)
     for name, label in LINES.items():
         state.plot(x, density[name], color=COLOURS[name], label=label)
         miss.semilogy(x, abs(density[name] - density["truth"]), color=COLOURS[name])
-    state.set(xlabel="x", ylabel="density of the gas", title="64 cells, after 150 steps")
+    state.set(xlabel="x", ylabel="density of the gas", title="64 cells, after 50 steps")
     miss.set(xlabel="x", ylabel="distance from the finer grid", title="Error")
     figure.legend(loc="upper center", ncol=4, frameon=False)
     figure.get_layout_engine().set(rect=(0, 0, 1, 0.9))
@@ -46,9 +46,9 @@ def _weights(model: Model, state: Any, face: int) -> Any:
     return weights / weights.sum()
 
 
-def idea(run: Path, out: Path, step: int = 100) -> None:
+def idea(run: Path, out: Path, step: int = 40) -> None:
     """One face next to a shock: its stencil, its density operator, and the flux that comes of it."""
-    settings, model = config("euler"), open_model(Communicator(), run / "model.h5", SystemConfig).model
+    settings, model = config("gas"), open_model(Communicator(), run / "model.h5", SystemConfig).model
     grids, cells = refined(settings, 8, 8), model.domain.grid
     fine_x, dx = grids.fine.domain.grid.centres(0), cells.spacing[0]
     fine = grids.advance(np.array(grids.fine.system.initial(settings.test.initial[0], fine_x))[:, None], 8 * step)
@@ -79,7 +79,7 @@ def idea(run: Path, out: Path, step: int = 100) -> None:
 
 
 def measure(out: Path) -> dict[str, Any]:
-    measure_one(out, "euler", ours)
-    forecast(out / "gallery" / "euler", out)
-    idea(out / "gallery" / "euler", out)
+    measure_one(out, "gas", ours)
+    forecast(out / "gallery" / "gas", out)
+    idea(out / "gallery" / "gas", out)
     return {"pictures": ["forecast.png", "idea.png"]}

@@ -4,7 +4,7 @@ import json
 
 import numpy as np
 import pytest
-from support import FIXED, SQUARE, gas, read
+from support import FIXED, SQUARE, gas, qmcl, read
 
 import qmcl_mpi
 from qmcl_mpi.domain.estimate import Estimate
@@ -49,6 +49,13 @@ def test_on_a_linear_scheme_the_rival_is_weno5(lean):
     # Each of WENO5's steps costs 1.8 ns for a face, field and stage; and a closed one 1.1, and its closure.
     modelled = 1.8 * 9 * found["ratio"] ** 2 / (1.1 * 9 + metrics["training"]["closure_time"])
     assert found["compiled_speedup"] == pytest.approx(modelled)
+
+
+@pytest.mark.exclusive
+def test_the_chosen_config_gives_the_same_model_on_three_ranks(lean, tmp_path):
+    qmcl("train", lean / "model.chosen.toml", "--data", lean / "training.h5", "--out", tmp_path / "model.h5", ranks=3)
+    for name in ("key", "fitted", "anchor_radius", "noise_scale"):
+        np.testing.assert_array_equal(read(tmp_path / "model.h5", name), read(lean / "model.h5", name))
 
 
 def test_a_learnt_symmetry_takes_one_view_and_nearly_holds(lean):

@@ -5,7 +5,7 @@ import shutil
 import sys
 
 from support import finish, launch
-from toolchain import needs
+from toolchain import C_WARNINGS, needs
 
 from qmcl_mpi.native import build
 
@@ -25,3 +25,11 @@ def test_it_builds_whenever_it_is_asked_to(tmp_path):
     assert answer(2, "--if-outdated") == 1
     assert answer(3) == 3
     assert answer("nonsense", status=1) == 3
+
+
+def test_the_training_pass_compiles_without_a_warning(tmp_path):
+    """It is not exported, so no kit's build checks it."""
+    needs("cc")
+    for flags in (), ("-DQMCL_PLAIN_BYTES=0",):
+        for source in build.TRAINING.glob("*.c"):
+            finish(launch(["cc", "-std=c11", *C_WARNINGS.split(), *flags, "-c", source, "-o", tmp_path / "pass.o"]))

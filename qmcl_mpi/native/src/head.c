@@ -150,7 +150,8 @@ void qmcl_read_head(qmcl_reader *reader, qmcl_head *head)
 void qmcl_read_roughness(qmcl_reader *reader, qmcl_head *head)
 {
     const int can_skip = head->measurement == QMCL_RIDGE && !head->blocks && !head->sees_change;
-    const int64_t taps = QMCL_ROUGH_TAPS * (head->rough_lines = qmcl_read_whole(reader, "rough_lines", 0, 3 * can_skip));
+    head->rough_lines = qmcl_read_whole(reader, "rough_lines", 0, 3 * can_skip);
+    const int64_t taps = QMCL_ROUGH_TAPS * head->rough_lines;
     int smallest_window = QMCL_MOST_FEATURES;
     for (int window = 0; window < head->windows && !reader->code; window++)
         smallest_window = (int)qmcl_least(smallest_window, head->window_sizes[window]);

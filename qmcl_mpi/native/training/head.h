@@ -40,9 +40,8 @@ KERNEL void make_query(const tape *own, const qmcl_plan *plan)
     *own->size = root(plus(squares, all(plan->least_size * plan->least_size)));
     const row to_shape = over(all(plan->shape_length), *own->size);
     for (int64_t i = 0; i < levels; i++) {
-        own->query[i] = own->scaled[i];
-        if (plan->log_gains[i] != 0)
-            own->query[i] = over(logarithm(larger(all(LEAST_RATIO), level_ratio(plan, own, i))), all(plan->log_gains[i]));
+        const row ratio = larger(all(LEAST_RATIO), level_ratio(plan, own, i));
+        own->query[i] = plan->log_gains[i] == 0 ? own->scaled[i] : over(logarithm(ratio), all(plan->log_gains[i]));
     }
     for (int64_t i = levels; i < features; i++)
         own->query[i] = times(own->scaled[i], to_shape);
@@ -58,11 +57,14 @@ KERNEL void make_query_back(row *grad_scaled, const tape *own, const qmcl_plan *
         const row ratio = level_ratio(plan, own, i);
         grad_scaled[i] = plus(grad_scaled[i], if_above(ratio, all(LEAST_RATIO), over(grad_query[i], ratio), all(0)));
     }
-    const row grad_log_size = minus(grad_query[features], dot(grad_query + levels, own->query + levels, features - levels));
+    const row along_shape = dot(grad_query + levels, own->query + levels, features - levels);
+    const row grad_log_size = minus(grad_query[features], along_shape);
     const row to_shape = over(all(plan->shape_length), *own->size);
     const row through_size = over(grad_log_size, times(all(plan->shape_length), *own->size));
-    for (int64_t i = levels; i < features; i++)
-        grad_scaled[i] = multiply_add(own->query[i], through_size, multiply_add(grad_query[i], to_shape, grad_scaled[i]));
+    for (int64_t i = levels; i < features; i++) {
+        const row direct = multiply_add(grad_query[i], to_shape, grad_scaled[i]);
+        grad_scaled[i] = multiply_add(own->query[i], through_size, direct);
+    }
 }
 
 KERNEL void softmax(row *exponents, int64_t count)

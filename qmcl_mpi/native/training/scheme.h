@@ -51,11 +51,12 @@ KERNEL void euler_step(float *out, const qmcl_plan *plan, const float *jacobian,
     for (int64_t field = 0; field < plan->fields; field++) {
         for (int64_t cell = 0; cell < cells; cell += LANES) {
             const float *weights = jacobian + field * plan->fields * neighbours * cells + cell;
+            const int64_t left = cells - cell;
             row sum = all(0);
             for (const float *other = in + cell; other < in + plan->fields * cells; other += cells)
                 for (int64_t i = 0; i < neighbours; i++, weights += cells)
-                    sum = multiply_add(load(weights, cells - cell), load(other + plan->distances[i], cells - cell), sum);
-            store(out + field * cells + cell, sum, cells - cell);
+                    sum = multiply_add(load(weights, left), load(other + plan->distances[i], left), sum);
+            store(out + field * cells + cell, sum, left);
         }
     }
 }
