@@ -81,6 +81,20 @@ static void read_kernel(qmcl_reader *reader, qmcl_head *head)
     head->root_weights = qmcl_read_reals(reader, "root_weights", head->samples);
 }
 
+/* A flux that vanishes on uniform states has no intercept, and no slope along the levels. */
+static int blank_coefficients(const qmcl_reader *reader, const qmcl_head *head)
+{
+    const int64_t per_coefficient = (int64_t)head->observables * head->samples;
+    const int64_t count = (head->regressors + 1) * per_coefficient;
+    const float *singles = head->table;
+    const double *doubles = head->table;
+    int64_t zeros = 0;
+    for (; zeros < count; zeros++)
+        if ((reader->single_precision ? singles[head->samples + zeros] : doubles[head->samples + zeros]) != 0)
+            break;
+    return (int)(zeros / per_coefficient);
+}
+
 static void read_experts(qmcl_reader *reader, qmcl_head *head)
 {
     const int64_t samples = head->samples, observables = head->observables, both = observables + head->regressors;
@@ -97,6 +111,8 @@ static void read_experts(qmcl_reader *reader, qmcl_head *head)
     qmcl_require(reader, moments[head->measurement] <= QMCL_MOST_SAMPLES, "the table must be of a sane width");
     head->moments = reader->code ? 0 : (int)moments[head->measurement];
     head->table = qmcl_read_reals(reader, "table", head->moments * samples);
+    if (head->measurement == QMCL_RIDGE && !reader->code)
+        head->blank_coefficients = blank_coefficients(reader, head);
     if (head->measurement == QMCL_RANK_ONE) {
         head->growth = qmcl_read_number(reader, "growth", 0, 4);
         head->groups = qmcl_read_whole(reader, "groups", 1, head->samples);

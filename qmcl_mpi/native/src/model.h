@@ -62,6 +62,7 @@ typedef struct {
     int measures_projection; /* as the paper does; a refined closure measures before it projects */
 
     int measurement, moments;
+    int blank_coefficients; /* of a ridge fit: so many of the intercept and the first slopes are zero in every expert */
     double regularisation, growth;
     const void *table;    /* (moment, sample), beginning with ones; at rank one, (sample, query) */
     const void *patches;  /* at rank one: (observable, patch cell, sample) */

@@ -118,18 +118,32 @@ KERNEL void read_local_linear(answer out, const qmcl_head *head, int observables
     }
 }
 
-/* The moments are (intercept, slope per regressor, log variance, its ceiling), each for all observables. */
-KERNEL void read_ridge(answer out, const qmcl_head *head, int observables, const row *moments,
-                       const row *regressors)
+/* The table holds (1, intercept, slope per regressor, log variance, its ceiling), all but the first for each
+ * observable. Rows that are blank, or that nobody asks for, are skipped. The amplitudes become weights.
+ */
+KERNEL void read_ridge(answer out, const qmcl_head *head, row *amplitude, const row *regressors, row *moments,
+                       int with_deviation)
 {
+    const int64_t observables = head->observables, first = head->blank_coefficients;
+    const int64_t used = head->regressors + 1 - first + 2 * with_deviation;
+    const real *table = (const real *)head->table + (1 + first * observables) * head->samples;
+    row total = all(0);
+    for (int sample = 0; sample < head->samples; sample++) {
+        amplitude[sample] = times(amplitude[sample], amplitude[sample]);
+        total = plus(total, amplitude[sample]);
+    }
+    multiply(moments + first * observables, matrix_of(table, used * observables, head->samples), amplitude);
+    const row inverse = over(all(1), total);
     const row *log_variance = moments + (head->regressors + 1) * observables, *ceiling = log_variance + observables;
-    for (int observable = 0; observable < observables; observable++) {
-        row value = moments[observable];
-        for (int i = 0; i < head->regressors; i++)
-            value = multiply_add(regressors[i], moments[(i + 1) * observables + observable], value);
-        out.value[observable] = value;
-        const row exponent = smaller(ceiling[observable], log_variance[observable]);
-        out.deviation[observable] = exponential(times(all((real)0.5), exponent));
+    for (int64_t observable = 0; observable < observables; observable++) {
+        row value = first ? all(0) : moments[observable];
+        for (int64_t i = qmcl_most(first, 1); i <= head->regressors; i++)
+            value = multiply_add(regressors[i - 1], moments[i * observables + observable], value);
+        out.value[observable] = times(value, inverse);
+        if (with_deviation) {
+            const row exponent = times(smaller(ceiling[observable], log_variance[observable]), inverse);
+            out.deviation[observable] = exponential(times(all((real)0.5), exponent));
+        }
     }
 }
 

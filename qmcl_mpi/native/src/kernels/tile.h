@@ -88,6 +88,10 @@ KERNEL int measure(const qmcl_closure *closure, const qmcl_job *job, const tile 
     }
     if (head->measures_projection)
         to_samples(work->amplitude, head, work->density);
+    if (head->measurement == QMCL_RIDGE) {
+        read_ridge(work->answer, head, work->amplitude, work->regressors, work->expectations, !job->terms_only);
+        return 0;
+    }
     take_moments(work->expectations, head, work->amplitude);
     const int draws = job->draws && closure->model->draws == QMCL_DRAWS_SAMPLES;
     if (draws) {
@@ -97,9 +101,7 @@ KERNEL int measure(const qmcl_closure *closure, const qmcl_job *job, const tile 
         draw_sample(work->drawn, observables + is_local * head->regressors, head, work->amplitude, keys, own);
     }
     const row *moments = work->expectations + 1, *start = draws ? work->drawn : moments;
-    if (head->measurement == QMCL_RIDGE)
-        read_ridge(work->answer, head, observables, moments, work->regressors);
-    else if (is_local)
+    if (is_local)
         read_local_linear(work->answer, head, observables, moments, start, work->regressors, work->system);
     else
         read_expectation(work->answer, head, observables, moments, start);
