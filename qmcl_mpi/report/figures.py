@@ -218,12 +218,15 @@ def _uncertainty(run: Run, trajectory: int) -> Figure:
 def _cost(metrics: dict[str, Any]) -> Figure:
     figure, ((axis,),) = panel_grid(1, 1, width=6.5)
     found = metrics["equal_cost"]
-    grids, closed = [rung for rung in found["grids"] if rung["error"]], found["closed"]
-    seconds, errors = [found["steps"] * rung["step_seconds"] for rung in grids], [rung["error"] for rung in grids]
-    name = found["rival"].upper() if found.get("rival") else "no closure"
-    axis.plot(seconds, errors, "o-", color=COLOURS["none"], label=f"{name}, on grids so many times finer")
-    for rung, *place in zip(grids, seconds, errors, strict=True):
-        axis.annotate(str(rung["ratio"]), place, (4, 4), textcoords="offset points")
+    closed, errors = found["closed"], []
+    for name, rungs in ({found["rival"] or "none": found["grids"]} | found.get("other_rivals", {})).items():
+        rungs = [rung for rung in rungs if rung["error"]]
+        places = [(found["steps"] * rung["step_seconds"], rung["error"]) for rung in rungs]
+        label = f"{'no closure' if name == 'none' else name.upper()}, on grids so many times finer"
+        axis.plot(*np.reshape(places, (-1, 2)).T, "o-", color=COLOURS[name], label=label)
+        for rung, place in zip(rungs, places, strict=True):
+            axis.annotate(str(rung["ratio"]), place, (4, 4), textcoords="offset points")
+        errors += [rung["error"] for rung in rungs]
     if closed["error"]:
         own = found["steps"] * closed["step_seconds"], closed["error"]
         axis.plot(*own, "*", markersize=13, color=COLOURS["qmcl"], label=TITLES["qmcl"])

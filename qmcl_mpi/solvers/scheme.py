@@ -26,17 +26,24 @@ def method_of(system: System, scheme: str) -> RungeKutta:
     return max(METHODS[system.time_stepper], METHODS[needed], key=lambda method: method.stages)
 
 
-def rival_of(scheme: str) -> str:
-    """What one would run without a closure. A linear reconstruction rings at shocks, and would be too easily beaten."""
-    return "weno5" if scheme != OWN_SCHEME and RECONSTRUCTIONS[scheme].is_linear else scheme
+def _is_linear(scheme: str) -> bool:
+    return scheme != OWN_SCHEME and RECONSTRUCTIONS[scheme].is_linear
+
+
+def rivals_of(scheme: str) -> list[str]:
+    """What one might run without a closure, the safest first.
+
+    A linear reconstruction is there to be closed. Alone it rings at shocks, and would be too easily beaten.
+    """
+    return ["weno5", scheme, "muscl"] if _is_linear(scheme) else [scheme]
 
 
 def baseline_schemes(system: System, scheme: str, of_truth: str = OWN_SCHEME) -> list[str]:
     """The others that run on the coarse grid. Against a smeared truth, WENO5 would be marked down for being sharper."""
     if not isinstance(system, ConservationLaw):
         return []
-    if rival_of(scheme) != scheme:
-        return [rival_of(scheme)]
+    if _is_linear(scheme):
+        return ["weno5"]
     return ["muscl", "weno5"] if of_truth == "weno5" != scheme else ["muscl"]
 
 
@@ -65,7 +72,7 @@ class Scheme:
         self._domain, self._static = domain, [domain.fields.index(field) for field in domain.static]
         self._system, self._dx, self._dt = system, domain.grid.spacing, domain.time_step
         # What a fading closure hands over to. It joins the closure terms, and is limited with them.
-        fallback = "muscl" if name == OWN_SCHEME else rival_of(name)
+        fallback = "muscl" if name == OWN_SCHEME else rivals_of(name)[0]
         self.is_own_fallback, self.fallback_ghosts = fallback == name, RECONSTRUCTIONS[fallback].ghosts
         self.fallback: Flux | None = None
         self._flux: Flux = system.flux

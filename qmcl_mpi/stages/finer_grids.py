@@ -3,7 +3,7 @@
 import json
 import math
 from contextlib import suppress
-from dataclasses import asdict
+from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
 
@@ -22,7 +22,7 @@ from ..io.writer import write_atomically
 from ..report.equal_cost import Rung, match
 from ..report.metrics import common_lengths, compare, plain
 from ..runtime.job import Job
-from ..solvers.scheme import rival_of
+from ..solvers.scheme import rivals_of
 from .other_grids import OtherGrids
 
 RATIOS = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32)
@@ -47,13 +47,13 @@ def _refinement(truth: Trajectories) -> int | None:
     return grid.get("fine_cells", grid["cells"])[0] // grid["cells"][0] if "cells" in grid else None
 
 
-def _finest(truth: Trajectories, system: System) -> int:
+def _finest(truth: Trajectories, system: System, scheme: str) -> int:
     """The run that made the truth is no rival, since it would seem to have no error."""
     refinement = _refinement(truth)
     if refinement is None or refinement == 1:
         return FINEST[system.ndim] if refinement is None or isinstance(system, Solver) else 1
     fine_scheme = truth.source.json("identity")["grid"].get("fine_scheme", OWN_SCHEME)
-    return refinement - (system.fine() is system and fine_scheme == rival_of(truth.domain.scheme))
+    return refinement - (system.fine() is system and fine_scheme == scheme)
 
 
 def _can_refine(system: System, truth: Trajectories) -> bool:
@@ -71,64 +71,96 @@ def _compared_steps(metrics: dict[str, Any]) -> int:
     return int(min(metrics["steps"], max(SHORTEST, metrics["lead"]["step"][lost[0]]) if len(lost) else math.inf))
 
 
+@dataclass(frozen=True)
 class _Ladder:
-    """Finished runs are kept in ``path``, so that a job which is stopped, or run again, does not repeat them."""
+    """One scheme's runs. ``work`` is the modelled time of a compiled step on each grid, for a coarse cell."""
 
-    def __init__(self, job: Job, grids: OtherGrids, path: Path, identity: dict[str, Any]) -> None:
-        self._job, self._grids, self._path, self._identity = job, grids, path, identity
-        self._known: list[Rung] = job.comm.on_root(self._read)
+    scheme: str
+    rungs: list[Rung]
+    work: list[float]
+    note: str  # why it ended before it had the closed run's error
 
-    def _read(self) -> list[Rung]:
+    def work_at(self, error: float) -> float:
+        modelled = [rung | {"step_seconds": work} for rung, work in zip(self.rungs, self.work, strict=True)]
+        return match(modelled, error)[1]
+
+    def rank(self, error: float) -> tuple[float, float]:
+        """Less is better: the work at this ``error`` or, if no grid has it, the least error."""
+        least = min((rung["error"] for rung in self.rungs if rung["error"] is not None), default=math.inf)
+        return (self.work_at(error), 0.0) if least <= error and math.isfinite(least) else (math.inf, least)
+
+
+class _Runs:
+    """Finished ones are kept in ``path``, so that a job which is stopped, or run again, does not repeat them."""
+
+    def __init__(
+        self, job: Job, system: System, truth: Trajectories, starts: FineStarts | None, path: Path, identity: Any
+    ) -> None:
+        self._job, self._system, self._truth, self._starts = job, system, truth, starts
+        self._path, self._identity = path, identity
+        self._known: dict[str, Rung] = job.comm.on_root(self._read)
+
+    def _read(self) -> dict[str, Rung]:
         with suppress(OSError, ValueError, KeyError, TypeError):
             stored = json.loads(self._path.read_text())
             if stored["identity"] == self._identity:
-                return list(stored["grids"])
-        return []
+                return dict(stored["grids"])
+        return {}
 
-    def _rung(self, ratio: int) -> Rung:
-        if not any(rung["ratio"] == ratio for rung in self._known):
-            found = self._grids.run(ratio)
-            self._known.append(asdict(found) | {"error": plain(found.error)})
+    def _rung(self, grids: OtherGrids, scheme: str, ratio: int) -> Rung:
+        if (name := f"{scheme} {ratio}") not in self._known:
+            found = grids.run(ratio)
+            self._known[name] = asdict(found) | {"error": plain(found.error)}
             text = json.dumps({"identity": self._identity, "grids": self._known}, indent=1) + "\n"
             self._job.comm.on_root(lambda: write_atomically(self._path, text))
             if self._job.comm.max(int(self._job.stop_reason() is not None)):
                 raise self._job.stopped()
-        return next(rung for rung in self._known if rung["ratio"] == ratio)
+        return self._known[name]
 
-    def climb(self, finest: int, error: float) -> tuple[list[Rung], str]:
-        """Up to the first grid that has this ``error``. Also says why it ended before that."""
-        rungs: list[Rung] = []
-        for ratio in (ratio for ratio in RATIOS if ratio <= finest and self._grids.can_start(ratio)):
-            rung, last = self._rung(ratio), rungs[-1]["error"] if rungs else None
+    def climb(self, scheme: str, error: float, most_work: float) -> _Ladder:
+        """Up to the first grid that has this ``error``, or that takes more than ``most_work``."""
+        system, truth, note = self._system, self._truth, ""
+        grids = OtherGrids(self._job, system, system, scheme, truth, self._starts, steps_suit=truth.domain.scheme)
+        finest, rungs, work = _finest(truth, system, scheme), list[Rung](), []
+        for ratio in (ratio for ratio in RATIOS if ratio <= finest and grids.can_start(ratio)):
+            rung, last = self._rung(grids, scheme, ratio), rungs[-1]["error"] if rungs else None
             if rung["failure"]:
-                return rungs, f"On a grid {ratio} times finer, {rung['failure']}."
+                note = f"On a grid {ratio} times finer, {rung['failure']}."
+                break
             if rung["error"] is None and last is not None:
-                return rungs, f"On a grid {ratio} times finer it blew up, even with {rung['substeps']} substeps."
+                note = f"On a grid {ratio} times finer it blew up, even with {rung['substeps']} substeps."
+                break
             rungs.append(rung)
-            if rung["error"] is not None and rung["error"] <= error:
+            work.append(solver_time(system, scheme) * rung["substeps"] * ratio**system.ndim)
+            if (rung["error"] is not None and rung["error"] <= error) or work[-1] > most_work:
                 break
             if last is not None and rung["error"] > STALLED * last:
-                return rungs, "Refining no longer lowers its error there."
-        return rungs, ""
+                note = "Refining no longer lowers its error there."
+                break
+        return _Ladder(scheme, rungs, work, note)
+
+    def ladders(self, error: float) -> list[_Ladder]:
+        """Of all rivals, the best first. A model of the work ranks them, so that no clock does."""
+        found: list[_Ladder] = []
+        for scheme in rivals_of(self._truth.domain.scheme):
+            least_work = min((ladder.rank(error)[0] for ladder in found), default=math.inf)
+            found.append(self.climb(scheme, error, least_work))
+        return sorted(found, key=lambda ladder: ladder.rank(error))
 
 
-def _compiled_speedup(
-    system: System, scheme: str, rungs: list[Rung], error: float, metrics: dict[str, Any]
-) -> float | None:
+def _compiled_speedup(system: System, scheme: str, rival_work: float, metrics: dict[str, Any]) -> float | None:
     """Modelled, for an equation. A user's `Solver` is timed as it is."""
     closure = metrics["training"].get("closure_time")
     if closure is None or isinstance(system, Solver):
         return None
-    per_update = solver_time(system, rival_of(scheme))
-    modelled = [rung | {"step_seconds": per_update * rung["substeps"] * rung["ratio"] ** system.ndim} for rung in rungs]
-    return float(match(modelled, error)[1] / (solver_time(system, scheme) + closure))
+    return float(rival_work / (solver_time(system, scheme) + closure))
 
 
 def equal_cost(
     job: Job, system: System, truth: Trajectories, closed: Trajectories, metrics: dict[str, Any], path: Path
 ) -> dict[str, Any]:
     """That entry of the ``metrics``. The ``truth`` begins after the warm-up. Collective."""
-    comm, finest = job.comm, _finest(truth, system)
+    comm, scheme = job.comm, truth.domain.scheme
     if truth.domain.grid.size == 1 or isinstance(system, Program):
         return not_compared()
     if not _can_refine(system, truth):
@@ -138,27 +170,26 @@ def equal_cost(
     measured = metrics if steps == metrics["steps"] else compare(comm, truth, {"qmcl": closed})
     error = measured["errors"]["qmcl"]["mean"]
     starts = _fine_starts(truth, system, metrics["warm_up"])
-    scheme = rival_of(truth.domain.scheme)
-    grids = OtherGrids(job, system, system, scheme, truth, starts)
     identity = {"system": describe(system), "scheme": scheme, "truth": metrics["identity"]["truth"]}
     identity |= {"warm_up": metrics["warm_up"], "lengths": truth.lengths, "ranks": comm.size}
-    rungs, note = _Ladder(job, grids, path, identity).climb(finest, math.inf if error is None else error)
-    if all(rung["error"] is None for rung in rungs):
-        return not_compared(note or "Without the closure, the solver blew up on every grid.")
-    matched = rungs[-1]["error"] if error is None else error
-    ratio, seconds, bound = match(rungs, matched)
+    best, *others = _Runs(job, system, truth, starts, path, identity).ladders(math.inf if error is None else error)
+    if all(rung["error"] is None for rung in best.rungs):
+        return not_compared(best.note or "Without the closure, the solver blew up on every grid.")
+    matched = best.rungs[-1]["error"] if error is None else error
+    ratio, seconds, bound = match(best.rungs, matched)
     summary = metrics["forecasts"]["qmcl"]
     own_seconds = summary.get("step_seconds") if summary.get("ranks") == comm.size else None
     return {
         "ratio": ratio,
         "speedup": seconds / own_seconds if own_seconds else None,
-        "compiled_speedup": _compiled_speedup(system, truth.domain.scheme, rungs, matched, metrics),
-        "rival": None if scheme == truth.domain.scheme else scheme,
+        "compiled_speedup": _compiled_speedup(system, scheme, best.work_at(matched), metrics),
+        "rival": None if best.scheme == scheme else best.scheme,
         "bound": "at most" if error is None else bound,
         "steps": steps,
         "starts": "refined" if starts is None else "fine",
         "in_numpy": not isinstance(system, Solver),
         "closed": {"error": error, "step_seconds": own_seconds},
-        "grids": rungs,
-        "note": note,
+        "grids": best.rungs,
+        "other_rivals": {"none" if own.scheme == scheme else own.scheme: own.rungs for own in others},
+        "note": best.note,
     }

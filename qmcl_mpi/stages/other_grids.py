@@ -17,6 +17,7 @@ from ..report.metrics import error_scales
 from ..runtime.job import Job
 from ..solvers.black_box import NOT_FINITE
 from ..solvers.coarsening import TwoGrids
+from ..solvers.scheme import courant_limit
 from ..solvers.stepper import Fault, StepClock
 
 FEWEST_CELLS = 256  # on a rank, for steps that are all but free
@@ -43,14 +44,22 @@ class OtherGrids:
     """``runner`` takes the steps, by its ``scheme``, and ``system`` coarsens them. All is collective.
 
     Runs begin from the ``starts``, or else from the ``truth``'s first states, refined. They have no checkpoint, so
-    they heed no request to stop.
+    they heed no request to stop. If the truth's time ``steps_suit`` another scheme, they are cut to this one's limit.
     """
 
     def __init__(
-        self, job: Job, system: System, runner: System, scheme: str, truth: Trajectories, starts: FineStarts | None
+        self,
+        job: Job,
+        system: System,
+        runner: System,
+        scheme: str,
+        truth: Trajectories,
+        starts: FineStarts | None,
+        steps_suit: str | None = None,
     ) -> None:
         self._job, self._system, self._runner, self._scheme = job, system, runner, scheme
         self._truth, self._starts = truth, starts
+        self._shortening = courant_limit(runner, steps_suit or scheme) / courant_limit(runner, scheme)
         self._scales = error_scales(job.comm, truth)
         # A solver that lays out its fields in its own way is the only one who can move them to another grid.
         self._own_layout = system if isinstance(system, Solver) and not _holds_cell_means(system) else None
@@ -84,9 +93,9 @@ class OtherGrids:
         return smooth if is_positive and self._runner.mask_field is None else resampled(state, cells, STEPWISE)
 
     def _substeps(self, ratio: int) -> int:
-        """By the power of the ratio that the truth's own steps follow."""
+        """By the power of the ratio that the truth's own steps follow, and more for a scheme of shorter steps."""
         power = 1.0 if self._starts is None else math.log(self._starts.substeps, self._starts.refinement)
-        return math.ceil(ratio**power - 1e-9)
+        return math.ceil(self._shortening * ratio**power - 1e-9)
 
     def run(self, ratio: int) -> GridRun:
         substeps = self._substeps(ratio)

@@ -55,7 +55,7 @@ from ..model.roughness import Roughness
 from ..native.library import NUMPY, chosen_path
 from ..runtime.inputs import open_model
 from ..runtime.stage import Stage, claim
-from ..solvers.scheme import rival_of
+from ..solvers.scheme import rivals_of
 from .climate import calibrate_climate
 from .other_grids import OtherGrids
 from .spectral import train_spectral
@@ -89,16 +89,16 @@ class RolloutTrials(Trials[SystemConfig]):
             self._size_up_the_rival(spaces[0])
 
     def _size_up_the_rival(self, space: LeanSpace) -> None:
-        """The untrained scheme on a grid twice as fine, from the first states of some validation trajectories."""
-        problem, scheme, rollouts = self.problem, rival_of(self.domain.scheme), self.problem.rollouts
+        """The best untrained scheme on a grid twice as fine, from the first states of some validation trajectories."""
+        problem, own, rollouts = self.problem, self.domain.scheme, self.problem.rollouts
         assert isinstance(rollouts.data, Trajectories)
         lengths = [min(length, rollouts.steps + 1) for length in rollouts.data.lengths[: rollouts.count]]
         if min(lengths) < 2:
             return
-        truth = rollouts.data.shortened(lengths)
-        grids = OtherGrids(self.stage.job, problem.system, problem.system, scheme, truth, None)
-        coarse, finer = grids.run(1).error, grids.run(2).error
-        validated = problem.untrained["none" if scheme == self.domain.scheme else scheme].error
+        truth, job, system = rollouts.data.shortened(lengths), self.stage.job, problem.system
+        rivals = [OtherGrids(job, system, system, scheme, truth, None, steps_suit=own) for scheme in rivals_of(own)]
+        coarse, finer = (min(grids.run(ratio).error for grids in rivals) for ratio in (1, 2))
+        validated = min(score.error for name, score in problem.untrained.items() if name in ("none", *rivals_of(own)))
         if 0 < finer < coarse < math.inf and 0 < validated < math.inf:
             space.compete_with(validated, validated * finer / coarse, self.domain.grid.ndim)
 
