@@ -13,8 +13,8 @@ NOISE, MINIBATCHES, WINDOWS = "refinement.noise", "refinement.minibatches", "ref
 CORRECTIONS = "refinement.corrections"
 PATCH, AMPLITUDE, RELATIVE = "measurement.patch", "measurement.amplitude", "conditioning.relative"
 SYMMETRY, ANCHOR_COUNT = "refinement.symmetry", "conditioning.anchors"
-ROUGHNESS, HOLD = "forecast.roughness", "forecast.hold"
-AFTER_TRAINING = (ROUGHNESS, HOLD, CORRECTIONS)
+ALL_VIEWS, ROUGHNESS, HOLD = "forecast.all_views", "forecast.roughness", "forecast.hold"
+AFTER_TRAINING = (ALL_VIEWS, ROUGHNESS, HOLD, CORRECTIONS)
 USUAL_FADING = 0.97
 
 

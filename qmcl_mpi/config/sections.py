@@ -100,6 +100,7 @@ class ForecastSettings(Section):
     fallback: Literal["coarse", "best"] | None = None  # left out, it is "coarse" unless training chose otherwise
     hold: Few | None = None  # left out, it is 1
     roughness: Annotated[float, Field(ge=0, le=100)] | None = None  # left out, it is 0
+    all_views: bool | None = None  # left out, a learnt symmetry takes one view
     ensemble: Annotated[Natural, Field(le=100_000)] = 0
     seed: Natural = 0
     skip_below: Annotated[float, Field(ge=0, lt=1)] = 0.0

@@ -40,6 +40,7 @@ class ModelSpec:
     patches: PatchSpec | None = None
     centred: tuple[int, ...] = ()  # the outputs of zero mean
     whole_windows: bool = False  # training runs it on the whole grid, and not on patches
+    all_views: bool = False  # a forecast averages them even where the symmetry is learnt
 
     def __post_init__(self) -> None:
         corrections = self.refinement.corrections if self.refinement else None
@@ -69,9 +70,10 @@ class ModelSpec:
     @cached_property
     def stencils(self) -> list[Stencil]:
         """The same, with the views that a forecast takes."""
-        return [stencil.in_turns()[0] if self.learns_symmetry else stencil for stencil in self.in_all_views]
+        takes_one = self.learns_symmetry and not self.all_views
+        return [stencil.in_turns()[0] if takes_one else stencil for stencil in self.in_all_views]
 
-    @property
+    @cached_property
     def training_stencils(self) -> list[Stencil]:
         """Of the first head: minibatches take these in turn."""
         return self.in_all_views[0].in_turns() if self.learns_symmetry else [self.stencil]

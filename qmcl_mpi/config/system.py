@@ -1,6 +1,7 @@
 """A config with a [system]."""
 
 import json
+from dataclasses import replace
 from typing import Annotated, Any, Literal
 
 from pydantic import ConfigDict, Field, model_validator
@@ -191,7 +192,8 @@ class SystemConfig(Config):
         sections = self.basis, self.conditioning, self.measurement
         refinement = self.refinement if self.closure.method == "refined" else None
         patches = patch_spec(domain, self.conditioning, self.measurement)
-        return ModelSpec(domain, *sections, self.training.symmetries, self.training.seed, refinement, patches)
+        spec = ModelSpec(domain, *sections, self.training.symmetries, self.training.seed, refinement, patches)
+        return replace(spec, all_views=bool(self.forecast.all_views))
 
     def value(self, key: str) -> Any:
         """The setting "section.key"."""

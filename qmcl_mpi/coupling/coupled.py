@@ -59,6 +59,8 @@ class Coupling:
         self._calls_that_warm_up = self.options.history if "forecast.warm_up" in changes else 0
         self.identity: dict[str, object] = {"model": opened.fingerprint, "hold": self._part.workload.hold}
         self.identity |= {"draws": self.options.ensemble > 0, "seed": self.options.seed}
+        if self.options.all_views:  # each view has a memory of its own
+            self.identity["all_views"] = True
         # Only a model that remembers keeps anything at the sites around the box.
         self._rim = 2 * self.spec.stencil.patch_reach if self.online.remembers and not boxes.is_empty else 0
         self.sites = tuple(slice(part.start, part.stop + self._rim) for part in self.online.box)

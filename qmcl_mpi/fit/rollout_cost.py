@@ -36,7 +36,7 @@ def minibatch_seconds(spec: ModelSpec, index: int, share: float = 1.0) -> float:
 def _own_sites(spec: ModelSpec, ranks: int) -> int:
     assert spec.refinement is not None
     windows = math.ceil(spec.refinement.windows / ranks) * windows_in_slot(spec.refinement, spec.domain)
-    return windows * window_cells(spec.domain, spec.whole_windows) * spec.stencil.views
+    return windows * window_cells(spec.domain, spec.whole_windows) * spec.training_stencils[0].views
 
 
 def working_bytes(spec: ModelSpec, ranks: int) -> float:

@@ -122,8 +122,8 @@ def open_model(
             domain = stored_domain(source)
         if domain is None or not math.isfinite(domain.time_step):
             raise InputError(f"{path} is damaged: it does not describe its grid")
-        model = model_from(source.read, trained.spec(domain), calibrated=source.has("noise_scale"))
         config, summary = trained.changed(changes or {}), source.json("summary")
+        model = model_from(source.read, config.spec(domain), calibrated=source.has("noise_scale"))
     return ModelFile(source, config, model, fingerprint(source.json("checksums")), summary)
 
 

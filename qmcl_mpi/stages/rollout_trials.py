@@ -37,7 +37,7 @@ from ..fit.local_head import (
 )
 from ..fit.rollout_loss import RolloutLoss
 from ..fit.search.lean_space import LeanSpace
-from ..fit.search.order import cheapened
+from ..fit.search.order import traded_for_time
 from ..fit.search.rollout_space import RolloutSpace
 from ..fit.search.space import SearchSpace
 from ..fit.search.spaces import search_spaces
@@ -175,10 +175,10 @@ class RolloutTrials(Trials[SystemConfig]):
 
     def _adjusted(self, choice: Choice) -> Choice:
         assert isinstance(self._space, RolloutSpace)
-        ladders = {key: values for key, values in self._space.savings().items() if self.config.value(key) is None}
+        ladders = {key: own for key, own in self._space.after_training().items() if self.config.value(key) is None}
         if self.spec(choice).conditioning.stencil[0] == 1:
             ladders.pop(ROUGHNESS, None)
-        return self._calibrated(cheapened(self._space, self, choice, ladders, self._closure_time))
+        return self._calibrated(traded_for_time(self._space, self, choice, ladders, self._closure_time))
 
     def _calibrated(self, choice: Choice) -> Choice:
         if not (names := self.config.closure.statistics):

@@ -46,7 +46,7 @@ def validation_identity(job: Job, config: SystemConfig, system: System, training
         source = generation_identity(validation_settings(config), system, "validation")["validation"]
     forecast = config.stored()["forecast"]
     online = {key: forecast.get(key) for key in ("limiter", "novelty_limit", "fallback", "precision")}
-    online |= {key: forecast[key] for key in ("hold", "roughness", "warm_up") if key in forecast}
+    online |= {key: forecast[key] for key in ("hold", "roughness", "all_views", "warm_up") if key in forecast}
     online |= {"long_steps": config.forecast.steps} if config.closure.statistics else {}
     return {"validation": {"data": source, "steps": min(config.forecast.steps, LONGEST), **online}}
 

@@ -8,6 +8,7 @@ from support import config
 
 from qmcl_mpi import Solver
 from qmcl_mpi.config.choices import (
+    ALL_VIEWS,
     DELAYS,
     FADING,
     HOLD,
@@ -21,7 +22,7 @@ from qmcl_mpi.config.choices import (
 )
 from qmcl_mpi.equations.euler import Euler
 from qmcl_mpi.errors import InputError
-from qmcl_mpi.fit.search.order import cheapened, memory_pays, search
+from qmcl_mpi.fit.search.order import memory_pays, search, traded_for_time
 from qmcl_mpi.fit.search.spaces import search_spaces
 from qmcl_mpi.fit.validation import Span, hold_out
 from qmcl_mpi.fit.verdict import ClimateFinding, Evidence, judge
@@ -153,8 +154,16 @@ def test_savings_go_as_far_as_they_pay_and_endure(holds_well, is_stable):
         return 1000 / (1 + 100 * choice.get(ROUGHNESS, 0)) / choice.get(HOLD, 1)
 
     lean, trials = space({"grid.scheme": "upwind5"}), MadeUp(error, lambda choice: is_stable or HOLD not in choice)
-    found = cheapened(lean, trials, lean.start, lean.savings(), time_of)
+    found = traded_for_time(lean, trials, lean.start, lean.after_training(), time_of)
     assert (found[ROUGHNESS], found.get(HOLD)) == (0.03, 4 if holds_well and is_stable else None)
+
+
+@pytest.mark.parametrize(("twice_finer", "all_views"), [(1.0, True), (10.0, None)])
+def test_all_views_are_taken_only_to_beat_a_grid_twice_as_fine(twice_finer, all_views):
+    lean, trials = space({"grid.scheme": "upwind5"}), MadeUp(lambda choice: 0.88 if ALL_VIEWS in choice else 1.0)
+    lean.compete_with(2.5 * twice_finer, twice_finer, ndim=1)
+    found = traded_for_time(lean, trials, lean.start, lean.after_training(), lambda own: 20 * (1 + (ALL_VIEWS in own)))
+    assert found.get(ALL_VIEWS) == all_views
 
 
 def memory_bowl(choice):

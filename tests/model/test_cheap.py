@@ -13,6 +13,7 @@ from qmcl_mpi.equations.euler import Euler
 from qmcl_mpi.io.reader import Source
 from qmcl_mpi.model.features import LEVEL_GAIN
 from qmcl_mpi.parallel.communicator import Communicator
+from qmcl_mpi.report.equal_cost import match
 from qmcl_mpi.solvers.finite_volume import FiniteVolume
 
 FIELDS = "rho", "m", "E"
@@ -35,20 +36,30 @@ def lean(made_once):
 
 
 def fluxes(folder, state, **forecast):
-    overrides = {f"forecast.{key}": value for key, value in ({"roughness": 0, "hold": 1} | forecast).items()}
+    plain = {"roughness": 0, "hold": 1, "all_views": False}
+    overrides = {f"forecast.{key}": value for key, value in (plain | forecast).items()}
     with qmcl_mpi.Closure(folder / "model.h5", overrides=overrides) as closure:
         return closure.fluxes(state)[0][:, :-1]
 
 
-def test_on_a_linear_scheme_the_rival_is_weno5(lean):
+def test_on_a_linear_scheme_the_rival_is_the_best_of_three(lean):
     metrics = json.loads((lean / "metrics.json").read_text())
     errors, found = {name: own["mean"] for name, own in metrics["errors"].items()}, metrics["equal_cost"]
     assert errors["qmcl"] < 0.6 * min(errors["none"], errors["weno5"])
-    assert found["grids"][0]["error"] == pytest.approx(errors["weno5"], rel=1e-5)
-    assert "WENO5 on a grid" in metrics["verdict"]["text"]
-    # Each of WENO5's steps costs 1.8 ns for a face, field and stage; and a closed one 1.1, and its closure.
-    modelled = 1.8 * 9 * found["ratio"] ** 2 / (1.1 * 9 + metrics["training"]["closure_time"])
-    assert found["compiled_speedup"] == pytest.approx(modelled)
+    ladders = {found["rival"] or "none": found["grids"]} | found["other_rivals"]
+    for name in ("none", "weno5"):
+        assert ladders[name][0]["error"] == pytest.approx(errors[name], rel=1e-5)
+    assert [rung["substeps"] for rung in ladders["muscl"][:2]] == [2, 3]  # its Courant number may reach 1, not 1.4
+    # In nanoseconds for a cell and step: those of a face and stage, times three fields and the stages.
+    costs = {"none": 1.1 * 9, "weno5": 1.8 * 9, "muscl": 1.1 * 6}
+    work = {}
+    for name, rungs in ladders.items():
+        modelled = [rung | {"step_seconds": costs[name] * rung["substeps"] * rung["ratio"]} for rung in rungs]
+        _, own, bound = match(modelled, errors["qmcl"])
+        work[name] = np.inf if bound == "at least" else own
+    assert min(work, key=work.get) == (found["rival"] or "none")
+    closed = costs["none"] + metrics["training"]["closure_time"]
+    assert found["compiled_speedup"] == pytest.approx(min(work.values()) / closed)
 
 
 @pytest.mark.exclusive
@@ -58,12 +69,13 @@ def test_the_chosen_config_gives_the_same_model_on_three_ranks(lean, tmp_path):
         np.testing.assert_array_equal(read(tmp_path / "model.h5", name), read(lean / "model.h5", name))
 
 
-def test_a_learnt_symmetry_takes_one_view_and_nearly_holds(lean):
+def test_a_learnt_symmetry_nearly_holds_in_one_view_and_exactly_in_all(lean):
     assert qmcl_mpi.load_config(lean / "model.chosen.toml").refinement.symmetry == "learnt"
     state, signs = read(lean / "test.h5", *FIELDS)[:, 0, -1], np.array([[1], [-1], [1]])
     own, mirrored = fluxes(lean, state), fluxes(lean, signs * state[:, ::-1])
-    gap = np.linalg.norm(own + signs * np.roll(mirrored[:, ::-1], 1, axis=1)) / np.linalg.norm(own)
-    assert 1e-6 < gap < 0.5
+    other_view = -signs * np.roll(mirrored[:, ::-1], 1, axis=1)
+    assert 1e-6 < np.linalg.norm(own - other_view) / np.linalg.norm(own) < 0.5
+    np.testing.assert_allclose(fluxes(lean, state, all_views=True), (own + other_view) / 2, atol=1e-12)
 
 
 @pytest.mark.parametrize("changes", [{}, {"grid.domain": [[0.0, 20.0], [0.0, 30.0]]}], ids=["square", "oblong"])

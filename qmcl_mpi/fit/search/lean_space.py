@@ -3,6 +3,7 @@
 import math
 
 from ...config.choices import (
+    ALL_VIEWS,
     ANCHOR_COUNT,
     BANDWIDTH,
     HOLD,
@@ -27,10 +28,10 @@ LONG_STENCILS = {
     ("tendency", 2): ([5, 5], [[3, 3], [5, 5], [7, 7]]),
 }
 EXPERTS, ANCHORS = 32, 8
-THRESHOLDS = [0.004, 0.008, 0.016, 0.03, 0.06, 0.12]
+THRESHOLDS = [0.004, 0.008, 0.016, 0.03, 0.06, 0.12, 0.25]
 MOST_WORTH_OF_TIME = 0.5
 MARGIN = 0.7  # of the error on a grid twice as fine: a few validation runs scatter, and their best try leans low
-URGENCY = 4  # the power by which an error above that counts
+URGENCY = 8  # the power by which an error above that counts
 CHALLENGERS = {2: [(STENCIL, 1), (SAMPLES, 1), (NOISE, -1), (SAMPLES, -1)], 3: [(REGULARISATION, -1)]}
 
 
@@ -56,10 +57,14 @@ class LeanSpace(RolloutSpace):
             start[SYMMETRY] = "learnt"
         if domain.scheme != OWN_SCHEME:  # it damps short waves itself, and leaves a term that switches sharply
             start |= {SAMPLES: nearest_size(EXPERTS * cost), NOISE: 1.0, REGULARISATION: 0.005}
+            if domain.grid.ndim == 2:  # as in one dimension; it gains more than twice the minibatches do
+                start["refinement.unroll"] = 8
             del ladders[BANDWIDTH], ladders[REGULARISATION]
             if stencils := LONG_STENCILS.get((domain.form, domain.grid.ndim)):
                 start[STENCIL], ladders[STENCIL] = stencils
         return start, ladders
 
-    def savings(self) -> Ladders:
-        return {ROUGHNESS: THRESHOLDS, HOLD: [2, 4]}
+    def after_training(self) -> Ladders:
+        spec = self.spec_of(self.start)
+        views: Ladders = {ALL_VIEWS: [True]} if spec.stencil.views < spec.in_all_views[0].views else {}
+        return views | {ROUGHNESS: THRESHOLDS, HOLD: [2, 4]}

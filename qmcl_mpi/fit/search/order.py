@@ -24,7 +24,7 @@ WORTH_MEMORY = 0.9  # of the error without it, since a step with memory costs mo
 FEWEST_ROUNDS = 3  # with memory: the third is the first with closed runs of full length
 SAME_CLIMATE = 0.15  # a smaller gap between distributions may be chance
 PROMISING = 1.25  # of that error: the most from which a short fit with memory may still catch up
-HOPELESS = 1.1  # of the best merit, at which a ladder of savings ends
+HOPELESS = 1.1  # of the best merit, at which a ladder of settings after training ends
 OVERFIT = 0.85  # a training error below this share of the validation error calls for more regularisation
 
 
@@ -180,10 +180,10 @@ def memory_pays(trials: Scores, with_memory: Choice, without: Choice) -> bool:
     return is_better and (trials.is_stable(with_memory) or not trials.is_stable(without))
 
 
-def cheapened(
+def traded_for_time(
     space: RolloutSpace, trials: Scores, best: Choice, ladders: Ladders, time_of: Callable[[Choice], float]
 ) -> Choice:
-    """A trained closure, with each of the savings in ``ladders`` as far as it pays. ``time_of`` models its cost."""
+    """A trained closure, with each of the settings in ``ladders`` as far as it pays. ``time_of`` models its cost."""
 
     def merit(choice: Choice) -> float:
         return space.with_time(trials.error(choice), time_of(choice))

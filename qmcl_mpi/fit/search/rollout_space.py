@@ -98,8 +98,8 @@ class RolloutSpace(SearchSpace):
         rungs = sum(value > choice[REGULARISATION] for value in self.ladders.get(REGULARISATION, []))
         return self.with_time(SMOOTHNESS_PENALTY**rungs * error, closure_time(self.spec_of(choice)))
 
-    def savings(self) -> Ladders:
-        """Settings that make a trained closure cheaper, from the mildest on."""
+    def after_training(self) -> Ladders:
+        """Settings that trade a trained closure's accuracy against its time, from the mildest on."""
         return {}
 
     def _length(self, choice: Choice, index: int) -> int:
