@@ -6,7 +6,8 @@ import platform
 import subprocess
 import sys
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
@@ -40,6 +41,12 @@ def remembered(path: Path, measure: Callable[[], Any]) -> Any:
         path.parent.mkdir(parents=True, exist_ok=True)
         path.write_text(json.dumps(result, indent=1))
     return json.loads(path.read_text())
+
+
+def side_by_side(measure: Callable[[str], Any], names: Sequence[str]) -> dict[str, Any]:
+    """For measurements that each `launch` one rank: as many at once as there are cores."""
+    with ThreadPoolExecutor(os.cpu_count()) as pool:
+        return dict(zip(names, pool.map(measure, names), strict=True))
 
 
 def machine() -> dict[str, Any]:

@@ -48,18 +48,19 @@ class Course:
 
     def __init__(self, law: str, settings: SystemConfig, folder: Path) -> None:
         assert settings.grid is not None
-        self._law, self._folder, self.system = law, folder, settings.system.load()
+        self._law, self.system = law, settings.system.load()
         self.domain, self._times = settings.domain(self.system), settings.forecast.steps // EVERY + 1
         starts = FineStarts.stored_in(folder / "truth.h5", read_summary(folder / "truth.h5"))
         self._starts = [starts.read(self.domain.fields, i) for i in range(starts.count)]
-        self._interval, scheme, ratio = (
-            EVERY * self.domain.time_step,
-            settings.grid.fine_scheme,
-            FINER * starts.refinement,
-        )
-        solver, steps = partial(self._solver, scheme, ratio), partial(self._steps, scheme, REFERENCE_COURANT, ratio)
-        self._reference = self._run(solver, steps, ratio, self._tiles(scheme, ratio))[0]
+        self._interval, kept = EVERY * self.domain.time_step, folder / "reference.npy"
+        if not kept.exists():
+            np.save(kept, self._converged(settings.grid.fine_scheme, FINER * starts.refinement))
+        self._reference = np.load(kept)
         self.truth_error = self._error(fields(folder / "truth.h5", settings)[:, :, ::EVERY])
+
+    def _converged(self, scheme: str, ratio: int) -> Array:
+        solver, steps = partial(self._solver, scheme, ratio), partial(self._steps, scheme, REFERENCE_COURANT, ratio)
+        return self._run(solver, steps, ratio, self._tiles(scheme, ratio))[0]
 
     def _error(self, reached: Array) -> float | None:
         is_finite = np.isfinite(reached).all()
@@ -121,14 +122,10 @@ class Course:
         solver, steps = partial(self._solver, scheme, ratio), partial(self._steps, scheme, courant, ratio)
         return self._point(solver, steps, ratio, self._tiles(scheme, ratio))
 
-    def with_substeps(self, scheme: str, substeps: int, ratio: int) -> Point:
-        solver = partial(self._solver, scheme, ratio)
-        return self._point(solver, lambda _: EVERY * substeps, ratio, self._tiles(scheme, ratio))
-
-    def closed(self) -> Point:
+    def closed(self, model: Path) -> Point:
         """The compiled solver has no limiter, and nothing to hand over to."""
         grid, tiles = self.domain.grid, self._tiles(self.domain.scheme, 1)
-        portable = read_portable(self._folder / "model.h5", {"forecast.fallback": "coarse"})
-        (weights := self._folder / "weights.qmcl").write_bytes(portable.weights)
+        portable = read_portable(model, {"forecast.fallback": "coarse"})
+        (weights := model.with_suffix(".qmcl")).write_bytes(portable.weights)
         box = tiles * grid.cells[0], grid.spacing[0], weights, portable.facts["ghost layers"]
         return self._point(partial(CompiledScheme, self._law, self.domain.scheme, *box), lambda _: EVERY, 1, tiles)

@@ -4,7 +4,6 @@ Each rival has several Courant numbers, and counts with its best.
 """
 
 import importlib.util
-import math
 from collections.abc import Callable
 from dataclasses import asdict
 from functools import partial
@@ -14,12 +13,14 @@ from typing import Any
 from matplotlib.figure import Figure
 from matplotlib.ticker import NullFormatter
 
+import qmcl_mpi
 from qmcl_mpi.equations.system import ConservationLaw
 from qmcl_mpi.parallel.communicator import Communicator
 from qmcl_mpi.report.equal_cost import Rung, match
-from qmcl_mpi.solvers.scheme import rival_of
+from qmcl_mpi.stages.finer_grids import STALLED
+from qmcl_mpi.stages.predict import read_summary
 
-from ..common import launch
+from ..common import ROOT, launch, remembered, side_by_side
 from .course import PYCLAW, Course, Point
 from .gallery import EQUATIONS, measure_one, ours, settings_of
 
@@ -30,12 +31,16 @@ COURANTS = {
     "classic": (0.95,),
     "sharpclaw": (1.5, 2.45),
     "llf": (0.5, 0.95),
-    "spectral": (0.25, 0.5, 1.0, 2.5),
+    "spectral": (0.1, 0.25, 0.5, 1.0, 2.5),
 }
 NAMES = {"muscl": "MUSCL", "weno5": "WENO5", "upwind5": "linear upwind", "classic": "PyClaw's classic"}
 NAMES |= {"sharpclaw": "SharpClaw", "llf": "its own differences", "spectral": "Fourier, in NumPy"}
 RATIOS = {1: (1, 2, 3, 4, 6, 8, 12, 16), 2: (1, 2, 3, 4, 6, 8)}
-HOPELESS = 30.0  # times the closed run's seconds, beyond which a rival's grid is refined no further
+HOPELESS = 60.0  # times the closed run's seconds, beyond which a rival's grid is refined no further
+NEAREST, NEAR, TURNS = 2, 1.6, 2  # rivals that are timed again; a factor on the ratio at equal error; how often
+OTHER_COSTS = {"reservoir": (0.25, 4), "excitable": (0.25,)}  # values of closure.cost
+
+Ladders = dict[tuple[str, float], list[Rung]]  # by scheme and Courant number
 
 
 def _schemes(law: str, course: Course) -> list[str]:
@@ -56,9 +61,15 @@ def _ladder(run: Callable[[int], Point], ratios: tuple[int, ...], closed: Point)
             rungs.append(asdict(point))
             if ratio > 1 and point.error <= closed.error:
                 break
-        if ratio > 2 and (point.error is None or point.step_seconds > HOPELESS * closed.step_seconds):
+        has_stalled = len(rungs) > 1 and rungs[-1]["error"] > STALLED * rungs[-2]["error"]
+        if ratio > 2 and (point.error is None or has_stalled or point.step_seconds > HOPELESS * closed.step_seconds):
             break
     return rungs
+
+
+def _rank(found: dict[str, Any]) -> tuple[bool, float]:
+    """A rival that never has the closed run's error comes last."""
+    return found["bound"] == "at least", found["speedup"]
 
 
 def _against(rungs: list[Rung], closed: Point) -> dict[str, Any]:
@@ -66,67 +77,100 @@ def _against(rungs: list[Rung], closed: Point) -> dict[str, Any]:
     return {"ratio": ratio, "speedup": seconds / closed.step_seconds, "bound": bound}
 
 
+def _at_their_best(ladders: Ladders, closed: Point) -> dict[str, dict[str, Any]]:
+    """Each scheme with the Courant number that is fastest at the closed run's error; the fastest scheme first."""
+    tried = [{"scheme": scheme, "courant": courant, "grids": rungs} for (scheme, courant), rungs in ladders.items()]
+    best: dict[str, dict[str, Any]] = {}
+    for found in sorted((own | _against(own["grids"], closed) for own in tried if own["grids"]), key=_rank):
+        best.setdefault(found["scheme"], found)
+    return best
+
+
+def _timed_in_turns(course: Course, model: Path, ladders: Ladders, closed: Point) -> Point:
+    """The machine's speed drifts, so the closed run and the grids of its nearest rivals are timed again, in turns."""
+    rivals = list(_at_their_best(ladders, closed).values())[:NEAREST]
+    for _ in range(TURNS):
+        closed = min(closed, course.closed(model), key=lambda point: point.step_seconds)
+        for rival in rivals:
+            for rung in (rung for rung in rival["grids"] if 1 / NEAR < rung["ratio"] / rival["ratio"] < NEAR):
+                again = course.untrained(rival["scheme"], rival["courant"], rung["ratio"])
+                rung["step_seconds"] = min(rung["step_seconds"], again.step_seconds)
+    return closed
+
+
+def _model_at(folder: Path, cost: float) -> Path:
+    return folder / ("model.h5" if cost == 1 else f"model_at_{cost}.h5")
+
+
+def at_other_costs(_: Communicator, law: str, folder: str) -> dict[str, Any]:
+    """The settings that the search chooses."""
+    found, training = {}, Path(folder) / "training.h5"
+    for cost in OTHER_COSTS.get(law, ()):
+        settings = settings_of(law).changed({"closure.cost": cost})
+        model = qmcl_mpi.train(settings, training, _model_at(Path(folder), cost), quiet=True)
+        found[str(cost)] = read_summary(model)["chosen"]
+    return found
+
+
 def compiled(_: Communicator, law: str, folder: str) -> dict[str, Any]:
-    settings = settings_of(law)
-    course = Course(law, settings, Path(folder))
-    closed, ratios, ladders = course.closed(), RATIOS[course.system.ndim], {}
-    if closed.error is None:
-        raise SystemExit(f"the compiled closed run of {law} blew up")
-    for scheme in _schemes(law, course):
-        tried = (_ladder(partial(course.untrained, scheme, courant), ratios, closed) for courant in COURANTS[scheme])
-        ladders[scheme] = [rungs for rungs in tried if rungs]
-    at_equal_error = {
-        scheme: {key: min(_against(rungs, closed)[key] for rungs in own) for key in ("ratio", "speedup")}
-        for scheme, own in ladders.items()
-        if own
+    """By closure.cost."""
+    course = Course(law, settings_of(law), Path(folder))
+    models = {cost: _model_at(Path(folder), cost) for cost in (1, *OTHER_COSTS.get(law, ()))}
+    closed = {cost: course.closed(model) for cost, model in models.items()}
+    if any(point.error is None for point in closed.values()):
+        raise SystemExit(f"a compiled closed run of {law} blew up")
+    most_accurate, ratios = min(closed.values(), key=lambda point: point.error), RATIOS[course.system.ndim]
+    ladders = {
+        (scheme, courant): _ladder(partial(course.untrained, scheme, courant), ratios, most_accurate)
+        for scheme in _schemes(law, course)
+        for courant in COURANTS[scheme]
     }
-    # The verdict's own rival takes the config's steps, whatever the state would allow.
-    scheme, power = rival_of(course.domain.scheme), math.log(settings.grid.fine_steps, settings.grid.refinement)
-    as_verdict = _ladder(
-        lambda ratio: course.with_substeps(scheme, math.ceil(ratio**power - 1e-9), ratio), ratios, closed
-    )
+    closed = {cost: _timed_in_turns(course, models[cost], ladders, point) for cost, point in closed.items()}
     return {
-        "closed": asdict(closed),
         "truth_error": course.truth_error,
-        "at_equal_error": at_equal_error,
-        "as_in_the_verdict": _against(as_verdict, closed),
-        "ladders": ladders,
+        "twice_finer": min(rung["error"] for rungs in ladders.values() for rung in rungs if rung["ratio"] == 2),
+        "by_cost": {
+            str(cost): {"closed": asdict(point), "rivals": _at_their_best(ladders, point)}
+            for cost, point in closed.items()
+        },
     }
+
+
+def inside_pyclaw(_: Communicator, folder: str) -> dict[str, Any]:
+    metrics = qmcl_mpi.run(qmcl_mpi.load_config(ROOT / "examples" / "pyclaw" / "gas.toml"), folder, quiet=True)
+    return {key: metrics[key] for key in ("truth_error", "equal_cost")}
 
 
 def picture(found: dict[str, Any], path: Path) -> None:
-    """Of each scheme, the Courant number that is fastest at the closed run's error."""
     figure, lines = Figure(figsize=(13, 6.2), layout="constrained"), {}
     for axis, (law, own) in zip(figure.subplots(2, 5).ravel(), found.items(), strict=True):
-        closed = Point(**own["closed"])
-        for scheme, ladders in own["ladders"].items():
-            if ladders:
-                rungs = min(
-                    ladders,
-                    key=lambda rungs: (match(rungs, closed.error)[2] == "at least", _against(rungs, closed)["speedup"]),
-                )
-                times = [rung["step_seconds"] / closed.step_seconds for rung in rungs]
-                colour = f"C{list(COURANTS).index(scheme)}"
-                (lines[NAMES[scheme]],) = axis.loglog(
-                    times, [rung["error"] for rung in rungs], "o-", color=colour, ms=3
-                )
-        (lines["closed"],) = axis.loglog(1, closed.error, "k*", ms=13)
-        axis.axhline(closed.error, color="black", lw=0.6, ls=":")
+        usual = own["by_cost"]["1"]
+        unit = usual["closed"]["step_seconds"]
+        for scheme, rival in usual["rivals"].items():
+            times, errors = zip(*((rung["step_seconds"] / unit, rung["error"]) for rung in rival["grids"]), strict=True)
+            (lines[NAMES[scheme]],) = axis.loglog(times, errors, "o-", color=f"C{list(COURANTS).index(scheme)}", ms=3)
+        for cost, other in own["by_cost"].items():
+            name, face = ("closed", "black") if cost == "1" else ("closed, at another cost", "white")
+            place = other["closed"]["step_seconds"] / unit, other["closed"]["error"]
+            (lines[name],) = axis.loglog(*place, "k*", ms=13, markerfacecolor=face)
+        axis.axhline(usual["closed"]["error"], color="black", lw=0.6, ls=":")
         axis.set_title(law)
         axis.grid(alpha=0.25)
         for along in (axis.xaxis, axis.yaxis):
             along.set_minor_formatter(NullFormatter())
     figure.supxlabel("time, over that of the closed run; each dot is a finer grid", fontsize="medium")
     figure.supylabel("error", fontsize="medium")
-    figure.legend(lines.values(), lines, loc="upper center", ncol=8, frameon=False)
+    figure.legend(lines.values(), lines, loc="upper center", ncol=9, frameon=False)
     figure.get_layout_engine().set(rect=(0, 0, 1, 0.94))
     figure.savefig(path, dpi=90)
 
 
 def measure(out: Path) -> dict[str, Any]:
-    found = {}
-    for law in EQUATIONS:
-        verdict = measure_one(out, law, ours)["equal_cost"]
-        found[law] = {"verdict": verdict} | launch(compiled, law, out / "gallery" / law)
+    def train(law: str) -> dict[str, Any]:
+        return measure_one(out, law, ours) | {"chosen_at": measure_one(out, law, at_other_costs)}
+
+    trained = side_by_side(train, EQUATIONS[::-1])  # the longest first
+    found = {law: trained[law] | measure_one(out, law, compiled) for law in EQUATIONS}
     picture(found, out / "equal_cost.png")
-    return found
+    folder = out / "pyclaw"
+    return found | {"inside_pyclaw": remembered(folder / "result.json", lambda: launch(inside_pyclaw, folder))}

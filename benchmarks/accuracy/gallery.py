@@ -20,12 +20,12 @@ from qmcl_mpi.solvers.stepper import Run
 from qmcl_mpi.stages.predict import read_summary
 from qmcl_mpi.stages.rollouts import pose
 
-from ..common import ROOT, launch, remembered
+from ..common import ROOT, launch, remembered, side_by_side
 from ..rivals.network import NetworkTrials
 from ..stepping import coarse_solver, errors, fields, rollout
 
 GALLERY = ROOT / "examples" / "gallery"
-EQUATIONS = ["gas", "mhd", "traffic", "combustion", "kdv", "excitable", "euler2d", "kpp", "reservoir", "detonation"]
+EQUATIONS = ["gas", "mhd", "traffic", "combustion", "kdv", "excitable", "kpp", "detonation", "reservoir", "euler2d"]
 
 
 def settings_of(name: str) -> SystemConfig:
@@ -65,9 +65,10 @@ def _test_error(settings: SystemConfig, maker: ClosureMaker, truth: Array) -> fl
 
 
 def network(comm: Communicator, name: str, folder: str) -> dict[str, Any]:
-    """With the settings and the minibatches that the search chose for ours. Both answer at every site and step."""
+    """With the settings and the minibatches that the search chose for ours. Both answer everywhere, in all views."""
     out, job = Path(folder), Job(comm, overwrite=True, quiet=True)
-    settings = qmcl_mpi.load_config(out / "model.chosen.toml", {"forecast.roughness": 0, "forecast.hold": 1})
+    in_full = {"forecast.roughness": 0, "forecast.hold": 1, "forecast.all_views": True}
+    settings = qmcl_mpi.load_config(out / "model.chosen.toml", in_full)
     system, truth = settings.system.load(), fields(out / "truth.h5", settings)
     data = open_data(settings, system, out / "training.h5")
     with ExitStack() as files:
@@ -77,14 +78,17 @@ def network(comm: Communicator, name: str, folder: str) -> dict[str, Any]:
         (space,) = trials.spaces
         trials.take_up(space)
         rival = trials.closure(search(space, trials))
-    mixture = model_closure(open_model(comm, out / "model.h5", SystemConfig).model, settings.forecast)
+    mixture = model_closure(open_model(comm, out / "model.h5", SystemConfig, in_full).model, settings.forecast)
     return {"error": _test_error(settings, rival, truth), "of_ours": _test_error(settings, mixture, truth)}
 
 
 def measure_one(out: Path, name: str, work: Any) -> dict[str, Any]:
     folder = out / "gallery" / name
-    return dict(remembered(folder / f"{work.__name__}.json", lambda: launch(work, name, folder, ranks=2)))
+    return dict(remembered(folder / f"{work.__name__}.json", lambda: launch(work, name, folder)))
 
 
 def measure(out: Path) -> dict[str, Any]:
-    return {name: measure_one(out, name, ours) | {"network": measure_one(out, name, network)} for name in EQUATIONS}
+    def both(name: str) -> dict[str, Any]:
+        return measure_one(out, name, ours) | {"network": measure_one(out, name, network)}
+
+    return side_by_side(both, EQUATIONS)
