@@ -26,7 +26,7 @@ def forecast(run: Path, out: Path) -> None:
     files = {"truth": "truth", "weno5": "baseline_weno5", "qmcl": "prediction"}
     density = {name: fields(run / f"{file}.h5", settings)[0, 0, -1] for name, file in files.items()}
     figure, (state, miss) = panels(2, width=4.8, height=3.3)
-    state.plot(x, density["truth"], "o", color="black", ms=3, label="8 times finer grid", zorder=3)
+    state.plot(x, density["truth"], "o", color="black", ms=3, label=f"{settings.grid.refinement} times finer grid", zorder=3)
     for name, label in LINES.items():
         state.plot(x, density[name], color=COLOURS[name], label=label)
         miss.semilogy(x, abs(density[name] - density["truth"]), color=COLOURS[name])
@@ -49,9 +49,10 @@ def _weights(model: Model, state: Any, face: int) -> Any:
 def idea(run: Path, out: Path, step: int = 40) -> None:
     """One face next to a shock: its stencil, its density operator, and the flux that comes of it."""
     settings, model = config("gas"), open_model(Communicator(), run / "model.h5", SystemConfig).model
-    grids, cells = refined(settings, 8, 8), model.domain.grid
+    ratio, cells = settings.grid.refinement, model.domain.grid
+    grids = refined(settings, ratio, ratio)
     fine_x, dx = grids.fine.domain.grid.centres(0), cells.spacing[0]
-    fine = grids.advance(np.array(grids.fine.system.initial(settings.test.initial[0], fine_x))[:, None], 8 * step)
+    fine = grids.advance(np.array(grids.fine.system.initial(settings.test.initial[0], fine_x))[:, None], ratio * step)
     state = grids.coarsen(fine)[:, 0]
     with Source(run / "truth.h5") as truth, Source(run / "prediction.h5") as prediction:
         true, closed = (file.read("flux_rho", (0, step)) for file in (truth, prediction))
@@ -62,7 +63,7 @@ def idea(run: Path, out: Path, step: int = 40) -> None:
     see.plot(fine_x, fine[0, 0], color="black", lw=1, label="fine solution")
     see.stairs(state[0], edges, baseline=None, color=COLOURS["muscl"], lw=1.8, label="coarse cells")
     see.axvspan(dx * (face - half), dx * (face + half), color=COLOURS["qmcl"], alpha=0.12, label="stencil")
-    near = fine[0, 0, 8 * (face - 9) : 8 * (face + 9)]
+    near = fine[0, 0, ratio * (face - 9) : ratio * (face + 9)]
     see.set(title="1. Look at the cells around a face", xlabel="x", ylabel="density", xlim=shown)
     see.set_ylim(near.min() - 0.1 * np.ptp(near), near.max() + 0.6 * np.ptp(near))
     weights = _weights(model, state, face)
