@@ -28,11 +28,12 @@ class CoastalFaces:
         self._cells = np.take_along_axis(cells, (first + index)[None], axis=2)
         self._cells *= np.where(mirrored, parity[:, None, None], 1.0)
 
-    def mend(self, flux: Array, flux_of: Callable[[Array], Array]) -> None:
+    def mend(self, flux: Array, flux_of: Callable[[Array], Array], reads_one_line: bool) -> None:
         """In place. ``flux_of`` gets each face as a state of its own, which is uniform along the other axes."""
         fields, faces, width = self._cells.shape
+        beside = 0 if reads_one_line else self._ghosts  # lines on either side of the face's own
         if faces:
             cells = self._cells.reshape(fields, faces, *[1] * self._other_axes, width)
-            states = np.broadcast_to(cells, (fields, faces, *[width + 1] * self._other_axes, width)).copy()
-            at_face = flux_of(states)[(..., *[self._ghosts] * self._other_axes, 0)]
+            states = np.broadcast_to(cells, (fields, faces, *[2 * beside + 1] * self._other_axes, width)).copy()
+            at_face = flux_of(states)[(..., *[beside] * self._other_axes, 0)]
             flux[:, self._near_land] = np.where(self._is_inland, 0.0, at_face)

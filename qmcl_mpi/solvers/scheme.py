@@ -115,7 +115,7 @@ class Scheme:
             if self._static:
                 flux = flux.copy()
                 if coasts:
-                    coasts.mend(flux, flux_on)
+                    coasts.mend(flux, flux_on, reads_one_line)
                 flux[self._static] = 0.0
             flux = flux.swapaxes(2 + axis, -1)
             found.append(flux if reads_one_line else flux[own_lines])
