@@ -158,6 +158,15 @@ def test_savings_go_as_far_as_they_pay_and_endure(holds_well, is_stable):
     assert (found[ROUGHNESS], found.get(HOLD)) == (0.03, 4 if holds_well and is_stable else None)
 
 
+@pytest.mark.parametrize(("cost", "roughness"), [(1, 0.008), (0.5, 0.25)])
+def test_only_a_low_cost_gives_up_much_accuracy(cost, roughness):
+    lean = space({"grid.scheme": "upwind5", "closure.cost": cost})
+    trials = MadeUp(lambda choice: 1.3 if choice.get(ROUGHNESS, 0) > 0.01 else 1.0)
+    ladders = {ROUGHNESS: [0.008, 0.25]}
+    found = traded_for_time(lean, trials, lean.start, ladders, lambda own: 100 / own.get(ROUGHNESS, 1e-3))
+    assert found[ROUGHNESS] == roughness
+
+
 @pytest.mark.parametrize(("twice_finer", "all_views"), [(1.0, True), (10.0, None)])
 def test_all_views_are_taken_only_to_beat_a_grid_twice_as_fine(twice_finer, all_views):
     lean, trials = space({"grid.scheme": "upwind5"}), MadeUp(lambda choice: 0.88 if ALL_VIEWS in choice else 1.0)

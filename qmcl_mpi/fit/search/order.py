@@ -188,9 +188,12 @@ def traded_for_time(
     def merit(choice: Choice) -> float:
         return space.with_time(trials.error(choice), time_of(choice))
 
+    most_error = space.most_given_up * trials.error(best)
     for key, values in ladders.items():
         tried = [best]
         for value in values:
+            if trials.error(best | {key: value}) > most_error:
+                break
             tried.append(best | {key: value})
             if merit(tried[-1]) > HOPELESS * min(map(merit, tried)):
                 break

@@ -46,6 +46,7 @@ COMPILED_ROUNDS = [(2.5, 300, 1000), (6.0, 500, 2000), (22.0, 1500, 8000), (30.0
 # The power of a step's time by which an error counts, at a closure.cost of 1. A finer grid's error falls at least
 # with the fourth root of its time, so a saving that passes this test is a gain against refining too.
 WORTH_OF_TIME = 0.2
+MOST_GIVEN_UP = 1.15
 FEWEST_WINDOWS = 4  # of a minibatch, where they are larger than patches
 HIGHER_DIMENSIONS = 2.0  # times those seconds
 
@@ -97,6 +98,11 @@ class RolloutSpace(SearchSpace):
             return error
         rungs = sum(value > choice[REGULARISATION] for value in self.ladders.get(REGULARISATION, []))
         return self.with_time(SMOOTHNESS_PENALTY**rungs * error, closure_time(self.spec_of(choice)))
+
+    @property
+    def most_given_up(self) -> float:
+        """A factor on a trained closure's error. Its time is only modelled, so accuracy is not staked on that."""
+        return MOST_GIVEN_UP if self._cost >= 1 else math.inf
 
     def after_training(self) -> Ladders:
         """Settings that trade a trained closure's accuracy against its time, from the mildest on."""
