@@ -26,7 +26,8 @@ def forecast(run: Path, out: Path) -> None:
     files = {"truth": "truth", "weno5": "baseline_weno5", "qmcl": "prediction"}
     density = {name: fields(run / f"{file}.h5", settings)[0, 0, -1] for name, file in files.items()}
     figure, (state, miss) = panels(2, width=4.8, height=3.3)
-    state.plot(x, density["truth"], "o", color="black", ms=3, label=f"{settings.grid.refinement} times finer grid", zorder=3)
+    finer = f"{settings.grid.refinement} times finer grid"
+    state.plot(x, density["truth"], "o", color="black", ms=3, label=finer, zorder=3)
     for name, label in LINES.items():
         state.plot(x, density[name], color=COLOURS[name], label=label)
         miss.semilogy(x, abs(density[name] - density["truth"]), color=COLOURS[name])

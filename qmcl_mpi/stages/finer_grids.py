@@ -73,7 +73,7 @@ def _compared_steps(metrics: dict[str, Any]) -> int:
 
 @dataclass(frozen=True)
 class _Ladder:
-    """One scheme's runs. ``work`` is the modelled time of a compiled step on each grid, for a coarse cell."""
+    """One scheme's runs. ``work`` is the modelled time of each, if it were compiled and took the longest steps."""
 
     scheme: str
     rungs: list[Rung]
@@ -131,7 +131,7 @@ class _Runs:
                 note = f"On a grid {ratio} times finer it blew up, even with {rung['substeps']} substeps."
                 break
             rungs.append(rung)
-            work.append(solver_time(system, scheme) * rung["substeps"] * ratio**system.ndim)
+            work.append(solver_time(system, scheme) * rung["substeps"] * rung["step_share"] * ratio**system.ndim)
             if (rung["error"] is not None and rung["error"] <= error) or work[-1] > most_work:
                 break
             if last is not None and rung["error"] > STALLED * last:

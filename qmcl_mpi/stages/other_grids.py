@@ -33,6 +33,7 @@ class GridRun:
     substeps: int
     error: float
     step_seconds: float  # for all trajectories, and one coarse step
+    step_share: float = 1.0  # its steps' mean length, over the longest that each state would have allowed
     failure: str | None = None  # the call of a user's solver that failed
 
 
@@ -114,6 +115,7 @@ class OtherGrids:
             parts = [self._whole_start(i, ratio)[(..., *grids.fine.box)].copy() for i in range(truth.count)]
         state, squares, clock = np.concatenate(parts, axis=1), np.zeros_like(self._scales), StepClock(grids.fine)
         steps, per_time = max(truth.lengths) - 1, len(domain.fields) * truth.count * domain.grid.size
+        courants = []
         with self._job.progress(f"a grid {ratio} times finer", steps) as progress, np.errstate(all="ignore"):
             for times in slices(steps + 1, READ_VALUES // per_time, 1):
                 reached = []
@@ -121,12 +123,14 @@ class OtherGrids:
                     reached.append(self._step(grids, state, clock))
                     fault = grids.fine.first_fault(state)
                     if comm.max(int(fault is not None)):
-                        return GridRun(ratio, substeps, math.inf, clock.typical(comm), self._failure(fault))
+                        return GridRun(ratio, substeps, math.inf, clock.typical(comm), failure=self._failure(fault))
+                    courants.append([grids.fine.courant(state[:, [i]]) for i in range(truth.count)])
                     progress(1)
                 with comm.agreement():
                     squares += self._squares(np.stack(reached, axis=2), times, grids.coarse.box)
         error = float(np.sqrt(comm.sum(squares) / self._scales).mean())
-        return GridRun(ratio, substeps, float(f"{error:.6g}"), clock.typical(comm))
+        step_share = min(1.0, float(comm.max(np.array(courants)).mean())) or 1.0  # a system may declare no rate
+        return GridRun(ratio, substeps, float(f"{error:.6g}"), clock.typical(comm), step_share)
 
     def _step(self, grids: TwoGrids, state: Array, clock: StepClock) -> Array:
         """Take the ``state`` one coarse step on, in place; returns it on the coarse grid."""

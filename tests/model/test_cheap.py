@@ -50,11 +50,15 @@ def test_on_a_linear_scheme_the_rival_is_the_best_of_three(lean):
     for name in ("none", "weno5"):
         assert ladders[name][0]["error"] == pytest.approx(errors[name], rel=1e-5)
     assert [rung["substeps"] for rung in ladders["muscl"][:2]] == [2, 3]  # its Courant number may reach 1, not 1.4
+    states = read(lean / "baseline_weno5.h5", *FIELDS)[:, :, 1:]
+    courants = 0.4 * Euler().speed(states, 0).max(axis=2)
+    assert ladders["weno5"][0]["step_share"] == pytest.approx(courants.mean() / 1.4)
     # In nanoseconds for a cell and step: those of a face and stage, times three fields and the stages.
     costs = {"none": 1.1 * 9, "weno5": 1.8 * 9, "muscl": 1.1 * 6}
     work = {}
     for name, rungs in ladders.items():
-        modelled = [rung | {"step_seconds": costs[name] * rung["substeps"] * rung["ratio"]} for rung in rungs]
+        cost = costs[name]
+        modelled = [own | {"step_seconds": cost * own["substeps"] * own["step_share"] * own["ratio"]} for own in rungs]
         _, own, bound = match(modelled, errors["qmcl"])
         work[name] = np.inf if bound == "at least" else own
     assert min(work, key=work.get) == (found["rival"] or "none")
