@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from matplotlib.figure import Figure
-from matplotlib.ticker import NullFormatter
+from matplotlib.ticker import LogLocator, NullFormatter
 
 import qmcl_mpi
 from qmcl_mpi.equations.system import ConservationLaw
@@ -156,12 +156,16 @@ def picture(found: dict[str, Any], path: Path) -> None:
         axis.axhline(usual["closed"]["error"], color="black", lw=0.6, ls=":")
         axis.set_title(law)
         axis.grid(alpha=0.25)
+        axis.margins(0.08)
+        axis.yaxis.set_major_locator(LogLocator(subs=(1, 3)))
         for along in (axis.xaxis, axis.yaxis):
+            along.set_major_formatter("{x:g}")
             along.set_minor_formatter(NullFormatter())
     figure.supxlabel("time, over that of the closed run; each dot is a finer grid", fontsize="medium")
     figure.supylabel("error", fontsize="medium")
-    figure.legend(lines.values(), lines, loc="upper center", ncol=9, frameon=False)
-    figure.get_layout_engine().set(rect=(0, 0, 1, 0.94))
+    names = sorted(lines, key=lambda name: not name.startswith("closed"))
+    figure.legend([lines[name] for name in names], names, loc="upper center", ncol=5, frameon=False)
+    figure.get_layout_engine().set(rect=(0, 0, 1, 0.91))
     figure.savefig(path, dpi=90)
 
 

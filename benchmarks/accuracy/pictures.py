@@ -73,7 +73,7 @@ def idea(run: Path, out: Path, step: int = 40) -> None:
     give.plot(edges[:-1], true, "o", color="black", ms=3.5, label="from the fine solution", zorder=3)
     give.plot(edges[:-1], closed, color=COLOURS["qmcl"], label="closure")
     give.set(title="3. Blend their fluxes", xlabel="x", ylabel="missing flux of mass", xlim=shown)
-    give.margins(y=0.3)
+    give.margins(y=0.5)
     for axis, corner in ((see, "upper left"), (give, "upper right")):
         axis.axvline(dx * face, color=COLOURS["qmcl"], ls=":", lw=1)
         axis.legend(loc=corner, fontsize="small", framealpha=1)

@@ -222,7 +222,7 @@ def _cost(metrics: dict[str, Any]) -> Figure:
     for name, rungs in ({found["rival"] or "none": found["grids"]} | found.get("other_rivals", {})).items():
         rungs = [rung for rung in rungs if rung["error"]]
         places = [(found["steps"] * rung["step_seconds"], rung["error"]) for rung in rungs]
-        label = f"{'no closure' if name == 'none' else name.upper()}, on grids so many times finer"
+        label = "no closure" if name == "none" else name.upper()
         axis.plot(*np.reshape(places, (-1, 2)).T, "o-", color=COLOURS[name], label=label)
         for rung, place in zip(rungs, places, strict=True):
             axis.annotate(str(rung["ratio"]), place, (4, 4), textcoords="offset points")
@@ -235,7 +235,7 @@ def _cost(metrics: dict[str, Any]) -> Figure:
         axis.axhline(metrics["truth_error"], color=COLOURS["truth"], ls=":", lw=1, label="the truth's own error")
     axis.set(xlabel=f"seconds for {found['steps']} steps", ylabel="error", xscale="log", yscale="log")
     axis.margins(0.12)
-    axis.legend(fontsize="small")
+    axis.legend(fontsize="small", loc="center left", bbox_to_anchor=(1, 0.5), frameon=False)
     return figure
 
 
@@ -297,7 +297,7 @@ def draw(run: Run, model: Source | None) -> Iterator[Drawn]:
     domain = run.domain
     yield "error", "Error against lead time, over all trajectories.", _growth(run)
     if run.metrics.get("equal_cost", {}).get("speedup"):
-        caption = "Error against computing time. A closure pays where it lies below the line of the finer grids."
+        caption = "Error against computing time, on grids so many times finer. A closure pays below their lines."
         yield "cost", caption, _cost(run.metrics)
     if "statistics" in run.metrics:
         yield "statistics", "The climate of each field, over the whole run.", _climate(run)
