@@ -100,7 +100,8 @@ static void fill(caller *own, int step)
             int64_t phase = step + 7 * input + 11 * place[3];
             for (int axis = 0; axis < info.axes; axis++)
                 phase += (2 + axis) * (place[axis] - own->ghosts);
-            *value = 1 + 0.05 * sin(0.2 * (double)phase);
+            /* The spikes are for a closure that skips smooth sites. */
+            *value = 1 + 0.05 * sin(0.2 * (double)phase) + 0.05 * (phase % 7 == 0);
         }
     }
 }

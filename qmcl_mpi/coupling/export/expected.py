@@ -21,14 +21,14 @@ from .portable import Portable
 CELLS = {1: (37,), 2: (11, 13), 3: (3, 5, 7)}  # by the number of axes; no multiples of a vector's width
 STEPS = 3
 AMPLITUDES = (1.0, 0.3, 0.1, 0.03)  # of the waves, over the inputs' spread
-WAVENUMBER, PHASE_PER_STEP = 0.4, 0.05
+WAVENUMBERS, PHASE_PER_STEP = (0.4, 1.0, 2.0), 0.05  # the shorter waves are for a closure that skips smooth sites
 DOUBLE_TOLERANCE, SINGLE_TOLERANCE = 1e-9, 2e-3  # of the largest value
 
 
-def _waves(inputs: int, shape: tuple[int, ...]) -> Array:
+def _waves(inputs: int, shape: tuple[int, ...], wavenumber: float) -> Array:
     """(step, input, *shape), between -1 and 1, and with no symmetry that could hide a mixed-up axis."""
     random, cell = np.random.default_rng(0), np.indices(shape)
-    wavenumbers = WAVENUMBER * random.uniform(-1, 1, (2, inputs, len(shape)))
+    wavenumbers = wavenumber * random.uniform(-1, 1, (2, inputs, len(shape)))
     phases = np.tensordot(wavenumbers, cell, axes=1) + random.uniform(0, math.tau, (2, inputs, *[1] * len(shape)))
     return np.array([np.sin(phases + PHASE_PER_STEP * step).mean(axis=0) for step in range(STEPS)])
 
@@ -43,16 +43,20 @@ def _results(coupling: Coupling, state: Array) -> list[Array]:
 
 
 def _familiar_states(coupling: Coupling, portable: Portable) -> Array:
-    """The strongest waves on which the most cells lie within the training data."""
-    waves = _waves(len(coupling.domain.fields), coupling.decomposition.given_shape)
+    """The strongest waves on which the most cells answer, and lie within the training data."""
+    wavenumbers = WAVENUMBERS if coupling.options.roughness else WAVENUMBERS[:1]
+    all_waves = [_waves(len(coupling.domain.fields), coupling.decomposition.given_shape, own) for own in wavenumbers]
     by_input = (-1, *[1] * len(portable.cells))
 
     def familiar_share(states: Array) -> float:
         coupling.restore(State(0, 0, {}))
-        return round(float(np.mean(_results(coupling, states[0])[-1] <= 1)), 1)
+        *terms, novelty = _results(coupling, states[0])
+        answering = max(np.mean(values != 0) for values in terms) if coupling.options.roughness else 1.0
+        return round(float(answering * np.mean(novelty <= 1)), 1)
 
     choices = [
         level.reshape(by_input) + amplitude * portable.spread.reshape(by_input) * waves
+        for waves in all_waves
         for amplitude in AMPLITUDES
         for level in portable.levels
     ]
