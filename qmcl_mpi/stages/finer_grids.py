@@ -65,9 +65,10 @@ def _can_refine(system: System, truth: Trajectories) -> bool:
     return says_so or (made_it and (_refinement(truth) or 1) > 1)
 
 
-def _compared_steps(metrics: dict[str, Any]) -> int:
-    """Under chaos all runs end equally wrong, so the comparison ends where the unclosed one has lost the truth."""
-    lost = np.flatnonzero(np.array(metrics["lead"]["none"], float) > LOST)
+def _compared_steps(metrics: dict[str, Any], scheme: str) -> int:
+    """Under chaos all runs end equally wrong, so the comparison ends where every rival has lost the truth."""
+    leads = [metrics["lead"][name] for name in ("none", *rivals_of(scheme)) if name in metrics["lead"]]
+    lost = np.flatnonzero(np.fmin.reduce(np.array(leads, float)) > LOST)
     return int(min(metrics["steps"], max(SHORTEST, metrics["lead"]["step"][lost[0]]) if len(lost) else math.inf))
 
 
@@ -165,7 +166,7 @@ def equal_cost(
         return not_compared()
     if not _can_refine(system, truth):
         return not_compared(f"To compare with finer grids, set {type(system).__name__}.refinable = True.")
-    steps = _compared_steps(metrics)
+    steps = _compared_steps(metrics, scheme)
     truth = truth.shortened([min(length, steps + 1) for length in common_lengths(truth, {"qmcl": closed})])
     measured = metrics if steps == metrics["steps"] else compare(comm, truth, {"qmcl": closed})
     error = measured["errors"]["qmcl"]["mean"]
