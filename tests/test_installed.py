@@ -8,7 +8,7 @@ import sys
 import pytest
 from support import ROOT, finish, launch
 
-QUICK_BUILD = {"CFLAGS": "-O0"}
+QUICK_BUILD = {"CFLAGS": "-O1"}  # with less, compiled training crawls
 
 
 def install(source, folder, **building):
