@@ -28,6 +28,10 @@ class SolverError(QmclError):
     """A user's solver fails so often that the work cannot go on."""
 
 
+class LocalError(QmclError):
+    """One that a rank may meet alone, while the others wait for it. So it must end the job, and is never agreed on."""
+
+
 class Stopped(QmclError):
     """The job saved its work and stopped; the same call goes on from there."""
 

@@ -30,7 +30,7 @@ def no_figures(monkeypatch):
 @pytest.fixture(scope="session", autouse=True)
 def short_climates():
     """The long run that judges a memory would take most of the time of these small trainings."""
-    with mock.patch.dict("qmcl_mpi.stages.rollout_trials.CLIMATE_STEPS", {1: 200, 2: 50}):
+    with mock.patch.dict("qmcl_mpi.fit.search.memory_space.CLIMATE_STEPS", {1: 200, 2: 50}):
         yield
 
 

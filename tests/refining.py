@@ -8,6 +8,7 @@ import qmcl_mpi
 from qmcl_mpi.data.linearised_windows import LinearisedWindows
 from qmcl_mpi.fit.linearised_unrolling import LinearisedUnrolling
 from qmcl_mpi.fit.local_head import feature_statistics, start_head
+from qmcl_mpi.fit.minibatches import Share
 from qmcl_mpi.fit.search.spaces import search_spaces
 from qmcl_mpi.parallel.communicator import Communicator
 from qmcl_mpi.runtime.inputs import open_data
@@ -42,17 +43,23 @@ class Bench:
         self.data = open_data(settings, self.system, qmcl_mpi.generate(settings, folder / "data.h5", quiet=True))
         self.settings = settings.with_choice(search_spaces(settings, self.data.domain, self.system)[0].start)
         self.spec = self.settings.spec(self.data.domain)
-        self.windows = LinearisedWindows(
-            Communicator(), self.system, self.data, self.spec.refinement, self.spec.stencil.reach + 1, 0
+        alone, reach = Communicator(), self.spec.stencil.reach + 1
+        self.windows = LinearisedWindows(alone, self.system, self.data, self.spec.refinement, reach, 0, folder)
+        self.statistics, self.share = (
+            feature_statistics(alone, self.system, self.windows, self.spec),
+            Share.of(alone, 2),
         )
-        self.statistics = feature_statistics(self.system, self.windows, self.spec)
-        self.unrolling = LinearisedUnrolling(self.windows, self.spec.stencil, float)
+        self.unrolling = LinearisedUnrolling(self.windows, self.share, self.spec.stencil, float)
 
     def learner(self, kind=start_head):
         """In double precision, and away from its start, where the keys have no effect."""
         learner = kind(self.spec, self.statistics.features, self.statistics.raw, self.statistics.seen, np.float64)
         learner.parameters[-1] += 0.1 * np.random.default_rng(0).normal(size=learner.parameters[-1].shape)
         return learner
+
+
+def two_windows(windows, steps):
+    return windows.draw([(0, 0, 0)], steps, slice(0, 2))[0]
 
 
 def assert_gradients(parameters, gradients, loss, tolerance=1e-5):

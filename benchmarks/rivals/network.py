@@ -55,6 +55,7 @@ class Network:
         layers = [rng.normal(size=(width, count)) / math.sqrt(count) for count in (inputs, width)]
         self.parameters = [values.astype(dtype) for values in (*layers, np.zeros((*self._linear.shape, width)))]
         self.rates = [RATE * spec.conditioning.bandwidth_factor] * 3
+        self.expert_axes = [None] * 3
         self.decays = [spec.measurement.regularisation] * 2 + [0.0]
         self.begin(0)
 

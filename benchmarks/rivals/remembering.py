@@ -54,6 +54,7 @@ class Recurrent:
         self._table = ExpertWeights(regressors, seen, width + 1, dtype)
         self.parameters = [self._input, self._recurrent, self._table.parameters[0]]
         rate = NETWORK_RATE * spec.conditioning.bandwidth_factor
+        self.expert_axes = [None] * 3
         self.rates, self.decays = [rate] * 3, [spec.measurement.regularisation] * 2 + [0.0]
         self.begin(0)
 
@@ -131,6 +132,7 @@ class OnDelays:
         regressors = np.hstack([features.regressors(now), changes @ self._to_change.T])
         self._table = ExpertWeights(regressors, histories.seen[:, first:].reshape(len(now), -1), len(keys), dtype)
         self.parameters = [self._keys, self._table.parameters[0]]
+        self.expert_axes = [0, -1]
         self.rates, self.decays = RATES_WITH_MEMORY[:2], [spec.measurement.regularisation, 0.0]
         self.begin(0)
 

@@ -23,7 +23,7 @@ RANKS = [64 * 2**i for i in range(7)]
 
 def _plans(settings: SystemConfig, ranks: int) -> tuple[TrainingPlan, ForecastPlan]:
     domain, lengths = settings.domain(settings.system.load()), settings.lengths("training")
-    work = expected_workload(settings, domain, lengths, len(settings.test.initial))
+    work = expected_workload(settings, settings.system.load(), domain, lengths, len(settings.test.initial))
     return plan_training(settings, domain, lengths, ranks, 2**31, Rates()), plan_forecast(work, ranks, 2**31, Rates())
 
 

@@ -44,7 +44,9 @@ def stage(comm: Communicator, name: str, samples: int, source: str, truth: str, 
         plan = plan_training(settings, domain, lengths, comm.size, 1e15, Rates())
     else:
         seconds = timed(comm, lambda: qmcl_mpi.predict(source, truth, target, quiet=True))
-        plan = plan_forecast(expected_workload(settings, domain, lengths, 2), comm.size, 1e15, Rates())
+        plan = plan_forecast(
+            expected_workload(settings, settings.system.load(), domain, lengths, 2), comm.size, 1e15, Rates()
+        )
     memory = float(comm.max(peak_memory() - idle))
     stepping = {"stepping_seconds": read_summary(Path(target))["stepping_seconds"]} if name == "predict" else {}
     return {"seconds": seconds, "mib": memory / 2**20, "planned_mib": plan.memory / 2**20, **stepping}

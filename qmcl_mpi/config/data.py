@@ -119,7 +119,7 @@ class MeasurementSettings(Section):
 
 class RefinementSettings(Section):
     minibatches: Annotated[list[Count], Listed, Field(min_length=1)] = [200, 1000]  # noqa: RUF012
-    windows: Annotated[Few, Field(ge=2)] = 16
+    windows: sections.Windows = 16
     warm_up: Annotated[Natural, Field(le=1024)] | None = None
     long_weight: Annotated[float, Field(ge=0, le=1e4)] = 0.0
     long_gain: Annotated[float, Field(ge=0, le=10)] = 1.0

@@ -8,6 +8,7 @@ from ..base import Count, Few, Fraction, Listed, Names, Natural, Positive, Secti
 
 Widths = Annotated[list[Annotated[Count, Field(le=99)]], Listed, Field(min_length=1, max_length=3)]
 Corrections = list[Annotated[float, Field(ge=-100, le=100)]]
+Windows = Annotated[Few, Field(ge=2)] | Annotated[list[Annotated[Few, Field(ge=2)]], Field(min_length=1)]
 ANCHORS = 128  # of the novelty
 # What refinement works on: a reduced set with fitted observables, which is conditioned in every step.
 REFINABLE: dict[str, Any] = {
@@ -18,6 +19,11 @@ REFINABLE: dict[str, Any] = {
 MEMORYLESS: dict[str, Any] = {"basis.kind": "none", "conditioning.memory": 0.0}
 # The kernel of the basis that a refined memory starts from.
 FILTER_BASIS: dict[str, Any] = {"scaling": "whiten", "whitening": 0.5, "floor": 0.01}
+
+
+def windows_in_round(windows: int | list[int], index: int) -> int:
+    """The last of a list holds for all later rounds."""
+    return windows if isinstance(windows, int) else windows[min(index, len(windows) - 1)]
 
 
 class KernelSettings(Section):
@@ -82,7 +88,7 @@ class ClosureSettings(Section):
 
 class RefinementSettings(Section):
     minibatches: Annotated[list[Count], Listed, Field(min_length=1)] = [300, 450, 1800]  # noqa: RUF012
-    windows: Annotated[Few, Field(ge=2)] = 32
+    windows: Windows = 32
     unroll: Few = 8
     noise: Annotated[float, Field(ge=0, le=1000)] = 16.0
     warm_up: Annotated[Natural, Field(le=1024)] | None = None  # left out, it is 0

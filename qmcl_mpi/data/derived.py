@@ -1,4 +1,4 @@
-"""True trajectories with the closure terms that a user's solver misses on them, in scratch files.
+"""True trajectories with the closure terms that a user's solver misses on them, in a scratch file.
 
 The terms only start a fit, and give its variance. Every start of a job derives them anew.
 """
@@ -11,14 +11,13 @@ from pathlib import Path
 import numpy as np
 
 from ..base import Array, slices
-from ..errors import QmclError
 from ..io.trajectories import Trajectories
-from ..io.writer import writing
 from ..parallel.communicator import Communicator
 from ..parallel.partition import extent, share
 from ..solvers.coarsening import gradient_flux
 from ..solvers.program import ProgramRuns
 from ..solvers.user_stepper import UserCalls
+from .scratch import Scratch
 
 BLOCK_VALUES, BLOCK_STEPS = 2**17, 64  # the most in one call of the solver
 ITERATIONS, WORTH_ANOTHER = 3, 0.5  # of the search for a step's forcing; and the share of the squared gap it may leave
@@ -54,19 +53,15 @@ class DerivedTrajectories:
         self.domain, self._data = data.domain, data
         self.lengths: Sequence[int] = [length - 1 for length in data.lengths]
         self._names = [*data.names, *data.domain.terms]
-        self._record = np.dtype((float, (len(self._names), *data.domain.grid.cells)))
+        self._shape = (len(self._names), *data.domain.grid.cells)
         size = min(BLOCK_STEPS, BLOCK_VALUES // (data.domain.grid.size * len(data.names)))
         blocks = [(i, times) for i, length in enumerate(data.lengths) for times in slices(length, size)]
-        ends = np.cumsum([0, *(extent(times) for _, times in blocks)])
-        # A record is one time. They are counted through the trajectories, and each rank writes consecutive ones.
+        own = blocks[share(len(blocks), comm.size, comm.rank)]
+        # A record is one time, and they are counted through the trajectories.
         self._first_records = np.cumsum([0, *data.lengths]).tolist()
-        self._file_starts = [int(ends[share(len(blocks), comm.size, rank).start]) for rank in range(comm.size)]
-        self._file_starts.append(int(ends[-1]))
-        self._paths = [folder / f"trajectories-{rank}.scratch" for rank in range(comm.size)]
-        self._own_path = self._paths[comm.rank]
-        with comm.agreement(), writing(self._own_path), self._own_path.open("wb") as file:
-            for trajectory, times in blocks[share(len(blocks), comm.size, comm.rank)]:
-                file.write(self._derive(solver, trajectory, times).swapaxes(0, 1).tobytes())
+        derived = (self._derive(solver, trajectory, times).swapaxes(0, 1) for trajectory, times in own)
+        record, room = np.dtype([("values", float, self._shape)]), sum(extent(times) for _, times in own)
+        self.scratch = Scratch(comm, folder / "trajectories.scratch", record, room, derived)
 
     def _derive(self, solver: UserCalls, trajectory: int, times: slice) -> Array:
         domain, count = self.domain, len(self.domain.fields)
@@ -82,19 +77,10 @@ class DerivedTrajectories:
     def snapshots(self, trajectory: int, times: slice) -> Array:
         """(time, variable, *cells), with the fields first. Not collective."""
         first, stop = (self._first_records[trajectory] + time for time in (times.start, times.stop))
-        parts = []
-        for path, start, end in zip(self._paths, self._file_starts, self._file_starts[1:], strict=False):
-            if (count := min(stop, end) - max(first, start)) > 0:
-                try:
-                    place = max(first - start, 0) * self._record.itemsize
-                    flat = np.fromfile(path, float, count * math.prod(self._record.shape), offset=place)
-                    parts.append(flat.reshape(count, *self._record.shape))
-                except (OSError, ValueError) as error:
-                    raise QmclError(f"cannot read the training data in {path}: {error}") from None
-        return parts[0] if len(parts) == 1 else np.concatenate(parts)
+        return self.scratch.read(first, stop)["values"]
 
     def read(self, names: Sequence[str], trajectory: int, times: slice, rows: Array) -> Array:
-        wanted, most = [self._names.index(name) for name in names], 8 * BLOCK_VALUES // math.prod(self._record.shape)
+        wanted, most = [self._names.index(name) for name in names], 8 * BLOCK_VALUES // math.prod(self._shape)
         parts = (self.snapshots(trajectory, part) for part in slices(times.stop, most, times.start))
         return np.concatenate([part.take(rows, axis=2)[:, wanted] for part in parts]).swapaxes(0, 1)
 
@@ -102,7 +88,3 @@ class DerivedTrajectories:
         whole = copy.copy(self)
         whole.domain = self._data.with_hidden().domain
         return whole
-
-    def remove(self) -> None:
-        """This rank's file, once no rank reads any more. Not collective."""
-        self._own_path.unlink(missing_ok=True)

@@ -10,13 +10,12 @@ itself; what that leaves out is in the defect, from which the closure learns it.
 """
 
 import itertools
-import math
 from dataclasses import dataclass, replace
 from functools import cache
 
 import numpy as np
 
-from ..base import Array
+from ..base import Array, slices
 from ..domain.domain import Domain
 from ..domain.grid import Grid
 from ..equations.system import System
@@ -24,13 +23,14 @@ from ..errors import InputError
 from ..parallel.communicator import Communicator
 from ..parallel.partition import Box, box_shape, widened
 from ..solvers.finite_volume import FiniteVolume
-from ..solvers.scheme import Scheme, cells_read, method_of
+from ..solvers.scheme import Scheme, method_of
 from .normalisation import StateNormalisation
 from .patches import Tile
 from .samples import TrainingData, read_box, read_terms
 from .steps import TileSteps, by_step, read_states
 
 NUDGE = 1e-6  # in units of the field
+CACHED_VALUES = 2**15  # of the states in one call of the scheme
 
 
 @dataclass(frozen=True)
@@ -83,21 +83,22 @@ def _jacobian(scheme: Scheme, offsets: Array, padded: Array, unit: Array) -> Arr
 
 
 def linearise(
-    system: System, data: TrainingData, tile: Tile, units: StateNormalisation, reach: int
+    system: System, data: TrainingData, tile: Tile, units: StateNormalisation, reach: int, offsets: Array
 ) -> LinearisedTrajectory:
-    """Read a tile, with ``reach`` ghost cells on its states. Not collective."""
+    """Read a tile, with ``reach`` ghost cells on its states, and Jacobians for the neighbours at ``offsets``."""
     domain, trajectory = data.domain, tile.trajectory
-    solver, region, margin = _surroundings(system, domain, tile.box)
-    scheme, offsets = Scheme(system, domain, domain.scheme), cells_read(system, domain.scheme)
+    (solver, region, margin), scheme = _surroundings(system, domain, tile.box), Scheme(system, domain, domain.scheme)
     inside = (..., *[slice(margin, -margin)] * domain.grid.ndim)
     states = read_box(data, domain.fields, trajectory, slice(tile.steps.start, tile.steps.stop + 1), region)
-    terms = read_terms(data, trajectory, tile.steps, region)
-    now, later = states[:, :-1], states[:, 1:]
-    midway = scheme.trimmed(0.5 * (now + later), margin - scheme.ghosts)
-    with np.errstate(all="ignore"):  # the false edges of the region may hold anything
-        defect = solver.step(now, solver.increment(terms)) - later
-        jacobian = _jacobian(scheme, offsets, midway, units.unit)
-    if not (np.isfinite(jacobian).all() and np.isfinite(defect[inside]).all()):
+    terms, defects, jacobians = read_terms(data, trajectory, tile.steps, region), [], []
+    for steps in slices(terms.shape[1], CACHED_VALUES // states[:, 0].size):
+        now, later = states[:, :-1][:, steps], states[:, 1:][:, steps]
+        midway = scheme.trimmed(0.5 * (now + later), margin - scheme.ghosts)
+        with np.errstate(all="ignore"):  # the false edges of the region may hold anything
+            defects.append((solver.step(now, solver.increment(terms[:, steps])) - later)[inside])
+            jacobians.append(_jacobian(scheme, offsets, midway, units.unit))
+    defect, jacobian = np.concatenate(defects, axis=1), np.concatenate(jacobians)
+    if not (np.isfinite(jacobian).all() and np.isfinite(defect).all()):
         raise InputError(
             f"the scheme of {type(system).__name__} is not finite next to the states of training trajectory "
             f"{trajectory}, times {tile.steps.start} to {tile.steps.stop}; check its formulas there, "
@@ -107,12 +108,5 @@ def linearise(
         state=read_states(data, tile, units, reach),
         terms=by_step(terms[inside], units.term),
         jacobian=jacobian,
-        defect=by_step(defect[inside], units.unit),
+        defect=by_step(defect, units.unit),
     )
-
-
-def truth_values(domain: Domain, shape: tuple[int, ...], system: System, reach: int) -> int:
-    """Single-precision numbers in one step of a `LinearisedTrajectory`, before unused neighbours are dropped."""
-    count, cells = len(domain.fields), math.prod(shape)
-    jacobian = count**2 * len(cells_read(system, domain.scheme))
-    return count * math.prod(n + 2 * reach for n in shape) + cells * (len(domain.terms) + jacobian + count)

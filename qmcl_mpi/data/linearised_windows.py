@@ -1,54 +1,66 @@
-"""Windows for our own solver: patches, on which its steps are linearised once."""
+"""Windows for our own solver: patches, on which its steps are linearised once. They stream from a scratch file."""
 
 import math
-from collections.abc import Sequence
-from dataclasses import replace
-from typing import NamedTuple
+from collections.abc import Callable, Iterator, Sequence
+from pathlib import Path
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from ..base import Array
 from ..config.sections import RefinementSettings
 from ..domain.domain import Domain
 from ..equations.system import System
 from ..parallel.communicator import Communicator
-from ..parallel.partition import extent
+from ..parallel.ledger import ledger
+from ..parallel.partition import box_shape, extent, share
+from ..parallel.sampling import subsample, uniform
 from ..solvers.scheme import cells_read, method_of
-from .linearised import LinearisedTrajectory, linearise, truth_values
-from .patches import most_starts, patch_shape, tile_count, window_starts
+from .linearised import LinearisedTrajectory, linearise
+from .patches import Block, Cover, around, most_steps, patch_shape
+from .read_ahead import Key
 from .samples import TrainingData
-from .steps import side_by_side
-from .windows import DRAWS, Minibatch, Windows, window_for, windows_in_slot, wraps
+from .scratch import Scratch
+from .windows import DRAWS, Minibatch, Windows, window_for, wraps
 
-HELD_VALUES = 2**28  # single-precision numbers on all ranks together; of more data, a random part is used
-
-
-def _tile_values(domain: Domain, system: System, reach: int, unroll: int) -> int:
-    return (most_starts(unroll) + unroll - 1) * truth_values(domain, patch_shape(domain), system, reach)
-
-
-def held_bytes(
-    domain: Domain, lengths: Sequence[int], system: System, reach: int, settings: RefinementSettings, ranks: int
-) -> float:
-    """What `LinearisedWindows` holds on the first rank, with a minibatch."""
-    unroll = sum(window_for(settings, lengths))
-    per_tile = _tile_values(domain, system, reach, unroll)
-    tiles = min(tile_count(domain, lengths, unroll), HELD_VALUES // per_tile)
-    per_slot = math.ceil(tiles / settings.windows) + windows_in_slot(settings, domain)
-    return 4 * per_tile * per_slot * math.ceil(settings.windows / ranks)
+BLOCK_BYTES = 2**24  # of the tiles that are linearised together
+READ_BYTES, MOST_AT_ONCE = 2**22, 32  # of the minibatches that are read together
+PROBES = 24  # steps, on which the scheme shows which diagonal neighbours it reads
+NOISE_VALUES = 2**16  # a window's noise is a run of these, from a random place on
 
 
-class Places(NamedTuple):
-    """Per window of this rank: its tile and its first step there, and then as in a `Minibatch`."""
+def _record(domain: Domain, reach: int, neighbours: int) -> np.dtype:
+    """One step of one tile, as in a `LinearisedTrajectory`."""
+    shape, fields = patch_shape(domain), len(domain.fields)
+    cells = math.prod(shape)
+    return np.dtype(
+        [
+            ("state", np.float32, (fields, *(n + 2 * reach for n in shape))),
+            ("terms", np.float32, (len(domain.terms), cells)),
+            ("jacobian", np.float32, (fields, fields, neighbours, cells)),
+            ("defect", np.float32, (fields, cells)),
+        ]
+    )
 
-    tiles: Array
-    starts: Array
-    noise: Array
-    loudness: Array
+
+def step_bytes(domain: Domain, system: System, reach: int) -> int:
+    """Of one step of one tile, if the scheme reads all that it may."""
+    return _record(domain, reach, len(cells_read(system, domain.scheme))).itemsize
 
 
-class LinearisedWindows(Windows[LinearisedTrajectory]):
-    """Each slot draws from its own tiles. ``offsets`` lists the neighbours that the scheme really reads."""
+def _tiles_in_block(domain: Domain, system: System, window: int) -> int:
+    """It must not depend on the reach, or a chosen config would not repeat the search's minibatches."""
+    return max(1, BLOCK_BYTES // (most_steps(window) * step_bytes(domain, system, system.halo)))
+
+
+def scratch_steps(domain: Domain, lengths: Sequence[int], system: System, settings: RefinementSettings) -> int:
+    """Of all tiles together."""
+    window = sum(window_for(settings, lengths))
+    return int(Cover(domain, lengths, window, _tiles_in_block(domain, system, window), ()).first_steps[-1])
+
+
+class LinearisedWindows(Windows):
+    """``offsets`` lists the neighbours that the scheme really reads. ``progress`` hears of each share that is done."""
 
     def __init__(
         self,
@@ -58,63 +70,78 @@ class LinearisedWindows(Windows[LinearisedTrajectory]):
         settings: RefinementSettings,
         reach: int,
         seed: int,
+        folder: Path,
+        progress: Callable[[float], None] = lambda share: None,
     ) -> None:
-        domain, length = data.domain, sum(window_for(settings, data.lengths))
-        # The count must not depend on the reach, or a chosen config would not repeat the search's minibatches.
-        most = HELD_VALUES // _tile_values(domain, system, system.halo, length)
-        super().__init__(comm, data, settings, reach, seed, most)
+        domain, window = data.domain, sum(window_for(settings, data.lengths))
+        super().__init__(comm, data, settings, reach, seed, _tiles_in_block(domain, system, window))
+        self._system, self._data = system, data
         self.method, self.wraps = method_of(system, domain.scheme), wraps(settings, domain)
-        self.coverage = min(1.0, self.slots * self._tiles_in_slot / tile_count(domain, data.lengths, length))
-        with comm.agreement():
-            self._truths = [[linearise(system, data, tile, self.units, reach) for tile in slot] for slot in self._tiles]
-        self.offsets = self._drop_unread(cells_read(system, domain.scheme))
-        self.tiles = [truth for slot in self._truths for truth in slot]
-        if not self.wraps:
-            self._cut_off_outside()
-        # Each row has a tile's number, a step at which a window may begin, and the tile's steps.
-        starts = [
-            [
-                (number, start, extent(tile.steps))
-                for start in window_starts(tile, length, data.lengths[tile.trajectory])
-            ]
-            for number, tile in enumerate(tile for slot in self._tiles for tile in slot)
-        ]
-        self._starts = np.array([row for of_tile in starts for row in of_tile], int).reshape(-1, 3)
-        self._starts_in_slot = np.reshape(list(map(len, starts)), (-1, self._tiles_in_slot)).sum(axis=1, keepdims=True)
+        self.offsets = self._offsets_read(cells_read(system, domain.scheme))
+        self._record = _record(domain, reach, len(self.offsets))
+        values = len(domain.fields) * math.prod(self.shape)
+        normal = np.random.default_rng((seed, DRAWS)).standard_normal(NOISE_VALUES + values, np.float32)
+        self._noises = sliding_window_view(normal, values)
 
-    def _cut_off_outside(self) -> None:
-        """Errors outside a patch are taken as zero, so the Jacobians need no entries for them."""
+        # Blocks differ in size, so the ranks take equal shares of the steps.
+        firsts = self._cover.first_steps
+        own = share(int(firsts[-1]), comm.size, comm.rank)
+        first, stop = np.searchsorted((firsts[:-1] + firsts[1:]) // 2, [own.start, own.stop])
+        room = int(firsts[stop] - firsts[first])
+
+        def blocks() -> Iterator[Array]:
+            for block in self._cover.blocks[first:stop]:
+                records = self._records(block)
+                ledger["linearised_cells"] += records.size * math.prod(self.shape)
+                progress(records.size / room)
+                yield records
+
+        self.scratch = Scratch(comm, folder / "windows.scratch", self._record, room, blocks())
+
+    def _offsets_read(self, offsets: Array) -> Array:
+        """Most schemes read no diagonal neighbour. To miss a rare one would only bend the gradient."""
+        is_read, places = np.count_nonzero(offsets, axis=1) <= 1, self.survey.places
+        if is_read.all():
+            return offsets
+        probes = subsample(len(places), PROBES, (self._seed, DRAWS))
+        with self.comm.agreement():
+            for number in probes[share(len(probes), self.comm.size, self.comm.rank)]:
+                truth = linearise(self._system, self._data, places[number], self.units, self.reach, offsets)
+                is_read |= truth.jacobian.any(axis=(0, 1, 2, 4))
+        return offsets[np.flatnonzero(self.comm.max(is_read.astype(np.int64)))]
+
+    def _records(self, block: Block) -> Array:
+        """(tile, step). Errors outside a patch count as zero in the scheme, so the Jacobians have none of them."""
+        tiles = self._cover.tiles_of(block)
+        whole = around(tiles)
+        truth = linearise(self._system, self._data, whole, self.units, self.reach, self.offsets)
+        records = np.empty((len(tiles), extent(tiles[0].steps)), self._record)
+        for tile, own in zip(tiles, records, strict=True):
+            steps = slice(tile.steps.start - whole.steps.start, tile.steps.stop - whole.steps.start)
+            corner = [part.start - outer.start for part, outer in zip(tile.box, whole.box, strict=True)]
+            box = [slice(first, first + side) for first, side in zip(corner, self.shape, strict=True)]
+            own["state"] = truth.state[(steps, ..., *(slice(part.start, part.stop + 2 * self.reach) for part in box))]
+            for name in ("terms", "jacobian", "defect"):
+                flat = getattr(truth, name)
+                in_space = flat.reshape(*flat.shape[:-1], *box_shape(whole.box))
+                own[name] = in_space[(steps, ..., *box)].reshape(own[name].shape)
         reached = np.indices(self.shape).reshape(len(self.shape), -1).T + self.offsets[:, None]
-        is_inside = ((reached >= 0) & (reached < self.shape)).all(axis=2)
-        for truth in self.tiles:
-            truth.jacobian[...] *= is_inside
+        records["jacobian"] *= ((reached >= 0) & (reached < self.shape)).all(axis=2)
+        return records
 
-    def _drop_unread(self, offsets: Array) -> Array:
-        """Most schemes read no diagonal neighbour."""
-        read = (offsets == 0).all(axis=1)
-        for truth in (truth for slot in self._truths for truth in slot):
-            read |= truth.jacobian.any(axis=(0, 1, 2, 4))
-        kept = np.flatnonzero(self.comm.max(read.astype(np.int64)))
-        for slot in self._truths:
-            for i, truth in enumerate(slot):
-                slot[i] = replace(truth, jacobian=truth.jacobian.take(kept, axis=3))
-        return offsets[kept]
+    def minibatches_at_once(self, steps: int, slots: slice) -> int:
+        return min(max(READ_BYTES // (steps * extent(slots) * self.copies * self._record.itemsize), 1), MOST_AT_ONCE)
 
-    def places(self, key: Sequence[int], steps: int) -> Places:
-        """Where `draw` takes its windows. One stream for all slots is cheaper than one for each of its own."""
-        rng, counts = np.random.default_rng((self._seed, DRAWS, *key)), self._starts_in_slot
-        chances = rng.random((self.slots, self.copies))[self.own]
-        shifts = rng.integers(self.warm_up + self.unroll - steps + 1, size=(self.slots, self.copies))[self.own]
-        noise, loudness = self._silence(self.slots)
-        noise[1::2], loudness[1::2] = self._noise(rng, self.slots // 2)
-        rows = counts.cumsum(axis=0) - counts + (chances * counts).astype(int)
-        tiles, starts, lengths = self._starts[rows.ravel()].T
-        starts = np.minimum(np.maximum(starts + shifts.ravel(), 0), lengths - steps)
-        return Places(tiles, starts, noise[self.own].reshape(-1, *noise.shape[2:]), loudness[self.own].ravel())
-
-    def draw(self, key: Sequence[int], steps: int) -> Minibatch:
-        tiles, starts, noise, loudness = self.places(key, steps)
-        picks = [
-            self.tiles[tile].during(slice(start, start + steps)) for tile, start in zip(tiles, starts, strict=True)
+    def draw(self, keys: Sequence[Key], steps: int, slots: slice) -> list[Minibatch]:
+        windows = np.arange(slots.start * self.copies, slots.stop * self.copies)
+        of_keys = np.transpose(keys)[:, :, None]
+        places, delays, noises, loudness = uniform(self._seed, DRAWS, *of_keys, windows, np.arange(4)[:, None, None])
+        firsts = self._cover.windows(places, delays, steps)
+        records = self.scratch.runs(firsts.ravel(), steps).reshape(*firsts.shape, steps).swapaxes(1, 2)
+        noise = self._noises[(noises * NOISE_VALUES).astype(int)].reshape(*firsts.shape, len(self.domain.fields), -1)
+        arrays = [records[name] for name in ("state", "terms", "jacobian", "defect")]
+        loudness = self._loudness(windows // self.copies, loudness)
+        return [
+            Minibatch(LinearisedTrajectory(*(own[i] for own in arrays)), noise[i], loudness[i])
+            for i in range(len(keys))
         ]
-        return Minibatch(side_by_side(picks), noise, loudness)

@@ -1,25 +1,24 @@
 """Cutting the training trajectories into tiles: a patch of cells over a few dozen steps.
 
-A minibatch has a fixed number of *slots*, and each slot always draws from its own tiles. A rank holds only the
-tiles of its slots, so memory divides by the ranks while the minibatches stay the same.
+A trajectory's steps lie in *bands*, which overlap so that every window lies whole in one. Tiles that are neighbours
+in space or time form a *block*, and are read together. Nothing here depends on the number of ranks.
 """
 
+import itertools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from ..base import Array
+from ..base import Array, slices
 from ..domain.domain import Domain
-from ..parallel.communicator import Communicator
-from ..parallel.partition import Box, extent
-from ..parallel.sampling import subsample
-from .normalisation import StateNormalisation
-from .samples import TrainingData, read_box
+from ..parallel.partition import Box, box_shape, extent, pieces
+from ..parallel.sampling import uniform
 
 PATCH_SIDE = {1: 32, 2: 8, 3: 4}  # cells, by the number of dimensions
 STARTS = 24
+MOST_BANDS = 16  # of a block
 
 
 @dataclass(frozen=True)
@@ -38,89 +37,107 @@ def copies_in_slot(domain: Domain) -> int:
     return max(1, PATCH_SIDE[1] // domain.grid.size)
 
 
-def _origins(length: int, size: int) -> Array:
-    """The fewest evenly spread pieces of ``size`` that cover ``length``."""
-    return np.linspace(0, length - size, math.ceil(length / size)).round().astype(int)
+def most_steps(window: int) -> int:
+    """Of a tile, for windows of so many steps. With fewer starts than that, tiles would mostly overlap."""
+    return max(STARTS, window) + window - 1
 
 
-def most_starts(unroll: int) -> int:
-    """The times in a tile at which a window may begin. With fewer than its steps, tiles would mostly overlap."""
-    return max(STARTS, unroll)
+def _origin(length: int, size: int, number: int) -> int:
+    """Of one among the fewest evenly spread pieces of ``size`` that cover ``length``."""
+    return round(number * (length - size) / max(1, math.ceil(length / size) - 1))
 
 
-def _bands(lengths: Sequence[int], unroll: int) -> list[tuple[int, slice]]:
-    """Each trajectory's steps in ranges, which overlap so that every window lies whole in one."""
-    bands = []
-    for trajectory, length in enumerate(lengths):
-        starts = length - unroll
-        size = math.ceil(starts / math.ceil(starts / most_starts(unroll)))
-        bands += [(trajectory, slice(int(t), int(t) + size + unroll - 1)) for t in _origins(starts, size)]
-    return bands
+def around(tiles: Sequence[Tile]) -> Tile:
+    """The smallest one that holds all these, which are of one trajectory."""
+    by_axis = zip(*((tile.steps, *tile.box) for tile in tiles), strict=True)
+    steps, *box = (slice(min(part.start for part in parts), max(part.stop for part in parts)) for parts in by_axis)
+    return Tile(tiles[0].trajectory, steps, tuple(box))
 
 
-def deal_tiles(
-    domain: Domain, lengths: Sequence[int], unroll: int, slots: int, most: int, seed: Sequence[int]
-) -> list[list[Tile]]:
-    """The same number of tiles for each slot. They cover the data, unless that would take more than ``most``."""
-    grid, shape, bands = domain.grid, patch_shape(domain), _bands(lengths, unroll)
-    origins = [_origins(cells, side) for cells, side in zip(grid.cells, shape, strict=True)]
-    counts = (len(bands), *map(len, origins))
-    wanted = slots * max(1, min(math.ceil(math.prod(counts) / slots), most // slots))
-    rng = np.random.default_rng(seed)
-    chosen = np.resize(rng.permutation(subsample(math.prod(counts), wanted, seed)), wanted)
-    # Each band is cut at its own places, so that no cell is always at the edge of a patch.
-    shifts = rng.integers(shape, size=(len(bands), grid.ndim)) - np.array(shape) // 2
-    tiles = []
-    for band, *places in zip(*np.unravel_index(chosen, counts), strict=True):
-        firsts = shifts[band] + [along[place] for along, place in zip(origins, places, strict=True)]
-        box = tuple(slice(int(first), int(first) + side) for first, side in zip(firsts, shape, strict=True))
-        trajectory, steps = bands[int(band)]
-        tiles.append(Tile(trajectory, steps, box))
-    return [tiles[slot::slots] for slot in range(slots)]
+@dataclass(frozen=True)
+class Block:
+    """A window may begin at the first so many ``starts`` of each band. ``places`` counts patches along each axis."""
+
+    trajectory: int
+    bands: slice
+    starts: int
+    places: Box
+    is_last: bool  # in time
+
+    @property
+    def patches(self) -> int:
+        return math.prod(box_shape(self.places))
+
+    @property
+    def count(self) -> int:
+        """Of tiles."""
+        return extent(self.bands) * self.patches
 
 
-def tile_count(domain: Domain, lengths: Sequence[int], unroll: int) -> int:
-    """How many tiles cover the data."""
-    patches = (math.ceil(cells / side) for cells, side in zip(domain.grid.cells, patch_shape(domain), strict=True))
-    return len(_bands(lengths, unroll)) * math.prod(patches)
+class Cover:
+    """The ``count`` tiles that hold every window of so many steps, in ``blocks`` of up to ``most_tiles``.
 
-
-def measure_units(comm: Communicator, data: TrainingData, own: list[list[Tile]]) -> StateNormalisation:
-    """``own`` holds the tiles of this rank's slots. Collective."""
-    domain, count = data.domain, len(data.domain.fields)
-    space = tuple(range(2, 2 + domain.grid.ndim))
-    rows = []
-    with comm.agreement():
-        for tile in (tile for slot in own for tile in slot):
-            values = read_box(data, domain.fields, tile.trajectory, tile.steps, tile.box)
-            means = values.mean(axis=space)
-            rows.append([means.mean(axis=1), means.var(axis=1), values.var(axis=space).mean(axis=1)])
-    tile_means, in_time, in_space = comm.stack(np.reshape(rows, (-1, 3, count))).swapaxes(0, 1)
-
-    exchanges = np.unique([abs(transform.inputs).argmax(axis=1) for transform in domain.group], axis=0)
-
-    def shared_by_twins(values: Array) -> Array:
-        """Fields that a symmetry exchanges must be scaled alike."""
-        return values[exchanges].mean(axis=0)
-
-    changes_sign = np.any([transform.inputs < 0 for transform in domain.group], axis=(0, 2))
-    mean = np.where(changes_sign, 0.0, shared_by_twins(tile_means.mean(axis=0)))
-    spread = np.sqrt(shared_by_twins(((tile_means - mean) ** 2 + in_time + in_space).mean(axis=0)))
-    # A constant field has no scale but its value, and a uniform one none in space.
-    spread = np.where(spread > 1e-12 * abs(mean), spread, np.where(mean, abs(mean), 1.0))
-    unit = np.sqrt(shared_by_twins(in_space.mean(axis=0)))
-    unit = np.where(unit > 1e-6 * spread, unit, spread)
-    if domain.mask:
-        mean[domain.fields.index(domain.mask)], unit[domain.fields.index(domain.mask)] = 0.0, 1.0
-    return StateNormalisation(mean, unit, spread / unit, unit * domain.term_length / domain.time_step)
-
-
-def window_starts(tile: Tile, unroll: int, length: int) -> range:
-    """The steps of a tile at which a window may begin, for a trajectory of ``length`` times.
-
-    At the trajectory's ends the range juts out, and such windows are pushed back in. Otherwise the first steps,
-    whose errors a forecast carries the longest, would be seen the least.
+    Laid end to end, the tiles' steps are numbered too: those of a block begin at its place in ``first_steps``.
     """
-    before = unroll - 1 if tile.steps.start == 0 else 0
-    after = unroll - 1 if tile.steps.stop == length - 1 else 0
-    return range(-before, extent(tile.steps) - unroll + 1 + after)
+
+    def __init__(
+        self, domain: Domain, lengths: Sequence[int], window: int, most_tiles: int, seed: Sequence[int]
+    ) -> None:
+        self._cells, self._shape, self._lengths = domain.grid.cells, patch_shape(domain), lengths
+        self._window, self._seed = window, seed
+        patches = [math.ceil(cells / side) for cells, side in zip(self._cells, self._shape, strict=True)]
+        fits_whole, side = math.prod(patches) <= most_tiles, max(1, int(most_tiles ** (1 / len(patches))))
+        places = list(pieces(patches, patches if fits_whole else [side] * len(patches)))
+        self.blocks: list[Block] = []
+        for trajectory, length in enumerate(lengths):
+            bands = math.ceil((length - window) / max(STARTS, window))
+            starts = math.ceil((length - window) / bands)
+            for own in slices(bands, min(MOST_BANDS, most_tiles // math.prod(patches))):
+                self.blocks += [Block(trajectory, own, starts, box, own.stop == bands) for box in places]
+        self._first_tiles = np.cumsum([0, *(block.count for block in self.blocks)])
+        self.first_steps = np.cumsum([0, *(block.count * (block.starts + window - 1) for block in self.blocks)])
+        self.count = int(self._first_tiles[-1])
+
+        # At a trajectory's ends the starts jut out, and such windows are pushed back in. Otherwise the first steps,
+        # whose errors a forecast carries the longest, would be seen the least.
+        rows = [(extent(b.bands), b.starts, b.patches, b.bands.start == 0, b.is_last) for b in self.blocks]
+        self._bands, self._starts, self._patches, is_first, is_last = np.array(rows, np.int64).T
+        self._early = (window - 1) * is_first
+        chances = (self._bands * self._starts + self._early + (window - 1) * is_last) * self._patches
+        self._first_chances = np.cumsum([0, *chances])
+
+    def _tile(self, block: Block, band: int, place: Sequence[int]) -> Tile:
+        """Each band is cut at its own cells, so that no cell is always at the edge of a patch."""
+        first = _origin(self._lengths[block.trajectory] - self._window, block.starts, band)
+        chances, box = uniform(*self._seed, block.trajectory, band, np.arange(len(place))), []
+        for cells, side, number, chance in zip(self._cells, self._shape, place, chances, strict=True):
+            corner = _origin(cells, side, number) + int(chance * side) - side // 2
+            box.append(slice(corner, corner + side))
+        return Tile(block.trajectory, slice(first, first + block.starts + self._window - 1), tuple(box))
+
+    def tiles_of(self, block: Block) -> list[Tile]:
+        ranges = (range(part.start, part.stop) for part in (block.bands, *block.places))
+        return [self._tile(block, band, place) for band, *place in itertools.product(*ranges)]
+
+    def tile(self, number: int) -> Tile:
+        index = int(np.searchsorted(self._first_tiles, number, side="right")) - 1
+        block = self.blocks[index]
+        parts = (block.bands, *block.places)
+        within = np.unravel_index(number - self._first_tiles[index], box_shape(parts))
+        band, *place = (part.start + int(own) for part, own in zip(parts, within, strict=True))
+        return self._tile(block, band, place)
+
+    def windows(self, chances: Array, delays: Array, steps: int) -> Array:
+        """The numbers of the first steps of random windows, from two arrays of uniform numbers below 1.
+
+        A window with fewer ``steps`` than the longest begins later within that, by a share of the ``delays``.
+        """
+        drawn = (chances * self._first_chances[-1]).astype(np.int64)
+        block = np.searchsorted(self._first_chances, drawn, side="right") - 1
+        starts, patches = self._starts[block], self._patches[block]
+        start, patch = np.divmod(drawn - self._first_chances[block], patches)
+        start -= self._early[block]
+        band = np.clip(start // starts, 0, self._bands[block] - 1)
+        start += (delays * (self._window - steps + 1)).astype(np.int64) - band * starts
+        length = starts + self._window - 1
+        return self.first_steps[block] + (band * patches + patch) * length + np.clip(start, 0, length - steps)

@@ -148,6 +148,11 @@ def read_box(
     domain, values = data.domain, np.zeros(0)
     if not all(box_shape(box)):
         return np.zeros((len(names), extent(times), *box_shape(box)))
+    # Whole rows are read, which may hold far more than the box.
+    at_once = max(1, 8 * READ_VALUES // (len(names) * extent(box[0]) * math.prod(domain.grid.cells[1:])))
+    if extent(times) > at_once:
+        parts = slices(times.stop, at_once, times.start)
+        return np.concatenate([read_box(data, names, trajectory, own, box, face_axis) for own in parts], axis=1)
     for axis, part in enumerate(box):
         cells, periodic = domain.grid.cells[axis], domain.grid.periodic[axis]
         index, mirrored = fold(np.arange(part.start, part.stop), cells, periodic)

@@ -1,11 +1,7 @@
-"""Tiles on disk, so that training can take them in any order and hold only a few.
-
-Users' files are often many, or compressed, and then slow to read at random. So each rank reads its share once, and
-writes the tiles to a plain file of its own. These files are scratch: every start makes them anew.
-"""
+"""The tiles of files of inputs and outputs, in a scratch file."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -13,12 +9,12 @@ import scipy.linalg
 
 from ..base import Array
 from ..config.spec import ModelSpec
-from ..errors import InputError, QmclError
+from ..errors import InputError
 from ..io.data_file import Stretch
 from ..io.dataset import Dataset, own_indices
-from ..io.writer import check_space, writing
 from ..parallel.communicator import Communicator
 from .normalisation import Normalisation
+from .scratch import Scratch
 from .tiles import Tile, Tiling
 
 
@@ -52,25 +48,24 @@ class TileCache:
     """
 
     def __init__(
-        self, comm: Communicator, dataset: Dataset, stretches: Sequence[Stretch], tiling: Tiling, stem: Path
+        self, comm: Communicator, dataset: Dataset, stretches: Sequence[Stretch], tiling: Tiling, path: Path
     ) -> None:
         variables, blocks = len(dataset.selection.names), tiling.blocks(dataset, stretches)
         self.tiling, self._record = tiling, _record(tiling, variables)
-        self._paths = [stem.with_name(f"{stem.name}-{rank}.tiles") for rank in range(comm.size)]
-        self._own_path = self._paths[comm.rank]
-        comm.on_root(lambda: check_space(stem.parent, cache_bytes(dataset, stretches, tiling), "the training tiles"))
-        counts, (means, variances), written = np.zeros(len(blocks)), np.zeros((2, len(blocks), variables)), 0
-        with comm.agreement(), writing(self._own_path), self._own_path.open("wb") as file:
-            for i in own_indices(comm, len(blocks)):
+        counts, (means, variances) = np.zeros(len(blocks)), np.zeros((2, len(blocks), variables))
+        own = own_indices(comm, len(blocks))
+
+        def records() -> Iterator[Array]:
+            for i in own:
                 values, valid = dataset.read(blocks[i])
                 if valid.any():
                     samples = values[:, valid]
                     counts[i], means[i], variances[i] = valid.sum(), samples.mean(axis=1), samples.var(axis=1)
-                for tile in tiling.cut(values, valid):
-                    file.write(self._packed(tile).data)
-                    written += 1
-        self._starts = np.cumsum([0, *comm.gather(written)])
-        self.count, self.samples = int(self._starts[-1]), int(comm.sum(counts).sum())
+                yield from map(self._packed, tiling.cut(values, valid))
+
+        room = sum(math.prod(tiling.counts(blocks[i].count)) for i in own)
+        self.scratch = Scratch(comm, path, self._record, room, records())
+        self.count, self.samples = self.scratch.count, int(comm.sum(counts).sum())
         weights, means = counts / max(1, self.samples), comm.sum(means)
         self.mean = weights @ means
         self.variance = weights @ (comm.sum(variances) + (means - self.mean) ** 2)
@@ -81,20 +76,11 @@ class TileCache:
         offset = tile.values[(slice(None), *(slice(i, i + 1) for i in first))]
         record["offset"], record["values"] = offset, (tile.values - offset) * tile.valid
         record["valid"], record["counted"] = tile.valid, tile.counted
-        return record.view(np.uint8)
+        return record
 
     def read(self, index: int) -> Tile:
-        writer = int(np.searchsorted(self._starts, index, side="right")) - 1
-        place = (index - int(self._starts[writer])) * self._record.itemsize
-        try:
-            (record,) = np.fromfile(self._paths[writer], self._record, count=1, offset=place)
-        except (OSError, ValueError) as error:
-            raise QmclError(f"cannot read the training tiles in {self._paths[writer]}: {error}") from None
+        ((record,),) = self.scratch.runs(np.array([index]), 1)
         return Tile(record["values"] + record["offset"], record["valid"], record["counted"])
-
-    def remove(self) -> None:
-        """This rank's file, once no rank reads any more. Not collective."""
-        self._own_path.unlink(missing_ok=True)
 
     def normalisation(self, spec: ModelSpec) -> Normalisation:
         """The mean and spread of each variable, over all views. Where a mean would break a declared law, it is zero."""

@@ -1,4 +1,4 @@
-"""Windows for a user's solver, which steps only whole states. They stream from the scratch files."""
+"""Windows for a user's solver, which steps only whole states. They stream from a scratch file."""
 
 import math
 from collections.abc import Sequence
@@ -12,13 +12,13 @@ from ..domain.domain import Domain
 from ..domain.sites import Sites
 from ..parallel.communicator import Communicator
 from ..parallel.halo import fold
-from ..parallel.partition import box_shape, extent
+from ..parallel.partition import box_shape
 from .derived import DerivedTrajectories
-from .patches import most_starts, patch_shape
-from .steps import Steps, TileSteps, read_tile, side_by_side
-from .windows import DRAWS, Minibatch, Windows, window_for
+from .read_ahead import Key
+from .steps import Steps, side_by_side
+from .windows import DRAWS, Minibatch, Windows
 
-SAMPLED_CELLS = 2**20  # with their steps, in the tiles that give the units, the start and the novelty
+TILES_IN_BLOCK = 2**16  # they serve only the survey, which reads them one by one
 
 
 @dataclass(frozen=True)
@@ -47,26 +47,22 @@ def beyond_the_ends(domain: Domain, values: Array, spans: list[tuple[int, int]])
     return values
 
 
-class WholeWindows(Windows[TileSteps]):
-    """Any slot draws from all the data. The ``shape`` takes in the faces of the upper walls."""
+class WholeWindows(Windows):
+    """The ``shape`` takes in the faces of the upper walls."""
 
     def __init__(self, comm: Communicator, data: DerivedTrajectories, spec: ModelSpec, reach: int) -> None:
         assert spec.refinement is not None
-        domain, self._data, settings = data.domain, data, spec.refinement
-        length = sum(window_for(settings, data.lengths))
-        most = SAMPLED_CELLS // ((most_starts(length) + length) * math.prod(patch_shape(domain)))
-        super().__init__(comm, data, settings, reach, spec.seed, most)
-        self.short_rounds = spec.short_rounds
+        domain, self._data = data.domain, data
+        super().__init__(comm, data, spec.refinement, reach, spec.seed, TILES_IN_BLOCK)
         if spec.patches and spec.patches.scale_free:  # a scaling leaves zero in its place, and not the mean
-            self.units.mean[[field for field in spec.stencil.inputs if field not in spec.patches.relative]] = 0.0
+            self.survey.forget_means([field for field in spec.stencil.inputs if field not in spec.patches.relative])
+        self.short_rounds = spec.short_rounds
         self.cells, self.shape = domain.grid.cells, box_shape(Sites(domain, domain.grid.whole, on_walls=True).box)
         self.unit = self.units.unit.reshape(-1, *[1] * domain.grid.ndim)  # it broadcasts against (..., field, *cells)
         self._ends = np.cumsum(data.lengths)
-        with comm.agreement():
-            self._truths = [[read_tile(data, tile, self.units, reach) for tile in slot] for slot in self._tiles]
 
     def _snapshots(self, rng: np.random.Generator, steps: int) -> Array:
-        """(time, variable, *cells) from a random place. Windows that jut out are pushed in; see `window_starts`."""
+        """(time, variable, *cells) from a random place. Windows that jut out are pushed in; see `Cover`."""
         trajectory = int(np.searchsorted(self._ends, rng.integers(self._ends[-1]), side="right"))
         length = self._data.lengths[trajectory]
         first = min(max(int(rng.integers(1 - steps, length)), 0), length - steps)
@@ -85,14 +81,17 @@ class WholeWindows(Windows[TileSteps]):
         """For (time, field, *cells); see `beyond_the_ends`."""
         return self.units(beyond_the_ends(self.domain, states, spans).swapaxes(0, 1), np.float32).swapaxes(0, 1)
 
-    def draw(self, key: Sequence[int], steps: int) -> Minibatch:
-        padded, picks = [(-self.reach, n + self.reach) for n in self.shape], []
-        noise, loudness = self._silence(extent(self.own))
-        for i, slot in enumerate(range(self.own.start, self.own.stop)):
+    def _minibatch(self, key: Key, steps: int, slots: slice) -> Minibatch:
+        padded, picks, noise, loudness = [(-self.reach, n + self.reach) for n in self.shape], [], [], []
+        shape = self.copies, len(self.domain.fields), math.prod(self.cells)
+        for slot in range(slots.start, slots.stop):
             rng = np.random.default_rng((self._seed, DRAWS, *key, slot))
             for _ in range(self.copies):
                 states = self.true_steps(rng, steps)
                 picks.append(WholeSteps(self.normalised(states[:-1], padded), states[:-1], states[1:]))
-            if slot % 2:
-                noise[i : i + 1], loudness[i : i + 1] = self._noise(rng, 1)
-        return Minibatch(side_by_side(picks), np.concatenate(noise), loudness.ravel())
+            noise.append(rng.standard_normal(shape, np.float32) if slot % 2 else np.zeros(shape, np.float32))
+            loudness.append(self._loudness(np.array(slot), rng.random(self.copies)))
+        return Minibatch(side_by_side(picks), np.concatenate(noise), np.concatenate(loudness))
+
+    def draw(self, keys: Sequence[Key], steps: int, slots: slice) -> list[Minibatch]:
+        return [self._minibatch(key, steps, slots) for key in keys]

@@ -31,6 +31,7 @@ from .validation import Span, ValidationRollouts, model_closure
 SITES, TIMES, WARM_UP = 256, 64, 32  # of the sample of residuals
 MOST_CELLS = 2**20  # of such a sample of whole snapshots
 MEMBERS, STEPS = 4, 100  # of the closed ensembles
+ENSEMBLES = 2.0  # the modelled time of them all, over that of a validation
 LEADS = 5  # spread evenly in the logarithm, from a twentieth of those steps on
 SLOWER_OR_FASTER = 3.0  # the correlation times that are tried beside the residuals' own
 FLATTER = 0.8  # what they must gain in how evenly the spread follows the error
@@ -154,12 +155,12 @@ def calibrate(
     noise = comm.on_root(lambda: residual_noise(_residuals(model, training)))
     if max(span.times for span in held_out[1]) < 2:
         return noise
-    rollouts = ValidationRollouts(comm, system, *held_out, min(STEPS, options.steps), options, effort=1 / MEMBERS)
+    rollouts = ValidationRollouts(comm, system, *held_out, min(STEPS, options.steps), options, 1 / MEMBERS, MEMBERS)
     leads = np.unique(np.geomspace(rollouts.steps / 20, rollouts.steps, LEADS).round().clip(1).astype(int))
 
     def ratios_of(tried: Noise) -> Array:
         ensemble = model_closure(replace(model, noise=tried), options, MEMBERS)
-        ratios = rollouts.spread_over_error(ensemble, MEMBERS)[:, leads - 1]
+        ratios = rollouts.spread_over_error(ensemble, leads.tolist())
         return _rounded(np.clip(ratios, 1e-6, 1e6))
 
     def unevenness(ratios: Array) -> float:

@@ -7,13 +7,16 @@ import numpy as np
 import scipy.sparse
 
 from ..base import Array
+from ..data.linearised import LinearisedTrajectory
 from ..data.linearised_windows import LinearisedWindows
+from ..data.read_ahead import Key
 from ..domain.stencil import Stencil, flat_distances
 from ..native.window import WindowPass, kernels_for
 from .experts import ExpertWeights
 from .features import StencilFeatures
 from .learner import HeadLearner
 from .linearised_unrolling import change_matrix, ghost_matrix
+from .minibatches import QUANTUM, Share, Totals
 from .rollout_loss import RolloutLoss
 
 
@@ -70,31 +73,45 @@ def _of_head(features: StencilFeatures, experts: int) -> dict[str, Any]:
 
 
 class CompiledLoss(RolloutLoss):
-    """The ``stencils`` are taken in turn. Windows are read where their tiles lie, with no copy."""
+    """The ``stencils`` are taken in turn.
+
+    C adds up the gradient of the experts' table. Only that of the whole minibatch is mapped to their parameters.
+    """
 
     def __init__(
-        self, learner: HeadLearner, windows: LinearisedWindows, stencils: list[Stencil], noise: float, path: str
+        self,
+        learner: HeadLearner,
+        windows: LinearisedWindows,
+        share: Share,
+        stencils: list[Stencil],
+        noise: float,
+        path: str,
     ) -> None:
-        kernels, head = kernels_for(path), _of_head(learner.features.features, len(learner.keys))
-        plans = [_of_window(windows, stencil, kernels.lanes) | head for stencil in stencils if windows.count]
-        super().__init__(learner, windows, [WindowPass(kernels, plan, windows.unroll) for plan in plans], noise)
-        self._head, self._places = learner, windows.places
-        self._may_change = np.isin(windows.domain.fields, windows.domain.static, invert=True)[:, None]
-        arrays = [truth.arrays() for truth in windows.tiles]
-        assert all(values.flags.c_contiguous and values.dtype == np.float32 for own in arrays for values in own)
-        self._addresses = np.array([[values.ctypes.data for values in own] for own in arrays])
-        self._step_bytes = np.array([values[0].nbytes for own in arrays[:1] for values in own])
+        assert isinstance(learner.experts, ExpertWeights)
+        self._keys, self._experts = learner.parameters[0], learner.experts
+        table_quantum = QUANTUM / float(abs(self._experts.to_table).max() or 1.0)
+        self._from_table = self._experts.to_table.T.astype(float) * (table_quantum / QUANTUM)
+        kernels, head = kernels_for(path), _of_head(learner.features.features, len(self._keys))
+        head |= {"keys_quantum": QUANTUM, "table_quantum": table_quantum}
+        plans = [_of_window(windows, stencil, kernels.lanes) | head for stencil in stencils if share.rows]
+        super().__init__(learner, windows, share, [WindowPass(kernels, plan, windows.unroll) for plan in plans], noise)
 
-    def _there_and_back(self, unrolling: WindowPass, key: tuple[int, int, int], level: float) -> Array:
-        head, steps = self._head, self._steps(key)
-        assert isinstance(head.experts, ExpertWeights)
-        tiles, starts, noise, loudness = self._places(key, steps)
-        loudness = self._noise * loudness
-        errors = level * loudness[:, None, None] * noise * self._may_change
-        truths = self._addresses[tiles] + starts[:, None] * self._step_bytes
-        costs, grad_keys, grad_table = unrolling(head.keys, head.experts.table, truths, errors, steps)
-        count = steps * errors[0].size
-        factors = (2 / count * self._weights(costs / count, loudness, level)).astype(np.float32)[:, None, None]
-        head.grad_keys += factors * grad_keys
-        head.experts.grad_table += factors * grad_table
-        return costs / count
+    def _add_own(self, totals: Totals, unrolling: WindowPass, key: Key, level: float) -> None:
+        batch = self._draw(key)
+        assert isinstance(batch.truth, LinearisedTrajectory)
+        loudness = self._noise * batch.loudness
+        totals.losses[self._share.own] = unrolling(
+            self._keys,
+            self._experts.values,
+            batch.truth.arrays(),
+            level * loudness[:, None, None] * batch.noise,
+            self._gains(loudness, level),
+            self._loss_floor(level),
+            totals.quanta,
+        )
+
+    def minibatch(self, key: Key, level: float) -> tuple[Array, Array]:
+        gradient, losses = super().minibatch(key, level)
+        of_table = gradient[self._keys.size :].reshape(self._experts.parameters[0].shape)
+        of_table[...] = self._from_table @ of_table
+        return gradient, losses

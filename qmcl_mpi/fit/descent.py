@@ -2,15 +2,16 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Protocol
 
 import numpy as np
 
 from ..base import Array
+from ..data.read_ahead import Key
 from ..errors import QmclError
 from ..parallel.communicator import Communicator
-from .optimiser import Soap
+from .optimiser import Optimiser
 
 WARM_UP = 40  # minibatches over which the rate rises
 LATER_ROUNDS = 0.6  # their usual highest rate, over that of the first
@@ -47,13 +48,13 @@ class Trainable(Protocol):
     parameters: list[Array]
     rates: list[float]  # the largest step of each, at the start
     decays: list[float]  # its pull toward zero, per unit of step
+    expert_axes: list[int | None]  # its axis that counts experts, if it has one
 
 
 class Objective(Protocol):
-    """A loss of a learner's present parameters, on minibatches of ``slots`` windows that a communicator shares."""
+    """A loss of a learner's present parameters, on minibatches of windows that a communicator shares."""
 
     comm: Communicator
-    slots: int
     undisturbed: slice  # the windows that show the typical error
     remedy: str  # for a fit that diverges
     arrays: dict[str, Array]  # of its own, which a checkpoint must hold
@@ -61,11 +62,19 @@ class Objective(Protocol):
     def highest_rate(self, index: int) -> float:
         """Of a round, over that of the first."""
 
-    def own_gradients(self, key: tuple[int, int, int], level: float) -> tuple[slice, Array, Array]:
-        """This rank's windows of the minibatch (round, attempt, number), the loss of each, and its flat gradient.
+    def minibatch(self, key: Key, level: float) -> tuple[Array, Array]:
+        """Its flat gradient, and the loss of each window. Collective.
 
         ``level`` is the typical error, or 0 while that is being measured.
         """
+
+
+@dataclass(frozen=True)
+class Snapshot:
+    """All that a round needs in order to go on."""
+
+    state: TrainingState
+    arrays: dict[str, Array]
 
 
 class Round:
@@ -75,31 +84,24 @@ class Round:
         self._highest_rate = objective.highest_rate(index)
         self._learner, self._objective, self._index, self._length = learner, objective, index, length
         self._start = [values.copy() for values in learner.parameters]
-        self._optimisers = [Soap(values.shape) for values in learner.parameters]
-        self._ends = np.cumsum([values.size for values in learner.parameters])
+        self._optimiser = Optimiser(objective.comm, learner.parameters, learner.expert_axes)
         self.state = TrainingState()
 
-    def arrays(self) -> dict[str, Array]:
-        """With the `TrainingState`, all that a checkpoint must hold. To restore one, write into these."""
-        found = dict(self._objective.arrays)
-        for i, (values, optimiser) in enumerate(zip(self._learner.parameters, self._optimisers, strict=True)):
-            found[f"parameter{i}"] = values
-            found |= {f"{name}_of_{i}": moments for name, moments in optimiser.state.items()}
-        return found
+    def _arrays(self) -> dict[str, Array]:
+        return self._objective.arrays | {f"parameter{i}": values for i, values in enumerate(self._learner.parameters)}
+
+    def snapshot(self) -> Snapshot:
+        copies = {name: values.copy() for name, values in self._arrays().items()}
+        return Snapshot(replace(self.state), copies | self._optimiser.state())
+
+    def restore(self, snapshot: Snapshot) -> None:
+        self.state = replace(snapshot.state)
+        self._optimiser.restore(snapshot.arrays)
+        for name, values in self._arrays().items():
+            values[...] = snapshot.arrays[name].reshape(values.shape)
 
     def _gradient(self, number: int) -> tuple[Array, Array]:
-        """A minibatch's gradient as one vector, and the loss of every window."""
-        objective, state = self._objective, self.state
-        total = np.zeros(self._ends[-1] + objective.slots)
-        gradient, losses = total[: self._ends[-1]], total[self._ends[-1] :]
-        own, own_losses, each = objective.own_gradients((self._index, state.attempt, number), state.level)
-        if len(own_losses):
-            sound = np.isfinite(each).all(axis=1)
-            # Sums of a few single-precision numbers are all but exact in double precision, in any order.
-            gradient += each[sound].sum(axis=0, dtype=float)
-            losses[own] = np.where(sound, own_losses, np.inf)
-        objective.comm.sum(total)
-        return gradient.astype(np.float32), losses
+        return self._objective.minibatch((self._index, self.state.attempt, number), self.state.level)
 
     def _measure_start(self) -> bool:
         """Find the error before the first step, which sets the weights and the noise; false if it is not finite."""
@@ -116,16 +118,16 @@ class Round:
             return self._measure_start()
         gradient, losses = self._gradient(state.done)
         errors = np.sqrt(losses[self._objective.undisturbed])
-        if not np.median(errors) < RUNAWAY * state.first_level:
+        if 2 * np.count_nonzero(errors < RUNAWAY * state.first_level) <= len(errors):
             return False
         # The mean, since most windows may lie in quiet regions; capped, since a few may have blown up.
         level = max(float(np.minimum(errors, OUTLIER * state.level).mean()), ROUND_OFF)
         state.level += (1 - LEVEL_MEMORY) * (level - state.level)
-        if norm := math.sqrt(np.square(gradient, dtype=float).sum()):
+        if norm := math.sqrt(np.square(gradient).sum()):
             state.norm = state.norm or norm
             clipped = min(norm, 2 * state.norm)
             state.norm += (1 - NORM_MEMORY) * (clipped - state.norm)
-            self._descend(gradient * np.float32(clipped / norm / state.norm))
+            self._descend((gradient * (clipped / norm / state.norm)).astype(np.float32))
         state.done += 1
         return state.done < self._length or min(level, state.level) < SETBACK * state.first_level
 
@@ -133,11 +135,10 @@ class Round:
         learner, state = self._learner, self.state
         schedule = min(1.0, (state.done + 1) / WARM_UP) * (1 - state.done / self._length)
         pace = schedule * self._highest_rate / 4**state.attempt
-        for i, part in enumerate(np.split(gradient, self._ends[:-1])):
+        for i, step in enumerate(self._optimiser.steps(gradient, state.done)):
             values, rate = learner.parameters[i], pace * learner.rates[i]
-            values -= rate * self._optimisers[i].step(part.reshape(values.shape), state.done)
+            values -= rate * step
             values *= 1 / (1 + rate * learner.decays[i])
-            self._objective.comm.fill_from(values)  # unlike processors would round differently, and drift apart
 
     def _begin_anew(self) -> None:
         if self.state.attempt + 1 == ATTEMPTS:
@@ -147,7 +148,7 @@ class Round:
             )
         for values, start in zip(self._learner.parameters, self._start, strict=True):
             values[...] = start
-        self._optimisers = [Soap(values.shape) for values in self._start]
+        self._optimiser = Optimiser(self._objective.comm, self._start, self._learner.expert_axes)
         self.state = TrainingState(attempt=self.state.attempt + 1)
 
     def run(self, after_step: Callable[[], None]) -> None:

@@ -32,16 +32,16 @@ class Measured:
 class ExpertWeights:
     """Σᵢ wᵢ Bᵢ x, for regressors x. The parameter is each Bᵢ's departure from the fit of ``targets``."""
 
-    groups = 1
+    groups, axes = 1, (-1,)  # of each parameter, the axis that counts experts
 
     def __init__(self, regressors: Array, targets: Array, samples: int, dtype: Any) -> None:
-        self._linear, self._to_table = (values.astype(dtype) for values in linear_start(regressors, targets))
+        self._linear, self.to_table = (values.astype(dtype) for values in linear_start(regressors, targets))
         self.parameters = [np.zeros((*self._linear.shape, samples), dtype)]
 
     @property
     def values(self) -> Array:
         """The Bᵢ, as (observable, regressor, sample)."""
-        return self._linear[:, :, None] + self._to_table @ self.parameters[0]
+        return self._linear[:, :, None] + self.to_table @ self.parameters[0]
 
     def begin(self, windows: int) -> None:
         """The ``table`` is (observable × regressor, sample)."""
@@ -69,11 +69,13 @@ class ExpertWeights:
         return SeenGradient(grad_queries, self.regressor_gradient(measured, gradient))
 
     def gradients(self) -> list[Array]:
-        return [self._to_table.T @ self.grad_table.reshape(len(self.grad_table), *self.parameters[0].shape)]
+        return [self.to_table.T @ self.grad_table.reshape(len(self.grad_table), *self.parameters[0].shape)]
 
 
 class RankOneWeights:
     """`RankOne`, with the table ``parameters[0] @ to_table`` and the patches ``to_patches @ parameters[1]``."""
+
+    axes = 0, -1
 
     def __init__(self, parameters: list[Array], to_table: Array, to_patches: Array, growth: float, groups: int) -> None:
         self.parameters, self._to_table, self._to_patches, self._growth = parameters, to_table, to_patches, growth

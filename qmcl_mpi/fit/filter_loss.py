@@ -4,6 +4,8 @@ import math
 from typing import Any, Protocol, runtime_checkable
 
 from ..base import Array
+from ..data.read_ahead import Key, ReadAhead
+from ..data.windows import Minibatch
 from .rollout_loss import RolloutLoss
 from .unrolling import Unrolling
 
@@ -41,12 +43,19 @@ class FilterLoss(RolloutLoss):
     def highest_rate(self, index: int) -> float:
         return LATER_ROUNDS if index else 1.0
 
-    def _there_and_back(self, unrolling: Unrolling, key: tuple[int, int, int], level: float) -> Array:
-        windows, learner, (index, _, number) = self._windows, self._learner, key
+    def _warm_up(self, key: Key) -> int:
+        return math.ceil(self._windows.warm_up * WARM_UP_SHARES[key[2] % len(WARM_UP_SHARES)])
+
+    def _steps(self, key: Key) -> int:
+        return self._warm_up(key) + steps_with_memory(key[0], self._windows.unroll)
+
+    def _reader(self, key: Key) -> ReadAhead[Minibatch]:
+        """Each minibatch has its own length."""
+        return ReadAhead(lambda keys: self._windows.draw(keys, self._steps(keys[0]), self._share.own))
+
+    def _there_and_back(self, unrolling: Unrolling, key: Key, level: float) -> Array:
+        learner, batch, warm_up, is_closed = self._learner, self._draw(key), self._warm_up(key), key[0] > 0
         assert isinstance(learner, Observer)
-        warm_up, is_closed = windows.warm_up, index > 0
-        warm_up = math.ceil(warm_up * WARM_UP_SHARES[number % len(WARM_UP_SHARES)])
-        batch = windows.draw(key, warm_up + steps_with_memory(index, windows.unroll))
         seen = [learner.observe(unrolling.stencils(state)) for state in batch.truth.state[:warm_up]]
 
         truth, loudness = batch.truth.after(warm_up), is_closed * level * self._noise * batch.loudness

@@ -55,6 +55,7 @@ class HeadLearner:
     ) -> None:
         self.features, self.experts, self.memory, self.samples = features, experts, memory, samples
         self.parameters = [keys, *experts.parameters, *(memory.parameters if memory else ())]
+        self.expert_axes: list[int | None] = [0, *experts.axes, *(None for _ in (memory.parameters if memory else ()))]
         self.rates, self.decays, self._to_keys = rates, decays, to_keys
         self.begin(0)
 
@@ -122,3 +123,4 @@ class Heads:
         self.parameters = [values for head in heads for values in head.parameters]
         self.rates = [rate for head in heads for rate in head.rates]
         self.decays = [decay for head in heads for decay in head.decays]
+        self.expert_axes = [axis for head in heads for axis in head.expert_axes]

@@ -9,7 +9,6 @@ The closure is evaluated in full. Errors outside the patch are taken as zero, or
 
 import math
 from collections.abc import Sequence
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -19,6 +18,7 @@ from ..base import Array
 from ..data.linearised import LinearisedTrajectory
 from ..data.linearised_windows import LinearisedWindows
 from ..domain.stencil import Stencil
+from .minibatches import Share
 from .state_loss import StateLoss
 from .unrolling import Operator, Unrolling
 
@@ -58,27 +58,27 @@ def change_matrix(windows: LinearisedWindows) -> Any:
 
 
 class LinearisedUnrolling(Unrolling[LinearisedTrajectory]):
-    def __init__(self, windows: LinearisedWindows, stencil: Stencil, dtype: Any = np.float32) -> None:
+    def __init__(self, windows: LinearisedWindows, share: Share, stencil: Stencil, dtype: Any = np.float32) -> None:
         matrices = ghost_matrix(windows, stencil.reach), change_matrix(windows)
-        super().__init__(windows, stencil, StateLoss(windows.domain), *matrices, dtype)
+        super().__init__(windows, share, stencil, StateLoss(windows.domain), *matrices, dtype)
         around = _per_field(windows, scipy.sparse.vstack([_shift(windows, offset) for offset in windows.offsets]))
-        self._method, self._around = windows.method, Operator(around, windows.count, dtype)
+        self._method, self._around = windows.method, Operator(around, self._count, dtype)
 
-    def _stage(self, jacobian: Array, stage: int, error: Array) -> Array:
+    def _stage(self, jacobian: Array, error: Array) -> Array:
         jacobian = jacobian.reshape(len(error), self._fields, -1, error.shape[2])
         return np.einsum("wfnc,wnc->wfc", jacobian, self._around(error, jacobian.shape[2]))
 
-    def _stage_transposed(self, jacobian: Array, stage: int, gradient: Array) -> Array:
+    def _stage_transposed(self, jacobian: Array, gradient: Array) -> Array:
         jacobian = jacobian.reshape(len(gradient), self._fields, -1, gradient.shape[2])
         return self._around.transposed(np.einsum("wfnc,wfc->wnc", jacobian, gradient), self._fields)
 
     def _step(self, truth: LinearisedTrajectory, step: int, error: Array, terms: Array) -> tuple[Array, None]:
         push = self._change(terms - truth.terms[step], self._fields)
-        error = self._method.step(error, partial(self._stage, truth.jacobian[step]), push)
+        error = self._method.step(error, lambda _, own: self._stage(truth.jacobian[step], own), push)
         error += truth.defect[step]
         return error, None
 
     def _step_backward(
         self, truth: LinearisedTrajectory, step: int, memo: None, gradient: Array, factor: Array
     ) -> tuple[Array, Array]:
-        return self._method.step_backward(gradient, partial(self._stage_transposed, truth.jacobian[step]))
+        return self._method.step_backward(gradient, lambda _, own: self._stage_transposed(truth.jacobian[step], own))

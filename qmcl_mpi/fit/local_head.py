@@ -14,7 +14,9 @@ from ..domain.stencil import Stencil
 from ..equations.solver import Solver
 from ..equations.system import System
 from ..kernels.gaussian import Points
+from ..kernels.scaling import Scaling
 from ..model.novelty import AnchorNovelty
+from ..model.roughness import Roughness
 from ..parallel.communicator import Communicator
 from ..parallel.partition import share
 from .experts import ExpertWeights
@@ -60,17 +62,23 @@ class FeatureStatistics:
     seen: Array
     novelty: AnchorNovelty
 
+    def rough_share(self, threshold: float) -> float:
+        """Of the sites: those at which a closure with this forecast.roughness answers."""
+        stencil = self.features.stencil
+        scaling = Scaling(np.zeros(stencil.size), self.features.matrix.T)
+        return float(np.mean(Roughness.of(stencil, scaling, threshold).share(self.raw) > 0))
 
-def feature_statistics(system: System, windows: Windows, spec: ModelSpec) -> FeatureStatistics:
+
+def feature_statistics(comm: Communicator, system: System, windows: Windows, spec: ModelSpec) -> FeatureStatistics:
     """Collective."""
     (stencil,) = spec.in_all_views
-    raw, seen = windows.sample(stencil, SAMPLE_SIZE)
+    raw, seen = windows.survey.sample(stencil, SAMPLE_SIZE)
     features = whitened_features(spec, windows.units, raw, needs_offset(system, stencil, raw, seen))
     scaled = raw @ features.matrix.T
     sample = Points(len(scaled), slice(0, len(scaled)), scaled.__getitem__)
     novelty = fit_novelty(Communicator(), sample, spec.anchors, (spec.seed, NOVELTY))
-    all_own = (rows @ features.matrix.T for rows in windows.stencils(stencil))
-    return FeatureStatistics(features, raw, seen, widen_novelty(windows.comm, novelty, all_own))
+    all_own = (rows @ features.matrix.T for rows in windows.survey.stencils(stencil, comm))
+    return FeatureStatistics(features, raw, seen, widen_novelty(comm, novelty, all_own))
 
 
 def start_head(

@@ -4,14 +4,23 @@ The rotation takes out the correlations among keys and among features, which slo
 eigenproblem per axis of an array, never one of the array's own size.
 """
 
+import math
+from collections.abc import Sequence
+
 import numpy as np
 
 from ..base import Array
+from ..parallel.communicator import Communicator
+from ..parallel.cost import Load
+from ..parallel.ledger import ledger
+from ..parallel.partition import Box, deal, share
 
 MOMENTUM = 0.9
 MEMORY = 0.95  # of the second moments
 TURN_EVERY = 20  # steps between eigenproblems, after the first few
 LONGEST_AXIS = 512  # a longer axis is not rotated
+MOST_EXPERTS = 128  # that are rotated together
+PIECE_SECONDS, VALUE_SECONDS = 1.2e-4, 5e-8  # of a step: for its calls, and for each value with 64 experts
 FLOOR = 1e-3  # of the mean second moment's root: directions below it hold only round-off
 
 
@@ -47,6 +56,7 @@ class Soap:
     def step(self, gradient: Array, count: int) -> Array:
         """``count`` is the number of earlier steps."""
         state = self.state
+        ledger["flops"] += 8 * gradient.size * sum(gradient.shape[axis] for axis in self._axes)
         for axis in self._axes:
             rows = gradient.swapaxes(0, axis).reshape(gradient.shape[axis], -1)
             state[f"covariance{axis}"] *= MEMORY
@@ -57,5 +67,65 @@ class Soap:
         state["second"] += (1 - MEMORY) * (self._rotated(gradient) ** 2 - state["second"])
         mean = self._rotated(state["first"]) / (1 - MOMENTUM ** (count + 1))
         size = np.sqrt(state["second"] / (1 - MEMORY ** (count + 1)))
-        size += FLOOR * size.mean() + 1e-20
-        return self._rotated(np.clip(mean / size, -1, 1), back=True)
+        size += FLOOR * size.sum() / size.size + 1e-20
+        return self._rotated(mean / np.maximum(size, abs(mean)), back=True)
+
+
+def _by_experts(shape: tuple[int, ...], axis: int | None) -> list[Box]:
+    if axis is None:
+        return [()]
+    count = math.ceil(shape[axis] / MOST_EXPERTS)
+    return [(*[slice(None)] * (axis % len(shape)), share(shape[axis], count, i)) for i in range(count)]
+
+
+class Optimiser:
+    """`Soap` on pieces of some arrays, which the ranks share out. Methods are collective.
+
+    An array is cut along its axis of experts, so that a larger model makes more pieces, and no larger ones.
+    """
+
+    def __init__(self, comm: Communicator, parameters: Sequence[Array], expert_axes: Sequence[int | None]) -> None:
+        self._comm, self._shapes = comm, [values.shape for values in parameters]
+        self._ends = np.cumsum([0, *(values.size for values in parameters)]).tolist()
+        self._pieces = [(i, box) for i, axis in enumerate(expert_axes) for box in _by_experts(self._shapes[i], axis)]
+        pieces = [parameters[i][box] for i, box in self._pieces]
+        self._optimisers = [Soap(piece.shape) for piece in pieces]
+        busy = min(comm.size, len(pieces))
+        owners = deal([piece.size * sum(piece.shape) for piece in pieces], busy, busy)
+        self._own = owners.items[comm.rank] if comm.rank < busy else ()
+
+    def _arrays_in(self, flat: Array) -> list[Array]:
+        return [flat[self._ends[i] : self._ends[i + 1]].reshape(shape) for i, shape in enumerate(self._shapes)]
+
+    def steps(self, gradient: Array, count: int) -> list[Array]:
+        """One for each array, from the flat gradient of all. Unlike processors then agree on them, too."""
+        flat = np.zeros_like(gradient)
+        gradients, steps = self._arrays_in(gradient), self._arrays_in(flat)
+        for number in self._own:
+            i, box = self._pieces[number]
+            steps[i][box] = self._optimisers[number].step(gradients[i][box], count)
+        self._comm.sum(flat)
+        return steps
+
+    def state(self) -> dict[str, Array]:
+        """A copy of all that a checkpoint must hold, on every rank."""
+        return {
+            f"{name}_of_{number}": self._comm.sum(values.copy() if number in self._own else np.zeros_like(values))
+            for number, optimiser in enumerate(self._optimisers)
+            for name, values in optimiser.state.items()
+        }
+
+    def restore(self, state: dict[str, Array]) -> None:
+        for number, optimiser in enumerate(self._optimisers):
+            for name, values in optimiser.state.items():
+                values[...] = state[f"{name}_of_{number}"].reshape(values.shape)
+
+
+def optimiser_load(experts: int, values: float) -> Load:
+    """Of one step, for keys and a table with so many ``values`` between them."""
+    pieces = 2 * math.ceil(experts / MOST_EXPERTS)
+    return Load(
+        "the optimiser",
+        pieces * PIECE_SECONDS + values * VALUE_SECONDS * (1 + min(experts, MOST_EXPERTS) / 64) / 2,
+        pieces,
+    )

@@ -12,12 +12,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..base import Array
+from ..data.read_ahead import Key
 from ..data.whole_windows import WholeSteps, WholeWindows
 from ..data.windows import Minibatch
 from ..domain.stencil import Stencil
 from ..solvers.program import ProgramRuns
 from .adjoints import LearntAdjoint
 from .learner import Learner
+from .minibatches import Share
 from .rollout_loss import RolloutLoss
 from .solver_unrolling import WholeUnrolling
 from .state_loss import StateLoss
@@ -38,9 +40,9 @@ class RecordedSteps(WholeSteps):
 
 class ProgramUnrolling(WholeUnrolling[RecordedSteps]):
     def __init__(
-        self, windows: WholeWindows, stencil: Stencil, adjoint: LearntAdjoint, loss: StateLoss[WholeSteps]
+        self, windows: WholeWindows, share: Share, stencil: Stencil, adjoint: LearntAdjoint, loss: StateLoss[WholeSteps]
     ) -> None:
-        super().__init__(windows, stencil, adjoint, loss)
+        super().__init__(windows, share, stencil, adjoint, loss)
         self._of_state, self._of_push = adjoint.of_state, adjoint.of_push
 
     def _advance(self, truth: RecordedSteps, step: int, state: Array, forcing: Array) -> Array:
@@ -55,7 +57,7 @@ class ProgramUnrolling(WholeUnrolling[RecordedSteps]):
         """``reached`` is the program's run with the learner's present weights."""
         visited = np.concatenate([truth.now[:1], reached[:-1]])
         steps = RecordedSteps(truth.state, truth.now, truth.later, visited, reached, np.zeros(0))
-        learner.begin(self._windows.count // self._windows.copies)
+        learner.begin(self._share.rows)
         tape = self.forward(
             learner, steps, np.zeros((visited.shape[1], self._fields, visited[0, 0, 0].size), np.float32)
         )
@@ -69,16 +71,17 @@ class ProgramLoss(RolloutLoss):
         self,
         learner: Learner,
         windows: WholeWindows,
+        share: Share,
         unrollings: list[Unrolling],
         noise: float,
         program: ProgramRuns,
         export: Callable[[], bytes],
     ) -> None:
-        super().__init__(learner, windows, unrollings, noise)
+        super().__init__(learner, windows, share, unrollings, noise)
         self._program, self._export = program, export
-        values = windows.slots * windows.copies * windows.unroll * len(windows.domain.fields) * math.prod(windows.cells)
+        values = share.slots * windows.copies * windows.unroll * len(windows.domain.fields) * math.prod(windows.cells)
         self._period = min(max(RECORDED_VALUES // values, SHORTEST_PERIOD), LONGEST_PERIOD)
-        self._recorded: dict[tuple[int, int, int], Minibatch] = {}
+        self._recorded: dict[Key, Minibatch] = {}
         # The parameters of the last recording, and its attempt and first minibatch. They let a stopped job repeat it.
         self._parameters = [np.zeros_like(values) for values in learner.parameters]
         self._which = np.full(2, -1, np.float32)
@@ -96,7 +99,7 @@ class ProgramLoss(RolloutLoss):
             for kept, present in zip(self._parameters, self._learner.parameters, strict=True):
                 kept[...] = present
         keys = [(index, attempt, number) for number in range(first, first + self._period)]
-        batches, self._recorded = [RolloutLoss._draw(self, key) for key in keys], {}
+        batches, self._recorded = self._windows.draw(keys, self._steps(keys[0]), self._share.own), {}
         truths = [batch.truth for batch in batches if isinstance(batch.truth, WholeSteps)]
         starts = np.concatenate([truth.now[0] for truth in truths]).swapaxes(0, 1)
         self._swap_parameters()
@@ -105,10 +108,10 @@ class ProgramLoss(RolloutLoss):
             self._recorded[key] = replace(batch, truth=unrolling.record(self._learner, truth, np.array(reached)))
         self._swap_parameters()
 
-    def own_gradients(self, key: tuple[int, int, int], level: float) -> tuple[slice, Array, Array]:
+    def minibatch(self, key: Key, level: float) -> tuple[Array, Array]:
         if self._unrollings and key not in self._recorded:
             self._record(*key[:2], key[2] - key[2] % self._period)
-        return super().own_gradients(key, level)
+        return super().minibatch(key, level)
 
-    def _draw(self, key: tuple[int, int, int]) -> Minibatch:
+    def _draw(self, key: Key) -> Minibatch:
         return self._recorded[key]

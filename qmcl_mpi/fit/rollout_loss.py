@@ -2,15 +2,19 @@
 
 import math
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from ..base import Array
+from ..data.read_ahead import Key, ReadAhead
 from ..data.windows import Minibatch, Windows
+from ..parallel.ledger import ledger
 from ..parallel.partition import extent
 from .descent import LATER_ROUNDS
 from .learner import Learner
+from .minibatches import Share, Totals
 
 LOSS_FLOOR = 0.03  # of the typical loss: smaller losses count as squares, and larger ones as their roots
 
@@ -29,9 +33,12 @@ class RolloutLoss:
     ``unrollings``; minibatches take them in turn.
     """
 
-    def __init__(self, learner: Learner, windows: Windows, unrollings: Sequence[Any], noise: float) -> None:
+    def __init__(
+        self, learner: Learner, windows: Windows, share: Share, unrollings: Sequence[Any], noise: float
+    ) -> None:
         self._learner, self._windows, self._unrollings, self._noise = learner, windows, unrollings, noise
-        self.comm, self.slots, self.undisturbed = windows.comm, windows.slots, slice(None, None, 2)
+        self._share, self.comm, self.undisturbed = share, share.comm, slice(None, None, 2)
+        self._readers: dict[int, ReadAhead[Minibatch]] = {}  # by round
         self.arrays: dict[str, Array] = {}
         self.remedy = (
             f"errors grow without bound within {windows.unroll} coarse steps. Lower the time step or refinement.unroll"
@@ -41,32 +48,48 @@ class RolloutLoss:
         """It falls whenever the windows grow."""
         return LATER_ROUNDS ** min(index, self._windows.short_rounds)
 
-    def own_gradients(self, key: tuple[int, int, int], level: float) -> tuple[slice, Array, Array]:
-        windows, slots = self._windows, extent(self._windows.own)
-        if not self._unrollings:
-            return windows.own, np.zeros(0), np.zeros(0)
-        self._learner.begin(slots)
-        losses = self._there_and_back(self._unrollings[key[2] % len(self._unrollings)], key, level)
-        by_slot = np.sqrt(losses).reshape(slots, -1).mean(axis=1) ** 2 if windows.copies > 1 else losses
-        each = [part.reshape(slots, -1) for part in self._learner.gradients()]
-        return windows.own, by_slot, np.concatenate(each, axis=1)
+    def minibatch(self, key: Key, level: float) -> tuple[Array, Array]:
+        totals = Totals(self._share, sum(values.size for values in self._learner.parameters))
+        if self._unrollings:
+            unrolling = self._unrollings[key[2] % len(self._unrollings)]
+            self._add_own(totals, unrolling, key, level)
+            ledger["flops"] += 3 * 2 * len(totals.quanta) * unrolling.sites * self._share.rows * self._steps(key)
+        return totals.of_all_ranks()
 
-    def _steps(self, key: tuple[int, int, int]) -> int:
+    def _add_own(self, totals: Totals, unrolling: Any, key: Key, level: float) -> None:
+        self._learner.begin(self._share.rows)
+        losses = self._there_and_back(unrolling, key, level)
+        if self._windows.copies > 1:
+            losses = np.sqrt(losses).reshape(extent(self._share.own), -1).mean(axis=1) ** 2
+        gradients = [part.reshape(self._share.rows, -1) for part in self._learner.gradients()]
+        totals.add(self._share.own, losses, np.hstack(gradients))
+
+    def _steps(self, key: Key) -> int:
         return steps_in_round(key[0], self._windows.unroll, self._windows.short_rounds)
 
-    def _draw(self, key: tuple[int, int, int]) -> Minibatch:
-        return self._windows.draw(key, self._steps(key))
+    def _reader(self, key: Key) -> ReadAhead[Minibatch]:
+        """For the round of this minibatch."""
+        windows, steps, own = self._windows, self._steps(key), self._share.own
+        return ReadAhead(partial(windows.draw, steps=steps, slots=own), windows.minibatches_at_once(steps, own))
 
-    def _weights(self, losses: Array, loudness: Array, level: float) -> Array:
+    def _draw(self, key: Key) -> Minibatch:
+        if key[0] not in self._readers:
+            self._readers[key[0]] = self._reader(key)
+        return self._readers[key[0]][key]
+
+    def _gains(self, loudness: Array, level: float) -> Array:
         """A window counts by its error relative to what it began with, or the loudest would outweigh the rest."""
-        unit = level or 1.0
-        return 1 / (unit * np.hypot(1, loudness) * np.sqrt(losses + LOSS_FLOOR * unit**2))
+        return 1 / ((level or 1.0) * np.hypot(1, loudness))
 
-    def _there_and_back(self, unrolling: Any, key: tuple[int, int, int], level: float) -> Array:
+    def _loss_floor(self, level: float) -> float:
+        return LOSS_FLOOR * (level or 1.0) ** 2
+
+    def _there_and_back(self, unrolling: Any, key: Key, level: float) -> Array:
         """Give the learner its gradients; returns each window's loss."""
         batch = self._draw(key)
         loudness = self._noise * batch.loudness
         noise = level * loudness[:, None, None] * unrolling.loss.coloured(batch.noise)
         tape = unrolling.forward(self._learner, batch.truth, noise)
-        unrolling.backward(self._learner, batch.truth, tape, self._weights(tape.losses, loudness, level))
+        weights = self._gains(loudness, level) / np.sqrt(tape.losses + self._loss_floor(level))
+        unrolling.backward(self._learner, batch.truth, tape, weights)
         return tape.losses

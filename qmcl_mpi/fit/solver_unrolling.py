@@ -14,6 +14,7 @@ from ..domain.stencil import Stencil
 from ..solvers.black_box import BlackBox
 from .adjoints import Adjoint
 from .jacobian import advance_windows
+from .minibatches import Share
 from .state_loss import StateLoss
 from .unrolling import Unrolling
 
@@ -66,12 +67,18 @@ class WholeUnrolling(Unrolling[AnyWholeSteps]):
     """A window in which the solver fails has NaN for its loss, and so drops out of its minibatch."""
 
     def __init__(
-        self, windows: WholeWindows, stencil: Stencil, adjoint: Adjoint, loss: StateLoss[Any], dtype: Any = np.float32
+        self,
+        windows: WholeWindows,
+        share: Share,
+        stencil: Stencil,
+        adjoint: Adjoint,
+        loss: StateLoss[Any],
+        dtype: Any = np.float32,
     ) -> None:
         domain = windows.domain
         with_ghosts, change = _with_ghosts(domain, windows.shape, stencil.reach), _change(domain, windows.shape)
-        super().__init__(windows, stencil, loss, with_ghosts, change, dtype)
-        self._adjoint, self._dtype, self._unit = adjoint, dtype, windows.unit
+        super().__init__(windows, share, stencil, loss, with_ghosts, change, dtype)
+        self._adjoint, self._unit = adjoint, windows.unit
 
     @abstractmethod
     def _advance(self, truth: AnyWholeSteps, step: int, state: Array, forcing: Array) -> Array:
@@ -100,13 +107,14 @@ class SolverUnrolling(WholeUnrolling[WholeSteps]):
     def __init__(
         self,
         windows: WholeWindows,
+        share: Share,
         stencil: Stencil,
         solver: BlackBox,
         adjoint: Adjoint,
         loss: StateLoss[Any],
         dtype: Any = np.float32,
     ) -> None:
-        super().__init__(windows, stencil, adjoint, loss, dtype)
+        super().__init__(windows, share, stencil, adjoint, loss, dtype)
         self._solver = solver
 
     def _advance(self, truth: WholeSteps, step: int, state: Array, forcing: Array) -> Array:

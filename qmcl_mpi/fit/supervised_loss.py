@@ -11,17 +11,19 @@ from functools import partial
 
 import numpy as np
 
-from ..base import Array
+from ..base import Array, slices
 from ..config.data import RefinementSettings
+from ..data.read_ahead import Key, ReadAhead
 from ..data.tiles import Example, Examples
-from ..parallel.partition import share
 from .descent import LATER_ROUNDS
 from .learner import Heads
+from .minibatches import Share, Totals
 from .patch_start import SAMPLE_TILES
 from .tile_pass import TilePass
 
 PASSES = 4  # of the filter (1, 2, 1) / 4 along each axis, which halves a wave of 7.7 cells
 LEAST_LONG_SHARE = 1e-3
+TOGETHER = 64  # tiles with memory, in one pass
 ORDER, TURNS = 31, 32  # the keys of these random streams
 
 
@@ -64,20 +66,22 @@ class SupervisedLoss:
     remedy = "look for a few huge values among the inputs and outputs, or raise measurement.regularisation"
 
     def __init__(
-        self, learner: Heads, examples: Examples, settings: RefinementSettings, shares: Array, seed: int
+        self, learner: Heads, examples: Examples, slots: int, settings: RefinementSettings, shares: Array, seed: int
     ) -> None:
         self._heads, self._examples, self._seed = learner.heads, examples, seed
         self._long_weights, self._gain = (settings.long_weight / shares).tolist(), settings.long_gain
-        self.comm, self.slots = examples.comm, settings.windows
+        self.comm, self._share = examples.comm, Share.of(examples.comm, slots)
+        self._values = sum(values.size for values in learner.parameters)
+        self._reader = ReadAhead(lambda keys: [self._own_examples(key) for key in keys])
         self.arrays: dict[str, Array] = {}
         self._order: tuple[tuple[int, ...], Array] = (), np.zeros(0, int)
 
     def highest_rate(self, index: int) -> float:
         return LATER_ROUNDS if index else 1.0
 
-    def example(self, key: tuple[int, int, int], window: int) -> Example:
+    def example(self, key: Key, window: int) -> Example:
         round_index, attempt, number = key
-        passes, place = divmod(number * self.slots + window, self._examples.tiles.count)
+        passes, place = divmod(number * self._share.slots + window, self._examples.tiles.count)
         stream = (self._seed, ORDER, round_index, attempt, passes)
         if self._order[0] != stream:
             self._order = stream, np.random.default_rng(stream).permutation(self._examples.tiles.count)
@@ -105,12 +109,14 @@ class SupervisedLoss:
             gradients += [part.reshape(len(examples), -1) for part in done.backward([g / cells for g in grad_outputs])]
         return losses, np.hstack(gradients)
 
-    def own_gradients(self, key: tuple[int, int, int], level: float) -> tuple[slice, Array, Array]:
-        own = share(self.slots, self.comm.size, self.comm.rank)
-        examples = [self.example(key, window) for window in range(own.start, own.stop)]
-        if not examples:
-            return own, np.zeros(0), np.zeros(0)
-        # A whole tile fills the cache. One time of it is too small for a call of its own.
-        groups = [examples] if self._heads[0].memory else [[example] for example in examples]
-        losses, gradients = zip(*map(self._there_and_back, groups), strict=True)
-        return own, np.concatenate(losses), np.concatenate(gradients)
+    def _own_examples(self, key: Key) -> list[Example]:
+        return [self.example(key, window) for window in range(self._share.slots)[self._share.own]]
+
+    def minibatch(self, key: Key, level: float) -> tuple[Array, Array]:
+        totals = Totals(self._share, self._values)
+        if self._share.rows:
+            examples, own = self._reader[key], self._share.own
+            # A whole tile fills the cache. One time of it is too small for a call of its own.
+            for slots in slices(own.stop, TOGETHER if self._heads[0].memory else 1, own.start):
+                totals.add(slots, *self._there_and_back(examples[slots.start - own.start : slots.stop - own.start]))
+        return totals.of_all_ranks()

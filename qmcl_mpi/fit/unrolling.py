@@ -3,7 +3,8 @@
 A window's loss is the mean of a `StateLoss` over its steps, fields and cells. A subclass takes the solver's step.
 
 Arrays are (window, feature, site). No operation mixes windows, so a window's numbers do not depend on which
-others share its rank.
+others share its rank. A large window is cut into the same blocks of cells on any number of ranks, and the learner
+takes each block as a window. A team of ranks shares out those, while each of its members takes the solver's step.
 """
 
 import math
@@ -18,23 +19,38 @@ from ..base import Array
 from ..data.steps import AnySteps
 from ..data.windows import Windows
 from ..domain.stencil import Stencil
+from ..parallel.partition import extent
 from .learner import Learner
+from .minibatches import Share
 from .state_loss import StateLoss
 
 
 class Operator:
-    """A sparse matrix that acts on each window."""
+    """A sparse matrix that acts on each window. Its transpose may work in another precision."""
 
-    def __init__(self, matrix: Any, windows: int, dtype: Any) -> None:
-        self._matrix = scipy.sparse.block_diag([matrix] * windows, "csr", dtype)
+    def __init__(self, matrix: Any, windows: int, dtype: Any, of_transpose: Any = None) -> None:
+        self._windows, self._matrix = windows, scipy.sparse.block_diag([matrix] * windows, "csr", dtype)
         self._matrix.eliminate_zeros()
-        self._transposed = self._matrix.T.tocsr()
+        self._transposed = self._matrix.T.tocsr().astype(of_transpose or dtype)
 
     def __call__(self, values: Array, features: int) -> Array:
-        return (self._matrix @ values.ravel()).reshape(len(values), features, -1)
+        return (self._matrix @ values.ravel()).reshape(self._windows, features, -1)
 
     def transposed(self, values: Array, features: int) -> Array:
-        return (self._transposed @ values.ravel()).reshape(len(values), features, -1)
+        return (self._transposed @ values.ravel()).reshape(self._windows, features, -1)
+
+
+def _own_sites(share: Share, sites: int, values: int, repeats_last: bool) -> Any:
+    """The matrix from (value, site) to (own block, value, site in the block).
+
+    Where the last block overhangs, it ``repeats_last`` or else takes nothing.
+    """
+    size, blocks = math.ceil(sites / share.blocks), np.arange(share.blocks)[share.own_blocks]
+    site = blocks[:, None, None] * size + np.arange(size)
+    columns = np.arange(values)[:, None] * sites + np.minimum(site, sites - 1)
+    entries = np.broadcast_to(repeats_last | (site < sites), columns.shape).ravel().astype(float)
+    rows = np.arange(columns.size)
+    return scipy.sparse.csr_matrix((entries, (rows, columns.ravel())), (columns.size, values * sites))
 
 
 @dataclass(frozen=True)
@@ -43,7 +59,7 @@ class _Land:
 
     in_stencils: Array | None  # (window, cell of the stencil, site): false on land
     in_terms: Array | None  # (window, term, cell): false where a term must be zero
-    in_sites: Array | None  # (window, 1, site): false on land
+    in_sites: Array | None  # (window, 1, site): false on land, where a site lays no patch
 
 
 @dataclass(frozen=True)
@@ -58,26 +74,46 @@ class Tape:
 
 
 class Unrolling(ABC, Generic[AnySteps]):
-    """For a rank that has windows. Nothing here is collective.
+    """For a rank that has windows. Both passes are collective on its team.
 
     Two sparse matrices act on a window: ``with_ghosts`` takes an error to the padded box that the closure reads, and
     ``change`` takes closure terms to the *push*, which is what they add to the state over a step.
     """
 
     def __init__(
-        self, windows: Windows, stencil: Stencil, loss: StateLoss[AnySteps], with_ghosts: Any, change: Any, dtype: Any
+        self,
+        windows: Windows,
+        share: Share,
+        stencil: Stencil,
+        loss: StateLoss[AnySteps],
+        with_ghosts: Any,
+        change: Any,
+        dtype: Any,
     ) -> None:
         domain, padded = windows.domain, tuple(n + 2 * stencil.reach for n in windows.shape)
-        self._windows, self._stencil, self.loss = windows, stencil, loss
+        self._windows, self._share, self._stencil, self.loss = windows, share, stencil, loss
         self._fields, self._terms = len(domain.fields), len(domain.terms)
+        self._count, self._dtype = extent(share.own) * windows.copies, dtype
         self._averaging = np.ascontiguousarray(stencil.averaging_matrix(), dtype)
-        self._tags = None if stencil.tags is None else np.repeat(stencil.tags, math.prod(windows.shape))
-        self._with_ghosts, self._change, self._reading, self._reading_mask = (
-            Operator(own, windows.count, dtype)
-            for own in (with_ghosts, change, *stencil.reading_matrices(padded, stencil.reach))
+        reading, reading_mask = stencil.reading_matrices(padded, stencil.reach)
+        sites = reading.shape[0] // (stencil.values * stencil.views)
+        self._block_sites = stencil.views * math.ceil(sites / share.blocks)
+        self.sites = windows.copies * self._block_sites  # in each of the learner's rows
+        self._tags = None if stencil.tags is None else np.repeat(stencil.tags, self._block_sites // stencil.views)
+        laying = stencil.patch_matrix(windows.shape) if stencil.patch_cells > 1 else None
+        if share.blocks > 1:
+            reading, reading_mask = (
+                _own_sites(share, sites, own.shape[0] // sites, True) @ own for own in (reading, reading_mask)
+            )
+            answers = _own_sites(share, sites, stencil.observables * stencil.patch_cells * stencil.views, False).T
+            laying = answers if laying is None else laying @ answers
+        self._with_ghosts, self._change, self._reading_mask = (
+            Operator(own, self._count, dtype) for own in (with_ghosts, change, reading_mask)
         )
-        has_patches = stencil.patch_cells > 1
-        self._patches = Operator(stencil.patch_matrix(windows.shape), windows.count, dtype) if has_patches else None
+        # Sums of a few single-precision numbers are all but exact in double precision, in any order.
+        of_sums = float if share.blocks > 1 else dtype
+        self._reading = Operator(reading, self._count, dtype, of_sums)
+        self._laying = None if laying is None else Operator(laying.T, self._count, dtype, of_sums)
 
     @abstractmethod
     def _step(self, truth: AnySteps, step: int, error: Array, terms: Array) -> tuple[Array, Any]:
@@ -101,36 +137,45 @@ class Unrolling(ABC, Generic[AnySteps]):
         copies, (slots, features, _) = self._windows.copies, values.shape
         return values.reshape(slots, features, copies, -1).swapaxes(1, 2).reshape(slots * copies, features, -1)
 
+    def _by_block(self, operator: Operator, values: Array, features: int) -> Array:
+        """From whole windows to (window × own block, feature, site)."""
+        return operator(values, 1).reshape(-1, features, self._block_sites)
+
+    def _from_blocks(self, operator: Operator, values: Array, features: int) -> Array:
+        """The way back, summed over the team."""
+        return self._share.team.sum(operator.transposed(values, features)).astype(self._dtype, copy=False)
+
     def _land(self, true_state: Array) -> _Land:
         domain, stencil = self._windows.domain, self._stencil
         valid = domain.valid_in(self._windows.trim(true_state, stencil).swapaxes(0, 1))
         if valid is None:
             return _Land(None, None, None)
         in_terms = domain.valid_terms(valid, stencil.reach).swapaxes(0, 1).reshape(len(valid), self._terms, -1)
-        in_stencils = self._reading_mask(valid, stencil.offsets.shape[1]) > 0
-        return _Land(in_stencils, in_terms, in_stencils[:, stencil.anchors[:1]])
+        in_stencils = self._by_block(self._reading_mask, valid, stencil.offsets.shape[1]) > 0
+        return _Land(in_stencils, in_terms, in_stencils[:, stencil.anchors[:1]] if stencil.patch_cells > 1 else None)
 
     def stencils(self, true_state: Array, error: Array | None = None, land: _Land | None = None) -> Array:
         """What a learner gets for one step's states, with their ``error`` if they have one."""
         state = self._windows.trim(true_state, self._stencil).reshape(len(true_state), self._fields, -1)
         if error is not None:
             state = state + self._with_ghosts(error, self._fields)
-        values, land = self._reading(state, self._stencil.values), land or self._land(true_state)
+        values, land = self._by_block(self._reading, state, self._stencil.values), land or self._land(true_state)
         return self._by_slot(self._stencil.complete(values, land.in_stencils, self._tags))
 
     def _terms_of(self, answers: Array, land: _Land) -> Array:
         """(window, term, place), from a learner's answers."""
         answers = self._by_window(answers)
-        if self._patches is not None:
-            answers = self._patches(answers if land.in_sites is None else answers * land.in_sites, 1)
+        if self._laying is not None:
+            answers = self._from_blocks(self._laying, answers if land.in_sites is None else answers * land.in_sites, 1)
         terms = self._averaging @ answers.reshape(len(answers), self._averaging.shape[1], -1)
         return terms if land.in_terms is None else terms * land.in_terms
 
     def _terms_backward(self, grad_terms: Array, land: _Land) -> Array:
         grad_answers = self._averaging.T @ (grad_terms if land.in_terms is None else grad_terms * land.in_terms)
         grad_answers = grad_answers.reshape(len(grad_terms), self._stencil.observables, -1)
-        if self._patches is not None:
-            grad_answers = self._patches.transposed(grad_answers, self._stencil.observables * self._stencil.patch_cells)
+        if self._laying is not None:
+            answers = self._stencil.observables * self._stencil.patch_cells
+            grad_answers = self._by_block(self._laying, grad_answers, answers)
             if land.in_sites is not None:
                 grad_answers *= land.in_sites
         return self._by_slot(grad_answers)
@@ -164,5 +209,5 @@ class Unrolling(ABC, Generic[AnySteps]):
             grad_raw = learner.backward(memo, self._terms_backward(grad_terms, tape.land))
             if tape.closed:
                 grad_values = self._stencil.complete_backward(self._by_window(grad_raw), tape.land.in_stencils)
-                grad_state = self._reading.transposed(grad_values, self._fields)
+                grad_state = self._from_blocks(self._reading, grad_values, self._fields)
                 grad_error = grad_start + self._with_ghosts.transposed(grad_state, self._fields)

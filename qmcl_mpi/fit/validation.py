@@ -3,11 +3,13 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from ..base import Array
 from ..config.sections import ForecastSettings
+from ..config.spec import ModelSpec
 from ..data.samples import TrainingData, read_box
 from ..domain.domain import Domain
 from ..domain.estimate import Estimator, Remembering
@@ -19,10 +21,12 @@ from ..evaluators.online import LinearClosure, OnlineClosure
 from ..evaluators.shards import ModelPart
 from ..model.model import Model
 from ..parallel.communicator import Communicator
-from ..parallel.cost import Rates
+from ..parallel.cost import Load, Rates
 from ..parallel.halo import Halo
+from ..parallel.ledger import ledger
 from ..parallel.partition import boxes, deal
-from ..solvers.scheme import baseline_schemes
+from ..solvers.finite_volume import stage_seconds
+from ..solvers.scheme import baseline_schemes, method_of
 from ..solvers.stepper import Run
 from ..solvers.user_stepper import stepper_for
 from .error_scale import overall_variance, varies_in_space
@@ -37,6 +41,8 @@ LONG_RUN = 10  # times the training length
 FEWEST_CELLS = 128  # on a rank
 BINS = 24  # of a distribution
 RUNAWAY = 100.0  # times the largest true value
+# The model of a closed step: its stages over unclosed ones; and seconds for its other calls, and for a site's features.
+CLOSED_STAGE, STEP_SECONDS, SITE_SECONDS = 2.0, 2e-4, 2e-7
 
 # Builds a closure from the numbers of this rank's batch, and from the way to a halo for a stencil.
 ClosureMaker = Callable[[Sequence[int], Callable[[Stencil], Halo]], Estimator]
@@ -103,10 +109,15 @@ def _affordable_steps(domain: Domain, system: System) -> tuple[int, int]:
     return min(LONGEST, steps), steps
 
 
+def _long_steps(steps: int, training_times: int, affordable: int) -> int:
+    """Ten times the training length, as far as three comparisons' work allows."""
+    return max(steps, min(LONG_RUN * training_times, 3 * LONGEST, 3 * affordable))
+
+
 class ValidationRollouts:
     """Forecasts of ``steps`` steps through some spans, each after the ``options``' warm-up.
 
-    Groups of ranks share them out. ``effort`` scales their number. All is collective.
+    Groups of ranks share them out. ``effort`` scales their number, and each has so many ``members``. All is collective.
     """
 
     def __init__(
@@ -118,9 +129,10 @@ class ValidationRollouts:
         steps: int,
         options: ForecastSettings,
         effort: float = 1.0,
+        members: int = 1,
     ) -> None:
         domain, longest = data.domain, max(span.times for span in spans)
-        self.data, self.spans = data, spans
+        self.data, self.spans, self._asked = data, spans, (steps, options, effort, members)
         self._comm, self._system, self._domain, self._options = comm, system, domain, options
         longest_run, self._affordable = _affordable_steps(domain, system)
         wanted = min(steps, longest_run)
@@ -131,6 +143,7 @@ class ValidationRollouts:
         # The starts of all spans come before any later piece of one.
         pieces = [(t, i) for i, span in enumerate(spans) for t in range(0, span.times - times + 1, self.steps)]
         starts = sorted(pieces)[: max(1, int(effort * self._affordable) // self.steps)]
+        starts, self._members = [start for start in starts for _ in range(members)], members
         groups = deal([1.0] * len(starts), comm.size, min(comm.size, len(starts)))
         self.count, self._mine = len(starts), list(groups.items_of(comm.rank))
         self._group = comm.split(groups.colours)
@@ -147,6 +160,12 @@ class ValidationRollouts:
         valid = domain.valid_in(self._truth[:, :, :1])
         self._valid = np.ones(self._truth[0, :, :1].shape) if valid is None else valid
         self._spread = self._true_spread()
+
+    def on(self, comm: Communicator) -> "ValidationRollouts":
+        """The same forecasts, for other ranks."""
+        return (
+            self if comm is self._comm else ValidationRollouts(comm, self._system, self.data, self.spans, *self._asked)
+        )
 
     def _everyone(self, values: Array) -> Array:
         """Sums over this rank's cells, (field, own forecast, ...), to sums over all cells of all forecasts."""
@@ -166,16 +185,16 @@ class ValidationRollouts:
         varies = varies_in_space(spread.mean(axis=2, keepdims=True) / cells, overall, variance)
         return np.where(varies, spread, cells * overall_variance(overall, variance))
 
-    def _start(self, maker: ClosureMaker | None, steps: int, scheme: str | None = None, members: int = 1) -> Run:
+    def _start(self, maker: ClosureMaker | None, steps: int, scheme: str | None = None) -> Run:
         domain, group = self._domain, self._group
         solver, closure = stepper_for(self._system, domain, group, self._boxes, scheme), None
         if maker is not None:
-            batch = [members * forecast + member for forecast in self._mine for member in range(members)]
-            closure = maker(batch, lambda stencil: solver.halo_for_closure(stencil.reach))
+            closure = maker(self._mine, lambda stencil: solver.halo_for_closure(stencil.reach))
         if isinstance(closure, Remembering) and closure.remembers:
             for time in range(self.warm_up):
-                closure.warm_up(np.repeat(self._history[:, :, time], members, axis=1))
-        start = np.repeat(self._truth[:, :, 0], members, axis=1)
+                closure.warm_up(self._history[:, :, time].copy())
+        start = self._truth[:, :, 0].copy()
+        ledger["validated_cells"] += steps * start[0].size
         solver.foresee(start, closure, steps)
         return Run(solver, start, closure, self._options.limiter)
 
@@ -199,21 +218,29 @@ class ValidationRollouts:
         # Rounding keeps the order of the ranks' sums from deciding between candidates.
         return Score(float(f"{error:.6g}"), by_step, float(self._comm.sum(novel)) / sites)
 
-    def spread_over_error(self, maker: ClosureMaker, members: int) -> Array:
-        """(field, step): the deviation of an ensemble over the error of its mean; NaN after a blow-up."""
-        run = self._start(maker, self.steps, members=members)
-        variance, squares = np.full((2, *self._truth.shape[:2], self.steps), np.nan)
+    def _departures(self, state: Array, truth: Array) -> Array:
+        """Per field: the summed squares of the members about their mean, and of that about the truth."""
+        errors = np.zeros((len(state), self.count // self._members, *self._domain.grid.cells))
+        own: Any = (slice(None), np.array(self._mine) // self._members, *self._boxes[self._group.rank])
+        np.add.at(errors, own, (state - truth) / self._members)
+        about_mean = self._by_field(state - truth - self._comm.sum(errors)[own])
+        return np.array(
+            [self._comm.sum(np.square(about_mean).sum(axis=1)), np.square(self._by_field(errors)).sum(axis=1)]
+        )
+
+    def spread_over_error(self, maker: ClosureMaker, leads: Sequence[int]) -> Array:
+        """(field, lead): the deviation of the ensembles over the error of their means; NaN after a blow-up."""
+        run, failed, found = self._start(maker, self.steps), False, []
         with np.errstate(all="ignore"):
-            for step in range(self.steps):
-                run.step()
-                if self._has_failed(run):
-                    break
-                states = run.state.reshape(*self._truth.shape[:2], members, *run.state.shape[2:])
-                variance[:, :, step] = states.var(axis=2, ddof=1).sum(axis=self._space)
-                squares[:, :, step] = ((states.mean(axis=2) - self._truth[:, :, step + 1]) ** 2).sum(axis=self._space)
+            for step in range(1, max(leads) + 1):
+                if not failed:
+                    run.step()
+                    failed = self._has_failed(run)
+                if step in leads:
+                    found.append(self._departures(run.state + (np.nan if failed else 0.0), self._truth[:, :, step]))
+            about_mean, of_mean = np.stack(found, axis=2)
             # The mean of a few members errs by their own variance over their number, too.
-            expected = (1 + 1 / members) * self._everyone(variance).sum(axis=1)
-            ratios = np.sqrt(expected / self._everyone(squares).sum(axis=1))
+            ratios = np.sqrt((1 + 1 / self._members) * about_mean / (self._members - 1) / of_mean)
         return np.where(np.isin(self._domain.fields, self._domain.static)[:, None], 1.0, ratios)
 
     def untrained(self) -> dict[str, Score]:
@@ -222,8 +249,7 @@ class ValidationRollouts:
         return {"none": self.score(None)} | {scheme: self.score(None, scheme) for scheme in others}
 
     def long_steps(self, training_times: int) -> int:
-        """Ten times the training length, as far as three comparisons' work allows."""
-        return max(self.steps, min(LONG_RUN * training_times, 3 * LONGEST, 3 * self._affordable // self.count))
+        return _long_steps(self.steps, training_times, self._affordable // self.count)
 
     def climate_gap(self, maker: ClosureMaker, steps: int) -> float:
         """The total variation distance from the truth's distribution to that of a long run's second half.
@@ -293,10 +319,36 @@ def plan_rollouts(
     return rollouts, baselines
 
 
-def verdict_seconds(domain: Domain, system: System, steps: int, cell_flops: float, ranks: int) -> float:
-    """The modelled time of the most runs that follow each other in a search: as much as sixteen comparisons."""
-    cells, comparisons, step_overhead = domain.grid.size, 16, 5e-4
-    longest_run, affordable = _affordable_steps(domain, system)
-    busy = min(ranks, max(1, cells // FEWEST_CELLS))
-    per_cell = cell_flops / Rates().flops + 1e-6 * domain.grid.ndim
-    return comparisons * (min(steps, longest_run) * step_overhead + affordable * cells * per_cell / busy)
+@dataclass(frozen=True)
+class RolloutSizes:
+    """What `ValidationRollouts` will run, as far as a config tells: so many ``forecasts`` of ``steps``."""
+
+    system: System
+    forecasts: int
+    steps: int
+    long_steps: int
+
+    @classmethod
+    def of(cls, domain: Domain, system: System, steps: int, trajectories: int, training_times: int) -> "RolloutSizes":
+        longest_run, affordable = _affordable_steps(domain, system)
+        steps = min(steps, longest_run)
+        forecasts = min(max(affordable // steps, 1), trajectories)
+        return cls(system, forecasts, steps, _long_steps(steps, training_times, affordable // forecasts))
+
+    def step_load(self, spec: ModelSpec) -> Load:
+        """Of all forecasts. A user's solver counts as one of ours."""
+        domain, grid = spec.domain, spec.domain.grid
+        stages, cells = method_of(self.system, domain.scheme).stages, self.forecasts * grid.size
+        calls = CLOSED_STAGE * stages * grid.ndim * stage_seconds(0, grid.ndim, domain.scheme)
+        scheme = (
+            CLOSED_STAGE * stages * stage_seconds(cells * len(domain.fields), grid.ndim, domain.scheme)
+            - calls / grid.ndim
+        )
+        closure = cells * spec.stencil.views * (SITE_SECONDS + spec.site_flops / Rates().flops)
+        return Load(
+            "validation runs",
+            scheme + closure,
+            self.forecasts * max(1, grid.size // FEWEST_CELLS),
+            STEP_SECONDS + calls,
+            collectives=1,
+        )

@@ -45,13 +45,17 @@ KEYS_OF_VERSION_2 = [
 GEOMETRY_OF_VERSION_3 = {"symmetries", "static", "scheme"}
 SYSTEM_KEYS_OF_VERSION_3 = [
     ("closure", "statistics"),
+    ("conditioning", "anchors"),
     ("conditioning", "relative"),
     ("evaluation", "equal_cost"),
+    ("forecast", "all_views"),
+    ("forecast", "roughness"),
     ("grid", "fine_scheme"),
     ("grid", "scheme"),
     ("measurement", "amplitude"),
     ("measurement", "patch"),
     ("refinement", "corrections"),
+    ("refinement", "symmetry"),
 ]
 DATA_KEYS_OF_VERSION_3 = [
     ("refinement", "corrections"),
@@ -91,7 +95,8 @@ class Schema:
         config = self.attributes.get("config", {})
         keys = DATA_KEYS_OF_VERSION_3 if "data" in config else SYSTEM_KEYS_OF_VERSION_3
         has_new_geometry = not GEOMETRY_OF_VERSION_3.isdisjoint(self.attributes.get("geometry", ()))
-        if has_new_geometry or any(key in config.get(section, {}) for section, key in keys):
+        has_windows_by_round = isinstance(config.get("refinement", {}).get("windows"), list)
+        if has_new_geometry or has_windows_by_round or any(key in config.get(section, {}) for section, key in keys):
             return 3
         has_new_key = any(key in config.get(section, {}) for section, key in KEYS_OF_VERSION_2)
         is_ode = "grid" in config and "cells" not in config["grid"]

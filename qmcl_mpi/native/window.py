@@ -1,7 +1,6 @@
 """The compiled pass through training windows. The structures mirror training/window.h, which explains them."""
 
-import ctypes
-from ctypes import CFUNCTYPE, POINTER, Structure, c_float, c_int64, c_void_p
+from ctypes import CFUNCTYPE, POINTER, Structure, c_double, c_float, c_int64, c_void_p
 from typing import Any
 
 import numpy as np
@@ -31,18 +30,23 @@ class Plan(Structure):
         *_each(c_int64, "features levels first_regressor regressors observables experts"),
         *_each(c_float, "least_size shape_length"),
         *_each(c_void_p, "log_gains scaling keys table"),
+        *_each(c_double, "keys_quantum table_quantum"),
     )
 
 
-class Outcome(Structure):
-    _fields_ = _each(c_void_p, "costs grad_keys grad_table")
+class Minibatch(Structure):
+    _fields_ = (
+        *_each(c_int64, "windows steps window_stride step_stride"),
+        *_each(c_void_p, "state terms jacobian defect errors gains"),
+        ("loss_floor", c_double),
+    )
 
 
 class Kernels(Structure):
     _fields_ = (
         ("lanes", c_int64),
         ("scratch_bytes", CFUNCTYPE(c_int64, POINTER(Plan), c_int64)),
-        ("run", CFUNCTYPE(None, POINTER(Plan), c_void_p, c_void_p, c_int64, c_int64, POINTER(Outcome), c_void_p)),
+        ("run", CFUNCTYPE(None, POINTER(Plan), POINTER(Minibatch), c_void_p, c_void_p, c_void_p)),
     )
 
 
@@ -70,6 +74,7 @@ class WindowPass:
 
     def __init__(self, kernels: Kernels, parts: dict[str, Any], most_steps: int) -> None:
         self._kernels, self._plan, self._used_by_c = kernels, Plan(), []
+        self.sites = parts["tiles"] * kernels.lanes
         for name, value in parts.items():
             if hasattr(value, "tocoo"):
                 self._used_by_c.append(runs := diagonal_runs(value))
@@ -82,13 +87,16 @@ class WindowPass:
         self._scratch = self._memory.ctypes.data + -self._memory.ctypes.data % ALIGNMENT
 
     def __call__(
-        self, keys: Array, table: Array, truths: Array, errors: Array, steps: int
-    ) -> tuple[Array, Array, Array]:
-        """Each window's cost, and half its gradients. ``truths`` holds addresses, (window, array of the truth)."""
-        keys, table, errors = (np.ascontiguousarray(values, np.float32) for values in (keys, table, errors))
-        truths, count = np.ascontiguousarray(truths, np.uintp), len(truths)
-        found = np.empty(count), np.empty((count, *keys.shape), np.float32), np.empty((count, *table.shape), np.float32)
+        self, keys: Array, table: Array, truth: list[Array], errors: Array, gains: Array, floor: float, quanta: Array
+    ) -> Array:
+        """Returns each window's loss. The arrays of the ``truth`` are fields of the same records (step, window)."""
+        keys, table, errors, gains = (np.ascontiguousarray(own, np.float32) for own in (keys, table, errors, gains))
+        (steps, windows), (step_bytes, window_bytes) = truth[0].shape[:2], truth[0].strides[:2]
+        addresses = (values.ctypes.data for values in (*truth, errors, gains))
+        minibatch, losses = (
+            Minibatch(windows, steps, window_bytes // 4, step_bytes // 4, *addresses, floor),
+            np.empty(windows),
+        )
         self._plan.keys, self._plan.table = keys.ctypes.data, table.ctypes.data
-        outcome = ctypes.byref(Outcome(*(values.ctypes.data for values in found)))
-        self._kernels.run(self._plan, truths.ctypes.data, errors.ctypes.data, count, steps, outcome, self._scratch)
-        return found
+        self._kernels.run(self._plan, minibatch, losses.ctypes.data, quanta.ctypes.data, self._scratch)
+        return losses

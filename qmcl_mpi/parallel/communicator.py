@@ -18,6 +18,7 @@ T = TypeVar("T")
 
 # Many MPI libraries fail on transfers above 2 GiB, and some copy a whole message to reduce it.
 MESSAGE_BYTES = 2**22
+NOTICE = 1  # the tag of such a message
 
 
 def mpi() -> Any:
@@ -38,6 +39,7 @@ class Communicator:
         self.rank: int = 0 if mpi_comm is None else mpi_comm.Get_rank()
         self.size: int = 1 if mpi_comm is None else mpi_comm.Get_size()
         self._splits: dict[tuple[int, ...], Communicator] = {}
+        self._by_members: dict[tuple[int, ...], Communicator] = {}
 
     @property
     def is_root(self) -> bool:
@@ -120,19 +122,39 @@ class Communicator:
         return result if self.size == 1 else self.mpi_comm.bcast(result)
 
     def split(self, colours: Sequence[int]) -> Communicator:
-        """The ranks that share this rank's colour. All ranks pass the same list, one entry per rank."""
+        """The ranks that share this rank's colour. All ranks pass the same list, one entry per rank.
+
+        The same ranks always get the same object.
+        """
         key = tuple(int(colour) for colour in colours)
         if len(set(key)) == 1:
             return self
         # Kept and reused, since an MPI library has only a few thousand communicators to give.
         if key not in self._splits:
-            self._splits[key] = Communicator(self.mpi_comm.Split(key[self.rank], self.rank))
+            members = tuple(rank for rank, colour in enumerate(key) if colour == key[self.rank])
+            is_new = members not in self._by_members
+            made = self.mpi_comm.Split(key[self.rank] if is_new else mpi().UNDEFINED, self.rank)
+            self._splits[key] = self._by_members.setdefault(members, Communicator(made if is_new else None))
         return self._splits[key]
 
     @cached_property
     def node(self) -> Communicator:
         """The ranks that share memory with this one. Collective on first use."""
         return self if self.size == 1 else Communicator(self.mpi_comm.Split_type(mpi().COMM_TYPE_SHARED))
+
+    def notice(self, sends: bool) -> None:
+        """If this rank ``sends``, the others see `has_notice` at once, though they have yet to come here."""
+        others = [rank for rank in range(self.size) if rank != self.rank] if sends else []
+        requests = [self.mpi_comm.isend(None, rank, NOTICE) for rank in others]
+        for rank, has_sent in enumerate(self.gather(sends)):
+            if has_sent and rank != self.rank:
+                self.mpi_comm.recv(source=rank, tag=NOTICE)
+        for request in requests:
+            request.wait()
+
+    def has_notice(self) -> bool:
+        """Not collective."""
+        return self.size > 1 and bool(self.mpi_comm.Iprobe(tag=NOTICE))
 
     def exchange(self, outgoing: dict[int, Array], incoming: dict[int, Array]) -> Callable[[], None]:
         """Start sends and receives between neighbours; returns the call that waits for them."""

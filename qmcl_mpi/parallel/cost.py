@@ -1,6 +1,7 @@
 """Modelled work, and the time that it takes. Each algorithm states its own `Cost`, beside its code."""
 
 import math
+from collections.abc import Iterable
 from dataclasses import astuple, dataclass, replace
 
 VALUE_BYTES = 8
@@ -42,3 +43,30 @@ class Cost:
 def reductions(calls: float, values: float) -> Cost:
     """Collectives that carry ``values`` double-precision numbers between them."""
     return Cost(collectives=calls, collective_bytes=VALUE_BYTES * values)
+
+
+@dataclass(frozen=True)
+class Load:
+    """Modelled seconds on one core: those that ranks share, in so many equal ``parts``; and those that each repeats.
+
+    On several ranks, the ``collectives`` come on top. They carry so many bytes between them.
+    """
+
+    name: str
+    shared: float = 0.0
+    parts: int = 1
+    serial: float = 0.0
+    collectives: float = 0.0
+    collective_bytes: float = 0.0
+
+    def times(self, count: float) -> "Load":
+        scaled = (count * value for value in (self.serial, self.collectives, self.collective_bytes))
+        return Load(self.name, count * self.shared, self.parts, *scaled)
+
+    def seconds(self, ranks: int) -> float:
+        talking = Rates().seconds(Cost(0, self.collectives, self.collective_bytes), ranks) if ranks > 1 else 0.0
+        return self.serial + self.shared * math.ceil(self.parts / ranks) / self.parts + talking
+
+
+def seconds_of(loads: Iterable[Load], ranks: int) -> float:
+    return sum(load.seconds(ranks) for load in loads)

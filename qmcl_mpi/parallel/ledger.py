@@ -1,7 +1,8 @@
 """What this process has computed and sent, against which the cost model is checked.
 
-Keys: ``flops`` (matrix products only), ``collectives`` and ``collective_bytes`` (array reductions,
-gathers and broadcasts), ``messages`` and ``message_bytes`` (halo sends).
+Keys: ``flops`` (matrix products only), ``collectives`` and ``collective_bytes`` (array reductions, gathers and
+broadcasts), ``messages`` and ``message_bytes`` (halo sends); and in training ``read_bytes`` (of the scratch file),
+``linearised_cells`` and ``validated_cells`` (each times its steps).
 """
 
 from collections import Counter

@@ -1,7 +1,8 @@
 """Refusing a job that cannot fit, and telling users what one will need."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from functools import cache
 from pathlib import Path
 
 from ..config.base import JobResources
@@ -22,29 +23,9 @@ from ..runtime.inputs import open_data
 from ..runtime.job import Job
 from ..runtime.solver_inputs import completed
 from ..runtime.stage import work_folder
-from .sizing import (
-    ForecastPlan,
-    StagePlan,
-    TrainingPlan,
-    plan_forecast,
-    plan_generation,
-    plan_refinement,
-    plan_training,
-)
-
-INTERPRETER = 100 * 2**20  # with its libraries, whose pages the ranks of a node share
-# What each rank holds beside a stage's own memory and buffers, what SLEPc adds to that, and what each node holds once.
-PRIVATE, PETSC, LIBRARIES = 28 * 2**20, 38 * 2**20, 45 * 2**20
-USUAL_WARNING, WARNING_MARGIN = 300, 3.0  # that of jobs/site.sh; and the factor for a machine slower than the model's
-ADVICE = {
-    "generate": "use more ranks, or lower grid.fine_cells",
-    "train": "use more nodes; or lower basis.rank, basis.size or conditioning.samples; or set basis.route = "
-    "'low_rank' and leave resources.factor_gib unset",
-    "refine": "use more nodes, or fewer ranks on each; or lower closure.cost or refinement.unroll",
-    "fit": "use fewer ranks on each node, or narrower stencils; or cut the snapshots into smaller regions",
-    "predict": "use more nodes; or set forecast.precision = 'single' and forecast.cell_groups = 'auto'; or start "
-    "fewer trajectories at once; or train with a count in conditioning.samples",
-}
+from .refinement import SearchPlan
+from .sizing import ForecastPlan, StagePlan, TrainingPlan, in_turn, plan_forecast, plan_generation, plan_training
+from .table import INTERPRETER, PETSC, PRIVATE, Row, plan_table, shortfall
 
 
 def budget_of(resources: JobResources, ranks_on_node: int) -> float:
@@ -58,19 +39,8 @@ def job_budget(job: Job, resources: JobResources) -> float:
     return -float(job.comm.max(-min(budget_of(resources, on_node), node_memory() / on_node - INTERPRETER)))
 
 
-def _size(count: float) -> str:
-    return f"{count / 2**30:,.1f} GiB" if count >= 2**30 else f"{count / 2**20:,.0f} MiB"
-
-
-def _shortfall(stage: str, memory: float, budget: float) -> str | None:
-    if memory <= budget:
-        return None
-    needed, has = _size(memory + INTERPRETER), _size(budget + INTERPRETER)
-    return f"{stage} needs about {needed} of memory per rank, and each has {has}: {ADVICE[stage]}"
-
-
 def require(job: Job, stage: str, memory: float, disk: float, budget: float, out: Path) -> None:
-    if problem := _shortfall(stage, memory, budget):
+    if problem := shortfall(stage, memory, budget):
         raise InputError(problem)
 
     def check_disk() -> None:
@@ -104,26 +74,36 @@ def _training_lengths(config: SystemConfig, lengths: Sequence[int]) -> Sequence[
     return lengths if config.validation.file or config.validation.initial else hold_out(lengths)[0]
 
 
-def _representative(config: SystemConfig, domain: Domain) -> SystemConfig:
+def _representative(config: SystemConfig, system: System, domain: Domain) -> SystemConfig:
     """An explicit config to plan with: under "auto", the one from which the last search starts."""
     if config.closure.method != "auto":
         return config
-    return config.with_choice(search_spaces(config, domain, config.system.load())[-1].start)
+    return config.with_choice(search_spaces(config, domain, system)[-1].start)
+
+
+def plan_searches(config: SystemConfig, system: System, domain: Domain, lengths: Sequence[int]) -> list[SearchPlan]:
+    return [SearchPlan(space, system, domain, lengths) for space in search_spaces(config, domain, system, lengths)]
+
+
+def plan_refinement(searches: list[SearchPlan], ranks: int, budget: float, timed: bool = True) -> StagePlan:
+    plans = [search.on(ranks, budget, timed) for search in searches]
+    return in_turn(plans, disk=max(plan.disk for plan in plans))
 
 
 def check_training(
     job: Job, config: SystemConfig, system: System, domain: Domain, lengths: Sequence[int], out: Path
 ) -> None:
     check_names(config.closure.statistics or (), system)
-    explicit = _representative(config, domain)
+    explicit = _representative(config, system, domain)
     if config.closure.method != "spectral":
         lengths = _training_lengths(config, lengths)
     if explicit.closure.method == "spectral":
         check_spectral(job, explicit, domain, lengths, out)
     else:
         plan_blocks(explicit.spec(domain), lengths)
-        plan = plan_refinement(config, system, domain, lengths, job.comm.size)
-        require(job, "refine", plan.memory, plan.disk, job_budget(job, config.resources), out)
+        budget = job_budget(job, config.resources)
+        plan = plan_refinement(plan_searches(config, system, domain, lengths), job.comm.size, budget, timed=False)
+        require(job, "refine", plan.memory, plan.disk, budget, out)
 
 
 def _charged(plan: ForecastPlan, ranks_on_node: int) -> float:
@@ -149,8 +129,10 @@ def sizes_of(config: SystemConfig, system: System, split: str) -> tuple[Domain, 
     return config.domain(system), config.lengths(split)
 
 
-def expected_workload(config: SystemConfig, domain: Domain, lengths: Sequence[int], trajectories: int) -> Workload:
-    config = _representative(config, domain)
+def expected_workload(
+    config: SystemConfig, system: System, domain: Domain, lengths: Sequence[int], trajectories: int
+) -> Workload:
+    config = _representative(config, system, domain)
     spec = config.spec(domain)
     blocks = plan_blocks(spec, lengths)
     samples, functions = [block.kept for block in blocks], [block.functions for block in blocks]
@@ -158,74 +140,64 @@ def expected_workload(config: SystemConfig, domain: Domain, lengths: Sequence[in
     return Workload(spec, config.forecast, samples, functions, batch)
 
 
+class JobPlan:
+    """The stages of `qmcl run`, up to the forecast, on any number of ranks. Needs no MPI."""
+
+    def __init__(self, config: SystemConfig, ranks_per_node: int) -> None:
+        self._config = config = completed(config, config.training.file)
+        self.system, self._per_node = config.system.load(), ranks_per_node
+        self.budget = budget_of(config.resources, ranks_per_node)
+        self._domain, self._lengths = domain, lengths = sizes_of(config, self.system, "training")
+        self._explicit = _representative(config, self.system, domain)
+        self.spec = self._explicit.spec(domain)
+        self.samples = sum(block.samples for block in plan_blocks(self.spec, lengths))
+        self._searches: list[SearchPlan] = []
+        if self.spec.refinement is not None:
+            self._searches = plan_searches(config, self.system, domain, _training_lengths(config, lengths))
+        count = len(sizes_of(config, self.system, "test")[1]) if config.test.file or config.test.initial else 1
+        self._forecast = expected_workload(config, self.system, domain, lengths, count)
+
+    def _generation(self, ranks: int) -> Iterator[Row]:
+        config = self._config
+        for split in ("training", "test") if config.closure.method == "spectral" else SPLITS:
+            if not getattr(config, split).file and (count := len(getattr(config, split).initial)):
+                plan = plan_generation(config, self.system, split, ranks)
+                yield Row("generate", f"{count} {split} trajectories, {min(count, ranks)} group(s)", plan, plan.memory)
+
+    def training(self, ranks: int) -> Row:
+        if self._searches:
+            refining = plan_refinement(self._searches, ranks, self.budget)
+            widest = max(len(wave.tasks) for search in self._searches for wave in search.waves() if wave.number)
+            return Row("refine", f"up to {min(ranks, widest)} candidate(s) side by side", refining, refining.memory)
+        on_node = min(ranks, self._per_node)
+        plan = plan_training(self._explicit, self._domain, self._lengths, ranks, self.budget, Rates(), on_node)
+        layout = f"{len(plan.blocks)} block(s), {len(plan.groups.items)} group(s), factor "
+        return Row("train", layout + ("stored" if plan.store else "regenerated"), plan, plan.memory)
+
+    def _prediction(self, ranks: int) -> Row:
+        work = self._forecast
+        if isinstance(groups := work.options.cell_groups, int) and ranks % groups:
+            ranks = groups * math.ceil(ranks / groups)  # a count that is only compared with
+        plan = plan_forecast(work, ranks, self.budget, Rates())
+        layout = f"{plan.cell_groups} cell x {plan.sample_groups} sample group(s)"
+        return Row("predict", layout, plan, _charged(plan, min(ranks, self._per_node)))
+
+    def rows(self, ranks: int) -> list[Row]:
+        return [*self._generation(ranks), self.training(ranks), self._prediction(ranks)]
+
+    def check_ranks(self, ranks: int) -> None:
+        self._forecast.choose_grid(ranks)
+
+
 def describe_plan(config: SystemConfig, ranks: int, ranks_per_node: int | None = None) -> tuple[str, list[str]]:
-    """The plan as text, and what does not fit. Needs no MPI."""
+    """The plan as text, and what does not fit."""
     if ranks > 2**17:
         raise InputError(f"cannot plan for {ranks:,} ranks; the most is {2**17:,}")
-    config = completed(config, config.training.file)
-    system, on_node = config.system.load(), min(ranks, ranks_per_node or ranks)
-    budget, rates = budget_of(config.resources, on_node), Rates()
-    domain, lengths = sizes_of(config, system, "training")
-    stages: list[tuple[str, str, StagePlan, float]] = []
-    for split in ("training", "test") if config.closure.method == "spectral" else SPLITS:
-        if not getattr(config, split).file and (count := len(getattr(config, split).initial)):
-            made = plan_generation(config, system, split, ranks)
-            stages.append(
-                ("generate", f"{count} {split} trajectories, {min(count, ranks)} group(s)", made, made.memory)
-            )
-    explicit = _representative(config, domain)
-    spec = explicit.spec(domain)
-    samples = sum(block.samples for block in plan_blocks(spec, lengths))
-    if spec.refinement is None:
-        training = plan_training(explicit, domain, lengths, ranks, budget, rates, on_node)
-        layout = f"{len(training.blocks)} block(s), {len(training.groups.items)} group(s), factor "
-        stages.append(("train", layout + ("stored" if training.store else "regenerated"), training, training.memory))
-    else:
-        refining = plan_refinement(config, system, domain, _training_lengths(config, lengths), ranks)
-        layout = f"{spec.refinement.windows} windows on {min(ranks, spec.refinement.windows)} rank(s)"
-        stages.append(("refine", layout, refining, refining.memory))
-    count = len(sizes_of(config, system, "test")[1]) if config.test.file or config.test.initial else 1
-    forecast = plan_forecast(expected_workload(config, domain, lengths, count), ranks, budget, rates)
-    layout = f"{forecast.cell_groups} cell x {forecast.sample_groups} sample group(s)"
-    stages.append(("predict", layout, forecast, _charged(forecast, on_node)))
-    uses_slepc = spec.refinement is None and spec.basis.kind != "none" and spec.basis.solver == "slepc"
-    text, problems = plan_table(samples, ranks, on_node, budget, stages, PRIVATE + PETSC * uses_slepc)
-    return text + (" Your solver's own time and memory come on top." if isinstance(system, Solver) else ""), problems
-
-
-def _warning_needed(seconds: float, stage: str) -> str:
-    warning = 60 * math.ceil(WARNING_MARGIN * seconds / 60)
-    advice = f"the usual warning of {USUAL_WARNING} s before a time limit will do"
-    if warning > USUAL_WARNING:
-        advice = f"set QMCL_WARNING={warning} in jobs/site.sh, and ask for a time limit well above that"
-    return f"A stop may wait {math.ceil(seconds):,} s for a safe point, in {stage}: {advice}."
-
-
-def plan_table(
-    samples: int,
-    ranks: int,
-    on_node: int,
-    budget: float,
-    stages: list[tuple[str, str, StagePlan, float]],
-    idle: float = PRIVATE,
-) -> tuple[str, list[str]]:
-    """Each stage has its name, its layout, its plan and the memory that counts against the budget.
-
-    ``idle`` is what a rank holds besides.
-    """
-    lines = [
-        f"{samples:,} samples on {ranks} rank(s), {on_node} per node, with {_size(budget + INTERPRETER)} each",
-        f"{'stage':10}{'layout':46}{'memory/rank':>12}{'disk':>12}{'time':>10}",
-    ]
-    for name, layout, plan, _ in stages:
-        duration = f"{math.ceil(plan.seconds)} s" if plan.seconds < 300 else f"{plan.seconds / 60:,.0f} min"
-        lines.append(f"{name:10}{layout:46}{_size(plan.memory):>12}{_size(plan.disk):>12}{duration:>10}")
-    total = ranks * (idle + max(memory for *_, memory in stages)) + math.ceil(ranks / on_node) * LIBRARIES
-    lines.append(f"At its peak the job holds about {_size(total)} in all.")
-    lines.append(_warning_needed(*max((plan.longest_step, name) for name, _, plan, _ in stages)))
-    lines.append(
-        f"All figures are modelled. Memory is above the interpreter's own, about {_size(INTERPRETER)}; time "
-        f"assumes one core of {Rates().flops / 1e9:.0f} GFLOP/s per rank."
-    )
-    problems = [_shortfall(name, memory, budget) for name, _, _, memory in stages]
-    return "\n".join(lines), [problem for problem in problems if problem]
+    on_node = min(ranks, ranks_per_node or ranks)
+    job = JobPlan(config, on_node)
+    job.check_ranks(ranks)
+    uses_slepc = job.spec.refinement is None and job.spec.basis.kind != "none" and job.spec.basis.solver == "slepc"
+    text, problems = plan_table(job.samples, ranks, on_node, job.budget, cache(job.rows), PRIVATE + PETSC * uses_slepc)
+    return text + (
+        " Your solver's own time and memory come on top." if isinstance(job.system, Solver) else ""
+    ), problems

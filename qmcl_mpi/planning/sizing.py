@@ -4,29 +4,20 @@ Memory is per rank, above that of the interpreter with its libraries loaded.
 """
 
 import math
-from collections.abc import Sequence
-from dataclasses import astuple, dataclass
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 
 from ..basis.eigensolvers import eigensolver_flops
 from ..config.spec import ModelSpec
 from ..config.system import SystemConfig
-from ..data.linearised_windows import held_bytes
 from ..data.samples import series_values
-from ..data.whole_windows import SAMPLED_CELLS
 from ..domain.domain import Domain
-from ..equations.solver import Solver
 from ..equations.system import System
 from ..evaluators.layout import Workload
-from ..fit.adjoints import highest_degree
-from ..fit.jacobian import jacobian_bytes
 from ..fit.ridge import ridge_cost, ridge_solve_flops, ridge_values
-from ..fit.rollout_cost import statistics_bytes, working_bytes
-from ..fit.search.rollout_space import RolloutSpace
-from ..fit.search.space import SearchSpace
-from ..fit.search.spaces import search_spaces
 from ..fit.selection import candidate_count, novelty_cost
 from ..fit.spectral import BlockPlan, block_cost, block_values, matrix_count, plan_blocks, preview_shape, shared_values
-from ..fit.validation import verdict_seconds
 from ..parallel.cost import VALUE_BYTES, Cost, Rates, reductions
 from ..parallel.partition import Groups, balanced_groups, box_shape, boxes
 from ..parallel.squares import RankLayout
@@ -39,7 +30,6 @@ BUFFER_VALUES, PIECE_VALUES = 2**17, 2**14  # closure terms on a rank, and of on
 SPIN_UP_STEPS = 50  # fine steps between two safe points
 SURVEY_COLLECTIVES = 15
 DISK_BYTES_PER_SECOND = 5e8
-LINEARISED_BYTES_PER_SECOND = 2e7
 
 
 @dataclass(frozen=True)
@@ -48,6 +38,15 @@ class StagePlan:
     disk: float
     seconds: float
     longest_step: float  # seconds between two safe points, with the writing of a checkpoint
+    parts: Mapping[str, float] = field(default_factory=dict, kw_only=True)  # of the seconds, where they are known
+
+
+def in_turn(plans: Sequence[StagePlan], disk: float) -> StagePlan:
+    """Of several searches."""
+    seconds, parts = sum(plan.seconds for plan in plans), sum((Counter(plan.parts) for plan in plans), Counter[str]())
+    return StagePlan(
+        max(plan.memory for plan in plans), disk, seconds, max(plan.longest_step for plan in plans), parts=parts
+    )
 
 
 def buffered_times(domain: Domain, trajectories: int, ranks: int) -> int:
@@ -147,41 +146,6 @@ def plan_training(
         cost=cost,
         shared=VALUE_BYTES * shared,
     )
-
-
-def plan_refinement(
-    config: SystemConfig, system: System, domain: Domain, lengths: Sequence[int], ranks: int
-) -> StagePlan:
-    """For the largest candidate, and a search that takes every round."""
-    spaces = search_spaces(config, domain, system)
-    plans = [_plan_search(config, system, domain, lengths, ranks, own) for own in spaces]
-    memory, disk, seconds, longest_step = zip(*map(astuple, plans), strict=True)
-    return StagePlan(max(memory), max(disk), sum(seconds), max(longest_step))
-
-
-def _plan_search(
-    config: SystemConfig, system: System, domain: Domain, lengths: Sequence[int], ranks: int, space: SearchSpace
-) -> StagePlan:
-    assert isinstance(space, RolloutSpace)
-    start, *largest = map(space.spec_of, (space.start, *space.largest()))
-    assert start.refinement is not None
-    reach = max(spec.stencil.reach for spec in largest)
-    if isinstance(system, Solver):
-        variables, cells = len(domain.fields) + len(domain.terms), domain.grid.size * sum(lengths)
-        jacobians = 0 if system.has_adjoint else jacobian_bytes(domain, highest_degree(start))
-        held, scratch = 8.0 * variables * min(SAMPLED_CELLS, cells) + jacobians, VALUE_BYTES * variables * cells
-    else:
-        held, scratch = held_bytes(domain, lengths, system, reach, start.refinement, ranks), 0
-    memory = held + max(working_bytes(spec, ranks) for spec in largest)
-    memory += sum(statistics_bytes(spec, ranks) for spec in largest)
-    share_of_windows = math.ceil(start.refinement.windows / ranks) / start.refinement.windows
-    seconds = space.most_seconds(share_of_windows)
-    # The linearisation comes before the first safe point, and the verdict's runs and the calibration after the last.
-    flops = max(spec.site_flops * spec.stencil.views for spec in largest)
-    longest_step = held / LINEARISED_BYTES_PER_SECOND + verdict_seconds(
-        domain, system, config.forecast.steps, flops, ranks
-    )
-    return StagePlan(BUFFERS + memory, scratch + 64 * max(spec.site_flops for spec in largest), seconds, longest_step)
 
 
 def _stores_factor(

@@ -120,12 +120,12 @@ class Forecast:
         start = time.monotonic()
         start -= self._resume(stage, label, attributes)
         self._run.solver.foresee(self._for_members(self._start.state), self._run.closure, self._times, recorder.times)
-        pacer = Pacer(job, job.comm, interval)
+        pacer = Pacer(job, interval)
         with job.progress(label, self._times, recorder.times) as progress, np.errstate(all="ignore"):
             while recorder.times < self._times and failure is None:
                 before = time.perf_counter()
                 fault = self._advance()
-                save, stop, failed = pacer.poll(fault is not None)
+                save, stop, failed = pacer.poll(job.comm, fault is not None)
                 self._stepping_seconds += time.perf_counter() - before
                 progress(1)
                 if failed:

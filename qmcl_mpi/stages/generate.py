@@ -259,13 +259,13 @@ def _run(job: Job, work: _Generation, stage: Stage, split: str) -> None:
             start -= work.restore(checkpoint)
     work.starts = starts if starts and job.comm.on_root(starts.is_laid_out) else None  # an earlier release kept none
     job.say(f"generate {split}: {len(work.labels)} trajectories, fine steps {work.done:,} to {total:,}")
-    pacer = Pacer(job, job.comm, work.config.resources.checkpoint_seconds)
+    pacer = Pacer(job, work.config.resources.checkpoint_seconds)
     with job.progress(f"generate {split}", total, work.done) as progress:
         while work.done < total:
             with job.comm.agreement():
                 progress(work.advance())
                 work.check()
-            save, stop, _ = pacer.poll()
+            save, stop, _ = pacer.poll(job.comm)
             if save or len(work.buffer) >= work.capacity or work.done == total:
                 work.flush(stage)
             if save and work.done < total:

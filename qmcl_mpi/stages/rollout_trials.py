@@ -1,6 +1,7 @@
 """Trials of an equation's closures, which are trained and validated by closed runs."""
 
 import math
+from collections.abc import Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from functools import partial
@@ -19,7 +20,7 @@ from ..data.windows import Windows
 from ..domain.domain import OWN_SCHEME
 from ..domain.stencil import Stencil
 from ..equations.system import System
-from ..fit.calibration import calibrate
+from ..fit.calibration import ENSEMBLES, calibrate
 from ..fit.climate.corrections import Corrector, corrected
 from ..fit.climate.runs import ClimateRuns
 from ..fit.compiled_loss import CompiledLoss
@@ -35,8 +36,10 @@ from ..fit.local_head import (
     start_head,
     start_head_with_memory,
 )
+from ..fit.minibatches import Share
 from ..fit.rollout_loss import RolloutLoss
 from ..fit.search.lean_space import LeanSpace
+from ..fit.search.memory_space import CLIMATE_STEPS
 from ..fit.search.order import traded_for_time
 from ..fit.search.rollout_space import RolloutSpace
 from ..fit.search.space import SearchSpace
@@ -48,11 +51,12 @@ from ..fit.verdict import ClimateFinding, Evidence, MemoryFinding, judge
 from ..io.checksum import fingerprint
 from ..io.trajectories import Trajectories
 from ..io.writer import Output
-from ..kernels.scaling import Scaling
 from ..model.model import InMemory, Model, model_from
 from ..model.noise import Noise
-from ..model.roughness import Roughness
 from ..native.library import NUMPY, chosen_path
+from ..parallel.side_by_side import Task
+from ..planning.plan import job_budget
+from ..planning.refinement import fewest_ranks
 from ..runtime.inputs import open_model
 from ..runtime.stage import Stage, claim
 from ..solvers.scheme import rivals_of
@@ -61,12 +65,13 @@ from .other_grids import OtherGrids
 from .spectral import train_spectral
 from .trials import Trials
 
-CLIMATE_STEPS = {1: 3000, 2: 1000, 3: 300}  # by the number of dimensions
-
 
 @dataclass(frozen=True)
 class Problem:
-    """``data`` holds only what training may see, and ``untrained`` the scores of the baselines on the ``rollouts``."""
+    """``data`` holds only what training may see, and ``untrained`` the scores of the baselines on the ``rollouts``.
+
+    ``files`` closes files in the end, and removes scratch.
+    """
 
     config: SystemConfig
     system: System
@@ -74,17 +79,19 @@ class Problem:
     rollouts: ValidationRollouts
     untrained: dict[str, Score]
     stage: Stage
+    files: ExitStack
 
 
 class RolloutTrials(Trials[SystemConfig]):
     failure = "the validation forecast blew up"
 
     def __init__(self, problem: Problem) -> None:
-        spaces = search_spaces(problem.config, problem.data.domain, problem.system)
+        spaces = search_spaces(problem.config, problem.data.domain, problem.system, problem.data.lengths)
         super().__init__(problem.config, problem.data.domain, problem.stage, spaces)
         self.problem = problem
         self.training: TrainingData = problem.data  # with closure terms
         self._climate: ClimateFinding | None = None
+        self._scratch = problem.files.enter_context(ExitStack())  # of the present space
         if isinstance(spaces[0], LeanSpace) and self.domain.scheme != OWN_SCHEME:
             self._size_up_the_rival(spaces[0])
 
@@ -95,44 +102,56 @@ class RolloutTrials(Trials[SystemConfig]):
         lengths = [min(length, rollouts.steps + 1) for length in rollouts.data.lengths[: rollouts.count]]
         if min(lengths) < 2:
             return
-        truth, job, system = rollouts.data.shortened(lengths), self.stage.job, problem.system
-        rivals = [OtherGrids(job, system, system, scheme, truth, None, steps_suit=own) for scheme in rivals_of(own)]
-        coarse, finer = (min(grids.run(ratio).error for grids in rivals) for ratio in (1, 2))
+        truth, system, rivals = rollouts.data.shortened(lengths), problem.system, rivals_of(own)
+
+        def error(scheme: str, ratio: int) -> float:
+            job = replace(self.stage.job, comm=self.comm, quiet=True)
+            return OtherGrids(job, system, system, scheme, truth, None, steps_suit=own).run(ratio).error
+
+        (run,), power = space.validation_loads(space.start), self.domain.grid.ndim + 1
+        tasks = [
+            Task([run.times(ratio**power)], partial(error, scheme, ratio)) for ratio in (1, 2) for scheme in rivals
+        ]
+        coarse, finer = np.reshape(self.journal.side_by_side(tasks), (2, -1)).min(axis=1).tolist()
         validated = min(score.error for name, score in problem.untrained.items() if name in ("none", *rivals_of(own)))
         if 0 < finer < coarse < math.inf and 0 < validated < math.inf:
             space.compete_with(validated, validated * finer / coarse, self.domain.grid.ndim)
 
+    @property
+    def rollouts(self) -> ValidationRollouts:
+        return self.kept(("rollouts", self.comm), lambda: self.problem.rollouts.on(self.comm))
+
     def _windows_for(self, spec: ModelSpec, reach: int) -> Windows:
         assert spec.refinement is not None
-        return LinearisedWindows(self.comm, self.problem.system, self.training, spec.refinement, reach, spec.seed)
+        problem, settings = self.problem, spec.refinement
+        with self.stage.job.progress("train: linearise", 1) as progress:
+            windows = LinearisedWindows(
+                self.comm, problem.system, self.training, settings, reach, spec.seed, self.stage.folder, progress
+            )
+        self._scratch.callback(windows.scratch.remove)
+        return windows
 
-    def _unrolling(self, stencil: Stencil) -> Unrolling:
+    def _share(self, spec: ModelSpec, slots: int) -> Share:
+        return Share.of(self.comm, slots)
+
+    def _unrolling(self, share: Share, stencil: Stencil) -> Unrolling:
         assert isinstance(self.windows, LinearisedWindows)
-        return LinearisedUnrolling(self.windows, stencil)
+        return LinearisedUnrolling(self.windows, share, stencil)
 
     def _prepare(self, space: SearchSpace) -> None:
-        job, start = self.stage.job, self.spec(space.start)
+        self._scratch.close()
+        budget = job_budget(self.stage.job, self.config.resources)
+        self.journal.ranks.fewest_ranks = fewest_ranks(space, self.comm.size, budget)
         reach = max(self.spec(choice).reach for choice in space.largest())
-        self._statistics: dict[str, FeatureStatistics] = {}
-        self._unrolled: tuple[str, list[Unrolling]] = "", []
-        self.windows = self._windows_for(start, reach)
-        if self.windows.coverage < 1:
-            job.say(f"train: descent takes a random {self.windows.coverage:.0%} of the training data")
-        if self.comm.size > self.windows.slots:
-            job.say(f"train: a minibatch keeps {self.windows.slots} ranks busy; refinement.windows sets that number")
+        self.windows = self._windows_for(self.spec(space.start), reach)
 
-    def unrollings(self, spec: ModelSpec) -> list[Unrolling]:
-        """Only the ranks that have windows unroll them. The matrices may be large, so only the last ones are kept."""
-        name = fingerprint(spec.conditioning.stencil, spec.measurement.patch, spec.learns_symmetry)
-        if self.windows.count and name != self._unrolled[0]:
-            self._unrolled = name, [self._unrolling(stencil) for stencil in spec.training_stencils]
-        return self._unrolled[1]
+    def _unrollings(self, spec: ModelSpec, share: Share) -> list[Unrolling]:
+        """Only the ranks that have windows unroll them."""
+        return [self._unrolling(share, stencil) for stencil in spec.training_stencils if share.rows]
 
     def statistics(self, spec: ModelSpec) -> FeatureStatistics:
-        name = fingerprint(spec.conditioning.stencil, spec.conditioning.whitening, spec.anchors)
-        if name not in self._statistics:
-            self._statistics[name] = feature_statistics(self.problem.system, self.windows, spec)
-        return self._statistics[name]
+        name = "statistics", fingerprint(spec.conditioning.stencil, spec.conditioning.whitening, spec.anchors)
+        return self.kept(name, lambda: feature_statistics(self.comm, self.problem.system, self.windows, spec))
 
     def _untrained(self, spec: ModelSpec) -> Learner:
         """A large conditioning set is picked from a larger sample, by all ranks together."""
@@ -143,16 +162,16 @@ class RolloutTrials(Trials[SystemConfig]):
             return start_head_with_memory(spec, statistics.features, self._histories)
         if wanted <= SAMPLE_SIZE:
             return start_head(spec, statistics.features, statistics.raw, statistics.seen)
-        return start_head(spec, statistics.features, *self.windows.sample(spec.stencil, wanted), comm=self.comm)
+        return start_head(spec, statistics.features, *self.windows.survey.sample(spec.stencil, wanted), comm=self.comm)
 
-    def _objective(self, learner: Learner, choice: Choice) -> Objective:
-        spec = self.spec(choice)
+    def _objective(self, learner: Learner, choice: Choice, slots: int) -> Objective:
+        spec, share = self.spec(choice), self._share(self.spec(choice), slots)
         assert spec.refinement is not None
         compiles = spec.suits_compiled_descent and (path := chosen_path()) != NUMPY
         if compiles and isinstance(learner, HeadLearner) and isinstance(self.windows, LinearisedWindows):
-            return CompiledLoss(learner, self.windows, spec.training_stencils, spec.refinement.noise, path)
+            return CompiledLoss(learner, self.windows, share, spec.training_stencils, spec.refinement.noise, path)
         loss = RolloutLoss if spec.conditioning.memoryless else FilterLoss
-        return loss(learner, self.windows, self.unrollings(spec), spec.refinement.noise)
+        return loss(learner, self.windows, share, self._unrollings(spec, share), spec.refinement.noise)
 
     def _arrays(self, learner: HeadLearner, spec: ModelSpec) -> dict[str, Array]:
         return model_arrays(learner, self.windows, self.statistics(spec), self._histories)
@@ -166,19 +185,17 @@ class RolloutTrials(Trials[SystemConfig]):
         """The share of rough sites is that of the training data."""
         spec, options, rough_share = self.spec(choice), self.config.with_choice(choice).forecast, 1.0
         if options.roughness:
-            statistics = self.statistics(spec)
-            scaling = Scaling(np.zeros(spec.stencil.size), statistics.features.matrix.T)
-            rough_share = float(
-                np.mean(Roughness.of(spec.stencil, scaling, options.roughness).share(statistics.raw) > 0)
-            )
+            rough_share = self.statistics(spec).rough_share(options.roughness)
         return closure_time(spec, rough_share, options.hold or 1)
 
     def _adjusted(self, choice: Choice) -> Choice:
-        assert isinstance(self._space, RolloutSpace)
-        ladders = {key: own for key, own in self._space.after_training().items() if self.config.value(key) is None}
+        space = self.space
+        assert isinstance(space, RolloutSpace)
+        self.model(choice)  # once on all ranks, and not anew in each group
+        ladders = {key: own for key, own in space.after_training().items() if self.config.value(key) is None}
         if self.spec(choice).conditioning.stencil[0] == 1:
             ladders.pop(ROUGHNESS, None)
-        return self._calibrated(traded_for_time(self._space, self, choice, ladders, self._closure_time))
+        return self._calibrated(traded_for_time(space, self, choice, ladders, self._closure_time))
 
     def _calibrated(self, choice: Choice) -> Choice:
         if not (names := self.config.closure.statistics):
@@ -202,7 +219,7 @@ class RolloutTrials(Trials[SystemConfig]):
         return model_closure(self.model(choice), self.config.with_choice(choice).forecast)
 
     def _validation_error(self, choice: Choice) -> float:
-        return self.problem.rollouts.score(self.closure(choice)).error
+        return self.rollouts.score(self.closure(choice)).error
 
     def training_error(self, choice: Choice) -> float:
         data, steps, options = self.problem.data, self.problem.rollouts.steps, self.config.with_choice(choice).forecast
@@ -219,65 +236,84 @@ class RolloutTrials(Trials[SystemConfig]):
             return CLIMATE_STEPS[self.domain.grid.ndim]
         return self.problem.rollouts.long_steps(max(self.problem.data.lengths))
 
-    def _long_run(self, choice: Choice) -> dict[str, Any]:
-        """The candidate's record, with the outcome of its long run."""
-        record, rollouts = self.journal.records[fingerprint(choice)], self.problem.rollouts
-        if "endures" not in record:
-            closure, steps = self.closure(choice), self._long_steps(choice)
-            if not self._judged_by_climate(choice):
-                record["endures"] = rollouts.is_stable(closure, steps)
-            elif math.isfinite(gap := rollouts.climate_gap(closure, steps)):
-                record |= {"endures": True, "climate_gap": gap}
-                self.journal.say(choice, f"after {steps:,} steps its distribution is off by {gap:.2g}")
-            if not record.setdefault("endures", False):
-                self.journal.say(choice, f"blew up within {steps:,} steps")
-            self.journal.safe_point()
-        return record
+    def _run_long(self, choice: Choice) -> None:
+        """The outcome joins the candidate's record."""
+        record, closure, steps = self._record(choice), self.closure(choice), self._long_steps(choice)
+        if not self._judged_by_climate(choice):
+            record["endures"] = self.rollouts.is_stable(closure, steps)
+        elif math.isfinite(gap := self.rollouts.climate_gap(closure, steps)):
+            record |= {"endures": True, "climate_gap": gap}
+            self.journal.say(choice, f"after {steps:,} steps its distribution is off by {gap:.2g}")
+        if not record.setdefault("endures", False):
+            self.journal.say(choice, f"blew up within {steps:,} steps")
+        self.journal.safe_point()
 
-    def is_stable(self, choice: Choice) -> bool:
-        return super().is_stable(choice) and bool(self._long_run(choice)["endures"])
+    def _record(self, choice: Choice) -> dict[str, Any]:
+        return self.journal.records[fingerprint(choice)]
+
+    def are_stable(self, choices: Sequence[Choice]) -> list[bool]:
+        usable = [choice for choice, error in zip(choices, self.errors(choices), strict=True) if math.isfinite(error)]
+        if new := [choice for choice in usable if "endures" not in self._record(choice)]:
+            self.journal.side_by_side(
+                [Task(self.space.long_run_loads(own), partial(self._run_long, own)) for own in new]
+            )
+        return [bool(self._record(choice).get("endures")) for choice in choices]
 
     def climate_gap(self, choice: Choice) -> float:
-        return float(self._long_run(choice)["climate_gap"]) if self.is_stable(choice) else math.inf
-
-    def _verdict(self, choice: Choice, memory: MemoryFinding | None) -> dict[str, Any]:
-        rollouts = self.problem.rollouts
-        baselines = self.problem.untrained | {"linear": rollouts.score(linear_closure(self.model(choice)))}
-        evidence = Evidence(
-            steps=rollouts.steps,
-            error=self.error(choice),
-            baselines={name: score.error for name, score in baselines.items()},
-            training_error=self.training_error(choice),
-            novel_fraction=rollouts.score(self.closure(choice)).novel_fraction,
-            long_steps=self._long_steps(choice),
-            is_stable=self.is_stable(choice),
-            remembers=not self.spec(choice).conditioning.memoryless,
-            memory=memory,
-            climate=self._climate,
-        )
-        return judge(evidence, self.problem.system)
+        return float(self._record(choice)["climate_gap"]) if self.are_stable([choice])[0] else math.inf
 
     def _noise(self, choice: Choice) -> Noise:
         problem, options = self.problem, self.config.with_choice(choice).forecast
         held_out = problem.rollouts.data, problem.rollouts.spans
         return calibrate(self.comm, problem.system, self.model(choice), self.training, held_out, options)
 
-    def _write(self, choice: Choice, output: Output) -> dict[str, Any]:
-        super()._write(choice, output)
+    def _verdict_and_noise(self, choice: Choice, memory: MemoryFinding | None) -> tuple[dict[str, Any], Noise]:
+        run, (is_stable,) = self.space.validation_loads(choice), self.are_stable([choice])
+        tasks: list[Task[Any]] = [
+            Task([load.times(ENSEMBLES) for load in run], partial(self._noise, choice)),
+            Task(run, lambda: self.rollouts.score(linear_closure(self.model(choice)))),
+            Task(run, lambda: self.rollouts.score(self.closure(choice))),
+            Task(run, partial(self.training_error, choice)),
+        ]
+        noise, linear, own, training_error = self.journal.side_by_side(tasks)
+        evidence = Evidence(
+            steps=self.problem.rollouts.steps,
+            error=self.error(choice),
+            baselines={name: score.error for name, score in (self.problem.untrained | {"linear": linear}).items()},
+            training_error=training_error,
+            novel_fraction=own.novel_fraction,
+            long_steps=self._long_steps(choice),
+            is_stable=is_stable,
+            remembers=not self.spec(choice).conditioning.memoryless,
+            memory=memory,
+            climate=self._climate,
+        )
+        return judge(evidence, self.problem.system), noise
+
+    def _write(self, choice: Choice, noise: Noise, output: Output) -> dict[str, Any]:
+        super()._write(choice, noise, output)
         samples = self.domain.grid.size * self.spec(choice).in_all_views[0].views * sum(self.problem.data.lengths)
-        summary = {"solver": "none", "samples": round(self.windows.coverage * samples), "blocks": []}
-        return summary | {"closure_time": round(self._closure_time(choice), 1)}
+        return {
+            "solver": "none",
+            "samples": samples,
+            "blocks": [],
+            "closure_time": round(self._closure_time(choice), 1),
+        }
 
 
 class SpectralTrials(RolloutTrials):
-    """Of the unrefined construction. Each candidate is a file in the stage's folder; ``files`` closes them."""
+    """Of the unrefined construction. Each candidate is a file in the stage's folder, and takes all the ranks."""
 
-    def __init__(self, problem: Problem, whole: Trajectories, files: ExitStack) -> None:
+    def __init__(self, problem: Problem, whole: Trajectories) -> None:
         super().__init__(problem)
-        self._whole, self._files = whole, files
+        self._whole, self.journal.ranks.fewest_ranks = whole, self.comm.size
 
     def _prepare(self, space: SearchSpace) -> None:
         """It reads the data as it goes."""
+
+    def _noise(self, choice: Choice) -> Noise:
+        """It has its own."""
+        return Noise.white(self.domain)
 
     def model(self, choice: Choice) -> Model:
         problem, config = self.problem, self.config.with_choice(choice)
@@ -287,10 +323,10 @@ class SpectralTrials(RolloutTrials):
             if not stage.finished:
                 stage.publish(train_spectral(job, config, problem.system, problem.data, stage), sealed=True)
         opened = open_model(job.comm, path, SystemConfig)
-        self._files.enter_context(opened.source)
+        problem.files.enter_context(opened.source)
         return opened.model
 
-    def _write(self, choice: Choice, output: Output) -> dict[str, Any]:
+    def _write(self, choice: Choice, noise: Noise, output: Output) -> dict[str, Any]:
         """Its config knows nothing of validation, so the model takes all the training data."""
         config = self.config.with_choice(choice)
         self.stage.attributes["config"] = config.stored()

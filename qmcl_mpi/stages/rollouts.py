@@ -73,7 +73,7 @@ def pose(config: SystemConfig, system: System, data: Trajectories, stage: Stage,
     """Collective."""
     training, validation, spans = _split(stage.job, config, system, data, stage, files)
     rollouts, untrained = plan_rollouts(stage.job.comm, system, validation, spans, config.forecast)
-    return Problem(config, system, training, rollouts, untrained, stage)
+    return Problem(config, system, training, rollouts, untrained, stage, files)
 
 
 def train_validated(job: Job, config: SystemConfig, system: System, data: Trajectories, stage: Stage) -> dict[str, Any]:
@@ -90,9 +90,9 @@ def train_validated(job: Job, config: SystemConfig, system: System, data: Trajec
             )
         trials: RolloutTrials
         if isinstance(system, Solver):
-            trials = SolverTrials(problem, files)
+            trials = SolverTrials(problem)
         else:
-            trials = RolloutTrials(problem) if refines else SpectralTrials(problem, data, files)
+            trials = RolloutTrials(problem) if refines else SpectralTrials(problem, data)
         unclosed = problem.untrained["none"].error
         job.say(f"train: validation error over {problem.rollouts.steps} steps (no closure: {unclosed:.3g})")
         return trials.fill()

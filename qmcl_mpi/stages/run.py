@@ -46,7 +46,9 @@ def preflight(job: Job, config: SystemConfig, split: str, folder: Path) -> None:
         with data.source:
             data.scan(job.comm, system.positive)
     check_training(job, config, system, domain, lengths, folder / "model.h5")
-    check_forecast(job, config, expected_workload(config, domain, lengths, len(truth)), folder / "prediction.h5")
+    check_forecast(
+        job, config, expected_workload(config, system, domain, lengths, len(truth)), folder / "prediction.h5"
+    )
 
 
 def trajectories(job: Job, config: SystemConfig, split: str, out: Path) -> Path:

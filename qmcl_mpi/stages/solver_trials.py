@@ -1,7 +1,6 @@
 """Trials of closures that are trained and validated inside a user's own solver."""
 
 from collections.abc import Callable
-from contextlib import ExitStack
 from functools import partial
 from typing import Any
 
@@ -10,6 +9,7 @@ from ..config.choices import Choice
 from ..config.sections import ForecastSettings
 from ..config.spec import ModelSpec
 from ..data.derived import DerivedTrajectories
+from ..data.read_ahead import Key
 from ..data.whole_windows import WholeSteps, WholeWindows
 from ..domain.stencil import Stencil
 from ..equations.solver import Solver
@@ -19,7 +19,9 @@ from ..evaluators.weights import weights_of
 from ..fit.adjoints import LearntAdjoint, OwnAdjoint
 from ..fit.descent import Objective
 from ..fit.learner import HeadLearner, Learner
+from ..fit.minibatches import Share
 from ..fit.program_loss import ProgramLoss, ProgramUnrolling
+from ..fit.rollout_cost import blocks_in_window
 from ..fit.solver_patches import SolverPatches
 from ..fit.solver_unrolling import SolverUnrolling
 from ..fit.state_loss import StateLoss
@@ -28,6 +30,7 @@ from ..fit.wave_loss import WaveLoss
 from ..io.checksum import fingerprint
 from ..io.writer import Output
 from ..model.model import InMemory, model_from
+from ..model.noise import Noise
 from ..solvers.black_box import BlackBox
 from ..solvers.program import ProgramRuns
 from ..solvers.user_stepper import calls_of
@@ -44,26 +47,23 @@ class _Watched:
     def __getattr__(self, name: str) -> Any:
         return getattr(self._objective, name)
 
-    def own_gradients(self, key: tuple[int, int, int], level: float) -> tuple[slice, Array, Array]:
-        found = self._objective.own_gradients(key, level)
+    def minibatch(self, key: Key, level: float) -> tuple[Array, Array]:
+        found = self._objective.minibatch(key, level)
         self._watch()
         return found
 
 
 class SolverTrials(RolloutTrials):
-    """``files`` removes the scratch files in the end."""
-
-    def __init__(self, problem: Problem, files: ExitStack) -> None:
+    def __init__(self, problem: Problem) -> None:
         super().__init__(problem)
         assert isinstance(problem.system, Solver)
         self._solver, self._has_adjoint = calls_of(problem.system, self.domain), problem.system.has_adjoint
         self.training = derived = DerivedTrajectories(self.comm, self._solver, problem.data, self.stage.folder)
-        files.callback(derived.remove)
+        problem.files.callback(derived.scratch.remove)
         self._derived = derived
 
     def _windows_for(self, spec: ModelSpec, reach: int) -> WholeWindows:
         solver, self._whole = self._solver, WholeWindows(self.comm, self._derived, spec, reach)
-        self._by_stencil: dict[str, SolverPatches] = {}
         self._adjoint: OwnAdjoint | LearntAdjoint
         if isinstance(solver, BlackBox) and self._has_adjoint:
             self._adjoint = OwnAdjoint(solver, self._whole)
@@ -76,17 +76,19 @@ class SolverTrials(RolloutTrials):
         )
         return self._whole
 
-    def _unrolling(self, stencil: Stencil) -> Unrolling:
+    def _share(self, spec: ModelSpec, slots: int) -> Share:
+        """A program would only be started more often."""
+        return Share.of(self.comm, slots, blocks_in_window(spec) if isinstance(self._solver, BlackBox) else 1)
+
+    def _unrolling(self, share: Share, stencil: Stencil) -> Unrolling:
         if isinstance(self._solver, BlackBox):
-            return SolverUnrolling(self._whole, stencil, self._solver, self._adjoint, self._loss)
+            return SolverUnrolling(self._whole, share, stencil, self._solver, self._adjoint, self._loss)
         assert isinstance(self._adjoint, LearntAdjoint)
-        return ProgramUnrolling(self._whole, stencil, self._adjoint, self._loss)
+        return ProgramUnrolling(self._whole, share, stencil, self._adjoint, self._loss)
 
     def _patches(self, spec: ModelSpec) -> SolverPatches:
-        name = fingerprint(spec.conditioning.stencil, spec.measurement.patch)
-        if name not in self._by_stencil:
-            self._by_stencil[name] = SolverPatches(self._whole, spec)
-        return self._by_stencil[name]
+        name = "patches", fingerprint(spec.conditioning.stencil, spec.measurement.patch)
+        return self.kept(name, lambda: SolverPatches(self.comm, self._whole, spec))
 
     def _untrained(self, spec: ModelSpec) -> Learner:
         return self._patches(spec).start(spec) if spec.patches else super()._untrained(spec)
@@ -104,13 +106,15 @@ class SolverTrials(RolloutTrials):
                 "same command goes on from there unless the solver's own file has changed"
             )
 
-    def _objective(self, learner: Learner, choice: Choice) -> Any:
+    def _objective(self, learner: Learner, choice: Choice, slots: int) -> Any:
         if not isinstance(self._solver, ProgramRuns):
-            return _Watched(super()._objective(learner, choice), self._watch)
+            return _Watched(super()._objective(learner, choice, slots), self._watch)
         spec = self.spec(choice)
         assert spec.refinement is not None
-        unrollings, export = self.unrollings(spec), partial(self._unfaded_weights, learner, spec)
-        loss = ProgramLoss(learner, self._whole, unrollings, spec.refinement.noise, self._solver, export)
+        share, export = self._share(spec, slots), partial(self._unfaded_weights, learner, spec)
+        loss = ProgramLoss(
+            learner, self._whole, share, self._unrollings(spec, share), spec.refinement.noise, self._solver, export
+        )
         return _Watched(loss, self._watch)
 
     def _unfaded_weights(self, learner: Any, spec: ModelSpec) -> bytes:
@@ -129,8 +133,8 @@ class SolverTrials(RolloutTrials):
         self._save_if_given_up()
         return error
 
-    def _write(self, choice: Choice, output: Output) -> dict[str, Any]:
-        summary = super()._write(choice, output)
+    def _write(self, choice: Choice, noise: Noise, output: Output) -> dict[str, Any]:
+        summary = super()._write(choice, noise, output)
         self._save_if_given_up()
         return summary
 

@@ -64,11 +64,11 @@ def train_spectral(job: Job, config: SystemConfig, system: System, data: Traject
         todo = [block for block in mine if not _is_saved(stage, group, block)]
     found = survey(comm, data, spec)
     how = Factoring(solver, plan.store, _has_room_to_share(job, group, plan.shared))
-    pacer = Pacer(job, group, config.resources.checkpoint_seconds)
+    pacer = Pacer(job, config.resources.checkpoint_seconds)
     with comm.agreement(), job.progress("train basis", 100 * len(mine), 100 * (len(mine) - len(todo))) as progress:
         for block in todo:
             _train_block(stage, group, pacer, data, spec, found, block, how, progress)
-            if pacer.poll()[1]:
+            if pacer.poll(group)[1]:
                 raise job.stopped()
     attributes = stage.attributes | {"geometry": data.domain.to_json()}
     paths = [stage.folder / f"block-{block.index}.h5" for block in plan.blocks]
@@ -115,7 +115,7 @@ def _train_block(
         percent = int(12 * (len(pivots.indices) / block.rank) ** 2)
         progress(percent - shown)
         shown = percent
-        save, stop, _ = pacer.poll()
+        save, stop, _ = pacer.poll(group)
         if save:
             index = Variable(("pivot",), "sample index of each pivot", "i8")
             pieces = [("index", slice(None), pivots.indices)] if group.is_root else []

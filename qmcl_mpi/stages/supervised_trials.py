@@ -3,6 +3,7 @@
 import math
 from contextlib import ExitStack
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -53,9 +54,9 @@ class SupervisedTrials(Trials[DataConfig]):
     def _cache(self, tiling: Tiling) -> list[TileCache]:
         caches = []
         for name, part in (("training", self._splits.training), ("validation", self._splits.validation)):
-            stem = self.stage.folder / f"{name}-{len(self._cached)}"
-            caches.append(TileCache(self.comm, self._splits.dataset, part, tiling, stem))
-            self._files.callback(caches[-1].remove)
+            path = self.stage.folder / f"{name}-{len(self._cached)}.scratch"
+            caches.append(TileCache(self.comm, self._splits.dataset, part, tiling, path))
+            self._files.callback(caches[-1].scratch.remove)
             if not caches[-1].count:
                 raise InputError(f"the mask {self.config.data.mask!r} leaves no valid cell in the {name} data")
         if not self._cached:
@@ -68,24 +69,30 @@ class SupervisedTrials(Trials[DataConfig]):
         if (tiling := space.tiling(self._splits.shortest)) not in self._cached:
             self._cached[tiling] = self._cache(tiling)
         caches = self._cached[tiling]
-        space.tiles, units = caches[0].count, caches[0].normalisation(self.spec(space.start))
-        self._training, self._validation = (Examples(self.comm, own, self.domain, units) for own in caches)
+        space.take_data(tiling, caches[0].count)
+        units = caches[0].normalisation(self.spec(space.start))
+        self._examples = [Examples(self.comm, own, self.domain, units) for own in caches]
         self._long_shares = long_shares(self._training)
-        self._by_windows: dict[str, QueryStatistics] = {}
+
+    @property
+    def _training(self) -> Examples:
+        return replace(self._examples[0], comm=self.comm)
+
+    @property
+    def _validation(self) -> Examples:
+        return replace(self._examples[1], comm=self.comm)
 
     def _untrained(self, spec: ModelSpec) -> Heads:
         assert spec.patches is not None
         statistics = []
         for head, windows in enumerate(spec.patches.windows):
-            if str(windows) not in self._by_windows:
-                self._by_windows[str(windows)] = QueryStatistics.of(self._training, spec, head)
-            known = self._by_windows[str(windows)]
+            known = self.kept(("queries", str(windows)), partial(QueryStatistics.of, self._training, spec, head))
             statistics.append(replace(known, features=replace(known.features, stencil=spec.stencils[head])))
         return start_heads(spec, self._training, statistics)
 
-    def _objective(self, learner: Heads, choice: Choice) -> Objective:
+    def _objective(self, learner: Heads, choice: Choice, slots: int) -> Objective:
         settings = self.config.with_choice(choice).refinement
-        return SupervisedLoss(learner, self._training, settings, self._long_shares, self.config.training.seed)
+        return SupervisedLoss(learner, self._training, slots, settings, self._long_shares, self.config.training.seed)
 
     def _arrays(self, learner: Heads, spec: ModelSpec) -> dict[str, Array]:
         return patch_arrays(learner.heads, self._training, self._validation)
@@ -109,32 +116,33 @@ class SupervisedTrials(Trials[DataConfig]):
         model, longest = self.model(choice), max(self._splits.validation, key=lambda stretch: stretch.count)
         return self.comm.on_root(lambda: snapshot_noise(model, self.config.forecast, self._splits.dataset, longest))
 
-    def _write(self, choice: Choice, output: Output) -> dict[str, Any]:
-        return super()._write(choice, output) | {"samples": self._samples}
+    def _write(self, choice: Choice, noise: Noise, output: Output) -> dict[str, Any]:
+        return super()._write(choice, noise, output) | {"samples": self._samples}
 
     def _candidate_file(self, choice: Choice) -> Path | None:
         if not math.isfinite(self.error(choice)):
             return None
         output = Output(self.comm, self.stage.folder / f"candidate-{fingerprint(choice)}.h5")
-        self._write(choice, output)
+        self._write(choice, self._noise(choice), output)
         output.publish(sealed=True)
         return output.path
 
     def _adjusted(self, choice: Choice) -> Choice:
         if self._scorer is None:
             return choice
-        assert isinstance(self._space, SupervisedSpace)
+        space = self.space
+        assert isinstance(space, SupervisedSpace)
         runs = ClosedRuns(self.comm, self._scorer, self.journal, self._candidate_file)
-        choice, self._space.is_scored = search_by_score(self._space, choice, runs), True
+        choice, space.is_scored = search_by_score(space, choice, runs), True
         if not math.isfinite(score := runs([choice])[0]):
             raise QmclError("the closed run failed with every candidate, so no model was written")
         self._remark = f" Your closed run scores it {score:.3g}."
         return choice
 
-    def _verdict(self, choice: Choice, memory: MemoryFinding | None) -> dict[str, Any]:
+    def _verdict_and_noise(self, choice: Choice, memory: MemoryFinding | None) -> tuple[dict[str, Any], Noise]:
         stencils = self.spec(choice).stencils
         linear = relative_errors(
             self._validation, stencils, [linear_predictor(self._training, own) for own in stencils]
         )
         errors = self._errors(choice, self._validation), linear, self._errors(choice, self._training)
-        return judge_offline(self.domain.outputs, *errors, memory)
+        return judge_offline(self.domain.outputs, *errors, memory), self._noise(choice)

@@ -3,12 +3,14 @@
 import json
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Callable, Hashable, Sequence
 from functools import partial
-from typing import Any, Generic
+from typing import Any, Generic, TypeVar
 
 from ..base import Array
 from ..config.base import AnyConfig
-from ..config.choices import AFTER_TRAINING, CORRECTIONS, MINIBATCHES, Choice, as_trained
+from ..config.choices import AFTER_TRAINING, CORRECTIONS, MINIBATCHES, WINDOWS, Choice, as_trained
+from ..config.sections import windows_in_round
 from ..config.spec import ModelSpec
 from ..domain.domain import Domain
 from ..errors import InputError
@@ -16,31 +18,59 @@ from ..fit.climate.corrections import Corrector, with_corrected_patches
 from ..fit.descent import DivergedError, Objective, Round, check_finite
 from ..fit.model_file import write_refined
 from ..fit.search.order import memory_pays, search
+from ..fit.search.rehearsal import rehearse, round_number
 from ..fit.search.space import SearchSpace
 from ..fit.verdict import MemoryFinding
+from ..io.checksum import fingerprint
 from ..io.writer import Output
 from ..model.model import InMemory, Model, model_from
 from ..model.noise import Noise
+from ..parallel.communicator import Communicator
+from ..parallel.cost import seconds_of
+from ..parallel.side_by_side import Task
+from ..runtime.progress import Progress
 from ..runtime.stage import Stage
 from .journal import Journal
 
+T = TypeVar("T")
+
 
 class Trials(ABC, Generic[AnyConfig]):
-    """Scores each candidate once, and keeps the results in a journal. Methods are collective.
+    """Scores each candidate once, and keeps the results in a journal.
 
-    A subclass brings the data, the objective and the validation. A candidate with one more round goes on from the
-    parameters that its earlier rounds left.
+    Methods are collective on ``comm``, which is a group of ranks while candidates run side by side. A subclass brings
+    the data, the objective and the validation. A candidate with one more round goes on from the parameters that its
+    earlier rounds left.
     """
 
     failure: str  # why an error may not be finite
     _remark = ""  # it ends the verdict
 
     def __init__(self, config: AnyConfig, domain: Domain, stage: Stage, spaces: list[SearchSpace]) -> None:
-        self.config, self.domain, self.stage, self.comm = config, domain, stage, stage.job.comm
-        self.spaces = spaces
+        self.config, self.domain, self.stage, self.spaces = config, domain, stage, spaces
         self.journal = Journal(stage, config.resources.checkpoint_seconds, self.spaces[0].start)
-        self._space: SearchSpace | None = None
-        self._last: tuple[Choice, dict[str, Array]] = {}, {}  # the last model asked for, before its corrections
+        self._taken_up: SearchSpace | None = None
+        self._tried: dict[str, None] = {}  # fingerprints, in the order of asking
+        self._kept: dict[Communicator, dict[Hashable, Any]] = {}
+        self._progress = Progress(0)  # in modelled seconds
+        self._coming: list[tuple[int, float]] = []  # the round and the seconds of each wave that is foreseen
+
+    @property
+    def comm(self) -> Communicator:
+        return self.journal.ranks.group
+
+    @property
+    def space(self) -> SearchSpace:
+        assert self._taken_up is not None
+        return self._taken_up
+
+    def kept(self, name: Hashable, make: Callable[[], T]) -> T:
+        """Made once for the present space. It may be collective, so a group reuses only what all its ranks have."""
+        of_all, own = (self._kept.setdefault(comm, {}) for comm in (self.stage.job.comm, self.comm))
+        if name not in of_all and name not in own:
+            own[name] = make()
+        found: T = (of_all if name in of_all else own)[name]
+        return found
 
     @abstractmethod
     def _prepare(self, space: SearchSpace) -> None:
@@ -51,7 +81,7 @@ class Trials(ABC, Generic[AnyConfig]):
         """A `Trainable`."""
 
     @abstractmethod
-    def _objective(self, learner: Any, choice: Choice) -> Objective: ...
+    def _objective(self, learner: Any, choice: Choice, slots: int) -> Objective: ...
 
     @abstractmethod
     def _arrays(self, learner: Any, spec: ModelSpec) -> dict[str, Array]:
@@ -64,18 +94,15 @@ class Trials(ABC, Generic[AnyConfig]):
     def training_error(self, choice: Choice) -> float: ...
 
     @abstractmethod
-    def _noise(self, choice: Choice) -> Noise:
-        """The calibrated law of its ensembles."""
+    def _verdict_and_noise(self, choice: Choice, memory: MemoryFinding | None) -> tuple[dict[str, Any], Noise]:
+        """The second is the calibrated law of its ensembles."""
 
-    @abstractmethod
-    def _verdict(self, choice: Choice, memory: MemoryFinding | None) -> dict[str, Any]: ...
-
-    def is_stable(self, choice: Choice) -> bool:
+    def are_stable(self, choices: Sequence[Choice]) -> list[bool]:
         """As far as validation can tell."""
-        return math.isfinite(self.error(choice))
+        return list(map(math.isfinite, self.errors(choices)))
 
     def climate_gap(self, choice: Choice) -> float:
-        return 0.0 if self.is_stable(choice) else math.inf
+        return 0.0 if self.are_stable([choice])[0] else math.inf
 
     def _corrector(self, spec: ModelSpec) -> Corrector:
         return partial(with_corrected_patches, spec=spec)
@@ -85,46 +112,67 @@ class Trials(ABC, Generic[AnyConfig]):
         return choice
 
     def spec(self, choice: Choice) -> ModelSpec:
-        return self.config.with_choice(choice).spec(self.domain)
+        return self.spaces[0].spec_of(choice)
 
     def take_up(self, space: SearchSpace) -> None:
-        if space is not self._space:
-            self._space = space
+        if space is not self._taken_up:
+            self._taken_up, self._kept = space, {}
             self.journal.describe_from(space.start, space.title)
             self._prepare(space)
 
     def _begin_round(self, learner: Any, choice: Choice) -> Round:
-        lengths = choice[MINIBATCHES]
-        return Round(learner, self._objective(learner, choice), len(lengths) - 1, lengths[-1])
+        index = len(choice[MINIBATCHES]) - 1
+        objective = self._objective(learner, choice, windows_in_round(choice[WINDOWS], index))
+        return Round(learner, objective, index, choice[MINIBATCHES][index])
+
+    def _count(self, seconds: float, minibatches: int) -> None:
+        self._progress(seconds * minibatches)
 
     def trained(self, choice: Choice) -> Any:
-        assert self._space is not None
         learner = self._untrained(self.spec(choice))
-        for so_far in self._space.rounds_of(as_trained(choice)):
-            self.journal.take_round(learner, so_far, partial(self._begin_round, learner, so_far))
+        for so_far in self.space.rounds_of(as_trained(choice)):
+            progress = partial(self._count, seconds_of(self.space.minibatch_loads(so_far), self.comm.size))
+            self.journal.take_round(learner, so_far, partial(self._begin_round, learner, so_far), progress)
         return learner
 
     def arrays(self, choice: Choice) -> dict[str, Array]:
         plain, spec = as_trained(choice), self.spec(choice)
-        if plain != self._last[0]:
-            arrays = self._arrays(self.trained(plain), spec)
-            check_finite(arrays)
-            self._last = plain, arrays
-        return self._corrector(spec)(self._last[1], choice[CORRECTIONS]) if CORRECTIONS in choice else self._last[1]
+        arrays = self.kept(("arrays", fingerprint(plain)), lambda: self._arrays(self.trained(plain), spec))
+        check_finite(arrays)
+        return self._corrector(spec)(arrays, choice[CORRECTIONS]) if CORRECTIONS in choice else arrays
 
     def model(self, choice: Choice) -> Model:
         return model_from(InMemory(self.arrays(choice)), self.spec(choice))
 
-    def error(self, choice: Choice) -> float:
-        return self.journal.error(
-            choice, partial(self._validation_error, choice), self.failure, (InputError, DivergedError)
-        )
+    def _try(self, choice: Choice) -> None:
+        self.journal.record(choice, partial(self._validation_error, choice), self.failure, (InputError, DivergedError))
+        self._progress(seconds_of(self.space.trial_loads(choice, lambda _: True), self.comm.size))
 
-    def _write(self, choice: Choice, output: Output) -> dict[str, Any]:
+    def _try_side_by_side(self, choices: list[Choice]) -> None:
+        tasks = [Task(self.space.trial_loads(own, self.journal.has_taken), partial(self._try, own)) for own in choices]
+        number = round_number(choices[0])
+        self._coming = [wave for wave in self._coming if wave[0] >= number][1:]
+
+        def foresee(own: Sequence[int]) -> None:
+            now = sum(seconds_of(tasks[i].loads, self.comm.size) for i in own)
+            self._progress.foresee(now + sum(seconds for _, seconds in self._coming))
+
+        self.journal.side_by_side(tasks, foresee)
+
+    def errors(self, choices: Sequence[Choice]) -> list[float]:
+        names, records = [fingerprint(choice) for choice in choices], self.journal.records
+        self._tried |= dict.fromkeys(names)
+        if new := {name: choice for name, choice in zip(names, choices, strict=True) if name not in records}:
+            self._try_side_by_side(list(new.values()))
+        return [math.inf if records[name]["error"] is None else float(records[name]["error"]) for name in names]
+
+    def error(self, choice: Choice) -> float:
+        return self.errors([choice])[0]
+
+    def _write(self, choice: Choice, noise: Noise, output: Output) -> dict[str, Any]:
         """Fill a model's file, and return what its summary should say."""
-        spec, noise = self.spec(choice), self._noise(choice)
         attributes = self.stage.attributes | {"config": self.config.with_choice(choice).stored()}
-        write_refined(output, spec, self.arrays(choice) | noise.arrays(), attributes)
+        write_refined(output, self.spec(choice), self.arrays(choice) | noise.arrays(), attributes)
         return {}
 
     def _error_of_start(self, space: SearchSpace) -> float:
@@ -133,18 +181,26 @@ class Trials(ABC, Generic[AnyConfig]):
         self.error(space.start)
         return self.error(space.longer(space.start) or space.start)
 
+    def _search(self, space: SearchSpace, memoryless: float = math.inf) -> Choice:
+        self.take_up(space)
+        job, fewest = self.stage.job, self.journal.ranks.fewest_ranks
+        waves = rehearse(space) if job.comm.is_root and not job.quiet else []
+        self._coming = [(wave.number, wave.seconds(job.comm.size, fewest)) for wave in waves]
+        with job.progress("train", sum(seconds for _, seconds in self._coming)) as self._progress:
+            choice = search(space, self, memoryless)
+        self._progress = Progress(0)
+        return choice
+
     def choose(self) -> tuple[Choice, MemoryFinding | None]:
         """The best candidate, whose space is then taken up; and how memory fared if it had to earn its place."""
         rivals, last = [space for space in self.spaces if not space.remembers] or self.spaces, self.spaces[-1]
         first = min(rivals, key=self._error_of_start) if len(rivals) > 1 else rivals[0]
-        self.take_up(first)
-        choice = search(first, self)
+        choice = self._search(first)
         if last in rivals:
             return choice, None
         error = self.error(choice)
-        self.is_stable(choice)  # while its data are at hand
-        self.take_up(last)
-        remembering = search(last, self, error)
+        self.are_stable([choice])  # while its data are at hand
+        remembering = self._search(last, error)
         finding = MemoryFinding(memory_pays(self, remembering, choice), self.error(remembering), error)
         self.take_up(last if finding.kept else first)
         return remembering if finding.kept else choice, finding
@@ -152,14 +208,14 @@ class Trials(ABC, Generic[AnyConfig]):
     def fill(self) -> dict[str, Any]:
         """Put the best candidate into the stage's file, and return its summary."""
         choice, memory = self.choose()
-        assert self._space is not None
         self.journal.check_usable(choice)
         choice = self._adjusted(choice)
-        verdict, summary = self._verdict(choice, memory), self._write(choice, self.stage.output)
+        verdict, noise = self._verdict_and_noise(choice, memory)
+        summary = self._write(choice, noise, self.stage.output)
         chosen = {"closure.memory": memory.kept} if memory else {}
-        chosen |= {key: choice[key] for key in (*self._space.open_keys, *AFTER_TRAINING) if key in choice}
+        chosen |= {key: choice[key] for key in (*self.space.open_keys, *AFTER_TRAINING) if key in choice}
         return summary | {
             "chosen": {key: json.dumps(value) for key, value in chosen.items()},
-            "trials": list(self.journal.records.values()),
+            "trials": [self.journal.records[name] for name in self._tried],
             "verdict": verdict | {"text": verdict["text"] + self._remark},
         }

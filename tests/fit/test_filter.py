@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from refining import CASES, Bench, assert_gradients
+from refining import CASES, Bench, assert_gradients, two_windows
 from support import MEMORY, gas, lorenz
 
 from benchmarks.rivals.remembering import OnDelays, Recurrent
@@ -42,7 +42,7 @@ def learner(bench):
 
 
 def assert_gradients_through_time(bench, learner, warm_up, closed):
-    unrolling, batch, rng = bench.unrolling, bench.windows.draw((0,), 5), np.random.default_rng(1)
+    unrolling, batch, rng = bench.unrolling, two_windows(bench.windows, 5), np.random.default_rng(1)
     start, weights = 0.01 * rng.normal(size=batch.noise.shape), rng.random(len(batch.noise))
     truth = batch.truth.after(warm_up)
 

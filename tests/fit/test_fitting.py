@@ -66,7 +66,7 @@ def problem(cells, changes, masked):
     examples = Examples(Communicator(), tiles, spec.domain, Normalisation(np.zeros(count), np.ones(count)))
     statistics = [QueryStatistics.of(examples, spec, head) for head in range(len(spec.stencils))]
     learner = start_heads(spec, examples, statistics, np.float64)
-    return learner, SupervisedLoss(learner, examples, config.refinement, np.full(count - 2, 0.5), 0), examples, spec
+    return learner, SupervisedLoss(learner, examples, 2, config.refinement, np.full(count - 2, 0.5), 0), examples, spec
 
 
 TURNS = {"data.symmetries": [{"mirror": "x", "negate": ["u", "s"]}, {"swap": ["x", "y"]}]}
@@ -98,13 +98,13 @@ def test_the_evaluators_give_what_training_believes(name):
 def test_the_gradient_matches_finite_differences(name):
     cells, changes = PROBLEMS[name]
     learner, misfit, *_ = problem(cells, {"conditioning.stencil": 3} | changes, "data.mask" in changes)
-    gradient = misfit.own_gradients((0, 0, 0), 0.0)[2].sum(axis=0)
+    gradient = misfit.minibatch((0, 0, 0), 0.0)[0]
     parts = np.split(gradient, np.cumsum([values.size for values in learner.parameters])[:-1])
     for values, part in zip(learner.parameters, parts, strict=True):
         step, losses = 1e-5 * np.random.default_rng(1).standard_normal(values.shape), []
         for move in (step, -2 * step):
             values += move
-            losses.append(misfit.own_gradients((0, 0, 0), 0.0)[1].sum())
+            losses.append(misfit.minibatch((0, 0, 0), 0.0)[1].sum())
         values += step
         assert (losses[0] - losses[1]) / 2 == pytest.approx(part @ step.ravel(), rel=1e-5)
 
@@ -133,6 +133,9 @@ def test_the_smoothing_has_the_stated_response():
 )
 def test_a_fit_that_overfits_is_regularised_or_cut_short(long_errors, rounds, regularisation):
     class Fits:
+        def errors(self, choices):
+            return list(map(self.error, choices))
+
         def error(self, choice):
             is_short = len(choice["refinement.minibatches"]) == 1
             return 0.5 if is_short else long_errors[[0.01, 0.1, 1.0].index(choice["measurement.regularisation"])]
@@ -156,3 +159,13 @@ def test_the_closed_run_finds_its_round_and_its_corrections(ideal, likes_long_wa
     found = search_by_score(space, space.longer(space.start), scores)
     assert bool(found[LONG_WEIGHT]) == likes_long_waves
     assert found.get("refinement.corrections") == (pytest.approx([ideal] * 3, abs=0.4) if ideal else None)
+
+
+def test_many_data_get_a_longer_fit_of_wider_minibatches_and_a_larger_rival():
+    space, fits = space_of(settings([])), []
+    for tiles in (10**3, 10**6, 10**7):
+        space.take_data(Tiling(grid_of((8,)), 1), tiles)
+        longer = space.longer(space.start)
+        windows = np.max(longer["refinement.windows"])
+        fits.append((longer["refinement.minibatches"][-1] * windows / tiles, windows, len(space.entrants(space.start))))
+    assert fits == [(16, 16, 1), (pytest.approx(1, 0.01), 128, 2), (pytest.approx(1, 0.01), 512, 2)]

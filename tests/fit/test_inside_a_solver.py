@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from inside import PATCHES, PLANAR, inside
-from refining import assert_gradients
+from refining import assert_gradients, two_windows
 
 import qmcl_mpi
 from qmcl_mpi.config.sections import ForecastSettings
@@ -14,6 +14,7 @@ from qmcl_mpi.evaluators.snapshots import SnapshotClosure
 from qmcl_mpi.fit.adjoints import LearntAdjoint, OwnAdjoint
 from qmcl_mpi.fit.climate.corrections import STEP, corrected_patches
 from qmcl_mpi.fit.local_head import feature_statistics, model_arrays, start_head
+from qmcl_mpi.fit.minibatches import Share
 from qmcl_mpi.fit.search.spaces import search_spaces
 from qmcl_mpi.fit.solver_patches import SolverPatches
 from qmcl_mpi.fit.solver_unrolling import SolverUnrolling
@@ -58,14 +59,18 @@ class Bench:
         own = self.system.has_adjoint
         self.adjoint = OwnAdjoint(self.solver, windows) if own else LearntAdjoint(self.solver, windows, self.spec)
         self.loss = WaveLoss(self.solver, windows, 0) if self.spec.patches else StateLoss(domain)
-        self.unrolling = SolverUnrolling(windows, self.spec.stencil, self.solver, self.adjoint, self.loss, float)
+        self.unrolling = self.unrolled(self.loss)
         if self.spec.patches:
-            self.statistics = SolverPatches(windows, self.spec)
+            self.statistics = SolverPatches(alone, windows, self.spec)
             self.learner = self.statistics.start(self.spec, np.float64)
         else:
-            self.statistics = known = feature_statistics(self.system, windows, self.spec)
+            self.statistics = known = feature_statistics(alone, self.system, windows, self.spec)
             self.learner = start_head(self.spec, known.features, known.raw, known.seen, np.float64)
         self.learner.parameters[-1] += 0.1 * np.random.default_rng(0).normal(size=self.learner.parameters[-1].shape)
+
+    def unrolled(self, loss, blocks=1):
+        share = Share.of(Communicator(), 2, blocks)
+        return SolverUnrolling(self.windows, share, self.spec.stencil, self.solver, self.adjoint, loss, float)
 
     def arrays(self):
         if self.spec.patches:
@@ -86,7 +91,7 @@ def bench(request, tmp_path_factory):
 
 def test_gradients_match_finite_differences(bench, monkeypatch):
     monkeypatch.setattr("qmcl_mpi.fit.solver_unrolling.PUSH_PENALTY", 0.0)
-    learner, batch = bench.learner, bench.windows.draw((0,), 4)
+    learner, batch = bench.learner, two_windows(bench.windows, 4)
     start, weights = 0.01 * np.random.default_rng(1).normal(size=batch.noise.shape), np.array([0.3, 2.0])
 
     def forward():
@@ -98,10 +103,23 @@ def test_gradients_match_finite_differences(bench, monkeypatch):
     assert_gradients(learner.parameters, learner.gradients(), lambda: weights @ forward().losses, tolerance)
 
 
+def test_a_window_in_blocks_of_cells_has_the_loss_and_the_gradient_of_the_whole(bench):
+    learner, truth, found = bench.learner, two_windows(bench.windows, 3).truth, []
+    start = 0.01 * np.random.default_rng(1).normal(size=(2, len(bench.domain.fields), bench.domain.grid.size))
+    for blocks in (1, 7):
+        unrolling = bench.unrolled(bench.loss, blocks)
+        learner.begin(2 * blocks)
+        tape = unrolling.forward(learner, truth, start)
+        unrolling.backward(learner, truth, tape, np.ones(2))
+        found.append([tape.losses, *(own.reshape(2, blocks, -1).sum(axis=1) for own in learner.gradients())])
+    for whole, in_blocks in zip(*found, strict=True):
+        np.testing.assert_allclose(in_blocks, whole, rtol=0, atol=1e-6 * abs(whole).max())
+
+
 def test_training_runs_the_closure_as_a_forecast_does(bench):
-    domain, truth, alone = bench.domain, bench.windows.draw((1,), 3).truth, Communicator()
+    domain, truth, alone = bench.domain, two_windows(bench.windows, 3).truth, Communicator()
     bench.learner.begin(2)
-    plain = SolverUnrolling(bench.windows, bench.spec.stencil, bench.solver, bench.adjoint, StateLoss(domain), float)
+    plain = bench.unrolled(StateLoss(domain))
     believed = plain.forward(bench.learner, truth, np.zeros((2, len(domain.fields), domain.grid.size)))
     model = model_from(InMemory(bench.arrays()), bench.spec)
     stepper = stepper_for(bench.system, domain, alone, [domain.grid.whole])
@@ -165,7 +183,7 @@ def test_a_higher_cost_tries_wider_patches(cost, widths):
     open_keys = dict.fromkeys(["conditioning.bandwidth_factor", "conditioning.stencil", "conditioning.samples"])
     settings = inside("FlowWithAdjoint", PLANAR, open_keys, {"closure.cost": cost})
     space = search_spaces(settings, settings.domain(system := settings.system.load()), system)[-1]
-    tried = space.challengers(space.start, 2)
+    tried = space.entrants([space.start])[1:]
     assert [(own["conditioning.stencil"], own["measurement.patch"]) for own in tried] == widths
 
 

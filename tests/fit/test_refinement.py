@@ -1,30 +1,24 @@
 """The loss of refinement, its gradient and its descent, against independent answers."""
 
-from dataclasses import astuple
-
 import numpy as np
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
-from refining import CASES, Bench, assert_gradients
+from refining import CASES, Bench, assert_gradients, two_windows
 from support import FIXED, evaluators, gas, read
 
 import qmcl_mpi
 from benchmarks.rivals.network import Network
-from qmcl_mpi.data.linearised import LinearisedTrajectory, linearise
-from qmcl_mpi.data.patches import Tile, deal_tiles, window_starts
-from qmcl_mpi.domain.domain import Domain
-from qmcl_mpi.domain.grid import Grid
+from qmcl_mpi.data.linearised import linearise
+from qmcl_mpi.data.patches import Tile
+from qmcl_mpi.data.steps import side_by_side
 from qmcl_mpi.fit.compiled_loss import CompiledLoss
 from qmcl_mpi.fit.linearised_unrolling import LinearisedUnrolling
 from qmcl_mpi.fit.local_head import model_arrays, start_head
 from qmcl_mpi.fit.optimiser import Soap
-from qmcl_mpi.fit.rollout_loss import RolloutLoss
+from qmcl_mpi.fit.rollout_loss import LOSS_FLOOR, RolloutLoss
 from qmcl_mpi.fit.validation import model_closure
 from qmcl_mpi.model.model import InMemory, model_from
 from qmcl_mpi.parallel.communicator import Communicator
 from qmcl_mpi.solvers.finite_volume import FiniteVolume
-from qmcl_mpi.solvers.scheme import cells_read
 from qmcl_mpi.solvers.stepper import Run
 
 
@@ -35,7 +29,7 @@ def bench(request, tmp_path_factory):
 
 @pytest.mark.parametrize("kind", [start_head, Network])
 def test_gradients_match_finite_differences(bench, kind):
-    learner, rng, batch = bench.learner(kind), np.random.default_rng(1), bench.windows.draw((0,), 4)
+    learner, rng, batch = bench.learner(kind), np.random.default_rng(1), two_windows(bench.windows, 4)
     start, weights = 0.01 * rng.normal(size=batch.noise.shape), np.array([0.3, 2.0])
 
     def forward():
@@ -51,14 +45,32 @@ def test_the_compiled_pass_gives_the_losses_and_gradients_of_numpy(bench, index)
     statistics, stencils = bench.statistics, bench.spec.training_stencils
     learner = start_head(bench.spec, statistics.features, statistics.raw, statistics.seen)
     learner.parameters[-1] += 0.1 * np.random.default_rng(0).normal(size=learner.parameters[-1].shape)
-    reference = RolloutLoss(learner, bench.windows, [LinearisedUnrolling(bench.windows, own) for own in stencils], 30)
+    unrollings = [LinearisedUnrolling(bench.windows, bench.share, own) for own in stencils]
+    reference = RolloutLoss(learner, bench.windows, bench.share, unrollings, 30)
     for number, path in enumerate(evaluators()):
         key = index, 0, number
-        _, losses, gradients = CompiledLoss(learner, bench.windows, stencils, 30, path).own_gradients(key, 0.01)
-        _, expected_losses, expected = reference.own_gradients(key, 0.01)
+        gradient, losses = CompiledLoss(learner, bench.windows, bench.share, stencils, 30, path).minibatch(key, 0.01)
+        expected, expected_losses = reference.minibatch(key, 0.01)
         np.testing.assert_allclose(losses, expected_losses, rtol=1e-3)
-        for part in np.split(np.arange(expected.shape[1]), [learner.keys.size]):
-            np.testing.assert_allclose(gradients[:, part], expected[:, part], atol=2e-3 * abs(expected[:, part]).max())
+        for part in np.split(np.arange(len(expected)), [learner.keys.size]):
+            np.testing.assert_allclose(gradient[part], expected[part], atol=2e-3 * abs(expected[part]).max())
+
+
+def test_the_compiled_gradient_matches_finite_differences_of_the_compiled_loss(bench):
+    """In single precision, so along the gradient itself."""
+    statistics, level = bench.statistics, 0.01
+    learner = start_head(bench.spec, statistics.features, statistics.raw, statistics.seen)
+    learner.parameters[-1] += 0.1 * np.random.default_rng(0).normal(size=learner.parameters[-1].shape)
+    for path in evaluators():
+        loss = CompiledLoss(learner, bench.windows, bench.share, bench.spec.training_stencils, 0.0, path)
+        gradients = np.split(loss.minibatch((1, 0, 0), level)[0], [learner.keys.size])
+        for values, gradient in zip(learner.parameters, gradients, strict=True):
+            nudge, found = 0.01 * gradient.reshape(values.shape) / np.linalg.norm(gradient), []
+            for move in (nudge, -2 * nudge):
+                values += move
+                found.append(2 / level * np.sqrt(loss.minibatch((1, 0, 0), level)[1] + LOSS_FLOOR * level**2).sum())
+            values += nudge
+            assert (found[0] - found[1]) / 2 == pytest.approx(gradient @ nudge.ravel(), rel=0.02)
 
 
 def test_the_linearised_step_is_the_solver_s_own(bench):
@@ -79,12 +91,8 @@ def test_the_linearised_step_is_the_solver_s_own(bench):
     # One patch juts out at the lower end of the grid, and one at the upper.
     for firsts in ([-4] * ndim, [n - side + 4 for n, side in zip(domain.grid.cells, windows.shape, strict=True)]):
         box = tuple(slice(first, first + side) for first, side in zip(firsts, windows.shape, strict=True))
-        truth = linearise(bench.system, bench.data, Tile(1, slice(3, 4), box), units, windows.reach)
-        used = (cells_read(bench.system, domain.scheme)[:, None] == windows.offsets).all(axis=2).any(axis=1)
-        parts = astuple(truth)
-        twice = LinearisedTrajectory(
-            *(np.stack([v, v], axis=1) for v in (*parts[:2], parts[2][:, :, :, used], parts[3]))
-        )
+        truth = linearise(bench.system, bench.data, Tile(1, slice(3, 4), box), units, windows.reach, windows.offsets)
+        twice = side_by_side([truth, truth])
         learner.begin(2)
         tape = bench.unrolling.forward(learner, twice, np.zeros((2, *truth.defect.shape[1:])))
         believed = tape.pulls[0][0].reshape(len(fields), *windows.shape)
@@ -99,22 +107,6 @@ def test_the_linearised_step_is_the_solver_s_own(bench):
         assert on_grid.size
         allowed = 0.01 if domain.scheme == "llf" else 0.1  # a reconstruction's weights bend with the error
         assert abs(on_patch - on_grid).max() < allowed * abs(on_grid).max()
-
-
-@given(st.lists(st.integers(5, 80), min_size=1, max_size=4), st.integers(1, 100), st.integers(2, 9), st.integers(1, 4))
-def test_tiles_cover_every_window_and_fill_all_slots_alike(lengths, cells, slots, unroll):
-    domain = Domain(Grid.on_box((cells,), (0.0,), (1.0,), (True,)), 0.1, ("u",), "flux", ((1,),), (), ())
-    dealt = deal_tiles(domain, lengths, unroll, slots, 10**6, (0,))
-    assert len(dealt) == slots
-    assert len({len(tiles) for tiles in dealt}) == 1
-    covered = [np.zeros((length - unroll, cells), bool) for length in lengths]
-    for tile in (tile for tiles in dealt for tile in tiles):
-        assert 0 <= tile.steps.start < tile.steps.stop < lengths[tile.trajectory]
-        starts = np.clip(window_starts(tile, unroll, lengths[tile.trajectory]), 0, None) + tile.steps.start
-        starts = np.minimum(starts, tile.steps.stop - unroll)
-        covered[tile.trajectory][np.ix_(starts, np.arange(tile.box[0].start, tile.box[0].stop) % cells)] = True
-    assert all(part.all() for part in covered)
-    assert sum(map(len, deal_tiles(domain, lengths, unroll, slots, slots, (0,)))) == slots
 
 
 def test_the_optimiser_solves_an_ill_conditioned_least_squares_problem():

@@ -3,6 +3,7 @@
 import math
 from dataclasses import replace
 
+import numpy as np
 import pytest
 from support import config
 
@@ -19,28 +20,34 @@ from qmcl_mpi.config.choices import (
     SAMPLES,
     STENCIL,
     SYMMETRY,
+    WINDOWS,
 )
 from qmcl_mpi.equations.euler import Euler
 from qmcl_mpi.errors import InputError
 from qmcl_mpi.fit.search.order import memory_pays, search, traded_for_time
+from qmcl_mpi.fit.search.rehearsal import rehearse
 from qmcl_mpi.fit.search.spaces import search_spaces
 from qmcl_mpi.fit.validation import Span, hold_out
 from qmcl_mpi.fit.verdict import ClimateFinding, Evidence, judge
+from qmcl_mpi.io.checksum import fingerprint
 
 
 class MadeUp:
     def __init__(self, error, is_stable=lambda choice: True, climate_gap=lambda choice: 0.0):
-        self._error, self.is_stable, self.climate_gap, self.tried = error, is_stable, climate_gap, []
+        self._error, self._is_stable, self.climate_gap, self.tried = error, is_stable, climate_gap, []
 
-    def error(self, choice):
-        self.tried.append(choice)
-        return self._error(choice)
+    def errors(self, choices):
+        self.tried += choices
+        return list(map(self._error, choices))
+
+    def are_stable(self, choices):
+        return list(map(self._is_stable, choices))
 
 
-def space(changes=None):
+def space(changes=None, lengths=()):
     settings = config(changes or {}, name="euler")
     system = settings.system.load()
-    return search_spaces(settings, settings.domain(system), system)[0]
+    return search_spaces(settings, settings.domain(system), system, lengths)[0]
 
 
 def bowl(choice):
@@ -52,6 +59,42 @@ def bowl(choice):
 def test_the_search_finds_the_least_error_and_stops_when_training_no_longer_pays():
     found = search(space(), MadeUp(bowl))
     assert (found[STENCIL], found[SAMPLES], found[NOISE], len(found[MINIBATCHES])) == ([8], 16, 4, 3)
+
+
+def test_noise_as_large_as_a_rung_s_gain_does_not_stop_the_search_short():
+    """Each wider stencil gains 15%, and every fit scatters by as much."""
+
+    def widest_found(seed):
+        def error(choice):
+            luck = np.random.default_rng([seed, int(fingerprint(choice), 16)]).normal()
+            return 0.85 ** (choice[STENCIL][0] / 2) * math.exp(0.15 * luck) / len(choice[MINIBATCHES])
+
+        return search(space({"closure.cost": 16.0}), MadeUp(error))[STENCIL][0]
+
+    assert sum(widest_found(seed) >= 10 for seed in range(20)) >= 18
+
+
+def test_each_round_has_fewer_candidates():
+    waves = [wave for wave in rehearse(space()) if any(load.name == "the windows" for load in wave.tasks[0])]
+    counts = [sum(len(wave.tasks) for wave in waves if wave.number == number) for number in (1, 2, 3)]
+    assert counts[0] >= 12 and counts[1:] == [6, 2]
+
+
+def test_more_data_buy_longer_training_and_a_larger_model_in_a_time_that_grows_no_faster():
+    found, seconds = [], []
+    for power in range(3, 8):
+        own = space({"closure.cost": 1.0}, [10**power])
+        found.append(search(own, MadeUp(lambda choice: choice[SAMPLES] ** -0.5 / len(choice[MINIBATCHES]))))
+        seconds.append(sum(wave.seconds(1) for wave in rehearse(own)))
+    assert len(found[0][MINIBATCHES]) == 3 < len(found[3][MINIBATCHES]) < len(found[4][MINIBATCHES])
+    assert found[0][SAMPLES] < found[3][SAMPLES] < found[4][SAMPLES]
+    assert found[0][WINDOWS] == 32 < found[4][WINDOWS][-1]
+    assert seconds[4] / seconds[3] > 5 and max(np.divide(seconds[1:], seconds[:-1])) < 11
+
+
+def test_a_larger_model_must_earn_its_time_even_with_many_data():
+    found = search(space(lengths=[10**7]), MadeUp(lambda choice: choice[SAMPLES] ** -0.01 / len(choice[MINIBATCHES])))
+    assert len(found[MINIBATCHES]) > 4 and found[SAMPLES] <= 64
 
 
 def spaces_in_a_solver(changes, name="shallow_water_2d"):
@@ -102,14 +145,14 @@ def test_a_closure_that_endures_beats_a_more_accurate_one_that_does_not():
 
 
 def test_the_noise_is_tried_beyond_failures():
-    found = search(space(), MadeUp(lambda choice: bowl(choice) if choice[NOISE] < 2 else math.inf))
-    assert (found[NOISE], found[STENCIL]) == (1, [8])
+    found = search(space(), MadeUp(lambda choice: bowl(choice) if choice[NOISE] > 20 else math.inf))
+    assert (found[NOISE], found[STENCIL]) == (64, [8])
 
 
 @pytest.mark.parametrize(("gain", "kept"), [(0.9, 0.1), (0.7, 0.005)])
 def test_regularisation_is_lowered_only_for_a_clear_gain_which_may_show_late(gain, kept):
     def error(choice):
-        return bowl(choice) * (gain if choice[REGULARISATION] < 0.1 and len(choice[MINIBATCHES]) > 2 else 1)
+        return bowl(choice) * (gain if choice[REGULARISATION] < 0.1 and len(choice[MINIBATCHES]) > 1 else 1)
 
     assert search(space(), MadeUp(error))[REGULARISATION] == kept
 

@@ -148,7 +148,8 @@ def test_the_cost_model_counts_what_a_forecast_does(by_cells, comm, tiny, shared
         qmcl_mpi.predict(tiny / "model.h5", tiny / "truth.h5", shared / f"{steps}.h5", steps=steps, overrides=overrides)
         counts.append(ledger.copy())
     settings = config(TINY, overrides)
-    work = expected_workload(settings, settings.domain(settings.system.load()), [14, 12, 9], 2)
+    system = settings.system.load()
+    work = expected_workload(settings, system, settings.domain(system), [14, 12, 9], 2)
     counts = comm.gather(counts)[0]  # the model is of the first rank, and all fail together
     for name, value in vars(plan_forecast(work, comm.size, 1e12, Rates()).cost).items():
         assert (counts[1][name] - counts[0][name]) / 10 == pytest.approx(value, rel=0.02), name

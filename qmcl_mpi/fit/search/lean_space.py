@@ -32,13 +32,13 @@ THRESHOLDS = [0.004, 0.008, 0.016, 0.03, 0.06, 0.12, 0.25]
 MOST_WORTH_OF_TIME = 0.5
 MARGIN = 0.7  # of the error on a grid twice as fine: a few validation runs scatter, and their best try leans low
 URGENCY = 8  # the power by which an error above that counts
-CHALLENGERS = {2: [(STENCIL, 1), (SAMPLES, 1), (NOISE, -1), (SAMPLES, -1)], 3: [(REGULARISATION, -1)]}
+CHALLENGERS = [(STENCIL, 1), (SAMPLES, 1), (NOISE, -1), (SAMPLES, -1), (REGULARISATION, -1)]
 
 
 class LeanSpace(RolloutSpace):
     """One view of each site, few anchors, and in the end only the rough sites."""
 
-    rivals_by_round = CHALLENGERS
+    neighbours = CHALLENGERS
     _target = math.inf
 
     def compete_with(self, coarse: float, twice_finer: float, ndim: int) -> None:

@@ -14,18 +14,21 @@ from ...config.choices import (
     STENCIL,
     USUAL_FADING,
     WHITENING,
+    WINDOWS,
     Choice,
 )
 from ...config.sections import FILTER_BASIS, REFINABLE
 from ...data.patches import copies_in_slot
 from ...domain.domain import Domain
 from ...domain.stencils import local_stencil
+from ...parallel.cost import Load
 from ..rollout_cost import minibatch_seconds
 from .rollout_space import FEWEST_WINDOWS, STENCILS, RolloutSpace
 from .space import Ladders, nearest_size
 
 SITES = 512  # in a minibatch, if that leaves the fewest windows
 MOST_WINDOWS = 8
+CLIMATE_STEPS = {1: 3000, 2: 1000, 3: 300}  # of a long run, by the number of dimensions
 # Per round: modelled seconds on one core in one dimension, and the fewest and most minibatches.
 SHORT_FIT = [(6.0, 80, 200), (1.5, 30, 60)]
 ROUNDS = [(36.0, 400, 1200), (5.0, 80, 200), (14.0, 150, 400), (20.0, 200, 600)]
@@ -63,7 +66,7 @@ class MemorySpace(RolloutSpace):
             NOISE: 1.0,
             "refinement.warm_up": 96,
             "refinement.unroll": 24,
-            "refinement.windows": min(max(SITES // sites, FEWEST_WINDOWS), MOST_WINDOWS),
+            WINDOWS: min(max(SITES // sites, FEWEST_WINDOWS), MOST_WINDOWS),
         }
         ladders: Ladders = {DELAYS: [1, 2], STENCIL: stencils, FADING: [0.9, USUAL_FADING, 0.99]}
         return start, ladders | {"basis.delays": [2, 8], BASIS_SIZE: sizes, NOISE: [1.0, 8.0]}
@@ -75,18 +78,24 @@ class MemorySpace(RolloutSpace):
             lengths.append(int(min(max(round(affordable, -1), fewest), most)))
         return lengths
 
+    def _usual_rounds(self, cost: float) -> int:
+        return len(ROUNDS)
+
+    def _length(self, choice: Choice, index: int) -> int:
+        return self._lengths(choice, ROUNDS)[index]
+
     def _short_fit(self) -> list[int]:
         return self._given[MINIBATCHES][:2] if MINIBATCHES in self._given else self._lengths(self.start, SHORT_FIT)
 
     def longer(self, choice: Choice) -> Choice | None:
-        if not self.length_is_open:
+        done = choice[MINIBATCHES]
+        if not self.length_is_open or len(done) >= len(ROUNDS):
             return super().longer(choice)
-        done, lengths = choice[MINIBATCHES], self._lengths(choice, ROUNDS)
         rounds = len(SHORT_FIT) if done == self.start[MINIBATCHES] else len(done) + 1
-        return choice | {MINIBATCHES: lengths[:rounds]} if rounds <= len(ROUNDS) else None
+        return choice | {MINIBATCHES: self._lengths(choice, ROUNDS)[:rounds]}
 
-    def challengers(self, choice: Choice, round_number: int) -> list[Choice]:
-        return []
+    def long_run_loads(self, choice: Choice) -> list[Load]:
+        return self._run_loads(choice, CLIMATE_STEPS[self.spec_of(choice).domain.grid.ndim])
 
     def merit(self, choice: Choice, error: float) -> float:
         return error

@@ -1,6 +1,6 @@
 """The candidates with patches that are trained inside a user's solver."""
 
-from ...config.choices import BANDWIDTH, NOISE, PATCH, REGULARISATION, SAMPLES, STENCIL, WHITENING, Choice
+from ...config.choices import BANDWIDTH, MINIBATCHES, NOISE, PATCH, REGULARISATION, SAMPLES, STENCIL, WHITENING, Choice
 from ...config.patches import GROUP_SIZE
 from ...domain.domain import Domain
 from .rollout_space import RolloutSpace
@@ -14,7 +14,7 @@ FLOPS = 40_000  # of a cell, in all its views; closure.cost scales this and the 
 FEWEST_EXPERTS, MOST_EXPERTS = 24, 128
 # As for linear experts. The windows double in length in each of the first four rounds.
 ROUNDS = [(6.0, 300, 600), (15.0, 400, 1000), (30.0, 400, 1000), (25.0, 200, 500), (30.0, 300, 600)]
-CHALLENGERS = {2: [(STENCIL, 1), (PATCH, 1)]}
+CHALLENGERS = [(STENCIL, 1), (PATCH, 1)]
 UNROLL = 12  # shorter windows leave too much in the shortest waves
 
 
@@ -26,7 +26,7 @@ class PatchSpace(RolloutSpace):
     """
 
     title, late_keys = "with patches", (NOISE, STENCIL, PATCH)
-    rounds, rivals_by_round = ROUNDS, CHALLENGERS
+    rounds, neighbours = ROUNDS, CHALLENGERS
     # The longest windows may gain less in a forecast than validation can tell, but they set a long run's spectrum.
     worth_keeping = worth_another_round = 1.1
 
@@ -50,11 +50,12 @@ class PatchSpace(RolloutSpace):
         other = super().moved(choice, key, rungs)
         return other and self._within_budget(other)
 
-    def challengers(self, choice: Choice, round_number: int) -> list[Choice]:
-        return super().challengers(choice, round_number) if self._cost > 1 else []
+    def entrants(self, ranked: list[Choice]) -> list[Choice]:
+        """After the second round, only the best goes on."""
+        return super().entrants(ranked) if self._cost > 1 and len(ranked[0][MINIBATCHES]) == 1 else ranked[:1]
 
     def largest(self) -> list[Choice]:
-        return [self.start, *self.challengers(self.start, 2)]
+        return self.entrants([self.start])
 
     @property
     def open_keys(self) -> list[str]:

@@ -12,19 +12,22 @@ from ...config.choices import (
     SAMPLES,
     STENCIL,
     WHITENING,
+    WINDOWS,
     Choice,
     basis_keys,
     obstacles,
 )
-from ...config.sections import MEMORYLESS, REFINABLE
+from ...config.sections import MEMORYLESS, REFINABLE, windows_in_round
 from ...config.spec import ModelSpec
 from ...data.patches import patch_shape
 from ...domain.domain import Domain
 from ...equations.solver import Solver
-from ...equations.system import System
-from ..rollout_cost import minibatch_seconds, window_cells
+from ...parallel.cost import Load
+from ..rollout_cost import cell_steps, minibatch_bytes, minibatch_loads, minibatch_seconds, window_cells
 from ..step_time import closure_time, solver_time
-from .space import SIZES, Ladders, SearchSpace, nearest_size
+from ..validation import RolloutSizes
+from .screening import distinct
+from .space import SIZES, Ladders, SearchSpace, nearest_size, wider, with_round
 
 # By form and number of dimensions, from narrow to wide. The search starts at the second.
 STENCILS = {
@@ -35,14 +38,19 @@ STENCILS = {
     ("tendency", 2): [[1, 1], [3, 3], [5, 5], [7, 7]],
     ("tendency", 3): [[1, 1, 1], [3, 3, 3], [5, 5, 5]],
 }
-# By round, the neighbours (key, rungs) that the best so far meets there: these pay only with longer training.
-CHALLENGERS = {2: [(STENCIL, 1), (SAMPLES, 1), (NOISE, -1)], 3: [(REGULARISATION, -1)]}
+# The neighbours (key, rungs) that the best short fit meets in the second round: these pay only with longer training.
+CHALLENGERS = [(STENCIL, 1), (SAMPLES, 1), (NOISE, -1), (REGULARISATION, -1)]
+FIELD, FINALISTS = 6, 2  # candidates in the second round, and in each later one
+# Many data get further rounds, each with GROWTH times the work of the one before. The last makes so many passes.
+PASSES, COMPILED_PASSES, GROWTH = 1, 8, 4
+LEAST_GROWTH = 1.5  # of the first of them
+WIDEST_BYTES = 2**28  # to which their minibatches may widen
 # Regularisation pays on states beyond the data, which a few validation trajectories seldom hold.
 SMOOTHNESS_PENALTY = 1.15  # on the error, per rung below the start
 UNREFINED_BASIS = 48  # where the user's keys call for a basis
 # Per round: modelled seconds on one core in one dimension, and the fewest and most minibatches.
 ROUNDS = [(2.5, 100, 300), (6.0, 150, 500), (22.0, 500, 1500), (30.0, 700, 2400)]
-COMPILED_ROUNDS = [(2.5, 300, 1000), (6.0, 500, 2000), (22.0, 1500, 8000), (30.0, 2000, 12000)]
+COMPILED_ROUNDS = [(2.0, 200, 600), (6.0, 400, 1400), (36.0, 1500, 6000), (50.0, 2000, 12000)]
 # The power of a step's time by which an error counts, at a closure.cost of 1. A finer grid's error falls at least
 # with the fourth root of its time, so a saving that passes this test is a gain against refining too.
 WORTH_OF_TIME = 0.2
@@ -52,20 +60,33 @@ HIGHER_DIMENSIONS = 2.0  # times those seconds
 
 
 class RolloutSpace(SearchSpace):
-    rounds, rivals_by_round = ROUNDS, CHALLENGERS
+    """It trains on so many ``samples``, which are cells times times, and validates by ``runs``."""
+
+    rounds, neighbours, field = ROUNDS, CHALLENGERS, FIELD
     worth_keeping, worth_another_round = 1.0, 0.75  # the error after a round, over that before it
 
     def __init__(
-        self, domain: Domain, given: Choice, cost: float, spec_of: Callable[[Choice], ModelSpec], system: System
+        self,
+        domain: Domain,
+        given: Choice,
+        cost: float,
+        spec_of: Callable[[Choice], ModelSpec],
+        runs: RolloutSizes,
+        samples: int,
     ) -> None:
-        self._window_cells = window_cells(domain, isinstance(system, Solver))
-        self._solver_time, self._worth_of_time = solver_time(system, domain.scheme), WORTH_OF_TIME
+        self.runs, self._window_cells = runs, window_cells(domain, isinstance(runs.system, Solver))
+        self._solver_time, self._worth_of_time = solver_time(runs.system, domain.scheme), WORTH_OF_TIME
         self._effort = max(1.0, cost) * (1 if domain.grid.ndim == 1 else HIGHER_DIMENSIONS)
-        self._rounds = len(self.rounds) if cost > 1 else len(self.rounds) - 1  # the last gains little for its time
+        self._rounds = self._usual_rounds(cost)
         self.refines = not obstacles(given)
         super().__init__(domain, given, cost, spec_of)
         if self.start["conditioning.scaling"] != "whiten":
             self.ladders.pop(WHITENING, None)
+        self._growths = self._growths_for(samples) if self.length_is_open else []
+
+    def _usual_rounds(self, cost: float) -> int:
+        """The last gains little for its time."""
+        return len(self.rounds) if cost > 1 else len(self.rounds) - 1
 
     def _short_fit(self) -> list[int]:
         return self._given[MINIBATCHES][:1] if MINIBATCHES in self._given else [self._length(self.start, 0)]
@@ -85,9 +106,27 @@ class RolloutSpace(SearchSpace):
             else _unrefined(self._given, start, ladders)
         )
 
-    def challengers(self, choice: Choice, round_number: int) -> list[Choice]:
-        found = (self.moved(choice, key, rungs) for key, rungs in self.rivals_by_round.get(round_number, []))
-        return [other for other in found if other is not None]
+    def _growths_for(self, samples: int) -> list[float]:
+        """The work of each round that the data call for, over that of the last usual one."""
+        spec, index = self.spec_of(self.start), self._rounds - 1
+        seen = self._length(self.start, index) * windows_in_round(self.start[WINDOWS], index) * cell_steps(spec, index)
+        growths, growth = list[float](), (COMPILED_PASSES if spec.suits_compiled_descent else PASSES) * samples / seen
+        while growth >= LEAST_GROWTH:
+            growths, growth = [growth, *growths], growth / GROWTH
+        return growths
+
+    def has_more_data(self, choice: Choice) -> bool:
+        """Whether it has yet to take a round that the data call for."""
+        return bool(self._growths) and len(choice[MINIBATCHES]) < self._rounds + len(self._growths)
+
+    def entrants(self, ranked: list[Choice]) -> list[Choice]:
+        """Of the next round, from those that are left after this one, the best first."""
+        best, done = ranked[0], len(ranked[0].get(MINIBATCHES, [0]))
+        if done == 1:
+            challengers = (self.moved(best, key, rungs) for key, rungs in self.neighbours)
+            return distinct([best, *filter(None, challengers), *ranked[1:]])[: self.field]
+        larger = self.doubled(best) if done >= self._rounds and self.has_more_data(best) else []
+        return distinct([best, *larger, *ranked[1:]])[:FINALISTS]
 
     def with_time(self, error: float, closure: float) -> float:
         """The merit of an error, for a closure of this `closure_time`."""
@@ -114,11 +153,27 @@ class RolloutSpace(SearchSpace):
         affordable = self._effort * seconds / minibatch_seconds(spec, index)
         return int(min(max(round(affordable, -1), fewest), most))
 
+    def _with_data_round(self, choice: Choice, growth: float) -> Choice:
+        """All candidates get the same modelled time, so the whole grows no faster than the data."""
+        index, usual = self._rounds - 1, windows_in_round(self.start[WINDOWS], self._rounds - 1)
+        seconds = growth * self._length(self.start, index) * minibatch_seconds(self.spec_of(self.start), index)
+        if WINDOWS in self._given:
+            longer = choice | {MINIBATCHES: [*choice[MINIBATCHES], 1]}
+        else:
+            windows = wider(usual, growth)
+            while windows > usual and minibatch_bytes(self.spec_of(with_round(choice, 1, windows)), 1) > WIDEST_BYTES:
+                windows //= 2
+            longer = with_round(choice, 1, windows)
+        length = seconds / minibatch_seconds(self.spec_of(longer), len(choice[MINIBATCHES]))
+        return longer | {MINIBATCHES: [*choice[MINIBATCHES], max(10, int(round(length, -1)))]}
+
     def longer(self, choice: Choice) -> Choice | None:
         done = choice.get(MINIBATCHES, [])
         if self.length_is_open and len(done) < self._rounds:
             # The second round compares models of different sizes, and gives them all the same minibatches.
             return choice | {MINIBATCHES: [*done, self._length(self.start if len(done) == 1 else choice, len(done))]}
+        if self.has_more_data(choice):
+            return self._with_data_round(choice, self._growths[len(done) - self._rounds])
         wanted = self._given.get(MINIBATCHES, [])
         return choice | {MINIBATCHES: wanted[: len(done) + 1]} if self.refines and len(done) < len(wanted) else None
 
@@ -131,35 +186,38 @@ class RolloutSpace(SearchSpace):
             found += [choice for choice in choices if self.is_affordable(choice)][-1:]
         return found
 
-    def _round_seconds(self, choice: Choice, share: float) -> list[float]:
-        spec = self.spec_of(choice)
-        return [length * minibatch_seconds(spec, i, share) for i, length in enumerate(choice[MINIBATCHES])]
+    def grown(self, choice: Choice) -> Choice:
+        """As large as the data may make it, after all its rounds."""
+        for _ in self._growths:
+            choice = (self.doubled(choice) or [choice])[0]
+        while longer := self.longer(choice):
+            choice = longer
+        return choice
 
-    def most_seconds(self, share: float) -> float:
-        """Modelled, for a rank with this share of a minibatch, if every neighbour and every round is tried."""
-        whole = self.start
-        while longer := self.longer(whole):
-            whole = longer
-        rounds, short_fit = self._round_seconds(whole, share), sum(self._round_seconds(self.start, share))
-        early = [ladder for key, ladder in self.ladders.items() if key not in self.late_keys]
-        short_fits = sum(min(2, len(ladder) - 1) for ladder in early) * short_fit
-        # A challenger is trained from the start.
-        challenges = sum(
-            len(self.challengers(self.start, number)) * sum(rounds[:number]) for number in self.rivals_by_round
-        )
-        return sum(rounds) + short_fits + challenges
+    @property
+    def open_keys(self) -> list[str]:
+        return [*super().open_keys, *([WINDOWS] if self._growths and WINDOWS not in self._given else [])]
+
+    def minibatch_loads(self, choice: Choice) -> list[Load]:
+        return minibatch_loads(self.spec_of(choice), len(choice[MINIBATCHES]) - 1)
+
+    def _run_loads(self, choice: Choice, steps: int) -> list[Load]:
+        return [self.runs.step_load(self.spec_of(choice)).times(steps)] if self.refines else []
+
+    def validation_loads(self, choice: Choice) -> list[Load]:
+        return self._run_loads(choice, self.runs.steps)
+
+    def long_run_loads(self, choice: Choice) -> list[Load]:
+        return self._run_loads(choice, self.runs.long_steps)
 
 
 def _refined(domain: Domain, cells: int, start: Choice, ladders: Ladders) -> tuple[Choice, Ladders]:
-    """The noise is settled first: until a closure is stable, nothing else can be told apart.
-
-    A window has so many ``cells``.
-    """
+    """A window has so many ``cells``."""
     own = {"closure.method": "refined", NOISE: 16.0, REGULARISATION: 0.1, BANDWIDTH: 2.0}
     unroll, windows = (8, 32) if domain.grid.ndim == 1 else (4, 16)
     windows = max(FEWEST_WINDOWS, 2 * round(windows / 2 * math.prod(patch_shape(domain)) / cells))
     # On a single cell each of the windows stands for many.
-    minibatch = {"refinement.unroll": unroll, "refinement.windows": 8 if domain.grid.size == 1 else windows}
+    minibatch = {"refinement.unroll": unroll, WINDOWS: 8 if domain.grid.size == 1 else windows}
     ladders = {NOISE: [1.0, 4.0, 16.0, 64.0], **ladders, BANDWIDTH: [1.0, 2.0], REGULARISATION: [0.005, 0.1]}
     return start | own | minibatch, ladders
 

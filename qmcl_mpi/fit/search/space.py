@@ -5,18 +5,36 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import Any
 
-from ...config.choices import MINIBATCHES, SAMPLES, Choice
+from ...config.choices import MINIBATCHES, SAMPLES, WINDOWS, Choice, as_trained
+from ...config.sections import windows_in_round
 from ...config.spec import ModelSpec
 from ...domain.domain import Domain
+from ...parallel.cost import Load
 
-Ladders = dict[str, list[Any]]  # per key, its values in rising order; keys are tried in the order given
+Ladders = dict[str, list[Any]]  # per key, its values in rising order
 
 SIZES = [2**power for power in range(1, 14)]
 COST_MARGIN = 3.0  # a candidate's online work, over that of the start
+MOST_WINDOWS = 1024
+WINDOWS_POWER = 2 / 3  # of a long round's growth, by which its minibatches widen; the rest makes more of them
+START_SECONDS = 0.1  # of a candidate, for its features, its start and its model
 
 
 def nearest_size(wanted: float) -> int:
     return min(SIZES, key=lambda size: abs(math.log(size / wanted)))
+
+
+def wider(windows: int, growth: float) -> int:
+    """The windows of a minibatch, in a round with ``growth`` times the usual work. They keep more ranks busy."""
+    doublings = round(WINDOWS_POWER * math.log2(max(growth, 1.0)))
+    return min(windows << doublings, max(windows, MOST_WINDOWS))
+
+
+def with_round(choice: Choice, minibatches: int, windows: int) -> Choice:
+    """One round more. The windows are listed by round only if they differ."""
+    done = choice[MINIBATCHES]
+    listed = [*(windows_in_round(choice[WINDOWS], index) for index in range(len(done))), windows]
+    return choice | {MINIBATCHES: [*done, minibatches], WINDOWS: listed if len(set(listed)) > 1 else windows}
 
 
 class SearchSpace(ABC):
@@ -54,20 +72,44 @@ class SearchSpace(ABC):
     def largest(self) -> list[Choice]:
         """The candidates that need the most memory and the most ghost cells."""
 
+    @abstractmethod
+    def minibatch_loads(self, choice: Choice) -> list[Load]:
+        """In its last round."""
+
+    @abstractmethod
+    def validation_loads(self, choice: Choice) -> list[Load]: ...
+
+    def long_run_loads(self, choice: Choice) -> list[Load]:
+        return []
+
+    def trial_loads(self, choice: Choice, is_trained: Callable[[Choice], bool]) -> list[Load]:
+        """Of the rounds that it has yet to take, and of its validation."""
+        rounds = [own for own in self.rounds_of(as_trained(choice)) if not is_trained(own)] if self.refines else []
+        descent = [load.times(own[MINIBATCHES][-1]) for own in rounds for load in self.minibatch_loads(own)]
+        return [Load("the candidates' starts", serial=START_SECONDS), *descent, *self.validation_loads(choice)]
+
     def merit(self, choice: Choice, error: float) -> float:
         """Of a choice with this validation error. Less is better."""
         return error
 
     def rounds_of(self, choice: Choice) -> list[Choice]:
         """The choice as it stands after each of its rounds."""
-        return [choice | {MINIBATCHES: choice[MINIBATCHES][: i + 1]} for i in range(len(choice[MINIBATCHES]))]
+        lengths, windows = choice[MINIBATCHES], choice[WINDOWS]
+        rounds = [choice | {MINIBATCHES: lengths[:1], WINDOWS: windows_in_round(windows, 0)}]
+        for index in range(1, len(lengths)):
+            rounds.append(with_round(rounds[-1], lengths[index], windows_in_round(windows, index)))
+        return rounds
+
+    def online_work(self, choice: Choice) -> float:
+        spec = self.spec_of(choice)
+        return spec.stencil.size if choice[SAMPLES] == "all" else spec.site_flops
 
     def is_affordable(self, choice: Choice) -> bool:
-        def online_work(own: Choice) -> float:
-            spec = self.spec_of(own)
-            return spec.stencil.size if own[SAMPLES] == "all" else spec.site_flops
+        return self.online_work(choice) <= COST_MARGIN * self.online_work(self.start)
 
-        return online_work(choice) <= COST_MARGIN * online_work(self.start)
+    def doubled(self, choice: Choice) -> list[Choice]:
+        """The same with twice the experts, if it may have them. Where the data are many, only its merit limits it."""
+        return [choice | {SAMPLES: 2 * choice[SAMPLES]}] if 2 * choice[SAMPLES] in self.ladders.get(SAMPLES, []) else []
 
     def moved(self, choice: Choice, key: str, rungs: int) -> Choice | None:
         """The choice some rungs up or down one ladder; None past its end, or past the limit on online work."""

@@ -1,5 +1,7 @@
 """From a config to what its training may choose among."""
 
+import json
+from collections.abc import Sequence
 from dataclasses import replace
 
 from ...config.base import Config
@@ -7,10 +9,12 @@ from ...config.choices import DELAYS, Choice, memory_options, obstacles
 from ...config.data import DataConfig
 from ...config.patches import keys_against_patches, patch_keys
 from ...config.spec import ModelSpec
+from ...config.system import SystemConfig
 from ...domain.domain import OWN_SCHEME, Domain
 from ...equations.solver import Solver
 from ...equations.system import System
 from ...errors import InputError
+from ..validation import RolloutSizes
 from .lean_space import LeanSpace
 from .memory_space import MemorySpace
 from .patch_space import PatchSpace
@@ -33,15 +37,19 @@ def _kinds_without_memory(
     return [linear, PatchSpace] if may_pay else [linear]
 
 
-def search_spaces(config: Config, domain: Domain, system: System | None = None) -> list[SearchSpace]:
+def search_spaces(
+    config: Config, domain: Domain, system: System | None = None, lengths: Sequence[int] = ()
+) -> list[SearchSpace]:
     """Any with memory comes last. A "refined" config gives every key, and leaves one candidate.
 
-    Only a config with [data] has no ``system``.
+    Only a config with [data] has no ``system``, and no ``lengths`` of training trajectories.
     """
-    whole_windows = isinstance(system, Solver)
+    whole_windows, specs = isinstance(system, Solver), dict[str, ModelSpec]()
 
     def spec_of(choice: Choice) -> ModelSpec:
-        return replace(config.with_choice(choice).spec(domain), whole_windows=whole_windows)
+        if (name := json.dumps(choice, sort_keys=True)) not in specs:
+            specs[name] = replace(config.with_choice(choice).spec(domain), whole_windows=whole_windows)
+        return specs[name]
 
     settled, wish, cost = config.given(), config.closure.memory, config.closure.cost
     if config.closure.method == "refined":
@@ -56,9 +64,11 @@ def search_spaces(config: Config, domain: Domain, system: System | None = None) 
             kind = SupervisedMemorySpace if remembers else SupervisedSpace
             spaces.append(kind(domain, given, cost, spec_of, config.data, config.forecast.history))
         else:
-            assert system is not None
+            assert system is not None and isinstance(config, SystemConfig)
+            held_out = len(config.validation.initial) or max(len(lengths) // 4, min(len(lengths), 3), 1)
+            runs = RolloutSizes.of(domain, system, config.forecast.steps, held_out, max(lengths, default=1))
             kinds = [MemorySpace] if remembers else _kinds_without_memory(config, given, domain, whole_windows)
-            spaces += [own(domain, given, cost, spec_of, system) for own in kinds]
+            spaces += [own(domain, given, cost, spec_of, runs, domain.grid.size * sum(lengths)) for own in kinds]
     if config.forecast.roughness:
         spec_of(spaces[0].start).check_can_skip_sites()
     return spaces

@@ -17,10 +17,13 @@ from ...config.choices import (
     Choice,
 )
 from ...config.data import DataSettings
+from ...config.sections import windows_in_round
 from ...config.spec import ModelSpec
 from ...data.tiles import Tiling
 from ...domain.domain import Domain
-from .space import SIZES, Ladders, SearchSpace, nearest_size
+from ...parallel.cost import Load, Rates
+from ..patch_finish import ERROR_TILES
+from .space import SIZES, Ladders, SearchSpace, nearest_size, wider, with_round
 
 CONSERVING, GROWTH = "measurement.conserving", "measurement.growth"
 WARM_UP, LONG_WEIGHT, LONG_GAIN = "refinement.warm_up", "refinement.long_weight", "refinement.long_gain"
@@ -36,14 +39,19 @@ LAST_SHARE = 0.1  # the length of the round that adapts a model to closed runs, 
 LONG_WEIGHT_FOR_RUNS = 0.3
 USUAL_WARM_UP, LONGEST_WARM_UP = 32, 64
 SITES, FEWEST_WINDOWS, MOST_WINDOWS = 256, 4, 64  # of a minibatch with memory
+WORK = 3.0  # the arithmetic of a training sample, with all that is no matrix product, over that of a forecast
+STEP_SECONDS, WINDOW_SECONDS = 1.5e-3, 3e-4  # per output: the optimiser's step, and the calls for one tile
+CALL_SECONDS = 2e-4  # of one time, where the times come in turn
 
 
 class SupervisedSpace(SearchSpace):
-    """``tiles`` is how many there are to train on, once that is known. ``is_scored`` by the user's runs."""
+    """``is_scored`` by the user's runs."""
 
     worth_a_change = 0.99  # short fits see the same tiles, so little of a gain is chance
     late_keys = (REGULARISATION,)
-    tiles, is_scored = 0, False
+    is_scored = False
+    _tiles = 0
+    _tile_shape: tuple[int, ...] = (1,)
 
     def __init__(
         self,
@@ -87,15 +95,51 @@ class SupervisedSpace(SearchSpace):
         spec = self.spec_of(self.largest()[0])
         return Tiling(spec.domain.grid, spec.reach, min(self.start[WARM_UP], shortest // 2) if self.remembers else None)
 
+    def take_data(self, tiling: Tiling, tiles: int) -> None:
+        """Once it is known how many there are to train on."""
+        self._tile_shape, self._tiles = tiling.shape, tiles
+
     def longer(self, choice: Choice) -> Choice:
         """A short fit, with the long one after it."""
-        one_pass = self.tiles / choice[WINDOWS]
+        if MINIBATCHES in self._given:
+            return choice | {MINIBATCHES: self._given[MINIBATCHES]}
+        windows = windows_in_round(choice[WINDOWS], 1)
+        one_pass = self._tiles / windows
         length = max(1.0, self._cost) * max(min(max(PASSES * one_pass, FEWEST), MOST), one_pass)
-        return choice | {MINIBATCHES: self._given.get(MINIBATCHES, [SHORT, int(round(length, -1))])}
+        if WINDOWS in self._given:
+            return choice | {MINIBATCHES: [SHORT, int(round(length, -1))]}
+        widened = wider(windows, length / MOST)
+        return with_round(choice, int(round(length * windows / widened, -1)), widened)
+
+    def entrants(self, short: Choice) -> list[Choice]:
+        """Of the long fit. Data that it cannot see several times over may bear twice the experts."""
+        has_many = self.length_is_open and PASSES * self._tiles > MOST * windows_in_round(short[WINDOWS], 1)
+        return [short, *(self.doubled(short) if has_many else [])]
+
+    def _tile_seconds(self, spec: ModelSpec) -> float:
+        return (
+            len(spec.stencils) * WINDOW_SECONDS + math.prod(self._tile_shape) * WORK * spec.site_flops / Rates().flops
+        )
+
+    def minibatch_loads(self, choice: Choice) -> list[Load]:
+        spec, windows = self.spec_of(choice), windows_in_round(choice[WINDOWS], len(choice[MINIBATCHES]) - 1)
+        outputs, times = len(spec.stencils), self._tile_shape[0] if self.remembers else 1
+        descent = Load(
+            "the windows",
+            windows * self._tile_seconds(spec),
+            windows,
+            outputs * times * CALL_SECONDS,
+            3,
+            6 * spec.site_flops,
+        )
+        return [descent, Load("the optimiser", outputs * STEP_SECONDS, 3 * outputs)]
+
+    def validation_loads(self, choice: Choice) -> list[Load]:
+        return [Load("validation", ERROR_TILES * self._tile_seconds(self.spec_of(choice)) / WORK, ERROR_TILES)]
 
     def rounds_of(self, choice: Choice) -> list[Choice]:
         """Only the last round attends to the long waves."""
-        return [*super().rounds_of(choice | {LONG_WEIGHT: 0.0, LONG_GAIN: 1.0})[:-1], choice]
+        return [*super().rounds_of(choice | {LONG_WEIGHT: 0.0, LONG_GAIN: 1.0})[:-1], super().rounds_of(choice)[-1]]
 
     def for_long_waves(self, best: Choice) -> Choice:
         """The best offline fit, with one more round that attends to the long waves."""

@@ -1,5 +1,7 @@
 /* The features, the weights and the experts on one tile of sites, there and back. */
 
+enum { HIGH = 3, WIDE = 4 }; /* of a block of sums, as the registers allow */
+
 /* What the way back needs of a tile. It leaves the gradients of the `coefficients` in their place. */
 typedef struct {
     row *scaled; /* and then a row of ones, which may be a regressor */
@@ -16,6 +18,7 @@ static inline tape take_tape(row_supply *supply, const qmcl_plan *plan)
     own.coefficients = take_rows(supply, plan->observables * plan->regressors);
     own.answers = take_rows(supply, plan->observables);
     own.grad_exponents = take_rows(supply, plan->experts);
+    take_rows(supply, HIGH); /* for a block that juts out */
     return own;
 }
 
@@ -23,7 +26,7 @@ static inline int64_t tape_rows(const qmcl_plan *plan)
 {
     row_supply counter = {NULL, 0};
     take_tape(&counter, plan);
-    return counter.used;
+    return counter.used | 1; /* an odd length spreads the tapes' rows over the whole cache */
 }
 
 static const float LEAST_RATIO = 0.02f;
@@ -130,31 +133,51 @@ INLINE float sum_of_lanes(vector x)
     return lanes[0];
 }
 
-/* out[i, j] = Σ a[i] b[j], over the lanes of some tapes that lie `stride` rows apart. A block that juts out repeats
- * the last rows.
+/* The sums of the lanes of four vectors. */
+INLINE void sums_of_lanes(float *sums, const vector *four)
+{
+#if defined(INSTRUCTIONS_PLAIN)
+    UNROLLED for (int i = 0; i < 4; i++)
+        sums[i] = sum_of_lanes(four[i]);
+#else
+    __m256 folded[4];
+    UNROLLED for (int i = 0; i < 4; i++) {
+        __m256 halves[VECTOR_BYTES / 32];
+        memcpy(halves, four + i, sizeof halves);
+        folded[i] = halves[0];
+        for (int half = 1; half < VECTOR_BYTES / 32; half++)
+            folded[i] += halves[half];
+    }
+    const __m256 both = _mm256_hadd_ps(_mm256_hadd_ps(folded[0], folded[1]), _mm256_hadd_ps(folded[2], folded[3]));
+    _mm_storeu_ps(sums, _mm256_castps256_ps128(both) + _mm256_extractf128_ps(both, 1));
+#endif
+}
+
+/* out[i, j] = Σ a[i] b[j], over the lanes of some tapes that lie `stride` rows apart.
+ *
+ * A block that juts out reads the rows that follow on the tape, and drops their sums.
  */
 KERNEL void sum_products(float *out, const row *a, int64_t a_rows, const row *b, int64_t b_rows, int64_t tapes,
                          int64_t stride)
 {
-    enum { HIGH = 4, WIDE = VECTOR_BYTES == 64 ? 4 : 2 }; /* as the registers allow */
-    for (int64_t top = 0; top < a_rows; top += HIGH) {
-        for (int64_t left = 0; left < b_rows; left += WIDE) {
-            int64_t rows[HIGH], columns[WIDE];
+    for (int64_t left = 0; left < b_rows; left += WIDE) {
+        for (int64_t top = 0; top < a_rows; top += HIGH) {
             vector sums[HIGH][WIDE];
             UNROLLED for (int i = 0; i < HIGH; i++)
-                UNROLLED for (int j = 0; j < WIDE; j++) {
-                    rows[i] = qmcl_least(top + i, a_rows - 1), columns[j] = qmcl_least(left + j, b_rows - 1);
-                    sums[i][j] = vector_of(0);
-                }
-            for (int64_t at = 0; at < tapes * stride; at += stride)
-                UNROLLED for (int v = 0; v < VECTORS; v++)
-                    UNROLLED for (int i = 0; i < HIGH; i++)
-                        UNROLLED for (int j = 0; j < WIDE; j++)
-                            sums[i][j] =
-                                vector_multiply_add(a[at + rows[i]].part[v], b[at + columns[j]].part[v], sums[i][j]);
-            UNROLLED for (int i = 0; i < HIGH; i++)
                 UNROLLED for (int j = 0; j < WIDE; j++)
-                    out[rows[i] * b_rows + columns[j]] = sum_of_lanes(sums[i][j]);
+                    sums[i][j] = vector_of(0);
+            const row *high = a + top, *wide = b + left;
+            for (int64_t own = 0; own < tapes; own++, high += stride, wide += stride)
+                UNROLLED for (int v = 0; v < VECTORS; v++)
+                    UNROLLED for (int j = 0; j < WIDE; j++)
+                        UNROLLED for (int i = 0; i < HIGH; i++)
+                            sums[i][j] = vector_multiply_add(high[i].part[v], wide[j].part[v], sums[i][j]);
+            float block[HIGH][WIDE];
+            UNROLLED for (int i = 0; i < HIGH; i++)
+                sums_of_lanes(block[i], sums[i]);
+            for (int i = 0; i < HIGH && top + i < a_rows; i++)
+                for (int j = 0; j < WIDE && left + j < b_rows; j++)
+                    out[(top + i) * b_rows + left + j] = block[i][j];
         }
     }
 }

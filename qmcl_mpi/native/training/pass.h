@@ -22,7 +22,7 @@ enum { VECTORS = 2 }; /* the sites of a window come in powers of two */
 typedef struct {
     float *error, *start, *stepped, *push; /* (field, cell); the error has margins */
     float *pulls;                          /* (step, field, cell): the errors that count */
-    float *padded, *terms;
+    float *padded, *terms, *gradient, *passed;
     row *raw, *answers, *spare, *tapes;
 } workspace;
 
@@ -31,18 +31,31 @@ static float *take_values(row_supply *supply, int64_t count)
     return (float *)take_rows(supply, qmcl_groups(count, LANES));
 }
 
+static inline int64_t key_count(const qmcl_plan *plan)
+{
+    return plan->experts * (plan->features + 2);
+}
+
+static inline int64_t table_count(const qmcl_plan *plan)
+{
+    return plan->experts * plan->observables * plan->regressors;
+}
+
 static workspace divide(row_supply *supply, const qmcl_plan *plan, int64_t steps)
 {
     const int64_t values = plan->fields * plan->cells;
     workspace work;
     take_values(supply, plan->margin);
     work.error = take_values(supply, values + plan->margin);
+    take_values(supply, plan->margin);
+    work.passed = take_values(supply, plan->fields * plan->neighbours * (plan->cells + plan->margin));
     work.start = take_values(supply, values);
     work.stepped = take_values(supply, values);
     work.push = take_values(supply, values);
     work.pulls = take_values(supply, steps * values);
     work.padded = take_values(supply, plan->padded_values);
     work.terms = take_values(supply, plan->terms * plan->cells);
+    work.gradient = take_values(supply, key_count(plan) + table_count(plan));
     work.raw = take_rows(supply, plan->tiles * plan->features);
     work.answers = take_rows(supply, plan->tiles * plan->observables);
     work.spare = take_rows(supply, 2 * (plan->features + 2));
@@ -67,11 +80,22 @@ static inline void clear(void *values, int64_t count)
     memset(values, 0, (size_t)count * sizeof(float));
 }
 
+/* One true step of one window. */
+typedef struct {
+    const float *state, *terms, *jacobian, *defect;
+} true_step;
+
+static inline true_step truth_at(const qmcl_minibatch *minibatch, int64_t window, int64_t step)
+{
+    const int64_t at = window * minibatch->window_stride + step * minibatch->step_stride;
+    return (true_step){minibatch->state + at, minibatch->terms + at, minibatch->jacobian + at, minibatch->defect + at};
+}
+
 /* Returns the step's cost. */
-KERNEL double step_there(const workspace *work, const qmcl_plan *plan, const qmcl_truth *truth, int64_t step)
+KERNEL double step_there(const workspace *work, const qmcl_plan *plan, true_step truth, int64_t step)
 {
     const int64_t values = plan->fields * plan->cells, terms = plan->terms * plan->cells;
-    memcpy(work->padded, truth->state + step * plan->padded_values, (size_t)plan->padded_values * sizeof(float));
+    memcpy(work->padded, truth.state, (size_t)plan->padded_values * sizeof(float));
     add_product(work->padded, plan->with_ghosts, work->error);
     memcpy(work->raw, plan->tags, (size_t)(plan->tiles * plan->features) * sizeof(row));
     add_product((float *)work->raw, plan->reading, work->padded);
@@ -81,17 +105,16 @@ KERNEL double step_there(const workspace *work, const qmcl_plan *plan, const qmc
         memcpy(work->answers + tile * plan->observables, own.answers, (size_t)plan->observables * sizeof(row));
     }
     for (int64_t i = 0; i < terms; i++)
-        work->terms[i] = -truth->terms[step * terms + i];
+        work->terms[i] = -truth.terms[i];
     add_product(work->terms, plan->averaging, (const float *)work->answers);
     clear(work->push, values);
     add_product(work->push, plan->change, work->terms);
-    const float *jacobian = truth->jacobian + step * jacobian_values(plan);
-    take_step(work->error, plan, jacobian, work->push, work->start, work->stepped);
+    take_step(work->error, plan, truth.jacobian, work->push, work->start, work->stepped);
 
     float *pull = work->pulls + step * values;
     for (int64_t field = 0; field < plan->fields; field++) {
         for (int64_t i = field * plan->cells; i < (field + 1) * plan->cells; i++) {
-            work->error[i] += truth->defect[step * values + i];
+            work->error[i] += truth.defect[i];
             pull[i] = plan->counted[field] * work->error[i];
         }
     }
@@ -102,13 +125,12 @@ KERNEL double step_there(const workspace *work, const qmcl_plan *plan, const qmc
 }
 
 /* The error at the window's start needs no gradient. */
-KERNEL void step_back(const workspace *work, const qmcl_plan *plan, const qmcl_truth *truth, int64_t step)
+KERNEL void step_back(const workspace *work, const qmcl_plan *plan, true_step truth, int64_t step)
 {
     const int64_t values = plan->fields * plan->cells;
-    const float *jacobian = truth->jacobian + step * jacobian_values(plan);
     for (int64_t i = 0; i < values; i++)
         work->error[i] += work->pulls[step * values + i];
-    take_step_back(work->error, work->push, plan, jacobian, work->start, work->stepped);
+    take_step_back(work->error, work->push, plan, truth.jacobian, work->start, work->stepped, work->passed);
     clear(work->terms, plan->terms * plan->cells);
     add_transposed_product(work->terms, plan->change, work->push);
     clear(work->answers, plan->tiles * plan->observables * LANES);
@@ -125,27 +147,57 @@ KERNEL void step_back(const workspace *work, const qmcl_plan *plan, const qmcl_t
     }
 }
 
-KERNEL void run(const qmcl_plan *plan, const qmcl_truth *truths, const float *errors, int64_t windows, int64_t steps,
-                const qmcl_outcome *outcome, void *scratch)
+/* Half the gradient of the window's summed squares, from the tapes that the way back has left. */
+KERNEL void gather_gradient(const workspace *work, const qmcl_plan *plan, int64_t steps)
 {
-    const workspace work = divide(&(row_supply){scratch, 0}, plan, steps);
-    const int64_t values = plan->fields * plan->cells, tapes = steps * plan->tiles, stride = tape_rows(plan);
-    const int64_t experts = plan->experts, queries = plan->features + 2;
+    const int64_t tapes = steps * plan->tiles, stride = tape_rows(plan), experts = plan->experts;
+    const tape first = tape_at(work, plan, 0, 0);
+    float *of_table = work->gradient + key_count(plan);
+    sum_products(work->gradient, first.grad_exponents, experts, first.query, plan->features + 2, tapes, stride);
     const int64_t coefficients = plan->observables * plan->regressors;
-    const tape first = tape_at(&work, plan, 0, 0);
-    for (int64_t window = 0; window < windows; window++) {
-        clear(work.error - plan->margin, values + 2 * plan->margin); /* of any NaN that another window has left */
-        memcpy(work.error, errors + window * values, (size_t)values * sizeof *errors);
-        outcome->costs[window] = 0;
+    sum_products(of_table, first.coefficients, coefficients, first.weights, experts, tapes, stride);
+}
+
+KERNEL int are_finite(const float *values, int64_t count)
+{
+    row zeros = all(0);
+    for (int64_t i = 0; i < count; i += LANES)
+        zeros = multiply_add(load(values + i, count - i), all(0), zeros);
+    return sum_of_lanes(zeros.part[0] + zeros.part[1]) == 0;
+}
+
+KERNEL void add_rounded(double *restrict quanta, const float *restrict values, int64_t count, double factor)
+{
+    const double whole_from = 0x1.8p52; /* here the last bit of a double is worth 1 */
+    for (int64_t i = 0; i < count; i++)
+        quanta[i] += (factor * values[i] + whole_from) - whole_from;
+}
+
+KERNEL void run(const qmcl_plan *plan, const qmcl_minibatch *minibatch, double *losses, double *quanta, void *scratch)
+{
+    const int64_t steps = minibatch->steps, values = plan->fields * plan->cells, keys = key_count(plan);
+    const workspace work = divide(&(row_supply){scratch, 0}, plan, steps);
+    for (int64_t window = 0; window < minibatch->windows; window++) {
+        clear(work.error, values);
+        const float *errors = minibatch->errors + window * values;
+        for (int64_t field = 0, at = 0; field < plan->fields; field++, at += plan->cells)
+            add_run(work.error + at, errors + at, (int)plan->cells, plan->counted[field]);
+        double squares = 0;
         for (int64_t step = 0; step < steps; step++)
-            outcome->costs[window] += step_there(&work, plan, truths + window, step);
+            squares += step_there(&work, plan, truth_at(minibatch, window, step), step);
         clear(work.error, values);
         for (int64_t step = steps - 1; step >= 0; step--)
-            step_back(&work, plan, truths + window, step);
-        float *grad_keys = outcome->grad_keys + window * experts * queries;
-        float *grad_table = outcome->grad_table + window * coefficients * experts;
-        sum_products(grad_keys, first.grad_exponents, experts, first.query, queries, tapes, stride);
-        sum_products(grad_table, first.coefficients, coefficients, first.weights, experts, tapes, stride);
+            step_back(&work, plan, truth_at(minibatch, window, step), step);
+        gather_gradient(&work, plan, steps);
+
+        const double count = (double)(steps * values), loss = squares / count;
+        const int is_sound = isfinite(loss) && are_finite(work.gradient, keys + table_count(plan));
+        losses[window] = is_sound ? loss : INFINITY;
+        if (is_sound) {
+            const double weight = 2 / count * minibatch->gains[window] / sqrt(loss + minibatch->loss_floor);
+            add_rounded(quanta, work.gradient, keys, weight / plan->keys_quantum);
+            add_rounded(quanta + keys, work.gradient + keys, table_count(plan), weight / plan->table_quantum);
+        }
     }
 }
 

@@ -61,28 +61,34 @@ KERNEL void euler_step(float *out, const qmcl_plan *plan, const float *jacobian,
     }
 }
 
-/* Here `out` has the margins. */
-KERNEL void euler_step_transposed(float *out, const qmcl_plan *plan, const float *jacobian, const float *in)
+/* `passed` is (neighbour, cell), with a margin of zeros before and after each neighbour. Adding into the neighbours'
+ * own places instead would make each load wait for the store before it.
+ */
+KERNEL void euler_step_transposed(float *out, const qmcl_plan *plan, const float *jacobian, const float *in,
+                                  float *passed)
 {
     const int64_t cells = plan->cells, neighbours = plan->neighbours, per_field = plan->fields * neighbours * cells;
-    memset(out - plan->margin, 0, (size_t)(plan->fields * cells + 2 * plan->margin) * sizeof *out);
-    for (int64_t i = 0; i < neighbours; i++) {
-        for (int64_t other = 0; other < plan->fields; other++) {
+    const int64_t spacing = cells + plan->margin;
+    for (int64_t other = 0; other < plan->fields; other++) {
+        for (int64_t i = 0; i < neighbours; i++) {
             for (int64_t cell = 0; cell < cells; cell += LANES) {
                 const float *weights = jacobian + (other * neighbours + i) * cells + cell;
-                float *place = out + other * cells + cell + plan->distances[i];
-                row sum = load(place, cells - cell);
+                row sum = all(0);
                 for (int64_t field = 0; field < plan->fields; field++, weights += per_field)
                     sum = multiply_add(load(weights, cells - cell), load(in + field * cells + cell, cells - cell), sum);
-                store(place, sum, cells - cell);
+                store(passed + (other * neighbours + i) * spacing + cell, sum, cells - cell);
             }
         }
     }
-}
-
-static inline int64_t jacobian_values(const qmcl_plan *plan)
-{
-    return plan->fields * plan->fields * plan->neighbours * plan->cells;
+    for (int64_t other = 0; other < plan->fields; other++) {
+        for (int64_t cell = 0; cell < cells; cell += LANES) {
+            row sum = all(0);
+            const float *own = passed + other * neighbours * spacing + cell;
+            for (int64_t i = 0; i < neighbours; i++, own += spacing)
+                sum = plus(sum, load(own - plan->distances[i], cells - cell));
+            store(out + other * cells + cell, sum, cells - cell);
+        }
+    }
 }
 
 /* The `error` goes one step on, in place. `start` and `stepped` are scratch. */
@@ -99,9 +105,9 @@ KERNEL void take_step(float *error, const qmcl_plan *plan, const float *jacobian
     }
 }
 
-/* The `gradient` of a step's result becomes that of its start. `grad_start` and `weighted` are scratch. */
+/* The `gradient` of a step's result becomes that of its start. The last three arrays are scratch. */
 KERNEL void take_step_back(float *gradient, float *grad_push, const qmcl_plan *plan, const float *jacobian,
-                           float *grad_start, float *weighted)
+                           float *grad_start, float *weighted, float *passed)
 {
     const int64_t values = plan->fields * plan->cells;
     memset(grad_start, 0, (size_t)values * sizeof *gradient);
@@ -113,7 +119,7 @@ KERNEL void take_step_back(float *gradient, float *grad_push, const qmcl_plan *p
             weighted[i] = (1 - kept) * gradient[i];
             grad_push[i] += weighted[i];
         }
-        euler_step_transposed(gradient, plan, jacobian, weighted);
+        euler_step_transposed(gradient, plan, jacobian, weighted, passed);
     }
     for (int64_t i = 0; i < values; i++)
         gradient[i] += grad_start[i];

@@ -27,7 +27,7 @@ typedef struct {
     qmcl_sparse averaging;   /* from the answers to the terms */
     qmcl_sparse change;      /* from those to the push */
     const float *tags;       /* the part of the raw stencils that is no field */
-    const float *counted;    /* per field: 1, or 0 if its error costs nothing */
+    const float *counted;    /* per field: 1, or 0 if it is static, and so has no error */
 
     int64_t stages, neighbours, margin; /* the margin is the longest of the distances */
     const float *kept;                  /* per stage; see the package's `RungeKutta` */
@@ -39,25 +39,24 @@ typedef struct {
     const float *scaling;   /* (feature, feature) */
     const float *keys;      /* (expert, feature + 2) */
     const float *table;     /* (observable, regressor, expert) */
+    double keys_quantum, table_quantum; /* a window's gradients are rounded to whole numbers of these */
 } qmcl_plan;
 
-/* From a window's first step on. The Jacobians are zero for neighbours outside the window. */
+/* A window's loss is its mean squared error. Its gradient counts by its gain over the root of (loss + loss_floor). */
 typedef struct {
-    const float *state, *terms, *jacobian, *defect;
-} qmcl_truth;
-
-/* Each has a leading axis of windows. A cost is the sum of the squared errors, and the gradients are half of its. */
-typedef struct {
-    double *costs;
-    float *grad_keys, *grad_table;
-} qmcl_outcome;
+    int64_t windows, steps, window_stride, step_stride;
+    const float *state, *terms, *jacobian, *defect; /* with those strides; Jacobians are zero beyond the window */
+    const float *errors;                            /* at the start, (window, field, cell) */
+    const float *gains;
+    double loss_floor;
+} qmcl_minibatch;
 
 typedef struct {
     int64_t lanes;
     int64_t (*scratch_bytes)(const qmcl_plan *plan, int64_t steps);
-    /* `errors` are those at the start, (window, field, cell). `scratch` is aligned to 64 bytes. */
-    void (*run)(const qmcl_plan *plan, const qmcl_truth *truths, const float *errors, int64_t windows, int64_t steps,
-                const qmcl_outcome *outcome, void *scratch);
+    /* The gradients of the keys and then of the table are added to `quanta`. A window where they are not finite is
+     * left out, and gets an infinite loss. `scratch` is aligned to 64 bytes, and zero at first. */
+    void (*run)(const qmcl_plan *plan, const qmcl_minibatch *minibatch, double *losses, double *quanta, void *scratch);
 } qmcl_window_pass;
 
 #endif

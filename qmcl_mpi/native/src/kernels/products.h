@@ -15,10 +15,12 @@ static inline matrix transposed(matrix m)
     return (matrix){m.values, m.columns, m.rows, m.column_stride, m.row_stride};
 }
 
+enum { MOST_ROWS = 12 / VECTORS }; /* of sums that the registers hold */
+
 /* `count` results from the one at `first`, held in registers. They begin at zero unless the product `continues`. */
 INLINE void multiply_some(row *restrict out, matrix m, const row *restrict in, int64_t first, int count, int continues)
 {
-    row sums[4];
+    row sums[MOST_ROWS];
     UNROLLED for (int r = 0; r < count; r++)
         sums[r] = continues ? out[first + r] : all(0);
     const real *factors = m.values + first * m.row_stride;
@@ -31,17 +33,20 @@ INLINE void multiply_some(row *restrict out, matrix m, const row *restrict in, i
         out[first + r] = sums[r];
 }
 
+/* In even parts, since a last part of one or two rows would wait for its own sums. */
 INLINE void multiply_panel(row *restrict out, matrix m, const row *restrict in, int continues)
 {
     int64_t first = 0;
-    for (; first + 4 <= m.rows; first += 4)
-        multiply_some(out, m, in, first, 4, continues);
-    if (m.rows - first == 3)
-        multiply_some(out, m, in, first, 3, continues);
-    else if (m.rows - first == 2)
-        multiply_some(out, m, in, first, 2, continues);
-    else if (m.rows - first == 1)
-        multiply_some(out, m, in, first, 1, continues);
+    for (int64_t parts = qmcl_groups(m.rows, MOST_ROWS); parts > 0; parts--) {
+        const int64_t left = m.rows - first;
+        int wanted = MOST_ROWS;
+        while ((wanted - 1) * parts >= left)
+            wanted--;
+        UNROLLED for (int count = 1; count <= MOST_ROWS; count++)
+            if (count == wanted)
+                multiply_some(out, m, in, first, count, continues);
+        first += wanted;
+    }
 }
 
 /* out = m in, by panels of operands that stay in the first-level cache. */
