@@ -16,7 +16,7 @@ from matplotlib.figure import Figure
 
 import qmcl_mpi
 from qmcl_mpi.config.base import MODEL_SECTIONS, checked
-from qmcl_mpi.config.system import SystemConfig
+from qmcl_mpi.config.system import SPLITS, SystemConfig
 from qmcl_mpi.io.checksum import fingerprint
 from qmcl_mpi.native.library import NUMPY, VARIABLE
 from qmcl_mpi.parallel.communicator import Communicator
@@ -43,7 +43,7 @@ def remembered(path: Path, measure: Callable[[], Any]) -> Any:
     return json.loads(path.read_text())
 
 
-def side_by_side(measure: Callable[[str], Any], names: Sequence[str]) -> dict[str, Any]:
+def side_by_side(measure: Callable[[Any], Any], names: Sequence[Any]) -> dict[Any, Any]:
     """For measurements that each `launch` one rank: as many at once as there are cores."""
     with ThreadPoolExecutor(os.cpu_count()) as pool:
         return dict(zip(names, pool.map(measure, names), strict=True))
@@ -94,6 +94,12 @@ def data(out: Path, settings: SystemConfig, split: str) -> Path:
 
     name = fingerprint(generation_identity(settings, settings.system.load(), split))
     return qmcl_mpi.generate(settings, out / "work" / f"{split}-{name}.h5", split=split, quiet=True)
+
+
+def on_files(out: Path, settings: SystemConfig) -> SystemConfig:
+    """The same problem, on trajectories that are generated once. Collective."""
+    files = {f"{split}.file": str(data(out, settings, split)) for split in SPLITS}
+    return settings.changed(files | {f"{split}.initial": [] for split in SPLITS})
 
 
 def model(out: Path, settings: SystemConfig) -> Path:

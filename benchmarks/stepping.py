@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+import qmcl_mpi
 from qmcl_mpi.base import Array
 from qmcl_mpi.config.system import SystemConfig
 from qmcl_mpi.domain.domain import OWN_SCHEME
@@ -78,6 +79,13 @@ def errors(forecast: Array, truth: Array, steps: int) -> Array:
     with np.errstate(all="ignore"):
         squares = ((forecast - truth) ** 2).mean(axis=(2, 3))
     return np.nan_to_num(np.sqrt(squares / truth.var(axis=3).mean(axis=2)).mean(axis=0), nan=np.inf)
+
+
+def error_on_test(model: Path, settings: SystemConfig) -> float:
+    """Of `qmcl predict` from the starts in test.file. Collective."""
+    truth, out = settings.test.file, model.with_name("prediction.h5")
+    forecast = qmcl_mpi.predict(model, truth, out, system=settings.system.name, overwrite=True, quiet=True)
+    return float(f"{errors(fields(forecast, settings), fields(truth, settings), settings.forecast.steps).mean():.4g}")
 
 
 def scores(forecast: Array, truth: Array) -> dict[str, float | None]:

@@ -1,6 +1,5 @@
-"""The automatic closure against hand-set configs, on states unlike its data, and on other numbers of ranks."""
+"""The automatic closure against hand-set configs, and on states unlike its data."""
 
-import tempfile
 from pathlib import Path
 from typing import Any
 
@@ -10,14 +9,11 @@ import qmcl_mpi
 from qmcl_mpi.base import Array
 from qmcl_mpi.config.system import SystemConfig
 from qmcl_mpi.parallel.communicator import Communicator
-from qmcl_mpi.stages.predict import read_summary
 
 from ..common import ROOT, automatic, config, data, launch, model, remembered
 from ..stepping import ClosedRun, coarse_solver, errors, refined, rollout
-from .gallery import settings_of
 
 HAND_SET = ["swe_accurate", "burgers", "swe2d", "ks", "lorenz96", "buckley"]
-RANKS = {"gas": (1, 2, 5), "kpp": (1, 2)}
 # The state in the middle of the domain, its half width in cells, the state outside, and the steps.
 RIEMANN = {
     "swe_auto": ([2.0, 0.0], 16, [0.5, 0.0], 120),  # a dam break
@@ -65,24 +61,6 @@ def trained_model(_: Communicator, out: str, name: str) -> str:
     return str(model(Path(out), config(name)))
 
 
-def train_anew(comm: Communicator, out: str, name: str, folder: str) -> dict[str, Any]:
-    settings = settings_of(name)
-    system = settings.system.name
-    training, truth = (data(Path(out), settings, split) for split in ("training", "test"))
-    trained = qmcl_mpi.train(settings, training, f"{folder}/model.h5", quiet=True)
-    prediction = qmcl_mpi.predict(trained, truth, f"{folder}/prediction.h5", system=system, quiet=True)
-    error = qmcl_mpi.evaluate(prediction, truth, folder, system=system, quiet=True)["errors"]["qmcl"]["mean"]
-    return {"seconds": read_summary(trained)["seconds"], "error": error}
-
-
-def on_ranks(out: Path, name: str) -> dict[str, Any]:
-    found = {}
-    for ranks in RANKS[name]:
-        with tempfile.TemporaryDirectory(dir=out) as folder:
-            found[str(ranks)] = launch(train_anew, out, name, folder, ranks=ranks)
-    return found
-
-
 def measure(out: Path) -> dict[str, Any]:
     kept = out / "automatic"
     return {
@@ -91,7 +69,4 @@ def measure(out: Path) -> dict[str, Any]:
             for name in HAND_SET
         },
         "riemann": {name: launch(riemann, name, launch(trained_model, out, name, ranks=2)) for name in RIEMANN},
-        "ranks": {
-            name: remembered(kept / f"ranks_{name}.json", lambda name=name: on_ranks(out, name)) for name in RANKS
-        },
     }

@@ -17,7 +17,7 @@ from ..common import ROOT, config, data, launch, model
 from ..stepping import fields
 
 STEPS = 30
-LEFT_OUT = ("swe_paper", "swe_cluster")  # the first is sharded, and the second needs a cluster
+LEFT_OUT = ("swe_paper", "swe_cluster", "swe_cluster_auto")  # the first is sharded, and the others need a cluster
 
 
 def trained(_: Communicator, folder: str, name: str) -> list[str]:

@@ -19,7 +19,7 @@ MOMENTUM = 0.9
 MEMORY = 0.95  # of the second moments
 TURN_EVERY = 20  # steps between eigenproblems, after the first few
 LONGEST_AXIS = 512  # a longer axis is not rotated
-MOST_EXPERTS = 128  # that are rotated together
+MOST_UNCUT, IN_A_PIECE = 128, 64  # experts that are rotated together, in a small model and in a large one
 PIECE_SECONDS, VALUE_SECONDS = 1.2e-4, 5e-8  # of a step: for its calls, and for each value with 64 experts
 FLOOR = 1e-3  # of the mean second moment's root: directions below it hold only round-off
 
@@ -71,10 +71,14 @@ class Soap:
         return self._rotated(mean / np.maximum(size, abs(mean)), back=True)
 
 
+def _piece_count(experts: int) -> int:
+    return 1 if experts <= MOST_UNCUT else math.ceil(experts / IN_A_PIECE)
+
+
 def _by_experts(shape: tuple[int, ...], axis: int | None) -> list[Box]:
     if axis is None:
         return [()]
-    count = math.ceil(shape[axis] / MOST_EXPERTS)
+    count = _piece_count(shape[axis])
     return [(*[slice(None)] * (axis % len(shape)), share(shape[axis], count, i)) for i in range(count)]
 
 
@@ -123,9 +127,5 @@ class Optimiser:
 
 def optimiser_load(experts: int, values: float) -> Load:
     """Of one step, for keys and a table with so many ``values`` between them."""
-    pieces = 2 * math.ceil(experts / MOST_EXPERTS)
-    return Load(
-        "the optimiser",
-        pieces * PIECE_SECONDS + values * VALUE_SECONDS * (1 + min(experts, MOST_EXPERTS) / 64) / 2,
-        pieces,
-    )
+    pieces, size = 2 * _piece_count(experts), experts / _piece_count(experts)
+    return Load("the optimiser", pieces * PIECE_SECONDS + values * VALUE_SECONDS * (1 + size / IN_A_PIECE) / 2, pieces)

@@ -27,6 +27,11 @@ def blocks_in_window(spec: ModelSpec) -> int:
     return min(max(window_cells(spec.domain, spec.whole_windows) // BLOCK_CELLS, 1), MOST_BLOCKS)
 
 
+def slots_in_round(spec: ModelSpec, index: int) -> int:
+    assert spec.refinement is not None
+    return windows_in_round(spec.refinement.windows, index)
+
+
 def cell_steps(spec: ModelSpec, index: int) -> int:
     """Of one slot of a minibatch, in a round."""
     assert spec.refinement is not None
@@ -39,9 +44,8 @@ def cell_steps(spec: ModelSpec, index: int) -> int:
 
 def minibatch_loads(spec: ModelSpec, index: int) -> list[Load]:
     """In a round. A user's solver comes on top."""
-    assert spec.refinement is not None
     stencil, experts, domain = spec.stencil, int(spec.conditioning.samples), spec.domain
-    slots, cells = windows_in_round(spec.refinement.windows, index), cell_steps(spec, index)
+    slots, cells = slots_in_round(spec, index), cell_steps(spec, index)
     passes, views = 3, spec.training_stencils[0].views  # forward, and backward for the parameters and for the stencil
     sums = Load("the sums of gradients", collectives=3, collective_bytes=6 * spec.site_flops)
     if spec.suits_compiled_descent:

@@ -20,7 +20,7 @@ HANDOVER = (0.45, 0.85)
 class AnchorNovelty:
     """The distance to the nearest anchor, over the farthest that a training stencil lies from it.
 
-    So every training stencil scores at most 1.
+    So every stencil on which the radii were measured scores at most 1.
     """
 
     anchors: Array

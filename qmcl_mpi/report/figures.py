@@ -2,9 +2,9 @@
 
 import math
 import textwrap
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -29,7 +29,7 @@ COLOURS = {
 PIXELS = 400
 LABEL_WIDTH = 30  # characters in a line
 SERIES_STEPS = 1000
-Drawn = tuple[str, str, Figure]  # file stem, caption, figure
+Drawn = tuple[str, str, Callable[[], Figure]]  # file stem, caption, and the way to the figure
 
 
 def literal(name: str) -> str:
@@ -295,28 +295,32 @@ def _eigenfunctions(run: Run, model: Source) -> Figure:
 def draw(run: Run, model: Source | None) -> Iterator[Drawn]:
     """Every figure, for the first two trajectories."""
     domain = run.domain
-    yield "error", "Error against lead time, over all trajectories.", _growth(run)
+    yield "error", "Error against lead time, over all trajectories.", partial(_growth, run)
     if run.metrics.get("equal_cost", {}).get("speedup"):
         caption = "Error against computing time, on grids so many times finer. A closure pays below their lines."
-        yield "cost", caption, _cost(run.metrics)
+        yield "cost", caption, partial(_cost, run.metrics)
     if "statistics" in run.metrics:
-        yield "statistics", "The climate of each field, over the whole run.", _climate(run)
+        yield "statistics", "The climate of each field, over the whole run.", partial(_climate, run)
     if "ensemble" in run.metrics:
         caption = "The ensemble: spread against error, CRPS, and rank histograms, which are flat if it is honest."
-        yield "ensemble", caption, _ensemble(run)
+        yield "ensemble", caption, partial(_ensemble, run)
     with_terms = [name for name in ("truth", "qmcl") if run.files[name].source.has(domain.terms[0])]
     when = "" if domain.grid.ndim == 1 else " at the last step"
     for i, label in enumerate(run.metrics["labels"][:2]):
         which = f"Trajectory {i} (initial condition {label:g})"
         if domain.grid.size == 1:
-            yield f"state_{i}", f"{which}: the state and the closure terms.", _series(run, i, with_terms)
+            yield f"state_{i}", f"{which}: the state and the closure terms.", partial(_series, run, i, with_terms)
             continue
-        maps = _maps(run, i, run.fields[:4], ("truth", "qmcl", "none"), False)
+        maps = partial(_maps, run, i, run.fields[:4], ("truth", "qmcl", "none"), False)
         yield f"state_{i}", f"{which}: the state{when}, with the closure and without.", maps
-        yield (f"terms_{i}", f"{which}: the closure terms{when}.", _maps(run, i, domain.terms[:3], with_terms, True))
+        yield (
+            f"terms_{i}",
+            f"{which}: the closure terms{when}.",
+            partial(_maps, run, i, domain.terms[:3], with_terms, True),
+        )
         caption = f"{which}: final profiles. A band, where there is one, is two standard deviations."
-        yield f"profiles_{i}", caption, _profiles(run, i, with_terms)
-        caption = f"{which}: uncertainty{when}. Training stencils have a novelty of at most 1."
-        yield f"uncertainty_{i}", caption, _uncertainty(run, i)
+        yield f"profiles_{i}", caption, partial(_profiles, run, i, with_terms)
+        caption = f"{which}: uncertainty{when}. Training stencils have a novelty of up to about 1."
+        yield f"uncertainty_{i}", caption, partial(_uncertainty, run, i)
     if model is not None and model.has("preview") and domain.grid.size > 1:
-        yield "eigenfunctions", "Kernel eigenfunctions on the training data.", _eigenfunctions(run, model)
+        yield "eigenfunctions", "Kernel eigenfunctions on the training data.", partial(_eigenfunctions, run, model)

@@ -60,14 +60,18 @@ def choice_section(training: dict[str, Any]) -> list[str]:
     ]
 
 
-def figure_section(folder: Path, figures: Iterable[Drawn]) -> list[str]:
-    """Each figure also becomes a file in the folder."""
-    parts = ["<h2>Figures</h2>"]
-    for stem, caption, figure in figures:
+def save_figures(folder: Path, figures: Iterable[Drawn]) -> None:
+    for stem, _, make in figures:
         image = io.BytesIO()
-        figure.savefig(image, format="png", dpi=100)
+        make().savefig(image, format="png", dpi=100)
         write_atomically(folder / f"{stem}.png", image.getvalue())
-        data, text = base64.b64encode(image.getvalue()).decode(), escape(caption)
+
+
+def figure_section(folder: Path, figures: Iterable[Drawn]) -> list[str]:
+    """Of figures that are saved in the folder."""
+    parts = ["<h2>Figures</h2>"]
+    for stem, caption, _ in figures:
+        data, text = base64.b64encode((folder / f"{stem}.png").read_bytes()).decode(), escape(caption)
         parts.append(
             f'<figure><img alt="{text}" src="data:image/png;base64,{data}"><figcaption>{text}</figcaption></figure>'
         )

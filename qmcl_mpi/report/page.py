@@ -1,7 +1,8 @@
 """report.html: one self-contained page with the metrics, the figures and the settings."""
 
 import json
-from contextlib import ExitStack
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
 from html import escape
 from pathlib import Path
 from typing import Any
@@ -13,8 +14,8 @@ from ..io.reader import Source, require_file
 from ..io.trajectories import Trajectories
 from ..io.trajectory_file import TrajectoryFile, stored_domain
 from .ensembles import ensemble_table
-from .figures import Run, draw
-from .html import choice_section, figure_section, table, verdict_section, write_page
+from .figures import Drawn, Run, draw
+from .html import choice_section, figure_section, save_figures, table, verdict_section, write_page
 from .metrics import METRICS_VERSION, error_table, remarks, shortfall
 from .offline.metrics import skill_table
 from .offline.page import write_offline_report
@@ -83,11 +84,9 @@ def _summary(metrics: dict[str, Any]) -> list[str]:
     ]
 
 
-def write_report(folder: Path, model: Path | None = None) -> Path:
-    """Draw the figures and the page in ``folder``. Needs no MPI."""
-    metrics = _read_metrics(folder / "metrics.json")
-    if metrics.get("kind") == "offline":
-        return write_offline_report(folder, metrics)
+@contextmanager
+def _figures(folder: Path, metrics: dict[str, Any], model: Path | None) -> Iterator[tuple[list[Drawn], TrajectoryFile]]:
+    """With the prediction."""
     with ExitStack() as stack:
         sources = {name: stack.enter_context(TrajectoryFile(folder / path)) for name, path in metrics["files"].items()}
         prediction, trained = sources["qmcl"], None
@@ -99,5 +98,22 @@ def write_report(folder: Path, model: Path | None = None) -> Path:
                 raise InputError(f"{trained.path} did not make {prediction.path}; name the model with --model")
         files = {name: Trajectories(source, domain, domain.fields) for name, source in sources.items()}
         run = Run(files | {"truth": files["truth"].after(metrics.get("warm_up", 0))}, metrics)
-        parts = [*_summary(metrics), *figure_section(folder, draw(run, trained))]
+        yield list(draw(run, trained)), prediction
+
+
+def draw_share(folder: Path, share: slice) -> None:
+    """Some of the figures of a forecast's report."""
+    with _figures(folder, _read_metrics(folder / "metrics.json"), None) as (figures, _):
+        save_figures(folder, figures[share])
+
+
+def write_report(folder: Path, model: Path | None = None, is_drawn: bool = False) -> Path:
+    """Write the page in ``folder``, and its figures unless each `draw_share` ``is_drawn``. Needs no MPI."""
+    metrics = _read_metrics(folder / "metrics.json")
+    if metrics.get("kind") == "offline":
+        return write_offline_report(folder, metrics)
+    with _figures(folder, metrics, model) as (figures, prediction):
+        if not is_drawn:
+            save_figures(folder, figures)
+        parts = [*_summary(metrics), *figure_section(folder, figures)]
         return write_page(folder, Path(prediction.json("config")["system"]["name"]).name, parts, prediction)

@@ -19,6 +19,8 @@ from .scoring import Score
 from .skill import measure_skill
 from .train import train, train_on_files
 
+MOST_DRAWING = 10  # ranks
+
 
 def preflight(job: Job, config: SystemConfig, split: str, folder: Path) -> None:
     """Find, before any long work, what would stop training or the forecasts of ``split``. Collective."""
@@ -80,7 +82,8 @@ def run(job: Job, config: SystemConfig, out: Path) -> dict[str, Any]:
         train(job, config, training, out / "model.h5")
         predict(job, out / "model.h5", truth, out / "prediction.h5", online_settings(config), config.system.name)
         metrics = evaluate(job, out / "prediction.h5", truth, out, config.system.name, config.evaluation)
-        announce_report(job, out)
+        _draw_figures(job, out)
+        announce_report(job, out, is_drawn=True)
     return metrics
 
 
@@ -94,12 +97,22 @@ def run_on_files(job: Job, config: DataConfig, out: Path, score: Score | None = 
     return metrics
 
 
-def announce_report(job: Job, folder: Path) -> None:
-    """The first rank draws it. Collective."""
+def _draw_figures(job: Job, folder: Path) -> None:
+    """The first few ranks share them out, and the others need not import Matplotlib. Collective."""
+    comm, drawing = job.comm, min(job.comm.size, MOST_DRAWING)
+    with comm.agreement():
+        if comm.rank < drawing:
+            from ..report.page import draw_share
+
+            draw_share(folder, slice(comm.rank, None, drawing))
+
+
+def announce_report(job: Job, folder: Path, is_drawn: bool = False) -> None:
+    """The first rank writes it. Collective."""
 
     def report() -> Path:
         from ..report.page import write_report
 
-        return write_report(folder)
+        return write_report(folder, is_drawn=is_drawn)
 
     job.say(f"report: {job.comm.on_root(report)}")

@@ -88,7 +88,7 @@ def test_more_data_buy_longer_training_and_a_larger_model_in_a_time_that_grows_n
         seconds.append(sum(wave.seconds(1) for wave in rehearse(own)))
     assert len(found[0][MINIBATCHES]) == 3 < len(found[3][MINIBATCHES]) < len(found[4][MINIBATCHES])
     assert found[0][SAMPLES] < found[3][SAMPLES] < found[4][SAMPLES]
-    assert found[0][WINDOWS] == 32 < found[4][WINDOWS][-1]
+    assert found[0][WINDOWS] == [32, 32, 64] and found[4][WINDOWS][-1] > 64
     assert seconds[4] / seconds[3] > 5 and max(np.divide(seconds[1:], seconds[:-1])) < 11
 
 

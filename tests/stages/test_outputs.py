@@ -114,7 +114,7 @@ def test_doctor_under_a_launcher(tmp_path):
 @pytest.mark.parametrize("path", sorted(CONFIGS.glob("*.toml")), ids=lambda path: path.stem)
 def test_shipped_configs_fit_and_keep_their_splits_apart(path):
 
-    cluster = path.stem == "swe_cluster"
+    cluster = path.stem.startswith("swe_cluster")
     settings = qmcl_mpi.load_config(path, {"resources.memory_gib": 2 if cluster else 11})
     text, problems = describe_plan(settings, 64 if cluster else 2)
     assert not problems
@@ -197,6 +197,15 @@ def test_the_plan_names_the_warning_that_a_job_needs():
     wait, warning = re.search(r"wait ([\d,]+) s for a safe point, in train: set QMCL_WARNING=(\d+)", few).groups()
     assert int(warning) >= 3 * int(wait.replace(",", "")) - 3 > 300
     assert "the usual warning of 300 s before a time limit will do" in many
+
+
+def test_the_plan_says_how_many_ranks_are_worth_asking_for_and_what_limits_more():
+    def worth(name):
+        text = describe_plan(config(name=name), 1024, 64)[0]
+        assert int(re.search(r"On 1,024 ranks the efficiency is (\d+)%, and most is lost in: \w", text)[1]) < 70
+        return int(re.search(r"Up to (\d+) rank\(s\) are worth asking for", text)[1])
+
+    assert 2 <= worth("swe_auto") < 64 <= worth("swe_cluster_auto")
 
 
 def test_ranks_that_share_a_node_need_less_each():

@@ -13,12 +13,15 @@ from support import BIN, CONFIGS, FIXED, MEMORY, MPIEXEC, QUICK, ROOT, finish, f
 
 HERE, SECOND = Path(__file__).parent, os.environ["QMCL_SECOND_HOST"]
 NETWORKS = {"direct": "10.77.0", "slow": "10.77.1"}
+REDUCED = {"grid.cells": 32, "grid.fine_cells": 128, "training.initial": [0, 0.5, 1], "training.spin_up": 400}
+REDUCED |= {"training.samples": 200, "forecast.steps": 30, "refinement.minibatches": [40, 80, 160]}
 JOBS = {
     # One block, large enough for its square matrices to be shared on each host.
     "spectral": ("swe_small", {"basis.kind": "joint", "basis.rank": 400, "basis.size": 400, "forecast.cell_groups": 1}),
     "automatic, with memory": ("euler", QUICK | FIXED | MEMORY | {"forecast.ensemble": 2}),
+    "cluster": ("swe_cluster_auto", REDUCED),
 }
-FIELDS = {"swe_small": ("h", "q"), "euler": ("rho",)}
+FIELDS = {"swe_small": ("h", "q"), "swe_cluster_auto": ("h", "q"), "euler": ("rho",)}
 
 
 def across(*command, link="direct", ranks=(2, 3), env=None):

@@ -81,18 +81,13 @@ class MemorySpace(RolloutSpace):
     def _usual_rounds(self, cost: float) -> int:
         return len(ROUNDS)
 
-    def _length(self, choice: Choice, index: int) -> int:
-        return self._lengths(choice, ROUNDS)[index]
+    def _with_usual_round(self, choice: Choice) -> Choice:
+        done = choice[MINIBATCHES]
+        rounds = len(SHORT_FIT) if done == self.start[MINIBATCHES] else len(done) + 1
+        return choice | {MINIBATCHES: self._lengths(choice, ROUNDS)[:rounds]}
 
     def _short_fit(self) -> list[int]:
         return self._given[MINIBATCHES][:2] if MINIBATCHES in self._given else self._lengths(self.start, SHORT_FIT)
-
-    def longer(self, choice: Choice) -> Choice | None:
-        done = choice[MINIBATCHES]
-        if not self.length_is_open or len(done) >= len(ROUNDS):
-            return super().longer(choice)
-        rounds = len(SHORT_FIT) if done == self.start[MINIBATCHES] else len(done) + 1
-        return choice | {MINIBATCHES: self._lengths(choice, ROUNDS)[:rounds]}
 
     def long_run_loads(self, choice: Choice) -> list[Load]:
         return self._run_loads(choice, CLIMATE_STEPS[self.spec_of(choice).domain.grid.ndim])

@@ -54,15 +54,15 @@ def _is_stable(trials: Scores, choice: Choice) -> bool:
     return trials.are_stable([choice])[0]
 
 
-def _by_merit(space: SearchSpace, trials: Scores, field: list[Choice]) -> list[Choice]:
+def _ranked(merit: Callable[[Choice, float], float], trials: Scores, field: list[Choice]) -> list[Choice]:
     """The best first."""
-    merits = list(map(space.merit, field, trials.errors(field)))
+    merits = list(map(merit, field, trials.errors(field)))
     return [field[i] for i in np.argsort(merits, kind="stable")]
 
 
 def _survivors(space: RolloutSpace, trials: Scores, field: list[Choice], retries: int) -> list[Choice]:
     """The best few that are stable, with up to ``retries`` more rungs of noise if need be; failing that, the best."""
-    ranked = _by_merit(space, trials, field)
+    ranked = _ranked(space.promise if space.longer(field[0]) else space.merit, trials, field)
     noisier = filter(None, (space.moved(ranked[0], NOISE, rungs) for rungs in range(1, retries + 1)))
     for few in (*(ranked[part] for part in slices(len(ranked), FINALISTS)), *([choice] for choice in noisier)):
         if stable := list(itertools.compress(few, trials.are_stable(few))):
@@ -105,7 +105,7 @@ def _best_round(space: RolloutSpace, trials: Scores, short: Choice) -> Choice:
     finalists = rounds[1:] if any(trials.are_stable(rounds[1:])) else rounds
     nearest = min(map(trials.climate_gap, finalists))
     near = [choice for choice in finalists if trials.climate_gap(choice) <= nearest + SAME_CLIMATE]
-    return _by_merit(space, trials, near)[0]
+    return _ranked(space.merit, trials, near)[0]
 
 
 def _by_climate(space: MemorySpace, trials: Scores, short: Choice) -> Choice:
@@ -119,7 +119,7 @@ def _by_climate(space: MemorySpace, trials: Scores, short: Choice) -> Choice:
 
 def _without_overfit(space: SupervisedSpace, trials: Scores, short: Choice) -> Choice:
     """The long fit is repeated while more regularisation pays, and must beat the short one."""
-    best = _by_merit(space, trials, list(map(space.longer, space.entrants(short))))[0]
+    best = _ranked(space.merit, trials, list(map(space.longer, space.entrants(short))))[0]
     while not math.isfinite(error := _error(trials, best)) or trials.training_error(best) < OVERFIT * error:
         smoother = space.moved(best, REGULARISATION, 1)
         if smoother is None or _error(trials, smoother) > error:
@@ -131,7 +131,7 @@ def _without_overfit(space: SupervisedSpace, trials: Scores, short: Choice) -> C
 def search(space: SearchSpace, trials: Scores, memoryless: float = math.inf) -> Choice:
     """The best candidate. A search with memory is cut short if it has no hope of beating the error ``memoryless``."""
     if math.isfinite(memoryless) and DELAYS in space.ladders:
-        first = _by_merit(space, trials, list(filter(None, [space.start, space.moved(space.start, DELAYS, 1)])))[0]
+        first = _ranked(space.merit, trials, list(filter(None, [space.start, space.moved(space.start, DELAYS, 1)])))[0]
         if _error(trials, first) > PROMISING * memoryless:
             return first
     screened = screen(space, trials.errors)

@@ -23,7 +23,7 @@ from ...data.patches import patch_shape
 from ...domain.domain import Domain
 from ...equations.solver import Solver
 from ...parallel.cost import Load
-from ..rollout_cost import cell_steps, minibatch_bytes, minibatch_loads, minibatch_seconds, window_cells
+from ..rollout_cost import cell_steps, minibatch_bytes, minibatch_loads, minibatch_seconds, slots_in_round, window_cells
 from ..step_time import closure_time, solver_time
 from ..validation import RolloutSizes
 from .screening import distinct
@@ -50,7 +50,8 @@ SMOOTHNESS_PENALTY = 1.15  # on the error, per rung below the start
 UNREFINED_BASIS = 48  # where the user's keys call for a basis
 # Per round: modelled seconds on one core in one dimension, and the fewest and most minibatches.
 ROUNDS = [(2.5, 100, 300), (6.0, 150, 500), (22.0, 500, 1500), (30.0, 700, 2400)]
-COMPILED_ROUNDS = [(2.0, 200, 600), (6.0, 400, 1400), (36.0, 1500, 6000), (50.0, 2000, 12000)]
+COMPILED_ROUNDS = [(2.0, 200, 600), (6.0, 400, 1400), (48.0, 600, 2800), (60.0, 800, 5000)]
+WIDE_FROM, WIDE_WINDOWS = 2, 64  # the compiled rounds from this index on lose nothing by wider minibatches
 # The power of a step's time by which an error counts, at a closure.cost of 1. A finer grid's error falls at least
 # with the fourth root of its time, so a saving that passes this test is a gain against refining too.
 WORTH_OF_TIME = 0.2
@@ -106,10 +107,17 @@ class RolloutSpace(SearchSpace):
             else _unrefined(self._given, start, ladders)
         )
 
+    def _last_usual_round(self) -> tuple[int, ModelSpec]:
+        """Its minibatches, and the spec of the start there."""
+        choice = self.start
+        while len(choice[MINIBATCHES]) < self._rounds:
+            choice = self._with_usual_round(choice)
+        return choice[MINIBATCHES][-1], self.spec_of(choice)
+
     def _growths_for(self, samples: int) -> list[float]:
         """The work of each round that the data call for, over that of the last usual one."""
-        spec, index = self.spec_of(self.start), self._rounds - 1
-        seen = self._length(self.start, index) * windows_in_round(self.start[WINDOWS], index) * cell_steps(spec, index)
+        length, spec = self._last_usual_round()
+        seen = length * slots_in_round(spec, self._rounds - 1) * cell_steps(spec, self._rounds - 1)
         growths, growth = list[float](), (COMPILED_PASSES if spec.suits_compiled_descent else PASSES) * samples / seen
         while growth >= LEAST_GROWTH:
             growths, growth = [growth, *growths], growth / GROWTH
@@ -153,25 +161,34 @@ class RolloutSpace(SearchSpace):
         affordable = self._effort * seconds / minibatch_seconds(spec, index)
         return int(min(max(round(affordable, -1), fewest), most))
 
+    def _begun(self, choice: Choice, windows: int) -> Choice:
+        """With one round more, whose length is still open. It has so many ``windows``, unless the user set them."""
+        begun = with_round(choice, 1, windows)
+        return begun | {WINDOWS: self._given[WINDOWS]} if WINDOWS in self._given else begun
+
+    def _with_usual_round(self, choice: Choice) -> Choice:
+        done = choice[MINIBATCHES]
+        is_wide = len(done) >= WIDE_FROM and self.spec_of(choice).suits_compiled_descent
+        begun = self._begun(choice, WIDE_WINDOWS if is_wide else windows_in_round(choice[WINDOWS], len(done)))
+        # The second round compares models of different sizes, and gives them all the same minibatches.
+        return begun | {MINIBATCHES: [*done, self._length(self.start if len(done) == 1 else begun, len(done))]}
+
     def _with_data_round(self, choice: Choice, growth: float) -> Choice:
         """All candidates get the same modelled time, so the whole grows no faster than the data."""
-        index, usual = self._rounds - 1, windows_in_round(self.start[WINDOWS], self._rounds - 1)
-        seconds = growth * self._length(self.start, index) * minibatch_seconds(self.spec_of(self.start), index)
-        if WINDOWS in self._given:
-            longer = choice | {MINIBATCHES: [*choice[MINIBATCHES], 1]}
-        else:
-            windows = wider(usual, growth)
-            while windows > usual and minibatch_bytes(self.spec_of(with_round(choice, 1, windows)), 1) > WIDEST_BYTES:
-                windows //= 2
-            longer = with_round(choice, 1, windows)
-        length = seconds / minibatch_seconds(self.spec_of(longer), len(choice[MINIBATCHES]))
-        return longer | {MINIBATCHES: [*choice[MINIBATCHES], max(10, int(round(length, -1)))]}
+        (length, usual), done = self._last_usual_round(), choice[MINIBATCHES]
+        seconds = growth * length * minibatch_seconds(usual, self._rounds - 1)
+        fewest = slots_in_round(usual, self._rounds - 1)
+        windows = wider(fewest, growth)
+        while windows > fewest and minibatch_bytes(self.spec_of(self._begun(choice, windows)), 1) > WIDEST_BYTES:
+            windows //= 2
+        begun = self._begun(choice, windows)
+        length = int(round(seconds / minibatch_seconds(self.spec_of(begun), len(done)), -1))
+        return begun | {MINIBATCHES: [*done, max(10, length)]}
 
     def longer(self, choice: Choice) -> Choice | None:
         done = choice.get(MINIBATCHES, [])
         if self.length_is_open and len(done) < self._rounds:
-            # The second round compares models of different sizes, and gives them all the same minibatches.
-            return choice | {MINIBATCHES: [*done, self._length(self.start if len(done) == 1 else choice, len(done))]}
+            return self._with_usual_round(choice)
         if self.has_more_data(choice):
             return self._with_data_round(choice, self._growths[len(done) - self._rounds])
         wanted = self._given.get(MINIBATCHES, [])
@@ -196,7 +213,7 @@ class RolloutSpace(SearchSpace):
 
     @property
     def open_keys(self) -> list[str]:
-        return [*super().open_keys, *([WINDOWS] if self._growths and WINDOWS not in self._given else [])]
+        return [*super().open_keys, *([WINDOWS] if self.length_is_open and WINDOWS not in self._given else [])]
 
     def minibatch_loads(self, choice: Choice) -> list[Load]:
         return minibatch_loads(self.spec_of(choice), len(choice[MINIBATCHES]) - 1)

@@ -99,9 +99,9 @@ def screen(space: SearchSpace, measure: Callable[[Sequence[Choice]], list[float]
         return tried
 
     def merit(choice: Choice, error: float) -> float:
-        """Size pays only with longer training, so its cost counts by half. A key keeps its start if nothing gains."""
+        """A key keeps its start unless another value shows some gain."""
         changes = sum(choice[key] != space.start[key] for key in keys)
-        return float(math.sqrt(error * space.merit(choice, error)) / space.worth_a_change ** (changes / 2))
+        return float(space.promise(choice, error) / space.worth_a_change ** (changes / 2))
 
     expected = _pooled(space, keys, tried, measure(tried))
     for wave in range(WAVES):

@@ -16,7 +16,7 @@ Ladders = dict[str, list[Any]]  # per key, its values in rising order
 SIZES = [2**power for power in range(1, 14)]
 COST_MARGIN = 3.0  # a candidate's online work, over that of the start
 MOST_WINDOWS = 1024
-WINDOWS_POWER = 2 / 3  # of a long round's growth, by which its minibatches widen; the rest makes more of them
+WINDOWS_POWER = 0.8  # of a long round's growth, by which its minibatches widen; the rest makes more of them
 START_SECONDS = 0.1  # of a candidate, for its features, its start and its model
 
 
@@ -92,6 +92,10 @@ class SearchSpace(ABC):
         """Of a choice with this validation error. Less is better."""
         return error
 
+    def promise(self, choice: Choice, error: float) -> float:
+        """The same before its last round. Size pays only with longer training, so its cost counts by half."""
+        return math.sqrt(error * self.merit(choice, error))
+
     def rounds_of(self, choice: Choice) -> list[Choice]:
         """The choice as it stands after each of its rounds."""
         lengths, windows = choice[MINIBATCHES], choice[WINDOWS]
@@ -108,8 +112,11 @@ class SearchSpace(ABC):
         return self.online_work(choice) <= COST_MARGIN * self.online_work(self.start)
 
     def doubled(self, choice: Choice) -> list[Choice]:
-        """The same with twice the experts, if it may have them. Where the data are many, only its merit limits it."""
-        return [choice | {SAMPLES: 2 * choice[SAMPLES]}] if 2 * choice[SAMPLES] in self.ladders.get(SAMPLES, []) else []
+        """With twice the experts, if it may have them, and rounds of the same work. Only its merit limits its cost."""
+        if 2 * choice[SAMPLES] not in self.ladders.get(SAMPLES, []):
+            return []
+        first, *later = choice[MINIBATCHES]
+        return [choice | {SAMPLES: 2 * choice[SAMPLES], MINIBATCHES: [first, *(math.ceil(own / 2) for own in later)]}]
 
     def moved(self, choice: Choice, key: str, rungs: int) -> Choice | None:
         """The choice some rungs up or down one ladder; None past its end, or past the limit on online work."""

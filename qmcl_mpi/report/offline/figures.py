@@ -40,7 +40,7 @@ def _maps(labels: list[str], maps: Source) -> Drawn:
     for axis in axes[-1]:
         axis.set(xlabel=f"cell along {axes_names[-1]}")
     part = " Only a part of the grid is shown." * maps.json("summary")["is_part"]
-    return "maps", f"The last snapshot, and at the right the RMS error over all of them.{part}", figure
+    return "maps", f"The last snapshot, and at the right the RMS error over all of them.{part}", lambda: figure
 
 
 def _spectra(names: list[str], metrics: dict[str, Any]) -> Drawn:
@@ -56,7 +56,7 @@ def _spectra(names: list[str], metrics: dict[str, Any]) -> Drawn:
     for axis in axes.flat[len(names) :]:
         axis.set_visible(False)
     axes[0, 0].legend()
-    return "spectra", "Power by wavenumber. The closure has skill where its error lies below the truth.", figure
+    return "spectra", "Power by wavenumber. The closure has skill where its error lies below the truth.", lambda: figure
 
 
 def _calibration(names: list[str], metrics: dict[str, Any]) -> Drawn:
@@ -75,7 +75,7 @@ def _calibration(names: list[str], metrics: dict[str, Any]) -> Drawn:
     return (
         "calibration",
         "The stated variance against the actual errors. An honest one lies on the dotted line.",
-        figure,
+        lambda: figure,
     )
 
 

@@ -5,7 +5,7 @@ from typing import Any
 
 from ...base import percent
 from ...io.reader import Source
-from ..html import choice_section, figure_section, paragraph, table, verdict_section, write_page
+from ..html import choice_section, figure_section, paragraph, save_figures, table, verdict_section, write_page
 from .figures import draw
 from .metrics import skill_table
 
@@ -31,5 +31,6 @@ def write_offline_report(folder: Path, metrics: dict[str, Any]) -> Path:
         *choice_section(training),
     ]
     with Source(folder / metrics["files"]["maps"], "maps") as maps:
-        parts += figure_section(folder, draw(metrics, maps))
+        save_figures(folder, figures := list(draw(metrics, maps)))
+        parts += figure_section(folder, figures)
         return write_page(folder, ", ".join(metrics["outputs"]), parts, maps)

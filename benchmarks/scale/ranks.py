@@ -1,0 +1,86 @@
+"""The automatic closure on 1, 2 and 64 real ranks, against the model of its time; and that model on more ranks."""
+
+import json
+import subprocess
+import sys
+import time
+from collections import Counter
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+import qmcl_mpi
+from qmcl_mpi.io.reader import Source
+from qmcl_mpi.parallel.communicator import Communicator
+from qmcl_mpi.parallel.ledger import ledger
+from qmcl_mpi.planning.plan import JobPlan
+from qmcl_mpi.planning.table import efficiency
+
+from ..common import ROOT, config, launch, remembered
+
+NAME, CROWD = "swe_auto", 64
+MODELLED = {"swe_auto": (2, 16, 64), "swe_cluster_auto": (64, 256, 1024)}
+
+
+def _whole_run(folder: Path, ranks: int) -> dict[str, Any]:
+    """With the start of MPI and of Python, and with the report."""
+    command = [sys.executable, "-m", "qmcl_mpi", "run", ROOT / "configs" / f"{NAME}.toml", "--out", folder]
+    start = time.perf_counter()
+    subprocess.run(["mpiexec", "-n", str(ranks), *command], stdout=sys.stderr, check=True)
+    seconds, stages = time.perf_counter() - start, json.loads((folder / "metrics.json").read_text())["seconds"]
+    plan = JobPlan(config(NAME), ranks)
+    # Training generates its own validation data.
+    modelled = sum(row.plan.seconds for row in plan.rows(ranks) if row.stage == "refine" or "validation" in row.layout)
+    return {"seconds": round(seconds, 1), "stages": stages, "train_modelled": round(modelled, 1)}
+
+
+def counted(comm: Communicator, training: str, out: str) -> list[dict[str, float]]:
+    """The ledger of every rank."""
+    qmcl_mpi.train(config(NAME), training, out)
+    return comm.gather(dict(ledger))
+
+
+def _balance(ledgers: list[dict[str, float]]) -> dict[str, Any]:
+    """The busiest rank's work over the mean. For the total, a cell's step counts with the flops of its closure."""
+    spec, kinds = JobPlan(config(NAME), 1).spec, ("flops", "validated_cells", "linearised_cells")
+    counts = np.array([[own.get(kind, 0) for kind in kinds] for own in ledgers], float)
+    per_cell = spec.site_flops * spec.stencil.views
+    work = dict(zip(kinds, counts.T, strict=True)) | {"all": counts @ [1, per_cell, per_cell]}
+    return {kind: round(own.max() / own.mean(), 2) for kind, own in work.items()}
+
+
+def _are_the_same(*models: Path) -> bool:
+    found = []
+    for model in models:
+        with Source(model) as source:
+            found.append(source.json("checksums"))
+    return all(own == found[0] for own in found)
+
+
+def _modelled(name: str) -> dict[str, Any]:
+    plan = JobPlan(config(name), CROWD)
+    alone = Counter(plan.training(1).plan.parts)
+    found: dict[str, Any] = {"seconds_on_one": round(alone.total())}
+    for ranks in MODELLED[name]:
+        parts = Counter(plan.training(ranks).plan.parts)
+        lost = {part: round(seconds - alone[part] / ranks, 1) for part, seconds in parts.most_common()}
+        found[str(ranks)] = {
+            "seconds": round(parts.total()),
+            "efficiency": round(efficiency(alone, parts, ranks)[0], 2),
+            "lost": lost,
+        }
+    return found
+
+
+def measure(out: Path) -> dict[str, Any]:
+    folders = {ranks: out / "ranks" / str(ranks) for ranks in (1, 2, CROWD)}
+    one, two = (remembered(folders[n] / "result.json", lambda n=n: _whole_run(folders[n], n)) for n in (1, 2))
+    files = folders[1] / "training.h5", folders[CROWD] / "model.h5"
+    ledgers = remembered(folders[CROWD] / "result.json", lambda: launch(counted, *files, ranks=CROWD))
+    return {
+        "whole_run": {"1": one, "2": two, "speedup": round(one["seconds"] / two["seconds"], 2)},
+        "busiest_over_mean": _balance(ledgers),
+        "same_model": _are_the_same(*(folder / "model.h5" for folder in folders.values())),
+        "modelled_training": {name: _modelled(name) for name in MODELLED},
+    }
