@@ -168,4 +168,4 @@ def test_many_data_get_a_longer_fit_of_wider_minibatches_and_a_larger_rival():
         longer = space.longer(space.start)
         windows = np.max(longer["refinement.windows"])
         fits.append((longer["refinement.minibatches"][-1] * windows / tiles, windows, len(space.entrants(space.start))))
-    assert fits == [(16, 16, 1), (pytest.approx(1, 0.01), 128, 2), (pytest.approx(1, 0.01), 512, 2)]
+    assert fits == [(16, 16, 1), (pytest.approx(1, 0.01), 128, 2), (pytest.approx(1, 0.01), 1024, 2)]

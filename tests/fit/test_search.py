@@ -167,7 +167,7 @@ def test_cost_bounds_the_online_work_even_where_size_always_pays():
 
 def test_a_slight_gain_is_worth_more_experts_only_at_a_high_cost_or_beside_a_slow_solver():
     def doublings(own):
-        return math.log2(search(own, MadeUp(lambda choice: choice[SAMPLES] ** -0.1))[SAMPLES] / own.start[SAMPLES])
+        return math.log2(search(own, MadeUp(lambda choice: choice[SAMPLES] ** -0.06))[SAMPLES] / own.start[SAMPLES])
 
     assert doublings(space({"closure.cost": 0.25})) < 0
     assert doublings(space()) == 0

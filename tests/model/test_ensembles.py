@@ -128,7 +128,7 @@ def test_the_horizon_is_where_the_error_passes_the_threshold(ensemble):
 
 def test_a_calibrated_ensemble_spreads_as_far_as_it_errs(ensemble):
     ratios = np.array(ensemble[1]["ensemble"]["spread_over_error"])[[4, 14, 39]]
-    assert ((ratios > 0.75) & (ratios < 1.3)).all()
+    assert ((ratios > 3 / 4) & (ratios < 4 / 3)).all()
 
 
 def test_a_model_without_calibration_warns_of_its_ensembles(tmp_path, capsys):

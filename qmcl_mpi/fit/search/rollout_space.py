@@ -146,6 +146,10 @@ class RolloutSpace(SearchSpace):
         rungs = sum(value > choice[REGULARISATION] for value in self.ladders.get(REGULARISATION, []))
         return self.with_time(SMOOTHNESS_PENALTY**rungs * error, closure_time(self.spec_of(choice)))
 
+    def promise(self, choice: Choice, error: float) -> float:
+        """A user who asks for a cheap closure gets no such patience."""
+        return super().promise(choice, error) if self._cost >= 1 else self.merit(choice, error)
+
     @property
     def most_given_up(self) -> float:
         """A factor on a trained closure's error. Its time is only modelled, so accuracy is not staked on that."""
