@@ -2,13 +2,13 @@
 
 from typing import Annotated, Any, Literal
 
-from pydantic import Field, model_validator
+from pydantic import AfterValidator, Field, model_validator
 
 from ..base import Count, Few, Fraction, Listed, Names, Natural, Positive, Section
 
 Widths = Annotated[list[Annotated[Count, Field(le=99)]], Listed, Field(min_length=1, max_length=3)]
 Corrections = list[Annotated[float, Field(ge=-100, le=100)]]
-Windows = Annotated[Few, Field(ge=2)] | Annotated[list[Annotated[Few, Field(ge=2)]], Field(min_length=1)]
+MOST_WINDOWS = 1024
 ANCHORS = 128  # of the novelty
 # What refinement works on: a reduced set with fitted observables, which is conditioned in every step.
 REFINABLE: dict[str, Any] = {
@@ -19,6 +19,16 @@ REFINABLE: dict[str, Any] = {
 MEMORYLESS: dict[str, Any] = {"basis.kind": "none", "conditioning.memory": 0.0}
 # The kernel of the basis that a refined memory starts from.
 FILTER_BASIS: dict[str, Any] = {"scaling": "whiten", "whitening": 0.5, "floor": 0.01}
+
+
+def _check_windows(windows: int | list[int]) -> int | list[int]:
+    counts = [windows] if isinstance(windows, int) else windows
+    if not counts or not all(2 <= count <= MOST_WINDOWS for count in counts):
+        raise ValueError(f"refinement.windows = {windows}: must be from 2 to {MOST_WINDOWS}, or a list of such counts")
+    return windows
+
+
+Windows = Annotated[Count | list[Count], AfterValidator(_check_windows)]
 
 
 def windows_in_round(windows: int | list[int], index: int) -> int:

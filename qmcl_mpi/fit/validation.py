@@ -163,9 +163,9 @@ class ValidationRollouts:
 
     def on(self, comm: Communicator) -> "ValidationRollouts":
         """The same forecasts, for other ranks."""
-        return (
-            self if comm is self._comm else ValidationRollouts(comm, self._system, self.data, self.spans, *self._asked)
-        )
+        if comm is self._comm:
+            return self
+        return ValidationRollouts(comm, self._system, self.data, self.spans, *self._asked)
 
     def _everyone(self, values: Array) -> Array:
         """Sums over this rank's cells, (field, own forecast, ...), to sums over all cells of all forecasts."""
@@ -334,6 +334,10 @@ class RolloutSizes:
         steps = min(steps, longest_run)
         forecasts = min(max(affordable // steps, 1), trajectories)
         return cls(system, forecasts, steps, _long_steps(steps, training_times, affordable // forecasts))
+
+    def held_bytes(self, domain: Domain, ranks: int) -> float:
+        """Their truth, with the copies that its spread takes."""
+        return 3 * 8 * len(domain.fields) * self.forecasts * (self.steps + 1) * domain.grid.size / ranks
 
     def step_load(self, spec: ModelSpec) -> Load:
         """Of all forecasts. A user's solver counts as one of ours."""

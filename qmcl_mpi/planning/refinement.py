@@ -24,7 +24,7 @@ from ..solvers.scheme import cells_read, method_of
 from .sizing import BUFFERS, DISK_BYTES_PER_SECOND, StagePlan
 
 COPIES = 4  # of a block, while it is linearised and cut
-TAPE_SHARE = 0.5  # of a rank's memory
+CANDIDATE_SHARE = 0.5  # of a rank's memory
 SETTING_UP, SURVEY = 0.5, 1.0  # seconds: of files and checks on every rank, and of reading the survey
 MARGINS = 1.5  # the cells that are linearised, over those that are kept
 
@@ -34,10 +34,16 @@ def _largest(space: SearchSpace) -> list[ModelSpec]:
     return [space.spec_of(space.grown(choice)) for choice in space.largest()]
 
 
+def _candidate_bytes(space: SearchSpace, largest: list[ModelSpec], ranks: int) -> float:
+    """On each of so many ranks that share one: their part of a minibatch, or of its validation."""
+    assert isinstance(space, RolloutSpace)
+    return max(space.runs.held_bytes(largest[0].domain, ranks), *(working_bytes(spec, ranks) for spec in largest))
+
+
 def fewest_ranks(space: SearchSpace, ranks: int, budget: float) -> int:
-    """That must share a candidate, so that each can hold its part of a minibatch."""
+    """That must share a candidate, so that it fits."""
     largest, fewest = _largest(space), 1
-    while fewest < ranks and max(working_bytes(spec, fewest) for spec in largest) > TAPE_SHARE * budget:
+    while fewest < ranks and _candidate_bytes(space, largest, fewest) > CANDIDATE_SHARE * budget:
         fewest *= 2
     return min(fewest, ranks)
 
@@ -83,7 +89,7 @@ class SearchPlan:
     def on(self, ranks: int, budget: float, timed: bool = True) -> StagePlan:
         """Unless it is ``timed``, it has only the memory and the disk."""
         fewest, space = fewest_ranks(self._space, ranks, budget), self._space
-        memory = BUFFERS + self._held + max(working_bytes(spec, fewest) for spec in self._largest)
+        memory = BUFFERS + self._held + _candidate_bytes(space, self._largest, fewest)
         memory += sum(statistics_bytes(spec, fewest) for spec in self._largest)
         disk = self._scratch + 64 * max(spec.site_flops for spec in self._largest)
         if not timed:

@@ -119,7 +119,8 @@ class RolloutTrials(Trials[SystemConfig]):
 
     @property
     def rollouts(self) -> ValidationRollouts:
-        return self.kept(("rollouts", self.comm), lambda: self.problem.rollouts.on(self.comm))
+        """Collective. A group reads its own each time, since they may be large."""
+        return self.problem.rollouts.on(self.comm)
 
     def _windows_for(self, spec: ModelSpec, reach: int) -> Windows:
         assert spec.refinement is not None

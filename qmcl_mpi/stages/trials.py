@@ -3,7 +3,8 @@
 import json
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from contextlib import contextmanager
 from functools import partial
 from typing import Any, Generic, TypeVar
 
@@ -18,7 +19,7 @@ from ..fit.climate.corrections import Corrector, with_corrected_patches
 from ..fit.descent import DivergedError, Objective, Round, check_finite
 from ..fit.model_file import write_refined
 from ..fit.search.order import memory_pays, search
-from ..fit.search.rehearsal import rehearse, round_number
+from ..fit.search.rehearsal import Wave, rehearse, round_number
 from ..fit.search.space import SearchSpace
 from ..fit.verdict import MemoryFinding
 from ..io.checksum import fingerprint
@@ -175,21 +176,28 @@ class Trials(ABC, Generic[AnyConfig]):
         write_refined(output, self.spec(choice), self.arrays(choice) | noise.arrays(), attributes)
         return {}
 
+    @contextmanager
+    def _showing(self, label: str, foresee: Callable[[], list[Wave]]) -> Iterator[None]:
+        """The progress of some waves."""
+        job, fewest = self.stage.job, self.journal.ranks.fewest_ranks
+        self._coming = [] if job.quiet else [(wave.number, wave.seconds(job.comm.size, fewest)) for wave in foresee()]
+        with job.progress(label, sum(seconds for _, seconds in self._coming)) as self._progress:
+            yield
+        self._progress = Progress(0)
+
     def _error_of_start(self, space: SearchSpace) -> float:
         """After two rounds, since one kind of expert may begin further off than another."""
         self.take_up(space)
-        self.error(space.start)
-        return self.error(space.longer(space.start) or space.start)
+        longer = space.longer(space.start) or space.start
+        second_round = space.trial_loads(longer, lambda so_far: so_far == space.start)
+        with self._showing("train: a first try", lambda: [Wave(1, [[]]), Wave(2, [second_round])]):
+            self.error(space.start)
+            return self.error(longer)
 
     def _search(self, space: SearchSpace, memoryless: float = math.inf) -> Choice:
         self.take_up(space)
-        job, fewest = self.stage.job, self.journal.ranks.fewest_ranks
-        waves = rehearse(space) if job.comm.is_root and not job.quiet else []
-        self._coming = [(wave.number, wave.seconds(job.comm.size, fewest)) for wave in waves]
-        with job.progress("train", sum(seconds for _, seconds in self._coming)) as self._progress:
-            choice = search(space, self, memoryless)
-        self._progress = Progress(0)
-        return choice
+        with self._showing("train", partial(rehearse, space)):
+            return search(space, self, memoryless)
 
     def choose(self) -> tuple[Choice, MemoryFinding | None]:
         """The best candidate, whose space is then taken up; and how memory fared if it had to earn its place."""

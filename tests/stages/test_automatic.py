@@ -208,6 +208,7 @@ BAD = [
     ({"conditioning.stencil": [4, 3]}, "does not fit 1 space dimension"),
     ({"conditioning.samples": 10**5}, "conditioning.samples asks"),
     ({"refinement.minibatches": []}, "refinement.minibatches"),
+    ({"refinement.windows": [8, 1]}, "refinement.windows = [8, 1]: must be from 2 to 1024"),
     ({"conditioning.every": 2}, "[refinement] cannot be kept together with conditioning.every"),
     ({"closure.memory": "yes"}, "closure.memory"),
     ({"closure.memory": False, "basis.size": 8}, "basis.size asks for memory, but closure.memory is false"),
@@ -271,3 +272,28 @@ def test_three_dimensions(tmp_path):
     short = {"training.samples": 8, "forecast.steps": 7, "conditioning.stencil": [4, 1, 1]}
     errors = qmcl_mpi.run(gas(FIXED, cube, short), tmp_path, quiet=True)["errors"]
     assert errors["qmcl"]["mean"] < 0.3 * errors["none"]["mean"]
+
+
+def test_a_search_shows_how_far_it_has_come_in_all(refined, tmp_path, monkeypatch, capsys):
+    monkeypatch.setattr("qmcl_mpi.runtime.progress.LINE_SECONDS", 0.0)
+    settings = gas({key: value for key, value in FIXED.items() if key != "refinement.noise"})
+    qmcl_mpi.train(settings, refined / "training.h5", tmp_path / "model.h5")
+    shares = [
+        int(share) for share in re.findall(r"^train: (\d+)%, [\d:]+ left$", capsys.readouterr().out, re.MULTILINE)
+    ]
+    assert len(shares) > 150 and shares[0] < 5 and shares[-1] > 60
+    assert np.diff(shares).min() > -15
+
+
+def test_many_data_get_wider_rounds_which_the_chosen_config_repeats(refined, tmp_path, monkeypatch):
+    monkeypatch.setattr("qmcl_mpi.fit.search.rollout_space.COMPILED_ROUNDS", [(1.0, 10, 10)] * 4)
+    monkeypatch.setattr("qmcl_mpi.fit.search.rollout_space.COMPILED_PASSES", 200)
+    problem = {
+        key: value for key, value in QUICK.items() if key not in ("refinement.windows", "refinement.minibatches")
+    }
+    model = qmcl_mpi.train(config(problem, FIXED, name="euler"), refined / "training.h5", tmp_path / "model.h5")
+    windows = chosen(model).refinement.windows
+    assert len(windows) > 3 and windows[:3] == [32, 32, 64] and windows[-1] > 64
+    assert same_model(model, qmcl_mpi.train(chosen(model), refined / "training.h5", tmp_path / "again.h5"))
+    with xarray.open_dataset(model) as stored:
+        assert stored.attrs["format_version"] == 3

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from typing import Any
 
 from ...config.choices import MINIBATCHES, SAMPLES, WINDOWS, Choice, as_trained
-from ...config.sections import windows_in_round
+from ...config.sections import MOST_WINDOWS, windows_in_round
 from ...config.spec import ModelSpec
 from ...domain.domain import Domain
 from ...parallel.cost import Load
@@ -15,7 +15,6 @@ Ladders = dict[str, list[Any]]  # per key, its values in rising order
 
 SIZES = [2**power for power in range(1, 14)]
 COST_MARGIN = 3.0  # a candidate's online work, over that of the start
-MOST_WINDOWS = 1024
 WINDOWS_POWER = 0.8  # of a long round's growth, by which its minibatches widen; the rest makes more of them
 START_SECONDS = 0.1  # of a candidate, for its features, its start and its model
 
@@ -27,7 +26,7 @@ def nearest_size(wanted: float) -> int:
 def wider(windows: int, growth: float) -> int:
     """The windows of a minibatch, in a round with ``growth`` times the usual work. They keep more ranks busy."""
     doublings = round(WINDOWS_POWER * math.log2(max(growth, 1.0)))
-    return min(windows << doublings, max(windows, MOST_WINDOWS))
+    return min(windows << doublings, MOST_WINDOWS)
 
 
 def with_round(choice: Choice, minibatches: int, windows: int) -> Choice:
