@@ -28,7 +28,7 @@ def train(_: Communicator, out: str, power: int, folder: str) -> dict[str, Any]:
     settings = _settings(out, power)
     model = qmcl_mpi.train(settings, settings.training.file, Path(folder) / "model.h5")
     summary = read_summary(model)
-    found = {"samples": math.prod(settings.grid.cells) * settings.training.samples * 10 ** (power - POWERS[0])}
+    found = {"samples": math.prod(settings.grid.cells) * settings.training.samples[0] * 10 ** (power - POWERS[0])}
     found |= {"seconds": round(summary["seconds"]), "chosen": summary["chosen"]}
     return found | {"peak_mib": summary["peak_memory"] // 2**20, "error": error_on_test(model, settings)}
 
