@@ -1,6 +1,7 @@
 """Runs without a closure on other grids than the closure's, measured against a file's trajectories."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,7 +13,7 @@ from ..equations.system import System, positive_values
 from ..errors import InputError
 from ..io.fine_starts import FineStarts
 from ..io.trajectories import Trajectories
-from ..parallel.partition import boxes
+from ..parallel.partition import Box, balanced_groups, boxes, deal
 from ..report.metrics import error_scales
 from ..runtime.job import Job
 from ..solvers.black_box import NOT_FINITE
@@ -109,27 +110,26 @@ class OtherGrids:
 
     def _run(self, ratio: int, substeps: int) -> GridRun:
         comm, truth, domain = self._job.comm, self._truth, self._truth.domain
-        layout = boxes(domain.grid.cells, comm.size, self._busy_ranks(ratio))
-        grids: TwoGrids = TwoGrids(self._system, self._runner, domain, comm, layout, ratio, substeps, self._scheme)
+        mine, grids = self._share(ratio, substeps)
         with comm.agreement():
-            parts = [self._whole_start(i, ratio)[(..., *grids.fine.box)].copy() for i in range(truth.count)]
+            parts = [self._whole_start(i, ratio)[(..., *grids.fine.box)].copy() for i in mine]
         state, squares, clock = np.concatenate(parts, axis=1), np.zeros_like(self._scales), StepClock(grids.fine)
         steps, per_time = max(truth.lengths) - 1, len(domain.fields) * truth.count * domain.grid.size
-        courants = []
+        courants = np.zeros((steps, truth.count))
         with self._job.progress(f"a grid {ratio} times finer", steps) as progress, np.errstate(all="ignore"):
             for times in slices(steps + 1, READ_VALUES // per_time, 1):
                 reached = []
-                for _ in range(times.start, times.stop):
+                for time in range(times.start, times.stop):
                     reached.append(self._step(grids, state, clock))
                     fault = grids.fine.first_fault(state)
                     if comm.max(int(fault is not None)):
                         return GridRun(ratio, substeps, math.inf, clock.typical(comm), failure=self._failure(fault))
-                    courants.append([grids.fine.courant(state[:, [i]]) for i in range(truth.count)])
+                    courants[time - 1, mine] = [grids.fine.courant(state[:, [k]]) for k in range(len(mine))]
                     progress(1)
                 with comm.agreement():
-                    squares += self._squares(np.stack(reached, axis=2), times, grids.coarse.box)
+                    squares += self._squares(np.stack(reached, axis=2), mine, times, grids.coarse.box)
         error = float(np.sqrt(comm.sum(squares) / self._scales).mean())
-        step_share = min(1.0, float(comm.max(np.array(courants)).mean())) or 1.0  # a system may declare no rate
+        step_share = min(1.0, float(comm.max(courants).mean())) or 1.0  # a system may declare no rate
         return GridRun(ratio, substeps, float(f"{error:.6g}"), clock.typical(comm), step_share)
 
     def _step(self, grids: TwoGrids, state: Array, clock: StepClock) -> Array:
@@ -142,23 +142,31 @@ class OtherGrids:
             coarse = state.copy() if is_coarse else grids.coarsen(state)
         return coarse
 
-    def _busy_ranks(self, ratio: int) -> int:
-        """A `Solver` coarsens whole grids."""
-        cells = self._truth.domain.grid.refined(ratio).size * self._truth.count
-        return 1 if isinstance(self._system, Solver) else cells // FEWEST_CELLS
+    def _share(self, ratio: int, substeps: int) -> tuple[list[int], TwoGrids]:
+        """The trajectories of this rank's group, and its cells of them.
+
+        A `Solver` stays on one rank, as in the closed run that it is timed against.
+        """
+        comm, count, domain = self._job.comm, self._truth.count, self._truth.domain
+        is_solver = isinstance(self._system, Solver)
+        groups = deal([1.0] * count, comm.size, 1) if is_solver else balanced_groups([1.0] * count, comm.size)
+        mine, group = list(groups.items_of(comm.rank)), comm.split(groups.colours)
+        busy = 1 if is_solver else domain.grid.refined(ratio).size * len(mine) // FEWEST_CELLS
+        layout = boxes(domain.grid.cells, group.size, busy)
+        return mine, TwoGrids(self._system, self._runner, domain, group, layout, ratio, substeps, self._scheme)
 
     def _failure(self, fault: Fault | None) -> str | None:
         """One that shorter steps would not mend."""
         causes = self._job.comm.gather(fault and fault.cause)
         return next((cause for cause in causes if cause and NOT_FINITE not in cause), None)
 
-    def _squares(self, reached: Array, times: slice, box: tuple[slice, ...]) -> Array:
+    def _squares(self, reached: Array, mine: Sequence[int], times: slice, box: Box) -> Array:
         """(trajectory, measured field): summed squares of the error, without the land."""
         truth, domain = self._truth, self._truth.domain
         found = np.zeros_like(self._scales)
-        for i, length in enumerate(truth.lengths if reached.size else ()):
-            if (count := min(length, times.stop) - times.start) > 0:
+        for k, i in enumerate(mine if reached.size else ()):
+            if (count := min(truth.lengths[i], times.stop) - times.start) > 0:
                 true = truth.block(domain.fields, (i, slice(times.start, times.start + count), *box))
-                errors = (reached[:, i, :count] - true) * domain.may_change(true)
+                errors = (reached[:, k, :count] - true) * domain.may_change(true)
                 found[i] = np.square(errors[domain.changing]).reshape(len(domain.changing), -1).sum(axis=1)
         return found
