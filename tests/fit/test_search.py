@@ -74,6 +74,24 @@ def test_noise_as_large_as_a_rung_s_gain_does_not_stop_the_search_short():
     assert sum(widest_found(seed) >= 10 for seed in range(20)) >= 18
 
 
+def test_a_large_model_is_found_though_no_single_step_toward_it_pays():
+    """Short fits are all alike. Later, only a wider stencil with more experts and less regularisation gains."""
+    own = space({"closure.cost": 1.0})
+
+    def error(choice):
+        is_roomy = choice[STENCIL] > own.start[STENCIL] and choice[SAMPLES] > own.start[SAMPLES]
+        return 0.4 if is_roomy and choice[REGULARISATION] < 0.1 and len(choice[MINIBATCHES]) > 1 else 1.0
+
+    assert error(search(own, MadeUp(error))) == 0.4
+
+
+def test_with_nothing_to_choose_only_the_last_round_is_validated():
+    given = {key: space().start[key] for key in space().ladders} | {MINIBATCHES: [40, 50, 60]}
+    trials = MadeUp(bowl)
+    assert [search(space(given), trials)] == trials.tried
+    assert trials.tried[0][MINIBATCHES] == [40, 50, 60]
+
+
 def test_each_round_has_fewer_candidates():
     waves = [wave for wave in rehearse(space()) if any(load.name == "the windows" for load in wave.tasks[0])]
     counts = [sum(len(wave.tasks) for wave in waves if wave.number == number) for number in (1, 2, 3)]

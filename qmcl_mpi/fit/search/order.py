@@ -128,8 +128,19 @@ def _without_overfit(space: SupervisedSpace, trials: Scores, short: Choice) -> C
     return short if space.length_is_open and _error(trials, short) < _error(trials, best) else best
 
 
+def _as_given(space: RolloutSpace, trials: Scores) -> Choice:
+    """With nothing to choose, only the last round is validated."""
+    choice = space.start
+    while longer := space.longer(choice):
+        choice = longer
+    _error(trials, choice)
+    return choice
+
+
 def search(space: SearchSpace, trials: Scores, memoryless: float = math.inf) -> Choice:
     """The best candidate. A search with memory is cut short if it has no hope of beating the error ``memoryless``."""
+    if isinstance(space, RolloutSpace) and not space.open_keys:
+        return _as_given(space, trials)
     if math.isfinite(memoryless) and DELAYS in space.ladders:
         first = _ranked(space.merit, trials, list(filter(None, [space.start, space.moved(space.start, DELAYS, 1)])))[0]
         if _error(trials, first) > PROMISING * memoryless:

@@ -127,11 +127,20 @@ class RolloutSpace(SearchSpace):
         """Whether it has yet to take a round that the data call for."""
         return bool(self._growths) and len(choice[MINIBATCHES]) < self._rounds + len(self._growths)
 
+    def _roomier(self, best: Choice) -> Choice:
+        """Larger than both this and the start, and less regularised. Such steps may pay only together, and late."""
+        roomy = self.moved(best, REGULARISATION, -1) or best
+        for key in (STENCIL, SAMPLES):
+            if key in self.ladders:
+                roomy = self.moved(roomy | {key: max(best[key], self.start[key])}, key, 1) or roomy
+        return roomy
+
     def entrants(self, ranked: list[Choice]) -> list[Choice]:
         """Of the next round, from those that are left after this one, the best first."""
         best, done = ranked[0], len(ranked[0].get(MINIBATCHES, [0]))
         if done == 1:
-            challengers = (self.moved(best, key, rungs) for key, rungs in self.neighbours)
+            roomy = self._roomier(best) if self._cost >= 1 else None
+            challengers = [roomy, *(self.moved(best, key, rungs) for key, rungs in self.neighbours)]
             return distinct([best, *filter(None, challengers), *ranked[1:]])[: self.field]
         larger = self.doubled(best) if done >= self._rounds and self.has_more_data(best) else []
         return distinct([best, *larger, *ranked[1:]])[:FINALISTS]
