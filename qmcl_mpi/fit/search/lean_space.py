@@ -27,6 +27,7 @@ LONG_STENCILS = {
     ("flux", 3): ([8, 1, 1], [[6, 1, 1], [8, 1, 1], [6, 3, 3]]),
     ("tendency", 2): ([5, 5], [[3, 3], [5, 5], [7, 7]]),
 }
+LONG_WINDOWS = {1: 32, 2: 8}  # steps, by the number of dimensions; they gain more than further minibatches do
 EXPERTS, ANCHORS = 32, 8
 THRESHOLDS = [0.004, 0.008, 0.016, 0.03, 0.06, 0.12, 0.25]
 MOST_WORTH_OF_TIME = 0.5
@@ -57,8 +58,8 @@ class LeanSpace(RolloutSpace):
             start[SYMMETRY] = "learnt"
         if domain.scheme != OWN_SCHEME:  # it damps short waves itself, and leaves a term that switches sharply
             start |= {SAMPLES: nearest_size(EXPERTS * cost), NOISE: 1.0, REGULARISATION: 0.005}
-            if domain.grid.ndim == 2:  # as in one dimension; it gains more than twice the minibatches do
-                start["refinement.unroll"] = 8
+            if domain.grid.ndim in LONG_WINDOWS:
+                start["refinement.unroll"] = LONG_WINDOWS[domain.grid.ndim]
             del ladders[BANDWIDTH], ladders[REGULARISATION]
             if stencils := LONG_STENCILS.get((domain.form, domain.grid.ndim)):
                 start[STENCIL], ladders[STENCIL] = stencils
