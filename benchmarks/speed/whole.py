@@ -12,7 +12,6 @@ from typing import Any
 import numpy as np
 
 import qmcl_mpi
-from qmcl_mpi.base import slices
 from qmcl_mpi.parallel.communicator import Communicator
 
 from ..common import config, launch, median, prepare, timed
@@ -40,7 +39,7 @@ def against_fine(comm: Communicator, model: str, truth: str, folder: str) -> dic
     fine = true[:, comm.rank :: comm.size, 0].repeat(settings.grid.refinement, axis=2)
 
     def fine_run() -> None:
-        for part in slices(fine.shape[1], grids.batch):
+        for part in grids.batches(fine.shape[1]):
             grids.advance(fine[:, part], steps * grids.substeps)
 
     def predict(precision: str = "double") -> None:

@@ -13,7 +13,7 @@ from ..equations.system import System, block_mean, domain_of
 from ..errors import InputError
 from ..parallel.communicator import Communicator
 from ..parallel.machine import keep_freed_memory
-from ..parallel.partition import Box
+from ..parallel.partition import Box, share
 from .finite_volume import FiniteVolume
 from .stepper import Stepper
 from .user_stepper import stepper_for
@@ -50,7 +50,12 @@ class TwoGrids(Generic[AnyStepper]):
         self.coarse, self.fine = steppers
         self._seen = [truth.fields.index(field) for field in system.fields]
         self._axes = list(range(2, 2 + domain.grid.ndim))
-        self.batch = max(1, CACHED_CELLS * comm.size // (fine.grid.size * len(truth.fields)))
+        self._cached = max(1.0, CACHED_CELLS * comm.size / (fine.grid.size * len(truth.fields)))  # trajectories
+
+    def batches(self, count: int) -> list[slice]:
+        """Of so many trajectories, which step together. They are even, since a small rest costs as many calls."""
+        parts = max(1, round(count / self._cached))
+        return [share(count, parts, index) for index in range(parts)] if count else []
 
     def coarsen(self, u: Array, fields: Sequence[str] | None = None) -> Array:
         """The coarse fields of a fine state, or others of its ``fields``. A `Solver` needs the whole grid for it."""

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ..base import Array, slices, suggestion
+from ..base import Array, suggestion
 from ..config.system import SPLITS, SystemConfig
 from ..domain.domain import Domain
 from ..equations.ode import ODE
@@ -121,22 +121,19 @@ class _Generation:
         self.starts: FineStarts | None = None  # which are kept
         self._unwritten: list[Piece] = []
 
-    def _batches(self) -> Iterator[slice]:
-        return slices(len(self.mine), self.grids.batch)
-
     def advance(self) -> int:
         """Do some spin-up, or record one time and step past it; returns the fine steps done."""
         grids, steps = self.grids, self.grids.substeps
         if self.done < self.spin_up:
             steps = min(max(steps, SPIN_UP_STEPS), self.spin_up - self.done)
-            for batch in self._batches():
+            for batch in grids.batches(len(self.mine)):
                 self.state[:, batch] = grids.advance(self.state[:, batch], steps)
         else:
             if self.starts and self.recorded == self.starts.time:
                 self._unwritten = list(self.starts.pieces(self.mine, self.state.copy(), grids.fine.box))
             coarse, hidden = grids.coarsen(self.state), grids.coarsen(self.state, self.hidden)
             terms = np.zeros((len(self.terms), *coarse.shape[1:]))
-            for batch in self._batches():
+            for batch in grids.batches(len(self.mine)):
                 u = self.state[:, batch]
                 if self.recorded >= max(self.lengths[i] for i in self.mine[batch]):
                     continue

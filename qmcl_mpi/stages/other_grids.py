@@ -136,7 +136,7 @@ class OtherGrids:
         """Take the ``state`` one coarse step on, in place; returns it on the coarse grid."""
         with self._job.comm.agreement():
             with clock.step():
-                for batch in slices(state.shape[1], grids.batch):
+                for batch in grids.batches(state.shape[1]):
                     state[:, batch] = grids.advance(state[:, batch], grids.substeps)
             is_coarse = grids.refinement == 1 and self._runner is self._system
             coarse = state.copy() if is_coarse else grids.coarsen(state)
