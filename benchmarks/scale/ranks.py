@@ -5,6 +5,7 @@ import subprocess
 import sys
 import time
 from collections import Counter
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -20,19 +21,30 @@ from qmcl_mpi.planning.table import efficiency
 from ..common import ROOT, config, launch, remembered
 
 NAME, CROWD = "swe_auto", 64
+WHOLE_RUNS: dict[str, tuple[Path, dict[str, Any]]] = {
+    NAME: (ROOT / "configs" / f"{NAME}.toml", {}),
+    "fronts": (Path(__file__).with_name("fronts.toml"), {"training.initial": list(range(1, 101))}),  # 10⁷ samples
+}
 MODELLED = {"swe_auto": (2, 16, 64), "swe_cluster_auto": (64, 256, 1024)}
 
 
-def _whole_run(folder: Path, ranks: int) -> dict[str, Any]:
+def _whole_run(name: str, folder: Path, ranks: int) -> dict[str, Any]:
     """With the start of MPI and of Python, and with the report."""
-    command = [sys.executable, "-m", "qmcl_mpi", "run", ROOT / "configs" / f"{NAME}.toml", "--out", folder]
+    path, changes = WHOLE_RUNS[name]
+    settings = [word for key, value in changes.items() for word in ("--set", f"{key}={value}")]
+    command = [sys.executable, "-m", "qmcl_mpi", "run", path, "--out", folder, *settings]
     start = time.perf_counter()
     subprocess.run(["mpiexec", "-n", str(ranks), *command], stdout=sys.stderr, check=True)
     seconds, stages = time.perf_counter() - start, json.loads((folder / "metrics.json").read_text())["seconds"]
-    plan = JobPlan(config(NAME), ranks)
+    rows = JobPlan(qmcl_mpi.load_config(path, changes), ranks).rows(ranks)
     # Training generates its own validation data.
-    modelled = sum(row.plan.seconds for row in plan.rows(ranks) if row.stage == "refine" or "validation" in row.layout)
+    modelled = sum(row.plan.seconds for row in rows if row.stage == "refine" or "validation" in row.layout)
     return {"seconds": round(seconds, 1), "stages": stages, "train_modelled": round(modelled, 1)}
+
+
+def _on_one_and_two(name: str, folder: Path) -> dict[str, Any]:
+    one, two = (remembered(folder / f"{n}.json", partial(_whole_run, name, folder / str(n), n)) for n in (1, 2))
+    return {"1": one, "2": two, "speedup": round(one["seconds"] / two["seconds"], 2)}
 
 
 def counted(comm: Communicator, training: str, out: str) -> list[dict[str, float]]:
@@ -74,13 +86,13 @@ def _modelled(name: str) -> dict[str, Any]:
 
 
 def measure(out: Path) -> dict[str, Any]:
-    folders = {ranks: out / "ranks" / str(ranks) for ranks in (1, 2, CROWD)}
-    one, two = (remembered(folders[n] / "result.json", lambda n=n: _whole_run(folders[n], n)) for n in (1, 2))
-    files = folders[1] / "training.h5", folders[CROWD] / "model.h5"
-    ledgers = remembered(folders[CROWD] / "result.json", lambda: launch(counted, *files, ranks=CROWD))
+    whole_runs = {name: _on_one_and_two(name, out / "ranks" / name) for name in WHOLE_RUNS}
+    folder = out / "ranks" / NAME
+    models = [folder / str(ranks) / "model.h5" for ranks in (1, 2, CROWD)]
+    crowded = partial(launch, counted, folder / "1" / "training.h5", models[-1], ranks=CROWD)
     return {
-        "whole_run": {"1": one, "2": two, "speedup": round(one["seconds"] / two["seconds"], 2)},
-        "busiest_over_mean": _balance(ledgers),
-        "same_model": _are_the_same(*(folder / "model.h5" for folder in folders.values())),
+        "whole_run": whole_runs,
+        "busiest_over_mean": _balance(remembered(folder / f"{CROWD}.json", crowded)),
+        "same_model": _are_the_same(*models),
         "modelled_training": {name: _modelled(name) for name in MODELLED},
     }
