@@ -6,26 +6,25 @@ from pathlib import Path
 from typing import Any
 
 import qmcl_mpi
+from qmcl_mpi.config.system import SPLITS
 from qmcl_mpi.parallel.communicator import Communicator
 from qmcl_mpi.stages.predict import read_summary
 
 from ..common import launch, on_files, remembered
 from ..stepping import error_on_test
 
-POWERS = (5, 6, 7, 8)
+CONFIG, POWERS = Path(__file__).with_name("fronts.toml"), (5, 6, 7, 8)
 
 
-def _settings(out: str, power: int) -> Any:
+def generate(_: Communicator, out: str, power: int) -> dict[str, str]:
+    """The files. It has a process of its own, since its fine states would count in the peak of training's memory."""
     trajectories = {"training.initial": list(range(1, 10 ** (power - POWERS[0]) + 1))}
-    return on_files(Path(out), qmcl_mpi.load_config(Path(__file__).with_name("fronts.toml"), trajectories))
+    settings = on_files(Path(out), qmcl_mpi.load_config(CONFIG, trajectories))
+    return {f"{split}.file": getattr(settings, split).file for split in SPLITS}
 
 
-def generate(_: Communicator, out: str, power: int) -> None:
-    _settings(out, power)
-
-
-def train(_: Communicator, out: str, power: int, folder: str) -> dict[str, Any]:
-    settings = _settings(out, power)
+def train(_: Communicator, files: dict[str, str], power: int, folder: str) -> dict[str, Any]:
+    settings = qmcl_mpi.load_config(CONFIG, files | {f"{split}.initial": [] for split in SPLITS})
     model = qmcl_mpi.train(settings, settings.training.file, Path(folder) / "model.h5")
     summary = read_summary(model)
     found = {"samples": math.prod(settings.grid.cells) * settings.training.samples[0] * 10 ** (power - POWERS[0])}
@@ -35,8 +34,7 @@ def train(_: Communicator, out: str, power: int, folder: str) -> dict[str, Any]:
 
 def measure_one(out: Path, power: int) -> dict[str, Any]:
     def run() -> Any:
-        launch(generate, out, power)
-        return launch(train, out, power, folder)
+        return launch(train, launch(generate, out, power), power, folder)
 
     folder = out / "volume" / f"1e{power}"
     return dict(remembered(folder / "result.json", run))

@@ -83,8 +83,9 @@ def _initial_state(grids: TwoGrids, labels: list[float]) -> Array:
         raise InputError(
             f"initial condition {labels[fault.batch]:g} has {fault.name} = {fault.value:g} in fine cell {fault.cell}"
         )
-    check_stable(fine, state, "fine")
-    check_stable(grids.coarse, grids.coarsen(state), "coarse")
+    for batch in grids.batches(len(labels)):
+        check_stable(fine, state[:, batch], "fine")
+        check_stable(grids.coarse, grids.coarsen(state[:, batch]), "coarse")
     return state
 
 
