@@ -1,10 +1,12 @@
 """The automatic closure on 1, 2 and 64 real ranks, against the model of its time; and that model on more ranks."""
 
 import json
+import statistics
 import subprocess
 import sys
 import time
 from collections import Counter
+from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -28,23 +30,36 @@ WHOLE_RUNS: dict[str, tuple[Path, dict[str, Any]]] = {
 MODELLED = {"swe_auto": (2, 16, 64), "swe_cluster_auto": (64, 256, 1024)}
 
 
-def _whole_run(name: str, folder: Path, ranks: int) -> dict[str, Any]:
+def _seconds_of_run(name: str, folder: Path, *launcher: str) -> float:
     """With the start of MPI and of Python, and with the report."""
     path, changes = WHOLE_RUNS[name]
     settings = [word for key, value in changes.items() for word in ("--set", f"{key}={value}")]
     command = [sys.executable, "-m", "qmcl_mpi", "run", path, "--out", folder, *settings]
     start = time.perf_counter()
-    subprocess.run(["mpiexec", "-n", str(ranks), *command], stdout=sys.stderr, check=True)
-    seconds, stages = time.perf_counter() - start, json.loads((folder / "metrics.json").read_text())["seconds"]
-    rows = JobPlan(qmcl_mpi.load_config(path, changes), ranks).rows(ranks)
+    subprocess.run([*launcher, *command], stdout=sys.stderr, check=True)
+    return round(time.perf_counter() - start, 1)
+
+
+def _whole_run(name: str, folder: Path, ranks: int) -> dict[str, Any]:
+    seconds = _seconds_of_run(name, folder, "mpiexec", "-n", str(ranks))
+    stages = json.loads((folder / "metrics.json").read_text())["seconds"]
+    rows = JobPlan(qmcl_mpi.load_config(*WHOLE_RUNS[name]), ranks).rows(ranks)
     # Training generates its own validation data.
     modelled = sum(row.plan.seconds for row in rows if row.stage == "refine" or "validation" in row.layout)
-    return {"seconds": round(seconds, 1), "stages": stages, "train_modelled": round(modelled, 1)}
+    return {"seconds": seconds, "stages": stages, "train_modelled": round(modelled, 1)}
+
+
+def _two_jobs_at_once(name: str, folder: Path) -> float:
+    """Their mean seconds. They share nothing but the machine, so no program could gain more from its second core."""
+    with ThreadPoolExecutor(2) as pool:
+        return statistics.mean(pool.map(partial(_seconds_of_run, name), (folder / "left", folder / "right")))
 
 
 def _on_one_and_two(name: str, folder: Path) -> dict[str, Any]:
     one, two = (remembered(folder / f"{n}.json", partial(_whole_run, name, folder / str(n), n)) for n in (1, 2))
-    return {"1": one, "2": two, "speedup": round(one["seconds"] / two["seconds"], 2)}
+    at_once = remembered(folder / "at_once.json", partial(_two_jobs_at_once, name, folder))
+    speedups = {"speedup": one["seconds"] / two["seconds"], "of_two_separate_jobs": 2 * one["seconds"] / at_once}
+    return {"1": one, "2": two} | {key: round(value, 2) for key, value in speedups.items()}
 
 
 def counted(comm: Communicator, training: str, out: str) -> list[dict[str, float]]:
