@@ -1,5 +1,6 @@
 """The time to a validation error, on one rank, against the release that trained in NumPy. It needs the git history."""
 
+import compileall
 import os
 import re
 import statistics
@@ -81,6 +82,8 @@ def _seconds_to(error: float, search: dict[str, Any]) -> float | None:
 
 def _compare(release: Path, folder: Path, settings: Path) -> dict[str, Any]:
     """Both search, and then both train the config that the release has chosen."""
+    for source in (release, ROOT):
+        compileall.compile_dir(source / "qmcl_mpi", quiet=1)  # as an installation does
     for split in ("training", "validation"):
         _lines(release, "generate", settings, "--split", split, "--out", folder / f"{split}.h5")
     searches = {
