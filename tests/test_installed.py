@@ -8,8 +8,6 @@ import sys
 import pytest
 from support import ROOT, finish, launch
 
-QUICK_BUILD = {"CFLAGS": "-O1"}  # with less, compiled training crawls
-
 
 def install(source, folder, **building):
     """Returns a function that runs the installed program. Dependencies come from this environment."""
@@ -31,10 +29,7 @@ def install(source, folder, **building):
 
 @pytest.mark.slow
 def test_the_tutorial_from_a_wheel(tmp_path):
-    finish(
-        launch([sys.executable, "-m", "pip", "wheel", "--no-deps", "--wheel-dir", tmp_path, ROOT], env=QUICK_BUILD),
-        timeout=400,
-    )
+    finish(launch([sys.executable, "-m", "pip", "wheel", "--no-deps", "--wheel-dir", tmp_path, ROOT]), timeout=400)
     program = install(next(tmp_path.glob("*.whl")), tmp_path)
     program("init")
     assert (tmp_path / "swe_accurate.toml").read_text() == (ROOT / "configs" / "swe_accurate.toml").read_text()
