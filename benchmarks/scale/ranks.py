@@ -6,7 +6,6 @@ import subprocess
 import sys
 import time
 from collections import Counter
-from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -20,7 +19,7 @@ from qmcl_mpi.parallel.ledger import ledger
 from qmcl_mpi.planning.plan import JobPlan
 from qmcl_mpi.planning.table import efficiency
 
-from ..common import ROOT, config, launch, remembered
+from ..common import ROOT, config, launch, remembered, side_by_side
 
 NAME, CROWD = "swe_auto", 64
 WHOLE_RUNS: dict[str, tuple[Path, dict[str, Any]]] = {
@@ -51,8 +50,7 @@ def _whole_run(name: str, folder: Path, ranks: int) -> dict[str, Any]:
 
 def _two_jobs_at_once(name: str, folder: Path) -> float:
     """Their mean seconds. They share nothing but the machine, so no program could gain more from its second core."""
-    with ThreadPoolExecutor(2) as pool:
-        return statistics.mean(pool.map(partial(_seconds_of_run, name), (folder / "left", folder / "right")))
+    return statistics.mean(side_by_side(partial(_seconds_of_run, name), (folder / "left", folder / "right")).values())
 
 
 def _on_one_and_two(name: str, folder: Path) -> dict[str, Any]:
