@@ -19,7 +19,7 @@ from ..common import ROOT, remembered, side_by_side
 RELEASE = "61ff09b"
 PROBLEMS = {"1D": "configs/swe_auto.toml", "2D": "examples/gallery/kpp.toml"}  # as the release has them
 LENGTHS = (0.5, 0.75, 1, 1.5)  # of our rounds, over the release's
-# A seed moves the error by some 15%, which is more than these lengths do. The search has 0, and its winner was lucky.
+# A seed moves the error by some 15%, so a few cannot rank the lengths. The search has 0, and its winner was lucky.
 SEEDS = range(1, 9)
 VALIDATED = re.compile(r"  .*: (\d[\d.e-]*)\n")  # a candidate's line, with its error
 ONE_THREAD = os.environ | dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"), "1") | {"PYTHONPATH": "."}
@@ -82,8 +82,6 @@ def _seconds_to(error: float, search: dict[str, Any]) -> float | None:
 
 def _compare(release: Path, folder: Path, settings: Path) -> dict[str, Any]:
     """Both search, and then both train the config that the release has chosen."""
-    for source in (release, ROOT):
-        compileall.compile_dir(source / "qmcl_mpi", quiet=1)  # as an installation does
     for split in ("training", "validation"):
         _lines(release, "generate", settings, "--split", split, "--out", folder / f"{split}.h5")
     searches = {
@@ -102,6 +100,8 @@ def _compare(release: Path, folder: Path, settings: Path) -> dict[str, Any]:
 
 def measure(out: Path) -> dict[str, Any]:
     release = _checked_out(out / "training" / RELEASE)
+    for source in (release, ROOT):
+        compileall.compile_dir(source / "qmcl_mpi", quiet=1)  # as an installation does
     return side_by_side(
         lambda name: _compare(release, out / "training" / name, release / PROBLEMS[name]), list(PROBLEMS)
     )
