@@ -44,9 +44,11 @@ class Bench:
         self.settings = settings.with_choice(search_spaces(settings, self.data.domain, self.system)[0].start)
         self.spec = self.settings.spec(self.data.domain)
         alone, reach = Communicator(), self.spec.stencil.reach + 1
-        self.windows = LinearisedWindows(alone, self.system, self.data, self.spec.refinement, reach, 0, folder)
+        self.windows = LinearisedWindows(
+            alone, self.system, self.data, self.spec.refinement, reach, 0, folder / "scratch"
+        )
         self.statistics, self.share = (
-            feature_statistics(alone, self.system, self.windows, self.spec),
+            feature_statistics(alone, self.system, self.windows.survey, self.spec),
             Share.of(alone, 2),
         )
         self.unrolling = LinearisedUnrolling(self.windows, self.share, self.spec.stencil, float)

@@ -13,7 +13,8 @@ from qmcl_mpi.config.system import SystemConfig
 from qmcl_mpi.fit.search.order import search
 from qmcl_mpi.fit.validation import ClosureMaker, model_closure
 from qmcl_mpi.parallel.communicator import Communicator
-from qmcl_mpi.runtime.inputs import open_data, open_model
+from qmcl_mpi.runtime.family import TrainingSet
+from qmcl_mpi.runtime.inputs import open_model
 from qmcl_mpi.runtime.job import Job
 from qmcl_mpi.runtime.stage import claim
 from qmcl_mpi.solvers.stepper import Run
@@ -54,7 +55,7 @@ def ours(comm: Communicator, name: str, folder: str) -> dict[str, Any]:
 
 def _test_error(settings: SystemConfig, maker: ClosureMaker, truth: Array) -> float:
     solver, steps = coarse_solver(settings), settings.forecast.steps
-    closure = maker(range(truth.shape[1]), lambda stencil: solver.halo_for_closure(stencil.reach))
+    closure = maker(solver, range(truth.shape[1]))
     run = Run(solver, truth[:, :, 0], closure)
 
     def step(_: Array) -> Array:
@@ -70,11 +71,12 @@ def network(comm: Communicator, name: str, folder: str) -> dict[str, Any]:
     in_full = {"forecast.roughness": 0, "forecast.hold": 1, "forecast.all_views": True}
     settings = qmcl_mpi.load_config(out / "model.chosen.toml", in_full)
     system, truth = settings.system.load(), fields(out / "truth.h5", settings)
-    data = open_data(settings, system, out / "training.h5")
     with ExitStack() as files:
         scratch = comm.on_root(lambda: files.enter_context(tempfile.TemporaryDirectory(dir=out)))
         stage = files.enter_context(claim(job, Path(scratch) / "network.h5", {}, settings.stored()))
-        trials = NetworkTrials(pose(settings, system, data, stage, files))
+        trials = NetworkTrials(
+            pose(settings, TrainingSet.open(settings, system, out / "training.h5", files), stage, files)
+        )
         (space,) = trials.spaces
         trials.take_up(space)
         rival = trials.closure(search(space, trials))

@@ -22,7 +22,8 @@ from qmcl_mpi.domain.estimate import Remembering
 from qmcl_mpi.fit.search.order import search
 from qmcl_mpi.fit.validation import ClosureMaker, model_closure
 from qmcl_mpi.parallel.communicator import Communicator
-from qmcl_mpi.runtime.inputs import open_data, open_model
+from qmcl_mpi.runtime.family import TrainingSet
+from qmcl_mpi.runtime.inputs import open_model
 from qmcl_mpi.runtime.job import Job
 from qmcl_mpi.runtime.stage import claim
 from qmcl_mpi.solvers.stepper import Run
@@ -92,10 +93,7 @@ def stretches(states: Array, times: int, count: int) -> Array:
 def warmed_up(settings: SystemConfig, maker: ClosureMaker, truth: Array) -> Run:
     """A run from the last time of ``truth``, whose earlier ones are its warm-up."""
     solver = coarse_solver(settings)
-    domain = solver.domain
-    closure = maker(
-        range(truth.shape[1]), lambda stencil: domain.halo(Communicator(), [domain.grid.whole], stencil.reach)
-    )
+    closure = maker(solver, range(truth.shape[1]))
     if isinstance(closure, Remembering) and closure.remembers:
         for earlier in range(truth.shape[2] - 1):
             closure.warm_up(truth[:, :, earlier])
@@ -149,11 +147,11 @@ def _long_run(settings: SystemConfig, maker: ClosureMaker, states: Array, case: 
 @contextmanager
 def _posed(comm: Communicator, out: Path, settings: SystemConfig) -> Iterator[Problem]:
     job, system = Job(comm, overwrite=True, quiet=True), settings.system.load()
-    training = open_data(settings, system, data(out, settings, "training"))
     with ExitStack() as files:
+        training = TrainingSet.open(settings, system, data(out, settings, "training"), files)
         scratch = files.enter_context(tempfile.TemporaryDirectory(dir=out))
         stage = files.enter_context(claim(job, Path(scratch) / "rival.h5", {}, settings.stored()))
-        yield pose(settings, system, training, stage, files)
+        yield pose(settings, training, stage, files)
 
 
 def _rival(comm: Communicator, out: Path, settings: SystemConfig, method: str) -> tuple[ClosureMaker, dict[str, Any]]:

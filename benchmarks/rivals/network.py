@@ -132,6 +132,6 @@ class NetworkTrials(RolloutTrials):
         network, statistics = self.trained(choice), self.statistics(self.spec(choice))
         assert isinstance(network, Network)
         options, units = self.config.with_choice(choice).forecast, self.windows.units
-        return lambda _, halo_for: NetworkClosure(
-            network, statistics, units, options, halo_for(statistics.features.stencil)
+        return lambda solver, _: NetworkClosure(
+            network, statistics, units, options, solver.halo_for_closure(statistics.features.stencil.reach)
         )

@@ -226,6 +226,6 @@ class RivalTrials(RolloutTrials):
         learner, statistics = self.trained(choice), self.statistics(self.spec(choice))
         options, units = self.config.with_choice(choice).forecast, self.windows.units
         stencil = statistics.features.stencil
-        return lambda _, halo_for: _RememberingClosure(
-            copy.deepcopy(learner), statistics, units, options, halo_for(stencil)
+        return lambda solver, _: _RememberingClosure(
+            copy.deepcopy(learner), statistics, units, options, solver.halo_for_closure(stencil.reach)
         )

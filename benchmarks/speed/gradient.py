@@ -65,8 +65,8 @@ def of_model(comm: Communicator, out: str, name: str) -> dict[str, Any]:
     (space,) = search_spaces(settings, training.domain, system)
     spec = space.spec_of(space.start | {STENCIL: stencil, SAMPLES: experts})
     with tempfile.TemporaryDirectory(dir=out) as folder:
-        windows = LinearisedWindows(comm, system, training, spec.refinement, spec.reach, 0, Path(folder))
-        known = feature_statistics(comm, system, windows, spec)
+        windows = LinearisedWindows(comm, system, training, spec.refinement, spec.reach, 0, Path(folder) / "scratch")
+        known = feature_statistics(comm, system, windows.survey, spec)
         learner = start_head(spec, known.features, known.raw, known.seen)
         arguments = learner, windows, Share.of(comm, SLOTS), spec.training_stencils, 1.0
         ours = CompiledLoss(*arguments, chosen_path())

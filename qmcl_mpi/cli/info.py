@@ -23,6 +23,7 @@ def describe_file(path: Path) -> str:
                 for cells, lower, upper, wraps in zip(grid.cells, grid.lower, grid.upper, grid.periodic, strict=True):
                     lines.append(f"axis: {cells} cells on [{lower:g}, {upper:g}], {'periodic' if wraps else 'walls'}")
                 lines.append(f"time step: {domain.time_step:g}")
+                lines += [f"family: {domain.family.ranges}"] if domain.family else []
         elif "frame" in source.json("geometry"):
             with source.guard():
                 frame = Grid.from_json(source.json("geometry"))

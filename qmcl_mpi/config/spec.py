@@ -124,7 +124,7 @@ class ModelSpec:
     @cached_property
     def basis_stencil(self) -> Stencil:
         """What the basis kernel sees of the state, at each delay."""
-        return local_stencil(self.domain, self.basis.stencil, self.symmetric)
+        return local_stencil(self.domain.alone, self.basis.stencil, self.symmetric)
 
     @property
     def short_rounds(self) -> int:

@@ -29,6 +29,8 @@ from .spec import ModelSpec
 Interval = Annotated[list[float], Field(min_length=2, max_length=2)]
 Counts = Annotated[list[Count], Listed, Field(min_length=1)]
 Factors = Annotated[list[Positive], Listed]
+Steps = Annotated[Factors, Field(min_length=1)]
+FAMILY_KEYS = ("cells", "time_step", "dt_over_dx", "parameters")  # in [training]
 SPLITS = ("training", "validation", "test")
 
 
@@ -109,6 +111,12 @@ class TrainingSettings(SplitSettings):
     target: Literal["instantaneous", "step_exact"] = "step_exact"
     symmetries: bool = True
     seed: Natural = 0
+    cells: Annotated[list[Count | list[Count]], Listed, Field(min_length=1)] | None = None
+    time_step: Steps | None = None
+    dt_over_dx: Steps | None = None
+    parameters: (
+        Annotated[dict[str, Annotated[list[int | float], Listed, Field(min_length=1)]], Field(min_length=1)] | None
+    ) = None
 
     @model_validator(mode="after")
     def _one_length_each(self) -> "TrainingSettings":
@@ -158,6 +166,12 @@ class SystemConfig(Config):
             raise ValueError("[refinement] needs closure.method = 'auto' or 'refined'")
         if method != "spectral" and self.training.target != "step_exact":
             raise ValueError(f"closure.method = {method!r} learns from whole steps: set training.target = 'step_exact'")
+        if self.is_family and method == "spectral":
+            raise ValueError("a family trains by descent: set closure.method = 'auto'")
+        if self.is_family and (
+            self.grid is None or (self.training.cells and "cells" not in self.grid.model_fields_set)
+        ):
+            raise ValueError("a family needs the [grid] of one member, on which it is tested")
         check_patches(self.given(), self.closure)
         if method == "auto":
             if self.refinement.model_fields_set and (keys := obstacles(self.given())):
@@ -188,6 +202,10 @@ class SystemConfig(Config):
             raise ValueError("measurement.kind = 'ridge' needs a count in conditioning.samples, such as 256")
         return self
 
+    @property
+    def is_family(self) -> bool:
+        return any(getattr(self.training, key) for key in FAMILY_KEYS)
+
     def spec(self, domain: Domain) -> ModelSpec:
         sections = self.basis, self.conditioning, self.measurement
         refinement = self.refinement if self.closure.method == "refined" else None
@@ -201,6 +219,8 @@ class SystemConfig(Config):
         return getattr(getattr(self, section), name)
 
     def check_open(self, key: str) -> None:
+        if self.is_family and (key.startswith("system.") or key in ("grid.time_step", "grid.dt_over_dx")):
+            return  # its family knows which parameters are open
         if key.startswith("grid."):
             raise InputError(f"{key} is fixed by training; the initial file sets the domain, and --boundary its ends")
         if key.partition(".")[0] not in ("forecast", "resources", "evaluation"):

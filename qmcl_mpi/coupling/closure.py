@@ -49,7 +49,10 @@ class Closure:
         shape: This rank's cells along each axis.
         cells: The whole grid, of any size; by default the model's.
         boundary: Once or per axis: "periodic", or else "wall" for an equation and "open" for a model from data.
-        spacing: The cells' width, which is refused unless it is the model's.
+        spacing: The cells' width, once or per axis. It must be the model's, unless that serves a family. There each
+            may also be an array that broadcasts against one field of the state, for cells that vary smoothly.
+        time_step: Likewise, as one number.
+        parameters: For a family, values of the equation's parameters, by name.
         ghosts: States come with this many layers of the caller's ghost cells, corners too, and none are exchanged.
             True is as many as the model needs.
         mask: True on this box's valid cells and false on land, shaped like one field of the state.
@@ -59,7 +62,7 @@ class Closure:
         fields: The model's inputs. A state is an array (field, *shape), or maps these names to arrays.
             With a batch axis after the field's, as a `Solver` has it, all results get that axis too.
         outputs: The names of the closure terms.
-        time_step: That of training; None for a model from data.
+        time_step: The given one, or that of training; None for a model from data.
         cells: The whole grid.
         ghosts: The layers that the model needs.
         warm_up_steps: As many as the model was validated with.
@@ -78,7 +81,9 @@ class Closure:
         shape: Sequence[int] | None = None,
         cells: Sequence[int] | None = None,
         boundary: str | Sequence[str] | None = None,
-        spacing: float | Sequence[float] | None = None,
+        spacing: float | Sequence[Any] | None = None,
+        time_step: float | None = None,
+        parameters: Mapping[str, float] | None = None,
         ghosts: int | None = None,
         mask: Any = None,
         overrides: Mapping[str, Any] | None = None,
@@ -88,7 +93,7 @@ class Closure:
             evaluator = chosen_path()
         from .coupled import Coupling  # only now, since MPI's start decides the build of h5py that loads
 
-        request = Request(start, shape, cells, boundary, spacing, ghosts, mask)
+        request = Request(start, shape, cells, boundary, spacing, ghosts, mask, time_step, parameters)
         self._coupling = coupling = Coupling(self._comm, Path(model), request, dict(overrides or {}), evaluator)
         self.fields: tuple[str, ...] = coupling.domain.fields
         self.outputs: tuple[str, ...] = coupling.domain.terms
@@ -98,6 +103,8 @@ class Closure:
         self.warm_up_steps: int = coupling.options.history
         self.evaluator: str = coupling.online.path
         warn_of_fallback()
+        if excess := coupling.excess:
+            warnings.warn(excess, stacklevel=2)
         self._warning, self._closed = NoveltyWarning(coupling.options.novelty_limit), False
         self.novelty: Array | None = None
         self.variance: Array | None = None
@@ -135,9 +142,9 @@ class Closure:
 
         For a model of fluxes, that is minus their divergence.
         """
-        estimate, domain = self._estimate(state), self._coupling.domain
-        if domain.form == "flux":
-            return domain.convergence(self._coupling.fluxes(estimate))
+        estimate = self._estimate(state)
+        if self._coupling.domain.form == "flux":
+            return self._coupling.convergence(self._coupling.fluxes(estimate))
         return estimate.terms[:, self._coupling.members].copy()
 
     def warm_up(self, state: Any) -> None:

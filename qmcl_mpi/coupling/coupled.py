@@ -2,6 +2,7 @@
 
 import math
 import warnings
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -18,9 +19,11 @@ from ..evaluators.online import OnlineClosure
 from ..evaluators.shards import ModelPart
 from ..parallel.communicator import Communicator
 from ..parallel.halo import GivenGhosts, Halo
+from ..parallel.partition import inner
 from ..runtime.inputs import open_model
 from .decomposition import Decomposition, Request
 from .saved_state import State
+from .widths import convergence, requested
 
 
 class Coupling:
@@ -33,6 +36,14 @@ class Coupling:
         with opened.source:
             self.spec, self.options, trained = opened.model.spec, opened.config.forecast, opened.model.domain
             self.decomposition = boxes = Decomposition(comm, request, trained.grid, self.spec.ghosts)
+            with comm.agreement():
+                if fixed := [key for key in changes if key.startswith(("system.", "grid."))]:
+                    raise InputError(f"{fixed[0]} is no forecast setting; give `parameters` or `time_step`")
+                trained, widths = requested(trained, request, boxes.given_shape)
+            if len(set(comm.gather((trained, widths is None)))) > 1:
+                raise InputError(
+                    "the ranks differ in their spacing, time step or parameters; cells that vary need arrays"
+                )
             # Behind the caller's ghost cells, the closure knows of no end.
             boundary = request.boundary if boxes.ghosts is None else "periodic"
             self.domain = trained.on(trained.grid.resized(boxes.cells), boundary)
@@ -51,6 +62,7 @@ class Coupling:
             )
         with comm.agreement():
             self._mask = None if request.mask is None else self._checked(request.mask)
+        self._widths = None if widths is None else self._padded(widths)
         self._evaluator = evaluator
         self._begin(1)
         self.members: slice | int = 0  # what the caller gets of the batch: all, or its only member
@@ -69,6 +81,27 @@ class Coupling:
         self._batch, self.online = batch, OnlineClosure(self._part, self._halo, range(batch), self._evaluator)
         if self._mask is not None:
             self.online.set_mask(self._with_extra(np.repeat(self._mask[None], batch, axis=0)))
+        if self._widths is not None:
+            self.online.set_widths(self._with_extra(self._widths))
+
+    def _padded(self, widths: Array) -> Array:
+        """With the ghost cells that the model needs."""
+        if isinstance(self._halo, Halo):
+            return self._halo.pad(widths[:, None], signed=False)[:, 0]
+        return self.decomposition.needed(widths)
+
+    @property
+    def excess(self) -> str | None:
+        """A warning, if this box lies outside the model's family. Not collective."""
+        family, member = self.domain.family, self.domain.member
+        if family is None or self.decomposition.is_empty:
+            return None
+        return family.excess(member if self._widths is None else replace(member, widths=self._widths))
+
+    def convergence(self, fluxes: list[Array]) -> Array:
+        if self._widths is None:
+            return self.domain.convergence(fluxes)
+        return convergence(fluxes, inner(self._widths, len(fluxes), self._halo.width - 1))
 
     def _checked(self, given: Any) -> Array:
         mask, shape = np.asarray(given), self.decomposition.given_shape

@@ -2,14 +2,14 @@
 
 import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from ..base import Array
-from ..domain.grid import Grid, check_spacing
+from ..domain.grid import Grid
 from ..errors import InputError
 from ..parallel.communicator import Communicator
 from ..parallel.partition import Box, inner
@@ -42,9 +42,11 @@ class Request:
     shape: Sequence[int] | None = None
     cells: Sequence[int] | None = None
     boundary: str | Sequence[str] | None = None
-    spacing: float | Sequence[float] | None = None
+    spacing: Any = None
     ghosts: int | None = None
     mask: Any = None
+    time_step: float | None = None
+    parameters: Mapping[str, float] | None = None
 
 
 def _per_axis(name: str, given: Any, ndim: int) -> tuple[int, ...]:
@@ -59,7 +61,7 @@ class Decomposition:
 
     def __init__(self, comm: Communicator, request: Request, trained: Grid, reach: int) -> None:
         """The last two describe the model."""
-        cells, spacing = trained.cells, trained.spacing
+        cells = trained.cells
         self.comm, ndim = comm, len(cells)
         self.ghosts = reach if request.ghosts is True else request.ghosts or None
         with comm.agreement():
@@ -68,9 +70,6 @@ class Decomposition:
             self.shape = self.cells if request.shape is None else _per_axis("shape", request.shape, ndim)
             if min(self.cells) < 1 or min(self.shape) < 0:
                 raise InputError(f"a box of {self.shape} cells in a grid of {self.cells} is impossible")
-            if request.spacing is not None:
-                given = np.atleast_1d(request.spacing).tolist()
-                check_spacing(spacing, given * ndim if len(given) == 1 else given, "the solver")
             if self.ghosts is not None and self.ghosts < reach:
                 raise InputError(f"this model needs {reach} layer(s) of ghost cells, not {self.ghosts}")
             if self.ghosts is not None and request.boundary is not None:

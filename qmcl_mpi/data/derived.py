@@ -49,7 +49,7 @@ class DerivedTrajectories:
     ``lengths`` count the times that have a step after them. Each trajectory's last state can be read too.
     """
 
-    def __init__(self, comm: Communicator, solver: UserCalls, data: Trajectories, folder: Path) -> None:
+    def __init__(self, comm: Communicator, solver: UserCalls, data: Trajectories, scratch: Path) -> None:
         self.domain, self._data = data.domain, data
         self.lengths: Sequence[int] = [length - 1 for length in data.lengths]
         self._names = [*data.names, *data.domain.terms]
@@ -61,7 +61,7 @@ class DerivedTrajectories:
         self._first_records = np.cumsum([0, *data.lengths]).tolist()
         derived = (self._derive(solver, trajectory, times).swapaxes(0, 1) for trajectory, times in own)
         record, room = np.dtype([("values", float, self._shape)]), sum(extent(times) for _, times in own)
-        self.scratch = Scratch(comm, folder / "trajectories.scratch", record, room, derived)
+        self.scratch = Scratch(comm, scratch, record, room, derived)
 
     def _derive(self, solver: UserCalls, trajectory: int, times: slice) -> Array:
         domain, count = self.domain, len(self.domain.fields)

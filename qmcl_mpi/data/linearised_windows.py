@@ -17,6 +17,7 @@ from ..parallel.partition import box_shape, extent, share
 from ..parallel.sampling import subsample, uniform
 from ..solvers.scheme import cells_read, method_of
 from .linearised import LinearisedTrajectory, linearise
+from .normalisation import StateNormalisation
 from .patches import Block, Cover, around, most_steps, patch_shape
 from .read_ahead import Key
 from .samples import TrainingData
@@ -70,11 +71,12 @@ class LinearisedWindows(Windows):
         settings: RefinementSettings,
         reach: int,
         seed: int,
-        folder: Path,
+        scratch: Path,
         progress: Callable[[float], None] = lambda share: None,
+        units: StateNormalisation | None = None,
     ) -> None:
         domain, window = data.domain, sum(window_for(settings, data.lengths))
-        super().__init__(comm, data, settings, reach, seed, _tiles_in_block(domain, system, window))
+        super().__init__(comm, data, settings, reach, seed, _tiles_in_block(domain, system, window), units)
         self._system, self._data = system, data
         self.method, self.wraps = method_of(system, domain.scheme), wraps(settings, domain)
         self.offsets = self._offsets_read(cells_read(system, domain.scheme))
@@ -96,7 +98,7 @@ class LinearisedWindows(Windows):
                 progress(records.size / room)
                 yield records
 
-        self.scratch = Scratch(comm, folder / "windows.scratch", self._record, room, blocks())
+        self.scratch = Scratch(comm, scratch, self._record, room, blocks())
 
     def _offsets_read(self, offsets: Array) -> Array:
         """Most schemes read no diagonal neighbour. To miss a rare one would only bend the gradient."""

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from ..base import Array
+from ..domain.domain import Domain
 
 
 @dataclass(frozen=True)
@@ -30,3 +31,9 @@ class StateNormalisation(Normalisation):
 
     spread: Array  # the RMS about the mean, over that unit
     term: Array  # the closure term that changes the field by one unit in a step
+
+    def for_member(self, domain: Domain) -> "StateNormalisation":
+        """From those of a family's reference member. In these, all members look alike to the model."""
+        assert domain.family is not None
+        scales, gain = domain.family.scales(domain.member), domain.family.term_gain(domain.member, domain.form)
+        return StateNormalisation(scales * self.mean, scales * self.unit, self.spread, gain * scales * self.term)

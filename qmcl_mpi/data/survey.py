@@ -68,7 +68,14 @@ class Survey:
     """
 
     def __init__(
-        self, comm: Communicator, data: TrainingData, cover: Cover, window: int, reach: int, seed: Sequence[int]
+        self,
+        comm: Communicator,
+        data: TrainingData,
+        cover: Cover,
+        window: int,
+        reach: int,
+        seed: Sequence[int],
+        units: StateNormalisation | None = None,
     ) -> None:
         self._domain, self._reach, self._seed, shape = data.domain, reach, seed, patch_shape(data.domain)
         wanted = min(MOST_SCANNED, max(1, SCANNED_CELLS // (most_steps(window) * math.prod(shape))))
@@ -76,7 +83,7 @@ class Survey:
         with comm.agreement():
             scans = [_scan(data, tile) for tile in tiles[share(len(tiles), comm.size, comm.rank)]]
         scanned = comm.stack(np.reshape(scans, (-1, 9, len(data.domain.fields)))).swapaxes(0, 1)
-        self.units = _units(data.domain, *scanned[:3])
+        self.units = _units(data.domain, *scanned[:3]) if units is None else units.for_member(data.domain)
 
         typical = self._typical_steps(tiles)
         steps = self._extreme_steps(scanned[3:6], scanned[6:].astype(int))
@@ -112,6 +119,12 @@ class Survey:
                 terms.append(found.terms[np.subtract(steps, steps[0])])
         return TileSteps(comm.stack(np.concatenate(states)), comm.stack(np.concatenate(terms)))
 
+    @property
+    def missing_size(self) -> float:
+        """The typical RMS of the closure terms on a tile."""
+        terms = self._steps.terms[self._is_typical]
+        return max(float(np.sqrt(np.square(terms, dtype=float).mean(axis=(1, 2))).mean()), 1e-30)
+
     def forget_means(self, fields: list[int]) -> None:
         """Have these fields measured from zero."""
         offsets = (self.units.mean / self.units.unit)[fields].astype(np.float32)
@@ -126,10 +139,11 @@ class Survey:
         """This rank's share of all the raw stencils, a few at a time."""
         panels = list(slices(len(self.places), PANEL_CELLS // self._steps.terms.shape[2]))
         for steps in panels[share(len(panels), comm.size, comm.rank)]:
-            yield stencil.features(self._states(steps, stencil)).reshape(-1, stencil.size)
+            yield stencil.on(self._domain).features(self._states(steps, stencil)).reshape(-1, stencil.size)
 
     def sample(self, stencil: Stencil, count: int) -> tuple[Array, Array]:
         """Up to ``count`` typical raw stencils and their observables, without the sites whose terms must be zero."""
+        stencil = stencil.on(self._domain)
         typical, cells = np.flatnonzero(self._is_typical), self._steps.terms.shape[2]
         # Neighbours are alike, so only a part of each step's sites is taken.
         steps = typical[subsample(len(typical), math.ceil(4 * count / (cells * stencil.views)), self._seed)]
@@ -140,6 +154,22 @@ class Survey:
         rows = rows.reshape(-1, rows.shape[-1])
         rows = rows[subsample(len(rows), count, self._seed)].astype(float)
         return rows[:, : stencil.size], rows[:, stencil.size :]
+
+
+class FamilySurvey:
+    """Those of all members, with the reference first, as one."""
+
+    def __init__(self, surveys: Sequence[Survey]) -> None:
+        self._surveys, self.units = surveys, surveys[0].units
+
+    def stencils(self, stencil: Stencil, comm: Communicator) -> Iterator[Array]:
+        for survey in self._surveys:
+            yield from survey.stencils(stencil, comm)
+
+    def sample(self, stencil: Stencil, count: int) -> tuple[Array, Array]:
+        samples = [survey.sample(stencil, math.ceil(count / len(self._surveys))) for survey in self._surveys]
+        raw, seen = (np.concatenate(parts) for parts in zip(*samples, strict=True))
+        return raw, seen
 
 
 def _one_step(tile: Tile, step: int) -> Tile:

@@ -14,6 +14,7 @@ from ..parallel.communicator import Communicator
 from ..parallel.halo import fold
 from ..parallel.partition import box_shape
 from .derived import DerivedTrajectories
+from .normalisation import StateNormalisation
 from .read_ahead import Key
 from .steps import Steps, side_by_side
 from .windows import DRAWS, Minibatch, Windows
@@ -50,10 +51,17 @@ def beyond_the_ends(domain: Domain, values: Array, spans: list[tuple[int, int]])
 class WholeWindows(Windows):
     """The ``shape`` takes in the faces of the upper walls."""
 
-    def __init__(self, comm: Communicator, data: DerivedTrajectories, spec: ModelSpec, reach: int) -> None:
+    def __init__(
+        self,
+        comm: Communicator,
+        data: DerivedTrajectories,
+        spec: ModelSpec,
+        reach: int,
+        units: StateNormalisation | None = None,
+    ) -> None:
         assert spec.refinement is not None
         domain, self._data = data.domain, data
-        super().__init__(comm, data, spec.refinement, reach, spec.seed, TILES_IN_BLOCK)
+        super().__init__(comm, data, spec.refinement, reach, spec.seed, TILES_IN_BLOCK, units)
         if spec.patches and spec.patches.scale_free:  # a scaling leaves zero in its place, and not the mean
             self.survey.forget_means([field for field in spec.stencil.inputs if field not in spec.patches.relative])
         self.short_rounds = spec.short_rounds

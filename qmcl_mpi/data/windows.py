@@ -14,6 +14,7 @@ from ..errors import InputError
 from ..parallel.communicator import Communicator
 from ..parallel.machine import keep_freed_memory
 from ..parallel.partition import inner
+from .normalisation import StateNormalisation
 from .patches import Cover, copies_in_slot, patch_shape
 from .read_ahead import Key
 from .samples import TrainingData
@@ -60,7 +61,7 @@ class Windows(ABC):
 
     A minibatch has a number of *slots*, each of which draws ``copies`` windows from all the data. A window has
     ``warm_up`` and then ``unroll`` steps. Its closure terms lie on a box of some ``shape``, and its errors on the first
-    ``cells`` of that.
+    ``cells`` of that. In a family, all members but the reference are given the ``units`` of that one.
     """
 
     short_rounds = 1
@@ -73,6 +74,7 @@ class Windows(ABC):
         reach: int,
         seed: int,
         tiles_in_block: int,
+        units: StateNormalisation | None,
     ) -> None:
         keep_freed_memory()
         domain = data.domain
@@ -81,7 +83,7 @@ class Windows(ABC):
         self.shape = self.cells = patch_shape(domain)
         self.copies, length = windows_in_slot(settings, domain), self.warm_up + self.unroll
         self._cover = Cover(domain, data.lengths, length, tiles_in_block, (seed, TILES))
-        self.survey = Survey(comm, data, self._cover, length, reach, (seed, SAMPLE))
+        self.survey = Survey(comm, data, self._cover, length, reach, (seed, SAMPLE), units)
         self.units = self.survey.units
 
     @abstractmethod

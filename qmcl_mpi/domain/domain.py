@@ -13,6 +13,7 @@ from ..errors import InputError
 from ..parallel.communicator import Communicator
 from ..parallel.halo import Halo
 from ..parallel.partition import Box, inner
+from .family import Family, Member
 from .grid import OPEN, WALL, Grid
 from .symmetry import Symmetry, SymmetryTransform, transform_of, whole_group
 
@@ -42,6 +43,23 @@ class Domain:
     has_coast: bool = False  # training meets land, so the closure sees where it lies
     given_outputs: tuple[str, ...] = ()
     scheme: str = OWN_SCHEME  # that to which the closure terms are added
+    family: Family | None = None  # of which it is a member, if a closure serves several problems
+    parameters: tuple[float, ...] = ()  # its values of the family's
+
+    @property
+    def member(self) -> Member:
+        names = self.family.parameters if self.family else ()
+        return Member(self.grid.spacing, self.time_step, dict(zip(names, self.parameters, strict=True)))
+
+    @cached_property
+    def numbers(self) -> Array:
+        """The inputs that tell a closure which member of its family this is."""
+        return np.array([number.position(self.member) for number in (self.family.inputs if self.family else ())])
+
+    @property
+    def alone(self) -> "Domain":
+        """The same problem, in no family."""
+        return replace(self, family=None, parameters=())
 
     @property
     def outputs(self) -> tuple[str, ...]:
@@ -150,6 +168,8 @@ class Domain:
         optional = {"symmetries": symmetries, "static": self.static, "mask": self.mask, "has_coast": self.has_coast}
         if self.scheme != OWN_SCHEME:
             stored["scheme"] = self.scheme
+        if self.family:
+            stored |= {"family": self.family.to_json(), "parameters": self.parameters}
         return stored | {name: value for name, value in optional.items() if value}
 
     @classmethod
@@ -159,4 +179,7 @@ class Domain:
                 return Symmetry(**value)
             return tuple(map(frozen, value)) if isinstance(value, (list, tuple)) else value
 
-        return cls(Grid.from_json(stored), **{key: frozen(value) for key, value in stored.items() if key != "grid"})
+        plain = {key: frozen(value) for key, value in stored.items() if key not in ("grid", "family")}
+        return cls(
+            Grid.from_json(stored), **plain, family=Family.from_json(stored["family"]) if "family" in stored else None
+        )

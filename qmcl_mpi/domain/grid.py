@@ -71,6 +71,16 @@ class Grid:
     def refined(self, factor: int) -> "Grid":
         return self.cut_into([n * factor for n in self.cells])
 
+    def stretched(self, factor: float) -> "Grid":
+        """As many cells, each so much wider."""
+        lower, upper = ([factor * bound for bound in own] for own in (self.lower, self.upper))
+        return Grid.on_box(self.cells, lower, upper, self.periodic)
+
+    def with_spacing(self, spacing: Sequence[float]) -> "Grid":
+        """As many cells, of another size."""
+        upper = [first + n * dx for first, n, dx in zip(self.lower, self.cells, spacing, strict=True)]
+        return Grid.on_box(self.cells, self.lower, upper, self.periodic)
+
     def resized(self, cells: Sequence[int], lower: Sequence[float] | None = None) -> "Grid":
         """Another number of cells of the same size, from the corner ``lower``."""
         if len(cells) != self.ndim or min(cells) < 1:

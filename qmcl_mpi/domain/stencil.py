@@ -39,9 +39,10 @@ def all_boxes(values: Array, shape: Sequence[int]) -> Array:
 class Stencil:
     """Tables that `stencils` builds, and that both evaluators and all training follow.
 
-    The features are the values of each input's *window* of cells, the view's tag if it has one, and the *coast*: -1 on
-    those of some cells that are land, and 0 on the others. A value on land is replaced by its window's *anchor*, the
-    value at the site. The site answers for each *observable* on a *patch* of places: cells, or lower faces of cells.
+    The features are the values of each input's *window* of cells, the view's tag if it has one, the *numbers* of a
+    family, and the *coast*: -1 on those of some cells that are land, and 0 on the others. A value on land is replaced
+    by its window's *anchor*, the value at the site. The site answers for each *observable* on a *patch* of places:
+    cells, or lower faces of cells.
     """
 
     domain: Domain
@@ -84,11 +85,16 @@ class Stencil:
     @property
     def size(self) -> int:
         """The number of features."""
-        return self.offsets.shape[1] + (self.tags is not None)
+        return self.offsets.shape[1] + (self.tags is not None) + len(self.domain.numbers)
+
+    @property
+    def number_features(self) -> slice:
+        stop = self.size - self.coast_cells
+        return slice(stop - len(self.domain.numbers), stop)
 
     @cached_property
     def field(self) -> Array:
-        """Of each feature; -1 for the tag and the coast."""
+        """Of each feature; -1 for the tag, the numbers and the coast."""
         return np.append(np.repeat(self.inputs, self.window_sizes), np.full(self.size - self.values, -1))
 
     @property
@@ -119,6 +125,10 @@ class Stencil:
         ahead = self.origins.max(axis=2) + self.offsets.max(axis=1)[:, None]
         return max(self.reach, 1 + int(np.take_along_axis(ahead, axis_of[..., None], axis=2).max()))
 
+    def on(self, domain: Domain) -> "Stencil":
+        """For another member of its family."""
+        return replace(self, domain=domain)
+
     def in_turns(self) -> list["Stencil"]:
         """The views in sets that answer once for every term. Each is a closure of its own, which averages nothing."""
         first_terms = self.targets.min(axis=1)
@@ -144,6 +154,7 @@ class Stencil:
         features[:, : self.values] = values
         if self.tags is not None:
             features[:, self.values] = tags
+        features[:, self.number_features] = self.domain.numbers.reshape(-1, *[1] * (values.ndim - 2))
         if is_valid is not None:
             features[:, self.size - self.coast_cells :] -= ~is_valid[:, self.values :]
         return features

@@ -11,6 +11,7 @@ class Burgers(ConservationLaw):
     """u_t + (u²/2)_x = viscosity u_xx."""
 
     mirror: ClassVar[Mapping[int, tuple[str, ...]]] = {0: ("u",)}
+    dimensions: ClassVar[Mapping[str, tuple[float, float]]] = {"u": (1, -1), "viscosity": (2, -1)}
 
     viscosity: Positive = 0.01
     modes: Few = 4

@@ -17,6 +17,7 @@ class Euler(ConservationLaw):
     fields = ("rho", "m", "E")
     positive = ("rho", "pressure")
     mirror: ClassVar[Mapping[int, tuple[str, ...]]] = {0: ("m",)}
+    dimensions: ClassVar[Mapping[str, tuple[float, float]]] = {"m": (1, -1), "E": (2, -2)}
 
     gamma: Annotated[float, Field(gt=1, le=10)] = 1.4
 

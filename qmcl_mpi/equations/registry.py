@@ -11,7 +11,7 @@ from pathlib import Path
 from types import ModuleType
 from typing import Any
 
-from pydantic import ValidationError
+from pydantic import FiniteFloat, TypeAdapter, ValidationError
 
 from ..base import explain, suggestion
 from ..domain.grid import AXES
@@ -138,6 +138,25 @@ def _check_symmetries(kind: type[System]) -> None:
             )
 
 
+def _check_dimensions(kind: type[System]) -> None:
+    name, dimensions = kind.__name__, kind.dimensions or {}
+    known = [*(field for field in kind.fields if field != kind.mask_field), *kind.model_fields]
+    try:
+        TypeAdapter(dict[str, tuple[FiniteFloat, FiniteFloat]]).validate_python(dimensions)
+    except ValidationError:
+        raise InputError(f"{name}.dimensions must map names to two powers, of length and of time") from None
+    for own in dimensions:
+        if own not in known:
+            raise InputError(
+                f"{name}.dimensions names {own!r}, which is no field or parameter; {suggestion(own, known)}"
+            )
+    twins = [*zip(kind.fields, kind.swap or (), strict=False)]
+    twins += [pair for symmetry in kind.symmetries for pair in symmetry.get("exchange", ())]
+    for first, second in twins:
+        if tuple(dimensions.get(first, (0, 0))) != tuple(dimensions.get(second, (0, 0))):
+            raise InputError(f"{name}.dimensions of {first} and {second} differ, but a symmetry exchanges them")
+
+
 def _check(kind: type[System]) -> None:
     name, fields = kind.__name__, kind.fields
     if isinstance(fields, str) or not fields or len(set(fields)) < len(fields):
@@ -170,6 +189,7 @@ def _check(kind: type[System]) -> None:
         raise InputError(f"{name}.swap must be a reordering of its fields")
     _check_static(kind)
     _check_symmetries(kind)
+    _check_dimensions(kind)
 
 
 def load_system(name: str, parameters: Mapping[str, Any]) -> System:

@@ -15,6 +15,7 @@ class ShallowWater(ConservationLaw):
     fields = ("h", "q")
     positive = ("h",)
     mirror: ClassVar[Mapping[int, tuple[str, ...]]] = {0: ("q",)}
+    dimensions: ClassVar[Mapping[str, tuple[float, float]]] = {"q": (1, -1), "gravity": (2, -2)}
 
     gravity: Positive = 9.81
 

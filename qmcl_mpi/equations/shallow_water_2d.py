@@ -17,6 +17,7 @@ class ShallowWater2D(ConservationLaw):
     positive = ("h",)
     mirror: ClassVar[Mapping[int, tuple[str, ...]]] = {0: ("qx",), 1: ("qy",)}
     swap = ("h", "qy", "qx")
+    dimensions: ClassVar[Mapping[str, tuple[float, float]]] = {"qx": (1, -1), "qy": (1, -1), "gravity": (2, -2)}
 
     gravity: Positive = 9.81
     amplitude: Positive = 0.1

@@ -30,6 +30,7 @@ class System(Section):
         symmetries: Any others, as mappings with the keys mirror, swap, exchange and negate.
         static_fields: Those that never change, such as a bottom.
         mask_field: A static field that is 1 in the fluid, and 0 on land.
+        dimensions: For a family: the powers of length and of time in each field and parameter that has any.
         time_stepper: "heun" or "ssprk3". WENO5 always takes the second.
     """
 
@@ -43,6 +44,7 @@ class System(Section):
     symmetries: ClassVar[Sequence[Mapping[str, Any]]] = ()
     static_fields: ClassVar[tuple[str, ...]] = ()
     mask_field: ClassVar[str | None] = None
+    dimensions: ClassVar[Mapping[str, tuple[float, float]] | None] = None
     time_stepper: ClassVar[str] = "heun"
 
     def initial(self, value: float, *coordinates: Array) -> Sequence[Any]:

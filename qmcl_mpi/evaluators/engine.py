@@ -22,6 +22,9 @@ class Engine(Protocol):
     def set_mask(self, valid: Array) -> None:
         """Which cells of the padded states are no land, (batch, *cells)."""
 
+    def set_factors(self, factors: Array) -> None:
+        """`Family.factors`, as (plane, 1, *cells) of the padded states. They begin as those of the model's domain."""
+
     def measure(self, arriving: Callable[[], Array], step: int, warmed: int, draws: bool) -> Estimate:
         """By place, and faded. ``arriving`` waits for the padded state. Collective."""
 

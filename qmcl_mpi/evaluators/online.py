@@ -11,7 +11,7 @@ from ..config.spec import ModelSpec
 from ..domain.estimate import Estimate
 from ..domain.grid import OPEN
 from ..domain.sites import Sites
-from ..model.linear import linear_model, linear_spec
+from ..model.linear import for_member, linear_model, linear_spec
 from ..native.library import NUMPY, chosen_path
 from ..parallel.halo import GivenGhosts, Halo
 from ..parallel.partition import box_shape, inner
@@ -68,6 +68,13 @@ class OnlineClosure:
                 self._halo.box, self._halo.width
             )
         self._engine.set_mask(self._around_sites(padded, is_state=False)[0])
+
+    def set_widths(self, padded: Array) -> None:
+        """For a family: the widths (axis, *cells) of cells that vary, with the ghost cells of the halo."""
+        domain = self._work.domain
+        assert domain.family is not None
+        widths = self._around_sites(padded[:, None], is_state=False)
+        self._engine.set_factors(domain.family.factors(replace(domain.member, widths=widths), domain.form))
 
     @property
     def path(self) -> str:
@@ -151,7 +158,8 @@ class LinearClosure:
     """The baseline that regresses the closure terms on the raw stencil."""
 
     def __init__(self, spec: ModelSpec, coefficients: Array, halo: Halo) -> None:
-        self._spec, self._coefficients, self._halo = spec.of_linear_baseline, coefficients, halo
+        self._coefficients, self._halo = for_member(spec.of_linear_baseline.stencil, coefficients), halo
+        self._spec = replace(spec.of_linear_baseline, domain=spec.domain.alone)
         self._stencil = self._spec.stencil
 
     def exported(self) -> tuple[bytes, None]:

@@ -8,7 +8,7 @@ from ..base import Array
 from ..domain.estimate import Estimate
 from ..model.noise import Noise, Residual
 from ..native.library import NUMPY
-from ..parallel.partition import Box, box_shape, inner
+from ..parallel.partition import Box, box_shape, inner, widened
 from .reference_head import NumpyHead
 from .shards import ModelPart
 
@@ -21,8 +21,13 @@ class NumpyEngine:
     def __init__(self, part: ModelPart, box: Box, members: Sequence[int]) -> None:
         self._part, self._work, self._spec = part, part.workload, part.model.spec
         self._shape = (len(members), *box_shape(box))
+        self._padded_shape = (len(members), *box_shape(widened(box, self._spec.reach)))
         self._heads = [NumpyHead(head, box, members, self._spec.reach) for head in part.heads]
         self._valid: Array | None = None
+        self._factors: Array | None = None
+        if family := self._spec.domain.family:
+            uniform = family.factors(self._spec.domain.member, self._spec.domain.form)
+            self.set_factors(uniform.reshape(-1, *[1] * len(self._shape)))
         self._residual = None
         if self._work.draws_residual:
             noise = part.model.noise or Noise.white(self._spec.domain)
@@ -35,6 +40,9 @@ class NumpyEngine:
     def set_mask(self, valid: Array) -> None:
         self._valid = None if valid.all() else np.ascontiguousarray(valid)
 
+    def set_factors(self, factors: Array) -> None:
+        self._factors = np.broadcast_to(factors, (len(factors), *self._padded_shape)).reshape(len(factors), -1)
+
     def measure(self, arriving: Callable[[], Array], step: int, warmed: int, draws: bool) -> Estimate:
         work, domain, shape = self._work, self._spec.domain, self._shape
         for field in (field for head in self._heads for field in head.fields):
@@ -44,7 +52,7 @@ class NumpyEngine:
         by_term, novelty = np.zeros((4, len(domain.terms), *shape)), np.zeros(shape)
         terms, variance, distrust, deviation = by_term
         for head, stencil in zip(self._heads, self._spec.stencils, strict=True):
-            answers = head.measure(padded, valid, step, draws)
+            answers = head.measure(padded, valid, self._factors, step, draws)
             terms += (stencil.first if work.draws_samples else stencil.mean)(answers.values, shape)
             variance += stencil.mean_variance(answers.variance, shape)
             distrust += stencil.mean_variance(np.broadcast_to(1 - answers.trust, answers.values.shape), shape)

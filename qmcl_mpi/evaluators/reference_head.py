@@ -29,6 +29,16 @@ class Answers:
     trust: Array
 
 
+@dataclass(frozen=True)
+class _Member:
+    """`Family.factors` at some rows, each (row, value). The gains take the reference member's answers to this one's."""
+
+    numbers: Array
+    scales: Array  # of the stencil's values
+    gains: Array
+    coverage: Array
+
+
 class NumpyHead:
     """For the ``members`` of a batch on a ``box`` of places, whose states come with ``ghosts`` layers."""
 
@@ -38,6 +48,7 @@ class NumpyHead:
         self.shape = (len(members), *box_shape(around if all(box_shape(box)) else box))  # of the sites
         padded = (len(members), *box_shape(widened(box, ghosts)))
         self._sites = flat_positions(padded, ghosts - stencil.patch_reach)[: math.prod(self.shape)]
+        self._to_anchors = flat_distances(padded, stencil.offsets[:, stencil.anchors[0]])  # per view
         rows = len(self._sites) * stencil.views
         self._spans = list(slices(rows, math.ceil(rows / max(1, math.ceil(rows / COLUMNS)))))
         self.fields = [DensityField(part, span.stop - span.start) for span in self._spans]
@@ -48,12 +59,25 @@ class NumpyHead:
             spans = np.meshgrid(members, *places, range(stencil.views), indexing="ij")
             self._keys = mix(self._work.options.seed, *spans).ravel()
 
-    def _scaled(self, padded: Array, valid: Array | None, span: slice) -> tuple[Array, Array | float, Array | float]:
+    def _member(self, factors: Array, span: slice) -> _Member:
+        stencil = self._stencil
+        site, view = np.divmod(np.arange(span.start, span.stop), stencil.views)
+        own, count = factors[:, self._sites[site] + self._to_anchors[view]].T, len(stencil.domain.numbers)
+        numbers, scales, term_gain, coverage = np.split(own, [count, -2, -1], axis=1)
+        observed = stencil.targets[0] % len(stencil.domain.fields)
+        return _Member(numbers, scales[:, stencil.field[: stencil.values]], term_gain * scales[:, observed], coverage)
+
+    def _scaled(
+        self, padded: Array, valid: Array | None, member: _Member | None, span: slice
+    ) -> tuple[Array, Array | float, Array | float]:
         """The stencils of some rows, which are zero on land; which are not on land; and their `Roughness.share`."""
         views = self._stencil.views
         raw, is_valid = self._stencil.at_sites(padded, valid, self._sites[span.start // views : -(-span.stop // views)])
         rows = slice(span.start % views, span.start % views + span.stop - span.start)
         raw, roughness = raw.reshape(-1, self._stencil.size)[rows], self._part.roughness
+        if member is not None:
+            raw[:, : self._stencil.values] /= member.scales
+            raw[:, self._stencil.number_features] = member.numbers
         scaled, share = self._part.head.kernel.scaling(raw), 1.0 if roughness is None else roughness.share(raw)
         kept = 1.0 if is_valid is None else is_valid.reshape(-1, 1)[rows]
         return scaled if is_valid is None else scaled * kept, kept, share
@@ -104,7 +128,7 @@ class NumpyHead:
         sums = np.bincount(at.ravel() - at.min(), values.ravel())
         totals.ravel()[at.min() : at.min() + len(sums)] += sums
 
-    def measure(self, padded: Array, valid: Array | None, step: int, draws: bool) -> Answers:
+    def measure(self, padded: Array, valid: Array | None, factors: Array | None, step: int, draws: bool) -> Answers:
         stencil, work, experts = self._stencil, self._work, self._part.head.experts
         sites, rows = len(self._sites), len(self._sites) * stencil.views
         spare = int(abs(flat_distances(self.shape, stencil.origins)).max())
@@ -112,7 +136,8 @@ class NumpyHead:
         variance = np.zeros((rows, stencil.observables))
         novelty, trusted = np.ones((2, rows, 1))
         for span, field in zip(self._spans, self.fields, strict=True):
-            scaled, is_valid, share = self._scaled(padded, valid, span)
+            member = None if factors is None else self._member(factors, span)
+            scaled, is_valid, share = self._scaled(padded, valid, member, span)
             seen = self._with_change(scaled, span, step)
             field.observe(step, seen)
             keys = mix(self._keys[span], step) if draws and work.draws_samples else None
@@ -123,6 +148,10 @@ class NumpyHead:
                 novelty[span] *= share > 0
             if work.options.limiter:
                 trusted[span] = trust(novelty[span], work.options)
+            if member is not None:
+                values = values * np.repeat(member.gains, stencil.patch_cells, axis=1)
+                variance[span] *= member.gains**2
+                trusted[span] *= member.coverage if work.options.limiter else 1.0
             novelty[span] *= is_valid
             self._scatter(totals, values * (trusted[span] * is_valid), span)
         values = experts.offset + experts.unit * totals[spare : spare + sites]

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from ..base import Array
+from ..domain.domain import Domain
 from ..domain.stencil import Stencil
 from ..model.experts import RankOne
 from ..model.features import JumpKernel
@@ -159,9 +160,29 @@ def _draws(part: ModelPart) -> Iterator[Entry]:
         yield from (part.model.noise or Noise.white(work.domain)).arrays().items()
 
 
+def _family(domain: Domain) -> Iterator[Entry]:
+    family = domain.family
+    yield "is_family", family is not None
+    if family is None:
+        return
+    yield "reference", (family.width, family.time_step)
+    yield "dimensions", family.dimensions
+    yield "parameters", len(family.parameters)
+    yield "parameter_names", text(family.parameters)
+    yield "parameter_values", domain.parameters
+    yield "numbers", len(family.numbers)
+    yield (
+        "number_parameters",
+        [family.parameters.index(own.parameter) if own.parameter else -1 for own in family.numbers],
+    )
+    yield "number_powers", [own.powers for own in family.numbers]
+    yield "number_ranges", [(own.low, own.high, own.fading_distance) for own in family.numbers]
+    yield "number_varies", [own.varies for own in family.numbers]
+
+
 def weights_of(part: ModelPart) -> bytes:
     """For a ``part`` that is the whole model, with its forecast settings."""
-    entries = list(_general(part).items())
+    entries = [*_general(part).items(), *_family(part.model.domain)]
     for head in part.heads:
         entries += [*_stencil(head).items(), *_kernel(head), *_experts(head), *_density(head), *_roughness(head)]
     return pack([*entries, *_draws(part)])

@@ -32,9 +32,9 @@ def _of_window(windows: LinearisedWindows, stencil: Stencil, lanes: int) -> dict
     domain, cells = windows.domain, math.prod(windows.shape)
     sites, padded = stencil.views * cells, tuple(n + 2 * windows.reach for n in windows.shape)
     stencil_tiles, answer_tiles = (_into_tiles(count, sites, lanes) for count in (stencil.size, stencil.observables))
-    reading, tags = stencil.reading_matrices(padded, windows.reach)[0], np.zeros((stencil.size, stencil.views, cells))
-    if stencil.tags is not None:
-        tags[stencil.values] = stencil.tags[:, None]
+    reading = stencil.reading_matrices(padded, windows.reach)[0]
+    of_views = None if stencil.tags is None else stencil.tags[:, None]
+    tags = stencil.complete(np.zeros((1, stencil.values, stencil.views, cells)), None, of_views)
     distances = flat_distances((1, *windows.shape), windows.offsets)
     return {
         "fields": len(domain.fields),

@@ -9,6 +9,7 @@ import numpy as np
 from ..base import Array
 from ..config.spec import ModelSpec
 from ..data.histories import Histories
+from ..data.survey import FamilySurvey, Survey
 from ..data.windows import Windows
 from ..domain.stencil import Stencil
 from ..equations.solver import Solver
@@ -69,15 +70,24 @@ class FeatureStatistics:
         return float(np.mean(Roughness.of(stencil, scaling, threshold).share(self.raw) > 0))
 
 
-def feature_statistics(comm: Communicator, system: System, windows: Windows, spec: ModelSpec) -> FeatureStatistics:
+def feature_statistics(
+    comm: Communicator, system: System, survey: Survey | FamilySurvey, spec: ModelSpec
+) -> FeatureStatistics:
     """Collective."""
     (stencil,) = spec.in_all_views
-    raw, seen = windows.survey.sample(stencil, SAMPLE_SIZE)
-    features = whitened_features(spec, windows.units, raw, needs_offset(system, stencil, raw, seen))
-    scaled = raw @ features.matrix.T
+    raw, seen = survey.sample(stencil, SAMPLE_SIZE)
+    features = whitened_features(spec, survey.units, raw, needs_offset(system, stencil, raw, seen))
+
+    def scaled_with(rows: Array, numbers: float) -> Array:
+        rows = rows.copy()
+        rows[:, stencil.number_features] = numbers
+        return rows @ features.matrix.T
+
+    # Anchors lie at a family's centre, and radii reach to its corners. So no member in between is novel.
+    scaled = scaled_with(raw, 0.0)
     sample = Points(len(scaled), slice(0, len(scaled)), scaled.__getitem__)
     novelty = fit_novelty(Communicator(), sample, spec.anchors, (spec.seed, NOVELTY))
-    all_own = (rows @ features.matrix.T for rows in windows.survey.stencils(stencil, comm))
+    all_own = (scaled_with(rows, 1.0) for rows in survey.stencils(stencil, comm))
     return FeatureStatistics(features, raw, seen, widen_novelty(comm, novelty, all_own))
 
 

@@ -7,6 +7,7 @@ import numpy as np
 from ..base import Array, slices
 from ..config.sections import ForecastSettings
 from ..config.spec import ModelSpec
+from ..data.survey import FamilySurvey, Survey
 from ..data.whole_windows import WholeWindows
 from ..domain.faces import Faces
 from ..domain.stencil import flat_positions
@@ -29,9 +30,11 @@ STATES = 33  # the key of this random stream
 class SolverPatches:
     """All that depends on the stencil alone. Building it is collective, and the rest is not."""
 
-    def __init__(self, comm: Communicator, windows: WholeWindows, spec: ModelSpec) -> None:
-        self._windows, self._stencil, domain = windows, spec.stencil, spec.domain
-        self._raw = windows.survey.sample(spec.stencil, SAMPLE_SIZE)[0]
+    def __init__(
+        self, comm: Communicator, windows: WholeWindows, survey: Survey | FamilySurvey, spec: ModelSpec
+    ) -> None:
+        self._windows, self._survey, self._stencil, domain = windows, survey, spec.stencil, spec.domain
+        self._raw = survey.sample(spec.stencil, SAMPLE_SIZE)[0]
         self._queries = QueryStatistics.of_stencils(Communicator(), lambda: [self._raw.T], spec, 0)
         self._ranges = comm.max(self._own_ranges(comm))
         self._linear = self._linear_on_raw(spec.of_linear_baseline)
@@ -48,7 +51,7 @@ class SolverPatches:
         """The largest `magnitudes` in this rank's part of the survey. The sharpness depends on the keys, and is 0."""
         features = self._queries.features
         found = np.full(1 if features.query.scale_free else 2 + len(self._stencil.inputs), 1e-6)
-        for raw in self._windows.survey.stencils(self._stencil, comm):
+        for raw in self._survey.stencils(self._stencil, comm):
             scaled = raw @ features.matrix.T
             size = features.query.size(scaled)
             seen = magnitudes(self._stencil, features.query, scaled, size, np.zeros_like(size))
@@ -58,7 +61,7 @@ class SolverPatches:
     def _linear_on_raw(self, spec: ModelSpec) -> Array:
         """The baseline's coefficients, in the user's own units."""
         stencil, units = spec.stencil, self._windows.units
-        raw, seen = self._windows.survey.sample(stencil, SAMPLE_SIZE)
+        raw, seen = self._survey.sample(stencil, SAMPLE_SIZE)
         fit = np.linalg.lstsq(np.insert(raw, 0, 1.0, axis=1), seen * units.term[spec.domain.changing], rcond=1e-6)[0]
         is_field = stencil.field >= 0
         slopes = fit[1:] / np.where(is_field, units.unit[stencil.field], 1.0)[:, None]

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -13,7 +13,6 @@ from ..config.spec import ModelSpec
 from ..data.samples import TrainingData, read_box
 from ..domain.domain import Domain
 from ..domain.estimate import Estimator, Remembering
-from ..domain.stencil import Stencil
 from ..equations.solver import Solver
 from ..equations.system import System
 from ..errors import InputError
@@ -22,12 +21,11 @@ from ..evaluators.shards import ModelPart
 from ..model.model import Model
 from ..parallel.communicator import Communicator
 from ..parallel.cost import Load, Rates
-from ..parallel.halo import Halo
 from ..parallel.ledger import ledger
 from ..parallel.partition import boxes, deal
 from ..solvers.finite_volume import stage_seconds
 from ..solvers.scheme import baseline_schemes, method_of
-from ..solvers.stepper import Run
+from ..solvers.stepper import Run, Stepper
 from ..solvers.user_stepper import stepper_for
 from .error_scale import overall_variance, varies_in_space
 
@@ -44,8 +42,7 @@ RUNAWAY = 100.0  # times the largest true value
 # The model of a closed step: its stages over unclosed ones; and seconds for its other calls, and for a site's features.
 CLOSED_STAGE, STEP_SECONDS, SITE_SECONDS = 2.0, 2e-4, 2e-7
 
-# Builds a closure from the numbers of this rank's batch, and from the way to a halo for a stencil.
-ClosureMaker = Callable[[Sequence[int], Callable[[Stencil], Halo]], Estimator]
+ClosureMaker = Callable[[Stepper, Sequence[int]], Estimator]  # for a solver, and the numbers of this rank's batch
 
 
 @dataclass(frozen=True)
@@ -91,14 +88,19 @@ def model_closure(model: Model, options: ForecastSettings, members: int = 0) -> 
     """Each rank holds the whole model. With ``members`` it draws."""
     plain = options.model_copy(update={"ensemble": members, "uncertainty": False, "seed": 0})
 
-    def make(batch: Sequence[int], halo_for: Callable[[Stencil], Halo]) -> Estimator:
-        return OnlineClosure(ModelPart(model, plain, len(batch)), halo_for(model.spec.stencil), batch)
+    def make(solver: Stepper, batch: Sequence[int]) -> Estimator:
+        own = model.moved(solver.domain) if model.domain.family else model
+        return OnlineClosure(ModelPart(own, plain, len(batch)), solver.halo_for_closure(model.spec.reach), batch)
 
     return make
 
 
 def linear_closure(model: Model) -> ClosureMaker:
-    return lambda _, halo_for: LinearClosure(model.spec, model.linear_on_raw(), halo_for(model.spec.stencil))
+    def make(solver: Stepper, _: Sequence[int]) -> Estimator:
+        spec = replace(model.spec, domain=solver.domain)
+        return LinearClosure(spec, model.linear_on_raw(), solver.halo_for_closure(spec.reach))
+
+    return make
 
 
 def _affordable_steps(domain: Domain, system: System) -> tuple[int, int]:
@@ -189,7 +191,7 @@ class ValidationRollouts:
         domain, group = self._domain, self._group
         solver, closure = stepper_for(self._system, domain, group, self._boxes, scheme), None
         if maker is not None:
-            closure = maker(self._mine, lambda stencil: solver.halo_for_closure(stencil.reach))
+            closure = maker(solver, self._mine)
         if isinstance(closure, Remembering) and closure.remembers:
             for time in range(self.warm_up):
                 closure.warm_up(self._history[:, :, time].copy())
@@ -303,18 +305,23 @@ class ValidationRollouts:
 
 
 def plan_rollouts(
-    comm: Communicator, system: System, data: TrainingData, spans: Sequence[Span], options: ForecastSettings
+    comm: Communicator,
+    system: System,
+    data: TrainingData,
+    spans: Sequence[Span],
+    options: ForecastSettings,
+    effort: float = 1.0,
 ) -> tuple[ValidationRollouts, dict[str, Score]]:
     """A course as long as a forecast, with its untrained baselines. Collective.
 
     Under chaos all forecasts end equally wrong, so the course stops where the best baseline has lost the truth.
     """
-    rollouts = ValidationRollouts(comm, system, data, spans, options.steps, options)
+    rollouts = ValidationRollouts(comm, system, data, spans, options.steps, options, effort)
     baselines = rollouts.untrained()
     lost = np.flatnonzero(~(np.min([score.by_step for score in baselines.values()], axis=0) < LOST))
     horizon = max(SHORTEST, int(lost[0])) if len(lost) else math.inf
     if horizon < rollouts.steps:
-        rollouts = ValidationRollouts(comm, system, data, spans, int(horizon), options)
+        rollouts = ValidationRollouts(comm, system, data, spans, int(horizon), options, effort)
         baselines = rollouts.untrained()
     return rollouts, baselines
 

@@ -176,6 +176,12 @@ class Trajectories:
         part.count, part.lengths = len(lengths), lengths
         return part
 
+    def on(self, domain: Domain) -> "Trajectories":
+        """The same file, for a domain that says more of it."""
+        same = copy.copy(self)
+        same.domain = domain
+        return same
+
     def with_hidden(self) -> "Trajectories":
         whole = copy.copy(self)
         whole.domain = self._whole

@@ -42,7 +42,7 @@ KEYS_OF_VERSION_2 = [
     ("evaluation", "threshold"),
     *(("forecast", key) for key in ("fallback", "hold", "warm_up")),
 ]
-GEOMETRY_OF_VERSION_3 = {"symmetries", "static", "scheme"}
+GEOMETRY_OF_VERSION_3 = {"symmetries", "static", "scheme", "family"}
 SYSTEM_KEYS_OF_VERSION_3 = [
     ("closure", "statistics"),
     ("conditioning", "anchors"),
@@ -56,6 +56,7 @@ SYSTEM_KEYS_OF_VERSION_3 = [
     ("measurement", "patch"),
     ("refinement", "corrections"),
     ("refinement", "symmetry"),
+    *(("training", key) for key in ("cells", "time_step", "dt_over_dx", "parameters")),
 ]
 DATA_KEYS_OF_VERSION_3 = [
     ("refinement", "corrections"),

@@ -47,7 +47,7 @@ class JumpQuery:
         """For a `plain_scaling`, with a weight for each value."""
         levels = np.append(stencil.anchors[:0] if scale_free else stencil.anchors, np.flatnonzero(stencil.field < 0))
         least_size = LEAST_SCALE_FREE_SIZE if scale_free else LEAST_PLAIN_SIZE
-        weights = np.pad(size_weights, (0, stencil.coast_cells))
+        weights = np.pad(size_weights, (0, stencil.size - stencil.values))
         return cls(levels, np.zeros(len(levels)), weights, least_size, scale_free=scale_free)
 
     def size(self, scaled: Array) -> Array:

@@ -62,11 +62,14 @@ class Model:
         return self.spec.domain
 
     def moved(self, domain: Domain) -> "Model":
-        """For a domain from `Domain.on`."""
-        return replace(self, spec=replace(self.spec, domain=domain))
+        """For a domain from `Domain.on`, or another member of its family."""
+        return self if domain == self.domain else replace(self, spec=replace(self.spec, domain=domain))
 
     def linear_on_raw(self) -> Array:
-        """The least-squares fit of a model of an equation or a solver, as coefficients of (1, raw stencil)."""
+        """The least-squares fit of a model of an equation or a solver, as coefficients of (1, raw stencil).
+
+        In a family, they are those of its reference member.
+        """
         if self.spec.patches is not None:
             return self.read("linear_on_raw", ())
         scaling, linear = self.heads[0].kernel.scaling, self.read("linear", ())

@@ -38,7 +38,7 @@ class Buffers(Structure):
     _fields_ = (
         *(
             (name, c_void_p)
-            for name in ("member_numbers", "padded", "valid", "terms", "variance", "distrust", "novelty")
+            for name in ("member_numbers", "padded", "valid", "factors", "terms", "variance", "distrust", "novelty")
         ),
         *((name, c_void_p) for name in ("density", "last_stencil", "residual")),
         ("state_values", c_int64),

@@ -19,11 +19,11 @@ from ..fit.validation import hold_out
 from ..io.writer import check_space, writing
 from ..parallel.cost import Rates
 from ..parallel.machine import node_memory
-from ..runtime.inputs import open_data
+from ..runtime.family import Setup, by_fine_run, setups_of
 from ..runtime.job import Job
 from ..runtime.solver_inputs import completed
 from ..runtime.stage import work_folder
-from .refinement import SearchPlan
+from .refinement import SearchPlan, Sizes
 from .sizing import ForecastPlan, StagePlan, TrainingPlan, in_turn, plan_forecast, plan_generation, plan_training
 from .table import INTERPRETER, PETSC, PRIVATE, Row, plan_table, shortfall
 
@@ -56,10 +56,18 @@ def _fewest_on_a_node(job: Job) -> int:
     return -int(job.comm.max(-job.comm.node.size))
 
 
-def check_generation(job: Job, config: SystemConfig, system: System, split: str, out: Path) -> None:
+def _plan_fine_runs(setups: Sequence[Setup], split: str, ranks: int) -> StagePlan:
+    plans = {setup.number: plan_generation(setup.config, setup.system, split, ranks) for setup in setups}
+    slowest = [
+        max((plans[setup.number] for setup in own), key=lambda plan: plan.seconds) for own in by_fine_run(setups, split)
+    ]
+    return in_turn(slowest, disk=sum(plan.disk for plan in plans.values()))
+
+
+def check_generation(job: Job, setups: Sequence[Setup], split: str, out: Path) -> None:
     """Collective, like the other checks."""
-    plan = plan_generation(config, system, split, job.comm.size)
-    require(job, "generate", plan.memory, plan.disk, job_budget(job, config.resources), out)
+    plan = _plan_fine_runs(setups, split, job.comm.size)
+    require(job, "generate", plan.memory, plan.disk, job_budget(job, setups[0].config.resources), out)
 
 
 def check_spectral(job: Job, config: SystemConfig, domain: Domain, lengths: Sequence[int], out: Path) -> TrainingPlan:
@@ -81,8 +89,9 @@ def _representative(config: SystemConfig, system: System, domain: Domain) -> Sys
     return config.with_choice(search_spaces(config, domain, system)[-1].start)
 
 
-def plan_searches(config: SystemConfig, system: System, domain: Domain, lengths: Sequence[int]) -> list[SearchPlan]:
-    return [SearchPlan(space, system, domain, lengths) for space in search_spaces(config, domain, system, lengths)]
+def plan_searches(config: SystemConfig, system: System, members: Sequence[Sizes]) -> list[SearchPlan]:
+    members = [(domain, _training_lengths(config, lengths)) for domain, lengths in members]
+    return [SearchPlan(space, system, members) for space in search_spaces(config, members[0][0], system, members[0][1])]
 
 
 def plan_refinement(searches: list[SearchPlan], ranks: int, budget: float, timed: bool = True) -> StagePlan:
@@ -90,9 +99,9 @@ def plan_refinement(searches: list[SearchPlan], ranks: int, budget: float, timed
     return in_turn(plans, disk=max(plan.disk for plan in plans))
 
 
-def check_training(
-    job: Job, config: SystemConfig, system: System, domain: Domain, lengths: Sequence[int], out: Path
-) -> None:
+def check_training(job: Job, config: SystemConfig, system: System, members: Sequence[Sizes], out: Path) -> None:
+    """A family's reference member comes first."""
+    domain, lengths = members[0]
     check_names(config.closure.statistics or (), system)
     explicit = _representative(config, system, domain)
     if config.closure.method != "spectral":
@@ -102,7 +111,7 @@ def check_training(
     else:
         plan_blocks(explicit.spec(domain), lengths)
         budget = job_budget(job, config.resources)
-        plan = plan_refinement(plan_searches(config, system, domain, lengths), job.comm.size, budget, timed=False)
+        plan = plan_refinement(plan_searches(config, system, members), job.comm.size, budget, timed=False)
         require(job, "refine", plan.memory, plan.disk, budget, out)
 
 
@@ -118,15 +127,16 @@ def check_forecast(job: Job, config: SystemConfig, work: Workload, out: Path) ->
     return plan
 
 
-def sizes_of(config: SystemConfig, system: System, split: str) -> tuple[Domain, list[int]]:
-    """The domain and trajectory lengths of a split, from its file or its settings."""
+def sizes_of(setup: Setup, split: str) -> Sizes:
+    """Of a split, from its file or its settings."""
+    config = setup.config
     if file := getattr(config, split).file:
-        data = open_data(config, system, Path(file), with_terms=split == "training")
+        data = setup.open(file, with_terms=split == "training")
         with data.source:
             return data.domain, list(data.lengths)
     if not getattr(config, split).initial:
         raise InputError(f"[{split}] needs trajectories: list them in {split}.initial, or name {split}.file")
-    return config.domain(system), config.lengths(split)
+    return setup.domain or config.domain(setup.system), config.lengths(split)
 
 
 def expected_workload(
@@ -147,21 +157,25 @@ class JobPlan:
         self._config = config = completed(config, config.training.file)
         self.system, self._per_node = config.system.load(), ranks_per_node
         self.budget = budget_of(config.resources, ranks_per_node)
-        self._domain, self._lengths = domain, lengths = sizes_of(config, self.system, "training")
+        self._setups, self._own = setups_of(config, self.system)[0], Setup(config, self.system)
+        members = [sizes_of(setup, "training") for setup in self._setups]
+        self._domain, self._lengths = domain, lengths = members[0]
         self._explicit = _representative(config, self.system, domain)
         self.spec = self._explicit.spec(domain)
-        self.samples = sum(block.samples for block in plan_blocks(self.spec, lengths))
+        self.samples = sum(
+            block.samples for own, times in members for block in plan_blocks(self._explicit.spec(own), times)
+        )
         self._searches: list[SearchPlan] = []
         if self.spec.refinement is not None:
-            self._searches = plan_searches(config, self.system, domain, _training_lengths(config, lengths))
-        count = len(sizes_of(config, self.system, "test")[1]) if config.test.file or config.test.initial else 1
+            self._searches = plan_searches(config, self.system, members)
+        count = len(sizes_of(self._own, "test")[1]) if config.test.file or config.test.initial else 1
         self._forecast = expected_workload(config, self.system, domain, lengths, count)
 
     def _generation(self, ranks: int) -> Iterator[Row]:
         config = self._config
         for split in ("training", "test") if config.closure.method == "spectral" else SPLITS:
             if not getattr(config, split).file and (count := len(getattr(config, split).initial)):
-                plan = plan_generation(config, self.system, split, ranks)
+                plan = _plan_fine_runs([self._own] if split == "test" else self._setups, split, ranks)
                 yield Row("generate", f"{count} {split} trajectories, {min(count, ranks)} group(s)", plan, plan.memory)
 
     def training(self, ranks: int) -> Row:

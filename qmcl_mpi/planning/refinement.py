@@ -28,6 +28,8 @@ CANDIDATE_SHARE = 0.5  # of a rank's memory
 SETTING_UP, SURVEY = 0.5, 1.0  # seconds: of files and checks on every rank, and of reading the survey
 MARGINS = 1.5  # the cells that are linearised, over those that are kept
 
+Sizes = tuple[Domain, Sequence[int]]  # of some trajectories: their domain, and their lengths
+
 
 def _largest(space: SearchSpace) -> list[ModelSpec]:
     assert isinstance(space, RolloutSpace)
@@ -51,23 +53,32 @@ def fewest_ranks(space: SearchSpace, ranks: int, budget: float) -> int:
 class SearchPlan:
     """For the largest candidate, and a search that takes every round."""
 
-    def __init__(self, space: SearchSpace, system: System, domain: Domain, lengths: Sequence[int]) -> None:
-        self._space, self._largest, start = space, _largest(space), space.spec_of(space.start)
+    def __init__(self, space: SearchSpace, system: System, members: Sequence[Sizes]) -> None:
+        self._space, self._largest = space, _largest(space)
+        self._file_bytes = self._held = self._scratch = self._preparing = 0.0
+        for domain, lengths in members:
+            self._add(system, domain, lengths)
+        if not isinstance(system, Solver):
+            self._held += COPIES * min(BLOCK_BYTES, self._scratch)
+        self._waves: list[Wave] | None = None
+
+    def _add(self, system: System, domain: Domain, lengths: Sequence[int]) -> None:
+        """The data of one member."""
+        start, reach = self._space.spec_of(self._space.start), max(spec.stencil.reach for spec in self._largest)
         assert start.refinement is not None
-        reach, samples = max(spec.stencil.reach for spec in self._largest), domain.grid.size * sum(lengths)
-        self._file_bytes = VALUE_BYTES * (len(domain.fields) + len(domain.terms)) * samples
-        self._held, self._preparing = survey_bytes(domain, reach), 0.0
+        file_bytes = VALUE_BYTES * (len(domain.fields) + len(domain.terms)) * domain.grid.size * sum(lengths)
+        self._file_bytes += file_bytes
+        self._held += survey_bytes(domain, reach)
         if isinstance(system, Solver):
             self._held += 0 if system.has_adjoint else jacobian_bytes(domain, highest_degree(start))
-            self._scratch = self._file_bytes
-        else:
-            steps, fields = scratch_steps(domain, lengths, system, start.refinement), len(domain.fields)
-            self._scratch = steps * step_bytes(domain, system, reach)
-            self._held += COPIES * min(BLOCK_BYTES, self._scratch) + 2 * READ_BYTES
-            stages = fields * len(cells_read(system, domain.scheme)) + 1 + method_of(system, domain.scheme).stages
-            values = MARGINS * fields * steps * math.prod(patch_shape(domain))
-            self._preparing = stages * stage_seconds(values, domain.grid.ndim, domain.scheme)
-        self._waves: list[Wave] | None = None
+            self._scratch += file_bytes
+            return
+        steps, fields = scratch_steps(domain, lengths, system, start.refinement), len(domain.fields)
+        self._scratch += steps * step_bytes(domain, system, reach)
+        self._held += 2 * READ_BYTES
+        stages = fields * len(cells_read(system, domain.scheme)) + 1 + method_of(system, domain.scheme).stages
+        values = MARGINS * fields * steps * math.prod(patch_shape(domain))
+        self._preparing += stages * stage_seconds(values, domain.grid.ndim, domain.scheme)
 
     def _preparation(self) -> Load:
         moving = (2 * self._file_bytes + self._scratch) / DISK_BYTES_PER_SECOND

@@ -1,6 +1,7 @@
 """Opening a stage's input files and matching them with its settings."""
 
 import math
+from collections.abc import Collection
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, Generic
@@ -26,10 +27,12 @@ from .job import Job
 from .stage import differences
 
 
-def check_same_system(source: Source | TrajectoryFile, system: System) -> None:
-    """Closure terms belong to the equation, with the parameters, that they were derived for."""
-    stored = {key: value for key, value in source.json("identity").get("system", {}).items() if key != "source"}
-    wanted = {key: value for key, value in describe(system).items() if key != "source"}
+def check_same_system(source: Source | TrajectoryFile, system: System, free: Collection[str] = ()) -> None:
+    """Closure terms belong to the equation that they were derived for, with all parameters but the ``free`` ones."""
+    stored, wanted = (
+        {key: value for key, value in own.items() if key not in ("source", *free)}
+        for own in (source.json("identity").get("system", {}), describe(system))
+    )
     if stored and (changed := differences(stored, wanted, "system")):
         raise InputError(f"{source.path} was made for another system: {'; '.join(changed)}")
 
@@ -83,10 +86,10 @@ def stored_system(config: SystemConfig, named: str | None, source: Source | Traj
             + ("FILE.toml" if config.system.name.endswith(".toml") else "FILE.py:CLASS")
         )
     system = config.system.model_copy(update={"name": named or config.system.name}).load()
-    check_same_system(source, system)
+    check_same_system(source, system, domain.member.parameters)
     declared = domain_of(system, domain.grid, domain.time_step, domain.scheme)
-    # A model in three dimensions may have been trained without its system's swap.
-    if domain not in (declared, replace(declared, swap=())):
+    # A model may have been trained without its system's swap: in three dimensions, or in a family with oblong cells.
+    if domain.alone not in (declared, replace(declared, swap=domain.swap if domain.family else ())):
         raise InputError(f"the fields, form or symmetries of {named} are not those in {source.path}")
     return system
 
@@ -100,6 +103,12 @@ class ModelFile(Generic[AnyConfig]):
     model: Model
     fingerprint: str
     summary: dict[str, Any]
+
+
+def _with_one_time_step(changes: dict[str, Any]) -> dict[str, Any]:
+    """Either way to set it replaces the other."""
+    both = dict.fromkeys(("grid.time_step", "grid.dt_over_dx"))
+    return both | changes if both.keys() & changes.keys() else changes
 
 
 def open_model(
@@ -122,7 +131,7 @@ def open_model(
             domain = stored_domain(source)
         if domain is None or not math.isfinite(domain.time_step):
             raise InputError(f"{path} is damaged: it does not describe its grid")
-        config, summary = trained.changed(changes or {}), source.json("summary")
+        config, summary = trained.changed(_with_one_time_step(changes or {})), source.json("summary")
         model = model_from(source.read, config.spec(domain), calibrated=source.has("noise_scale"))
     return ModelFile(source, config, model, fingerprint(source.json("checksums")), summary)
 

@@ -4,6 +4,7 @@ import functools
 import json
 import time
 import warnings
+from weakref import WeakValueDictionary
 
 import numpy as np
 
@@ -106,9 +107,13 @@ class BlackBox:
         return self._forgiving("adjoint", [state, forcing, gradient])
 
 
-@functools.lru_cache(maxsize=2)  # the coarse solver and the fine one
-def _started(setting: Setting, name: str, time_limit: float | None, _description: str, _cells: tuple) -> BlackBox:
-    return BlackBox(setting, name, time_limit)
+_running: WeakValueDictionary[tuple, BlackBox] = WeakValueDictionary()  # such as those of a family in training
+
+
+@functools.lru_cache(maxsize=2)  # the coarse solver and the fine one stay, even while nobody holds them
+def _started(setting: Setting, name: str, time_limit: float | None, description: str, cells: tuple) -> BlackBox:
+    key = setting, description, cells
+    return _running.get(key) or _running.setdefault(key, BlackBox(setting, name, time_limit))
 
 
 def black_box(solver: Solver, domain: Domain) -> BlackBox:

@@ -99,15 +99,21 @@ class TwoGrids(Generic[AnyStepper]):
             u = self.fine.step(u)
         return u
 
-    def advance_with_mean(self: "TwoGrids[FiniteVolume]", u: Array) -> tuple[Array, Array]:
-        """One coarse step's worth of fine steps, and the mean flux or tendency that did it."""
+    def advance_with_work(self: "TwoGrids[FiniteVolume]", u: Array, steps: int) -> tuple[Array, list[Array]]:
+        """Some fine steps, and their *work*: the sums of their fluxes along each axis, or else their change."""
         if self.coarse.domain.form == "tendency":
-            later = self.advance(u, self.substeps)
-            return later, self.coarsen(later - u) / self.coarse.domain.time_step
+            later = self.advance(u, steps)
+            return later, [later - u]
         totals: list[Array] = []
-        for _ in range(self.substeps):
+        for _ in range(steps):
             u = self.fine.step_adding_fluxes(u, totals)
-        return u, self._restrict(totals) / self.substeps
+        return u, totals
+
+    def part_of_mean(self, work: list[Array]) -> Array:
+        """What some ``work`` adds to the mean flux or tendency of the coarse step in which it lies."""
+        if self.coarse.domain.form == "tendency":
+            return self.coarsen(work[0]) / self.coarse.domain.time_step
+        return self._restrict(work) / self.substeps
 
 
 def _size(comm: Communicator, *arrays: Array) -> Array:

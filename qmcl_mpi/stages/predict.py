@@ -27,6 +27,7 @@ from ..parallel.sampling import mix
 from ..planning.plan import check_forecast
 from ..runtime.inputs import open_model, stored_system, warn_of_input
 from ..runtime.job import Job
+from ..runtime.other_members import member_in_file
 from ..runtime.stage import claim
 from ..solvers.stepper import Stepper
 from ..solvers.user_stepper import stepper_for
@@ -79,9 +80,9 @@ def read_start(job: Job, file: Trajectories, solver: Stepper, counts: bool = Tru
 
 
 def _open_initial(
-    job: Job, path: Path, trained: Domain, boundary: str | Sequence[str] | None, timed: bool
+    job: Job, source: TrajectoryFile, trained: Domain, boundary: str | Sequence[str] | None, timed: bool
 ) -> Trajectories:
-    source = TrajectoryFile(path)
+    path = source.path
     source.survey(trained.fields, trained.on(trained.grid, boundary).grid)
     domain = trained.on(grid_in(source, trained.fields[0], trained.grid), boundary)
     stated = stored_domain(source)
@@ -113,10 +114,18 @@ def predict(
     with opened.source, ExitStack() as files:
         with comm.agreement():
             chosen_path()  # refuses what cannot be had
-            system = stored_system(config, system_name, opened.source, opened.model.domain)
-            file = _open_initial(job, initial, opened.model.domain, boundary, timed=options.history > 0)
+            system, trained = (
+                stored_system(config, system_name, opened.source, opened.model.domain),
+                opened.model.domain,
+            )
+            source = files.enter_context(TrajectoryFile(initial))
+            if trained.family:
+                config, trained = member_in_file(source, config, trained, changes or {})
+                system = stored_system(config, system_name, opened.source, trained)
+            file = _open_initial(job, source, trained, boundary, timed=options.history > 0)
         domain, model = file.domain, opened.model.moved(file.domain)
-        files.enter_context(file.source)
+        if domain.family and (excess := domain.family.excess(domain.member)):
+            job.warn(excess)
         batch = file.count * max(1, options.ensemble)
         work = Workload.of(model, options, batch)
         plan = check_forecast(job, config, work, out)

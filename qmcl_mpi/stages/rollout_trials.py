@@ -14,20 +14,15 @@ from ..config.choices import CORRECTIONS, ROUGHNESS, Choice
 from ..config.spec import ModelSpec
 from ..config.system import SystemConfig
 from ..data.histories import Histories, sample_histories
-from ..data.linearised_windows import LinearisedWindows
-from ..data.samples import TrainingData
-from ..data.windows import Windows
-from ..domain.domain import OWN_SCHEME
-from ..domain.stencil import Stencil
+from ..data.survey import FamilySurvey
+from ..domain.domain import OWN_SCHEME, Domain
 from ..equations.system import System
 from ..fit.calibration import ENSEMBLES, calibrate
 from ..fit.climate.corrections import Corrector, corrected
 from ..fit.climate.runs import ClimateRuns
-from ..fit.compiled_loss import CompiledLoss
 from ..fit.descent import Objective
-from ..fit.filter_loss import FilterLoss
+from ..fit.family import FamilyLoss, FamilyRollouts
 from ..fit.learner import HeadLearner, Learner
-from ..fit.linearised_unrolling import LinearisedUnrolling
 from ..fit.local_head import (
     SAMPLE_SIZE,
     FeatureStatistics,
@@ -36,8 +31,6 @@ from ..fit.local_head import (
     start_head,
     start_head_with_memory,
 )
-from ..fit.minibatches import Share
-from ..fit.rollout_loss import RolloutLoss
 from ..fit.search.lean_space import LeanSpace
 from ..fit.search.memory_space import CLIMATE_STEPS
 from ..fit.search.order import traded_for_time
@@ -45,7 +38,6 @@ from ..fit.search.rollout_space import RolloutSpace
 from ..fit.search.space import SearchSpace
 from ..fit.search.spaces import search_spaces
 from ..fit.step_time import closure_time
-from ..fit.unrolling import Unrolling
 from ..fit.validation import ClosureMaker, Score, ValidationRollouts, linear_closure, model_closure, whole_spans
 from ..fit.verdict import ClimateFinding, Evidence, MemoryFinding, judge
 from ..io.checksum import fingerprint
@@ -53,7 +45,6 @@ from ..io.trajectories import Trajectories
 from ..io.writer import Output
 from ..model.model import InMemory, Model, model_from
 from ..model.noise import Noise
-from ..native.library import NUMPY, chosen_path
 from ..parallel.side_by_side import Task
 from ..planning.plan import job_budget
 from ..planning.refinement import fewest_ranks
@@ -61,6 +52,7 @@ from ..runtime.inputs import open_model
 from ..runtime.stage import Stage, claim
 from ..solvers.scheme import rivals_of
 from .climate import calibrate_climate
+from .members import InOurSolver, MemberData
 from .other_grids import OtherGrids
 from .spectral import train_spectral
 from .trials import Trials
@@ -68,28 +60,38 @@ from .trials import Trials
 
 @dataclass(frozen=True)
 class Problem:
-    """``data`` holds only what training may see, and ``untrained`` the scores of the baselines on the ``rollouts``.
+    """``untrained`` holds the scores of the baselines on the ``rollouts``, and ``files`` closes files in the end.
 
-    ``files`` closes files in the end, and removes scratch.
+    In a family the reference member comes first, and stands for all wherever one is enough. The model is stored for the
+    config's ``own_domain``.
     """
 
     config: SystemConfig
-    system: System
-    data: Trajectories
-    rollouts: ValidationRollouts
+    members: list[MemberData]
+    own_domain: Domain
+    rollouts: FamilyRollouts
     untrained: dict[str, Score]
     stage: Stage
     files: ExitStack
+
+    @property
+    def system(self) -> System:
+        return self.members[0].system
+
+    @property
+    def data(self) -> Trajectories:
+        return self.members[0].data
 
 
 class RolloutTrials(Trials[SystemConfig]):
     failure = "the validation forecast blew up"
 
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: Problem, members: Sequence[InOurSolver] = ()) -> None:
         spaces = search_spaces(problem.config, problem.data.domain, problem.system, problem.data.lengths)
         super().__init__(problem.config, problem.data.domain, problem.stage, spaces)
         self.problem = problem
-        self.training: TrainingData = problem.data  # with closure terms
+        self.members = members or [InOurSolver(self.stage.job, member) for member in problem.members]
+        self.training = self.members[0].training
         self._climate: ClimateFinding | None = None
         self._scratch = problem.files.enter_context(ExitStack())  # of the present space
         if isinstance(spaces[0], LeanSpace) and self.domain.scheme != OWN_SCHEME:
@@ -97,7 +99,7 @@ class RolloutTrials(Trials[SystemConfig]):
 
     def _size_up_the_rival(self, space: LeanSpace) -> None:
         """The best untrained scheme on a grid twice as fine, from the first states of some validation trajectories."""
-        problem, own, rollouts = self.problem, self.domain.scheme, self.problem.rollouts
+        problem, own, rollouts = self.problem, self.domain.scheme, self.problem.rollouts.reference
         assert isinstance(rollouts.data, Trajectories)
         lengths = [min(length, rollouts.steps + 1) for length in rollouts.data.lengths[: rollouts.count]]
         if min(lengths) < 2:
@@ -118,41 +120,24 @@ class RolloutTrials(Trials[SystemConfig]):
             space.compete_with(validated, validated * finer / coarse, self.domain.grid.ndim)
 
     @property
-    def rollouts(self) -> ValidationRollouts:
+    def rollouts(self) -> FamilyRollouts:
         """Collective. A group reads its own each time, since they may be large."""
         return self.problem.rollouts.on(self.comm)
-
-    def _windows_for(self, spec: ModelSpec, reach: int) -> Windows:
-        assert spec.refinement is not None
-        problem, settings = self.problem, spec.refinement
-        with self.stage.job.progress("train: linearise", 1) as progress:
-            windows = LinearisedWindows(
-                self.comm, problem.system, self.training, settings, reach, spec.seed, self.stage.folder, progress
-            )
-        self._scratch.callback(windows.scratch.remove)
-        return windows
-
-    def _share(self, spec: ModelSpec, slots: int) -> Share:
-        return Share.of(self.comm, slots)
-
-    def _unrolling(self, share: Share, stencil: Stencil) -> Unrolling:
-        assert isinstance(self.windows, LinearisedWindows)
-        return LinearisedUnrolling(self.windows, share, stencil)
 
     def _prepare(self, space: SearchSpace) -> None:
         self._scratch.close()
         budget = job_budget(self.stage.job, self.config.resources)
         self.journal.ranks.fewest_ranks = fewest_ranks(space, self.comm.size, budget)
-        reach = max(self.spec(choice).reach for choice in space.largest())
-        self.windows = self._windows_for(self.spec(space.start), reach)
-
-    def _unrollings(self, spec: ModelSpec, share: Share) -> list[Unrolling]:
-        """Only the ranks that have windows unroll them."""
-        return [self._unrolling(share, stencil) for stencil in spec.training_stencils if share.rows]
+        reach, units = max(self.spec(choice).reach for choice in space.largest()), None
+        for member in self.members:
+            member.prepare(self.spec(space.start), reach, units, self._scratch)
+            units = self.members[0].windows.units
+        self.windows = self.members[0].windows
+        self.survey = FamilySurvey([member.windows.survey for member in self.members])
 
     def statistics(self, spec: ModelSpec) -> FeatureStatistics:
         name = "statistics", fingerprint(spec.conditioning.stencil, spec.conditioning.whitening, spec.anchors)
-        return self.kept(name, lambda: feature_statistics(self.comm, self.problem.system, self.windows, spec))
+        return self.kept(name, lambda: feature_statistics(self.comm, self.problem.system, self.survey, spec))
 
     def _untrained(self, spec: ModelSpec) -> Learner:
         """A large conditioning set is picked from a larger sample, by all ranks together."""
@@ -163,16 +148,14 @@ class RolloutTrials(Trials[SystemConfig]):
             return start_head_with_memory(spec, statistics.features, self._histories)
         if wanted <= SAMPLE_SIZE:
             return start_head(spec, statistics.features, statistics.raw, statistics.seen)
-        return start_head(spec, statistics.features, *self.windows.survey.sample(spec.stencil, wanted), comm=self.comm)
+        return start_head(spec, statistics.features, *self.survey.sample(spec.stencil, wanted), comm=self.comm)
 
     def _objective(self, learner: Learner, choice: Choice, slots: int) -> Objective:
-        spec, share = self.spec(choice), self._share(self.spec(choice), slots)
-        assert spec.refinement is not None
-        compiles = spec.suits_compiled_descent and (path := chosen_path()) != NUMPY
-        if compiles and isinstance(learner, HeadLearner) and isinstance(self.windows, LinearisedWindows):
-            return CompiledLoss(learner, self.windows, share, spec.training_stencils, spec.refinement.noise, path)
-        loss = RolloutLoss if spec.conditioning.memoryless else FilterLoss
-        return loss(learner, self.windows, share, self._unrollings(spec, share), spec.refinement.noise)
+        spec = self.spec(choice)
+        objectives = [member.objective(learner, spec, member.share(self.comm, spec, slots)) for member in self.members]
+        if len(objectives) == 1:
+            return objectives[0]
+        return FamilyLoss(objectives, [member.windows.survey for member in self.members], spec.seed)
 
     def _arrays(self, learner: HeadLearner, spec: ModelSpec) -> dict[str, Array]:
         return model_arrays(learner, self.windows, self.statistics(spec), self._histories)
@@ -209,7 +192,8 @@ class RolloutTrials(Trials[SystemConfig]):
             own = correct(arrays, corrections.tolist())
             return model_closure(model_from(InMemory(own), spec), options)
 
-        data = (problem.data, whole_spans(problem.data.lengths)), (problem.rollouts.data, problem.rollouts.spans)
+        held_out = problem.rollouts.reference
+        data = (problem.data, whole_spans(problem.data.lengths)), (held_out.data, held_out.spans)
         runs = ClimateRuns(self.comm, problem.system, names, *data, options)
         found, self._climate = calibrate_climate(
             self.stage.job, self.journal, runs, closure_with, spec.correction_count, spec.seed
@@ -223,9 +207,11 @@ class RolloutTrials(Trials[SystemConfig]):
         return self.rollouts.score(self.closure(choice)).error
 
     def training_error(self, choice: Choice) -> float:
-        data, steps, options = self.problem.data, self.problem.rollouts.steps, self.config.with_choice(choice).forecast
-        seen = ValidationRollouts(self.comm, self.problem.system, data, whole_spans(data.lengths), steps, options)
-        return seen.score(self.closure(choice)).error
+        options, members, seen = self.config.with_choice(choice).forecast, self.problem.members, []
+        for own, held_out in zip(members, self.problem.rollouts.members, strict=True):
+            spans, effort = whole_spans(own.data.lengths), 1 / len(members)
+            seen.append(ValidationRollouts(self.comm, own.system, own.data, spans, held_out.steps, options, effort))
+        return FamilyRollouts(seen).score(self.closure(choice)).error
 
     def _judged_by_climate(self, choice: Choice) -> bool:
         """A refined memory may go astray slowly, so it gets fewer and longer runs."""
@@ -235,7 +221,7 @@ class RolloutTrials(Trials[SystemConfig]):
     def _long_steps(self, choice: Choice) -> int:
         if self._judged_by_climate(choice):
             return CLIMATE_STEPS[self.domain.grid.ndim]
-        return self.problem.rollouts.long_steps(max(self.problem.data.lengths))
+        return self.problem.rollouts.reference.long_steps(max(self.problem.data.lengths))
 
     def _run_long(self, choice: Choice) -> None:
         """The outcome joins the candidate's record."""
@@ -265,7 +251,7 @@ class RolloutTrials(Trials[SystemConfig]):
 
     def _noise(self, choice: Choice) -> Noise:
         problem, options = self.problem, self.config.with_choice(choice).forecast
-        held_out = problem.rollouts.data, problem.rollouts.spans
+        held_out = problem.rollouts.reference.data, problem.rollouts.reference.spans
         return calibrate(self.comm, problem.system, self.model(choice), self.training, held_out, options)
 
     def _verdict_and_noise(self, choice: Choice, memory: MemoryFinding | None) -> tuple[dict[str, Any], Noise]:
@@ -278,7 +264,7 @@ class RolloutTrials(Trials[SystemConfig]):
         ]
         noise, linear, own, training_error = self.journal.side_by_side(tasks)
         evidence = Evidence(
-            steps=self.problem.rollouts.steps,
+            steps=self.problem.rollouts.reference.steps,
             error=self.error(choice),
             baselines={name: score.error for name, score in (self.problem.untrained | {"linear": linear}).items()},
             training_error=training_error,
@@ -291,9 +277,13 @@ class RolloutTrials(Trials[SystemConfig]):
         )
         return judge(evidence, self.problem.system), noise
 
+    def _stored_spec(self, choice: Choice) -> ModelSpec:
+        return replace(self.spec(choice), domain=self.problem.own_domain)
+
     def _write(self, choice: Choice, noise: Noise, output: Output) -> dict[str, Any]:
         super()._write(choice, noise, output)
-        samples = self.domain.grid.size * self.spec(choice).in_all_views[0].views * sum(self.problem.data.lengths)
+        cells = sum(member.data.domain.grid.size * sum(member.data.lengths) for member in self.problem.members)
+        samples = cells * self.spec(choice).in_all_views[0].views
         return {
             "solver": "none",
             "samples": samples,

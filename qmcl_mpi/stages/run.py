@@ -1,5 +1,6 @@
 """The whole job, stage after stage, in one folder."""
 
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -7,12 +8,12 @@ from ..config.data import DataConfig
 from ..config.system import SystemConfig
 from ..errors import InputError
 from ..planning.plan import check_forecast, check_training, expected_workload, sizes_of
-from ..runtime.inputs import open_data
+from ..runtime.family import Setup, setups_of
 from ..runtime.job import Job
 from ..runtime.solver_inputs import completed
 from ..runtime.stage import locked
 from .evaluate import evaluate
-from .generate import generate, prepare_generation
+from .generate import check_starts, generate
 from .predict import predict
 from .rollouts import validation_settings
 from .scoring import Score
@@ -26,31 +27,32 @@ def preflight(job: Job, config: SystemConfig, split: str, folder: Path) -> None:
     """Find, before any long work, what would stop training or the forecasts of ``split``. Collective."""
     with job.comm.agreement():
         system = config.system.load()
-        domain, lengths = sizes_of(config, system, "training")
-        other, truth = sizes_of(config, system, split)
-        if other.grid.cells != domain.grid.cells:
+        setups, own = setups_of(config, system)[0], Setup(config, system)
+        members = [sizes_of(setup, "training") for setup in setups]
+        (domain, lengths), (other, truth) = members[0], sizes_of(own, split)
+        if other.grid.cells != domain.grid.cells and not config.is_family:
             raise InputError(f"the {split} grid {other.grid.cells} is not the training grid {domain.grid.cells}")
         if min(truth) < config.forecast.history + 2:
             past = f"forecast.warm_up = {config.forecast.history} and " if config.forecast.history else ""
             raise InputError(f"{split}.file has a trajectory with no step past {past}its initial state to compare")
     for name in ("training", split):
         if not getattr(config, name).file:
-            prepare_generation(job, config, name, folder / "training.h5")
+            check_starts(job, config, name, folder / "training.h5")
     if config.closure.method != "spectral":
         config.check_validation_apart()
         if config.validation.file:
             with job.comm.agreement():
-                sizes_of(config, system, "validation")
+                for setup in setups:
+                    sizes_of(setup, "validation")
         elif config.validation.initial:
-            prepare_generation(job, validation_settings(config), "validation", folder / "training.h5")
+            check_starts(job, validation_settings(config), "validation", folder / "training.h5")
     if file := getattr(config, split).file:
-        data = open_data(config, system, Path(file), with_terms=False)
+        data = own.open(file, with_terms=False)
         with data.source:
             data.scan(job.comm, system.positive)
-    check_training(job, config, system, domain, lengths, folder / "model.h5")
-    check_forecast(
-        job, config, expected_workload(config, system, domain, lengths, len(truth)), folder / "prediction.h5"
-    )
+    check_training(job, config, system, members, folder / "model.h5")
+    work = expected_workload(config, system, replace(domain, grid=other.grid), lengths, len(truth))
+    check_forecast(job, config, work, folder / "prediction.h5")
 
 
 def trajectories(job: Job, config: SystemConfig, split: str, out: Path) -> Path:

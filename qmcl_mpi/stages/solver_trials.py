@@ -4,37 +4,25 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
-from ..base import Array, percent
+from ..base import Array
 from ..config.choices import Choice
 from ..config.sections import ForecastSettings
 from ..config.spec import ModelSpec
-from ..data.derived import DerivedTrajectories
 from ..data.read_ahead import Key
-from ..data.whole_windows import WholeSteps, WholeWindows
-from ..domain.stencil import Stencil
-from ..equations.solver import Solver
 from ..errors import SolverError
 from ..evaluators.shards import ModelPart
 from ..evaluators.weights import weights_of
-from ..fit.adjoints import LearntAdjoint, OwnAdjoint
 from ..fit.descent import Objective
 from ..fit.learner import HeadLearner, Learner
-from ..fit.minibatches import Share
-from ..fit.program_loss import ProgramLoss, ProgramUnrolling
-from ..fit.rollout_cost import blocks_in_window
+from ..fit.program_loss import ProgramLoss
 from ..fit.solver_patches import SolverPatches
-from ..fit.solver_unrolling import SolverUnrolling
-from ..fit.state_loss import StateLoss
-from ..fit.unrolling import Unrolling
-from ..fit.wave_loss import WaveLoss
 from ..io.checksum import fingerprint
 from ..io.writer import Output
 from ..model.model import InMemory, model_from
 from ..model.noise import Noise
-from ..solvers.black_box import BlackBox
 from ..solvers.program import ProgramRuns
-from ..solvers.user_stepper import calls_of
 from .journal import NoClosureError
+from .members import InUsersSolver
 from .rollout_trials import Problem, RolloutTrials
 
 
@@ -55,40 +43,13 @@ class _Watched:
 
 class SolverTrials(RolloutTrials):
     def __init__(self, problem: Problem) -> None:
-        super().__init__(problem)
-        assert isinstance(problem.system, Solver)
-        self._solver, self._has_adjoint = calls_of(problem.system, self.domain), problem.system.has_adjoint
-        self.training = derived = DerivedTrajectories(self.comm, self._solver, problem.data, self.stage.folder)
-        problem.files.callback(derived.scratch.remove)
-        self._derived = derived
-
-    def _windows_for(self, spec: ModelSpec, reach: int) -> WholeWindows:
-        solver, self._whole = self._solver, WholeWindows(self.comm, self._derived, spec, reach)
-        self._adjoint: OwnAdjoint | LearntAdjoint
-        if isinstance(solver, BlackBox) and self._has_adjoint:
-            self._adjoint = OwnAdjoint(solver, self._whole)
-        else:
-            self._adjoint = LearntAdjoint(solver, self._whole, spec)
-            misfit = percent(self._adjoint.of_state.misfit)
-            self.stage.job.say(f"train: the solver's Jacobian is learnt from nudges, to within {misfit}")
-        self._loss: StateLoss[WholeSteps] = (
-            WaveLoss(solver, self._whole, spec.seed) if spec.patches else StateLoss(self.domain)
-        )
-        return self._whole
-
-    def _share(self, spec: ModelSpec, slots: int) -> Share:
-        """A program would only be started more often."""
-        return Share.of(self.comm, slots, blocks_in_window(spec) if isinstance(self._solver, BlackBox) else 1)
-
-    def _unrolling(self, share: Share, stencil: Stencil) -> Unrolling:
-        if isinstance(self._solver, BlackBox):
-            return SolverUnrolling(self._whole, share, stencil, self._solver, self._adjoint, self._loss)
-        assert isinstance(self._adjoint, LearntAdjoint)
-        return ProgramUnrolling(self._whole, share, stencil, self._adjoint, self._loss)
+        self._members = [InUsersSolver(problem.stage.job, member, problem.files) for member in problem.members]
+        super().__init__(problem, self._members)
+        self._failures = [member.solver.failures for member in self._members]
 
     def _patches(self, spec: ModelSpec) -> SolverPatches:
         name = "patches", fingerprint(spec.conditioning.stencil, spec.measurement.patch)
-        return self.kept(name, lambda: SolverPatches(self.comm, self._whole, spec))
+        return self.kept(name, lambda: SolverPatches(self.comm, self._members[0].windows, self.survey, spec))
 
     def _untrained(self, spec: ModelSpec) -> Learner:
         return self._patches(spec).start(spec) if spec.patches else super()._untrained(spec)
@@ -97,23 +58,28 @@ class SolverTrials(RolloutTrials):
         return self._patches(spec).arrays(learner, spec) if spec.patches else super()._arrays(learner, spec)
 
     def _last_failure(self) -> str | None:
-        return next(filter(None, self.comm.gather(self._solver.failures.last)), None)
+        own = next(filter(None, (failures.last for failures in self._failures)), None)
+        return next(filter(None, self.comm.gather(own)), None)
+
+    def _is_given_up(self) -> bool:
+        return bool(self.comm.max(int(any(failures.given_up for failures in self._failures))))
 
     def _watch(self) -> None:
-        if self.comm.max(int(self._solver.failures.given_up)):
+        if self._is_given_up():
             raise SolverError(
                 f"most of the time goes into a solver that dies: {self._last_failure()}. The work is saved, and the "
                 "same command goes on from there unless the solver's own file has changed"
             )
 
     def _objective(self, learner: Learner, choice: Choice, slots: int) -> Any:
-        if not isinstance(self._solver, ProgramRuns):
+        member = self._members[0]
+        if not isinstance(member.solver, ProgramRuns):
             return _Watched(super()._objective(learner, choice, slots), self._watch)
         spec = self.spec(choice)
         assert spec.refinement is not None
-        share, export = self._share(spec, slots), partial(self._unfaded_weights, learner, spec)
+        share, export = member.share(self.comm, spec, slots), partial(self._unfaded_weights, learner, spec)
         loss = ProgramLoss(
-            learner, self._whole, share, self._unrollings(spec, share), spec.refinement.noise, self._solver, export
+            learner, member.windows, share, member.unrollings(spec, share), spec.refinement.noise, member.solver, export
         )
         return _Watched(loss, self._watch)
 
@@ -124,7 +90,7 @@ class SolverTrials(RolloutTrials):
 
     def _save_if_given_up(self) -> None:
         """After closed runs, whose failures would otherwise be held against their candidate."""
-        if self.comm.max(int(self._solver.failures.given_up)):
+        if self._is_given_up():
             self.journal.safe_point(save=True)
         self._watch()
 
@@ -145,7 +111,7 @@ class SolverTrials(RolloutTrials):
             if failure := self._last_failure():
                 raise NoClosureError(f"{error}. The solver's last failure: {failure}") from None
             raise
-        lost, tried = self.comm.sum([self._solver.failures.lost, self._solver.failures.tried]).tolist()
+        lost, tried = self.comm.sum([(own.lost, own.tried) for own in self._failures]).sum(axis=0).tolist()
         if failure := self._last_failure():
             self.stage.job.warn(f"the solver failed in training, which cost {lost:,} of {tried:,} tries: {failure}")
         return summary

@@ -20,7 +20,8 @@ from ..parallel.machine import keep_freed_memory, one_blas_thread, peak_memory
 from ..planning.plan import check_training
 from ..planning.supervised import check_fitting
 from ..runtime.data_inputs import grid_of, warn_of_files
-from ..runtime.inputs import open_data, warn_of_input
+from ..runtime.family import TrainingSet, check_dimensions
+from ..runtime.inputs import warn_of_input
 from ..runtime.job import Job
 from ..runtime.solver_inputs import check_on_data, completed
 from ..runtime.splits import open_splits
@@ -60,29 +61,49 @@ def _train(
     announce_verdict(job, out)
 
 
+def _check_training_set(job: Job, config: SystemConfig, system: System, training: TrainingSet, out: Path) -> None:
+    domain = training.own_domain
+    for _, data in training.members:
+        warn_of_input(job, data, {})
+    if system.swap and not domain.swap and config.training.symmetries:
+        job.warn(f"{type(system).__name__}.swap needs cells as wide in y as in x, so this closure will not respect it")
+    check_training(job, config, system, [(data.domain, data.lengths) for _, data in training.members], out)
+    if domain.family is None:
+        return
+    inputs = (f"{own.name}, {own.range}" for own in domain.family.inputs)
+    job.say(f"train: a family of {len(training.members)} member(s), told apart by {'; '.join(inputs) or 'their scale'}")
+    if excess := domain.family.excess(domain.member):
+        job.warn(f"with the values of [grid] and [system], {excess}")
+    if system.dimensions is not None:
+        setup, data = training.members[0]
+        job.comm.on_root(lambda: check_dimensions(setup, data))
+
+
 def train(job: Job, config: SystemConfig, data_path: Path, out: Path, chosen: Path | None = None) -> None:
     """On an equation's trajectories. Collective."""
     validates = config.closure.method != "spectral"
-    with job.comm.agreement():
-        config = completed(config, data_path)
-        system = config.system.load()
-        data = open_data(config, system, data_path)
 
     def fill(stage: Stage) -> dict[str, Any]:
-        summary = (train_validated if validates else train_spectral)(job, config, system, data, stage)
-        return summary | to_summary(data.quantities) | {"generate_seconds": data.source.json("summary").get("seconds")}
+        if validates:
+            summary = train_validated(job, config, training, stage)
+        else:
+            summary = train_spectral(job, config, system, training.reference, stage)
+        seconds = [data.source.json("summary").get("seconds") for _, data in training.members]
+        summary |= to_summary(training.reference.quantities)
+        return summary | {"generate_seconds": sum(filter(None, seconds)) or None}
 
-    with data.source:
-        warn_of_input(job, data, {})
-        if system.swap and not data.domain.swap and config.training.symmetries:
-            job.warn(
-                f"{type(system).__name__}.swap needs cells as wide in y as in x, so this closure will not respect it"
-            )
-        check_training(job, config, system, data.domain, data.lengths, out)
-        inputs = {"data": data.scan(job.comm, system.positive), "geometry": data.domain.to_json()}
-        inputs |= validation_identity(job, config, system, data) if validates else {}
-        if isinstance(system, Solver):
-            check_on_data(job, system, data)
+    with ExitStack() as files:
+        with job.comm.agreement():
+            config = completed(config, data_path)
+            system = config.system.load()
+            training = TrainingSet.open(config, system, data_path, files)
+        _check_training_set(job, config, system, training, out)
+        contents = [data.scan(job.comm, system.positive) for _, data in training.members]
+        inputs = {"data": contents if config.is_family else contents[0], "geometry": training.own_domain.to_json()}
+        inputs |= validation_identity(job, config, training) if validates else {}
+        for setup, data in training.members:
+            if isinstance(setup.system, Solver):
+                check_on_data(job, setup.system, data)
         if not config.model_fields_set & {"closure", *MODEL_SECTIONS}:
             job.say(POINTER)
         _train(job, config, training_identity(config, system) | inputs, out, chosen, fill)

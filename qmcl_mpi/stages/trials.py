@@ -170,10 +170,13 @@ class Trials(ABC, Generic[AnyConfig]):
     def error(self, choice: Choice) -> float:
         return self.errors([choice])[0]
 
+    def _stored_spec(self, choice: Choice) -> ModelSpec:
+        return self.spec(choice)
+
     def _write(self, choice: Choice, noise: Noise, output: Output) -> dict[str, Any]:
         """Fill a model's file, and return what its summary should say."""
         attributes = self.stage.attributes | {"config": self.config.with_choice(choice).stored()}
-        write_refined(output, self.spec(choice), self.arrays(choice) | noise.arrays(), attributes)
+        write_refined(output, self._stored_spec(choice), self.arrays(choice) | noise.arrays(), attributes)
         return {}
 
     @contextmanager

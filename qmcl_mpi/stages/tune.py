@@ -72,6 +72,8 @@ def tune(job: Job, config: SystemConfig, out: Path) -> None:
     check_tuning_target(job, out)
     if config.closure.method == "auto":
         return _keep_automatic_choice(job, config, out)
+    if config.is_family:
+        raise InputError("a family is tuned by the search; set closure.method = 'auto'")
     comm, folder, candidates = job.comm, work_folder(out), _candidates(config)
     groups = deal([1.0] * len(candidates), comm.size, min(comm.size, len(candidates)))
     scratch = replace(job, overwrite=True)

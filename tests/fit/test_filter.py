@@ -7,8 +7,9 @@ from support import MEMORY, gas, lorenz
 
 from benchmarks.rivals.remembering import OnDelays, Recurrent
 from qmcl_mpi.data.histories import sample_histories
+from qmcl_mpi.evaluators.online import OnlineClosure
+from qmcl_mpi.evaluators.shards import ModelPart
 from qmcl_mpi.fit.local_head import model_arrays, start_head_with_memory
-from qmcl_mpi.fit.validation import model_closure
 from qmcl_mpi.model.model import InMemory, model_from
 from qmcl_mpi.parallel.communicator import Communicator
 
@@ -74,7 +75,7 @@ def test_the_online_closure_is_the_filter_that_was_trained(bench, learner):
     arrays = model_arrays(learner, bench.windows, bench.statistics, histories)
     options = bench.settings.forecast.model_copy(update={"limiter": False})
     halo = domain.halo(Communicator(), [domain.grid.whole], stencil.reach)
-    online = model_closure(model_from(InMemory(arrays), bench.spec), options)([0], lambda _: halo)
+    online = OnlineClosure(ModelPart(model_from(InMemory(arrays), bench.spec), options, 1), halo)
     learner.begin(1)
     for time in range(6):
         state = bench.data.block(domain.fields, (1, slice(time, time + 1)))

@@ -54,17 +54,17 @@ class Bench:
         self.domain = domain = self.data.domain
         self.settings = settings.with_choice(search_spaces(settings, domain, settings.system.load())[0].start)
         self.spec, self.solver = self.settings.spec(domain), black_box(self.system, domain)
-        self.derived = DerivedTrajectories(alone, self.solver, self.data, folder)
+        self.derived = DerivedTrajectories(alone, self.solver, self.data, folder / "scratch")
         self.windows = windows = WholeWindows(alone, self.derived, self.spec, self.spec.reach + 1)
         own = self.system.has_adjoint
         self.adjoint = OwnAdjoint(self.solver, windows) if own else LearntAdjoint(self.solver, windows, self.spec)
         self.loss = WaveLoss(self.solver, windows, 0) if self.spec.patches else StateLoss(domain)
         self.unrolling = self.unrolled(self.loss)
         if self.spec.patches:
-            self.statistics = SolverPatches(alone, windows, self.spec)
+            self.statistics = SolverPatches(alone, windows, windows.survey, self.spec)
             self.learner = self.statistics.start(self.spec, np.float64)
         else:
-            self.statistics = known = feature_statistics(alone, self.system, windows, self.spec)
+            self.statistics = known = feature_statistics(alone, self.system, windows.survey, self.spec)
             self.learner = start_head(self.spec, known.features, known.raw, known.seen, np.float64)
         self.learner.parameters[-1] += 0.1 * np.random.default_rng(0).normal(size=self.learner.parameters[-1].shape)
 
@@ -124,7 +124,7 @@ def test_training_runs_the_closure_as_a_forecast_does(bench):
     model = model_from(InMemory(bench.arrays()), bench.spec)
     stepper = stepper_for(bench.system, domain, alone, [domain.grid.whole])
     maker = model_closure(model, bench.settings.forecast.model_copy(update={"limiter": False}))
-    run = Run(stepper, truth.now[0].swapaxes(0, 1), maker([0, 1], lambda own: stepper.halo_for_closure(own.reach)))
+    run = Run(stepper, truth.now[0].swapaxes(0, 1), maker(stepper, [0, 1]))
     for _ in range(3):
         run.step()
     real = (run.state.swapaxes(0, 1) - truth.later[-1]).reshape(2, len(domain.fields), -1)

@@ -82,10 +82,8 @@ def test_the_linearised_step_is_the_solver_s_own(bench):
     arrays = model_arrays(learner, windows, bench.statistics)
     options = bench.settings.forecast.model_copy(update={"limiter": False})
     maker = model_closure(model_from(InMemory(arrays), bench.spec), options)
-    closure = maker([0], lambda stencil: domain.halo(Communicator(), [domain.grid.whole], stencil.reach))
-    run = Run(
-        FiniteVolume(bench.system, domain, Communicator(), [domain.grid.whole]), true[:, :1], closure, limit=False
-    )
+    solver = FiniteVolume(bench.system, domain, Communicator(), [domain.grid.whole])
+    run = Run(solver, true[:, :1], maker(solver, [0]), limit=False)
     run.step()
     real = (run.state[:, 0] - true[:, 1]) / per_field
     # One patch juts out at the lower end of the grid, and one at the upper.

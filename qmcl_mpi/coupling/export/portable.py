@@ -10,6 +10,7 @@ import numpy as np
 
 from ...base import Array
 from ...config.base import Config
+from ...domain.domain import Domain
 from ...errors import InputError
 from ...evaluators.layout import Workload
 from ...evaluators.shards import ModelPart
@@ -52,6 +53,16 @@ def _typical_levels(model: Model) -> tuple[Array, Array]:
     return by_field[central].mean(axis=2), by_field.std(axis=(0, 2))
 
 
+def _about_family(domain: Domain) -> dict[str, str]:
+    if domain.family is None:
+        return {}
+    parameters = [f"{name} = {value:g}" for name, value in domain.member.parameters.items()]
+    return {
+        "parameters": ", ".join(parameters) or "none",
+        "family": domain.family.ranges or "any spacing and time step",
+    }
+
+
 def read_portable(path: Path, changes: dict[str, Any]) -> Portable:
     opened = open_model(Communicator(), path, Config, changes)
     model, options, domain = opened.model, opened.config.forecast, opened.model.domain
@@ -67,6 +78,7 @@ def read_portable(path: Path, changes: dict[str, Any]) -> Portable:
             raise InputError("the compiled evaluator skips no samples; export with --set forecast.skip_below=0")
         with closing(ModelPart(model, options, batch=1)) as part:
             weights, levels = weights_of(part), _typical_levels(model)
+    scales = domain.family.scales(domain.member) if domain.family else 1.0
     facts = {
         "inputs": _listed(domain.fields),
         "outputs": _listed(domain.terms),
@@ -75,6 +87,7 @@ def read_portable(path: Path, changes: dict[str, Any]) -> Portable:
         "axes": _listed(domain.grid.axes),
         "spacing": _listed(domain.grid.spacing),
         "time step": domain.time_step or "unknown",
+        **_about_family(domain),
         "ghost layers": model.spec.ghosts,
         "hold": work.hold,
         "memory": f"yes, validated with a warm-up of {options.history} steps" if work.transfers else "no",
@@ -82,4 +95,4 @@ def read_portable(path: Path, changes: dict[str, Any]) -> Portable:
         "hands over": "yes" if work.hands_over else "no",
         "precision": options.precision,
     }
-    return Portable(weights, facts, domain.grid.cells, options.precision == "single", *levels)
+    return Portable(weights, facts, domain.grid.cells, options.precision == "single", *(scales * own for own in levels))

@@ -126,6 +126,15 @@ int qmcl_take_inputs(qmcl_closure *closure, const qmcl_array *inputs, qmcl_error
     return QMCL_OK;
 }
 
+int qmcl_take_padded(const qmcl_closure *closure, const qmcl_array *array, const char *name, double *padded,
+                     qmcl_error *error)
+{
+    const int code = check_padded(closure, array, name, "", error);
+    if (!code)
+        copy_padded(closure, array, padded);
+    return code;
+}
+
 int qmcl_closure_set_mask(qmcl_closure *closure, const qmcl_array *mask, qmcl_error *error)
 {
     if (!closure || !closure->model->takes_mask)
@@ -133,10 +142,9 @@ int qmcl_closure_set_mask(qmcl_closure *closure, const qmcl_array *mask, qmcl_er
     const int64_t size = closure->padded.size;
     double *copy = closure->buffers.padded; /* free between calls, so that a bad mask leaves the old one */
     if (mask && size > 0) {
-        const int code = check_padded(closure, mask, "the mask", "", error);
+        const int code = qmcl_take_padded(closure, mask, "the mask", copy, error);
         if (code)
             return code;
-        copy_padded(closure, mask, copy);
         for (int64_t i = 0; i < size; i++)
             if (copy[i] != 0 && copy[i] != 1)
                 return qmcl_fail(error, QMCL_BAD_ARGUMENT, "the mask must hold 0 and 1 alone, not %g", copy[i]);

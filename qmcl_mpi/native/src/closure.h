@@ -45,6 +45,7 @@ typedef struct {
     int64_t *member_numbers;
     double *padded; /* (input, padded cell) */
     double *valid;  /* per padded cell: 0 on land, and else 1 */
+    double *factors; /* (plane, padded cell), in a family; see family.c */
     /* These follow each other without a gap, and are the closure's state. A site is a cell with its lower faces. */
     double *terms, *variance, *distrust; /* (output, site); the distrust is 1 - trust */
     double *novelty;                  /* per site */
@@ -106,6 +107,10 @@ struct qmcl_closure {
     char *scratch;
     int64_t scratch_bytes; /* of each thread */
 
+    /* In a family: */
+    double *parameters;
+    double *widths; /* (axis of the model, padded cell) */
+
     /* For draws of a residual: */
     qmcl_layout around;   /* the sites, and those whose draws are smoothed into theirs */
     double *deviation;    /* (output, site) */
@@ -149,6 +154,23 @@ qmcl_buffers *qmcl_closure_buffers(qmcl_closure *closure);
 int qmcl_take_inputs(qmcl_closure *closure, const qmcl_array *inputs, qmcl_error *error);
 int qmcl_check_results(const qmcl_closure *closure, const qmcl_results *results, qmcl_error *error);
 void qmcl_give_results(const qmcl_closure *closure, const qmcl_results *results);
+
+int qmcl_take_padded(const qmcl_closure *closure, const qmcl_array *array, const char *name, double *padded,
+                     qmcl_error *error);
+
+/* family.c. The planes of `factors` are the numbers that vary, the scale of each input, and then these two. */
+enum { QMCL_TERM_GAIN, QMCL_COVERAGE, QMCL_LAST_FACTORS };
+void qmcl_start_family(qmcl_closure *closure);
+
+static inline const double *qmcl_scale_plane(const qmcl_closure *closure, int input)
+{
+    return closure->buffers.factors + (closure->model->family->inputs + input) * closure->padded.size;
+}
+
+static inline const double *qmcl_last_factor(const qmcl_closure *closure, int which)
+{
+    return qmcl_scale_plane(closure, closure->model->info.inputs + which);
+}
 
 /* draws.c */
 uint64_t qmcl_sample_key(const qmcl_closure *closure, int64_t site, int view, int64_t step);

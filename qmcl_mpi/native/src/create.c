@@ -7,8 +7,11 @@
 static const int64_t MOST_CELLS = INT64_C(1) << 40;
 static const double SPACING_TOLERANCE = 1e-3;
 
-static int differs(double given, double trained)
+/* A family takes any size that makes sense. */
+static int differs(const qmcl_model *model, double given, double trained)
 {
+    if (model->family)
+        return !qmcl_is_finite(&given) || given < 0;
     return given != 0 && trained != 0 &&
            (!qmcl_is_finite(&given) || fabs(given - trained) > SPACING_TOLERANCE * fabs(trained));
 }
@@ -23,12 +26,12 @@ static int check_box(const qmcl_model *model, const qmcl_box *box, qmcl_error *e
             return qmcl_fail(error, QMCL_BAD_ARGUMENT,
                              "axis %d cannot have %lld cells from cell %lld on, with the period %lld", axis, cells,
                              first, period);
-        if (differs(box->spacing[axis], info->spacing[axis]))
+        if (differs(model, box->spacing[axis], info->spacing[axis]))
             return qmcl_fail(error, QMCL_BAD_ARGUMENT, "wrong spacing on axis %d: %g, but the model needs %g", axis,
                              box->spacing[axis], info->spacing[axis]);
         padded_cells *= (double)cells + 2 * info->ghosts + 1;
     }
-    if (differs(box->time_step, info->time_step))
+    if (differs(model, box->time_step, info->time_step))
         return qmcl_fail(error, QMCL_BAD_ARGUMENT, "wrong time step: %g, but the model needs %g", box->time_step,
                          info->time_step);
     if (box->members < 0 || box->first_member < 0 || box->first_member > MOST_CELLS || box->threads < 0)
@@ -185,6 +188,8 @@ static int create(const qmcl_model *model, const qmcl_box *box, int may_wrap, qm
         for (int axis = 0; axis < 3; axis++)
             closure->wraps[axis] = may_wrap && closure->box.cells[axis] == closure->box.period[axis];
         allocate_all(closure);
+        if (model->family)
+            qmcl_start_family(closure);
     }
     if (!closure || closure->pool.exhausted) {
         qmcl_closure_free(closure);

@@ -24,11 +24,12 @@ void qmcl_read_stencil(qmcl_reader *reader, const qmcl_model *model, qmcl_head *
     }
     head->coast_cells = qmcl_read_whole(reader, "coast_cells", 0, QMCL_MOST_FEATURES);
     const int cells = head->values + head->coast_cells;
-    const int64_t features = head->features = qmcl_read_whole(reader, "features", cells, cells + 1);
+    const int untagged = cells + qmcl_number_features(model);
+    const int64_t features = head->features = qmcl_read_whole(reader, "features", untagged, untagged + 1);
     head->offsets = qmcl_read_offsets(reader, model, "offsets", views * cells, model->reach - model->patch_reach);
     head->sources = qmcl_read_wholes(reader, "sources", views * windows, 0, model->info.inputs - 1);
     head->signs = qmcl_read_doubles(reader, "signs", views * windows);
-    head->tags = qmcl_read_doubles(reader, "tags", features > cells ? views : 0);
+    head->tags = qmcl_read_doubles(reader, "tags", features > untagged ? views : 0);
     const int answers = head->observables = qmcl_read_whole(reader, "observables", 1, model->info.outputs);
     qmcl_read_targets(reader, model, head);
     head->patch_cells = qmcl_read_whole(reader, "patch_cells", 1, QMCL_MOST_FEATURES / answers);

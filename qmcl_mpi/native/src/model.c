@@ -82,6 +82,7 @@ static void read_model(qmcl_reader *reader, qmcl_model *model)
     model->mask_input = qmcl_read_whole(reader, "mask_input", 0, model->info.inputs);
     model->takes_mask = !model->mask_input;
     model->heads = qmcl_read_whole(reader, "heads", 1, model->info.outputs);
+    qmcl_read_family(reader, model);
     model->head = qmcl_reserve(reader, model->heads, sizeof *model->head);
     for (int i = 0; i < model->heads && !reader->code; i++) {
         qmcl_read_stencil(reader, model, &model->head[i]);

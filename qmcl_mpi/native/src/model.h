@@ -15,6 +15,20 @@ enum { QMCL_GAUSSIAN_KERNEL, QMCL_JUMP_KERNEL };
 enum { QMCL_EXPECTATION, QMCL_LOCAL_LINEAR, QMCL_RIDGE, QMCL_BY_MATRIX, QMCL_RANK_ONE };
 enum { QMCL_NO_DRAWS, QMCL_DRAWS_SAMPLES, QMCL_DRAWS_RESIDUAL };
 
+/* The package's `Family`. */
+typedef struct {
+    const double *reference;  /* that member's narrowest width, and its time step */
+    const double *dimensions; /* (input, length or time) */
+    int parameters;
+    const char *const *parameter_names;
+    const double *parameter_values; /* unless the caller sets others */
+    int numbers, inputs;            /* all, and those that vary */
+    const int *number_parameters;   /* per number; -1 for none */
+    const int *varies;
+    const double *powers; /* (number, narrowest width or time step or each axis's width) */
+    const double *ranges; /* (number, low or high or fading distance) */
+} qmcl_family;
+
 /* Some consecutive samples, with basis functions of their own. */
 typedef struct {
     int samples, functions;
@@ -25,7 +39,7 @@ typedef struct {
 
 /* Features, weights on some samples, an expert for each, and where the answers go. See the package's `Stencil`. */
 typedef struct {
-    int windows, values, coast_cells, features; /* the features are the values, perhaps the view's tag, and the coast */
+    int windows, values, coast_cells, features; /* the features are the values, any tag and numbers, and the coast */
     const int *window_sizes, *window_anchors;   /* per window; an anchor counts from its first cell */
     const int *sources;                         /* (view, window): the input that the view sees there */
     const double *signs, *tags;                 /* (view, window), and per view */
@@ -82,6 +96,7 @@ struct qmcl_model {
     uint32_t checksum;
     qmcl_info info;
     const char *const *input_names, *const *output_names;
+    const qmcl_family *family; /* or NULL */
     int views, heads;
     qmcl_head *head;
     int reach, patch_reach; /* layers of cells, and of sites, around a box on which its results depend */
@@ -99,11 +114,18 @@ struct qmcl_model {
     const double *noise_smoothing; /* (axis, tap) */
 };
 
+/* The features that tell which member of a family a site belongs to. */
+static inline int qmcl_number_features(const qmcl_model *model)
+{
+    return model->family ? model->family->inputs : 0;
+}
+
 /* The parts of the weights. Every size and index is checked as it is read, and trusted later. */
 const int *qmcl_read_offsets(qmcl_reader *reader, const qmcl_model *model, const char *name, int64_t count, int reach);
 void qmcl_read_sizes(qmcl_reader *reader, qmcl_model *model);
 void qmcl_read_stepping(qmcl_reader *reader, qmcl_model *model);
 void qmcl_read_places(qmcl_reader *reader, qmcl_model *model);
+void qmcl_read_family(qmcl_reader *reader, qmcl_model *model);
 void qmcl_read_stencil(qmcl_reader *reader, const qmcl_model *model, qmcl_head *head);
 void qmcl_read_targets(qmcl_reader *reader, const qmcl_model *model, qmcl_head *head);
 void qmcl_read_head(qmcl_reader *reader, qmcl_head *head); /* all after its stencil */

@@ -77,7 +77,7 @@ typedef struct {
     int64_t period[3];    /* for random draws: the global number of cells on a periodic axis, and else 0 */
     int64_t members;      /* independent states that are closed in one call; 0 means 1 */
     int64_t first_member; /* for random draws: the number of the first of them */
-    double spacing[3];    /* checked against the model's, unless 0 */
+    double spacing[3];    /* checked against the model's, unless 0. In a family, it chooses the member */
     double time_step;     /* likewise */
     int threads;          /* 0 means OpenMP's default. Without OpenMP there is one */
     int instructions;     /* QMCL_BEST takes the widest that the processor has */
@@ -115,6 +115,13 @@ const char *qmcl_closure_instructions(const qmcl_closure *closure);
 
 /* 1 on valid cells and 0 on land, laid out like an input. NULL makes all valid. Some models have it as an input. */
 int qmcl_closure_set_mask(qmcl_closure *closure, const qmcl_array *mask, qmcl_error *error);
+
+/* For a model of a family. Set a parameter of the equation, by its name in model.txt. */
+int qmcl_closure_set_parameter(qmcl_closure *closure, const char *name, double value, qmcl_error *error);
+/* Likewise, for cells that vary smoothly: their widths along each axis, each laid out like an input. */
+int qmcl_closure_set_spacing(qmcl_closure *closure, const qmcl_array *widths, qmcl_error *error);
+/* 1 if all cells lie within the range of the family. Beyond it the closure fades, and this is the least share left. */
+double qmcl_closure_coverage(const qmcl_closure *closure);
 
 /* Call it once per time step, with one array per input. Bad arguments or inputs leave the closure as it was. */
 int qmcl_closure_evaluate(qmcl_closure *closure, const qmcl_array *inputs, const qmcl_results *results,

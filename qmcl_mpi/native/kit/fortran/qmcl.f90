@@ -11,6 +11,7 @@ module qmcl
     public :: qmcl_model_read, qmcl_model_parse, qmcl_model_free, qmcl_model_describe
     public :: qmcl_model_input_name, qmcl_model_output_name, qmcl_has_instructions
     public :: qmcl_closure_create, qmcl_closure_free, qmcl_closure_instructions, qmcl_closure_set_mask
+    public :: qmcl_closure_set_parameter, qmcl_closure_set_spacing, qmcl_closure_coverage
     public :: qmcl_closure_evaluate, qmcl_closure_is_holding, qmcl_closure_warm_up, qmcl_closure_reset
     public :: qmcl_closure_state_size, qmcl_closure_save, qmcl_closure_restore
 
@@ -122,6 +123,25 @@ module qmcl
             import
             type(c_ptr), value :: closure, mask
             type(qmcl_error), intent(out) :: error
+        end function
+
+        integer(c_int) function c_set_parameter(closure, name, number, error) bind(c, name="qmcl_closure_set_parameter")
+            import
+            type(c_ptr), value :: closure
+            character(kind=c_char), intent(in) :: name(*)
+            real(c_double), value :: number
+            type(qmcl_error), intent(out) :: error
+        end function
+
+        integer(c_int) function c_set_spacing(closure, widths, error) bind(c, name="qmcl_closure_set_spacing")
+            import
+            type(c_ptr), value :: closure, widths
+            type(qmcl_error), intent(out) :: error
+        end function
+
+        real(c_double) function c_coverage(closure) bind(c, name="qmcl_closure_coverage")
+            import
+            type(c_ptr), value :: closure
         end function
 
         integer(c_int) function c_evaluate(closure, inputs, wanted, error) bind(c, name="qmcl_closure_evaluate")
@@ -334,6 +354,28 @@ contains
         if (present(mask)) address = c_loc(mask)
         error%code = c_set_mask(closure%handle, address, error)
     end subroutine
+
+    subroutine qmcl_closure_set_parameter(closure, name, number, error)
+        type(qmcl_closure), intent(inout) :: closure
+        character(*), intent(in) :: name
+        real(c_double), intent(in) :: number
+        type(qmcl_error), intent(out) :: error
+        error%code = c_set_parameter(closure%handle, trim(name) // c_null_char, number, error)
+    end subroutine
+
+    subroutine qmcl_closure_set_spacing(closure, widths, error)
+        type(qmcl_closure), intent(inout) :: closure
+        type(qmcl_array), intent(in), target :: widths(:)
+        type(qmcl_error), intent(out) :: error
+        type(c_ptr) :: given
+        given = list_at(widths, closure%info%axes, "widths", error)
+        if (goes_to_c(closure, error)) error%code = c_set_spacing(closure%handle, given, error)
+    end subroutine
+
+    real(c_double) function qmcl_closure_coverage(closure)
+        type(qmcl_closure), intent(in) :: closure
+        qmcl_closure_coverage = c_coverage(closure%handle)
+    end function
 
     subroutine qmcl_closure_evaluate(closure, inputs, terms, error, variance, trust, novelty)
         type(qmcl_closure), intent(inout) :: closure

@@ -51,17 +51,43 @@ INLINE void gather(row *out, const tile *own, const double *values, const double
             lanes[v * VECTOR_LANES + i] = (real)(gain * (found[v][i] - reference[v * VECTOR_LANES + i]));
 }
 
-KERNEL row is_valid_at(const qmcl_closure *closure, const qmcl_job *job, const tile *own, const int *offset)
+KERNEL row value_at(const qmcl_closure *closure, const tile *own, const double *values, const int *offset)
 {
     static const double zeros[LANES];
-    row found = all(1);
-    if (job->masked)
-        gather(&found, own, closure->buffers.valid + qmcl_distance(&closure->padded, offset), zeros, 1);
+    row found;
+    gather(&found, own, values + qmcl_distance(&closure->padded, offset), zeros, 1);
     return found;
 }
 
+KERNEL row is_valid_at(const qmcl_closure *closure, const qmcl_job *job, const tile *own, const int *offset)
+{
+    return job->masked ? value_at(closure, own, closure->buffers.valid, offset) : all(1);
+}
+
+/* The offset of the cell that stands for a site, in the job's view. */
+static inline const int *site_offset(const qmcl_job *job)
+{
+    const qmcl_head *head = job->head;
+    return head->offsets + 3 * ((int64_t)job->view * (head->values + head->coast_cells) + head->window_anchors[0]);
+}
+
+/* A feature that is no field's: the view's tag, a number of the family, or a cell of the coast. */
+KERNEL row other_feature(const qmcl_closure *closure, const qmcl_job *job, const tile *own, int feature)
+{
+    const qmcl_head *head = job->head;
+    const int64_t of_coast = feature - (head->features - head->coast_cells);
+    const int64_t number = of_coast + qmcl_number_features(closure->model);
+    if (number < 0)
+        return all((real)head->tags[job->view]);
+    if (of_coast < 0)
+        return value_at(closure, own, closure->buffers.factors + number * closure->padded.size, site_offset(job));
+    const int64_t cell = (int64_t)job->view * (head->values + head->coast_cells) + head->values + of_coast;
+    return minus(is_valid_at(closure, job, own, head->offsets + 3 * cell), all(1));
+}
+
 /* The features less their means: for each window its anchor, and the other cells' differences from that; all times
- * their gains. At a site on land they are zero. The result says which sites are valid.
+ * their gains. In a family, values count in their scale at the site. At a site on land the features are zero. The
+ * result says which sites are valid.
  */
 KERNEL row gather_stencil(row *stencil, const qmcl_closure *closure, const qmcl_job *job, const tile *own)
 {
@@ -76,22 +102,27 @@ KERNEL row gather_stencil(row *stencil, const qmcl_closure *closure, const qmcl_
         double level[LANES], mean_level[LANES];
         for (int lane = 0; lane < LANES; lane++)
             level[lane] = at_anchor[own->centre[lane]], mean_level[lane] = sign * mean[anchor];
+        row to_reference = all(1);
+        if (closure->model->family) {
+            const double *scales = qmcl_scale_plane(closure, head->sources[entry]);
+            to_reference = over(all(1), value_at(closure, own, scales, site_offset(job)));
+            for (int lane = 0; lane < LANES; lane++)
+                mean_level[lane] *= scales[own->centre[lane] + qmcl_distance(padded, site_offset(job))];
+        }
         for (const int end = i + head->window_sizes[window]; i < end; i++) {
             const double *reference = i == anchor ? mean_level : level;
             gather(&stencil[i], own, values + qmcl_distance(padded, offsets + 3 * i), reference, sign * gains[i]);
+            if (closure->model->family)
+                stencil[i] = times(stencil[i], to_reference);
             if (job->masked)
                 stencil[i] = times(stencil[i], is_valid_at(closure, job, own, offsets + 3 * i));
             if (mean[i] != mean[anchor])
                 stencil[i] = plus(stencil[i], all((real)(gains[i] * (mean[anchor] - mean[i]))));
         }
     }
-    for (int i = head->values; i < head->features; i++) {
-        const int cell = i - (head->features - head->values - head->coast_cells); /* a tag has no offset */
-        const row raw = cell < head->values ? all((real)head->tags[job->view])
-                                            : minus(is_valid_at(closure, job, own, offsets + 3 * cell), all(1));
-        stencil[i] = times(minus(raw, all((real)mean[i])), all((real)gains[i]));
-    }
-    const row is_valid = is_valid_at(closure, job, own, offsets + 3 * head->window_anchors[0]);
+    for (int i = head->values; i < head->features; i++)
+        stencil[i] = times(minus(other_feature(closure, job, own, i), all((real)mean[i])), all((real)gains[i]));
+    const row is_valid = is_valid_at(closure, job, own, site_offset(job));
     for (int i = 0; job->masked && i < head->features; i++)
         stencil[i] = times(stencil[i], is_valid);
     return is_valid;

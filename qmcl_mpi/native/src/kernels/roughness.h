@@ -2,14 +2,15 @@
 
 /* Add the square of one difference on a line of sites. A value on land counts as that at the site. */
 INLINE void add_square(double *restrict squares, int64_t count, const double *at_site, const double *valid,
-                       const int64_t *distances, const double *weights, int masked)
+                       const double *scales, const int64_t *distances, const double *weights)
 {
     for (int64_t i = 0; i < count; i++) {
         double difference = 0;
         UNROLLED for (int tap = 0; tap < QMCL_ROUGH_TAPS; tap++) {
             const double jump = at_site[i + distances[tap]] - at_site[i];
-            difference += weights[tap] * (masked ? valid[i + distances[tap]] * jump : jump);
+            difference += weights[tap] * (valid ? valid[i + distances[tap]] * jump : jump);
         }
+        difference = scales ? difference / scales[i] : difference;
         squares[i] += difference * difference;
     }
 }
@@ -27,20 +28,23 @@ KERNEL void measure_roughness(double *squares, const qmcl_closure *closure, cons
         const int64_t anchor = qmcl_distance(padded, offsets + 3 * head->window_anchors[window]);
         const int64_t source = head->sources[job->view * head->windows + window];
         const double *at_site = closure->buffers.padded + source * padded->size + start + anchor;
+        const double *valid = job->masked ? closure->buffers.valid + start + anchor : NULL, *scales = NULL;
+        if (closure->model->family)
+            scales = qmcl_scale_plane(closure, (int)source) + start + qmcl_distance(padded, site_offset(job));
         for (int line = 0; line < head->rough_lines; line++, weights += QMCL_ROUGH_TAPS) {
             const int *cells = head->rough_cells + line * QMCL_ROUGH_TAPS;
             int64_t distances[QMCL_ROUGH_TAPS];
             for (int tap = 0; tap < QMCL_ROUGH_TAPS; tap++)
                 distances[tap] = qmcl_distance(padded, offsets + 3 * cells[tap]) - anchor;
-            if (job->masked)
-                add_square(squares, count, at_site, closure->buffers.valid + start + anchor, distances, weights, 1);
+            if (valid || scales)
+                add_square(squares, count, at_site, valid, scales, distances, weights);
             else
-                add_square(squares, count, at_site, NULL, distances, weights, 0);
+                add_square(squares, count, at_site, NULL, NULL, distances, weights);
         }
     }
 }
 
-/* Returns their number. All other sites answer zero, with full trust. An overflow counts as rough, and so shows. */
+/* Returns their number. All other sites answer zero, and have no novelty. An overflow counts as rough, and so shows. */
 KERNEL int64_t list_rough_sites(const qmcl_closure *closure, const qmcl_job *job, int64_t index, void *scratch)
 {
     (void)index;
@@ -49,13 +53,16 @@ KERNEL int64_t list_rough_sites(const qmcl_closure *closure, const qmcl_job *job
     real *cleared = answer_plane(closure, first), *trust = answer_plane(closure, TRUST_PLANE);
     const real *end = answer_plane(closure, first_answer_plane(job->head) + job->head->observables);
     memset(cleared, 0, (size_t)(end - cleared) * sizeof(real));
-    for (int64_t i = 0; !job->terms_only && i < reads->size; i++)
-        trust[i] = 1;
     double *squares = scratch;
     qmcl_rough_site *next = closure->rough_sites;
     for (int64_t line = 0, number = 0; line < reads->lines; line++) {
         const int64_t start = qmcl_index(&closure->padded, qmcl_line(reads, line)), count = reads->extent[2];
         measure_roughness(squares, closure, job, start);
+        const double *coverage = NULL;
+        if (closure->model->family && closure->model->fades)
+            coverage = qmcl_last_factor(closure, QMCL_COVERAGE) + qmcl_distance(&closure->padded, site_offset(job));
+        for (int64_t i = 0; !job->terms_only && i < count; i++)
+            trust[number + i] = coverage ? (real)coverage[start + i] : 1;
         for (int64_t i = 0; i < count; i++) {
             *next = (qmcl_rough_site){number++, start + i, squares[i] - 1};
             next += !(squares[i] <= 1);

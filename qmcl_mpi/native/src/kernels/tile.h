@@ -135,6 +135,23 @@ INLINE void give(const qmcl_closure *closure, const qmcl_job *job, const tile *o
         answers[closure->rough_sites[own->first + lane].number] = lanes[lane];
 }
 
+/* From the answers of a family's reference member to those of the sites' own. Returns the share that does not fade. */
+KERNEL row answer_for_member(answer found, const qmcl_closure *closure, const qmcl_job *job, const tile *own)
+{
+    const qmcl_head *head = job->head;
+    const row term_gain = value_at(closure, own, qmcl_last_factor(closure, QMCL_TERM_GAIN), site_offset(job));
+    for (int i = 0; i < head->observables; i++) {
+        const double *scales = qmcl_scale_plane(closure, head->targets[i] % closure->model->info.inputs);
+        const row gain = times(term_gain, value_at(closure, own, scales, site_offset(job)));
+        for (int cell = i * head->patch_cells; cell < (i + 1) * head->patch_cells; cell++)
+            found.value[cell] = times(found.value[cell], gain);
+        if (!job->terms_only)
+            found.deviation[i] = times(found.deviation[i], gain);
+    }
+    const double *coverage = qmcl_last_factor(closure, QMCL_COVERAGE);
+    return closure->model->fades ? value_at(closure, own, coverage, site_offset(job)) : all(1);
+}
+
 KERNEL int64_t read_tile(const qmcl_closure *closure, const qmcl_job *job, int64_t index, void *scratch)
 {
     const qmcl_head *head = job->head;
@@ -159,7 +176,10 @@ KERNEL int64_t read_tile(const qmcl_closure *closure, const qmcl_job *job, int64
         to_doubles(job->density + i * closure->reads.size + own.first, work.density[i], own.count);
 
     const row share = head->rough_lines ? rough_share(closure, &own) : all(1);
-    const row trust = trust_at(closure->model, novelty), kept = times(times(trust, is_valid), share);
+    row trust = trust_at(closure->model, novelty);
+    if (closure->model->family)
+        trust = times(trust, answer_for_member(work.answer, closure, job, &own));
+    const row kept = times(times(trust, is_valid), share);
     for (int i = 0; i < head->observables * head->patch_cells; i++)
         give(closure, job, &own, first_answer_plane(head) + i, times(work.answer.value[i], kept));
     if (job->terms_only)

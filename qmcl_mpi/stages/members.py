@@ -1,0 +1,135 @@
+"""How one problem gives windows and a loss: in our own solver, or inside a user's. A family has several."""
+
+from contextlib import ExitStack
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+from ..base import percent
+from ..config.spec import ModelSpec
+from ..data.derived import DerivedTrajectories
+from ..data.linearised_windows import LinearisedWindows
+from ..data.normalisation import StateNormalisation
+from ..data.samples import TrainingData
+from ..data.whole_windows import WholeSteps, WholeWindows
+from ..data.windows import Windows
+from ..domain.stencil import Stencil
+from ..equations.solver import Solver
+from ..equations.system import System
+from ..fit.adjoints import LearntAdjoint, OwnAdjoint
+from ..fit.compiled_loss import CompiledLoss
+from ..fit.descent import Objective
+from ..fit.filter_loss import FilterLoss
+from ..fit.learner import HeadLearner, Learner
+from ..fit.linearised_unrolling import LinearisedUnrolling
+from ..fit.minibatches import Share
+from ..fit.program_loss import ProgramUnrolling
+from ..fit.rollout_cost import blocks_in_window
+from ..fit.rollout_loss import RolloutLoss
+from ..fit.solver_unrolling import SolverUnrolling
+from ..fit.state_loss import StateLoss
+from ..fit.unrolling import Unrolling
+from ..fit.wave_loss import WaveLoss
+from ..io.trajectories import Trajectories
+from ..native.library import NUMPY, chosen_path
+from ..parallel.communicator import Communicator
+from ..runtime.job import Job
+from ..solvers.black_box import BlackBox
+from ..solvers.user_stepper import calls_of
+
+
+@dataclass(frozen=True)
+class MemberData:
+    """What training may see of one member. ``scratch`` names the file that holds its windows."""
+
+    system: System
+    data: Trajectories
+    scratch: Path
+
+
+class InOurSolver:
+    """``training`` has the closure terms. Methods are collective."""
+
+    windows: Windows
+
+    def __init__(self, job: Job, member: MemberData) -> None:
+        self._job, self._member = job, member
+        self.training: TrainingData = member.data
+
+    def prepare(self, spec: ModelSpec, reach: int, units: StateNormalisation | None, files: ExitStack) -> None:
+        """Cut the `windows`, in the ``units`` of the family's reference member if this is another."""
+        assert spec.refinement is not None
+        job, member = self._job, self._member
+        with job.progress("train: linearise", 1) as progress:
+            self.windows = windows = LinearisedWindows(
+                job.comm,
+                member.system,
+                self.training,
+                spec.refinement,
+                reach,
+                spec.seed,
+                member.scratch,
+                progress,
+                units,
+            )
+        files.callback(windows.scratch.remove)
+
+    def share(self, comm: Communicator, spec: ModelSpec, slots: int) -> Share:
+        return Share.of(comm, slots)
+
+    def _unrolling(self, share: Share, stencil: Stencil) -> Unrolling:
+        assert isinstance(self.windows, LinearisedWindows)
+        return LinearisedUnrolling(self.windows, share, stencil)
+
+    def _stencils(self, spec: ModelSpec) -> list[Stencil]:
+        return [stencil.on(self.training.domain) for stencil in spec.training_stencils]
+
+    def unrollings(self, spec: ModelSpec, share: Share) -> list[Unrolling]:
+        """Only the ranks that have windows unroll them."""
+        return [self._unrolling(share, stencil) for stencil in self._stencils(spec) if share.rows]
+
+    def objective(self, learner: Learner, spec: ModelSpec, share: Share) -> Objective:
+        assert spec.refinement is not None
+        windows, noise = self.windows, spec.refinement.noise
+        compiles = spec.suits_compiled_descent and (path := chosen_path()) != NUMPY
+        if compiles and isinstance(learner, HeadLearner) and isinstance(windows, LinearisedWindows):
+            return CompiledLoss(learner, windows, share, self._stencils(spec), noise, path)
+        loss = RolloutLoss if spec.conditioning.memoryless else FilterLoss
+        return loss(learner, windows, share, self.unrollings(spec, share), noise)
+
+
+class InUsersSolver(InOurSolver):
+    """Building it is collective."""
+
+    windows: WholeWindows
+
+    def __init__(self, job: Job, member: MemberData, files: ExitStack) -> None:
+        super().__init__(job, member)
+        assert isinstance(member.system, Solver)
+        self.solver, self._has_adjoint = calls_of(member.system, member.data.domain), member.system.has_adjoint
+        self.training = self._derived = DerivedTrajectories(job.comm, self.solver, member.data, member.scratch)
+        files.callback(self._derived.scratch.remove)
+
+    def prepare(self, spec: ModelSpec, reach: int, units: StateNormalisation | None, files: ExitStack) -> None:
+        solver, self.windows = self.solver, WholeWindows(self._job.comm, self._derived, spec, reach, units)
+        self._adjoint: OwnAdjoint | LearntAdjoint
+        if isinstance(solver, BlackBox) and self._has_adjoint:
+            self._adjoint = OwnAdjoint(solver, self.windows)
+        else:
+            self._adjoint = LearntAdjoint(solver, self.windows, spec)
+            misfit = percent(self._adjoint.of_state.misfit)
+            self._job.say(f"train: the solver's Jacobian is learnt from nudges, to within {misfit}")
+        self._loss: StateLoss[WholeSteps] = (
+            WaveLoss(solver, self.windows, spec.seed) if spec.patches else StateLoss(self.training.domain)
+        )
+
+    def share(self, comm: Communicator, spec: ModelSpec, slots: int) -> Share:
+        """A program would only be started more often."""
+        own = replace(spec, domain=self.training.domain)
+        return Share.of(comm, slots, blocks_in_window(own) if isinstance(self.solver, BlackBox) else 1)
+
+    def _unrolling(self, share: Share, stencil: Stencil) -> Unrolling[Any]:
+        if isinstance(self.solver, BlackBox):
+            return SolverUnrolling(self.windows, share, stencil, self.solver, self._adjoint, self._loss)
+        assert isinstance(self._adjoint, LearntAdjoint)
+        return ProgramUnrolling(self.windows, share, stencil, self._adjoint, self._loss)
