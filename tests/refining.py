@@ -30,6 +30,8 @@ CASES = {
     "square": SQUARE,
     "upwind5 with learnt symmetry": SQUARE | {"grid.scheme": "upwind5", "refinement.symmetry": "learnt"},
     "weno5 with walls": {"grid.scheme": "weno5", "grid.fine_scheme": "weno5", "grid.boundary": "wall"},
+    "open ends": {"grid.boundary": [{"fixed": {"rho": 1.0}}, {"inflow": {"m": -0.1}}], "grid.scheme": "upwind5"},
+    "a channel": {"grid.cells": [16, 10], "grid.fine_cells": [32, 20], "conditioning.stencil": [4, 3]},
     "oblong with a wall": SQUARE | {"grid.domain": [[0.0, 20.0], [0.0, 30.0]], "grid.boundary": ["periodic", "wall"]},
 }
 

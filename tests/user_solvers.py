@@ -228,3 +228,45 @@ class InJax(qmcl_mpi.JaxSolver):
 class InTorch(qmcl_mpi.TorchSolver):
     def step(self, state, forcing):
         return state + self.time_step * (forcing - state * (state - state.roll(1, -1)))
+
+
+class Basin(qmcl_mpi.Solver):
+    """Linear waves on a C grid between walls and coasts, over a bottom. u lies on lower faces, and v on upper ones."""
+
+    fields, ndim = ("h", "u", "v", "bottom", "water"), 2
+    static_fields, mask_field = ("bottom",), "water"
+    staggering = {"u": {"x": -0.5}, "v": {"y": 0.5}}  # noqa: RUF012
+    balance = {"h": {"bottom": 1}}  # noqa: RUF012
+    mirror, swap = {0: ("u",), 1: ("v",)}, ("h", "v", "u", "bottom", "water")
+
+    @staticmethod
+    def open_faces(water):
+        at_u, at_v = water * np.roll(water, 1, -2), water * np.roll(water, -1, -1)
+        at_u[..., 0, :], at_v[..., -1] = 0, 0
+        return at_u, at_v
+
+    def advance(self, state, forcing):
+        h, u, v, bottom, water = state + self.time_step * forcing
+        (at_u, at_v), level, rate = self.open_faces(water), h + bottom, self.time_step / self.spacing[0]
+        u, v = at_u * (u - rate * (level - np.roll(level, 1, -2))), at_v * (v - rate * (np.roll(level, -1, -1) - level))
+        return np.array([h - rate * (np.roll(u, -1, -2) - u + v - np.roll(v, 1, -1)), u, v, bottom, water])
+
+    def initial(self, value, x, y):
+        water, bottom = (abs(x - 3.1) > 0.8) | (abs(y - 2.4) > 0.8), 0.1 * waves(value + 3, x - y)
+        return [waves(value, x + y) - bottom, 0, 0, bottom, water]
+
+
+class Scaled(Burgers):
+    dimensions = {"u": (1, -1), "viscosity": (2, -1)}  # noqa: RUF012
+
+
+class Misdeclared(Burgers):
+    dimensions = {"u": (1, -1), "viscosity": (1, -1)}  # noqa: RUF012
+
+
+class Fed(Burgers):
+    """Upwind differences alone, between an inflow of 0.5 and an outflow."""
+
+    def advance(self, state, forcing):
+        padded = np.concatenate([np.full_like(state[..., :1], 0.5), state], axis=-1)
+        return state + self.time_step * (forcing - np.diff(padded) / self.spacing[0])

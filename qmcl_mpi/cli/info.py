@@ -20,8 +20,12 @@ def describe_file(path: Path) -> str:
         if domain := stored_domain(source):
             with source.guard():
                 grid = domain.grid
-                for cells, lower, upper, wraps in zip(grid.cells, grid.lower, grid.upper, grid.periodic, strict=True):
-                    lines.append(f"axis: {cells} cells on [{lower:g}, {upper:g}], {'periodic' if wraps else 'walls'}")
+                for cells, lower, upper, ends in zip(
+                    grid.cells, grid.lower, grid.upper, grid.boundary_setting, strict=True
+                ):
+                    lines.append(
+                        f"axis: {cells} cells on [{lower:g}, {upper:g}], {'walls' if ends == 'wall' else ends}"
+                    )
                 lines.append(f"time step: {domain.time_step:g}")
                 lines += [f"family: {domain.family.ranges}"] if domain.family else []
         elif "frame" in source.json("geometry"):

@@ -6,6 +6,7 @@ from typing import Annotated, Any, Literal
 from pydantic import AfterValidator, Field, model_validator
 
 from ..base import Count, Few, Fraction, Listed, Names, Natural, Positive, Section, suggestion
+from ..domain.declared import with_balance, with_staggering
 from ..domain.domain import Domain
 from ..domain.grid import Grid
 from ..domain.stencils import on_all_axes
@@ -52,6 +53,8 @@ class DataSettings(Section):
     stencil: dict[str, Widths] = {}  # noqa: RUF012
     sees: dict[str, Annotated[Names, Field(min_length=1)]] = {}  # noqa: RUF012
     symmetries: Annotated[list[Symmetry], Listed] = []  # noqa: RUF012
+    staggering: dict[str, dict[str, float]] | None = None
+    balance: dict[str, dict[str, float]] | None = None
     relative: Names = []  # noqa: RUF012
     amplitude: Annotated[float, Field(ge=0, le=4)] | None = None
     zero_mean: bool | Names = False
@@ -174,14 +177,19 @@ class DataConfig(Config):
 
     def domain(self, grid: Grid) -> Domain:
         data = self.data
-        return Domain(
+        added = {name for row in (data.balance or {}).values() for name in row}
+        domain = Domain(
             grid,
             time_step=0.0,
             fields=tuple(data.inputs),
             form=data.form or "tendency",
             symmetries=tuple(data.symmetries),
+            static=tuple(name for name in data.inputs if name in added),
             has_coast=bool(data.mask) or not all(grid.periodic),
             given_outputs=tuple(data.outputs),
+        )
+        return with_balance(
+            with_staggering(domain, data.staggering or {}, "data.staggering"), data.balance, "data.balance"
         )
 
     def _windows(self, output: str, ndim: int) -> dict[int, tuple[int, ...]]:

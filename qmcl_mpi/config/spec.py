@@ -50,6 +50,24 @@ class ModelSpec:
                 f"or output, but has {len(corrections)}"
             )
 
+        if self.domain.balance is not None:
+            self._check_balance()
+
+    def _check_balance(self) -> None:
+        if self.refinement is None:
+            raise InputError("the paper's construction cannot keep a `balance`; set closure.method = 'auto'")
+        for own in (
+            self.patches.windows if self.patches else [dict.fromkeys(self.domain.changing, self.conditioning.stencil)]
+        ):
+            if all(max(widths) == 1 for widths in own.values()):
+                raise InputError("with a `balance` the closure acts on jumps, so its stencil needs more than one cell")
+            for field, static, _ in self.domain.balance or () if self.patches else ():
+                seen = [own.get(self.domain.fields.index(name)) for name in (field, static)]
+                if seen[0] is not None and seen[0] != seen[1]:
+                    raise InputError(
+                        f"the `balance` adds {static} to {field}, so the closure must see both on one stencil"
+                    )
+
     @property
     def correction_count(self) -> int:
         """The numbers that calibration moves."""
@@ -93,7 +111,7 @@ class ModelSpec:
     def suits_compiled_descent(self) -> bool:
         if self.refinement is None or self.refinement.warm_up is not None or self.domain.grid.size == 1:
             return False
-        return self.is_plain_mixture and not (self.whole_windows or self.domain.has_coast)
+        return self.is_plain_mixture and not self.whole_windows
 
     @property
     def anchors(self) -> int:

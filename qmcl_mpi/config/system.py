@@ -51,7 +51,7 @@ class GridSettings(Section):
     cells: Annotated[Counts, Field(max_length=3)] = [1]  # noqa: RUF012
     fine_cells: Counts | None = None
     domain: Interval | list[Interval] = [0.0, 1.0]  # noqa: RUF012
-    boundary: Annotated[list[Literal["periodic", "wall"]], Listed] = ["periodic"]  # noqa: RUF012
+    boundary: Annotated[list[Any], Listed] = ["periodic"]  # noqa: RUF012
     time_step: Positive | None = None
     dt_over_dx: Positive | None = None
     substeps: Count | None = None
@@ -67,8 +67,10 @@ class GridSettings(Section):
     def grid(self) -> Grid:
         nested = bool(self.domain) and isinstance(self.domain[0], list)
         lower, upper = zip(*self._per_axis("domain", list(self.domain) if nested else [self.domain]), strict=True)
-        periodic = tuple(kind == "periodic" for kind in self._per_axis("boundary", self.boundary))
-        return Grid.on_box(self.cells, lower, upper, periodic)
+        try:
+            return Grid.on_box(self.cells, lower, upper, [True] * len(self.cells), self.boundary)
+        except InputError as error:
+            raise ValueError(f"grid.boundary: {error}") from None
 
     @property
     def refinement(self) -> int:

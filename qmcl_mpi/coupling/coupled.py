@@ -40,7 +40,7 @@ class Coupling:
                 if fixed := [key for key in changes if key.startswith(("system.", "grid."))]:
                     raise InputError(f"{fixed[0]} is no forecast setting; give `parameters` or `time_step`")
                 trained, widths = requested(trained, request, boxes.given_shape)
-            if len(set(comm.gather((trained, widths is None)))) > 1:
+            if len(set(comm.gather((trained.grid, trained.time_step, trained.parameters, widths is None)))) > 1:
                 raise InputError(
                     "the ranks differ in their spacing, time step or parameters; cells that vary need arrays"
                 )
@@ -87,7 +87,7 @@ class Coupling:
     def _padded(self, widths: Array) -> Array:
         """With the ghost cells that the model needs."""
         if isinstance(self._halo, Halo):
-            return self._halo.pad(widths[:, None], signed=False)[:, 0]
+            return self._halo.pad(widths[:, None], is_state=False)[:, 0]
         return self.decomposition.needed(widths)
 
     @property

@@ -6,7 +6,8 @@ the middle of a step, serves all its stages: it carries only errors, and one for
 The user's code only ever sees states next to the true ones, however bad the closure in training is.
 
 A wall is a mirror, so a tile simply goes on into the mirror image. The data hold no closure flux on the wall
-itself; what that leaves out is in the defect, from which the closure learns it.
+itself; what that leaves out is in the defect, from which the closure learns it. So it is at any other end, whose ghost
+cells follow the state in every stage, and have no error of their own.
 """
 
 import itertools
@@ -17,6 +18,7 @@ import numpy as np
 
 from ..base import Array, slices
 from ..domain.domain import Domain
+from ..domain.ghosts import Ghosts
 from ..domain.grid import Grid
 from ..equations.system import System
 from ..errors import InputError
@@ -35,8 +37,9 @@ CACHED_VALUES = 2**15  # of the states in one call of the scheme
 
 @dataclass(frozen=True)
 class LinearisedTrajectory(TileSteps):
-    jacobian: Array  # (..., field, field, neighbour, cell): of a stage's Euler step
+    jacobian: Array  # (..., changing field, changing field, neighbour, cell): of a stage's Euler step
     defect: Array  # (..., field, cell): the error that a step makes even with the true terms
+    within: Array  # (..., cell): 0 behind an end, and else 1. It is empty unless the grid `lets_through`
 
 
 @cache
@@ -61,11 +64,11 @@ def _surroundings(system: System, domain: Domain, box: Box) -> tuple[FiniteVolum
     return FiniteVolume(system, replace(domain, grid=small), Communicator(), [small.whole]), region, margin
 
 
-def _jacobian(scheme: Scheme, offsets: Array, padded: Array, unit: Array) -> Array:
-    """(time, field, field, neighbour, cell) of one stage. The batch axis of the ``padded`` state is time."""
+def _jacobian(scheme: Scheme, ends: Ghosts, offsets: Array, padded: Array, changing: list[int], unit: Array) -> Array:
+    """That of a `LinearisedTrajectory`. The batch axis of the ``padded`` state is time."""
 
     def stage(state: Array) -> Array:
-        return scheme.forward(scheme.trimmed(state, scheme.ghosts).copy(), state)[0]
+        return scheme.forward(scheme.trimmed(ends.fill(state), scheme.ghosts).copy(), state)[0][changing]
 
     base, (strides, colours) = stage(padded.copy()), _colouring(tuple(map(tuple, offsets)))
     count, times, *shape = base.shape
@@ -74,11 +77,11 @@ def _jacobian(scheme: Scheme, offsets: Array, padded: Array, unit: Array) -> Arr
     for colour in np.unique(colour_of):
         # A cell has at most one neighbour of this colour, which is the cause of its change.
         cause, cell = np.nonzero((colour_of.ravel() + (offsets @ strides)[:, None]) % colours == colour)
-        for field in range(count):
+        for column, field in enumerate(changing):
             nudged = padded.copy()
             scheme.trimmed(nudged[field], scheme.ghosts)[:, colour_of == colour] += NUDGE * unit[field]
             change = (stage(nudged) - base).reshape(count, times, -1).swapaxes(0, 1)
-            found[:, :, field, cause, cell] = change[..., cell] / (NUDGE * unit[:, None])
+            found[:, :, column, cause, cell] = change[..., cell] / (NUDGE * unit[changing, None])
     return found
 
 
@@ -91,12 +94,17 @@ def linearise(
     inside = (..., *[slice(margin, -margin)] * domain.grid.ndim)
     states = read_box(data, domain.fields, trajectory, slice(tile.steps.start, tile.steps.stop + 1), region)
     terms, defects, jacobians = read_terms(data, trajectory, tile.steps, region), [], []
+    at_ends, near_ends = (Ghosts(domain, box, with_walls=False) for box in (region, widened(tile.box, scheme.ghosts)))
+
+    def euler(_: int, state: Array) -> Array:
+        return solver.stage(at_ends.fill(state))
+
     for steps in slices(terms.shape[1], CACHED_VALUES // states[:, 0].size):
         now, later = states[:, :-1][:, steps], states[:, 1:][:, steps]
         midway = scheme.trimmed(0.5 * (now + later), margin - scheme.ghosts)
         with np.errstate(all="ignore"):  # the false edges of the region may hold anything
-            defects.append((solver.step(now, solver.increment(terms[:, steps])) - later)[inside])
-            jacobians.append(_jacobian(scheme, offsets, midway, units.unit))
+            defects.append((solver.method.step(now, euler, solver.increment(terms[:, steps])) - later)[inside])
+            jacobians.append(_jacobian(scheme, near_ends, offsets, midway, domain.changing, units.unit))
     defect, jacobian = np.concatenate(defects, axis=1), np.concatenate(jacobians)
     if not (np.isfinite(jacobian).all() and np.isfinite(defect).all()):
         raise InputError(
@@ -109,4 +117,7 @@ def linearise(
         terms=by_step(terms[inside], units.term),
         jacobian=jacobian,
         defect=by_step(defect, units.unit),
+        within=np.tile(domain.within_ends(tile.box).ravel(), (len(jacobian), int(domain.grid.lets_through))).astype(
+            np.float32
+        ),
     )

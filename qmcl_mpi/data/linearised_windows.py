@@ -38,8 +38,9 @@ def _record(domain: Domain, reach: int, neighbours: int) -> np.dtype:
         [
             ("state", np.float32, (fields, *(n + 2 * reach for n in shape))),
             ("terms", np.float32, (len(domain.terms), cells)),
-            ("jacobian", np.float32, (fields, fields, neighbours, cells)),
+            ("jacobian", np.float32, (len(domain.changing), len(domain.changing), neighbours, cells)),
             ("defect", np.float32, (fields, cells)),
+            ("within", np.float32, (cells * domain.grid.lets_through,)),
         ]
     )
 
@@ -123,7 +124,7 @@ class LinearisedWindows(Windows):
             corner = [part.start - outer.start for part, outer in zip(tile.box, whole.box, strict=True)]
             box = [slice(first, first + side) for first, side in zip(corner, self.shape, strict=True)]
             own["state"] = truth.state[(steps, ..., *(slice(part.start, part.stop + 2 * self.reach) for part in box))]
-            for name in ("terms", "jacobian", "defect"):
+            for name in (name for name in ("terms", "jacobian", "defect", "within") if own[name].size):
                 flat = getattr(truth, name)
                 in_space = flat.reshape(*flat.shape[:-1], *box_shape(whole.box))
                 own[name] = in_space[(steps, ..., *box)].reshape(own[name].shape)
@@ -141,7 +142,7 @@ class LinearisedWindows(Windows):
         firsts = self._cover.windows(places, delays, steps)
         records = self.scratch.runs(firsts.ravel(), steps).reshape(*firsts.shape, steps).swapaxes(1, 2)
         noise = self._noises[(noises * NOISE_VALUES).astype(int)].reshape(*firsts.shape, len(self.domain.fields), -1)
-        arrays = [records[name] for name in ("state", "terms", "jacobian", "defect")]
+        arrays = [records[name] for name in ("state", "terms", "jacobian", "defect", "within")]
         loudness = self._loudness(windows // self.copies, loudness)
         return [
             Minibatch(LinearisedTrajectory(*(own[i] for own in arrays)), noise[i], loudness[i])

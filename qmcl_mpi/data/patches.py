@@ -85,6 +85,7 @@ class Cover:
     ) -> None:
         self._cells, self._shape, self._lengths = domain.grid.cells, patch_shape(domain), lengths
         self._window, self._seed = window, seed
+        self._ends = [domain.grid.ends(axis) for axis in range(domain.grid.ndim)]
         patches = [math.ceil(cells / side) for cells, side in zip(self._cells, self._shape, strict=True)]
         fits_whole, side = math.prod(patches) <= most_tiles, max(1, int(most_tiles ** (1 / len(patches))))
         places = list(pieces(patches, patches if fits_whole else [side] * len(patches)))
@@ -110,8 +111,13 @@ class Cover:
         """Each band is cut at its own cells, so that no cell is always at the edge of a patch."""
         first = _origin(self._lengths[block.trajectory] - self._window, block.starts, band)
         chances, box = uniform(*self._seed, block.trajectory, band, np.arange(len(place))), []
-        for cells, side, number, chance in zip(self._cells, self._shape, place, chances, strict=True):
+        for cells, side, number, chance, (lower, upper) in zip(
+            self._cells, self._shape, place, chances, self._ends, strict=True
+        ):
             corner = _origin(cells, side, number) + int(chance * side) - side // 2
+            # Nothing moves behind an inflow or an outflow. An upper one is the lower face of the first cell there.
+            corner = min(corner, cells + 1 - side) if upper.lets_through else corner
+            corner = max(corner, 0) if lower.lets_through else corner
             box.append(slice(corner, corner + side))
         return Tile(block.trajectory, slice(first, first + block.starts + self._window - 1), tuple(box))
 

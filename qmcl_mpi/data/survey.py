@@ -143,7 +143,7 @@ class Survey:
 
     def sample(self, stencil: Stencil, count: int) -> tuple[Array, Array]:
         """Up to ``count`` typical raw stencils and their observables, without the sites whose terms must be zero."""
-        stencil = stencil.on(self._domain)
+        stencil = stencil.on(self._domain).in_place()
         typical, cells = np.flatnonzero(self._is_typical), self._steps.terms.shape[2]
         # Neighbours are alike, so only a part of each step's sites is taken.
         steps = typical[subsample(len(typical), math.ceil(4 * count / (cells * stencil.views)), self._seed)]

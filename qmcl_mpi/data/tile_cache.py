@@ -90,7 +90,7 @@ class TileCache:
         mean = np.mean([move @ self.mean for move in moves], axis=0)
         if patches.scale_free:
             mean[[i for i in range(len(mean)) if i not in patches.relative]] = 0.0
-        mean[count:][slice(None) if domain.form == "flux" else list(spec.centred)] = 0.0
+        mean[count:][slice(None) if domain.form == "flux" or domain.balance is not None else list(spec.centred)] = 0.0
         variance = np.mean([abs(move) @ self.variance + (move @ self.mean - mean) ** 2 for move in moves], axis=0)
         varies = np.sqrt(variance) > 1e-12 * abs(self.mean)
         if not varies[:count].any() or not varies[count:].all():

@@ -139,7 +139,8 @@ class Examples:
     def get(self, index: int, view: int) -> Example:
         tile, count = self.tiles.read(index), len(self.domain.fields)
         ndim, ghosts = self.domain.grid.ndim, self.tiles.tiling.ghosts
-        values, valid = self.units(tile.values, np.float32), None if tile.valid.all() else tile.valid
+        values = tile.values * tile.valid if self.domain.staggering else tile.values  # as a forecast reads a coast
+        values, valid = self.units(values, np.float32), None if tile.valid.all() else tile.valid
         targets, counted = inner(values[count:], ndim, ghosts), inner(tile.counted, ndim, ghosts)
         return Example(values[:count], valid, ghosts, targets, counted, view % len(self.domain.group))
 

@@ -9,10 +9,11 @@ import numpy as np
 from ..base import Array
 from ..config.spec import ModelSpec
 from ..domain.domain import Domain
+from ..domain.ghosts import Ghosts
 from ..domain.sites import Sites
 from ..parallel.communicator import Communicator
 from ..parallel.halo import fold
-from ..parallel.partition import box_shape
+from ..parallel.partition import Box, box_shape
 from .derived import DerivedTrajectories
 from .normalisation import StateNormalisation
 from .read_ahead import Key
@@ -30,26 +31,21 @@ class WholeSteps(Steps):
     later: Array
 
 
-def ghost_cells(domain: Domain, axis: int, first: int, stop: int) -> tuple[Array, Array]:
-    """For places along an axis: the cell that each stands for, and each field's sign there, (field, place)."""
-    index, mirrored = fold(np.arange(first, stop), domain.grid.cells[axis], domain.grid.periodic[axis])
-    return index, np.where(mirrored, np.array(domain.parity[axis])[:, None], 1)
-
-
-def beyond_the_ends(domain: Domain, values: Array, spans: list[tuple[int, int]]) -> Array:
-    """From (..., field, *cells) to the places from ``first`` to ``stop`` of each axis."""
-    ndim = domain.grid.ndim
-    for axis, span in enumerate(spans):
-        if span != (0, domain.grid.cells[axis]):
-            index, signs = ghost_cells(domain, axis, *span)
-            values = values.take(index, axis - ndim)
-            if not domain.grid.periodic[axis]:
-                values *= signs.reshape(len(signs), *[1] * axis, -1, *[1] * (ndim - 1 - axis))
+def mirrored_out(domain: Domain, values: Array, box: Box) -> Array:
+    """From (..., field, *cells) to a box that reaches beyond the grid. Every end counts as a wall."""
+    grid = domain.grid
+    for axis, span in enumerate(box):
+        if span != grid.whole[axis]:
+            index, mirrored = fold(np.arange(span.start, span.stop), grid.cells[axis], grid.periodic[axis])
+            values = values.take(index, axis - grid.ndim)
+            if not grid.periodic[axis]:
+                signs = np.where(mirrored, np.array(domain.parity[axis])[:, None], 1)
+                values *= signs.reshape(len(signs), *[1] * axis, -1, *[1] * (grid.ndim - 1 - axis))
     return values
 
 
 class WholeWindows(Windows):
-    """The ``shape`` takes in the faces of the upper walls."""
+    """The ``shape`` takes in the faces of the upper ends."""
 
     def __init__(
         self,
@@ -85,18 +81,24 @@ class WholeWindows(Windows):
         values = self._snapshots(rng, 1)[0]
         return np.concatenate([values[: len(self.domain.fields)], values[-len(self.domain.terms) :]])
 
-    def normalised(self, states: Array, spans: list[tuple[int, int]]) -> Array:
-        """For (time, field, *cells); see `beyond_the_ends`."""
-        return self.units(beyond_the_ends(self.domain, states, spans).swapaxes(0, 1), np.float32).swapaxes(0, 1)
+    def normalised(self, states: Array) -> Array:
+        """For (time, field, ...)."""
+        return self.units(states.swapaxes(0, 1), np.float32).swapaxes(0, 1)
+
+    def padded(self, states: Array, box: Box) -> Array:
+        """From (time, field, *cells) to a box around the grid, with the ghost cells of a forecast; and `normalised`."""
+        around = np.array(mirrored_out(self.domain, states, box))
+        Ghosts(self.domain, box).fill(around.swapaxes(0, 1))
+        return self.normalised(around)
 
     def _minibatch(self, key: Key, steps: int, slots: slice) -> Minibatch:
-        padded, picks, noise, loudness = [(-self.reach, n + self.reach) for n in self.shape], [], [], []
+        padded, picks, noise, loudness = tuple(slice(-self.reach, n + self.reach) for n in self.shape), [], [], []
         shape = self.copies, len(self.domain.fields), math.prod(self.cells)
         for slot in range(slots.start, slots.stop):
             rng = np.random.default_rng((self._seed, DRAWS, *key, slot))
             for _ in range(self.copies):
                 states = self.true_steps(rng, steps)
-                picks.append(WholeSteps(self.normalised(states[:-1], padded), states[:-1], states[1:]))
+                picks.append(WholeSteps(self.padded(states[:-1], padded), states[:-1], states[1:]))
             noise.append(rng.standard_normal(shape, np.float32) if slot % 2 else np.zeros(shape, np.float32))
             loudness.append(self._loudness(np.array(slot), rng.random(self.copies)))
         return Minibatch(side_by_side(picks), np.concatenate(noise), np.concatenate(loudness))

@@ -8,13 +8,15 @@ from typing import Any, Final, Literal
 
 import numpy as np
 
-from ..base import Array
+from ..base import Array, suggestion
 from ..errors import InputError
 from ..parallel.communicator import Communicator
 from ..parallel.halo import Halo
-from ..parallel.partition import Box, inner
+from ..parallel.partition import Box, inner, widened
+from .boundary import OPEN, WALL
 from .family import Family, Member
-from .grid import OPEN, WALL, Grid
+from .ghosts import Ghosts
+from .grid import Grid
 from .symmetry import Symmetry, SymmetryTransform, transform_of, whole_group
 
 SchemeName = Literal["llf", "muscl", "weno5", "upwind5"]
@@ -43,6 +45,9 @@ class Domain:
     has_coast: bool = False  # training meets land, so the closure sees where it lies
     given_outputs: tuple[str, ...] = ()
     scheme: str = OWN_SCHEME  # that to which the closure terms are added
+    staggering: tuple[tuple[str, tuple[int, ...]], ...] = ()  # the variables that lie off the centre; see `shifts`
+    # At rest the changing fields are uniform, once each (field, static field, factor) here is added. None if unknown.
+    balance: tuple[tuple[str, str, float], ...] | None = None
     family: Family | None = None  # of which it is a member, if a closure serves several problems
     parameters: tuple[float, ...] = ()  # its values of the family's
 
@@ -60,6 +65,18 @@ class Domain:
     def alone(self) -> "Domain":
         """The same problem, in no family."""
         return replace(self, family=None, parameters=())
+
+    def shifts(self, names: Sequence[str]) -> Array:
+        """(name, axis): where each variable lies, in half cells from the centre of the cell that holds it."""
+        return np.array([dict(self.staggering).get(name, [0] * self.grid.ndim) for name in names])
+
+    @property
+    def balance_matrix(self) -> Array:
+        """From the fields to their *levels*, which are uniform at rest."""
+        matrix = np.eye(len(self.fields))
+        for field, static, factor in self.balance or ():
+            matrix[self.fields.index(field), self.fields.index(static)] = factor
+        return matrix
 
     @property
     def outputs(self) -> tuple[str, ...]:
@@ -107,18 +124,33 @@ class Domain:
         of_fields = np.diag(self.parity[axis])
         return SymmetryTransform(np.diag(1 - 2 * (np.arange(self.grid.ndim) == axis)), of_fields, of_fields)
 
-    def on(self, grid: Grid, boundary: str | Sequence[str] | None = None) -> "Domain":
+    def on(self, grid: Grid, boundary: Any = None) -> "Domain":
         """The same physics on another grid. A closure sees only its stencil, so it holds there too."""
-        grid = grid.with_boundary(boundary)
-        for axis, kind in enumerate(grid.boundary):
-            if kind == WALL and axis not in self.reflections:
-                name = grid.axes[axis]
-                raise InputError(f"a wall along {name} needs a model whose system declares `mirror` for that axis")
-        return replace(self, grid=grid)
+        moved = replace(self, grid=grid.with_boundary(boundary))
+        moved.check_ends("a model whose system declares")
+        return moved
+
+    def check_ends(self, declarer: str) -> None:
+        """``declarer`` says who would have to declare what is missing."""
+        changing = [self.fields[i] for i in self.changing]
+        for axis, name in enumerate(self.grid.axes):
+            for end in self.grid.ends(axis):
+                if end.kind == WALL and axis not in self.reflections:
+                    raise InputError(f"a wall along {name} needs {declarer} `mirror` for that axis")
+                for field, value in end.values:
+                    where = f"the {end.kind} boundary along {name}"
+                    if field not in changing:
+                        raise InputError(
+                            f"{where} sets {field!r}, which no step changes; {suggestion(field, changing)}"
+                        )
+                    if isinstance(value, str) and value not in self.static:
+                        raise InputError(
+                            f"{where} reads {value!r}, which is no static field; {suggestion(value, self.static)}"
+                        )
 
     def halo(self, comm: Communicator, boxes: list[Box], width: int) -> Halo:
-        parity = np.array(self.parity, float) if self.parity else None
-        return Halo(comm, boxes, self.grid.cells, self.grid.periodic, width, parity)
+        ghosts = Ghosts(self, widened(boxes[comm.rank], width))
+        return Halo(comm, boxes, self.grid.cells, self.grid.periodic, width, ghosts.fill)
 
     def valid_in(self, state: Array) -> Array | None:
         """Which cells of a state (field, ...) are no land, by its mask field; None if there is no such field."""
@@ -130,25 +162,34 @@ class Domain:
         valid = self.valid_in(state)
         return changes if valid is None else changes & valid
 
-    def within_ends(self, box: Box, width: int) -> Array:
-        """For a box with ``width`` ghost layers: false beyond an open end."""
-        within = np.ones([part.stop - part.start + 2 * width for part in box], bool)
+    def within_ends(self, box: Box) -> Array:
+        """For a box that may reach beyond the grid: false behind any end but a wall."""
+        within = np.ones([part.stop - part.start for part in box], bool)
         for axis, (part, cells) in enumerate(zip(box, self.grid.cells, strict=True)):
-            if self.grid.boundary[axis] == OPEN:
-                index = np.arange(part.start - width, part.stop + width)
-                within[along(len(box), axis, (index < 0) | (index >= cells))] = False
+            index = np.arange(part.start, part.stop)
+            for end, is_behind in zip(self.grid.ends(axis), (index < 0, index >= cells), strict=True):
+                within[along(len(box), axis, is_behind & (end.kind == OPEN or end.lets_through))] = False
         return within
 
-    def valid_terms(self, valid: Array, width: int) -> Array:
-        """(term, ...): where a term may differ from zero, inside the ``width`` ghost layers of ``valid``.
+    @cached_property
+    def term_cells(self) -> list[Array]:
+        """For each term, the offsets (cell, axis) of the cells that must be no land, or else it is zero.
 
-        That is in a valid cell, or on a face between two.
+        They are those that touch its variable, and for a flux also that variable's neighbour across the face.
         """
-        ndim = self.grid.ndim
-        places = [inner(valid, ndim, width)]
-        if self.form == "flux":
-            places = [places[0] & inner(np.roll(valid, 1, axis - ndim), ndim, width) for axis in range(ndim)]
-        return np.repeat(places, len(self.outputs), axis=0)
+        ndim, found = self.grid.ndim, []
+        for across in np.eye(ndim, dtype=int) if self.form == "flux" else [np.zeros(ndim, int)]:
+            for shifts in self.shifts(self.outputs):
+                spans = (range(min(own, 0) - step, max(own, 0) + 1) for own, step in zip(shifts, across, strict=True))
+                found.append(np.array(list(itertools.product(*spans))))
+        return found
+
+    def valid_terms(self, valid: Array, width: int) -> Array:
+        """(term, ...): where a term may differ from zero, inside the ``width`` ghost layers of ``valid``."""
+        ndim, space = self.grid.ndim, tuple(range(-self.grid.ndim, 0))
+        offsets = {tuple(offset) for cells in self.term_cells for offset in cells}
+        moved = {offset: inner(np.roll(valid, np.negative(offset), space), ndim, width) for offset in offsets}
+        return np.array([np.all([moved[tuple(offset)] for offset in cells], axis=0) for cells in self.term_cells])
 
     def convergence(self, fluxes: Sequence[Array]) -> Array:
         """Minus the divergence of the fluxes at all faces of each axis. An unknown spacing counts as 1."""
@@ -165,9 +206,17 @@ class Domain:
             name: getattr(self, name) for name in ("time_step", "fields", "form", "parity", "reflections", "swap")
         }
         symmetries = [symmetry.model_dump() for symmetry in self.symmetries]
-        optional = {"symmetries": symmetries, "static": self.static, "mask": self.mask, "has_coast": self.has_coast}
+        optional: dict[str, Any] = {
+            "symmetries": symmetries,
+            "static": self.static,
+            "mask": self.mask,
+            "has_coast": self.has_coast,
+        }
         if self.scheme != OWN_SCHEME:
             stored["scheme"] = self.scheme
+        optional["staggering"] = self.staggering
+        if self.balance is not None:
+            stored["balance"] = self.balance
         if self.family:
             stored |= {"family": self.family.to_json(), "parameters": self.parameters}
         return stored | {name: value for name, value in optional.items() if value}

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..base import Array
 
-# Values on the faces of a box that are walls, by (axis, 0 for the lower wall or -1 for the upper).
+# Values on the faces of a box that are ends of the grid, by (axis, 0 for the lower end or -1 for the upper).
 Walls = dict[tuple[int, int], Array]
 STORED_NAMES = {"terms": "terms", "variance": "variance", "novelty": "novelty", "distrust": "doubt"}
 

@@ -11,7 +11,7 @@ from .estimate import Walls
 
 
 class Faces:
-    """The closure flux is zero on walls, so that nothing passes them, unless it is given apart."""
+    """The closure flux is zero at the ends of the grid, unless it is given apart."""
 
     def __init__(self, domain: Domain, comm: Communicator, boxes: list[Box]) -> None:
         grid, count, box = domain.grid, len(domain.outputs), boxes[comm.rank]

@@ -10,9 +10,9 @@ import numpy as np
 from ..base import Array
 from ..errors import InputError
 from ..parallel.partition import Box
+from .boundary import OPEN, PERIODIC, WALL, Boundary, End, boundary_per_axis, setting_of
 
 AXES = ("x", "y", "z")
-PERIODIC, WALL, OPEN = "periodic", "wall", "open"  # a wall is a mirror, and beyond an open end lies land
 
 
 @dataclass(frozen=True)
@@ -26,17 +26,23 @@ class Grid:
     axes: tuple[str, ...]
     cells: tuple[int, ...]
     spacing: tuple[float, ...]
-    boundary: tuple[str, ...]
+    boundary: tuple[Boundary, ...]
     lower: tuple[float, ...] = ()
     upper: tuple[float, ...] = ()
 
     @classmethod
     def on_box(
-        cls, cells: Sequence[int], lower: Sequence[float], upper: Sequence[float], periodic: Sequence[bool]
+        cls,
+        cells: Sequence[int],
+        lower: Sequence[float],
+        upper: Sequence[float],
+        periodic: Sequence[bool],
+        boundary: Any = None,
     ) -> "Grid":
+        """Axes that are not periodic have walls, unless a ``boundary`` is given."""
         spacing = tuple((b - a) / n for a, b, n in zip(lower, upper, cells, strict=True))
-        boundary = tuple(PERIODIC if wraps else WALL for wraps in periodic)
-        return cls(AXES[: len(cells)], tuple(cells), spacing, boundary, tuple(lower), tuple(upper))
+        walls = tuple(PERIODIC if wraps else WALL for wraps in periodic)
+        return cls(AXES[: len(cells)], tuple(cells), spacing, walls, tuple(lower), tuple(upper)).with_boundary(boundary)
 
     @classmethod
     def of_files(
@@ -57,6 +63,22 @@ class Grid:
     def periodic(self) -> tuple[bool, ...]:
         return tuple(kind == PERIODIC for kind in self.boundary)
 
+    def ends(self, axis: int) -> tuple[End, End]:
+        boundary = self.boundary[axis]
+        return (End(boundary), End(boundary)) if isinstance(boundary, str) else boundary
+
+    @property
+    def lets_through(self) -> bool:
+        """Whether it has an inflow, an outflow or a fixed value."""
+        return not all(isinstance(boundary, str) for boundary in self.boundary)
+
+    @property
+    def boundary_setting(self) -> list[Any]:
+        return [setting_of(boundary) for boundary in self.boundary]
+
+    def _on_box(self, cells: Sequence[int], lower: Sequence[float], upper: Sequence[float]) -> "Grid":
+        return replace(Grid.on_box(cells, lower, upper, self.periodic), boundary=self.boundary)
+
     @property
     def whole(self) -> Box:
         return tuple(slice(0, n) for n in self.cells)
@@ -66,7 +88,7 @@ class Grid:
 
     def cut_into(self, cells: Sequence[int]) -> "Grid":
         """The same box, in other cells."""
-        return Grid.on_box(cells, self.lower, self.upper, self.periodic)
+        return self._on_box(cells, self.lower, self.upper)
 
     def refined(self, factor: int) -> "Grid":
         return self.cut_into([n * factor for n in self.cells])
@@ -74,12 +96,12 @@ class Grid:
     def stretched(self, factor: float) -> "Grid":
         """As many cells, each so much wider."""
         lower, upper = ([factor * bound for bound in own] for own in (self.lower, self.upper))
-        return Grid.on_box(self.cells, lower, upper, self.periodic)
+        return self._on_box(self.cells, lower, upper)
 
     def with_spacing(self, spacing: Sequence[float]) -> "Grid":
         """As many cells, of another size."""
         upper = [first + n * dx for first, n, dx in zip(self.lower, self.cells, spacing, strict=True)]
-        return Grid.on_box(self.cells, self.lower, upper, self.periodic)
+        return self._on_box(self.cells, self.lower, upper)
 
     def resized(self, cells: Sequence[int], lower: Sequence[float] | None = None) -> "Grid":
         """Another number of cells of the same size, from the corner ``lower``."""
@@ -90,31 +112,24 @@ class Grid:
             return replace(self, cells=cells)
         lower = self.lower if lower is None else lower
         upper = [first + n * dx for first, n, dx in zip(lower, cells, self.spacing, strict=True)]
-        return Grid.on_box(cells, lower, upper, self.periodic)
+        return self._on_box(cells, lower, upper)
 
-    def with_boundary(self, boundary: str | Sequence[str] | None) -> "Grid":
-        """One kind for all axes, or one for each. None leaves them as they are."""
+    def with_boundary(self, boundary: Any) -> "Grid":
+        """One for all axes, or one for each. None leaves them as they are."""
         if boundary is None:
             return self
         return replace(self, boundary=boundary_per_axis(boundary, self.ndim, WALL if self.lower else OPEN))
 
     def to_json(self) -> dict[str, Any]:
         if self.lower:
-            return {"grid": {"cells": self.cells, "lower": self.lower, "upper": self.upper, "periodic": self.periodic}}
+            box = {"cells": self.cells, "lower": self.lower, "upper": self.upper, "periodic": self.periodic}
+            return {"grid": box | ({"boundary": self.boundary_setting} if self.lets_through else {})}
         spacing = tuple(width or None for width in self.spacing)
         return {"frame": {"axes": self.axes, "cells": self.cells, "spacing": spacing, "periodic": self.periodic}}
 
     @classmethod
     def from_json(cls, stored: dict[str, Any]) -> "Grid":
         return cls.on_box(**stored["grid"]) if "grid" in stored else cls.of_files(**stored["frame"])
-
-
-def boundary_per_axis(boundary: str | Sequence[str], ndim: int, closed: str) -> tuple[str, ...]:
-    """``closed`` is the kind that may stand beside the periodic one."""
-    kinds = (boundary,) if isinstance(boundary, str) else tuple(boundary)
-    if len(kinds) not in (1, ndim) or not set(kinds) <= {PERIODIC, closed}:
-        raise InputError(f"the boundary must be periodic or {closed}, once or for each of {ndim} axes, not {boundary}")
-    return kinds * (ndim // len(kinds))
 
 
 def same_spacing(first: Sequence[float | None], second: Sequence[float | None]) -> bool:

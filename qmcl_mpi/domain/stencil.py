@@ -51,6 +51,8 @@ class Stencil:
     sources: Array  # (view, window): the field that the view sees in that one's place
     signs: Array  # (view, window)
     offsets: Array  # (view, value or coast cell, axis)
+    owners: Array  # likewise: the cell that tells whether it is on land. They differ for a staggered value
+    anchors: Array  # per window, the number of its anchor among the features
     tags: Array | None  # per view; they tell faces apart that no symmetry relates
     targets: Array  # (view, observable): the term that an answer joins
     shares: Array  # (view, observable): its signed part in the mean over the views
@@ -102,11 +104,6 @@ class Stencil:
         return np.cumsum([0, *self.window_sizes[:-1]])
 
     @cached_property
-    def anchors(self) -> Array:
-        """Per window, the number of its anchor among the features."""
-        return np.flatnonzero(~self.offsets[0, : self.values].any(axis=1))
-
-    @cached_property
     def patch_reach(self) -> int:
         """Layers of sites around a box that answer for it."""
         return int(abs(self.origins).max())
@@ -114,7 +111,8 @@ class Stencil:
     @cached_property
     def reach(self) -> int:
         """Layers of cells around a box on which its terms depend."""
-        return max(int(abs(self.offsets).max()) + self.patch_reach, int(not self.domain.given_outputs))
+        read = max(abs(self.offsets).max(), abs(self.owners).max()) + self.patch_reach
+        return int(max(read, not self.domain.given_outputs, *(abs(cells).max() for cells in self.domain.term_cells)))
 
     @property
     def ghosts(self) -> int:
@@ -122,8 +120,9 @@ class Stencil:
         if self.domain.form == "tendency":
             return self.reach
         axis_of = self.targets // len(self.domain.outputs)
-        ahead = self.origins.max(axis=2) + self.offsets.max(axis=1)[:, None]
-        return max(self.reach, 1 + int(np.take_along_axis(ahead, axis_of[..., None], axis=2).max()))
+        ahead = self.origins.max(axis=2) + np.maximum(self.offsets, self.owners).max(axis=1)[:, None]
+        touched = max(cells.max() for cells in self.domain.term_cells)
+        return max(self.reach, 1 + int(max(touched, np.take_along_axis(ahead, axis_of[..., None], axis=2).max())))
 
     def on(self, domain: Domain) -> "Stencil":
         """For another member of its family."""
@@ -136,16 +135,23 @@ class Stencil:
         turns = []
         for turn in range(max(map(len, alike))):
             kept = [views[turn % len(views)] for views in alike]
-            parts = {name: getattr(self, name)[kept] for name in ("sources", "signs", "offsets", "targets", "origins")}
+            parts = {
+                name: getattr(self, name)[kept]
+                for name in ("sources", "signs", "offsets", "owners", "targets", "origins")
+            }
             tags = None if self.tags is None else self.tags[kept]
             turns.append(replace(self, **parts, tags=tags, shares=np.sign(self.shares[kept])))
         return turns
+
+    def in_place(self) -> "Stencil":
+        """With only views whose sites answer for their own place. On a staggered grid a mirrored one may not."""
+        return self.in_turns()[0] if self.patch_cells == 1 and self.patch_reach else self
 
     def _per_value(self, of_windows: Array) -> Array:
         return np.repeat(of_windows, self.window_sizes, axis=-1)
 
     def complete(self, values: Array, is_valid: Array | None, tags: Any) -> Array:
-        """The features, from the values and from which cells of `offsets` are valid; all along axis 1."""
+        """The features, from the values and from which cells of `owners` are valid; all along axis 1."""
         if is_valid is not None:
             values = np.where(is_valid[:, : self.values], values, values[:, self._per_value(self.anchors)])
         if self.size == self.values:
@@ -170,12 +176,12 @@ class Stencil:
 
     def at_sites(self, padded: Array, valid: Array | None, sites: Array) -> tuple[Array, Array | None]:
         """(site, view, feature) at some `flat_positions` of (field, batch, *cells); and which anchors are valid."""
-        distances = flat_distances(padded.shape[1:], self.offsets)
+        distances, to_owners = (flat_distances(padded.shape[1:], own) for own in (self.offsets, self.owners))
         in_fields = distances[:, : self.values] + self._per_value(self.sources) * padded[0].size
         values = padded.take(sites[:, None, None] + in_fields)
         if self.views > 1:
             values *= self._per_value(self.signs)
-        is_valid = None if valid is None else valid.take(sites[:, None, None] + distances).swapaxes(1, 2)
+        is_valid = None if valid is None else valid.take(sites[:, None, None] + to_owners).swapaxes(1, 2)
         features = self.complete(values.swapaxes(1, 2), is_valid, self.tags).swapaxes(1, 2)
         return np.ascontiguousarray(features), None if is_valid is None else is_valid[:, self.anchors[0]]
 
@@ -197,7 +203,7 @@ class Stencil:
         values = shifted(padded)[(self._per_value(self.sources[view]), *corners[:, : self.values])]
         if (self.signs[view] < 0).any():
             values[self._per_value(self.signs[view]) < 0] *= -1
-        is_valid = None if valid is None else shifted(valid)[tuple(corners)].swapaxes(0, 1)
+        is_valid = None if valid is None else shifted(valid)[tuple((self.owners[view] + margin).T)].swapaxes(0, 1)
         return self.complete(values.swapaxes(0, 1), is_valid, None if self.tags is None else self.tags[view])
 
     @property
@@ -218,19 +224,19 @@ class Stencil:
         return csr_matrix(entries, (rows.size, origins[0].size * sites.prod()))
 
     def reading_matrices(self, shape: tuple[int, ...], ghosts: int) -> tuple[Any, Any]:
-        """Sparse: from (field, *shape) to (value, view, site), and from (*shape) to (cell of `offsets`, view, site).
+        """Sparse: from (field, *shape) to (value, view, site), and from (*shape) to (cell of `owners`, view, site).
 
         The ``shape`` takes in the ``ghosts``. With patches, it must be that of the whole grid.
         """
         from scipy.sparse import csr_matrix
 
         sites = flat_positions((1, *shape), ghosts - self._rim)
-        cells = sites + flat_distances((1, *shape), self.offsets).T[..., None]
+        cells, owners = (sites + flat_distances((1, *shape), own).T[..., None] for own in (self.offsets, self.owners))
         size, rows = math.prod(shape), np.arange(cells.size)
         positions = cells[: self.values] + size * self._per_value(self.sources).T[..., None]
         signs = np.broadcast_to(self._per_value(self.signs).T[..., None], positions.shape).ravel()
         of_values = (signs, (rows[: len(signs)], positions.ravel())), (len(signs), len(self.domain.fields) * size)
-        return csr_matrix(*of_values), csr_matrix((np.ones(cells.size), (rows, cells.ravel())), (cells.size, size))
+        return csr_matrix(*of_values), csr_matrix((np.ones(cells.size), (rows, owners.ravel())), (cells.size, size))
 
     def _to_terms(self, shares: Array) -> Array:
         """(view × observable, term)."""

@@ -1,4 +1,4 @@
-"""The Fourier transform of whole real fields. Behind a wall the grid goes on into its mirror image."""
+"""The Fourier transform of whole real fields. Behind an end the grid goes on into its mirror image."""
 
 import math
 
@@ -14,7 +14,7 @@ class Waves:
 
     def __init__(self, grid: Grid) -> None:
         self.period = [n if wraps else 2 * n for n, wraps in zip(grid.cells, grid.periodic, strict=True)]
-        self.spans = [(0, n) for n in self.period]
+        self.box = tuple(slice(0, n) for n in self.period)
         self.count = math.prod(self.period[:-1]) * (self.period[-1] // 2 + 1)
         self._space = tuple(range(-grid.ndim, 0))
 

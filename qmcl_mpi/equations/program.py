@@ -30,6 +30,8 @@ class _Description(Section):
     static_fields: Names = []  # noqa: RUF012
     derived_fields: Names = []  # noqa: RUF012
     mask_field: str | None = None
+    staggering: dict[str, dict[str, float]] = {}  # noqa: RUF012
+    balance: dict[str, dict[str, float]] | None = None
     time_limit: Positive | None = None
     check_time_step: bool = True
 

@@ -29,7 +29,7 @@ from .program import Program, read_program
 from .shallow_water import ShallowWater
 from .shallow_water_2d import ShallowWater2D
 from .solver import Solver
-from .system import ConservationLaw, System
+from .system import ConservationLaw, System, declared
 
 SHIPPED: dict[str, type[System]] = {
     "shallow_water": ShallowWater,
@@ -116,6 +116,8 @@ def _check_static(kind: type[System]) -> None:
         raise InputError(f"{name}: static_fields and mask_field must name some of `fields`, and leave one that changes")
     if mask and len(kind.mirror) < kind.ndim:
         raise InputError(f"a coast is a wall, so {name} must declare `mirror` for every axis")
+    if declared(kind, "balance") is not None and issubclass(kind, ConservationLaw) and not any(kind.mirror.values()):
+        raise InputError(f"{name}.balance needs a `mirror`, which tells the fields that are zero at rest")
     if mask and any(mask in odd for odd in kind.mirror.values()):
         raise InputError(f"{name}.mirror must not change the sign of the mask")
     for first, second in zip(kind.fields, kind.swap or (), strict=False):
@@ -139,7 +141,7 @@ def _check_symmetries(kind: type[System]) -> None:
 
 
 def _check_dimensions(kind: type[System]) -> None:
-    name, dimensions = kind.__name__, kind.dimensions or {}
+    name, dimensions = kind.__name__, declared(kind, "dimensions") or {}
     known = [*(field for field in kind.fields if field != kind.mask_field), *kind.model_fields]
     try:
         TypeAdapter(dict[str, tuple[FiniteFloat, FiniteFloat]]).validate_python(dimensions)
@@ -172,6 +174,8 @@ def _check(kind: type[System]) -> None:
         raise InputError(f"{name}.time_stepper must be 'heun' or 'ssprk3', not {kind.time_stepper!r}")
     if issubclass(kind, Solver):
         _check_solver(kind)
+    elif kind.staggering:
+        raise InputError(f"{name}.staggering needs a Solver, since our own solver holds all fields as means over cells")
     elif kind.form == "flux" and kind.flux is System.flux:
         raise InputError(f"{name} has no `flux`; write one, or set form = 'tendency'")
     if kind.ndim not in (1, 2, 3) or kind.halo < 1 or not set(kind.mirror) <= set(range(kind.ndim)):

@@ -2,9 +2,12 @@
 
 from typing import TYPE_CHECKING, Any, ClassVar
 
+import numpy as np
+
 from ..base import Array
-from ..domain.resampling import resampled
-from .system import System, block_mean
+from ..domain.grid import AXES
+from ..domain.resampling import on_coarse_grid, on_fine_grid
+from .system import System
 
 
 class Solver(System):
@@ -51,12 +54,25 @@ class Solver(System):
         raise NotImplementedError
 
     def coarsen(self, state: Array, factor: int) -> Array:
-        """A fine state on a grid that is ``factor`` times coarser. By default, the mean over each coarse cell."""
-        return block_mean(state, factor, list(range(2, state.ndim)))
+        """A fine state on a grid ``factor`` times coarser. By default, the mean over each coarse cell or face."""
+        return np.array(
+            [
+                on_coarse_grid(values, factor, self._places(field))
+                for field, values in zip(self.fields, state, strict=True)
+            ]
+        )
 
     def refine(self, state: Array, factor: int) -> Array:
-        """The reverse, if it is `refinable`. By default, a spline that keeps the mean over each coarse cell."""
-        return resampled(state, tuple(factor * cells for cells in state.shape[2:]))
+        """The reverse, if it is `refinable`. By default, a spline that keeps those means."""
+        return np.array(
+            [
+                on_fine_grid(values, factor, self._places(field))
+                for field, values in zip(self.fields, state, strict=True)
+            ]
+        )
+
+    def _places(self, field: str) -> list[float]:
+        return [self.staggering.get(field, {}).get(axis, 0.0) for axis in AXES[: self.ndim]]
 
     @property
     def has_adjoint(self) -> bool:

@@ -8,8 +8,9 @@ from typing import Any, ClassVar
 import numpy as np
 
 from ..base import Array, Section
+from ..domain.declared import with_balance, with_staggering
 from ..domain.domain import OWN_SCHEME, Domain
-from ..domain.grid import AXES, Grid
+from ..domain.grid import Grid
 from ..domain.symmetry import Symmetry
 from ..errors import InputError
 
@@ -30,6 +31,9 @@ class System(Section):
         symmetries: Any others, as mappings with the keys mirror, swap, exchange and negate.
         static_fields: Those that never change, such as a bottom.
         mask_field: A static field that is 1 in the fluid, and 0 on land.
+        staggering: For a `Solver`: ``{"u": {"x": -0.5}}`` puts u on each cell's lower face, and not at its centre.
+        balance: What rests: ``{"h": {"bottom": 1}}`` says that h + bottom, and all other fields that change, are then
+            uniform. The closure gives such a state no term, and a `ConservationLaw` gets the bottom's force.
         dimensions: For a family: the powers of length and of time in each field and parameter that has any.
         time_stepper: "heun" or "ssprk3". WENO5 always takes the second.
     """
@@ -44,6 +48,8 @@ class System(Section):
     symmetries: ClassVar[Sequence[Mapping[str, Any]]] = ()
     static_fields: ClassVar[tuple[str, ...]] = ()
     mask_field: ClassVar[str | None] = None
+    staggering: ClassVar[Mapping[str, Mapping[str, float]]] = {}
+    balance: ClassVar[Mapping[str, Mapping[str, float]] | None] = None
     dimensions: ClassVar[Mapping[str, tuple[float, float]] | None] = None
     time_stepper: ClassVar[str] = "heun"
 
@@ -109,6 +115,12 @@ class ConservationLaw(System):
         return sum(self.speed(u, a) / h + 2 * self.diffusivity() / h**2 for a, h in enumerate(dx))
 
 
+def declared(kind: type[System], name: str) -> Any:
+    """One of the class's tables. A parameter or a method of that name is the user's own, and declares nothing."""
+    value = None if name in kind.model_fields else getattr(kind, name)
+    return None if callable(value) or isinstance(value, (property, int, float)) else value
+
+
 def block_mean(values: Array, factor: int, axes: list[int]) -> Array:
     for axis in axes:
         shape = values.shape
@@ -149,9 +161,6 @@ def domain_of(system: System, grid: Grid, time_step: float, scheme: str = OWN_SC
     check_scheme(system, scheme)
     if system.ndim != grid.ndim:
         raise InputError(f"{name} has {system.ndim} space dimension(s), but the grid has {grid.ndim}")
-    for axis, periodic in enumerate(grid.periodic):
-        if not periodic and axis not in system.mirror:
-            raise InputError(f"a wall along {AXES[axis]} needs {name} to declare `mirror` for that axis")
     odd = [system.mirror.get(axis, ()) for axis in range(grid.ndim)]
     parity = tuple(tuple(-1 if field in names else 1 for field in system.fields) for names in odd)
     square = grid.ndim >= 2 and math.isclose(*grid.spacing[:2])
@@ -160,7 +169,11 @@ def domain_of(system: System, grid: Grid, time_step: float, scheme: str = OWN_SC
     symmetries, mask = tuple(Symmetry(**symmetry) for symmetry in system.symmetries), system.mask_field
     static = tuple(field for field in fields if field in system._without_terms())
     domain = Domain(grid, time_step, fields, system.form, parity, reflections, swap, symmetries, static, mask)
-    return replace(domain, has_coast=bool(mask), scheme=scheme)
+    domain.check_ends(f"{name} to declare")
+    domain = with_staggering(
+        replace(domain, has_coast=bool(mask), scheme=scheme), system.staggering, f"{name}.staggering"
+    )
+    return with_balance(domain, declared(type(system), "balance"), f"{name}.balance")
 
 
 def with_hidden_fields(system: System, domain: Domain, hidden: Sequence[str]) -> Domain:

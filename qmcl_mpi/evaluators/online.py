@@ -8,13 +8,13 @@ import numpy as np
 from ..base import Array
 from ..config.sections import ForecastSettings
 from ..config.spec import ModelSpec
+from ..domain.boundary import OPEN
 from ..domain.estimate import Estimate
-from ..domain.grid import OPEN
 from ..domain.sites import Sites
 from ..model.linear import for_member, linear_model, linear_spec
 from ..native.library import NUMPY, chosen_path
 from ..parallel.halo import GivenGhosts, Halo
-from ..parallel.partition import box_shape, inner
+from ..parallel.partition import box_shape, inner, widened
 from .compiled import CompiledEngine
 from .engine import Engine
 from .reference import NumpyEngine
@@ -40,7 +40,7 @@ class OnlineClosure:
         self.part, self._halo, self._work = part, halo, part.workload
         work, spec = self._work, part.model.spec
         # Only refinement learns a flux on walls: the training data hold none.
-        self._sites = Sites(spec.domain, halo.box, on_walls=spec.refinement is not None)
+        self._sites = Sites(spec.domain, halo.box, on_walls=spec.refinement is not None, reach=spec.reach)
         self.box = self._sites.box
         members, path = range(work.batch) if members is None else members, path or chosen_path()
         is_compiled = path != NUMPY and part.grid.samples.size == 1 and work.suits_compiled
@@ -53,6 +53,7 @@ class OnlineClosure:
             self._engine = NumpyEngine(part, self.box, members)
         self.step, self.warmed, self._members = 0, 0, members
         self._held = Estimate(np.zeros(0))  # the last measurement, by site
+        self._valid: Array | None = None
         if OPEN in spec.domain.grid.boundary and isinstance(halo, Halo):
             self.set_mask(np.ones((len(members), *box_shape(halo.box)), bool))
 
@@ -64,10 +65,11 @@ class OnlineClosure:
         """Which cells of the later states are no land, (batch, *cells). States must be finite on land. Collective."""
         padded = valid[None]
         if isinstance(self._halo, Halo):
-            padded = (self._halo.pad(padded, signed=False) > 0) & self._work.domain.within_ends(
-                self._halo.box, self._halo.width
-            )
-        self._engine.set_mask(self._around_sites(padded, is_state=False)[0])
+            padded = self._halo.pad(padded, is_state=False) > 0
+            if OPEN in self._work.domain.grid.boundary:
+                padded &= self._work.domain.within_ends(widened(self._halo.box, self._halo.width))
+        self._valid = self._around_sites(padded, is_state=False)[0]
+        self._engine.set_mask(self._valid)
 
     def set_widths(self, padded: Array) -> None:
         """For a family: the widths (axis, *cells) of cells that vary, with the ghost cells of the halo."""
@@ -113,7 +115,9 @@ class OnlineClosure:
         def around_sites() -> Array:
             nonlocal padded
             padded = arriving()
-            return self._around_sites(padded)
+            around = self._around_sites(padded)
+            # A staggered value on a coast may be held by the cell on its far side, and is read all the same.
+            return around * self._valid if self._valid is not None and self._work.domain.staggering else around
 
         self._held = self._engine.measure(around_sites, self.step, self.warmed, draws)
         return padded
@@ -160,7 +164,7 @@ class LinearClosure:
     def __init__(self, spec: ModelSpec, coefficients: Array, halo: Halo) -> None:
         self._coefficients, self._halo = for_member(spec.of_linear_baseline.stencil, coefficients), halo
         self._spec = replace(spec.of_linear_baseline, domain=spec.domain.alone)
-        self._stencil = self._spec.stencil
+        self._stencil = self._spec.stencil.in_place()
 
     def exported(self) -> tuple[bytes, None]:
         spec = linear_spec(self._spec.domain, self._spec.conditioning.stencil, self._spec.symmetric)

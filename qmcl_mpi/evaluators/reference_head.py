@@ -48,7 +48,7 @@ class NumpyHead:
         self.shape = (len(members), *box_shape(around if all(box_shape(box)) else box))  # of the sites
         padded = (len(members), *box_shape(widened(box, ghosts)))
         self._sites = flat_positions(padded, ghosts - stencil.patch_reach)[: math.prod(self.shape)]
-        self._to_anchors = flat_distances(padded, stencil.offsets[:, stencil.anchors[0]])  # per view
+        self._to_anchors = flat_distances(padded, stencil.owners[:, stencil.anchors[0]])  # per view
         rows = len(self._sites) * stencil.views
         self._spans = list(slices(rows, math.ceil(rows / max(1, math.ceil(rows / COLUMNS)))))
         self.fields = [DensityField(part, span.stop - span.start) for span in self._spans]

@@ -19,6 +19,9 @@ MEASUREMENTS = ("expectation", "local_linear", "ridge", "by_matrix", "rank_one")
 
 def _general(part: ModelPart) -> dict[str, object]:
     work, spec, domain, options = part.workload, part.model.spec, part.model.domain, part.workload.options
+    term_cells = np.array(
+        [np.resize(own, (max(map(len, domain.term_cells)), own.shape[1])) for own in domain.term_cells]
+    )
     return {
         "axes": domain.grid.ndim,
         "inputs": len(domain.fields),
@@ -40,6 +43,8 @@ def _general(part: ModelPart) -> dict[str, object]:
         "hands_over": work.hands_over,
         "centred": [term in spec.centred for term in range(len(domain.terms))],
         "patch_reach": spec.stencil.patch_reach,
+        "term_cells": len(term_cells[0]),
+        "term_offsets": on_three_axes(term_cells),
         "mask_input": domain.fields.index(domain.mask) + 1 if domain.mask else 0,
         "heads": len(part.heads),
     }
@@ -63,6 +68,7 @@ def _stencil(part: HeadPart) -> dict[str, object]:
         "coast_cells": stencil.coast_cells,
         "features": stencil.size,
         "offsets": on_three_axes(stencil.offsets),
+        "owners": on_three_axes(stencil.owners),
         "sources": stencil.sources,
         "signs": stencil.signs,
         "tags": [] if stencil.tags is None else stencil.tags,

@@ -10,7 +10,7 @@ from ..base import Array
 from ..data.linearised import LinearisedTrajectory
 from ..data.linearised_windows import LinearisedWindows
 from ..data.read_ahead import Key
-from ..domain.stencil import Stencil, flat_distances
+from ..domain.stencil import Stencil, flat_distances, flat_positions
 from ..native.window import WindowPass, kernels_for
 from .experts import ExpertWeights
 from .features import StencilFeatures
@@ -28,22 +28,49 @@ def _into_tiles(values: int, sites: int, lanes: int) -> Any:
     return scipy.sparse.csr_matrix((np.ones(len(places)), (places, np.arange(len(places)))), (size, len(places)))
 
 
+def _term_cells(windows: LinearisedWindows, padded: tuple[int, ...]) -> Any:
+    """The matrix that takes a padded mask to its mean over each term's `Domain.term_cells`, as (term, cell)."""
+    sites, by_term = flat_positions((1, *padded), windows.reach), []
+    for offsets in windows.domain.term_cells:
+        columns = (sites[:, None] + flat_distances((1, *padded), offsets)).ravel()
+        entries = np.full(len(columns), 1 / len(offsets)), (np.arange(len(sites)).repeat(len(offsets)), columns)
+        by_term.append(scipy.sparse.csr_matrix(entries, (len(sites), math.prod(padded))))
+    return scipy.sparse.vstack(by_term)
+
+
 def _of_window(windows: LinearisedWindows, stencil: Stencil, lanes: int) -> dict[str, Any]:
     domain, cells = windows.domain, math.prod(windows.shape)
     sites, padded = stencil.views * cells, tuple(n + 2 * windows.reach for n in windows.shape)
     stencil_tiles, answer_tiles = (_into_tiles(count, sites, lanes) for count in (stencil.size, stencil.observables))
-    reading = stencil.reading_matrices(padded, windows.reach)[0]
+    reading, reading_mask = stencil.reading_matrices(padded, windows.reach)
     of_views = None if stencil.tags is None else stencil.tags[:, None]
-    tags = stencil.complete(np.zeros((1, stencil.values, stencil.views, cells)), None, of_views)
+    all_land = np.zeros((1, stencil.offsets.shape[1], 1, 1), bool) if domain.mask else None
+    tags = stencil.complete(np.zeros((1, stencil.values, stencil.views, cells)), all_land, of_views)
     distances = flat_distances((1, *windows.shape), windows.offsets)
-    return {
+    of_land: dict[str, Any] = {}
+    reading = stencil_tiles[:, : reading.shape[0]] @ reading
+    if domain.mask:
+        mask = scipy.sparse.kron(np.array(domain.fields)[None] == domain.mask, scipy.sparse.identity(math.prod(padded)))
+        at_cells, values, coast = (reading_mask @ mask).tocsr(), stencil.values * sites, stencil.coast_cells * sites
+        reading += stencil_tiles[:, stencil_tiles.shape[1] - coast :] @ at_cells[values:]
+        of_land = {
+            "has_land": 1,
+            "valid_values": stencil_tiles[:, :values] @ at_cells[:values],
+            "valid_terms": _term_cells(windows, padded) @ mask,
+            "anchors": np.repeat(stencil.anchors, stencil.window_sizes),
+        }
+    return of_land | {
+        "values": stencil.values,
+        "changing_fields": len(domain.changing),
+        "changing": np.array(domain.changing),
+        "has_ends": domain.grid.lets_through,
         "fields": len(domain.fields),
         "cells": cells,
         "terms": len(domain.terms),
         "padded_values": reading.shape[1],
         "tiles": math.ceil(sites / lanes),
         "with_ghosts": ghost_matrix(windows, windows.reach),
-        "reading": stencil_tiles[:, : reading.shape[0]] @ reading,
+        "reading": reading,
         "averaging": scipy.sparse.kron(stencil.averaging_matrix(), scipy.sparse.identity(cells)) @ answer_tiles.T,
         "change": change_matrix(windows),
         "tags": stencil_tiles @ tags.ravel(),
@@ -99,12 +126,14 @@ class CompiledLoss(RolloutLoss):
     def _add_own(self, totals: Totals, unrolling: WindowPass, key: Key, level: float) -> None:
         batch = self._draw(key)
         assert isinstance(batch.truth, LinearisedTrajectory)
-        loudness = self._noise * batch.loudness
+        loudness, noise = self._noise * batch.loudness, batch.noise
+        if self._windows.domain.mask:
+            noise = noise * self._windows.may_change(batch.truth.state[0])
         totals.losses[self._share.own] = unrolling(
             self._keys,
             self._experts.values,
             batch.truth.arrays(),
-            level * loudness[:, None, None] * batch.noise,
+            level * loudness[:, None, None] * noise,
             self._gains(loudness, level),
             self._loss_floor(level),
             totals.quanta,

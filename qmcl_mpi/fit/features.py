@@ -25,17 +25,19 @@ class StencilFeatures:
     """Scaled stencils are ``matrix @ raw``, and the ``query`` is made from those.
 
     Experts of full rank multiply the *regressors*. These are the jumps alone, so that a uniform state gets no flux; or,
-    with ``offset``, the whole scaled stencil and a constant.
+    with ``offset``, the whole scaled stencil and a constant. With a balance they leave out the first so many
+    ``static_jumps``, and the others are those of the levels, so that a state at rest gets none.
     """
 
     stencil: Stencil
     matrix: Any  # dense, or sparse
     query: JumpQuery
     offset: bool = False
+    static_jumps: int = 0
 
     @property
     def first_regressor(self) -> int:
-        return 0 if self.offset else len(self.query.levels)
+        return 0 if self.offset else len(self.query.levels) + self.static_jumps
 
     def regressors(self, scaled: Array) -> Array:
         if self.offset:
@@ -62,6 +64,29 @@ class StencilFeatures:
         return Scaling(mean, np.ascontiguousarray((self.matrix / unit).T))
 
 
+def levels_of_values(stencil: Stencil, unit: Array) -> Array:
+    """The domain's `balance_matrix`, for the values of a stencil whose fields each count in their ``unit``."""
+    matrix, firsts = np.eye(stencil.values), dict(zip(stencil.inputs, stencil.window_starts, strict=True))
+    for field, static, factor in stencil.domain.balance or ():
+        row, column = map(stencil.domain.fields.index, (field, static))
+        if row in firsts:
+            cells = np.arange(stencil.window_sizes[stencil.inputs.index(row)])
+            matrix[firsts[row] + cells, firsts[column] + cells] = factor * unit[column] / unit[row]
+    return matrix
+
+
+def _are_static(stencil: Stencil) -> Array:
+    """Per jump, where there is a balance."""
+    is_static = np.isin(stencil.inputs, stencil.domain.changing, invert=True) & (stencil.domain.balance is not None)
+    return np.repeat(is_static, stencil.cells - 1)
+
+
+def _by_balance(stencil: Stencil, jumps: Array, unit: Array) -> list[Array]:
+    """The jumps that a state at rest has, and those that it has not."""
+    is_static = _are_static(stencil)
+    return [jumps[is_static], jumps[~is_static] @ levels_of_values(stencil, unit)]
+
+
 def _whitening_of_jumps(spec: ModelSpec, units: StateNormalisation, raw: Array) -> Array:
     """(scaled feature, raw feature): the levels, the tag and the coast if there are any, and whitened jumps."""
     stencil, settings = spec.stencil, spec.conditioning
@@ -73,9 +98,12 @@ def _whitening_of_jumps(spec: ModelSpec, units: StateNormalisation, raw: Array) 
     # Helmert's rows are orthonormal, and give zero for a uniform state.
     jumps = np.kron(np.diag(jump_gain), scipy.linalg.helmert(stencil.cells))
     if len(jumps):
-        moments = jumps @ (raw[:, :values].T @ raw[:, :values] / len(raw)) @ jumps.T
-        power = settings.whitening if settings.scaling == "whiten" else 0.0
-        jumps = whitening_matrix(moments, power) @ jumps / np.sqrt(len(jumps))
+        moments, power = (
+            raw[:, :values].T @ raw[:, :values] / len(raw),
+            settings.whitening * (settings.scaling == "whiten"),
+        )
+        parts = [own for own in _by_balance(stencil, jumps, units.unit) if len(own)]
+        jumps = np.vstack([whitening_matrix(own @ moments @ own.T, power) @ own for own in parts]) / np.sqrt(len(jumps))
     matrix, levels = np.zeros((stencil.size, stencil.size)), stencil.size - len(jumps)
     matrix[: len(seen), :values] = LEVEL_GAIN * np.kron(np.diag(level_gain), stencil.centre)
     matrix[len(seen) : levels, values:] = LEVEL_GAIN * np.eye(stencil.size - values)
@@ -98,7 +126,8 @@ def whitened_features(spec: ModelSpec, units: StateNormalisation, raw: Array, of
     """Fitted on a sample of ``raw`` stencils."""
     stencil, matrix = spec.stencil, _whitening_of_jumps(spec, units, raw)
     query = JumpQuery.of_whitened(stencil.size, _log_gains(stencil, units, raw, matrix))
-    return StencilFeatures(stencil, matrix, query, offset or stencil.cells == 1)
+    has_offset = (offset or stencil.cells == 1) and spec.domain.balance is None
+    return StencilFeatures(stencil, matrix, query, has_offset, int(_are_static(stencil).sum()))
 
 
 class Seen(NamedTuple):

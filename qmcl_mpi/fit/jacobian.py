@@ -6,7 +6,8 @@ wavenumber. That is exact for a linear solver, with its pressure solves, implici
 flux it is exact to about the degree's order in the time step. Whatever else a solver does is averaged, which only damps
 the answer.
 
-Behind a wall the grid goes on into its mirror image. Arrays are (window, field, *cells), and changes are normalised.
+Behind a wall the grid goes on into its mirror image. Along an axis with another end it goes on with zeros, since a flow
+through it has a direction. Arrays are (window, field, *cells), and changes are normalised.
 """
 
 import itertools
@@ -16,8 +17,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from ..base import Array, slices
-from ..data.whole_windows import WholeWindows, beyond_the_ends
-from ..domain.domain import Domain
+from ..data.whole_windows import WholeWindows, mirrored_out
+from ..domain.domain import Domain, along
 from ..domain.waves import Waves
 from ..evaluators.drawing import random_tendency
 from ..parallel.partition import share
@@ -81,11 +82,16 @@ class LearntJacobian:
 
     def _levels_of(self, states: Array) -> Array:
         """(window, level, 1, *period)."""
-        normalised = self._windows.normalised(states, self._waves.spans)
+        normalised = self._windows.normalised(mirrored_out(self._windows.domain, states, self._waves.box))
         return np.stack([normalised[:, list(own)].prod(axis=1) for own in self._factors], axis=1)[:, :, None]
 
     def _extended(self, values: Array) -> Array:
-        return beyond_the_ends(self._windows.domain, values.astype(np.float32), self._waves.spans)
+        grid = self._windows.domain.grid
+        extended = mirrored_out(self._windows.domain, values.astype(np.float32), self._waves.box)
+        for axis, cells in enumerate(grid.cells):
+            if any(end.lets_through for end in grid.ends(axis)):
+                extended[along(grid.ndim, axis, slice(cells, None))] = 0.0
+        return extended
 
     def _spectrum(self, values: Array) -> Array:
         """From (window, ..., *period) to (wave, window, value)."""

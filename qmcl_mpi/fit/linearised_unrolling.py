@@ -57,28 +57,35 @@ def change_matrix(windows: LinearisedWindows) -> Any:
     return scipy.sparse.hstack([_per_field(windows, inflow) for inflow in inflows])
 
 
+def _within_ends(values: Array, truth: LinearisedTrajectory) -> Array:
+    return values * truth.within[0][:, None] if truth.within.size else values
+
+
 class LinearisedUnrolling(Unrolling[LinearisedTrajectory]):
     def __init__(self, windows: LinearisedWindows, share: Share, stencil: Stencil, dtype: Any = np.float32) -> None:
         matrices = ghost_matrix(windows, stencil.reach), change_matrix(windows)
         super().__init__(windows, share, stencil, StateLoss(windows.domain), *matrices, dtype)
-        around = _per_field(windows, scipy.sparse.vstack([_shift(windows, offset) for offset in windows.offsets]))
+        self._changing = windows.domain.changing
+        picked = scipy.sparse.identity(self._fields, format="csr")[self._changing]
+        around = scipy.sparse.kron(picked, scipy.sparse.vstack([_shift(windows, offset) for offset in windows.offsets]))
         self._method, self._around = windows.method, Operator(around, self._count, dtype)
 
     def _stage(self, jacobian: Array, error: Array) -> Array:
-        jacobian = jacobian.reshape(len(error), self._fields, -1, error.shape[2])
-        return np.einsum("wfnc,wnc->wfc", jacobian, self._around(error, jacobian.shape[2]))
+        jacobian, stepped = jacobian.reshape(len(error), len(self._changing), -1, error.shape[2]), np.zeros_like(error)
+        stepped[:, self._changing] = np.einsum("wfnc,wnc->wfc", jacobian, self._around(error, jacobian.shape[2]))
+        return stepped
 
     def _stage_transposed(self, jacobian: Array, gradient: Array) -> Array:
-        jacobian = jacobian.reshape(len(gradient), self._fields, -1, gradient.shape[2])
-        return self._around.transposed(np.einsum("wfnc,wfc->wnc", jacobian, gradient), self._fields)
+        jacobian = jacobian.reshape(len(gradient), len(self._changing), -1, gradient.shape[2])
+        return self._around.transposed(np.einsum("wfnc,wfc->wnc", jacobian, gradient[:, self._changing]), self._fields)
 
     def _step(self, truth: LinearisedTrajectory, step: int, error: Array, terms: Array) -> tuple[Array, None]:
         push = self._change(terms - truth.terms[step], self._fields)
         error = self._method.step(error, lambda _, own: self._stage(truth.jacobian[step], own), push)
-        error += truth.defect[step]
-        return error, None
+        return _within_ends(error + truth.defect[step], truth), None
 
     def _step_backward(
         self, truth: LinearisedTrajectory, step: int, memo: None, gradient: Array, factor: Array
     ) -> tuple[Array, Array]:
+        gradient = _within_ends(gradient, truth)
         return self._method.step_backward(gradient, lambda _, own: self._stage_transposed(truth.jacobian[step], own))

@@ -14,7 +14,7 @@ from ..model.novelty import magnitudes
 from ..parallel.communicator import Communicator
 from .experts import RankOneWeights
 from .learner import HeadLearner
-from .patch_start import SAMPLE_TILES
+from .patch_start import SAMPLE_TILES, balanced
 from .tile_pass import TilePass
 
 ERROR_TILES, RANGE_TILES, VARIANCE_TILES = 384, 1536, 128
@@ -116,12 +116,16 @@ def fit_variance(comm: Communicator, domain: Domain, terms: Array, squares: Arra
     return best
 
 
-def head_arrays(head: HeadLearner, number: int, ranges: Array, variance: Array) -> dict[str, Array]:
-    """One head's variables of the model file."""
+def head_arrays(head: HeadLearner, number: int, ranges: Array, variance: Array, unit: Array) -> dict[str, Array]:
+    """One head's variables of the model file. ``unit`` is that of each field."""
     features = head.features.features
     assert isinstance(head.experts, RankOneWeights) and features.query.size_weights is not None
     own = {"size_weights": features.query.size_weights[: features.stencil.values], "keys": head.keys}
-    own |= {"table": head.experts.table, "patches": head.experts.patches, **head.memory_arrays()}
+    own |= {
+        "table": balanced(head.experts.table, features.stencil, unit),
+        "patches": head.experts.patches,
+        **head.memory_arrays(),
+    }
     return {f"{name}_{number}": values for name, values in (own | {"reach": ranges, "variance": variance}).items()}
 
 
@@ -130,5 +134,5 @@ def patch_arrays(heads: Sequence[HeadLearner], training: Examples, validation: E
     found = {"mean": training.units.mean, "spread": training.units.unit}
     for output, head in enumerate(heads):
         variance = fit_variance(validation.comm, validation.domain, *_errors(validation, head))
-        found |= head_arrays(head, output, _ranges(training, head), variance)
+        found |= head_arrays(head, output, _ranges(training, head), variance, training.units.unit)
     return found

@@ -13,11 +13,12 @@ from ..base import Array
 from ..config.spec import ModelSpec
 from ..data.histories import Histories
 from ..data.tiles import Examples
+from ..domain.stencil import Stencil
 from ..kernels.scaling import whitening_matrix
 from ..model.features import JumpQuery, plain_scaling
 from ..parallel.communicator import Communicator
 from .experts import RankOneWeights
-from .features import RecurrentFeatures, StencilFeatures
+from .features import RecurrentFeatures, StencilFeatures, levels_of_values
 from .filter import Filter
 from .filter_start import gaussian_keys, spectral_start
 from .learner import HeadLearner, Heads
@@ -101,6 +102,15 @@ def _patterns(spec: ModelSpec, output: int) -> Array:
     return (np.eye(cells) - conserves / cells) * math.sqrt(int(spec.conditioning.samples) / cells)
 
 
+def balanced(table: Array, stencil: Stencil, unit: Array) -> Array:
+    """Coefficients (row, query) that act on the jumps of the levels, if there is a balance, and on no others."""
+    if stencil.domain.balance is None:
+        return table
+    table, changes = table.astype(float), np.isin(stencil.field[: stencil.values], stencil.domain.changing)
+    table[:, : stencil.values] = (changes * table[:, : stencil.values]) @ levels_of_values(stencil, unit)
+    return table
+
+
 def start_patch_head(
     spec: ModelSpec,
     number: int,
@@ -110,10 +120,12 @@ def start_patch_head(
     histories: Histories | None = None,
     sizes: Array | None = None,
     has_offset: bool = True,
+    unit: Array | None = None,
 ) -> HeadLearner:
     """The keys and the table act on the whitened query. They start at random, or with ``histories`` as the paper's do.
 
     ``sizes`` are those of the observables, if not 1. Unless it ``has_offset``, a uniform state gets no answer.
+    A balance needs the ``unit`` of each field.
     """
     assert spec.patches is not None
     whitening, features = statistics.whitening(spec.conditioning.whitening), statistics.features
@@ -132,8 +144,10 @@ def start_patch_head(
     to_table, patterns = to_keys.copy(), _patterns(spec, number)
     if spec.patches.groups > 1:
         to_keys *= SHARPER_IN_GROUPS
-    if not has_offset:
+    if not has_offset or spec.domain.balance is not None:
         to_table[:, [*features.stencil.anchors, *range(features.stencil.values, to_table.shape[1])]] = 0.0
+    if unit is not None:
+        to_table = balanced(to_table, features.stencil, unit)
     if sizes is not None:
         patterns *= np.repeat(sizes, features.stencil.patch_cells)[:, None]
     patches = FIRST_PATCHES * random.standard_normal((len(patterns), samples))
@@ -153,5 +167,5 @@ def start_heads(
     random, heads = np.random.default_rng([spec.seed, START]), []
     for output, own in enumerate(statistics):
         histories = None if spec.conditioning.memoryless else examples.histories(own.features.stencil, SERIES)
-        heads.append(start_patch_head(spec, output, own, random, dtype, histories))
+        heads.append(start_patch_head(spec, output, own, random, dtype, histories, unit=examples.units.unit))
     return Heads(heads)

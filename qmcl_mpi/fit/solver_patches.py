@@ -16,6 +16,7 @@ from ..model.experts import sharpness_of, variance_terms
 from ..model.model import InMemory, model_from
 from ..model.novelty import magnitudes
 from ..parallel.communicator import Communicator
+from ..parallel.partition import widened
 from ..parallel.sampling import subsample
 from .learner import HeadLearner
 from .local_head import SAMPLE_SIZE
@@ -82,7 +83,9 @@ class SolverPatches:
         domain, random = spec.domain, np.random.default_rng([spec.seed, START])
         has_offset = domain.form == "tendency" or (all(domain.grid.periodic) and not domain.mask)
         sizes = self._sizes[self._observed]
-        return start_patch_head(spec, 0, self._queries, random, dtype, sizes=sizes, has_offset=has_offset)
+        return start_patch_head(
+            spec, 0, self._queries, random, dtype, sizes=sizes, has_offset=has_offset, unit=self._windows.units.unit
+        )
 
     def _seen(self, learner: HeadLearner, raw: Array) -> tuple[Array, Array, Array]:
         """For stencils (site, feature): the weights, the size and the sharpness, each (site, value)."""
@@ -99,8 +102,8 @@ class SolverPatches:
         valid = domain.valid_in(self._states)
         cells = np.arange(len(squares)) if valid is None else np.flatnonzero(valid)
         cells = cells[subsample(len(cells), VARIANCE_CELLS, (spec.seed, STATES))]
-        spans = [(-spec.reach, n + spec.reach) for n in domain.grid.cells]
-        padded = np.ascontiguousarray(windows.normalised(self._states.swapaxes(0, 1), spans).swapaxes(0, 1))
+        box = widened(domain.grid.whole, spec.reach)
+        padded = np.ascontiguousarray(windows.padded(self._states.swapaxes(0, 1), box).swapaxes(0, 1))
         sites, terms = flat_positions(padded.shape[1:], spec.reach)[cells], []
         for part in slices(len(sites), SAMPLE_SIZE):
             raw = self._stencil.at_sites(padded, domain.valid_in(padded), sites[part])[0][:, 0]
@@ -112,7 +115,7 @@ class SolverPatches:
         learner.begin(0)
         units, ranges = self._windows.units, self._ranges.copy()
         ranges[0] = max(ranges[0], self._seen(learner, self._raw)[2].max())
-        found = head_arrays(learner, 0, ranges, np.zeros(len(learner.keys) + 2))
+        found = head_arrays(learner, 0, ranges, np.zeros(len(learner.keys) + 2), units.unit)
         found["patches_0"] = (
             found["patches_0"] / np.repeat(self._sizes[self._observed], self._stencil.patch_cells)[:, None]
         )

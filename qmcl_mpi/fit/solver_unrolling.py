@@ -8,8 +8,10 @@ import numpy as np
 import scipy.sparse
 
 from ..base import Array
-from ..data.whole_windows import WholeSteps, WholeWindows, ghost_cells
+from ..data.whole_windows import WholeSteps, WholeWindows
+from ..domain.boundary import WALL
 from ..domain.domain import Domain
+from ..domain.ghosts import Ghosts
 from ..domain.stencil import Stencil
 from ..solvers.black_box import BlackBox
 from .adjoints import Adjoint
@@ -36,12 +38,12 @@ def _on_all_axes(matrices: list[Any]) -> Any:
 
 
 def _with_ghosts(domain: Domain, shape: tuple[int, ...], reach: int) -> Any:
-    places = [ghost_cells(domain, axis, -reach, n + reach) for axis, n in enumerate(shape)]
-    by_field = [
-        [_picking(index, signs[field], cells) for (index, signs), cells in zip(places, domain.grid.cells, strict=True)]
-        for field in range(len(domain.fields))
-    ]
-    return scipy.sparse.block_diag([_on_all_axes(matrices) for matrices in by_field])
+    grid, box = domain.grid, tuple(slice(-reach, n + reach) for n in shape)
+    ghosts, by_axis = Ghosts(domain, box), []
+    for axis, (span, cells) in enumerate(zip(box, grid.cells, strict=True)):
+        index, factors = ghosts.of_errors(axis, np.arange(span.start, span.stop) % cells, len(domain.fields))
+        by_axis.append([_picking(*own, cells) for own in zip(index, factors, strict=True)])
+    return scipy.sparse.block_diag([_on_all_axes(list(matrices)) for matrices in zip(*by_axis, strict=True)])
 
 
 def _inflow(domain: Domain, shape: tuple[int, ...], axis: int, field: int) -> Any:
@@ -49,7 +51,7 @@ def _inflow(domain: Domain, shape: tuple[int, ...], axis: int, field: int) -> An
     grid = domain.grid
     matrices = [_picking(np.arange(cells), 1.0, sites) for cells, sites in zip(grid.cells, shape, strict=True)]
     is_open = np.ones(shape[axis])
-    is_open[[0, -1]] = grid.periodic[axis] or domain.parity[axis][field] < 0
+    is_open[[0, -1]] = [end.kind != WALL or domain.parity[axis][field] < 0 for end in grid.ends(axis)]
     upper = _picking(np.arange(1, grid.cells[axis] + 1) % shape[axis], 1.0, shape[axis])
     matrices[axis] = (matrices[axis] - upper) @ scipy.sparse.diags(is_open * min(grid.spacing) / grid.spacing[axis])
     return _on_all_axes(matrices)

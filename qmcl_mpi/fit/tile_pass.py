@@ -6,7 +6,6 @@ import numpy as np
 
 from ..base import Array
 from ..data.tiles import Example
-from ..domain.domain import along
 from ..domain.stencil import Stencil, all_boxes
 from ..parallel.partition import inner
 from .learner import HeadLearner
@@ -29,14 +28,15 @@ class _Scatter:
             int(target) // len(domain.outputs) if domain.form == "flux" else None for target in stencil.targets[view]
         ]
         self._factors: list[Array | float] = []  # per observable
-        for axis, share in zip(self._axes, stencil.shares[view], strict=True):
+        is_open = None if valid is None else domain.valid_terms(valid, 0)
+        for axis, share, target in zip(self._axes, stencil.shares[view], stencil.targets[view], strict=True):
             factor: Array | float = float(np.sign(share))
             if axis is not None:
                 factor *= domain.term_length / (domain.grid.spacing[axis] or 1.0)
-            if axis is not None and valid is not None:
-                rim = inner(valid, ndim, example.ghosts - 1)
-                below, above = (rim[along(ndim, axis, side, slice(1, -1))] for side in (slice(-1), slice(1, None)))
-                factor = np.float32(factor) * (below & above)
+            if is_open is not None:
+                counts = (n + (other == axis) for other, n in enumerate(example.counted.shape[1:]))
+                places = (slice(example.ghosts, example.ghosts + count) for count in counts)
+                factor = np.float32(factor) * is_open[(target, ..., *places)]
             self._factors.append(factor)
 
     def __call__(self, answers: Array) -> Array:

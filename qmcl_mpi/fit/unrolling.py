@@ -100,7 +100,7 @@ class Unrolling(ABC, Generic[AnySteps]):
         self._block_sites = stencil.views * math.ceil(sites / share.blocks)
         self.sites = windows.copies * self._block_sites  # in each of the learner's rows
         self._tags = None if stencil.tags is None else np.repeat(stencil.tags, self._block_sites // stencil.views)
-        laying = stencil.patch_matrix(windows.shape) if stencil.patch_cells > 1 else None
+        laying = stencil.patch_matrix(windows.shape) if stencil.patch_reach else None
         if share.blocks > 1:
             reading, reading_mask = (
                 _own_sites(share, sites, own.shape[0] // sites, True) @ own for own in (reading, reading_mask)
@@ -152,7 +152,7 @@ class Unrolling(ABC, Generic[AnySteps]):
             return _Land(None, None, None)
         in_terms = domain.valid_terms(valid, stencil.reach).swapaxes(0, 1).reshape(len(valid), self._terms, -1)
         in_stencils = self._by_block(self._reading_mask, valid, stencil.offsets.shape[1]) > 0
-        return _Land(in_stencils, in_terms, in_stencils[:, stencil.anchors[:1]] if stencil.patch_cells > 1 else None)
+        return _Land(in_stencils, in_terms, in_stencils[:, stencil.anchors[:1]] if stencil.patch_reach else None)
 
     def stencils(self, true_state: Array, error: Array | None = None, land: _Land | None = None) -> Array:
         """What a learner gets for one step's states, with their ``error`` if they have one."""

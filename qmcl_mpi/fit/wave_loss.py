@@ -15,7 +15,7 @@ import scipy.sparse
 
 from ..base import Array, slices
 from ..data.derived import BLOCK_VALUES
-from ..data.whole_windows import WholeSteps, WholeWindows, beyond_the_ends
+from ..data.whole_windows import WholeSteps, WholeWindows, mirrored_out
 from ..domain.waves import Waves
 from ..parallel.partition import extent
 from ..solvers.user_stepper import UserCalls
@@ -74,7 +74,7 @@ class WaveLoss(StateLoss[WholeSteps]):
     def _spectrum(self, values: Array) -> Array:
         """(window, changing field, wave)."""
         shaped = values.reshape(*values.shape[:2], *self._domain.grid.cells)
-        return self._waves.spectrum(beyond_the_ends(self._domain, shaped, self._waves.spans)[:, self._domain.changing])
+        return self._waves.spectrum(mirrored_out(self._domain, shaped, self._waves.box)[:, self._domain.changing])
 
     def _in_space(self, spectrum: Array, like: Array) -> Array:
         """The way back, with zero in the static fields."""
@@ -97,7 +97,7 @@ class WaveLoss(StateLoss[WholeSteps]):
         return self._in_space(self._spectrum(change) * self.weights[:, self._band], change)
 
     def __call__(self, error: Array, truth: WholeSteps, step: int) -> tuple[Array, Array]:
-        later = self._windows.normalised(truth.later[step], [(0, n) for n in self._domain.grid.cells])
+        later = self._windows.normalised(truth.later[step])
         return self.against(later, error, lead=(step + 1) / self._windows.unroll)
 
     def against(self, truth: Array, error: Array, lead: float) -> tuple[Array, Array]:

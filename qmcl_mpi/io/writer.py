@@ -42,7 +42,7 @@ KEYS_OF_VERSION_2 = [
     ("evaluation", "threshold"),
     *(("forecast", key) for key in ("fallback", "hold", "warm_up")),
 ]
-GEOMETRY_OF_VERSION_3 = {"symmetries", "static", "scheme", "family"}
+GEOMETRY_OF_VERSION_3 = {"symmetries", "static", "scheme", "family", "staggering", "balance"}
 SYSTEM_KEYS_OF_VERSION_3 = [
     ("closure", "statistics"),
     ("conditioning", "anchors"),
@@ -60,7 +60,7 @@ SYSTEM_KEYS_OF_VERSION_3 = [
 ]
 DATA_KEYS_OF_VERSION_3 = [
     ("refinement", "corrections"),
-    ("data", "form"),
+    *(("data", key) for key in ("form", "staggering", "balance")),
     ("conditioning", "memory"),
     *(("forecast", key) for key in ("warm_up", "ensemble", "seed")),
 ]
@@ -96,6 +96,7 @@ class Schema:
         config = self.attributes.get("config", {})
         keys = DATA_KEYS_OF_VERSION_3 if "data" in config else SYSTEM_KEYS_OF_VERSION_3
         has_new_geometry = not GEOMETRY_OF_VERSION_3.isdisjoint(self.attributes.get("geometry", ()))
+        has_new_geometry |= "boundary" in self.attributes.get("geometry", {}).get("grid", ())
         has_windows_by_round = isinstance(config.get("refinement", {}).get("windows"), list)
         if has_new_geometry or has_windows_by_round or any(key in config.get(section, {}) for section, key in keys):
             return 3

@@ -9,6 +9,7 @@ from ..base import Array
 from .library import load
 
 ALIGNMENT = 64
+WHOLE_NUMBERS = ("distances", "changing", "anchors")
 DIAGONAL = np.dtype([("to", np.int32), ("from", np.int32), ("length", np.int32), ("factor", np.float32)])
 
 
@@ -25,6 +26,9 @@ class Plan(Structure):
         *_each(c_int64, "fields cells terms padded_values tiles"),
         *_each(Sparse, "with_ghosts reading averaging change"),
         *_each(c_void_p, "tags counted"),
+        *_each(c_int64, "values changing_fields has_ends has_land"),
+        *_each(c_void_p, "changing anchors"),
+        *_each(Sparse, "valid_values valid_terms"),
         *_each(c_int64, "stages neighbours margin"),
         *_each(c_void_p, "kept distances"),
         *_each(c_int64, "features levels first_regressor regressors observables experts"),
@@ -37,7 +41,7 @@ class Plan(Structure):
 class Minibatch(Structure):
     _fields_ = (
         *_each(c_int64, "windows steps window_stride step_stride"),
-        *_each(c_void_p, "state terms jacobian defect errors gains"),
+        *_each(c_void_p, "state terms jacobian defect within errors gains"),
         ("loss_floor", c_double),
     )
 
@@ -80,7 +84,7 @@ class WindowPass:
                 self._used_by_c.append(runs := diagonal_runs(value))
                 value = Sparse(runs.ctypes.data, len(runs))
             elif isinstance(value, np.ndarray):
-                self._used_by_c.append(np.ascontiguousarray(value, np.int64 if name == "distances" else np.float32))
+                self._used_by_c.append(np.ascontiguousarray(value, np.int64 if name in WHOLE_NUMBERS else np.float32))
                 value = self._used_by_c[-1].ctypes.data
             setattr(self._plan, name, value)
         self._memory = np.zeros(kernels.scratch_bytes(self._plan, most_steps) + ALIGNMENT, np.uint8)

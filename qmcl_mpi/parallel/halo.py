@@ -26,7 +26,7 @@ def fold(index: Array, cells: int | Array, periodic: bool) -> tuple[Array, Array
 class Halo:
     """Pads arrays of shape (field, batch, *box) with ``width`` ghost cells on every side.
 
-    ``parity[axis][field]`` is the sign that a field takes in a wall's mirror.
+    Behind an end that is not periodic lies the mirror image. For a state, ``at_ends`` then puts that right, in place.
     """
 
     def __init__(
@@ -36,7 +36,7 @@ class Halo:
         cells: Sequence[int],
         periodic: Sequence[bool],
         width: int,
-        parity: Array | None = None,
+        at_ends: Callable[[Array], object] | None = None,
     ) -> None:
         self._comm, self._cells, self._periodic, self.width = comm, cells, periodic, width
         self.box = boxes[comm.rank]
@@ -46,7 +46,7 @@ class Halo:
         self._interior = (..., *(slice(width, width + n) for n in shape))
         self._sends: dict[int, Array] = {}
         self._receives: dict[int, Array] = {}
-        ghosts, sources, mirrored = self._ghosts(self.box)
+        ghosts, sources = self._ghosts(self.box)
         for rank, box in enumerate(boxes):
             if (owned := _inside(sources, box)).any():
                 self._receives[rank] = ghosts[owned]
@@ -57,31 +57,27 @@ class Halo:
                     self._sends[rank] = np.ravel_multi_index(tuple(local), self.padded_shape)
         none = np.zeros(0, int)
         self._own = self._receives.pop(comm.rank, none), self._sends.pop(comm.rank, none)
-        self._signs = None
-        if parity is not None and mirrored.any():
-            signs = np.where(mirrored[:, None, :], parity[:, :, None], 1.0).prod(axis=0)
-            self._signs = ghosts, signs[:, None, :]
+        self._at_ends = at_ends
 
-    def _axes(self, box: Box) -> list[tuple[Array, Array]]:
+    def _axes(self, box: Box) -> list[Array]:
         return [
-            fold(np.arange(part.start - self.width, part.stop + self.width), cells, periodic)
+            fold(np.arange(part.start - self.width, part.stop + self.width), cells, periodic)[0]
             for part, cells, periodic in zip(box, self._cells, self._periodic, strict=True)
         ]
 
     def _within_reach(self, box: Box) -> bool:
         pairs = zip(self._axes(box), self.box, strict=True)
-        return all(((index >= own.start) & (index < own.stop)).any() for (index, _), own in pairs)
+        return all(((index >= own.start) & (index < own.stop)).any() for index, own in pairs)
 
-    def _ghosts(self, box: Box) -> tuple[Array, Array, Array]:
-        """Flat positions of a box's ghosts; per axis, the cells they copy and their mirroring."""
+    def _ghosts(self, box: Box) -> tuple[Array, Array]:
+        """Flat positions of a box's ghosts; and per axis, the cells that they copy."""
         shape = box_shape(box)
         ghost = np.full([n + 2 * self.width for n in shape], math.prod(shape) > 0)
         ghost[tuple(slice(self.width, self.width + n) for n in shape)] = False
-        pairs = list(zip(self._axes(box), np.nonzero(ghost), strict=True))
-        sources = np.array([index[at] for (index, _), at in pairs])
-        return np.flatnonzero(ghost), sources, np.array([flip[at] for (_, flip), at in pairs])
+        sources = np.array([index[at] for index, at in zip(self._axes(box), np.nonzero(ghost), strict=True)])
+        return np.flatnonzero(ghost), sources
 
-    def start(self, values: Array, signed: bool = True) -> Callable[[], Array]:
+    def start(self, values: Array, is_state: bool = True) -> Callable[[], Array]:
         """Begin an exchange; the returned call ends it and gives the padded array. Collective."""
         lead = values.shape[:2]
         if self._empty:
@@ -99,16 +95,16 @@ class Halo:
                 wait()
             for rank, buffer in incoming.items():
                 flat[:, :, self._receives[rank]] = buffer
-            if self._signs is not None and signed:
-                flat[:, :, self._signs[0]] *= self._signs[1]
+            if self._at_ends is not None and is_state:
+                self._at_ends(padded)
             return padded
 
         return finish
 
-    def pad(self, values: Array, layers: int | None = None, signed: bool = True) -> Array:
-        """With all ghosts, or only the innermost ``layers``. Unless ``signed``, mirrors keep signs. Collective."""
+    def pad(self, values: Array, layers: int | None = None, is_state: bool = True) -> Array:
+        """With all ghosts, or only the innermost ``layers``. Collective."""
         spare = 0 if layers is None else self.width - layers
-        return inner(self.start(values, signed)(), len(self.box), spare)
+        return inner(self.start(values, is_state)(), len(self.box), spare)
 
 
 class GivenGhosts:

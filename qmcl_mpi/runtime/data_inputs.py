@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 
 from ..config.data import DataConfig, DataSettings
-from ..domain.grid import OPEN, PERIODIC, Grid, boundary_per_axis, check_spacing, same_spacing
+from ..domain.boundary import OPEN, PERIODIC, boundary_per_axis
+from ..domain.grid import Grid, check_spacing, same_spacing
 from ..errors import InputError
 from ..io.data_file import Selection, Stretch
 from ..io.dataset import Dataset, describe_grid, expand

@@ -37,6 +37,13 @@ def check_same_system(source: Source | TrajectoryFile, system: System, free: Col
         raise InputError(f"{source.path} was made for another system: {'; '.join(changed)}")
 
 
+def _has_boundary_of(stored: Grid, wanted: Domain, source: TrajectoryFile) -> bool:
+    """An import knows only which axes are periodic. Any closure terms that it derives are those between walls."""
+    if "imported" in source.json("identity") and not source.has(wanted.terms[0]):
+        return stored.periodic == wanted.grid.periodic
+    return stored.boundary == wanted.grid.boundary
+
+
 def open_data(config: SystemConfig, system: System, path: Path, with_terms: bool = True) -> Trajectories:
     """The grid is the config's or, if that has none, the file's. Not collective."""
     source = TrajectoryFile(path)
@@ -49,7 +56,7 @@ def open_data(config: SystemConfig, system: System, path: Path, with_terms: bool
         domain = domain_of(system, stored.grid, stored.time_step, stored.scheme)
     else:
         raise InputError(f"{path} does not describe its grid; add a [grid] section, or use `qmcl import --system`")
-    if stored is not None and stored.grid.periodic != domain.grid.periodic:
+    if stored is not None and not _has_boundary_of(stored.grid, domain, source):
         raise InputError(f"{path} was made with other boundaries than grid.boundary")
     terms = () if isinstance(system, Solver) else domain.terms  # training derives those of a Solver
     if with_terms and terms and not source.has(terms[0]):

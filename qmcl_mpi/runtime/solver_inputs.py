@@ -69,7 +69,7 @@ def completed(config: SystemConfig, training: str | Path | None) -> SystemConfig
         changes |= {"grid.cells": list(grid.cells), "grid.time_step": time_step}
         changes["grid.domain"] = [[low, high] for low, high in zip(grid.lower, grid.upper, strict=True)]
         if "boundary" not in given:
-            changes["grid.boundary"] = list(grid.boundary)
+            changes["grid.boundary"] = grid.boundary_setting
     return config.changed(changes)
 
 

@@ -139,6 +139,8 @@ def _check_time_step(trial: _Trial) -> None:
 
 
 def _check_conservation(trial: _Trial) -> list[str]:
+    if trial.domain.grid.lets_through:
+        return []
     means = trial.gap.mean(axis=tuple(range(2, trial.gap.ndim)))
     through_walls = [i for axis, wraps in enumerate(trial.domain.grid.periodic) if not wraps for i in _odd(trial, axis)]
     means[[own in through_walls for own in trial.domain.changing]] = 0.0

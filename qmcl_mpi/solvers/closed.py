@@ -109,6 +109,8 @@ class ClosedStep:
         """``own`` holds the coarse scheme's fluxes."""
         scheme = self._scheme
         wide = scheme.trimmed(padded, self.halo.width - scheme.fallback_ghosts)
+        if scheme.fallback is None and scheme.balance:
+            wide = scheme.balance.levels(wide)
         gains = scheme.fluxes(wide, scheme.fallback_ghosts, scheme.fallback or partial(_damping_flux, self._dt))
         if scheme.fallback is not None:
             gains = [high - low for high, low in zip(gains, own, strict=True)]

@@ -1,11 +1,14 @@
 """Our own `Stepper`: a finite-volume scheme on one rank's box, with an optional closure term."""
 
+from typing import Any
+
 import numpy as np
 
 from ..base import Array
 from ..domain.domain import OWN_SCHEME, Domain
 from ..domain.estimate import Estimate
 from ..equations.system import System
+from ..errors import InputError
 from ..parallel.communicator import Communicator
 from ..parallel.halo import Halo
 from ..parallel.partition import Box
@@ -13,6 +16,7 @@ from .closed import ClosedStep, closed_ghosts
 from .scheme import Scheme, method_of
 from .stepper import Stepper
 
+ALIKE = 0.7  # the product of two forces, over the larger square
 STAGE_COSTS = {OWN_SCHEME: 1.0, "muscl": 3.0, "weno5": 4.0, "upwind5": 3.0}
 
 
@@ -43,6 +47,23 @@ class FiniteVolume(Stepper):
     def resolved(self, u: Array) -> Array:
         """The scheme's own fluxes or tendencies, laid out like closure terms."""
         return self._as_terms(u, *self._euler(u))
+
+    def check_balance(self, u: Array) -> None:
+        """Refuse a `tendency` that repeats the force of a `balance`. ``u`` gives the static fields."""
+        scheme, padded = self._scheme, self._halo.pad(u)
+        if scheme.balance is None or type(self.system).tendency is System.tendency:
+            return
+        padded = scheme.balance.at_rest(padded, padded)
+        cells, around = (scheme.trimmed(padded, scheme.ghosts - layers) for layers in (0, self.system.halo))
+        both: Any = scheme.force(cells, padded), self.system.tendency(around.copy(), self._dx)
+        ours, theirs = (np.where(self.domain.may_change(u), own, 0.0) for own in both)
+        shared, of_ours, of_theirs = self.comm.sum(
+            np.array([np.vdot(ours, theirs), np.vdot(ours, ours), np.vdot(theirs, theirs)])
+        )
+        if shared > ALIKE * max(of_ours, of_theirs):
+            raise InputError(
+                f"{type(self.system).__name__}.tendency repeats the force that its `balance` gives; leave it out"
+            )
 
     def open_places(self, u: Array) -> Array | bool:
         """It broadcasts against closure terms: false where they must be zero, on land and at its faces."""

@@ -79,6 +79,8 @@ class Reconstruction:
     is_linear: bool = False  # it then rings at a shock
 
 
+# What "llf" does, for a balance, whose static fields need the second ghost cell.
+FIRST_ORDER = Reconstruction(2, lambda u: (u[..., 1:-1], u[..., 1:-1]), _second_order_jump, "heun", 1.0)
 RECONSTRUCTIONS = {
     "muscl": Reconstruction(2, _monotonised_central, _second_order_jump, "heun", 1.0),
     "weno5": Reconstruction(3, _weno5, _fourth_order_jump, "ssprk3", 1.4),

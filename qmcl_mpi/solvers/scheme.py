@@ -11,9 +11,11 @@ from ..domain.domain import OWN_SCHEME, Domain, along
 from ..equations.system import ConservationLaw, System
 from ..errors import InputError
 from ..parallel.partition import inner
+from . import balance
+from .balance import Balance
 from .coasts import CoastalFaces
 from .high_order import HighOrderFlux
-from .reconstruction import RECONSTRUCTIONS
+from .reconstruction import FIRST_ORDER, RECONSTRUCTIONS, Reconstruction
 from .runge_kutta import METHODS, RungeKutta
 
 Flux = Callable[[Array, float, int], Array | None]
@@ -77,17 +79,23 @@ class Scheme:
         self.fallback: Flux | None = None
         self._flux: Flux = system.flux
         self._flux_ghosts = system.halo
-        if isinstance(system, ConservationLaw):
-            self.fallback = HighOrderFlux(system, RECONSTRUCTIONS[fallback], self._dt, limits=False)
-            if name != OWN_SCHEME:
-                self._flux = HighOrderFlux(system, RECONSTRUCTIONS[name], self._dt, limits=True)
-                self._flux_ghosts = RECONSTRUCTIONS[name].ghosts
+        self.balance = None if domain.balance is None else Balance(domain)
+        self._has_force = self.balance is not None and type(system).flux is ConservationLaw.flux
+        if isinstance(system, ConservationLaw) and (self._has_force or self.balance is None):
+            self.fallback = self._reconstructed(system, RECONSTRUCTIONS[fallback], limits=False)
+            if name != OWN_SCHEME or self._has_force:
+                reconstruction = RECONSTRUCTIONS.get(name, FIRST_ORDER)
+                self._flux = self._reconstructed(system, reconstruction, limits=True)
+                self._flux_ghosts = reconstruction.ghosts
         self.ghosts = max(system.halo, self._flux_ghosts)
         self._has_flux = type(system).flux is not System.flux
         self._has_tendency = type(system).tendency is not System.tendency
         axes = range(domain.grid.ndim)
         self.lower = [along(len(axes), axis, slice(0, -1)) for axis in axes]  # of all faces, each cell's lower one
         self._upper = [along(len(axes), axis, slice(1, None)) for axis in axes]
+
+    def _reconstructed(self, law: ConservationLaw, plain: Reconstruction, limits: bool) -> HighOrderFlux:
+        return HighOrderFlux(law, self.balance.reconstruction(plain) if self.balance else plain, self._dt, limits)
 
     def trimmed(self, values: Array, layers: int) -> Array:
         return inner(values, len(self._dx), layers)
@@ -102,9 +110,8 @@ class Scheme:
         shape = (*turned.shape[:-1], turned.shape[-1] - 2 * ghosts + 1)
         return self._checked("flux", flux_of(turned, self._dx[axis], axis), shape)
 
-    def fluxes(self, padded: Array, ghosts: int, flux_of: Flux) -> list[Array]:
-        """At all faces of the cells inside the ``ghosts``."""
-        found, reads_one_line = [], isinstance(flux_of, HighOrderFlux)
+    def _at_faces(self, padded: Array, ghosts: int, flux_of: Flux, reads_one_line: bool) -> list[Array]:
+        found = []
         for axis in range(len(self._dx)):
             own_lines = along(len(self._dx), axis, slice(None), slice(ghosts, -ghosts))
             turned = (padded[own_lines] if reads_one_line else padded).swapaxes(2 + axis, -1)
@@ -113,13 +120,30 @@ class Scheme:
             coasts = None if valid is None else CoastalFaces(turned, valid, np.array(self._domain.parity[axis]), ghosts)
             flux = flux_on(turned)
             if self._static:
-                flux = flux.copy()
-                if coasts:
-                    coasts.mend(flux, flux_on, reads_one_line)
-                flux[self._static] = 0.0
+                flux = flux.copy()  # it is about to be changed
+            if coasts:
+                coasts.mend(flux, flux_on, reads_one_line)
             flux = flux.swapaxes(2 + axis, -1)
             found.append(flux if reads_one_line else flux[own_lines])
         return found
+
+    def fluxes(self, padded: Array, ghosts: int, flux_of: Flux) -> list[Array]:
+        """At all faces of the cells inside the ``ghosts``."""
+        found = self._at_faces(padded, ghosts, flux_of, isinstance(flux_of, HighOrderFlux))
+        for flux in found if self._static else ():
+            flux[self._static] = 0.0
+        return found
+
+    def force(self, u: Array, padded: Array) -> Array:
+        """Of the static fields of a `balance`, in a conservation law whose flux is ours; and else zero."""
+        total = np.zeros_like(u)
+        if self._has_force:
+            assert self.balance is not None and isinstance(self._system, ConservationLaw)
+            near = self.trimmed(padded, self.ghosts - balance.GHOSTS)
+            faces = self._at_faces(near, balance.GHOSTS, lambda cells, *_: balance.on_faces(cells), True)
+            for axis, (own, lower, upper) in enumerate(zip(faces, self.lower, self._upper, strict=True)):
+                total += self.balance.force(self._system, u, own[lower], own[upper], axis) / self._dx[axis]
+        return total
 
     def convergence(self, fluxes: list[Array], scale: float) -> Array:
         total = None
@@ -136,6 +160,8 @@ class Scheme:
         if self._has_flux:
             fluxes = self.fluxes(self.trimmed(padded, self.ghosts - self._flux_ghosts), self._flux_ghosts, self._flux)
         stepped = self.convergence(fluxes, self._dt) if fluxes else np.zeros_like(u)
+        if self._has_force:
+            stepped += self._dt * self.force(u, padded)
         if self._has_tendency:
             tendency = self._system.tendency(self.trimmed(padded, self.ghosts - self._system.halo), self._dx)
             stepped += self._dt * self._checked("tendency", tendency, u.shape)

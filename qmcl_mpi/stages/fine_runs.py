@@ -21,6 +21,7 @@ from ..parallel.partition import Box, box_shape, boxes, deal
 from ..planning.sizing import SPIN_UP_STEPS, buffered_times
 from ..runtime.family import Setup
 from ..solvers.coarsening import TwoGrids, step_exact
+from ..solvers.finite_volume import FiniteVolume
 from ..solvers.stepper import Stepper
 
 FEWEST_CELLS = 512  # fine cells on a rank, below which a halo exchange costs more than it saves
@@ -153,8 +154,8 @@ class FineRuns:
         self._mine, group, self._ranks = groups.items_of(comm.rank), comm.split(groups.colours), comm.size
         # A rank's cells must be whole ones on every grid.
         all_cells = [setup.config.domain(setup.system).grid.cells for setup in setups]
-        common, fine = np.gcd.reduce(all_cells).tolist(), config.grid.grid.refined(config.grid.refinement)
-        layout = boxes(common, group.size, 1 if isinstance(system, Solver) else fine.size // FEWEST_CELLS)
+        common, fine_grid = np.gcd.reduce(all_cells).tolist(), config.grid.grid.refined(config.grid.refinement)
+        layout = boxes(common, group.size, 1 if isinstance(system, Solver) else fine_grid.size // FEWEST_CELLS)
         self.recordings = [
             Recording(setup, split, self._mine, group, [_scaled(box, common, cells) for box in layout])
             for setup, cells in zip(setups, all_cells, strict=True)
@@ -169,6 +170,9 @@ class FineRuns:
                 _check_stable(self._grids.fine, self._state[:, batch], "fine")
                 for own in self.recordings:
                     _check_stable(own.grids.coarse, own.grids.coarsen(self._state[:, batch]), "coarse")
+        if isinstance(fine := self._grids.fine, FiniteVolume):
+            with comm.agreement():
+                fine.check_balance(self._state[:, :1])
 
     def _record(self, batch: slice) -> None:
         """Step a batch through one period, at whose end all grids are between two steps."""

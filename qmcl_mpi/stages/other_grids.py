@@ -39,7 +39,7 @@ class GridRun:
 
 
 def _holds_cell_means(solver: Solver) -> bool:
-    return type(solver).coarsen is Solver.coarsen and type(solver).refine is Solver.refine
+    return not solver.staggering and type(solver).coarsen is Solver.coarsen and type(solver).refine is Solver.refine
 
 
 class OtherGrids:

@@ -86,7 +86,7 @@ def _open_initial(
     source.survey(trained.fields, trained.on(trained.grid, boundary).grid)
     domain = trained.on(grid_in(source, trained.fields[0], trained.grid), boundary)
     stated = stored_domain(source)
-    if boundary is None and stated is not None and stated.grid.periodic != domain.grid.periodic:
+    if boundary is None and stated is not None and stated.grid.boundary != domain.grid.boundary:
         job.warn(f"{path} has other boundaries than the model, whose own are used; --boundary sets them")
     file = Trajectories(source, domain, domain.fields, timed)
     if domain.grid.cells != trained.grid.cells and physical(file.variable(domain.fields[0]), "x") is None:

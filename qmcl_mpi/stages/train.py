@@ -74,9 +74,7 @@ def _check_training_set(job: Job, config: SystemConfig, system: System, training
     job.say(f"train: a family of {len(training.members)} member(s), told apart by {'; '.join(inputs) or 'their scale'}")
     if excess := domain.family.excess(domain.member):
         job.warn(f"with the values of [grid] and [system], {excess}")
-    if system.dimensions is not None:
-        setup, data = training.members[0]
-        job.comm.on_root(lambda: check_dimensions(setup, data))
+    job.comm.on_root(lambda: check_dimensions(*training.members[0]))
 
 
 def train(job: Job, config: SystemConfig, data_path: Path, out: Path, chosen: Path | None = None) -> None:

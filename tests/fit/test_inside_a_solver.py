@@ -35,6 +35,7 @@ CUBE |= {"measurement.patch": 1}
 # The learnt adjoint is exact for each of these.
 CASES = {
     "walls and a derived field": ("Acoustics", {"grid.boundary": "wall"}),
+    "open ends": ("Fed", {"grid.boundary": [{"inflow": {"u": 0.5}}, "outflow"]}),
     "a projection": ("Flow", PLANAR),
     "its own adjoint": ("FlowWithAdjoint", PLANAR | {"conditioning.stencil": 3}),
     "patches between walls": ("Acoustics", PATCHES | {"grid.boundary": "wall"}),
@@ -114,6 +115,11 @@ def test_a_window_in_blocks_of_cells_has_the_loss_and_the_gradient_of_the_whole(
         found.append([tape.losses, *(own.reshape(2, blocks, -1).sum(axis=1) for own in learner.gradients())])
     for whole, in_blocks in zip(*found, strict=True):
         np.testing.assert_allclose(in_blocks, whole, rtol=0, atol=1e-6 * abs(whole).max())
+
+
+@pytest.mark.parametrize("changes", [{}, PATCHES], ids=["linear", "patches"])
+def test_a_staggered_closure_trains_as_it_forecasts(changes, tmp_path):
+    test_training_runs_the_closure_as_a_forecast_does(Bench("Basin", PLANAR | LAKE | changes, tmp_path))
 
 
 def test_training_runs_the_closure_as_a_forecast_does(bench):

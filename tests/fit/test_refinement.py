@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from families import channel
 from refining import CASES, Bench, assert_gradients, two_windows
 from support import FIXED, evaluators, gas, read
 
@@ -24,7 +25,8 @@ from qmcl_mpi.solvers.stepper import Run
 
 @pytest.fixture(scope="module", params=CASES)
 def bench(request, tmp_path_factory):
-    return Bench(CASES[request.param], tmp_path_factory.mktemp("bench"))
+    base = channel if request.param == "a channel" else gas
+    return Bench(CASES[request.param], tmp_path_factory.mktemp("bench"), base)
 
 
 @pytest.mark.parametrize("kind", [start_head, Network])
@@ -87,7 +89,7 @@ def test_the_linearised_step_is_the_solver_s_own(bench):
     run.step()
     real = (run.state[:, 0] - true[:, 1]) / per_field
     # One patch juts out at the lower end of the grid, and one at the upper.
-    for firsts in ([-4] * ndim, [n - side + 4 for n, side in zip(domain.grid.cells, windows.shape, strict=True)]):
+    for firsts in ([-3] * ndim, [n - side + 3 for n, side in zip(domain.grid.cells, windows.shape, strict=True)]):
         box = tuple(slice(first, first + side) for first, side in zip(firsts, windows.shape, strict=True))
         truth = linearise(bench.system, bench.data, Tile(1, slice(3, 4), box), units, windows.reach, windows.offsets)
         twice = side_by_side([truth, truth])

@@ -21,8 +21,9 @@ from qmcl_mpi.evaluators.online import OnlineClosure
 from qmcl_mpi.evaluators.shards import ModelPart
 from qmcl_mpi.parallel.communicator import Communicator
 from qmcl_mpi.parallel.halo import GivenGhosts
+from qmcl_mpi.parallel.partition import widened
 
-pytestmark = pytest.mark.filterwarnings("ignore:the state leaves")
+pytestmark = pytest.mark.filterwarnings("ignore:the state leaves", "ignore:this problem lies outside")
 STEPS, GHOSTS = 4, 4
 NO_SHRINKING = [Phase.generate]  # which would open a model for each of many tries
 
@@ -142,7 +143,7 @@ def last_estimate(problem, options, path, box=None):
     halo = model.domain.halo(Communicator(), [grid.whole], reach)
     if box is not None:
         around = (..., *(slice(part.start, part.stop + 2 * reach) for part in box))
-        valid = ((halo.pad(valid[None])[0] > 0) & model.domain.within_ends(grid.whole, reach))[around]
+        valid = ((halo.pad(valid[None])[0] > 0) & model.domain.within_ends(widened(grid.whole, reach)))[around]
         states, halo = [halo.pad(state)[around] for state in states], GivenGhosts(box, reach)
     closure = OnlineClosure(ModelPart(model, options, 2), halo, path=path)
     closure.set_mask(valid)

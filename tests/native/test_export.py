@@ -28,7 +28,7 @@ def test_both_examples_give_python_s_values(name, exports, built, sanitised):
     files = exports[name] / "weights.qmcl", exports[name] / "examples" / "expected.txt"
     for folder, language in ((built, "c"), (built, "fortran"), (sanitised, "fortran")):
         assert "off by" in example(folder, language, *files).stdout
-    static_fields = 2 if "island" in name else 0  # which come last, and get no flux
+    static_fields = 2 if "island" in name or name == "staggered" else 0  # which come last, and get no flux
     last_output = np.array(files[1].read_text().splitlines()[-2 - static_fields].split(), float)
     assert np.mean(last_output != 0) > 0.3, "the closure has faded, so little was compared"
 

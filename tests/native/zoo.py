@@ -3,6 +3,8 @@
 from collections.abc import Callable
 from dataclasses import dataclass, field
 
+from families import OBLONG, family
+from inside import PLANAR, inside
 from support import FIXED, MEMORY, PLANE, RIDGE, SQUARE, TINY, config, gas, island, lorenz
 
 CUBE = """
@@ -16,6 +18,7 @@ class Cube(qmcl_mpi.ConservationLaw):
 BRIEF = {"refinement.minibatches": [8], "forecast.steps": 4}
 DRAWS = {"forecast.ensemble": 1, "forecast.seed": 2**35 + 5}
 ROUGH = {"forecast.roughness": 0.1}
+BASIN = BRIEF | {"grid.cells": [8, 8], "grid.fine_cells": 16, "grid.boundary": "wall"}
 LEAN = {"refinement.symmetry": "learnt", "conditioning.anchors": 5}
 
 
@@ -55,6 +58,11 @@ def _square(_):
     return gas(FIXED, SQUARE, BRIEF)
 
 
+def _oblong(_):
+    """Its own time step lies a little outside its range."""
+    return family(OBLONG, {"grid.dt_over_dx": 0.055})
+
+
 def _island(_):
     return island()
 
@@ -79,6 +87,9 @@ EQUATIONS = {
     "square with learnt symmetry": Case(lambda _: gas(FIXED, SQUARE, BRIEF, LEAN), 2, ROUGH),
     "island with draws": Case(_island, 2, DRAWS),
     "island, where it is rough": Case(_island, 2, DRAWS | ROUGH),
+    "family with draws": Case(_oblong, 2, DRAWS),
+    "family, where it is rough": Case(_oblong, 2, ROUGH),
+    "staggered": Case(lambda _: inside("Basin", PLANAR, BASIN), 2, ROUGH),
     "cube with draws": Case(_cube, 3, DRAWS),
     "ode": Case(lambda _: lorenz(ODE, {"training.samples": 60, "training.spin_up": 50})),
 }

@@ -7,8 +7,9 @@ from mpi4py import MPI
 
 from qmcl_mpi import InputError
 from qmcl_mpi.basis.eigensolvers import RowMatrix, leading_eigenpairs, start_slepc
+from qmcl_mpi.domain.domain import Domain
+from qmcl_mpi.domain.grid import Grid
 from qmcl_mpi.io import writer
-from qmcl_mpi.parallel.halo import Halo
 from qmcl_mpi.parallel.partition import boxes, share
 from qmcl_mpi.parallel.window import NodeArrays
 
@@ -29,7 +30,8 @@ def test_halos_equal_numpy_padding(comm):
         layout = boxes(cells, comm.size, int(rng.integers(1, comm.size + 2)))
         layout = [layout[i] for i in rng.permutation(comm.size)]
         own = whole[(..., *layout[comm.rank])]
-        padded = Halo(comm, layout, cells, periodic, width, parity).pad(own)
+        grid = Grid.on_box(cells, [0.0] * len(cells), [1.0] * len(cells), periodic)
+        padded = Domain(grid, 1.0, ("a", "b"), "flux", tuple(map(tuple, parity))).halo(comm, layout, width).pad(own)
         if own.size:
             assert np.array_equal(
                 padded, expected[(..., *(slice(p.start, p.stop + 2 * width) for p in layout[comm.rank]))]

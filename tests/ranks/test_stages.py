@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from families import channel, family
 from mpi4py import MPI
 from support import FIXED, MEMORY, PLANE, RIDGE, SQUARE, TINY, config, gas, island, lorenz, read
 
@@ -53,6 +54,10 @@ REFINED = {
     "a set larger than the sample": gas(FIXED, {"conditioning.samples": 150, "refinement.minibatches": [5]}),
     "an ensemble with memory, between walls": gas(FIXED, MEMORY, {"grid.boundary": "wall", "forecast.ensemble": 2}),
     "an ODE": lorenz(FIXED, MEMORY, {"conditioning.stencil": 1, "refinement.unroll": 4, "training.samples": 60}),
+    "a family": family(
+        {"grid.fine_cells": 1536, "system.viscosity": 1e-4, "training.parameters": None, "training.samples": 4}
+    ),
+    "a channel": channel({"grid.fine_cells": [64, 32], "training.initial": [1], "training.samples": 4}),
     "a square": gas(
         FIXED, SQUARE, {"grid.boundary": ["wall", "periodic"], "grid.cells": [20, 14], "grid.fine_cells": [40, 28]}
     ),
@@ -71,7 +76,15 @@ def test_refinement_gives_the_one_rank_model(case, comm, shared, monkeypatch):
         model = qmcl_mpi.train(settings, data, shared / f"{name}.h5", comm=comm, quiet=True)
         paths = {cells: shared / f"{name}-{cells}.h5" for cells, _ in grids}
         for cells, path in paths.items():
-            qmcl_mpi.predict(model, data, path, overrides={"forecast.cell_groups": cells}, comm=comm, quiet=True)
+            qmcl_mpi.predict(
+                model,
+                data,
+                path,
+                overrides={"forecast.cell_groups": cells},
+                system=settings.system.name,
+                comm=comm,
+                quiet=True,
+            )
         return model, list(paths.values())
 
     model_alone, (alone,) = comm.on_root(lambda: stages("alone", MPI.COMM_SELF, [(1, 1)]))

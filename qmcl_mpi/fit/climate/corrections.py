@@ -16,6 +16,7 @@ from ...base import Array
 from ...config.spec import CORRECTIONS_PER_FIELD, ModelSpec
 from ...data.normalisation import StateNormalisation
 from ...domain.stencil import Stencil
+from ..features import levels_of_values
 from ..local_head import FeatureStatistics
 
 STEP = 0.15
@@ -82,6 +83,7 @@ def corrected(
         fitted[:, :-2, observable] *= 1 + gain
         for amount, weights in zip(amounts, DIFFERENCES[domain.form], strict=True):
             pattern = _pattern(stencil, field, weights)
+            pattern[: stencil.values] = pattern[: stencil.values] @ levels_of_values(stencil, units.unit)
             if own_size := np.linalg.norm(statistics.raw @ pattern):
                 on_scaled = np.linalg.lstsq(statistics.features.matrix.T, pattern, rcond=None)[0]
                 fitted[:, 1 : 1 + stencil.size, observable] += amount * size / own_size * units.term[field] * on_scaled

@@ -5,7 +5,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import Any
 
-from ...config.choices import MINIBATCHES, SAMPLES, WINDOWS, Choice, as_trained
+from ...config.choices import MINIBATCHES, SAMPLES, STENCIL, WINDOWS, Choice, as_trained
 from ...config.sections import MOST_WINDOWS, windows_in_round
 from ...config.spec import ModelSpec
 from ...domain.domain import Domain
@@ -50,6 +50,8 @@ class SearchSpace(ABC):
     def __init__(self, domain: Domain, given: Choice, cost: float, spec_of: Callable[[Choice], ModelSpec]) -> None:
         self._given, self._cost, self.spec_of = given, cost, spec_of
         start, ladders = self._lay_out(domain, cost)
+        if domain.balance is not None and STENCIL in ladders:  # a single cell has no jump
+            ladders[STENCIL] = [widths for widths in ladders[STENCIL] if max(widths) > 1]
         self.start: Choice = start | given
         self.ladders = {key: values for key, values in ladders.items() if key not in given}
         if self.refines:

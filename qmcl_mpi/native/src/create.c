@@ -123,12 +123,12 @@ static void allocate_state(qmcl_closure *closure)
     buffers->state_values = per_site * sites + (density + last_stencil) * reads;
 }
 
-/* A thread's scratch memory holds the rows of a tile, or one line of sites in double precision. */
+/* A thread's scratch memory holds the rows of a tile, or two lines of sites in double precision. */
 static void allocate_work(qmcl_closure *closure)
 {
     const qmcl_kernels *kernels = closure->kernels;
     const qmcl_model *model = closure->model;
-    int64_t planes = 0, values = 2 * closure->reads.extent[2], skips = 0;
+    int64_t planes = 0, values = 4 * closure->reads.extent[2], skips = 0;
     for (const qmcl_head *head = model->head; head < model->head + model->heads; head++) {
         skips |= head->rough_lines > 0;
         planes = qmcl_most(planes, 2 + (int64_t)head->observables * (1 + head->patch_cells));

@@ -27,6 +27,7 @@ void qmcl_read_stencil(qmcl_reader *reader, const qmcl_model *model, qmcl_head *
     const int untagged = cells + qmcl_number_features(model);
     const int64_t features = head->features = qmcl_read_whole(reader, "features", untagged, untagged + 1);
     head->offsets = qmcl_read_offsets(reader, model, "offsets", views * cells, model->reach - model->patch_reach);
+    head->owners = qmcl_read_offsets(reader, model, "owners", views * cells, model->reach - model->patch_reach);
     head->sources = qmcl_read_wholes(reader, "sources", views * windows, 0, model->info.inputs - 1);
     head->signs = qmcl_read_doubles(reader, "signs", views * windows);
     head->tags = qmcl_read_doubles(reader, "tags", features > untagged ? views : 0);

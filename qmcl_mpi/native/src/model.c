@@ -7,7 +7,7 @@
 #include <stdlib.h>
 #include <string.h>
 
-enum { MOST_GHOSTS = 64 };
+enum { MOST_GHOSTS = 64, MOST_TERM_CELLS = 27 };
 
 const int *qmcl_read_offsets(qmcl_reader *reader, const qmcl_model *model, const char *name, int64_t count, int reach)
 {
@@ -79,6 +79,9 @@ static void read_model(qmcl_reader *reader, qmcl_model *model)
     qmcl_read_sizes(reader, model);
     qmcl_read_stepping(reader, model);
     qmcl_read_places(reader, model);
+    model->term_cells = qmcl_read_whole(reader, "term_cells", 1, MOST_TERM_CELLS);
+    const int64_t term_cells = (int64_t)model->info.outputs * model->term_cells;
+    model->term_offsets = qmcl_read_offsets(reader, model, "term_offsets", term_cells, model->reach);
     model->mask_input = qmcl_read_whole(reader, "mask_input", 0, model->info.inputs);
     model->takes_mask = !model->mask_input;
     model->heads = qmcl_read_whole(reader, "heads", 1, model->info.outputs);

@@ -44,6 +44,7 @@ typedef struct {
     const int *sources;                         /* (view, window): the input that the view sees there */
     const double *signs, *tags;                 /* (view, window), and per view */
     const int *offsets;                         /* (view, value or coast cell, axis) */
+    const int *owners;                          /* likewise: the cell that tells whether it is on land */
     const double *mean, *gains;                 /* per feature; see `gather_stencil` */
     const void *scaling;                        /* (feature, feature), or NULL */
 
@@ -100,6 +101,8 @@ struct qmcl_model {
     int views, heads;
     qmcl_head *head;
     int reach, patch_reach; /* layers of cells, and of sites, around a box on which its results depend */
+    int term_cells;          /* that must all be no land, or else an output is zero */
+    const int *term_offsets; /* (output, such a cell, axis) */
     int takes_mask;         /* from the caller */
     int mask_input;         /* or else the number of the input that is the mask, plus one */
     const int *centred;     /* per output: whether it has zero mean */

@@ -32,7 +32,7 @@ static void read_local_head(qmcl_reader *reader, qmcl_model *model, qmcl_head *h
     int *offsets = wholes(reader, 3 * views * head->values, 0);
     for (int64_t window = 0; offsets && window < views * inputs; window++)
         memcpy(offsets + 3 * window * cells, shared + 3 * (window / inputs) * cells, 3 * (size_t)cells * sizeof(int));
-    head->offsets = offsets;
+    head->offsets = head->owners = offsets;
     head->window_sizes = wholes(reader, inputs, cells);
     head->window_anchors = wholes(reader, inputs, 0);
     head->gains = doubles(reader, head->features, 1);
@@ -73,6 +73,7 @@ static void read_windows(qmcl_reader *reader, const qmcl_model *model, qmcl_head
     head->coast_cells = qmcl_read_whole(reader, "coast_cells", 0, QMCL_MOST_FEATURES);
     const int features = head->regressors = head->features = head->values + head->coast_cells;
     head->offsets = qmcl_read_offsets(reader, model, "offsets", views * features, model->reach - model->patch_reach);
+    head->owners = head->offsets;
     const double *given_weights = qmcl_read_doubles(reader, "size_weights", head->values);
     int *anchors = wholes(reader, windows, 0), *sources = wholes(reader, views * windows, 0);
     int *is_level = wholes(reader, features, 1);

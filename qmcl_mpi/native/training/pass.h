@@ -16,6 +16,7 @@ enum { VECTORS = 2 }; /* the sites of a window come in powers of two */
 #include "../src/kernels/products.h"
 
 #include "head.h"
+#include "land.h"
 #include "scheme.h"
 
 /* On the way back, most arrays hold the gradient of what they held on the way there. */
@@ -24,6 +25,8 @@ typedef struct {
     float *pulls;                          /* (step, field, cell): the errors that count */
     float *padded, *terms, *gradient, *passed;
     row *raw, *answers, *spare, *tapes;
+    float *valid_terms; /* these two stay as they are throughout a window */
+    row *valid_values;
 } workspace;
 
 static float *take_values(row_supply *supply, int64_t count)
@@ -59,6 +62,8 @@ static workspace divide(row_supply *supply, const qmcl_plan *plan, int64_t steps
     work.raw = take_rows(supply, plan->tiles * plan->features);
     work.answers = take_rows(supply, plan->tiles * plan->observables);
     work.spare = take_rows(supply, 2 * (plan->features + 2));
+    work.valid_terms = take_values(supply, plan->has_land * plan->terms * plan->cells);
+    work.valid_values = take_rows(supply, plan->has_land * plan->tiles * plan->features);
     work.tapes = take_rows(supply, steps * plan->tiles * tape_rows(plan));
     return work;
 }
@@ -82,13 +87,25 @@ static inline void clear(void *values, int64_t count)
 
 /* One true step of one window. */
 typedef struct {
-    const float *state, *terms, *jacobian, *defect;
+    const float *state, *terms, *jacobian, *defect, *within;
 } true_step;
 
 static inline true_step truth_at(const qmcl_minibatch *minibatch, int64_t window, int64_t step)
 {
     const int64_t at = window * minibatch->window_stride + step * minibatch->step_stride;
-    return (true_step){minibatch->state + at, minibatch->terms + at, minibatch->jacobian + at, minibatch->defect + at};
+    return (true_step){minibatch->state + at, minibatch->terms + at, minibatch->jacobian + at, minibatch->defect + at,
+                       minibatch->within + at};
+}
+
+KERNEL void find_land(const workspace *work, const qmcl_plan *plan, true_step truth)
+{
+    const int64_t terms = plan->terms * plan->cells;
+    clear(work->valid_values, plan->tiles * plan->features * LANES);
+    add_product((float *)work->valid_values, plan->valid_values, truth.state);
+    clear(work->valid_terms, terms);
+    add_product(work->valid_terms, plan->valid_terms, truth.state);
+    for (int64_t i = 0; i < terms; i++)
+        work->valid_terms[i] = work->valid_terms[i] > 0.99f;
 }
 
 /* Returns the step's cost. */
@@ -101,22 +118,29 @@ KERNEL double step_there(const workspace *work, const qmcl_plan *plan, true_step
     add_product((float *)work->raw, plan->reading, work->padded);
     for (int64_t tile = 0; tile < plan->tiles; tile++) {
         const tape own = tape_at(work, plan, step, tile);
+        if (plan->has_land)
+            fill_land(work->raw + tile * plan->features, plan, work->valid_values + tile * plan->features);
         answer(&own, plan, work->raw + tile * plan->features);
         memcpy(work->answers + tile * plan->observables, own.answers, (size_t)plan->observables * sizeof(row));
     }
     for (int64_t i = 0; i < terms; i++)
         work->terms[i] = -truth.terms[i];
     add_product(work->terms, plan->averaging, (const float *)work->answers);
+    if (plan->has_land)
+        keep_where(work->terms, work->valid_terms, terms);
     clear(work->push, values);
     add_product(work->push, plan->change, work->terms);
     take_step(work->error, plan, truth.jacobian, work->push, work->start, work->stepped);
 
     float *pull = work->pulls + step * values;
     for (int64_t field = 0; field < plan->fields; field++) {
-        for (int64_t i = field * plan->cells; i < (field + 1) * plan->cells; i++) {
+        const int64_t first = field * plan->cells;
+        for (int64_t i = first; i < first + plan->cells; i++)
             work->error[i] += truth.defect[i];
+        if (plan->has_ends)
+            keep_where(work->error + first, truth.within, plan->cells);
+        for (int64_t i = first; i < first + plan->cells; i++)
             pull[i] = plan->counted[field] * work->error[i];
-        }
     }
     row squares = all(0);
     for (int64_t i = 0; i < values; i += LANES)
@@ -130,15 +154,21 @@ KERNEL void step_back(const workspace *work, const qmcl_plan *plan, true_step tr
     const int64_t values = plan->fields * plan->cells;
     for (int64_t i = 0; i < values; i++)
         work->error[i] += work->pulls[step * values + i];
+    for (int64_t first = 0; plan->has_ends && first < values; first += plan->cells)
+        keep_where(work->error + first, truth.within, plan->cells);
     take_step_back(work->error, work->push, plan, truth.jacobian, work->start, work->stepped, work->passed);
     clear(work->terms, plan->terms * plan->cells);
     add_transposed_product(work->terms, plan->change, work->push);
+    if (plan->has_land)
+        keep_where(work->terms, work->valid_terms, plan->terms * plan->cells);
     clear(work->answers, plan->tiles * plan->observables * LANES);
     add_transposed_product((float *)work->answers, plan->averaging, work->terms);
     for (int64_t tile = 0; tile < plan->tiles; tile++) {
         const tape own = tape_at(work, plan, step, tile);
         row *grad_raw = step ? work->raw + tile * plan->features : NULL;
         answer_back(grad_raw, &own, plan, work->answers + tile * plan->observables, work->spare);
+        if (grad_raw && plan->has_land)
+            fill_land_back(grad_raw, plan, work->valid_values + tile * plan->features);
     }
     if (step) {
         clear(work->padded, plan->padded_values);
@@ -182,6 +212,8 @@ KERNEL void run(const qmcl_plan *plan, const qmcl_minibatch *minibatch, double *
         const float *errors = minibatch->errors + window * values;
         for (int64_t field = 0, at = 0; field < plan->fields; field++, at += plan->cells)
             add_run(work.error + at, errors + at, (int)plan->cells, plan->counted[field]);
+        if (plan->has_land)
+            find_land(&work, plan, truth_at(minibatch, window, 0));
         double squares = 0;
         for (int64_t step = 0; step < steps; step++)
             squares += step_there(&work, plan, truth_at(minibatch, window, step), step);

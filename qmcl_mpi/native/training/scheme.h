@@ -44,19 +44,23 @@ INLINE void store(float *values, row a, int64_t count)
         memcpy(values, &a, (size_t)count * sizeof *values);
 }
 
-/* A stage's Euler step. The `jacobian` is (field, field, neighbour, cell), and `in` has the plan's margins. */
+/* A stage's Euler step. The `jacobian` has only the changing fields, and `in` has the plan's margins. */
 KERNEL void euler_step(float *out, const qmcl_plan *plan, const float *jacobian, const float *in)
 {
-    const int64_t cells = plan->cells, neighbours = plan->neighbours;
-    for (int64_t field = 0; field < plan->fields; field++) {
+    const int64_t cells = plan->cells, neighbours = plan->neighbours, count = plan->changing_fields;
+    if (count < plan->fields)
+        memset(out, 0, (size_t)(plan->fields * cells) * sizeof *out);
+    for (int64_t field = 0; field < count; field++) {
         for (int64_t cell = 0; cell < cells; cell += LANES) {
-            const float *weights = jacobian + field * plan->fields * neighbours * cells + cell;
+            const float *weights = jacobian + field * count * neighbours * cells + cell;
             const int64_t left = cells - cell;
             row sum = all(0);
-            for (const float *other = in + cell; other < in + plan->fields * cells; other += cells)
+            for (int64_t other = 0; other < count; other++) {
+                const float *errors = in + plan->changing[other] * cells + cell;
                 for (int64_t i = 0; i < neighbours; i++, weights += cells)
-                    sum = multiply_add(load(weights, left), load(other + plan->distances[i], left), sum);
-            store(out + field * cells + cell, sum, left);
+                    sum = multiply_add(load(weights, left), load(errors + plan->distances[i], left), sum);
+            }
+            store(out + plan->changing[field] * cells + cell, sum, left);
         }
     }
 }
@@ -67,26 +71,30 @@ KERNEL void euler_step(float *out, const qmcl_plan *plan, const float *jacobian,
 KERNEL void euler_step_transposed(float *out, const qmcl_plan *plan, const float *jacobian, const float *in,
                                   float *passed)
 {
-    const int64_t cells = plan->cells, neighbours = plan->neighbours, per_field = plan->fields * neighbours * cells;
-    const int64_t spacing = cells + plan->margin;
-    for (int64_t other = 0; other < plan->fields; other++) {
+    const int64_t cells = plan->cells, neighbours = plan->neighbours, count = plan->changing_fields;
+    const int64_t spacing = cells + plan->margin, per_field = count * neighbours * cells;
+    if (count < plan->fields)
+        memset(out, 0, (size_t)(plan->fields * cells) * sizeof *out);
+    for (int64_t other = 0; other < count; other++) {
         for (int64_t i = 0; i < neighbours; i++) {
             for (int64_t cell = 0; cell < cells; cell += LANES) {
                 const float *weights = jacobian + (other * neighbours + i) * cells + cell;
                 row sum = all(0);
-                for (int64_t field = 0; field < plan->fields; field++, weights += per_field)
-                    sum = multiply_add(load(weights, cells - cell), load(in + field * cells + cell, cells - cell), sum);
+                for (int64_t field = 0; field < count; field++, weights += per_field) {
+                    const row gradient = load(in + plan->changing[field] * cells + cell, cells - cell);
+                    sum = multiply_add(load(weights, cells - cell), gradient, sum);
+                }
                 store(passed + (other * neighbours + i) * spacing + cell, sum, cells - cell);
             }
         }
     }
-    for (int64_t other = 0; other < plan->fields; other++) {
+    for (int64_t other = 0; other < count; other++) {
         for (int64_t cell = 0; cell < cells; cell += LANES) {
             row sum = all(0);
             const float *own = passed + other * neighbours * spacing + cell;
             for (int64_t i = 0; i < neighbours; i++, own += spacing)
                 sum = plus(sum, load(own - plan->distances[i], cells - cell));
-            store(out + other * cells + cell, sum, cells - cell);
+            store(out + plan->changing[other] * cells + cell, sum, cells - cell);
         }
     }
 }

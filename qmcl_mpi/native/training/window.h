@@ -29,6 +29,12 @@ typedef struct {
     const float *tags;       /* the part of the raw stencils that is no field */
     const float *counted;    /* per field: 1, or 0 if it is static, and so has no error */
 
+    int64_t values, changing_fields, has_ends, has_land;
+    const int64_t *changing;  /* the fields that are counted */
+    const int64_t *anchors;   /* with land: per value of the stencil, the one that stands in for it there */
+    qmcl_sparse valid_values; /* from the padded state to the raw stencils: 0 at a value on land, and else 1 */
+    qmcl_sparse valid_terms;  /* and to the terms: less than 1 where they must be zero */
+
     int64_t stages, neighbours, margin; /* the margin is the longest of the distances */
     const float *kept;                  /* per stage; see the package's `RungeKutta` */
     const int64_t *distances;           /* from a cell to each neighbour */
@@ -46,6 +52,7 @@ typedef struct {
 typedef struct {
     int64_t windows, steps, window_stride, step_stride;
     const float *state, *terms, *jacobian, *defect; /* with those strides; Jacobians are zero beyond the window */
+    const float *within;                            /* likewise, if it has ends: 0 behind them, and else 1 */
     const float *errors;                            /* at the start, (window, field, cell) */
     const float *gains;
     double loss_floor;

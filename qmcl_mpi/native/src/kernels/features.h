@@ -68,7 +68,7 @@ KERNEL row is_valid_at(const qmcl_closure *closure, const qmcl_job *job, const t
 static inline const int *site_offset(const qmcl_job *job)
 {
     const qmcl_head *head = job->head;
-    return head->offsets + 3 * ((int64_t)job->view * (head->values + head->coast_cells) + head->window_anchors[0]);
+    return head->owners + 3 * ((int64_t)job->view * (head->values + head->coast_cells) + head->window_anchors[0]);
 }
 
 /* A feature that is no field's: the view's tag, a number of the family, or a cell of the coast. */
@@ -82,7 +82,7 @@ KERNEL row other_feature(const qmcl_closure *closure, const qmcl_job *job, const
     if (of_coast < 0)
         return value_at(closure, own, closure->buffers.factors + number * closure->padded.size, site_offset(job));
     const int64_t cell = (int64_t)job->view * (head->values + head->coast_cells) + head->values + of_coast;
-    return minus(is_valid_at(closure, job, own, head->offsets + 3 * cell), all(1));
+    return minus(is_valid_at(closure, job, own, head->owners + 3 * cell), all(1));
 }
 
 /* The features less their means: for each window its anchor, and the other cells' differences from that; all times
@@ -93,7 +93,8 @@ KERNEL row gather_stencil(row *stencil, const qmcl_closure *closure, const qmcl_
 {
     const qmcl_head *head = job->head;
     const qmcl_layout *padded = &closure->padded;
-    const int *offsets = head->offsets + 3 * (int64_t)job->view * (head->values + head->coast_cells);
+    const int64_t first_cell = (int64_t)job->view * (head->values + head->coast_cells);
+    const int *offsets = head->offsets + 3 * first_cell, *owners = head->owners + 3 * first_cell;
     const double *mean = head->mean, *gains = head->gains;
     for (int window = 0, i = 0; window < head->windows; window++) {
         const int entry = job->view * head->windows + window, anchor = i + head->window_anchors[window];
@@ -115,7 +116,7 @@ KERNEL row gather_stencil(row *stencil, const qmcl_closure *closure, const qmcl_
             if (closure->model->family)
                 stencil[i] = times(stencil[i], to_reference);
             if (job->masked)
-                stencil[i] = times(stencil[i], is_valid_at(closure, job, own, offsets + 3 * i));
+                stencil[i] = times(stencil[i], is_valid_at(closure, job, own, owners + 3 * i));
             if (mean[i] != mean[anchor])
                 stencil[i] = plus(stencil[i], all((real)(gains[i] * (mean[anchor] - mean[i]))));
         }

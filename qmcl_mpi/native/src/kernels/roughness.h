@@ -2,13 +2,14 @@
 
 /* Add the square of one difference on a line of sites. A value on land counts as that at the site. */
 INLINE void add_square(double *restrict squares, int64_t count, const double *at_site, const double *valid,
-                       const double *scales, const int64_t *distances, const double *weights)
+                       const double *scales, const int64_t *distances, const int64_t *to_owners,
+                       const double *weights)
 {
     for (int64_t i = 0; i < count; i++) {
         double difference = 0;
         UNROLLED for (int tap = 0; tap < QMCL_ROUGH_TAPS; tap++) {
             const double jump = at_site[i + distances[tap]] - at_site[i];
-            difference += weights[tap] * (valid ? valid[i + distances[tap]] * jump : jump);
+            difference += weights[tap] * (valid ? valid[i + to_owners[tap]] * jump : jump);
         }
         difference = scales ? difference / scales[i] : difference;
         squares[i] += difference * difference;
@@ -28,18 +29,20 @@ KERNEL void measure_roughness(double *squares, const qmcl_closure *closure, cons
         const int64_t anchor = qmcl_distance(padded, offsets + 3 * head->window_anchors[window]);
         const int64_t source = head->sources[job->view * head->windows + window];
         const double *at_site = closure->buffers.padded + source * padded->size + start + anchor;
-        const double *valid = job->masked ? closure->buffers.valid + start + anchor : NULL, *scales = NULL;
+        const double *valid = job->masked ? closure->buffers.valid + start : NULL, *scales = NULL;
         if (closure->model->family)
             scales = qmcl_scale_plane(closure, (int)source) + start + qmcl_distance(padded, site_offset(job));
         for (int line = 0; line < head->rough_lines; line++, weights += QMCL_ROUGH_TAPS) {
             const int *cells = head->rough_cells + line * QMCL_ROUGH_TAPS;
-            int64_t distances[QMCL_ROUGH_TAPS];
-            for (int tap = 0; tap < QMCL_ROUGH_TAPS; tap++)
+            int64_t distances[QMCL_ROUGH_TAPS], to_owners[QMCL_ROUGH_TAPS];
+            for (int tap = 0; tap < QMCL_ROUGH_TAPS; tap++) {
                 distances[tap] = qmcl_distance(padded, offsets + 3 * cells[tap]) - anchor;
+                to_owners[tap] = qmcl_distance(padded, head->owners + (offsets - head->offsets) + 3 * cells[tap]);
+            }
             if (valid || scales)
-                add_square(squares, count, at_site, valid, scales, distances, weights);
+                add_square(squares, count, at_site, valid, scales, distances, to_owners, weights);
             else
-                add_square(squares, count, at_site, NULL, NULL, distances, weights);
+                add_square(squares, count, at_site, NULL, NULL, distances, to_owners, weights);
         }
     }
 }

@@ -33,6 +33,19 @@ INLINE void add_moved(real *sums, const qmcl_closure *closure, const real *plane
     add_values(sums + before_turn, values + before_turn - count * closure->wraps[2], count - before_turn);
 }
 
+/* For a line of places whose cells are `valid`: 0 where an output must be zero, and else 1. */
+INLINE void find_open(double *restrict is_open, const qmcl_closure *closure, const double *valid, int output)
+{
+    const int64_t count = closure->sites.extent[2], cells = closure->model->term_cells;
+    for (int64_t i = 0; i < count; i++)
+        is_open[i] = 1;
+    for (int64_t cell = output * cells; closure->has_land && cell < (output + 1) * cells; cell++) {
+        const double *moved = valid + qmcl_distance(&closure->padded, closure->model->term_offsets + 3 * cell);
+        for (int64_t i = 0; i < count; i++)
+            is_open[i] *= moved[i];
+    }
+}
+
 /* In double precision. The results stay zero on land, and on the faces of land. */
 KERNEL int64_t scatter_line(const qmcl_closure *closure, const qmcl_job *job, int64_t line, void *scratch)
 {
@@ -42,7 +55,8 @@ KERNEL int64_t scatter_line(const qmcl_closure *closure, const qmcl_job *job, in
     const int64_t count = closure->sites.extent[2], site = qmcl_index(&closure->reads, start);
     const double *valid = closure->buffers.valid + qmcl_index(&closure->padded, start);
     const real *trust = answer_plane(closure, TRUST_PLANE) + site, *seen = answer_plane(closure, NOVELTY_PLANE) + site;
-    real *sums = scratch;
+    double *is_open = scratch;
+    real *sums = (real *)(is_open + count);
     for (int observable = 0; observable < head->observables; observable++) {
         const int64_t entry = job->view * head->observables + observable, cells = head->patch_cells;
         const int64_t first_plane = first_answer_plane(head) + observable * cells;
@@ -53,21 +67,22 @@ KERNEL int64_t scatter_line(const qmcl_closure *closure, const qmcl_job *job, in
         }
         const int target = head->targets[entry];
         const int64_t at = target * closure->sites.size + line * count;
-        const int64_t across = model->info.gives_fluxes ? closure->padded.stride[qmcl_face_axis(model, target)] : 0;
+        if (observable == 0 || closure->has_land)
+            find_open(is_open, closure, valid, target);
         const double share = fabs(head->shares[entry]), offset = head->offset, unit = head->units[observable];
         const double signed_share = (model->draws == QMCL_DRAWS_SAMPLES ? head->draw_shares : head->shares)[entry];
         const real *deviation = answer_plane(closure, FIRST_DEVIATION_PLANE + observable) + site;
         double *restrict terms = closure->buffers.terms + at, *restrict distrust = closure->buffers.distrust + at;
         double *restrict variance = closure->buffers.variance + at;
         for (int64_t i = 0; i < count; i++)
-            terms[i] += signed_share * (valid[i] * valid[i - across]) * (offset + unit * sums[i]);
+            terms[i] += signed_share * is_open[i] * (offset + unit * sums[i]);
         for (int64_t i = 0; !job->terms_only && i < count; i++) {
-            const double is_open = valid[i] * valid[i - across], own = unit * deviation[i];
-            variance[i] += share * is_open * own * own;
-            distrust[i] += share * is_open * (1 - (double)trust[i]);
+            const double own = unit * deviation[i];
+            variance[i] += share * is_open[i] * own * own;
+            distrust[i] += share * is_open[i] * (1 - (double)trust[i]);
         }
         for (int64_t i = 0; closure->deviation && i < count; i++)
-            closure->deviation[at + i] += share * valid[i] * valid[i - across] * trust[i] * unit * deviation[i];
+            closure->deviation[at + i] += share * is_open[i] * trust[i] * unit * deviation[i];
     }
     double *restrict novelty = closure->buffers.novelty + line * count;
     for (int64_t i = 0; !job->terms_only && i < count; i++)
