@@ -30,6 +30,8 @@ nav:
       - how-to/equation.md
       - how-to/solver.md
       - how-to/program.md
+      - how-to/family.md
+      - how-to/domains.md
       - how-to/data.md
       - how-to/files.md
       - how-to/memory.md

@@ -12,6 +12,8 @@ QUESTIONS = {
         "gallery": "the automatic closure on ten equations, against a network trained the same way",
         "seeds": "the errors of shallow water and of two gallery equations, for five training seeds",
         "equal_cost": "closed runs of the gallery against untrained schemes on finer grids, compiled; needs tools/claw",
+        "family": "one closure for several grids and parameters, against one for the purpose, and outside its range",
+        "channel": "shallow water over a bottom, with an inflow and an island, against every untrained scheme",
         "black_boxes": "the automatic closure inside wrapped gallery equations, and inside a Fortran program",
         "automatic": "the automatic closure against hand-set configs, and on a dam break and Sod's tube",
         "memory": "the automatic closure with memory, against none, regression on delays and a recurrent network",

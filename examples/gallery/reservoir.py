@@ -6,18 +6,20 @@ import qmcl_mpi
 
 
 class Reservoir(qmcl_mpi.ConservationLaw):
-    """s_t + f_x + (f (1 - 5 (1 - s)²))_y = 0, with f = s² / (s² + (1 - s)²)."""
+    """s_t + f_x + (f (1 - gravity (1 - s)²))_y = 0, with f = s² / (s² + (1 - s)²)."""
 
     fields = ("s",)
     ndim = 2
 
+    gravity: float = 5.0
+
     def physical_flux(self, u, axis):
         oil = (1 - u) ** 2
         flow = u**2 / (u**2 + oil)
-        return flow * (1 - 5 * oil) if axis else flow
+        return flow * (1 - self.gravity * oil) if axis else flow
 
     def speed(self, u, axis):
-        return np.full(u.shape[1:], 3.4 if axis else 2.0)  # bounds on the fluxes' slopes
+        return np.full(u.shape[1:], (50 + 7 * self.gravity) / 25 if axis else 2.0)  # bounds on the fluxes' slopes
 
     def initial(self, value, x, y):
         rng, numbers = np.random.default_rng(int(value)), [(1, 0), (0, 1), (1, 1), (1, -1)]

@@ -135,7 +135,8 @@ class Closure:
         """
         if self._coupling.domain.form != "flux":
             raise InputError("this model gives a tendency, not a flux")
-        return self._coupling.fluxes(self._estimate(state))
+        self._estimate(state)
+        return self._coupling.fluxes()
 
     def tendency(self, state: Any) -> Array:
         """In the place of `fluxes`: what to add to the rate of change, (output, *shape).
@@ -144,7 +145,7 @@ class Closure:
         """
         estimate = self._estimate(state)
         if self._coupling.domain.form == "flux":
-            return self._coupling.convergence(self._coupling.fluxes(estimate))
+            return self._coupling.convergence(self._coupling.fluxes())
         return estimate.terms[:, self._coupling.members].copy()
 
     def warm_up(self, state: Any) -> None:
@@ -162,7 +163,8 @@ class Closure:
         from .saved_state import StateFile
 
         self._check_open()
-        return StateFile(self._coupling.decomposition, self._coupling.sites, self._coupling.identity)
+        coupling = self._coupling
+        return StateFile(coupling.decomposition, coupling.sites, coupling.overlaps, coupling.identity)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write all that later calls depend on to one HDF5 file. It replaces an older one only once it is whole."""

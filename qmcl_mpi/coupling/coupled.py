@@ -10,7 +10,6 @@ import numpy as np
 
 from ..base import Array
 from ..config.base import Config
-from ..domain.domain import along
 from ..domain.estimate import STORED_NAMES, Estimate
 from ..domain.faces import Faces
 from ..errors import InputError
@@ -18,8 +17,7 @@ from ..evaluators.layout import ProcessGrid
 from ..evaluators.online import OnlineClosure
 from ..evaluators.shards import ModelPart
 from ..parallel.communicator import Communicator
-from ..parallel.halo import GivenGhosts, Halo
-from ..parallel.partition import inner
+from ..parallel.halo import GivenGhosts, Halo, Overlap
 from ..runtime.inputs import open_model
 from .decomposition import Decomposition, Request
 from .saved_state import State
@@ -50,23 +48,27 @@ class Coupling:
             self._part = ModelPart(opened.model.moved(self.domain), self.options, 1, ProcessGrid.by_cells(comm))
         if self._part.lacks_shared_memory:
             warnings.warn("/dev/shm is too small for the model, so each rank holds a copy", stacklevel=3)
-        # With no neighbour to ask, a box's upper faces are those of one more layer of cells.
-        self._extra = int(boxes.ghosts is not None and self.domain.form == "flux" and not boxes.is_empty)
-        self._halo: Halo | GivenGhosts
-        if boxes.ghosts is None:
-            self._halo = self.domain.halo(comm, boxes.boxes, self.spec.reach)
-            self._faces = Faces(self.domain, comm, boxes.boxes)
+        # A box's upper faces are the lower ones of one more layer of cells. So no flux needs to be exchanged.
+        is_flux, grid = self.domain.form == "flux", self.domain.grid
+        self._extra = int(boxes.ghosts is not None and is_flux and not boxes.is_empty)
+        self.overlaps = [False] * grid.ndim
+        self._halo: Halo | Overlap | GivenGhosts
+        if boxes.ghosts is not None:
+            longer = tuple(slice(part.start, part.stop + self._extra) for part in boxes.box)
+            self._halo = GivenGhosts(longer, self.spec.ghosts)
+        elif is_flux and comm.size > 1:
+            self.overlaps = boxes.has_upper_neighbour(grid.periodic)
+            self._halo = Overlap(self.domain.halo(comm, boxes.boxes, self.spec.reach + 1), self.overlaps)
         else:
-            self._halo = GivenGhosts(
-                tuple(slice(part.start, part.stop + self._extra) for part in boxes.box), self.spec.ghosts
-            )
+            self._halo = self.domain.halo(comm, boxes.boxes, self.spec.reach)
+        self._faces = Faces(self.domain, Communicator(), [self._halo.box])
         with comm.agreement():
             self._mask = None if request.mask is None else self._checked(request.mask)
         self._widths = None if widths is None else self._padded(widths)
         self._evaluator = evaluator
         self._begin(1)
         self.members: slice | int = 0  # what the caller gets of the batch: all, or its only member
-        self._terms = np.zeros(0)
+        self._latest = Estimate(np.zeros(0))
         # The model's own warm-up is only advice: a caller who has no history must get draws from the start.
         self._calls_that_warm_up = self.options.history if "forecast.warm_up" in changes else 0
         self.identity: dict[str, object] = {"model": opened.fingerprint, "hold": self._part.workload.hold}
@@ -86,7 +88,7 @@ class Coupling:
 
     def _padded(self, widths: Array) -> Array:
         """With the ghost cells that the model needs."""
-        if isinstance(self._halo, Halo):
+        if not isinstance(self._halo, GivenGhosts):
             return self._halo.pad(widths[:, None], is_state=False)[:, 0]
         return self.decomposition.needed(widths)
 
@@ -101,7 +103,10 @@ class Coupling:
     def convergence(self, fluxes: list[Array]) -> Array:
         if self._widths is None:
             return self.domain.convergence(fluxes)
-        return convergence(fluxes, inner(self._widths, len(fluxes), self._halo.width - 1))
+        first = self._halo.width - 1
+        return convergence(
+            fluxes, self._widths[(..., *(slice(first, first + n + 2) for n in self.decomposition.shape))]
+        )
 
     def _checked(self, given: Any) -> Array:
         mask, shape = np.asarray(given), self.decomposition.given_shape
@@ -132,19 +137,18 @@ class Coupling:
         state, self.members = self._with_extra(state), slice(None) if has_batch else 0
         warms_up = warms_up or self.online.step < self._calls_that_warm_up
         estimate = (self.online.warm_up if warms_up else self.online.evaluate)(state)
-        if not self._extra:
-            return estimate
-        self._terms, cells = estimate.terms, (..., *(slice(0, n) for n in self.decomposition.shape))
+        self._latest, cells = estimate, (..., *(slice(0, n) for n in self.decomposition.shape))
         return Estimate(**{name: values[cells] for name, values in estimate.arrays().items()})
 
-    def fluxes(self, estimate: Estimate) -> list[Array]:
-        """At all faces of the box, for the latest estimate."""
-        shape = self.decomposition.shape
-        if self.decomposition.ghosts is None:
-            return [flux[:, self.members] for flux in self._faces.start(estimate.terms, estimate.wall_terms)()]
-        terms = self._terms if self._extra else np.zeros((*estimate.terms.shape[:2], *(n + 1 for n in shape)))
-        by_axis = np.split(terms[:, self.members], len(shape))
-        return [own[along(len(shape), axis, slice(None), slice(0, -1))].copy() for axis, own in enumerate(by_axis)]
+    def fluxes(self) -> list[Array]:
+        """Of the latest estimate, at all faces of the box."""
+        shape, latest = self.decomposition.shape, self._latest
+        if self._extra:
+            by_axis = np.split(latest.terms, len(shape))
+        else:
+            by_axis = self._faces.start(latest.terms, latest.wall_terms)()
+        faces = ([slice(0, n + (other == axis)) for other, n in enumerate(shape)] for axis in range(len(shape)))
+        return [flux[(slice(None), self.members, *own)].copy() for flux, own in zip(by_axis, faces, strict=True)]
 
     def state(self) -> State:
         online = self.online

@@ -86,6 +86,11 @@ class Decomposition:
     def is_empty(self) -> bool:
         return math.prod(self.shape) == 0
 
+    def has_upper_neighbour(self, periodic: Sequence[bool]) -> list[bool]:
+        """Along each axis: whether the cells just above this box are another rank's."""
+        sides = zip(self.box, self.cells, periodic, strict=True)
+        return [not self.is_empty and (part.stop < n or (wraps and part.start > 0)) for part, n, wraps in sides]
+
     @property
     def given_shape(self) -> tuple[int, ...]:
         """Of the arrays that the caller passes."""

@@ -1,7 +1,10 @@
 """The file in which a `Closure` keeps its state, for any partition of the same cells."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
+
+import numpy as np
 
 from ..base import Array
 from ..errors import InputError
@@ -31,10 +34,13 @@ def _shifted(box: Box, corner: list[int]) -> Box:
 class StateFile:
     """``sites`` is the domain's box, perhaps with one more layer on its upper sides. Methods are collective.
 
-    A state fits only the closure with the same ``identity``, on the same cells.
+    Along an axis on which it ``overlaps`` a neighbour, that layer may be the grid's first. A state fits only the
+    closure with the same ``identity``, on the same cells.
     """
 
-    def __init__(self, decomposition: Decomposition, sites: Box, identity: dict[str, object]) -> None:
+    def __init__(
+        self, decomposition: Decomposition, sites: Box, overlaps: Sequence[bool], identity: dict[str, object]
+    ) -> None:
         self._comm, axes = decomposition.comm, range(len(sites))
         filled = [box for box in decomposition.boxes if all(box_shape(box))] or decomposition.boxes
         corner = [min(box[axis].start for box in filled) for axis in axes]
@@ -44,6 +50,8 @@ class StateFile:
         except InputError:
             raise InputError("to keep its state, a Closure needs the `start` of each box, with no gap") from None
         box, own = _shifted(sites, corner), _shifted(decomposition.box, corner)
+        self._wrapping = {a: (box[a], cells[a]) for a in axes if overlaps[a] and own[a].stop == cells[a]}
+        box = tuple(slice(part.start, part.stop - (axis in self._wrapping)) for axis, part in enumerate(box))
         # A further layer belongs to the neighbour, if there is one.
         owned = tuple(wide if part.stop == n else part for wide, part, n in zip(box, own, cells, strict=True))
         ends = self._comm.gather([0 if decomposition.is_empty else part.stop for part in box])
@@ -65,4 +73,13 @@ class StateFile:
             stored = {"draws": False, "seed": 0} | stored  # which format 2 left out for a model from data
             if changed := differences(stored, self._identity):
                 raise InputError(f"{path} holds the state of another closure: {'; '.join(changed)}")
-            return State(step, warmed, read_arrays(source, source.names(), self._placement.box))
+            box = tuple(
+                slice(0, self._wrapping[a][1]) if a in self._wrapping else own
+                for a, own in enumerate(self._placement.box)
+            )
+            arrays = read_arrays(source, source.names(), box)
+        for axis, (part, _) in self._wrapping.items():
+            arrays = {
+                name: own.take(np.arange(part.start, part.stop), 1 + axis, mode="wrap") for name, own in arrays.items()
+            }
+        return State(step, warmed, arrays)

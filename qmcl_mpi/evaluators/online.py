@@ -13,8 +13,8 @@ from ..domain.estimate import Estimate
 from ..domain.sites import Sites
 from ..model.linear import for_member, linear_model, linear_spec
 from ..native.library import NUMPY, chosen_path
-from ..parallel.halo import GivenGhosts, Halo
-from ..parallel.partition import box_shape, inner, widened
+from ..parallel.halo import GivenGhosts, Halo, Overlap
+from ..parallel.partition import inner, widened
 from .compiled import CompiledEngine
 from .engine import Engine
 from .reference import NumpyEngine
@@ -35,7 +35,11 @@ class OnlineClosure:
     """
 
     def __init__(
-        self, part: ModelPart, halo: Halo | GivenGhosts, members: Sequence[int] | None = None, path: str | None = None
+        self,
+        part: ModelPart,
+        halo: Halo | Overlap | GivenGhosts,
+        members: Sequence[int] | None = None,
+        path: str | None = None,
     ) -> None:
         self.part, self._halo, self._work = part, halo, part.workload
         work, spec = self._work, part.model.spec
@@ -48,14 +52,14 @@ class OnlineClosure:
             is_compiled = not part.grid.cells.max(int(not is_compiled))
         self._engine: Engine
         if is_compiled:
-            self._engine = CompiledEngine(part, self.box, members, path, wraps=isinstance(halo, Halo))
+            self._engine = CompiledEngine(part, self.box, members, path, wraps=not isinstance(halo, GivenGhosts))
         else:
             self._engine = NumpyEngine(part, self.box, members)
         self.step, self.warmed, self._members = 0, 0, members
         self._held = Estimate(np.zeros(0))  # the last measurement, by site
         self._valid: Array | None = None
-        if OPEN in spec.domain.grid.boundary and isinstance(halo, Halo):
-            self.set_mask(np.ones((len(members), *box_shape(halo.box)), bool))
+        if OPEN in spec.domain.grid.boundary and not isinstance(halo, GivenGhosts):
+            self.set_mask(np.ones((len(members), *halo.own_shape), bool))
 
     def _around_sites(self, padded: Array, is_state: bool = True) -> Array:
         spare = self._halo.width - self._work.spec.reach
@@ -64,7 +68,7 @@ class OnlineClosure:
     def set_mask(self, valid: Array) -> None:
         """Which cells of the later states are no land, (batch, *cells). States must be finite on land. Collective."""
         padded = valid[None]
-        if isinstance(self._halo, Halo):
+        if not isinstance(self._halo, GivenGhosts):
             padded = self._halo.pad(padded, is_state=False) > 0
             if OPEN in self._work.domain.grid.boundary:
                 padded &= self._work.domain.within_ends(widened(self._halo.box, self._halo.width))

@@ -40,7 +40,7 @@ class Halo:
     ) -> None:
         self._comm, self._cells, self._periodic, self.width = comm, cells, periodic, width
         self.box = boxes[comm.rank]
-        shape = box_shape(self.box)
+        self.own_shape = shape = box_shape(self.box)
         self.padded_shape = tuple(n + 2 * width for n in shape)
         self._empty = math.prod(shape) == 0
         self._interior = (..., *(slice(width, width + n) for n in shape))
@@ -105,6 +105,25 @@ class Halo:
         """With all ghosts, or only the innermost ``layers``. Collective."""
         spare = 0 if layers is None else self.width - layers
         return inner(self.start(values, is_state)(), len(self.box), spare)
+
+
+class Overlap:
+    """In the place of a `Halo`: it pads the values of the ``wide`` one's box for a longer box, with one layer less.
+
+    That box takes in the neighbour's first layer of cells along the ``axes`` that are true.
+    """
+
+    def __init__(self, wide: Halo, axes: Sequence[bool]) -> None:
+        self._wide, self.width, self.own_shape = wide, wide.width - 1, wide.own_shape
+        self.box = tuple(slice(part.start, part.stop + more) for part, more in zip(wide.box, axes, strict=True))
+        self._kept = (..., *(slice(1, None if more else -1) for more in axes))
+
+    def start(self, values: Array) -> Callable[[], Array]:
+        arriving = self._wide.start(values)
+        return lambda: arriving()[self._kept]
+
+    def pad(self, values: Array, is_state: bool = True) -> Array:
+        return self._wide.pad(values, is_state=is_state)[self._kept]
 
 
 class GivenGhosts:

@@ -1,8 +1,8 @@
 """A conservation law over a static field, such as shallow water over a bottom, whose lake at rest stays at rest.
 
 The *levels* are reconstructed, and not the depths. A static field has one value on each face. Its force on a cell is
-the difference between the fluxes that the cell's level would have at rest on its two faces (Audusse and others, 2004;
-Kurganov and Petrova, 2007). So at rest every reconstruction gives the same flux, which that force cancels.
+the difference between the fluxes that the cell's level would have at rest on its two faces.
+So at rest every reconstruction gives the same flux, which that force cancels.
 """
 
 from dataclasses import replace

@@ -32,7 +32,7 @@ SCALE_FREE = {"measurement.amplitude": 2.0, "conditioning.relative": "v"}
 LAKE = {"grid.cells": [8, 8], "grid.fine_cells": 16, "grid.boundary": "wall"}
 CUBE = {"grid.cells": [4, 4, 4], "grid.fine_cells": 8, "grid.boundary": ["periodic", "periodic", "wall"]}
 CUBE |= {"measurement.patch": 1}
-# The learnt adjoint is exact for each of these.
+# The learnt adjoint is exact for each of these, but in the last cell before an outflow.
 CASES = {
     "walls and a derived field": ("Acoustics", {"grid.boundary": "wall"}),
     "open ends": ("Fed", {"grid.boundary": [{"inflow": {"u": 0.5}}, "outflow"]}),
@@ -100,7 +100,7 @@ def test_gradients_match_finite_differences(bench, monkeypatch):
         return bench.unrolling.forward(learner, batch.truth, start)
 
     bench.unrolling.backward(learner, batch.truth, forward(), weights)
-    tolerance = 1e-5 if bench.system.has_adjoint else 0.01
+    tolerance = 1e-5 if bench.system.has_adjoint else 0.05 if bench.domain.grid.lets_through else 0.01
     assert_gradients(learner.parameters, learner.gradients(), lambda: weights @ forward().losses, tolerance)
 
 

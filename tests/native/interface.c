@@ -228,7 +228,7 @@ static void test_boxes(void)
     REFUSED(qmcl_closure_create(model, &box, &closure, &error), QMCL_BAD_ARGUMENT, "-1 cells");
     box.cells[0] = INT64_MAX;
     REFUSED(qmcl_closure_create(model, &box, &closure, &error), QMCL_NO_MEMORY, "no memory");
-    box = (qmcl_box){.cells = {1, 1, 1}, .spacing = {2 * info.spacing[0]}};
+    box = (qmcl_box){.cells = {1, 1, 1}, .spacing = {-2 * info.spacing[0]}};
     REFUSED(qmcl_closure_create(model, &box, &closure, &error), QMCL_BAD_ARGUMENT, "spacing");
     box = (qmcl_box){.cells = {1, 1, 1}, .instructions = 99};
     REFUSED(qmcl_closure_create(model, &box, &closure, &error), QMCL_BAD_ARGUMENT, "instructions");

@@ -8,14 +8,14 @@ import zlib
 
 import numpy as np
 import pytest
-from support import OCEAN_FROM_DATA, ROOT, finish, launch, qmcl
-from toolchain import STRICT, make, needs, with_sanitisers
+from support import OCEAN_FROM_DATA, ROOT, finish, launch, qmcl, read
+from toolchain import FORTRAN_WARNINGS, HERE, SANITISERS, STRICT, make, needs, with_sanitisers
 from zoo import EQUATIONS
 
 import qmcl_mpi
 from qmcl_mpi.native.library import INSTRUCTIONS, load
 
-pytestmark = pytest.mark.slow
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore:the state leaves")]
 MODELS = [*EQUATIONS, "from data", "flux from data", "turbulence"]
 
 
@@ -80,6 +80,30 @@ def test_the_interface_keeps_its_promises(exports, sanitised):
     program = with_sanitisers("interface", sanitised)
     for folder in exports.values():
         assert not finish(launch([program, folder / "weights.qmcl"])).stderr
+
+
+def test_fortran_sets_a_member_with_varying_cells_as_python_does(zoo, exports, sanitised, tmp_path):
+    name, program = "family, where it is rough", tmp_path / "member"
+    library = "-I", sanitised / "build", sanitised / "build" / "libqmcl_fortran.a", sanitised / "build" / "libqmcl.a"
+    finish(
+        launch(["gfortran", *f"{SANITISERS} {FORTRAN_WARNINGS}".split(), HERE / "member.f90", *library, "-o", program])
+    )
+    state = read(zoo(name) / "truth.h5", "h", "qx", "qy")[:, 0, 0]
+    widths = np.array([1.8, 2.4])[:, None, None] * np.exp(0.1 * np.random.default_rng(0).random((2, 10, 8)))
+    member = {"spacing": widths, "time_step": 0.1, "parameters": {"gravity": 11.0}}
+    with pytest.warns(UserWarning, match="outside the closure's family") as said:
+        closure = qmcl_mpi.Closure(
+            zoo(name) / "model.h5", cells=(6, 4), ghosts=2, overrides=EQUATIONS[name].forecast, **member
+        )
+    with closure:
+        expected = np.concatenate([flux.swapaxes(1, 2).ravel() for flux in closure.fluxes(state)])
+    values = np.concatenate([widths, state]).swapaxes(1, 2).ravel().tolist()
+    (tmp_path / "input").write_text(f"6 4 0.1 11.0\n{' '.join(map(repr, values))}\n")
+    coverage, *found = map(
+        float, finish(launch([program, exports[name] / "weights.qmcl", tmp_path / "input"])).stdout.split()
+    )
+    assert 0 < coverage < 1 and f"to {coverage:.0%}" in str(said[0].message) and expected.any()
+    np.testing.assert_allclose(found, expected, rtol=0, atol=1e-10 * abs(expected).max())
 
 
 def with_first(content, name, value):

@@ -2,14 +2,15 @@
 
 import numpy as np
 import pytest
-from families import channel, family
+from families import OBLONG, channel, family
 from mpi4py import MPI
 from support import FIXED, MEMORY, PLANE, RIDGE, SQUARE, TINY, config, gas, island, lorenz, read
 
 import qmcl_mpi
+from qmcl_mpi.parallel.communicator import Communicator
 from qmcl_mpi.parallel.cost import Rates
 from qmcl_mpi.parallel.ledger import ledger
-from qmcl_mpi.parallel.partition import factorisations, share
+from qmcl_mpi.parallel.partition import box_shape, boxes, factorisations, share
 from qmcl_mpi.planning.plan import expected_workload
 from qmcl_mpi.planning.sizing import plan_forecast
 
@@ -125,6 +126,40 @@ def test_coupling_on_the_caller_s_own_boxes(comm, tiny):
         assert abs(comm.sum(closure.tendency(states[:, 0, own]).sum())) < 1e-13
     with pytest.raises(qmcl_mpi.InputError, match=f"belongs to {comm.size} ranks"):
         qmcl_mpi.Closure(tiny / "model.h5")
+
+
+@pytest.mark.filterwarnings("ignore:the state leaves")
+@pytest.mark.parametrize("settings", [family(OBLONG), channel()], ids=["cells that vary", "a channel"])
+def test_one_exchange_a_step_gives_the_one_rank_tendency(settings, comm, shared, monkeypatch):
+    """With draws that persist, and from a state that another partition has saved."""
+    grid, exchanges, exchange = settings.grid.grid, [], Communicator.exchange
+    comm.on_root(lambda: train_alone(settings, shared))
+    state = read(shared / "truth.h5", *settings.system.load().fields)[:, 0, 1]
+    widths = 2 + 0.2 * np.sin(np.indices(grid.cells).sum(axis=0))
+
+    def closure_on(box, comm):
+        member = {"spacing": [widths[box], 2.5]} if settings.is_family else {}
+        place = {"start": [part.start for part in box], "shape": box_shape(box), "comm": comm}
+        return qmcl_mpi.Closure(shared / "model.h5", overrides={"forecast.ensemble": 1}, **place, **member)
+
+    box = boxes(grid.cells, comm.size)[comm.rank]
+    with closure_on(grid.whole, MPI.COMM_SELF) as alone, closure_on(box, MPI.COMM_WORLD) as together:
+        alone.tendency(state)
+        comm.on_root(lambda: alone.save(shared / "state.h5"))
+        together.restore(shared / "state.h5")
+        monkeypatch.setattr(Communicator, "exchange", lambda *given: exchanges.append(1) or exchange(*given))
+        np.testing.assert_allclose(
+            together.tendency(state[(..., *box)]), alone.tendency(state)[(..., *box)], atol=1e-11
+        )
+        together.save(shared / "again.h5")
+        alone.restore(shared / "again.h5")
+    assert len(exchanges) == 1
+
+
+def train_alone(settings, folder):
+    options = {"comm": MPI.COMM_SELF, "quiet": True}
+    qmcl_mpi.generate(settings, folder / "truth.h5", split="test", **options)
+    qmcl_mpi.train(settings, qmcl_mpi.generate(settings, folder / "data.h5", **options), folder / "model.h5", **options)
 
 
 @pytest.mark.parametrize("ghosts", [None, 3])

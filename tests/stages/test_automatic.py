@@ -242,7 +242,7 @@ def test_the_gallery_sets_nothing_but_the_method_and_trains(path, tmp_path):
     brief |= FIXED | {"validation.initial": [51], "conditioning.stencil": 6, "measurement.regularisation": 0.005}
     brief |= {"refinement.minibatches": [150], "refinement.windows": 8, "refinement.unroll": 2, "refinement.noise": 1.0}
     if grid.dt_over_dx:  # on half the cells, the waves break in half the steps
-        brief |= {"grid.cells": [n // 2 for n in grid.cells], "grid.fine_cells": grid.cells[0]}
+        brief |= {"grid.cells": [n // 2 for n in grid.cells], "grid.fine_cells": grid.cells, "training.cells": None}
     else:
         brief |= {"grid.fine_cells": 2 * grid.cells[0], "grid.substeps": 8}
     if settings.system.load().form == "tendency":

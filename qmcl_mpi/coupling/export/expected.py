@@ -38,7 +38,7 @@ def _results(coupling: Coupling, state: Array) -> list[Array]:
     estimate = coupling.evaluate(state, warms_up=False)
     assert estimate.novelty is not None
     if coupling.domain.form == "flux":
-        return [*(flux for of_axis in coupling.fluxes(estimate) for flux in of_axis), estimate.novelty[0]]
+        return [*(flux for of_axis in coupling.fluxes() for flux in of_axis), estimate.novelty[0]]
     return [*estimate.terms[:, 0], estimate.novelty[0]]
 
 
