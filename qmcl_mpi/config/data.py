@@ -21,7 +21,7 @@ from .spec import ModelSpec, PatchSpec
 OPEN_KEYS = ("forecast.", "resources.", "data.mask", "data.axes", "data.spacing")
 # Keys of [forecast]: those that are always stored, and those that are stored if they are set.
 FORECAST_KEYS = ("precision", "limiter", "uncertainty", "novelty_limit", "hold")
-RARE_FORECAST_KEYS = ("warm_up", "ensemble", "seed")
+RARE_FORECAST_KEYS = ("warm_up", "ensemble", "seed", "all_views")
 
 
 def _odd(width: int) -> int:
@@ -127,6 +127,7 @@ class RefinementSettings(Section):
     long_weight: Annotated[float, Field(ge=0, le=1e4)] = 0.0
     long_gain: Annotated[float, Field(ge=0, le=10)] = 1.0
     corrections: sections.Corrections | None = None
+    symmetry: Literal["averaged", "learnt"] | None = None  # left out, it is "averaged"
 
 
 class DataConfig(Config):
@@ -224,6 +225,7 @@ class DataConfig(Config):
                 scale_free=data.amplitude is not None,
             ),
             centred=tuple(sorted(set(map(data.outputs.index, data.centred)))),
+            all_views=bool(self.forecast.all_views),
         )
 
     def check_open(self, key: str) -> None:

@@ -6,7 +6,7 @@ the recorded one did, plus the learnt Jacobians times the changes of its state a
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -72,7 +72,7 @@ class ProgramLoss(RolloutLoss):
         learner: Learner,
         windows: WholeWindows,
         share: Share,
-        unrollings: list[Unrolling],
+        unrollings: Sequence[Unrolling],
         noise: float,
         program: ProgramRuns,
         export: Callable[[], bytes],

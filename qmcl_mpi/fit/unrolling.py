@@ -107,9 +107,9 @@ class Unrolling(ABC, Generic[AnySteps]):
             )
             answers = _own_sites(share, sites, stencil.observables * stencil.patch_cells * stencil.views, False).T
             laying = answers if laying is None else laying @ answers
-        self._with_ghosts, self._change, self._reading_mask = (
-            Operator(own, self._count, dtype) for own in (with_ghosts, change, reading_mask)
-        )
+        self._with_ghosts, self._change = (Operator(own, self._count, dtype) for own in (with_ghosts, change))
+        if domain.mask:
+            self._reading_mask = Operator(reading_mask, self._count, dtype)
         # Sums of a few single-precision numbers are all but exact in double precision, in any order.
         of_sums = float if share.blocks > 1 else dtype
         self._reading = Operator(reading, self._count, dtype, of_sums)

@@ -62,7 +62,8 @@ DATA_KEYS_OF_VERSION_3 = [
     ("refinement", "corrections"),
     *(("data", key) for key in ("form", "staggering", "balance")),
     ("conditioning", "memory"),
-    *(("forecast", key) for key in ("warm_up", "ensemble", "seed")),
+    *(("forecast", key) for key in ("warm_up", "ensemble", "seed", "all_views")),
+    ("refinement", "symmetry"),
 ]
 
 

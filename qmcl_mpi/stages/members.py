@@ -1,7 +1,10 @@
 """How one problem gives windows and a loss: in our own solver, or inside a user's. A family has several."""
 
+import math
+from collections.abc import Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -28,6 +31,7 @@ from ..fit.rollout_cost import blocks_in_window
 from ..fit.rollout_loss import RolloutLoss
 from ..fit.solver_unrolling import SolverUnrolling
 from ..fit.state_loss import StateLoss
+from ..fit.turns import in_turns
 from ..fit.unrolling import Unrolling
 from ..fit.wave_loss import WaveLoss
 from ..io.trajectories import Trajectories
@@ -84,9 +88,11 @@ class InOurSolver:
     def _stencils(self, spec: ModelSpec) -> list[Stencil]:
         return [stencil.on(self.training.domain) for stencil in spec.training_stencils]
 
-    def unrollings(self, spec: ModelSpec, share: Share) -> list[Unrolling]:
+    def unrollings(self, spec: ModelSpec, share: Share) -> Sequence[Unrolling]:
         """Only the ranks that have windows unroll them."""
-        return [self._unrolling(share, stencil) for stencil in self._stencils(spec) if share.rows]
+        return in_turns(
+            self._stencils(spec) if share.rows else [], math.prod(self.windows.shape), partial(self._unrolling, share)
+        )
 
     def objective(self, learner: Learner, spec: ModelSpec, share: Share) -> Objective:
         assert spec.refinement is not None

@@ -17,7 +17,7 @@ from ...config.choices import (
 )
 from ...domain.domain import OWN_SCHEME, Domain
 from .rollout_space import WORTH_OF_TIME, RolloutSpace
-from .space import Ladders, nearest_size
+from .space import MOST_AVERAGED, Ladders, nearest_size
 
 # By form and number of dimensions: the start, and its ladder. An error crosses several cells in a step, so length
 # counts for more than width.
@@ -67,5 +67,6 @@ class LeanSpace(RolloutSpace):
 
     def after_training(self) -> Ladders:
         spec = self.spec_of(self.start)
-        views: Ladders = {ALL_VIEWS: [True]} if spec.stencil.views < spec.in_all_views[0].views else {}
+        may_pay = spec.stencil.views < spec.in_all_views[0].views and len(spec.domain.group) <= MOST_AVERAGED
+        views: Ladders = {ALL_VIEWS: [True]} if may_pay else {}
         return views | {ROUGHNESS: THRESHOLDS, HOLD: [2, 4]}

@@ -1,10 +1,22 @@
 """The candidates with patches that are trained inside a user's solver."""
 
-from ...config.choices import BANDWIDTH, MINIBATCHES, NOISE, PATCH, REGULARISATION, SAMPLES, STENCIL, WHITENING, Choice
+from ...config.choices import (
+    BANDWIDTH,
+    MINIBATCHES,
+    NOISE,
+    PATCH,
+    REGULARISATION,
+    SAMPLES,
+    STENCIL,
+    SYMMETRY,
+    WHITENING,
+    WINDOWS,
+    Choice,
+)
 from ...config.patches import GROUP_SIZE
 from ...domain.domain import Domain
 from .rollout_space import RolloutSpace
-from .space import Ladders
+from .space import MOST_AVERAGED, Ladders
 
 # By the number of dimensions or the form: the width at the start, and a wider one. A flux reaches one cell further.
 STENCILS = {1: [9, 13], 2: [5, 7], 3: [3, 5]}
@@ -14,6 +26,9 @@ FLOPS = 40_000  # of a cell, in all its views; closure.cost scales this and the 
 FEWEST_EXPERTS, MOST_EXPERTS = 24, 128
 # As for linear experts. The windows double in length in each of the first four rounds.
 ROUNDS = [(6.0, 300, 600), (15.0, 400, 1000), (30.0, 400, 1000), (25.0, 200, 500), (30.0, 300, 600)]
+# In three dimensions one window has as many cells as a whole minibatch in two.
+ROUNDS_IN_3D = [(6.0, 200, 600), (15.0, 200, 1000), (30.0, 150, 1000), (25.0, 80, 500), (30.0, 150, 600)]
+WINDOWS_IN_3D, LARGE_WINDOW = 2, 2**14  # from so many cells on
 CHALLENGERS = [(STENCIL, 1), (PATCH, 1)]
 UNROLL = 12  # shorter windows leave too much in the shortest waves
 
@@ -37,6 +52,10 @@ class PatchSpace(RolloutSpace):
         start |= {STENCIL: stencils[0], PATCH: patches[0], WHITENING: 0.75, NOISE: 1.0, REGULARISATION: 0.01}
         start["refinement.unroll"] = UNROLL
         del start[BANDWIDTH]
+        if ndim == 3 and domain.grid.size >= LARGE_WINDOW:
+            self.rounds, start[WINDOWS] = ROUNDS_IN_3D, WINDOWS_IN_3D
+        if len(domain.group) > MOST_AVERAGED:  # which leaves more of the budget to the experts
+            start[SYMMETRY] = "learnt"
         return self._within_budget(start | self._given), {NOISE: ladders[NOISE], STENCIL: stencils, PATCH: patches}
 
     def _within_budget(self, choice: Choice) -> Choice:

@@ -5,7 +5,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import Any
 
-from ...config.choices import MINIBATCHES, SAMPLES, STENCIL, WINDOWS, Choice, as_trained
+from ...config.choices import MINIBATCHES, SAMPLES, STENCIL, SYMMETRY, WINDOWS, Choice, as_trained
 from ...config.sections import MOST_WINDOWS, windows_in_round
 from ...config.spec import ModelSpec
 from ...domain.domain import Domain
@@ -14,6 +14,7 @@ from ...parallel.cost import Load
 Ladders = dict[str, list[Any]]  # per key, its values in rising order
 
 SIZES = [2**power for power in range(1, 14)]
+MOST_AVERAGED = 16  # symmetries. More, such as the 48 of a cube, are learnt, and a forecast takes one view
 COST_MARGIN = 3.0  # a candidate's online work, over that of the start
 WINDOWS_POWER = 0.8  # of a long round's growth, by which its minibatches widen; the rest makes more of them
 START_SECONDS = 0.1  # of a candidate, for its features, its start and its model
@@ -50,6 +51,8 @@ class SearchSpace(ABC):
     def __init__(self, domain: Domain, given: Choice, cost: float, spec_of: Callable[[Choice], ModelSpec]) -> None:
         self._given, self._cost, self.spec_of = given, cost, spec_of
         start, ladders = self._lay_out(domain, cost)
+        if self.refines and len(domain.group) > MOST_AVERAGED:
+            start[SYMMETRY] = "learnt"
         if domain.balance is not None and STENCIL in ladders:  # a single cell has no jump
             ladders[STENCIL] = [widths for widths in ladders[STENCIL] if max(widths) > 1]
         self.start: Choice = start | given

@@ -26,7 +26,10 @@ from .supervised_space import SupervisedMemorySpace, SupervisedSpace
 def _kinds_without_memory(
     config: Config, given: Choice, domain: Domain, whole_windows: bool
 ) -> list[type[RolloutSpace]]:
-    """Patches need whole windows. In one dimension they are tried only if a key asks for them."""
+    """Patches need whole windows. In one dimension they are tried only if a key asks for them.
+
+    In three, a search among linear experts on whole windows would take hours.
+    """
     if keys := patch_keys(given):
         if not whole_windows:
             raise InputError(f"{keys[0]} asks for experts with patches, which train only inside a Solver or on [data]")
@@ -34,7 +37,9 @@ def _kinds_without_memory(
     must_be_cheap = config.closure.method == "auto" and (domain.scheme != OWN_SCHEME or config.closure.cost < 1)
     linear = LeanSpace if must_be_cheap and domain.grid.size > 1 and not obstacles(given) else RolloutSpace
     may_pay = whole_windows and domain.grid.ndim > 1 and not (keys_against_patches(given) or config.forecast.roughness)
-    return [linear, PatchSpace] if may_pay else [linear]
+    if not may_pay:
+        return [linear]
+    return [PatchSpace] if domain.grid.ndim == 3 else [linear, PatchSpace]
 
 
 def search_spaces(
@@ -48,7 +53,9 @@ def search_spaces(
 
     def spec_of(choice: Choice) -> ModelSpec:
         if (name := json.dumps(choice, sort_keys=True)) not in specs:
-            specs[name] = replace(config.with_choice(choice).spec(domain), whole_windows=whole_windows)
+            spec = replace(config.with_choice(choice).spec(domain), whole_windows=whole_windows)
+            # On data, each example picks its own among all the views.
+            specs[name] = replace(spec, all_views=True) if isinstance(config, DataConfig) else spec
         return specs[name]
 
     settled, wish, cost = config.given(), config.closure.memory, config.closure.cost

@@ -1,0 +1,129 @@
+"""Large-eddy simulation of forced isotropic turbulence: spectra of long runs, against dynamic Smagorinsky."""
+
+import math
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+import qmcl_mpi
+from qmcl_mpi.base import Array
+from qmcl_mpi.parallel.communicator import Communicator
+from qmcl_mpi.stages.predict import read_summary
+
+from ..common import launch, median, panels, remembered
+from ..rivals.smagorinsky import FLOW, Smagorinsky, flow
+from ..stepping import fields
+
+TURNOVERS, SETTLING, EVERY = 100, 5, 10  # of a long run; those that are left out; and the steps between its samples
+TURNS = 3  # of the timings
+
+
+def spectrum(state: Array) -> Array:
+    """The energy in each whole shell of wavenumbers that the grid keeps."""
+    kept = flow.wavenumbers(state.shape[-1])
+    k = np.array(np.meshgrid(kept, kept, kept[kept >= 0], indexing="ij"))
+    energy = np.where(k[2] > 0, 1.0, 0.5) * np.square(abs(flow.to_waves(state, kept))).sum(axis=0)
+    return np.bincount(np.rint(np.linalg.norm(k, axis=0)).astype(int).ravel(), energy.ravel())[1 : kept.max() + 1]
+
+
+def _mean_spectrum(states: Array) -> Array:
+    """Of (field, trajectory, time, *cells)."""
+    return np.mean([spectrum(states[:, i, time]) for i, time in np.ndindex(states.shape[1:3])], axis=0)
+
+
+def _turnover_time(energies: Array) -> float:
+    """The integral length, over the RMS of one velocity."""
+    square = 2 / 3 * energies.sum()
+    return float(np.pi / (2 * square) * (energies / np.arange(1, len(energies) + 1)).sum() / np.sqrt(square))
+
+
+def _distance(energies: Array, true: Array) -> float:
+    return float(np.sqrt(np.mean(np.square(np.log(energies / true)))))
+
+
+def _solver(kind: Any, cells: int, time_step: float) -> Any:
+    solver = kind()
+    solver.spacing, solver.time_step = (2 * np.pi / cells,) * 3, time_step
+    return solver
+
+
+def _long_run(step: Callable[[Array], Array], state: Array, turnover: int) -> Array | None:
+    """Its mean spectrum; None after a blow-up. A ``turnover`` takes so many steps."""
+    found = []
+    for done in range(TURNOVERS * turnover):
+        if not np.isfinite(state := step(state)).all():
+            return None
+        if done >= SETTLING * turnover and done % EVERY == 0:
+            found.append(spectrum(state[:, 0]))
+    return np.mean(found, axis=0)
+
+
+def _seconds(step: Callable[[Array], Array], state: Array, steps: int) -> float:
+    start = time.perf_counter()
+    for _ in range(steps):
+        state = step(state)
+    return (time.perf_counter() - start) / steps
+
+
+def train(_: Communicator, folder: str) -> dict[str, Any]:
+    config, out = qmcl_mpi.load_config(FLOW.with_suffix(".toml")), Path(folder)
+    qmcl_mpi.generate(config, out / "truth.h5", split="test", quiet=True)
+    model = qmcl_mpi.train(
+        config, qmcl_mpi.generate(config, out / "training.h5", quiet=True), out / "model.h5", quiet=True
+    )
+    return {key: read_summary(model)[key] for key in ("chosen", "seconds", "verdict")}
+
+
+def long_runs(_: Communicator, folder: str) -> dict[str, Any]:
+    config, out = qmcl_mpi.load_config(FLOW.with_suffix(".toml")), Path(folder)
+    grid, truth = config.grid, fields(out / "truth.h5", config)
+    assert grid is not None
+    true, start, cells = _mean_spectrum(truth), truth[:, :1, 0], grid.cells[0]
+    turnover = math.ceil(_turnover_time(true) / grid.step)
+    plain, dynamic = (_solver(kind, cells, grid.step) for kind in (flow.Turbulence, Smagorinsky))
+    fine = _solver(flow.Turbulence, cells * grid.refinement, grid.step)
+    with qmcl_mpi.Closure(out / "model.h5") as closure:
+        steps = {
+            "closed": lambda state: plain.advance(state, closure.tendency(state)),
+            "dynamic Smagorinsky": lambda state: dynamic.advance(state, 0 * state),
+            "no closure": lambda state: plain.advance(state, 0 * state),
+        }
+        spectra = {name: _long_run(step, start, turnover) for name, step in steps.items()}
+        fine_start, speeds = plain.refine(start, grid.refinement), {name: [] for name in steps}
+        for _ in range(TURNS):
+            of_fine = _seconds(lambda state: fine.advance(state, np.zeros(state.shape)), fine_start, 1)
+            for name, step in steps.items():
+                speeds[name].append(of_fine / _seconds(step, start, 30))
+    spectra["another fine run"] = _mean_spectrum(fields(out / "training.h5", config))
+    return {
+        "steps_in_a_turnover": turnover,
+        "speed_over_fine": {name: median(own) for name, own in speeds.items()},
+        "errors": {name: own if own is None else _distance(own, true) for name, own in spectra.items()},
+        "spectra": {name: own.tolist() for name, own in ({"truth": true} | spectra).items() if own is not None},
+    }
+
+
+def picture(spectra: dict[str, list[float]], path: Path) -> None:
+    figure, (whole, ratios) = panels(2, 5.0, 3.6)
+    k, true = np.arange(1, len(spectra["truth"]) + 1), np.array(spectra["truth"])
+    for name, energies in spectra.items():
+        style = {"truth": {"color": "black"}, "another fine run": {"color": "grey", "ls": ":"}}.get(
+            name, {"marker": "."}
+        )
+        whole.loglog(k, energies, label=name, **style)
+        ratios.plot(k, energies / true, **style)
+    whole.set(xlabel="wavenumber", ylabel="energy")
+    ratios.set(xlabel="wavenumber", ylabel="over the truth's", ylim=(0.5, 1.6))
+    whole.legend(frameon=False, fontsize="small")
+    figure.savefig(path, dpi=100)
+
+
+def measure(out: Path) -> dict[str, Any]:
+    folder = out / "turbulence"
+    trained = remembered(folder / "train.json", lambda: launch(train, folder))
+    found = remembered(folder / "long_runs.json", lambda: launch(long_runs, folder))
+    picture(found["spectra"], out / "turbulence.png")
+    return dict(trained | found)
