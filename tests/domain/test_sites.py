@@ -17,5 +17,5 @@ def test_the_extra_ghost_layer_is_that_of_a_wider_halo(cells, periodic, width):
     domain, state = domain_of(ShallowWater2D(), grid, 0.1), np.random.default_rng(0).normal(size=(3, 2, *cells))
     narrow, wide = (domain.halo(Communicator(), [grid.whole], ghosts).pad(state) for ghosts in (width, width + 1))
     expected = wide[(..., *(slice(1, -1 if wraps else None) for wraps in periodic))]
-    assert np.array_equal(Sites(domain, grid.whole, on_walls=True).extend(narrow), expected)
+    assert np.array_equal(Sites(domain, grid.whole, on_walls=True, reach=width).extend(narrow), expected)
     assert Sites(domain, grid.whole, on_walls=False).extend(narrow) is narrow

@@ -11,6 +11,7 @@ from support import FIXED, config, gas, island, read
 
 import qmcl_mpi
 from qmcl_mpi.data.linearised import _jacobian
+from qmcl_mpi.domain.ghosts import Ghosts
 from qmcl_mpi.domain.grid import Grid
 from qmcl_mpi.equations.burgers import Burgers
 from qmcl_mpi.equations.euler import Euler
@@ -205,7 +206,9 @@ def test_nudges_of_many_cells_at_once_give_the_jacobian_of_one_cell(scheme, ndim
     stage.trimmed(nudged, stage.ghosts)[(1, 0, *source)] += 1e-6
     before, after = (stage.forward(stage.trimmed(state, stage.ghosts), state)[0][:, 0] for state in (padded, nudged))
     is_source = (np.indices(shape).reshape(ndim, -1).T + offsets[:, None] == source).all(axis=2)
-    found = (_jacobian(stage, offsets, padded, np.ones(ndim + 2))[0, :, 1] * is_source).sum(axis=1)
+    no_ends = Ghosts(domain, domain.grid.whole)
+    jacobian = _jacobian(stage, no_ends, offsets, padded, domain.changing, np.ones(ndim + 2))
+    found = (jacobian[0, :, 1] * is_source).sum(axis=1)
     np.testing.assert_allclose(found, (after - before).reshape(found.shape) / 1e-6, atol=1e-6)
 
 
