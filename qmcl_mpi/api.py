@@ -81,7 +81,7 @@ def predict(
     steps: int | None = None,
     overrides: Mapping[str, Any] | None = None,
     system: str | None = None,
-    boundary: str | Sequence[str] | None = None,
+    boundary: str | Sequence[Any] | None = None,
     comm: Any = None,
     overwrite: bool = False,
     quiet: bool = False,

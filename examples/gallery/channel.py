@@ -5,6 +5,7 @@ import numpy as np
 import qmcl_mpi
 
 GRAVITY, DISCHARGE = 9.81, 0.8
+EDDY_VISCOSITY = 0.004  # without one, the vortices behind the island never converge as the grid is refined
 
 
 class Channel(qmcl_mpi.ConservationLaw):
@@ -39,3 +40,6 @@ class Channel(qmcl_mpi.ConservationLaw):
 
     def speed(self, u, axis):
         return abs(u[1 + axis] / u[0]) + np.sqrt(GRAVITY * u[0])
+
+    def diffusivity(self):
+        return EDDY_VISCOSITY

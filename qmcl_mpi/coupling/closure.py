@@ -48,7 +48,8 @@ class Closure:
         start: The global index of this rank's first cell. Leave it and ``shape`` out on a single rank.
         shape: This rank's cells along each axis.
         cells: The whole grid, of any size; by default the model's.
-        boundary: Once or per axis: "periodic", or else "wall" for an equation and "open" for a model from data.
+        boundary: Once or per axis: "periodic", or else "open" for a model from data, and for an equation an entry
+            of `grid.boundary`, such as "wall".
         spacing: The cells' width, once or per axis. It must be the model's, unless that serves a family. There each
             may also be an array that broadcasts against one field of the state, for cells that vary smoothly.
         time_step: Likewise, as one number.
@@ -80,7 +81,7 @@ class Closure:
         start: Sequence[int] | None = None,
         shape: Sequence[int] | None = None,
         cells: Sequence[int] | None = None,
-        boundary: str | Sequence[str] | None = None,
+        boundary: str | Sequence[Any] | None = None,
         spacing: float | Sequence[Any] | None = None,
         time_step: float | None = None,
         parameters: Mapping[str, float] | None = None,

@@ -41,7 +41,7 @@ class Request:
     start: Sequence[int] | None = None
     shape: Sequence[int] | None = None
     cells: Sequence[int] | None = None
-    boundary: str | Sequence[str] | None = None
+    boundary: str | Sequence[Any] | None = None
     spacing: Any = None
     ghosts: int | None = None
     mask: Any = None

@@ -40,7 +40,7 @@ class JumpQuery:
     @classmethod
     def of_whitened(cls, features: int, log_gains: Array) -> "JumpQuery":
         levels = len(log_gains)
-        return cls(np.arange(levels), log_gains, None, LEAST_WHITENED_SIZE, (features - levels) ** SHAPE_POWER)
+        return cls(np.arange(levels), log_gains, None, LEAST_WHITENED_SIZE, max(features - levels, 1) ** SHAPE_POWER)
 
     @classmethod
     def of_plain(cls, stencil: Stencil, scale_free: bool, size_weights: Array) -> "JumpQuery":

@@ -80,7 +80,7 @@ def read_start(job: Job, file: Trajectories, solver: Stepper, counts: bool = Tru
 
 
 def _open_initial(
-    job: Job, source: TrajectoryFile, trained: Domain, boundary: str | Sequence[str] | None, timed: bool
+    job: Job, source: TrajectoryFile, trained: Domain, boundary: str | Sequence[Any] | None, timed: bool
 ) -> Trajectories:
     path = source.path
     source.survey(trained.fields, trained.on(trained.grid, boundary).grid)
@@ -105,7 +105,7 @@ def predict(
     out: Path,
     changes: dict[str, Any] | None = None,
     system_name: str | None = None,
-    boundary: str | Sequence[str] | None = None,
+    boundary: str | Sequence[Any] | None = None,
 ) -> None:
     """The domain is that of ``initial``, with the model's own boundaries unless others are given. Collective."""
     comm = job.comm

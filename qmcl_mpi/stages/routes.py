@@ -70,7 +70,7 @@ def predict(
     out: Path,
     changes: dict[str, Any],
     system: str | None,
-    boundary: str | Sequence[str] | None,
+    boundary: str | Sequence[Any] | None,
 ) -> None:
     if holds_data_model(job.comm, model):
         from .apply import apply_to_files

@@ -66,6 +66,7 @@ def test_on_a_linear_scheme_the_rival_is_the_best_of_three(lean):
     assert found["compiled_speedup"] == pytest.approx(min(work.values()) / closed)
 
 
+@pytest.mark.slow
 @pytest.mark.exclusive
 def test_the_chosen_config_gives_the_same_model_on_three_ranks(lean, tmp_path):
     qmcl("train", lean / "model.chosen.toml", "--data", lean / "training.h5", "--out", tmp_path / "model.h5", ranks=3)

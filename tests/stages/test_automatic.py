@@ -232,6 +232,7 @@ def test_bad_settings_are_refused_before_any_work(changes, cause, tmp_path):
     assert not list(tmp_path.iterdir())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("path", sorted((ROOT / "examples" / "gallery").glob("*.toml")), ids=lambda path: path.stem)
 def test_the_gallery_sets_nothing_but_the_method_and_trains(path, tmp_path):
     settings = qmcl_mpi.load_config(path)

@@ -206,9 +206,8 @@ def long_error(model, comm):
 """
 
 
-@pytest.mark.parametrize(
-    "ranks", [2, pytest.param(5, marks=[pytest.mark.crowded, pytest.mark.slow, pytest.mark.thorough])]
-)
+@pytest.mark.parametrize("ranks", [2, pytest.param(5, marks=[pytest.mark.crowded, pytest.mark.thorough])])
+@pytest.mark.slow
 @pytest.mark.exclusive
 def test_the_user_s_closed_run_chooses(ranks, tmp_path):
     data = flow((64,), 100)

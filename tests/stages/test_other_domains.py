@@ -47,7 +47,7 @@ def test_walls_act_as_mirrors(refined, tmp_path):
         path = qmcl_mpi.predict(refined / "model.h5", start, tmp_path / f"p_{boundary}.h5", boundary=boundary, steps=5)
         found[boundary] = read(path, *GAS)
     np.testing.assert_allclose(found["wall"], found["periodic"][..., :9], atol=1e-12)
-    with pytest.raises(InputError, match="a boundary is .* not 'open'"):
+    with pytest.raises(InputError, match=r"a boundary is .* not 'open'"):
         qmcl_mpi.predict(refined / "model.h5", start, tmp_path / "bad.h5", boundary="open")
 
 
