@@ -3,6 +3,7 @@
 import math
 import time
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -19,6 +20,16 @@ from ..stepping import fields
 
 TURNOVERS, SETTLING, EVERY = 100, 5, 10  # of a long run; those that are left out; and the steps between its samples
 TURNS = 3  # of the timings
+CONFIG = FLOW.with_suffix(".toml")
+TRAINED = flow.Turbulence().viscosity
+OTHER = 2 * TRAINED  # the fine grid would not resolve a much thinner fluid
+STYLES: dict[str, dict[str, str]] = {
+    "truth": {"color": "black"},
+    "closed": {"color": "C0", "marker": "."},
+    "dynamic Smagorinsky": {"color": "C1", "marker": "."},
+    "no closure": {"color": "C2", "marker": "."},
+    "another fine run": {"color": "grey", "ls": ":"},
+}
 
 
 def spectrum(state: Array) -> Array:
@@ -44,8 +55,8 @@ def _distance(energies: Array, true: Array) -> float:
     return float(np.sqrt(np.mean(np.square(np.log(energies / true)))))
 
 
-def _solver(kind: Any, cells: int, time_step: float) -> Any:
-    solver = kind()
+def _solver(kind: Any, viscosity: float, cells: int, time_step: float) -> Any:
+    solver = kind(viscosity=viscosity)
     solver.spacing, solver.time_step = (2 * np.pi / cells,) * 3, time_step
     return solver
 
@@ -69,22 +80,21 @@ def _seconds(step: Callable[[Array], Array], state: Array, steps: int) -> float:
 
 
 def train(_: Communicator, folder: str) -> dict[str, Any]:
-    config, out = qmcl_mpi.load_config(FLOW.with_suffix(".toml")), Path(folder)
-    qmcl_mpi.generate(config, out / "truth.h5", split="test", quiet=True)
-    model = qmcl_mpi.train(
-        config, qmcl_mpi.generate(config, out / "training.h5", quiet=True), out / "model.h5", quiet=True
-    )
+    config, out = qmcl_mpi.load_config(CONFIG), Path(folder)
+    training = qmcl_mpi.generate(config, out / "training.h5", quiet=True)
+    model = qmcl_mpi.train(config, training, out / "model.h5", quiet=True)
     return {key: read_summary(model)[key] for key in ("chosen", "seconds", "verdict")}
 
 
-def long_runs(_: Communicator, folder: str) -> dict[str, Any]:
-    config, out = qmcl_mpi.load_config(FLOW.with_suffix(".toml")), Path(folder)
-    grid, truth = config.grid, fields(out / "truth.h5", config)
+def long_runs(_: Communicator, folder: str, viscosity: float) -> dict[str, Any]:
+    config, out = qmcl_mpi.load_config(CONFIG, {"system.viscosity": viscosity}), Path(folder)
+    truth = fields(qmcl_mpi.generate(config, out / f"truth-{viscosity}.h5", split="test", quiet=True), config)
+    grid = config.grid
     assert grid is not None
     true, start, cells = _mean_spectrum(truth), truth[:, :1, 0], grid.cells[0]
     turnover = math.ceil(_turnover_time(true) / grid.step)
-    plain, dynamic = (_solver(kind, cells, grid.step) for kind in (flow.Turbulence, Smagorinsky))
-    fine = _solver(flow.Turbulence, cells * grid.refinement, grid.step)
+    plain, dynamic = (_solver(kind, viscosity, cells, grid.step) for kind in (flow.Turbulence, Smagorinsky))
+    fine = _solver(flow.Turbulence, viscosity, cells * grid.refinement, grid.step)
     with qmcl_mpi.Closure(out / "model.h5") as closure:
         steps = {
             "closed": lambda state: plain.advance(state, closure.tendency(state)),
@@ -97,7 +107,8 @@ def long_runs(_: Communicator, folder: str) -> dict[str, Any]:
             of_fine = _seconds(lambda state: fine.advance(state, np.zeros(state.shape)), fine_start, 1)
             for name, step in steps.items():
                 speeds[name].append(of_fine / _seconds(step, start, 30))
-    spectra["another fine run"] = _mean_spectrum(fields(out / "training.h5", config))
+    if viscosity == TRAINED:
+        spectra["another fine run"] = _mean_spectrum(fields(out / "training.h5", config))
     return {
         "steps_in_a_turnover": turnover,
         "speed_over_fine": {name: median(own) for name, own in speeds.items()},
@@ -106,17 +117,19 @@ def long_runs(_: Communicator, folder: str) -> dict[str, Any]:
     }
 
 
-def picture(spectra: dict[str, list[float]], path: Path) -> None:
-    figure, (whole, ratios) = panels(2, 5.0, 3.6)
-    k, true = np.arange(1, len(spectra["truth"]) + 1), np.array(spectra["truth"])
-    for name, energies in spectra.items():
-        style = {"truth": {"color": "black"}, "another fine run": {"color": "grey", "ls": ":"}}.get(
-            name, {"marker": "."}
-        )
-        whole.loglog(k, energies, label=name, **style)
-        ratios.plot(k, energies / true, **style)
-    whole.set(xlabel="wavenumber", ylabel="energy")
-    ratios.set(xlabel="wavenumber", ylabel="over the truth's", ylim=(0.5, 1.6))
+def picture(runs: dict[float, dict[str, Any]], path: Path) -> None:
+    """Of the `long_runs` at each viscosity."""
+    figure, (whole, *of_ratios) = panels(1 + len(runs), 3.6, 3.4)
+    for ratios, (viscosity, found) in zip(of_ratios, runs.items(), strict=True):
+        true = np.array(found["spectra"]["truth"])
+        k = np.arange(1, len(true) + 1)
+        for name, energies in found["spectra"].items():
+            ratios.plot(k, energies / true, **STYLES[name])
+            if viscosity == TRAINED:
+                whole.loglog(k, energies, label=name, **STYLES[name])
+        title = f"viscosity {viscosity}" + (", as trained" if viscosity == TRAINED else "")
+        ratios.set(xlabel="wavenumber", ylabel="energy over the truth's", ylim=(0.5, 1.6), title=title)
+    whole.set(xlabel="wavenumber", ylabel="energy", title=f"viscosity {TRAINED}")
     whole.legend(frameon=False, fontsize="small")
     figure.savefig(path, dpi=100)
 
@@ -124,6 +137,9 @@ def picture(spectra: dict[str, list[float]], path: Path) -> None:
 def measure(out: Path) -> dict[str, Any]:
     folder = out / "turbulence"
     trained = remembered(folder / "train.json", lambda: launch(train, folder))
-    found = remembered(folder / "long_runs.json", lambda: launch(long_runs, folder))
-    picture(found["spectra"], out / "turbulence.png")
-    return dict(trained | found)
+    runs = {
+        viscosity: remembered(folder / f"long_runs-{viscosity}.json", partial(launch, long_runs, folder, viscosity))
+        for viscosity in (TRAINED, OTHER)
+    }
+    picture(runs, out / "turbulence.png")
+    return dict(trained | {"by_viscosity": runs})
