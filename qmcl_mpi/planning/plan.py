@@ -91,7 +91,8 @@ def _representative(config: SystemConfig, system: System, domain: Domain) -> Sys
 
 def plan_searches(config: SystemConfig, system: System, members: Sequence[Sizes]) -> list[SearchPlan]:
     members = [(domain, _training_lengths(config, lengths)) for domain, lengths in members]
-    return [SearchPlan(space, system, members) for space in search_spaces(config, members[0][0], system, members[0][1])]
+    (domain, lengths), *others = members
+    return [SearchPlan(space, system, members) for space in search_spaces(config, domain, system, lengths, others)]
 
 
 def plan_refinement(searches: list[SearchPlan], ranks: int, budget: float, timed: bool = True) -> StagePlan:

@@ -87,7 +87,8 @@ class RolloutTrials(Trials[SystemConfig]):
     failure = "the validation forecast blew up"
 
     def __init__(self, problem: Problem, members: Sequence[InOurSolver] = ()) -> None:
-        spaces = search_spaces(problem.config, problem.data.domain, problem.system, problem.data.lengths)
+        others = [(member.data.domain, member.data.lengths) for member in problem.members[1:]]
+        spaces = search_spaces(problem.config, problem.data.domain, problem.system, problem.data.lengths, others)
         super().__init__(problem.config, problem.data.domain, problem.stage, spaces)
         self.problem = problem
         self.members = members or [InOurSolver(self.stage.job, member) for member in problem.members]

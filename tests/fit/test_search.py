@@ -44,10 +44,10 @@ class MadeUp:
         return list(map(self._is_stable, choices))
 
 
-def space(changes=None, lengths=()):
+def space(changes=None, lengths=(), members=1):
     settings = config(changes or {}, name="euler")
-    system = settings.system.load()
-    return search_spaces(settings, settings.domain(system), system, lengths)[0]
+    domain = settings.domain(system := settings.system.load())
+    return search_spaces(settings, domain, system, lengths, (members - 1) * [(domain, lengths)])[0]
 
 
 def bowl(choice):
@@ -108,6 +108,16 @@ def test_more_data_buy_longer_training_and_a_larger_model_in_a_time_that_grows_n
     assert found[0][SAMPLES] < found[3][SAMPLES] < found[4][SAMPLES]
     assert found[0][WINDOWS] == [32, 32, 64] and found[4][WINDOWS][-1] > 64
     assert seconds[4] / seconds[3] > 5 and max(np.divide(seconds[1:], seconds[:-1])) < 11
+
+
+def test_a_family_gets_a_further_round_and_all_its_data_count():
+    def found(length, members):
+        trials = MadeUp(lambda choice: choice[SAMPLES] ** -0.5 / len(choice[MINIBATCHES]))
+        return search(space({"closure.cost": 1.0}, [length], members), trials)
+
+    alone, family = found(100, 1), found(100, 9)
+    assert len(family[MINIBATCHES]) == len(alone[MINIBATCHES]) + 1 and family[SAMPLES] == 2 * alone[SAMPLES]
+    assert found(10**6, 10) == found(10**7, 1) != found(10**6, 1)
 
 
 def test_a_larger_model_must_earn_its_time_even_with_many_data():

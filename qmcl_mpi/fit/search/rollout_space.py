@@ -1,7 +1,7 @@
 """The candidates that are trained through closed runs, and how much work each try gets."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 from ...config.choices import (
     BANDWIDTH,
@@ -61,7 +61,7 @@ HIGHER_DIMENSIONS = 2.0  # times those seconds
 
 
 class RolloutSpace(SearchSpace):
-    """It trains on so many ``samples``, which are cells times times, and validates by ``runs``."""
+    """It validates by ``runs``. ``samples`` counts the cells times the times of each problem that it trains on."""
 
     rounds, neighbours, field = ROUNDS, CHALLENGERS, FIELD
     worth_keeping, worth_another_round = 1.0, 0.75  # the error after a round, over that before it
@@ -73,7 +73,7 @@ class RolloutSpace(SearchSpace):
         cost: float,
         spec_of: Callable[[Choice], ModelSpec],
         runs: RolloutSizes,
-        samples: int,
+        samples: Sequence[int],
     ) -> None:
         self.runs, self._window_cells = runs, window_cells(domain, isinstance(runs.system, Solver))
         self._solver_time, self._worth_of_time = solver_time(runs.system, domain.scheme), WORTH_OF_TIME
@@ -114,11 +114,18 @@ class RolloutSpace(SearchSpace):
             choice = self._with_usual_round(choice)
         return choice[MINIBATCHES][-1], self.spec_of(choice)
 
-    def _growths_for(self, samples: int) -> list[float]:
-        """The work of each round that the data call for, over that of the last usual one."""
+    def _growths_for(self, samples: Sequence[int]) -> list[float]:
+        """The work of each round that the data call for, over that of the last usual one.
+
+        The members of a family share the minibatches and the experts, so they call for one, however few their data.
+        """
         length, spec = self._last_usual_round()
         seen = length * slots_in_round(spec, self._rounds - 1) * cell_steps(spec, self._rounds - 1)
-        growths, growth = list[float](), (COMPILED_PASSES if spec.suits_compiled_descent else PASSES) * samples / seen
+        if spec.suits_compiled_descent:
+            growth = max(COMPILED_PASSES * sum(samples) / seen, min(math.sqrt(len(samples)), GROWTH))
+        else:
+            growth = PASSES * sum(samples) / seen
+        growths: list[float] = []
         while growth >= LEAST_GROWTH:
             growths, growth = [growth, *growths], growth / GROWTH
         return growths

@@ -43,11 +43,16 @@ def _kinds_without_memory(
 
 
 def search_spaces(
-    config: Config, domain: Domain, system: System | None = None, lengths: Sequence[int] = ()
+    config: Config,
+    domain: Domain,
+    system: System | None = None,
+    lengths: Sequence[int] = (),
+    other_members: Sequence[tuple[Domain, Sequence[int]]] = (),
 ) -> list[SearchSpace]:
     """Any with memory comes last. A "refined" config gives every key, and leaves one candidate.
 
-    Only a config with [data] has no ``system``, and no ``lengths`` of training trajectories.
+    Only a config with [data] has no ``system``, and no ``lengths`` of training trajectories. The ``other_members``
+    of a family have a domain and lengths too.
     """
     whole_windows, specs = isinstance(system, Solver), dict[str, ModelSpec]()
 
@@ -75,7 +80,8 @@ def search_spaces(
             held_out = len(config.validation.initial) or max(len(lengths) // 4, min(len(lengths), 3), 1)
             runs = RolloutSizes.of(domain, system, config.forecast.steps, held_out, max(lengths, default=1))
             kinds = [MemorySpace] if remembers else _kinds_without_memory(config, given, domain, whole_windows)
-            spaces += [own(domain, given, cost, spec_of, runs, domain.grid.size * sum(lengths)) for own in kinds]
+            samples = [own.grid.size * sum(times) for own, times in [(domain, lengths), *other_members]]
+            spaces += [own(domain, given, cost, spec_of, runs, samples) for own in kinds]
     if config.forecast.roughness:
         spec_of(spaces[0].start).check_can_skip_sites()
     return spaces
