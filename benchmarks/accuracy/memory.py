@@ -159,7 +159,7 @@ def _rival(comm: Communicator, out: Path, settings: SystemConfig, method: str) -
     with _posed(comm, out, settings.changed({"closure.memory": True})) as problem:
         start, trials = time.monotonic(), RivalTrials(problem)
         (ours,), trials.kind = trials.spaces, kind
-        space = space_kind(problem.data.domain, settings.given(), 1.0, ours.spec_of, ours.runs, samples=0)
+        space = space_kind(problem.data.domain, settings.given(), 1.0, ours.spec_of, ours.runs, samples=[0])
         trials.take_up(space)
         choice = search(space, trials)
         chosen = {key: choice[key] for key in space.open_keys}
