@@ -37,9 +37,13 @@ class Section(BaseModel):
     model_config = ConfigDict(frozen=True, extra="forbid", strict=True, allow_inf_nan=False)
 
 
+def rounded(value: float, digits: int = 2) -> str:
+    """To so many significant digits, and never with an exponent."""
+    return np.format_float_positional(value, digits, fractional=False, trim="-")
+
+
 def percent(share: float) -> str:
-    """To two digits, and never with an exponent."""
-    return np.format_float_positional(100 * share, 2, fractional=False, trim="-") + "%"
+    return rounded(100 * share) + "%"
 
 
 def suggestion(word: str, choices: Iterable[str]) -> str:

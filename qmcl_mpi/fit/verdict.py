@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from ..base import Array
+from ..base import Array, rounded
 from ..equations.solver import Solver
 from ..equations.system import System
 
@@ -139,7 +139,7 @@ def judge(evidence: Evidence, system: System) -> dict[str, Any]:
     else:
         best = min(evidence.baselines, key=evidence.baselines.__getitem__)
         ratio = evidence.baselines[best] / max(evidence.error, 1e-300)
-        finding = f"It errs {ratio:.3g} times less than the best baseline, {BASELINES[best]}."
+        finding = f"It errs {rounded(ratio, 3)} times less than the best baseline, {BASELINES[best]}."
         finding = finding if math.isfinite(ratio) else "Every baseline blew up."
     finding += f" A run of {evidence.long_steps:,} steps {'stayed bounded' if evidence.is_stable else 'blew up'}."
     errors = {"qmcl": evidence.error, **evidence.baselines, "qmcl_on_training": evidence.training_error}

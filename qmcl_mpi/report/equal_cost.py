@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from ..base import rounded
 from ..fit.validation import LOST
 
 Rung = dict[str, Any]  # a run's ratio, error and step_seconds; the error is None after a blow-up
@@ -37,16 +38,20 @@ def refining_wins(found: dict[str, Any]) -> bool:
     return bool(found["ratio"] == 1 or (found["speedup"] or 1) < 1)
 
 
+def _as_fast(factor: float) -> str:
+    return "as fast" if rounded(factor) == "1" else f"{rounded(factor)} times as fast"
+
+
 def _comparison(found: dict[str, Any]) -> str:
     ratio, speedup, bound = found["ratio"], found["speedup"], found["bound"]
     grid = "its own grid" if ratio == 1 else f"a grid {ratio:.2g} times finer"
     solver = found["rival"].upper() if found["rival"] else "your solver"
     if refining_wins(found):
         finding = "No gain." if ratio == 1 else "No gain at equal cost: refining is the better buy."
-        speed = f", and {1 / speedup:.2g} times as fast" if speedup else ""
+        speed = f", and {_as_fast(1 / speedup)}" if speedup else ""
         rival = f"{solver[0].upper()}{solver[1:]} on {grid}"
         return f"{finding} {rival} is {'at least ' if bound else ''}as good as the closed run{speed}."
-    speed = f", and {speedup:.3g} times as fast as that" if speedup else ""
+    speed = f", and {_as_fast(speedup)} as that" if speedup else ""
     if bound == "at least":
         return f"The closed run is better than {solver} on {grid}, the finest that was tried{speed}."
     return f"The closed run is {'nearly ' if bound else ''}as good as {solver} on {grid}{speed}."
@@ -56,9 +61,8 @@ def _if_compiled(speedup: float | None) -> str:
     if speedup is None:
         return "That solver runs in NumPy: beside a compiled one, the closure may well lose."
     advice = ", so refining would be the better buy" if speedup < 1 else ""
-    return (
-        f"That solver runs in NumPy; with both sides compiled, a model of the work gives {speedup:.2g} times{advice}."
-    )
+    modelled = f"a model of the work gives {rounded(speedup)} times"
+    return f"That solver runs in NumPy; with both sides compiled, {modelled}{advice}."
 
 
 def _caveats(found: dict[str, Any], steps: int) -> list[str]:

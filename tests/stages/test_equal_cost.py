@@ -17,7 +17,7 @@ import qmcl_mpi
 from benchmarks.stepping import errors, rollout
 from benchmarks.stepping import refined as two_grids
 from qmcl_mpi.domain.resampling import SMOOTH, STEPWISE, resampled
-from qmcl_mpi.report.equal_cost import match
+from qmcl_mpi.report.equal_cost import forecast_verdict, match
 from qmcl_mpi.report.figures import draw
 from qmcl_mpi.stages.predict import read_summary
 from qmcl_mpi.stages.truth_error import extrapolated
@@ -195,3 +195,13 @@ def test_any_other_solver_must_say_that_it_can_be(name, words, black_box, tmp_pa
     monkeypatch.setattr("qmcl_mpi.runtime.inputs.check_same_system", lambda *_: None)  # they all step alike
     files = black_box / "prediction.h5", black_box / "plain.h5"
     assert words in qmcl_mpi.evaluate(*files, tmp_path, system=NAME + name, quiet=True)["verdict"]["text"]
+
+
+@pytest.mark.parametrize(
+    ("speedup", "words"),
+    [(1234.5, "and 1200 times as fast as that."), (0.99, "run, and as fast."), (0.004, "run, and 250 times as fast.")],
+)
+def test_the_verdict_gives_speeds_in_plain_numbers(speedup, words):
+    found = {"ratio": 2, "speedup": speedup, "bound": None, "rival": None, "steps": 9, "starts": "", "in_numpy": False}
+    metrics = {"equal_cost": found, "steps": 9, "truth_error": None, "errors": {"qmcl": {"mean": 0.1}}}
+    assert words in forecast_verdict(metrics)["text"]
