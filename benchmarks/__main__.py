@@ -14,7 +14,7 @@ QUESTIONS = {
         "equal_cost": "closed runs of the gallery against untrained schemes on finer grids, compiled; needs tools/claw",
         "family": "one closure for several grids and parameters, against one for the purpose, and outside its range",
         "channel": "shallow water over a bottom, with an inflow and an island, against every untrained scheme",
-        "turbulence": "large-eddy simulation on 32³ points, against dynamic Smagorinsky; may take over an hour",
+        "turbulence": "large-eddy simulation on 32³ points, against hyperviscosity and Smagorinsky; takes an hour",
         "black_boxes": "the automatic closure inside wrapped gallery equations, and inside a Fortran program",
         "automatic": "the automatic closure against hand-set configs, and on a dam break and Sod's tube",
         "memory": "the automatic closure with memory, against none, regression on delays and a recurrent network",

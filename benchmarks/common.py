@@ -22,6 +22,7 @@ from qmcl_mpi.native.library import NUMPY, VARIABLE
 from qmcl_mpi.parallel.communicator import Communicator
 
 ROOT = Path(__file__).resolve().parents[1]
+FIRST_ORDER = {"grid.scheme": "llf", "grid.fine_scheme": "llf"}
 
 
 def config(name: str, changes: dict[str, Any] | None = None) -> SystemConfig:

@@ -36,7 +36,7 @@ def coarse_solver(settings: SystemConfig, scheme: str | None = None) -> FiniteVo
 
 def refined(settings: SystemConfig, factor: int, substeps: int, comm: Communicator | None = None) -> TwoGrids:
     system, comm = settings.system.load(), comm or Communicator()
-    domain, scheme = settings.domain(system), settings.grid.fine_scheme if settings.grid else OWN_SCHEME
+    domain, scheme = settings.domain(system), settings.grid.true_scheme(system) if settings.grid else OWN_SCHEME
     return TwoGrids(system, system, domain, comm, boxes(domain.grid.cells, comm.size), factor, substeps, scheme)
 
 

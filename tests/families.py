@@ -8,6 +8,8 @@ BRIEF = FIXED | {"refinement.minibatches": [18], "refinement.windows": 4, "refin
 # Burgers' equation on two grids and with two viscosities. Its test lies between them.
 VISCOUS = BRIEF | {
     "system.name": "burgers",
+    "grid.scheme": "llf",
+    "grid.fine_scheme": "llf",
     "system.viscosity": 0.003,
     "grid.cells": 24,
     "grid.fine_cells": 96,

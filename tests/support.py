@@ -65,6 +65,8 @@ PLANE = {
 }
 # For euler.toml: a search of a few seconds. FIXED leaves it nothing to choose.
 QUICK = {
+    "grid.scheme": "llf",
+    "grid.fine_scheme": "llf",
     "grid.cells": 24,
     "grid.fine_cells": 96,
     "training.initial": [1, 2, 3, 4],

@@ -10,7 +10,7 @@ from qmcl_mpi.base import Array
 from qmcl_mpi.config.system import SystemConfig
 from qmcl_mpi.parallel.communicator import Communicator
 
-from ..common import ROOT, automatic, config, data, launch, model, remembered
+from ..common import FIRST_ORDER, ROOT, automatic, config, data, launch, model, remembered
 from ..stepping import ClosedRun, coarse_solver, errors, refined, rollout
 
 HAND_SET = ["swe_accurate", "burgers", "swe2d", "ks", "lorenz96", "buckley"]
@@ -41,7 +41,7 @@ def against_hand_set(comm: Communicator, out: str, name: str) -> dict[str, Any]:
 
 
 def riemann(comm: Communicator, name: str, trained: str) -> dict[str, float]:
-    settings, (inner, half_width, outer, steps) = config(name), RIEMANN[name]
+    settings, (inner, half_width, outer, steps) = config(name, FIRST_ORDER), RIEMANN[name]
     assert settings.grid is not None
     cells, factor = settings.grid.cells[0], settings.grid.refinement
     inside = abs(np.arange(cells) - (cells - 1) / 2) < half_width
@@ -58,7 +58,7 @@ def riemann(comm: Communicator, name: str, trained: str) -> dict[str, float]:
 
 
 def trained_model(_: Communicator, out: str, name: str) -> str:
-    return str(model(Path(out), config(name)))
+    return str(model(Path(out), config(name, FIRST_ORDER)))
 
 
 def measure(out: Path) -> dict[str, Any]:

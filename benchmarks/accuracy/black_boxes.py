@@ -9,12 +9,12 @@ import qmcl_mpi
 from qmcl_mpi.config.system import SPLITS, SystemConfig
 from qmcl_mpi.parallel.communicator import Communicator
 
-from ..common import ROOT, config, launch, remembered
+from ..common import FIRST_ORDER, ROOT, config, launch, remembered
 from .gallery import settings_of
 
 WRAPPED = ("euler", "combustion", "traffic")
 # Like many a user's solver, the boxes are of first order, and their truth is the same on a finer grid.
-FIRST_ORDER = {"grid.scheme": "llf", "grid.fine_scheme": "llf", "grid.dt_over_dx": 0.3, "forecast.steps": 150}
+SHORT_STEPS = {"grid.dt_over_dx": 0.3, "forecast.steps": 150}
 FIRST_ORDER |= {"training.initial": list(range(1, 9)), "training.samples": 150}
 FIRST_ORDER |= {"validation.initial": [51, 52], "test.initial": [101, 102, 103, 104]}
 PROGRAM = ROOT / "examples" / "program"
@@ -31,7 +31,7 @@ def _on_the_data_of(settings: SystemConfig, solver: str, folder: Path) -> dict[s
 
 
 def wrapped(_: Communicator, name: str, folder: str) -> dict[str, Any]:
-    settings = config(name) if name == "euler" else settings_of(name).changed(FIRST_ORDER)
+    settings = config(name, FIRST_ORDER) if name == "euler" else settings_of(name).changed(FIRST_ORDER | SHORT_STEPS)
     return _on_the_data_of(settings, f"{Path(__file__).with_name('wrapped.py')}:{name}", Path(folder))
 
 

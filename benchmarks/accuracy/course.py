@@ -54,7 +54,7 @@ class Course:
         self._starts = [starts.read(self.domain.fields, i) for i in range(starts.count)]
         self._interval, kept = EVERY * self.domain.time_step, folder / "reference.npy"
         if not kept.exists():
-            np.save(kept, self._converged(settings.grid.fine_scheme, FINER * starts.refinement))
+            np.save(kept, self._converged(settings.grid.true_scheme(self.system), FINER * starts.refinement))
         self._reference = np.load(kept)
         self.truth_error = self._error(fields(folder / "truth.h5", settings)[:, :, ::EVERY])
 

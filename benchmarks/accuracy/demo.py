@@ -4,7 +4,7 @@ import json
 import sys
 from pathlib import Path
 
-from qmcl_mpi.report.metrics import aligned, error_table
+from qmcl_mpi.report.metrics import aligned, error_table, remarks
 
 
 def table(paper: Path, automatic: Path) -> list[str]:
@@ -15,7 +15,7 @@ def table(paper: Path, automatic: Path) -> list[str]:
     ours = error_table(second)[1]
     rows = [header, none, ["the paper's method", *published[1:]], muscl, ["the automatic closure", *ours[1:]]]
     reports = [f"report: {folder / 'report.html'}" for folder in (paper, automatic)]
-    return [f"shallow water, error over {first['steps']} steps:", *aligned(rows), *reports]
+    return [f"shallow water, error over {first['steps']} steps:", *aligned(rows), *remarks(second), *reports]
 
 
 if __name__ == "__main__":

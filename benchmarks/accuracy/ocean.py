@@ -22,11 +22,14 @@ from .ocean_scores import Climate, table
 
 FINE_SEEDS, COARSE_SEEDS = range(101, 105), range(201, 207)  # training and selection see none of these
 CLOSURES = {"none": "no closure", "backscatter": "pyqg's backscatter", "qmcl": "our closure"}
+# Smagorinsky's constant, and the share of the energy that is returned. Each regime has its own, from
+# Perezhogin's pyqg_generative.
+BACKSCATTER = {"eddy": (np.sqrt(0.007), 1.2), "jet": (np.sqrt(0.005), 0.8)}
 
 
-def _options(closure: str, model: str) -> dict[str, Any]:
+def _options(closure: str, regime: str, model: str) -> dict[str, Any]:
     if closure == "backscatter":
-        return {"q_parameterization": pyqg.parameterizations.BackscatterBiharmonic(np.sqrt(0.007), 1.2)}
+        return {"q_parameterization": pyqg.parameterizations.BackscatterBiharmonic(*BACKSCATTER[regime])}
     return {"q_parameterization": qmcl_mpi.PyqgClosure(model)} if closure == "qmcl" else {}
 
 
@@ -40,13 +43,13 @@ def one_run(_: Communicator, path: str, cells: int, regime: str, seed: int, clos
     """After a blow-up the file is empty."""
     found: Climate = {}
     with suppress(qmcl_mpi.BlowUpError):
-        found = ocean.climate(ocean.model(cells, regime, seed, **_options(closure, model)))
+        found = ocean.climate(ocean.model(cells, regime, seed, **_options(closure, regime, model)))
     np.savez(path, **found)
 
 
 def speed(_: Communicator, model: str, starts: dict[str, str]) -> dict[str, Any]:
     """Milliseconds per step on one core, from the ends of the runs in ``starts``. The runs take turns."""
-    runs = {name: ocean.model(ocean.COARSE, "eddy", 0, **_options(name, model)) for name in CLOSURES}
+    runs = {name: ocean.model(ocean.COARSE, "eddy", 0, **_options(name, "eddy", model)) for name in CLOSURES}
     runs["fine"] = ocean.model(ocean.FINE, "eddy", 0)
     for name, run in runs.items():
         run.q = np.load(starts[name])["last_q"].astype(float)

@@ -1,4 +1,4 @@
-"""Large-eddy simulation of forced isotropic turbulence: spectra of long runs, against dynamic Smagorinsky."""
+"""Large-eddy simulation of forced isotropic turbulence: spectra of long runs, against the usual models."""
 
 import math
 import time
@@ -15,17 +15,21 @@ from qmcl_mpi.parallel.communicator import Communicator
 from qmcl_mpi.stages.predict import read_summary
 
 from ..common import launch, median, panels, remembered
+from ..rivals.hyperviscosity import Hyperviscosity
 from ..rivals.smagorinsky import FLOW, Smagorinsky, flow
 from ..stepping import fields
 
 TURNOVERS, SETTLING, EVERY = 100, 5, 10  # of a long run; those that are left out; and the steps between its samples
 TURNS = 3  # of the timings
+CUTOFFS = (9.0, 9.5, 10.0, 10.5, 11.0, 11.5)  # among which the hyperviscosity is tuned
+TUNING_TURNOVERS = 30
 CONFIG = FLOW.with_suffix(".toml")
 TRAINED = flow.Turbulence().viscosity
 OTHER = 2 * TRAINED  # the fine grid would not resolve a much thinner fluid
 STYLES: dict[str, dict[str, str]] = {
     "truth": {"color": "black"},
     "closed": {"color": "C0", "marker": "."},
+    "hyperviscosity": {"color": "C3", "marker": "."},
     "dynamic Smagorinsky": {"color": "C1", "marker": "."},
     "no closure": {"color": "C2", "marker": "."},
     "another fine run": {"color": "grey", "ls": ":"},
@@ -55,16 +59,16 @@ def _distance(energies: Array, true: Array) -> float:
     return float(np.sqrt(np.mean(np.square(np.log(energies / true)))))
 
 
-def _solver(kind: Any, viscosity: float, cells: int, time_step: float) -> Any:
-    solver = kind(viscosity=viscosity)
+def _solver(kind: Any, viscosity: float, cells: int, time_step: float, **parameters: float) -> Any:
+    solver = kind(viscosity=viscosity, **parameters)
     solver.spacing, solver.time_step = (2 * np.pi / cells,) * 3, time_step
     return solver
 
 
-def _long_run(step: Callable[[Array], Array], state: Array, turnover: int) -> Array | None:
+def _long_run(step: Callable[[Array], Array], state: Array, turnover: int, turnovers: int = TURNOVERS) -> Array | None:
     """Its mean spectrum; None after a blow-up. A ``turnover`` takes so many steps."""
     found = []
-    for done in range(TURNOVERS * turnover):
+    for done in range(turnovers * turnover):
         if not np.isfinite(state := step(state)).all():
             return None
         if done >= SETTLING * turnover and done % EVERY == 0:
@@ -86,7 +90,23 @@ def train(_: Communicator, folder: str) -> dict[str, Any]:
     return {key: read_summary(model)[key] for key in ("chosen", "seconds", "verdict")}
 
 
-def long_runs(_: Communicator, folder: str, viscosity: float) -> dict[str, Any]:
+def tuned_cutoff(_: Communicator, folder: str) -> float:
+    """That with which the hyperviscosity comes nearest to the spectrum of the closure's training run."""
+    config = qmcl_mpi.load_config(CONFIG)
+    assert config.grid is not None
+    training = fields(Path(folder) / "training.h5", config)
+    true = _mean_spectrum(training)
+    turnover = math.ceil(_turnover_time(true) / config.grid.step)
+
+    def error(cutoff: float) -> float:
+        solver = _solver(Hyperviscosity, TRAINED, config.grid.cells[0], config.grid.step, cutoff=cutoff)
+        found = _long_run(lambda state: solver.advance(state, 0 * state), training[:, :, 0], turnover, TUNING_TURNOVERS)
+        return math.inf if found is None else _distance(found, true)
+
+    return min(CUTOFFS, key=error)
+
+
+def long_runs(_: Communicator, folder: str, viscosity: float, cutoff: float) -> dict[str, Any]:
     config, out = qmcl_mpi.load_config(CONFIG, {"system.viscosity": viscosity}), Path(folder)
     truth = fields(qmcl_mpi.generate(config, out / f"truth-{viscosity}.h5", split="test", quiet=True), config)
     grid = config.grid
@@ -94,10 +114,12 @@ def long_runs(_: Communicator, folder: str, viscosity: float) -> dict[str, Any]:
     true, start, cells = _mean_spectrum(truth), truth[:, :1, 0], grid.cells[0]
     turnover = math.ceil(_turnover_time(true) / grid.step)
     plain, dynamic = (_solver(kind, viscosity, cells, grid.step) for kind in (flow.Turbulence, Smagorinsky))
+    damped = _solver(Hyperviscosity, viscosity, cells, grid.step, cutoff=cutoff)
     fine = _solver(flow.Turbulence, viscosity, cells * grid.refinement, grid.step)
     with qmcl_mpi.Closure(out / "model.h5") as closure:
         steps = {
             "closed": lambda state: plain.advance(state, closure.tendency(state)),
+            "hyperviscosity": lambda state: damped.advance(state, 0 * state),
             "dynamic Smagorinsky": lambda state: dynamic.advance(state, 0 * state),
             "no closure": lambda state: plain.advance(state, 0 * state),
         }
@@ -137,9 +159,10 @@ def picture(runs: dict[float, dict[str, Any]], path: Path) -> None:
 def measure(out: Path) -> dict[str, Any]:
     folder = out / "turbulence"
     trained = remembered(folder / "train.json", lambda: launch(train, folder))
-    runs = {
-        viscosity: remembered(folder / f"long_runs-{viscosity}.json", partial(launch, long_runs, folder, viscosity))
-        for viscosity in (TRAINED, OTHER)
-    }
+    cutoff = remembered(folder / "cutoff.json", partial(launch, tuned_cutoff, folder))
+    runs = {}
+    for viscosity in (TRAINED, OTHER):
+        measured = partial(launch, long_runs, folder, viscosity, cutoff)
+        runs[viscosity] = remembered(folder / f"long_runs-{viscosity}.json", measured)
     picture(runs, out / "turbulence.png")
-    return dict(trained | {"by_viscosity": runs})
+    return dict(trained | {"cutoff": cutoff, "by_viscosity": runs})

@@ -21,7 +21,10 @@ SOLVERS = {
 
 
 class PyClawScheme:
-    """Like `CompiledScheme`. Classic has the monotonised central limiter, and SharpClaw WENO5 with ten stages."""
+    """Like `CompiledScheme`. Classic has the monotonised central limiter, and SharpClaw WENO5 with ten stages.
+
+    Classic runs unsplit wherever its Riemann solver has transverse waves, which that of `kpp` lacks.
+    """
 
     def __init__(self, law: str, scheme: str, shape: tuple[int, ...], width: float) -> None:
         waves, parameters = LAWS[law]
@@ -29,6 +32,9 @@ class PyClawScheme:
         solver.all_bcs, solver.dt_variable, solver.cfl_max = pyclaw.BC.periodic, False, np.inf
         if scheme == "classic":
             solver.limiters = pyclaw.limiters.tvd.MC
+        if scheme == "classic" and law == "euler2d":  # its default splits the dimensions, which is of first order
+            solver.dimensional_split = False
+            solver.transverse_waves = 2
         domain = pyclaw.Domain([0.0] * len(shape), [cells * width for cells in shape], shape)
         self._solution = pyclaw.Solution(solver.num_eqn, domain)
         self._solution.problem_data.update(parameters)

@@ -12,11 +12,11 @@ from typing import Any
 
 from qmcl_mpi.planning.plan import describe_plan
 
-from ..common import ROOT, config
+from ..common import FIRST_ORDER, ROOT, config
 
 RANKS, PAUSE = 64, 1.0
 SHORT_FIT = {"refinement.minibatches": [20, 40]}  # the length of a fit does not change its memory
-CHANGES: dict[str, dict[str, Any]] = {"swe_paper": {}, "euler": SHORT_FIT, "excitable": SHORT_FIT}
+CHANGES: dict[str, dict[str, Any]] = {"swe_paper": {}, "euler": SHORT_FIT | FIRST_ORDER, "excitable": SHORT_FIT}
 STAGES = {"training.h5": "generate", "truth.h5": "generate", "model.h5": "train", "prediction.h5": "predict"}
 
 

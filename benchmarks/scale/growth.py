@@ -13,7 +13,7 @@ import qmcl_mpi
 from qmcl_mpi.parallel.communicator import Communicator
 from qmcl_mpi.stages.importing import ImportOptions, import_file
 
-from ..common import config, launch
+from ..common import FIRST_ORDER, config, launch
 
 AXES = ("trajectories", "steps", "cells")
 # The search is kept short: its length does not depend on the data, and would hide what does.
@@ -21,7 +21,7 @@ SHORT_FIT = {"refinement.minibatches": [20, 40]}
 SETTINGS = {
     "swe_small": {"evaluation.statistics": True, "basis.floor": 0.05},
     "swe_fast": {"training.spin_up": 200, "training.samples": 50, "forecast.steps": 60, "forecast.ensemble": 2},
-    "euler": SHORT_FIT | {"conditioning.stencil": 6, "conditioning.samples": 32, "training.samples": 50},
+    "euler": SHORT_FIT | FIRST_ORDER | {"conditioning.stencil": 6, "conditioning.samples": 32, "training.samples": 50},
     "lorenz63": SHORT_FIT | {"closure.memory": True, "forecast.steps": 200, "training.samples": 500},
 }
 

@@ -114,7 +114,5 @@ def build_parser() -> argparse.ArgumentParser:
     sub.add_argument("--window", type=count, metavar="N", help="cut into trajectories of N times")
     sub.add_argument("--system", metavar="NAME", help="derive this system's step-exact closure terms")
     sub.add_argument("--cells", type=count, nargs="+", metavar="N", help="with --system: the coarse grid")
-    sub.add_argument(
-        "--scheme", choices=["llf", "muscl", "weno5", "upwind5"], default="llf", help="with --system: grid.scheme"
-    )
+    sub.add_argument("--scheme", choices=["llf", "muscl", "weno5", "upwind5"], help="with --system: grid.scheme")
     return parser

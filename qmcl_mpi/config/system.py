@@ -1,17 +1,18 @@
 """A config with a [system]."""
 
 import json
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import Annotated, Any, Literal
 
 from pydantic import ConfigDict, Field, model_validator
 
 from ..base import Count, Listed, Natural, Positive, Section
-from ..domain.domain import OWN_SCHEME, Domain, SchemeName
+from ..domain.domain import CLOSED_SCHEME, TRUE_SCHEME, Domain, SchemeName
 from ..domain.grid import Grid
 from ..equations.ode import ODE
 from ..equations.registry import load_system
-from ..equations.system import System, domain_of
+from ..equations.system import System, default_scheme, domain_of
 from ..errors import InputError
 from .base import Config, JobResources
 from .choices import Choice, memory_options, obstacles
@@ -31,6 +32,8 @@ Counts = Annotated[list[Count], Listed, Field(min_length=1)]
 Factors = Annotated[list[Positive], Listed]
 Steps = Annotated[Factors, Field(min_length=1)]
 FAMILY_KEYS = ("cells", "time_step", "dt_over_dx", "parameters")  # in [training]
+REFINED_EXPERTS = 32
+REFINED_BASIS = 12
 SPLITS = ("training", "validation", "test")
 
 
@@ -55,8 +58,14 @@ class GridSettings(Section):
     time_step: Positive | None = None
     dt_over_dx: Positive | None = None
     substeps: Count | None = None
-    scheme: SchemeName = OWN_SCHEME
-    fine_scheme: SchemeName = OWN_SCHEME
+    scheme: SchemeName | None = None  # left out, it depends on the system
+    fine_scheme: SchemeName | None = None
+
+    def closed_scheme(self, system: System) -> SchemeName:
+        return self.scheme or default_scheme(system, CLOSED_SCHEME)
+
+    def true_scheme(self, system: System) -> SchemeName:
+        return self.fine_scheme or default_scheme(system.fine(), TRUE_SCHEME)
 
     def _per_axis(self, key: str, values: list[Any]) -> list[Any]:
         if len(values) not in (1, len(self.cells)):
@@ -70,7 +79,7 @@ class GridSettings(Section):
         try:
             return Grid.on_box(self.cells, lower, upper, [True] * len(self.cells), self.boundary)
         except InputError as error:
-            raise ValueError(f"grid.boundary: {error}") from None
+            raise InputError(f"grid.boundary: {error}") from None
 
     @property
     def refinement(self) -> int:
@@ -89,6 +98,10 @@ class GridSettings(Section):
         in_space = self.model_fields_set & {"cells", "domain", "fine_cells", "dt_over_dx"}
         if in_space and (missing := {"cells", "domain"} - in_space):
             raise ValueError("; ".join(f"grid.{key} is missing" for key in sorted(missing)))
+        if self.time_step is not None and self.dt_over_dx is not None:
+            raise ValueError("give exactly one of grid.time_step and grid.dt_over_dx")
+        if not in_space:
+            return self  # an ODE, or a Solver whose training file gives the rest
         if not self.domain or not all(1e-30 < width < 1e30 for width in self.grid.spacing):
             raise ValueError("grid.domain must run from a lower to a higher bound")
         for fine, coarse in zip(self._per_axis("fine_cells", self.fine_cells or self.cells), self.cells, strict=True):
@@ -97,7 +110,7 @@ class GridSettings(Section):
                     f"the grids do not divide: grid.fine_cells ({fine}) must be a whole multiple of "
                     f"grid.cells ({coarse}), and the same one on every axis"
                 )
-        if (self.time_step is None) == (self.dt_over_dx is None):
+        if self.time_step is None and self.dt_over_dx is None:
             raise ValueError("give exactly one of grid.time_step and grid.dt_over_dx")
         return self
 
@@ -157,51 +170,71 @@ class SystemConfig(Config):
     tune: TuneSettings = TuneSettings()
     resources: ResourceSettings = ResourceSettings()
 
-    @model_validator(mode="after")
-    def _consistent(self) -> "SystemConfig":
+    @model_validator(mode="before")
+    @classmethod
+    def _fill_in_for_descent(cls, given: dict[str, Any]) -> dict[str, Any]:
+        """Under "refined", a key that is left out takes a value that descent covers, and not the paper's."""
+        names = ("closure", "basis", "conditioning", "measurement")
+        sections = {name: given.get(name, {}) for name in names}
+        if not all(isinstance(section, dict) for section in sections.values()):
+            return given
+        if sections["closure"].get("method") != "refined":
+            return given
+        asks_for_basis = sections["basis"].get("kind", "joint" if sections["basis"] else "none") != "none"
+        remembers = bool(sections["conditioning"].get("memory", asks_for_basis))
+        defaults = REFINABLE | ({"basis.kind": "joint", "basis.size": REFINED_BASIS} if remembers else MEMORYLESS)
+        defaults["conditioning.samples"] = REFINED_EXPERTS
+        for key, value in defaults.items():
+            name, _, own_key = key.partition(".")
+            sections[name] = {own_key: value} | sections[name]
+        return given | sections
+
+    def _conflicts(self) -> Iterator[str]:
+        """Between keys that are each valid alone."""
         method = self.closure.method
         if method != "auto" and self.closure.cost != 1:
-            raise ValueError("closure.cost steers the automatic choice, so it needs closure.method = 'auto'")
+            yield "closure.cost steers the automatic choice, so it needs closure.method = 'auto'"
         if self.closure.statistics and (method != "auto" or obstacles(self.given())):
-            raise ValueError("closure.statistics needs closure.method = 'auto', and keys that descent covers")
+            yield "closure.statistics needs closure.method = 'auto', and keys that descent covers"
         if method == "spectral" and self.refinement.model_fields_set:
-            raise ValueError("[refinement] needs closure.method = 'auto' or 'refined'")
+            yield "[refinement] needs closure.method = 'auto' or 'refined'"
         if method != "spectral" and self.training.target != "step_exact":
-            raise ValueError(f"closure.method = {method!r} learns from whole steps: set training.target = 'step_exact'")
+            yield f"closure.method = {method!r} learns from whole steps: set training.target = 'step_exact'"
         if self.is_family and method == "spectral":
-            raise ValueError("a family trains by descent: set closure.method = 'auto'")
-        if self.is_family and (
-            self.grid is None or (self.training.cells and "cells" not in self.grid.model_fields_set)
-        ):
-            raise ValueError("a family needs the [grid] of one member, on which it is tested")
-        check_patches(self.given(), self.closure)
+            yield "a family trains by descent: set closure.method = 'auto'"
+        has_cells = self.grid is not None and "cells" in self.grid.model_fields_set
+        if self.is_family and (self.grid is None or (self.training.cells and not has_cells)):
+            yield "a family needs the [grid] of one member, on which it is tested"
         if method == "auto":
             if self.refinement.model_fields_set and (keys := obstacles(self.given())):
-                raise ValueError(
-                    f"[refinement] cannot be kept together with {', '.join(keys)}, which it does not cover"
-                )
-            memory_options(self.closure.memory, self.given(), self.forecast)
-            return self  # the keys that are left out will be chosen to suit the others
+                yield f"[refinement] cannot be kept together with {', '.join(keys)}, which it does not cover"
+            return  # the keys that are left out will be chosen to suit the others
         remembers = not self.conditioning.memoryless
         if self.closure.memory not in (None, remembers):
-            raise ValueError(
+            yield (
                 "closure.memory steers the automatic choice, so it needs closure.method = 'auto'; "
                 "without that, conditioning.memory sets the memory"
             )
         if method == "refined":
             for key, value in (REFINABLE | ({"basis.kind": "joint"} if remembers else MEMORYLESS)).items():
                 if self.value(key) != value:
-                    raise ValueError(f"closure.method = 'refined' needs {key} = {json.dumps(value)}")
+                    yield f"closure.method = 'refined' needs {key} = {json.dumps(value)}"
         if self.conditioning.sees_change and not (method == "refined" and remembers):
-            raise ValueError("conditioning.delays = 2 needs a refined closure with memory")
+            yield "conditioning.delays = 2 needs a refined closure with memory"
         if self.basis.hidden and self.basis.kind == "none":
-            raise ValueError("basis.hidden needs a basis, but basis.kind is 'none'")
-        if self.basis.kind == "none" and not self.conditioning.memoryless:
-            raise ValueError(
-                "basis.kind = 'none' has no transfer operator: set conditioning.memory = 0 and conditioning.every = 1"
-            )
-        if self.measurement.kind == "ridge" and self.conditioning.samples == "all":
-            raise ValueError("measurement.kind = 'ridge' needs a count in conditioning.samples, such as 256")
+            yield "basis.hidden needs a basis, but basis.kind is 'none'"
+        if self.basis.kind == "none" and remembers:
+            yield "basis.kind = 'none' has no transfer operator: set conditioning.memory = 0 and conditioning.every = 1"
+        if (self.measurement.kind == "ridge" or method == "refined") and self.conditioning.samples == "all":
+            yield "measurement.kind = 'ridge' needs a count in conditioning.samples, such as 256"
+
+    @model_validator(mode="after")
+    def _consistent(self) -> "SystemConfig":
+        if conflicts := list(self._conflicts()):
+            raise ValueError("; ".join(conflicts))
+        check_patches(self.given(), self.closure)
+        if self.closure.method == "auto":
+            memory_options(self.closure.memory, self.given(), self.forecast)
         return self
 
     @property
@@ -238,7 +271,16 @@ class SystemConfig(Config):
             raise InputError(f"grid.cells and grid.domain are missing, and {type(system).__name__} is no ODE")
         if isinstance(system, ODE) and self.grid.grid.refined(self.grid.refinement).size > 1:
             raise InputError(f"{type(system).__name__} is an ODE, so [grid] takes only time_step and substeps")
-        return domain_of(system, self.grid.grid, self.grid.step, self.grid.scheme)
+        if not self.grid.step:
+            raise InputError("grid.time_step is missing")
+        return domain_of(system, self.grid.grid, self.grid.step, self.grid.closed_scheme(system))
+
+    def with_schemes(self, system: System) -> "SystemConfig":
+        """The same config, with the schemes that it leaves out written in."""
+        if self.grid is None:
+            return self
+        schemes = {"grid.scheme": self.grid.closed_scheme(system), "grid.fine_scheme": self.grid.true_scheme(system)}
+        return self.changed(schemes)
 
     def lengths(self, split: str) -> list[int]:
         """The number of times in each generated trajectory of a split."""
@@ -264,9 +306,6 @@ class SystemConfig(Config):
         stored = super().stored()
         if self.grid is not None and "cells" not in self.grid.model_fields_set:
             del stored["grid"]["cells"], stored["grid"]["domain"]
-        for key in ("scheme", "fine_scheme"):
-            if self.grid is not None and stored["grid"][key] == OWN_SCHEME:
-                del stored["grid"][key]
         if self.closure.method == "spectral":
             del stored["closure"], stored["refinement"]
         return stored

@@ -61,9 +61,12 @@ class Closure:
 
     Attributes:
         fields: The model's inputs. A state is an array (field, *shape), or maps these names to arrays.
-            With a batch axis after the field's, as a `Solver` has it, all results get that axis too.
+            With a batch axis after the field's, as a `Solver` has it, all results get that axis too. An xarray
+            object whose dimensions, coordinates or units contradict the model's is refused.
         outputs: The names of the closure terms.
         time_step: The given one, or that of training; None for a model from data.
+        scheme: The scheme that the closure completes, which your solver must use. "llf" stands for an equation's own
+            flux, and for a `Solver`.
         cells: The whole grid.
         ghosts: The layers that the model needs.
         warm_up_steps: As many as the model was validated with.
@@ -99,6 +102,7 @@ class Closure:
         self.fields: tuple[str, ...] = coupling.domain.fields
         self.outputs: tuple[str, ...] = coupling.domain.terms
         self.time_step: float | None = coupling.domain.time_step or None
+        self.scheme: str = coupling.domain.scheme
         self.ghosts: int = coupling.spec.ghosts
         self.cells: tuple[int, ...] = coupling.decomposition.cells
         self.warm_up_steps: int = coupling.options.history

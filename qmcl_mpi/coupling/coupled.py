@@ -10,16 +10,18 @@ import numpy as np
 
 from ..base import Array
 from ..config.base import Config
-from ..domain.estimate import STORED_NAMES, Estimate
+from ..domain.estimate import Estimate
 from ..domain.faces import Faces
 from ..errors import InputError
 from ..evaluators.layout import ProcessGrid
 from ..evaluators.online import OnlineClosure
 from ..evaluators.shards import ModelPart
+from ..io.quantity import from_summary
 from ..parallel.communicator import Communicator
 from ..parallel.halo import GivenGhosts, Halo, Overlap
 from ..runtime.inputs import open_model
 from .decomposition import Decomposition, Request
+from .labelled import check_field_order, check_labels, is_labelled
 from .saved_state import State
 from .widths import convergence, requested
 
@@ -61,6 +63,8 @@ class Coupling:
             self._halo = Overlap(self.domain.halo(comm, boxes.boxes, self.spec.reach + 1), self.overlaps)
         else:
             self._halo = self.domain.halo(comm, boxes.boxes, self.spec.reach)
+        self._quantities = from_summary(opened.summary)
+        self._has_widths = widths is not None
         self._faces = Faces(self.domain, Communicator(), [self._halo.box])
         with comm.agreement():
             self._mask = None if request.mask is None else self._checked(request.mask)
@@ -108,7 +112,13 @@ class Coupling:
             fluxes, self._widths[(..., *(slice(first, first + n + 2) for n in self.decomposition.shape))]
         )
 
+    def _check_labels(self, array: Any, name: str) -> None:
+        if is_labelled(array):
+            check_field_order(array, self.domain.fields)
+            check_labels(array, name, self.domain.grid, self._quantities, has_fixed_spacing=not self._has_widths)
+
     def _checked(self, given: Any) -> Array:
+        self._check_labels(given, "the mask")
         mask, shape = np.asarray(given), self.decomposition.given_shape
         if self.domain.mask:
             raise InputError(f"this model takes its mask from the field {self.domain.mask!r}, so leave out `mask`")
@@ -129,7 +139,7 @@ class Coupling:
         return self._grown(values, values.ndim - self.domain.grid.ndim, self._extra)
 
     def evaluate(self, given: Any, warms_up: bool) -> Estimate:
-        state, has_batch = self.decomposition.state(given, self.domain.fields, self._mask)
+        state, has_batch = self.decomposition.state(given, self.domain.fields, self._mask, self._check_labels)
         if state.shape[1] != self._batch:
             if self.online.step and (self.online.remembers or self.options.ensemble or self.identity["hold"] != 1):
                 raise InputError(f"this run began with a batch of {self._batch}; reset the closure for another")
@@ -168,8 +178,7 @@ class Coupling:
         for name, values in state.arrays.items():
             if name.startswith("density_"):
                 density[int(name.removeprefix("density_"))] = values
-            else:  # format 2 stored the held estimate of a model from data under its bare names
-                name = f"held_{name}" if name in STORED_NAMES.values() else name
+            else:
                 traces[name] = values if name == "last_stencil" else values[places]
         self.online.restore(state.step, state.warmed, density, traces)
 

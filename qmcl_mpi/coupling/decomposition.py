@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,6 +13,8 @@ from ..domain.grid import Grid
 from ..errors import InputError
 from ..parallel.communicator import Communicator
 from ..parallel.partition import Box, inner
+
+LabelCheck = Callable[[Any, str], None]  # for an array of the caller's, and its name
 
 
 def check_tiling(boxes: list[Box], cells: tuple[int, ...]) -> None:
@@ -100,11 +102,18 @@ class Decomposition:
         """One of the caller's arrays, without the ghost cells that the model does not reach."""
         return values if self.ghosts is None else inner(values, len(self.cells), self.ghosts - self._reach)
 
-    def _checked(self, given: Any, fields: Sequence[str], valid: Array | None) -> tuple[Array, bool]:
+    def _checked(
+        self, given: Any, fields: Sequence[str], valid: Array | None, check_labels: LabelCheck
+    ) -> tuple[Array, bool]:
         if hasattr(given, "keys"):
             if missing := [name for name in fields if name not in given]:
                 raise InputError(f"the state lacks {', '.join(missing)}")
             given = [given[name] for name in fields]
+        if isinstance(given, (list, tuple)):
+            for name, field in zip(fields, given, strict=False):
+                check_labels(field, name)
+        else:
+            check_labels(given, "the state")
         expected, layout = (len(fields), *self.given_shape), "*shape" + (" with its ghosts" if self.ghosts else "")
         try:
             state = np.asarray(given, float)
@@ -123,7 +132,9 @@ class Decomposition:
             raise InputError(f"the state holds NaN or infinity on rank {self.comm.rank}, in {name}{where}")
         return state, has_batch
 
-    def state(self, given: Any, fields: Sequence[str], valid: Array | None = None) -> tuple[Array, bool]:
+    def state(
+        self, given: Any, fields: Sequence[str], valid: Array | None, check_labels: LabelCheck
+    ) -> tuple[Array, bool]:
         """Check an array (field, [batch,] *cells), or a mapping of names to arrays. Collective.
 
         The result is what `needed` leaves, with a batch axis, and zero where it is not ``valid``; and whether the
@@ -131,7 +142,7 @@ class Decomposition:
         """
         outcome: InputError | int
         try:
-            state, has_batch = self._checked(given, fields, valid)
+            state, has_batch = self._checked(given, fields, valid, check_labels)
             outcome = state.shape[1]
         except InputError as error:
             outcome = error

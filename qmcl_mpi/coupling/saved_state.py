@@ -9,10 +9,11 @@ import numpy as np
 from ..base import Array
 from ..errors import InputError
 from ..io.checksum import open_verified
+from ..io.reader import Source
 from ..io.site_arrays import Placement, add_arrays, read_arrays
 from ..io.writer import Output, Schema
 from ..parallel.partition import Box, box_shape
-from ..runtime.stage import differences
+from ..runtime.differences import differences
 from .decomposition import Decomposition, check_tiling
 
 KIND = "closure_state"
@@ -29,6 +30,16 @@ class State:
 
 def _shifted(box: Box, corner: list[int]) -> Box:
     return tuple(slice(part.start - first, part.stop - first) for part, first in zip(box, corner, strict=True))
+
+
+def _check_replaceable(path: Path) -> None:
+    """A saved state may replace an older one, but no other file. An empty file holds nothing to lose."""
+    if not path.is_file() or path.stat().st_size == 0:
+        return
+    try:
+        Source(path, KIND).close()
+    except InputError as error:
+        raise InputError(f"{error}. Saving would replace it, so remove it or choose another path") from None
 
 
 class StateFile:
@@ -59,6 +70,7 @@ class StateFile:
         self._identity = identity | {"first_cell": corner, "cells": list(cells), "sites": list(self._placement.sites)}
 
     def write(self, path: Path, state: State) -> None:
+        self._comm.on_root(lambda: _check_replaceable(path))
         identity = self._identity | {"step": state.step, "warmed": state.warmed}
         schema = Schema(KIND, {}, {}, {"identity": identity})
         pieces = add_arrays(schema, state.arrays, self._placement)
@@ -70,14 +82,14 @@ class StateFile:
         with open_verified(self._comm, path, KIND) as source, self._comm.agreement():
             stored = source.json("identity")
             step, warmed = stored.pop("step"), stored.pop("warmed")
-            stored = {"draws": False, "seed": 0} | stored  # which format 2 left out for a model from data
             if changed := differences(stored, self._identity):
                 raise InputError(f"{path} holds the state of another closure: {'; '.join(changed)}")
             box = tuple(
                 slice(0, self._wrapping[a][1]) if a in self._wrapping else own
                 for a, own in enumerate(self._placement.box)
             )
-            arrays = read_arrays(source, source.names(), box)
+            as_stored = read_arrays(source, source.names(), box)
+            arrays = {name: as_stored[stored_name] for name, stored_name in source.todays_names().items()}
         for axis, (part, _) in self._wrapping.items():
             arrays = {
                 name: own.take(np.arange(part.start, part.stop), 1 + axis, mode="wrap") for name, own in arrays.items()

@@ -21,6 +21,8 @@ from .symmetry import Symmetry, SymmetryTransform, transform_of, whole_group
 
 SchemeName = Literal["llf", "muscl", "weno5", "upwind5"]
 OWN_SCHEME: Final = "llf"  # the system's `flux`, which for a conservation law is the first-order one
+CLOSED_SCHEME: Final = "upwind5"  # the default under a closure
+TRUE_SCHEME: Final = "weno5"  # the default for the truth
 
 
 def along(ndim: int, axis: int, part: slice | int | Array, others: slice = slice(None)) -> tuple:
@@ -112,13 +114,24 @@ class Domain:
                 found.append(identity)
                 for mirror in chosen:
                     found[-1] = found[-1].after(mirror)
-        swaps = []
         if self.swap:
-            of_fields = identity.inputs[list(self.swap)]
-            swaps = [SymmetryTransform(identity.space[[1, 0, 2][: self.grid.ndim]], of_fields, of_fields)]
-            found += [swaps[0].after(transform) for transform in found]
-        others = [transform_of(symmetry, self.grid, self.fields, self.outputs) for symmetry in self.symmetries]
-        return whole_group(found, [*mirrors, *swaps, *others]) if others else found
+            found += [self._swap().after(transform) for transform in found]
+        return whole_group(found, list(self.declared_symmetries.values())) if self.symmetries else found
+
+    @property
+    def declared_symmetries(self) -> dict[str, SymmetryTransform]:
+        """The transforms that generate the `group`, by the declaration that each one comes from."""
+        found = {f"mirror along {self.grid.axes[axis]}": self._mirror(axis) for axis in self.reflections}
+        if self.swap:
+            found["swap"] = self._swap()
+        for number, symmetry in enumerate(self.symmetries):
+            found[f"symmetries[{number}]"] = transform_of(symmetry, self.grid, self.fields, self.outputs)
+        return found
+
+    def _swap(self) -> SymmetryTransform:
+        of_fields = np.eye(len(self.fields), dtype=int)[list(self.swap)]
+        space = np.eye(self.grid.ndim, dtype=int)[[1, 0, 2][: self.grid.ndim]]
+        return SymmetryTransform(space, of_fields, of_fields)
 
     def _mirror(self, axis: int) -> SymmetryTransform:
         of_fields = np.diag(self.parity[axis])

@@ -3,7 +3,6 @@
 import hashlib
 import importlib
 import importlib.util
-import inspect
 import sys
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
@@ -29,7 +28,7 @@ from .program import Program, read_program
 from .shallow_water import ShallowWater
 from .shallow_water_2d import ShallowWater2D
 from .solver import Solver
-from .system import ConservationLaw, System, declared
+from .system import ConservationLaw, System
 
 SHIPPED: dict[str, type[System]] = {
     "shallow_water": ShallowWater,
@@ -116,7 +115,7 @@ def _check_static(kind: type[System]) -> None:
         raise InputError(f"{name}: static_fields and mask_field must name some of `fields`, and leave one that changes")
     if mask and len(kind.mirror) < kind.ndim:
         raise InputError(f"a coast is a wall, so {name} must declare `mirror` for every axis")
-    if declared(kind, "balance") is not None and issubclass(kind, ConservationLaw) and not any(kind.mirror.values()):
+    if kind.balance is not None and issubclass(kind, ConservationLaw) and not any(kind.mirror.values()):
         raise InputError(f"{name}.balance needs a `mirror`, which tells the fields that are zero at rest")
     if mask and any(mask in odd for odd in kind.mirror.values()):
         raise InputError(f"{name}.mirror must not change the sign of the mask")
@@ -141,7 +140,7 @@ def _check_symmetries(kind: type[System]) -> None:
 
 
 def _check_dimensions(kind: type[System]) -> None:
-    name, dimensions = kind.__name__, declared(kind, "dimensions") or {}
+    name, dimensions = kind.__name__, kind.dimensions or {}
     known = [*(field for field in kind.fields if field != kind.mask_field), *kind.model_fields]
     try:
         TypeAdapter(dict[str, tuple[FiniteFloat, FiniteFloat]]).validate_python(dimensions)
@@ -161,6 +160,11 @@ def _check_dimensions(kind: type[System]) -> None:
 
 def _check(kind: type[System]) -> None:
     name, fields = kind.__name__, kind.fields
+    if annotated := sorted(kind.model_fields.keys() & (Solver.__class_vars__ | ODE.__class_vars__)):
+        raise InputError(
+            f"{name}.{annotated[0]} has an annotation, which would make it a parameter, but that name is a "
+            "declaration. Remove the annotation, or give the parameter another name"
+        )
     if isinstance(fields, str) or not fields or len(set(fields)) < len(fields):
         raise InputError(f"{name}.fields must be a tuple of distinct names, not {fields!r}")
     for own in fields:
@@ -200,10 +204,18 @@ def load_system(name: str, parameters: Mapping[str, Any]) -> System:
     """Build a system. Any name but a shipped one runs the code that it points to."""
     kind = _find(name)
     _check(kind)
+    for key in parameters:
+        if key not in kind.model_fields and hasattr(kind, key) and not hasattr(Solver, key):
+            raise InputError(f"{kind.__name__}.{key} is a constant. To let [system] set it, annotate it: {key}: float")
     try:
         system = kind.model_validate(dict(parameters))
     except ValidationError as error:
         raise InputError(explain(error, kind, "system.")) from None
+    except (TypeError, AttributeError) as error:
+        raise InputError(
+            f"cannot build {kind.__name__}: {error}. It needs no __init__: annotate its parameters, and set up the "
+            "rest in a functools.cached_property"
+        ) from None
     return _with_origin(system, Origin(name, dict(parameters)))
 
 
@@ -231,6 +243,14 @@ def origin_of(solver: Solver) -> Origin:
     return solver._origin
 
 
+def with_parameters(system: System, changes: Mapping[str, Any]) -> System:
+    """The same system, with other values of some parameters."""
+    if isinstance(system, Solver):
+        origin = origin_of(system)
+        return load_system(origin.name, origin.parameters | dict(changes))
+    return system.model_copy(update=dict(changes))
+
+
 def truth_of(system: System) -> System:
     """`System.fine`, checked."""
     truth = system.fine()
@@ -244,12 +264,8 @@ def truth_of(system: System) -> System:
 
 
 def describe(system: System) -> dict[str, Any]:
-    """What results depend on: the class, its parameters and, for a user's class, its source."""
-    kind = type(system)
-    found = {"class": kind.__name__, **system.model_dump(mode="json")}
-    source = getattr(inspect.getmodule(kind), "__file__", None)
+    """The class and its parameters. What a user's class computes is told by a probe."""
+    found = {"class": type(system).__name__, **system.model_dump(mode="json")}
     if isinstance(system, Program):
         found["source"] = system.content
-    elif kind not in SHIPPED.values() and source:
-        found["source"] = hashlib.sha256(Path(source).read_bytes()).hexdigest()[:16]
     return found

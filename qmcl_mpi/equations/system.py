@@ -6,10 +6,11 @@ from dataclasses import replace
 from typing import Any, ClassVar
 
 import numpy as np
+from pydantic import ConfigDict
 
 from ..base import Array, Section
 from ..domain.declared import with_balance, with_staggering
-from ..domain.domain import OWN_SCHEME, Domain
+from ..domain.domain import OWN_SCHEME, Domain, SchemeName
 from ..domain.grid import Grid
 from ..domain.symmetry import Symmetry
 from ..errors import InputError
@@ -19,6 +20,7 @@ class System(Section):
     """An equation du/dt = -div(flux) + tendency. Write either method, or both.
 
     States have the shape (field, batch, x[, y[, z]]). Annotated attributes are parameters, which [system] sets.
+    Attributes without an annotation are plain constants.
 
     Attributes:
         fields: Their names.
@@ -37,6 +39,8 @@ class System(Section):
         dimensions: For a family: the powers of length and of time in each field and parameter that has any.
         time_stepper: "heun" or "ssprk3". WENO5 always takes the second.
     """
+
+    model_config = ConfigDict(ignored_types=(object,))
 
     fields: ClassVar[tuple[str, ...]] = ("u",)
     ndim: ClassVar[int] = 1
@@ -79,7 +83,7 @@ class System(Section):
 
 
 class ConservationLaw(System):
-    """A hyperbolic system under the local Lax-Friedrichs flux: of first order, or with MUSCL or WENO5."""
+    """A hyperbolic system. Write `physical_flux` and `speed`; the config chooses among our finite-volume schemes."""
 
     def physical_flux(self, u: Array, axis: int) -> Array:
         """f(u) along ``axis``, with the shape of ``u``."""
@@ -115,12 +119,6 @@ class ConservationLaw(System):
         return sum(self.speed(u, a) / h + 2 * self.diffusivity() / h**2 for a, h in enumerate(dx))
 
 
-def declared(kind: type[System], name: str) -> Any:
-    """One of the class's tables. A parameter or a method of that name is the user's own, and declares nothing."""
-    value = None if name in kind.model_fields else getattr(kind, name)
-    return None if callable(value) or isinstance(value, (property, int, float)) else value
-
-
 def block_mean(values: Array, factor: int, axes: list[int]) -> Array:
     for axis in axes:
         shape = values.shape
@@ -140,6 +138,16 @@ def positive_values(system: System, u: Array) -> dict[str, Array]:
                 f"not one value per cell, {u.shape[1:]}"
             )
     return found
+
+
+def default_scheme(system: System, high_order: SchemeName) -> SchemeName:
+    """The ``high_order`` scheme for a conservation law that leaves its numerical flux to us, and else its own."""
+    kind = type(system)
+    if not issubclass(kind, ConservationLaw):
+        return OWN_SCHEME
+    if kind.flux is not ConservationLaw.flux or kind.lax_friedrichs is not ConservationLaw.lax_friedrichs:
+        return OWN_SCHEME
+    return high_order
 
 
 def check_scheme(system: System, scheme: str) -> None:
@@ -173,7 +181,7 @@ def domain_of(system: System, grid: Grid, time_step: float, scheme: str = OWN_SC
     domain = with_staggering(
         replace(domain, has_coast=bool(mask), scheme=scheme), system.staggering, f"{name}.staggering"
     )
-    return with_balance(domain, declared(type(system), "balance"), f"{name}.balance")
+    return with_balance(domain, system.balance, f"{name}.balance")
 
 
 def with_hidden_fields(system: System, domain: Domain, hidden: Sequence[str]) -> Domain:

@@ -213,6 +213,7 @@ class ValidationRollouts:
                     break
                 squares[:, :, step] = ((run.state - self._truth[:, :, step + 1]) ** 2).sum(axis=self._space)
                 novel += 0 if novelty is None else np.count_nonzero(novelty > 1)
+            run.solver.check_alive(self._comm)
             squares = self._everyone(squares)
             error = np.sqrt(squares.sum(axis=2) / self._spread.sum(axis=2))[self._domain.changing].mean()
             by_step = np.sqrt(squares.sum(axis=1) / self._spread.sum(axis=1))[self._domain.changing].mean(axis=0)
@@ -240,6 +241,7 @@ class ValidationRollouts:
                     failed = self._has_failed(run)
                 if step in leads:
                     found.append(self._departures(run.state + (np.nan if failed else 0.0), self._truth[:, :, step]))
+            run.solver.check_alive(self._comm)
             about_mean, of_mean = np.stack(found, axis=2)
             # The mean of a few members errs by their own variance over their number, too.
             ratios = np.sqrt((1 + 1 / self._members) * about_mean / (self._members - 1) / of_mean)
@@ -275,6 +277,7 @@ class ValidationRollouts:
                 if failed := few._has_failed(run):
                     break
                 found += counts(run.state) if 2 * step >= steps else 0
+        run.solver.check_alive(self._comm)
         if self._comm.max(int(failed or self._runs_away(run))):
             return math.inf
         both = self._comm.sum(np.array([found, counts(self._truth)]))
@@ -301,6 +304,7 @@ class ValidationRollouts:
                     break
                 if visit:
                     visit(step, run.state)
+        run.solver.check_alive(self._comm)
         return not self._comm.max(int(failed or self._runs_away(run)))
 
 

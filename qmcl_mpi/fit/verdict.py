@@ -8,6 +8,7 @@ from typing import Any
 from ..base import Array, rounded
 from ..equations.solver import Solver
 from ..equations.system import System
+from .validation import LOST
 
 BASELINES = {"none": "no closure", "muscl": "coarse MUSCL", "weno5": "coarse WENO5", "linear": "linear regression"}
 GAIN = 0.9  # an error above this share of a baseline's is no gain
@@ -77,6 +78,24 @@ class Evidence:
     remembers: bool = False
     memory: MemoryFinding | None = None  # where it had to earn its place
     climate: ClimateFinding | None = None  # where the user has named statistics
+    truth_error: float | None = None  # of the training data, if it is known
+
+
+def is_blurred(error: float | None, truth_error: float | None) -> bool:
+    """Whether a run lies nearer to the truth than that does to the solution. Under chaos, both are simply lost."""
+    return error is not None and truth_error is not None and error < min(truth_error, LOST)
+
+
+def accuracy(error: float | None, truth_error: float | None) -> float | None:
+    """The least error that a run with this distance from the truth can claim."""
+    return truth_error if is_blurred(error, truth_error) else error
+
+
+def blurred_finding(truth_error: float) -> str:
+    return (
+        f"The closed run errs about {truth_error:.2g}, as the truth itself does, whose faults it copies. What follows "
+        'holds only against that truth: raise grid.fine_cells or, for a conservation law, take the fine_scheme "weno5".'
+    )
 
 
 def unbeaten(error: float, baselines: dict[str, float]) -> list[str]:
@@ -134,6 +153,9 @@ def judge(evidence: Evidence, system: System) -> dict[str, Any]:
     rivals = unbeaten(evidence.error, evidence.baselines)
     others = ", ".join(f"{BASELINES[name]} {_figure(error)}" for name, error in evidence.baselines.items())
     figures = f"Validation error over {evidence.steps} steps: {_figure(evidence.error)} ({others})."
+    if evidence.truth_error is not None and is_blurred(evidence.error, evidence.truth_error):
+        distance = figures.replace("Validation error", "Distance from the truth in validation")
+        figures = f"{blurred_finding(evidence.truth_error)} {distance}"
     if rivals:
         finding = f"No gain over {' or '.join(BASELINES[name] for name in rivals)}."
     else:

@@ -84,6 +84,7 @@ class DataFile:
         if unknown := [axis.name for axis in space if not is_known_space(axis) and selection.axes is None]:
             self.warnings.append(f"{' and '.join(unknown)}: taken as space; data.axes can confirm or correct that")
         clock = fullest.by_role.get(TIME)
+        self.has_even_times = not clock or not clock.coordinate or clock.size < 3 or clock.coordinate.is_even
         self._times = {TIME: clock.coordinate} if clock and clock.coordinate else {}
         self.quantities = {name: self._variables[name].quantity for name in selection.names}
 

@@ -20,7 +20,7 @@ from .data_file import DataFile, Selection, Stretch, Survey
 from .foreign.coordinates import Coordinate
 from .foreign.ends import told
 from .foreign.runs import Layout
-from .quantity import Quantities, differing_units
+from .quantity import Quantities, check_units
 
 BLOCK_CELLS = 2**17  # of one variable, read at a time; a larger snapshot is still read whole
 
@@ -46,6 +46,7 @@ class _Listing:
     axis_quantities: Quantities
     warnings: list[str]
     survey: Survey
+    has_even_times: bool
 
 
 def _listing(file: DataFile) -> _Listing:
@@ -53,7 +54,7 @@ def _listing(file: DataFile) -> _Listing:
     of_axes = {
         f"axis {i + 1}": own.quantity for i, own in enumerate(map(file.coordinates.get, file.layout.axes)) if own
     }
-    return _Listing(file.layout, file.quantities, of_axes, file.warnings, survey)
+    return _Listing(file.layout, file.quantities, of_axes, file.warnings, survey, file.has_even_times)
 
 
 def _common_overlaps(listings: Sequence[_Listing]) -> list[tuple[int, ...]]:
@@ -83,6 +84,7 @@ class Dataset:
         self._marks, self._overlaps = [own.survey.marks for own in listings], _common_overlaps(listings)
         self.layouts = [own.layout.without(n) for own, n in zip(listings, self._overlaps, strict=True)]
         self.has_bare_land = any(own.survey.has_bare_land for own in listings)
+        self._uneven = [path for path, own in zip(paths, listings, strict=True) if not own.has_even_times]
         self.warnings = [
             f"along {axis}, {told(overlap)}"
             for overlaps in self._overlaps
@@ -105,13 +107,17 @@ class Dataset:
         stated: Quantities = {}
         for path, listing in zip(self.paths, listings, strict=True):
             found = listing.quantities | listing.axis_quantities
-            if differing := differing_units(found, stated, for_sure=True):
-                raise InputError(
-                    f"{path} has {differing[0]} as the files before it. Nothing is converted, so do that first"
-                )
+            check_units(found, stated, str(path), "the files before it")
             self.warnings += listing.warnings
-            self.warnings += [f"{path} has {text} as the files before it" for text in differing_units(found, stated)]
             stated = {name: own for name, own in found.items() if own.units} | stated
+
+    def check_consecutive(self) -> None:
+        """For a closure with memory or with draws, which goes from each snapshot to the next."""
+        if self._uneven:
+            raise InputError(
+                f"the times of {self._uneven[0]} have gaps or uneven steps, but memory and ensembles need snapshots "
+                "that are one step apart; give each unbroken stretch a file of its own"
+            )
 
     def __enter__(self) -> "Dataset":
         return self

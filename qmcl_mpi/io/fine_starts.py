@@ -39,10 +39,6 @@ class FineStarts:
         schema.dims.update(dims)
         schema.variables[NAME] = Variable(tuple(dims), "fine state from which a forecast begins")
 
-    def is_laid_out(self) -> bool:
-        with Source(self.path) as source:
-            return source.has(NAME)
-
     def pieces(self, trajectories: Sequence[int], states: Array, box: Box) -> Iterator[Piece]:
         """``states`` is (field, trajectory, *box)."""
         for i, trajectory in enumerate(trajectories):

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from dataclasses import asdict, dataclass
 from typing import Any
 
+from ..errors import InputError
 from .units import are_same
 
 
@@ -49,11 +50,15 @@ def from_summary(summary: Mapping[str, Any]) -> Quantities:
     return {name: Quantity.of(attributes) for name, attributes in summary.get("quantities", {}).items()}
 
 
-def differing_units(found: Quantities, expected: Quantities, for_sure: bool = False) -> list[str]:
-    """Those that differ or may; or those that do ``for_sure``."""
-    verdicts = {name: are_same(own.units, expected.get(name, Quantity()).units) for name, own in found.items()}
-    return [
-        f"{name} in {found[name].units}, not {expected[name].units}"
-        for name, is_same in verdicts.items()
-        if is_same is False or (is_same is None and not for_sure)
-    ]
+def check_units(found: Quantities, expected: Quantities, owner: str, other: str = "in training") -> None:
+    """Refuse units that differ from the ``expected`` ones, or that may. ``owner`` and ``other`` name the two sides."""
+    for name, quantity in found.items():
+        wanted = expected.get(name, Quantity()).units
+        is_same = are_same(quantity.units, wanted)
+        if not is_same:
+            mend = "do that first"
+            if is_same is None:
+                mend += " or, if the two are one unit, spell them alike"
+            raise InputError(
+                f"{owner} has {name} in {quantity.units}, not {wanted} as {other}. Nothing is converted, so {mend}"
+            )

@@ -4,6 +4,8 @@ import json
 import math
 from collections.abc import Iterator
 from contextlib import contextmanager
+from copy import deepcopy
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -12,12 +14,14 @@ import numpy as np
 
 from ..base import Array, slices
 from ..errors import InputError
+from .migration import FORMAT_VERSION, Attributes, migrate, renamed_variables
 from .opening import open_hdf5
 
-FORMAT_VERSION = 3  # the newest that can be read
+JSON_ATTRIBUTES = ("config", "geometry", "identity", "summary", "checksums", "library_versions")
+OF_A_PREDICTION = ("training", "linear_baseline")
 LARGEST = 1e30  # netCDF marks missing values with about 1e37
 NO_VARIABLE = b"This is a netCDF dimension but not a netCDF variable."
-_FAULTS = (OSError, KeyError, RuntimeError, ValueError, TypeError, OverflowError, IndexError)
+_FAULTS = (OSError, KeyError, AttributeError, RuntimeError, ValueError, TypeError, OverflowError, IndexError)
 
 
 def slabs(shape: tuple[int, ...], values: int = 2**19) -> Iterator[tuple[slice, ...]]:
@@ -69,11 +73,12 @@ class Source:
             self.file = open_hdf5(path)
         self._datasets: dict[str, Any] = {}
         self.kind = self.text("qmcl_format")
+        self._version = FORMAT_VERSION
         if self.kind is not None:
             with self.guard():
-                version = int(np.ravel(self.file.attrs["format_version"])[0])  # netCDF makes an array of it
-            if version > FORMAT_VERSION:
-                raise InputError(f"{path} has format version {version}; upgrade qmcl_mpi to read it")
+                self._version = int(np.ravel(self.file.attrs["format_version"])[0])  # netCDF makes an array of it
+        if self._version > FORMAT_VERSION:
+            raise InputError(f"{path} has format version {self._version}; upgrade qmcl_mpi to read it")
         if kind is not None and self.kind != kind:
             actual = f"it is a {self.kind} file" if self.kind else "qmcl did not write it"
             raise InputError(f"{path} is not a {kind} file: {actual}")
@@ -101,10 +106,23 @@ class Source:
             value = self.file.attrs.get(name)
             return None if value is None else value.decode() if isinstance(value, bytes) else str(value)
 
-    def json(self, name: str) -> dict[str, Any]:
-        """One of qmcl's own attributes; empty in a file that qmcl did not write."""
+    @cached_property
+    def _attributes(self) -> Attributes:
+        if self.kind is None:
+            return {}
         with self.guard():
-            return dict(json.loads(self.text(name) or "{}")) if self.kind else {}
+            found = {name: dict(json.loads(self.text(name) or "{}")) for name in (*JSON_ATTRIBUTES, *OF_A_PREDICTION)}
+            migrate(self.kind, self._version, found)
+        return found
+
+    def json(self, name: str) -> dict[str, Any]:
+        """One of qmcl's own attributes, in today's format; empty in a file that qmcl did not write."""
+        return deepcopy(self._attributes.get(name, {}))
+
+    def todays_names(self) -> dict[str, str]:
+        """From today's name of each variable to the name by which `read` finds it."""
+        renamed = renamed_variables(self.kind, self._version)
+        return {renamed.get(name, name): name for name in self.names()}
 
     def has(self, name: str) -> bool:
         """Whether ``name`` is an array in this very file, and not a bare netCDF dimension."""

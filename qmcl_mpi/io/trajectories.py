@@ -3,6 +3,7 @@
 import copy
 import math
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -110,6 +111,7 @@ class Trajectories:
                 )
             for role, step in steps.items():
                 self._check_step(physical(self.variable(name), role), role, step)
+                self._check_no_gap(self.variable(name), role)
         self.count, self.times = shape[:2]
         self.lengths: Sequence[int] = self._lengths()
 
@@ -125,6 +127,16 @@ class Trajectories:
     def values(self, name: str, index: tuple) -> Array:
         """Of any variable, in the file's precision, and from the file's first time."""
         return self.source.read(self.variable(name), self.domain.grid.ndim, index)
+
+    def _check_no_gap(self, variable: FileVariable, role: str) -> None:
+        """Whole numbers with no unit do not tell the size of a step, but they do tell that all steps are alike."""
+        coordinate = variable.by_role[role].coordinate if role in variable.by_role else None
+        if coordinate is None or physical(variable, role) or len(coordinate.values) < 3:
+            return
+        for row in [coordinate.values] if coordinate.by_trajectory is None else coordinate.by_trajectory:
+            if len(set(np.diff(row.astype(np.int64)))) > 1:
+                mend = "Cut the runs at their gaps with `qmcl import --window`" if role == TIME else "Regrid the data"
+                raise InputError(f"{self.path}: {replace(coordinate, values=row).uneven(mend)}")
 
     def _check_step(self, coordinate: Coordinate | None, role: str, step: float) -> None:
         """The model's unit of time is not known, so a time may fit in its own unit or in seconds."""

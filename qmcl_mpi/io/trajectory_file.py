@@ -210,7 +210,10 @@ class TrajectoryFile:
                 if (mark := undeclared_mark(first_and_last(field))) is not None:
                     raise InputError(f"{self.path}: {field.origin} holds {mark:g}, which marks land; a system has none")
             if curved := curvature(self.description, fields[0]):
-                self.warnings.append(f"the grid is {curved}, but all its cells are taken for equal and Cartesian")
+                raise InputError(
+                    f"{self.path}: the grid is {curved}, but a system takes all cells for equal and Cartesian. "
+                    "Interpolate the data to a flat grid, or take it for flat with `qmcl import --domain`"
+                )
             for role, cells, is_periodic in zip(AXES, like.cells, like.periodic, strict=False):
                 size = fields[0].sizes.get(role, 1)
                 if is_periodic and size != cells and size > 3 and self.description.catalogue.may_repeat_endpoint:

@@ -28,6 +28,7 @@ from ..parallel.communicator import Communicator
 from ..paths import without_folders
 from ..version import __version__
 from .checksum import seal
+from .migration import FORMAT_VERSION
 from .opening import name_for_mpi_io, open_hdf5
 from .quantity import Quantities, Quantity
 from .reader import NO_VARIABLE, Source
@@ -36,35 +37,6 @@ Piece = tuple[str, Any, Array]  # variable, index, values
 # HDF5 1.8's layout has checksums on its metadata, and no "open for writing" flag for a kill to leave set.
 LAYOUT = ("v108", "v108")
 SLAB_BYTES = 2**30
-KEYS_OF_VERSION_2 = [
-    ("basis", "hidden"),
-    ("conditioning", "delays"),
-    ("evaluation", "threshold"),
-    *(("forecast", key) for key in ("fallback", "hold", "warm_up")),
-]
-GEOMETRY_OF_VERSION_3 = {"symmetries", "static", "scheme", "family", "staggering", "balance"}
-SYSTEM_KEYS_OF_VERSION_3 = [
-    ("closure", "statistics"),
-    ("conditioning", "anchors"),
-    ("conditioning", "relative"),
-    ("evaluation", "equal_cost"),
-    ("forecast", "all_views"),
-    ("forecast", "roughness"),
-    ("grid", "fine_scheme"),
-    ("grid", "scheme"),
-    ("measurement", "amplitude"),
-    ("measurement", "patch"),
-    ("refinement", "corrections"),
-    ("refinement", "symmetry"),
-    *(("training", key) for key in ("cells", "time_step", "dt_over_dx", "parameters")),
-]
-DATA_KEYS_OF_VERSION_3 = [
-    ("refinement", "corrections"),
-    *(("data", key) for key in ("form", "staggering", "balance")),
-    ("conditioning", "memory"),
-    *(("forecast", key) for key in ("warm_up", "ensemble", "seed", "all_views")),
-    ("refinement", "symmetry"),
-]
 
 
 @dataclass(frozen=True)
@@ -90,20 +62,6 @@ class Schema:
     def shape(self, name: str) -> tuple[int, ...]:
         dims = (self.dims[dim] for dim in self.variables[name].dims)
         return tuple(len(dim) if isinstance(dim, np.ndarray) else dim for dim in dims)
-
-    @property
-    def version(self) -> int:
-        """The oldest format that can hold the file, so that earlier releases open all that they understand."""
-        config = self.attributes.get("config", {})
-        keys = DATA_KEYS_OF_VERSION_3 if "data" in config else SYSTEM_KEYS_OF_VERSION_3
-        has_new_geometry = not GEOMETRY_OF_VERSION_3.isdisjoint(self.attributes.get("geometry", ()))
-        has_new_geometry |= "boundary" in self.attributes.get("geometry", {}).get("grid", ())
-        has_windows_by_round = isinstance(config.get("refinement", {}).get("windows"), list)
-        if has_new_geometry or has_windows_by_round or any(key in config.get(section, {}) for section, key in keys):
-            return 3
-        has_new_key = any(key in config.get(section, {}) for section, key in KEYS_OF_VERSION_2)
-        is_ode = "grid" in config and "cells" not in config["grid"]
-        return 2 if "closure" in config or has_new_key or is_ode or self.kind == "closure_state" else 1
 
     @property
     def size(self) -> int:
@@ -186,6 +144,26 @@ def _set_attributes(target: Any, attributes: dict[str, Any]) -> None:
         target.attrs[name] = np.array(encoded, kind)
 
 
+def _lay_out(file: Any, schema: Schema) -> None:
+    """Create the dimensions, and the variables without their values."""
+    for name, dim in schema.dims.items():
+        if isinstance(dim, np.ndarray):
+            file.create_dataset(name, data=dim).make_scale(name)
+            _set_attributes(file[name], schema.quantities.get(name, Quantity()).attributes)
+        else:
+            file.create_dataset(name, (dim,), "f4").make_scale(f"{NO_VARIABLE.decode()}{dim:10}")
+    for name, variable in schema.variables.items():
+        layout = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
+        layout.set_alloc_time(h5py.h5d.ALLOC_TIME_EARLY)
+        layout.set_fill_time(h5py.h5d.FILL_TIME_NEVER)
+        dtype = h5py.h5t.py_create(np.dtype(variable.dtype))
+        space = h5py.h5s.create_simple(schema.shape(name))
+        dataset = h5py.Dataset(h5py.h5d.create(file.id, name.encode(), dtype, space, layout))
+        _set_attributes(dataset, {"long_name": variable.about} | schema.quantities.get(name, Quantity()).attributes)
+        for axis, dim_name in enumerate(variable.dims):
+            dataset.dims[axis].attach_scale(file[dim_name])
+
+
 class Output:
     """A file that grows at ``partial`` and appears at ``path``. Every method is collective."""
 
@@ -207,28 +185,22 @@ class Output:
                 self.partial.unlink(missing_ok=True)
             # netCDF's library opens a file for writing only if it keeps its items in the order of their creation.
             with open_hdf5(self.partial, "w", libver=LAYOUT, track_order=True) as file:
-                file.attrs["format_version"] = schema.version
+                file.attrs["format_version"] = FORMAT_VERSION
                 own = {"qmcl_format": schema.kind, "library_versions": library_versions()}
                 _set_attributes(file, own | schema.attributes)
-                for name, dim in schema.dims.items():
-                    if isinstance(dim, np.ndarray):
-                        file.create_dataset(name, data=dim).make_scale(name)
-                        _set_attributes(file[name], schema.quantities.get(name, Quantity()).attributes)
-                    else:
-                        file.create_dataset(name, (dim,), "f4").make_scale(f"{NO_VARIABLE.decode()}{dim:10}")
-                for name, variable in schema.variables.items():
-                    layout = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
-                    layout.set_alloc_time(h5py.h5d.ALLOC_TIME_EARLY)
-                    layout.set_fill_time(h5py.h5d.FILL_TIME_NEVER)
-                    dtype = h5py.h5t.py_create(np.dtype(variable.dtype))
-                    space = h5py.h5s.create_simple(schema.shape(name))
-                    dataset = h5py.Dataset(h5py.h5d.create(file.id, name.encode(), dtype, space, layout))
-                    _set_attributes(
-                        dataset, {"long_name": variable.about} | schema.quantities.get(name, Quantity()).attributes
-                    )
-                    for axis, dim_name in enumerate(variable.dims):
-                        dataset.dims[axis].attach_scale(file[dim_name])
+                _lay_out(file, schema)
             _reserve(self.partial, self.partial.stat().st_size)
+
+    def append(self, name: str, variable: Variable, values: Array) -> None:
+        """Add a small variable with dimensions of its own. Only the first rank's ``values`` count."""
+        schema = Schema("", dict(zip(variable.dims, values.shape, strict=True)), {name: variable})
+
+        def add() -> None:
+            with writing(self.path), open_hdf5(self.partial, "r+", libver=LAYOUT) as file:
+                _lay_out(file, schema)
+                file[name][...] = values
+
+        self.comm.on_root(add)
 
     def write(self, pieces: Iterable[Piece]) -> None:
         """Each rank writes its own pieces, or none. Making them must involve no other rank."""

@@ -61,10 +61,10 @@ def plan_generation(config: SystemConfig, system: System, split: str, ranks: int
     cells = domain.grid.refined(config.grid.refinement).size
     one = cells * len(system.fine().fields)
     own = one * math.ceil(len(lengths) / ranks) / max(1, ranks // max(1, len(lengths)))
-    stages = method_of(system.fine(), config.grid.fine_scheme).stages * (
+    stages = method_of(system.fine(), config.grid.true_scheme(system)).stages * (
         config.spin_up(split) + max(lengths) * config.grid.fine_steps
     )
-    per_stage = stage_seconds(own, domain.grid.ndim, config.grid.fine_scheme)
+    per_stage = stage_seconds(own, domain.grid.ndim, config.grid.true_scheme(system))
     variables = len(domain.fields) + len(domain.terms)
     times = min(max(lengths), buffered_times(domain, len(lengths), ranks))
     buffered = 2 * times * variables * domain.grid.size * own / one

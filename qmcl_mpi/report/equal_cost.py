@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 
 from ..base import rounded
-from ..fit.validation import LOST
+from ..fit.verdict import blurred_finding, is_blurred
+from .metrics import IN_SAMPLE
 
 Rung = dict[str, Any]  # a run's ratio, error and step_seconds; the error is None after a blow-up
 
@@ -79,17 +80,18 @@ def _caveats(found: dict[str, Any], steps: int) -> list[str]:
 
 
 def forecast_verdict(metrics: dict[str, Any]) -> dict[str, Any]:
-    """It is sound unless refining wins, or the truth errs more than the closure."""
-    found, sentences = metrics["equal_cost"], []
+    """It is sound unless the forecast blew up, training saw the truth, the truth errs more, or refining wins."""
+    objections = []
+    if blow_up := metrics["forecasts"]["qmcl"]["blow_up"]:
+        objections.append(f"The forecast blew up {blow_up}.")
+    if not metrics["held_out"]:
+        objections.append(IN_SAMPLE)
+    if is_blurred(metrics["errors"]["qmcl"]["mean"], metrics["truth_error"]):
+        objections.append(blurred_finding(metrics["truth_error"]))
+    found = metrics["equal_cost"]
+    sentences = list(objections)
     if found["ratio"] is not None:
         sentences += [_comparison(found), *_caveats(found, metrics["steps"])]
     if found.get("note"):
         sentences.append(found["note"])
-    own, closed = metrics["truth_error"], metrics["errors"]["qmcl"]["mean"]
-    is_blurred = own is not None and closed is not None and closed < min(own, LOST)
-    if is_blurred:
-        sentences.append(
-            f"The truth's own error, about {own:.2g}, exceeds the closure's {closed:.2g}, so the closure copies its "
-            'faults: raise grid.fine_cells or, for a conservation law, set grid.fine_scheme = "weno5".'
-        )
-    return {"sound": not (is_blurred or refining_wins(found)), "text": " ".join(sentences)}
+    return {"sound": not (objections or refining_wins(found)), "text": " ".join(sentences)}

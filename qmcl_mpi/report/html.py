@@ -10,8 +10,8 @@ from typing import Any
 import tomlkit
 
 from ..io.reader import Source
+from ..io.side_files import write_side_file
 from ..io.trajectory_file import TrajectoryFile
-from ..io.writer import write_atomically
 from .figures import Drawn
 
 STYLE = """
@@ -64,7 +64,7 @@ def save_figures(folder: Path, figures: Iterable[Drawn]) -> None:
     for stem, _, make in figures:
         image = io.BytesIO()
         make().savefig(image, format="png", dpi=100)
-        write_atomically(folder / f"{stem}.png", image.getvalue())
+        write_side_file(folder / f"{stem}.png", image.getvalue())
 
 
 def figure_section(folder: Path, figures: Iterable[Drawn]) -> list[str]:
@@ -86,5 +86,5 @@ def write_page(folder: Path, subject: str, parts: list[str], result: Source | Tr
     head = f'<meta charset="utf-8"><meta name="viewport" content="width=device-width"><title>{title}</title>'
     body = "\n".join([f"<h1>{title}</h1>", *parts, "<h2>Settings</h2>", settings, paragraph(versions)])
     page = f'<!doctype html>\n<html lang="en"><head>{head}<style>{STYLE}</style></head><body>\n{body}\n</body></html>\n'
-    write_atomically(folder / "report.html", page)
+    write_side_file(folder / "report.html", page)
     return folder / "report.html"

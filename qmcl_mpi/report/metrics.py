@@ -8,12 +8,13 @@ import numpy as np
 
 from ..base import Array, slices
 from ..fit.error_scale import error_scale, varies_in_space
-from ..fit.verdict import BASELINES, unbeaten
+from ..fit.verdict import BASELINES, is_blurred, unbeaten
 from ..io.trajectories import Trajectories
 from ..parallel.communicator import Communicator
 
 METRICS_VERSION = 1
 TITLES = {"truth": "truth", "qmcl": "QMCl", **BASELINES}
+IN_SAMPLE = "Training has seen these data, so the figures are too good."
 LEAD_POINTS = 400
 THRESHOLD = 0.3  # the error at which a forecast has lost its skill, unless evaluation.threshold is set
 
@@ -25,7 +26,8 @@ def plain(values: Any) -> Any:
 
 
 def common_lengths(truth: Trajectories, forecasts: dict[str, Trajectories]) -> list[int]:
-    return [min(pair) for pair in zip(truth.lengths, forecasts["qmcl"].lengths, strict=True)]
+    """The times that are compared. Those after a blow-up count too, and leave the error undefined."""
+    return [min(length, forecasts["qmcl"].times) for length in truth.lengths]
 
 
 def measured_fields(file: Trajectories) -> list[str]:
@@ -96,7 +98,8 @@ def compare(comm: Communicator, truth: Trajectories, forecasts: dict[str, Trajec
                     squares = ((values - true) ** 2).mean(axis=2)
                     by_time[row, :, times] += squares
                     by_trajectory[row, i] += squares.sum(axis=1) / (lengths[i] - 1)
-            totals = [(v.sum(axis=2), abs(v).sum(axis=2)) for _, v in read_slabs(forecasts["qmcl"], i, lengths[i])]
+            finite = read_slabs(forecasts["qmcl"], i, min(lengths[i], forecasts["qmcl"].lengths[i]))
+            totals = [(values.sum(axis=2), abs(values).sum(axis=2)) for _, values in finite]
             sums, sizes = np.concatenate(totals, axis=2)
             drift = np.fmax(drift, abs(sums - sums[:, :1]).max(axis=1) / sizes.max(axis=1))
     comm.sum(by_trajectory), comm.sum(by_time)
@@ -144,6 +147,17 @@ def horizons(metrics: dict[str, Any], threshold: float, time_step: float) -> dic
 def remarks(metrics: dict[str, Any]) -> list[str]:
     """Sentences that go with the table of errors."""
     found = []
+    truth_error = metrics.get("truth_error")
+    distances = [
+        f"{TITLES[name]} {errors['mean']:.2g}"
+        for name, errors in metrics["errors"].items()
+        if is_blurred(errors["mean"], truth_error)
+    ]
+    if distances:
+        found.append(
+            f"* The truth itself errs about {truth_error:.2g}, so no smaller error can be claimed. "
+            f"The mean distances from that truth are: {', '.join(distances)}."
+        )
     if warm_up := metrics.get("warm_up"):
         found.append(f"The forecasts start after a warm-up of {int(warm_up)} true times.")
     if uniform := metrics.get("uniform_fields"):
@@ -157,16 +171,23 @@ def remarks(metrics: dict[str, Any]) -> list[str]:
 
 
 def error_table(metrics: dict[str, Any]) -> list[list[str]]:
-    """A header and one row per forecast, as text."""
+    """A header and one row per forecast, as text. No error is shown as smaller than the truth's own."""
+    truth_error: Any = metrics.get("truth_error")
     shown = metrics["labels"] if len(metrics["labels"]) <= 6 else []
     statistics = metrics.get("statistics", {}).get("errors", {})
     rows = [["closure", "mean", *([f"at {label:g}" for label in shown] or ["worst"]), *statistics.get("qmcl", {})]]
     for name, errors in metrics["errors"].items():
         each = errors["trajectories"]
         values = [errors["mean"], *(each if shown else [None if None in each else max(each)])]
-        values += statistics.get(name, {}).values()
         missing = "blew up" if metrics["forecasts"][name].get("blow_up") else "undefined"
-        rows.append([TITLES[name], *(missing if value is None else f"{value:#.3g}" for value in values)])
+        cells = [
+            missing if value is None else f"{value:#.3g}" for value in (*values, *statistics.get(name, {}).values())
+        ]
+        if is_blurred(errors["mean"], truth_error):
+            for column, value in enumerate(values):
+                if value < truth_error:
+                    cells[column] = f"{truth_error:.2g}*"
+        rows.append([TITLES[name], *cells])
     return rows
 
 

@@ -54,8 +54,6 @@ def _summary(metrics: dict[str, Any]) -> list[str]:
     parts += verdict_section(training, "On its own grid" if parts else "Verdict")
     if finding := shortfall(metrics):
         parts.append(f'<p class="warning">{escape(finding)}</p>')
-    if forecast["blow_up"]:
-        parts.append(f'<p class="warning">The forecast blew up {escape(forecast["blow_up"])}.</p>')
     if forecast["novel_fraction"]:
         share = percent(forecast["novel_fraction"])
         parts.append(f'<p class="warning">The forecast leaves the training data in {share} of cells and steps.</p>')

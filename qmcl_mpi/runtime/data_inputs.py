@@ -8,13 +8,14 @@ from typing import Any
 
 import numpy as np
 
+from ..base import percent
 from ..config.data import DataConfig, DataSettings
 from ..domain.boundary import OPEN, PERIODIC, boundary_per_axis
 from ..domain.grid import Grid, check_spacing, same_spacing
 from ..errors import InputError
 from ..io.data_file import Selection, Stretch
 from ..io.dataset import Dataset, describe_grid, expand
-from ..io.quantity import differing_units, from_summary
+from ..io.quantity import check_units, from_summary
 from ..io.reader import Source
 from ..parallel.communicator import Communicator
 from .inputs import ModelFile
@@ -22,6 +23,7 @@ from .job import Job
 
 MOST_WARNINGS = 10
 SEAM_BLOCKS = 8
+MOST_IN_MEAN = 0.1  # of the square of an output that is declared to have none
 SEAM = 3.0  # an axis is open if the data bend more across its ends than this times anywhere else
 
 
@@ -77,6 +79,30 @@ def grid_of(comm: Communicator, dataset: Dataset, data: DataSettings, training: 
     return Grid.of_files(dataset.axes, dataset.cells, _spacing(dataset, data), periodic)
 
 
+def check_zero_means(dataset: Dataset, data: DataSettings, grid: Grid, training: Sequence[Stretch]) -> None:
+    """Refuse a declaration that an output's mean is zero, if much of the output lies in that mean. Not collective."""
+    is_flux = data.form == "flux"
+    if is_flux and not all(grid.periodic):
+        return  # in the data, a flux may cross an open end
+    names = data.outputs if is_flux else data.centred
+    rows = [data.names.index(name) for name in names]
+    of_means, of_values = np.zeros((2, len(rows)))
+    blocks = dataset.blocks(training) if rows else []
+    for block in blocks[:: max(1, len(blocks) // SEAM_BLOCKS)]:
+        values, valid = dataset.read(block)
+        outputs = values[rows].reshape(len(rows), block.count, -1)
+        cells = np.maximum(valid.reshape(block.count, -1).sum(axis=1), 1)
+        of_means += (outputs.sum(axis=2) ** 2 / cells).sum(axis=1)
+        of_values += np.square(outputs).sum(axis=(1, 2))
+    for name, in_mean, in_all in zip(names, of_means, of_values, strict=True):
+        if in_mean > MOST_IN_MEAN * in_all:
+            declaration = 'data.form = "flux"' if is_flux else "data.zero_mean"
+            raise InputError(
+                f"{declaration} gives {name} a mean of zero, but in the data {percent(in_mean / in_all)} of its "
+                "square lies in its mean; leave that key out"
+            )
+
+
 def open_for_model(
     comm: Communicator,
     patterns: Sequence[str],
@@ -98,14 +124,11 @@ def open_for_model(
     return dataset
 
 
-def warn_of_files(job: Job, dataset: Dataset, model_summary: dict[str, Any]) -> None:
-    """Of what the files' readers doubt, and of units other than those of training."""
-    differing = differing_units(dataset.quantities, from_summary(model_summary))
-    for text in [
-        *list(dict.fromkeys(dataset.warnings))[:MOST_WARNINGS],
-        *(f"the files have {own} as in training" for own in differing),
-    ]:
+def check_files(job: Job, dataset: Dataset, model_summary: dict[str, Any]) -> None:
+    """Refuse units other than those of training, and warn of what the files' readers doubt."""
+    for text in list(dict.fromkeys(dataset.warnings))[:MOST_WARNINGS]:
         job.warn(text)
+    check_units(dataset.quantities, from_summary(model_summary), str(dataset.paths[0]))
 
 
 def grid_for(job: Job, dataset: Dataset, opened: ModelFile[DataConfig], boundary: str | Sequence[str] | None) -> Grid:
@@ -116,7 +139,8 @@ def grid_for(job: Job, dataset: Dataset, opened: ModelFile[DataConfig], boundary
         wraps = job.comm.on_root(lambda: _wraps_around(dataset, inputs, runs))
         for axis, in_training, here in zip(dataset.axes, trained.periodic, wraps, strict=True):
             if in_training and not here:
-                job.warn(
-                    f"{axis} is taken as periodic, as in training, but looks open here; see `qmcl predict --boundary`"
+                raise InputError(
+                    f"{axis} was periodic in training, but the data of {dataset.paths[0]} jump across its ends. Say "
+                    "which it is, with --boundary open or --boundary periodic, once or for each axis"
                 )
     return trained.resized(dataset.cells).with_boundary(boundary)

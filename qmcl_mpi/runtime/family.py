@@ -14,7 +14,7 @@ from ..config.system import SystemConfig
 from ..domain.domain import Domain
 from ..domain.family import Family, Member, family_of
 from ..equations.program import Program
-from ..equations.system import System, declared, domain_of
+from ..equations.system import System, domain_of
 from ..errors import InputError
 from ..io.trajectories import Trajectories
 from ..parallel.communicator import Communicator
@@ -62,9 +62,7 @@ def _parameters(config: SystemConfig, system: System) -> dict[str, float]:
     """Those that vary or have dimensions."""
     listed, known = config.training.parameters or {}, type(system).model_fields
     found = {}
-    for name in dict.fromkeys(
-        [*listed, *(name for name in declared(type(system), "dimensions") or () if name in known)]
-    ):
+    for name in dict.fromkeys([*listed, *(name for name in system.dimensions or () if name in known)]):
         if not isinstance(value := getattr(system, name), (int, float)):
             raise InputError(f"the parameter {name} of a family must be a single number, not {value!r}")
         found[name] = float(value)
@@ -102,7 +100,7 @@ def setups_of(config: SystemConfig, system: System) -> tuple[list[Setup], Domain
         Member(domain.grid.spacing, domain.time_step, _parameters(config, setup.system))
         for setup, domain in zip(setups, domains, strict=True)
     ]
-    family, central = family_of(members, system.fields, declared(type(system), "dimensions"), domains[0].grid.axes)
+    family, central = family_of(members, system.fields, system.dimensions, domains[0].grid.axes)
     swaps = all(domain.swap for domain in (*domains, config.domain(system)))
     setups = [replace(setup, domain=_in_family(config, setup, family, swaps)) for setup in setups]
     setups.insert(0, setups.pop(central))
@@ -159,7 +157,7 @@ def _change_in_units(setup: Setup, state: Array, length: float, time: float) -> 
 
 def check_dimensions(setup: Setup, data: Trajectories) -> None:
     """A step must not depend on the units, if there are `dimensions`. Not collective."""
-    if declared(type(setup.system), "dimensions") is None:
+    if setup.system.dimensions is None:
         return
     state = data.block(data.domain.fields, (0, data.lengths[0] // 2))[:, None]
     change, cells = _change_in_units(setup, state, 1.0, 1.0), tuple(range(1, state.ndim))

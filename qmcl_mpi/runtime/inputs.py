@@ -1,7 +1,6 @@
 """Opening a stage's input files and matching them with its settings."""
 
 import math
-from collections.abc import Collection
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, Generic
@@ -12,36 +11,39 @@ from ..config.loading import kind_of
 from ..config.system import SystemConfig
 from ..domain.domain import Domain
 from ..domain.grid import Grid
-from ..equations.registry import SHIPPED, describe
+from ..equations.registry import SHIPPED
 from ..equations.solver import Solver
 from ..equations.system import System, domain_of, with_hidden_fields
 from ..errors import InputError
 from ..io.checksum import fingerprint, open_verified
-from ..io.quantity import Quantities, differing_units
+from ..io.quantity import Quantities, check_units
 from ..io.reader import Source
 from ..io.trajectories import Trajectories
 from ..io.trajectory_file import TrajectoryFile, stored_domain
 from ..model.model import Model, model_from
 from ..parallel.communicator import Communicator
 from .job import Job
-from .stage import differences
+from .system_identity import check_same_parameters, check_same_system, edits_since
 
 
-def check_same_system(source: Source | TrajectoryFile, system: System, free: Collection[str] = ()) -> None:
-    """Closure terms belong to the equation that they were derived for, with all parameters but the ``free`` ones."""
-    stored, wanted = (
-        {key: value for key, value in own.items() if key not in ("source", *free)}
-        for own in (source.json("identity").get("system", {}), describe(system))
-    )
-    if stored and (changed := differences(stored, wanted, "system")):
-        raise InputError(f"{source.path} was made for another system: {'; '.join(changed)}")
-
-
-def _has_boundary_of(stored: Grid, wanted: Domain, source: TrajectoryFile) -> bool:
+def has_boundary_of(stored: Grid, wanted: Domain, source: TrajectoryFile) -> bool:
     """An import knows only which axes are periodic. Any closure terms that it derives are those between walls."""
     if "imported" in source.json("identity") and not source.has(wanted.terms[0]):
         return stored.periodic == wanted.grid.periodic
     return stored.boundary == wanted.grid.boundary
+
+
+def check_true_run(data: Trajectories, system: System) -> None:
+    """Refuse trajectories that say of themselves that they solve another problem. Not collective."""
+    stored = stored_domain(data.source)
+    if stored is not None and not has_boundary_of(stored.grid, data.domain, data.source):
+        raise InputError(
+            f"{data.path} was made with other boundaries: {stored.grid.boundary_setting}, "
+            f"and not {data.domain.grid.boundary_setting}"
+        )
+    check_same_parameters(data, system)
+    if changed := edits_since(data.source, system):
+        raise InputError(f"{data.path} was made for another system: {'; '.join(changed)}")
 
 
 def open_data(config: SystemConfig, system: System, path: Path, with_terms: bool = True) -> Trajectories:
@@ -56,7 +58,7 @@ def open_data(config: SystemConfig, system: System, path: Path, with_terms: bool
         domain = domain_of(system, stored.grid, stored.time_step, stored.scheme)
     else:
         raise InputError(f"{path} does not describe its grid; add a [grid] section, or use `qmcl import --system`")
-    if stored is not None and not _has_boundary_of(stored.grid, domain, source):
+    if stored is not None and not has_boundary_of(stored.grid, domain, source):
         raise InputError(f"{path} was made with other boundaries than grid.boundary")
     terms = () if isinstance(system, Solver) else domain.terms  # training derives those of a Solver
     if with_terms and terms and not source.has(terms[0]):
@@ -64,6 +66,8 @@ def open_data(config: SystemConfig, system: System, path: Path, with_terms: bool
             f"{path} has no variable {domain.terms[0]!r}; `qmcl import --system` derives closure terms "
             "from fine snapshots"
         )
+    if isinstance(system, Solver):
+        check_true_run(Trajectories(source, domain, domain.fields), system)
     if not with_terms:
         return Trajectories(source, domain, domain.fields)
     if terms and stored is not None and stored.scheme != domain.scheme:
@@ -143,9 +147,8 @@ def open_model(
     return ModelFile(source, config, model, fingerprint(source.json("checksums")), summary)
 
 
-def warn_of_input(job: Job, file: Trajectories, expected: Quantities) -> None:
-    """Of what a file's reader doubts, and of units other than the ``expected`` ones."""
+def check_input(job: Job, file: Trajectories, expected: Quantities) -> None:
+    """Refuse units other than the ``expected`` ones, and warn of what the file's reader doubts."""
     for text in file.source.warnings:
         job.warn(f"{file.path}: {text}")
-    for text in differing_units(file.quantities, expected):
-        job.warn(f"{file.path} has {text}; no units are converted")
+    check_units(file.quantities, expected, str(file.path))

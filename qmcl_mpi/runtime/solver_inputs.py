@@ -1,4 +1,4 @@
-"""What the config of a user's `Solver` may leave out, and the checks of that solver on its data."""
+"""What a config may leave out, and the checks of a user's `Solver` on its data."""
 
 import math
 from functools import partial
@@ -7,7 +7,8 @@ from pathlib import Path
 import numpy as np
 
 from ..config.choices import obstacles
-from ..config.system import SystemConfig
+from ..config.system import GridSettings, SystemConfig
+from ..domain.domain import OWN_SCHEME
 from ..domain.grid import AXES, Grid
 from ..equations.program import Program
 from ..equations.solver import Solver
@@ -22,14 +23,17 @@ from .job import Job
 
 CHECKED_STATES = 4
 FEWEST_TIMES = 3
+MOST_REPEATS = 1000  # of one step, in the search for a hidden clock
 
 
-def _grid_of_file(solver: Solver, path: Path, time_step: float | None) -> tuple[Grid, float]:
-    """From its coordinates, which are taken for the cells' centres. All its axes are taken as periodic."""
+def _grid_of_file(solver: Solver, path: Path, given: GridSettings | None) -> tuple[Grid, float]:
+    """From its coordinates, which are taken for the cells' centres, and from what the config has ``given``."""
+    time_step = given.time_step if given else None
     with TrajectoryFile(path) as source:
         if stored := stored_domain(source):
             return stored.grid, time_step or stored.time_step
         unknown = Grid.on_box([2] * solver.ndim, [0.0] * solver.ndim, [1.0] * solver.ndim, [True] * solver.ndim)
+        unknown = unknown.with_boundary(given.boundary if given else None)
         source.survey(solver.fields, unknown)
         variable = source.variable(solver.fields[0], unknown.cells)
         first, steps = {}, {TIME: time_step} if time_step else {}
@@ -45,11 +49,29 @@ def _grid_of_file(solver: Solver, path: Path, time_step: float | None) -> tuple[
     return Grid.on_box(cells, lower, upper, unknown.periodic), steps[TIME]
 
 
+def _with_schemes_of_file(config: SystemConfig, path: Path) -> SystemConfig:
+    """Closure terms complete one scheme. A file that names none holds those of the system's own flux."""
+    if config.grid is None:
+        return config
+    with TrajectoryFile(path) as source:
+        stored = stored_domain(source)
+        fine_scheme = source.json("identity").get("grid", {}).get("fine_scheme")
+    scheme = stored.scheme if stored else OWN_SCHEME
+    return config.changed(
+        {"grid.scheme": config.grid.scheme or scheme, "grid.fine_scheme": config.grid.fine_scheme or fine_scheme}
+    )
+
+
 def completed(config: SystemConfig, training: str | Path | None) -> SystemConfig:
-    """For a `Solver`, with the grid of its ``training`` file if the config has none. Not collective."""
+    """The config with what it leaves to its system and to its ``training`` file. Not collective.
+
+    That is the schemes and, for a `Solver`, the grid.
+    """
     solver = config.system.load()
     if not isinstance(solver, Solver):
-        return config
+        if training:
+            config = _with_schemes_of_file(config, Path(training))
+        return config.with_schemes(solver)
     if config.closure.method == "spectral":
         raise InputError(f"{type(solver).__name__} is a Solver, which trains by descent: set closure.method = 'auto'")
     if keys := obstacles(config.given()) if config.closure.method == "auto" else []:
@@ -65,15 +87,15 @@ def completed(config: SystemConfig, training: str | Path | None) -> SystemConfig
         changes["closure.memory"] = False
     given = config.grid.model_fields_set if config.grid else set()
     if training and "cells" not in given:
-        grid, time_step = _grid_of_file(solver, Path(training), config.grid.time_step if config.grid else None)
+        grid, time_step = _grid_of_file(solver, Path(training), config.grid)
         changes |= {"grid.cells": list(grid.cells), "grid.time_step": time_step}
         changes["grid.domain"] = [[low, high] for low, high in zip(grid.lower, grid.upper, strict=True)]
         if "boundary" not in given:
             changes["grid.boundary"] = grid.boundary_setting
-    return config.changed(changes)
+    return config.changed(changes).with_schemes(solver)
 
 
-def check_on_data(job: Job, solver: Solver, data: Trajectories) -> None:
+def check_on_data(job: Job, config: SystemConfig, solver: Solver, data: Trajectories) -> None:
     """On steps from all over the training data. Collective."""
     if min(data.lengths) < FEWEST_TIMES:
         raise InputError(
@@ -89,7 +111,8 @@ def check_on_data(job: Job, solver: Solver, data: Trajectories) -> None:
             pairs.append(data.block(data.domain.fields, (trajectory, slice(time, time + 2))))
         now, later = np.stack(pairs, axis=2).swapaxes(0, 1)
         drawing = partial(random_tendency, data.domain, is_smooth=True) if isinstance(solver, Program) else None
-        return check_solver(solver, data.domain, now, later, drawing)
+        calls = min(max(*data.lengths, config.forecast.steps), MOST_REPEATS)
+        return check_solver(solver, data.domain, now, later, drawing, calls, config.training.symmetries)
 
     for warning in job.comm.on_root(check):
         job.warn(warning)

@@ -5,11 +5,13 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
+from ..base import Array
 from ..config.data import DataConfig
 from ..errors import InputError
 from ..io.data_file import NOT_MISSING, Selection, Stretch
 from ..io.dataset import Dataset, expand
 from ..parallel.communicator import Communicator
+from .held_out import check_unseen, snapshot_marks
 
 HELD_OUT = 0.1  # for validation, and as much again for the test
 FEWEST_RUNS = 5  # with fewer, the data are split by time
@@ -53,14 +55,16 @@ class Splits:
         parts = self.training, self.validation
         return [[(contents[s.file], s.run, s.first, s.stop) for s in part] for part in parts]
 
-    def check_apart(self, contents: Sequence[str]) -> None:
-        """A copy of a training file holds nothing out."""
-        paths, trained = self.dataset.paths, {contents[part.file]: part.file for part in self.training}
-        own = {part.file for part in self.training}
-        for part in (*self.validation, *self.test):
-            if part.file not in own and contents[part.file] in trained:
-                twin = paths[trained[contents[part.file]]]
-                raise InputError(f"{paths[part.file]} is held out, but holds the same data as {twin}, which trains")
+    def check_apart(self, comm: Communicator) -> list[Array]:
+        """Refuse held-out snapshots that repeat others. Returns the marks of all that shape the model. Collective."""
+        seen = snapshot_marks(comm, self.dataset, self.training)
+        for stretches, others in ((self.validation, "training"), (self.test, "training or validation")):
+            marks = snapshot_marks(comm, self.dataset, stretches)
+            names = [f"run {part.run} of {self.dataset.paths[part.file]}" for part in stretches]
+            check_unseen(marks, seen, names, f"the files for {others}")
+            if stretches is self.validation:
+                seen += marks
+        return seen
 
 
 def _cut(runs: list[Stretch], parts: int, by: str) -> list[list[Stretch]]:

@@ -2,7 +2,7 @@
 
 import json
 import shutil
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import replace
 from pathlib import Path
@@ -13,15 +13,11 @@ from ..io.checksum import open_verified
 from ..io.reader import Source
 from ..io.writer import Output, Piece, Schema, has_mpi_io, write_atomically
 from ..parallel.communicator import Communicator
+from .differences import differences
 from .job import Job
 from .lock import Lock
 
-
-def differences(old: Any, new: Any, key: str = "") -> list[str]:
-    if isinstance(old, dict) and isinstance(new, dict):
-        names = dict.fromkeys([*new, *old])
-        return [line for n in names for line in differences(old.get(n), new.get(n), f"{key}.{n}".lstrip("."))]
-    return [] if old == new else [f"{key} was {json.dumps(old):.80}, now {json.dumps(new):.80}"]
+Recheck = Callable[[Path], list[str]]  # from a finished file to what has changed since, beyond its identity
 
 
 @contextmanager
@@ -42,22 +38,29 @@ def work_folder(path: Path) -> Path:
     return path.with_name(f".{path.name}.work")
 
 
-def is_finished(path: Path, identity: dict[str, Any], overwrite: bool) -> bool:
-    """Whether ``path`` is this very result. Something else there is refused, unless it may be replaced."""
+def is_finished(path: Path, identity: dict[str, Any], overwrite: bool, recheck: Recheck | None = None) -> bool:
+    """Whether ``path`` is this very result. Something else there is refused, unless it may be replaced.
+
+    A run that blew up is never finished, since the cause may have passed.
+    """
     if not path.exists():
         return False
     try:
         with Source(path) as source:
             stored = source.json("identity")
+            has_blown_up = bool(source.json("summary").get("blow_up"))
         if not stored:
             raise InputError(f"{path} exists and is no result of this stage")
-        if changed := differences(stored, json.loads(json.dumps(identity))):
+        changed = differences(stored, json.loads(json.dumps(identity)))
+        if not changed and recheck:
+            changed = recheck(path)
+        if changed:
             raise InputError(f"{path} exists and was made differently ({'; '.join(changed[:6])})")
     except InputError as error:
         if overwrite and path.is_file():
             return False
         raise InputError(f"{error}. Pass --overwrite to replace it, or choose another --out") from None
-    return True
+    return not has_blown_up
 
 
 class Stage:
@@ -69,9 +72,9 @@ class Stage:
         self.output = Output(job.comm, path, self.folder / "partial")
         self.finished = False
 
-    def _inspect(self) -> bool:
+    def _inspect(self, recheck: Recheck | None) -> bool:
         identity, record = self.attributes["identity"], self.folder / "identity.json"
-        if is_finished(self.path, identity, self.job.overwrite):
+        if is_finished(self.path, identity, self.job.overwrite, recheck):
             return True
         with suppress(FileNotFoundError, ValueError):
             changed = differences(json.loads(record.read_text()), json.loads(json.dumps(identity)))
@@ -145,7 +148,9 @@ class Stage:
 
 
 @contextmanager
-def claim(job: Job, path: Path, identity: dict[str, Any], config: dict[str, Any]) -> Iterator[Stage]:
+def claim(
+    job: Job, path: Path, identity: dict[str, Any], config: dict[str, Any], recheck: Recheck | None = None
+) -> Iterator[Stage]:
     """Hold the output ``path``. If the stage is `finished` on entry, there is nothing to do. Collective."""
     if not path.name or path.name == "..":
         raise InputError(f"--out must name a file, not the folder {path}")
@@ -155,7 +160,7 @@ def claim(job: Job, path: Path, identity: dict[str, Any], config: dict[str, Any]
     try:
         with locked(job.comm, stage.folder / "lock", path):
             try:
-                stage.finished = job.comm.on_root(stage._inspect)
+                stage.finished = job.comm.on_root(lambda: stage._inspect(recheck))
                 if stage.finished:
                     job.say(f"{path} is up to date")
                 yield stage

@@ -10,6 +10,7 @@ import numpy as np
 
 from ..base import Array
 from ..domain.domain import Domain
+from ..equations.frameworks import JaxSolver
 from ..equations.registry import describe, origin_of
 from ..equations.solver import Solver
 from .failures import CallError, DeadError, Failures
@@ -37,11 +38,16 @@ class BlackBox:
             )
             self._worker, self._solver = None, setting.build()
         self._has_run = False
+        self._origin_name = setting.origin.name
+        self._sound_call: list[Array] | None = None  # a state and a forcing that it has advanced
         self.busy_seconds = 0.0  # within the solver's own code
 
     def strictly(self, method: str, *arrays: Array) -> list[Array]:
         """One call, whose results are finite. Otherwise it raises a `CallError` that names it."""
-        results = self._call(method, list(arrays))
+        try:
+            results = self._call(method, list(arrays))
+        except CallError:  # it may be a passing one
+            results = self._call(method, list(arrays))
         if not are_finite(results).all():
             raise CallError(self._not_finite(method))
         return results
@@ -51,13 +57,13 @@ class BlackBox:
 
     def _call(self, method: str, arrays: list[Array]) -> list[Array]:
         kind, start = (method, arrays[0].shape[1]), time.monotonic()
-        arrays = [np.array(values, float, order="C") for values in arrays]  # the solver may write into them
+        copies = [np.array(values, float, order="C") for values in arrays]  # the solver may write into them
         try:
             if self._worker is None:
-                restarts, (results, seconds) = False, timed_call(self._solver, method, arrays)
+                restarts, (results, seconds) = False, timed_call(self._solver, method, copies)
             else:
                 restarts, self._has_run = self._has_run and not self._worker.is_running, True
-                results, seconds = self._worker(method, arrays, self.failures.limit(kind, growth=arrays[0].shape[1]))
+                results, seconds = self._worker(method, copies, self.failures.limit(kind, growth=arrays[0].shape[1]))
         except CallError as error:
             if isinstance(error, DeadError):
                 self.failures.note_waste(start)
@@ -66,6 +72,8 @@ class BlackBox:
             self.failures.note_waste(start)
         self.failures.note_answer(kind, start)
         self.busy_seconds += seconds
+        if self._sound_call is None and method == "advance" and are_finite(results)[0]:
+            self._sound_call = [values[:, :1].copy() for values in arrays]
         return results
 
     def _attempt(self, method: str, arrays: list[Array]) -> list[Array]:
@@ -80,18 +88,36 @@ class BlackBox:
                 self.failures.last = str(error)
         return [np.full(arrays[0].shape, np.nan) for _ in arrays[1:]]
 
+    def _is_out(self) -> bool:
+        """Whether it fails, twice, on a state that it has advanced before: on this grid, or else on another."""
+        for box in (self, *_running.values()):
+            if box._sound_call is not None and box._origin_name == self._origin_name:
+                return not any(are_finite(box._attempt("advance", box._sound_call)).all() for _ in range(2))
+        return False
+
+    def _try_alone(self, method: str, arrays: list[Array], results: list[Array]) -> None:
+        """Fill in the ``results`` of the members that have failed, each from a call of its own."""
+        for member in np.flatnonzero(are_finite(arrays) & ~are_finite(results)):
+            alone = self._attempt(method, [values[:, [member]] for values in arrays])
+            for whole, own in zip(results, alone, strict=True):
+                whole[:, [member]] = own
+
     def _forgiving(self, method: str, arrays: list[Array]) -> list[Array]:
-        """A member that fails is tried once more, alone. The solver never sees a value that is not finite."""
+        """A member is lost only if it fails alone, both before and after the solver has shown that it still works.
+
+        The solver never sees a value that is not finite.
+        """
         is_alive = are_finite(arrays)
         if not is_alive.any():
             return [np.full(arrays[0].shape, np.nan) for _ in arrays[1:]]
         # A sound member stands in for each of the others: a batch of another size might be compiled anew.
         members = np.where(is_alive, np.arange(len(is_alive)), is_alive.argmax())
         results = self._attempt(method, arrays if is_alive.all() else [values[:, members] for values in arrays])
-        for member in np.flatnonzero(is_alive & ~are_finite(results)):
-            alone = self._attempt(method, [values[:, [member]] for values in arrays])
-            for whole, own in zip(results, alone, strict=True):
-                whole[:, [member]] = own
+        if not are_finite(results)[is_alive].all():
+            self._try_alone(method, arrays, results)
+            if not are_finite(results)[is_alive].all() and not self.failures.given_up:
+                self.failures.is_out = self._is_out()
+                self._try_alone(method, arrays, results)
         is_sound = is_alive & are_finite(results)
         self.failures.count(is_alive.sum(), (is_alive & ~is_sound).sum())
         for values in results:
@@ -118,5 +144,8 @@ def _started(setting: Setting, name: str, time_limit: float | None, description:
 
 def black_box(solver: Solver, domain: Domain) -> BlackBox:
     """All stages of a job share one process. Another grid gets another, since a solver may keep what it has set up."""
-    setting = Setting(origin_of(solver), domain.time_step, domain.grid.spacing)
-    return _started(setting, type(solver).__name__, solver.time_limit, json.dumps(describe(solver)), domain.grid.cells)
+    # JAX reads this when it is imported, and so before the solver's file makes any array.
+    environment = (("JAX_ENABLE_X64", "1"),) if isinstance(solver, JaxSolver) else ()
+    setting = Setting(origin_of(solver), domain.time_step, domain.grid.spacing, environment)
+    description = json.dumps([type(solver).__module__, describe(solver)])  # an edited file is another module
+    return _started(setting, type(solver).__name__, solver.time_limit, description, domain.grid.cells)

@@ -2,16 +2,19 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
 from ..base import Array, percent
 from ..domain.domain import Domain
+from ..equations.frameworks import differentiates_itself
 from ..equations.solver import Solver
 from ..errors import InputError
 from .black_box import BlackBox
 from .failures import CallError
 from .program import ProgramRuns
+from .symmetry_check import check_solver_symmetries
 from .user_stepper import calls_of
 
 NUDGE = 3e-3  # of a field's spread: far above the round-off of single precision, and still nearly linear
@@ -22,6 +25,7 @@ PACES, ALIGNED = (0.7, 1.4), 0.9  # the solver's change over the data's, and the
 LONG_WAVES = 2.0  # cells: the width of a smoothing that hides what a coarse scheme gets wrong
 UNCONSERVED = 0.05  # of the solver's squared error
 WRONG_ADJOINT = 0.2
+SEAM = 10.0  # how much more the ends of a periodic axis may differ than other cells
 
 # From states, and the change that each field should get in a step: weights that only draw, and their tendency.
 Drawing = Callable[[Array, Array], tuple[bytes, Array]]
@@ -54,6 +58,14 @@ class _Trial:
     def scaled(self, change: Array) -> Array:
         return (change / self.unit)[self.domain.changing]
 
+    def unsteady(self, change: Array) -> Array:
+        """Like `scaled`, and without what all the states have in common, such as the work of a steady wind."""
+        return self.scaled(change - change.mean(axis=1, keepdims=True))
+
+    def over_gap(self, change: Array) -> float:
+        """The size of its `unsteady` part, over the solver's own error in a step."""
+        return _rms(self.unsteady(change)) / max(_rms(self.gap), self.round_off)
+
     def nudge(self) -> Array:
         """It has the shape of the flow itself, which no projection or filter removes."""
         shape = np.where(abs(self.departure).max(axis=1, keepdims=True) > 0, self.departure, self.unit)
@@ -64,14 +76,17 @@ def _rms(values: Array) -> float:
     return float(np.sqrt(np.square(values).mean()))
 
 
-def _check_repeatable(trial: _Trial) -> None:
+def _check_repeatable(trial: _Trial, calls: int) -> None:
+    """A hidden clock may be slow, so the same step is repeated for so many ``calls``."""
     trial.advance(trial.later, trial.no_forcing)
-    difference = _rms(trial.scaled(trial.advance(trial.now, trial.no_forcing) - trial.unclosed))
-    if difference > max(UNREPEATABLE * _rms(trial.gap), trial.round_off):
-        raise InputError(
-            f"{trial.call} is not repeatable: the same state and forcing gave results that differ by "
-            f"{difference:.2g} of the fields' spread. It must draw no random numbers, and keep nothing of earlier steps"
-        )
+    for call in range(2, 2 + calls):
+        difference = _rms(trial.scaled(trial.advance(trial.now, trial.no_forcing) - trial.unclosed))
+        if difference > max(UNREPEATABLE * _rms(trial.gap), trial.round_off):
+            raise InputError(
+                f"{trial.call} is not repeatable: {call} calls later, the same state and forcing gave a result that "
+                f"differs by {difference:.2g} of the fields' spread. It must draw no random numbers, and keep nothing "
+                "of earlier steps. If it needs a clock, carry the time in one of its `derived_fields`"
+            )
     for member in (0, -1):
         alone = trial.advance(trial.now[:, [member]], trial.no_forcing[:, [member]])
         if _rms(trial.scaled(alone - trial.unclosed[:, [member]])) > max(MIXED * _rms(trial.gap), trial.round_off):
@@ -81,7 +96,7 @@ def _check_repeatable(trial: _Trial) -> None:
             )
 
 
-def _check_forcing(trial: _Trial) -> list[str]:
+def _check_forcing(trial: _Trial) -> None:
     push = trial.nudge()
     response = trial.scaled(trial.advance(trial.now, push / trial.domain.time_step) - trial.unclosed)
     pushes, names = trial.scaled(push), [trial.domain.fields[i] for i in trial.domain.changing]
@@ -94,11 +109,38 @@ def _check_forcing(trial: _Trial) -> list[str]:
             f"{trial.call} does not add its forcing to the rate of change: the state moves by {gain:.3g} times "
             f"the forcing times the time step, {trial.domain.time_step:g}, and that factor should be about 1"
         )
-    return [
-        f"{trial.call} seems to ignore the forcing of {name}; if it derives that field, name it in `derived_fields`"
-        for name, own in zip(names, gains, strict=True)
-        if own < IGNORED
-    ]
+    if gains.min() < IGNORED:
+        raise InputError(
+            f"{trial.call} ignores the forcing of {names[int(gains.argmin())]}. Add it to the rate of change or, if "
+            "the solver derives that field from the others, name it in `derived_fields`"
+        )
+
+
+def _check_static_fields(trial: _Trial) -> None:
+    for name in filter(None, (*trial.solver.static_fields, trial.solver.mask_field)):
+        field = trial.domain.fields.index(name)
+        if _rms(trial.later[field] - trial.now[field]) > ROUND_OFF * _rms(trial.now[field]):
+            raise InputError(
+                f"{trial.name} declares {name} as static, but it changes in the data. If `advance` works it out, "
+                "name it in `derived_fields` instead"
+            )
+
+
+def _check_periodic(trial: _Trial) -> None:
+    """On a periodic axis, moving a state by half the grid must make no special place of the ends."""
+    grid = trial.domain.grid
+    for axis, cells in enumerate(grid.cells):
+        if not grid.periodic[axis] or cells < 8 or trial.domain.mask:
+            continue
+        moved = trial.advance(np.roll(trial.now, cells // 2, 2 + axis), trial.no_forcing)
+        misfit = np.moveaxis(trial.unsteady(moved - np.roll(trial.unclosed, cells // 2, 2 + axis)), 2 + axis, 0)
+        at_ends = _rms(misfit[[0, -1]])
+        elsewhere = _rms(misfit[[cells // 4, 3 * cells // 4]])
+        if at_ends > max(SEAM * elsewhere, _rms(trial.gap), trial.round_off):
+            raise InputError(
+                f"the grid is periodic along {grid.axes[axis]}, but {trial.call} treats its ends differently from "
+                'the other cells. Say what lies there, as with grid.boundary = "wall"'
+            )
 
 
 def _check_weights(trial: _Trial, drawing: Drawing) -> None:
@@ -157,6 +199,19 @@ def _odd(trial: _Trial, axis: int) -> list[int]:
     return [i for i, sign in enumerate(trial.domain.parity[axis]) if sign < 0]
 
 
+def _check_derivative(trial: _Trial) -> None:
+    """That of JAX or PyTorch is exact, so it need only exist."""
+    assert isinstance(trial.box, BlackBox)
+    try:
+        trial.box.strictly("adjoint", trial.now, trial.no_forcing, trial.nudge())
+    except CallError as error:
+        reason = str(error).removeprefix(f"{trial.name}.adjoint ")
+        raise InputError(
+            f"{trial.name}.step has no derivative on true states: taking one {reason}. Mend it, or set "
+            "`has_adjoint = False` in the class, since training does not need one"
+        ) from None
+
+
 def _check_adjoint(trial: _Trial) -> None:
     """For a change d of an input, and the change r of the result that it causes, r · r = adjoint(r) · d."""
     assert isinstance(trial.box, BlackBox)
@@ -175,21 +230,37 @@ def _check_adjoint(trial: _Trial) -> None:
             )
 
 
-def check_solver(solver: Solver, domain: Domain, now: Array, later: Array, drawing: Drawing | None = None) -> list[str]:
-    """On a batch of true states, and those one step later. A program needs a ``drawing``. Returns warnings.
+def check_solver(
+    solver: Solver,
+    domain: Domain,
+    now: Array,
+    later: Array,
+    drawing: Drawing | None = None,
+    calls: int = 1,
+    is_symmetric: bool = True,
+) -> list[str]:
+    """On a batch of true states, and those one step later. Returns warnings. Not collective.
 
-    Not collective.
+    A program needs a ``drawing``. A class must repeat itself over so many ``calls``, and keep the symmetries that it
+    declares if the closure ``is_symmetric``.
     """
     try:
         trial = _Trial(solver, domain, now, later)
-        _check_repeatable(trial)
+        _check_repeatable(trial, 1 if drawing else calls)
         if solver.check_time_step:
             _check_time_step(trial)
         if drawing:
             _check_weights(trial, drawing)
-        warnings = ([] if drawing else _check_forcing(trial)) + _check_conservation(trial)
-        if solver.has_adjoint:
+            return _check_conservation(trial)
+        _check_forcing(trial)
+        _check_static_fields(trial)
+        _check_periodic(trial)
+        if is_symmetric:
+            check_solver_symmetries(solver, domain, now, partial(trial.advance, forcing=0 * now), trial.over_gap)
+        if solver.has_adjoint and differentiates_itself(solver):
+            _check_derivative(trial)
+        elif solver.has_adjoint:
             _check_adjoint(trial)
     except CallError as error:
         raise InputError(f"on true states of the shape {now.shape}, {error}") from None
-    return warnings
+    return _check_conservation(trial)

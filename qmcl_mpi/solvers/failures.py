@@ -3,8 +3,10 @@
 import os
 import signal
 import time
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 
+from ..errors import SolverError
+from ..parallel.communicator import Communicator
 from ..parallel.machine import THREAD_VARIABLES, blas_threads
 
 SLOWER = 20.0  # a call has hung once it takes this many times the longest so far
@@ -43,7 +45,8 @@ class Failures:
     """Of one solver on one rank. ``time_limit`` is the user's own.
 
     Attributes: ``last`` names the call, and ``lost`` counts the members of batches that failed, out of ``tried``. Once
-    it has ``given_up``, every call should fail at once.
+    it has ``given_up``, every call should fail at once. ``is_out`` tells that the cause lies outside the states: the
+    solver fails even on one that it has advanced before.
     """
 
     def __init__(self, time_limit: float | None) -> None:
@@ -52,8 +55,13 @@ class Failures:
 
     def forget(self) -> None:
         self.last: str | None = None
-        self.tried, self.lost, self.given_up = 0, 0, False
+        self.tried = self.lost = 0
+        self.is_out = self._wastes_the_time = False
         self._began, self._wasted = time.monotonic(), 0.0
+
+    @property
+    def given_up(self) -> bool:
+        return self.is_out or self._wastes_the_time
 
     def limit(self, kind: Hashable, growth: float = 1.0) -> float:
         """The seconds for a call. One of a new ``kind`` may have ``growth`` times the work of any before it."""
@@ -68,7 +76,22 @@ class Failures:
 
     def note_waste(self, start: float, share: float = 1.0) -> None:
         self._wasted += share * (time.monotonic() - start)
-        self.given_up = self._wasted > max(PATIENCE, MOST_WASTED * (time.monotonic() - self._began))
+        self._wastes_the_time = self._wasted > max(PATIENCE, MOST_WASTED * (time.monotonic() - self._began))
 
     def count(self, tried: int, lost: int) -> None:
         self.tried, self.lost = self.tried + int(tried), self.lost + int(lost)
+
+
+def check_alive(comm: Communicator, records: Sequence[Failures]) -> None:
+    """Raise a `SolverError` if any rank has given up on a solver, so that no result holds its failures. Collective."""
+    cause = None
+    for failures in records:
+        if failures.is_out:
+            cause = f"the solver now fails on a state that it has advanced before: {failures.last}"
+        elif failures.given_up:
+            cause = f"most of the time goes into a solver that dies: {failures.last}"
+    if comm.max(int(cause is not None)):
+        for failures in records:
+            failures.forget()
+        cause = next(filter(None, comm.gather(cause)))
+        raise SolverError(f"{cause}. The work is saved: once the cause is gone, run the same command again")

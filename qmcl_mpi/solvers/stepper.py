@@ -56,6 +56,9 @@ class Stepper(ABC):
     def foresee(self, start: Array, closure: Estimator | None, steps: int, done: int = 0) -> None:  # noqa: B027
         """Say which run the next steps belong to. It has so many ``steps``, of which some are ``done``."""
 
+    def check_alive(self, comm: Communicator) -> None:  # noqa: B027
+        """After a fault, raise a `SolverError` if the solver is to blame, and not the state. Collective on ``comm``."""
+
     def halo_for_closure(self, reach: int) -> Halo:
         """The exchange that a closure should use."""
         return self.domain.halo(self.comm, self._boxes, reach)

@@ -14,6 +14,7 @@ from ..equations.system import System
 from ..parallel.communicator import Communicator
 from ..parallel.partition import Box, share
 from .black_box import BlackBox, black_box
+from .failures import check_alive
 from .finite_volume import FiniteVolume
 from .program import ProgramRuns, program_runs
 from .stepper import Fault, Stepper
@@ -71,6 +72,9 @@ class UserStepper(Stepper):
         if self.domain.form == "flux":
             forcing = self.domain.convergence(self.faces.start(estimate.terms, estimate.wall_terms)())
         return self._advance(u, forcing), np.ones(u.shape[1:])
+
+    def check_alive(self, comm: Communicator) -> None:
+        check_alive(comm, [self._solver.failures])
 
     def first_fault(self, u: Array) -> Fault | None:
         fault = super().first_fault(u)

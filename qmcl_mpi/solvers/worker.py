@@ -1,6 +1,5 @@
 """A user's `Solver` in a process of its own. As a script, this file is that process."""
 
-import ctypes
 import os
 import signal
 import subprocess
@@ -9,6 +8,7 @@ import time
 import traceback
 import weakref
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 from multiprocessing import Pipe
 from multiprocessing.connection import Connection
@@ -21,7 +21,8 @@ from ..equations.registry import Origin
 from ..parallel.machine import keep_freed_memory
 from .failures import CallError, DeadError, child_environment, how_it_ended, no_answer
 
-PR_SET_PDEATHSIG = 1
+# It waits for the end of its input, and then kills its process group: the worker, and all that the solver has started.
+REAPER = ["/bin/sh", "-c", "trap '' INT TERM USR1 USR2; read line; kill -s KILL 0"]
 START_LIMIT = 600.0  # seconds for the imports, which many ranks may read from one file system
 
 
@@ -32,6 +33,7 @@ class Setting:
     origin: Origin
     time_step: float
     spacing: tuple[float, ...]
+    environment: tuple[tuple[str, str], ...] = ()  # variables for its process, unless the user has set them
 
     def build(self) -> Any:
         solver: Any = self.origin.load()
@@ -72,13 +74,14 @@ def timed_call(solver: Any, method: str, arrays: list[Array]) -> tuple[list[Arra
 
 
 def _end(process: subprocess.Popen, connection: Connection) -> None:
-    """An idle process ends by itself once the connection closes."""
+    """An idle process ends by itself once the connection closes. Closing its input sets off the `REAPER`."""
     connection.close()
-    try:
+    with suppress(subprocess.TimeoutExpired):
         process.wait(1.0)
-    except subprocess.TimeoutExpired:
-        process.kill()
-        process.wait()
+    assert process.stdin is not None
+    process.stdin.close()
+    process.kill()
+    process.wait()
 
 
 class Worker:
@@ -97,7 +100,10 @@ class Worker:
         with theirs:
             command, handles = [sys.executable, "-m", __name__, str(theirs.fileno())], [theirs.fileno()]
             variables = child_environment() | {"PYTHONPATH": os.pathsep.join(sys.path)}
-            self._process = subprocess.Popen(command, stdin=subprocess.DEVNULL, env=variables, pass_fds=handles)
+            variables = dict(self._setting.environment) | variables
+            self._process = subprocess.Popen(
+                command, stdin=subprocess.PIPE, env=variables, pass_fds=handles, start_new_session=True
+            )
         self._stop = weakref.finalize(self, _end, self._process, self._connection)
 
     def _end(self) -> str:
@@ -132,11 +138,16 @@ class Worker:
 
 
 def _serve(connection: Connection) -> None:
-    # Signals that ask the job to stop are for its ranks, which may need this process to reach a safe point.
-    for number in (signal.SIGINT, signal.SIGTERM, signal.SIGUSR1, signal.SIGUSR2):
+    # Signals that ask the job to stop are for its ranks, which may need this process to reach a safe point. The
+    # solver's own children inherit an ignored signal, but no handler, so it can still end them by TERM.
+    for number in (signal.SIGUSR1, signal.SIGUSR2):
         signal.signal(number, signal.SIG_IGN)
-    if sys.platform == "linux":  # even a hung solver then ends with its rank
-        ctypes.CDLL(None).prctl(PR_SET_PDEATHSIG, signal.SIGKILL)
+    for number in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(number, lambda *_: None)
+        signal.siginterrupt(number, False)
+    # The rank holds the other end of our input, so even its death by KILL takes a hung solver along.
+    _reaper = subprocess.Popen(REAPER, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL)
+    os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
     keep_freed_memory()
     solver = connection.recv().build()
     connection.send([])

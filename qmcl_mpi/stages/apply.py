@@ -22,7 +22,7 @@ from ..io.writer import Piece, Schema, Variable
 from ..model.model import Model
 from ..native.library import chosen_path, describe_path, fallback_notice
 from ..parallel.communicator import Communicator
-from ..runtime.data_inputs import grid_for, open_for_model, warn_of_files
+from ..runtime.data_inputs import check_files, grid_for, open_for_model
 from ..runtime.inputs import open_model
 from ..runtime.job import Job
 from ..runtime.splits import snapshots
@@ -49,6 +49,8 @@ class FileClosure:
         self._model, self._options, self._dataset, self._grid = model, options, dataset, grid
         self._inputs, self._by_count = len(model.domain.fields), dict[int, SnapshotClosure]()
         self.remembers = not model.spec.conditioning.memoryless
+        if self.remembers or options.ensemble:
+            dataset.check_consecutive()
         with job.comm.agreement():
             self.path = chosen_path()
         if notice := fallback_notice():
@@ -132,7 +134,7 @@ def apply_to_files(
     with opened.source, open_for_model(comm, patterns, opened, config.data.inputs, boundary) as dataset:
         if taken := set(names) & {"time", "run", "novelty", *dataset.axes}:
             raise InputError(f"the output {taken.pop()!r} cannot be stored, since the file needs that name itself")
-        warn_of_files(job, dataset, opened.summary)
+        check_files(job, dataset, opened.summary)
         grid, runs = grid_for(job, dataset, opened, boundary), dataset.runs(range(len(dataset.paths)))
         closure, counts = FileClosure(job, opened.model, options, dataset, grid), np.zeros(2)
         starts = np.cumsum([0, *(run.count for run in runs)]).tolist()

@@ -10,27 +10,30 @@ from typing import Any
 import numpy as np
 
 from ..config.system import EvaluationSettings, SystemConfig
-from ..domain.domain import OWN_SCHEME, Domain
 from ..equations.registry import describe
 from ..equations.system import System
 from ..errors import InputError
 from ..evaluators.online import LinearClosure
+from ..fit.verdict import accuracy
+from ..io.side_files import write_side_file
 from ..io.trajectories import Trajectories
 from ..io.trajectory_file import TrajectoryFile, stored_domain
-from ..io.writer import write_atomically
 from ..native.library import NUMPY
 from ..parallel.partition import boxes
 from ..report.ensembles import ensemble_table, score_ensemble
 from ..report.equal_cost import forecast_verdict
 from ..report.metrics import METRICS_VERSION, THRESHOLD, aligned, compare, error_table, horizons, remarks, shortfall
 from ..report.statistics import compare_statistics
-from ..runtime.inputs import stored_config, stored_system, warn_of_input
+from ..runtime.held_out import overlaps_sample, trajectory_marks
+from ..runtime.inputs import check_input, check_true_run, stored_config, stored_system
 from ..runtime.job import Job
 from ..runtime.stage import claim
+from ..runtime.system_identity import probe_on
+from ..solvers.probe import Probe
 from ..solvers.reconstruction import RECONSTRUCTIONS
 from ..solvers.scheme import baseline_schemes
 from ..solvers.user_stepper import stepper_for
-from .finer_grids import equal_cost, not_compared
+from .finer_grids import equal_cost, not_compared, true_scheme
 from .forecast import Forecast
 from .other_grids import FEWEST_CELLS
 from .predict import read_start
@@ -39,8 +42,8 @@ from .predict import read_start
 def _check_pair(prediction: Trajectories, truth: Trajectories) -> None:
     if truth.count != prediction.count:
         raise InputError(f"{truth.path} has {truth.count} trajectories, but {prediction.path} has {prediction.count}")
-    for file in (truth, prediction):
-        if min(file.lengths) < 2:
+    for file, times in ((truth, min(truth.lengths)), (prediction, prediction.times)):
+        if times < 2:
             raise InputError(f"{file.path} has a trajectory with no step past its initial state to compare")
     for i in range(truth.count):
         first = [file.block(file.domain.fields, (i, 0)) for file in (prediction, truth)]
@@ -48,20 +51,17 @@ def _check_pair(prediction: Trajectories, truth: Trajectories) -> None:
             raise InputError(f"trajectory {i} of {prediction.path} does not start from the state in {truth.path}")
 
 
-def _baselines(config: SystemConfig, system: System, domain: Domain) -> list[str]:
-    of_truth = config.grid.fine_scheme if config.grid else OWN_SCHEME
-    return ["none", *baseline_schemes(system, domain.scheme, of_truth), "linear"]
-
-
 def _run_baseline(
-    job: Job, name: str, config: SystemConfig, system: System, prediction: Trajectories, out: Path
+    job: Job, name: str, config: SystemConfig, system: System, prediction: Trajectories, probe: Probe, out: Path
 ) -> None:
     domain, comm = prediction.domain, job.comm
     layout = boxes(domain.grid.cells, comm.size, domain.grid.size * prediction.count // FEWEST_CELLS)
     solver, closure = stepper_for(system, domain, comm, layout, name if name in RECONSTRUCTIONS else None), None
-    options = config.forecast.model_copy(update={"steps": max(prediction.lengths) - 1})
+    options = config.forecast.model_copy(update={"steps": prediction.times - 1})
     start = read_start(job, prediction, solver)
     identity = {"system": describe(system), "baseline": name, "initial": start.fingerprint, "steps": options.steps}
+    if probe:
+        identity["probe"] = probe
     if options.history:
         identity["warm_up"] = options.history
     identity["geometry"] = domain.to_json()
@@ -73,7 +73,7 @@ def _run_baseline(
     with claim(job, out, identity, config.stored()) as stage:
         if not stage.finished:
             interval = config.resources.checkpoint_seconds
-            Forecast(job, solver, start, options, closure).run(stage, f"baseline {name}", interval)
+            Forecast(job, solver, start, options, closure).run(stage, f"baseline {name}", interval, {})
 
 
 def check_metrics(path: Path, identity: dict[str, Any], overwrite: bool) -> None:
@@ -108,14 +108,18 @@ def evaluate(
             system = stored_system(config, system_name, source, domain)
             forecasts = {"qmcl": Trajectories(source, domain, domain.fields)}
             truth = Trajectories(files.enter_context(TrajectoryFile(truth_path)), domain, domain.fields)
-        warn_of_input(job, truth, forecasts["qmcl"].quantities)
+        check_input(job, truth, forecasts["qmcl"].quantities)
         identity = {"prediction": forecasts["qmcl"].scan(comm), "truth": truth.scan(comm)}
+        comm.on_root(lambda: check_true_run(truth, system))
+        training = source.json("training")
+        is_seen = overlaps_sample(trajectory_marks(comm, truth), training.pop("seen_sample", []))
         settings, truth = settings or config.evaluation, truth.after(config.forecast.history)
         comm.on_root(lambda: _check_pair(forecasts["qmcl"], truth))
         comm.on_root(lambda: check_metrics(out / "metrics.json", identity, job.overwrite))
-        for name in _baselines(config, system, domain):
+        probe = comm.on_root(lambda: probe_on(system, truth))
+        for name in ("none", *baseline_schemes(system, domain.scheme, true_scheme(truth)), "linear"):
             path = out / f"baseline_{name}.h5"
-            _run_baseline(job, name, config, system, forecasts["qmcl"], path)
+            _run_baseline(job, name, config, system, forecasts["qmcl"], probe, path)
             forecasts[name] = Trajectories(files.enter_context(TrajectoryFile(path)), domain, domain.fields)
         summaries = {name: file.source.json("summary") for name, file in forecasts.items()}
         metrics: dict[str, Any] = {"format_version": METRICS_VERSION, "labels": forecasts["qmcl"].labels}
@@ -127,12 +131,12 @@ def evaluate(
             # The mean of an ensemble is smoother than any flow, so its climate is that of one member.
             member = {"qmcl": forecasts["qmcl"].member(0)} if config.forecast.ensemble else {}
             metrics["statistics"] = compare_statistics(comm, truth, forecasts | member)
-        training = source.json("training")
-        metrics |= {"forecasts": summaries, "identity": identity, "training": training}
+        metrics |= {"forecasts": summaries, "identity": identity, "training": training, "held_out": not is_seen}
         metrics["equal_cost"] = not_compared()
-        if settings.equal_cost is not False:
+        if settings.equal_cost is not False and not summaries["qmcl"]["blow_up"]:
             metrics["equal_cost"] = equal_cost(job, system, truth, forecasts["qmcl"], metrics, out / "finer_grids.json")
         metrics["truth_error"] = truth.source.json("summary").get("truth_error")
+        metrics["accuracy"] = accuracy(metrics["errors"]["qmcl"]["mean"], metrics["truth_error"])
         metrics["verdict"] = forecast_verdict(metrics)
         metrics |= {
             "evaluator": summaries["qmcl"].get("evaluator", NUMPY),
@@ -148,9 +152,11 @@ def evaluate(
             },
         }
     text = json.dumps(metrics, indent=1, allow_nan=False) + "\n"
-    comm.on_root(lambda: write_atomically(out / "metrics.json", text))
+    comm.on_root(lambda: write_side_file(out / "metrics.json", text))
     if verdict := metrics["verdict"]["text"]:
-        job.say(f"verdict on these trajectories: {verdict}")
+        # `--quiet` must not hide that the figures below do not hold.
+        is_misleading = summaries["qmcl"]["blow_up"] or is_seen
+        (job.warn if is_misleading else job.say)(f"verdict on these trajectories: {verdict}")
     job.say("\n".join([f"error over {metrics['steps']} steps:", *aligned(error_table(metrics)), *remarks(metrics)]))
     if "ensemble" in metrics:
         job.say("\n".join([f"ensemble of {config.forecast.ensemble}:", *aligned(ensemble_table(metrics))]))

@@ -22,7 +22,9 @@ from ..planning.sizing import SPIN_UP_STEPS, buffered_times
 from ..runtime.family import Setup
 from ..solvers.coarsening import TwoGrids, step_exact
 from ..solvers.finite_volume import FiniteVolume
+from ..solvers.probe import Probe, project, sketch_of
 from ..solvers.stepper import Stepper
+from ..solvers.symmetry_check import check_equation_symmetries
 
 FEWEST_CELLS = 512  # fine cells on a rank, below which a halo exchange costs more than it saves
 
@@ -81,7 +83,7 @@ class Recording:
         self._terms = () if isinstance(system, Solver) else self.domain.terms  # training derives those of a Solver
         self._names = (*self.domain.fields, *self._terms, *self._hidden)
         self.is_exact = bool(self._terms) and config.training.target == "step_exact"
-        fine = settings.refinement, settings.fine_steps, settings.fine_scheme
+        fine = settings.refinement, settings.fine_steps, settings.true_scheme(system)
         self.grids: TwoGrids = TwoGrids(system, truth_of(system), self.domain, comm, layout, *fine)
         self.starts: FineStarts | None = None  # which are kept
         self.held: dict[int, Array] = {}  # by time: the states, the terms and the hidden fields
@@ -150,6 +152,7 @@ class FineRuns:
         config, system = setups[0].config, setups[0].system
         assert config.grid is not None
         self.labels, self.spin_up, self.done = getattr(config, split).initial, config.spin_up(split), 0
+        self._comm = comm
         groups = deal([1.0] * len(self.labels), comm.size, min(comm.size, len(self.labels)))
         self._mine, group, self._ranks = groups.items_of(comm.rank), comm.split(groups.colours), comm.size
         # A rank's cells must be whole ones on every grid.
@@ -173,6 +176,34 @@ class FineRuns:
         if isinstance(fine := self._grids.fine, FiniteVolume):
             with comm.agreement():
                 fine.check_balance(self._state[:, :1])
+        if split == "training" and config.training.symmetries and not isinstance(system, Solver):
+            with comm.agreement():
+                check_equation_symmetries(system, self.recordings[0].domain, self._grids.coarsen(self._state[:, :1]))
+
+    def probe(self, recording: Recording) -> Probe:
+        """Before the first step: all initial states, and where the first one is a coarse step later. Collective."""
+        grids = recording.grids
+        system = grids.coarse.system
+
+        def projected(states: Array, trajectories: Sequence[int], box: Box) -> Array:
+            return self._comm.sum(project(states, [trajectories, *(range(part.start, part.stop) for part in box)]))
+
+        # Other groups of ranks add nothing to the sums.
+        first = self._mine[:1] if 0 in self._mine else []
+        start = self._state[:, : len(first)]
+        tries = []
+        for _ in range(2):
+            with self._comm.agreement():
+                later = grids.advance(start.copy(), grids.substeps) if first else start
+                coarsened = grids.coarsen(later)
+                self._check(later)
+            tries.append((projected(later, first, grids.fine.box), projected(coarsened, first, grids.coarse.box)))
+        of_fine, of_coarsened = zip(*tries, strict=True)
+        return {
+            "initial condition": sketch_of(system, projected(self._state, self._mine, grids.fine.box)),
+            "fine step": sketch_of(system, *of_fine),
+            "coarsened state": sketch_of(system, *of_coarsened),
+        }
 
     def _record(self, batch: slice) -> None:
         """Step a batch through one period, at whose end all grids are between two steps."""
@@ -211,7 +242,11 @@ class FineRuns:
         return self.done > self.spin_up and (self.done - self.spin_up) % steps < self._period
 
     def check(self) -> None:
-        fault = self._grids.fine.first_fault(self._state)
+        self._check(self._state)
+
+    def _check(self, state: Array) -> None:
+        fault = self._grids.fine.first_fault(state)
+        self._grids.fine.check_alive(Communicator())
         if fault and fault.cause:
             raise InputError(f"in fine run {self.labels[self._mine[fault.batch]]:g}, {fault.cause}")
         if fault:

@@ -17,11 +17,13 @@ from ..equations.system import System
 from ..fit.step_time import solver_time
 from ..fit.validation import LOST, SHORTEST
 from ..io.fine_starts import FineStarts
+from ..io.side_files import write_side_file
 from ..io.trajectories import Trajectories
-from ..io.writer import write_atomically
 from ..report.equal_cost import Rung, match
 from ..report.metrics import common_lengths, compare, plain
+from ..runtime.differences import differences
 from ..runtime.job import Job
+from ..runtime.system_identity import probe_on
 from ..solvers.scheme import rivals_of
 from .other_grids import OtherGrids
 
@@ -47,13 +49,17 @@ def _refinement(truth: Trajectories) -> int | None:
     return grid.get("fine_cells", grid["cells"])[0] // grid["cells"][0] if "cells" in grid else None
 
 
+def true_scheme(truth: Trajectories) -> str:
+    """That of a generated truth. Any other counts as of first order."""
+    return str(truth.source.json("identity").get("grid", {}).get("fine_scheme", OWN_SCHEME))
+
+
 def _finest(truth: Trajectories, system: System, scheme: str) -> int:
     """The run that made the truth is no rival, since it would seem to have no error."""
     refinement = _refinement(truth)
     if refinement is None or refinement == 1:
         return FINEST[system.ndim] if refinement is None or isinstance(system, Solver) else 1
-    fine_scheme = truth.source.json("identity")["grid"].get("fine_scheme", OWN_SCHEME)
-    return refinement - (system.fine() is system and fine_scheme == scheme)
+    return refinement - (system.fine() is system and true_scheme(truth) == scheme)
 
 
 def _can_refine(system: System, truth: Trajectories) -> bool:
@@ -104,8 +110,9 @@ class _Runs:
     def _read(self) -> dict[str, Rung]:
         with suppress(OSError, ValueError, KeyError, TypeError):
             stored = json.loads(self._path.read_text())
-            if stored["identity"] == self._identity:
-                return dict(stored["grids"])
+            if not differences(stored["identity"], self._identity):
+                # A run that failed is tried again, since the cause may have passed.
+                return {name: rung for name, rung in stored["grids"].items() if rung["error"] is not None}
         return {}
 
     def _rung(self, grids: OtherGrids, scheme: str, ratio: int) -> Rung:
@@ -113,7 +120,7 @@ class _Runs:
             found = grids.run(ratio)
             self._known[name] = asdict(found) | {"error": plain(found.error)}
             text = json.dumps({"identity": self._identity, "grids": self._known}, indent=1) + "\n"
-            self._job.comm.on_root(lambda: write_atomically(self._path, text))
+            self._job.comm.on_root(lambda: write_side_file(self._path, text))
             if self._job.comm.max(int(self._job.stop_reason() is not None)):
                 raise self._job.stopped()
         return self._known[name]
@@ -173,6 +180,7 @@ def equal_cost(
     starts = _fine_starts(truth, system, metrics["warm_up"])
     identity = {"system": describe(system), "scheme": scheme, "truth": metrics["identity"]["truth"]}
     identity |= {"warm_up": metrics["warm_up"], "lengths": truth.lengths, "ranks": comm.size}
+    identity["probe"] = comm.on_root(lambda: probe_on(system, truth))
     best, *others = _Runs(job, system, truth, starts, path, identity).ladders(math.inf if error is None else error)
     if all(rung["error"] is None for rung in best.rungs):
         return not_compared(best.note or "Without the closure, the solver blew up on every grid.")

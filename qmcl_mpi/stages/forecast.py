@@ -114,8 +114,11 @@ class Forecast:
         self._job.say(f"{label}: going on from step {saved['step']}")
         return float(saved["seconds"])
 
-    def run(self, stage: Stage, label: str, interval: float, **attributes: Any) -> None:
-        """Fill and publish the stage's file; a blow-up ends it early and is noted in its summary. Collective."""
+    def run(self, stage: Stage, label: str, interval: float, remarks: dict[str, Any], **attributes: Any) -> None:
+        """Fill and publish the stage's file; a blow-up ends it early and is noted in its summary. Collective.
+
+        The ``remarks`` join that summary.
+        """
         job, recorder, failure = self._job, self._recorder, None
         start = time.monotonic()
         start -= self._resume(stage, label, attributes)
@@ -129,6 +132,7 @@ class Forecast:
                 self._stepping_seconds += time.perf_counter() - before
                 progress(1)
                 if failed:
+                    self._run.solver.check_alive(job.comm)
                     failure = next(text for text in job.comm.gather(fault) if text)
                 ends = failed or recorder.times == self._times
                 if save or ends or recorder.is_full:
@@ -138,7 +142,7 @@ class Forecast:
                     if stop:
                         raise job.stopped()
         stage.output.write(recorder.closing(self._times, job.comm.is_root))
-        stage.publish(self._summary(failure) | {"seconds": time.monotonic() - start})
+        stage.publish(self._summary(failure) | remarks | {"seconds": time.monotonic() - start})
 
     def _summary(self, failure: str | None) -> dict[str, Any]:
         comm, counts = self._job.comm, self._counts()

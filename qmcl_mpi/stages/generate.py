@@ -2,6 +2,7 @@
 
 import time
 from contextlib import ExitStack
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -9,6 +10,7 @@ import numpy as np
 
 from ..config.system import SPLITS, SystemConfig
 from ..equations.registry import describe
+from ..equations.solver import Solver
 from ..equations.system import System
 from ..errors import InputError
 from ..io.fine_starts import FineStarts
@@ -19,6 +21,7 @@ from ..runtime.family import Setup, by_fine_run, setups_of
 from ..runtime.job import Job
 from ..runtime.pacing import Pacer
 from ..runtime.stage import Stage, claim
+from ..runtime.system_identity import edits_since, file_record, needs_probe
 from .fine_runs import FineRuns, Recording, hidden_fields
 from .truth_error import TRAJECTORIES, estimate_truth_error
 
@@ -34,7 +37,7 @@ def generation_identity(config: SystemConfig, system: System, split: str) -> dic
     own = {"initial": getattr(config, split).initial, "samples": config.lengths(split)}
     own |= {"spin_up": config.spin_up(split), "target": config.training.target}
     own |= {"hidden": hidden} if (hidden := hidden_fields(config, system, split)) else {}
-    return {"system": describe(system), "grid": config.stored()["grid"], split: own}
+    return {"system": describe(system), "grid": config.with_schemes(system).stored()["grid"], split: own}
 
 
 def _setups(job: Job, config: SystemConfig, split: str, out: Path) -> list[list[Setup]]:
@@ -42,6 +45,7 @@ def _setups(job: Job, config: SystemConfig, split: str, out: Path) -> list[list[
     with job.comm.agreement():
         system = config.system.load()
         generation_identity(config, system, split)
+        config = config.with_schemes(system)
         setups = [Setup(config, system)] if split == "test" else setups_of(config, system)[0]
     check_generation(job, setups, split, out)
     return by_fine_run(setups, split)
@@ -64,11 +68,19 @@ def generate(job: Job, config: SystemConfig, out: Path, split: str = "training")
             runs, outputs = FineRuns(job.comm, setups, split), []
             for recording, setup in zip(runs.recordings, setups, strict=True):
                 identity = generation_identity(setup.config, setup.system, split)
-                stage = claims.enter_context(claim(job, setup.file(out), identity, setup.config.stored()))
+                if needs_probe(setup.system):
+                    identity["probe"] = runs.probe(recording)
+                recheck = partial(_edits_since, setup.system)
+                stage = claims.enter_context(claim(job, setup.file(out), identity, setup.config.stored(), recheck))
                 outputs += [] if stage.finished else [(recording, stage)]
             runs.recordings = [recording for recording, _ in outputs]
             if outputs:
                 _run(job, runs, outputs, split)
+
+
+def _edits_since(system: System, path: Path) -> list[str]:
+    with TrajectoryFile(path) as source:
+        return edits_since(source, system)
 
 
 def _starts_to_keep(recording: Recording, stage: Stage, split: str) -> FineStarts | None:
@@ -82,17 +94,22 @@ def _starts_to_keep(recording: Recording, stage: Stage, split: str) -> FineStart
 
 def _about_the_truth(job: Job, recording: Recording, stage: Stage) -> dict[str, Any]:
     """From the file, which is written but not yet published."""
-    if recording.starts is None:
-        return {}
+    setup = recording.setup
+    found: dict[str, Any] = {}
     stage.output.flush()
     with job.comm.agreement():
         source = TrajectoryFile(stage.output.partial)
         file = Trajectories(source, recording.domain, recording.domain.fields)
     with source:
-        setup, scheme = recording.setup, recording.grids.fine.domain.scheme
-        found = estimate_truth_error(job, setup.system, scheme, file, recording.starts, setup.config.forecast.steps)
+        # An edit may show only in later states. A Solver with a truth of its own has no part in these runs.
+        if not isinstance(setup.system, Solver) or setup.system.fine() is setup.system:
+            found |= job.comm.on_root(lambda: file_record(setup.system, file))
+        if starts := recording.starts:
+            scheme = recording.grids.fine.domain.scheme
+            found |= starts.to_summary()
+            found |= estimate_truth_error(job, setup.system, scheme, file, starts, setup.config.forecast.steps)
     job.comm.barrier()  # every rank has closed it
-    return recording.starts.to_summary() | found
+    return found
 
 
 def _resume(job: Job, runs: FineRuns, outputs: Outputs, split: str) -> float:
@@ -105,8 +122,7 @@ def _resume(job: Job, runs: FineRuns, outputs: Outputs, split: str) -> float:
                 starts.add_to(schema, recording.domain.grid.cells)
             if (checkpoint := stage.resume(schema)) is not None:
                 checkpoints.append(files.enter_context(checkpoint))
-            if starts and job.comm.on_root(starts.is_laid_out):  # an earlier release kept none
-                recording.starts = starts
+            recording.starts = starts
         if len(checkpoints) < len(outputs):
             return 0.0
         earliest = min(checkpoints, key=lambda checkpoint: checkpoint.json("summary")["done"])

@@ -11,11 +11,11 @@ from typing import Any
 import numpy as np
 
 from ..base import Array, slices
-from ..domain.domain import OWN_SCHEME, Domain
+from ..domain.domain import CLOSED_SCHEME, OWN_SCHEME, Domain
 from ..domain.grid import AXES
 from ..equations.registry import describe, load_system
 from ..equations.solver import Solver
-from ..equations.system import System, domain_of
+from ..equations.system import System, default_scheme, domain_of
 from ..errors import InputError
 from ..io.foreign.formats import files_behind
 from ..io.foreign.guard import guarded
@@ -37,7 +37,7 @@ class ImportOptions(Reading):
     system: str | None = None
     parameters: dict[str, Any] = field(default_factory=dict)
     cells: list[int] | None = None
-    scheme: str = OWN_SCHEME
+    scheme: str | None = None
     overwrite: bool = False
     dry_run: bool = False
 
@@ -87,11 +87,14 @@ class _Conversion:
                 f"{times.own_quantity.units}, name it in --system"
             )
 
-    def _fit_system(self, system: System, cells: tuple[int, ...], scheme: str) -> None:
+    def _fit_system(self, system: System, cells: tuple[int, ...], named_scheme: str | None) -> None:
         snapshots, grid = self.snapshots, self.snapshots.grid
         cells, factor = cells * grid.ndim if len(cells) == 1 else cells, grid.cells[0] // cells[0]
         if tuple(n * factor for n in cells) != grid.cells:
             raise _no_multiple(snapshots, cells)
+        # Terms that the file brings along complete the system's own flux, unless the user names another scheme.
+        brings_terms = factor == 1 and any(name.startswith(("flux_", "tendency_")) for name in self.names)
+        scheme = named_scheme or (OWN_SCHEME if brings_terms else default_scheme(system, CLOSED_SCHEME))
 
         def grids_for(step: float) -> TwoGrids:
             domain = domain_of(system, grid.cut_into(cells), step, scheme)
@@ -103,6 +106,7 @@ class _Conversion:
                 f"{on_land[0]} has land with no values, which a system cannot step. Cut out open water with xarray's "
                 "isel, or learn from the file itself with a [data] section"
             )
+        snapshots.check_places(dict(zip(fields, system.fields, strict=True)), system.staggering)
         step, self.clock = equation_step(snapshots, fields, grids_for)
         self.domain = domain = domain_of(system, grid.cut_into(cells), step, scheme)
         self.written, self.masks = [*domain.fields, *domain.terms], []
@@ -112,7 +116,9 @@ class _Conversion:
             self.names = self.written
         else:
             self.names, self.grids = fields, grids_for(step)
-            snapshots.notes.append(f"deriving step-exact {', '.join(domain.terms)} on {cells} cells")
+            snapshots.notes.append(
+                f"deriving step-exact {', '.join(domain.terms)} on {cells} cells, for the scheme {scheme}"
+            )
         if unused := [name for name in (*snapshots.fields, *snapshots.masks) if name not in self.names]:
             snapshots.notes.append(f"left out: {', '.join(unused)} (the system has no such field)")
 
@@ -241,7 +247,7 @@ def import_file(path: Path, out: Path | None, options: ImportOptions) -> None:
         if out is None:
             raise InputError("import needs --out, or --dry-run to only show what it would do")
         _check_destination(path, out, options.overwrite)
-    if options.system is None and (options.cells or options.parameters or options.scheme != OWN_SCHEME):
+    if options.system is None and (options.cells or options.parameters or options.scheme):
         raise InputError("--scheme, --cells and --set need --system")
     if foreign := [key for key in options.parameters if not key.startswith("system.")]:
         raise InputError(f"import takes only --set system.KEY=VALUE, not {foreign[0]}")

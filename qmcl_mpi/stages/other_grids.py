@@ -123,6 +123,7 @@ class OtherGrids:
                     reached.append(self._step(grids, state, clock))
                     fault = grids.fine.first_fault(state)
                     if comm.max(int(fault is not None)):
+                        grids.fine.check_alive(comm)
                         return GridRun(ratio, substeps, math.inf, clock.typical(comm), failure=self._failure(fault))
                     courants[time - 1, mine] = [grids.fine.courant(state[:, [k]]) for k in range(len(mine))]
                     progress(1)

@@ -6,6 +6,7 @@ from typing import Any
 import tomlkit
 
 from ..io.reader import Source
+from ..io.side_files import write_side_file
 from ..io.writer import write_atomically
 from ..paths import with_folders
 from ..runtime.job import Job
@@ -14,18 +15,25 @@ from .predict import read_summary
 HEADER = '# Chosen by closure.method = "auto". This config trains the same model, with no search.\n\n'
 
 
-def keep_choice(job: Job, settings: dict[str, Any], model: Path, path: Path | None) -> None:
-    """Write a model's config, with the paths of ``settings``; by default beside the model. Collective."""
-    path = path or model.with_name(f"{model.stem}.chosen.toml")
+def keep_choice(job: Job, settings: dict[str, Any], model: Path, path: Path | None, is_new: bool) -> None:
+    """Write a model's config, with the paths of ``settings``; by default beside the model. Collective.
+
+    Unless the model ``is_new``, a file that is there stays as it is, with any edits.
+    """
+    target = path or model.with_name(f"{model.stem}.chosen.toml")
 
     def write() -> dict[str, str]:
         with Source(model) as source:
-            write_atomically(path, HEADER + tomlkit.dumps(with_folders(source.json("config"), settings)))
+            text = HEADER + tomlkit.dumps(with_folders(source.json("config"), settings))
+            if path:  # the command's own output, which has been claimed
+                write_atomically(path, text)
+            elif is_new or not target.exists():
+                write_side_file(target, text)
             return dict(source.json("summary")["chosen"])
 
     if chosen := job.comm.on_root(write):
         job.say("\n  ".join(["train: chose", *(f"{key} = {value}" for key, value in chosen.items())]))
-    job.say(f"train: {path} repeats this without the search")
+    job.say(f"train: {target} repeats this without the search")
 
 
 def announce_verdict(job: Job, model: Path) -> None:

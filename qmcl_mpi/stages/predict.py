@@ -13,6 +13,8 @@ from ..base import Array, percent, slices
 from ..config.system import SystemConfig
 from ..domain.domain import Domain
 from ..equations.registry import describe
+from ..equations.solver import Solver
+from ..equations.system import System
 from ..errors import BlowUpError, InputError
 from ..evaluators.layout import ProcessGrid, Workload
 from ..evaluators.online import OnlineClosure
@@ -25,10 +27,11 @@ from ..native.library import chosen_path, describe_path, fallback_notice
 from ..parallel.partition import boxes, extent
 from ..parallel.sampling import mix
 from ..planning.plan import check_forecast
-from ..runtime.inputs import open_model, stored_system, warn_of_input
+from ..runtime.inputs import check_input, has_boundary_of, open_model, stored_system
 from ..runtime.job import Job
 from ..runtime.other_members import member_in_file
 from ..runtime.stage import claim
+from ..runtime.system_identity import check_model_system, check_same_parameters, file_record
 from ..solvers.stepper import Stepper
 from ..solvers.user_stepper import stepper_for
 from .forecast import Forecast, Start
@@ -79,18 +82,29 @@ def read_start(job: Job, file: Trajectories, solver: Stepper, counts: bool = Tru
     return Start(state, file.labels, f"{int(total[0]):016x}", history, file.quantities)
 
 
+def _boundary_in_file(source: TrajectoryFile, system: System, trained: Domain) -> Sequence[Any] | None:
+    """That which a file of ours records, if it is not the model's."""
+    stated = stored_domain(source)
+    if stated is None or stated.grid.ndim != trained.grid.ndim or has_boundary_of(stated.grid, trained, source):
+        return None
+    # An import may only have taken an axis for periodic, and a user's solver applies conditions of its own.
+    if "imported" in source.json("identity") or isinstance(system, Solver):
+        raise InputError(
+            f"{source.path} has the boundaries {stated.grid.boundary_setting}, but the model has "
+            f"{trained.grid.boundary_setting}; say with --boundary which ones hold"
+        )
+    return stated.grid.boundary_setting
+
+
 def _open_initial(
     job: Job, source: TrajectoryFile, trained: Domain, boundary: str | Sequence[Any] | None, timed: bool
 ) -> Trajectories:
-    path = source.path
     source.survey(trained.fields, trained.on(trained.grid, boundary).grid)
     domain = trained.on(grid_in(source, trained.fields[0], trained.grid), boundary)
-    stated = stored_domain(source)
-    if boundary is None and stated is not None and stated.grid.boundary != domain.grid.boundary:
-        job.warn(f"{path} has other boundaries than the model, whose own are used; --boundary sets them")
     file = Trajectories(source, domain, domain.fields, timed)
-    if domain.grid.cells != trained.grid.cells and physical(file.variable(domain.fields[0]), "x") is None:
-        job.warn(f"{path} has no coordinates, so its {domain.grid.cells} cells are taken to be as wide as the model's")
+    cells = domain.grid.cells
+    if cells != trained.grid.cells and physical(file.variable(domain.fields[0]), "x") is None:
+        job.warn(f"{source.path} has no coordinates, so its {cells} cells are taken to be as wide as the model's")
     return file
 
 
@@ -107,7 +121,7 @@ def predict(
     system_name: str | None = None,
     boundary: str | Sequence[Any] | None = None,
 ) -> None:
-    """The domain is that of ``initial``, with the model's own boundaries unless others are given. Collective."""
+    """The domain is that of ``initial``. Boundaries that are not given are the file's, or the model's. Collective."""
     comm = job.comm
     opened = open_model(comm, model_path, SystemConfig, changes)
     config, options = opened.config, opened.config.forecast
@@ -122,7 +136,9 @@ def predict(
             if trained.family:
                 config, trained = member_in_file(source, config, trained, changes or {})
                 system = stored_system(config, system_name, opened.source, trained)
+            boundary = boundary or _boundary_in_file(source, system, trained)
             file = _open_initial(job, source, trained, boundary, timed=options.history > 0)
+        comm.on_root(lambda: check_model_system(opened.source, system))
         domain, model = file.domain, opened.model.moved(file.domain)
         if domain.family and (excess := domain.family.excess(domain.member)):
             job.warn(excess)
@@ -135,13 +151,17 @@ def predict(
             job.warn(f"the draws of {model_path} are not calibrated, so its ensembles are too narrow; train it again")
         start = read_start(job, file, solver, grid.samples.is_root, options.history)
         in_training = from_summary(opened.summary)
-        warn_of_input(job, file, in_training)
+        check_input(job, file, in_training)
         start = replace(start, quantities=merged(in_training, start.quantities))
         identity: dict[str, Any] = {
             "system": describe(system),
             "model": opened.fingerprint,
             "initial": start.fingerprint,
         }
+        comm.on_root(lambda: check_same_parameters(file, system, domain.member.parameters))
+        remarks = comm.on_root(lambda: file_record(system, file.after(options.history), first_times=True))
+        if remarks:
+            identity["probe"] = remarks["probed"]["probe"]
         if domain != opened.model.domain:
             identity["geometry"] = domain.to_json()
         with claim(job, out, identity | forecast_identity(config), config.stored()) as stage:
@@ -161,6 +181,7 @@ def predict(
                         stage,
                         "predict",
                         config.resources.checkpoint_seconds,
+                        remarks,
                         training=opened.summary,
                         linear_baseline={"coefficients": model.linear_on_raw().tolist()},
                     )

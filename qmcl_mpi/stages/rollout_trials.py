@@ -275,6 +275,7 @@ class RolloutTrials(Trials[SystemConfig]):
             remembers=not self.spec(choice).conditioning.memoryless,
             memory=memory,
             climate=self._climate,
+            truth_error=self.problem.data.source.json("summary").get("truth_error"),
         )
         return judge(evidence, self.problem.system), noise
 

@@ -1,9 +1,12 @@
 """The validation trajectories of an equation, and the search on them."""
 
+from collections.abc import Sequence
 from contextlib import ExitStack
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
+
+import numpy as np
 
 from ..config.choices import obstacles
 from ..config.system import SystemConfig
@@ -11,12 +14,17 @@ from ..equations.solver import Solver
 from ..errors import InputError
 from ..fit.family import FamilyRollouts, mean_score
 from ..fit.search.spaces import search_spaces
-from ..fit.validation import LONGEST, hold_out, plan_rollouts, whole_spans
+from ..fit.validation import LONGEST, Span, hold_out, plan_rollouts, whole_spans
 from ..io.trajectories import Trajectories
+from ..parallel.communicator import Communicator
 from ..parallel.machine import one_blas_thread
 from ..runtime.family import Setup, TrainingSet
+from ..runtime.held_out import check_unseen, trajectory_marks
+from ..runtime.inputs import check_input
 from ..runtime.job import Job
 from ..runtime.stage import Stage
+from ..runtime.system_identity import needs_probe
+from .fine_runs import FineRuns
 from .generate import generate, generation_identity
 from .members import MemberData
 from .rollout_trials import Problem, RolloutTrials, SpectralTrials
@@ -32,12 +40,15 @@ def _identity_of(job: Job, setup: Setup, training: Trajectories) -> Any:
     """Of one member's validation data, which are checked."""
     config, system = setup.config, setup.system
     if not config.validation.file:
-        is_cut = not config.validation.initial
-        return (
-            "cut from training"
-            if is_cut
-            else generation_identity(validation_settings(config), system, "validation")["validation"]
-        )
+        if not config.validation.initial:
+            return "cut from training"
+        settings = validation_settings(config)
+        identity = generation_identity(settings, system, "validation")["validation"]
+        if needs_probe(system):
+            with np.errstate(all="ignore"):
+                runs = FineRuns(job.comm, [replace(setup, config=settings)], "validation")
+                identity |= runs.probe(runs.recordings[0])
+        return identity
     with job.comm.agreement():
         data = setup.open(config.validation.file, with_terms=False)
     with data.source:
@@ -45,8 +56,7 @@ def _identity_of(job: Job, setup: Setup, training: Trajectories) -> Any:
             raise InputError(f"{data.path} has another grid or time step than {training.path}")
         if max(data.lengths) < 2:
             raise InputError("validation.file has no step past an initial state to compare")
-        if data.path.samefile(training.path):
-            raise InputError(f"validation.file is the training file, {training.path}; keep them apart")
+        check_input(job, data, training.quantities)
         return data.scan(job.comm, system.positive)
 
 
@@ -75,6 +85,11 @@ def _validation_file(config: SystemConfig, training: Trajectories, stage: Stage)
     return None
 
 
+def _check_unseen(comm: Communicator, data: Trajectories, validation: Trajectories, spans: Sequence[Span]) -> None:
+    names = [f"trajectory {span.trajectory} of {validation.path}" for span in spans]
+    check_unseen(trajectory_marks(comm, validation, spans), trajectory_marks(comm, data), names, "the training data")
+
+
 def pose(config: SystemConfig, training: TrainingSet, stage: Stage, files: ExitStack) -> Problem:
     """Collective."""
     comm, path = stage.job.comm, _validation_file(config, training.reference, stage)
@@ -88,6 +103,7 @@ def pose(config: SystemConfig, training: TrainingSet, stage: Stage, files: ExitS
                 validation = setup.open(path, with_terms=False)
             files.enter_context(validation.source)
             spans = whole_spans(validation.lengths)
+        _check_unseen(comm, data, validation, spans)
         members.append(MemberData(setup.system, data, setup.file(stage.folder / "windows.scratch")))
         planned.append(plan_rollouts(comm, setup.system, validation, spans, setup.config.forecast, effort))
     rollouts, baselines = zip(*planned, strict=True)

@@ -1,5 +1,6 @@
 """The whole job, stage after stage, in one folder."""
 
+from contextlib import ExitStack
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -9,6 +10,8 @@ from ..config.system import SystemConfig
 from ..errors import InputError
 from ..planning.plan import check_forecast, check_training, expected_workload, sizes_of
 from ..runtime.family import Setup, setups_of
+from ..runtime.held_out import check_unseen, trajectory_marks
+from ..runtime.inputs import check_input
 from ..runtime.job import Job
 from ..runtime.solver_inputs import completed
 from ..runtime.stage import locked
@@ -71,16 +74,45 @@ def online_settings(config: SystemConfig) -> dict[str, Any]:
     return {f"{name}.{key}": value for name, section in sections.items() for key, value in section.items()}
 
 
+def _has_files(config: SystemConfig) -> bool:
+    return bool(config.training.file or config.test.file)
+
+
+def _check_test(job: Job, config: SystemConfig, training: Path, truth: Path) -> None:
+    """Refuse test trajectories that training or validation will see, or that have other units. Collective."""
+    comm = job.comm
+    paths = [training]
+    if config.validation.file:
+        paths.append(Path(config.validation.file))
+    with ExitStack() as files:
+        with comm.agreement():
+            system = config.system.load()
+            test = Setup(config, system).open(truth, with_terms=False)
+            files.enter_context(test.source)
+            seen = []
+            for setup in setups_of(config, system)[0]:
+                for path in paths:
+                    seen.append(setup.open(path, with_terms=False))
+                    files.enter_context(seen[-1].source)
+        marks = trajectory_marks(comm, test)
+        names = [f"trajectory {number} of {truth}" for number in range(test.count)]
+        for data in seen:
+            check_input(job, test, data.quantities)
+            check_unseen(marks, trajectory_marks(comm, data), names, str(data.path))
+
+
 def run(job: Job, config: SystemConfig, out: Path) -> dict[str, Any]:
     """Collective."""
     with job.comm.agreement():
         config = completed(config, config.training.file)
     preflight(job, config, "test", out)
-    if shared := sorted(set(config.test.initial) & set(config.training.initial)):
-        job.warn(f"test.initial repeats the training trajectories {shared}; their errors are in-sample")
+    shared = sorted(set(config.test.initial) & set(config.training.initial))
+    if shared and config.spin_up("test") == config.spin_up("training") and not (config.is_family or _has_files(config)):
+        raise InputError(f"test.initial repeats the training trajectories {shared}; keep them apart")
     with locked(job.comm, out / ".lock", out):
         training = trajectories(job, config, "training", out / "training.h5")
         truth = trajectories(job, config, "test", out / "truth.h5")
+        _check_test(job, config, training, truth)
         train(job, config, training, out / "model.h5")
         predict(job, out / "model.h5", truth, out / "prediction.h5", online_settings(config), config.system.name)
         metrics = evaluate(job, out / "prediction.h5", truth, out, config.system.name, config.evaluation)

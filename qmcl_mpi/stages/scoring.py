@@ -1,5 +1,6 @@
 """Letting the user's own closed run choose among candidates."""
 
+import ast
 import hashlib
 import inspect
 import math
@@ -15,6 +16,7 @@ from ..config.choices import Choice
 from ..equations.registry import import_source
 from ..errors import BlowUpError, InputError, QmclError
 from ..io.checksum import fingerprint
+from ..io.reader import Source
 from ..parallel.communicator import Communicator
 from ..parallel.partition import deal
 from ..parallel.startup import in_place_of_world, meet_after_user_code
@@ -48,7 +50,8 @@ class Scorer:
             raise InputError(f"the score {given!r} must be a function of two arguments, (model, comm)") from None
         identity = {"name": getattr(function, "__qualname__", type(function).__name__)}
         if (code := getattr(function, "__code__", None)) and Path(code.co_filename).is_file():
-            identity["source"] = hashlib.sha256(Path(code.co_filename).read_bytes()).hexdigest()[:16]
+            statements = ast.unparse(ast.parse(Path(code.co_filename).read_bytes()))  # without comments and layout
+            identity["source"] = hashlib.sha256(statements.encode()).hexdigest()[:16]
         return cls(function, identity)
 
     def _call(self, model: Path, group: Communicator) -> Any:
@@ -75,6 +78,37 @@ class Scorer:
             raise InputError(f"the score must return a number, or None after a blow-up, not {found!r:.60}")
         return float(found) if math.isfinite(found) else None
 
+    def changes_since(self, model: Path, comm: Communicator) -> list[str]:
+        """Whether it still gives a finished ``model`` the score that chose it. Collective.
+
+        The function may read files and import modules, so only running it can tell.
+        """
+        summary = comm.on_root(lambda: _summary_if_any(model))
+        ranks = summary.get("score_ranks", math.inf)
+        if ranks > comm.size:
+            return []
+        group = comm.split([int(rank >= ranks) for rank in range(comm.size)])
+
+        def score() -> float:
+            with comm.agreement():
+                found = self.score(model, group) if comm.rank < ranks else None
+            return comm.on_root(lambda: math.inf if found is None else found)
+
+        now = score()
+        gap = abs(now - summary["score"])
+        # A score with random numbers in it differs from itself too.
+        if math.isclose(now, summary["score"], rel_tol=1e-6) or gap <= 10 * abs(score() - now):
+            return []
+        return [f"its score was {summary['score']:.6g}, now {now:.6g}"]
+
+
+def _summary_if_any(model: Path) -> dict[str, Any]:
+    try:
+        with Source(model, "model") as source:
+            return source.json("summary")
+    except InputError:
+        return {}
+
 
 class ClosedRuns:
     """Groups of ranks score candidates side by side. ``write`` gives a candidate's file, or None if its fit failed."""
@@ -97,6 +131,7 @@ class ClosedRuns:
         scores = comm.gather(score)
         for colour, (index,) in enumerate(groups.items):
             found = self._record(choices[index])["score"] = scores[groups.colours.index(colour)]
+            self._record(choices[index])["score_ranks"] = groups.colours.count(colour)
             self._journal.say(choices[index], "the closed run failed" if found is None else f"closed run {found:.3g}")
         self._journal.safe_point(save=True)
 

@@ -17,11 +17,13 @@ from ..errors import InputError
 from ..io.checksum import fingerprint
 from ..io.data_file import Stretch
 from ..io.dataset import Dataset
-from ..io.writer import Output, Schema, Variable, write_atomically
+from ..io.side_files import claim_as_ours, set_aside, write_side_file
+from ..io.writer import Output, Schema, Variable
 from ..parallel.communicator import Communicator
-from ..report.metrics import METRICS_VERSION, aligned
+from ..report.metrics import IN_SAMPLE, METRICS_VERSION, aligned
 from ..report.offline.metrics import Sums, skill_table
-from ..runtime.data_inputs import grid_for, open_for_model, warn_of_files
+from ..runtime.data_inputs import check_files, grid_for, open_for_model
+from ..runtime.held_out import overlaps_sample, snapshot_marks
 from ..runtime.inputs import open_model
 from ..runtime.job import Job
 from ..runtime.splits import snapshots
@@ -64,7 +66,9 @@ def _write_maps(
     schema = Schema("maps", {"output": len(config["data"]["outputs"]), **sides}, variables, {"config": config})
     output = Output(job.comm, path).create(schema)
     output.write(pieces)
+    job.comm.on_root(lambda: set_aside(path))
     output.publish({"summary": {"axes": axes, "is_part": len(dataset.cells) > 2 or max(cells) > MAP_SIDE}})
+    job.comm.on_root(lambda: claim_as_ours(path))
 
 
 def measure_skill(
@@ -75,11 +79,14 @@ def measure_skill(
     opened = open_model(comm, model_path, DataConfig, changes)
     config, training = opened.config, dict(opened.summary)
     with opened.source, open_for_model(comm, patterns, opened, config.data.names) as dataset:
-        warn_of_files(job, dataset, opened.summary)
+        check_files(job, dataset, opened.summary)
         contents = dataset.scan(comm)
         unseen = _unseen(dataset, contents, training.pop("seen", {}))
+        sample = training.pop("seen_sample", [])
+        if unseen and overlaps_sample(snapshot_marks(comm, dataset, unseen), sample):
+            unseen = []
         if not unseen:
-            job.warn("training has seen every one of these snapshots, so the figures are too good")
+            job.warn(IN_SAMPLE)
         stretches = unseen or dataset.runs(range(len(dataset.paths)))
         identity = {
             "model": opened.fingerprint,
@@ -114,8 +121,8 @@ def measure_skill(
         with locked(comm, out / ".metrics.lock", out / "metrics.json"):
             _write_maps(job, closure, dataset, stretches[-1], sums, out / "maps.h5", config.stored())
             text = json.dumps(metrics, indent=1, allow_nan=False) + "\n"
-            comm.on_root(lambda: write_atomically(out / "metrics.json", text))
-    kind = "held-out " if unseen else ""
+            comm.on_root(lambda: write_side_file(out / "metrics.json", text))
+    kind = "held-out " if unseen else "training "
     job.say("\n".join([f"skill on {metrics['snapshots']:,} {kind}snapshots:", *aligned(skill_table(metrics))]))
     if metrics["novel_fraction"]:
         job.warn(f"the inputs leave the training data in {percent(metrics['novel_fraction'])} of cells")

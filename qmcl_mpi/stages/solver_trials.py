@@ -17,9 +17,8 @@ from ..fit.learner import HeadLearner, Learner
 from ..fit.program_loss import ProgramLoss
 from ..fit.solver_patches import SolverPatches
 from ..io.checksum import fingerprint
-from ..io.writer import Output
 from ..model.model import InMemory, model_from
-from ..model.noise import Noise
+from ..solvers.failures import check_alive
 from ..solvers.program import ProgramRuns
 from .journal import NoClosureError
 from .members import InUsersSolver
@@ -61,15 +60,8 @@ class SolverTrials(RolloutTrials):
         own = next(filter(None, (failures.last for failures in self._failures)), None)
         return next(filter(None, self.comm.gather(own)), None)
 
-    def _is_given_up(self) -> bool:
-        return bool(self.comm.max(int(any(failures.given_up for failures in self._failures))))
-
     def _watch(self) -> None:
-        if self._is_given_up():
-            raise SolverError(
-                f"most of the time goes into a solver that dies: {self._last_failure()}. The work is saved, and the "
-                "same command goes on from there unless the solver's own file has changed"
-            )
+        check_alive(self.comm, self._failures)
 
     def _objective(self, learner: Learner, choice: Choice, slots: int) -> Any:
         member = self._members[0]
@@ -88,25 +80,12 @@ class SolverTrials(RolloutTrials):
         model = model_from(InMemory(self._arrays(learner, spec)), spec)
         return weights_of(ModelPart(model, ForecastSettings(limiter=False), 1))
 
-    def _save_if_given_up(self) -> None:
-        """After closed runs, whose failures would otherwise be held against their candidate."""
-        if self._is_given_up():
-            self.journal.safe_point(save=True)
-        self._watch()
-
-    def _validation_error(self, choice: Choice) -> float:
-        error = super()._validation_error(choice)
-        self._save_if_given_up()
-        return error
-
-    def _write(self, choice: Choice, noise: Noise, output: Output) -> dict[str, Any]:
-        summary = super()._write(choice, noise, output)
-        self._save_if_given_up()
-        return summary
-
     def fill(self) -> dict[str, Any]:
         try:
             summary = super().fill()
+        except SolverError:
+            self.journal.safe_point(save=True)
+            raise
         except NoClosureError as error:
             if failure := self._last_failure():
                 raise NoClosureError(f"{error}. The solver's last failure: {failure}") from None

@@ -48,7 +48,10 @@ class SupervisedTrials(Trials[DataConfig]):
     ) -> None:
         super().__init__(config, domain, stage, search_spaces(config, domain))
         self._splits, self._scorer, self._files = splits, scorer, files
+        if any(space.remembers for space in self.spaces) or config.forecast.ensemble:
+            splits.dataset.check_consecutive()
         self._cached: dict[Tiling, list[TileCache]] = {}
+        self.final_score: dict[str, float] = {}
         self._remark = UNSCORED if config.closure.method == "auto" else ""
 
     def _cache(self, tiling: Tiling) -> list[TileCache]:
@@ -137,6 +140,7 @@ class SupervisedTrials(Trials[DataConfig]):
         if not math.isfinite(score := runs([choice])[0]):
             raise QmclError("the closed run failed with every candidate, so no model was written")
         self._remark = f" Your closed run scores it {score:.3g}."
+        self.final_score = {"score": score, "score_ranks": self.journal.records[fingerprint(choice)]["score_ranks"]}
         return choice
 
     def _verdict_and_noise(self, choice: Choice, memory: MemoryFinding | None) -> tuple[dict[str, Any], Noise]:

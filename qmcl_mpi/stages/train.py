@@ -1,8 +1,9 @@
 """The stage that turns trajectories, or files of inputs and outputs, into a model file."""
 
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import ExitStack
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -19,13 +20,16 @@ from ..io.quantity import to_summary
 from ..parallel.machine import keep_freed_memory, one_blas_thread, peak_memory
 from ..planning.plan import check_training
 from ..planning.supervised import check_fitting
-from ..runtime.data_inputs import grid_of, warn_of_files
+from ..runtime.data_inputs import check_files, check_zero_means, grid_of
 from ..runtime.family import TrainingSet, check_dimensions
-from ..runtime.inputs import warn_of_input
+from ..runtime.held_out import sample_of, trajectory_marks
+from ..runtime.inputs import check_input
 from ..runtime.job import Job
 from ..runtime.solver_inputs import check_on_data, completed
 from ..runtime.splits import open_splits
 from ..runtime.stage import Stage, claim
+from ..runtime.system_identity import STATES, model_record, needs_probe, probe_on, spread_states
+from ..solvers.symmetry_check import check_equation_symmetries
 from .outcome import announce_verdict, keep_choice
 from .rollouts import train_validated, validation_identity
 from .scoring import Score, Scorer
@@ -49,22 +53,27 @@ def _train(
     out: Path,
     chosen: Path | None,
     fill: Callable[[Stage], dict[str, Any]],
+    changed: Sequence[str] = (),
 ) -> None:
-    """The automatic closure also writes the config that it chose, by default beside ``out``."""
-    with claim(job, out, identity, config.stored()) as stage:
-        if not stage.finished:
+    """The automatic closure also writes the config that it chose, by default beside ``out``.
+
+    ``changed`` says why a finished model of this ``identity`` is out of date all the same.
+    """
+    with claim(job, out, identity, config.stored(), lambda _: list(changed)) as stage:
+        is_new = not stage.finished
+        if is_new:
             start, summary = time.monotonic(), fill(stage)
             summary |= {"ranks": job.comm.size, "peak_memory": int(job.comm.max(peak_memory()))}
             stage.publish(summary | {"seconds": time.monotonic() - start}, sealed=True)
         if config.closure.method == "auto":
-            keep_choice(job, config.stored(), out, chosen)
+            keep_choice(job, config.stored(), out, chosen, is_new)
     announce_verdict(job, out)
 
 
 def _check_training_set(job: Job, config: SystemConfig, system: System, training: TrainingSet, out: Path) -> None:
     domain = training.own_domain
     for _, data in training.members:
-        warn_of_input(job, data, {})
+        check_input(job, data, {})
     if system.swap and not domain.swap and config.training.symmetries:
         job.warn(f"{type(system).__name__}.swap needs cells as wide in y as in x, so this closure will not respect it")
     check_training(job, config, system, [(data.domain, data.lengths) for _, data in training.members], out)
@@ -75,6 +84,22 @@ def _check_training_set(job: Job, config: SystemConfig, system: System, training
     if excess := domain.family.excess(domain.member):
         job.warn(f"with the values of [grid] and [system], {excess}")
     job.comm.on_root(lambda: check_dimensions(*training.members[0]))
+
+
+def _checked_on_data(job: Job, config: SystemConfig, training: TrainingSet) -> dict[str, Any]:
+    """Test what the system declares, and give what it computes as an entry of the model's identity. Collective."""
+    probes = []
+    for setup, data in training.members:
+        system = setup.system
+        if isinstance(system, Solver):
+            check_on_data(job, config, system, data)
+        with job.comm.agreement():
+            if job.comm.is_root and config.training.symmetries and not isinstance(system, Solver):
+                check_equation_symmetries(system, data.domain, spread_states(system, data))
+        if needs_probe(system):
+            statistics = config.closure.statistics or ()
+            probes.append(job.comm.on_root(partial(probe_on, system, data, False, statistics)))
+    return {"probe": probes} if probes else {}
 
 
 def train(job: Job, config: SystemConfig, data_path: Path, out: Path, chosen: Path | None = None) -> None:
@@ -88,6 +113,12 @@ def train(job: Job, config: SystemConfig, data_path: Path, out: Path, chosen: Pa
             summary = train_spectral(job, config, system, training.reference, stage)
         seconds = [data.source.json("summary").get("seconds") for _, data in training.members]
         summary |= to_summary(training.reference.quantities)
+        seen = [marks for _, data in training.members for marks in trajectory_marks(job.comm, data)]
+        summary["seen_sample"] = sample_of(seen)
+        if needs_probe(system):
+            entry, variable, states = job.comm.on_root(lambda: model_record(training.members[0][0].system, reference))
+            stage.output.append(STATES, variable, states)
+            summary |= entry
         return summary | {"generate_seconds": sum(filter(None, seconds)) or None}
 
     with ExitStack() as files:
@@ -98,10 +129,9 @@ def train(job: Job, config: SystemConfig, data_path: Path, out: Path, chosen: Pa
         _check_training_set(job, config, system, training, out)
         contents = [data.scan(job.comm, system.positive) for _, data in training.members]
         inputs = {"data": contents if config.is_family else contents[0], "geometry": training.own_domain.to_json()}
+        reference = training.reference
         inputs |= validation_identity(job, config, training) if validates else {}
-        for setup, data in training.members:
-            if isinstance(setup.system, Solver):
-                check_on_data(job, setup.system, data)
+        inputs |= _checked_on_data(job, config, training)
         if not config.model_fields_set & {"closure", *MODEL_SECTIONS}:
             job.say(POINTER)
         _train(job, config, training_identity(config, system) | inputs, out, chosen, fill)
@@ -136,20 +166,17 @@ def train_on_files(
         job.say(f"train: the boundaries are {ends}{'' if config.data.boundary else ', as the data suggest'}")
         keep_freed_memory()
         with ExitStack() as files, one_blas_thread():
-            summary = SupervisedTrials(config, config.domain(grid), splits, stage, scorer, files).fill()
+            trials = SupervisedTrials(config, config.domain(grid), splits, stage, scorer, files)
+            summary = trials.fill() | trials.final_score
+        summary["seen_sample"] = sample_of(seen)
         return summary | to_summary(dataset.quantities) | {"split": splits.describe(), "seen": splits.seen(contents)}
 
     with splits.dataset as dataset:
-        warn_of_files(job, dataset, {})
+        check_files(job, dataset, {})
         grid = grid_of(comm, dataset, config.data, splits.training)
         check_fitting(job, config, splits, grid, out)
         contents = dataset.scan(comm)
-        splits.check_apart(contents)
-        _train(
-            job,
-            config,
-            _files_identity(config, grid, fingerprint(splits.identity(contents)), scorer),
-            out,
-            chosen,
-            fill,
-        )
+        seen = splits.check_apart(comm)
+        comm.on_root(lambda: check_zero_means(dataset, config.data, grid, splits.training))
+        identity = _files_identity(config, grid, fingerprint(splits.identity(contents)), scorer)
+        _train(job, config, identity, out, chosen, fill, scorer.changes_since(out, comm) if scorer else ())

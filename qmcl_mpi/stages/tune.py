@@ -5,6 +5,7 @@ import json
 import math
 import shutil
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -92,7 +93,7 @@ def tune(job: Job, config: SystemConfig, out: Path) -> None:
         job.say(f"tune: {len(candidates)} candidates on {len(groups.items)} group(s) of ranks")
         with comm.agreement(), job.progress("tune", len(mine)) as progress:
             for i in mine:
-                if not worker.comm.on_root(records[i].exists):
+                if not worker.comm.on_root(partial(_has_score, records[i])):
                     _keep(worker, records[i], _score(worker, trials[i], files[0], files[1], records[i].with_suffix("")))
                     worker.stop_if_asked()
                 progress(1)
@@ -116,6 +117,11 @@ def _keep_automatic_choice(job: Job, config: SystemConfig, out: Path) -> None:
         training = trajectories(scratch, config, "training", folder / "training.h5")
         train(scratch, config, training, folder / "model.h5", chosen=out)
     comm.on_root(lambda: shutil.rmtree(folder, ignore_errors=True))
+
+
+def _has_score(record: Path) -> bool:
+    """A failure may have passed, so it is tried again."""
+    return record.exists() and json.loads(record.read_text())["error"] is not None
 
 
 def _keep(worker: Job, record: Path, score: dict[str, Any]) -> None:

@@ -53,7 +53,7 @@ FILES = [
     (spoilt("a", np.inf), {"data.mask": "wet", "data.files": "b.nc"}, "which the mask 'wet' takes for valid"),
     (GOOD.assign(wet=0 * GOOD.a), {"data.mask": "wet", "data.files": "b.nc"}, "leaves no valid cell"),
     (GOOD.assign(s=0 * GOOD.s + 1), {"data.files": "b.nc"}, "nothing to learn: s has one value"),
-    (flow(), {"test.file": "b.nc"}, "holds the same data as a.nc"),
+    (flow(), {"test.file": "b.nc"}, "b.nc is held out, but holds the same data as"),
 ]
 CASES = [(None, *case) for case in SETTINGS] + FILES
 

@@ -18,7 +18,6 @@ from qmcl_mpi.domain.domain import Domain
 from qmcl_mpi.domain.grid import Grid
 from qmcl_mpi.domain.stencils import local_stencil
 from qmcl_mpi.equations.burgers import Burgers
-from qmcl_mpi.equations.registry import _check
 from qmcl_mpi.equations.system import domain_of
 from qmcl_mpi.parallel.communicator import Communicator
 from qmcl_mpi.solvers.finite_volume import FiniteVolume
@@ -222,15 +221,3 @@ def test_a_bad_declaration_is_named(line, cause, tmp_path):
         (tmp_path / "own.py").write_text(f"{file.read()}\n\nclass Own(Channel):\n    {line}\n")
     with pytest.raises(InputError, match=cause):
         qmcl_mpi.generate(channel({"system.name": f"{tmp_path}/own.py:Own"}), tmp_path / "out.h5", quiet=True)
-
-
-@pytest.mark.filterwarnings("ignore:Field name")
-def test_a_parameter_or_a_method_may_have_the_name_of_a_declaration():
-    class Own(qmcl_mpi.ConservationLaw):
-        dimensions: int = 1
-
-        def balance(self):
-            return 0.0
-
-    _check(Own)
-    assert domain_of(Own(dimensions=3), on_line(4, "periodic"), 1.0).balance is None

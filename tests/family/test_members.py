@@ -120,7 +120,7 @@ def test_a_forecast_takes_its_member_from_the_file_or_the_user(viscous, tmp_path
     np.testing.assert_allclose(read(bare, "u"), read(own, "u"), atol=1e-9)
     with h5py.File(own) as file:
         assert json.loads(file.attrs["identity"])["system"]["viscosity"] == 0.0025
-        assert file.attrs["format_version"] == 3
+        assert file.attrs["format_version"] == 4
     member = {"spacing": 1 / 32, "time_step": 0.2 / 32, "parameters": {"viscosity": 0.0025}}
     with Closure(viscous / "model.h5", cells=[32], **member) as closure:
         np.testing.assert_allclose(closure.fluxes(read(truth, "u")[:1, 0])[0][0, :-1], read(own, "flux_u")[0, 0])

@@ -45,7 +45,7 @@ class MadeUp:
 
 
 def space(changes=None, lengths=(), members=1):
-    settings = config(changes or {}, name="euler")
+    settings = config({"grid.scheme": "llf"}, changes or {}, name="euler")
     domain = settings.domain(system := settings.system.load())
     return search_spaces(settings, domain, system, lengths, (members - 1) * [(domain, lengths)])[0]
 

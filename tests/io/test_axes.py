@@ -73,9 +73,10 @@ def test_a_sweep_counts_trajectories_whatever_its_name_sounds_like(name, importe
     assert f"warning: {name} of u is taken to count trajectories" in imported.said
 
 
-def test_a_plain_axis_that_may_be_space_gets_a_warning(imported):
-    imported.gives({"u": PLANE, "t": TIME, "x": X, "lat": Y}, {"u": np.moveaxis(PLANE, 2, 0)})
-    assert "if it is lat, pass --axes" in imported.said
+def test_a_plain_axis_that_may_be_space_is_a_question(imported):
+    arrays = {"u": PLANE, "t": TIME, "x": X, "lat": Y}
+    imported.refuses(arrays, "or run along lat; say which with --axes")
+    imported.gives(arrays, {"u": np.moveaxis(PLANE, 2, 0)}, axes=["time", "x", "trajectory"])
 
 
 def test_layers_before_the_time_stay_layers(imported):

@@ -72,7 +72,8 @@ def test_what_disagrees_is_refused(cause, opened):
 
 def test_units_may_be_spelt_differently(opened):
     assert opened(with_units("s", "m/s"), with_units("s", "meters second**-1"))[1] == ""
-    assert "s in psu, not 1e-3" in opened(with_units("s", "1e-3"), with_units("s", "psu"))[1]
+    with pytest.raises(qmcl_mpi.InputError, match=r"s in psu, not 1e-3 .* spell them alike"):
+        opened(with_units("s", "1e-3"), with_units("s", "psu"))
 
 
 @pytest.mark.parametrize(

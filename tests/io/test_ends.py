@@ -69,13 +69,11 @@ def test_only_a_whole_circle_of_longitude_is_periodic(imported):
 def test_a_channel_in_degrees_stays_periodic_if_its_fields_join_up(imported):
     channel = np.sin(np.pi * X[:, None] + TIME[:, None, None] + 0.3) + Y
     assert periodic(imported(on_the_globe(5 * X, 40 + Y, channel))) == [True, False]
-    assert "warning: x: it spans only 10 degrees" in imported.said
+    assert "periodic over only 10 degrees" in imported.said
 
 
-def test_fields_that_jump_across_the_ends_get_a_warning(imported):
-    assert periodic(imported(line(u=X + TIME[:, None]))) == [True]
-    assert "warning: x: the fields jump across its ends" in imported.said
-    imported(line(u=X + TIME[:, None]), boundary=["wall"])
-    assert "warning" not in imported.said
-    imported(line(u=np.sin(np.pi * X + TIME[:, None] + 0.3)))
-    assert "warning" not in imported.said
+def test_fields_that_jump_across_the_ends_need_a_boundary(imported):
+    imported.refuses(line(u=X + TIME[:, None]), "along x, the fields jump across the ends", "--boundary wall")
+    assert periodic(imported(line(u=X + TIME[:, None]), boundary=["wall"])) == [False]
+    assert periodic(imported(line(u=X + TIME[:, None]), boundary=["periodic"])) == [True]
+    assert periodic(imported(line(u=np.sin(np.pi * X + TIME[:, None] + 0.3)))) == [True]

@@ -135,14 +135,17 @@ def test_fine_snapshots_give_a_closure_with_no_grid_in_the_config(tmp_path):
         x=read(tmp_path / "fine.h5", "x"),
         t=read(tmp_path / "fine.h5", "time"),
     )
-    options = ImportOptions(["depth=h", "q"], times=slice(None, None, 4), system="shallow_water", cells=[12])
+    options = ImportOptions(
+        ["depth=h", "q"], times=slice(None, None, 4), system="shallow_water", cells=[12], scheme="llf"
+    )
     import_file(source, tmp_path / "data.h5", options)
     # Snapshots fix a flux up to a constant in space, and the trapezoidal rule estimates that constant.
     gap = read(tmp_path / "data.h5", "flux_h", "flux_q") - read(ours, "flux_h", "flux_q")
     assert abs(gap.mean(axis=-1)).max() < 0.05 * abs(read(ours, "flux_q")).max()
     assert np.ptp(gap, axis=-1).max() < 0.05 * abs(read(ours, "flux_q")).max()
+    qmcl_mpi.generate(config(TINY), tmp_path / "test.h5", split="test")
     (tmp_path / "own.toml").write_text(
-        'system.name = "shallow_water"\ntraining.file = "data.h5"\ntest.file = "ours.h5"\n'
+        'system.name = "shallow_water"\ntraining.file = "data.h5"\ntest.file = "test.h5"\n'
         "basis = {size = 90, rank = 300, bandwidth_factor = 4, delays = 2}\nforecast.steps = 10\n"
     )
     errors = qmcl_mpi.run(tmp_path / "own.toml", tmp_path / "run")["errors"]

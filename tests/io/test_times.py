@@ -108,9 +108,10 @@ def test_a_declared_step_mends_jitter_and_useless_times(times, imported):
     imported.gives(line().assign_coords(time=times), {"u": LINE}, time_step=0.25)
 
 
-def test_single_precision_is_warned_of(imported):
-    imported(line().assign_coords(time=np.float32(20000 + np.arange(7) / 24)))
-    assert "uncertain by 0.8%; if you know it, give --time-step" in imported.said
+def test_single_precision_needs_a_time_step(imported):
+    rounded = line().assign_coords(time=np.float32(20000 + np.arange(7) / 24))
+    imported.refuses(rounded, "uncertain by 0.8%; give it with --time-step")
+    imported.gives(rounded, {"u": LINE}, step=1 / 24, time_step=1 / 24)
 
 
 @pytest.mark.parametrize("at", [0, [0]])

@@ -70,7 +70,7 @@ def test_no_other_axis_passes_for_trajectories(change, tiny, tmp_path):
         forecast_from(tiny, tmp_path / "start.nc", tmp_path)
 
 
-def test_units_and_long_names_go_from_an_import_to_the_forecast_and_its_figures(tiny, imported, tmp_path, capfd):
+def test_units_and_long_names_go_from_an_import_to_the_forecast_and_its_figures(tiny, imported, tmp_path):
     data = load(tiny / "training.h5").rename(h="depth").transpose("x", ...)
     data["time"] = ("time", 1000 * data.time.values, {"units": "ms"})
     data.depth.attrs, data.x.attrs = {"units": "µm", "long_name": "depth in $"}, {"units": "km"}
@@ -88,8 +88,8 @@ def test_units_and_long_names_go_from_an_import_to_the_forecast_and_its_figures(
     assert labels >= {"x [km]", "time [s]", r"depth in \$ [µm]"}
     found.h.attrs["units"] = "m"
     found.to_netcdf(tmp_path / "other.nc", engine="h5netcdf")
-    qmcl_mpi.predict(model, tmp_path / "other.nc", tmp_path / "other.h5", quiet=True)
-    assert "has h in m, not µm" in capfd.readouterr().err
+    with pytest.raises(qmcl_mpi.InputError, match="has h in m, not µm as in training"):
+        qmcl_mpi.predict(model, tmp_path / "other.nc", tmp_path / "other.h5", quiet=True)
 
 
 @pytest.mark.parametrize(("halo", "endpoint"), [(0, 1), (2, 0)])

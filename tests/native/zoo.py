@@ -11,7 +11,7 @@ CUBE = """
 import numpy as np, qmcl_mpi
 class Cube(qmcl_mpi.ConservationLaw):
     ndim = 3
-    def initial(self, value, x, y, z): return [np.sin(2 * np.pi * (x + value / 7)) * np.cos(2 * np.pi * (y - z))]
+    def initial(self, value, x, y, z): return [np.sin(2 * np.pi * (x + value / 7.3)) * np.cos(2 * np.pi * (y - z))]
     def physical_flux(self, u, axis): return (1 + axis) * u * u / 2
     def speed(self, u, axis): return (1 + axis) * abs(u[0])
 """

@@ -1,5 +1,6 @@
 """The automatic closure as users meet it: what it says, stores, keeps and refuses."""
 
+import html
 import json
 import os
 import re
@@ -37,7 +38,7 @@ def test_a_run_beats_the_baselines_and_says_what_it_chose(searched):
     assert errors["qmcl"]["mean"] < min(0.2 * errors["none"]["mean"], 0.8 * errors["muscl"]["mean"])
     assert training["verdict"]["sound"]
     assert f"verdict: {training['verdict']['text']}" in log
-    assert training["verdict"]["text"] in page
+    assert html.escape(training["verdict"]["text"]) in page
     assert set(training["chosen"]) == set(FIXED)
     for key, value in training["chosen"].items():
         assert f"{key} = {value}" in log
@@ -46,7 +47,7 @@ def test_a_run_beats_the_baselines_and_says_what_it_chose(searched):
     assert not list(searched.glob(".*"))
     with xarray.open_dataset(searched / "model.h5") as model:
         assert model.key.dims == ("sample", "query")
-        assert model.attrs["format_version"] == 2
+        assert model.attrs["format_version"] == 4
 
 
 @pytest.mark.slow
@@ -195,7 +196,7 @@ def test_a_killed_training_goes_on_to_the_same_model_on_other_ranks(searched, tm
 BAD = [
     ({"closure.method": "automatic"}, "must be 'spectral', 'auto' or 'refined'"),
     ({"closure.method": "spectral"}, "[refinement] needs closure.method"),
-    ({"closure.method": "refined"}, "closure.method = 'refined' needs"),
+    ({"closure.method": "refined", "conditioning.every": 2}, "closure.method = 'refined' needs"),
     ({"closure.method": "refined", "closure.cost": 2}, "closure.cost steers"),
     ({"closure.cost": 0}, "closure.cost = 0"),
     ({"training.target": "instantaneous"}, "set training.target = 'step_exact'"),
@@ -297,4 +298,4 @@ def test_many_data_get_wider_rounds_which_the_chosen_config_repeats(refined, tmp
     assert len(windows) > 3 and windows[:3] == [32, 32, 64] and windows[-1] > 64
     assert same_model(model, qmcl_mpi.train(chosen(model), refined / "training.h5", tmp_path / "again.h5"))
     with xarray.open_dataset(model) as stored:
-        assert stored.attrs["format_version"] == 3
+        assert stored.attrs["format_version"] == 4

@@ -19,7 +19,7 @@ def test_a_closure_from_data_conserves_as_a_face_flux(tmp_path):
     changes = {"data.form": "flux", "data.symmetries": [{"mirror": "y"}], "refinement.minibatches": [40, 200]}
     config = settings(save(tmp_path / "data.nc", flow(times=60)), FIXED, changes, {"measurement.growth": 2.0})
     assert qmcl_mpi.run(config, tmp_path, quiet=True)["outputs"]["s"]["r2"] > 0.9
-    assert xarray.load_dataset(tmp_path / "model.h5", engine="h5netcdf").format_version == 3
+    assert xarray.load_dataset(tmp_path / "model.h5", engine="h5netcdf").format_version == 4
     state = flow(seed=5).isel(time=0)
     with qmcl_mpi.Closure(tmp_path / "model.h5", mask=wet, boundary=["open", "periodic"]) as closure:
         assert closure.outputs == ("flux_y_s", "flux_x_s")
@@ -104,7 +104,7 @@ def test_an_equation_is_closed_around_an_island(around_an_island):
         assert 0.8 < wet.mean() < 0.97 and set(np.unique(wet)) == {0, 1}
         assert not np.ptp(drag, axis=1).any() and not (np.ptp(moving, axis=2) * (1 - wet[:, 0])).any()
         np.testing.assert_allclose(np.ptp((moving[0] * wet).sum(axis=(2, 3)), axis=1), 0, atol=1e-11)
-    assert xarray.load_dataset(folder / "model.h5", engine="h5netcdf").format_version == 3
+    assert xarray.load_dataset(folder / "model.h5", engine="h5netcdf").format_version == 4
     flux, wet = read(folder / "prediction.h5", "flux_x_h", "wet")
     is_open = wet * np.roll(wet, 1, axis=2) > 0
     assert np.mean(flux[is_open] != 0) > 0.9 and not flux[~is_open].any()

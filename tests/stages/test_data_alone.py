@@ -70,7 +70,7 @@ def test_the_metrics_are_those_of_the_held_out_run(job, tmp_path):
 def test_the_job_leaves_a_report_and_no_path(job):
     out, log = job / "out", (job / "log.txt").read_text()
     figures = {"maps.png", "spectra.png", "calibration.png"}
-    files = {"model.h5", "model.chosen.toml", "metrics.json", "maps.h5", "report.html"}
+    files = {"model.h5", "model.chosen.toml", "metrics.json", "maps.h5", "report.html", ".written"}
     assert {path.name for path in out.iterdir()} == figures | files
     assert "80 snapshots train, 20 validate and 20 test, split by run" in log
     assert "y periodic, x periodic, as the data suggest" in log
@@ -78,7 +78,7 @@ def test_the_job_leaves_a_report_and_no_path(job):
     assert (out / "report.html").read_text().count('src="data:image/png') == 3
     assert not any(str(job.parent).encode() in (out / name).read_bytes() for name in files - {"model.chosen.toml"})
     with xarray.open_dataset(out / "model.h5") as model:
-        assert model.load().attrs["format_version"] == 2
+        assert model.load().attrs["format_version"] == 4
     assert "axis x: 16 cells of 0.5, periodic" in qmcl("info", out / "model.h5").stdout
     assert qmcl("plan", job / "data.toml").stdout.startswith("15,360 samples")
 
@@ -97,7 +97,7 @@ def test_files_are_known_by_their_content(job, tmp_path, capsys):
     model = moved / "out" / "model.h5"
     assert qmcl_mpi.evaluate(model, str(moved / "runs" / "run_[045].nc"), tmp_path / "some")["snapshots"] == 20
     assert not qmcl_mpi.evaluate(model, moved / "runs" / "run_0.nc", tmp_path / "seen", quiet=True)["held_out"]
-    assert "has seen every one" in capsys.readouterr().err
+    assert "has seen these data" in capsys.readouterr().err
     assert "too good" in qmcl_mpi.plot(tmp_path / "seen").read_text()
     save(moved / "runs" / "run_1.nc", flow(seed=78))
     with pytest.raises(InputError, match="made differently"):

@@ -111,7 +111,7 @@ def test_the_verdict_leads_with_the_better_buy(seconds, words, refined_predictio
     assert metrics["verdict"]["sound"] == (metrics["equal_cost"]["speedup"] > 1) == (seconds < 1)
     assert f"verdict on these trajectories: {words}" in capsys.readouterr().out
     page = qmcl_mpi.plot(tmp_path).read_text()
-    assert page.index(words) < page.index("Validation error") < page.index("Error against computing time")
+    assert page.index(words) < page.index("On its own grid") < page.index("Error against computing time")
 
 
 @pytest.fixture(scope="module")
@@ -124,7 +124,7 @@ def refined_prediction(refined, sharp, tmp_path_factory):
 def test_a_closure_that_blurs_a_sharp_scheme_is_no_gain(sharp, tmp_path):
     prediction = forecast(gas(FIXED, {"grid.scheme": "weno5", "grid.fine_scheme": "llf"}), tmp_path)
     on_its_own = qmcl_mpi.evaluate(prediction, tmp_path / "truth.h5", tmp_path / "own", quiet=True)["verdict"]
-    assert "exceeds the closure's" in on_its_own["text"]
+    assert "as the truth itself does" in on_its_own["text"]
     prediction = qmcl_mpi.predict(tmp_path / "model.h5", sharp / "truth.h5", tmp_path / "sharp.h5", quiet=True)
     metrics = qmcl_mpi.evaluate(prediction, sharp / "truth.h5", tmp_path, quiet=True)
     assert metrics["verdict"]["text"].startswith("No gain. Your solver on its own grid is at least as good")
@@ -204,4 +204,5 @@ def test_any_other_solver_must_say_that_it_can_be(name, words, black_box, tmp_pa
 def test_the_verdict_gives_speeds_in_plain_numbers(speedup, words):
     found = {"ratio": 2, "speedup": speedup, "bound": None, "rival": None, "steps": 9, "starts": "", "in_numpy": False}
     metrics = {"equal_cost": found, "steps": 9, "truth_error": None, "errors": {"qmcl": {"mean": 0.1}}}
+    metrics |= {"forecasts": {"qmcl": {"blow_up": None}}, "held_out": True}
     assert words in forecast_verdict(metrics)["text"]

@@ -22,11 +22,11 @@ from qmcl_mpi.stages.train import training_identity
 
 def test_every_output_opens_with_plain_xarray(small):
     assert {"training.h5", "model.h5", "prediction.h5"} < {path.name for path in small.iterdir()}
-    assert not list(small.glob(".*"))
+    assert [path.name for path in small.glob(".*")] == [".written"]
     for path in small.glob("*.h5"):
         with xarray.open_dataset(path) as data:
             assert not any("phony" in dim for dim in data.load().dims)
-            assert data.attrs["format_version"] == 1
+            assert data.attrs["format_version"] == 4
             assert json.loads(data.attrs["config"])["basis"]["delays"] == 8
             assert json.loads(data.attrs["library_versions"])["numpy"] == np.__version__
     with xarray.open_dataset(small / "training.h5") as data:

@@ -41,7 +41,7 @@ def test_it_trains_judges_and_reports(job):
     assert metrics["errors"]["qmcl"]["mean"] < 0.5 * metrics["errors"]["none"]["mean"]
     assert metrics["drift"]["u"] < 1e-14
     assert "less than the best baseline" in (job / "out" / "report.html").read_text()
-    assert not list((job / "out").glob(".*"))
+    assert [path.name for path in (job / "out").glob(".*")] == [".written"]
 
 
 def test_the_user_s_own_loop_gives_the_forecast(job):

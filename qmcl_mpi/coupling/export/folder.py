@@ -11,8 +11,6 @@ from .expected import expected_values
 from .portable import read_portable
 
 KIT = HERE / "kit"
-# Sources that exports of weights version 1 hold, and that --overwrite removes.
-RETIRED = ("data_model.c", "equation_model.c", "kernels/data_tile.h", "kernels/effect.h", "kernels/equation_tile.h")
 
 
 def _files_in(folder: Path, prefix: str = "") -> dict[Path, bytes]:
@@ -21,7 +19,7 @@ def _files_in(folder: Path, prefix: str = "") -> dict[Path, bytes]:
 
 
 def _check_room(out: Path, files: dict[Path, bytes], overwrite: bool) -> None:
-    sources = [path for path in sorted(out.glob("src/*.c")) if path.name not in RETIRED]
+    sources = sorted(out.glob("src/*.c"))
     if foreign := [path for path in sources if path.relative_to(out) not in files]:
         raise InputError(f"{foreign[0]} would be compiled into the library. Move it away, or choose another --out")
     for name, content in files.items():
@@ -47,8 +45,6 @@ def export(model: Path | None, out: Path, changes: dict[str, Any], overwrite: bo
     files = _files_in(KIT) | _files_in(SOURCES, "src") | (_files_of(model, changes) if model else {})
     with writing(out):
         _check_room(out, files, overwrite)
-        for retired in RETIRED if overwrite else ():
-            (out / "src" / retired).unlink(missing_ok=True)
         for name, content in files.items():
             if not (out / name).exists() or (out / name).read_bytes() != content:
                 write_atomically(out / name, content)

@@ -10,7 +10,7 @@ import numpy as np
 
 from ...base import Array
 from ...config.base import Config
-from ...domain.domain import Domain
+from ...domain.domain import OWN_SCHEME, Domain
 from ...errors import InputError
 from ...evaluators.layout import Workload
 from ...evaluators.shards import ModelPart
@@ -87,6 +87,7 @@ def read_portable(path: Path, changes: dict[str, Any]) -> Portable:
         "axes": _listed(domain.grid.axes),
         "spacing": _listed(domain.grid.spacing),
         "time step": domain.time_step or "unknown",
+        "scheme": "your solver's own" if domain.scheme == OWN_SCHEME else domain.scheme,
         **_about_family(domain),
         "ghost layers": model.spec.ghosts,
         "hold": work.hold,

@@ -28,13 +28,25 @@ def check_names(names: Sequence[str], system: System) -> None:
             )
 
 
+def user_statistic(system: System, domain: Domain, name: str, states: Array) -> Array:
+    """(..., batch): what the method of this ``name`` makes of states (field, batch, *cells)."""
+    if isinstance(system, Solver):
+        system.time_step = domain.time_step
+        system.spacing = domain.grid.spacing
+    values = np.asarray(getattr(system, name)(states), float)
+    if values.shape[-1:] != states.shape[1:2]:
+        raise InputError(
+            f"{type(system).__name__}.{name} returned the shape {values.shape}, but its last axis must be "
+            f"the batch, of {states.shape[1]}"
+        )
+    return values
+
+
 class Statistics:
     """``truth`` holds true states (field, time, *cells), in their order."""
 
     def __init__(self, names: Sequence[str], system: System, domain: Domain, truth: Array) -> None:
         self.names, self._system, self._domain = names, system, domain
-        if isinstance(system, Solver):
-            system.time_step, system.spacing = domain.time_step, domain.grid.spacing
         self._space, measured = tuple(range(2, truth.ndim)), truth[domain.changing].reshape(len(domain.changing), -1)
         self._spread = np.where(measured.std(axis=1) > 0, measured.std(axis=1), 1.0).reshape(
             -1, 1, *[1] * len(self._space)
@@ -67,13 +79,7 @@ class Statistics:
     def _of_one(self, name: str, states: Array) -> Array:
         if name in BUILT_IN:
             return getattr(self, f"_{name}")(states[self._domain.changing])
-        values = np.asarray(getattr(self._system, name)(states), float)
-        if values.shape[-1:] != states.shape[1:2]:
-            raise InputError(
-                f"{type(self._system).__name__}.{name} returned the shape {values.shape}, but its last axis must be "
-                f"the batch, of {states.shape[1]}"
-            )
-        return values
+        return user_statistic(self._system, self._domain, name, states)
 
     def of(self, states: Array) -> list[Array]:
         """Per name, (value, batch), for states (field, batch, *cells)."""

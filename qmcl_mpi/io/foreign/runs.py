@@ -152,13 +152,13 @@ def _spacing(coordinate: Coordinate | None) -> float | None:
     return coordinate.mean_step
 
 
-def _compared(name: str, own: Coordinate, usual: Coordinate, is_time: bool) -> list[str]:
-    """Refuse a variable at other places or times than the rest. Warnings, where that is not sure."""
+def _check_alike(name: str, own: Coordinate, usual: Coordinate, is_time: bool) -> None:
+    """Refuse a variable that lies, or may lie, at other places or times than the rest."""
     where = f"{name} lies on {own.origin}, and other variables on {usual.origin}"
     if not are_same(own.quantity.units, usual.quantity.units):
-        return [f"{where}, in other units; their points are taken to be the same"]
+        raise InputError(f"{where}, in other units. Give both the same unit first")
     if not is_time and (_spacing(own) is None or _spacing(usual) is None):
-        return []
+        return
     if not math.isclose(own.mean_step, usual.mean_step, rel_tol=1e-2):
         raise InputError(
             f"{where}, whose spacings differ: {own.mean_step:.6g} against {usual.mean_step:.6g}. Interpolate it to "
@@ -166,10 +166,12 @@ def _compared(name: str, own: Coordinate, usual: Coordinate, is_time: bool) -> l
         )
     shift = float(own.values[0]) - float(usual.values[0])
     if abs(shift) <= 1.01 * abs(usual.mean_step):  # as on a staggered grid, or for a mean over the step
-        return []
-    if is_time or math.isclose(abs(shift), len(usual.values) * abs(usual.mean_step), rel_tol=1e-3):
-        return [f"{where}, which differ by {shift:.6g}; it is not moved"]
-    raise InputError(f"{where}, which is shifted by {shift:.6g}. Interpolate it to their grid first")
+        return
+    if not is_time and math.isclose(abs(shift), len(usual.values) * abs(usual.mean_step), rel_tol=1e-3):
+        return  # a whole period
+    raise InputError(
+        f"{where}, which is shifted by {shift:.6g}. Interpolate it to their {'times' if is_time else 'grid'} first"
+    )
 
 
 def on_one_grid(variables: Mapping[str, Variable], layout: Layout) -> tuple[dict[str, Variable], Layout, list[str]]:
@@ -195,5 +197,5 @@ def on_one_grid(variables: Mapping[str, Variable], layout: Layout) -> tuple[dict
                 and usual
                 and axis.coordinate.origin != usual.origin
             ):
-                notes += _compared(name, axis.coordinate, usual, role == TIME)
+                _check_alike(name, axis.coordinate, usual, role == TIME)
     return found, layout, notes

@@ -6,10 +6,9 @@ from typing import Any
 from ...base import percent
 from ...io.reader import Source
 from ..html import choice_section, figure_section, paragraph, save_figures, table, verdict_section, write_page
+from ..metrics import IN_SAMPLE
 from .figures import draw
 from .metrics import skill_table
-
-IN_SAMPLE = "Training has seen every one of these snapshots, so the figures are too good."
 
 
 def write_offline_report(folder: Path, metrics: dict[str, Any]) -> Path:

@@ -171,13 +171,13 @@ class AxisFinder:
         return readings[0]
 
     def _doubt_trajectories(self, variable: Variable) -> None:
-        """A plain array's spare axis counts trajectories, though a vector such as lat may be its coordinate."""
+        """A plain array's spare axis counts trajectories, unless a vector such as lat may be its coordinate."""
         if (axis := variable.by_role.get(TRAJECTORY)) is None or axis.name:
             return
         for path, entry in self._description.catalogue.entries.items():
             if role_by_name(path) in AXES and not certain_role(path) and math.prod(entry.shape) == axis.size:
-                self._notes.append(
-                    f"warning: an axis of {variable} is taken to count trajectories; if it is {path}, pass --axes"
+                raise AxesUnknownError(
+                    f"an axis of {variable} may count trajectories, or run along {path}; say which with --axes"
                 )
 
     def explain(self, path: str, sweeps: Sweeps) -> Variable:

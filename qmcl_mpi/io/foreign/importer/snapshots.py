@@ -1,7 +1,7 @@
 """A file's fields, times and grid together, read in tiles of bounded size."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from pathlib import Path
@@ -144,6 +144,20 @@ class Snapshots:
         by_axis = ((side.kept.stop - side.kept.start, side.lower, side.upper, side.is_periodic) for side in sides)
         self.grid = Grid.on_box(*zip(*by_axis, strict=True))
         self._fields.leading = self._first.cut(kept)
+
+    def check_places(self, fields: Mapping[str, str], staggering: Mapping[str, Mapping[str, float]]) -> None:
+        """Refuse fields that lie apart in another way than a system says. ``fields`` maps our names to the system's."""
+        for axis, width in zip(self.grid.axes, self.grid.spacing, strict=True):
+            centres = {}
+            for name, field in fields.items():
+                coordinate = self.fields[name].by_role.get(axis, Axis("", 1)).coordinate
+                if coordinate is not None and not coordinate.counts_cells and self._options.domain is None:
+                    centres[name] = coordinate.values[0] / width - staggering.get(field, {}).get(axis, 0.0)
+            if centres and np.ptp(list(centres.values())) > 0.25:
+                raise InputError(
+                    f"along {axis}, {' and '.join(centres)} lie at other places in a cell than the system says. "
+                    "Interpolate them to the cells' centres, or declare their `staggering` in a Solver"
+                )
 
     def _mark_land(self) -> None:
         times = self._valid_times(0)

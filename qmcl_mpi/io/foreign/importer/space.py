@@ -115,11 +115,12 @@ class Space:
             has_units = axis.coordinate is not None and axis.coordinate.quantity.units
             if (not ends.join if has_units else ends.jump) or (axis.role == "y" and degrees > WHOLE_TURN / 4):
                 return False, f"{degrees:.6g} degrees are not periodic, so the ends are open, and stored as walls"
-            doubt = f"it spans only {degrees:.6g} degrees, though the fields do not jump across its ends"
-        else:
-            doubt = "the fields jump across its ends, as if it were not periodic" if ends.jump else ""
-        if doubt:
-            self._notes.append(f"warning: {axis.role}: {doubt}; for walls or open ends, pass --boundary wall")
+            return True, f"taken as periodic over only {degrees:.6g} degrees, since the fields join up"
+        if ends.jump:
+            raise InputError(
+                f"along {axis.role}, the fields jump across the ends. Say what lies there: --boundary wall for walls "
+                "or open ends, or --boundary periodic; once, or for each axis"
+            )
         return True, "taken as periodic"
 
     def _overlap(self, number: int) -> int:

@@ -165,9 +165,9 @@ class Times:
                 if not (self._is_in_order(row) and is_alike):
                     raise self._uneven(row, 0.0, indices)
         if (uncertainty := clock.resolution / clock.offsets[-1]) > UNCERTAIN:
-            self._notes.append(
-                f"warning: {clock.origin} has so few digits that the step is uncertain by {uncertainty:.1%}; "
-                "if you know it, give --time-step"
+            raise InputError(
+                f"{clock.origin} has so few digits that the step, {clock.mean_step:.6g}, is uncertain by "
+                f"{uncertainty:.1%}; give it with --time-step"
             )
         self.unit_seconds, unit = unit_of_time(stated)
         self.quantity = Quantity(unit, stated.long_name)
