@@ -2,6 +2,7 @@
 
 import os
 import signal
+import subprocess
 import time
 from functools import cached_property
 from pathlib import Path
@@ -213,6 +214,71 @@ class Fussy(Burgers):
         return super().advance(state, forcing) + 0.002
 
 
+class Licensed(Burgers):
+    """It fails while the file ``outage`` exists."""
+
+    outage: str = ""
+
+    def advance(self, state, forcing):
+        if Path(self.outage).is_file():
+            raise OSError("the licence server does not answer")
+        return super().advance(state, forcing)
+
+
+class Parent(Burgers):
+    """It starts a process. Then it hangs, or ends that process by TERM and returns its status."""
+
+    time_limit = 0.5
+    record: str
+    hangs: bool
+
+    def advance(self, state, forcing):
+        child = subprocess.Popen(["sleep", "60"])
+        with open(self.record, "a") as file:
+            print(child.pid, file=file)
+        if not self.hangs:
+            child.terminate()
+        return np.full(state.shape, child.wait())
+
+
+def wind(cells):
+    return np.cos(2 * np.pi * np.arange(cells) / cells + 1)
+
+
+class Windy(Burgers):
+    def advance(self, state, forcing):
+        return super().advance(state, forcing + wind(state.shape[-1]))
+
+
+class Seasonal(Burgers):
+    """It keeps a clock of its own, for a wind that rises slowly."""
+
+    def advance(self, state, forcing):
+        self.calls = getattr(self, "calls", 0) + 1
+        return super().advance(state, forcing + 1e-6 * self.calls**2 * wind(state.shape[-1]))
+
+
+def drifted(state, time_step):
+    """Carried along the ring at a speed of 0.5."""
+    spectrum = np.fft.rfft(state)
+    return np.fft.irfft(spectrum * np.exp(-0.5j * time_step * np.arange(spectrum.shape[-1])))
+
+
+class Drifting(Burgers):
+    """It keeps the mirror of its parent, which no longer holds."""
+
+    def advance(self, state, forcing):
+        return drifted(super().advance(state, forcing), self.time_step)
+
+
+class Walled(Burgers):
+    check_time_step = False
+
+    def advance(self, state, forcing):
+        doubled = (np.concatenate([values, -values[..., ::-1]], axis=-1) for values in (state, forcing))
+        return super().advance(*doubled)[..., : state.shape[-1]]
+
+
 class WrongAdjoint(Burgers):
     def adjoint(self, state, forcing, gradient):
         return gradient, gradient
@@ -228,6 +294,22 @@ class InJax(qmcl_mpi.JaxSolver):
 class InTorch(qmcl_mpi.TorchSolver):
     def step(self, state, forcing):
         return state + self.time_step * (forcing - state * (state - state.roll(1, -1)))
+
+
+class InPlaceInTorch(qmcl_mpi.TorchSolver):
+    def step(self, state, forcing):
+        forcing -= state * (state - state.roll(1, -1))
+        state += self.time_step * forcing
+        return state
+
+
+class RootInJax(qmcl_mpi.JaxSolver):
+    check_time_step = False
+
+    def step(self, state, forcing):
+        import jax.numpy as jnp
+
+        return state + self.time_step * (forcing - jnp.sqrt(jnp.maximum(state, 0) * state))
 
 
 class Basin(qmcl_mpi.Solver):

@@ -2,12 +2,12 @@
 
 import sys
 from collections.abc import Callable, Iterator
-from contextlib import closing, contextmanager
+from contextlib import AbstractContextManager, closing, contextmanager, nullcontext
 from dataclasses import dataclass, field
 
 from ..errors import Stopped
 from ..parallel.communicator import Communicator
-from .progress import Bar, Lines, Progress
+from .progress import Bar, Lines, Progress, heartbeat
 
 
 @dataclass
@@ -28,6 +28,12 @@ class Job:
         if self.warns and self.comm.is_root and text not in self._said:
             self._said.add(text)
             print(f"qmcl: warning: {text}", file=sys.stderr, flush=True)
+
+    def never_silent(self) -> AbstractContextManager[None]:
+        """For the whole of a command."""
+        if self.comm.is_root and not self.quiet:
+            return heartbeat(self.say)
+        return nullcontext()
 
     def stopped(self) -> Stopped:
         reason = self.stop_reason() or "on request"

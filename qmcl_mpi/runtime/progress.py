@@ -1,9 +1,42 @@
 """Showing how far long work has come, and the time that is left."""
 
 import sys
+import threading
 import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from datetime import timedelta
 
 LINE_SECONDS = 10.0
+LONGEST_SILENCE = 20.0  # seconds
+
+_last_output = time.monotonic()
+
+
+def _note_output() -> None:
+    global _last_output
+    _last_output = time.monotonic()
+
+
+@contextmanager
+def heartbeat(say: Callable[[str], None]) -> Iterator[None]:
+    """Break any long silence, also during work that cannot tell its progress, such as the calls of a slow solver."""
+    start = time.monotonic()
+    is_over = threading.Event()
+
+    def beat() -> None:
+        while not is_over.wait(LONGEST_SILENCE / 4):
+            if time.monotonic() - _last_output > LONGEST_SILENCE:
+                say(f"still working, after {timedelta(seconds=round(time.monotonic() - start))}")
+
+    _note_output()
+    thread = threading.Thread(target=beat, daemon=True)
+    thread.start()
+    try:
+        yield
+    finally:
+        is_over.set()
+        thread.join()
 
 
 class Progress:
@@ -24,6 +57,7 @@ class Progress:
         pass
 
     def say(self, text: str) -> None:
+        _note_output()
         print(text, flush=True)
 
     def close(self) -> None:
@@ -58,10 +92,12 @@ class Bar(Progress):
         self._bar = tqdm(None, label, total, False, sys.stdout, initial=done, bar_format=layout, smoothing=0)
 
     def _show(self) -> None:
+        _note_output()
         self._bar.total = max(self.total, self.done)
         self._bar.update(self.done - self._bar.n)
 
     def say(self, text: str) -> None:
+        _note_output()
         self._bar.write(text, sys.stdout)
 
     def close(self) -> None:

@@ -114,6 +114,7 @@ def check_on_data(job: Job, config: SystemConfig, solver: Solver, data: Trajecto
         calls = min(max(*data.lengths, config.forecast.steps), MOST_REPEATS)
         return check_solver(solver, data.domain, now, later, drawing, calls, config.training.symmetries)
 
+    job.say(f"train: checking {type(solver).__name__} on true states")
     for warning in job.comm.on_root(check):
         job.warn(warning)
     calls_of(solver, data.domain).failures.forget()

@@ -98,7 +98,7 @@ class Worker:
     def _start(self) -> None:
         self._connection, theirs = Pipe()
         with theirs:
-            command, handles = [sys.executable, "-m", __name__, str(theirs.fileno())], [theirs.fileno()]
+            command, handles = [sys.executable, "-u", "-m", __name__, str(theirs.fileno())], [theirs.fileno()]
             variables = child_environment() | {"PYTHONPATH": os.pathsep.join(sys.path)}
             variables = dict(self._setting.environment) | variables
             self._process = subprocess.Popen(

@@ -3,10 +3,11 @@
 All is collective. A stage is imported when it is needed, since every rank pays for each import.
 """
 
+import functools
 import os
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar, cast
 
 from ..config.data import DataConfig
 from ..config.system import SystemConfig
@@ -17,6 +18,16 @@ from .scoring import Score
 
 PathLike = str | os.PathLike[str]
 Files = PathLike | Sequence[PathLike]  # for [data], any number of paths and patterns
+Command = TypeVar("Command", bound=Callable[..., Any])
+
+
+def _never_silent(command: Command) -> Command:
+    @functools.wraps(command)
+    def with_heartbeat(job: Job, *arguments: Any) -> Any:
+        with job.never_silent():
+            return command(job, *arguments)
+
+    return cast(Command, with_heartbeat)
 
 
 def _patterns(files: Files) -> list[str]:
@@ -39,6 +50,7 @@ def _refuse_system(system: str | None, model: Path) -> None:
         raise InputError(f"{model} was trained from [data], and needs no system")
 
 
+@_never_silent
 def generate(job: Job, config: SystemConfig | DataConfig, out: Path, split: str) -> None:
     if isinstance(config, DataConfig):
         raise InputError("a config with [data] has no equation to generate from; `qmcl run` and `train` read its files")
@@ -47,6 +59,7 @@ def generate(job: Job, config: SystemConfig | DataConfig, out: Path, split: str)
     stage(job, config, out, split)
 
 
+@_never_silent
 def train(
     job: Job, config: SystemConfig | DataConfig, data: Files | None, out: Path, score: Score | None = None
 ) -> None:
@@ -63,6 +76,7 @@ def train(
     stage(job, config, _one(data), out)
 
 
+@_never_silent
 def predict(
     job: Job,
     model: Path,
@@ -84,6 +98,7 @@ def predict(
     stage(job, model, _one(initial), out, changes, system, boundary)
 
 
+@_never_silent
 def evaluate(job: Job, prediction: Path, truth: Files, out: Path, system: str | None) -> dict[str, Any]:
     if holds_data_model(job.comm, prediction):
         from .skill import measure_skill
@@ -95,6 +110,7 @@ def evaluate(job: Job, prediction: Path, truth: Files, out: Path, system: str | 
     return stage(job, prediction, _one(truth), out, system)
 
 
+@_never_silent
 def run(job: Job, config: SystemConfig | DataConfig, out: Path, score: Score | None = None) -> dict[str, Any]:
     if isinstance(config, DataConfig):
         from .run import run_on_files
@@ -106,6 +122,7 @@ def run(job: Job, config: SystemConfig | DataConfig, out: Path, score: Score | N
     return stages(job, config, out)
 
 
+@_never_silent
 def tune(job: Job, config: SystemConfig | DataConfig, out: Path) -> None:
     if isinstance(config, DataConfig):
         from .tune import tune_on_files

@@ -136,7 +136,7 @@ def test_mutated_weights_are_refused_or_run_soundly(exports, sanitised):
     """tools/fuzz-weights runs more rounds."""
     seed, rounds = os.environ.get("QMCL_FUZZ_SEED", 0), int(os.environ.get("QMCL_FUZZ_ROUNDS", 60))
     files = [folder / "weights.qmcl" for name, folder in exports.items() if name != "turbulence"]
-    files += (ROOT / "tests" / "stored" / "weights_1").glob("*/weights.qmcl")
+    files += (ROOT / "tests" / "stored").glob("weights_*/*/weights.qmcl")
     done = finish(launch([with_sanitisers("fuzz_weights", sanitised), seed, rounds, *files]), timeout=120 + rounds)
     print(done.stdout)
     tried, accepted, evaluated = map(int, re.findall(r"\d+", done.stdout))
@@ -145,9 +145,11 @@ def test_mutated_weights_are_refused_or_run_soundly(exports, sanitised):
 
 def test_stored_weights_still_open(built):
     """Never regenerate tests/stored: these files stand for the ones that users keep."""
-    for weights in ("memory", "from_data"):
-        stored = ROOT / "tests" / "stored" / "weights_1" / weights
-        assert "off by" in example(built, "c", stored / "weights.qmcl", stored / "expected.txt").stdout
+    folders = sorted((ROOT / "tests" / "stored").glob("weights_*/*"))
+    assert len(folders) == 8
+    for stored in folders:
+        for language in ("c", "fortran"):
+            assert "off by" in example(built, language, stored / "weights.qmcl", stored / "expected.txt").stdout
 
 
 def test_the_library_has_no_global_state_and_never_exits(built):

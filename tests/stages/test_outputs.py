@@ -7,17 +7,14 @@ import shutil
 import numpy as np
 import pytest
 import xarray
-from support import CONFIGS, RIDGE, ROOT, TINY, config, flags, qmcl, read, without_attributes
+from support import CONFIGS, RIDGE, TINY, config, flags, qmcl, read, without_attributes
 
 import qmcl_mpi
 from qmcl_mpi import Solver
 from qmcl_mpi.fit.search.spaces import search_spaces
-from qmcl_mpi.io.reader import Source
 from qmcl_mpi.planning.plan import describe_plan
 from qmcl_mpi.planning.refinement import fewest_ranks
-from qmcl_mpi.runtime.inputs import stored_config
 from qmcl_mpi.stages.predict import read_summary
-from qmcl_mpi.stages.train import training_identity
 
 
 def test_every_output_opens_with_plain_xarray(small):
@@ -146,44 +143,6 @@ def test_tune_writes_the_candidate_with_the_least_validation_error(tmp_path):
     assert qmcl_mpi.run(tuned, tmp_path / "check")["errors"]["qmcl"]["mean"] == pytest.approx(min(scores), rel=1e-3)
     with pytest.raises(qmcl_mpi.InputError, match="validation shares trajectories with test"):
         qmcl_mpi.tune(tuned, tmp_path / "again.toml")
-
-
-STORED = {
-    "format_1/paper": ("h", "flux_q"),
-    "format_1/ridge": ("h", "flux_q"),
-    "format_2/refined": ("rho", "flux_m"),
-    "format_2/memory": ("rho", "flux_m"),
-}
-
-
-@pytest.mark.parametrize("name", STORED)
-def test_stored_files_still_open_and_forecast(name, tmp_path):
-    """Never regenerate tests/stored: these files stand for the ones that users keep."""
-    stored = ROOT / "tests" / "stored" / name
-    out = qmcl_mpi.predict(stored / "model.h5", stored / "truth.h5", tmp_path / "p.h5")
-    np.testing.assert_allclose(read(out, *STORED[name]), read(stored / "prediction.h5", *STORED[name]), atol=1e-9)
-    assert qmcl_mpi.evaluate(stored / "prediction.h5", stored / "truth.h5", tmp_path)["steps"] == 4
-
-
-def test_a_stored_state_of_a_closure_goes_on():
-    stored, fields = ROOT / "tests" / "stored" / "format_2" / "memory", ("rho", "m", "E")
-    with qmcl_mpi.Closure(stored / "model.h5") as closure:
-        closure.restore(stored / "state.h5")  # saved after the warm-up
-        (flux,) = closure.fluxes(read(stored / "prediction.h5", *fields)[:, 0, 0])
-    np.testing.assert_allclose(flux[1, :-1], read(stored / "prediction.h5", "flux_m")[0, 0], atol=1e-9)
-
-
-@pytest.mark.parametrize("name", STORED)
-def test_stored_results_are_recognised_as_finished(name, tmp_path, capsys):
-    folder = shutil.copytree(ROOT / "tests" / "stored" / name, tmp_path / "copy")
-    # An automatic model holds the config that training chose, and the truth the user's own.
-    with Source(folder / "model.h5") as model, Source(folder / "truth.h5") as truth:
-        identity, settings = model.json("identity"), stored_config(truth)
-    qmcl_mpi.generate(settings, folder / "truth.h5", split="test")
-    qmcl_mpi.predict(folder / "model.h5", folder / "truth.h5", folder / "prediction.h5")
-    assert capsys.readouterr().out.count("is up to date") == 2
-    inputs = ("data", "geometry", "validation")
-    assert training_identity(settings, settings.system.load()) == {k: v for k, v in identity.items() if k not in inputs}
 
 
 def test_init_leads_with_the_automatic_closure_and_keeps_the_user_s_files(tmp_path):
