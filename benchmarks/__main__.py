@@ -10,6 +10,7 @@ from .common import machine
 QUESTIONS = {
     "accuracy": {
         "gallery": "the automatic closure on ten equations, against a network trained the same way",
+        "ablation": "what each trick of descent gains, on four equations",
         "seeds": "the errors of shallow water and of two gallery equations, for five training seeds",
         "equal_cost": "closed runs of the gallery against untrained schemes on finer grids, compiled; needs tools/claw",
         "family": "one closure for several grids and parameters, against one for the purpose, and outside its range",
@@ -26,7 +27,6 @@ QUESTIONS = {
         "basis": "Cholesky and orthogonalisation, against GEMM, Nystroem and a dense solve",
         "compiled": "the compiled evaluator against ONNX Runtime, PyTorch and the GEMM rate",
         "gradient": "the compiled gradient against the GEMM rate and PyTorch",
-        "training": "the time to a validation error, against the release that trained in NumPy",
         "agreement": "the compiled evaluator against NumPy, for every shipped config that it covers",
         "whole": "all of `qmcl predict` against the fine solver, and its parts",
         "fortran": "a solver in Fortran, closed against its own fine run; needs tools/compilers",

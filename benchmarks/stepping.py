@@ -10,10 +10,10 @@ import qmcl_mpi
 from qmcl_mpi.base import Array
 from qmcl_mpi.config.system import SystemConfig
 from qmcl_mpi.domain.domain import OWN_SCHEME
-from qmcl_mpi.evaluators.layout import ProcessGrid, Workload
 from qmcl_mpi.evaluators.online import OnlineClosure
-from qmcl_mpi.evaluators.shards import ModelPart
 from qmcl_mpi.io.reader import Source
+from qmcl_mpi.model.layout import ProcessGrid, Workload
+from qmcl_mpi.model.shards import ModelPart
 from qmcl_mpi.parallel.communicator import Communicator
 from qmcl_mpi.parallel.partition import boxes
 from qmcl_mpi.runtime.inputs import open_model

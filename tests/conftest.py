@@ -3,7 +3,6 @@ import os
 import shutil
 from functools import partial
 from pathlib import Path
-from unittest import mock
 
 import pytest
 import support
@@ -23,15 +22,9 @@ def pytest_collection_modifyitems(items):
 @pytest.fixture
 def no_figures(monkeypatch):
     """Drawing takes most of the time of a small job."""
+    monkeypatch.setattr("qmcl_mpi.report.page.draw_long_run", lambda *_: [])
     for page in ("page", "offline.page"):
         monkeypatch.setattr(f"qmcl_mpi.report.{page}.draw", lambda *_: [])
-
-
-@pytest.fixture(scope="session", autouse=True)
-def short_climates():
-    """The long run that judges a memory would take most of the time of these small trainings."""
-    with mock.patch.dict("qmcl_mpi.fit.search.memory_space.CLIMATE_STEPS", {1: 200, 2: 50}):
-        yield
 
 
 @pytest.fixture(scope="session")
@@ -76,14 +69,14 @@ def fast(made_once):
 
 
 @pytest.fixture(scope="session")
-def searched(made_once):
+def automatic(made_once):
     """The whole job of a quick automatic closure, from the command line; its output is in log.txt."""
 
     def run(folder):
         done = support.qmcl("run", support.CONFIGS / "euler.toml", *support.flags(support.QUICK), "--out", folder)
         (folder / "log.txt").write_text(done.stdout + done.stderr)
 
-    return made_once("searched", run)
+    return made_once("automatic", run)
 
 
 @pytest.fixture(scope="session")

@@ -11,7 +11,7 @@ from qmcl_mpi.model.model import InMemory, model_from
 
 AXES = ("z", "y", "x")
 SPACING = 0.5
-# A fit of a second or so. FIXED leaves the search nothing to choose.
+# A fit of a second or so. FIXED gives the keys of its model.
 SHORT = {"refinement.minibatches": [20, 60], "refinement.windows": 4}
 FIXED = SHORT | {
     "conditioning.stencil": 3,

@@ -9,7 +9,7 @@ from qmcl_mpi.data.linearised_windows import LinearisedWindows
 from qmcl_mpi.fit.linearised_unrolling import LinearisedUnrolling
 from qmcl_mpi.fit.local_head import feature_statistics, start_head
 from qmcl_mpi.fit.minibatches import Share
-from qmcl_mpi.fit.search.spaces import search_spaces
+from qmcl_mpi.fit.recipe import candidates_for_system
 from qmcl_mpi.parallel.communicator import Communicator
 from qmcl_mpi.runtime.inputs import open_data
 
@@ -40,10 +40,10 @@ class Bench:
     """The pieces of a fit, with two windows to a minibatch."""
 
     def __init__(self, changes, folder, base=gas):
-        settings = base(FIXED, changes, {"refinement.windows": 2})
+        settings = base(FIXED, {"refinement.symmetry": "averaged"}, changes, {"refinement.windows": 2})
         self.system = settings.system.load()
         self.data = open_data(settings, self.system, qmcl_mpi.generate(settings, folder / "data.h5", quiet=True))
-        self.settings = settings.with_choice(search_spaces(settings, self.data.domain, self.system)[0].start)
+        self.settings = candidates_for_system(settings, self.data.domain, self.system)[0].config
         self.spec = self.settings.spec(self.data.domain)
         alone, reach = Communicator(), self.spec.stencil.reach + 1
         self.windows = LinearisedWindows(

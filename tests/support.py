@@ -63,7 +63,7 @@ PLANE = {
     "measurement.regularisation": 1e-2,
     "forecast.steps": 4,
 }
-# For euler.toml: a search of a few seconds. FIXED leaves it nothing to choose.
+# For euler.toml: a fit of a second or so. FIXED also gives the keys of its model.
 QUICK = {
     "grid.scheme": "llf",
     "grid.fine_scheme": "llf",

@@ -17,12 +17,14 @@ LAYERS = [
     {"planning", "report"},
     {"runtime"},
     {"fit"},
+    {"verdict"},
     {"data"},
     {"io"},
     {"evaluators"},
+    {"paper"},
     {"model"},
     {"config"},
-    {"basis", "native"},
+    {"native"},
     {"kernels"},
     {"solvers"},
     {"equations"},
@@ -30,7 +32,7 @@ LAYERS = [
     {"parallel"},
     {"base", "errors", "paths", "toml_files", "version"},
 ]
-ONLY_IN = {"mpi4py": "parallel", "petsc4py": "basis", "slepc4py": "basis", "h5py": "io"}
+ONLY_IN = {"mpi4py": "parallel", "petsc4py": "paper", "slepc4py": "paper", "h5py": "io"}
 
 
 def test_imports_point_down():

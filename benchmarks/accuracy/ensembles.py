@@ -16,12 +16,12 @@ import numpy as np
 from qmcl_mpi.base import Array
 from qmcl_mpi.config.system import SystemConfig
 from qmcl_mpi.domain.estimate import Estimate
-from qmcl_mpi.fit.validation import model_closure
 from qmcl_mpi.model.noise import Noise
 from qmcl_mpi.parallel.communicator import Communicator
 from qmcl_mpi.report.ensembles import crps
 from qmcl_mpi.runtime.inputs import open_model
 from qmcl_mpi.solvers.stepper import Run
+from qmcl_mpi.verdict.forecasts import model_closure
 
 from ..common import config, data, launch, model, remembered
 from ..stepping import coarse_solver, fields

@@ -103,7 +103,7 @@ def _model_at(folder: Path, cost: float) -> Path:
 
 
 def at_other_costs(_: Communicator, law: str, folder: str) -> dict[str, Any]:
-    """The settings that the search chooses."""
+    """The settings that training takes."""
     found, training = {}, Path(folder) / "training.h5"
     for cost in OTHER_COSTS.get(law, ()):
         settings = settings_of(law).changed({"closure.cost": cost})

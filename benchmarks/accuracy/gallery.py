@@ -1,7 +1,5 @@
 """The automatic closure on every equation of the gallery, beside a network that is trained the same way."""
 
-import tempfile
-from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
@@ -9,20 +7,16 @@ import numpy as np
 
 import qmcl_mpi
 from qmcl_mpi.base import Array
+from qmcl_mpi.config.choices import BANDWIDTH
 from qmcl_mpi.config.system import SystemConfig
-from qmcl_mpi.fit.search.order import search
-from qmcl_mpi.fit.validation import ClosureMaker, model_closure
 from qmcl_mpi.parallel.communicator import Communicator
-from qmcl_mpi.runtime.family import TrainingSet
 from qmcl_mpi.runtime.inputs import open_model
-from qmcl_mpi.runtime.job import Job
-from qmcl_mpi.runtime.stage import claim
 from qmcl_mpi.solvers.stepper import Run
 from qmcl_mpi.stages.predict import read_summary
-from qmcl_mpi.stages.rollouts import pose
+from qmcl_mpi.verdict.forecasts import ClosureMaker, model_closure
 
 from ..common import ROOT, launch, remembered, side_by_side
-from ..rivals.network import NetworkTrials
+from ..rivals.network import NetworkFit, best_rival
 from ..stepping import coarse_solver, errors, fields, rollout
 
 GALLERY = ROOT / "examples" / "gallery"
@@ -66,20 +60,14 @@ def _test_error(settings: SystemConfig, maker: ClosureMaker, truth: Array) -> fl
 
 
 def network(comm: Communicator, name: str, folder: str) -> dict[str, Any]:
-    """With the settings and the minibatches that the search chose for ours. Both answer everywhere, in all views."""
-    out, job = Path(folder), Job(comm, overwrite=True, quiet=True)
+    """With our own settings, and the best of three learning rates. Both answer everywhere, in all views."""
+    out = Path(folder)
     in_full = {"forecast.roughness": 0, "forecast.hold": 1, "forecast.all_views": True}
     settings = qmcl_mpi.load_config(out / "model.chosen.toml", in_full)
-    system, truth = settings.system.load(), fields(out / "truth.h5", settings)
-    with ExitStack() as files:
-        scratch = comm.on_root(lambda: files.enter_context(tempfile.TemporaryDirectory(dir=out)))
-        stage = files.enter_context(claim(job, Path(scratch) / "network.h5", {}, settings.stored()))
-        trials = NetworkTrials(
-            pose(settings, TrainingSet.open(settings, system, out / "training.h5", files), stage, files)
-        )
-        (space,) = trials.spaces
-        trials.take_up(space)
-        rival = trials.closure(search(space, trials))
+    truth = fields(out / "truth.h5", settings)
+    rival, _ = best_rival(
+        settings, out / "training.h5", NetworkFit, [{BANDWIDTH: factor} for factor in (1.0, 2.0, 4.0)]
+    )
     mixture = model_closure(open_model(comm, out / "model.h5", SystemConfig, in_full).model, settings.forecast)
     return {"error": _test_error(settings, rival, truth), "of_ours": _test_error(settings, mixture, truth)}
 

@@ -1,14 +1,11 @@
 """What memory buys where a slow variable is hidden, over three seeds.
 
-A seed changes the training trajectories and every random choice. Each method has its own search on the same
+A seed changes the training trajectories and every random choice. Each rival takes the best of a few settings on our
 validation trajectories, and all meet the same test trajectories after the same warm-up.
 """
 
-import tempfile
 import time
-from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -17,22 +14,19 @@ import numpy as np
 
 import qmcl_mpi
 from qmcl_mpi.base import Array
+from qmcl_mpi.config.choices import BANDWIDTH
 from qmcl_mpi.config.system import SystemConfig
 from qmcl_mpi.domain.estimate import Remembering
-from qmcl_mpi.fit.search.order import search
-from qmcl_mpi.fit.validation import ClosureMaker, model_closure
 from qmcl_mpi.parallel.communicator import Communicator
-from qmcl_mpi.runtime.family import TrainingSet
 from qmcl_mpi.runtime.inputs import open_model
-from qmcl_mpi.runtime.job import Job
-from qmcl_mpi.runtime.stage import claim
 from qmcl_mpi.solvers.stepper import Run
 from qmcl_mpi.stages.predict import read_summary
-from qmcl_mpi.stages.rollout_trials import Problem
-from qmcl_mpi.stages.rollouts import pose, validation_settings
+from qmcl_mpi.stages.rollouts import validation_settings
+from qmcl_mpi.verdict.forecasts import ClosureMaker, model_closure
 
 from ..common import config, data, launch, model, panels, remembered
-from ..rivals.remembering import DelaySpace, NoDelaySpace, OnDelays, Recurrent, RecurrentSpace, RivalTrials
+from ..rivals.network import best_rival
+from ..rivals.remembering import DelayFit, RecurrentFit
 from ..stepping import coarse_solver, fields
 
 SEEDS = (0, 1, 2)
@@ -56,9 +50,9 @@ CASES = {
     "excitable": Case(lead=40, test_steps=500, starts=8, long_steps=10_000, long_runs=1),
 }
 RIVALS = {
-    "no delays": (OnDelays, NoDelaySpace),
-    "regression on delays": (OnDelays, DelaySpace),
-    "recurrent network": (Recurrent, RecurrentSpace),
+    "no delays": (DelayFit, [{"basis.delays": 1}]),
+    "regression on delays": (DelayFit, [{"basis.delays": delays} for delays in (3, 9, 33)]),
+    "recurrent network": (RecurrentFit, [{BANDWIDTH: factor} for factor in (4.0, 8.0, 16.0)]),  # its learning rate
 }
 OURS = {"memory": "auto", "memoryless": False}
 COLOURS = {
@@ -102,7 +96,7 @@ def warmed_up(settings: SystemConfig, maker: ClosureMaker, truth: Array) -> Run:
 
 def _errors(settings: SystemConfig, maker: ClosureMaker, states: Array, case: Case) -> list[float]:
     """At each lead: the RMS error over all starts and cells, over the field's deviation; the mean over the fields."""
-    warm_up = settings.forecast.history
+    warm_up = settings.forecast.warm_up
     truth = stretches(states, warm_up + LEADS * case.lead + 1, case.starts)
     run, deviation, found = warmed_up(settings, maker, truth[:, :, : warm_up + 1]), _by_field(states).std(axis=1), []
     for later in range(warm_up + 1, truth.shape[2]):
@@ -127,7 +121,7 @@ def _distance(own: Array, true: Array) -> float:
 
 
 def _long_run(settings: SystemConfig, maker: ClosureMaker, states: Array, case: Case) -> dict[str, Any]:
-    run = warmed_up(settings, maker, states[:, : case.long_runs, : settings.forecast.history + 1])
+    run = warmed_up(settings, maker, states[:, : case.long_runs, : settings.forecast.warm_up + 1])
     kept, faded, bound, start = [], 0.0, 100 * abs(states).max(), time.process_time()
     for step in range(case.long_steps):
         distrust = run.step().estimate.distrust
@@ -144,26 +138,11 @@ def _long_run(settings: SystemConfig, maker: ClosureMaker, states: Array, case: 
     }
 
 
-@contextmanager
-def _posed(comm: Communicator, out: Path, settings: SystemConfig) -> Iterator[Problem]:
-    job, system = Job(comm, overwrite=True, quiet=True), settings.system.load()
-    with ExitStack() as files:
-        training = TrainingSet.open(settings, system, data(out, settings, "training"), files)
-        scratch = files.enter_context(tempfile.TemporaryDirectory(dir=out))
-        stage = files.enter_context(claim(job, Path(scratch) / "rival.h5", {}, settings.stored()))
-        yield pose(settings, training, stage, files)
-
-
-def _rival(comm: Communicator, out: Path, settings: SystemConfig, method: str) -> tuple[ClosureMaker, dict[str, Any]]:
-    kind, space_kind = RIVALS[method]
-    with _posed(comm, out, settings.changed({"closure.memory": True})) as problem:
-        start, trials = time.monotonic(), RivalTrials(problem)
-        (ours,), trials.kind = trials.spaces, kind
-        space = space_kind(problem.data.domain, settings.given(), 1.0, ours.spec_of, ours.runs, samples=[0])
-        trials.take_up(space)
-        choice = search(space, trials)
-        chosen = {key: choice[key] for key in space.open_keys}
-        return trials.closure(choice), {"train_seconds": time.monotonic() - start, "chosen": chosen}
+def _rival(_: Communicator, out: Path, settings: SystemConfig, method: str) -> tuple[ClosureMaker, dict[str, Any]]:
+    start = time.monotonic()
+    training = data(out, settings, "training")
+    closure, chosen = best_rival(settings.changed({"closure.memory": True}), training, *RIVALS[method])
+    return closure, {"train_seconds": time.monotonic() - start, "chosen": chosen}
 
 
 def _ours(comm: Communicator, out: Path, settings: SystemConfig, method: str) -> tuple[ClosureMaker, dict[str, Any]]:

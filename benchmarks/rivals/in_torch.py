@@ -12,10 +12,10 @@ from torch.nn import functional
 
 from qmcl_mpi.base import Array
 from qmcl_mpi.domain.stencil import Stencil
-from qmcl_mpi.evaluators.shards import ModelPart
 from qmcl_mpi.model.features import LEAST_RATIO, LEAST_SCALE_FREE_SIZE, LEAST_WHITENED_SIZE, SHAPE_POWER
 from qmcl_mpi.model.model import Model
 from qmcl_mpi.model.novelty import HANDOVER
+from qmcl_mpi.model.shards import ModelPart
 
 Tensor = torch.Tensor
 

@@ -4,7 +4,12 @@ It has the same features, windows, unrolling, optimiser and fading. Its two hidd
 gives it the mixture's arithmetic, so that the same minibatches take about the same time.
 """
 
+import copy
 import math
+import tempfile
+from collections.abc import Sequence
+from contextlib import ExitStack, suppress
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -13,17 +18,25 @@ from qmcl_mpi.base import Array, slices
 from qmcl_mpi.config.choices import Choice
 from qmcl_mpi.config.sections import ForecastSettings
 from qmcl_mpi.config.spec import ModelSpec
+from qmcl_mpi.config.system import SystemConfig
 from qmcl_mpi.data.normalisation import StateNormalisation
 from qmcl_mpi.domain.estimate import Estimate
-from qmcl_mpi.evaluators.layout import COLUMNS
+from qmcl_mpi.fit.descent import DivergedError
 from qmcl_mpi.fit.experts import linear_start
 from qmcl_mpi.fit.features import StencilFeatures
 from qmcl_mpi.fit.learner import Learner
 from qmcl_mpi.fit.local_head import FeatureStatistics
-from qmcl_mpi.fit.validation import ClosureMaker
+from qmcl_mpi.fit.recipe import candidates_for_system
+from qmcl_mpi.model.layout import COLUMNS
 from qmcl_mpi.model.novelty import trust
+from qmcl_mpi.parallel.communicator import Communicator
 from qmcl_mpi.parallel.halo import Halo
-from qmcl_mpi.stages.rollout_trials import RolloutTrials
+from qmcl_mpi.runtime.family import TrainingSet
+from qmcl_mpi.runtime.job import Job
+from qmcl_mpi.runtime.stage import claim
+from qmcl_mpi.stages.rollout_fit import RolloutFit
+from qmcl_mpi.stages.rollouts import pose
+from qmcl_mpi.verdict.forecasts import ClosureMaker
 
 RATE = 0.01
 
@@ -123,15 +136,40 @@ class NetworkClosure:
         return Estimate(stencil.mean(values * trusted, shape), distrust=distrust)
 
 
-class NetworkTrials(RolloutTrials):
-    def _untrained(self, spec: ModelSpec) -> Network:
-        statistics = self.statistics(spec)
-        return Network(spec, statistics.features, statistics.raw, statistics.seen)
+class RivalFit(RolloutFit):
+    """A subclass gives the `untrained` rival."""
 
-    def closure(self, choice: Choice) -> ClosureMaker:
-        network, statistics = self.trained(choice), self.statistics(self.spec(choice))
-        assert isinstance(network, Network)
-        options, units = self.config.with_choice(choice).forecast, self.windows.units
-        return lambda solver, _: NetworkClosure(
-            network, statistics, units, options, solver.halo_for_closure(statistics.features.stencil.reach)
+    closure_kind = NetworkClosure
+
+    def closure(self) -> ClosureMaker:
+        """Train it."""
+        learner, statistics, units = self.trained(), self.statistics, self.members[0].windows.units
+        options, reach = self.candidate.config.forecast, statistics.features.stencil.reach
+        return lambda solver, _: self.closure_kind(
+            copy.deepcopy(learner), statistics, units, options, solver.halo_for_closure(reach)
         )
+
+
+class NetworkFit(RivalFit):
+    def untrained(self) -> Network:
+        return Network(self.candidate.spec, self.statistics.features, self.statistics.raw, self.statistics.seen)
+
+
+def best_rival(
+    settings: SystemConfig, training: Path, fit_kind: type[RivalFit], variants: Sequence[Choice]
+) -> tuple[ClosureMaker, Choice]:
+    """Train the rival with each of these ``variants`` of our own settings, and keep the one that validates best."""
+    job, system = Job(Communicator(), overwrite=True, quiet=True), settings.system.load()
+    found = []
+    with ExitStack() as files:
+        folder = Path(files.enter_context(tempfile.TemporaryDirectory(dir=training.parent)))
+        stage = files.enter_context(claim(job, folder / "problem.h5", {}, settings.stored()))
+        problem = pose(settings, TrainingSet.open(settings, system, training, files), stage, files)
+        samples = [problem.data.domain.grid.size * sum(problem.data.lengths)]
+        ours = candidates_for_system(settings, problem.data.domain, system, samples)[-1]
+        for number, changes in enumerate(variants):
+            with ExitStack() as own_files, suppress(DivergedError):
+                own_stage = own_files.enter_context(claim(job, folder / f"{number}.h5", {}, settings.stored()))
+                closure = fit_kind(problem, ours.changed(changes), own_stage, own_files).closure()
+                found.append((problem.rollouts.score(closure).error, closure, changes))
+    return min(found, key=lambda entry: entry[0])[1:]

@@ -1,10 +1,9 @@
 """Two other kinds of memory in the place of the density operator's, with all else the same.
 
-Both get the filter's stencils, windows, rounds, optimiser, search and fading, and both give the closure terms as
+Both get the filter's stencils, windows, rounds, optimiser and fading, and both give the closure terms as
 coefficients of the same regressors.
 """
 
-import copy
 import math
 import sys
 from typing import Any
@@ -12,22 +11,16 @@ from typing import Any
 import numpy as np
 
 from qmcl_mpi.base import Array
-from qmcl_mpi.config.choices import BANDWIDTH, BASIS_SIZE, DELAYS, FADING, Choice
 from qmcl_mpi.config.spec import ModelSpec
 from qmcl_mpi.data.histories import Histories, sample_histories
-from qmcl_mpi.domain.domain import Domain
 from qmcl_mpi.fit.experts import ExpertWeights
 from qmcl_mpi.fit.features import RecurrentFeatures, Seen, StencilFeatures
 from qmcl_mpi.fit.filter_start import gaussian_keys
 from qmcl_mpi.fit.local_head import RATES_WITH_MEMORY
-from qmcl_mpi.fit.search.memory_space import MemorySpace
-from qmcl_mpi.fit.search.space import Ladders
-from qmcl_mpi.fit.validation import ClosureMaker
 from qmcl_mpi.kernels.scaling import whitening_matrix
 from qmcl_mpi.kernels.softmax import softmax_in_place
-from qmcl_mpi.stages.rollout_trials import RolloutTrials
 
-from .network import NetworkClosure
+from .network import NetworkClosure, RivalFit
 
 NETWORK_RATE = 0.002  # times the key that is the bandwidth of the others
 
@@ -185,29 +178,6 @@ class OnDelays:
         return [self._grad_keys, self._table.gradients()[0]]
 
 
-class RecurrentSpace(MemorySpace):
-    """In the place of the keys of the basis and the fading, the search sets the learning rate."""
-
-    def _lay_out(self, domain: Domain, cost: float) -> tuple[Choice, Ladders]:
-        start, ladders = super()._lay_out(domain, cost)
-        del ladders[FADING], ladders["basis.delays"]
-        return start, ladders | {BANDWIDTH: [4.0, 8.0, 16.0, 32.0]}
-
-
-class DelaySpace(MemorySpace):
-    delays = (3, 9, 33)  # the search starts at the middle
-
-    def _lay_out(self, domain: Domain, cost: float) -> tuple[Choice, Ladders]:
-        start, ladders = super()._lay_out(domain, cost)
-        del ladders[FADING], ladders[DELAYS], ladders[BASIS_SIZE], ladders["basis.delays"]
-        start["basis.delays"] = self.delays[len(self.delays) // 2]
-        return start, {"basis.delays": list(self.delays)} | ladders
-
-
-class NoDelaySpace(DelaySpace):
-    delays = (1,)
-
-
 class _RememberingClosure(NetworkClosure):
     columns, remembers = sys.maxsize, True
 
@@ -215,17 +185,15 @@ class _RememberingClosure(NetworkClosure):
         self.evaluate(state)
 
 
-class RivalTrials(RolloutTrials):
-    kind: type[Recurrent] | type[OnDelays]
+class RecurrentFit(RivalFit):
+    closure_kind = _RememberingClosure
+    learner_kind: type[Recurrent] | type[OnDelays] = Recurrent
 
-    def _untrained(self, spec: ModelSpec) -> Any:
-        histories = sample_histories(self.comm, self.problem.data, spec, self.windows.units)
-        return self.kind(spec, self.statistics(spec).features, histories)
+    def untrained(self) -> Any:
+        spec = self.candidate.spec
+        histories = sample_histories(self.comm, self.problem.data, spec, self.members[0].windows.units)
+        return self.learner_kind(spec, self.statistics.features, histories)
 
-    def closure(self, choice: Choice) -> ClosureMaker:
-        learner, statistics = self.trained(choice), self.statistics(self.spec(choice))
-        options, units = self.config.with_choice(choice).forecast, self.windows.units
-        stencil = statistics.features.stencil
-        return lambda solver, _: _RememberingClosure(
-            copy.deepcopy(learner), statistics, units, options, solver.halo_for_closure(stencil.reach)
-        )
+
+class DelayFit(RecurrentFit):
+    learner_kind = OnDelays

@@ -16,7 +16,7 @@ from qmcl_mpi.stages.importing import ImportOptions, import_file
 from ..common import FIRST_ORDER, config, launch
 
 AXES = ("trajectories", "steps", "cells")
-# The search is kept short: its length does not depend on the data, and would hide what does.
+# Descent is kept short: its length does not depend on the data, and would hide what does.
 SHORT_FIT = {"refinement.minibatches": [20, 40]}
 SETTINGS = {
     "swe_small": {"evaluation.statistics": True, "basis.floor": 0.05},

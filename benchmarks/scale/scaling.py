@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 import qmcl_mpi
-from qmcl_mpi.basis.eigensolvers import start_slepc
+from qmcl_mpi.paper.eigensolvers import start_slepc
 from qmcl_mpi.parallel.communicator import Communicator
 from qmcl_mpi.parallel.cost import Rates
 from qmcl_mpi.parallel.machine import peak_memory

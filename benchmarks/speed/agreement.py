@@ -7,7 +7,7 @@ import numpy as np
 
 from qmcl_mpi.config.system import SystemConfig
 from qmcl_mpi.evaluators.online import OnlineClosure
-from qmcl_mpi.evaluators.shards import ModelPart
+from qmcl_mpi.model.shards import ModelPart
 from qmcl_mpi.native.library import NUMPY, chosen_path
 from qmcl_mpi.parallel.communicator import Communicator
 from qmcl_mpi.runtime.inputs import open_model

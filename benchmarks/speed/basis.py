@@ -7,11 +7,11 @@ import numpy as np
 import scipy.linalg
 from sklearn.kernel_approximation import Nystroem
 
-from qmcl_mpi.basis.bistochastic import low_rank_basis
-from qmcl_mpi.basis.cholesky import pivoted_cholesky
-from qmcl_mpi.basis.eigensolvers import start_slepc
-from qmcl_mpi.data.samples import Samples
 from qmcl_mpi.kernels.gaussian import Gaussian, Points
+from qmcl_mpi.paper.bistochastic import low_rank_basis
+from qmcl_mpi.paper.cholesky import pivoted_cholesky
+from qmcl_mpi.paper.eigensolvers import start_slepc
+from qmcl_mpi.paper.samples import Samples
 from qmcl_mpi.parallel.algebra import orthogonalise
 from qmcl_mpi.parallel.communicator import Communicator
 from qmcl_mpi.parallel.squares import SquareMatrices

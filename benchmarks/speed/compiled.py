@@ -16,7 +16,7 @@ from qmcl_mpi.base import Array
 from qmcl_mpi.config.data import DataConfig
 from qmcl_mpi.config.system import SystemConfig
 from qmcl_mpi.evaluators.online import OnlineClosure
-from qmcl_mpi.evaluators.shards import ModelPart
+from qmcl_mpi.model.shards import ModelPart
 from qmcl_mpi.native.library import NUMPY, chosen_path
 from qmcl_mpi.parallel.communicator import Communicator
 from qmcl_mpi.parallel.halo import GivenGhosts

@@ -13,8 +13,8 @@ from qmcl_mpi.fit.compiled_loss import CompiledLoss
 from qmcl_mpi.fit.descent import Round
 from qmcl_mpi.fit.local_head import feature_statistics, start_head
 from qmcl_mpi.fit.minibatches import Share
+from qmcl_mpi.fit.recipe import candidates_for_system
 from qmcl_mpi.fit.rollout_cost import cell_steps
-from qmcl_mpi.fit.search.spaces import search_spaces
 from qmcl_mpi.native.library import chosen_path
 from qmcl_mpi.parallel.communicator import Communicator
 from qmcl_mpi.runtime.inputs import open_data
@@ -22,7 +22,7 @@ from qmcl_mpi.runtime.inputs import open_data
 from ..accuracy.gallery import settings_of
 from ..common import ROOT, config, data, gemm_rate, launch, median, timed
 
-# The models that the search chooses.
+# The stencil and the experts of some typical models.
 MODELS = {"swe_auto": ([12], 64), "traffic": ([8], 32), "kpp": ([8, 3], 32)}
 WITH_RIVAL = ("swe_auto", "kpp")
 SLOTS, MINIBATCHES, TURNS, LEVEL = 64, 20, 3, 0.01
@@ -62,8 +62,8 @@ def of_model(comm: Communicator, out: str, name: str) -> dict[str, Any]:
     settings, (stencil, experts) = config(name) if name == "swe_auto" else settings_of(name), MODELS[name]
     system = settings.system.load()
     training = open_data(settings, system, data(Path(out), settings, "training"))
-    (space,) = search_spaces(settings, training.domain, system)
-    spec = space.spec_of(space.start | {STENCIL: stencil, SAMPLES: experts})
+    (candidate,) = candidates_for_system(settings, training.domain, system)
+    spec = candidate.changed({STENCIL: stencil, SAMPLES: experts}).spec
     with tempfile.TemporaryDirectory(dir=out) as folder:
         windows = LinearisedWindows(comm, system, training, spec.refinement, spec.reach, 0, Path(folder) / "scratch")
         known = feature_statistics(comm, system, windows.survey, spec)

@@ -10,11 +10,11 @@ from pathlib import Path
 import numpy as np
 from threadpoolctl import threadpool_info
 
-from ..basis.eigensolvers import RowMatrix, leading_eigenpairs, start_slepc
 from ..errors import QmclError
 from ..io.reader import Source
 from ..io.writer import Output, Schema, Variable, has_mpi_io, library_versions, writing
 from ..native.library import MEND, VARIABLE, absence, chosen_path, describe_path
+from ..paper.eigensolvers import RowMatrix, leading_eigenpairs, start_slepc
 from ..parallel.communicator import Communicator
 from ..parallel.machine import THREAD_VARIABLES, allowed_cores, core_share, node_memory
 from ..parallel.partition import share

@@ -14,13 +14,22 @@ CORRECTIONS = "refinement.corrections"
 PATCH, AMPLITUDE, RELATIVE = "measurement.patch", "measurement.amplitude", "conditioning.relative"
 SYMMETRY, ANCHOR_COUNT = "refinement.symmetry", "conditioning.anchors"
 ALL_VIEWS, ROUGHNESS, HOLD = "forecast.all_views", "forecast.roughness", "forecast.hold"
-AFTER_TRAINING = (ALL_VIEWS, ROUGHNESS, HOLD, CORRECTIONS)
+UNROLL, WARM_UP, LONG_WEIGHT = "refinement.unroll", "refinement.warm_up", "refinement.long_weight"
+# Those that training reports.
+SHOWN = (
+    STENCIL,
+    SAMPLES,
+    PATCH,
+    REGULARISATION,
+    NOISE,
+    UNROLL,
+    MINIBATCHES,
+    WINDOWS,
+    ROUGHNESS,
+    LONG_WEIGHT,
+    CORRECTIONS,
+)
 USUAL_FADING = 0.97
-
-
-def as_trained(choice: Choice) -> Choice:
-    """What training sees of it."""
-    return {key: value for key, value in choice.items() if key not in AFTER_TRAINING}
 
 
 def basis_keys(given: Choice) -> list[str]:
@@ -60,7 +69,7 @@ def memory_options(
     """For closure.memory = ``wish``, each search: whether it refines a memory, and the user's keys that it keeps."""
     calling = memory_keys(given)
     barring = [key for key, value in MEMORYLESS.items() if given.get(key) == value]
-    if (forecast.hold or 1) > 1:
+    if forecast.hold > 1:
         barring.append(HOLD)
     if forecast.roughness:
         barring.append(ROUGHNESS)
@@ -72,7 +81,7 @@ def memory_options(
         return [(False, {FADING: USUAL_FADING} | given if wish is True else given)]
     if wish is None:
         # Without a warm-up a forecast has no past, and validation could not show that memory pays.
-        wish = True if calling else "auto" if forecast.history else False
+        wish = True if calling else "auto" if forecast.warm_up else False
     without = {key: value for key, value in given.items() if key not in (*calling, "refinement.warm_up")}
     if wish is True:
         return [(True, given)]

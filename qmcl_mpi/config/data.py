@@ -19,9 +19,17 @@ from .spec import ModelSpec, PatchSpec
 
 # What a trained model may change: how its files are read, and how it is used.
 OPEN_KEYS = ("forecast.", "resources.", "data.mask", "data.axes", "data.spacing")
-# Keys of [forecast]: those that are always stored, and those that are stored if they are set.
-FORECAST_KEYS = ("precision", "limiter", "uncertainty", "novelty_limit", "hold")
-RARE_FORECAST_KEYS = ("warm_up", "ensemble", "seed", "all_views")
+FORECAST_KEYS = (
+    "precision",
+    "limiter",
+    "uncertainty",
+    "novelty_limit",
+    "hold",
+    "warm_up",
+    "ensemble",
+    "seed",
+    "all_views",
+)
 
 
 def _odd(width: int) -> int:
@@ -44,7 +52,7 @@ class DataSettings(Section):
     files: Names = []  # noqa: RUF012
     inputs: Annotated[Names, Field(min_length=1)]
     outputs: Annotated[Names, Field(min_length=1)]
-    form: Literal["tendency", "flux"] | None = None  # left out, it is "tendency"
+    form: Literal["tendency", "flux"] = "tendency"
     mask: str | None = None
     axes: Names | None = None
     spacing: Annotated[list[float], Listed] | None = None
@@ -53,7 +61,7 @@ class DataSettings(Section):
     stencil: dict[str, Widths] = {}  # noqa: RUF012
     sees: dict[str, Annotated[Names, Field(min_length=1)]] = {}  # noqa: RUF012
     symmetries: Annotated[list[Symmetry], Listed] = []  # noqa: RUF012
-    staggering: dict[str, dict[str, float]] | None = None
+    staggering: dict[str, dict[str, float]] = {}  # noqa: RUF012
     balance: dict[str, dict[str, float]] | None = None
     relative: Names = []  # noqa: RUF012
     amplitude: Annotated[float, Field(ge=0, le=4)] | None = None
@@ -109,8 +117,8 @@ class ConditioningSettings(Section):
     stencil: Widths = [5]  # noqa: RUF012
     samples: Few = 32
     whitening: Fraction = 0.75
-    memory: Fraction | None = None  # left out, it is 0
-    delays: Annotated[Count, Field(le=2)] | None = None
+    memory: Fraction = 0.0
+    delays: Annotated[Count, Field(le=2)] = 1
 
 
 class MeasurementSettings(Section):
@@ -120,14 +128,14 @@ class MeasurementSettings(Section):
     regularisation: Positive = 0.01
 
 
-class RefinementSettings(Section):
+class RefinementSettings(sections.Rounds):
     minibatches: Annotated[list[Count], Listed, Field(min_length=1)] = [200, 1000]  # noqa: RUF012
     windows: sections.Windows = 16
     warm_up: Annotated[Natural, Field(le=1024)] | None = None
     long_weight: Annotated[float, Field(ge=0, le=1e4)] = 0.0
     long_gain: Annotated[float, Field(ge=0, le=10)] = 1.0
     corrections: sections.Corrections | None = None
-    symmetry: Literal["averaged", "learnt"] | None = None  # left out, it is "averaged"
+    symmetry: Literal["averaged", "learnt"] = "averaged"
 
 
 class DataConfig(Config):
@@ -153,7 +161,7 @@ class DataConfig(Config):
     def _consistent(self) -> "DataConfig":
         if self.data.files and self.training.file:
             raise ValueError("data.files and training.file are the same thing; give one of them")
-        if others := sorted(self.forecast.model_fields_set - {*FORECAST_KEYS, *RARE_FORECAST_KEYS}):
+        if others := sorted(self.forecast.model_fields_set - set(FORECAST_KEYS)):
             raise ValueError(f"unknown key forecast.{others[0]}; with [data] we run no forecast of our own")
         if self.closure.statistics:
             raise ValueError("closure.statistics needs closed runs: name a Solver in [system], or use data.score")
@@ -183,15 +191,13 @@ class DataConfig(Config):
             grid,
             time_step=0.0,
             fields=tuple(data.inputs),
-            form=data.form or "tendency",
+            form=data.form,
             symmetries=tuple(data.symmetries),
             static=tuple(name for name in data.inputs if name in added),
             has_coast=bool(data.mask) or not all(grid.periodic),
             given_outputs=tuple(data.outputs),
         )
-        return with_balance(
-            with_staggering(domain, data.staggering or {}, "data.staggering"), data.balance, "data.balance"
-        )
+        return with_balance(with_staggering(domain, data.staggering, "data.staggering"), data.balance, "data.balance")
 
     def _windows(self, output: str, ndim: int) -> dict[int, tuple[int, ...]]:
         found = {}
@@ -201,16 +207,14 @@ class DataConfig(Config):
         return found
 
     def spec(self, domain: Domain) -> ModelSpec:
-        data, own, memory = self.data, self.conditioning, self.conditioning.memory or 0.0
+        data, own, memory = self.data, self.conditioning, self.conditioning.memory
         size, delays = self.basis.size or max(1, 3 * own.samples // 8), self.basis.delays or 8
         return ModelSpec(
             domain,
             sections.BasisSettings(
                 kind="joint" if memory else "none", size=size, delays=delays, **sections.FILTER_BASIS
             ),
-            sections.ConditioningSettings.model_validate(
-                own.model_dump() | {"memory": memory, "bandwidth_factor": 8.0}
-            ),
+            sections.ConditioningSettings.model_validate(own.model_dump() | {"bandwidth_factor": 8.0}),
             sections.MeasurementSettings(kind="ridge", regularisation=self.measurement.regularisation),
             symmetric=True,
             seed=self.training.seed,
@@ -239,7 +243,5 @@ class DataConfig(Config):
 
     def stored(self) -> dict[str, Any]:
         stored = super().stored()
-        forecast = {"hold": 1} | stored["forecast"]
-        kept = [*FORECAST_KEYS, *(key for key in RARE_FORECAST_KEYS if forecast.get(key))]
-        stored["forecast"] = {key: forecast[key] for key in kept}
-        return {name: section for name, section in stored.items() if section or name != "basis"}
+        stored["forecast"] = {key: value for key, value in stored["forecast"].items() if key in FORECAST_KEYS}
+        return stored

@@ -59,7 +59,7 @@ def patch_spec(
     if not measurement.patch:
         return None
     widths, amplitude = on_all_axes(conditioning.stencil, domain.grid.ndim), measurement.amplitude
-    seen, relative = [field for field in domain.fields if field != domain.mask], conditioning.relative or []
+    seen, relative = [field for field in domain.fields if field != domain.mask], conditioning.relative
     for name in relative:
         if name not in seen:
             raise InputError(f"{RELATIVE} names {name!r}, which is no field; {suggestion(name, seen)}")

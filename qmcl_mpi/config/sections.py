@@ -31,9 +31,15 @@ def _check_windows(windows: int | list[int]) -> int | list[int]:
 Windows = Annotated[Count | list[Count], AfterValidator(_check_windows)]
 
 
-def windows_in_round(windows: int | list[int], index: int) -> int:
-    """The last of a list holds for all later rounds."""
-    return windows if isinstance(windows, int) else windows[min(index, len(windows) - 1)]
+class Rounds(Section):
+    minibatches: Annotated[list[Count], Listed, Field(min_length=1)] = [300, 450, 1800]  # noqa: RUF012
+    windows: Windows = 32
+
+    def windows_in_round(self, index: int) -> int:
+        """The last of a list holds for all later rounds."""
+        if isinstance(self.windows, int):
+            return self.windows
+        return self.windows[min(index, len(self.windows) - 1)]
 
 
 class KernelSettings(Section):
@@ -52,7 +58,7 @@ class BasisSettings(KernelSettings):
     floor: Annotated[float, Field(ge=0, lt=1)] = 0.0
     route: Literal["low_rank", "exact"] = "low_rank"
     solver: Literal["slepc", "lapack"] = "slepc"
-    hidden: Annotated[list[str], Listed] | None = None  # left out, there are none
+    hidden: Annotated[list[str], Listed] = []  # noqa: RUF012
 
     @model_validator(mode="after")
     def _size_within_rank(self) -> "BasisSettings":
@@ -67,9 +73,9 @@ class ConditioningSettings(KernelSettings):
     every: Count = 1
     memory: Fraction = 1.0
     samples: Count | Literal["all"] = "all"
-    delays: Annotated[Count, Field(le=2)] | None = None  # left out, it is 1
-    relative: Names | None = None
-    anchors: Annotated[Count, Field(le=4096)] | None = None  # left out, it is ANCHORS
+    delays: Annotated[Count, Field(le=2)] = 1
+    relative: Names = []  # noqa: RUF012
+    anchors: Annotated[Count, Field(le=4096)] = ANCHORS
 
     @property
     def memoryless(self) -> bool:
@@ -85,7 +91,7 @@ class ConditioningSettings(KernelSettings):
 class MeasurementSettings(Section):
     kind: Literal["expectation", "local_linear", "ridge"] = "expectation"
     regularisation: Positive = 1e-3
-    patch: Annotated[Natural, Field(le=9)] | None = None  # left out, it is 0
+    patch: Annotated[Natural, Field(le=9)] = 0
     amplitude: Annotated[float, Field(ge=0, le=4)] | None = None
 
 
@@ -96,33 +102,26 @@ class ClosureSettings(Section):
     statistics: Annotated[Names, Field(min_length=1)] | None = None
 
 
-class RefinementSettings(Section):
-    minibatches: Annotated[list[Count], Listed, Field(min_length=1)] = [300, 450, 1800]  # noqa: RUF012
-    windows: Windows = 32
+class RefinementSettings(Rounds):
     unroll: Few = 8
     noise: Annotated[float, Field(ge=0, le=1000)] = 16.0
-    warm_up: Annotated[Natural, Field(le=1024)] | None = None  # left out, it is 0
+    warm_up: Annotated[Natural, Field(le=1024)] | None = None  # left out, windows are those of a closure without memory
     corrections: Corrections | None = None
-    symmetry: Literal["averaged", "learnt"] | None = None  # left out, it is "averaged"
+    symmetry: Literal["averaged", "learnt"] = "averaged"
 
 
 class ForecastSettings(Section):
     steps: Count = 120
-    warm_up: Natural | None = None  # left out, it is 0
+    warm_up: Natural = 0
     precision: Literal["single", "double"] = "double"
     limiter: bool = True
     uncertainty: bool = True
     novelty_limit: Positive = 3.0
     fallback: Literal["coarse", "best"] | None = None  # left out, it is "coarse" unless training chose otherwise
-    hold: Few | None = None  # left out, it is 1
-    roughness: Annotated[float, Field(ge=0, le=100)] | None = None  # left out, it is 0
+    hold: Few = 1
+    roughness: Annotated[float, Field(ge=0, le=100)] | None = None  # left out, training may choose it
     all_views: bool | None = None  # left out, a learnt symmetry takes one view
     ensemble: Annotated[Natural, Field(le=100_000)] = 0
     seed: Natural = 0
     skip_below: Annotated[float, Field(ge=0, lt=1)] = 0.0
     cell_groups: Count | Literal["auto"] = "auto"
-
-    @property
-    def history(self) -> int:
-        """The true times that only condition the density operators."""
-        return self.warm_up or 0

@@ -7,7 +7,7 @@ from ..domain.domain import Domain
 from ..domain.stencil import Stencil
 from ..domain.stencils import local_stencil, patch_stencil
 from ..errors import InputError
-from .sections import ANCHORS, BasisSettings, ConditioningSettings, MeasurementSettings, RefinementSettings
+from .sections import BasisSettings, ConditioningSettings, MeasurementSettings, RefinementSettings
 
 CORRECTIONS_PER_FIELD = 3
 
@@ -114,10 +114,6 @@ class ModelSpec:
         return self.is_plain_mixture and not self.whole_windows
 
     @property
-    def anchors(self) -> int:
-        return self.conditioning.anchors or ANCHORS
-
-    @property
     def stencil(self) -> Stencil:
         """Of the first head."""
         return self.stencils[0]
@@ -137,7 +133,7 @@ class ModelSpec:
 
     def features(self, head: int = 0) -> int:
         """The values that a head's weights and experts get."""
-        return self.stencils[head].size * (self.conditioning.delays or 1)
+        return self.stencils[head].size * self.conditioning.delays
 
     @cached_property
     def basis_stencil(self) -> Stencil:

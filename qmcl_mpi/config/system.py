@@ -142,8 +142,8 @@ class TrainingSettings(SplitSettings):
 
 class EvaluationSettings(Section):
     statistics: bool = False
-    threshold: Positive | None = None  # left out, it is 0.3
-    equal_cost: bool | None = None  # left out, it is true
+    threshold: Positive = 0.3  # the error at which a forecast has lost its skill
+    equal_cost: bool = True
 
 
 class TuneSettings(Section):
@@ -285,7 +285,7 @@ class SystemConfig(Config):
     def lengths(self, split: str) -> list[int]:
         """The number of times in each generated trajectory of a split."""
         count = len(getattr(self, split).initial)
-        forecast = self.forecast.history + self.forecast.steps + 1
+        forecast = self.forecast.warm_up + self.forecast.steps + 1
         lengths = self.training.samples if split == "training" else [forecast]
         return lengths * count if len(lengths) == 1 else lengths
 

@@ -105,7 +105,7 @@ class Closure:
         self.scheme: str = coupling.domain.scheme
         self.ghosts: int = coupling.spec.ghosts
         self.cells: tuple[int, ...] = coupling.decomposition.cells
-        self.warm_up_steps: int = coupling.options.history
+        self.warm_up_steps: int = coupling.options.warm_up
         self.evaluator: str = coupling.online.path
         warn_of_fallback()
         if excess := coupling.excess:

@@ -13,10 +13,10 @@ from ..config.base import Config
 from ..domain.estimate import Estimate
 from ..domain.faces import Faces
 from ..errors import InputError
-from ..evaluators.layout import ProcessGrid
 from ..evaluators.online import OnlineClosure
-from ..evaluators.shards import ModelPart
 from ..io.quantity import from_summary
+from ..model.layout import ProcessGrid
+from ..model.shards import ModelPart
 from ..parallel.communicator import Communicator
 from ..parallel.halo import GivenGhosts, Halo, Overlap
 from ..runtime.inputs import open_model
@@ -74,7 +74,7 @@ class Coupling:
         self.members: slice | int = 0  # what the caller gets of the batch: all, or its only member
         self._latest = Estimate(np.zeros(0))
         # The model's own warm-up is only advice: a caller who has no history must get draws from the start.
-        self._calls_that_warm_up = self.options.history if "forecast.warm_up" in changes else 0
+        self._calls_that_warm_up = self.options.warm_up if "forecast.warm_up" in changes else 0
         self.identity: dict[str, object] = {"model": opened.fingerprint, "hold": self._part.workload.hold}
         self.identity |= {"draws": self.options.ensemble > 0, "seed": self.options.seed}
         if self.options.all_views:  # each view has a memory of its own

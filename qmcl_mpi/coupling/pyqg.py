@@ -71,7 +71,7 @@ class PyqgClosure:
         if not self._is_from_data and any(self._sources[i] != ("q", layer) for layer, i in enumerate(self._forcings)):
             raise InputError(f"{path} must change each layer's q, from the top, and have all else in derived_fields")
         self._evaluator = chosen_path()
-        if (options.hold or 1) > 1 and not model.spec.conditioning.memoryless:
+        if options.hold > 1 and not model.spec.conditioning.memoryless:
             raise InputError("forecast.hold needs a model without memory")
         self._closures: dict[tuple[int, ...], SnapshotClosure] = {}  # by the cells of a run
         warn_of_fallback()
@@ -120,7 +120,7 @@ class PyqgClosure:
             raise InputError(
                 f"{self._path} has the time step {self._domain.time_step:g}, which is no multiple of pyqg's, {run.dt:g}"
             )
-        return round(steps) * (self._options.hold or 1)
+        return round(steps) * self._options.hold
 
     def _turned(self, values: Array) -> Array:
         """Between the order of pyqg's axes and the model's."""

@@ -17,6 +17,7 @@ from ..parallel.partition import extent, share
 from ..solvers.coarsening import gradient_flux
 from ..solvers.program import ProgramRuns
 from ..solvers.user_stepper import UserCalls
+from .continued import Continued
 from .scratch import Scratch
 
 BLOCK_VALUES, BLOCK_STEPS = 2**17, 64  # the most in one call of the solver
@@ -49,8 +50,9 @@ class DerivedTrajectories:
     ``lengths`` count the times that have a step after them. Each trajectory's last state can be read too.
     """
 
-    def __init__(self, comm: Communicator, solver: UserCalls, data: Trajectories, scratch: Path) -> None:
+    def __init__(self, comm: Communicator, solver: UserCalls, data: Trajectories | Continued, scratch: Path) -> None:
         self.domain, self._data = data.domain, data
+        self.count = data.count
         self.lengths: Sequence[int] = [length - 1 for length in data.lengths]
         self._names = [*data.names, *data.domain.terms]
         self._shape = (len(self._names), *data.domain.grid.cells)

@@ -6,11 +6,12 @@ import numpy as np
 
 from ..base import Array
 from ..config.spec import ModelSpec
+from ..domain.reading import TrainingData, read_box, read_terms
 from ..domain.stencil import Stencil
+from ..paper.samples import basis_view
 from ..parallel.communicator import Communicator
 from ..parallel.partition import share, widened
 from .normalisation import StateNormalisation
-from .samples import TrainingData, basis_view, read_box, read_terms
 
 SERIES = 256
 TIMES = 48  # of a series, after its first delay window

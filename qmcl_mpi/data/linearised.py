@@ -20,6 +20,7 @@ from ..base import Array, slices
 from ..domain.domain import Domain
 from ..domain.ghosts import Ghosts
 from ..domain.grid import Grid
+from ..domain.reading import TrainingData, read_box, read_terms
 from ..equations.system import System
 from ..errors import InputError
 from ..parallel.communicator import Communicator
@@ -28,7 +29,6 @@ from ..solvers.finite_volume import FiniteVolume
 from ..solvers.scheme import Scheme, method_of
 from .normalisation import StateNormalisation
 from .patches import Tile
-from .samples import TrainingData, read_box, read_terms
 from .steps import TileSteps, by_step, read_states
 
 NUDGE = 1e-6  # in units of the field

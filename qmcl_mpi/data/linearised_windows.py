@@ -10,6 +10,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from ..base import Array
 from ..config.sections import RefinementSettings
 from ..domain.domain import Domain
+from ..domain.reading import TrainingData
 from ..equations.system import System
 from ..parallel.communicator import Communicator
 from ..parallel.ledger import ledger
@@ -20,7 +21,6 @@ from .linearised import LinearisedTrajectory, linearise
 from .normalisation import StateNormalisation
 from .patches import Block, Cover, around, most_steps, patch_shape
 from .read_ahead import Key
-from .samples import TrainingData
 from .scratch import Scratch
 from .windows import DRAWS, Minibatch, Windows, window_for, wraps
 

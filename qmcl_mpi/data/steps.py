@@ -7,10 +7,10 @@ from typing import TypeVar
 import numpy as np
 
 from ..base import Array
+from ..domain.reading import TrainingData, read_box, read_terms
 from ..parallel.partition import widened
 from .normalisation import StateNormalisation
 from .patches import Tile
-from .samples import TrainingData, read_box, read_terms
 
 AnySteps = TypeVar("AnySteps", bound="Steps")
 

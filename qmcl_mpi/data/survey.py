@@ -8,13 +8,13 @@ import numpy as np
 
 from ..base import Array, slices
 from ..domain.domain import Domain
+from ..domain.reading import TrainingData, read_box
 from ..domain.stencil import Stencil
 from ..parallel.communicator import Communicator
 from ..parallel.partition import box_shape, extent, inner, share
 from ..parallel.sampling import subsample
 from .normalisation import StateNormalisation
 from .patches import Cover, Tile, most_steps, patch_shape
-from .samples import TrainingData, read_box
 from .steps import TileSteps, read_tile
 
 SCANNED_CELLS, MOST_SCANNED = 2**20, 1024  # with their steps, in the tiles that are looked through; and those tiles

@@ -8,6 +8,7 @@ from typing import Protocol
 import numpy as np
 
 from ..base import Array, slices
+from ..config.spec import ModelSpec
 from ..domain.domain import Domain
 from ..domain.grid import Grid
 from ..domain.stencil import Stencil
@@ -104,6 +105,13 @@ class Tiles(Protocol):
     tiling: Tiling
 
     def read(self, index: int) -> Tile: ...
+
+
+def tiling_for(spec: ModelSpec, shortest: int) -> Tiling:
+    """``shortest`` is the least, among training and validation, of their longest runs of snapshots."""
+    assert spec.refinement is not None
+    warm_up = None if spec.conditioning.memoryless else min(spec.refinement.warm_up or 0, shortest // 2)
+    return Tiling(spec.domain.grid, spec.reach, warm_up)
 
 
 @dataclass(frozen=True)

@@ -9,6 +9,7 @@ import numpy as np
 from ..base import Array
 from ..config.sections import RefinementSettings
 from ..domain.domain import Domain
+from ..domain.reading import TrainingData
 from ..domain.stencil import Stencil
 from ..errors import InputError
 from ..parallel.communicator import Communicator
@@ -17,7 +18,6 @@ from ..parallel.partition import inner
 from .normalisation import StateNormalisation
 from .patches import Cover, copies_in_slot, patch_shape
 from .read_ahead import Key
-from .samples import TrainingData
 from .steps import Steps
 from .survey import Survey
 
@@ -83,7 +83,8 @@ class Windows(ABC):
         self.shape = self.cells = patch_shape(domain)
         self.copies, length = windows_in_slot(settings, domain), self.warm_up + self.unroll
         self._cover = Cover(domain, data.lengths, length, tiles_in_block, (seed, TILES))
-        self.survey = Survey(comm, data, self._cover, length, reach, (seed, SAMPLE), units)
+        true_cover = Cover(domain, data.lengths[: data.count], length, tiles_in_block, (seed, TILES))
+        self.survey = Survey(comm, data, true_cover, length, reach, (seed, SAMPLE), units)
         self.units = self.survey.units
 
     @abstractmethod

@@ -23,6 +23,20 @@ SchemeName = Literal["llf", "muscl", "weno5", "upwind5"]
 OWN_SCHEME: Final = "llf"  # the system's `flux`, which for a conservation law is the first-order one
 CLOSED_SCHEME: Final = "upwind5"  # the default under a closure
 TRUE_SCHEME: Final = "weno5"  # the default for the truth
+STORED_AS_THEY_ARE = (
+    "time_step",
+    "fields",
+    "form",
+    "parity",
+    "reflections",
+    "swap",
+    "static",
+    "mask",
+    "has_coast",
+    "scheme",
+    "staggering",
+    "balance",
+)
 
 
 def along(ndim: int, axis: int, part: slice | int | Array, others: slice = slice(None)) -> tuple:
@@ -215,24 +229,11 @@ class Domain:
         stored = self.grid.to_json()
         if self.given_outputs:
             return stored
-        stored |= {
-            name: getattr(self, name) for name in ("time_step", "fields", "form", "parity", "reflections", "swap")
-        }
-        symmetries = [symmetry.model_dump() for symmetry in self.symmetries]
-        optional: dict[str, Any] = {
-            "symmetries": symmetries,
-            "static": self.static,
-            "mask": self.mask,
-            "has_coast": self.has_coast,
-        }
-        if self.scheme != OWN_SCHEME:
-            stored["scheme"] = self.scheme
-        optional["staggering"] = self.staggering
-        if self.balance is not None:
-            stored["balance"] = self.balance
+        stored |= {name: getattr(self, name) for name in STORED_AS_THEY_ARE}
+        stored["symmetries"] = [symmetry.model_dump() for symmetry in self.symmetries]
         if self.family:
             stored |= {"family": self.family.to_json(), "parameters": self.parameters}
-        return stored | {name: value for name, value in optional.items() if value}
+        return stored
 
     @classmethod
     def from_json(cls, stored: dict[str, Any]) -> "Domain":

@@ -6,9 +6,9 @@ import numpy as np
 
 from ..base import Array
 from ..domain.estimate import Estimate
+from ..model.shards import ModelPart
 from ..native.binding import NativeClosure, NativeModel
 from ..parallel.partition import Box, box_shape, widened
-from .shards import ModelPart
 from .weights import weights_of
 
 

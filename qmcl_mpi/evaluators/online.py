@@ -12,13 +12,13 @@ from ..domain.boundary import OPEN
 from ..domain.estimate import Estimate
 from ..domain.sites import Sites
 from ..model.linear import for_member, linear_model, linear_spec
+from ..model.shards import ModelPart
 from ..native.library import NUMPY, chosen_path
 from ..parallel.halo import GivenGhosts, Halo, Overlap
 from ..parallel.partition import inner, widened
 from .compiled import CompiledEngine
 from .engine import Engine
 from .reference import NumpyEngine
-from .shards import ModelPart
 from .weights import weights_of
 
 # The names that `traces` may give.

@@ -7,10 +7,10 @@ import numpy as np
 from ..base import Array
 from ..domain.estimate import Estimate
 from ..model.noise import Noise, Residual
+from ..model.shards import ModelPart
 from ..native.library import NUMPY
 from ..parallel.partition import Box, box_shape, inner, widened
 from .reference_head import NumpyHead
-from .shards import ModelPart
 
 
 class NumpyEngine:

@@ -11,12 +11,12 @@ from ..domain.stencil import flat_distances, flat_positions
 from ..kernels.softmax import group_softmax_in_place
 from ..model.experts import RankOne, sharpness_of
 from ..model.features import JumpKernel
+from ..model.layout import COLUMNS
 from ..model.novelty import AnchorNovelty, magnitudes, trust
+from ..model.shards import HeadPart
+from ..paper.density import DensityField
 from ..parallel.partition import Box, box_shape, widened
 from ..parallel.sampling import mix
-from .density import DensityField
-from .layout import COLUMNS
-from .shards import HeadPart
 
 
 @dataclass(frozen=True)

@@ -11,9 +11,9 @@ from ..domain.estimate import Estimate
 from ..domain.faces import Faces
 from ..domain.grid import Grid
 from ..model.model import Model
+from ..model.shards import ModelPart
 from ..parallel.communicator import Communicator
 from .online import OnlineClosure
-from .shards import ModelPart
 
 
 class SnapshotClosure:

@@ -11,8 +11,8 @@ from ..model.experts import RankOne
 from ..model.features import JumpKernel
 from ..model.noise import Noise
 from ..model.novelty import AnchorNovelty
+from ..model.shards import HeadPart, ModelPart, Shard
 from ..native.weights import Entry, on_three_axes, pack, text
-from .shards import HeadPart, ModelPart, Shard
 
 MEASUREMENTS = ("expectation", "local_linear", "ridge", "by_matrix", "rank_one")  # in the order of their codes
 
@@ -39,7 +39,7 @@ def _general(part: ModelPart) -> dict[str, object]:
         "gives_fluxes": domain.form == "flux",
         "ghosts": spec.ghosts,
         "time_step": domain.time_step,
-        "warm_up_steps": options.history,
+        "warm_up_steps": options.warm_up,
         "hands_over": work.hands_over,
         "centred": [term in spec.centred for term in range(len(domain.terms))],
         "patch_reach": spec.stencil.patch_reach,

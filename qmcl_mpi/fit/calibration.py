@@ -13,25 +13,24 @@ import numpy as np
 from ..base import Array
 from ..config.sections import ForecastSettings
 from ..data.patches import patch_shape
-from ..data.samples import TrainingData, read_box, read_terms
 from ..domain.estimate import Estimate
+from ..domain.reading import TrainingData, read_box, read_terms
 from ..equations.system import System
 from ..evaluators.online import OnlineClosure
-from ..evaluators.shards import ModelPart
 from ..evaluators.snapshots import SnapshotClosure
 from ..io.data_file import Stretch
 from ..io.dataset import Dataset
 from ..model.model import Model
 from ..model.noise import REACH, Noise
+from ..model.shards import ModelPart
 from ..parallel.communicator import Communicator
 from ..parallel.halo import GivenGhosts
 from ..parallel.partition import widened
-from .validation import Span, ValidationRollouts, model_closure
+from ..verdict.forecasts import Span, ValidationRollouts, model_closure
 
 SITES, TIMES, WARM_UP = 256, 64, 32  # of the sample of residuals
 MOST_CELLS = 2**20  # of such a sample of whole snapshots
 MEMBERS, STEPS = 4, 100  # of the closed ensembles
-ENSEMBLES = 2.0  # the modelled time of them all, over that of a validation
 LEADS = 5  # spread evenly in the logarithm, from a twentieth of those steps on
 SLOWER_OR_FASTER = 3.0  # the correlation times that are tried beside the residuals' own
 FLATTER = 0.8  # what they must gain in how evenly the spread follows the error
@@ -112,7 +111,7 @@ def residual_noise(residuals: Array) -> Noise:
 def snapshot_noise(model: Model, options: ForecastSettings, dataset: Dataset, held_out: Stretch) -> Noise:
     """The law of the errors on consecutive snapshots. Their size is that of the fitted variance. Not collective."""
     grid, inputs = model.domain.grid, len(model.domain.fields)
-    warm_up = 0 if model.spec.conditioning.memoryless else min(options.history or WARM_UP, held_out.count // 2)
+    warm_up = 0 if model.spec.conditioning.memoryless else min(options.warm_up or WARM_UP, held_out.count // 2)
     times = min(held_out.count, warm_up + int(np.clip(MOST_CELLS // grid.size, 2, TIMES)))
     closure, found = SnapshotClosure(model, ForecastSettings(), grid), []
     for time in range(held_out.first, held_out.first + times):

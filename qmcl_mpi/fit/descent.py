@@ -20,6 +20,7 @@ RUNAWAY, SETBACK = 100.0, 5.0  # times the error at a round's start: the most du
 ROUND_OFF = 1e-7  # the least error that single precision can tell
 PROBES = 4  # minibatches on which the error at the start is measured
 OUTLIER = 30.0  # times the typical error
+LONGEST_GRADIENT = 2.0  # times its typical length
 LEVEL_MEMORY, NORM_MEMORY = 0.98, 0.95  # of the running means in `TrainingState`
 
 
@@ -125,7 +126,7 @@ class Round:
         state.level += (1 - LEVEL_MEMORY) * (level - state.level)
         if norm := math.sqrt(np.square(gradient).sum()):
             state.norm = state.norm or norm
-            clipped = min(norm, 2 * state.norm)
+            clipped = min(norm, LONGEST_GRADIENT * state.norm)
             state.norm += (1 - NORM_MEMORY) * (clipped - state.norm)
             self._descend((gradient * (clipped / norm / state.norm)).astype(np.float32))
         state.done += 1

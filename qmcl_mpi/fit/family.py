@@ -10,8 +10,8 @@ from ..base import Array
 from ..data.read_ahead import Key
 from ..data.survey import Survey
 from ..parallel.communicator import Communicator
+from ..verdict.forecasts import ClosureMaker, Score, ValidationRollouts
 from .descent import Objective
-from .validation import ClosureMaker, Score, ValidationRollouts
 
 WIDEST_SPREAD = 4.0  # a member that misses still less would only add noise to the gradient
 TURNS = 50  # the key of this random stream
@@ -62,12 +62,6 @@ class FamilyRollouts:
 
     def score(self, maker: ClosureMaker | None) -> Score:
         return mean_score([member.score(maker) for member in self.members])
-
-    def is_stable(self, maker: ClosureMaker | None, steps: int) -> bool:
-        return all(member.is_stable(maker, steps) for member in self.members)
-
-    def climate_gap(self, maker: ClosureMaker, steps: int) -> float:
-        return max(member.climate_gap(maker, steps) for member in self.members)
 
 
 def mean_score(scores: Sequence[Score]) -> Score:

@@ -14,6 +14,7 @@ from ..data.normalisation import StateNormalisation
 from ..domain.stencil import Stencil
 from ..kernels.scaling import Scaling, whitening_matrix
 from ..model.features import LEVEL_GAIN, JumpQuery
+from ..model.linear import levels_of_values
 
 BEYOND_ZERO = 1.05  # a level's logarithm is singular a little past the field's zero, which a forecast may reach
 CHANGE_WHITENING = 0.5
@@ -62,17 +63,6 @@ class StencilFeatures:
         mean = np.where(is_field, units.mean[self.stencil.field], 0.0)
         unit = np.where(is_field, units.unit[self.stencil.field], 1.0)
         return Scaling(mean, np.ascontiguousarray((self.matrix / unit).T))
-
-
-def levels_of_values(stencil: Stencil, unit: Array) -> Array:
-    """The domain's `balance_matrix`, for the values of a stencil whose fields each count in their ``unit``."""
-    matrix, firsts = np.eye(stencil.values), dict(zip(stencil.inputs, stencil.window_starts, strict=True))
-    for field, static, factor in stencil.domain.balance or ():
-        row, column = map(stencil.domain.fields.index, (field, static))
-        if row in firsts:
-            cells = np.arange(stencil.window_sizes[stencil.inputs.index(row)])
-            matrix[firsts[row] + cells, firsts[column] + cells] = factor * unit[column] / unit[row]
-    return matrix
 
 
 def _are_static(stencil: Stencil) -> Array:

@@ -8,16 +8,16 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..base import Array
-from ..basis.bistochastic import exact_basis, low_rank_basis
-from ..basis.cholesky import pivoted_cholesky
 from ..config.spec import ModelSpec
 from ..data.histories import Histories
 from ..kernels.gaussian import Gaussian, Points
 from ..kernels.scaling import fit_scaling
+from ..paper.bistochastic import exact_basis, low_rank_basis
+from ..paper.cholesky import pivoted_cholesky
+from ..paper.operators import restrict, rows_at, transfer_matrix
+from ..paper.selection import choose_samples
 from ..parallel.communicator import Communicator
 from ..parallel.squares import SquareMatrices
-from .operators import restrict, rows_at, transfer_matrix
-from .selection import choose_samples
 
 TIMES = 16  # the last of each series, on which the basis is built
 RANK_PER_FUNCTION = 4

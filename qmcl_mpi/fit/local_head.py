@@ -18,6 +18,7 @@ from ..kernels.gaussian import Points
 from ..kernels.scaling import Scaling
 from ..model.novelty import AnchorNovelty
 from ..model.roughness import Roughness
+from ..paper.selection import choose_samples, fit_novelty, widen_novelty
 from ..parallel.communicator import Communicator
 from ..parallel.partition import share
 from .experts import ExpertWeights
@@ -25,7 +26,6 @@ from .features import RecurrentFeatures, StencilFeatures, whitened_features
 from .filter import Filter
 from .filter_start import gaussian_keys, spectral_start, total_variance
 from .learner import HeadLearner
-from .selection import choose_samples, fit_novelty, widen_novelty
 
 SAMPLE_SIZE = 8192  # stencils from which the scaling, the start and the variance are fitted
 VARIANCE_SWEEPS = 20
@@ -86,7 +86,7 @@ def feature_statistics(
     # Anchors lie at a family's centre, and radii reach to its corners. So no member in between is novel.
     scaled = scaled_with(raw, 0.0)
     sample = Points(len(scaled), slice(0, len(scaled)), scaled.__getitem__)
-    novelty = fit_novelty(Communicator(), sample, spec.anchors, (spec.seed, NOVELTY))
+    novelty = fit_novelty(Communicator(), sample, spec.conditioning.anchors, (spec.seed, NOVELTY))
     all_own = (scaled_with(rows, 1.0) for rows in survey.stencils(stencil, comm))
     return FeatureStatistics(features, raw, seen, widen_novelty(comm, novelty, all_own))
 

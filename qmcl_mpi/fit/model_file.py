@@ -11,8 +11,8 @@ from ..config.spec import ModelSpec
 from ..io.reader import Source, slabs
 from ..io.writer import Output, Piece, Schema, Variable
 from ..model.noise import Noise
+from ..paper.offline import Block, BlockPlan, Survey
 from ..parallel.communicator import Communicator
-from .spectral import Block, BlockPlan, Survey
 
 PER_SAMPLE = {
     "stencil": Variable(("sample", "feature"), "scaled conditioning stencil"),

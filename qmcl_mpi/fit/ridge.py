@@ -6,11 +6,11 @@ import numpy as np
 import scipy.linalg
 
 from ..base import Array, slices
-from ..data.samples import Samples
 from ..errors import InputError
-from ..evaluators.density import DensityField
-from ..evaluators.layout import COLUMNS
-from ..evaluators.shards import ModelPart
+from ..model.layout import COLUMNS
+from ..model.shards import ModelPart
+from ..paper.density import DensityField
+from ..paper.samples import Samples
 from ..parallel.algebra import add_product
 from ..parallel.communicator import Communicator
 from ..parallel.cost import Cost, reductions

@@ -2,12 +2,11 @@
 
 import math
 
-from ..config.sections import windows_in_round
 from ..config.spec import ModelSpec
 from ..data.patches import patch_shape
 from ..data.windows import windows_in_slot
 from ..domain.domain import Domain
-from ..parallel.cost import Load, seconds_of
+from ..parallel.cost import Load
 from .filter_loss import steps_with_memory
 from .local_head import SAMPLE_SIZE
 from .optimiser import optimiser_load
@@ -27,11 +26,6 @@ def blocks_in_window(spec: ModelSpec) -> int:
     return min(max(window_cells(spec.domain, spec.whole_windows) // BLOCK_CELLS, 1), MOST_BLOCKS)
 
 
-def slots_in_round(spec: ModelSpec, index: int) -> int:
-    assert spec.refinement is not None
-    return windows_in_round(spec.refinement.windows, index)
-
-
 def cell_steps(spec: ModelSpec, index: int) -> int:
     """Of one slot of a minibatch, in a round."""
     assert spec.refinement is not None
@@ -44,8 +38,9 @@ def cell_steps(spec: ModelSpec, index: int) -> int:
 
 def minibatch_loads(spec: ModelSpec, index: int) -> list[Load]:
     """In a round. A user's solver comes on top."""
+    assert spec.refinement is not None
     stencil, experts, domain = spec.stencil, int(spec.conditioning.samples), spec.domain
-    slots, cells = slots_in_round(spec, index), cell_steps(spec, index)
+    slots, cells = spec.refinement.windows_in_round(index), cell_steps(spec, index)
     passes, views = 3, spec.training_stencils[0].views  # forward, and backward for the parameters and for the stencil
     sums = Load("the sums of gradients", collectives=3, collective_bytes=6 * spec.site_flops)
     if spec.suits_compiled_descent:
@@ -61,11 +56,6 @@ def minibatch_loads(spec: ModelSpec, index: int) -> list[Load]:
         fixed, elementwise = fixed + 2e-4 * cells / _slot_cells(spec), 2 * elementwise
     site = passes * spec.site_flops / 7e10 + 1e-9 * elementwise
     return [Load("the windows", slots * cells * views * site, slots * blocks_in_window(spec), fixed), sums]
-
-
-def minibatch_seconds(spec: ModelSpec, index: int) -> float:
-    """On one core. It sets the lengths of rounds, so that no clock does."""
-    return seconds_of(minibatch_loads(spec, index), 1)
 
 
 def _slot_cells(spec: ModelSpec) -> int:
@@ -95,7 +85,9 @@ def minibatch_bytes(spec: ModelSpec, ranks: int) -> float:
 def working_bytes(spec: ModelSpec, ranks: int) -> float:
     """The most that a fit holds for a while: a minibatch, or the whole sample under the closure."""
     kept, features = int(spec.conditioning.samples), spec.features() * (2 + spec.stencil.observables)
-    return max(minibatch_bytes(spec, ranks), SAMPLE_SIZE * (4 * (kept + features) + 8 * (kept + spec.anchors)))
+    return max(
+        minibatch_bytes(spec, ranks), SAMPLE_SIZE * (4 * (kept + features) + 8 * (kept + spec.conditioning.anchors))
+    )
 
 
 def statistics_bytes(spec: ModelSpec, ranks: int) -> float:

@@ -27,6 +27,6 @@ def closure_time(spec: ModelSpec, rough_share: float = 1.0, hold: int = 1) -> fl
     stencil = spec.stencil
     products = spec.site_flops / 2
     if spec.patches is None:  # the whitening and the novelty
-        products += stencil.size**2 + spec.anchors * (stencil.size + 2)
+        products += stencil.size**2 + spec.conditioning.anchors * (stencil.size + 2)
     site = SITE + FEATURE * stencil.size + EXPERT * int(spec.conditioning.samples) + MULTIPLY_ADD * products
     return stencil.views * (FIELD * len(stencil.inputs) + rough_share * site) / hold

@@ -32,6 +32,33 @@ def _from_format_3(kind: str, attributes: Attributes) -> None:
     is_program = config.get("system", {}).get("name", "").endswith(".toml")
     if not is_program:
         identity.get("system", {}).pop("source", None)
+    _write_out_defaults(identity, config)
+
+
+def _write_out_defaults(identity: dict[str, Any], config: dict[str, Any]) -> None:
+    """Up to format 3, an identity left out some values that were at their defaults."""
+    is_from_data = "data" in config
+    online = {"warm_up": 0, "hold": 1}
+    implied: dict[str, dict[str, Any]] = {
+        "forecast": online | ({"ensemble": 0, "seed": 0} if is_from_data else {}),
+        "validation": online if "steps" in identity.get("validation", {}) else {},
+    }
+    if is_from_data:
+        implied["data"] = {"form": "tendency", "staggering": {}}
+    else:
+        implied["geometry"] = {"scheme": "llf", "static": [], "has_coast": False, "staggering": [], "symmetries": []}
+    if identity.get("closure", {}).get("method") != "auto":  # which leaves out whatever it is to choose
+        implied["refinement"] = {"symmetry": "averaged"}
+        implied["conditioning"] = {"delays": 1} | (
+            {"memory": 0.0} if is_from_data else {"relative": [], "anchors": 128}
+        )
+        if not is_from_data:
+            implied |= {"basis": {"hidden": []}, "measurement": {"patch": 0}}
+    for name, defaults in implied.items():
+        if isinstance(identity.get(name), dict):
+            identity[name] = defaults | identity[name]
+    if "baseline" in identity or "content" in identity:
+        identity.setdefault("warm_up", 0)
 
 
 # Format 2 only added to format 1.

@@ -1,4 +1,4 @@
-"""A linear closure as a model of one expert, so that it can be exported."""
+"""Linear closures: the patterns that damp, and a model of one expert, in which form they can be exported."""
 
 import numpy as np
 
@@ -10,6 +10,37 @@ from ..domain.stencil import Stencil
 from .model import InMemory, Model, model_from
 
 BOUNDLESS = 1e30  # the reach of its data
+# Weights along an axis, from the lowest cell on. Each damps: by a tendency in a cell, or by a flux at its lower face.
+DIFFERENCES = {"tendency": ([1, -2, 1], [-1, 4, -6, 4, -1]), "flux": ([1, -1], [-1, 3, -3, 1])}
+
+
+def levels_of_values(stencil: Stencil, unit: Array) -> Array:
+    """The domain's `balance_matrix`, for the values of a stencil whose fields each count in their ``unit``."""
+    matrix, firsts = np.eye(stencil.values), dict(zip(stencil.inputs, stencil.window_starts, strict=True))
+    for field, static, factor in stencil.domain.balance or ():
+        row, column = map(stencil.domain.fields.index, (field, static))
+        if row in firsts:
+            cells = np.arange(stencil.window_sizes[stencil.inputs.index(row)])
+            matrix[firsts[row] + cells, firsts[column] + cells] = factor * unit[column] / unit[row]
+    return matrix
+
+
+def damping_pattern(stencil: Stencil, field: int, order: int) -> Array:
+    """Coefficients of the raw stencil for a field's diffusion, at ``order`` 1, or its hyperdiffusion, at 2.
+
+    They are zero if the stencil is too narrow for them.
+    """
+    domain = stencil.domain
+    weights = DIFFERENCES[domain.form][order - 1]
+    offsets = stencil.offsets[0, : stencil.values]
+    is_of_field = stencil.field[: stencil.values] == field
+    found = np.zeros(stencil.size)
+    for axis in range(1 if domain.form == "flux" else domain.grid.ndim):
+        along = np.eye(domain.grid.ndim, dtype=int)[axis]
+        cells = [is_of_field & (offsets == (i - len(weights) // 2) * along).all(axis=1) for i in range(len(weights))]
+        if all(cell.any() for cell in cells):
+            found[: stencil.values] += np.dot(weights, cells)
+    return found
 
 
 def linear_spec(domain: Domain, stencil: list[int], symmetric: bool) -> ModelSpec:

@@ -142,20 +142,6 @@ class Communicator:
         """The ranks that share memory with this one. Collective on first use."""
         return self if self.size == 1 else Communicator(self.mpi_comm.Split_type(mpi().COMM_TYPE_SHARED))
 
-    def notice(self, sends: bool) -> None:
-        """If this rank ``sends``, the others see `has_notice` at once, though they have yet to come here."""
-        others = [rank for rank in range(self.size) if rank != self.rank] if sends else []
-        requests = [self.mpi_comm.isend(None, rank, NOTICE) for rank in others]
-        for rank, has_sent in enumerate(self.gather(sends)):
-            if has_sent and rank != self.rank:
-                self.mpi_comm.recv(source=rank, tag=NOTICE)
-        for request in requests:
-            request.wait()
-
-    def has_notice(self) -> bool:
-        """Not collective."""
-        return self.size > 1 and bool(self.mpi_comm.Iprobe(tag=NOTICE))
-
     def exchange(self, outgoing: dict[int, Array], incoming: dict[int, Array]) -> Callable[[], None]:
         """Start sends and receives between neighbours; returns the call that waits for them."""
         requests = [self.mpi_comm.Irecv(buffer, source=rank) for rank, buffer in incoming.items()]

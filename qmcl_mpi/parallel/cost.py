@@ -1,7 +1,6 @@
 """Modelled work, and the time that it takes. Each algorithm states its own `Cost`, beside its code."""
 
 import math
-from collections.abc import Iterable
 from dataclasses import astuple, dataclass, replace
 
 VALUE_BYTES = 8
@@ -66,7 +65,3 @@ class Load:
     def seconds(self, ranks: int) -> float:
         talking = Rates().seconds(Cost(0, self.collectives, self.collective_bytes), ranks) if ranks > 1 else 0.0
         return self.serial + self.shared * math.ceil(self.parts / ranks) / self.parts + talking
-
-
-def seconds_of(loads: Iterable[Load], ranks: int) -> float:
-    return sum(load.seconds(ranks) for load in loads)

@@ -11,19 +11,19 @@ from ..domain.domain import Domain
 from ..equations.solver import Solver
 from ..equations.system import System
 from ..errors import InputError
-from ..evaluators.layout import Workload
-from ..fit.climate.statistics import check_names
-from ..fit.search.spaces import search_spaces
-from ..fit.spectral import plan_blocks
-from ..fit.validation import hold_out
+from ..fit.recipe import Candidate, candidates_for_system
 from ..io.writer import check_space, writing
+from ..model.layout import Workload
+from ..paper.offline import plan_blocks
 from ..parallel.cost import Rates
 from ..parallel.machine import node_memory
 from ..runtime.family import Setup, by_fine_run, setups_of
 from ..runtime.job import Job
 from ..runtime.solver_inputs import completed
 from ..runtime.stage import work_folder
-from .refinement import SearchPlan, Sizes
+from ..verdict.forecasts import hold_out
+from ..verdict.statistics import check_names
+from .refinement import Sizes, plan_fit, side_by_side
 from .sizing import ForecastPlan, StagePlan, TrainingPlan, in_turn, plan_forecast, plan_generation, plan_training
 from .table import INTERPRETER, PETSC, PRIVATE, Row, plan_table, shortfall
 
@@ -82,29 +82,29 @@ def _training_lengths(config: SystemConfig, lengths: Sequence[int]) -> Sequence[
     return lengths if config.validation.file or config.validation.initial else hold_out(lengths)[0]
 
 
-def _representative(config: SystemConfig, system: System, domain: Domain) -> SystemConfig:
-    """An explicit config to plan with: under "auto", the one from which the last search starts."""
+def _candidates(config: SystemConfig, system: System, members: Sequence[Sizes]) -> list[Candidate[SystemConfig]]:
+    samples = [domain.grid.size * sum(lengths) for domain, lengths in members]
+    return candidates_for_system(config, members[0][0], system, samples)
+
+
+def _representative(config: SystemConfig, system: System, members: Sequence[Sizes]) -> SystemConfig:
+    """An explicit config to plan with: under "auto", that of the last candidate."""
     if config.closure.method != "auto":
         return config
-    return config.with_choice(search_spaces(config, domain, system)[-1].start)
+    return _candidates(config, system, members)[-1].config
 
 
-def plan_searches(config: SystemConfig, system: System, members: Sequence[Sizes]) -> list[SearchPlan]:
+def plan_refinement(config: SystemConfig, system: System, members: Sequence[Sizes], ranks: int) -> StagePlan:
     members = [(domain, _training_lengths(config, lengths)) for domain, lengths in members]
-    (domain, lengths), *others = members
-    return [SearchPlan(space, system, members) for space in search_spaces(config, domain, system, lengths, others)]
-
-
-def plan_refinement(searches: list[SearchPlan], ranks: int, budget: float, timed: bool = True) -> StagePlan:
-    plans = [search.on(ranks, budget, timed) for search in searches]
-    return in_turn(plans, disk=max(plan.disk for plan in plans))
+    candidates = _candidates(config, system, members)
+    return side_by_side(lambda candidate, own: plan_fit(candidate, system, members, own), candidates, ranks)
 
 
 def check_training(job: Job, config: SystemConfig, system: System, members: Sequence[Sizes], out: Path) -> None:
     """A family's reference member comes first."""
     domain, lengths = members[0]
     check_names(config.closure.statistics or (), system)
-    explicit = _representative(config, system, domain)
+    explicit = _representative(config, system, members)
     if config.closure.method != "spectral":
         lengths = _training_lengths(config, lengths)
     if explicit.closure.method == "spectral":
@@ -112,7 +112,7 @@ def check_training(job: Job, config: SystemConfig, system: System, members: Sequ
     else:
         plan_blocks(explicit.spec(domain), lengths)
         budget = job_budget(job, config.resources)
-        plan = plan_refinement(plan_searches(config, system, members), job.comm.size, budget, timed=False)
+        plan = plan_refinement(config, system, members, job.comm.size)
         require(job, "refine", plan.memory, plan.disk, budget, out)
 
 
@@ -143,7 +143,7 @@ def sizes_of(setup: Setup, split: str) -> Sizes:
 def expected_workload(
     config: SystemConfig, system: System, domain: Domain, lengths: Sequence[int], trajectories: int
 ) -> Workload:
-    config = _representative(config, system, domain)
+    config = _representative(config, system, [(domain, lengths)])
     spec = config.spec(domain)
     blocks = plan_blocks(spec, lengths)
     samples, functions = [block.kept for block in blocks], [block.functions for block in blocks]
@@ -161,14 +161,12 @@ class JobPlan:
         self._setups, self._own = setups_of(config, self.system)[0], Setup(config, self.system)
         members = [sizes_of(setup, "training") for setup in self._setups]
         self._domain, self._lengths = domain, lengths = members[0]
-        self._explicit = _representative(config, self.system, domain)
+        self._explicit = _representative(config, self.system, members)
         self.spec = self._explicit.spec(domain)
         self.samples = sum(
             block.samples for own, times in members for block in plan_blocks(self._explicit.spec(own), times)
         )
-        self._searches: list[SearchPlan] = []
-        if self.spec.refinement is not None:
-            self._searches = plan_searches(config, self.system, members)
+        self._members = members
         count = len(sizes_of(self._own, "test")[1]) if config.test.file or config.test.initial else 1
         self._forecast = expected_workload(config, self.system, domain, lengths, count)
 
@@ -180,10 +178,10 @@ class JobPlan:
                 yield Row("generate", f"{count} {split} trajectories, {min(count, ranks)} group(s)", plan, plan.memory)
 
     def training(self, ranks: int) -> Row:
-        if self._searches:
-            refining = plan_refinement(self._searches, ranks, self.budget)
-            widest = max(len(wave.tasks) for search in self._searches for wave in search.waves() if wave.number)
-            return Row("refine", f"up to {min(ranks, widest)} candidate(s) side by side", refining, refining.memory)
+        if self.spec.refinement is not None:
+            refining = plan_refinement(self._config, self.system, self._members, ranks)
+            count = len(_candidates(self._config, self.system, self._members))
+            return Row("refine", f"{count} candidate(s), which share out their windows", refining, refining.memory)
         on_node = min(ranks, self._per_node)
         plan = plan_training(self._explicit, self._domain, self._lengths, ranks, self.budget, Rates(), on_node)
         layout = f"{len(plan.blocks)} block(s), {len(plan.groups.items)} group(s), factor "

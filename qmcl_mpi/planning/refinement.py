@@ -2,9 +2,10 @@
 
 import math
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 
-from ..config.spec import ModelSpec
+from ..config.system import SystemConfig
 from ..data.linearised_windows import BLOCK_BYTES, READ_BYTES, scratch_steps, step_bytes
 from ..data.patches import patch_shape
 from ..data.survey import survey_bytes
@@ -12,101 +13,80 @@ from ..domain.domain import Domain
 from ..equations.solver import Solver
 from ..equations.system import System
 from ..fit.adjoints import highest_degree
-from ..fit.calibration import ENSEMBLES
 from ..fit.jacobian import jacobian_bytes
-from ..fit.rollout_cost import statistics_bytes, working_bytes
-from ..fit.search.rehearsal import Wave, rehearse
-from ..fit.search.rollout_space import RolloutSpace
-from ..fit.search.space import SearchSpace
-from ..parallel.cost import VALUE_BYTES, Load, seconds_of
+from ..fit.recipe import Candidate, candidate_groups
+from ..fit.rollout_cost import minibatch_loads, statistics_bytes, working_bytes
+from ..parallel.cost import VALUE_BYTES, Load
 from ..solvers.finite_volume import stage_seconds
 from ..solvers.scheme import cells_read, method_of
-from .sizing import BUFFERS, DISK_BYTES_PER_SECOND, StagePlan
+from ..verdict.forecasts import RolloutSizes
+from ..verdict.long_run import STARTS, long_steps
+from ..verdict.statistics import start_count
+from .sizing import BUFFERS, DISK_BYTES_PER_SECOND, StagePlan, in_turn
 
 COPIES = 4  # of a block, while it is linearised and cut
-CANDIDATE_SHARE = 0.5  # of a rank's memory
 SETTING_UP, SURVEY = 0.5, 1.0  # seconds: of files and checks on every rank, and of reading the survey
 MARGINS = 1.5  # the cells that are linearised, over those that are kept
+VALIDATIONS = 15  # the runs of the verdict, its rivals and the ensembles' calibration, in lengths of one validation
 
 Sizes = tuple[Domain, Sequence[int]]  # of some trajectories: their domain, and their lengths
 
 
-def _largest(space: SearchSpace) -> list[ModelSpec]:
-    assert isinstance(space, RolloutSpace)
-    return [space.spec_of(space.grown(choice)) for choice in space.largest()]
-
-
-def _candidate_bytes(space: SearchSpace, largest: list[ModelSpec], ranks: int) -> float:
-    """On each of so many ranks that share one: their part of a minibatch, or of its validation."""
-    assert isinstance(space, RolloutSpace)
-    return max(space.runs.held_bytes(largest[0].domain, ranks), *(working_bytes(spec, ranks) for spec in largest))
-
-
-def fewest_ranks(space: SearchSpace, ranks: int, budget: float) -> int:
-    """That must share a candidate, so that it fits."""
-    largest, fewest = _largest(space), 1
-    while fewest < ranks and _candidate_bytes(space, largest, fewest) > CANDIDATE_SHARE * budget:
-        fewest *= 2
-    return min(fewest, ranks)
-
-
-class SearchPlan:
-    """For the largest candidate, and a search that takes every round."""
-
-    def __init__(self, space: SearchSpace, system: System, members: Sequence[Sizes]) -> None:
-        self._space, self._largest = space, _largest(space)
-        self._file_bytes = self._held = self._scratch = self._preparing = 0.0
-        for domain, lengths in members:
-            self._add(system, domain, lengths)
-        if not isinstance(system, Solver):
-            self._held += COPIES * min(BLOCK_BYTES, self._scratch)
-        self._waves: list[Wave] | None = None
-
-    def _add(self, system: System, domain: Domain, lengths: Sequence[int]) -> None:
-        """The data of one member."""
-        start, reach = self._space.spec_of(self._space.start), max(spec.stencil.reach for spec in self._largest)
-        assert start.refinement is not None
-        file_bytes = VALUE_BYTES * (len(domain.fields) + len(domain.terms)) * domain.grid.size * sum(lengths)
-        self._file_bytes += file_bytes
-        self._held += survey_bytes(domain, reach)
+def plan_fit(candidate: Candidate[SystemConfig], system: System, members: Sequence[Sizes], ranks: int) -> StagePlan:
+    """Of one candidate, on so many ``ranks``. A family's reference member comes first."""
+    config, spec = candidate.config, candidate.spec
+    file_bytes = held = scratch = linearising = 0.0
+    for domain, lengths in members:
+        fields = len(domain.fields)
+        own_bytes = VALUE_BYTES * (fields + len(domain.terms)) * domain.grid.size * sum(lengths)
+        file_bytes += own_bytes
+        held += survey_bytes(domain, spec.reach)
         if isinstance(system, Solver):
-            self._held += 0 if system.has_adjoint else jacobian_bytes(domain, highest_degree(start))
-            self._scratch += file_bytes
-            return
-        steps, fields = scratch_steps(domain, lengths, system, start.refinement), len(domain.fields)
-        self._scratch += steps * step_bytes(domain, system, reach)
-        self._held += 2 * READ_BYTES
+            held += 0 if system.has_adjoint else jacobian_bytes(domain, highest_degree(spec))
+            scratch += own_bytes
+            continue
+        steps = scratch_steps(domain, lengths, system, config.refinement)
+        scratch += steps * step_bytes(domain, system, spec.reach)
+        held += 2 * READ_BYTES
         stages = fields * len(cells_read(system, domain.scheme)) + 1 + method_of(system, domain.scheme).stages
         values = MARGINS * fields * steps * math.prod(patch_shape(domain))
-        self._preparing += stages * stage_seconds(values, domain.grid.ndim, domain.scheme)
+        linearising += stages * stage_seconds(values, domain.grid.ndim, domain.scheme)
+    if not isinstance(system, Solver):
+        held += COPIES * min(BLOCK_BYTES, scratch)
 
-    def _preparation(self) -> Load:
-        moving = (2 * self._file_bytes + self._scratch) / DISK_BYTES_PER_SECOND
-        blocks = max(1, round(self._scratch / BLOCK_BYTES))
-        return Load("preparing the data", SURVEY + self._preparing + moving, max(blocks, 16), SETTING_UP)
+    domain, lengths = members[0]
+    held_out = len(config.validation.initial) or max(len(lengths) // 4, min(len(lengths), 3))
+    runs = RolloutSizes.of(domain, system, config.forecast.steps, held_out)
+    memory = BUFFERS + held + max(runs.held_bytes(domain, ranks), working_bytes(spec, ranks))
+    memory += statistics_bytes(spec, ranks)
 
-    def waves(self) -> list[Wave]:
-        """The search's, with the runs before it and after it."""
-        if self._waves is None:
-            space = self._space
-            assert isinstance(space, RolloutSpace)
-            run = space.validation_loads(space.start)
-            trades = [[run] * len(values) for values in space.after_training().values()]
-            verdict = [[load.times(ENSEMBLES) for load in run], run, run, run]
-            others = [[[self._preparation(), *run]], *trades, verdict]
-            self._waves = [*rehearse(space), *(Wave(0, tasks) for tasks in others)]
-        return self._waves
+    moving = (2 * file_bytes + scratch) / DISK_BYTES_PER_SECOND
+    blocks = max(16, round(scratch / BLOCK_BYTES))
+    preparation = Load("preparing the data", SURVEY + linearising + moving, blocks, SETTING_UP)
+    verdict = runs.step_load(spec).times(VALIDATIONS * runs.steps)
+    long_runs = replace(runs, forecasts=start_count(domain, STARTS)).step_load(spec).times(2 * long_steps(max(lengths)))
+    loads = [preparation, verdict, long_runs]
+    for index, length in enumerate(config.refinement.minibatches):
+        loads += [load.times(length) for load in minibatch_loads(spec, index)]
+    # The preparation comes before the first safe point, and the verdict's runs after the last.
+    longest_step = max(preparation.seconds(ranks), verdict.seconds(ranks) + long_runs.seconds(ranks))
+    return plan_of_loads(loads, ranks, memory, scratch + 64 * spec.site_flops, longest_step)
 
-    def on(self, ranks: int, budget: float, timed: bool = True) -> StagePlan:
-        """Unless it is ``timed``, it has only the memory and the disk."""
-        fewest, space = fewest_ranks(self._space, ranks, budget), self._space
-        memory = BUFFERS + self._held + _candidate_bytes(space, self._largest, fewest)
-        memory += sum(statistics_bytes(spec, fewest) for spec in self._largest)
-        disk = self._scratch + 64 * max(spec.site_flops for spec in self._largest)
-        if not timed:
-            return StagePlan(memory, disk, 0.0, 0.0)
-        parts = sum((wave.parts(ranks, fewest) for wave in self.waves()), Counter())
-        # The preparation comes before the first safe point, and the verdict's runs after the last.
-        long_run = seconds_of(space.long_run_loads(space.start), 1)
-        longest_step = max(self._preparation().seconds(ranks), long_run, self.waves()[-1].seconds(ranks))
-        return StagePlan(memory, disk, sum(parts.values()), longest_step, parts=parts)
+
+def plan_of_loads(loads: Sequence[Load], ranks: int, memory: float, disk: float, longest_step: float) -> StagePlan:
+    parts = sum((Counter({load.name: load.seconds(ranks)}) for load in loads), Counter())
+    return StagePlan(memory, disk, parts.total(), longest_step, parts=parts)
+
+
+def side_by_side(
+    plan_on: Callable[[Candidate, int], StagePlan], candidates: Sequence[Candidate], ranks: int
+) -> StagePlan:
+    """Of all candidates, from the plan of one on some ranks."""
+    groups = candidate_groups(candidates, ranks)
+    of_groups = [
+        in_turn([plan_on(candidates[i], groups.size_of(group)) for i in items], disk=0.0)
+        for group, items in enumerate(groups.items)
+    ]
+    disk = sum(plan_on(candidate, 1).disk for candidate in candidates)
+    slowest = max(of_groups, key=lambda plan: plan.seconds)
+    return replace(slowest, memory=max(plan.memory for plan in of_groups), disk=disk)

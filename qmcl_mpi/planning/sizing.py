@@ -8,16 +8,16 @@ from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
-from ..basis.eigensolvers import eigensolver_flops
 from ..config.spec import ModelSpec
 from ..config.system import SystemConfig
-from ..data.samples import series_values
 from ..domain.domain import Domain
 from ..equations.system import System
-from ..evaluators.layout import Workload
 from ..fit.ridge import ridge_cost, ridge_solve_flops, ridge_values
-from ..fit.selection import candidate_count, novelty_cost
-from ..fit.spectral import BlockPlan, block_cost, block_values, matrix_count, plan_blocks, preview_shape, shared_values
+from ..model.layout import Workload
+from ..paper.eigensolvers import eigensolver_flops
+from ..paper.offline import BlockPlan, block_cost, block_values, matrix_count, plan_blocks, preview_shape, shared_values
+from ..paper.samples import series_values
+from ..paper.selection import candidate_count, novelty_cost
 from ..parallel.cost import VALUE_BYTES, Cost, Rates, reductions
 from ..parallel.partition import Groups, balanced_groups, box_shape, boxes
 from ..parallel.squares import RankLayout
@@ -115,7 +115,7 @@ def plan_training(
 
     series = series_values(rows, stencil)
     peaks = [block_values(spec, block, rank_layout, store) for block, rank_layout in placed]
-    peaks.append(series + candidate_count(samples, spec.anchors) / ranks * spec.anchors)
+    peaks.append(series + candidate_count(samples, spec.conditioning.anchors) / ranks * spec.conditioning.anchors)
     previews = len(groups.items[0]) * math.prod(preview_shape(spec, lengths)) * (groups.size_of(0) > 1)
     cost = novelty_cost(samples, stencil.size, ranks) + reductions(SURVEY_COLLECTIVES, previews)
     solver_flops = 0.0
@@ -182,7 +182,11 @@ def plan_forecast(work: Workload, ranks: int, budget: float, rates: Rates) -> Fo
     per_time = 8 * sites * (2 * len(domain.fields) + 2 * len(domain.terms) + 2)
     disk = per_time * (options.steps + 1) + 16 * sites * work.stencil.views * sum(work.functions) * work.transfers
     overhead = (
-        4e-4 + 1e-8 * columns * (work.spec.anchors + sum(work.samples) / samples / work.spec.conditioning.every) / 4
+        4e-4
+        + 1e-8
+        * columns
+        * (work.spec.conditioning.anchors + sum(work.samples) / samples / work.spec.conditioning.every)
+        / 4
     )
     seconds = (options.steps + 1) * (work.step_seconds(cells, samples, rates) + overhead)
     own = work.step_cost(cells, samples)
@@ -192,14 +196,14 @@ def plan_forecast(work: Workload, ranks: int, budget: float, rates: Rates) -> Fo
     ghosts = _ghost_cells(domain, cells)
     neighbours = min(cells - 1, 3**domain.grid.ndim - 1)
     cost = Cost(
-        own.flops + 2 * columns * work.spec.anchors * (work.stencil.size + 2),
+        own.flops + 2 * columns * work.spec.conditioning.anchors * (work.stencil.size + 2),
         own.collectives + (ranks > 1),
         own.collective_bytes + 24 * (ranks > 1),
         len(widths) * neighbours,
         8 * work.batch * len(domain.fields) * ghosts * sum(widths),
     )
     # The warm-up has no safe point.
-    longest_step = (options.history + 1) * seconds / (options.steps + 1) + (
+    longest_step = (options.warm_up + 1) * seconds / (options.steps + 1) + (
         shard + states
     ) * ranks / DISK_BYTES_PER_SECOND
     return ForecastPlan(memory, disk, seconds, longest_step, cells, samples, shard, cost)

@@ -1,69 +1,66 @@
 """Memory, disk and time of a closure from data."""
 
 import math
-from collections import Counter
-from functools import cache
+from collections.abc import Sequence
+from functools import cache, partial
 from pathlib import Path
 
 from ..config.data import DataConfig
-from ..data.tile_cache import cache_bytes, most_tiles
-from ..domain.grid import Grid
+from ..data.tile_cache import cache_bytes
+from ..data.tiles import tiling_for
 from ..errors import InputError
 from ..fit.patch_finish import VARIANCE_TILES
-from ..fit.search.rehearsal import rehearse
-from ..fit.search.space import SearchSpace
-from ..fit.search.spaces import search_spaces
-from ..fit.search.supervised_space import SupervisedSpace
+from ..fit.recipe import Candidate, candidates_for_data
 from ..io.dataset import BLOCK_CELLS
 from ..parallel.communicator import Communicator
-from ..parallel.cost import seconds_of
+from ..parallel.cost import Load, Rates
 from ..runtime.data_inputs import grid_of
 from ..runtime.job import Job
 from ..runtime.splits import Splits, open_splits, snapshots
 from .plan import budget_of, job_budget, require
-from .sizing import DISK_BYTES_PER_SECOND, StagePlan, in_turn
+from .refinement import plan_of_loads, side_by_side
+from .sizing import DISK_BYTES_PER_SECOND, StagePlan
 from .table import Row, plan_table
 
 CUT_BYTES_PER_SECOND = 5e7
 COPIES = 5  # of a block of snapshots, while it is read, padded and cut
 MATRICES = 8  # of the size query × query, per output
 FEWEST_IN_A_ROW = 4
+WORK = 3.0  # the arithmetic of a training sample, with all that is no matrix product, over that of a forecast
+STEP_SECONDS, TILE_SECONDS = 1.5e-3, 3e-4  # per output: the optimiser's step, and the calls for one tile
 
 
-def _plan_search(space: SearchSpace, splits: Splits, ranks: int, timed: bool) -> StagePlan:
-    assert isinstance(space, SupervisedSpace)
-    if space.title and splits.shortest < FEWEST_IN_A_ROW:
+def _plan_fit(splits: Splits, candidate: Candidate[DataConfig], ranks: int) -> StagePlan:
+    """Without the user's own score. Memory does not depend on the number of snapshots."""
+    spec, settings = candidate.spec, candidate.config.refinement
+    if candidate.remembers and splits.shortest < FEWEST_IN_A_ROW:
         raise InputError(
             f"memory needs runs of at least {FEWEST_IN_A_ROW} consecutive snapshots, in training and in validation, "
             f"but one of them has only {splits.shortest}; add longer runs, or set closure.memory = false"
         )
-    tiling, start = space.tiling(splits.shortest), space.start
-    largest, cells = space.spec_of(space.largest()[0]), math.prod(tiling.shape)
-    space.take_data(tiling, most_tiles(splits.dataset, splits.training, tiling))
-    snapshot, times = tiling.grid.size, tiling.shape[0] if space.title else 1
-    reading = COPIES * len(splits.dataset.selection.names) * max(BLOCK_CELLS, times * snapshot)
-    variance = 3 * math.ceil(VARIANCE_TILES / ranks) * cells * int(largest.conditioning.samples)
-    heads = sum(MATRICES * own.size**2 + own.size * math.prod(tiling.padded_shape) for own in largest.stencils)
-    memory = 8 * (max(reading, variance) + heads)
+    tiling = tiling_for(spec, splits.shortest)
+    cells = math.prod(tiling.shape)
+    times = tiling.shape[0] if candidate.remembers else 1
+    reading = COPIES * len(splits.dataset.selection.names) * max(BLOCK_CELLS, times * tiling.grid.size)
+    variance = 3 * math.ceil(VARIANCE_TILES / ranks) * cells * int(spec.conditioning.samples)
+    heads = sum(MATRICES * own.size**2 + own.size * math.prod(tiling.padded_shape) for own in spec.stencils)
     disk = sum(cache_bytes(splits.dataset, part, tiling) for part in (splits.training, splits.validation))
-    # The files are checked and cut before the first safe point, and a candidate is validated between two.
-    cutting = disk / CUT_BYTES_PER_SECOND / ranks + disk / DISK_BYTES_PER_SECOND
-    longest_step = cutting + seconds_of(space.validation_loads(start), 1)
-    waves = rehearse(space) if timed else []
-    parts = sum((wave.parts(ranks) for wave in waves), Counter({"preparing the data": cutting}))
-    return StagePlan(memory, disk, parts.total(), longest_step, parts=parts)
+
+    outputs = len(spec.stencils)
+    tile_seconds = outputs * TILE_SECONDS + cells * WORK * spec.site_flops / Rates().flops
+    cutting = Load("preparing the data", disk / CUT_BYTES_PER_SECOND, ranks, disk / DISK_BYTES_PER_SECOND)
+    loads = [cutting]
+    for index, length in enumerate(settings.minibatches):
+        windows = settings.windows_in_round(index)
+        loads.append(Load("the windows", windows * tile_seconds, windows, outputs * times * TILE_SECONDS).times(length))
+        loads.append(Load("the optimiser", outputs * STEP_SECONDS, 3 * outputs, collectives=3).times(length))
+    return plan_of_loads(loads, ranks, 8 * (max(reading, variance) + heads), disk, cutting.seconds(ranks))
 
 
-def plan_fitting(spaces: list[SearchSpace], splits: Splits, ranks: int, timed: bool = True) -> StagePlan:
-    """Without the user's own score. Memory does not depend on the number of snapshots."""
-    plans = [_plan_search(space, splits, ranks, timed) for space in spaces]
-    return in_turn(plans, disk=sum(plan.disk for plan in plans))
-
-
-def check_fitting(job: Job, config: DataConfig, splits: Splits, grid: Grid, out: Path) -> None:
+def check_fitting(job: Job, candidates: Sequence[Candidate[DataConfig]], splits: Splits, out: Path) -> None:
     """Collective."""
-    plan = plan_fitting(search_spaces(config, config.domain(grid)), splits, job.comm.size, timed=False)
-    require(job, "fit", plan.memory, plan.disk, job_budget(job, config.resources), out)
+    plan = side_by_side(partial(_plan_fit, splits), candidates, job.comm.size)
+    require(job, "fit", plan.memory, plan.disk, job_budget(job, candidates[0].config.resources), out)
 
 
 def describe_fitting(config: DataConfig, ranks: int, ranks_per_node: int | None) -> tuple[str, list[str]]:
@@ -72,12 +69,12 @@ def describe_fitting(config: DataConfig, ranks: int, ranks_per_node: int | None)
     config = splits.with_mask(config)
     with splits.dataset as dataset:
         grid = grid_of(Communicator(), dataset, config.data, splits.training)
-        spaces = search_spaces(config, config.domain(grid))
+        samples = snapshots(splits.training) * grid.size
+        candidates = candidates_for_data(config, config.domain(grid), samples)
 
         @cache
         def rows_on(count: int) -> list[Row]:
-            plan = plan_fitting(spaces, splits, count)
-            return [Row("fit", "candidates side by side, tiles within each", plan, plan.memory)]
+            plan = side_by_side(partial(_plan_fit, splits), candidates, count)
+            return [Row("fit", f"{len(candidates)} candidate(s), which share out their tiles", plan, plan.memory)]
 
-        samples = snapshots(splits.training) * grid.size
         return plan_table(samples, ranks, on_node, budget_of(config.resources, on_node), rows_on)

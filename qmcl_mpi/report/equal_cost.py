@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 
 from ..base import rounded
-from ..fit.verdict import blurred_finding, is_blurred
+from ..verdict.forecasts import LOST
+from ..verdict.judgement import ADVICE, blurred_finding, is_blurred
 from .metrics import IN_SAMPLE
 
 Rung = dict[str, Any]  # a run's ratio, error and step_seconds; the error is None after a blow-up
@@ -60,10 +61,10 @@ def _comparison(found: dict[str, Any]) -> str:
 
 def _if_compiled(speedup: float | None) -> str:
     if speedup is None:
-        return "That solver runs in NumPy: beside a compiled one, the closure may well lose."
+        return "Both ran in the NumPy solver of this package: beside a compiled one, the closure may well lose."
     advice = ", so refining would be the better buy" if speedup < 1 else ""
     modelled = f"a model of the work gives {rounded(speedup)} times"
-    return f"That solver runs in NumPy; with both sides compiled, {modelled}{advice}."
+    return f"Both ran in the NumPy solver of this package; with both sides compiled, {modelled}{advice}."
 
 
 def _caveats(found: dict[str, Any], steps: int) -> list[str]:
@@ -72,26 +73,47 @@ def _caveats(found: dict[str, Any], steps: int) -> list[str]:
         notes.append(f"That is over {found['steps']} steps, by when the unclosed run has lost the truth.")
     if found["starts"] == "refined" and found["ratio"] > 1:
         notes.append("The finer grids began from coarse states; with finer starts they would do better.")
-    if found["in_numpy"] and found["speedup"] and not refining_wins(found):
+    if found["speedup"] and found["in_numpy"]:
         notes.append(_if_compiled(found["compiled_speedup"]))
+    elif found["speedup"]:
+        notes.append("Both were timed in your own solver.")
     if found["speedup"] is None:
         notes.append("Speeds are compared only where `predict` ran on as many ranks.")
     return notes
 
 
 def forecast_verdict(metrics: dict[str, Any]) -> dict[str, Any]:
-    """It is sound unless the forecast blew up, training saw the truth, the truth errs more, or refining wins."""
+    """Training's verdict, with what the test adds to it: its forecasts, and the rival of a finer grid.
+
+    It is sound unless the forecast blew up, training saw the truth, the truth errs more, refining wins, or the long
+    run did harm.
+    """
+    errors = {name: math.inf if error["mean"] is None else error["mean"] for name, error in metrics["errors"].items()}
+    found = metrics["equal_cost"]
+    blow_up = metrics["forecasts"]["qmcl"]["blow_up"]
+    of_training = metrics["training"].get("verdict", {})
+    long_run = of_training.get("long_run", {})
     objections = []
-    if blow_up := metrics["forecasts"]["qmcl"]["blow_up"]:
+    if blow_up:
         objections.append(f"The forecast blew up {blow_up}.")
     if not metrics["held_out"]:
         objections.append(IN_SAMPLE)
     if is_blurred(metrics["errors"]["qmcl"]["mean"], metrics["truth_error"]):
         objections.append(blurred_finding(metrics["truth_error"]))
-    found = metrics["equal_cost"]
-    sentences = list(objections)
+    # Training compares forecasts only for as long as they have skill, and also against a tuned damping.
+    gains = of_training.get("use_for_forecasts", True) and (errors["qmcl"] < errors["none"] or errors["none"] > LOST)
+    suits_forecasts = gains and not blow_up and not refining_wins(found)
+    suits_long_runs = False if blow_up else of_training.get("use_for_long_runs")
+    sentences = [ADVICE[suits_forecasts, suits_long_runs], *objections]
+    if not gains:
+        sentences.append("Its forecasts gain nothing over the best baseline on its own grid.")
     if found["ratio"] is not None:
         sentences += [_comparison(found), *_caveats(found, metrics["steps"])]
-    if found.get("note"):
-        sentences.append(found["note"])
-    return {"sound": not (objections or refining_wins(found)), "text": " ".join(sentences)}
+    sentences += filter(None, [found.get("note"), long_run.get("text")])
+    is_sound = not (objections or refining_wins(found) or long_run.get("harms")) and bool(gains or suits_long_runs)
+    return {
+        "sound": is_sound,
+        "text": " ".join(sentences),
+        "use_for_forecasts": suits_forecasts,
+        "use_for_long_runs": suits_long_runs,
+    }

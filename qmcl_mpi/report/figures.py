@@ -25,6 +25,8 @@ COLOURS = {
     "muscl": "#0072b2",
     "weno5": "#cc79a7",
     "linear": "#009e73",
+    "viscosity": "#56b4e9",
+    "hyperviscosity": "#56b4e9",
 }
 PIXELS = 400
 LABEL_WIDTH = 30  # characters in a line
@@ -128,8 +130,8 @@ def _maps(run: Run, trajectory: int, variables: Sequence[str], names: Sequence[s
     return figure
 
 
-def _legend_on_top(figure: Figure, axis: Any) -> None:
-    figure.legend(*axis.get_legend_handles_labels(), loc="upper center", ncol=3, frameon=False)
+def legend_on_top(figure: Figure, axis: Any) -> None:
+    figure.legend(*axis.get_legend_handles_labels(), loc="upper center", ncol=4, frameon=False)
     figure.get_layout_engine().set(rect=(0, 0, 1, 1 - 0.3 / figure.get_figheight()))  # type: ignore[union-attr, call-arg]
 
 
@@ -151,7 +153,7 @@ def _profiles(run: Run, trajectory: int, with_terms: Sequence[str]) -> Figure:
         right.set_ylabel(run.label(term))
     for axis in axes[-1]:
         axis.set_xlabel(run.label("x"))
-    _legend_on_top(figure, axes[0, 0])
+    legend_on_top(figure, axes[0, 0])
     return figure
 
 
@@ -175,7 +177,7 @@ def _series(run: Run, trajectory: int, with_terms: Sequence[str]) -> Figure:
         right.set_ylabel(run.label(term))
     for axis in axes[-1]:
         axis.set_xlabel(run.in_time("lead time"))
-    _legend_on_top(figure, axes[0, 0])
+    legend_on_top(figure, axes[0, 0])
     return figure
 
 

@@ -35,29 +35,30 @@ def table(rows: Sequence[Sequence[str]]) -> str:
     return "<table>" + line(rows[0], "th") + "".join(line(row, "td") for row in rows[1:]) + "</table>"
 
 
-def verdict_section(summary: dict[str, Any], title: str = "Verdict") -> list[str]:
+def verdict_section(summary: dict[str, Any]) -> list[str]:
     if not (verdict := summary.get("verdict")) or not verdict["text"]:
         return []
     style = "verdict" if verdict["sound"] else "warning"
-    return [f'<p class="{style}"><b>{escape(title)}.</b> {escape(verdict["text"])}</p>']
+    return [f'<p class="{style}"><b>Verdict.</b> {escape(verdict["text"])}</p>']
+
+
+def validation_section(training: dict[str, Any]) -> list[str]:
+    if not (verdict := training.get("verdict")):
+        return []
+    return ["<h2>What training found, before the test</h2>", paragraph(verdict["text"])]
 
 
 def choice_section(training: dict[str, Any]) -> list[str]:
-    """What the automatic closure chose, and what it tried on the way."""
+    """What the automatic closure chose, and among which candidates."""
     if not training.get("chosen"):
         return []
-    rows, columns = [], 3 if any("score" in trial for trial in training["trials"]) else 2
+    parts = ["<h2>What training chose</h2>", table([("key", "value"), *training["chosen"].items()])]
+    rows = [("candidate", "validation error")]
     for trial in training["trials"]:
-        score = "" if "score" not in trial else "failed" if trial["score"] is None else f"{trial['score']:#.3g}"
-        error = trial["failure"] if trial["error"] is None else f"{trial['error']:#.3g}"
-        rows.append([trial["change"], error, score][:columns])
-    return [
-        "<h2>What training chose</h2>",
-        table([("key", "value"), *training["chosen"].items()]),
-        f"<details><summary>The {len(rows)} trials</summary>",
-        table([["change from the start", "validation error", "closed run"][:columns], *rows]),
-        "</details>",
-    ]
+        rows.append((trial["change"], trial["failure"] if trial["error"] is None else f"{trial['error']:#.3g}"))
+    if len(rows) > 2:
+        parts.append(table(rows))
+    return parts
 
 
 def save_figures(folder: Path, figures: Iterable[Drawn]) -> None:

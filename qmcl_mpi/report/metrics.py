@@ -7,16 +7,15 @@ from typing import Any
 import numpy as np
 
 from ..base import Array, slices
-from ..fit.error_scale import error_scale, varies_in_space
-from ..fit.verdict import BASELINES, is_blurred, unbeaten
 from ..io.trajectories import Trajectories
 from ..parallel.communicator import Communicator
+from ..verdict.error_scale import error_scale, varies_in_space
+from ..verdict.judgement import BASELINES, is_blurred, unbeaten
 
 METRICS_VERSION = 1
 TITLES = {"truth": "truth", "qmcl": "QMCl", **BASELINES}
 IN_SAMPLE = "Training has seen these data, so the figures are too good."
 LEAD_POINTS = 400
-THRESHOLD = 0.3  # the error at which a forecast has lost its skill, unless evaluation.threshold is set
 
 
 def plain(values: Any) -> Any:

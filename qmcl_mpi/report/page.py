@@ -15,7 +15,8 @@ from ..io.trajectories import Trajectories
 from ..io.trajectory_file import TrajectoryFile, stored_domain
 from .ensembles import ensemble_table
 from .figures import Drawn, Run, draw
-from .html import choice_section, figure_section, save_figures, table, verdict_section, write_page
+from .html import choice_section, figure_section, save_figures, table, validation_section, verdict_section, write_page
+from .long_run import draw_long_run
 from .metrics import METRICS_VERSION, error_table, remarks, shortfall
 from .offline.metrics import skill_table
 from .offline.page import write_offline_report
@@ -50,8 +51,7 @@ def _ensemble_section(metrics: dict[str, Any]) -> list[str]:
 
 def _summary(metrics: dict[str, Any]) -> list[str]:
     forecast, training = metrics["forecasts"]["qmcl"], metrics["training"]
-    parts = verdict_section(metrics)
-    parts += verdict_section(training, "On its own grid" if parts else "Verdict")
+    parts = verdict_section(metrics) or verdict_section(training)
     if finding := shortfall(metrics):
         parts.append(f'<p class="warning">{escape(finding)}</p>')
     if forecast["novel_fraction"]:
@@ -78,6 +78,7 @@ def _summary(metrics: dict[str, Any]) -> list[str]:
         *_ensemble_section(metrics),
         "<h2>The run</h2>",
         table([("quantity", "value"), *facts]),
+        *validation_section(training),
         *choice_section(training),
     ]
 
@@ -96,7 +97,7 @@ def _figures(folder: Path, metrics: dict[str, Any], model: Path | None) -> Itera
                 raise InputError(f"{trained.path} did not make {prediction.path}; name the model with --model")
         files = {name: Trajectories(source, domain, domain.fields) for name, source in sources.items()}
         run = Run(files | {"truth": files["truth"].after(metrics.get("warm_up", 0))}, metrics)
-        yield list(draw(run, trained)), prediction
+        yield [*draw(run, trained), *draw_long_run(run)], prediction
 
 
 def draw_share(folder: Path, share: slice) -> None:

@@ -11,12 +11,12 @@ import numpy as np
 
 from ..base import Array
 from ..errors import InputError
-from ..fit.validation import Span, whole_spans
 from ..io.data_file import Stretch
 from ..io.dataset import Dataset, own_indices
 from ..io.reader import slabs
 from ..io.trajectories import Trajectories
 from ..parallel.communicator import Communicator
+from ..verdict.forecasts import Span, whole_spans
 
 MOST_SHARED = 0.1  # of a run's snapshots: separate runs may still begin at rest, or settle in one state
 SAMPLE_SIZE = 256  # marks that a model keeps of its training data

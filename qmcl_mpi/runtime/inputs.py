@@ -75,7 +75,7 @@ def open_data(config: SystemConfig, system: System, path: Path, with_terms: bool
             f"the closure terms in {path} are those that the scheme {stored.scheme!r} misses, but grid.scheme is "
             f"{domain.scheme!r}; generate them anew, or import them with --scheme {domain.scheme}"
         )
-    hidden = config.basis.hidden or []
+    hidden = config.basis.hidden
     if missing := [name for name in hidden if not source.has(name)]:
         raise InputError(f"{path} has no variable {missing[0]!r}, which basis.hidden names")
     whole = with_hidden_fields(system, domain, hidden)

@@ -13,12 +13,12 @@ from ..equations.registry import SHIPPED, describe, with_parameters
 from ..equations.solver import Solver
 from ..equations.system import System
 from ..errors import InputError
-from ..fit.climate.statistics import BUILT_IN, user_statistic
 from ..io.reader import Source
 from ..io.trajectories import Trajectories
 from ..io.trajectory_file import TrajectoryFile, stored_domain
 from ..io.writer import Variable
 from ..solvers.probe import Probe, probe, probed_cells, project, sketch_of
+from ..verdict.statistics import BUILT_IN, user_statistic
 from .differences import differences
 
 MOST_STATES = 8

@@ -65,7 +65,7 @@ class FileClosure:
 
     def _in_turn(self, number: int, stretch: Stretch) -> Iterator[ClosedBlock]:
         """One snapshot after another, after a warm-up on those before the stretch."""
-        count, earlier = max(1, self._options.ensemble), max(0, stretch.first - self._options.history)
+        count, earlier = max(1, self._options.ensemble), max(0, stretch.first - self._options.warm_up)
         closure = SnapshotClosure(self._model, self._options, self._grid, range(number * count, (number + 1) * count))
         for block in self._dataset.blocks([replace(stretch, first=earlier, stop=stretch.first), stretch]):
             values, valid = self._dataset.read(block)

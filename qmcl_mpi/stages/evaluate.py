@@ -14,7 +14,6 @@ from ..equations.registry import describe
 from ..equations.system import System
 from ..errors import InputError
 from ..evaluators.online import LinearClosure
-from ..fit.verdict import accuracy
 from ..io.side_files import write_side_file
 from ..io.trajectories import Trajectories
 from ..io.trajectory_file import TrajectoryFile, stored_domain
@@ -22,7 +21,7 @@ from ..native.library import NUMPY
 from ..parallel.partition import boxes
 from ..report.ensembles import ensemble_table, score_ensemble
 from ..report.equal_cost import forecast_verdict
-from ..report.metrics import METRICS_VERSION, THRESHOLD, aligned, compare, error_table, horizons, remarks, shortfall
+from ..report.metrics import METRICS_VERSION, aligned, compare, error_table, horizons, remarks, shortfall
 from ..report.statistics import compare_statistics
 from ..runtime.held_out import overlaps_sample, trajectory_marks
 from ..runtime.inputs import check_input, check_true_run, stored_config, stored_system
@@ -33,6 +32,7 @@ from ..solvers.probe import Probe
 from ..solvers.reconstruction import RECONSTRUCTIONS
 from ..solvers.scheme import baseline_schemes
 from ..solvers.user_stepper import stepper_for
+from ..verdict.judgement import accuracy
 from .finer_grids import equal_cost, not_compared, true_scheme
 from .forecast import Forecast
 from .other_grids import FEWEST_CELLS
@@ -62,9 +62,7 @@ def _run_baseline(
     identity = {"system": describe(system), "baseline": name, "initial": start.fingerprint, "steps": options.steps}
     if probe:
         identity["probe"] = probe
-    if options.history:
-        identity["warm_up"] = options.history
-    identity["geometry"] = domain.to_json()
+    identity |= {"warm_up": options.warm_up, "geometry": domain.to_json()}
     if name == "linear":
         spec = config.spec(domain)
         coefficients = np.array(prediction.source.json("linear_baseline")["coefficients"])
@@ -113,7 +111,7 @@ def evaluate(
         comm.on_root(lambda: check_true_run(truth, system))
         training = source.json("training")
         is_seen = overlaps_sample(trajectory_marks(comm, truth), training.pop("seen_sample", []))
-        settings, truth = settings or config.evaluation, truth.after(config.forecast.history)
+        settings, truth = settings or config.evaluation, truth.after(config.forecast.warm_up)
         comm.on_root(lambda: _check_pair(forecasts["qmcl"], truth))
         comm.on_root(lambda: check_metrics(out / "metrics.json", identity, job.overwrite))
         probe = comm.on_root(lambda: probe_on(system, truth))
@@ -123,8 +121,8 @@ def evaluate(
             forecasts[name] = Trajectories(files.enter_context(TrajectoryFile(path)), domain, domain.fields)
         summaries = {name: file.source.json("summary") for name, file in forecasts.items()}
         metrics: dict[str, Any] = {"format_version": METRICS_VERSION, "labels": forecasts["qmcl"].labels}
-        metrics |= {"warm_up": config.forecast.history} | compare(comm, truth, forecasts)
-        metrics["horizon"] = horizons(metrics, settings.threshold or THRESHOLD, domain.time_step)
+        metrics |= {"warm_up": config.forecast.warm_up} | compare(comm, truth, forecasts)
+        metrics["horizon"] = horizons(metrics, settings.threshold, domain.time_step)
         if config.forecast.ensemble > 1:
             metrics["ensemble"] = score_ensemble(comm, truth, forecasts, metrics)
         if settings.statistics:
@@ -133,7 +131,7 @@ def evaluate(
             metrics["statistics"] = compare_statistics(comm, truth, forecasts | member)
         metrics |= {"forecasts": summaries, "identity": identity, "training": training, "held_out": not is_seen}
         metrics["equal_cost"] = not_compared()
-        if settings.equal_cost is not False and not summaries["qmcl"]["blow_up"]:
+        if settings.equal_cost and not summaries["qmcl"]["blow_up"]:
             metrics["equal_cost"] = equal_cost(job, system, truth, forecasts["qmcl"], metrics, out / "finer_grids.json")
         metrics["truth_error"] = truth.source.json("summary").get("truth_error")
         metrics["accuracy"] = accuracy(metrics["errors"]["qmcl"]["mean"], metrics["truth_error"])
@@ -153,10 +151,9 @@ def evaluate(
         }
     text = json.dumps(metrics, indent=1, allow_nan=False) + "\n"
     comm.on_root(lambda: write_side_file(out / "metrics.json", text))
-    if verdict := metrics["verdict"]["text"]:
-        # `--quiet` must not hide that the figures below do not hold.
-        is_misleading = summaries["qmcl"]["blow_up"] or is_seen
-        (job.warn if is_misleading else job.say)(f"verdict on these trajectories: {verdict}")
+    # `--quiet` must not hide that the figures below do not hold.
+    is_misleading = summaries["qmcl"]["blow_up"] or is_seen
+    (job.warn if is_misleading else job.say)(f"verdict on these trajectories: {metrics['verdict']['text']}")
     job.say("\n".join([f"error over {metrics['steps']} steps:", *aligned(error_table(metrics)), *remarks(metrics)]))
     if "ensemble" in metrics:
         job.say("\n".join([f"ensemble of {config.forecast.ensemble}:", *aligned(ensemble_table(metrics))]))

@@ -31,7 +31,7 @@ FEWEST_CELLS = 512  # fine cells on a rank, below which a halo exchange costs mo
 
 def hidden_fields(config: SystemConfig, system: System, split: str) -> list[str]:
     """Those that are stored too."""
-    names, truth = config.basis.hidden or [], system.fine()
+    names, truth = config.basis.hidden, system.fine()
     for name in names:
         if name in system.fields or name not in truth.fields:
             hidden = [field for field in truth.fields if field not in system.fields]

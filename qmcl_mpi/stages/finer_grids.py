@@ -15,7 +15,6 @@ from ..equations.registry import describe
 from ..equations.solver import Solver
 from ..equations.system import System
 from ..fit.step_time import solver_time
-from ..fit.validation import LOST, SHORTEST
 from ..io.fine_starts import FineStarts
 from ..io.side_files import write_side_file
 from ..io.trajectories import Trajectories
@@ -25,6 +24,7 @@ from ..runtime.differences import differences
 from ..runtime.job import Job
 from ..runtime.system_identity import probe_on
 from ..solvers.scheme import rivals_of
+from ..verdict.forecasts import LOST, SHORTEST
 from .other_grids import OtherGrids
 
 RATIOS = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32)

@@ -52,7 +52,7 @@ class Forecast:
     def __init__(
         self, job: Job, solver: Stepper, start: Start, options: ForecastSettings, closure: Estimator | None = None
     ) -> None:
-        self._job, self._start, self._times, self._warm_up = job, start, options.steps + 1, options.history
+        self._job, self._start, self._times, self._warm_up = job, start, options.steps + 1, options.warm_up
         self._online = closure if isinstance(closure, OnlineClosure) else None
         self._members = options.ensemble if self._online else 0
         self._run = Run(solver, self._for_members(start.state), closure, options.limiter)

@@ -88,7 +88,7 @@ def _starts_to_keep(recording: Recording, stage: Stage, split: str) -> FineStart
     grids, count, setup = recording.grids, len(recording.labels), recording.setup
     if grids.refinement == 1 or split == "validation" or setup.domain is not None:
         return None
-    count, first = (count, setup.config.forecast.history) if split == "test" else (min(count, TRAJECTORIES), 0)
+    count, first = (count, setup.config.forecast.warm_up) if split == "test" else (min(count, TRAJECTORIES), 0)
     return FineStarts(stage.output.partial, count, first, grids.fine.system.fields, grids.refinement, grids.substeps)
 
 

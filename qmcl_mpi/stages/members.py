@@ -10,12 +10,13 @@ from typing import Any
 
 from ..base import percent
 from ..config.spec import ModelSpec
+from ..data.continued import Continued
 from ..data.derived import DerivedTrajectories
 from ..data.linearised_windows import LinearisedWindows
 from ..data.normalisation import StateNormalisation
-from ..data.samples import TrainingData
 from ..data.whole_windows import WholeSteps, WholeWindows
 from ..data.windows import Windows
+from ..domain.reading import TrainingData
 from ..domain.stencil import Stencil
 from ..equations.solver import Solver
 from ..equations.system import System
@@ -36,19 +37,23 @@ from ..fit.unrolling import Unrolling
 from ..fit.wave_loss import WaveLoss
 from ..io.trajectories import Trajectories
 from ..native.library import NUMPY, chosen_path
-from ..parallel.communicator import Communicator
-from ..runtime.job import Job
+from ..runtime.stage import Stage
 from ..solvers.black_box import BlackBox
 from ..solvers.user_stepper import calls_of
 
 
 @dataclass(frozen=True)
 class MemberData:
-    """What training may see of one member. ``scratch`` names the file that holds its windows."""
+    """What training may see of the member with this ``number``."""
 
     system: System
     data: Trajectories
-    scratch: Path
+    number: int
+    late_pieces: Sequence[Path] = ()
+
+    @property
+    def continued(self) -> Trajectories | Continued:
+        return Continued(self.data, self.late_pieces) if self.late_pieces else self.data
 
 
 class InOurSolver:
@@ -56,11 +61,12 @@ class InOurSolver:
 
     windows: Windows
 
-    def __init__(self, job: Job, member: MemberData) -> None:
-        self._job, self._member = job, member
-        self.training: TrainingData = member.data
+    def __init__(self, stage: Stage, member: MemberData, files: ExitStack) -> None:
+        self._job, self._member, self._files = stage.job, member, files
+        self._scratch = stage.folder / f"windows-{member.number}.scratch"
+        self.training: TrainingData = member.continued
 
-    def prepare(self, spec: ModelSpec, reach: int, units: StateNormalisation | None, files: ExitStack) -> None:
+    def prepare(self, spec: ModelSpec, units: StateNormalisation | None) -> None:
         """Cut the `windows`, in the ``units`` of the family's reference member if this is another."""
         assert spec.refinement is not None
         job, member = self._job, self._member
@@ -70,16 +76,16 @@ class InOurSolver:
                 member.system,
                 self.training,
                 spec.refinement,
-                reach,
+                spec.reach,
                 spec.seed,
-                member.scratch,
+                self._scratch,
                 progress,
                 units,
             )
-        files.callback(windows.scratch.remove)
+        self._files.callback(windows.scratch.remove)
 
-    def share(self, comm: Communicator, spec: ModelSpec, slots: int) -> Share:
-        return Share.of(comm, slots)
+    def share(self, spec: ModelSpec, slots: int) -> Share:
+        return Share.of(self._job.comm, slots)
 
     def _unrolling(self, share: Share, stencil: Stencil) -> Unrolling:
         assert isinstance(self.windows, LinearisedWindows)
@@ -109,15 +115,17 @@ class InUsersSolver(InOurSolver):
 
     windows: WholeWindows
 
-    def __init__(self, job: Job, member: MemberData, files: ExitStack) -> None:
-        super().__init__(job, member)
+    def __init__(self, stage: Stage, member: MemberData, files: ExitStack) -> None:
+        super().__init__(stage, member, files)
         assert isinstance(member.system, Solver)
         self.solver, self._has_adjoint = calls_of(member.system, member.data.domain), member.system.has_adjoint
-        self.training = self._derived = DerivedTrajectories(job.comm, self.solver, member.data, member.scratch)
+        self.training = self._derived = DerivedTrajectories(
+            stage.job.comm, self.solver, member.continued, self._scratch
+        )
         files.callback(self._derived.scratch.remove)
 
-    def prepare(self, spec: ModelSpec, reach: int, units: StateNormalisation | None, files: ExitStack) -> None:
-        solver, self.windows = self.solver, WholeWindows(self._job.comm, self._derived, spec, reach, units)
+    def prepare(self, spec: ModelSpec, units: StateNormalisation | None) -> None:
+        solver, self.windows = self.solver, WholeWindows(self._job.comm, self._derived, spec, spec.reach, units)
         self._adjoint: OwnAdjoint | LearntAdjoint
         if isinstance(solver, BlackBox) and self._has_adjoint:
             self._adjoint = OwnAdjoint(solver, self.windows)
@@ -129,10 +137,10 @@ class InUsersSolver(InOurSolver):
             WaveLoss(solver, self.windows, spec.seed) if spec.patches else StateLoss(self.training.domain)
         )
 
-    def share(self, comm: Communicator, spec: ModelSpec, slots: int) -> Share:
+    def share(self, spec: ModelSpec, slots: int) -> Share:
         """A program would only be started more often."""
         own = replace(spec, domain=self.training.domain)
-        return Share.of(comm, slots, blocks_in_window(own) if isinstance(self.solver, BlackBox) else 1)
+        return Share.of(self._job.comm, slots, blocks_in_window(own) if isinstance(self.solver, BlackBox) else 1)
 
     def _unrolling(self, share: Share, stencil: Stencil) -> Unrolling[Any]:
         if isinstance(self.solver, BlackBox):

@@ -12,7 +12,7 @@ from ..paths import with_folders
 from ..runtime.job import Job
 from .predict import read_summary
 
-HEADER = '# Chosen by closure.method = "auto". This config trains the same model, with no search.\n\n'
+HEADER = '# Chosen by closure.method = "auto". This config spells every setting out, and trains the same model.\n\n'
 
 
 def keep_choice(job: Job, settings: dict[str, Any], model: Path, path: Path | None, is_new: bool) -> None:
@@ -33,7 +33,7 @@ def keep_choice(job: Job, settings: dict[str, Any], model: Path, path: Path | No
 
     if chosen := job.comm.on_root(write):
         job.say("\n  ".join(["train: chose", *(f"{key} = {value}" for key, value in chosen.items())]))
-    job.say(f"train: {target} repeats this without the search")
+    job.say(f"train: {target} holds all its settings")
 
 
 def announce_verdict(job: Job, model: Path) -> None:

@@ -16,13 +16,13 @@ from ..equations.registry import describe
 from ..equations.solver import Solver
 from ..equations.system import System
 from ..errors import BlowUpError, InputError
-from ..evaluators.layout import ProcessGrid, Workload
 from ..evaluators.online import OnlineClosure
-from ..evaluators.shards import ModelPart
 from ..io.quantity import from_summary, merged
 from ..io.reader import Source
 from ..io.trajectories import Trajectories, grid_in, physical
 from ..io.trajectory_file import TrajectoryFile, stored_domain
+from ..model.layout import ProcessGrid, Workload
+from ..model.shards import ModelPart
 from ..native.library import chosen_path, describe_path, fallback_notice
 from ..parallel.partition import boxes, extent
 from ..parallel.sampling import mix
@@ -137,7 +137,7 @@ def predict(
                 config, trained = member_in_file(source, config, trained, changes or {})
                 system = stored_system(config, system_name, opened.source, trained)
             boundary = boundary or _boundary_in_file(source, system, trained)
-            file = _open_initial(job, source, trained, boundary, timed=options.history > 0)
+            file = _open_initial(job, source, trained, boundary, timed=options.warm_up > 0)
         comm.on_root(lambda: check_model_system(opened.source, system))
         domain, model = file.domain, opened.model.moved(file.domain)
         if domain.family and (excess := domain.family.excess(domain.member)):
@@ -149,7 +149,7 @@ def predict(
         solver = stepper_for(system, domain, grid.cells, layout)
         if options.ensemble and model.noise is None and not work.experts.draws_a_sample:
             job.warn(f"the draws of {model_path} are not calibrated, so its ensembles are too narrow; train it again")
-        start = read_start(job, file, solver, grid.samples.is_root, options.history)
+        start = read_start(job, file, solver, grid.samples.is_root, options.warm_up)
         in_training = from_summary(opened.summary)
         check_input(job, file, in_training)
         start = replace(start, quantities=merged(in_training, start.quantities))
@@ -159,7 +159,7 @@ def predict(
             "initial": start.fingerprint,
         }
         comm.on_root(lambda: check_same_parameters(file, system, domain.member.parameters))
-        remarks = comm.on_root(lambda: file_record(system, file.after(options.history), first_times=True))
+        remarks = comm.on_root(lambda: file_record(system, file.after(options.warm_up), first_times=True))
         if remarks:
             identity["probe"] = remarks["probed"]["probe"]
         if domain != opened.model.domain:

@@ -1,20 +1,21 @@
-"""The validation trajectories of an equation, and the search on them."""
+"""The validation trajectories of an equation, and training with them."""
 
 from collections.abc import Sequence
 from contextlib import ExitStack
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from ..base import Array
 from ..config.choices import obstacles
 from ..config.system import SystemConfig
 from ..equations.solver import Solver
 from ..errors import InputError
 from ..fit.family import FamilyRollouts, mean_score
-from ..fit.search.spaces import search_spaces
-from ..fit.validation import LONGEST, Span, hold_out, plan_rollouts, whole_spans
+from ..fit.recipe import candidates_for_system, steadier
 from ..io.trajectories import Trajectories
 from ..parallel.communicator import Communicator
 from ..parallel.machine import one_blas_thread
@@ -24,11 +25,18 @@ from ..runtime.inputs import check_input
 from ..runtime.job import Job
 from ..runtime.stage import Stage
 from ..runtime.system_identity import needs_probe
+from ..verdict.damping import tuned_damping
+from ..verdict.forecasts import LONGEST, Span, ValidationRollouts, hold_out, plan_rollouts, whole_spans
+from ..verdict.long_run import LongRuns
+from .candidates import FitMaker, keep_best
 from .fine_runs import FineRuns
 from .generate import generate, generation_identity
 from .members import MemberData
-from .rollout_trials import Problem, RolloutTrials, SpectralTrials
-from .solver_trials import SolverTrials
+from .rollout_fit import PaperFit, Problem, RolloutFit
+from .solver_fit import SolverFit
+
+# Those of [forecast] that change a validation run.
+VALIDATED_KEYS = {"limiter", "novelty_limit", "fallback", "precision", "hold", "roughness", "all_views", "warm_up"}
 
 
 def validation_settings(config: SystemConfig) -> SystemConfig:
@@ -64,9 +72,7 @@ def validation_identity(job: Job, config: SystemConfig, training: TrainingSet) -
     """Check the validation data, and give all that the choice depends on beside the training data. Collective."""
     config.check_validation_apart()
     sources = [_identity_of(job, setup, data) for setup, data in training.members]
-    forecast = config.stored()["forecast"]
-    online = {key: forecast.get(key) for key in ("limiter", "novelty_limit", "fallback", "precision")}
-    online |= {key: forecast[key] for key in ("hold", "roughness", "all_views", "warm_up") if key in forecast}
+    online = config.forecast.model_dump(include=VALIDATED_KEYS)
     online |= {"long_steps": config.forecast.steps} if config.closure.statistics else {}
     source = sources if config.is_family else sources[0]
     return {"validation": {"data": source, "steps": min(config.forecast.steps, LONGEST), **online}}
@@ -90,11 +96,28 @@ def _check_unseen(comm: Communicator, data: Trajectories, validation: Trajectori
     check_unseen(trajectory_marks(comm, validation, spans), trajectory_marks(comm, data), names, "the training data")
 
 
+def _with_late_pieces(member: MemberData, long_runs: LongRuns, unroll: int, stage: Stage) -> MemberData:
+    """Make the member's unclosed long runs, and keep their late pieces for training. Collective."""
+    paths: list[Path] = []
+
+    def keep(piece: Array) -> None:
+        paths.append(stage.folder / f"late-{member.number}-{len(paths)}.npy")
+        stage.job.comm.on_root(lambda: np.save(paths[-1], piece))
+
+    long_runs.run_unclosed(min(unroll + 2, *member.data.lengths), keep)
+    return replace(member, late_pieces=paths)
+
+
 def pose(config: SystemConfig, training: TrainingSet, stage: Stage, files: ExitStack) -> Problem:
     """Collective."""
     comm, path = stage.job.comm, _validation_file(config, training.reference, stage)
-    members, planned, effort = [], [], 1 / len(training.members)
+    effort = 1 / len(training.members)
+    shapes = candidates_for_system(config, training.reference.domain, training.members[0][0].system)
+    unroll = max(shape.config.refinement.unroll for shape in shapes if not shape.remembers or len(shapes) == 1)
+    members: list[MemberData] = []
+    held_out, seen, long_runs, baselines = [], [], [], []
     for setup, data in training.members:
+        system, options = setup.system, setup.config.forecast
         if path is None:
             lengths, spans = hold_out(data.lengths)
             data, validation = data.shortened(lengths), data
@@ -104,31 +127,53 @@ def pose(config: SystemConfig, training: TrainingSet, stage: Stage, files: ExitS
             files.enter_context(validation.source)
             spans = whole_spans(validation.lengths)
         _check_unseen(comm, data, validation, spans)
-        members.append(MemberData(setup.system, data, setup.file(stage.folder / "windows.scratch")))
-        planned.append(plan_rollouts(comm, setup.system, validation, spans, setup.config.forecast, effort))
-    rollouts, baselines = zip(*planned, strict=True)
-    untrained = {name: mean_score([own[name] for own in baselines]) for name in baselines[0]}
-    return Problem(config, members, training.own_domain, FamilyRollouts(rollouts), untrained, stage, files)
+        rollouts, scores = plan_rollouts(comm, system, validation, spans, options, effort)
+        held_out.append(rollouts)
+        baselines.append(scores)
+        seen.append(ValidationRollouts(comm, system, data, whole_spans(data.lengths), rollouts.steps, options, effort))
+        long_runs.append(LongRuns(comm, system, data, rollouts, options, config.closure.statistics or ()))
+        member = MemberData(system, data, setup.number)
+        if not members or long_runs[-1].dies_away:
+            member = _with_late_pieces(member, long_runs[-1], unroll, stage)
+        members.append(member)
+    validation_runs, training_runs = FamilyRollouts(held_out), FamilyRollouts(seen)
+    untrained = {name: mean_score([scores[name] for scores in baselines]) for name in baselines[0]}
+    damping = None
+    if training.own_domain.grid.size > 1:
+        damping = tuned_damping(lambda tried: training_runs.score(tried).error)
+    damped_climates = {}
+    if damping is not None:
+        untrained[damping.name] = validation_runs.score(damping)
+        if long_runs[0].is_steady:
+            damped_climates[damping.name] = long_runs[0].climate(damping)
+    return Problem(
+        config,
+        members,
+        training.own_domain,
+        validation_runs,
+        untrained,
+        training_runs,
+        long_runs,
+        damping,
+        damped_climates,
+    )
 
 
 def train_validated(job: Job, config: SystemConfig, training: TrainingSet, stage: Stage) -> dict[str, Any]:
     """Fill the stage's file with the best candidate, and return its summary. Collective."""
     with ExitStack() as files:
-        problem, data = pose(config, training, stage, files), training.reference
-        system = problem.system
-        refines = search_spaces(config, data.domain, system)[0].refines
-        if refines:
-            files.enter_context(one_blas_thread())
-        else:
+        problem = pose(config, training, stage, files)
+        samples = [member.data.domain.grid.size * sum(member.data.lengths) for member in problem.members]
+        candidates = candidates_for_system(config, problem.data.domain, problem.system, samples)
+        make_fit: FitMaker = partial(SolverFit if isinstance(problem.system, Solver) else RolloutFit, problem)
+        if candidates[0].spec.refinement is None:
+            make_fit = partial(PaperFit, training.reference, problem)
             job.warn(
-                f"descent does not cover your {', '.join(obstacles(config.given()))}. To keep that, the other "
-                "settings are chosen for the paper's construction, which is often far less accurate"
+                f"descent does not cover your {', '.join(obstacles(config.given()))}. To keep that, this is the "
+                "paper's construction, which is often far less accurate; `qmcl tune` may improve it"
             )
-        trials: RolloutTrials
-        if isinstance(system, Solver):
-            trials = SolverTrials(problem)
         else:
-            trials = RolloutTrials(problem) if refines else SpectralTrials(problem, data)
-        unclosed = problem.untrained["none"].error
-        job.say(f"train: validation error over {problem.rollouts.reference.steps} steps (no closure: {unclosed:.3g})")
-        return trials.fill()
+            files.enter_context(one_blas_thread())
+        steps, unclosed = problem.rollouts.reference.steps, problem.untrained["none"].error
+        job.say(f"train: with no closure, the validation error over {steps} steps is {unclosed:.3g}")
+        return keep_best(stage, candidates, make_fit, steadier)

@@ -124,10 +124,6 @@ def run(job: Job, config: SystemConfig | DataConfig, out: Path, score: Score | N
 
 @_never_silent
 def tune(job: Job, config: SystemConfig | DataConfig, out: Path) -> None:
-    if isinstance(config, DataConfig):
-        from .tune import tune_on_files
-
-        return tune_on_files(job, config, out)
     from .tune import tune as stage
 
     stage(job, config, out)

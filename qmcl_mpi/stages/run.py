@@ -35,8 +35,8 @@ def preflight(job: Job, config: SystemConfig, split: str, folder: Path) -> None:
         (domain, lengths), (other, truth) = members[0], sizes_of(own, split)
         if other.grid.cells != domain.grid.cells and not config.is_family:
             raise InputError(f"the {split} grid {other.grid.cells} is not the training grid {domain.grid.cells}")
-        if min(truth) < config.forecast.history + 2:
-            past = f"forecast.warm_up = {config.forecast.history} and " if config.forecast.history else ""
+        if min(truth) < config.forecast.warm_up + 2:
+            past = f"forecast.warm_up = {config.forecast.warm_up} and " if config.forecast.warm_up else ""
             raise InputError(f"{split}.file has a trajectory with no step past {past}its initial state to compare")
     for name in ("training", split):
         if not getattr(config, name).file:

@@ -6,21 +6,20 @@ import inspect
 import math
 import numbers
 import traceback
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from ..base import slices
-from ..config.choices import Choice
+import numpy as np
+
+from ..base import Array
 from ..equations.registry import import_source
 from ..errors import BlowUpError, InputError, QmclError
-from ..io.checksum import fingerprint
 from ..io.reader import Source
 from ..parallel.communicator import Communicator
 from ..parallel.partition import deal
 from ..parallel.startup import in_place_of_world, meet_after_user_code
-from .journal import Journal
 
 Score = Callable[[Path, Any], float | None]
 
@@ -78,6 +77,18 @@ class Scorer:
             raise InputError(f"the score must return a number, or None after a blow-up, not {found!r:.60}")
         return float(found) if math.isfinite(found) else None
 
+    def side_by_side(self, models: Sequence[Path], comm: Communicator) -> Array:
+        """(model, 2): each one's score, which is infinite for a failure, and the ranks that ran it. Collective."""
+        groups = deal([1.0] * len(models), comm.size, min(comm.size, len(models)))
+        group = comm.split(groups.colours)
+        found = np.zeros((len(models), 2))
+        with comm.agreement():
+            for i in groups.items_of(comm.rank):
+                score = self.score(models[i], group)
+                if group.is_root:
+                    found[i] = math.inf if score is None else score, group.size
+        return comm.sum(found)
+
     def changes_since(self, model: Path, comm: Communicator) -> list[str]:
         """Whether it still gives a finished ``model`` the score that chose it. Collective.
 
@@ -108,37 +119,3 @@ def _summary_if_any(model: Path) -> dict[str, Any]:
             return source.json("summary")
     except InputError:
         return {}
-
-
-class ClosedRuns:
-    """Groups of ranks score candidates side by side. ``write`` gives a candidate's file, or None if its fit failed."""
-
-    def __init__(
-        self, comm: Communicator, scorer: Scorer, journal: Journal, write: Callable[[Choice], Path | None]
-    ) -> None:
-        self._comm, self._scorer, self._journal, self._write = comm, scorer, journal, write
-
-    def _record(self, choice: Choice) -> dict[str, Any]:
-        return self._journal.records.get(fingerprint(choice), {})
-
-    def _run_together(self, choices: list[Choice]) -> None:
-        comm, paths = self._comm, [self._write(choice) for choice in choices]
-        groups = deal([1.0] * len(choices), comm.size, len(choices))
-        group, (own,) = comm.split(groups.colours), groups.items_of(comm.rank)
-        with comm.agreement():
-            path = paths[own]
-            score = None if path is None else self._scorer.score(path, group)
-        scores = comm.gather(score)
-        for colour, (index,) in enumerate(groups.items):
-            found = self._record(choices[index])["score"] = scores[groups.colours.index(colour)]
-            self._record(choices[index])["score_ranks"] = groups.colours.count(colour)
-            self._journal.say(choices[index], "the closed run failed" if found is None else f"closed run {found:.3g}")
-        self._journal.safe_point(save=True)
-
-    def __call__(self, choices: list[Choice]) -> list[float]:
-        """Infinite for a failure. Collective."""
-        waiting = list({fingerprint(own): own for own in choices if "score" not in self._record(own)}.values())
-        for part in slices(len(waiting), self._comm.size):
-            self._run_together(waiting[part])
-        scores = [self._record(choice)["score"] for choice in choices]
-        return [math.inf if score is None else score for score in scores]

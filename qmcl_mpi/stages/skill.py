@@ -98,7 +98,7 @@ def measure_skill(
         grid = grid_for(job, dataset, opened, None)
         closure = FileClosure(job, opened.model, options, dataset, grid)
         if closure.remembers:  # errors count from the end of the warm-up
-            stretches = [replace(own, first=max(own.first, min(options.history, own.stop // 2))) for own in stretches]
+            stretches = [replace(own, first=max(own.first, min(options.warm_up, own.stop // 2))) for own in stretches]
         units = Normalisation(opened.model.read("mean", ()), opened.model.read("spread", ()))[len(config.data.inputs) :]
         sums = Sums(config.data.outputs, units, dataset.cells, grid.periodic)
         with comm.agreement(), job.progress("evaluate", math.ceil(snapshots(stretches) / comm.size)) as progress:

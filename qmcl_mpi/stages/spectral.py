@@ -7,22 +7,21 @@ from typing import Any
 
 import numpy as np
 
-from ..basis.cholesky import Pivots
-from ..basis.eigensolvers import start_slepc
 from ..config.sections import ForecastSettings
 from ..config.spec import ModelSpec
 from ..config.system import SystemConfig
 from ..equations.system import System
-from ..evaluators.shards import ModelPart
 from ..fit.calibration import WARM_UP, calibrate
 from ..fit.model_file import assemble, write_block
 from ..fit.ridge import fit_observables
-from ..fit.spectral import BlockPlan, Factoring, Survey, learn_block, load_samples, survey
-from ..fit.validation import whole_spans
 from ..io.reader import Source
 from ..io.trajectories import Trajectories
 from ..io.writer import Schema, Variable
 from ..model.model import InMemory, model_from
+from ..model.shards import ModelPart
+from ..paper.cholesky import Pivots
+from ..paper.eigensolvers import start_slepc
+from ..paper.offline import BlockPlan, Factoring, Survey, learn_block, load_samples, survey
 from ..parallel.communicator import Communicator
 from ..parallel.squares import SquareMatrices, is_shared
 from ..parallel.window import shared_space
@@ -30,6 +29,7 @@ from ..planning.plan import check_spectral
 from ..runtime.job import Job
 from ..runtime.pacing import Pacer
 from ..runtime.stage import Stage
+from ..verdict.forecasts import whole_spans
 
 
 def choose_solver(job: Job, config: SystemConfig) -> str:

@@ -15,6 +15,7 @@ from ..equations.registry import describe
 from ..equations.solver import Solver
 from ..equations.system import System
 from ..errors import InputError
+from ..fit.recipe import candidates_for_data
 from ..io.checksum import fingerprint
 from ..io.quantity import to_summary
 from ..parallel.machine import keep_freed_memory, one_blas_thread, peak_memory
@@ -26,15 +27,16 @@ from ..runtime.held_out import sample_of, trajectory_marks
 from ..runtime.inputs import check_input
 from ..runtime.job import Job
 from ..runtime.solver_inputs import check_on_data, completed
-from ..runtime.splits import open_splits
+from ..runtime.splits import open_splits, snapshots
 from ..runtime.stage import Stage, claim
 from ..runtime.system_identity import STATES, model_record, needs_probe, probe_on, spread_states
 from ..solvers.symmetry_check import check_equation_symmetries
+from .candidates import keep_best
 from .outcome import announce_verdict, keep_choice
 from .rollouts import train_validated, validation_identity
 from .scoring import Score, Scorer
+from .snapshot_fit import SnapshotFit
 from .spectral import train_spectral
-from .supervised_trials import SupervisedTrials
 
 POINTER = 'train: no closure is set, so this is the untuned spectral one; try closure.method = "auto" (see the manual)'
 
@@ -142,9 +144,7 @@ def _files_identity(config: DataConfig, grid: Grid, content: str, scorer: Scorer
     stored = config.stored()
     identity = {name: stored[name] for name in ("closure", *MODEL_SECTIONS) if name in stored}
     identity["data"] = {key: value for key, value in stored["data"].items() if key not in ("files", "score")}
-    identity |= {"seed": config.training.seed, "content": content, **grid.to_json()}
-    if config.forecast.history:
-        identity["warm_up"] = config.forecast.history
+    identity |= {"seed": config.training.seed, "content": content, "warm_up": config.forecast.warm_up, **grid.to_json()}
     return identity | ({"score": scorer.identity, "forecast": stored["forecast"]} if scorer else {})
 
 
@@ -165,16 +165,18 @@ def train_on_files(
         job.say(f"train: {splits.describe()}")
         job.say(f"train: the boundaries are {ends}{'' if config.data.boundary else ', as the data suggest'}")
         keep_freed_memory()
-        with ExitStack() as files, one_blas_thread():
-            trials = SupervisedTrials(config, config.domain(grid), splits, stage, scorer, files)
-            summary = trials.fill() | trials.final_score
+        with one_blas_thread():
+            summary = keep_best(stage, candidates, partial(SnapshotFit, splits, scorer))
         summary["seen_sample"] = sample_of(seen)
         return summary | to_summary(dataset.quantities) | {"split": splits.describe(), "seen": splits.seen(contents)}
 
     with splits.dataset as dataset:
         check_files(job, dataset, {})
         grid = grid_of(comm, dataset, config.data, splits.training)
-        check_fitting(job, config, splits, grid, out)
+        candidates = candidates_for_data(config, config.domain(grid), snapshots(splits.training) * grid.size)
+        check_fitting(job, candidates, splits, out)
+        if candidates[-1].remembers or config.forecast.ensemble:
+            dataset.check_consecutive()
         contents = dataset.scan(comm)
         seen = splits.check_apart(comm)
         comm.on_root(lambda: check_zero_means(dataset, config.data, grid, splits.training))

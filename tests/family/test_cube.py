@@ -8,7 +8,7 @@ from support import ROOT
 import qmcl_mpi
 from benchmarks.accuracy.turbulence import spectrum
 from benchmarks.rivals.smagorinsky import Smagorinsky, flow
-from qmcl_mpi.fit.search.spaces import search_spaces
+from qmcl_mpi.fit.recipe import candidates_for_system
 from qmcl_mpi.fit.turns import STAY, in_turns
 
 CUBE = [{"mirror": "x"}, {"swap": ["x", "y"]}, {"swap": ["y", "z"]}]
@@ -21,8 +21,8 @@ def turbulence():
 def test_a_cube_s_closure_trains_in_48_views_one_at_a_time_and_forecasts_in_one():
     settings = turbulence()
     system, built = settings.system.load(), []
-    (space,) = search_spaces(settings, settings.domain(system), system, [10])
-    spec = space.spec_of(space.start)
+    (candidate,) = candidates_for_system(settings, settings.domain(system), system)
+    spec = candidate.spec
     turns = in_turns(spec.training_stencils, 32**3, lambda stencil: built.append(stencil) or stencil)
     assert spec.stencil.views == 1 and not built
     assert len({turns[minibatch].offsets.tobytes() for minibatch in range(48 * STAY)}) == len(built) == 48

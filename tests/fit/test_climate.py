@@ -14,10 +14,10 @@ from qmcl_mpi.equations.system import domain_of
 from qmcl_mpi.evaluators.snapshots import SnapshotClosure
 from qmcl_mpi.fit.climate.corrections import STEP, corrected
 from qmcl_mpi.fit.climate.ensemble import invert, minimise
-from qmcl_mpi.fit.climate.statistics import LEAST_NOISE, Statistics
 from qmcl_mpi.fit.local_head import model_arrays
 from qmcl_mpi.model.model import InMemory, model_from
 from qmcl_mpi.stages.predict import read_summary
+from qmcl_mpi.verdict.statistics import LEAST_NOISE, Statistics
 
 
 @given(st.integers(1, 9), st.integers(0, 99), st.booleans())
@@ -122,7 +122,7 @@ def test_calibration_mends_a_wrong_gain_and_the_chosen_config_repeats_it(tmp_pat
         arrays = model_arrays(*arguments)
         return arrays | {"fitted": arrays["fitted"] * np.append(np.full(arrays["fitted"].shape[1] - 2, 0.7), [1, 1])}
 
-    monkeypatch.setattr("qmcl_mpi.stages.rollout_trials.model_arrays", weakened)
+    monkeypatch.setattr("qmcl_mpi.stages.rollout_fit.model_arrays", weakened)
     settings = relaxing(["mean", "distribution"])
     data = qmcl_mpi.generate(settings, tmp_path / "training.h5", quiet=True)
     model = qmcl_mpi.train(settings, data, tmp_path / "model.h5")

@@ -52,7 +52,7 @@ def test_forecast_equals_the_dense_formulas(case, tmp_path):
         width=conditioning.stencil[0],
         joint=basis.kind == "joint",
     )
-    *history, start = read(tmp_path / "truth.h5", "h", "q")[:, 1, : settings.forecast.history + 1].swapaxes(0, 1)
+    *history, start = read(tmp_path / "truth.h5", "h", "q")[:, 1, : settings.forecast.warm_up + 1].swapaxes(0, 1)
     state, flux, variance = naive.forecast(
         start,
         settings.forecast.steps,

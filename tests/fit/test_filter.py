@@ -8,9 +8,9 @@ from support import MEMORY, gas, lorenz
 from benchmarks.rivals.remembering import OnDelays, Recurrent
 from qmcl_mpi.data.histories import sample_histories
 from qmcl_mpi.evaluators.online import OnlineClosure
-from qmcl_mpi.evaluators.shards import ModelPart
 from qmcl_mpi.fit.local_head import model_arrays, start_head_with_memory
 from qmcl_mpi.model.model import InMemory, model_from
+from qmcl_mpi.model.shards import ModelPart
 from qmcl_mpi.parallel.communicator import Communicator
 
 ONE_TIME = {"conditioning.delays": 1}

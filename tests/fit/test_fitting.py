@@ -1,4 +1,4 @@
-"""The tiles, the gradient and the search of a closure from data."""
+"""The tiles and the gradient of a closure from data."""
 
 import math
 from dataclasses import dataclass
@@ -15,9 +15,6 @@ from qmcl_mpi.data.tiles import Examples, Tiling
 from qmcl_mpi.evaluators.snapshots import SnapshotClosure
 from qmcl_mpi.fit.patch_finish import patch_arrays, predictor
 from qmcl_mpi.fit.patch_start import QueryStatistics, start_heads
-from qmcl_mpi.fit.search.order import search, search_by_score
-from qmcl_mpi.fit.search.spaces import search_spaces
-from qmcl_mpi.fit.search.supervised_space import LONG_WEIGHT
 from qmcl_mpi.fit.supervised_loss import SupervisedLoss, long_waves
 from qmcl_mpi.model.model import InMemory, model_from
 from qmcl_mpi.parallel.communicator import Communicator
@@ -51,10 +48,6 @@ class HeldTiles:
 
     def read(self, index):
         return self.tiles[index]
-
-
-def space_of(config):
-    return search_spaces(config, config.domain(grid_of((8,))))[0]
 
 
 def problem(cells, changes, masked):
@@ -126,46 +119,3 @@ def test_a_pass_takes_every_tile_once():
 def test_the_smoothing_has_the_stated_response():
     wave = np.cos(2 * np.pi * np.arange(40) / 7.7)[None]
     np.testing.assert_allclose(long_waves(wave, np.ones((1, 40), bool)), 0.5 * inner(wave, 1, 4), atol=0.01)
-
-
-@pytest.mark.parametrize(
-    ("long_errors", "rounds", "regularisation"), [((0.6, 0.4, 0.45), 2, 0.1), ((0.9, 0.8, 0.7), 1, 0.01)]
-)
-def test_a_fit_that_overfits_is_regularised_or_cut_short(long_errors, rounds, regularisation):
-    class Fits:
-        def errors(self, choices):
-            return list(map(self.error, choices))
-
-        def error(self, choice):
-            is_short = len(choice["refinement.minibatches"]) == 1
-            return 0.5 if is_short else long_errors[[0.01, 0.1, 1.0].index(choice["measurement.regularisation"])]
-
-        def training_error(self, choice):
-            return 0.1
-
-    found = search(space_of(settings([])), Fits())
-    assert (len(found["refinement.minibatches"]), found["measurement.regularisation"]) == (rounds, regularisation)
-
-
-@pytest.mark.parametrize("likes_long_waves", [True, False])
-@pytest.mark.parametrize("ideal", [0.0, 2.0])
-def test_the_closed_run_finds_its_round_and_its_corrections(ideal, likes_long_waves):
-    space = space_of(settings([]))
-
-    def scores(choices):
-        gaps = [np.abs(np.subtract(choice.get("refinement.corrections", [0] * 3), ideal)).sum() for choice in choices]
-        return [gap + (bool(own[LONG_WEIGHT]) != likes_long_waves) for gap, own in zip(gaps, choices, strict=True)]
-
-    found = search_by_score(space, space.longer(space.start), scores)
-    assert bool(found[LONG_WEIGHT]) == likes_long_waves
-    assert found.get("refinement.corrections") == (pytest.approx([ideal] * 3, abs=0.4) if ideal else None)
-
-
-def test_many_data_get_a_longer_fit_of_wider_minibatches_and_a_larger_rival():
-    space, fits = space_of(settings([])), []
-    for tiles in (10**3, 10**6, 10**7):
-        space.take_data(Tiling(grid_of((8,)), 1), tiles)
-        longer = space.longer(space.start)
-        windows = np.max(longer["refinement.windows"])
-        fits.append((longer["refinement.minibatches"][-1] * windows / tiles, windows, len(space.entrants(space.start))))
-    assert fits == [(16, 16, 1), (pytest.approx(1, 0.01), 128, 2), (pytest.approx(1, 0.01), 1024, 2)]

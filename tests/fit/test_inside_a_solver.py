@@ -15,11 +15,10 @@ from qmcl_mpi.fit.adjoints import LearntAdjoint, OwnAdjoint
 from qmcl_mpi.fit.climate.corrections import STEP, corrected_patches
 from qmcl_mpi.fit.local_head import feature_statistics, model_arrays, start_head
 from qmcl_mpi.fit.minibatches import Share
-from qmcl_mpi.fit.search.spaces import search_spaces
+from qmcl_mpi.fit.recipe import candidates_for_system
 from qmcl_mpi.fit.solver_patches import SolverPatches
 from qmcl_mpi.fit.solver_unrolling import SolverUnrolling
 from qmcl_mpi.fit.state_loss import StateLoss
-from qmcl_mpi.fit.validation import model_closure
 from qmcl_mpi.fit.wave_loss import WaveLoss
 from qmcl_mpi.model.model import InMemory, model_from
 from qmcl_mpi.parallel.communicator import Communicator
@@ -27,6 +26,7 @@ from qmcl_mpi.runtime.inputs import open_data
 from qmcl_mpi.solvers.black_box import black_box
 from qmcl_mpi.solvers.stepper import Run
 from qmcl_mpi.solvers.user_stepper import stepper_for
+from qmcl_mpi.verdict.forecasts import model_closure
 
 SCALE_FREE = {"measurement.amplitude": 2.0, "conditioning.relative": "v"}
 LAKE = {"grid.cells": [8, 8], "grid.fine_cells": 16, "grid.boundary": "wall"}
@@ -49,11 +49,14 @@ WITH_PATCHES = [name for name in CASES if "patches" in name]
 
 class Bench:
     def __init__(self, name, changes, folder):
-        settings, alone = inside(name, changes, {"refinement.windows": 2}), Communicator()
+        settings, alone = (
+            inside(name, changes, {"refinement.windows": 2, "refinement.symmetry": "averaged"}),
+            Communicator(),
+        )
         self.system = settings.system.load()
         self.data = open_data(settings, self.system, qmcl_mpi.generate(settings, folder / "data.h5", quiet=True))
         self.domain = domain = self.data.domain
-        self.settings = settings.with_choice(search_spaces(settings, domain, settings.system.load())[0].start)
+        self.settings = candidates_for_system(settings, domain, settings.system.load())[0].config
         self.spec, self.solver = self.settings.spec(domain), black_box(self.system, domain)
         self.derived = DerivedTrajectories(alone, self.solver, self.data, folder / "scratch")
         self.windows = windows = WholeWindows(alone, self.derived, self.spec, self.spec.reach + 1)
@@ -182,15 +185,6 @@ def test_a_failed_step_does_not_set_the_weights_of_the_waves(bench, failure):
             return later
 
     np.testing.assert_allclose(WaveLoss(FailingOnce(), bench.windows, 0).weights, bench.loss.weights, rtol=0.3)
-
-
-@pytest.mark.parametrize(("cost", "widths"), [(1.0, []), (2.0, [([7], 5), ([5], 7)])])
-def test_a_higher_cost_tries_wider_patches(cost, widths):
-    open_keys = dict.fromkeys(["conditioning.bandwidth_factor", "conditioning.stencil", "conditioning.samples"])
-    settings = inside("FlowWithAdjoint", PLANAR, open_keys, {"closure.cost": cost})
-    space = search_spaces(settings, settings.domain(system := settings.system.load()), system)[-1]
-    tried = space.entrants([space.start])[1:]
-    assert [(own["conditioning.stencil"], own["measurement.patch"]) for own in tried] == widths
 
 
 def test_the_second_degree_makes_a_cubic_flux_exact(tmp_path):

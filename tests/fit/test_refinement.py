@@ -16,11 +16,11 @@ from qmcl_mpi.fit.linearised_unrolling import LinearisedUnrolling
 from qmcl_mpi.fit.local_head import model_arrays, start_head
 from qmcl_mpi.fit.optimiser import Soap
 from qmcl_mpi.fit.rollout_loss import LOSS_FLOOR, RolloutLoss
-from qmcl_mpi.fit.validation import model_closure
 from qmcl_mpi.model.model import InMemory, model_from
 from qmcl_mpi.parallel.communicator import Communicator
 from qmcl_mpi.solvers.finite_volume import FiniteVolume
 from qmcl_mpi.solvers.stepper import Run
+from qmcl_mpi.verdict.forecasts import model_closure
 
 
 @pytest.fixture(scope="module", params=CASES)

@@ -77,7 +77,8 @@ def test_stored_trajectories_and_forecasts_are_recognised_as_finished(tmp_path, 
     upgraded = qmcl_mpi.load_config(folder / "job.toml", {"grid.scheme": "llf", "grid.fine_scheme": "llf"})
     qmcl_mpi.generate(upgraded, folder / "truth.h5", split="test")
     qmcl_mpi.predict(folder / "model.h5", folder / "truth.h5", folder / "prediction.h5")
-    assert capsys.readouterr().out.count("is up to date") == 2
+    qmcl_mpi.train(upgraded, folder / "training.h5", folder / "model.h5")
+    assert capsys.readouterr().out.count("is up to date") == 3
 
 
 def test_stored_trajectories_train_with_their_own_scheme(tmp_path):

@@ -3,7 +3,7 @@
 from hypothesis import given
 from hypothesis import strategies as st
 
-from qmcl_mpi.evaluators.layout import tiles_of
+from qmcl_mpi.model.layout import tiles_of
 
 
 @given(st.integers(0, 700), st.integers(1, 9))

@@ -18,7 +18,7 @@ from qmcl_mpi.config.sections import ForecastSettings
 from qmcl_mpi.coupling.export.expected import expected_values
 from qmcl_mpi.coupling.export.portable import read_portable
 from qmcl_mpi.evaluators.online import OnlineClosure
-from qmcl_mpi.evaluators.shards import ModelPart
+from qmcl_mpi.model.shards import ModelPart
 from qmcl_mpi.parallel.communicator import Communicator
 from qmcl_mpi.parallel.halo import GivenGhosts
 from qmcl_mpi.parallel.partition import widened
@@ -126,7 +126,7 @@ def problems_from_data(draw):
         "data.relative": ["u"] * relative,
         "data.zero_mean": zero_mean,
         "data.symmetries": [mirror] * symmetric,
-        "data.form": "flux" if is_flux else None,
+        "data.form": "flux" if is_flux else "tendency",
         "measurement.patch": draw(widths),
     }
     if remembers:

@@ -6,10 +6,10 @@ import pytest
 from mpi4py import MPI
 
 from qmcl_mpi import InputError
-from qmcl_mpi.basis.eigensolvers import RowMatrix, leading_eigenpairs, start_slepc
 from qmcl_mpi.domain.domain import Domain
 from qmcl_mpi.domain.grid import Grid
 from qmcl_mpi.io import writer
+from qmcl_mpi.paper.eigensolvers import RowMatrix, leading_eigenpairs, start_slepc
 from qmcl_mpi.parallel.partition import boxes, share
 from qmcl_mpi.parallel.window import NodeArrays
 

@@ -47,7 +47,7 @@ def test_every_process_grid_gives_the_one_rank_result(case, comm, shared, monkey
 
 
 REFINED = {
-    "a search": gas({key: value for key, value in FIXED.items() if key != "conditioning.stencil"}),
+    "on a high-order scheme, which may skip sites": gas(FIXED, {"grid.scheme": "upwind5"}),
     "fewer windows than ranks, between walls": gas(
         FIXED,
         {"refinement.windows": 3, "grid.boundary": "wall", "validation.initial": [], "forecast.novelty_limit": 1.0},
@@ -70,7 +70,7 @@ def test_refinement_gives_the_one_rank_model(case, comm, shared, monkeypatch):
     """So the minibatches, the gradients and the choices are the same too."""
     settings = REFINED[case]
     if case == "a set larger than the sample":
-        monkeypatch.setattr("qmcl_mpi.stages.rollout_trials.SAMPLE_SIZE", 100)
+        monkeypatch.setattr("qmcl_mpi.stages.rollout_fit.SAMPLE_SIZE", 100)
     data = qmcl_mpi.generate(settings, shared / "data.h5", quiet=True)
 
     def stages(name, comm, grids):
@@ -100,7 +100,7 @@ def test_refinement_gives_the_one_rank_model(case, comm, shared, monkeypatch):
 
 
 def test_private_copies_where_shared_memory_is_short(comm, tiny, shared, monkeypatch, capsys):
-    monkeypatch.setattr("qmcl_mpi.evaluators.shards.shared_space", lambda: 0)
+    monkeypatch.setattr("qmcl_mpi.model.shards.shared_space", lambda: 0)
     overrides = {"forecast.cell_groups": comm.size}
     out = qmcl_mpi.predict(tiny / "model.h5", tiny / "truth.h5", shared / "p.h5", overrides=overrides)
     np.testing.assert_allclose(read(out, "h"), read(tiny / "prediction.h5", "h"), atol=1e-12)

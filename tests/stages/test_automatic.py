@@ -15,6 +15,7 @@ from support import BIN, CONFIGS, FIXED, QUICK, ROOT, config, finish, flags, gas
 
 import qmcl_mpi
 from qmcl_mpi.errors import Stopped
+from qmcl_mpi.fit.recipe import RECIPES
 from qmcl_mpi.parallel.startup import world
 from qmcl_mpi.planning.plan import describe_plan
 from qmcl_mpi.runtime.job import Job
@@ -32,31 +33,31 @@ def chosen(model):
     return qmcl_mpi.load_config(model.with_suffix(".chosen.toml"))
 
 
-def test_a_run_beats_the_baselines_and_says_what_it_chose(searched):
-    metrics, log = json.loads((searched / "metrics.json").read_text()), (searched / "log.txt").read_text()
-    errors, training, page = metrics["errors"], metrics["training"], (searched / "report.html").read_text()
+def test_a_run_beats_the_baselines_and_says_what_it_chose(automatic):
+    metrics, log = json.loads((automatic / "metrics.json").read_text()), (automatic / "log.txt").read_text()
+    errors, training, page = metrics["errors"], metrics["training"], (automatic / "report.html").read_text()
     assert errors["qmcl"]["mean"] < min(0.2 * errors["none"]["mean"], 0.8 * errors["muscl"]["mean"])
     assert training["verdict"]["sound"]
     assert f"verdict: {training['verdict']['text']}" in log
     assert html.escape(training["verdict"]["text"]) in page
-    assert set(training["chosen"]) == set(FIXED)
+    assert {"conditioning.stencil", "conditioning.samples", "refinement.noise"} <= set(training["chosen"]) <= set(FIXED)
     for key, value in training["chosen"].items():
         assert f"{key} = {value}" in log
         assert f"<td>{key}</td><td>{value}</td>" in page
-        assert chosen(searched / "model.h5").value(key) == json.loads(value)
-    assert not list(searched.glob(".*"))
-    with xarray.open_dataset(searched / "model.h5") as model:
+        assert chosen(automatic / "model.h5").value(key) == json.loads(value)
+    assert [path.name for path in automatic.glob(".*")] == [".written"]
+    with xarray.open_dataset(automatic / "model.h5") as model:
         assert model.key.dims == ("sample", "query")
         assert model.attrs["format_version"] == 4
 
 
 @pytest.mark.slow
 @pytest.mark.usefixtures("no_figures")
-def test_the_chosen_config_repeats_the_run_and_its_validation_error(searched, tmp_path):
-    settings = chosen(searched / "model.h5")
+def test_the_chosen_config_repeats_the_run_and_its_validation_error(automatic, tmp_path):
+    settings = chosen(automatic / "model.h5")
     metrics = qmcl_mpi.run(settings, tmp_path, quiet=True)
-    assert same_model(tmp_path / "model.h5", searched / "model.h5")
-    assert metrics["errors"] == json.loads((searched / "metrics.json").read_text())["errors"]
+    assert same_model(tmp_path / "model.h5", automatic / "model.h5")
+    assert metrics["errors"] == json.loads((automatic / "metrics.json").read_text())["errors"]
     validation = qmcl_mpi.generate(settings, tmp_path / "v.h5", split="validation")
     forecast = qmcl_mpi.predict(tmp_path / "model.h5", validation, tmp_path / "v" / "p.h5")
     for name, found in qmcl_mpi.evaluate(forecast, validation, tmp_path / "v")["errors"].items():
@@ -64,12 +65,12 @@ def test_the_chosen_config_repeats_the_run_and_its_validation_error(searched, tm
 
 
 @pytest.mark.slow
-def test_a_finished_run_is_reused_and_the_test_trajectories_choose_nothing(searched, tmp_path, capsys):
-    folder = shutil.copytree(searched, tmp_path / "copy")
+def test_a_finished_run_is_reused_and_the_test_trajectories_choose_nothing(automatic, tmp_path, capsys):
+    folder = shutil.copytree(automatic, tmp_path / "copy")
     (folder / "model.chosen.toml").unlink()
     qmcl_mpi.run(gas({"test.initial": [7]}), folder, overwrite=True)
     assert "model.h5 is up to date" in capsys.readouterr().out
-    assert (folder / "model.chosen.toml").read_text() == (searched / "model.chosen.toml").read_text()
+    assert (folder / "model.chosen.toml").read_text() == (automatic / "model.chosen.toml").read_text()
     with pytest.raises(qmcl_mpi.InputError, match=r"validation\.data\.initial was \[51.0, 52.0\], now \[53.0\]"):
         qmcl_mpi.train(gas({"validation.initial": [53]}), folder / "training.h5", folder / "model.h5")
 
@@ -95,7 +96,9 @@ def test_files_serve_for_training_and_validation(refined, tmp_path):
     small = {key: value for key, value in QUICK.items() if key.startswith("refinement")}
     tuned = qmcl_mpi.tune(qmcl_mpi.load_config(tmp_path / "own.toml", files | small | FIXED), tmp_path / "tuned.toml")
     assert sorted(path.name for path in tmp_path.iterdir()) == ["own.toml", "tuned.toml"]
-    assert same_model(qmcl_mpi.train(tuned, refined / "training.h5", tmp_path / "m.h5"), refined / "model.h5")
+    errors = [float(line.split()[-1]) for line in tuned.read_text().splitlines()[1:10]]
+    verdict = read_summary(qmcl_mpi.train(tuned, refined / "training.h5", tmp_path / "m.h5"))["verdict"]
+    assert len(set(errors)) > 5 and verdict["errors"]["qmcl"] == pytest.approx(min(errors), rel=1e-3)
 
 
 @pytest.mark.parametrize(
@@ -121,7 +124,7 @@ def test_keys_that_rule_out_refinement_are_kept_with_a_warning(given, refined, t
     warning = capsys.readouterr().err
     assert all(key in warning for key in given)
     assert {key: chosen(model).value(key) for key in given} == given
-    assert len({trial["error"] for trial in read_summary(model)["trials"]}) > 2
+    assert read_summary(model)["verdict"]["errors"]["qmcl"] > 0
     again = qmcl_mpi.train(chosen(model), data, tmp_path / "again.h5")
     assert np.array_equal(read(model, "stencil"), read(again, "stencil"))
 
@@ -151,8 +154,7 @@ def test_a_config_with_no_closure_sections_keeps_its_meaning_and_points_here(ref
 @pytest.mark.parametrize("refines", [True, False])
 @pytest.mark.slow
 def test_stopping_again_and_again_gives_the_same_model(refines, tmp_path):
-    open_key = {key: value for key, value in FIXED.items() if key != "refinement.noise"}
-    settings = gas(open_key, {"refinement.minibatches": [8, 8]})
+    settings = gas(FIXED, {"refinement.minibatches": [12, 12]})
     if not refines:
         problem = {key: value for key, value in (QUICK | FIXED).items() if not key.startswith("refinement")}
         del problem["conditioning.whitening"]
@@ -172,7 +174,7 @@ def test_stopping_again_and_again_gives_the_same_model(refines, tmp_path):
             stops += 1
             assert stops < 100
     straight = qmcl_mpi.train(settings, data, tmp_path / "straight.h5", quiet=True)
-    assert stops > (15 if refines else 6)
+    assert stops > (4 if refines else 0)
     np.testing.assert_allclose(
         read(tmp_path / "stopped.h5", "fitted"), read(straight, "fitted"), atol=0 if refines else 1e-7, rtol=0
     )
@@ -182,15 +184,15 @@ def test_stopping_again_and_again_gives_the_same_model(refines, tmp_path):
 @pytest.mark.skipif(not os.path.exists("/proc/self/task"), reason="finds the ranks through /proc")
 @pytest.mark.slow
 @pytest.mark.exclusive
-def test_a_killed_training_goes_on_to_the_same_model_on_other_ranks(searched, tmp_path):
-    options = "--data", searched / "training.h5", "--out", tmp_path / "model.h5"
-    arguments = "train", EULER, *flags(QUICK, {"resources.checkpoint_seconds": 0.3}), *options
+def test_a_killed_training_goes_on_to_the_same_model_on_other_ranks(automatic, tmp_path):
+    options = "--data", automatic / "training.h5", "--out", tmp_path / "model.h5"
+    arguments = "train", EULER, *flags(QUICK, {"resources.checkpoint_seconds": 0.0}), *options
     first = launch([BIN / "qmcl", *arguments], 2)
-    wait_for(lambda: first.poll() is not None or (tmp_path / ".model.h5.work" / "search.h5").exists())
+    wait_for(lambda: first.poll() is not None or any(tmp_path.rglob("fit.h5")))
     os.kill(next(pid for pid in descendants(first.pid) if not descendants(pid)), signal.SIGKILL)
     assert finish(first, None).returncode != 0
     assert "going on after" in qmcl(*arguments).stdout
-    assert same_model(tmp_path / "model.h5", searched / "model.h5")
+    assert same_model(tmp_path / "model.h5", automatic / "model.h5")
 
 
 BAD = [
@@ -276,26 +278,21 @@ def test_three_dimensions(tmp_path):
     assert errors["qmcl"]["mean"] < 0.3 * errors["none"]["mean"]
 
 
-def test_a_search_shows_how_far_it_has_come_in_all(refined, tmp_path, monkeypatch, capsys):
+def test_a_fit_shows_how_far_it_has_come(refined, tmp_path, monkeypatch, capsys):
     monkeypatch.setattr("qmcl_mpi.runtime.progress.LINE_SECONDS", 0.0)
-    settings = gas({key: value for key, value in FIXED.items() if key != "refinement.noise"})
-    qmcl_mpi.train(settings, refined / "training.h5", tmp_path / "model.h5")
-    shares = [
-        int(share) for share in re.findall(r"^train: (\d+)%, [\d:]+ left$", capsys.readouterr().out, re.MULTILINE)
-    ]
-    assert len(shares) > 150 and shares[0] < 5 and shares[-1] > 60
-    assert np.diff(shares).min() > -15
+    qmcl_mpi.train(gas(FIXED), refined / "training.h5", tmp_path / "model.h5")
+    lines = re.findall(r"^train, round 2 of 2: (\d+)%, [\d:]+ left$", capsys.readouterr().out, re.MULTILINE)
+    shares = list(map(int, lines))
+    assert len(shares) > 50 and shares[0] < 5 and shares[-1] > 90 and shares == sorted(shares)
 
 
-def test_many_data_get_wider_rounds_which_the_chosen_config_repeats(refined, tmp_path, monkeypatch):
-    monkeypatch.setattr("qmcl_mpi.fit.search.rollout_space.COMPILED_ROUNDS", [(1.0, 10, 10)] * 4)
-    monkeypatch.setattr("qmcl_mpi.fit.search.rollout_space.COMPILED_PASSES", 200)
+def test_many_data_get_a_wider_round_which_the_chosen_config_repeats(refined, tmp_path, monkeypatch):
+    monkeypatch.setitem(RECIPES["own scheme"], "refinement.minibatches", [10, 10])
+    monkeypatch.setattr("qmcl_mpi.fit.recipe.COMPILED_PASSES", 200)
     problem = {
         key: value for key, value in QUICK.items() if key not in ("refinement.windows", "refinement.minibatches")
     }
     model = qmcl_mpi.train(config(problem, FIXED, name="euler"), refined / "training.h5", tmp_path / "model.h5")
-    windows = chosen(model).refinement.windows
-    assert len(windows) > 3 and windows[:3] == [32, 32, 64] and windows[-1] > 64
+    first, last = chosen(model).refinement.windows
+    assert first == 32 and last > 64
     assert same_model(model, qmcl_mpi.train(chosen(model), refined / "training.h5", tmp_path / "again.h5"))
-    with xarray.open_dataset(model) as stored:
-        assert stored.attrs["format_version"] == 4

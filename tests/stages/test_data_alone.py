@@ -33,7 +33,7 @@ zero_mean = true
 
 @pytest.fixture(scope="module")
 def job(tmp_path_factory):
-    """A search from the command line, on six runs in a folder with an awkward name."""
+    """A run from the command line, on six runs in a folder with an awkward name."""
     folder = tmp_path_factory.mktemp("job") / "données [1]"
     (folder / "runs").mkdir(parents=True)
     for seed in range(6):
@@ -76,7 +76,9 @@ def test_the_job_leaves_a_report_and_no_path(job):
     assert "y periodic, x periodic, as the data suggest" in log
     assert "warning" not in log
     assert (out / "report.html").read_text().count('src="data:image/png') == 3
-    assert not any(str(job.parent).encode() in (out / name).read_bytes() for name in files - {"model.chosen.toml"})
+    assert not any(
+        str(job.parent).encode() in (out / name).read_bytes() for name in files - {"model.chosen.toml", ".written"}
+    )
     with xarray.open_dataset(out / "model.h5") as model:
         assert model.load().attrs["format_version"] == 4
     assert "axis x: 16 cells of 0.5, periodic" in qmcl("info", out / "model.h5").stdout
@@ -86,7 +88,6 @@ def test_the_job_leaves_a_report_and_no_path(job):
 def test_the_chosen_config_repeats_the_model(job, tmp_path):
     again = qmcl_mpi.train(job / "out" / "model.chosen.toml", None, tmp_path / "again.h5")
     assert same_model(again, job / "out" / "model.h5")
-    assert len(read_summary(again)["trials"]) < 3 < len(read_summary(job / "out" / "model.h5")["trials"])
 
 
 def test_files_are_known_by_their_content(job, tmp_path, capsys):
@@ -164,7 +165,7 @@ def test_no_gain_is_said_even_when_quiet(tmp_path, capsys):
 
 
 @pytest.mark.slow
-def test_a_stopped_search_ends_with_the_same_model(tmp_path):
+def test_a_stopped_fit_ends_with_the_same_model(tmp_path):
     fixed = {key: value for key, value in FIXED.items() if key != "measurement.growth"}
     config, runs = settings(save(tmp_path / "data.nc", flow()), fixed), []
 
@@ -220,9 +221,9 @@ def test_the_user_s_closed_run_chooses(ranks, tmp_path):
     done = qmcl("train", tmp_path / "c.toml", "--out", tmp_path / "m.h5", ranks=ranks)
     assert "Your closed run scores it" in done.stdout
     summary = read_summary(tmp_path / "m.h5")
-    scores = [trial["score"] for trial in summary["trials"] if "score" in trial]
+    before, *_, after = re.findall(r"closed runs score ([\d.]+)", done.stdout)
     assert 1.25 <= 1 + STEP * json.loads(summary["chosen"]["refinement.corrections"])[0] <= 1.6
-    assert scores[-1] < 0.75 * min(scores[:2])
+    assert float(after) == pytest.approx(summary["score"], rel=0.01) and float(after) < 0.75 * float(before)
     assert same_model(qmcl_mpi.train(tmp_path / "m.chosen.toml", None, tmp_path / "again.h5"), tmp_path / "m.h5")
 
 

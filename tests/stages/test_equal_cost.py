@@ -102,16 +102,17 @@ def test_the_finer_grids_are_those_of_a_plain_loop(sharp):
     assert 0 < metrics["truth_error"] < closed
 
 
-@pytest.mark.parametrize(("seconds", "words"), [(1e-9, "The closed run is"), (1e3, "No gain at equal cost: refining")])
+@pytest.mark.parametrize(("seconds", "words"), [(1e-9, "Use this closure for forecasts"), (1e3, "Do not use this")])
 def test_the_verdict_leads_with_the_better_buy(seconds, words, refined_prediction, tmp_path, capsys, monkeypatch):
     monkeypatch.setattr("qmcl_mpi.report.page.draw", lambda *given: itertools.islice(draw(*given), 2))  # the quick ones
     prediction, truth = refined_prediction
     metrics = qmcl_mpi.evaluate(with_step_seconds(prediction, seconds, tmp_path), truth, tmp_path)
     assert metrics["verdict"]["text"].startswith(words)
+    assert ("No gain at equal cost: refining" in metrics["verdict"]["text"]) == (seconds > 1)
     assert metrics["verdict"]["sound"] == (metrics["equal_cost"]["speedup"] > 1) == (seconds < 1)
     assert f"verdict on these trajectories: {words}" in capsys.readouterr().out
     page = qmcl_mpi.plot(tmp_path).read_text()
-    assert page.index(words) < page.index("On its own grid") < page.index("Error against computing time")
+    assert page.index(words) < page.index("What training found") < page.index("Error against computing time")
 
 
 @pytest.fixture(scope="module")
@@ -127,7 +128,8 @@ def test_a_closure_that_blurs_a_sharp_scheme_is_no_gain(sharp, tmp_path):
     assert "as the truth itself does" in on_its_own["text"]
     prediction = qmcl_mpi.predict(tmp_path / "model.h5", sharp / "truth.h5", tmp_path / "sharp.h5", quiet=True)
     metrics = qmcl_mpi.evaluate(prediction, sharp / "truth.h5", tmp_path, quiet=True)
-    assert metrics["verdict"]["text"].startswith("No gain. Your solver on its own grid is at least as good")
+    assert metrics["verdict"]["text"].startswith("Do not use this closure")
+    assert "No gain. Your solver on its own grid is at least as good" in metrics["verdict"]["text"]
     assert (metrics["equal_cost"]["ratio"], metrics["verdict"]["sound"], on_its_own["sound"]) == (1, False, False)
 
 
@@ -204,5 +206,6 @@ def test_any_other_solver_must_say_that_it_can_be(name, words, black_box, tmp_pa
 def test_the_verdict_gives_speeds_in_plain_numbers(speedup, words):
     found = {"ratio": 2, "speedup": speedup, "bound": None, "rival": None, "steps": 9, "starts": "", "in_numpy": False}
     metrics = {"equal_cost": found, "steps": 9, "truth_error": None, "errors": {"qmcl": {"mean": 0.1}}}
-    metrics |= {"forecasts": {"qmcl": {"blow_up": None}}, "held_out": True}
+    metrics |= {"forecasts": {"qmcl": {"blow_up": None}}, "held_out": True, "training": {}}
+    metrics["errors"]["none"] = {"mean": 0.5}
     assert words in forecast_verdict(metrics)["text"]

@@ -121,7 +121,7 @@ def test_a_bad_ode_is_refused_before_any_work(edit, changes, cause, tmp_path):
     assert not list(tmp_path.glob("out/*.h5"))
 
 
-def test_the_paper_s_method_refuses_the_keys_of_the_search():
+def test_the_paper_s_method_refuses_the_keys_of_the_automatic_closure():
     for changes, cause in (({"closure.memory": False}, "steers"), ({"conditioning.delays": 2}, "needs a refined")):
         with pytest.raises(qmcl_mpi.InputError, match=cause):
             config(TINY, changes)

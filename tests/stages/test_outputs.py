@@ -10,10 +10,7 @@ import xarray
 from support import CONFIGS, RIDGE, TINY, config, flags, qmcl, read, without_attributes
 
 import qmcl_mpi
-from qmcl_mpi import Solver
-from qmcl_mpi.fit.search.spaces import search_spaces
 from qmcl_mpi.planning.plan import describe_plan
-from qmcl_mpi.planning.refinement import fewest_ranks
 from qmcl_mpi.stages.predict import read_summary
 
 
@@ -177,11 +174,3 @@ def test_ranks_that_share_a_node_need_less_each():
 
     square_mib = 8 * 2048**2 / 2**20
     assert train_mib(64) < 2 * square_mib < 5 * square_mib < train_mib(1)
-
-
-def test_candidates_share_ranks_where_one_would_not_fit_on_a_rank():
-    settings = config(
-        {"grid.cells": [512, 512], "grid.fine_cells": 1024, "system.name": "shallow_water_2d"}, name="euler"
-    )
-    space = search_spaces(settings, settings.domain(settings.system.load()), Solver())[0]
-    assert fewest_ranks(space, 64, 2.0**40) == 1 < fewest_ranks(space, 64, 2.0**33) < fewest_ranks(space, 64, 2.0**31)

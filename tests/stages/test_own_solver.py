@@ -128,13 +128,13 @@ def test_it_remembers_and_draws(tmp_path):
 
 
 @pytest.mark.slow
-def test_the_search_weighs_patches_against_linear_experts(tmp_path):
+def test_validation_weighs_patches_against_linear_experts(tmp_path):
     open_keys = {"conditioning.bandwidth_factor": None, "conditioning.stencil": 3, "conditioning.samples": 24}
     settings = inside("Flow", PLANAR, open_keys, {"refinement.minibatches": [30], "forecast.steps": 6})
     metrics = qmcl_mpi.run(settings, tmp_path, quiet=True)
     errors = {trial["change"]: trial["error"] for trial in read_summary(tmp_path / "model.h5")["trials"]}
-    assert list(errors)[:2] == ["the start", "with patches"]
-    assert ("measurement.patch" in metrics["training"]["chosen"]) == (errors["with patches"] < errors["the start"])
+    assert list(errors)[:2] == ["linear experts", "with patches"]
+    assert ("measurement.patch" in metrics["training"]["chosen"]) == (errors["with patches"] < errors["linear experts"])
 
 
 @pytest.mark.slow

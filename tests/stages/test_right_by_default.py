@@ -40,12 +40,12 @@ def test_the_reported_error_is_that_against_a_converged_solution(tmp_path, no_fi
     assert 0.7 < metrics["accuracy"] / error(tmp_path / "prediction.h5", converged) < 1.5
 
 
-def test_no_error_is_shown_as_smaller_than_that_of_a_first_order_truth(searched):
-    metrics, log = json.loads((searched / "metrics.json").read_text()), (searched / "log.txt").read_text()
+def test_no_error_is_shown_as_smaller_than_that_of_a_first_order_truth(automatic):
+    metrics, log = json.loads((automatic / "metrics.json").read_text()), (automatic / "log.txt").read_text()
     own = f"{metrics['truth_error']:.2g}"
     assert metrics["errors"]["qmcl"]["mean"] < metrics["truth_error"] == metrics["accuracy"]
-    assert metrics["verdict"]["text"].startswith(f"The closed run errs about {own}, as the truth itself does")
-    assert metrics["training"]["verdict"]["text"].startswith("The closed run errs about")
+    assert f"long runs. The closed run errs about {own}, as the truth itself does" in metrics["verdict"]["text"]
+    assert "long runs. The closed run errs about" in metrics["training"]["verdict"]["text"]
     assert next(line for line in log.splitlines() if line.startswith("  QMCl")).split()[1:] == [f"{own}*"] * 3
 
 
@@ -184,7 +184,7 @@ def test_errors_on_the_training_data_are_called_so(refined, tmp_path):
     prediction = qmcl_mpi.predict(refined / "model.h5", refined / "training.h5", tmp_path / "p.h5")
     verdict = qmcl_mpi.evaluate(prediction, refined / "training.h5", tmp_path)["verdict"]
     assert not verdict["sound"]
-    assert verdict["text"].startswith("Training has seen these data")
+    assert "long runs. Training has seen these data" in verdict["text"]
     assert qmcl_mpi.evaluate(refined / "prediction.h5", refined / "truth.h5", tmp_path / "unseen")["held_out"]
 
 

@@ -12,11 +12,11 @@ from ...base import Array
 from ...config.base import Config
 from ...domain.domain import OWN_SCHEME, Domain
 from ...errors import InputError
-from ...evaluators.layout import Workload
-from ...evaluators.shards import ModelPart
 from ...evaluators.weights import weights_of
+from ...model.layout import Workload
 from ...model.model import Model
 from ...model.novelty import AnchorNovelty
+from ...model.shards import ModelPart
 from ...native.weights import MOST_BYTES
 from ...parallel.communicator import Communicator
 from ...runtime.inputs import open_model
@@ -91,7 +91,7 @@ def read_portable(path: Path, changes: dict[str, Any]) -> Portable:
         **_about_family(domain),
         "ghost layers": model.spec.ghosts,
         "hold": work.hold,
-        "memory": f"yes, validated with a warm-up of {options.history} steps" if work.transfers else "no",
+        "memory": f"yes, validated with a warm-up of {options.warm_up} steps" if work.transfers else "no",
         "random draws": f"yes, with the seed {options.seed}" if options.ensemble else "no",
         "hands over": "yes" if work.hands_over else "no",
         "precision": options.precision,

@@ -15,13 +15,10 @@ import numpy as np
 from ...base import Array
 from ...config.spec import CORRECTIONS_PER_FIELD, ModelSpec
 from ...data.normalisation import StateNormalisation
-from ...domain.stencil import Stencil
-from ..features import levels_of_values
+from ...model.linear import damping_pattern, levels_of_values
 from ..local_head import FeatureStatistics
 
 STEP = 0.15
-# Weights along an axis, from the lowest cell on. Each damps: by a tendency in a cell, or by a flux at its lower face.
-DIFFERENCES = {"tendency": ([1, -2, 1], [-1, 4, -6, 4, -1]), "flux": ([1, -1], [-1, 3, -3, 1])}
 
 # From a model's arrays and some corrections to the corrected arrays. Calling one is not collective.
 Corrector = Callable[[dict[str, Array], Sequence[float]], dict[str, Array]]
@@ -60,18 +57,6 @@ def with_corrected_patches(arrays: dict[str, Array], corrections: Sequence[float
     return arrays | dict(zip(names, patches, strict=True))
 
 
-def _pattern(stencil: Stencil, field: int, weights: list[int]) -> Array:
-    """Coefficients of the raw stencil; zero if it is too narrow for them."""
-    domain, found = stencil.domain, np.zeros(stencil.size)
-    offsets, is_own = stencil.offsets[0, : stencil.values], stencil.field[: stencil.values] == field
-    for axis in range(1 if domain.form == "flux" else domain.grid.ndim):
-        along = np.eye(domain.grid.ndim, dtype=int)[axis]
-        cells = [is_own & (offsets == (i - len(weights) // 2) * along).all(axis=1) for i in range(len(weights))]
-        if all(own.any() for own in cells):
-            found[: stencil.values] += np.dot(weights, cells)
-    return found
-
-
 def corrected(
     arrays: dict[str, Array], corrections: Sequence[float], statistics: FeatureStatistics, units: StateNormalisation
 ) -> dict[str, Array]:
@@ -81,8 +66,8 @@ def corrected(
     for observable, (gain, *amounts) in enumerate(_by_field(corrections)):
         field, size = domain.changing[observable], np.linalg.norm(statistics.seen[:, observable])
         fitted[:, :-2, observable] *= 1 + gain
-        for amount, weights in zip(amounts, DIFFERENCES[domain.form], strict=True):
-            pattern = _pattern(stencil, field, weights)
+        for order, amount in enumerate(amounts, start=1):
+            pattern = damping_pattern(stencil, field, order)
             pattern[: stencil.values] = pattern[: stencil.values] @ levels_of_values(stencil, units.unit)
             if own_size := np.linalg.norm(statistics.raw @ pattern):
                 on_scaled = np.linalg.lstsq(statistics.features.matrix.T, pattern, rcond=None)[0]

@@ -1,1 +1,0 @@
-"""Choosing a closure's settings: the spaces of candidates, and the order in which they are tried."""

@@ -1,0 +1,268 @@
+"""Free runs, many times longer than a training trajectory, and what they show beside the truth.
+
+The truth is known only for as long as its trajectories last. If its statistics are steady, they hold for all times.
+If not, a long run can still be caught at drifting, or at keeping up waves where the flow should die away.
+"""
+
+import copy
+import math
+from collections import deque
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ..base import Array
+from ..config.sections import ForecastSettings
+from ..domain.grid import AXES
+from ..domain.reading import TrainingData
+from ..equations.system import System
+from ..parallel.communicator import Communicator
+from .forecasts import ClosureMaker, ValidationRollouts, Visitor, whole_spans
+from .statistics import BUILT_IN, SPIN_UP, Statistics, misfit_of, starts_in, true_states
+
+LONG_RUN, MOST_STEPS = 10, 10_000  # its length over that of a training trajectory; and the most steps
+STARTS = 4
+TRUE_VALUES = 2**19  # in the sample of true states
+SAMPLES, STRETCHES = 48, 8  # of a run's states; and the stretches of time whose scatter gives a sampling error
+LEAST_TREND, SIGNIFICANT = 0.1, 3.0  # of the truth: in units of a field's variation, and of the scatter about it
+LEAST_DRIFT = 0.25  # of a field's mean, in units of its variation
+CLEARLY_MORE = 2.0  # than the unclosed run has of a drift, or of roughness
+LEVELLED_OFF = 0.9  # of the roughness halfway through a run; with more at its end, the run no longer decays
+LATE_SHARES = (1 / 8, 1 / 4, 1 / 2, 1.0)  # of the unclosed run, at which its late pieces end
+QUIETER = (1 / 4, 1 / 16)  # further pieces start from its last state, shrunk by these
+SHOWN_FIELDS, SHOWN_POINTS = 4, 32  # of the curves that a report draws
+
+
+def long_steps(training_times: int) -> int:
+    return min(LONG_RUN * training_times, MOST_STEPS)
+
+
+@dataclass(frozen=True)
+class Climate:
+    """What a run, or the truth, does over time. Its arrays are means over the runs, and NaN after a blow-up.
+
+    Attributes:
+        steps: (sample,): the step of each sample.
+        moments: (3, changing field, sample): the mean over the cells, the RMS about that, and the RMS of the
+            differences between neighbours. The last is called the roughness.
+        statistics: for each of `Statistics.names`, an array (value, sample).
+    """
+
+    steps: Array
+    moments: Array
+    statistics: list[Array]
+
+    @property
+    def is_bounded(self) -> bool:
+        return bool(np.isfinite(self.moments).all())
+
+    def late(self, values: Array) -> Array:
+        """The samples, along the last axis, that come after the spin-up."""
+        return values[..., int(SPIN_UP * len(self.steps)) :]
+
+
+@dataclass(frozen=True)
+class LongRunFinding:
+    """``misfits`` has that of each run's statistics, where 1 is noise. It is empty unless the truth is steady."""
+
+    steps: int
+    is_bounded: bool
+    faults: list[str]
+    misfits: dict[str, float]
+    curves: dict[str, Any]
+
+
+def _in_stretches(values: Array) -> Array:
+    """The means over a few stretches of the last axis."""
+    parts = np.array_split(values, min(STRETCHES, values.shape[-1]), axis=-1)
+    return np.stack([part.mean(axis=-1) for part in parts], axis=-1)
+
+
+def _trend(values: Array) -> Array:
+    """Along the last axis: the change from first to last by a fitted line, or zero where that may be chance."""
+    stretches = _in_stretches(values)
+    phases = np.linspace(-0.5, 0.5, stretches.shape[-1])
+    change = stretches @ phases / (phases @ phases)
+    scatter = (stretches - change[..., None] * phases).std(axis=-1)
+    return np.where(abs(change) > np.maximum(LEAST_TREND, SIGNIFICANT * scatter), change, 0.0)
+
+
+def _thinned(values: Array) -> list[Any]:
+    """For a figure: the first fields, and a few points of each. NaN becomes None."""
+    shown = values[:SHOWN_FIELDS, :: math.ceil(values.shape[1] / SHOWN_POINTS)]
+    return [[float(f"{value:.4g}") if math.isfinite(value) else None for value in row] for row in shown]
+
+
+class LongRuns:
+    """Runs from a few ``held_out`` states, for the ``training`` data of one system. All is collective.
+
+    ``names`` are the statistics that the user has asked for. They count beside the built-in ones.
+    """
+
+    unclosed: Climate
+
+    def __init__(
+        self,
+        comm: Communicator,
+        system: System,
+        training: TrainingData,
+        held_out: ValidationRollouts,
+        options: ForecastSettings,
+        names: Sequence[str] = (),
+    ) -> None:
+        self._domain = domain = training.domain
+        self.steps = max(long_steps(max(training.lengths)), held_out.steps)
+        starts = starts_in(held_out.data, held_out.spans, STARTS, options)
+        self._rollouts = ValidationRollouts(comm, system, held_out.data, starts, 1, options, effort=STARTS)
+        self._sampled = np.unique(np.linspace(0, self.steps, SAMPLES).round().astype(int))
+        with comm.agreement():
+            places, states = true_states(training, whole_spans(training.lengths), TRUE_VALUES)
+            self._statistics = Statistics([*dict.fromkeys([*BUILT_IN, *names])], system, domain, states)
+            times = np.array([place.first for place in places])
+            order = np.argsort(times, kind="stable")
+            moments = self._moments(states)
+            self.truth = Climate(
+                times[order], moments[..., order], [own[:, order] for own in self._statistics.of(states)]
+            )
+        self._variation = self._statistics.variation.ravel()
+        self._least_variation = self._overall_variation(moments).min()
+        self._trends = _trend(self.truth.moments / self._variation[:, None])  # (3, changing field)
+
+    def on(self, comm: Communicator) -> "LongRuns":
+        """The same runs, for other ranks."""
+        same = copy.copy(self)
+        same._rollouts = self._rollouts.on(comm)
+        return same
+
+    def _moments(self, states: Array) -> Array:
+        """(3, changing field, batch), as in a `Climate`, of states (field, batch, *cells)."""
+        changing = states[self._domain.changing]
+        space = tuple(range(2, states.ndim))
+        squared_jumps = sum(np.square(np.diff(changing, axis=axis)).sum(axis=space) for axis in space)
+        return np.array(
+            [changing.mean(axis=space), changing.std(axis=space), np.sqrt(squared_jumps / changing[0, 0].size)]
+        )
+
+    def _overall_variation(self, moments: Array) -> Array:
+        """(batch,): of all fields together."""
+        return np.linalg.norm(moments[1] / self._variation[:, None], axis=0)
+
+    @property
+    def is_steady(self) -> bool:
+        return not self._trends[:2].any()
+
+    @property
+    def dies_away(self) -> bool:
+        """Whether the truth's variation falls in some field."""
+        return bool((self._trends[1] < 0).any())
+
+    def climate(
+        self, closure: ClosureMaker | None, visit: Visitor | None = None, visited: Sequence[int] = ()
+    ) -> Climate:
+        """Make the runs. ``visit`` gets the whole states at the ``visited`` steps."""
+        moments, statistics = [], []
+
+        def sample(step: int, states: Array) -> None:
+            if visit and step in visited:
+                visit(step, states)
+            if step in self._sampled:
+                moments.append(self._moments(states).mean(axis=2))
+                statistics.append(self._statistics.mean_of(states))
+
+        self._rollouts.free_run(closure, {*self._sampled.tolist(), *visited}, sample)
+        by_name = [np.stack(values, axis=1) for values in zip(*statistics, strict=True)]
+        return Climate(self._sampled, np.stack(moments, axis=2), by_name)
+
+    def run_unclosed(self, piece_times: int, keep: Callable[[Array], None]) -> None:
+        """Make the unclosed runs, which every finding needs.
+
+        If the truth dies away, ``keep`` gets some pieces (field, time, *cells) of them that are quieter than any true
+        state. They have ``piece_times`` times.
+        """
+        ends = [round(share * self.steps) for share in LATE_SHARES if self.dies_away]
+        ends = [end for end in ends if end >= piece_times]
+        recent: deque[Array] = deque(maxlen=piece_times)
+
+        def visit(step: int, states: Array, is_end: bool) -> None:
+            recent.append(states)
+            if is_end:
+                for piece in np.stack(recent, axis=2).swapaxes(0, 1):
+                    if (self._overall_variation(self._moments(piece)) < self._least_variation).all():
+                        keep(piece)
+
+        visited = [end - back for end in ends for back in range(piece_times)]
+        self.unclosed = self.climate(None, lambda step, states: visit(step, states, step in ends), visited)
+        if ends and self.unclosed.is_bounded:
+            last = recent[-1]
+            steps = range(piece_times, 2 * piece_times)
+            for factor in QUIETER:
+                start = self._shrunk(last, factor)
+                self._rollouts.free_run(None, steps, lambda step, states: visit(step, states, step == steps[-1]), start)
+
+    def _shrunk(self, states: Array, factor: float) -> Array:
+        """States (field, batch, *cells), nearer to rest by this factor."""
+        means = states.mean(axis=tuple(range(2, states.ndim)), keepdims=True)
+        return np.where(self._domain.may_change(states), means + factor * (states - means), states)
+
+    def _misfit(self, climate: Climate) -> float:
+        means = [climate.late(values).mean(axis=1) for values in climate.statistics]
+        return misfit_of(self._statistics.residuals(means))
+
+    def _drift(self, climate: Climate) -> Array:
+        """Per field, in units of its variation: how far its mean ends from a steady truth's, or else from its start."""
+        means = climate.moments[0]
+        origin = self.truth.moments[0].mean(axis=1) if self.is_steady else means[:, 0]
+        return abs(climate.late(means).mean(axis=1) - origin) / self._variation
+
+    def _faults(self, closed: Climate) -> list[str]:
+        """Those that the unclosed run has not."""
+        drift, unclosed_drift = self._drift(closed), self._drift(self.unclosed)
+        true_drift = abs(self._trends[0]) * self.steps / max(1, self.truth.steps[-1])
+        drifts = drift > np.maximum(LEAST_DRIFT, CLEARLY_MORE * np.maximum(unclosed_drift, true_drift))
+        roughness, unclosed_roughness = (_in_stretches(own.moments[2]) for own in (closed, self.unclosed))
+        has_levelled_off = roughness[:, -1] > LEVELLED_OFF * roughness[:, roughness.shape[1] // 2]
+        keeps_waves = has_levelled_off & (roughness[:, -1] > CLEARLY_MORE * unclosed_roughness[:, -1])
+        keeps_waves &= (self._trends[1] < 0) & (roughness[:, -1] > LEAST_TREND * self.truth.moments[2].mean(axis=1))
+        faults = []
+        for i, field in enumerate(self._domain.changing):
+            name = self._domain.fields[field]
+            if drifts[i]:
+                faults.append(
+                    f"The mean of {name} drifts by {drift[i]:.2g} times its variation, and without the closure by "
+                    f"{unclosed_drift[i]:.2g}."
+                )
+            if keeps_waves[i]:
+                faults.append(f"The closure keeps up waves in {name}, which dies away in the truth and without it.")
+        return faults
+
+    def _curves(self, climate: Climate, is_whole: bool = False) -> dict[str, Any]:
+        """For the report. Profiles are means over time, each with its sampling error."""
+        stride = math.ceil(len(climate.steps) / SHOWN_POINTS)
+        steps, moments = (own[..., : len(climate.steps) // stride * stride] for own in (climate.steps, climate.moments))
+        steps, moments = (own.reshape(*own.shape[:-1], -1, stride).mean(axis=-1) for own in (steps, moments))
+        curves = {"step": steps.round().tolist(), "mean": _thinned(moments[0]), "variation": _thinned(moments[1])}
+        by_name = dict(zip(self._statistics.names, climate.statistics, strict=True))
+        mean, square = (
+            _in_stretches(by_name[name] if is_whole else climate.late(by_name[name])) for name in ("mean", "rms")
+        )
+        for name, stretches in self._statistics.profiles(mean, square).items():
+            error = stretches.std(axis=2) / math.sqrt(stretches.shape[2])
+            places = self._domain.grid.centres(AXES.index(name[-1]))
+            curves[name] = {
+                "place": _thinned(places[None])[0],
+                "value": _thinned(stretches.mean(axis=2)),
+                "error": _thinned(error),
+            }
+        return curves
+
+    def finding(self, closure: ClosureMaker, rivals: dict[str, Climate]) -> LongRunFinding:
+        """Run the ``closure``, and compare. The ``rivals`` are the climates with other closures."""
+        closed = self.climate(closure)
+        climates = {"qmcl": closed, "none": self.unclosed, **rivals}
+        with np.errstate(all="ignore"):
+            misfits = {name: self._misfit(climate) for name, climate in climates.items() if self.is_steady}
+            curves = {name: self._curves(climate) for name, climate in climates.items()}
+            curves["truth"] = self._curves(self.truth, is_whole=True)
+            return LongRunFinding(self.steps, closed.is_bounded, self._faults(closed), misfits, curves)
