@@ -51,7 +51,7 @@ WORTH_SKIPPING = 1.05  # the most by which skipping smooth sites may raise the e
 @dataclass(frozen=True)
 class Problem:
     """``untrained`` holds the scores of the baselines on the ``rollouts``, and ``seen`` has the same forecasts on
-    training trajectories. Among the baselines is the tuned ``damping``, whose long run is in ``damped_climates``.
+    training trajectories. Among the baselines is the tuned ``damping``. ``climates`` has the baselines' long runs.
 
     In a family the reference member comes first, and stands for all wherever one is enough. The model is stored for the
     ``own_domain`` of the user's ``config``.
@@ -65,7 +65,7 @@ class Problem:
     seen: FamilyRollouts
     long_runs: list[LongRuns]
     damping: Damping | None
-    damped_climates: dict[str, Climate]
+    climates: dict[str, Climate]
 
     @property
     def system(self) -> System:
@@ -173,7 +173,7 @@ class RolloutFit(Fit[SystemConfig]):
             raise NoClosureError("the validation forecast blew up")
         baselines = problem.untrained | {"linear": self.rollouts.score(linear_closure(model))}
         reference, *others = (runs.on(self.comm) for runs in problem.long_runs)
-        long_run = reference.finding(closure, problem.damped_climates)
+        long_run = reference.finding(closure, problem.climates)
         if long_run.is_bounded and not all(runs.climate(closure).is_bounded for runs in others):
             long_run = replace(long_run, is_bounded=False)
         evidence = Evidence(

@@ -15,6 +15,7 @@ from ..config.system import SystemConfig
 from ..equations.solver import Solver
 from ..errors import InputError
 from ..fit.family import FamilyRollouts, mean_score
+from ..fit.late_states import find_late_pieces
 from ..fit.recipe import candidates_for_system, steadier
 from ..io.trajectories import Trajectories
 from ..parallel.communicator import Communicator
@@ -27,7 +28,7 @@ from ..runtime.stage import Stage
 from ..runtime.system_identity import needs_probe
 from ..verdict.damping import tuned_damping
 from ..verdict.forecasts import LONGEST, Span, ValidationRollouts, hold_out, plan_rollouts, whole_spans
-from ..verdict.long_run import LongRuns
+from ..verdict.long_run import LongRuns, few_starts
 from .candidates import FitMaker, keep_best
 from .fine_runs import FineRuns
 from .generate import generate, generation_identity
@@ -96,16 +97,19 @@ def _check_unseen(comm: Communicator, data: Trajectories, validation: Trajectori
     check_unseen(trajectory_marks(comm, validation, spans), trajectory_marks(comm, data), names, "the training data")
 
 
-def _with_late_pieces(member: MemberData, long_runs: LongRuns, unroll: int, stage: Stage) -> MemberData:
-    """Make the member's unclosed long runs, and keep their late pieces for training. Collective."""
+def _late_pieces(setup: Setup, seen: ValidationRollouts, long_runs: LongRuns, unroll: int, stage: Stage) -> list[Path]:
+    """Files in the stage's folder, for a member whose flow dies away. Collective."""
+    comm = stage.job.comm
     paths: list[Path] = []
 
     def keep(piece: Array) -> None:
-        paths.append(stage.folder / f"late-{member.number}-{len(paths)}.npy")
-        stage.job.comm.on_root(lambda: np.save(paths[-1], piece))
+        paths.append(stage.folder / f"late-{setup.number}-{len(paths)}.npy")
+        comm.on_root(lambda: np.save(paths[-1], piece))
 
-    long_runs.run_unclosed(min(unroll + 2, *member.data.lengths), keep)
-    return replace(member, late_pieces=paths)
+    if long_runs.dies_away:
+        starts = few_starts(comm, setup.system, seen, setup.config.forecast)
+        find_late_pieces(long_runs, starts, min(unroll + 2, *seen.data.lengths), keep)
+    return paths
 
 
 def pose(config: SystemConfig, training: TrainingSet, stage: Stage, files: ExitStack) -> Problem:
@@ -114,8 +118,7 @@ def pose(config: SystemConfig, training: TrainingSet, stage: Stage, files: ExitS
     effort = 1 / len(training.members)
     shapes = candidates_for_system(config, training.reference.domain, training.members[0][0].system)
     unroll = max(shape.config.refinement.unroll for shape in shapes if not shape.remembers or len(shapes) == 1)
-    members: list[MemberData] = []
-    held_out, seen, long_runs, baselines = [], [], [], []
+    members, held_out, seen, long_runs, baselines = [], [], [], [], []
     for setup, data in training.members:
         system, options = setup.system, setup.config.forecast
         if path is None:
@@ -132,20 +135,19 @@ def pose(config: SystemConfig, training: TrainingSet, stage: Stage, files: ExitS
         baselines.append(scores)
         seen.append(ValidationRollouts(comm, system, data, whole_spans(data.lengths), rollouts.steps, options, effort))
         long_runs.append(LongRuns(comm, system, data, rollouts, options, config.closure.statistics or ()))
-        member = MemberData(system, data, setup.number)
-        if not members or long_runs[-1].dies_away:
-            member = _with_late_pieces(member, long_runs[-1], unroll, stage)
-        members.append(member)
+        members.append(
+            MemberData(system, data, setup.number, _late_pieces(setup, seen[-1], long_runs[-1], unroll, stage))
+        )
     validation_runs, training_runs = FamilyRollouts(held_out), FamilyRollouts(seen)
     untrained = {name: mean_score([scores[name] for scores in baselines]) for name in baselines[0]}
     damping = None
     if training.own_domain.grid.size > 1:
         damping = tuned_damping(lambda tried: training_runs.score(tried).error)
-    damped_climates = {}
+    climates = {"none": long_runs[0].climate(None)}
     if damping is not None:
         untrained[damping.name] = validation_runs.score(damping)
         if long_runs[0].is_steady:
-            damped_climates[damping.name] = long_runs[0].climate(damping)
+            climates[damping.name] = long_runs[0].climate(damping)
     return Problem(
         config,
         members,
@@ -155,7 +157,7 @@ def pose(config: SystemConfig, training: TrainingSet, stage: Stage, files: ExitS
         training_runs,
         long_runs,
         damping,
-        damped_climates,
+        climates,
     )
 
 

@@ -6,8 +6,7 @@ If not, a long run can still be caught at drifting, or at keeping up waves where
 
 import copy
 import math
-from collections import deque
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -19,7 +18,7 @@ from ..domain.grid import AXES
 from ..domain.reading import TrainingData
 from ..equations.system import System
 from ..parallel.communicator import Communicator
-from .forecasts import ClosureMaker, ValidationRollouts, Visitor, whole_spans
+from .forecasts import ClosureMaker, ValidationRollouts, whole_spans
 from .statistics import BUILT_IN, SPIN_UP, Statistics, misfit_of, starts_in, true_states
 
 LONG_RUN, MOST_STEPS = 10, 10_000  # its length over that of a training trajectory; and the most steps
@@ -30,13 +29,19 @@ LEAST_TREND, SIGNIFICANT = 0.1, 3.0  # of the truth: in units of a field's varia
 LEAST_DRIFT = 0.25  # of a field's mean, in units of its variation
 CLEARLY_MORE = 2.0  # than the unclosed run has of a drift, or of roughness
 LEVELLED_OFF = 0.9  # of the roughness halfway through a run; with more at its end, the run no longer decays
-LATE_SHARES = (1 / 8, 1 / 4, 1 / 2, 1.0)  # of the unclosed run, at which its late pieces end
-QUIETER = (1 / 4, 1 / 16)  # further pieces start from its last state, shrunk by these
 SHOWN_FIELDS, SHOWN_POINTS = 4, 32  # of the curves that a report draws
 
 
 def long_steps(training_times: int) -> int:
     return min(LONG_RUN * training_times, MOST_STEPS)
+
+
+def few_starts(
+    comm: Communicator, system: System, rollouts: ValidationRollouts, options: ForecastSettings
+) -> ValidationRollouts:
+    """For long runs, from the same data as these ``rollouts``. Collective."""
+    starts = starts_in(rollouts.data, rollouts.spans, STARTS, options)
+    return ValidationRollouts(comm, system, rollouts.data, starts, 1, options, effort=STARTS)
 
 
 @dataclass(frozen=True)
@@ -101,8 +106,6 @@ class LongRuns:
     ``names`` are the statistics that the user has asked for. They count beside the built-in ones.
     """
 
-    unclosed: Climate
-
     def __init__(
         self,
         comm: Communicator,
@@ -114,8 +117,7 @@ class LongRuns:
     ) -> None:
         self._domain = domain = training.domain
         self.steps = max(long_steps(max(training.lengths)), held_out.steps)
-        starts = starts_in(held_out.data, held_out.spans, STARTS, options)
-        self._rollouts = ValidationRollouts(comm, system, held_out.data, starts, 1, options, effort=STARTS)
+        self._rollouts = few_starts(comm, system, held_out, options)
         self._sampled = np.unique(np.linspace(0, self.steps, SAMPLES).round().astype(int))
         with comm.agreement():
             places, states = true_states(training, whole_spans(training.lengths), TRUE_VALUES)
@@ -158,53 +160,21 @@ class LongRuns:
         """Whether the truth's variation falls in some field."""
         return bool((self._trends[1] < 0).any())
 
-    def climate(
-        self, closure: ClosureMaker | None, visit: Visitor | None = None, visited: Sequence[int] = ()
-    ) -> Climate:
-        """Make the runs. ``visit`` gets the whole states at the ``visited`` steps."""
+    def is_quieter_than_truth(self, states: Array) -> bool:
+        """Whether all these states, (field, batch, *cells), vary less than every true one."""
+        return bool((self._overall_variation(self._moments(states)) < self._least_variation).all())
+
+    def climate(self, closure: ClosureMaker | None) -> Climate:
+        """Make the runs."""
         moments, statistics = [], []
 
-        def sample(step: int, states: Array) -> None:
-            if visit and step in visited:
-                visit(step, states)
-            if step in self._sampled:
-                moments.append(self._moments(states).mean(axis=2))
-                statistics.append(self._statistics.mean_of(states))
+        def sample(_: int, states: Array) -> None:
+            moments.append(self._moments(states).mean(axis=2))
+            statistics.append(self._statistics.mean_of(states))
 
-        self._rollouts.free_run(closure, {*self._sampled.tolist(), *visited}, sample)
+        self._rollouts.free_run(closure, self._sampled.tolist(), sample)
         by_name = [np.stack(values, axis=1) for values in zip(*statistics, strict=True)]
         return Climate(self._sampled, np.stack(moments, axis=2), by_name)
-
-    def run_unclosed(self, piece_times: int, keep: Callable[[Array], None]) -> None:
-        """Make the unclosed runs, which every finding needs.
-
-        If the truth dies away, ``keep`` gets some pieces (field, time, *cells) of them that are quieter than any true
-        state. They have ``piece_times`` times.
-        """
-        ends = [round(share * self.steps) for share in LATE_SHARES if self.dies_away]
-        ends = [end for end in ends if end >= piece_times]
-        recent: deque[Array] = deque(maxlen=piece_times)
-
-        def visit(step: int, states: Array, is_end: bool) -> None:
-            recent.append(states)
-            if is_end:
-                for piece in np.stack(recent, axis=2).swapaxes(0, 1):
-                    if (self._overall_variation(self._moments(piece)) < self._least_variation).all():
-                        keep(piece)
-
-        visited = [end - back for end in ends for back in range(piece_times)]
-        self.unclosed = self.climate(None, lambda step, states: visit(step, states, step in ends), visited)
-        if ends and self.unclosed.is_bounded:
-            last = recent[-1]
-            steps = range(piece_times, 2 * piece_times)
-            for factor in QUIETER:
-                start = self._shrunk(last, factor)
-                self._rollouts.free_run(None, steps, lambda step, states: visit(step, states, step == steps[-1]), start)
-
-    def _shrunk(self, states: Array, factor: float) -> Array:
-        """States (field, batch, *cells), nearer to rest by this factor."""
-        means = states.mean(axis=tuple(range(2, states.ndim)), keepdims=True)
-        return np.where(self._domain.may_change(states), means + factor * (states - means), states)
 
     def _misfit(self, climate: Climate) -> float:
         means = [climate.late(values).mean(axis=1) for values in climate.statistics]
@@ -216,12 +186,12 @@ class LongRuns:
         origin = self.truth.moments[0].mean(axis=1) if self.is_steady else means[:, 0]
         return abs(climate.late(means).mean(axis=1) - origin) / self._variation
 
-    def _faults(self, closed: Climate) -> list[str]:
+    def _faults(self, closed: Climate, unclosed: Climate) -> list[str]:
         """Those that the unclosed run has not."""
-        drift, unclosed_drift = self._drift(closed), self._drift(self.unclosed)
+        drift, unclosed_drift = self._drift(closed), self._drift(unclosed)
         true_drift = abs(self._trends[0]) * self.steps / max(1, self.truth.steps[-1])
         drifts = drift > np.maximum(LEAST_DRIFT, CLEARLY_MORE * np.maximum(unclosed_drift, true_drift))
-        roughness, unclosed_roughness = (_in_stretches(own.moments[2]) for own in (closed, self.unclosed))
+        roughness, unclosed_roughness = (_in_stretches(own.moments[2]) for own in (closed, unclosed))
         has_levelled_off = roughness[:, -1] > LEVELLED_OFF * roughness[:, roughness.shape[1] // 2]
         keeps_waves = has_levelled_off & (roughness[:, -1] > CLEARLY_MORE * unclosed_roughness[:, -1])
         keeps_waves &= (self._trends[1] < 0) & (roughness[:, -1] > LEAST_TREND * self.truth.moments[2].mean(axis=1))
@@ -258,11 +228,11 @@ class LongRuns:
         return curves
 
     def finding(self, closure: ClosureMaker, rivals: dict[str, Climate]) -> LongRunFinding:
-        """Run the ``closure``, and compare. The ``rivals`` are the climates with other closures."""
+        """Run the ``closure``, and compare. The ``rivals`` are the climates with "none", and with other closures."""
         closed = self.climate(closure)
-        climates = {"qmcl": closed, "none": self.unclosed, **rivals}
+        climates = {"qmcl": closed, **rivals}
         with np.errstate(all="ignore"):
             misfits = {name: self._misfit(climate) for name, climate in climates.items() if self.is_steady}
             curves = {name: self._curves(climate) for name, climate in climates.items()}
             curves["truth"] = self._curves(self.truth, is_whole=True)
-            return LongRunFinding(self.steps, closed.is_bounded, self._faults(closed), misfits, curves)
+            return LongRunFinding(self.steps, closed.is_bounded, self._faults(closed, rivals["none"]), misfits, curves)

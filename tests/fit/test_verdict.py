@@ -152,9 +152,8 @@ def test_the_long_run_catches_waves_that_are_kept_up_and_a_drift(burgers, tmp_pa
         data = open_data(burgers, system, tmp_path / "data.nc", with_terms=False)
         held_out = ValidationRollouts(Communicator(), system, data, whole_spans(data.lengths), 5, burgers.forecast)
         runs = LongRuns(Communicator(), system, data, held_out, burgers.forecast)
-        runs.run_unclosed(10, lambda piece: None)
         assert runs.steps == 610 and runs.dies_away and not runs.is_steady
-        return " ".join(runs.finding(closure, {}).faults)
+        return " ".join(runs.finding(closure, {"none": runs.climate(None)}).faults)
 
     assert faults(burgers.system.load(), Damping(1, 0.01)) == ""
     assert faults(burgers.system.load(), Damping(1, -0.08)).startswith("The closure keeps up waves in u")
@@ -170,11 +169,15 @@ def test_a_closure_of_a_decaying_flow_stays_better_than_none_far_past_its_traini
     assert verdict["sound"] and "A free run of 610 steps showed no fault" in verdict["text"]
     truth = decaying(range(50, 58), 1221)
     closed = unclosed = truth[:, 0]
+    errors = []
     with qmcl_mpi.Closure(model) as closure:
-        for _ in range(1220):
+        for step in range(1, 1221):
             closed = solver["step"](closed, closure.tendency(closed[None])[0], TIME_STEP)
             unclosed = solver["step"](unclosed, 0.0, TIME_STEP)
-    assert np.linalg.norm(closed - truth[:, -1]) < 1.5 * np.linalg.norm(unclosed - truth[:, -1])
+            errors.append([np.linalg.norm(state - truth[:, step]) for state in (closed, unclosed)])
+    closed_error, unclosed_error = np.linalg.norm(errors, axis=0)
+    assert closed_error < 0.8 * unclosed_error
+    assert errors[-1][0] < 2 * errors[-1][1]
 
 
 def test_an_equation_s_verdict_has_a_long_run_and_a_tuned_rival(refined):

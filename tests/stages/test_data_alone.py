@@ -176,7 +176,7 @@ def test_a_stopped_fit_ends_with_the_same_model(tmp_path):
     whole = qmcl_mpi.train(config, None, tmp_path / "whole.h5", score=score)
     scored, stops = len(runs), 0
     while not (tmp_path / "m.h5").exists():
-        polls = iter(range(45))
+        polls = iter(range(12))
         try:
             train_on_files(
                 Job(world(), stop_reason=lambda p=polls: None if next(p, -1) >= 0 else "now"),

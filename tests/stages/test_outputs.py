@@ -65,7 +65,7 @@ def test_the_model_records_the_solver_that_ran(tiny, tmp_path, monkeypatch, caps
 def test_the_report_is_self_contained_and_keeps_text_as_text(small, tmp_path):
     folder = shutil.copytree(small, tmp_path / "moved")
     metrics = json.loads((folder / "metrics.json").read_text())
-    metrics["forecasts"]["qmcl"]["blow_up"] = "<script>alert(1)</script>"
+    metrics["verdict"]["text"] = "<script>alert(1)</script>"
     (folder / "metrics.json").write_text(json.dumps(metrics))
     # A package that hides mpi4py stands for a login node where MPI cannot start.
     (tmp_path / "mpi4py.py").write_text("raise ImportError('no MPI here')")

@@ -89,7 +89,7 @@ def test_passing_failures_leave_no_trace_in_the_model(job, tmp_path, capsys):
 def test_a_solver_that_keeps_dying_stops_the_job_and_loses_no_training(job, tmp_path, monkeypatch, capsys):
     monkeypatch.setattr(failures, "PATIENCE", 0.0)
     monkeypatch.setattr(failures, "MOST_WASTED", 0.0)
-    changes = {"system.name": NAME + "Troubled", "system.every": 150, "system.trouble": "crash"}
+    changes = {"system.name": NAME + "Troubled", "system.every": 1300, "system.trouble": "crash"}
     settings = settings_of(job, changes | {"system.unless": str(tmp_path / "mended")})
     with pytest.raises(qmcl_mpi.QmclError, match=r"Troubled\.advance crashed: .* The work is saved"):
         qmcl_mpi.train(settings, None, tmp_path / "model.h5")
