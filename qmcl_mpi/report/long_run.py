@@ -15,19 +15,20 @@ LABELS = BASELINES | {"truth": "truth, in training", "qmcl": "QMCl"}
 
 
 def _style(name: str) -> dict[str, Any]:
-    return {"color": COLOURS[name], "label": LABELS[name], "lw": 2.4 if name == "truth" else 1.3}
+    dashes = "--" if name == "none" else "-"  # it often lies on the closed run
+    return {"color": COLOURS[name], "label": LABELS[name], "lw": 2.4 if name == "truth" else 1.5, "ls": dashes}
 
 
 def _drift(run: Run, curves: dict[str, Any]) -> Figure:
     """Time is on a logarithmic axis, since the truth is far shorter than the runs."""
-    fields = run.fields[: len(curves["qmcl"]["mean"])]
+    fields = run.fields[: len(curves["qmcl"]["drift"])]
     figure, axes = panel_grid(len(fields), 2, width=5.0, sharex=True)
     for i, (field, (of_mean, of_variation)) in enumerate(zip(fields, axes, strict=True)):
         for name, curve in curves.items():
             times = (1 + np.array(curve["step"])) * run.domain.time_step
-            of_mean.semilogx(times, np.array(curve["mean"][i], float), **_style(name))
+            of_mean.semilogx(times, np.array(curve["drift"][i], float), **_style(name))
             of_variation.loglog(times, np.array(curve["variation"][i], float), **_style(name))
-        of_mean.set_ylabel(f"mean of {run.label(field)}")
+        of_mean.set_ylabel(f"change in the mean of {run.label(field)}")
         of_variation.set_ylabel("RMS about the mean")
         # A conserved mean is a straight line, and not a magnified round-off.
         low, high = of_mean.get_ylim()
@@ -46,7 +47,7 @@ def _band(axis: Any, places: Array, curve: dict[str, Any], field: int, name: str
 
 
 def _profiles(run: Run, curves: dict[str, Any]) -> Figure:
-    fields = run.fields[: len(curves["qmcl"]["mean"])]
+    fields = run.fields[: len(curves["qmcl"]["drift"])]
     columns = [(kind, axis) for axis in run.domain.grid.axes for kind in ("mean", "rms")]
     figure, axes = panel_grid(len(fields), len(columns), width=10 / len(columns), sharex="col")
     for (field, column), panel in np.ndenumerate(axes):
@@ -66,12 +67,11 @@ def draw_long_run(run: Run) -> Iterator[Drawn]:
     if long_run is None or run.domain.grid.size == 1:
         return
     subject = f"The free run of {long_run['steps']:,} steps"
-    caption = (
-        f"{subject}: each field's mean over the cells, and its RMS about that mean. Both are means over the starts."
-    )
+    caption = f"{subject}: the drift of each field's mean over the cells, and its RMS about that mean."
     yield "drift", caption, partial(_drift, run, long_run["curves"])
     caption = (
         f"{subject}: profiles of the mean and the RMS over its last two thirds. A band is one sampling error wide on "
-        "each side. The truth is that of the training data, so it applies only if it is steady."
+        "each side. The truth is shown only if the training data are steady."
     )
-    yield "long_run_profiles", caption, partial(_profiles, run, long_run["curves"])
+    curves = {name: curve for name, curve in long_run["curves"].items() if name != "truth" or long_run["misfits"]}
+    yield "long_run_profiles", caption, partial(_profiles, run, curves)

@@ -212,7 +212,11 @@ class LongRuns:
         stride = math.ceil(len(climate.steps) / SHOWN_POINTS)
         steps, moments = (own[..., : len(climate.steps) // stride * stride] for own in (climate.steps, climate.moments))
         steps, moments = (own.reshape(*own.shape[:-1], -1, stride).mean(axis=-1) for own in (steps, moments))
-        curves = {"step": steps.round().tolist(), "mean": _thinned(moments[0]), "variation": _thinned(moments[1])}
+        curves = {
+            "step": steps.round().tolist(),
+            "drift": _thinned(moments[0] - moments[0, :, :1]),
+            "variation": _thinned(moments[1]),
+        }
         by_name = dict(zip(self._statistics.names, climate.statistics, strict=True))
         mean, square = (
             _in_stretches(by_name[name] if is_whole else climate.late(by_name[name])) for name in ("mean", "rms")
