@@ -66,7 +66,7 @@ def memory_keys(given: Choice) -> list[str]:
 def memory_options(
     wish: bool | Literal["auto"] | None, given: Choice, forecast: ForecastSettings
 ) -> list[tuple[bool, Choice]]:
-    """For closure.memory = ``wish``, each search: whether it refines a memory, and the user's keys that it keeps."""
+    """For closure.memory = ``wish``, each candidate: whether it refines a memory, and the user's keys that it keeps."""
     calling = memory_keys(given)
     barring = [key for key, value in MEMORYLESS.items() if given.get(key) == value]
     if forecast.hold > 1:

@@ -51,7 +51,6 @@ def step_bytes(domain: Domain, system: System, reach: int) -> int:
 
 
 def _tiles_in_block(domain: Domain, system: System, window: int) -> int:
-    """It must not depend on the reach, or a chosen config would not repeat the search's minibatches."""
     return max(1, BLOCK_BYTES // (most_steps(window) * step_bytes(domain, system, system.halo)))
 
 

@@ -42,7 +42,7 @@ class StagePlan:
 
 
 def in_turn(plans: Sequence[StagePlan], disk: float) -> StagePlan:
-    """Of several searches."""
+    """Of several fits."""
     seconds, parts = sum(plan.seconds for plan in plans), sum((Counter(plan.parts) for plan in plans), Counter[str]())
     return StagePlan(
         max(plan.memory for plan in plans), disk, seconds, max(plan.longest_step for plan in plans), parts=parts
