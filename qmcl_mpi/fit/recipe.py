@@ -81,9 +81,9 @@ RECIPES: dict[str, dict[str, Any]] = {
         NOISE: 1.0,
         UNROLL: 24,
         MINIBATCHES: ([1000, 200, 400], [400, 80, 150], [400, 80, 150]),
-        WINDOWS: 4,
+        WINDOWS: (8, 4, 4),
         WARM_UP: 96,
-        DELAYS: 2,
+        DELAYS: 1,
         FADING: USUAL_FADING,
         "basis.delays": 8,
     },
@@ -121,6 +121,9 @@ RECIPES: dict[str, dict[str, Any]] = {
     },
 }
 RECIPES["your solver"] = RECIPES["own scheme"] | {MINIBATCHES: [400, 2000]}  # whose steps cost several times more
+# Seeing the stencil's last change helps some systems greatly, and makes others unstable.
+RECIPES["memory and change"] = RECIPES["memory"] | {DELAYS: 2}
+TITLES = {"memory": "with memory", "memory and change": "with memory and the last change", "patches": "with patches"}
 MOST_AVERAGED = 16  # symmetries. More, such as the 48 of a cube, are learnt, and a forecast takes one view
 ANCHORS = 8  # of the novelty, on a high-order scheme
 FEWEST_WINDOWS = 4  # of a minibatch, where each is a whole grid
@@ -233,27 +236,26 @@ def _needs_all_views(kind: str, domain: Domain, cost: float) -> bool:
 def _by_descent(kind: str, config: SystemConfig, domain: Domain, given: Choice, in_solver: bool) -> Candidate:
     row: Choice = REFINABLE | MEMORYLESS | {"closure.method": "refined", "conditioning.scaling": "whiten"}
     row |= _row(kind, domain, config.closure.cost)
-    if kind == "memory":
+    if FADING in RECIPES[kind]:
         row[SAMPLES] = max(row[SAMPLES], 2 * given.get(BASIS_SIZE, 0))
         experts = (row | given)[SAMPLES]
         row |= {f"basis.{key}": value for key, value in FILTER_BASIS.items()}
         row |= {"basis.kind": "joint", "basis.stencil": given.get(STENCIL, row[STENCIL])}
         row[BASIS_SIZE] = min(math.ceil(3 / 8 * experts), given.get("basis.rank", math.inf))
     if domain.grid.size == 1:  # each window then stands for many
-        row[WINDOWS] = min(row[WINDOWS], 8)
+        row[WINDOWS] = FEWEST_WINDOWS if FADING in RECIPES[kind] else 2 * FEWEST_WINDOWS
     elif in_solver:  # a minibatch has as many cells as on an equation
         pairs = round(row[WINDOWS] / 2 * math.prod(patch_shape(domain)) / domain.grid.size)
         row[WINDOWS] = 2 if domain.grid.ndim == 3 and domain.grid.size >= LARGE_GRID else max(FEWEST_WINDOWS, 2 * pairs)
     if kind == "high order" and config.closure.method == "auto":
         row[ANCHOR_COUNT] = ANCHORS
     # Training is cheaper if it takes the views in turn. At a wall, only their mean lets nothing through.
-    takes_turns = kind not in ("memory", "patches") and all(domain.grid.periodic) and config.closure.method == "auto"
+    takes_turns = kind not in TITLES and all(domain.grid.periodic) and config.closure.method == "auto"
     if takes_turns and 1 < len(domain.group) <= MOST_AVERAGED and SYMMETRY not in given:
         row[SYMMETRY] = "learnt"
         if config.forecast.all_views is None:
             row[ALL_VIEWS] = _needs_all_views(kind, domain, config.closure.cost)
-    titles = {"memory": "with memory", "patches": "with patches"}
-    return _candidate(titles.get(kind, "linear experts"), config, domain, row, given, in_solver)
+    return _candidate(TITLES.get(kind, "linear experts"), config, domain, row, given, in_solver)
 
 
 def _kinds_without_memory(config: SystemConfig, given: Choice, domain: Domain, in_solver: bool) -> list[str]:
@@ -275,7 +277,7 @@ def _kinds_without_memory(config: SystemConfig, given: Choice, domain: Domain, i
 def candidates_for_system(
     config: SystemConfig, domain: Domain, system: System, samples: Sequence[int] = (1,)
 ) -> list[Candidate[SystemConfig]]:
-    """One, or a few among which validation chooses. Any with memory comes last.
+    """One, or a few among which validation chooses. Those with memory come last.
 
     ``samples`` counts the cells times the times of each member of a family. A "refined" config gives every key.
     """
@@ -289,7 +291,11 @@ def candidates_for_system(
     for remembers, given in memory_options(wish, config.given(), config.forecast):
         if obstacles(given):
             return [_for_the_paper(config, domain, given)]
-        for kind in ["memory"] if remembers else _kinds_without_memory(config, given, domain, in_solver):
+        if not remembers:
+            kinds = _kinds_without_memory(config, given, domain, in_solver)
+        else:
+            kinds = ["memory"] if DELAYS in given else ["memory", "memory and change"]
+        for kind in kinds:
             candidate = _by_descent(kind, config, domain, given, in_solver)
             settings = candidate.config.refinement
             last = len(settings.minibatches) - 1

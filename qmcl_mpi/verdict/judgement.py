@@ -49,7 +49,9 @@ class MemoryFinding:
     def in_words(self) -> str:
         if self.kept:
             return f"Memory pays: without it the error is {_figure(self.error_without)}."
-        return f"Memory is off: the best try with it gave {_figure(self.error_with)}."
+        if not math.isfinite(self.error_with):
+            return "Memory is off, since its fit failed."
+        return f"Memory is off: with it the error is {_figure(self.error_with)}."
 
 
 @dataclass(frozen=True)
@@ -177,7 +179,8 @@ def _forecast_findings(evidence: Evidence, rivals: list[str]) -> list[str]:
     others = ", ".join(f"{BASELINES[name]} {_figure(error)}" for name, error in evidence.baselines.items())
     findings = []
     measure = "Validation error"
-    if evidence.truth_error is not None and is_blurred(evidence.error, evidence.truth_error):
+    # Under chaos the truth loses its own way, but over more steps than validation takes.
+    if evidence.truth_error is not None and evidence.error < evidence.truth_error < LOST:
         findings.append(blurred_finding(evidence.truth_error))
         measure = "Distance from the truth in validation"
     findings.append(f"{measure} over {evidence.steps} steps: {_figure(evidence.error)} ({others}).")

@@ -38,11 +38,11 @@ def windows_seen(candidate):
     ("changes", "remembers"),
     [
         ({}, [False]),
-        ({"forecast.warm_up": 5}, [False, True]),
+        ({"forecast.warm_up": 5}, [False, True, True]),
         ({"forecast.warm_up": 5, "forecast.hold": 2}, [False]),
         ({"forecast.warm_up": 5, "closure.memory": False}, [False]),
-        ({"closure.memory": "auto"}, [False, True]),
-        ({"basis.size": 8}, [True]),
+        ({"closure.memory": "auto"}, [False, True, True]),
+        ({"basis.size": 8, "conditioning.delays": 2}, [True]),
     ],
 )
 def test_when_memory_is_tried(changes, remembers):
@@ -54,7 +54,7 @@ def test_when_memory_is_tried(changes, remembers):
     [
         ({}, ["linear experts"]),
         ({"measurement.amplitude": 0, "forecast.warm_up": 4}, ["with patches"]),
-        (PLANE | {"forecast.warm_up": 4}, ["linear experts", "with patches", "with memory"]),
+        (PLANE | {"forecast.warm_up": 4, "conditioning.delays": 1}, ["linear experts", "with patches", "with memory"]),
         (PLANE | {"measurement.patch": 0}, ["linear experts"]),
     ],
 )
@@ -126,5 +126,5 @@ def test_smooth_sites_are_skipped_only_on_a_high_order_scheme_and_never_against_
 @given(st.integers(1, 70))
 def test_each_candidate_has_one_group_of_ranks(ranks):
     groups = candidate_groups(candidates({"forecast.warm_up": 5}), ranks)
-    assert sorted(i for items in groups.items for i in items) == [0, 1]
-    assert len(groups.colours) == ranks and len(set(groups.colours)) == min(ranks, 2)
+    assert sorted(i for items in groups.items for i in items) == [0, 1, 2]
+    assert len(groups.colours) == ranks and len(set(groups.colours)) == min(ranks, 3)
