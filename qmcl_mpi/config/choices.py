@@ -11,6 +11,7 @@ BANDWIDTH, FADING, DELAYS = "conditioning.bandwidth_factor", "conditioning.memor
 REGULARISATION, BASIS_SIZE = "measurement.regularisation", "basis.size"
 NOISE, MINIBATCHES, WINDOWS = "refinement.noise", "refinement.minibatches", "refinement.windows"
 CORRECTIONS = "refinement.corrections"
+GROWTH = "measurement.growth"
 PATCH, AMPLITUDE, RELATIVE = "measurement.patch", "measurement.amplitude", "conditioning.relative"
 SYMMETRY, ANCHOR_COUNT = "refinement.symmetry", "conditioning.anchors"
 ALL_VIEWS, ROUGHNESS, HOLD = "forecast.all_views", "forecast.roughness", "forecast.hold"
@@ -20,6 +21,7 @@ SHOWN = (
     STENCIL,
     SAMPLES,
     PATCH,
+    GROWTH,
     REGULARISATION,
     NOISE,
     UNROLL,

@@ -16,6 +16,7 @@ from ..config.choices import (
     BASIS_SIZE,
     DELAYS,
     FADING,
+    GROWTH,
     MINIBATCHES,
     NOISE,
     PATCH,
@@ -322,9 +323,13 @@ def candidates_for_data(config: DataConfig, domain: Domain, samples: int = 1) ->
             row[WARM_UP] = min(config.forecast.warm_up or row[WARM_UP], 2 * row[WARM_UP])
             if config.data.amplitude is not None:
                 row[DELAYS] = 1
-        candidate = _candidate("with memory" if remembers else "patches", config, domain, row, given, in_solver=False)
+        variants: dict[str, Choice] = {"with memory" if remembers else "linear growth": {}}
+        if not remembers and GROWTH not in given and config.data.amplitude is None:
+            variants["quadratic growth"] = {GROWTH: 2.0}
         seen = row[MINIBATCHES][-1] * row[WINDOWS] * math.prod(Tiling(domain.grid, 0, 0 if remembers else None).shape)
-        found.append(_lengthened(candidate, given, seen / samples, config.closure.cost))
+        for title, changes in variants.items():
+            candidate = _candidate(title, config, domain, row | changes, given, in_solver=False)
+            found.append(_lengthened(candidate, given, seen / samples, config.closure.cost))
     return found
 
 

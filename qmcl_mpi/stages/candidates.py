@@ -81,6 +81,8 @@ def keep_best(
     summaries = _train_side_by_side(stage, tried, make_fit)
 
     def rank(i: int) -> tuple[bool, float]:
+        if "score" in summaries[i]:  # the user's own closed runs have the last word
+            return False, summaries[i]["score"]
         handicap = WORTH_MEMORY if tried[i].remembers else 1.0
         return not _is_stable(summaries[i]), _error(summaries[i]) / handicap
 

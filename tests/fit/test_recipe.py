@@ -97,6 +97,15 @@ def test_the_same_holds_for_files_of_inputs_and_outputs():
     assert windows_seen(most) == pytest.approx(10 * windows_seen(many), rel=0.02)
 
 
+@pytest.mark.parametrize(
+    ("changes", "growths"), [({}, [1, 2]), ({"measurement.growth": 3}, [3]), ({"data.amplitude": 1.5}, [1.5])]
+)
+def test_from_data_two_growths_compete_unless_the_user_knows(changes, growths):
+    settings = data_settings([], changes)
+    found = candidates_for_data(settings, settings.domain(grid_of((8,))))
+    assert [candidate.spec.patches.growth for candidate in found] == growths
+
+
 def test_a_family_trains_for_longer():
     assert windows_seen(candidates({}, [100] * 4)[0]) == 2 * windows_seen(candidates({}, [400])[0])
 
