@@ -11,6 +11,7 @@ QUESTIONS = {
     "accuracy": {
         "gallery": "the automatic closure on ten equations, against a network trained the same way",
         "ablation": "what each trick of descent gains, on four equations",
+        "long_runs": "each gallery closure against none, over 20 times its training length",
         "seeds": "the errors of shallow water and of two gallery equations, for five training seeds",
         "equal_cost": "closed runs of the gallery against untrained schemes on finer grids, compiled; needs tools/claw",
         "family": "one closure for several grids and parameters, against one for the purpose, and outside its range",

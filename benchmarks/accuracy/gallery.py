@@ -3,8 +3,6 @@
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 import qmcl_mpi
 from qmcl_mpi.base import Array
 from qmcl_mpi.config.choices import BANDWIDTH
@@ -12,7 +10,6 @@ from qmcl_mpi.config.system import SystemConfig
 from qmcl_mpi.parallel.communicator import Communicator
 from qmcl_mpi.runtime.inputs import open_model
 from qmcl_mpi.solvers.stepper import Run
-from qmcl_mpi.stages.predict import read_summary
 from qmcl_mpi.verdict.forecasts import ClosureMaker, model_closure
 
 from ..common import ROOT, launch, remembered, side_by_side
@@ -28,22 +25,12 @@ def settings_of(name: str) -> SystemConfig:
 
 
 def ours(comm: Communicator, name: str, folder: str) -> dict[str, Any]:
-    """The whole job, and then a forecast ten times as long as the training trajectories."""
-    out, settings = Path(folder), settings_of(name)
-    metrics = qmcl_mpi.run(settings, out, quiet=True)
-    steps, files = 10 * max(settings.lengths("training")), (out / "model.h5", out / "truth.h5", out / "long.h5")
-    states = fields(qmcl_mpi.predict(*files, steps=steps, system=settings.system.name, quiet=True), settings)
-    flat = states.reshape(*states.shape[:3], -1)
-    drift = np.ptp(flat.sum(axis=3), axis=2) / abs(flat).sum(axis=3).max(axis=2)
+    """The whole job."""
+    metrics = qmcl_mpi.run(settings_of(name), folder, quiet=True)
     return {
         "errors": {closure: found["mean"] for closure, found in metrics["errors"].items()},
         **{key: metrics[key] for key in ("truth_error", "equal_cost", "seconds")},
         "chosen": metrics["training"]["chosen"],
-        "long_run": {
-            "steps": read_summary(out / "long.h5")["steps"],
-            "finite": bool(np.isfinite(states).all()),
-            "drift": drift.max(axis=1).tolist(),
-        },
     }
 
 
