@@ -81,7 +81,7 @@ RECIPES: dict[str, dict[str, Any]] = {
         REGULARISATION: 0.005,
         NOISE: 1.0,
         UNROLL: 24,
-        MINIBATCHES: ([1000, 200, 400], [400, 80, 150], [400, 80, 150]),
+        MINIBATCHES: ([1000, 200, 400, 600], [400, 80, 150, 200], [400, 80, 150, 200]),
         WINDOWS: (8, 4, 4),
         WARM_UP: 96,
         DELAYS: 1,
