@@ -18,7 +18,6 @@ T = TypeVar("T")
 
 # Many MPI libraries fail on transfers above 2 GiB, and some copy a whole message to reduce it.
 MESSAGE_BYTES = 2**22
-NOTICE = 1  # the tag of such a message
 
 
 def mpi() -> Any:

@@ -97,6 +97,13 @@ def _check_unseen(comm: Communicator, data: Trajectories, validation: Trajectori
     check_unseen(trajectory_marks(comm, validation, spans), trajectory_marks(comm, data), names, "the training data")
 
 
+def _unroll_without_memory(config: SystemConfig, training: TrainingSet) -> int:
+    """The longest window of the candidates that take late pieces; zero if there is none."""
+    candidates = candidates_for_system(config, training.reference.domain, training.members[0][0].system)
+    plain = [candidate.spec.refinement for candidate in candidates if not candidate.remembers]
+    return max((settings.unroll for settings in plain if settings), default=0)
+
+
 def _late_pieces(setup: Setup, seen: ValidationRollouts, long_runs: LongRuns, unroll: int, stage: Stage) -> list[Path]:
     """Files in the stage's folder, for a member whose flow dies away. Collective."""
     comm = stage.job.comm
@@ -106,7 +113,7 @@ def _late_pieces(setup: Setup, seen: ValidationRollouts, long_runs: LongRuns, un
         paths.append(stage.folder / f"late-{setup.number}-{len(paths)}.npy")
         comm.on_root(lambda: np.save(paths[-1], piece))
 
-    if long_runs.dies_away:
+    if unroll and long_runs.dies_away:
         starts = few_starts(comm, setup.system, seen, setup.config.forecast)
         find_late_pieces(long_runs, starts, min(unroll + 2, *seen.data.lengths), keep)
     return paths
@@ -116,8 +123,7 @@ def pose(config: SystemConfig, training: TrainingSet, stage: Stage, files: ExitS
     """Collective."""
     comm, path = stage.job.comm, _validation_file(config, training.reference, stage)
     effort = 1 / len(training.members)
-    shapes = candidates_for_system(config, training.reference.domain, training.members[0][0].system)
-    unroll = max(shape.config.refinement.unroll for shape in shapes if not shape.remembers or len(shapes) == 1)
+    unroll = _unroll_without_memory(config, training)
     members, held_out, seen, long_runs, baselines = [], [], [], [], []
     for setup, data in training.members:
         system, options = setup.system, setup.config.forecast

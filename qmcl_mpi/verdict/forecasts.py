@@ -114,6 +114,7 @@ class ValidationRollouts:
     """Forecasts of ``steps`` steps through some spans, each after the ``options``' warm-up.
 
     Groups of ranks share them out. ``effort`` scales their number, and each has so many ``members``. All is collective.
+    A run has blown up once a field far exceeds its ``largest`` true value, in these spans or as given.
     """
 
     def __init__(
@@ -126,9 +127,10 @@ class ValidationRollouts:
         options: ForecastSettings,
         effort: float = 1.0,
         members: int = 1,
+        largest: Array | float = 0.0,
     ) -> None:
         domain, longest = data.domain, max(span.times for span in spans)
-        self.data, self.spans, self._asked = data, spans, (steps, options, effort, members)
+        self.data, self.spans, self._asked = data, spans, (steps, options, effort, members, largest)
         self._comm, self._system, self._domain, self._options = comm, system, domain, options
         longest_run, self._affordable = _affordable_steps(domain, system)
         wanted = min(steps, longest_run)
@@ -152,7 +154,7 @@ class ValidationRollouts:
         # Each is (field, forecast, time, *box).
         self._history, self._truth = np.split(np.stack(runs, axis=1), [self.warm_up], axis=2)
         self._space = tuple(range(-domain.grid.ndim, 0))
-        self._largest = comm.max(abs(self._truth).reshape(len(self._truth), -1).max(axis=1, initial=0.0))
+        self.largest = np.maximum(largest, comm.max(abs(self._by_field(self._truth)).max(axis=1, initial=0.0)))
         valid = domain.valid_in(self._truth[:, :, :1])
         self._valid = np.ones(self._truth[0, :, :1].shape) if valid is None else valid
         self._spread = self._true_spread()
@@ -255,7 +257,7 @@ class ValidationRollouts:
 
     def _runs_away(self, run: Run) -> bool:
         reached = abs(self._by_field(run.state)).max(axis=1, initial=0.0)
-        return bool(((reached > RUNAWAY * self._largest) & (self._largest > 0)).any())
+        return bool(((reached > RUNAWAY * self.largest) & (self.largest > 0)).any())
 
     def free_run(
         self, maker: ClosureMaker | None, steps: Collection[int], visit: Visitor, start: Array | None = None

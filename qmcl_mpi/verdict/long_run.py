@@ -24,7 +24,7 @@ from .statistics import BUILT_IN, SPIN_UP, Statistics, misfit_of, starts_in, tru
 LONG_RUN, MOST_STEPS = 10, 10_000  # its length over that of a training trajectory; and the most steps
 STARTS = 4
 TRUE_VALUES = 2**19  # in the sample of true states
-SAMPLES, STRETCHES = 48, 8  # of a run's states; and the stretches of time whose scatter gives a sampling error
+SAMPLES, STRETCHES = 192, 8  # of a run's states; and the stretches of time whose scatter gives a sampling error
 LEAST_TREND, SIGNIFICANT = 0.1, 3.0  # of the truth: in units of a field's variation, and of the scatter about it
 LEAST_DRIFT = 0.25  # of a field's mean, in units of its variation
 CLEARLY_MORE = 2.0  # than the unclosed run has of a drift, or of roughness
@@ -41,7 +41,7 @@ def few_starts(
 ) -> ValidationRollouts:
     """For long runs, from the same data as these ``rollouts``. Collective."""
     starts = starts_in(rollouts.data, rollouts.spans, STARTS, options)
-    return ValidationRollouts(comm, system, rollouts.data, starts, 1, options, effort=STARTS)
+    return ValidationRollouts(comm, system, rollouts.data, starts, 1, options, effort=STARTS, largest=rollouts.largest)
 
 
 @dataclass(frozen=True)
@@ -83,6 +83,11 @@ def _in_stretches(values: Array) -> Array:
     """The means over a few stretches of the last axis."""
     parts = np.array_split(values, min(STRETCHES, values.shape[-1]), axis=-1)
     return np.stack([part.mean(axis=-1) for part in parts], axis=-1)
+
+
+def _sampling_error(stretches: Array) -> Array:
+    """Of the mean along the last axis."""
+    return stretches.std(axis=-1) / math.sqrt(stretches.shape[-1])
 
 
 def _trend(values: Array) -> Array:
@@ -190,7 +195,8 @@ class LongRuns:
         """Those that the unclosed run has not."""
         drift, unclosed_drift = self._drift(closed), self._drift(unclosed)
         true_drift = abs(self._trends[0]) * self.steps / max(1, self.truth.steps[-1])
-        drifts = drift > np.maximum(LEAST_DRIFT, CLEARLY_MORE * np.maximum(unclosed_drift, true_drift))
+        chance = SIGNIFICANT * _sampling_error(_in_stretches(closed.late(closed.moments[0]))) / self._variation
+        drifts = drift - chance > np.maximum(LEAST_DRIFT, CLEARLY_MORE * np.fmax(unclosed_drift, true_drift))
         roughness, unclosed_roughness = (_in_stretches(own.moments[2]) for own in (closed, unclosed))
         has_levelled_off = roughness[:, -1] > LEVELLED_OFF * roughness[:, roughness.shape[1] // 2]
         keeps_waves = has_levelled_off & (roughness[:, -1] > CLEARLY_MORE * unclosed_roughness[:, -1])
@@ -222,12 +228,11 @@ class LongRuns:
             _in_stretches(by_name[name] if is_whole else climate.late(by_name[name])) for name in ("mean", "rms")
         )
         for name, stretches in self._statistics.profiles(mean, square).items():
-            error = stretches.std(axis=2) / math.sqrt(stretches.shape[2])
             places = self._domain.grid.centres(AXES.index(name[-1]))
             curves[name] = {
                 "place": _thinned(places[None])[0],
                 "value": _thinned(stretches.mean(axis=2)),
-                "error": _thinned(error),
+                "error": _thinned(_sampling_error(stretches)),
             }
         return curves
 
