@@ -64,14 +64,14 @@ RECIPES: dict[str, dict[str, Any]] = {
     },
     "own scheme": {
         STENCIL: {"flux": ([10], [6, 3], [4, 1, 1]), "tendency": ([9], [5, 5], [3, 3, 3])},
-        SAMPLES: (64, 32, 32),
+        SAMPLES: (64, 64, 32),
         WHITENING: 0.5,
         BANDWIDTH: 2.0,
         REGULARISATION: 0.005,
         NOISE: 64.0,
-        UNROLL: (8, 4, 4),
+        UNROLL: (8, 8, 4),
         MINIBATCHES: [400, 4000],
-        WINDOWS: (32, 16, 16),
+        WINDOWS: (32, 32, 16),
     },
     "memory": {
         STENCIL: {"flux": ([6], [4, 3], [4, 1, 1]), "tendency": ([5], [3, 3], [3, 3, 3])},
@@ -121,7 +121,8 @@ RECIPES: dict[str, dict[str, Any]] = {
         FADING: USUAL_FADING,
     },
 }
-RECIPES["your solver"] = RECIPES["own scheme"] | {MINIBATCHES: [400, 2000]}  # whose steps cost several times more
+# Its steps cost several times more.
+RECIPES["your solver"] = RECIPES["own scheme"] | {UNROLL: (8, 4, 4), MINIBATCHES: [400, 2000], WINDOWS: (32, 16, 16)}
 # Seeing the stencil's last change helps some systems greatly, and makes others unstable.
 RECIPES["memory and change"] = RECIPES["memory"] | {DELAYS: 2}
 TITLES = {"memory": "with memory", "memory and change": "with memory and the last change", "patches": "with patches"}
