@@ -270,7 +270,7 @@ def test_three_dimensions(tmp_path):
         "    def physical_flux(self, u, axis): return (1 + axis) * u * u / 6\n"
         "    def speed(self, u, axis): return (1 + axis) * abs(u[0]) / 3\n"
         "    def initial(self, value, x, y, z):\n"
-        "        return [1 + 0.3 * np.sin(2 * np.pi * (x + 0.37 * value)) * np.cos(2 * np.pi * (y - z))]\n"
+        "        return [1 + 0.3 * np.sin(2 * np.pi * (x + 0.373 * value)) * np.cos(2 * np.pi * (y - z))]\n"
     )
     cube = {"system.name": f"{tmp_path}/cube.py:Cube", "grid.cells": [6, 6, 6], "grid.fine_cells": [12, 12, 12]}
     short = {"training.samples": 8, "forecast.steps": 7, "conditioning.stencil": [4, 1, 1]}
