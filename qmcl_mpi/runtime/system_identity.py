@@ -67,7 +67,8 @@ def file_record(system: System, data: Trajectories, first_times: bool = False) -
     if not needs_probe(system):
         return {}
     states = sketch_of(system, project(spread_states(system, data, first_times)))
-    return {"probed": {"first_times": first_times, "states": states, "probe": probe_on(system, data, first_times)}}
+    record = {"first_times": first_times, "states": states, "is_solver": isinstance(system, Solver)}
+    return {"probed": record | {"probe": probe_on(system, data, first_times)}}
 
 
 def edits_since(source: TrajectoryFile, system: System) -> list[str]:
@@ -77,6 +78,8 @@ def edits_since(source: TrajectoryFile, system: System) -> list[str]:
     is_namesake = source.json("identity").get("system", {}).get("class") == type(system).__name__
     if not (stored and domain and is_namesake and source.is_as_written and needs_probe(system)):
         return []
+    if stored["is_solver"] != isinstance(system, Solver):
+        return []  # a solver may learn from the runs of an equation that has its name
     if domain.fields != tuple(system.fields):
         return ["the system's fields have changed"]
     now = file_record(system, Trajectories(source, domain, domain.fields), stored["first_times"])["probed"]

@@ -7,6 +7,7 @@ import pytest
 from support import FIXED, gas, read
 
 import qmcl_mpi
+from qmcl_mpi.runtime.inputs import open_data
 
 EQUATION = """
 from pathlib import Path
@@ -143,3 +144,28 @@ def test_a_class_that_cannot_be_built_gets_a_message(lines, told, edit, tmp_path
     edit("flood.py", 'fields = ("s",)', lines)
     with pytest.raises(qmcl_mpi.InputError, match=told):
         settings(tmp_path).system.load()
+
+
+def test_a_solver_may_read_the_runs_of_an_equation_that_has_its_name(tmp_path):
+    (tmp_path / "law.py").write_text(
+        "import numpy as np, qmcl_mpi\n"
+        "class Waves(qmcl_mpi.ConservationLaw):\n"
+        "    def physical_flux(self, u, axis): return u * u / 2\n"
+        "    def speed(self, u, axis): return abs(u[0])\n"
+        "    def initial(self, value, x): return [np.sin(2 * np.pi * x + value)]\n"
+    )
+    (tmp_path / "solver.py").write_text(
+        "import qmcl_mpi\n"
+        "class Waves(qmcl_mpi.Solver):\n"
+        "    fields, ndim = ('u',), 1\n"
+        "    def advance(self, state, forcing): return state + self.time_step * forcing\n"
+    )
+    (tmp_path / "c.toml").write_text(
+        'system.name = "law.py:Waves"\ntraining = { initial = [1], samples = 4 }\n'
+        "grid = { domain = [0, 1], cells = 16, fine_cells = 32, dt_over_dx = 0.2 }\n"
+    )
+    runs = qmcl_mpi.generate(tmp_path / "c.toml", tmp_path / "runs.h5", quiet=True)
+    settings = qmcl_mpi.load_config(tmp_path / "c.toml", {"system.name": f"{tmp_path}/solver.py:Waves"})
+    data = open_data(settings, settings.system.load(), runs, with_terms=False)
+    with data.source:
+        assert data.lengths == [4]
