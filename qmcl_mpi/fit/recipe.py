@@ -123,16 +123,9 @@ RECIPES: dict[str, dict[str, Any]] = {
 }
 # Its steps cost several times more.
 RECIPES["your solver"] = RECIPES["own scheme"] | {UNROLL: (8, 4, 4), MINIBATCHES: [400, 2000], WINDOWS: (32, 16, 16)}
-# Dispersive waves need loud noise, and fronts are sharper with little.
-RECIPES["little noise"] = RECIPES["your solver"] | {NOISE: 4.0}
 # Seeing the stencil's last change helps some systems greatly, and makes others unstable.
 RECIPES["memory and change"] = RECIPES["memory"] | {DELAYS: 2}
-TITLES = {
-    "little noise": "with little noise",
-    "memory": "with memory",
-    "memory and change": "with memory and the last change",
-    "patches": "with patches",
-}
+TITLES = {"memory": "with memory", "memory and change": "with memory and the last change", "patches": "with patches"}
 MOST_AVERAGED = 16  # symmetries. More, such as the 48 of a cube, are learnt, and a forecast takes one view
 ANCHORS = 8  # of the novelty, on a high-order scheme
 FEWEST_WINDOWS = 4  # of a minibatch, where each is a whole grid
@@ -259,12 +252,7 @@ def _by_descent(kind: str, config: SystemConfig, domain: Domain, given: Choice, 
     if kind == "high order" and config.closure.method == "auto":
         row[ANCHOR_COUNT] = ANCHORS
     # Training is cheaper if it takes the views in turn. At a wall, only their mean lets nothing through.
-    takes_turns = (
-        PATCH not in row
-        and FADING not in RECIPES[kind]
-        and all(domain.grid.periodic)
-        and config.closure.method == "auto"
-    )
+    takes_turns = kind not in TITLES and all(domain.grid.periodic) and config.closure.method == "auto"
     if takes_turns and 1 < len(domain.group) <= MOST_AVERAGED and SYMMETRY not in given:
         row[SYMMETRY] = "learnt"
         if config.forecast.all_views is None:
@@ -281,8 +269,6 @@ def _kinds_without_memory(config: SystemConfig, given: Choice, domain: Domain, i
     linear = "high order"
     if domain.scheme == OWN_SCHEME:
         linear = "your solver" if in_solver else "own scheme"
-    if in_solver and domain.grid.ndim == 1 and NOISE not in given:
-        return [linear, "little noise"]
     if not in_solver or domain.grid.ndim == 1 or keys_against_patches(given) or config.forecast.roughness:
         return [linear]
     if domain.grid.ndim == 3:

@@ -52,8 +52,7 @@ def test_when_memory_is_tried(changes, remembers):
 @pytest.mark.parametrize(
     ("changes", "titles"),
     [
-        ({}, ["linear experts", "with little noise"]),
-        ({NOISE: 8.0}, ["linear experts"]),
+        ({}, ["linear experts"]),
         ({"measurement.amplitude": 0, "forecast.warm_up": 4}, ["with patches"]),
         (PLANE | {"forecast.warm_up": 4, "conditioning.delays": 1}, ["linear experts", "with patches", "with memory"]),
         (PLANE | {"measurement.patch": 0}, ["linear experts"]),
