@@ -84,7 +84,7 @@ def memory_options(
     if wish is None:
         # Without a warm-up a forecast has no past, and validation could not show that memory pays.
         wish = True if calling else "auto" if forecast.warm_up else False
-    without = {key: value for key, value in given.items() if key not in (*calling, "refinement.warm_up")}
+    without = {key: value for key, value in given.items() if key not in (*calling, WARM_UP)}
     if wish is True:
         return [(True, given)]
     if wish == "auto" and not barring:

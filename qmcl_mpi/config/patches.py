@@ -59,8 +59,8 @@ def patch_spec(
     if not measurement.patch:
         return None
     widths, amplitude = on_all_axes(conditioning.stencil, domain.grid.ndim), measurement.amplitude
-    seen, relative = [field for field in domain.fields if field != domain.mask], conditioning.relative
-    for name in relative:
+    seen = [field for field in domain.fields if field != domain.mask]
+    for name in conditioning.relative:
         if name not in seen:
             raise InputError(f"{RELATIVE} names {name!r}, which is no field; {suggestion(name, seen)}")
     return PatchSpec(
@@ -69,7 +69,7 @@ def patch_spec(
         width=measurement.patch,
         growth=1.0 if amplitude is None else amplitude,
         conserving=False,
-        relative=tuple(map(domain.fields.index, relative)),
+        relative=tuple(map(domain.fields.index, conditioning.relative)),
         scale_free=amplitude is not None,
         groups=int(conditioning.samples) // GROUP_SIZE,
     )

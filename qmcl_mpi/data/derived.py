@@ -21,10 +21,8 @@ from .continued import Continued
 from .scratch import Scratch
 
 BLOCK_VALUES, BLOCK_STEPS = 2**17, 64  # the most in one call of the solver
-ITERATIONS, WORTH_ANOTHER = (
-    3,
-    0.5,
-)  # of the iteration for a step's forcing; and the share of the squared gap it may leave
+ITERATIONS = 3  # in which a step's forcing is found
+WORTH_ANOTHER = 0.5  # the share of the squared gap that a later iteration may leave
 
 
 def exact_forcing(solver: UserCalls, now: Array, later: Array, time_step: float) -> Array:

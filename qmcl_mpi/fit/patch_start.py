@@ -16,9 +16,10 @@ from ..data.tiles import Examples
 from ..domain.stencil import Stencil
 from ..kernels.scaling import whitening_matrix
 from ..model.features import JumpQuery, plain_scaling
+from ..model.linear import levels_of_values
 from ..parallel.communicator import Communicator
 from .experts import RankOneWeights
-from .features import RecurrentFeatures, StencilFeatures, levels_of_values
+from .features import RecurrentFeatures, StencilFeatures
 from .filter import Filter
 from .filter_start import gaussian_keys, spectral_start
 from .learner import HeadLearner, Heads

@@ -1,6 +1,6 @@
 """The settings of the automatic closure: one table, and one rule for the length of its fit.
 
-docs/reference/training.md gives the table in words, and `tools/bench ablation` measures what each entry gains.
+docs/reference/training.md gives the table in words, and `tools/bench ablation` measures what its main entries gain.
 """
 
 import math
@@ -152,10 +152,15 @@ class Candidate(Generic[AnyConfig]):
 
     def changed(self, changes: Choice) -> "Candidate[AnyConfig]":
         config = self.config.changed(changes)
-        spec = replace(config.spec(self.spec.domain), whole_windows=self.spec.whole_windows)
-        if isinstance(config, DataConfig):  # each example picks its own among all the views
-            spec = replace(spec, all_views=True)
+        spec = _spec_of(config, self.spec.domain, self.spec.whole_windows)
         return Candidate(self.title, config, self.chosen | changes, spec)
+
+
+def _spec_of(config: AnyConfig, domain: Domain, whole_windows: bool) -> ModelSpec:
+    spec = replace(config.spec(domain), whole_windows=whole_windows)
+    if isinstance(config, DataConfig):  # each example picks its own among all the views
+        return replace(spec, all_views=True)
+    return spec
 
 
 def _row(kind: str, domain: Domain, cost: float) -> Choice:
@@ -179,8 +184,8 @@ def _row(kind: str, domain: Domain, cost: float) -> Choice:
 
 def _candidate(title: str, config: AnyConfig, domain: Domain, row: Choice, given: Choice, in_solver: bool) -> Candidate:
     explicit = config.with_choice(row | given)
-    spec = replace(explicit.spec(domain), whole_windows=in_solver)
-    return Candidate(title, explicit, {key: row[key] for key in row if key not in given}, spec).changed({})
+    chosen = {key: row[key] for key in row if key not in given}
+    return Candidate(title, explicit, chosen, _spec_of(explicit, domain, whole_windows=in_solver))
 
 
 def _lengthened(candidate: Candidate, given: Choice, passes: float, least_growth: float) -> Candidate:
@@ -238,21 +243,22 @@ def _needs_all_views(kind: str, domain: Domain, cost: float) -> bool:
 def _by_descent(kind: str, config: SystemConfig, domain: Domain, given: Choice, in_solver: bool) -> Candidate:
     row: Choice = REFINABLE | MEMORYLESS | {"closure.method": "refined", "conditioning.scaling": "whiten"}
     row |= _row(kind, domain, config.closure.cost)
-    if FADING in RECIPES[kind]:
+    remembers, has_patches = FADING in RECIPES[kind], PATCH in RECIPES[kind]
+    if remembers:
         row[SAMPLES] = max(row[SAMPLES], 2 * given.get(BASIS_SIZE, 0))
         experts = (row | given)[SAMPLES]
         row |= {f"basis.{key}": value for key, value in FILTER_BASIS.items()}
         row |= {"basis.kind": "joint", "basis.stencil": given.get(STENCIL, row[STENCIL])}
         row[BASIS_SIZE] = min(math.ceil(3 / 8 * experts), given.get("basis.rank", math.inf))
     if domain.grid.size == 1:  # each window then stands for many
-        row[WINDOWS] = FEWEST_WINDOWS if FADING in RECIPES[kind] else 2 * FEWEST_WINDOWS
+        row[WINDOWS] = FEWEST_WINDOWS if remembers else 2 * FEWEST_WINDOWS
     elif in_solver:  # a minibatch has as many cells as on an equation
         pairs = round(row[WINDOWS] / 2 * math.prod(patch_shape(domain)) / domain.grid.size)
         row[WINDOWS] = 2 if domain.grid.ndim == 3 and domain.grid.size >= LARGE_GRID else max(FEWEST_WINDOWS, 2 * pairs)
     if kind == "high order" and config.closure.method == "auto":
         row[ANCHOR_COUNT] = ANCHORS
     # Training is cheaper if it takes the views in turn. At a wall, only their mean lets nothing through.
-    takes_turns = kind not in TITLES and all(domain.grid.periodic) and config.closure.method == "auto"
+    takes_turns = not (remembers or has_patches) and all(domain.grid.periodic) and config.closure.method == "auto"
     if takes_turns and 1 < len(domain.group) <= MOST_AVERAGED and SYMMETRY not in given:
         row[SYMMETRY] = "learnt"
         if config.forecast.all_views is None:

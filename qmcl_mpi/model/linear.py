@@ -25,10 +25,10 @@ def levels_of_values(stencil: Stencil, unit: Array) -> Array:
     return matrix
 
 
-def damping_pattern(stencil: Stencil, field: int, order: int) -> Array:
+def damping_pattern(stencil: Stencil, field: int, order: int, unit: Array) -> Array:
     """Coefficients of the raw stencil for a field's diffusion, at ``order`` 1, or its hyperdiffusion, at 2.
 
-    They are zero if the stencil is too narrow for them.
+    Each field counts in its ``unit``. The coefficients are zero if the stencil is too narrow for them.
     """
     domain = stencil.domain
     weights = DIFFERENCES[domain.form][order - 1]
@@ -40,6 +40,7 @@ def damping_pattern(stencil: Stencil, field: int, order: int) -> Array:
         cells = [is_of_field & (offsets == (i - len(weights) // 2) * along).all(axis=1) for i in range(len(weights))]
         if all(cell.any() for cell in cells):
             found[: stencil.values] += np.dot(weights, cells)
+    found[: stencil.values] = found[: stencil.values] @ levels_of_values(stencil, unit)
     return found
 
 

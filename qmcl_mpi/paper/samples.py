@@ -13,7 +13,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from ..base import Array, slices
 from ..config.spec import ModelSpec
-from ..domain.reading import TrainingData, read_box
+from ..domain.reading import READ_VALUES, TrainingData, read_box
 from ..domain.stencil import Stencil
 from ..domain.stencils import local_stencil
 from ..kernels.gaussian import Points
@@ -21,8 +21,6 @@ from ..kernels.scaling import Scaling
 from ..parallel.algebra import PANEL_ROWS
 from ..parallel.communicator import Communicator
 from ..parallel.partition import extent, share, widened
-
-READ_VALUES = 2**19
 
 
 def basis_view(data: TrainingData, spec: ModelSpec) -> tuple[TrainingData, Stencil]:

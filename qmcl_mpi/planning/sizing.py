@@ -42,7 +42,7 @@ class StagePlan:
 
 
 def in_turn(plans: Sequence[StagePlan], disk: float) -> StagePlan:
-    """Of several fits."""
+    """Of several pieces of work that run one after another."""
     seconds, parts = sum(plan.seconds for plan in plans), sum((Counter(plan.parts) for plan in plans), Counter[str]())
     return StagePlan(
         max(plan.memory for plan in plans), disk, seconds, max(plan.longest_step for plan in plans), parts=parts
@@ -181,13 +181,9 @@ def plan_forecast(work: Workload, ranks: int, budget: float, rates: Rates) -> Fo
     sites = work.batch * domain.grid.size
     per_time = 8 * sites * (2 * len(domain.fields) + 2 * len(domain.terms) + 2)
     disk = per_time * (options.steps + 1) + 16 * sites * work.stencil.views * sum(work.functions) * work.transfers
-    overhead = (
-        4e-4
-        + 1e-8
-        * columns
-        * (work.spec.conditioning.anchors + sum(work.samples) / samples / work.spec.conditioning.every)
-        / 4
-    )
+    conditioning = work.spec.conditioning
+    kernel_values = conditioning.anchors + sum(work.samples) / samples / conditioning.every
+    overhead = 4e-4 + 1e-8 * columns * kernel_values / 4
     seconds = (options.steps + 1) * (work.step_seconds(cells, samples, rates) + overhead)
     own = work.step_cost(cells, samples)
     # Both stages exchange the state, and fluxes travel once, with their distrust.

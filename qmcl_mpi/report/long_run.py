@@ -62,7 +62,7 @@ def _profiles(run: Run, curves: dict[str, Any]) -> Figure:
 
 
 def draw_long_run(run: Run) -> Iterator[Drawn]:
-    """The paper's construction has no long run, and neither has a model of an early format."""
+    """The figures of the long run. The paper's construction has none, and neither has a model of an early format."""
     long_run = run.metrics["training"].get("verdict", {}).get("long_run")
     if long_run is None or run.domain.grid.size == 1:
         return

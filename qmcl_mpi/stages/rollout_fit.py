@@ -77,7 +77,7 @@ class Problem:
 
 
 class RolloutFit(Fit[SystemConfig]):
-    """Building it cuts the training windows, whose scratch files the stack of ``files`` removes."""
+    """It cuts the training windows when it first needs them. The stack of ``files`` removes their scratch files."""
 
     def __init__(self, problem: Problem, candidate: Candidate[SystemConfig], stage: Stage, files: ExitStack) -> None:
         super().__init__(candidate, stage)

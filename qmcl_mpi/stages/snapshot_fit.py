@@ -90,7 +90,8 @@ class SnapshotFit(Fit[DataConfig]):
         def run() -> Array:
             assert self._scorer is not None
             paths: list[Path] = []
-            for self.candidate, arrays in variants:
+            for candidate, arrays in variants:
+                self.candidate = candidate  # which `_write` goes by
                 output = Output(self.comm, self.stage.folder / f"scored-{len(paths)}.h5")
                 self._write(arrays, output)
                 output.publish(sealed=True)

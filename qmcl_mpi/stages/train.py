@@ -118,7 +118,8 @@ def train(job: Job, config: SystemConfig, data_path: Path, out: Path, chosen: Pa
         seen = [marks for _, data in training.members for marks in trajectory_marks(job.comm, data)]
         summary["seen_sample"] = sample_of(seen)
         if needs_probe(system):
-            entry, variable, states = job.comm.on_root(lambda: model_record(training.members[0][0].system, reference))
+            first_config, _ = training.members[0]
+            entry, variable, states = job.comm.on_root(lambda: model_record(first_config.system, training.reference))
             stage.output.append(STATES, variable, states)
             summary |= entry
         return summary | {"generate_seconds": sum(filter(None, seconds)) or None}
@@ -131,7 +132,6 @@ def train(job: Job, config: SystemConfig, data_path: Path, out: Path, chosen: Pa
         _check_training_set(job, config, system, training, out)
         contents = [data.scan(job.comm, system.positive) for _, data in training.members]
         inputs = {"data": contents if config.is_family else contents[0], "geometry": training.own_domain.to_json()}
-        reference = training.reference
         inputs |= validation_identity(job, config, training) if validates else {}
         inputs |= _checked_on_data(job, config, training)
         if not config.model_fields_set & {"closure", *MODEL_SECTIONS}:

@@ -10,7 +10,7 @@ from ..domain.domain import Domain
 from ..domain.estimate import Estimator
 from ..domain.stencil import Stencil
 from ..evaluators.online import LinearClosure
-from ..model.linear import damping_pattern, levels_of_values, linear_spec
+from ..model.linear import damping_pattern, linear_spec
 from ..solvers.stepper import Stepper
 
 WEAKEST = 2.0**-8  # the strength at which tuning begins
@@ -41,11 +41,10 @@ class Damping:
     def _coefficients(self, stencil: Stencil) -> Array:
         """(1 + raw stencil, observable)."""
         domain = stencil.domain
-        to_levels = levels_of_values(stencil, np.ones(len(domain.fields)))
+        unit = np.ones(len(domain.fields))
         found = np.zeros((1 + stencil.size, stencil.observables))
         for observable, field in enumerate(domain.changing):
-            pattern = damping_pattern(stencil, field, self.order)
-            found[1 : 1 + stencil.values, observable] = pattern[: stencil.values] @ to_levels
+            found[1:, observable] = damping_pattern(stencil, field, self.order, unit)
         return found * self._per_step(domain) * domain.term_length / domain.time_step
 
     def __call__(self, solver: Stepper, _: Sequence[int]) -> Estimator:
@@ -69,7 +68,7 @@ def tuned_damping(error_with: Callable[[Damping | None], float]) -> Damping | No
         while abs(strength) <= 1:
             tried = Damping(order, strength)
             errors[tried] = error_with(tried)
-            # The weakest may change too little to tell, and after a blow-up there is nothing to compare with.
+            # The weakest may change too little to show a gain, so it only has to do no harm.
             if errors[tried] > last_error * (1.0 if abs(strength) == WEAKEST else LEAST_GAIN):
                 break
             last_error = errors[tried]

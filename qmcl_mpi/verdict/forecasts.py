@@ -132,7 +132,7 @@ class ValidationRollouts:
         domain, longest = data.domain, max(span.times for span in spans)
         self.data, self.spans, self._asked = data, spans, (steps, options, effort, members, largest)
         self._comm, self._system, self._domain, self._options = comm, system, domain, options
-        longest_run, self._affordable = _affordable_steps(domain, system)
+        longest_run, affordable = _affordable_steps(domain, system)
         wanted = min(steps, longest_run)
         # Spans that are too short for both keep half of their times for the forecast.
         self.warm_up = min(options.warm_up, LONGEST_WARM_UP, longest - 1 - min(wanted, longest // 2))
@@ -140,7 +140,7 @@ class ValidationRollouts:
         times = self.warm_up + self.steps + 1
         # The starts of all spans come before any later piece of one.
         pieces = [(t, i) for i, span in enumerate(spans) for t in range(0, span.times - times + 1, self.steps)]
-        starts = sorted(pieces)[: max(1, int(effort * self._affordable) // self.steps)]
+        starts = sorted(pieces)[: max(1, int(effort * affordable) // self.steps)]
         starts, self._members = [start for start in starts for _ in range(members)], members
         groups = deal([1.0] * len(starts), comm.size, min(comm.size, len(starts)))
         self.count, self._mine = len(starts), list(groups.items_of(comm.rank))

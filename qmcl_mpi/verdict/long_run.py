@@ -19,12 +19,12 @@ from ..domain.reading import TrainingData
 from ..equations.system import System
 from ..parallel.communicator import Communicator
 from .forecasts import ClosureMaker, ValidationRollouts, whole_spans
-from .statistics import BUILT_IN, SPIN_UP, Statistics, misfit_of, starts_in, true_states
+from .statistics import BUILT_IN, SPIN_UP, STRETCHES, Statistics, misfit_of, starts_in, true_states
 
 LONG_RUN, MOST_STEPS = 10, 10_000  # its length over that of a training trajectory; and the most steps
 STARTS = 4
 TRUE_VALUES = 2**19  # in the sample of true states
-SAMPLES, STRETCHES = 192, 8  # of a run's states; and the stretches of time whose scatter gives a sampling error
+SAMPLES = 192  # of a run's states
 LEAST_TREND, SIGNIFICANT = 0.1, 3.0  # of the truth: in units of a field's variation, and of the scatter about it
 LEAST_DRIFT = 0.25  # of a field's mean, in units of its variation
 CLEARLY_MORE = 2.0  # than the unclosed run has of a drift, or of roughness

@@ -18,12 +18,13 @@ from .forecasts import LONGEST_WARM_UP, Span
 BUILT_IN = ("spectrum", "distribution", "mean", "rms")
 FEWEST_STATES, MOST_STATES = 8, 4096  # from which the truth's statistics are taken
 START_CELLS = 2048  # in all runs together, from which fewer runs will do
-GOLDEN = 0.618
+GOLDEN = 0.618  # the golden ratio, less 1
 SPIN_UP = 1 / 3  # the share of a run that its statistics leave out
 BANDS, LEVELS = 12, 15  # of a spectrum, and of a distribution
 QUIET = 1e-7  # of a field's power: a band with less counts as that
 DISTRIBUTION_GAIN = 3.0  # a shift by one deviation moves the shares below the levels by about a third
-STRETCHES, LEAST_NOISE = 8, 0.05  # of the true states, whose scatter shows how well they fix each number
+STRETCHES = 8  # of time, whose scatter shows how well a run fixes each number
+LEAST_NOISE = 0.05  # that a number of the truth is taken to have
 
 
 def evenly(spans: Sequence[Span], count: int, times: int = 1) -> list[Span]:
@@ -121,13 +122,11 @@ class Statistics:
         below = [(states <= level.reshape(self.variation.shape)).mean(axis=self._space) for level in self._levels]
         return DISTRIBUTION_GAIN * np.array(below)
 
-    def _along_each_axis(self, values: Array) -> Array:
+    def _mean(self, states: Array) -> Array:
         """(field, cell of one axis after another, batch): the means over all other axes."""
+        values = states / self.variation
         others = (tuple(other for other in self._space if other != axis) for axis in self._space)
         return np.concatenate([values.mean(axis=own) for own in others], axis=2).swapaxes(1, 2)
-
-    def _mean(self, states: Array) -> Array:
-        return self._along_each_axis(states / self.variation)
 
     def _rms(self, states: Array) -> Array:
         """The mean squares about the truth's mean profile along each axis."""

@@ -15,7 +15,7 @@ import numpy as np
 from ...base import Array
 from ...config.spec import CORRECTIONS_PER_FIELD, ModelSpec
 from ...data.normalisation import StateNormalisation
-from ...model.linear import damping_pattern, levels_of_values
+from ...model.linear import damping_pattern
 from ..local_head import FeatureStatistics
 
 STEP = 0.15
@@ -67,8 +67,7 @@ def corrected(
         field, size = domain.changing[observable], np.linalg.norm(statistics.seen[:, observable])
         fitted[:, :-2, observable] *= 1 + gain
         for order, amount in enumerate(amounts, start=1):
-            pattern = damping_pattern(stencil, field, order)
-            pattern[: stencil.values] = pattern[: stencil.values] @ levels_of_values(stencil, units.unit)
+            pattern = damping_pattern(stencil, field, order, units.unit)
             if own_size := np.linalg.norm(statistics.raw @ pattern):
                 on_scaled = np.linalg.lstsq(statistics.features.matrix.T, pattern, rcond=None)[0]
                 fitted[:, 1 : 1 + stencil.size, observable] += amount * size / own_size * units.term[field] * on_scaled
