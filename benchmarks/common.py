@@ -15,8 +15,8 @@ import numpy as np
 from matplotlib.figure import Figure
 
 import qmcl_mpi
-from qmcl_mpi.config.base import MODEL_SECTIONS, checked
-from qmcl_mpi.config.system import SPLITS, SystemConfig
+from qmcl_mpi.config.problem import SPLITS
+from qmcl_mpi.config.schema import MODEL_SECTIONS, Config, checked
 from qmcl_mpi.io.checksum import fingerprint
 from qmcl_mpi.native.library import NUMPY, VARIABLE
 from qmcl_mpi.parallel.communicator import Communicator
@@ -25,14 +25,14 @@ ROOT = Path(__file__).resolve().parents[1]
 FIRST_ORDER = {"grid.scheme": "llf", "grid.fine_scheme": "llf"}
 
 
-def config(name: str, changes: dict[str, Any] | None = None) -> SystemConfig:
+def config(name: str, changes: dict[str, Any] | None = None) -> Config:
     return qmcl_mpi.load_config(ROOT / "configs" / f"{name}.toml", changes)
 
 
-def automatic(settings: SystemConfig) -> SystemConfig:
+def automatic(settings: Config) -> Config:
     """The same problem, with closure.method = "auto" in the place of all hand-set keys."""
     kept = {name: section for name, section in settings.stored().items() if name not in MODEL_SECTIONS}
-    return checked(SystemConfig, kept, {"closure.method": "auto"})
+    return checked(kept, {"closure.method": "auto"})
 
 
 def remembered(path: Path, measure: Callable[[], Any]) -> Any:
@@ -89,7 +89,7 @@ def launch(
     return json.loads(done.stdout.splitlines()[-1])
 
 
-def data(out: Path, settings: SystemConfig, split: str) -> Path:
+def data(out: Path, settings: Config, split: str) -> Path:
     """Trajectories, generated once. Collective."""
     from qmcl_mpi.stages.generate import generation_identity
 
@@ -97,13 +97,13 @@ def data(out: Path, settings: SystemConfig, split: str) -> Path:
     return qmcl_mpi.generate(settings, out / "work" / f"{split}-{name}.h5", split=split, quiet=True)
 
 
-def on_files(out: Path, settings: SystemConfig) -> SystemConfig:
+def on_files(out: Path, settings: Config) -> Config:
     """The same problem, on trajectories that are generated once. Collective."""
     files = {f"{split}.file": str(data(out, settings, split)) for split in SPLITS}
     return settings.changed(files | {f"{split}.initial": [] for split in SPLITS})
 
 
-def model(out: Path, settings: SystemConfig) -> Path:
+def model(out: Path, settings: Config) -> Path:
     """A model, trained once. Collective."""
     from qmcl_mpi.stages.train import training_identity
 

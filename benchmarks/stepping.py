@@ -8,7 +8,7 @@ import numpy as np
 
 import qmcl_mpi
 from qmcl_mpi.base import Array
-from qmcl_mpi.config.system import SystemConfig
+from qmcl_mpi.config.schema import Config
 from qmcl_mpi.domain.domain import OWN_SCHEME
 from qmcl_mpi.evaluators.online import OnlineClosure
 from qmcl_mpi.io.reader import Source
@@ -21,20 +21,20 @@ from qmcl_mpi.solvers.coarsening import TwoGrids
 from qmcl_mpi.solvers.finite_volume import FiniteVolume
 
 
-def fields(path: Path | str, settings: SystemConfig, terms: bool = False) -> Array:
+def fields(path: Path | str, settings: Config, terms: bool = False) -> Array:
     """(field, trajectory, time, *cells)."""
     domain = settings.domain(settings.system.load())
     with Source(Path(path)) as source:
         return np.array([source.read(name) for name in (domain.terms if terms else domain.fields)])
 
 
-def coarse_solver(settings: SystemConfig, scheme: str | None = None) -> FiniteVolume:
+def coarse_solver(settings: Config, scheme: str | None = None) -> FiniteVolume:
     system = settings.system.load()
     domain = settings.domain(system)
     return FiniteVolume(system, domain, Communicator(), [domain.grid.whole], scheme)
 
 
-def refined(settings: SystemConfig, factor: int, substeps: int, comm: Communicator | None = None) -> TwoGrids:
+def refined(settings: Config, factor: int, substeps: int, comm: Communicator | None = None) -> TwoGrids:
     system, comm = settings.system.load(), comm or Communicator()
     domain, scheme = settings.domain(system), settings.grid.true_scheme(system) if settings.grid else OWN_SCHEME
     return TwoGrids(system, system, domain, comm, boxes(domain.grid.cells, comm.size), factor, substeps, scheme)
@@ -46,7 +46,7 @@ class ClosedRun:
     def __init__(
         self, comm: Communicator, path: Path | str, start: Array, changes: dict[str, Any] | None = None
     ) -> None:
-        opened = open_model(comm, Path(path), SystemConfig, changes)
+        opened = open_model(comm, Path(path), changes)
         model, self.options = opened.model, opened.config.forecast
         self.work = Workload.of(model, self.options, start.shape[1])
         cells, samples = self.work.choose_grid(comm.size)
@@ -81,7 +81,7 @@ def errors(forecast: Array, truth: Array, steps: int) -> Array:
     return np.nan_to_num(np.sqrt(squares / truth.var(axis=3).mean(axis=2)).mean(axis=0), nan=np.inf)
 
 
-def error_on_test(model: Path, settings: SystemConfig) -> float:
+def error_on_test(model: Path, settings: Config) -> float:
     """Of `qmcl predict` from the starts in test.file. Collective."""
     truth, out = settings.test.file, model.with_name("prediction.h5")
     forecast = qmcl_mpi.predict(model, truth, out, system=settings.system.name, overwrite=True, quiet=True)

@@ -4,8 +4,7 @@ import numpy as np
 import xarray
 from scipy.ndimage import gaussian_filter
 
-from qmcl_mpi.config.base import checked
-from qmcl_mpi.config.data import DataConfig
+from qmcl_mpi.config.schema import checked
 from qmcl_mpi.domain.grid import Grid
 from qmcl_mpi.model.model import InMemory, model_from
 
@@ -58,7 +57,7 @@ def save(path, dataset):
 def settings(files, *changes):
     files = [str(path) for path in (files if isinstance(files, list) else [files])]
     data = {"data": {"files": files, "inputs": ["a", "u"], "outputs": ["s"]}}
-    return checked(DataConfig, data, {key: value for some in changes for key, value in some.items()})
+    return checked(data, {key: value for some in changes for key, value in some.items()})
 
 
 def grid_of(cells, periodic=True):
@@ -69,7 +68,7 @@ def random_model(ndim, seed, changes, periodic=True):
     """Untrained, with ranges at which some sites fade."""
     config = settings([], {"conditioning.samples": 3, "closure.method": "refined"}, changes)
     random = np.random.default_rng(seed)
-    spec, count = config.spec(config.domain(grid_of((5,) * ndim, periodic))), len(config.data.names)
+    spec, count = config.spec(config.data.domain(grid_of((5,) * ndim, periodic))), len(config.data.names)
     arrays = {
         "mean": random.standard_normal(count) * (config.data.amplitude is None),
         "spread": 0.5 + random.random(count),

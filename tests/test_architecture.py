@@ -4,12 +4,11 @@ import ast
 import re
 from collections import defaultdict
 
-import pytest
 from support import ROOT
 
 import qmcl_mpi
-from qmcl_mpi.config.data import DataConfig
-from qmcl_mpi.config.system import GridSettings, SystemConfig
+from qmcl_mpi.config.problem import GridSettings
+from qmcl_mpi.config.schema import Config
 
 LAYERS = [
     {"__init__", "__main__", "cli", "api", "coupling"},
@@ -56,10 +55,9 @@ def keys_by_section(page):
     return found
 
 
-@pytest.mark.parametrize("kind", [SystemConfig, DataConfig])
-def test_the_manual_lists_every_key_in_its_own_section(kind):
+def test_the_manual_lists_every_key_in_its_own_section():
     listed = keys_by_section((ROOT / "docs" / "reference" / "configuration.md").read_text())
-    for name, section in kind.model_fields.items():
+    for name, section in Config.model_fields.items():
         keys = (GridSettings if name == "grid" else section.annotation).model_fields
         assert set(keys) <= listed[name], name
 

@@ -7,7 +7,7 @@ import numpy as np
 
 import qmcl_mpi
 from qmcl_mpi.base import Array
-from qmcl_mpi.config.system import SystemConfig
+from qmcl_mpi.config.schema import Config
 from qmcl_mpi.parallel.communicator import Communicator
 
 from ..common import FIRST_ORDER, ROOT, automatic, config, data, launch, model, remembered
@@ -21,11 +21,11 @@ RIEMANN = {
 }
 
 
-def _hand_set(name: str) -> SystemConfig:
+def _hand_set(name: str) -> Config:
     return qmcl_mpi.load_config(ROOT / "examples" / "tutorial" / "by_hand.toml") if name == "buckley" else config(name)
 
 
-def _scores(comm: Communicator, out: Path, settings: SystemConfig) -> dict[str, Any]:
+def _scores(comm: Communicator, out: Path, settings: Config) -> dict[str, Any]:
     trained, truth, name = model(out, settings), data(out, settings, "test"), settings.system.name
     folder = trained.with_suffix("")
     prediction = qmcl_mpi.predict(trained, truth, folder / "prediction.h5", system=name, quiet=True)

@@ -6,7 +6,8 @@ from pathlib import Path
 from typing import Any
 
 import qmcl_mpi
-from qmcl_mpi.config.system import SPLITS, SystemConfig
+from qmcl_mpi.config.problem import SPLITS
+from qmcl_mpi.config.schema import Config
 from qmcl_mpi.parallel.communicator import Communicator
 
 from ..common import FIRST_ORDER, ROOT, config, launch, remembered
@@ -20,7 +21,7 @@ FIRST_ORDER |= {"validation.initial": [51, 52], "test.initial": [101, 102, 103, 
 PROGRAM = ROOT / "examples" / "program"
 
 
-def _on_the_data_of(settings: SystemConfig, solver: str, folder: Path) -> dict[str, Any]:
+def _on_the_data_of(settings: Config, solver: str, folder: Path) -> dict[str, Any]:
     """The solver gets the fields of the equation's own trajectories, and no setting but "auto"."""
     changes: dict[str, Any] = {"system.name": solver, "forecast.steps": settings.forecast.steps}
     for split in SPLITS:

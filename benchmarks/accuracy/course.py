@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from qmcl_mpi.base import Array
-from qmcl_mpi.config.system import SystemConfig
+from qmcl_mpi.config.schema import Config
 from qmcl_mpi.coupling.export.portable import read_portable
 from qmcl_mpi.domain.resampling import resampled
 from qmcl_mpi.equations.system import block_mean
@@ -46,7 +46,7 @@ class Point:
 class Course:
     """For a finished run in ``folder``."""
 
-    def __init__(self, law: str, settings: SystemConfig, folder: Path) -> None:
+    def __init__(self, law: str, settings: Config, folder: Path) -> None:
         assert settings.grid is not None
         self._law, self.system = law, settings.system.load()
         self.domain, self._times = settings.domain(self.system), settings.forecast.steps // EVERY + 1

@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 
 from qmcl_mpi.base import Array
-from qmcl_mpi.config.system import SystemConfig
+from qmcl_mpi.config.schema import Config
 from qmcl_mpi.domain.estimate import Estimate
 from qmcl_mpi.model.noise import Noise
 from qmcl_mpi.parallel.communicator import Communicator
@@ -38,7 +38,7 @@ class Cubic:
         self._coefficients, self._deviation, self._persistence = coefficients, deviation, persistence
         self._rng = np.random.default_rng(seed)
 
-    def start(self, settings: SystemConfig, history: Array) -> Run:
+    def start(self, settings: Config, history: Array) -> Run:
         solver, before, now = coarse_solver(settings), history[:, :, -2], history[:, :, -1]
         self._residual = np.zeros_like(now)
         for _ in range(4):  # to the term that made the last true step
@@ -69,7 +69,7 @@ def _scores(start: Starter, states: Array, starts: int) -> dict[str, list[float]
     return found
 
 
-def _best_cubic(out: Path, name: str, settings: SystemConfig, seed: int) -> Starter:
+def _best_cubic(out: Path, name: str, settings: Config, seed: int) -> Starter:
     states, terms = (fields(data(out, settings, "training"), settings, terms)[0] for terms in (False, True))
     coefficients = np.polyfit(states.ravel(), terms.ravel(), 3)
     residual = terms - np.polyval(coefficients, states)
@@ -87,7 +87,7 @@ def _best_cubic(out: Path, name: str, settings: SystemConfig, seed: int) -> Star
 def one(comm: Communicator, folder: str, name: str, seed: int) -> dict[str, Any]:
     out = Path(folder)
     settings, states = seeded(out, name, seed), test_states(out, name, TEST_STEPS[name])
-    opened = open_model(comm, model(out, settings), SystemConfig)
+    opened = open_model(comm, model(out, settings))
 
     def ours(noise: Noise | None) -> Starter:
         maker = model_closure(replace(opened.model, noise=noise), opened.config.forecast, MEMBERS)

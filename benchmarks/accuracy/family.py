@@ -4,7 +4,8 @@ from pathlib import Path
 from typing import Any
 
 import qmcl_mpi
-from qmcl_mpi.config.system import FAMILY_KEYS, SystemConfig
+from qmcl_mpi.config.problem import FAMILY_KEYS
+from qmcl_mpi.config.schema import Config
 from qmcl_mpi.io.reader import Source
 from qmcl_mpi.io.trajectory_file import stored_domain
 from qmcl_mpi.parallel.communicator import Communicator
@@ -29,11 +30,11 @@ def _errors(metrics: dict[str, Any]) -> dict[str, Any]:
     return {"closed": errors["qmcl"], "untrained": min(untrained), "truth": metrics["truth_error"]}
 
 
-def _settings(name: str) -> SystemConfig:
+def _settings(name: str) -> Config:
     return qmcl_mpi.load_config(CONFIGS[name], {"evaluation.equal_cost": False})
 
 
-def _run(settings: SystemConfig, folder: Path) -> dict[str, Any]:
+def _run(settings: Config, folder: Path) -> dict[str, Any]:
     metrics = qmcl_mpi.run(settings, folder, quiet=True)
     return _errors(metrics) | {"chosen": metrics["training"]["chosen"], "seconds": metrics["seconds"]}
 

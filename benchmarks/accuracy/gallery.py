@@ -6,7 +6,7 @@ from typing import Any
 import qmcl_mpi
 from qmcl_mpi.base import Array
 from qmcl_mpi.config.choices import BANDWIDTH
-from qmcl_mpi.config.system import SystemConfig
+from qmcl_mpi.config.schema import Config
 from qmcl_mpi.parallel.communicator import Communicator
 from qmcl_mpi.runtime.inputs import open_model
 from qmcl_mpi.solvers.stepper import Run
@@ -20,7 +20,7 @@ GALLERY = ROOT / "examples" / "gallery"
 EQUATIONS = ["gas", "mhd", "traffic", "combustion", "kdv", "excitable", "kpp", "detonation", "reservoir", "euler2d"]
 
 
-def settings_of(name: str) -> SystemConfig:
+def settings_of(name: str) -> Config:
     return qmcl_mpi.load_config(ROOT / "configs" / "gas.toml" if name == "gas" else GALLERY / f"{name}.toml")
 
 
@@ -34,7 +34,7 @@ def ours(comm: Communicator, name: str, folder: str) -> dict[str, Any]:
     }
 
 
-def _test_error(settings: SystemConfig, maker: ClosureMaker, truth: Array) -> float:
+def _test_error(settings: Config, maker: ClosureMaker, truth: Array) -> float:
     solver, steps = coarse_solver(settings), settings.forecast.steps
     closure = maker(solver, range(truth.shape[1]))
     run = Run(solver, truth[:, :, 0], closure)
@@ -55,7 +55,7 @@ def network(comm: Communicator, name: str, folder: str) -> dict[str, Any]:
     rival, _ = best_rival(
         settings, out / "training.h5", NetworkFit, [{BANDWIDTH: factor} for factor in (1.0, 2.0, 4.0)]
     )
-    mixture = model_closure(open_model(comm, out / "model.h5", SystemConfig, in_full).model, settings.forecast)
+    mixture = model_closure(open_model(comm, out / "model.h5", in_full).model, settings.forecast)
     return {"error": _test_error(settings, rival, truth), "of_ours": _test_error(settings, mixture, truth)}
 
 

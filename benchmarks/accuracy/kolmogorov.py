@@ -18,7 +18,7 @@ import scipy.signal
 
 import qmcl_mpi
 from qmcl_mpi.base import Array
-from qmcl_mpi.config.system import SPLITS
+from qmcl_mpi.config.problem import SPLITS
 from qmcl_mpi.io.reader import Source
 from qmcl_mpi.parallel.communicator import Communicator
 from qmcl_mpi.stages.predict import read_summary

@@ -15,7 +15,7 @@ import numpy as np
 import qmcl_mpi
 from qmcl_mpi.base import Array
 from qmcl_mpi.config.choices import BANDWIDTH
-from qmcl_mpi.config.system import SystemConfig
+from qmcl_mpi.config.schema import Config
 from qmcl_mpi.domain.estimate import Remembering
 from qmcl_mpi.parallel.communicator import Communicator
 from qmcl_mpi.runtime.inputs import open_model
@@ -63,7 +63,7 @@ COLOURS = {
 }
 
 
-def seeded(out: Path, name: str, seed: int) -> SystemConfig:
+def seeded(out: Path, name: str, seed: int) -> Config:
     """The shipped config with other training trajectories, and its validation trajectories in a file."""
     base = config(name)
     settings = base.changed({"training.seed": seed, "training.initial": [i + 10 * seed for i in base.training.initial]})
@@ -84,7 +84,7 @@ def stretches(states: Array, times: int, count: int) -> Array:
     return np.concatenate([states[:, :, first : first + times] for first in firsts], axis=1)
 
 
-def warmed_up(settings: SystemConfig, maker: ClosureMaker, truth: Array) -> Run:
+def warmed_up(settings: Config, maker: ClosureMaker, truth: Array) -> Run:
     """A run from the last time of ``truth``, whose earlier ones are its warm-up."""
     solver = coarse_solver(settings)
     closure = maker(solver, range(truth.shape[1]))
@@ -94,7 +94,7 @@ def warmed_up(settings: SystemConfig, maker: ClosureMaker, truth: Array) -> Run:
     return Run(solver, truth[:, :, -1], closure)
 
 
-def _errors(settings: SystemConfig, maker: ClosureMaker, states: Array, case: Case) -> list[float]:
+def _errors(settings: Config, maker: ClosureMaker, states: Array, case: Case) -> list[float]:
     """At each lead: the RMS error over all starts and cells, over the field's deviation; the mean over the fields."""
     warm_up = settings.forecast.warm_up
     truth = stretches(states, warm_up + LEADS * case.lead + 1, case.starts)
@@ -120,7 +120,7 @@ def _distance(own: Array, true: Array) -> float:
     return float(np.mean(distances))
 
 
-def _long_run(settings: SystemConfig, maker: ClosureMaker, states: Array, case: Case) -> dict[str, Any]:
+def _long_run(settings: Config, maker: ClosureMaker, states: Array, case: Case) -> dict[str, Any]:
     run = warmed_up(settings, maker, states[:, : case.long_runs, : settings.forecast.warm_up + 1])
     kept, faded, bound, start = [], 0.0, 100 * abs(states).max(), time.process_time()
     for step in range(case.long_steps):
@@ -138,16 +138,16 @@ def _long_run(settings: SystemConfig, maker: ClosureMaker, states: Array, case: 
     }
 
 
-def _rival(_: Communicator, out: Path, settings: SystemConfig, method: str) -> tuple[ClosureMaker, dict[str, Any]]:
+def _rival(_: Communicator, out: Path, settings: Config, method: str) -> tuple[ClosureMaker, dict[str, Any]]:
     start = time.monotonic()
     training = data(out, settings, "training")
     closure, chosen = best_rival(settings.changed({"closure.memory": True}), training, *RIVALS[method])
     return closure, {"train_seconds": time.monotonic() - start, "chosen": chosen}
 
 
-def _ours(comm: Communicator, out: Path, settings: SystemConfig, method: str) -> tuple[ClosureMaker, dict[str, Any]]:
+def _ours(comm: Communicator, out: Path, settings: Config, method: str) -> tuple[ClosureMaker, dict[str, Any]]:
     path = model(out, settings.changed({"closure.memory": OURS[method]}))
-    opened, summary = open_model(comm, path, SystemConfig), read_summary(path)
+    opened, summary = open_model(comm, path), read_summary(path)
     facts = {"train_seconds": summary["seconds"], "chosen": summary["chosen"], "verdict": summary["verdict"]["text"]}
     return model_closure(opened.model, opened.config.forecast), facts
 

@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 
-from qmcl_mpi.config.system import SystemConfig
 from qmcl_mpi.io.reader import Source
 from qmcl_mpi.model.model import Model
 from qmcl_mpi.parallel.communicator import Communicator
@@ -49,7 +48,7 @@ def _weights(model: Model, state: Any, face: int) -> Any:
 
 def idea(run: Path, out: Path, step: int = 40) -> None:
     """One face next to a shock: its stencil, its density operator, and the flux that comes of it."""
-    settings, model = config("gas"), open_model(Communicator(), run / "model.h5", SystemConfig).model
+    settings, model = config("gas"), open_model(Communicator(), run / "model.h5").model
     ratio, cells = settings.grid.refinement, model.domain.grid
     grids = refined(settings, ratio, ratio)
     fine_x, dx = grids.fine.domain.grid.centres(0), cells.spacing[0]

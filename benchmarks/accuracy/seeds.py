@@ -4,7 +4,7 @@ from pathlib import Path
 from typing import Any
 
 import qmcl_mpi
-from qmcl_mpi.config.system import SystemConfig
+from qmcl_mpi.config.schema import Config
 from qmcl_mpi.parallel.communicator import Communicator
 from qmcl_mpi.stages.predict import read_summary
 
@@ -15,7 +15,7 @@ from .gallery import settings_of
 NAMES, SEEDS = ("swe_auto", "traffic", "combustion"), range(5)
 
 
-def _settings(name: str, out: str) -> SystemConfig:
+def _settings(name: str, out: str) -> Config:
     return on_files(Path(out), config(name) if name == "swe_auto" else settings_of(name))
 
 

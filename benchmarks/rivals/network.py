@@ -16,9 +16,9 @@ import numpy as np
 
 from qmcl_mpi.base import Array, slices
 from qmcl_mpi.config.choices import Choice
+from qmcl_mpi.config.schema import Config
 from qmcl_mpi.config.sections import ForecastSettings
 from qmcl_mpi.config.spec import ModelSpec
-from qmcl_mpi.config.system import SystemConfig
 from qmcl_mpi.data.normalisation import StateNormalisation
 from qmcl_mpi.domain.estimate import Estimate
 from qmcl_mpi.fit.descent import DivergedError
@@ -156,7 +156,7 @@ class NetworkFit(RivalFit):
 
 
 def best_rival(
-    settings: SystemConfig, training: Path, fit_kind: type[RivalFit], variants: Sequence[Choice]
+    settings: Config, training: Path, fit_kind: type[RivalFit], variants: Sequence[Choice]
 ) -> tuple[ClosureMaker, Choice]:
     """Train the rival with each of these ``variants`` of our own settings, and keep the one that validates best."""
     job, system = Job(Communicator(), overwrite=True, quiet=True), settings.system.load()

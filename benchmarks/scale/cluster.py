@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 import qmcl_mpi
-from qmcl_mpi.config.system import SystemConfig
+from qmcl_mpi.config.schema import Config
 from qmcl_mpi.parallel.communicator import Communicator
 from qmcl_mpi.parallel.cost import Cost, Rates
 from qmcl_mpi.parallel.ledger import ledger
@@ -21,7 +21,7 @@ WHOLE = {"conditioning.samples": "all", "measurement.kind": "expectation", "cond
 RANKS = [64 * 2**i for i in range(7)]
 
 
-def _plans(settings: SystemConfig, ranks: int) -> tuple[TrainingPlan, ForecastPlan]:
+def _plans(settings: Config, ranks: int) -> tuple[TrainingPlan, ForecastPlan]:
     domain, lengths = settings.domain(settings.system.load()), settings.lengths("training")
     work = expected_workload(settings, settings.system.load(), domain, lengths, len(settings.test.initial))
     return plan_training(settings, domain, lengths, ranks, 2**31, Rates()), plan_forecast(work, ranks, 2**31, Rates())

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 import qmcl_mpi
-from qmcl_mpi.config.system import SPLITS
+from qmcl_mpi.config.problem import SPLITS
 from qmcl_mpi.parallel.communicator import Communicator
 from qmcl_mpi.stages.predict import read_summary
 

@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 
-from qmcl_mpi.config.system import SystemConfig
 from qmcl_mpi.evaluators.online import OnlineClosure
 from qmcl_mpi.model.shards import ModelPart
 from qmcl_mpi.native.library import NUMPY, chosen_path
@@ -29,7 +28,7 @@ def trained(_: Communicator, folder: str, name: str) -> list[str]:
 
 def largest_gap(comm: Communicator, path: str, truth: str) -> float:
     """Over true states and all results, as a share of each result's largest value."""
-    opened = open_model(comm, Path(path), SystemConfig, {"forecast.precision": "double"})
+    opened = open_model(comm, Path(path), {"forecast.precision": "double"})
     own, states = opened.model, fields(truth, opened.config)[:, :2]
     part = ModelPart(own, opened.config.forecast, states.shape[1])
     halo = own.domain.halo(comm, [own.domain.grid.whole], own.spec.reach)

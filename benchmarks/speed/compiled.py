@@ -13,8 +13,6 @@ from typing import Any
 import numpy as np
 
 from qmcl_mpi.base import Array
-from qmcl_mpi.config.data import DataConfig
-from qmcl_mpi.config.system import SystemConfig
 from qmcl_mpi.evaluators.online import OnlineClosure
 from qmcl_mpi.model.shards import ModelPart
 from qmcl_mpi.native.library import NUMPY, chosen_path
@@ -65,7 +63,7 @@ def shallow_water(comm: Communicator, model: str, truth: str, threads: int, repe
     """On the ten test trajectories, each repeated along its axis."""
     from ..rivals.in_torch import Refined, runtimes
 
-    opened = open_model(comm, Path(model), SystemConfig, SINGLE)
+    opened = open_model(comm, Path(model), SINGLE)
     state = np.tile(fields(truth, config("swe_auto"))[:, :, 300], repeats)
     part, reach = ModelPart(opened.model, opened.config.forecast, state.shape[1]), opened.model.spec.reach
     padded = np.pad(state, [(0, 0), (0, 0), (reach, reach)], "wrap")
@@ -90,9 +88,7 @@ def _eddies(side: int, spread: Array) -> Array:
 def turbulence(comm: Communicator, threads: int, side: int) -> dict[str, Any]:
     from ..rivals.in_torch import Turbulence, runtimes
 
-    opened = open_model(
-        comm, ROOT / "tests" / "stored" / "ocean" / "from_data.h5", DataConfig, SINGLE | {"forecast.hold": 1}
-    )
+    opened = open_model(comm, ROOT / "tests" / "stored" / "ocean" / "from_data.h5", SINGLE | {"forecast.hold": 1})
     model, options, reach = opened.model, opened.config.forecast, opened.model.spec.reach
     inputs = _eddies(side, model.read("spread", ())[: len(model.domain.fields)])
     padded = np.pad(inputs[:, None], [(0, 0), (0, 0), (reach, reach), (reach, reach)], "wrap")

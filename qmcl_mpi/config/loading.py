@@ -12,9 +12,7 @@ from tomlkit.exceptions import TOMLKitError
 from ..errors import InputError
 from ..paths import map_paths
 from ..toml_files import read_toml
-from .base import checked
-from .data import DataConfig
-from .system import SystemConfig
+from .schema import Config, checked
 
 
 def parse_overrides(assignments: Iterable[str]) -> dict[str, Any]:
@@ -44,7 +42,7 @@ def _anchored(key: str, value: Any, folder: Path) -> Any:
     return map_paths(key, value, anchor)
 
 
-def load_config(path: str | os.PathLike[str], overrides: Mapping[str, Any] | None = None) -> SystemConfig | DataConfig:
+def load_config(path: str | os.PathLike[str], overrides: Mapping[str, Any] | None = None) -> Config:
     """Read and check a config; ``overrides`` maps "section.key" to a value. Needs no MPI.
 
     Paths in the file are relative to its folder; paths in ``overrides``, to the working folder.
@@ -55,8 +53,4 @@ def load_config(path: str | os.PathLike[str], overrides: Mapping[str, Any] | Non
         if isinstance(section, dict):
             section.update({key: _anchored(f"{name}.{key}", v, path.parent) for key, v in section.items()})
     changes = {key: _anchored(key, value, Path()) for key, value in (overrides or {}).items()}
-    return checked(kind_of(data), data, changes, where=f"{path}: ")
-
-
-def kind_of(sections: Mapping[str, Any]) -> type[SystemConfig] | type[DataConfig]:
-    return DataConfig if "data" in sections else SystemConfig
+    return checked(data, changes, where=f"{path}: ")

@@ -5,7 +5,8 @@ import math
 from typing import Any
 
 from ..errors import InputError
-from .system import FAMILY_KEYS, SystemConfig
+from .problem import FAMILY_KEYS
+from .schema import Config
 
 MOST_MEMBERS = 64
 FEWEST_TIMES = 3
@@ -26,7 +27,7 @@ def _whole_steps(count: float) -> int:
     return math.ceil(count - 1e-6)
 
 
-def _on_grid(config: SystemConfig, cells: list[int], step: dict[str, float]) -> dict[str, Any]:
+def _on_grid(config: Config, cells: list[int], step: dict[str, float]) -> dict[str, Any]:
     """The keys of a member with these ``cells`` and this ``step``.
 
     Its truth has the config's fine cells and steps, or the next finer ones that divide. Its runs last as long.
@@ -52,7 +53,7 @@ def _on_grid(config: SystemConfig, cells: list[int], step: dict[str, float]) -> 
     }
 
 
-def member_configs(config: SystemConfig) -> list[SystemConfig]:
+def member_configs(config: Config) -> list[Config]:
     """Every combination of the listed values. The parameters vary the slowest, and then the cells."""
     own, listed = config.grid, config.training
     assert own is not None

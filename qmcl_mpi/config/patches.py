@@ -6,6 +6,7 @@ from ..domain.stencils import on_all_axes
 from ..errors import InputError
 from .choices import AMPLITUDE, BANDWIDTH, FADING, PATCH, RELATIVE, SAMPLES, STENCIL, Choice, memory_keys
 from .sections import ClosureSettings, ConditioningSettings, MeasurementSettings
+from .snapshots import DataSettings
 from .spec import PatchSpec
 
 GROUP_SIZE = 4  # stored models rest on it
@@ -53,23 +54,33 @@ def check_patches(given: Choice, closure: ClosureSettings) -> None:
 
 
 def patch_spec(
-    domain: Domain, conditioning: ConditioningSettings, measurement: MeasurementSettings
+    domain: Domain, conditioning: ConditioningSettings, measurement: MeasurementSettings, data: DataSettings
 ) -> PatchSpec | None:
-    """One head, which sees every field and answers for all that change. None for linear experts."""
+    """None for linear experts. Each output of the ``data`` has a head; in a solver, one head answers for all fields."""
     if not measurement.patch:
         return None
-    widths, amplitude = on_all_axes(conditioning.stencil, domain.grid.ndim), measurement.amplitude
     seen = [field for field in domain.fields if field != domain.mask]
-    for name in conditioning.relative:
+    relative = data.relative or conditioning.relative
+    for name in relative:
         if name not in seen:
             raise InputError(f"{RELATIVE} names {name!r}, which is no field; {suggestion(name, seen)}")
+
+    def windows_of(names: list[str]) -> dict[int, tuple[int, ...]]:
+        found = {}
+        for name in names:
+            widths = data.stencil.get(name, conditioning.stencil)
+            found[domain.fields.index(name)] = on_all_axes(widths, domain.grid.ndim, f"the stencil of {name}")
+        return found
+
+    amplitude = data.amplitude if data.outputs else measurement.amplitude
+    growth = next(power for power in (amplitude, measurement.growth, 1.0) if power is not None)
     return PatchSpec(
-        outputs=[tuple(domain.changing)],
-        windows=[{domain.fields.index(field): widths for field in seen}],
+        outputs=[(output,) for output in range(len(data.outputs))] or [tuple(domain.changing)],
+        windows=[windows_of(data.sees.get(output, seen)) for output in data.outputs] or [windows_of(seen)],
         width=measurement.patch,
-        growth=1.0 if amplitude is None else amplitude,
-        conserving=False,
-        relative=tuple(map(domain.fields.index, conditioning.relative)),
+        growth=growth,
+        conserving=bool(measurement.conserving),
+        relative=tuple(map(domain.fields.index, relative)),
         scale_free=amplitude is not None,
-        groups=int(conditioning.samples) // GROUP_SIZE,
+        groups=1 if data.outputs else int(conditioning.samples) // GROUP_SIZE,
     )

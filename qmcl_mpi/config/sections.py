@@ -31,17 +31,6 @@ def _check_windows(windows: int | list[int]) -> int | list[int]:
 Windows = Annotated[Count | list[Count], AfterValidator(_check_windows)]
 
 
-class Rounds(Section):
-    minibatches: Annotated[list[Count], Listed, Field(min_length=1)] = [300, 450, 1800]  # noqa: RUF012
-    windows: Windows = 32
-
-    def windows_in_round(self, index: int) -> int:
-        """The last of a list holds for all later rounds."""
-        if isinstance(self.windows, int):
-            return self.windows
-        return self.windows[min(index, len(self.windows) - 1)]
-
-
 class KernelSettings(Section):
     scaling: Literal["none", "fields", "whiten"] = "none"
     whitening: Fraction = 1.0
@@ -93,6 +82,8 @@ class MeasurementSettings(Section):
     regularisation: Positive = 1e-3
     patch: Annotated[Natural, Field(le=9)] = 0
     amplitude: Annotated[float, Field(ge=0, le=4)] | None = None
+    growth: Annotated[float, Field(ge=0, le=4)] | None = None  # left out, it is 1
+    conserving: bool | None = None
 
 
 class ClosureSettings(Section):
@@ -102,12 +93,22 @@ class ClosureSettings(Section):
     statistics: Annotated[Names, Field(min_length=1)] | None = None
 
 
-class RefinementSettings(Rounds):
+class RefinementSettings(Section):
+    minibatches: Annotated[list[Count], Listed, Field(min_length=1)] = [300, 450, 1800]  # noqa: RUF012
+    windows: Windows = 32
     unroll: Few = 8
     noise: Annotated[float, Field(ge=0, le=1000)] = 16.0
     warm_up: Annotated[Natural, Field(le=1024)] | None = None  # left out, windows are those of a closure without memory
     corrections: Corrections | None = None
     symmetry: Literal["averaged", "learnt"] = "averaged"
+    long_weight: Annotated[float, Field(ge=0, le=1e4)] | None = None  # left out, it is 0
+    long_gain: Annotated[float, Field(ge=0, le=10)] | None = None  # left out, it is 1
+
+    def windows_in_round(self, index: int) -> int:
+        """The last of a list holds for all later rounds."""
+        if isinstance(self.windows, int):
+            return self.windows
+        return self.windows[min(index, len(self.windows) - 1)]
 
 
 class ForecastSettings(Section):

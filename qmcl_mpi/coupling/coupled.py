@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 
 from ..base import Array
-from ..config.base import Config
 from ..domain.estimate import Estimate
 from ..domain.faces import Faces
 from ..errors import InputError
@@ -32,7 +31,7 @@ class Coupling:
     def __init__(
         self, comm: Communicator, path: Path, request: Request, changes: dict[str, Any], evaluator: str
     ) -> None:
-        opened = open_model(comm, path, Config, changes)
+        opened = open_model(comm, path, changes)
         with opened.source:
             self.spec, self.options, trained = opened.model.spec, opened.config.forecast, opened.model.domain
             self.decomposition = boxes = Decomposition(comm, request, trained.grid, self.spec.ghosts)

@@ -11,7 +11,6 @@ from typing import Any
 import numpy as np
 
 from ..base import Array
-from ..config.base import Config
 from ..config.sections import ForecastSettings
 from ..domain.grid import check_spacing
 from ..errors import BlowUpError, InputError
@@ -54,7 +53,7 @@ class PyqgClosure:
     def __init__(self, model: str | os.PathLike[str], *, overrides: Mapping[str, Any] | None = None) -> None:
         from ..runtime.inputs import open_model
 
-        opened = open_model(Communicator(), Path(model), Config, dict(overrides or {}))
+        opened = open_model(Communicator(), Path(model), dict(overrides or {}))
         with opened.source as source:
             arrays = InMemory({name: source.read(name) for name in source.names()})
         self._start(

@@ -1,4 +1,4 @@
-"""Uniform cells, and what lies beyond their ends."""
+"""A rectangular grid of cells, and what lies beyond their ends."""
 
 import math
 from collections.abc import Sequence
@@ -13,6 +13,12 @@ from ..parallel.partition import Box
 from .boundary import OPEN, PERIODIC, WALL, Boundary, End, boundary_per_axis, setting_of
 
 AXES = ("x", "y", "z")
+EVEN = 1e-4  # of the mean width: cells that differ by less are uniform, but for the rounding of their positions
+
+
+def _is_uneven(faces: Sequence[float]) -> bool:
+    widths = np.diff(faces)
+    return bool(np.ptp(widths) > EVEN * widths.mean())
 
 
 @dataclass(frozen=True)
@@ -21,6 +27,8 @@ class Grid:
 
     An equation's grid fills the box from ``lower`` to ``upper``. That of a user's files has no bounds, keeps the files'
     own axes, and has a spacing that is negative along a falling coordinate, and zero if it is unknown.
+    If the cells are stretched along any axis, ``faces`` has the n + 1 positions of the faces along every axis, and
+    ``spacing`` has the mean widths.
     """
 
     axes: tuple[str, ...]
@@ -29,6 +37,7 @@ class Grid:
     boundary: tuple[Boundary, ...]
     lower: tuple[float, ...] = ()
     upper: tuple[float, ...] = ()
+    faces: tuple[tuple[float, ...], ...] | None = None
 
     @classmethod
     def on_box(
@@ -38,11 +47,23 @@ class Grid:
         upper: Sequence[float],
         periodic: Sequence[bool],
         boundary: Any = None,
+        faces: Sequence[Sequence[float]] | None = None,
     ) -> "Grid":
         """Axes that are not periodic have walls, unless a ``boundary`` is given."""
         spacing = tuple((b - a) / n for a, b, n in zip(lower, upper, cells, strict=True))
         walls = tuple(PERIODIC if wraps else WALL for wraps in periodic)
-        return cls(AXES[: len(cells)], tuple(cells), spacing, walls, tuple(lower), tuple(upper)).with_boundary(boundary)
+        grid = cls(AXES[: len(cells)], tuple(cells), spacing, walls, tuple(lower), tuple(upper)).with_boundary(boundary)
+        if faces is None or not any(map(_is_uneven, faces)):
+            return grid
+        return replace(grid, faces=tuple(tuple(map(float, positions)) for positions in faces))
+
+    @classmethod
+    def on_faces(cls, faces: Sequence[Sequence[float]], boundary: Any) -> "Grid":
+        """From the n + 1 rising positions of the faces along each axis."""
+        cells = [len(positions) - 1 for positions in faces]
+        lower = [float(positions[0]) for positions in faces]
+        upper = [float(positions[-1]) for positions in faces]
+        return cls.on_box(cells, lower, upper, [True] * len(cells), boundary, faces)
 
     @classmethod
     def of_files(
@@ -84,7 +105,24 @@ class Grid:
         return tuple(slice(0, n) for n in self.cells)
 
     def centres(self, axis: int) -> Array:
+        if self.is_stretched(axis):
+            return self.edges(axis)[:-1] + self.widths(axis) / 2
         return self.lower[axis] + (np.arange(self.cells[axis]) + 0.5) * self.spacing[axis]
+
+    def edges(self, axis: int) -> Array:
+        """(cells + 1,): the positions of the faces along an axis."""
+        if self.faces is None:
+            return np.linspace(self.lower[axis], self.upper[axis], self.cells[axis] + 1)
+        return np.array(self.faces[axis])
+
+    def widths(self, axis: int) -> Array:
+        """(cells,): the width of each cell along an axis."""
+        if self.is_stretched(axis):
+            return np.diff(self.edges(axis))
+        return np.full(self.cells[axis], self.spacing[axis])
+
+    def is_stretched(self, axis: int) -> bool:
+        return self.faces is not None and _is_uneven(self.faces[axis])
 
     def cut_into(self, cells: Sequence[int]) -> "Grid":
         """The same box, in other cells."""
@@ -122,7 +160,14 @@ class Grid:
 
     def to_json(self) -> dict[str, Any]:
         if self.lower:
-            box = {"cells": self.cells, "lower": self.lower, "upper": self.upper, "periodic": self.periodic}
+            box: dict[str, Any] = {
+                "cells": self.cells,
+                "lower": self.lower,
+                "upper": self.upper,
+                "periodic": self.periodic,
+            }
+            if self.faces:
+                box["faces"] = self.faces
             return {"grid": box | ({"boundary": self.boundary_setting} if self.lets_through else {})}
         spacing = tuple(width or None for width in self.spacing)
         return {"frame": {"axes": self.axes, "cells": self.cells, "spacing": spacing, "periodic": self.periodic}}

@@ -6,9 +6,8 @@ docs/reference/training.md gives the table in words, and `tools/bench ablation` 
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any, Generic
+from typing import Any
 
-from ..config.base import AnyConfig
 from ..config.choices import (
     ALL_VIEWS,
     ANCHOR_COUNT,
@@ -35,11 +34,10 @@ from ..config.choices import (
     memory_options,
     obstacles,
 )
-from ..config.data import DataConfig
 from ..config.patches import GROUP_SIZE, keys_against_patches, patch_keys
+from ..config.schema import Config
 from ..config.sections import FILTER_BASIS, MEMORYLESS, MOST_WINDOWS, REFINABLE
 from ..config.spec import ModelSpec
-from ..config.system import SystemConfig
 from ..data.patches import patch_shape
 from ..data.tiles import Tiling
 from ..domain.domain import OWN_SCHEME, Domain
@@ -138,11 +136,11 @@ STEADIER, LOUDEST = 16.0, 256.0  # times the noise, for another fit after a blow
 
 
 @dataclass(frozen=True)
-class Candidate(Generic[AnyConfig]):
+class Candidate:
     """A closure to train. Its explicit ``config`` has the user's keys, and the ``chosen`` ones for all others."""
 
     title: str
-    config: AnyConfig
+    config: Config
     chosen: Choice
     spec: ModelSpec
 
@@ -150,15 +148,15 @@ class Candidate(Generic[AnyConfig]):
     def remembers(self) -> bool:
         return not self.spec.conditioning.memoryless
 
-    def changed(self, changes: Choice) -> "Candidate[AnyConfig]":
+    def changed(self, changes: Choice) -> "Candidate":
         config = self.config.changed(changes)
         spec = _spec_of(config, self.spec.domain, self.spec.whole_windows)
         return Candidate(self.title, config, self.chosen | changes, spec)
 
 
-def _spec_of(config: AnyConfig, domain: Domain, whole_windows: bool) -> ModelSpec:
+def _spec_of(config: Config, domain: Domain, whole_windows: bool) -> ModelSpec:
     spec = replace(config.spec(domain), whole_windows=whole_windows)
-    if isinstance(config, DataConfig):  # each example picks its own among all the views
+    if config.is_from_data:  # each example picks its own among all the views
         return replace(spec, all_views=True)
     return spec
 
@@ -182,7 +180,7 @@ def _row(kind: str, domain: Domain, cost: float) -> Choice:
     return row
 
 
-def _candidate(title: str, config: AnyConfig, domain: Domain, row: Choice, given: Choice, in_solver: bool) -> Candidate:
+def _candidate(title: str, config: Config, domain: Domain, row: Choice, given: Choice, in_solver: bool) -> Candidate:
     explicit = config.with_choice(row | given)
     chosen = {key: row[key] for key in row if key not in given}
     return Candidate(title, explicit, chosen, _spec_of(explicit, domain, whole_windows=in_solver))
@@ -200,18 +198,19 @@ def _lengthened(candidate: Candidate, given: Choice, passes: float, least_growth
     growth = max(1.0, least_growth, for_data)
     *first_rounds, last_round = settings.minibatches
     changes: Choice = {}
+    windows = settings.windows_in_round(0)
     widening = 1
     if WINDOWS not in given:
-        widening = min(2 ** round(WINDOWS_POWER * math.log2(growth)), MOST_WINDOWS // settings.windows)
+        widening = min(2 ** round(WINDOWS_POWER * math.log2(growth)), MOST_WINDOWS // windows)
     if widening > 1:
-        changes[WINDOWS] = [*[settings.windows] * len(first_rounds), widening * settings.windows]
+        changes[WINDOWS] = [*[windows] * len(first_rounds), widening * windows]
     changes[MINIBATCHES] = [*first_rounds, int(round(growth * last_round / widening, -1))]
     if for_data >= 2 and SAMPLES not in given and not candidate.remembers:
         changes[SAMPLES] = 2 * candidate.spec.conditioning.samples
     return candidate.changed(changes)
 
 
-def _for_the_paper(config: SystemConfig, domain: Domain, given: Choice) -> Candidate:
+def _for_the_paper(config: Config, domain: Domain, given: Choice) -> Candidate:
     """Where the user's keys ask for parts that descent does not cover: settings of the paper's construction."""
     row: Choice = (
         REFINABLE | MEMORYLESS | {"closure.method": "spectral", "conditioning.scaling": "whiten", WHITENING: 0.5}
@@ -240,7 +239,7 @@ def _needs_all_views(kind: str, domain: Domain, cost: float) -> bool:
     return cost > 1 if kind == "high order" else cost >= 1
 
 
-def _by_descent(kind: str, config: SystemConfig, domain: Domain, given: Choice, in_solver: bool) -> Candidate:
+def _by_descent(kind: str, config: Config, domain: Domain, given: Choice, in_solver: bool) -> Candidate:
     row: Choice = REFINABLE | MEMORYLESS | {"closure.method": "refined", "conditioning.scaling": "whiten"}
     row |= _row(kind, domain, config.closure.cost)
     remembers, has_patches = FADING in RECIPES[kind], PATCH in RECIPES[kind]
@@ -266,7 +265,7 @@ def _by_descent(kind: str, config: SystemConfig, domain: Domain, given: Choice, 
     return _candidate(TITLES.get(kind, "linear experts"), config, domain, row, given, in_solver)
 
 
-def _kinds_without_memory(config: SystemConfig, given: Choice, domain: Domain, in_solver: bool) -> list[str]:
+def _kinds_without_memory(config: Config, given: Choice, domain: Domain, in_solver: bool) -> list[str]:
     """Patches suit turbulence, and linear experts suit fronts. In two dimensions, only validation can tell."""
     if keys := patch_keys(given):
         if not in_solver:
@@ -283,8 +282,8 @@ def _kinds_without_memory(config: SystemConfig, given: Choice, domain: Domain, i
 
 
 def candidates_for_system(
-    config: SystemConfig, domain: Domain, system: System, samples: Sequence[int] = (1,)
-) -> list[Candidate[SystemConfig]]:
+    config: Config, domain: Domain, system: System, samples: Sequence[int] = (1,)
+) -> list[Candidate]:
     """One, or a few among which validation chooses. Those with memory come last.
 
     ``samples`` counts the cells times the times of each member of a family. A "refined" config gives every key.
@@ -316,7 +315,7 @@ def candidates_for_system(
     return found
 
 
-def candidates_for_data(config: DataConfig, domain: Domain, samples: int = 1) -> list[Candidate[DataConfig]]:
+def candidates_for_data(config: Config, domain: Domain, samples: int = 1) -> list[Candidate]:
     """Likewise, for files of inputs and outputs with so many ``samples`` to train on."""
     wish = config.closure.memory
     if config.closure.method == "refined":
@@ -340,7 +339,7 @@ def candidates_for_data(config: DataConfig, domain: Domain, samples: int = 1) ->
     return found
 
 
-def roughness_options(candidate: Candidate[SystemConfig]) -> list[Candidate[SystemConfig]]:
+def roughness_options(candidate: Candidate) -> list[Candidate]:
     """A closure on a high-order scheme may skip the smooth parts of the flow. Each option skips more."""
     spec = candidate.spec
     is_open = ANCHOR_COUNT in candidate.chosen and candidate.config.forecast.roughness is None
@@ -355,7 +354,7 @@ def candidate_groups(candidates: Sequence[Candidate], ranks: int) -> Groups:
     return deal(work, ranks, min(ranks, len(candidates)))
 
 
-def steadier(candidate: Candidate[SystemConfig]) -> list[Candidate[SystemConfig]]:
+def steadier(candidate: Candidate) -> list[Candidate]:
     """What to try if every candidate blows up: the same with more noise, unless the user has set that."""
     if NOISE not in candidate.chosen:
         return []

@@ -12,7 +12,7 @@ from functools import partial
 import numpy as np
 
 from ..base import Array, slices
-from ..config.data import RefinementSettings
+from ..config.sections import RefinementSettings
 from ..data.read_ahead import Key, ReadAhead
 from ..data.tiles import Example, Examples
 from .descent import LATER_ROUNDS
@@ -69,7 +69,10 @@ class SupervisedLoss:
         self, learner: Heads, examples: Examples, slots: int, settings: RefinementSettings, shares: Array, seed: int
     ) -> None:
         self._heads, self._examples, self._seed = learner.heads, examples, seed
-        self._long_weights, self._gain = (settings.long_weight / shares).tolist(), settings.long_gain
+        self._long_weights, self._gain = (
+            ((settings.long_weight or 0.0) / shares).tolist(),
+            1.0 if settings.long_gain is None else settings.long_gain,
+        )
         self.comm, self._share = examples.comm, Share.of(examples.comm, slots)
         self._values = sum(values.size for values in learner.parameters)
         self._reader = ReadAhead(lambda keys: [self._own_examples(key) for key in keys])

@@ -5,8 +5,8 @@ from collections.abc import Iterator, Sequence
 from functools import cache
 from pathlib import Path
 
-from ..config.base import JobResources
-from ..config.system import SPLITS, SystemConfig
+from ..config.problem import SPLITS, ResourceSettings
+from ..config.schema import Config
 from ..domain.domain import Domain
 from ..equations.solver import Solver
 from ..equations.system import System
@@ -28,12 +28,12 @@ from .sizing import ForecastPlan, StagePlan, TrainingPlan, in_turn, plan_forecas
 from .table import INTERPRETER, PETSC, PRIVATE, Row, plan_table, shortfall
 
 
-def budget_of(resources: JobResources, ranks_on_node: int) -> float:
+def budget_of(resources: ResourceSettings, ranks_on_node: int) -> float:
     limit = resources.memory_gib
     return (limit * 2**30 if limit else node_memory() / ranks_on_node) - INTERPRETER
 
 
-def job_budget(job: Job, resources: JobResources) -> float:
+def job_budget(job: Job, resources: ResourceSettings) -> float:
     """A running job never has more than its node does, whatever the config says."""
     on_node = job.comm.node.size
     return -float(job.comm.max(-min(budget_of(resources, on_node), node_memory() / on_node - INTERPRETER)))
@@ -70,37 +70,37 @@ def check_generation(job: Job, setups: Sequence[Setup], split: str, out: Path) -
     require(job, "generate", plan.memory, plan.disk, job_budget(job, setups[0].config.resources), out)
 
 
-def check_spectral(job: Job, config: SystemConfig, domain: Domain, lengths: Sequence[int], out: Path) -> TrainingPlan:
+def check_spectral(job: Job, config: Config, domain: Domain, lengths: Sequence[int], out: Path) -> TrainingPlan:
     budget = job_budget(job, config.resources)
     plan = plan_training(config, domain, lengths, job.comm.size, budget, Rates(), _fewest_on_a_node(job))
     require(job, "train", plan.memory, plan.disk, budget, out)
     return plan
 
 
-def _training_lengths(config: SystemConfig, lengths: Sequence[int]) -> Sequence[int]:
+def _training_lengths(config: Config, lengths: Sequence[int]) -> Sequence[int]:
     """What is left once validation has its share."""
-    return lengths if config.validation.file or config.validation.initial else hold_out(lengths)[0]
+    return lengths if config.validation.path or config.validation.initial else hold_out(lengths)[0]
 
 
-def _candidates(config: SystemConfig, system: System, members: Sequence[Sizes]) -> list[Candidate[SystemConfig]]:
+def _candidates(config: Config, system: System, members: Sequence[Sizes]) -> list[Candidate]:
     samples = [domain.grid.size * sum(lengths) for domain, lengths in members]
     return candidates_for_system(config, members[0][0], system, samples)
 
 
-def _representative(config: SystemConfig, system: System, members: Sequence[Sizes]) -> SystemConfig:
+def _representative(config: Config, system: System, members: Sequence[Sizes]) -> Config:
     """An explicit config to plan with: under "auto", that of the last candidate."""
     if config.closure.method != "auto":
         return config
     return _candidates(config, system, members)[-1].config
 
 
-def plan_refinement(config: SystemConfig, system: System, members: Sequence[Sizes], ranks: int) -> StagePlan:
+def plan_refinement(config: Config, system: System, members: Sequence[Sizes], ranks: int) -> StagePlan:
     members = [(domain, _training_lengths(config, lengths)) for domain, lengths in members]
     candidates = _candidates(config, system, members)
     return side_by_side(lambda candidate, own: plan_fit(candidate, system, members, own), candidates, ranks)
 
 
-def check_training(job: Job, config: SystemConfig, system: System, members: Sequence[Sizes], out: Path) -> None:
+def check_training(job: Job, config: Config, system: System, members: Sequence[Sizes], out: Path) -> None:
     """A family's reference member comes first."""
     domain, lengths = members[0]
     check_names(config.closure.statistics or (), system)
@@ -121,7 +121,7 @@ def _charged(plan: ForecastPlan, ranks_on_node: int) -> float:
     return plan.memory - plan.shard * (1 - min(1.0, plan.sample_groups / ranks_on_node))
 
 
-def check_forecast(job: Job, config: SystemConfig, work: Workload, out: Path) -> ForecastPlan:
+def check_forecast(job: Job, config: Config, work: Workload, out: Path) -> ForecastPlan:
     budget = job_budget(job, config.resources)
     plan = plan_forecast(work, job.comm.size, budget, Rates())
     require(job, "predict", _charged(plan, _fewest_on_a_node(job)), plan.disk, budget, out)
@@ -131,7 +131,7 @@ def check_forecast(job: Job, config: SystemConfig, work: Workload, out: Path) ->
 def sizes_of(setup: Setup, split: str) -> Sizes:
     """Of a split, from its file or its settings."""
     config = setup.config
-    if file := getattr(config, split).file:
+    if file := getattr(config, split).path:
         data = setup.open(file, with_terms=split == "training")
         with data.source:
             return data.domain, list(data.lengths)
@@ -141,7 +141,7 @@ def sizes_of(setup: Setup, split: str) -> Sizes:
 
 
 def expected_workload(
-    config: SystemConfig, system: System, domain: Domain, lengths: Sequence[int], trajectories: int
+    config: Config, system: System, domain: Domain, lengths: Sequence[int], trajectories: int
 ) -> Workload:
     config = _representative(config, system, [(domain, lengths)])
     spec = config.spec(domain)
@@ -154,8 +154,8 @@ def expected_workload(
 class JobPlan:
     """The stages of `qmcl run`, up to the forecast, on any number of ranks. Needs no MPI."""
 
-    def __init__(self, config: SystemConfig, ranks_per_node: int) -> None:
-        self._config = config = completed(config, config.training.file)
+    def __init__(self, config: Config, ranks_per_node: int) -> None:
+        self._config = config = completed(config, config.training.path)
         self.system, self._per_node = config.system.load(), ranks_per_node
         self.budget = budget_of(config.resources, ranks_per_node)
         self._setups, self._own = setups_of(config, self.system)[0], Setup(config, self.system)
@@ -173,7 +173,7 @@ class JobPlan:
     def _generation(self, ranks: int) -> Iterator[Row]:
         config = self._config
         for split in ("training", "test") if config.closure.method == "spectral" else SPLITS:
-            if not getattr(config, split).file and (count := len(getattr(config, split).initial)):
+            if not getattr(config, split).path and (count := len(getattr(config, split).initial)):
                 plan = _plan_fine_runs([self._own] if split == "test" else self._setups, split, ranks)
                 yield Row("generate", f"{count} {split} trajectories, {min(count, ranks)} group(s)", plan, plan.memory)
 
@@ -202,7 +202,7 @@ class JobPlan:
         self._forecast.choose_grid(ranks)
 
 
-def describe_plan(config: SystemConfig, ranks: int, ranks_per_node: int | None = None) -> tuple[str, list[str]]:
+def describe_plan(config: Config, ranks: int, ranks_per_node: int | None = None) -> tuple[str, list[str]]:
     """The plan as text, and what does not fit."""
     if ranks > 2**17:
         raise InputError(f"cannot plan for {ranks:,} ranks; the most is {2**17:,}")

@@ -5,7 +5,6 @@ from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 
-from ..config.system import SystemConfig
 from ..data.linearised_windows import BLOCK_BYTES, READ_BYTES, scratch_steps, step_bytes
 from ..data.patches import patch_shape
 from ..data.survey import survey_bytes
@@ -32,7 +31,7 @@ VALIDATIONS = 15  # the runs of the verdict, its rivals and the ensembles' calib
 Sizes = tuple[Domain, Sequence[int]]  # of some trajectories: their domain, and their lengths
 
 
-def plan_fit(candidate: Candidate[SystemConfig], system: System, members: Sequence[Sizes], ranks: int) -> StagePlan:
+def plan_fit(candidate: Candidate, system: System, members: Sequence[Sizes], ranks: int) -> StagePlan:
     """Of one candidate, on so many ``ranks``. A family's reference member comes first."""
     config, spec = candidate.config, candidate.spec
     file_bytes = held = scratch = linearising = 0.0

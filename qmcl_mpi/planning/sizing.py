@@ -8,8 +8,8 @@ from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
+from ..config.schema import Config
 from ..config.spec import ModelSpec
-from ..config.system import SystemConfig
 from ..domain.domain import Domain
 from ..equations.system import System
 from ..fit.ridge import ridge_cost, ridge_solve_flops, ridge_values
@@ -55,7 +55,7 @@ def buffered_times(domain: Domain, trajectories: int, ranks: int) -> int:
     return max(1, BUFFER_VALUES * ranks // (per_time * trajectories), PIECE_VALUES // per_time)
 
 
-def plan_generation(config: SystemConfig, system: System, split: str, ranks: int) -> StagePlan:
+def plan_generation(config: Config, system: System, split: str, ranks: int) -> StagePlan:
     assert config.grid is not None
     domain, lengths = config.domain(system), config.lengths(split)
     cells = domain.grid.refined(config.grid.refinement).size
@@ -91,7 +91,7 @@ class TrainingPlan(StagePlan):
 
 
 def plan_training(
-    config: SystemConfig,
+    config: Config,
     domain: Domain,
     lengths: Sequence[int],
     ranks: int,

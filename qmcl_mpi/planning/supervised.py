@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from functools import cache, partial
 from pathlib import Path
 
-from ..config.data import DataConfig
+from ..config.schema import Config
 from ..data.tile_cache import cache_bytes
 from ..data.tiles import tiling_for
 from ..errors import InputError
@@ -30,7 +30,7 @@ WORK = 3.0  # the arithmetic of a training sample, with all that is no matrix pr
 STEP_SECONDS, TILE_SECONDS = 1.5e-3, 3e-4  # per output: the optimiser's step, and the calls for one tile
 
 
-def _plan_fit(splits: Splits, candidate: Candidate[DataConfig], ranks: int) -> StagePlan:
+def _plan_fit(splits: Splits, candidate: Candidate, ranks: int) -> StagePlan:
     """Without the user's own score. Memory does not depend on the number of snapshots."""
     spec, settings = candidate.spec, candidate.config.refinement
     if candidate.remembers and splits.shortest < FEWEST_IN_A_ROW:
@@ -57,20 +57,20 @@ def _plan_fit(splits: Splits, candidate: Candidate[DataConfig], ranks: int) -> S
     return plan_of_loads(loads, ranks, 8 * (max(reading, variance) + heads), disk, cutting.seconds(ranks))
 
 
-def check_fitting(job: Job, candidates: Sequence[Candidate[DataConfig]], splits: Splits, out: Path) -> None:
+def check_fitting(job: Job, candidates: Sequence[Candidate], splits: Splits, out: Path) -> None:
     """Collective."""
     plan = side_by_side(partial(_plan_fit, splits), candidates, job.comm.size)
     require(job, "fit", plan.memory, plan.disk, job_budget(job, candidates[0].config.resources), out)
 
 
-def describe_fitting(config: DataConfig, ranks: int, ranks_per_node: int | None) -> tuple[str, list[str]]:
+def describe_fitting(config: Config, ranks: int, ranks_per_node: int | None) -> tuple[str, list[str]]:
     """The plan as text, and what does not fit. Needs no MPI."""
     splits, on_node = open_splits(Communicator(), config), min(ranks, ranks_per_node or ranks)
     config = splits.with_mask(config)
     with splits.dataset as dataset:
         grid = grid_of(Communicator(), dataset, config.data, splits.training)
         samples = snapshots(splits.training) * grid.size
-        candidates = candidates_for_data(config, config.domain(grid), samples)
+        candidates = candidates_for_data(config, config.data.domain(grid), samples)
 
         @cache
         def rows_on(count: int) -> list[Row]:

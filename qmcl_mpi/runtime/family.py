@@ -10,7 +10,7 @@ import numpy as np
 from ..base import Array, suggestion
 from ..config.choices import obstacles
 from ..config.members import member_configs
-from ..config.system import SystemConfig
+from ..config.schema import Config
 from ..domain.domain import Domain
 from ..domain.family import Family, Member, family_of
 from ..equations.program import Program
@@ -30,7 +30,7 @@ MISFIT = 1e-3  # of a step's change; a wrong power gives some 6% of its term
 class Setup:
     """A plain config, with its system. In a family, ``domain`` knows of that, and ``number`` counts the members."""
 
-    config: SystemConfig
+    config: Config
     system: System
     domain: Domain | None = None
     number: int = 0
@@ -58,7 +58,7 @@ class Setup:
         return ", ".join([f"{cells} cells", f"time step {self.domain.time_step:.4g}", *parameters])
 
 
-def _parameters(config: SystemConfig, system: System) -> dict[str, float]:
+def _parameters(config: Config, system: System) -> dict[str, float]:
     """Those that vary or have dimensions."""
     listed, known = config.training.parameters or {}, type(system).model_fields
     found = {}
@@ -69,7 +69,7 @@ def _parameters(config: SystemConfig, system: System) -> dict[str, float]:
     return found
 
 
-def _check(config: SystemConfig, system: System) -> None:
+def _check(config: Config, system: System) -> None:
     name, known = type(system).__name__, type(system).model_fields
     if isinstance(system, Program):
         raise InputError("a program has one grid and no parameters, so it cannot train a family; write a Solver")
@@ -80,13 +80,13 @@ def _check(config: SystemConfig, system: System) -> None:
             raise InputError(f"training.parameters: {name} has no {parameter!r}; {suggestion(parameter, known)}")
 
 
-def _in_family(config: SystemConfig, setup: Setup, family: Family, swaps: bool) -> Domain:
+def _in_family(config: Config, setup: Setup, family: Family, swaps: bool) -> Domain:
     domain, values = setup.config.domain(setup.system), _parameters(config, setup.system)
     parameters = tuple(values[name] for name in family.parameters)
     return replace(domain, family=family, parameters=parameters, swap=domain.swap if swaps else ())
 
 
-def setups_of(config: SystemConfig, system: System) -> tuple[list[Setup], Domain | None]:
+def setups_of(config: Config, system: System) -> tuple[list[Setup], Domain | None]:
     """What training sees, with the reference member first; and the config's own domain in that family, if it has one.
 
     Not collective.
@@ -131,7 +131,7 @@ class TrainingSet:
     own_domain: Domain
 
     @classmethod
-    def open(cls, config: SystemConfig, system: System, path: Path, files: ExitStack) -> "TrainingSet":
+    def open(cls, config: Config, system: System, path: Path, files: ExitStack) -> "TrainingSet":
         """``files`` will close them. Not collective."""
         (setups, own_domain), members = setups_of(config, system), []
         for setup in setups:

@@ -3,12 +3,9 @@
 import math
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any, Generic
+from typing import Any
 
-from ..config.base import AnyConfig, checked
-from ..config.data import DataConfig
-from ..config.loading import kind_of
-from ..config.system import SystemConfig
+from ..config.schema import Config, checked
 from ..domain.domain import Domain
 from ..domain.grid import Grid
 from ..equations.registry import SHIPPED
@@ -46,7 +43,7 @@ def check_true_run(data: Trajectories, system: System) -> None:
         raise InputError(f"{data.path} was made for another system: {'; '.join(changed)}")
 
 
-def open_data(config: SystemConfig, system: System, path: Path, with_terms: bool = True) -> Trajectories:
+def open_data(config: Config, system: System, path: Path, with_terms: bool = True) -> Trajectories:
     """The grid is the config's or, if that has none, the file's. Not collective."""
     source = TrajectoryFile(path)
     if not isinstance(system, Solver):  # which takes the fields alone, from any source
@@ -82,13 +79,11 @@ def open_data(config: SystemConfig, system: System, path: Path, with_terms: bool
     return Trajectories(source, domain, (*whole.fields, *terms), whole=whole)
 
 
-def stored_config(source: Source | TrajectoryFile, changes: dict[str, Any] | None = None) -> SystemConfig:
-    return checked(SystemConfig, source.json("config"), where=f"{source.path} holds a bad config: ").changed(
-        changes or {}
-    )
+def stored_config(source: Source | TrajectoryFile, changes: dict[str, Any] | None = None) -> Config:
+    return checked(source.json("config"), where=f"{source.path} holds a bad config: ").changed(changes or {})
 
 
-def stored_system(config: SystemConfig, named: str | None, source: Source | TrajectoryFile, domain: Domain) -> System:
+def stored_system(config: Config, named: str | None, source: Source | TrajectoryFile, domain: Domain) -> System:
     """The system of a stored config. A file alone never chooses code to run."""
     if named is None and config.system.name not in SHIPPED:
         raise InputError(
@@ -106,14 +101,15 @@ def stored_system(config: SystemConfig, named: str | None, source: Source | Traj
 
 
 @dataclass(frozen=True)
-class ModelFile(Generic[AnyConfig]):
+class ModelFile:
     """The model reads its large arrays from ``source``, which the caller closes."""
 
     source: Source
-    config: AnyConfig
+    config: Config
     model: Model
     fingerprint: str
     summary: dict[str, Any]
+    __class_getitem__ = classmethod(lambda cls, _: cls)  # type: ignore  # until the readers are merged
 
 
 def _with_one_time_step(changes: dict[str, Any]) -> dict[str, Any]:
@@ -122,22 +118,16 @@ def _with_one_time_step(changes: dict[str, Any]) -> dict[str, Any]:
     return both | changes if both.keys() & changes.keys() else changes
 
 
-def open_model(
-    comm: Communicator, path: Path, kind: type[AnyConfig], changes: dict[str, Any] | None = None
-) -> ModelFile[AnyConfig]:
-    """Verify a model whose config is of some ``kind``. ``changes`` may touch what training did not fix. Collective."""
+def open_model(comm: Communicator, path: Path, changes: dict[str, Any] | None = None) -> ModelFile:
+    """Verify a model's file, and load its small parts. ``changes`` may touch what training did not fix. Collective."""
     source = open_verified(comm, path, "model")
     with comm.agreement():
-        sections = source.json("config")
-        trained = checked(kind_of(sections), sections, where=f"{path} holds a bad config: ")
-        if not isinstance(trained, kind):
-            ways = ["with a [system]", "from [data]"][:: -1 if "data" in sections else 1]
-            raise InputError(f"{path} was trained {ways[0]}, and not {ways[1]}")
+        trained = stored_config(source)
         for key in changes or {}:
             trained.check_open(key)
-        if isinstance(trained, DataConfig):
+        if trained.is_from_data:
             with source.guard():
-                domain: Domain | None = trained.domain(Grid.from_json(source.json("geometry")))
+                domain: Domain | None = trained.data.domain(Grid.from_json(source.json("geometry")))
         else:
             domain = stored_domain(source)
         if domain is None or not math.isfinite(domain.time_step):

@@ -6,7 +6,7 @@ from dataclasses import replace
 from typing import Any
 
 from ..base import suggestion
-from ..config.system import SystemConfig
+from ..config.schema import Config
 from ..domain.domain import Domain
 from ..errors import InputError
 from ..io.trajectories import physical
@@ -49,8 +49,8 @@ def _spacing_in(source: TrajectoryFile, trained: Domain) -> list[float]:
 
 
 def member_in_file(
-    source: TrajectoryFile, config: SystemConfig, trained: Domain, changes: Mapping[str, Any]
-) -> tuple[SystemConfig, Domain]:
+    source: TrajectoryFile, config: Config, trained: Domain, changes: Mapping[str, Any]
+) -> tuple[Config, Domain]:
     """As far as the file tells, unless the user's ``changes`` do. The ``config`` has the rest. Not collective."""
     assert config.grid is not None
     stated, known = stored_domain(source), trained.member.parameters

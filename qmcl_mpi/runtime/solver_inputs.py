@@ -7,7 +7,8 @@ from pathlib import Path
 import numpy as np
 
 from ..config.choices import obstacles
-from ..config.system import GridSettings, SystemConfig
+from ..config.problem import GridSettings
+from ..config.schema import Config
 from ..domain.domain import OWN_SCHEME
 from ..domain.grid import AXES, Grid
 from ..equations.program import Program
@@ -49,7 +50,7 @@ def _grid_of_file(solver: Solver, path: Path, given: GridSettings | None) -> tup
     return Grid.on_box(cells, lower, upper, unknown.periodic), steps[TIME]
 
 
-def _with_schemes_of_file(config: SystemConfig, path: Path) -> SystemConfig:
+def _with_schemes_of_file(config: Config, path: Path) -> Config:
     """Closure terms complete one scheme. A file that names none holds those of the system's own flux."""
     if config.grid is None:
         return config
@@ -62,7 +63,7 @@ def _with_schemes_of_file(config: SystemConfig, path: Path) -> SystemConfig:
     )
 
 
-def completed(config: SystemConfig, training: str | Path | None) -> SystemConfig:
+def completed(config: Config, training: str | Path | None) -> Config:
     """The config with what it leaves to its system and to its ``training`` file. Not collective.
 
     That is the schemes and, for a `Solver`, the grid.
@@ -95,7 +96,7 @@ def completed(config: SystemConfig, training: str | Path | None) -> SystemConfig
     return config.changed(changes).with_schemes(solver)
 
 
-def check_on_data(job: Job, config: SystemConfig, solver: Solver, data: Trajectories) -> None:
+def check_on_data(job: Job, config: Config, solver: Solver, data: Trajectories) -> None:
     """On steps from all over the training data. Collective."""
     if min(data.lengths) < FEWEST_TIMES:
         raise InputError(

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from ..base import Array
-from ..config.data import DataConfig
+from ..config.schema import Config
 from ..errors import InputError
 from ..io.data_file import NOT_MISSING, Selection, Stretch
 from ..io.dataset import Dataset, expand
@@ -29,7 +29,7 @@ class Splits:
     test: list[Stretch]
     by: str  # "run", "time", or "file" where the config names all three
 
-    def with_mask(self, config: DataConfig) -> DataConfig:
+    def with_mask(self, config: Config) -> Config:
         """The config with the mask that the files imply, if it names none."""
         mask = self.dataset.selection.mask
         return config.changed({"data.mask": mask}) if mask and not config.data.mask else config
@@ -88,7 +88,7 @@ def _cut(runs: list[Stretch], parts: int, by: str) -> list[list[Stretch]]:
     return found
 
 
-def _files(config: DataConfig) -> list[list[Path]]:
+def _files(config: Config) -> list[list[Path]]:
     """Of training, validation and the test. A held-out file that a training pattern matches too is held out."""
     if not config.files:
         raise InputError("name the files in data.files")
@@ -101,7 +101,7 @@ def _files(config: DataConfig) -> list[list[Path]]:
     return [training, validation, test]
 
 
-def open_splits(comm: Communicator, config: DataConfig) -> Splits:
+def open_splits(comm: Communicator, config: Config) -> Splits:
     """Collective."""
     data, files = config.data, comm.on_root(lambda: _files(config))
     periodic = None if data.boundary is None else [kind == "periodic" for kind in data.boundary]

@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 
 from ..base import Array, percent
-from ..config.data import DataConfig
 from ..config.sections import ForecastSettings
 from ..domain.estimate import Estimate
 from ..domain.grid import Grid
@@ -124,7 +123,7 @@ def apply_to_files(
     boundary: str | Sequence[str] | None = None,
 ) -> None:
     """Ranks share the snapshots. Cells that are not valid get NaN. Collective."""
-    comm, opened = job.comm, open_model(job.comm, model_path, DataConfig, changes)
+    comm, opened = job.comm, open_model(job.comm, model_path, changes)
     config, options = opened.config, opened.config.forecast
     names = [name.replace("/", "_") for name in config.data.outputs]
     about = dict.fromkeys(names, "output of the closure")

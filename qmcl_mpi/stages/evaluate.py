@@ -9,7 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from ..config.system import EvaluationSettings, SystemConfig
+from ..config.problem import EvaluationSettings
+from ..config.schema import Config
 from ..equations.registry import describe
 from ..equations.system import System
 from ..errors import InputError
@@ -52,7 +53,7 @@ def _check_pair(prediction: Trajectories, truth: Trajectories) -> None:
 
 
 def _run_baseline(
-    job: Job, name: str, config: SystemConfig, system: System, prediction: Trajectories, probe: Probe, out: Path
+    job: Job, name: str, config: Config, system: System, prediction: Trajectories, probe: Probe, out: Path
 ) -> None:
     domain, comm = prediction.domain, job.comm
     layout = boxes(domain.grid.cells, comm.size, domain.grid.size * prediction.count // FEWEST_CELLS)

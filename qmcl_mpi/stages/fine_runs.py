@@ -6,7 +6,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from ..base import Array, suggestion
-from ..config.system import SystemConfig
+from ..config.schema import Config
 from ..equations.ode import ODE
 from ..equations.registry import truth_of
 from ..equations.solver import Solver
@@ -29,7 +29,7 @@ from ..solvers.symmetry_check import check_equation_symmetries
 FEWEST_CELLS = 512  # fine cells on a rank, below which a halo exchange costs more than it saves
 
 
-def hidden_fields(config: SystemConfig, system: System, split: str) -> list[str]:
+def hidden_fields(config: Config, system: System, split: str) -> list[str]:
     """Those that are stored too."""
     names, truth = config.basis.hidden, system.fine()
     for name in names:

@@ -4,12 +4,11 @@ import json
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from functools import partial
-from typing import Any, Generic
+from typing import Any
 
 import numpy as np
 
 from ..base import Array
-from ..config.base import AnyConfig
 from ..config.choices import SHOWN
 from ..fit.climate.corrections import Corrector, with_corrected_patches
 from ..fit.descent import Objective, Round, check_finite
@@ -19,10 +18,10 @@ from ..runtime.stage import Stage
 from .checkpoint import Checkpoint
 
 
-class Fit(ABC, Generic[AnyConfig]):
+class Fit(ABC):
     """A subclass brings the data, the objective and the validation. Methods are collective on the stage's ranks."""
 
-    def __init__(self, candidate: Candidate[AnyConfig], stage: Stage) -> None:
+    def __init__(self, candidate: Candidate, stage: Stage) -> None:
         self.candidate = candidate
         self.stage = stage
         self.comm = stage.job.comm

@@ -8,7 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from ..config.system import SPLITS, SystemConfig
+from ..config.problem import SPLITS
+from ..config.schema import Config
 from ..equations.registry import describe
 from ..equations.solver import Solver
 from ..equations.system import System
@@ -28,7 +29,7 @@ from .truth_error import TRAJECTORIES, estimate_truth_error
 Outputs = list[tuple[Recording, Stage]]
 
 
-def generation_identity(config: SystemConfig, system: System, split: str) -> dict[str, Any]:
+def generation_identity(config: Config, system: System, split: str) -> dict[str, Any]:
     if split not in SPLITS:
         raise InputError(f"unknown split {split!r}; choose from: {', '.join(SPLITS)}")
     if not getattr(config, split).initial:
@@ -40,7 +41,7 @@ def generation_identity(config: SystemConfig, system: System, split: str) -> dic
     return {"system": describe(system), "grid": config.with_schemes(system).stored()["grid"], split: own}
 
 
-def _setups(job: Job, config: SystemConfig, split: str, out: Path) -> list[list[Setup]]:
+def _setups(job: Job, config: Config, split: str, out: Path) -> list[list[Setup]]:
     """By fine run, and with their sizes checked. A family is tested on the config's own grid. Collective."""
     with job.comm.agreement():
         system = config.system.load()
@@ -51,14 +52,14 @@ def _setups(job: Job, config: SystemConfig, split: str, out: Path) -> list[list[
     return by_fine_run(setups, split)
 
 
-def check_starts(job: Job, config: SystemConfig, split: str, out: Path) -> None:
+def check_starts(job: Job, config: Config, split: str, out: Path) -> None:
     """Check sizes, initial states and time steps, writing nothing. Collective."""
     with np.errstate(all="ignore"):
         for setups in _setups(job, config, split, out):
             FineRuns(job.comm, setups, split)
 
 
-def generate(job: Job, config: SystemConfig, out: Path, split: str = "training") -> None:
+def generate(job: Job, config: Config, out: Path, split: str = "training") -> None:
     """Collective."""
     if len(all_setups := _setups(job, config, split, out)) > 1:
         check_starts(job, config, split, out)

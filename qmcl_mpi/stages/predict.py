@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from ..base import Array, percent, slices
-from ..config.system import SystemConfig
+from ..config.schema import Config
 from ..domain.domain import Domain
 from ..equations.registry import describe
 from ..equations.solver import Solver
@@ -108,7 +108,7 @@ def _open_initial(
     return file
 
 
-def forecast_identity(config: SystemConfig) -> dict[str, Any]:
+def forecast_identity(config: Config) -> dict[str, Any]:
     return {"forecast": config.forecast.model_dump(exclude={"cell_groups"}, exclude_none=True)}
 
 
@@ -123,7 +123,7 @@ def predict(
 ) -> None:
     """The domain is that of ``initial``. Boundaries that are not given are the file's, or the model's. Collective."""
     comm = job.comm
-    opened = open_model(comm, model_path, SystemConfig, changes)
+    opened = open_model(comm, model_path, changes)
     config, options = opened.config, opened.config.forecast
     with opened.source, ExitStack() as files:
         with comm.agreement():

@@ -9,7 +9,7 @@ from typing import Any
 
 from ..base import Array
 from ..config.choices import CORRECTIONS
-from ..config.system import SystemConfig
+from ..config.schema import Config
 from ..data.histories import Histories, sample_histories
 from ..data.survey import FamilySurvey
 from ..domain.domain import Domain
@@ -57,7 +57,7 @@ class Problem:
     ``own_domain`` of the user's ``config``.
     """
 
-    config: SystemConfig
+    config: Config
     members: list[MemberData]
     own_domain: Domain
     rollouts: FamilyRollouts
@@ -76,10 +76,10 @@ class Problem:
         return self.members[0].data
 
 
-class RolloutFit(Fit[SystemConfig]):
+class RolloutFit(Fit):
     """It cuts the training windows when it first needs them. The stack of ``files`` removes their scratch files."""
 
-    def __init__(self, problem: Problem, candidate: Candidate[SystemConfig], stage: Stage, files: ExitStack) -> None:
+    def __init__(self, problem: Problem, candidate: Candidate, stage: Stage, files: ExitStack) -> None:
         super().__init__(candidate, stage)
         self.problem = problem
         self.files = files
@@ -231,7 +231,7 @@ class PaperFit(RolloutFit):
         with claim(job, self.stage.folder / "validated.h5", self.candidate.chosen, config.stored()) as stage:
             if not stage.finished:
                 stage.publish(train_spectral(job, config, problem.system, problem.data, stage), sealed=True)
-        opened = open_model(job.comm, stage.path, SystemConfig)
+        opened = open_model(job.comm, stage.path)
         with opened.source:
             verdict = self._verdict(opened.model)
         summary = train_spectral(self.stage.job, config, problem.system, self._whole, self.stage)

@@ -11,7 +11,7 @@ import numpy as np
 
 from ..base import Array
 from ..config.choices import obstacles
-from ..config.system import SystemConfig
+from ..config.schema import Config
 from ..equations.solver import Solver
 from ..errors import InputError
 from ..fit.family import FamilyRollouts, mean_score
@@ -40,7 +40,7 @@ from .solver_fit import SolverFit
 VALIDATED_KEYS = {"limiter", "novelty_limit", "fallback", "precision", "hold", "roughness", "all_views", "warm_up"}
 
 
-def validation_settings(config: SystemConfig) -> SystemConfig:
+def validation_settings(config: Config) -> Config:
     """The config that generates the validation trajectories, no longer than they are compared."""
     return config.changed({"forecast.steps": min(config.forecast.steps, LONGEST)})
 
@@ -48,7 +48,7 @@ def validation_settings(config: SystemConfig) -> SystemConfig:
 def _identity_of(job: Job, setup: Setup, training: Trajectories) -> Any:
     """Of one member's validation data, which are checked."""
     config, system = setup.config, setup.system
-    if not config.validation.file:
+    if not config.validation.path:
         if not config.validation.initial:
             return "cut from training"
         settings = validation_settings(config)
@@ -59,7 +59,7 @@ def _identity_of(job: Job, setup: Setup, training: Trajectories) -> Any:
                 identity |= runs.probe(runs.recordings[0])
         return identity
     with job.comm.agreement():
-        data = setup.open(config.validation.file, with_terms=False)
+        data = setup.open(config.validation.path, with_terms=False)
     with data.source:
         if replace(data.domain, scheme=training.domain.scheme) != training.domain:
             raise InputError(f"{data.path} has another grid or time step than {training.path}")
@@ -69,7 +69,7 @@ def _identity_of(job: Job, setup: Setup, training: Trajectories) -> Any:
         return data.scan(job.comm, system.positive)
 
 
-def validation_identity(job: Job, config: SystemConfig, training: TrainingSet) -> dict[str, Any]:
+def validation_identity(job: Job, config: Config, training: TrainingSet) -> dict[str, Any]:
     """Check the validation data, and give all that the choice depends on beside the training data. Collective."""
     config.check_validation_apart()
     sources = [_identity_of(job, setup, data) for setup, data in training.members]
@@ -79,10 +79,10 @@ def validation_identity(job: Job, config: SystemConfig, training: TrainingSet) -
     return {"validation": {"data": source, "steps": min(config.forecast.steps, LONGEST), **online}}
 
 
-def _validation_file(config: SystemConfig, training: Trajectories, stage: Stage) -> Path | None:
+def _validation_file(config: Config, training: Trajectories, stage: Stage) -> Path | None:
     """That of the first member, once it is generated; None if the training data must serve."""
-    if config.validation.file:
-        return Path(config.validation.file)
+    if config.validation.path:
+        return Path(config.validation.path)
     if config.validation.initial:
         generate(stage.job, validation_settings(config), stage.folder / "validation.h5", "validation")
         return stage.folder / "validation.h5"
@@ -97,7 +97,7 @@ def _check_unseen(comm: Communicator, data: Trajectories, validation: Trajectori
     check_unseen(trajectory_marks(comm, validation, spans), trajectory_marks(comm, data), names, "the training data")
 
 
-def _unroll_without_memory(config: SystemConfig, training: TrainingSet) -> int:
+def _unroll_without_memory(config: Config, training: TrainingSet) -> int:
     """The longest window of the candidates that take late pieces; zero if there is none."""
     candidates = candidates_for_system(config, training.reference.domain, training.members[0][0].system)
     plain = [candidate.spec.refinement for candidate in candidates if not candidate.remembers]
@@ -119,7 +119,7 @@ def _late_pieces(setup: Setup, seen: ValidationRollouts, long_runs: LongRuns, un
     return paths
 
 
-def pose(config: SystemConfig, training: TrainingSet, stage: Stage, files: ExitStack) -> Problem:
+def pose(config: Config, training: TrainingSet, stage: Stage, files: ExitStack) -> Problem:
     """Collective."""
     comm, path = stage.job.comm, _validation_file(config, training.reference, stage)
     effort = 1 / len(training.members)
@@ -167,7 +167,7 @@ def pose(config: SystemConfig, training: TrainingSet, stage: Stage, files: ExitS
     )
 
 
-def train_validated(job: Job, config: SystemConfig, training: TrainingSet, stage: Stage) -> dict[str, Any]:
+def train_validated(job: Job, config: Config, training: TrainingSet, stage: Stage) -> dict[str, Any]:
     """Fill the stage's file with the best candidate, and return its summary. Collective."""
     with ExitStack() as files:
         problem = pose(config, training, stage, files)

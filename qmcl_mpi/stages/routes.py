@@ -9,8 +9,7 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
-from ..config.data import DataConfig
-from ..config.system import SystemConfig
+from ..config.schema import Config
 from ..errors import InputError
 from ..runtime.data_inputs import holds_data_model
 from ..runtime.job import Job
@@ -51,8 +50,8 @@ def _refuse_system(system: str | None, model: Path) -> None:
 
 
 @_never_silent
-def generate(job: Job, config: SystemConfig | DataConfig, out: Path, split: str) -> None:
-    if isinstance(config, DataConfig):
+def generate(job: Job, config: Config, out: Path, split: str) -> None:
+    if config.is_from_data:
         raise InputError("a config with [data] has no equation to generate from; `qmcl run` and `train` read its files")
     from .generate import generate as stage
 
@@ -60,10 +59,8 @@ def generate(job: Job, config: SystemConfig | DataConfig, out: Path, split: str)
 
 
 @_never_silent
-def train(
-    job: Job, config: SystemConfig | DataConfig, data: Files | None, out: Path, score: Score | None = None
-) -> None:
-    if isinstance(config, DataConfig):
+def train(job: Job, config: Config, data: Files | None, out: Path, score: Score | None = None) -> None:
+    if config.is_from_data:
         from .train import train_on_files
 
         files = [os.path.abspath(path) for path in _patterns(data)] if data is not None else config.files
@@ -71,7 +68,7 @@ def train(
     from .train import train as stage
 
     _refuse_score(score)
-    if not (data := data or config.training.file):
+    if not (data := data or config.training.path):
         raise InputError("name the training trajectories with --data FILE; `qmcl generate` makes them")
     stage(job, config, _one(data), out)
 
@@ -111,8 +108,8 @@ def evaluate(job: Job, prediction: Path, truth: Files, out: Path, system: str | 
 
 
 @_never_silent
-def run(job: Job, config: SystemConfig | DataConfig, out: Path, score: Score | None = None) -> dict[str, Any]:
-    if isinstance(config, DataConfig):
+def run(job: Job, config: Config, out: Path, score: Score | None = None) -> dict[str, Any]:
+    if config.is_from_data:
         from .run import run_on_files
 
         return run_on_files(job, config, out, score)
@@ -123,7 +120,7 @@ def run(job: Job, config: SystemConfig | DataConfig, out: Path, score: Score | N
 
 
 @_never_silent
-def tune(job: Job, config: SystemConfig | DataConfig, out: Path) -> None:
+def tune(job: Job, config: Config, out: Path) -> None:
     from .tune import tune as stage
 
     stage(job, config, out)

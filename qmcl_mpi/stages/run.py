@@ -5,8 +5,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from ..config.data import DataConfig
-from ..config.system import SystemConfig
+from ..config.schema import Config
 from ..errors import InputError
 from ..planning.plan import check_forecast, check_training, expected_workload, sizes_of
 from ..runtime.family import Setup, setups_of
@@ -26,7 +25,7 @@ from .train import train, train_on_files
 MOST_DRAWING = 10  # ranks
 
 
-def preflight(job: Job, config: SystemConfig, split: str, folder: Path) -> None:
+def preflight(job: Job, config: Config, split: str, folder: Path) -> None:
     """Find, before any long work, what would stop training or the forecasts of ``split``. Collective."""
     with job.comm.agreement():
         system = config.system.load()
@@ -39,17 +38,17 @@ def preflight(job: Job, config: SystemConfig, split: str, folder: Path) -> None:
             past = f"forecast.warm_up = {config.forecast.warm_up} and " if config.forecast.warm_up else ""
             raise InputError(f"{split}.file has a trajectory with no step past {past}its initial state to compare")
     for name in ("training", split):
-        if not getattr(config, name).file:
+        if not getattr(config, name).path:
             check_starts(job, config, name, folder / "training.h5")
     if config.closure.method != "spectral":
         config.check_validation_apart()
-        if config.validation.file:
+        if config.validation.path:
             with job.comm.agreement():
                 for setup in setups:
                     sizes_of(setup, "validation")
         elif config.validation.initial:
             check_starts(job, validation_settings(config), "validation", folder / "training.h5")
-    if file := getattr(config, split).file:
+    if file := getattr(config, split).path:
         data = own.open(file, with_terms=False)
         with data.source:
             data.scan(job.comm, system.positive)
@@ -58,15 +57,15 @@ def preflight(job: Job, config: SystemConfig, split: str, folder: Path) -> None:
     check_forecast(job, config, work, folder / "prediction.h5")
 
 
-def trajectories(job: Job, config: SystemConfig, split: str, out: Path) -> Path:
+def trajectories(job: Job, config: Config, split: str, out: Path) -> Path:
     """The split's own file, or ``out`` once it is generated. Collective."""
-    if file := getattr(config, split).file:
+    if file := getattr(config, split).path:
         return Path(file)
     generate(job, config, out, split)
     return out
 
 
-def online_settings(config: SystemConfig) -> dict[str, Any]:
+def online_settings(config: Config) -> dict[str, Any]:
     """The settings that a model does not fix, so that a reused model follows the present config."""
     sections = {name: getattr(config, name).model_dump() for name in ("forecast", "resources", "evaluation")}
     if config.closure.method != "spectral":
@@ -74,16 +73,16 @@ def online_settings(config: SystemConfig) -> dict[str, Any]:
     return {f"{name}.{key}": value for name, section in sections.items() for key, value in section.items()}
 
 
-def _has_files(config: SystemConfig) -> bool:
-    return bool(config.training.file or config.test.file)
+def _has_files(config: Config) -> bool:
+    return bool(config.training.path or config.test.file)
 
 
-def _check_test(job: Job, config: SystemConfig, training: Path, truth: Path) -> None:
+def _check_test(job: Job, config: Config, training: Path, truth: Path) -> None:
     """Refuse test trajectories that training or validation will see, or that have other units. Collective."""
     comm = job.comm
     paths = [training]
-    if config.validation.file:
-        paths.append(Path(config.validation.file))
+    if config.validation.path:
+        paths.append(Path(config.validation.path))
     with ExitStack() as files:
         with comm.agreement():
             system = config.system.load()
@@ -101,10 +100,10 @@ def _check_test(job: Job, config: SystemConfig, training: Path, truth: Path) -> 
             check_unseen(marks, trajectory_marks(comm, data), names, str(data.path))
 
 
-def run(job: Job, config: SystemConfig, out: Path) -> dict[str, Any]:
+def run(job: Job, config: Config, out: Path) -> dict[str, Any]:
     """Collective."""
     with job.comm.agreement():
-        config = completed(config, config.training.file)
+        config = completed(config, config.training.path)
     preflight(job, config, "test", out)
     shared = sorted(set(config.test.initial) & set(config.training.initial))
     if shared and config.spin_up("test") == config.spin_up("training") and not (config.is_family or _has_files(config)):
@@ -121,7 +120,7 @@ def run(job: Job, config: SystemConfig, out: Path) -> dict[str, Any]:
     return metrics
 
 
-def run_on_files(job: Job, config: DataConfig, out: Path, score: Score | None = None) -> dict[str, Any]:
+def run_on_files(job: Job, config: Config, out: Path, score: Score | None = None) -> dict[str, Any]:
     """Collective."""
     with locked(job.comm, out / ".lock", out):
         train_on_files(job, config, out / "model.h5", score)

@@ -11,7 +11,6 @@ from typing import Any
 import numpy as np
 
 from ..base import percent
-from ..config.data import DataConfig
 from ..data.normalisation import Normalisation
 from ..errors import InputError
 from ..io.checksum import fingerprint
@@ -76,7 +75,7 @@ def measure_skill(
 ) -> dict[str, Any]:
     """Collective."""
     start, comm = time.monotonic(), job.comm
-    opened = open_model(comm, model_path, DataConfig, changes)
+    opened = open_model(comm, model_path, changes)
     config, training = opened.config, dict(opened.summary)
     with opened.source, open_for_model(comm, patterns, opened, config.data.names) as dataset:
         check_files(job, dataset, opened.summary)

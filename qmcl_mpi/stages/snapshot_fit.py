@@ -10,7 +10,6 @@ import numpy as np
 
 from ..base import Array
 from ..config.choices import CORRECTIONS, LONG_WEIGHT, MINIBATCHES
-from ..config.data import DataConfig
 from ..data.tile_cache import TileCache
 from ..data.tiles import Examples, tiling_for
 from ..errors import InputError
@@ -38,11 +37,11 @@ LAST_SHARE = 0.1  # the length of the round that adapts a model to closed runs, 
 LONG_WEIGHT_FOR_RUNS = 0.3
 
 
-class SnapshotFit(Fit[DataConfig]):
+class SnapshotFit(Fit):
     """The stack of ``files`` removes the tiles. With a ``scorer``, the user's closed runs have the last word."""
 
     def __init__(
-        self, splits: Splits, scorer: Scorer | None, candidate: Candidate[DataConfig], stage: Stage, files: ExitStack
+        self, splits: Splits, scorer: Scorer | None, candidate: Candidate, stage: Stage, files: ExitStack
     ) -> None:
         super().__init__(candidate, stage)
         self._splits = splits

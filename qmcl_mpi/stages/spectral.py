@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
+from ..config.schema import Config
 from ..config.sections import ForecastSettings
 from ..config.spec import ModelSpec
-from ..config.system import SystemConfig
 from ..equations.system import System
 from ..fit.calibration import WARM_UP, calibrate
 from ..fit.model_file import assemble, write_block
@@ -32,7 +32,7 @@ from ..runtime.stage import Stage
 from ..verdict.forecasts import whole_spans
 
 
-def choose_solver(job: Job, config: SystemConfig) -> str:
+def choose_solver(job: Job, config: Config) -> str:
     if config.basis.kind == "none":
         return "none"
     if config.basis.solver == "slepc" and job.comm.max(int(start_slepc(job.comm) is None)):
@@ -49,7 +49,7 @@ def _has_room_to_share(job: Job, group: Communicator, needed: float) -> bool:
     return not lacks_room
 
 
-def train_spectral(job: Job, config: SystemConfig, system: System, data: Trajectories, stage: Stage) -> dict[str, Any]:
+def train_spectral(job: Job, config: Config, system: System, data: Trajectories, stage: Stage) -> dict[str, Any]:
     """Fill the stage's file, and return its summary. Collective."""
     start, comm, spec = time.monotonic(), job.comm, config.spec(data.domain)
     plan = check_spectral(job, config, data.domain, data.lengths, stage.path)

@@ -7,9 +7,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from ..config.base import MODEL_SECTIONS, Config
-from ..config.data import DataConfig
-from ..config.system import SystemConfig
+from ..config.schema import MODEL_SECTIONS, Config
 from ..domain.grid import Grid
 from ..equations.registry import describe
 from ..equations.solver import Solver
@@ -41,7 +39,7 @@ from .spectral import train_spectral
 POINTER = 'train: no closure is set, so this is the untuned spectral one; try closure.method = "auto" (see the manual)'
 
 
-def training_identity(config: SystemConfig, system: System) -> dict[str, Any]:
+def training_identity(config: Config, system: System) -> dict[str, Any]:
     stored = config.stored()
     own = {"symmetries": config.training.symmetries, "seed": config.training.seed}
     sections = ("closure", *MODEL_SECTIONS)
@@ -72,7 +70,7 @@ def _train(
     announce_verdict(job, out)
 
 
-def _check_training_set(job: Job, config: SystemConfig, system: System, training: TrainingSet, out: Path) -> None:
+def _check_training_set(job: Job, config: Config, system: System, training: TrainingSet, out: Path) -> None:
     domain = training.own_domain
     for _, data in training.members:
         check_input(job, data, {})
@@ -88,7 +86,7 @@ def _check_training_set(job: Job, config: SystemConfig, system: System, training
     job.comm.on_root(lambda: check_dimensions(*training.members[0]))
 
 
-def _checked_on_data(job: Job, config: SystemConfig, training: TrainingSet) -> dict[str, Any]:
+def _checked_on_data(job: Job, config: Config, training: TrainingSet) -> dict[str, Any]:
     """Test what the system declares, and give what it computes as an entry of the model's identity. Collective."""
     probes = []
     for setup, data in training.members:
@@ -104,7 +102,7 @@ def _checked_on_data(job: Job, config: SystemConfig, training: TrainingSet) -> d
     return {"probe": probes} if probes else {}
 
 
-def train(job: Job, config: SystemConfig, data_path: Path, out: Path, chosen: Path | None = None) -> None:
+def train(job: Job, config: Config, data_path: Path, out: Path, chosen: Path | None = None) -> None:
     """On an equation's trajectories. Collective."""
     validates = config.closure.method != "spectral"
 
@@ -139,7 +137,7 @@ def train(job: Job, config: SystemConfig, data_path: Path, out: Path, chosen: Pa
         _train(job, config, training_identity(config, system) | inputs, out, chosen, fill)
 
 
-def _files_identity(config: DataConfig, grid: Grid, content: str, scorer: Scorer | None) -> dict[str, Any]:
+def _files_identity(config: Config, grid: Grid, content: str, scorer: Scorer | None) -> dict[str, Any]:
     """Where the files lie does not matter. How the model is used matters only to a score, and by its warm-up."""
     stored = config.stored()
     identity = {name: stored[name] for name in ("closure", *MODEL_SECTIONS) if name in stored}
@@ -148,9 +146,7 @@ def _files_identity(config: DataConfig, grid: Grid, content: str, scorer: Scorer
     return identity | ({"score": scorer.identity, "forecast": stored["forecast"]} if scorer else {})
 
 
-def train_on_files(
-    job: Job, config: DataConfig, out: Path, score: Score | None = None, chosen: Path | None = None
-) -> None:
+def train_on_files(job: Job, config: Config, out: Path, score: Score | None = None, chosen: Path | None = None) -> None:
     """On inputs and outputs. ``score`` takes the place of data.score. Collective."""
     comm, named = job.comm, score or config.data.score
     with comm.agreement():
@@ -173,7 +169,7 @@ def train_on_files(
     with splits.dataset as dataset:
         check_files(job, dataset, {})
         grid = grid_of(comm, dataset, config.data, splits.training)
-        candidates = candidates_for_data(config, config.domain(grid), snapshots(splits.training) * grid.size)
+        candidates = candidates_for_data(config, config.data.domain(grid), snapshots(splits.training) * grid.size)
         check_fitting(job, candidates, splits, out)
         if candidates[-1].remembers or config.forecast.ensemble:
             dataset.check_consecutive()

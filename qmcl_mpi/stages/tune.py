@@ -12,9 +12,8 @@ from typing import Any
 import tomlkit
 
 from ..config.choices import BANDWIDTH, REGULARISATION
-from ..config.data import DataConfig
 from ..config.loading import load_config
-from ..config.system import SystemConfig, TuneSettings
+from ..config.schema import Config
 from ..equations.registry import describe
 from ..errors import BlowUpError, InputError, QmclError
 from ..io.checksum import fingerprint
@@ -32,33 +31,31 @@ from .run import online_settings, preflight, trajectories
 from .spectral import choose_solver
 from .train import train, train_on_files
 
-AnyProblem = SystemConfig | DataConfig
 
-
-def _grid(config: AnyProblem) -> list[dict[str, float]]:
+def _grid(config: Config) -> list[dict[str, float]]:
     """Every product of the factors in [tune] with an explicit config's own values."""
     if config.refinement.corrections:  # they hold for this very fit alone
         return [{}]
     axes = {}
-    factors = config.tune if isinstance(config, SystemConfig) else TuneSettings()
-    if isinstance(config, SystemConfig) and not config.measurement.patch:
+    factors = config.tune
+    if not config.measurement.patch:
         axes[BANDWIDTH] = config.conditioning.bandwidth_factor, factors.conditioning_bandwidth
         if config.basis.kind != "none":
             axes["basis.bandwidth_factor"] = config.basis.bandwidth_factor, factors.basis_bandwidth
-    if isinstance(config, DataConfig) or config.measurement.kind != "expectation":
+    if config.measurement.kind != "expectation":
         axes[REGULARISATION] = config.measurement.regularisation, factors.regularisation
     values = [dict.fromkeys(float(f"{own * f:.6g}") for f in factors or [1.0]) for own, factors in axes.values()]
     return [dict(zip(axes, chosen, strict=True)) for chosen in itertools.product(*values)]
 
 
-def _train(job: Job, config: AnyProblem, files: list[Path], model: Path, chosen: Path | None = None) -> None:
-    if isinstance(config, DataConfig):
+def _train(job: Job, config: Config, files: list[Path], model: Path, chosen: Path | None = None) -> None:
+    if config.is_from_data:
         train_on_files(job, config, model, chosen=chosen)
     else:
         train(job, config, files[0], model, chosen)
 
 
-def _score(job: Job, config: AnyProblem, files: list[Path], folder: Path) -> dict[str, Any]:
+def _score(job: Job, config: Config, files: list[Path], folder: Path) -> dict[str, Any]:
     """Descent validates its own model. The paper's construction does not, so its model makes a forecast here."""
     model, prediction = folder / "model.h5", folder / "prediction.h5"
     try:
@@ -67,7 +64,6 @@ def _score(job: Job, config: AnyProblem, files: list[Path], folder: Path) -> dic
             if not verdict.get("is_stable", True):
                 raise BlowUpError("its long run blew up")
             return {"error": verdict["errors"]["qmcl"]}
-        assert isinstance(config, SystemConfig)
         predict(job, model, files[1], prediction, online_settings(config), config.system.name)
     except (InputError, BlowUpError, NoClosureError) as error:
         return {"error": None, "failure": str(error)}
@@ -83,11 +79,11 @@ def _line(changes: dict[str, float], score: dict[str, Any]) -> str:
     return " ".join((", ".join(f"{key} = {value:g}" for key, value in changes.items()) + f": {outcome}").split())
 
 
-def _prepared(job: Job, config: AnyProblem, folder: Path) -> tuple[AnyProblem, list[Path], Any]:
+def _prepared(job: Job, config: Config, folder: Path) -> tuple[Config, list[Path], Any]:
     """The explicit config; its training and validation trajectories; and the identity of its inputs. Collective."""
     comm = job.comm
     files: list[Path] = []
-    if isinstance(config, SystemConfig):
+    if not config.is_from_data:
         files.append(trajectories(job, config, "training", folder / "training.h5"))
     if config.closure.method != "spectral":
         _train(job, config, files, folder / "model.h5", folder / "chosen.toml")
@@ -95,7 +91,6 @@ def _prepared(job: Job, config: AnyProblem, folder: Path) -> tuple[AnyProblem, l
             config = comm.on_root(lambda: load_config(folder / "chosen.toml"))
     if config.closure.method != "spectral":
         return config, files, comm.on_root(lambda: _identity(folder / "model.h5"))
-    assert isinstance(config, SystemConfig)
     choose_solver(job, config)  # PETSc starts on all ranks together
     files.append(trajectories(job, config, "validation", folder / "validation.h5"))
     system = config.system.load()
@@ -108,7 +103,7 @@ def _identity(model: Path) -> Any:
         return source.json("identity")
 
 
-def _search_grid(job: Job, config: AnyProblem, folder: Path) -> tuple[AnyProblem, list[str]]:
+def _search_grid(job: Job, config: Config, folder: Path) -> tuple[Config, list[str]]:
     """The best config, and a line for each candidate, from the best on. Collective.
 
     Groups of ranks take the candidates in turn, and finished ones survive a stop.
@@ -136,15 +131,15 @@ def _search_grid(job: Job, config: AnyProblem, folder: Path) -> tuple[AnyProblem
     return trials[order[0]], lines
 
 
-def tune(job: Job, config: AnyProblem, out: Path) -> None:
+def tune(job: Job, config: Config, out: Path) -> None:
     """Collective."""
     comm = job.comm
     if not out.name or comm.on_root(lambda: out.is_dir() or (out.exists() and not job.overwrite)):
         raise InputError(f"{out} exists. Pass --overwrite to replace a file, or choose another --out")
     folder = work_folder(out)
-    if isinstance(config, SystemConfig):
+    if not config.is_from_data:
         with comm.agreement():
-            config = completed(config, config.training.file)
+            config = completed(config, config.training.path)
         config.check_validation_apart()
         split = "validation" if config.closure.method == "spectral" else "training"
         preflight(job, config.changed({"forecast.cell_groups": "auto"}), split, folder)

@@ -52,7 +52,7 @@ class HeldTiles:
 
 def problem(cells, changes, masked):
     config = settings([], {"closure.method": "refined", "conditioning.samples": 3, "refinement.windows": 2}, changes)
-    spec, random, count = config.spec(config.domain(grid_of(cells))), np.random.default_rng(0), len(config.data.names)
+    spec, random, count = config.spec(config.data.domain(grid_of(cells))), np.random.default_rng(0), len(config.data.names)
     tiling = Tiling(spec.domain.grid, spec.reach + 1, None if spec.conditioning.memoryless else 4)
     values, valid = random.standard_normal((count, 30, *cells)), random.random((30, *cells)) > 0.01 * masked
     tiles = HeldTiles(tiling, list(tiling.cut(values, valid)))

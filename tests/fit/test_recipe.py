@@ -91,7 +91,7 @@ def test_more_data_buy_a_longer_and_wider_fit_in_a_time_that_grows_no_faster():
 
 def test_the_same_holds_for_files_of_inputs_and_outputs():
     settings = data_settings([])
-    domain = settings.domain(grid_of((8,)))
+    domain = settings.data.domain(grid_of((8,)))
     few, many, most = (candidates_for_data(settings, domain, samples)[0] for samples in (10**3, 10**8, 10**9))
     assert windows_seen(many) > 4 * windows_seen(few)
     assert windows_seen(most) == pytest.approx(10 * windows_seen(many), rel=0.02)
@@ -102,7 +102,7 @@ def test_the_same_holds_for_files_of_inputs_and_outputs():
 )
 def test_from_data_two_growths_compete_unless_the_user_knows(changes, growths):
     settings = data_settings([], changes)
-    found = candidates_for_data(settings, settings.domain(grid_of((8,))))
+    found = candidates_for_data(settings, settings.data.domain(grid_of((8,))))
     assert [candidate.spec.patches.growth for candidate in found] == growths
 
 

@@ -200,11 +200,11 @@ FORKING = """
 import multiprocessing, sys, numpy as np, qmcl_mpi.native.binding
 
 qmcl_mpi.native.binding.blas_threads = lambda: 2
-from qmcl_mpi.config.data import DataConfig
+from qmcl_mpi.config.schema import Config
 from qmcl_mpi.evaluators.snapshots import Communicator, SnapshotClosure
 from qmcl_mpi.runtime.inputs import Path, open_model
 
-opened = open_model(Communicator(), Path(sys.argv[1]), DataConfig)
+opened = open_model(Communicator(), Path(sys.argv[1]))
 inputs = np.random.default_rng(0).random((6, 1, 64, 64))
 closure = SnapshotClosure(opened.model, opened.config.forecast, opened.model.domain.grid)
 

@@ -14,8 +14,7 @@ from support import FIXED, QUICK, config, gas, island, read, without_attributes,
 from user_solvers import NAME
 
 import qmcl_mpi
-from qmcl_mpi.config.base import checked
-from qmcl_mpi.config.system import SystemConfig
+from qmcl_mpi.config.schema import checked
 from qmcl_mpi.runtime import progress
 from qmcl_mpi.runtime.solver_inputs import completed
 
@@ -220,7 +219,7 @@ def test_a_solver_s_boundary_stands_without_its_cells(tmp_path):
     variables = {name: (("time", "x", "y"), own) for name, own in zip("uv", values, strict=True)}
     data = offline.save(tmp_path / "data.nc", xarray.Dataset(variables, coordinates))
     sections = {"system": {"name": NAME + "Flow"}, "grid": {"boundary": ["periodic", "wall"]}}
-    grid = completed(checked(SystemConfig, sections, {"closure.method": "auto"}), data).grid
+    grid = completed(checked(sections, {"closure.method": "auto"}), data).grid
     assert (grid.grid.cells, grid.grid.boundary, grid.step) == ((8, 6), ("periodic", "wall"), 0.1)
 
 

@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 
 from ...base import Array
-from ...config.base import Config
 from ...domain.domain import OWN_SCHEME, Domain
 from ...errors import InputError
 from ...evaluators.weights import weights_of
@@ -64,7 +63,7 @@ def _about_family(domain: Domain) -> dict[str, str]:
 
 
 def read_portable(path: Path, changes: dict[str, Any]) -> Portable:
-    opened = open_model(Communicator(), path, Config, changes)
+    opened = open_model(Communicator(), path, changes)
     model, options, domain = opened.model, opened.config.forecast, opened.model.domain
     with opened.source:
         work = Workload.of(model, options, batch=1)
