@@ -5,7 +5,7 @@ from collections.abc import Callable
 from typing import Any
 
 FILE_KEYS = ("training.file", "validation.file", "test.file", "data.files")
-CODE_KEYS = ("system.name", "data.score")  # these hold a path when they read FILE.py:NAME, or FILE.toml
+CODE_KEYS = ("system.name", "data.score")  # these hold a path when they read FILE.py:NAME
 
 
 def map_paths(key: str, value: Any, change: Callable[[str], str]) -> Any:
@@ -14,7 +14,7 @@ def map_paths(key: str, value: Any, change: Callable[[str], str]) -> Any:
         return [map_paths(key, item, change) for item in value]
     if not isinstance(value, str):
         return value
-    names_a_file = value.rpartition(":")[0].endswith(".py") or value.endswith(".toml")
+    names_a_file = value.rpartition(":")[0].endswith(".py")
     return change(value) if key in FILE_KEYS or (key in CODE_KEYS and names_a_file) else value
 
 

@@ -87,6 +87,9 @@ class Network:
         observables = self._linear @ regressors + np.einsum("wors,wrs->wos", coefficients, regressors)
         return observables, (queries, size, regressors, first, second, coefficients)
 
+    def add_gradients(self, memo: Any, gradient: Array) -> object:
+        return self.backward(memo, gradient)
+
     def backward(self, memo: Any, gradient: Array) -> Array:
         queries, size, regressors, first, second, coefficients = memo
         grad_output = (gradient[:, :, None] * regressors[:, None]).reshape(len(gradient), len(self._table), -1)

@@ -91,6 +91,9 @@ class Recurrent:
         measured = self._table.measure(units, seen)
         return measured.answers, (memo, measured)
 
+    def add_gradients(self, memo: Any, gradient: Array) -> object:
+        return self.backward(memo, gradient)
+
     def backward(self, memos: Any, gradient: Array) -> Array:
         memo, measured = memos
         grad_units = self._table.backward(measured, gradient)
@@ -155,6 +158,9 @@ class OnDelays:
         regressors = np.concatenate([self._features.regressors(scaled), change], axis=1)
         measured = self._table.measure(weights, Seen(queries, regressors, self._features.query.size(scaled)))
         return measured.answers, (time, queries, measured)
+
+    def add_gradients(self, memo: Any, gradient: Array) -> object:
+        return self.backward(memo, gradient)
 
     def backward(self, memo: Any, gradient: Array) -> Array:
         (time, queries, measured), size = memo, len(self._matrix)

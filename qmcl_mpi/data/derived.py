@@ -14,9 +14,8 @@ from ..base import Array, slices
 from ..io.trajectories import Trajectories
 from ..parallel.communicator import Communicator
 from ..parallel.partition import extent, share
+from ..solvers.black_box import BlackBox
 from ..solvers.coarsening import gradient_flux
-from ..solvers.program import ProgramRuns
-from ..solvers.user_stepper import UserCalls
 from .continued import Continued
 from .scratch import Scratch
 
@@ -25,7 +24,7 @@ ITERATIONS = 3  # in which a step's forcing is found
 WORTH_ANOTHER = 0.5  # the share of the squared gap that a later iteration may leave
 
 
-def exact_forcing(solver: UserCalls, now: Array, later: Array, time_step: float) -> Array:
+def exact_forcing(solver: BlackBox, now: Array, later: Array, time_step: float) -> Array:
     """The held forcing with which each step lands nearly on the truth; zero where the solver fails.
 
     A solver may remove a part of any forcing, as a pressure solve does. So each member stops once it gains little.
@@ -34,8 +33,6 @@ def exact_forcing(solver: UserCalls, now: Array, later: Array, time_step: float)
     weights = 1 / np.maximum(now.var(axis=(1, *space), keepdims=True), 1e-300)
     forcing = np.zeros_like(now)
     gap = later - solver.advance(now, forcing)
-    if isinstance(solver, ProgramRuns):  # which takes no forcing
-        return np.nan_to_num(gap / time_step)
     for iteration in range(ITERATIONS):
         tried = forcing + gap / time_step
         left = later - solver.advance(now, tried)
@@ -51,7 +48,7 @@ class DerivedTrajectories:
     ``lengths`` count the times that have a step after them. Each trajectory's last state can be read too.
     """
 
-    def __init__(self, comm: Communicator, solver: UserCalls, data: Trajectories | Continued, scratch: Path) -> None:
+    def __init__(self, comm: Communicator, solver: BlackBox, data: Trajectories | Continued, scratch: Path) -> None:
         self.domain, self._data = data.domain, data
         self.count = data.count
         self.lengths: Sequence[int] = [length - 1 for length in data.lengths]
@@ -66,7 +63,7 @@ class DerivedTrajectories:
         record, room = np.dtype([("values", float, self._shape)]), sum(extent(times) for _, times in own)
         self.scratch = Scratch(comm, scratch, record, room, derived)
 
-    def _derive(self, solver: UserCalls, trajectory: int, times: slice) -> Array:
+    def _derive(self, solver: BlackBox, trajectory: int, times: slice) -> Array:
         domain, count = self.domain, len(self.domain.fields)
         with_next = slice(times.start, min(times.stop + 1, self._data.lengths[trajectory]))
         values = self._data.block(self._data.names, (trajectory, with_next))

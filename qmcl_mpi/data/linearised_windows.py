@@ -22,7 +22,7 @@ from .normalisation import StateNormalisation
 from .patches import Block, Cover, around, most_steps, patch_shape
 from .read_ahead import Key
 from .scratch import Scratch
-from .windows import DRAWS, Minibatch, Windows, window_for, wraps
+from .windows import DRAWS, Minibatch, TrajectoryWindows, window_for, wraps
 
 BLOCK_BYTES = 2**24  # of the tiles that are linearised together
 READ_BYTES, MOST_AT_ONCE = 2**22, 32  # of the minibatches that are read together
@@ -60,7 +60,7 @@ def scratch_steps(domain: Domain, lengths: Sequence[int], system: System, settin
     return int(Cover(domain, lengths, window, _tiles_in_block(domain, system, window), ()).first_steps[-1])
 
 
-class LinearisedWindows(Windows):
+class LinearisedWindows(TrajectoryWindows):
     """``offsets`` lists the neighbours that the scheme really reads. ``progress`` hears of each share that is done."""
 
     def __init__(

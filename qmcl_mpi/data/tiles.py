@@ -3,22 +3,15 @@
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import Protocol
 
 import numpy as np
 
 from ..base import Array, slices
 from ..config.spec import ModelSpec
-from ..domain.domain import Domain
 from ..domain.grid import Grid
-from ..domain.stencil import Stencil
 from ..io.data_file import Stretch
 from ..io.dataset import Dataset
-from ..parallel.communicator import Communicator
-from ..parallel.partition import inner, share
-from ..parallel.sampling import subsample
-from .histories import Histories
-from .normalisation import Normalisation
+from ..parallel.partition import inner
 
 SIDES, SIDES_IN_TIME = {1: 512, 2: 32, 3: 12}, {1: 64, 2: 12, 3: 6}  # the longest, by dimension
 FEWEST_CELLS = 256  # a tile of a smaller grid takes several snapshots
@@ -98,71 +91,8 @@ class Tiling:
                 yield Tile(values[(..., *around)], valid[around], counted)
 
 
-class Tiles(Protocol):
-    """Numbered tiles, any of which every rank can read."""
-
-    count: int
-    tiling: Tiling
-
-    def read(self, index: int) -> Tile: ...
-
-
 def tiling_for(spec: ModelSpec, shortest: int) -> Tiling:
     """``shortest`` is the least, among training and validation, of their longest runs of snapshots."""
     assert spec.refinement is not None
     warm_up = None if spec.conditioning.memoryless else min(spec.refinement.warm_up or 0, shortest // 2)
-    return Tiling(spec.domain.grid, spec.reach, warm_up)
-
-
-@dataclass(frozen=True)
-class Example:
-    """A normalised tile: ``inputs`` with their ghosts, and ``targets`` (output, time, *cells); and a view of it."""
-
-    inputs: Array
-    valid: Array | None  # None if all are
-    ghosts: int
-    targets: Array
-    counted: Array
-    view: int
-
-    def stencils(self, stencil: Stencil, rim: int = 0) -> Array:
-        """(feature, time, *sites), at the cells and ``rim`` layers around them. They are zero on land."""
-        found = stencil.in_view(self.view, self.inputs, self.valid, self.ghosts - rim).swapaxes(0, 1)
-        return found if self.valid is None else found * inner(self.valid, self.valid.ndim - 1, self.ghosts - rim)
-
-    def target(self, stencil: Stencil) -> Array:
-        """What a head should give in this view, (time, *cells)."""
-        return self.targets[stencil.targets[self.view, 0] % len(self.targets)]
-
-
-@dataclass(frozen=True)
-class Examples:
-    """Tiles of a ``domain``'s inputs and outputs, each in any of its views."""
-
-    comm: Communicator
-    tiles: Tiles
-    domain: Domain
-    units: Normalisation
-
-    def get(self, index: int, view: int) -> Example:
-        tile, count = self.tiles.read(index), len(self.domain.fields)
-        ndim, ghosts = self.domain.grid.ndim, self.tiles.tiling.ghosts
-        values = tile.values * tile.valid if self.domain.staggering else tile.values  # as a forecast reads a coast
-        values, valid = self.units(values, np.float32), None if tile.valid.all() else tile.valid
-        targets, counted = inner(values[count:], ndim, ghosts), inner(tile.counted, ndim, ghosts)
-        return Example(values[:count], valid, ghosts, targets, counted, view % len(self.domain.group))
-
-    def own_share(self, most: int) -> Iterator[Example]:
-        """This rank's part of a fixed sample of up to ``most`` tiles, which takes the views in turn."""
-        chosen = list(enumerate(subsample(self.tiles.count, most, [most])))
-        for turn, index in chosen[share(len(chosen), self.comm.size, self.comm.rank)]:
-            yield self.get(int(index), turn)
-
-    def histories(self, stencil: Stencil, series: int) -> Histories:
-        """About so many time series, at single cells. Collective."""
-        found = [np.zeros((0, self.tiles.tiling.shape[0], stencil.size))]
-        for example in self.own_share(series):
-            at_cells = np.moveaxis(example.stencils(stencil)[:, :, example.counted.any(axis=0)], (0, 2), (2, 0))
-            found.append(at_cells[:: math.ceil(len(at_cells) * min(series, self.tiles.count) / series)])
-        raw = self.comm.stack(np.concatenate(found))
-        return Histories(raw, raw[..., :0], raw, stencil)
+    return Tiling(spec.domain.grid, spec.reach + (spec.domain.form == "flux"), warm_up)

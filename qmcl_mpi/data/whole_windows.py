@@ -18,7 +18,7 @@ from .derived import DerivedTrajectories
 from .normalisation import StateNormalisation
 from .read_ahead import Key
 from .steps import Steps, side_by_side
-from .windows import DRAWS, Minibatch, Windows
+from .windows import DRAWS, Minibatch, TrajectoryWindows
 
 TILES_IN_BLOCK = 2**16  # they serve only the survey, which reads them one by one
 
@@ -44,7 +44,7 @@ def mirrored_out(domain: Domain, values: Array, box: Box) -> Array:
     return values
 
 
-class WholeWindows(Windows):
+class WholeWindows(TrajectoryWindows):
     """The ``shape`` takes in the faces of the upper ends."""
 
     def __init__(
@@ -76,10 +76,9 @@ class WholeWindows(Windows):
         """(time, field, *cells) from a random place."""
         return self._snapshots(rng, steps)[:, : len(self.domain.fields)]
 
-    def with_terms(self, rng: np.random.Generator) -> Array:
-        """A random state, followed by the closure terms of its step."""
-        values = self._snapshots(rng, 1)[0]
-        return np.concatenate([values[: len(self.domain.fields)], values[-len(self.domain.terms) :]])
+    def true_terms(self, rng: np.random.Generator) -> Array:
+        """(term, *cells): the closure terms of a random step."""
+        return self._snapshots(rng, 1)[0, -len(self.domain.terms) :]
 
     def normalised(self, states: Array) -> Array:
         """For (time, field, ...)."""

@@ -57,14 +57,43 @@ def windows_in_slot(settings: RefinementSettings, domain: Domain) -> int:
 
 
 class Windows(ABC):
-    """Minibatches for stencils of at most ``reach``. Building it is collective on ``comm``, and nothing else is.
+    """A source of minibatches, for stencils of at most ``reach``. Nothing but building it is collective on ``comm``.
 
     A minibatch has a number of *slots*, each of which draws ``copies`` windows from all the data. A window has
     ``warm_up`` and then ``unroll`` steps. Its closure terms lie on a box of some ``shape``, and its errors on the first
-    ``cells`` of that. In a family, all members but the reference are given the ``units`` of that one.
+    ``cells`` of that.
     """
 
+    comm: Communicator
+    domain: Domain
+    reach: int
+    shape: tuple[int, ...]
+    cells: tuple[int, ...]
+    unroll: int
+    warm_up = 0
+    copies = 1
     short_rounds = 1
+
+    @abstractmethod
+    def draw(self, keys: Sequence[Key], steps: int, slots: slice) -> list[Minibatch]:
+        """For each key, windows of so many ``steps`` in these ``slots``."""
+
+    def minibatches_at_once(self, steps: int, slots: slice) -> int:
+        """How many are best drawn together."""
+        return 1
+
+    def trim(self, states: Array, stencil: Stencil) -> Array:
+        """States with only the ghost cells that ``stencil`` takes."""
+        return inner(states, len(self.shape), self.reach - stencil.reach)
+
+    def may_change(self, states: Array) -> Array:
+        """For states (window, field, *padded): (window, field, cell), false on land and in static fields."""
+        cells = states[(..., *(slice(self.reach, self.reach + n) for n in self.cells))].reshape(*states.shape[:2], -1)
+        return self.domain.may_change(cells.swapaxes(0, 1)).swapaxes(0, 1)
+
+
+class TrajectoryWindows(Windows):
+    """Windows of true trajectories. In a family, all members but the reference are given the ``units`` of that one."""
 
     def __init__(
         self,
@@ -87,23 +116,6 @@ class Windows(ABC):
         self.survey = Survey(comm, data, true_cover, length, reach, (seed, SAMPLE), units)
         self.units = self.survey.units
 
-    @abstractmethod
-    def draw(self, keys: Sequence[Key], steps: int, slots: slice) -> list[Minibatch]:
-        """For each key, windows of so many ``steps`` in these ``slots``."""
-
-    def minibatches_at_once(self, steps: int, slots: slice) -> int:
-        """How many are best drawn together."""
-        return 1
-
     @staticmethod
     def _loudness(slots: Array, chances: Array) -> Array:
         return np.where(slots % 2, 10 ** (-NOISE_DECADES * chances), 0.0).astype(np.float32)
-
-    def trim(self, states: Array, stencil: Stencil) -> Array:
-        """States with only the ghost cells that ``stencil`` takes."""
-        return inner(states, len(self.shape), self.reach - stencil.reach)
-
-    def may_change(self, states: Array) -> Array:
-        """For states (window, field, *padded): (window, field, cell), false on land and in static fields."""
-        cells = states[(..., *(slice(self.reach, self.reach + n) for n in self.cells))].reshape(*states.shape[:2], -1)
-        return self.domain.may_change(cells.swapaxes(0, 1)).swapaxes(0, 1)

@@ -1,6 +1,5 @@
 """What a closure hands to a solver."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, Protocol, runtime_checkable
 
@@ -51,9 +50,6 @@ class Estimate:
 class Estimator(Protocol):
     def evaluate(self, state: Array) -> Estimate:
         """The terms for the step from ``state``, (field, batch, *box). Called once a step; collective."""
-
-    def exported(self) -> tuple[bytes, Sequence[int] | None]:
-        """Its weights for a program; and, if it draws, the numbers of its members."""
 
 
 @runtime_checkable

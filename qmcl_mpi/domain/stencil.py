@@ -11,7 +11,6 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
 
 from ..base import Array
 from .domain import Domain
@@ -27,12 +26,6 @@ def flat_positions(shape: tuple[int, ...], margin: int | Array) -> Array:
 def flat_distances(shape: tuple[int, ...], offsets: Array) -> Array:
     """The same for ``offsets`` (..., axis) between cells."""
     return offsets @ np.array([math.prod(shape[axis + 1 :]) for axis in range(1, len(shape))])
-
-
-def all_boxes(values: Array, shape: Sequence[int]) -> Array:
-    """(..., *corner, *shape): a view of every box of this ``shape`` on the last axes."""
-    last_axes: Any = tuple(range(-len(shape), 0))
-    return sliding_window_view(values, shape, last_axes)
 
 
 @dataclass(frozen=True, eq=False)
@@ -132,16 +125,16 @@ class Stencil:
         """The views in sets that answer once for every term. Each is a closure of its own, which averages nothing."""
         first_terms = self.targets.min(axis=1)
         alike = [np.flatnonzero(first_terms == term) for term in np.unique(first_terms)]
-        turns = []
-        for turn in range(max(map(len, alike))):
-            kept = [views[turn % len(views)] for views in alike]
-            parts = {
-                name: getattr(self, name)[kept]
-                for name in ("sources", "signs", "offsets", "owners", "targets", "origins")
-            }
-            tags = None if self.tags is None else self.tags[kept]
-            turns.append(replace(self, **parts, tags=tags, shares=np.sign(self.shares[kept])))
-        return turns
+        return [self.only([views[turn % len(views)] for views in alike]) for turn in range(max(map(len, alike)))]
+
+    def only(self, views: Sequence[int]) -> "Stencil":
+        """With only these ``views``, each of which gives its terms whole."""
+        kept = list(views)
+        names = ("sources", "signs", "offsets", "owners", "targets", "origins")
+        tags = None if self.tags is None else self.tags[kept]
+        return replace(
+            self, **{name: getattr(self, name)[kept] for name in names}, tags=tags, shares=np.sign(self.shares[kept])
+        )
 
     def in_place(self) -> "Stencil":
         """With only views whose sites answer for their own place. On a staggered grid a mirrored one may not."""
@@ -179,7 +172,7 @@ class Stencil:
         distances, to_owners = (flat_distances(padded.shape[1:], own) for own in (self.offsets, self.owners))
         in_fields = distances[:, : self.values] + self._per_value(self.sources) * padded[0].size
         values = padded.take(sites[:, None, None] + in_fields)
-        if self.views > 1:
+        if (self.signs < 0).any():
             values *= self._per_value(self.signs)
         is_valid = None if valid is None else valid.take(sites[:, None, None] + to_owners).swapaxes(1, 2)
         features = self.complete(values.swapaxes(1, 2), is_valid, self.tags).swapaxes(1, 2)
@@ -191,23 +184,8 @@ class Stencil:
         found, _ = self.at_sites(padded, self.domain.valid_in(padded), sites)
         return found.reshape(padded.shape[1], -1, self.views, self.size)
 
-    def in_view(self, view: int, padded: Array, valid: Array | None, margin: int) -> Array:
-        """(time, feature, *sites) for the sites that lie ``margin`` inside (field, time, *cells). For dense boxes."""
-        sites, corners = [n - 2 * margin for n in padded.shape[2:]], (self.offsets[view] + margin).T
-
-        def shifted(values: Array) -> Array:
-            """(..., *corner, time, *sites)."""
-            boxes = all_boxes(values, sites)
-            return np.moveaxis(boxes, -2 * len(sites) - 1, -len(sites) - 1)
-
-        values = shifted(padded)[(self._per_value(self.sources[view]), *corners[:, : self.values])]
-        if (self.signs[view] < 0).any():
-            values[self._per_value(self.signs[view]) < 0] *= -1
-        is_valid = None if valid is None else shifted(valid)[tuple((self.owners[view] + margin).T)].swapaxes(0, 1)
-        return self.complete(values.swapaxes(0, 1), is_valid, None if self.tags is None else self.tags[view])
-
     @property
-    def _rim(self) -> Array:
+    def rim(self) -> Array:
         """Per axis, the layers of sites around the whole grid. Along a periodic axis they would repeat its own."""
         return np.where(self.domain.grid.periodic, 0, self.patch_reach)
 
@@ -215,8 +193,8 @@ class Stencil:
         """Sparse: from (observable, patch cell, view, site) to (observable, view, place), on the whole grid."""
         from scipy.sparse import csr_matrix
 
-        sites, origins = np.add(shape, 2 * self._rim), self.origins.transpose(3, 1, 2, 0)
-        places = np.indices(shape).reshape(len(shape), 1, 1, 1, -1) + self._rim.reshape(-1, 1, 1, 1, 1)
+        sites, origins = np.add(shape, 2 * self.rim), self.origins.transpose(3, 1, 2, 0)
+        places = np.indices(shape).reshape(len(shape), 1, 1, 1, -1) + self.rim.reshape(-1, 1, 1, 1, 1)
         site = np.ravel_multi_index(tuple(places + origins[..., None]), tuple(sites), mode="wrap")
         columns = site + sites.prod() * np.arange(origins[0].size).reshape(*origins.shape[1:], 1)
         rows = np.arange(self.observables * self.views * math.prod(shape)).reshape(self.observables, 1, self.views, -1)
@@ -230,7 +208,7 @@ class Stencil:
         """
         from scipy.sparse import csr_matrix
 
-        sites = flat_positions((1, *shape), ghosts - self._rim)
+        sites = flat_positions((1, *shape), ghosts - self.rim)
         cells, owners = (sites + flat_distances((1, *shape), own).T[..., None] for own in (self.offsets, self.owners))
         size, rows = math.prod(shape), np.arange(cells.size)
         positions = cells[: self.values] + size * self._per_value(self.sources).T[..., None]

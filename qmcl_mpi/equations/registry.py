@@ -24,7 +24,6 @@ from .kuramoto_sivashinsky import KuramotoSivashinsky
 from .lorenz63 import Lorenz63
 from .lorenz96 import Lorenz96
 from .ode import ODE
-from .program import Program, read_program
 from .shallow_water import ShallowWater
 from .shallow_water_2d import ShallowWater2D
 from .solver import Solver
@@ -68,12 +67,15 @@ def _find(name: str) -> type[System]:
     if name in SHIPPED:
         return SHIPPED[name]
     if name.endswith(".toml"):
-        return read_program(Path(name))
+        raise InputError(
+            f"{name} describes a program. A program trains in its own loop: see qmcl_mpi.Trainer, and its calls in C "
+            "and Fortran. A model that was trained for it still serves Closure and `qmcl export`"
+        )
     source, _, attribute = name.rpartition(":")
     if not source:
         raise InputError(
             f"unknown system {name!r}; {suggestion(name, SHIPPED)} "
-            "(name your own as file.py:Class, package.module:Class or program.toml)"
+            "(name your own as file.py:Class or package.module:Class)"
         )
     try:
         found = getattr(import_source(source), attribute)
@@ -265,7 +267,4 @@ def truth_of(system: System) -> System:
 
 def describe(system: System) -> dict[str, Any]:
     """The class and its parameters. What a user's class computes is told by a probe."""
-    found = {"class": type(system).__name__, **system.model_dump(mode="json")}
-    if isinstance(system, Program):
-        found["source"] = system.content
-    return found
+    return {"class": type(system).__name__, **system.model_dump(mode="json")}

@@ -6,12 +6,11 @@ from dataclasses import replace
 import numpy as np
 
 from ..base import Array
-from ..config.sections import ForecastSettings
 from ..config.spec import ModelSpec
 from ..domain.boundary import OPEN
 from ..domain.estimate import Estimate
 from ..domain.sites import Sites
-from ..model.linear import for_member, linear_model, linear_spec
+from ..model.linear import for_member
 from ..model.shards import ModelPart
 from ..native.library import NUMPY, chosen_path
 from ..parallel.halo import GivenGhosts, Halo, Overlap
@@ -19,7 +18,6 @@ from ..parallel.partition import inner, widened
 from .compiled import CompiledEngine
 from .engine import Engine
 from .reference import NumpyEngine
-from .weights import weights_of
 
 # The names that `traces` may give.
 TRACES = ("last_stencil", "residual", "held_terms", "held_variance", "held_doubt", "held_novelty")
@@ -55,7 +53,8 @@ class OnlineClosure:
             self._engine = CompiledEngine(part, self.box, members, path, wraps=not isinstance(halo, GivenGhosts))
         else:
             self._engine = NumpyEngine(part, self.box, members)
-        self.step, self.warmed, self._members = 0, 0, members
+        self.step = 0
+        self.warmed = 0
         self._held = Estimate(np.zeros(0))  # the last measurement, by site
         self._valid: Array | None = None
         if OPEN in spec.domain.grid.boundary and not isinstance(halo, GivenGhosts):
@@ -137,10 +136,6 @@ class OnlineClosure:
             padded=padded,
         )
 
-    def exported(self) -> tuple[bytes, Sequence[int] | None]:
-        options = self._work.options
-        return weights_of(ModelPart(self.part.model, options, 1)), self._members if options.ensemble else None
-
     def density(self) -> dict[int, Array]:
         """Per block of this rank, the states as (batch, *box, view, function)."""
         return self._engine.density() if self.remembers else {}
@@ -169,10 +164,6 @@ class LinearClosure:
         self._coefficients, self._halo = for_member(spec.of_linear_baseline.stencil, coefficients), halo
         self._spec = replace(spec.of_linear_baseline, domain=spec.domain.alone)
         self._stencil = self._spec.stencil.in_place()
-
-    def exported(self) -> tuple[bytes, None]:
-        spec = linear_spec(self._spec.domain, self._spec.conditioning.stencil, self._spec.symmetric)
-        return weights_of(ModelPart(linear_model(spec, self._coefficients), ForecastSettings(), 1)), None
 
     def evaluate(self, state: Array) -> Estimate:
         stencil, padded = self._stencil, self._halo.pad(state, self._stencil.reach)

@@ -9,7 +9,6 @@ from ..base import Array
 from ..config.spec import ModelSpec
 from ..data.whole_windows import WholeWindows
 from ..solvers.black_box import BlackBox
-from ..solvers.user_stepper import UserCalls
 from .jacobian import LearntJacobian, affordable_degree
 
 GOOD_FIT = 0.15  # a misfit with which long windows still get a useful gradient
@@ -38,7 +37,7 @@ class OwnAdjoint:
 class LearntAdjoint:
     """Each Jacobian has the first degree, or a higher one if that misfits. Building it is collective."""
 
-    def __init__(self, solver: UserCalls, windows: WholeWindows, spec: ModelSpec) -> None:
+    def __init__(self, solver: BlackBox, windows: WholeWindows, spec: ModelSpec) -> None:
         def learnt(of_state: bool) -> LearntJacobian:
             lowest, highest = (affordable_degree(windows.domain, own) for own in (1, highest_degree(spec)))
             found = LearntJacobian(solver, windows, spec.seed, of_state, lowest)

@@ -58,7 +58,6 @@ class Objective(Protocol):
     comm: Communicator
     undisturbed: slice  # the windows that show the typical error
     remedy: str  # for a fit that diverges
-    arrays: dict[str, Array]  # of its own, which a checkpoint must hold
 
     def highest_rate(self, index: int) -> float:
         """Of a round, over that of the first."""
@@ -89,7 +88,7 @@ class Round:
         self.state = TrainingState()
 
     def _arrays(self) -> dict[str, Array]:
-        return self._objective.arrays | {f"parameter{i}": values for i, values in enumerate(self._learner.parameters)}
+        return {f"parameter{i}": values for i, values in enumerate(self._learner.parameters)}
 
     def snapshot(self) -> Snapshot:
         copies = {name: values.copy() for name, values in self._arrays().items()}

@@ -24,13 +24,11 @@ class FamilyLoss:
     """
 
     def __init__(self, objectives: Sequence[Objective], surveys: Sequence[Survey], seed: int) -> None:
-        self._objectives, self._seed, first = objectives, seed, objectives[0]
-        self.comm, self.undisturbed, self.remedy, self.arrays = (
-            first.comm,
-            first.undisturbed,
-            first.remedy,
-            first.arrays,
-        )
+        self._objectives = objectives
+        self._seed = seed
+        self.comm = objectives[0].comm
+        self.undisturbed = objectives[0].undisturbed
+        self.remedy = objectives[0].remedy
         logs = np.log([survey.missing_size for survey in surveys])
         self._sizes = np.clip(np.exp(logs - logs.mean()), 1 / WIDEST_SPREAD, WIDEST_SPREAD)
 

@@ -56,10 +56,13 @@ class FilterLoss(RolloutLoss):
     def _there_and_back(self, unrolling: Unrolling, key: Key, level: float) -> Array:
         learner, batch, warm_up, is_closed = self._learner, self._draw(key), self._warm_up(key), key[0] > 0
         assert isinstance(learner, Observer)
-        seen = [learner.observe(unrolling.stencils(state)) for state in batch.truth.state[:warm_up]]
+        seen = [
+            learner.observe(unrolling.stencils(state, None, unrolling.land(state)))
+            for state in batch.truth.state[:warm_up]
+        ]
 
-        truth, loudness = batch.truth.after(warm_up), is_closed * level * self._noise * batch.loudness
-        tape = unrolling.forward(learner, truth, loudness[:, None, None] * batch.noise, is_closed)
+        truth, loudness = batch.truth.after(warm_up), level * self._noise * batch.loudness
+        tape = unrolling.forward(learner, truth, loudness[:, None, None] * batch.noise if is_closed else None)
         weights = 1 / (tape.losses + LOSS_FLOOR * (level or 1.0) ** 2)
         weights[tape.losses > max(LOST, 3 * level) ** 2] = 0.0
         unrolling.backward(learner, truth, tape, weights)

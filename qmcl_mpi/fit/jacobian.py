@@ -20,11 +20,9 @@ from ..base import Array, slices
 from ..data.whole_windows import WholeWindows, mirrored_out
 from ..domain.domain import Domain, along
 from ..domain.waves import Waves
-from ..evaluators.drawing import random_tendency
 from ..parallel.partition import share
+from ..solvers.black_box import BlackBox
 from ..solvers.checks import NUDGE
-from ..solvers.program import ProgramRuns
-from ..solvers.user_stepper import UserCalls
 
 PROBES_PER_UNKNOWN, FEWEST_PROBES = 12, 128
 BLOCK_VALUES, BLOCK_PROBES = 2**16, 32  # the most in one call of the solver
@@ -34,7 +32,7 @@ RIDGE = 1e-5
 PROBES = 40  # the key of this random stream
 
 
-def advance_windows(solver: UserCalls, state: Array, forcing: Array) -> Array:
+def advance_windows(solver: BlackBox, state: Array, forcing: Array) -> Array:
     return solver.advance(state.swapaxes(0, 1), forcing.swapaxes(0, 1)).swapaxes(0, 1)
 
 
@@ -70,7 +68,7 @@ class LearntJacobian:
     ``misfit`` is the share of the answers' RMS that is left unexplained.
     """
 
-    def __init__(self, solver: UserCalls, windows: WholeWindows, seed: int, of_state: bool, degree: int) -> None:
+    def __init__(self, solver: BlackBox, windows: WholeWindows, seed: int, of_state: bool, degree: int) -> None:
         domain = windows.domain
         self._windows, self._changing, self._waves = windows, domain.changing, Waves(domain.grid)
         fields = range(len(domain.fields))
@@ -105,22 +103,16 @@ class LearntJacobian:
         """(wave, window, level × changing field)."""
         return self._spectrum(self._levels_of(states) * self._extended(changes)[:, None, self._changing])
 
-    def _nudged(
-        self, solver: UserCalls, states: Array, rng: np.random.Generator, of_state: bool
-    ) -> tuple[Array, Array]:
+    def _nudged(self, solver: BlackBox, states: Array, rng: np.random.Generator, of_state: bool) -> tuple[Array, Array]:
         """Random nudges of about the size 1, and the next states under them."""
         domain, by_field = self._windows.domain, states.swapaxes(0, 1)
         size = NUDGE * self._windows.unit
-        if isinstance(solver, ProgramRuns) and not of_state:
-            weights, tendency = random_tendency(domain, by_field, size.ravel(), int(rng.integers(2**31)))
-            later = solver.runs(weights, by_field, 1)[:, :, 0]
-            return tendency.swapaxes(0, 1) * domain.time_step / size, later.swapaxes(0, 1)
         nudges = rng.standard_normal(states.shape) * domain.may_change(by_field).swapaxes(0, 1)
         if of_state:
             return nudges, advance_windows(solver, states + size * nudges, np.zeros_like(states))
         return nudges, advance_windows(solver, states, size * nudges / domain.time_step)
 
-    def _probes(self, solver: UserCalls, key: tuple[int, ...], of_state: bool) -> Iterator[Array]:
+    def _probes(self, solver: BlackBox, key: tuple[int, ...], of_state: bool) -> Iterator[Array]:
         """This rank's blocks of (wave, probe, value): the causes, and then the answers."""
         windows, domain, comm = self._windows, self._windows.domain, self._windows.comm
         unit = windows.unit
@@ -148,11 +140,6 @@ class LearntJacobian:
         fit = np.linalg.solve(normal + ridge * np.eye(unknowns), cross)
         total = np.einsum("kii->", products[:, unknowns:, unknowns:]).real + 1e-30
         return fit, math.sqrt(max(0.0, 1 - np.vdot(cross, fit).real / total))
-
-    def times(self, states: Array, changes: Array) -> Array:
-        """What these changes become in a step from the ``states``."""
-        answers = self._in_space(_times(self._causes(states, changes), self._spectra), changes.shape[1])
-        return answers[(..., *self._windows.domain.grid.whole)]
 
     def transposed(self, states: Array, gradient: Array) -> Array:
         passed = _times(self._spectrum(self._extended(gradient)), self._transposed)

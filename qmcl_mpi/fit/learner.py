@@ -3,7 +3,6 @@
 This is what the evaluators compute. Arrays are (window, value, site), and no operation mixes windows.
 """
 
-from collections.abc import Sequence
 from typing import Any, Protocol
 
 import numpy as np
@@ -28,8 +27,11 @@ class Learner(Trainable, Protocol):
     def forward(self, raw: Array) -> tuple[Array, Any]:
         """The answers, and what `backward` will need."""
 
+    def add_gradients(self, memo: Any, gradient: Array) -> object:
+        """From the ``gradient`` of the answers, add to those of the parameters."""
+
     def backward(self, memo: Any, gradient: Array) -> Array:
-        """Add to the parameters' gradients; returns that of the raw stencils."""
+        """The same, and return the gradient of the raw stencils."""
 
     def gradients(self) -> list[Array]:
         """Per parameter, with a leading axis of windows."""
@@ -113,14 +115,3 @@ class HeadLearner:
         if len(self.features.to_change):
             found["change_matrix"] = self.features.to_change.T.astype(float)
         return found
-
-
-class Heads:
-    """Several heads that descend together."""
-
-    def __init__(self, heads: Sequence[HeadLearner]) -> None:
-        self.heads = heads
-        self.parameters = [values for head in heads for values in head.parameters]
-        self.rates = [rate for head in heads for rate in head.rates]
-        self.decays = [decay for head in heads for decay in head.decays]
-        self.expert_axes = [axis for head in heads for axis in head.expert_axes]

@@ -79,9 +79,10 @@ class LinearisedUnrolling(Unrolling[LinearisedTrajectory]):
         jacobian = jacobian.reshape(len(gradient), len(self._changing), -1, gradient.shape[2])
         return self._around.transposed(np.einsum("wfnc,wfc->wnc", jacobian, gradient[:, self._changing]), self._fields)
 
-    def _step(self, truth: LinearisedTrajectory, step: int, error: Array, terms: Array) -> tuple[Array, None]:
+    def _step(self, truth: LinearisedTrajectory, step: int, error: Array | None, terms: Array) -> tuple[Array, None]:
         push = self._change(terms - truth.terms[step], self._fields)
-        error = self._method.step(error, lambda _, own: self._stage(truth.jacobian[step], own), push)
+        start = np.zeros_like(push) if error is None else error
+        error = self._method.step(start, lambda _, own: self._stage(truth.jacobian[step], own), push)
         return _within_ends(error + truth.defect[step], truth), None
 
     def _step_backward(

@@ -10,7 +10,7 @@ from ..base import Array
 from ..config.spec import ModelSpec
 from ..data.histories import Histories
 from ..data.survey import FamilySurvey, Survey
-from ..data.windows import Windows
+from ..data.windows import TrajectoryWindows
 from ..domain.stencil import Stencil
 from ..equations.solver import Solver
 from ..equations.system import System
@@ -154,7 +154,7 @@ def _log_variance(weights: Array, residual: Array) -> tuple[Array, Array]:
 
 
 def model_arrays(
-    learner: HeadLearner, windows: Windows, statistics: FeatureStatistics, histories: Histories | None = None
+    learner: HeadLearner, windows: TrajectoryWindows, statistics: FeatureStatistics, histories: Histories | None = None
 ) -> dict[str, Array]:
     """The variables of the model file, in the user's own units. A head with memory needs its ``histories``."""
     assert isinstance(learner.experts, ExpertWeights) and learner.samples is not None

@@ -1,8 +1,6 @@
 """How the training of a head with patches starts."""
 
 import math
-from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -12,19 +10,16 @@ import scipy.sparse
 from ..base import Array
 from ..config.spec import ModelSpec
 from ..data.histories import Histories
-from ..data.tiles import Examples
 from ..domain.stencil import Stencil
 from ..kernels.scaling import whitening_matrix
 from ..model.features import JumpQuery, plain_scaling
 from ..model.linear import levels_of_values
-from ..parallel.communicator import Communicator
 from .experts import RankOneWeights
 from .features import RecurrentFeatures, StencilFeatures
 from .filter import Filter
 from .filter_start import gaussian_keys, spectral_start
-from .learner import HeadLearner, Heads
+from .learner import HeadLearner
 
-SAMPLE_TILES, SERIES = 192, 256
 NEGLIGIBLE = 1e-10  # of a feature's mean square: a variance below it is round-off
 # Parameters have entries of size 1 at the start, and these are their largest steps.
 RATES = [0.3, 0.3, 0.1]  # of the keys, the table and the patches
@@ -34,65 +29,31 @@ SHARPER_IN_GROUPS = 2.0  # a factor on the exponents, since an expert there has 
 START = 30  # the key of this random stream
 
 
-def _in_any_order(products: Array) -> Array:
-    """Sums of a few single-precision numbers are all but exact in double precision, so ranks do not matter."""
-    return products.astype(np.float32).astype(float)
+def _features(spec: ModelSpec, number: int, raw: Array) -> StencilFeatures:
+    """From a sample of ``raw`` stencils (site, feature). In their size, each jump counts in units of its RMS."""
+    assert spec.patches is not None
+    stencil = spec.stencils[number]
+    count = len(spec.domain.fields)
+    matrix = scipy.sparse.csr_matrix(plain_scaling(stencil, spec.patches, np.zeros(count), np.ones(count)).matrix.T)
+    squares = np.square(raw @ matrix.T).mean(axis=0)[: stencil.values]
+    if not spec.patches.scale_free:
+        squares[stencil.anchors] = 0.0
+    varies = squares > NEGLIGIBLE
+    size_weights = np.where(varies, 1 / np.maximum(squares * varies.sum(), NEGLIGIBLE), 0.0).astype(np.float32)
+    return StencilFeatures(stencil, matrix, JumpQuery.of_plain(stencil, spec.patches.scale_free, size_weights))
 
 
-@dataclass(frozen=True)
-class QueryStatistics:
-    """What a sample of the training data tells of a head's queries."""
-
-    features: StencilFeatures
-    moments: Array  # the mean of query × query
-
-    @classmethod
-    def of(cls, examples: Examples, spec: ModelSpec, head: int) -> "QueryStatistics":
-        """Collective."""
-
-        def stencils() -> Iterator[Array]:
-            return (own.stencils(spec.stencils[head])[:, own.counted] for own in examples.own_share(SAMPLE_TILES))
-
-        return cls.of_stencils(examples.comm, stencils, spec, head)
-
-    @classmethod
-    def of_stencils(
-        cls, comm: Communicator, stencils: Callable[[], Iterable[Array]], spec: ModelSpec, head: int
-    ) -> "QueryStatistics":
-        """From this rank's blocks (feature, site). In the size, each jump counts in units of its RMS. Collective."""
-        assert spec.patches is not None
-        stencil, count, scale_free = spec.stencils[head], len(spec.domain.fields), spec.patches.scale_free
-        matrix = scipy.sparse.csr_matrix(plain_scaling(stencil, spec.patches, np.zeros(count), np.ones(count)).matrix.T)
-
-        def sample() -> Iterator[Array]:
-            return (matrix @ own for own in stencils())
-
-        squares = np.zeros(stencil.size + 1)
-        for scaled in sample():
-            squares += _in_any_order(np.append(np.square(scaled).sum(axis=1), scaled.shape[1]))
-        means = comm.sum(squares)[: stencil.values] / squares[-1]
-        if not scale_free:
-            means[stencil.anchors] = 0.0
-        varies = means > NEGLIGIBLE
-        size_weights = np.where(varies, 1 / np.maximum(means * varies.sum(), NEGLIGIBLE), 0.0).astype(np.float32)
-        query, products = JumpQuery.of_plain(stencil, scale_free, size_weights), np.zeros([stencil.size + 2] * 2)
-        for scaled in sample():
-            (queries,) = query(scaled[None])
-            products += _in_any_order(queries @ queries.T)
-        return cls(StencilFeatures(stencil, matrix, query), comm.sum(products) / products[-1, -1])
-
-    def whitening(self, power: float) -> Array:
-        """The matrix that centres and partly decorrelates a query. Its rows are the features that vary, and then 1."""
-        mean = self.moments[-1]
-        covariance = self.moments - np.outer(mean, mean)
-        varies = np.flatnonzero(np.diag(covariance) > 1e-6 * np.diag(self.moments) + NEGLIGIBLE**2)
-        matrix = np.zeros((len(varies) + 1, len(mean)))
-        if len(varies):
-            spread = np.sqrt(np.diag(covariance)[varies])
-            correlation = covariance[np.ix_(varies, varies)] / np.outer(spread, spread)
-            matrix[:-1, varies] = whitening_matrix(correlation, power) / spread
-        matrix[:, -1] = np.append(-matrix[:-1] @ mean, 1.0)
-        return matrix
+def _whitening(queries: Array, power: float) -> Array:
+    """The matrix that centres and partly decorrelates such ``queries``. Its rows are the features that vary, and 1."""
+    mean = queries.mean(axis=0)
+    variance = queries.var(axis=0)
+    varies = np.flatnonzero(variance > 1e-6 * (variance + mean**2) + NEGLIGIBLE**2)
+    matrix = np.zeros((len(varies) + 1, len(mean)))
+    if len(varies):
+        correlation = np.atleast_2d(np.corrcoef(queries[:, varies].T))
+        matrix[:-1, varies] = whitening_matrix(correlation, power) / np.sqrt(variance[varies])
+    matrix[:, -1] = np.append(-matrix[:-1] @ mean, 1.0)
+    return matrix
 
 
 def _patterns(spec: ModelSpec, output: int) -> Array:
@@ -115,7 +76,7 @@ def balanced(table: Array, stencil: Stencil, unit: Array) -> Array:
 def start_patch_head(
     spec: ModelSpec,
     number: int,
-    statistics: QueryStatistics,
+    raw: Array,
     random: np.random.Generator,
     dtype: Any = np.float32,
     histories: Histories | None = None,
@@ -125,11 +86,12 @@ def start_patch_head(
 ) -> HeadLearner:
     """The keys and the table act on the whitened query. They start at random, or with ``histories`` as the paper's do.
 
-    ``sizes`` are those of the observables, if not 1. Unless it ``has_offset``, a uniform state gets no answer.
-    A balance needs the ``unit`` of each field.
+    ``raw`` is a sample of stencils (site, feature). ``sizes`` are those of the observables, if not 1.
+    Unless it ``has_offset``, a uniform state gets no answer. A balance needs the ``unit`` of each field.
     """
     assert spec.patches is not None
-    whitening, features = statistics.whitening(spec.conditioning.whitening), statistics.features
+    features = _features(spec, number, raw)
+    whitening = _whitening(features.query(raw @ features.matrix.T), spec.conditioning.whitening)
     samples, memory = int(spec.conditioning.samples), None
     if histories:
         start = spectral_start(spec, histories)
@@ -159,14 +121,3 @@ def start_patch_head(
     decays = [spec.measurement.regularisation] * len(RATES) + [0.0] * (len(rates) - len(RATES))
     experts = RankOneWeights([table, patches], to_table, patterns, spec.patches.growth, spec.patches.groups)
     return HeadLearner(recurrent, keys, experts, memory, rates, decays, to_keys)
-
-
-def start_heads(
-    spec: ModelSpec, examples: Examples, statistics: list[QueryStatistics], dtype: Any = np.float32
-) -> Heads:
-    """One for each output of the data."""
-    random, heads = np.random.default_rng([spec.seed, START]), []
-    for output, own in enumerate(statistics):
-        histories = None if spec.conditioning.memoryless else examples.histories(own.features.stencil, SERIES)
-        heads.append(start_patch_head(spec, output, own, random, dtype, histories, unit=examples.units.unit))
-    return Heads(heads)

@@ -33,16 +33,16 @@ class RolloutLoss:
     ``unrollings``; minibatches take them in turn.
     """
 
+    undisturbed = slice(None, None, 2)
+    remedy = "errors grow without bound within a window. Lower the time step or refinement.unroll"
+
     def __init__(
-        self, learner: Learner, windows: Windows, share: Share, unrollings: Sequence[Any], noise: float
+        self, learner: Learner, windows: Windows, share: Share, unrollings: Sequence[Any], noise: float = 0.0
     ) -> None:
         self._learner, self._windows, self._unrollings, self._noise = learner, windows, unrollings, noise
-        self._share, self.comm, self.undisturbed = share, share.comm, slice(None, None, 2)
+        self._share = share
+        self.comm = share.comm
         self._readers: dict[int, ReadAhead[Minibatch]] = {}  # by round
-        self.arrays: dict[str, Array] = {}
-        self.remedy = (
-            f"errors grow without bound within {windows.unroll} coarse steps. Lower the time step or refinement.unroll"
-        )
 
     def highest_rate(self, index: int) -> float:
         """It falls whenever the windows grow."""

@@ -1,8 +1,7 @@
 """Closed runs of a user's own solver. The way forward is the solver itself, and the way back an `Adjoint`."""
 
 import functools
-from abc import abstractmethod
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 import scipy.sparse
@@ -23,8 +22,6 @@ from .unrolling import Unrolling
 # A solver may remove a part of any push, as a pressure solve does, and nothing else would keep that part from growing.
 # So a push counts as an error too. Its weight is this times the error's share in the squares of both.
 PUSH_PENALTY = 0.1
-
-AnyWholeSteps = TypeVar("AnyWholeSteps", bound=WholeSteps)
 
 
 def _picking(index: Array, factors: Array | float, count: int) -> Any:
@@ -53,59 +50,24 @@ def _inflow(domain: Domain, shape: tuple[int, ...], axis: int, field: int) -> An
     is_open = np.ones(shape[axis])
     is_open[[0, -1]] = [end.kind != WALL or domain.parity[axis][field] < 0 for end in grid.ends(axis)]
     upper = _picking(np.arange(1, grid.cells[axis] + 1) % shape[axis], 1.0, shape[axis])
-    matrices[axis] = (matrices[axis] - upper) @ scipy.sparse.diags(is_open * min(grid.spacing) / grid.spacing[axis])
+    matrices[axis] = (matrices[axis] - upper) @ scipy.sparse.diags(
+        is_open * domain.term_length / (grid.spacing[axis] or 1.0)
+    )
     return _on_all_axes(matrices)
 
 
-def _change(domain: Domain, shape: tuple[int, ...]) -> Any:
-    fields = range(len(domain.fields))
+def push_matrix(domain: Domain, shape: tuple[int, ...]) -> Any:
+    """From closure terms on a box of this ``shape`` to what they add to the outputs in the cells of the grid."""
+    fields = range(len(domain.outputs))
     if domain.form == "tendency":
         return scipy.sparse.identity(len(fields) * domain.grid.size)
     by_axis = ([_inflow(domain, shape, axis, field) for field in fields] for axis in range(len(shape)))
     return scipy.sparse.hstack([scipy.sparse.block_diag(matrices) for matrices in by_axis])
 
 
-class WholeUnrolling(Unrolling[AnyWholeSteps]):
+class SolverUnrolling(Unrolling[WholeSteps]):
     """A window in which the solver fails has NaN for its loss, and so drops out of its minibatch."""
 
-    def __init__(
-        self,
-        windows: WholeWindows,
-        share: Share,
-        stencil: Stencil,
-        adjoint: Adjoint,
-        loss: StateLoss[Any],
-        dtype: Any = np.float32,
-    ) -> None:
-        domain = windows.domain
-        with_ghosts, change = _with_ghosts(domain, windows.shape, stencil.reach), _change(domain, windows.shape)
-        super().__init__(windows, share, stencil, loss, with_ghosts, change, dtype)
-        self._adjoint, self._unit = adjoint, windows.unit
-
-    @abstractmethod
-    def _advance(self, truth: AnyWholeSteps, step: int, state: Array, forcing: Array) -> Array:
-        """All three are (window, field, *cells), in the user's own units."""
-
-    def _step(self, truth: AnyWholeSteps, step: int, error: Array, terms: Array) -> tuple[Array, Any]:
-        now, push = truth.now[step], self._change(terms, self._fields)
-        state = now + self._unit * error.reshape(now.shape)
-        forcing = self._unit / self._windows.domain.time_step * push.reshape(now.shape)
-        later = (self._advance(truth, step, state, forcing) - truth.later[step]) / self._unit
-        later = later.reshape(error.shape).astype(self._dtype)
-        return later, (state, forcing, push, later)
-
-    def _step_backward(
-        self, truth: AnyWholeSteps, step: int, memo: Any, gradient: Array, factor: Array
-    ) -> tuple[Array, Array]:
-        state, forcing, push, later = memo
-        found = self._adjoint(state, forcing, gradient.reshape(state.shape))
-        grad_start, grad_push = (values.reshape(gradient.shape).astype(self._dtype, copy=False) for values in found)
-        squares = [np.square(values).sum(axis=(1, 2), keepdims=True) for values in (later, push)]
-        pull = self.loss.weighed(push)
-        return grad_start, grad_push + factor * PUSH_PENALTY * squares[0] / (squares[0] + squares[1] + 1e-30) * pull
-
-
-class SolverUnrolling(WholeUnrolling[WholeSteps]):
     def __init__(
         self,
         windows: WholeWindows,
@@ -116,8 +78,27 @@ class SolverUnrolling(WholeUnrolling[WholeSteps]):
         loss: StateLoss[Any],
         dtype: Any = np.float32,
     ) -> None:
-        super().__init__(windows, share, stencil, adjoint, loss, dtype)
+        domain = windows.domain
+        with_ghosts, change = _with_ghosts(domain, windows.shape, stencil.reach), push_matrix(domain, windows.shape)
+        super().__init__(windows, share, stencil, loss, with_ghosts, change, dtype)
         self._solver = solver
+        self._adjoint = adjoint
+        self._unit = windows.unit
 
-    def _advance(self, truth: WholeSteps, step: int, state: Array, forcing: Array) -> Array:
-        return advance_windows(self._solver, state, forcing)
+    def _step(self, truth: WholeSteps, step: int, error: Array | None, terms: Array) -> tuple[Array, Any]:
+        now, push = truth.now[step], self._change(terms, self._fields)
+        state = now if error is None else now + self._unit * error.reshape(now.shape)
+        forcing = self._unit / self._windows.domain.time_step * push.reshape(now.shape)
+        later = (advance_windows(self._solver, state, forcing) - truth.later[step]) / self._unit
+        later = later.reshape(push.shape).astype(self._dtype)
+        return later, (state, forcing, push, later)
+
+    def _step_backward(
+        self, truth: WholeSteps, step: int, memo: Any, gradient: Array, factor: Array
+    ) -> tuple[Array, Array]:
+        state, forcing, push, later = memo
+        found = self._adjoint(state, forcing, gradient.reshape(state.shape))
+        grad_start, grad_push = (values.reshape(gradient.shape).astype(self._dtype, copy=False) for values in found)
+        squares = [np.square(values).sum(axis=(1, 2), keepdims=True) for values in (later, push)]
+        pull = self.loss.weighed(push)
+        return grad_start, grad_push + factor * PUSH_PENALTY * squares[0] / (squares[0] + squares[1] + 1e-30) * pull

@@ -12,8 +12,11 @@ from ..domain.domain import Domain
 class StateLoss(Generic[AnySteps]):
     """The plain sum of squares. A subclass may weigh its parts."""
 
-    def __init__(self, domain: Domain) -> None:
-        self._is_measured = np.isin(domain.fields, domain.static, invert=True)[:, None] if domain.static else None
+    def __init__(self, domain: Domain | None = None) -> None:
+        """The static fields of a ``domain`` do not count."""
+        self._is_measured = None
+        if domain and domain.static:
+            self._is_measured = np.isin(domain.fields, domain.static, invert=True)[:, None]
 
     def __call__(self, error: Array, truth: AnySteps, step: int) -> tuple[Array, Array]:
         """Of the error after that step: each window's cost, and half of its gradient."""

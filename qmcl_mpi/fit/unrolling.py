@@ -54,8 +54,8 @@ def _own_sites(share: Share, sites: int, values: int, repeats_last: bool) -> Any
 
 
 @dataclass(frozen=True)
-class _Land:
-    """Where a minibatch's windows have none. It stays as it is throughout a trajectory."""
+class Land:
+    """Where the windows of a minibatch have none, at one step."""
 
     in_stencils: Array | None  # (window, cell of the stencil, site): false on land
     in_terms: Array | None  # (window, term, cell): false where a term must be zero
@@ -66,9 +66,8 @@ class _Land:
 class Tape:
     """What the forward pass leaves for the backward one."""
 
-    memos: list[tuple[Any, Any]]  # of the learner and of the step
+    memos: list[tuple[Any, Any, Land]]  # for each step: of the learner, of the solver, and the land
     pulls: list[Array]  # after each step: half the gradient of its own cost
-    land: _Land
     losses: Array  # per window
     closed: bool
 
@@ -107,7 +106,9 @@ class Unrolling(ABC, Generic[AnySteps]):
             )
             answers = _own_sites(share, sites, stencil.observables * stencil.patch_cells * stencil.views, False).T
             laying = answers if laying is None else laying @ answers
-        self._with_ghosts, self._change = (Operator(own, self._count, dtype) for own in (with_ghosts, change))
+        self._change = Operator(change, self._count, dtype)
+        if with_ghosts is not None:  # which only closed runs need
+            self._with_ghosts = Operator(with_ghosts, self._count, dtype)
         if domain.mask:
             self._reading_mask = Operator(reading_mask, self._count, dtype)
         # Sums of a few single-precision numbers are all but exact in double precision, in any order.
@@ -116,8 +117,8 @@ class Unrolling(ABC, Generic[AnySteps]):
         self._laying = None if laying is None else Operator(laying.T, self._count, dtype, of_sums)
 
     @abstractmethod
-    def _step(self, truth: AnySteps, step: int, error: Array, terms: Array) -> tuple[Array, Any]:
-        """The error one step later, and what `_step_backward` will need."""
+    def _step(self, truth: AnySteps, step: int, error: Array | None, terms: Array) -> tuple[Array, Any]:
+        """The ``error`` one step later, and what `_step_backward` will need. At a true state it is None."""
 
     @abstractmethod
     def _step_backward(
@@ -145,24 +146,24 @@ class Unrolling(ABC, Generic[AnySteps]):
         """The way back, summed over the team."""
         return self._share.team.sum(operator.transposed(values, features)).astype(self._dtype, copy=False)
 
-    def _land(self, true_state: Array) -> _Land:
+    def land(self, true_state: Array) -> Land:
         domain, stencil = self._windows.domain, self._stencil
         valid = domain.valid_in(self._windows.trim(true_state, stencil).swapaxes(0, 1))
         if valid is None:
-            return _Land(None, None, None)
+            return Land(None, None, None)
         in_terms = domain.valid_terms(valid, stencil.reach).swapaxes(0, 1).reshape(len(valid), self._terms, -1)
         in_stencils = self._by_block(self._reading_mask, valid, stencil.offsets.shape[1]) > 0
-        return _Land(in_stencils, in_terms, in_stencils[:, stencil.anchors[:1]] if stencil.patch_reach else None)
+        return Land(in_stencils, in_terms, in_stencils[:, stencil.anchors[:1]] if stencil.patch_reach else None)
 
-    def stencils(self, true_state: Array, error: Array | None = None, land: _Land | None = None) -> Array:
+    def stencils(self, true_state: Array, error: Array | None, land: Land) -> Array:
         """What a learner gets for one step's states, with their ``error`` if they have one."""
         state = self._windows.trim(true_state, self._stencil).reshape(len(true_state), self._fields, -1)
         if error is not None:
             state = state + self._with_ghosts(error, self._fields)
-        values, land = self._by_block(self._reading, state, self._stencil.values), land or self._land(true_state)
+        values = self._by_block(self._reading, state, self._stencil.values)
         return self._by_slot(self._stencil.complete(values, land.in_stencils, self._tags))
 
-    def _terms_of(self, answers: Array, land: _Land) -> Array:
+    def _terms_of(self, answers: Array, land: Land) -> Array:
         """(window, term, place), from a learner's answers."""
         answers = self._by_window(answers)
         if self._laying is not None:
@@ -170,7 +171,7 @@ class Unrolling(ABC, Generic[AnySteps]):
         terms = self._averaging @ answers.reshape(len(answers), self._averaging.shape[1], -1)
         return terms if land.in_terms is None else terms * land.in_terms
 
-    def _terms_backward(self, grad_terms: Array, land: _Land) -> Array:
+    def _terms_backward(self, grad_terms: Array, land: Land) -> Array:
         grad_answers = self._averaging.T @ (grad_terms if land.in_terms is None else grad_terms * land.in_terms)
         grad_answers = grad_answers.reshape(len(grad_terms), self._stencil.observables, -1)
         if self._laying is not None:
@@ -180,34 +181,50 @@ class Unrolling(ABC, Generic[AnySteps]):
                 grad_answers *= land.in_sites
         return self._by_slot(grad_answers)
 
-    def forward(self, learner: Learner, truth: AnySteps, error: Array, closed: bool = True) -> Tape:
+    def at_cells(self, values: Array) -> Array:
+        """From a learner's (window, value, site) to (window, cell, value), in the first view. For uncut windows."""
+        rim = self._stencil.rim
+        in_space = values.reshape(*values.shape[:2], self._stencil.views, *np.add(self._windows.shape, 2 * rim))
+        cells = (slice(first, first + count) for first, count in zip(rim, self._windows.cells, strict=True))
+        return in_space[(slice(None), slice(None), 0, *cells)].reshape(*values.shape[:2], -1).swapaxes(1, 2)
+
+    def forward(self, learner: Learner, truth: AnySteps, error: Array | None = None) -> Tape:
         """Run a learner that has begun through the windows, from the initial ``error``, (window, field, cell).
 
-        Unless the run is ``closed``, every later step starts from the truth.
+        Without that error the run is not closed, and every step starts from the truth.
         """
-        costs, memos, pulls, land = np.zeros(len(error)), [], [], self._land(truth.state[0])
-        if self._windows.domain.static:  # neither they nor land start with an error
+        is_closed = error is not None
+        if error is not None and self._windows.domain.static:  # neither static fields nor land start with an error
             error = error * self._windows.may_change(truth.state[0])
+        costs = np.zeros(self._count)
+        memos = []
+        pulls = []
+        land = self.land(truth.state[0])
         for step, true_state in enumerate(truth.state):
-            answers, memo = learner.forward(self.stencils(true_state, error, land))
-            error, of_step = self._step(truth, step, error, self._terms_of(answers, land))
-            memos.append((memo, of_step))
-            cost, pull = self.loss(error, truth, step)
+            if step and not is_closed:  # the mask of files may change in time
+                land = self.land(true_state)
+            answers, of_learner = learner.forward(self.stencils(true_state, error, land))
+            later, of_solver = self._step(truth, step, error, self._terms_of(answers, land))
+            cost, pull = self.loss(later, truth, step)
             costs += cost
+            memos.append((of_learner, of_solver, land))
             pulls.append(pull)
-            error = error if closed else np.zeros_like(error)
-        return Tape(memos, pulls, land, costs / (len(pulls) * error[0].size), closed)
+            error = later if is_closed else None
+        return Tape(memos, pulls, costs / (len(pulls) * pulls[0][0].size), is_closed)
 
     def backward(self, learner: Learner, truth: AnySteps, tape: Tape, weights: Array) -> None:
         """Add to the learner's gradients that of each window's loss times its weight."""
         grad_error = np.zeros_like(tape.pulls[0])
         factor = (2 * weights / (len(tape.pulls) * grad_error[0].size)).astype(grad_error.dtype)[:, None, None]
         for step in reversed(range(len(tape.pulls))):
-            (memo, of_step), gradient = tape.memos[step], grad_error + factor * tape.pulls[step]
-            grad_start, grad_push = self._step_backward(truth, step, of_step, gradient, factor)
-            grad_terms = self._change.transposed(grad_push, self._terms)
-            grad_raw = learner.backward(memo, self._terms_backward(grad_terms, tape.land))
-            if tape.closed:
-                grad_values = self._stencil.complete_backward(self._by_window(grad_raw), tape.land.in_stencils)
-                grad_state = self._from_blocks(self._reading, grad_values, self._fields)
-                grad_error = grad_start + self._with_ghosts.transposed(grad_state, self._fields)
+            of_learner, of_solver, land = tape.memos[step]
+            gradient = grad_error + factor * tape.pulls[step]
+            grad_start, grad_push = self._step_backward(truth, step, of_solver, gradient, factor)
+            grad_answers = self._terms_backward(self._change.transposed(grad_push, self._terms), land)
+            if not tape.closed:
+                learner.add_gradients(of_learner, grad_answers)
+                continue
+            grad_raw = learner.backward(of_learner, grad_answers)
+            grad_values = self._stencil.complete_backward(self._by_window(grad_raw), land.in_stencils)
+            grad_state = self._from_blocks(self._reading, grad_values, self._fields)
+            grad_error = grad_start + self._with_ghosts.transposed(grad_state, self._fields)

@@ -18,7 +18,7 @@ from ..data.derived import BLOCK_VALUES
 from ..data.whole_windows import WholeSteps, WholeWindows, mirrored_out
 from ..domain.waves import Waves
 from ..parallel.partition import extent
-from ..solvers.user_stepper import UserCalls
+from ..solvers.black_box import BlackBox
 from .jacobian import advance_windows
 from .state_loss import StateLoss
 
@@ -45,14 +45,14 @@ def _bands(waves: Waves) -> tuple[Array, scipy.sparse.csr_matrix]:
 class WaveLoss(StateLoss[WholeSteps]):
     """Building it is collective. Its ``weights`` are (changing field, band)."""
 
-    def __init__(self, solver: UserCalls, windows: WholeWindows, seed: int) -> None:
+    def __init__(self, solver: BlackBox, windows: WholeWindows, seed: int) -> None:
         super().__init__(windows.domain)
         self._windows, self._domain, self._waves = windows, windows.domain, Waves(windows.domain.grid)
         self._band, self._band_sums = _bands(self._waves)
         self._counts = self._in_bands(np.ones((1, 1, len(self._band))))[0, 0]
         self.weights: Array = windows.comm.on_root(lambda: self._weights_for(self._missed_power(solver, seed)))
 
-    def _missed_power(self, solver: UserCalls, seed: int) -> Array:
+    def _missed_power(self, solver: BlackBox, seed: int) -> Array:
         """(changing field, band), of the unclosed solver's error in one step. Steps that fail are left out."""
         rng, windows, total, count = np.random.default_rng((seed, STEPS)), self._windows, np.zeros(()), 0
         for block in slices(SAMPLES, BLOCK_VALUES // (len(self._domain.fields) * self._domain.grid.size)):

@@ -29,9 +29,7 @@ def _from_format_3(kind: str, attributes: Attributes) -> None:
         if "grid" in holder:
             holder["grid"].setdefault("scheme", "llf")
             holder["grid"].setdefault("fine_scheme", "llf")
-    is_program = config.get("system", {}).get("name", "").endswith(".toml")
-    if not is_program:
-        identity.get("system", {}).pop("source", None)
+    identity.get("system", {}).pop("source", None)
     _write_out_defaults(identity, config)
 
 

@@ -1,4 +1,4 @@
-"""Linear closures: the patterns that damp, and a model of one expert, in which form they can be exported."""
+"""Linear closures: the patterns that damp, and the stencils that they read."""
 
 import numpy as np
 
@@ -7,9 +7,7 @@ from ..config.sections import BasisSettings, ConditioningSettings, MeasurementSe
 from ..config.spec import ModelSpec
 from ..domain.domain import Domain
 from ..domain.stencil import Stencil
-from .model import InMemory, Model, model_from
 
-BOUNDLESS = 1e30  # the reach of its data
 # Weights along an axis, from the lowest cell on. Each damps: by a tendency in a cell, or by a flux at its lower face.
 DIFFERENCES = {"tendency": ([1, -2, 1], [-1, 4, -6, 4, -1]), "flux": ([1, -1], [-1, 3, -3, 1])}
 
@@ -60,22 +58,3 @@ def for_member(stencil: Stencil, coefficients: Array) -> Array:
     slopes = slopes / np.where(stencil.field >= 0, scales[stencil.field], 1.0)[:, None]
     gains = scales[domain.changing] * domain.family.term_gain(domain.member, domain.form)
     return np.vstack([intercept, np.delete(slopes, stencil.number_features, axis=0)]) * gains
-
-
-def linear_model(spec: ModelSpec, coefficients: Array, variance: Array | float = 1.0) -> Model:
-    """``coefficients`` are those of (1, raw stencil) for each observable, which has some ``variance``."""
-    size, log_variance = spec.stencil.size, np.broadcast_to(np.log(variance), (2, spec.stencil.observables))
-    arrays = {
-        "stencil": np.zeros((1, size)),
-        "key": np.zeros((1, size + 2)),
-        "weight": np.ones(1),
-        "fitted": np.vstack([coefficients, log_variance]).reshape(1, -1),
-        "scaling_mean": np.zeros(size),
-        "scaling_matrix": np.eye(size),
-        "level_bend": np.zeros(size),
-        "anchor": np.zeros((1, size)),
-        "anchor_radius": np.array([BOUNDLESS]),
-        "block_samples": np.array([1]),
-        "block_functions": np.array([0]),
-    }
-    return model_from(InMemory(arrays), spec)

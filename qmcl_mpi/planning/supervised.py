@@ -9,7 +9,6 @@ from ..config.schema import Config
 from ..data.tile_cache import cache_bytes
 from ..data.tiles import tiling_for
 from ..errors import InputError
-from ..fit.patch_finish import VARIANCE_TILES
 from ..fit.recipe import Candidate, candidates_for_data
 from ..io.dataset import BLOCK_CELLS
 from ..parallel.communicator import Communicator
@@ -22,6 +21,7 @@ from .refinement import plan_of_loads, side_by_side
 from .sizing import DISK_BYTES_PER_SECOND, StagePlan
 from .table import Row, plan_table
 
+VARIANCE_TILES = 64
 CUT_BYTES_PER_SECOND = 5e7
 COPIES = 5  # of a block of snapshots, while it is read, padded and cut
 MATRICES = 8  # of the size query × query, per output

@@ -13,7 +13,6 @@ from ..config.members import member_configs
 from ..config.schema import Config
 from ..domain.domain import Domain
 from ..domain.family import Family, Member, family_of
-from ..equations.program import Program
 from ..equations.system import System, domain_of
 from ..errors import InputError
 from ..io.trajectories import Trajectories
@@ -71,8 +70,6 @@ def _parameters(config: Config, system: System) -> dict[str, float]:
 
 def _check(config: Config, system: System) -> None:
     name, known = type(system).__name__, type(system).model_fields
-    if isinstance(system, Program):
-        raise InputError("a program has one grid and no parameters, so it cannot train a family; write a Solver")
     if keys := obstacles(config.given()) if config.closure.method == "auto" else []:
         raise InputError(f"a family trains by descent, which does not cover your {', '.join(keys)}")
     for parameter in config.training.parameters or ():

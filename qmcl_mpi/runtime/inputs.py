@@ -88,8 +88,7 @@ def stored_system(config: Config, named: str | None, source: Source | Trajectory
     if named is None and config.system.name not in SHIPPED:
         raise InputError(
             f"{source.path} was made for the system {config.system.name!r}, which is not shipped. Loading it "
-            "runs its code, so name it yourself: --system "
-            + ("FILE.toml" if config.system.name.endswith(".toml") else "FILE.py:CLASS")
+            "runs its code, so name it yourself: --system FILE.py:CLASS"
         )
     system = config.system.model_copy(update={"name": named or config.system.name}).load()
     check_same_system(source, system, domain.member.parameters)

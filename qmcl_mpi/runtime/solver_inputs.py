@@ -1,7 +1,6 @@
 """What a config may leave out, and the checks of a user's `Solver` on its data."""
 
 import math
-from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -11,15 +10,13 @@ from ..config.problem import GridSettings
 from ..config.schema import Config
 from ..domain.domain import OWN_SCHEME
 from ..domain.grid import AXES, Grid
-from ..equations.program import Program
 from ..equations.solver import Solver
 from ..errors import InputError
-from ..evaluators.drawing import random_tendency
 from ..io.foreign.names import TIME
 from ..io.trajectories import Trajectories, physical
 from ..io.trajectory_file import TrajectoryFile, stored_domain
+from ..solvers.black_box import black_box
 from ..solvers.checks import check_solver
-from ..solvers.user_stepper import calls_of
 from .job import Job
 
 CHECKED_STATES = 4
@@ -80,12 +77,6 @@ def completed(config: Config, training: str | Path | None) -> Config:
     if config.forecast.fallback == "best":
         raise InputError("forecast.fallback = 'best' hands over to a scheme of ours, and a Solver has its own")
     changes: dict[str, object] = {"forecast.fallback": "coarse"}
-    if isinstance(solver, Program):
-        if config.closure.memory is True or (config.given().get("conditioning.memory") or 0) > 0:
-            raise InputError("a program gets no warm-up, so it cannot train a memory; write a Solver class for that")
-        if not training:
-            raise InputError("a program has no initial states of its own, so it needs training.file")
-        changes["closure.memory"] = False
     given = config.grid.model_fields_set if config.grid else set()
     if training and "cells" not in given:
         grid, time_step = _grid_of_file(solver, Path(training), config.grid)
@@ -111,11 +102,10 @@ def check_on_data(job: Job, config: Config, solver: Solver, data: Trajectories) 
             time = int(share * (data.lengths[trajectory] - 1))
             pairs.append(data.block(data.domain.fields, (trajectory, slice(time, time + 2))))
         now, later = np.stack(pairs, axis=2).swapaxes(0, 1)
-        drawing = partial(random_tendency, data.domain, is_smooth=True) if isinstance(solver, Program) else None
         calls = min(max(*data.lengths, config.forecast.steps), MOST_REPEATS)
-        return check_solver(solver, data.domain, now, later, drawing, calls, config.training.symmetries)
+        return check_solver(solver, data.domain, now, later, calls, config.training.symmetries)
 
     job.say(f"train: checking {type(solver).__name__} on true states")
     for warning in job.comm.on_root(check):
         job.warn(warning)
-    calls_of(solver, data.domain).failures.forget()
+    black_box(solver, data.domain).failures.forget()

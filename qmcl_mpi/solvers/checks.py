@@ -1,6 +1,5 @@
 """Whether a user's `Solver` keeps its side of the contract, as a few true steps show."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 
@@ -11,11 +10,9 @@ from ..domain.domain import Domain
 from ..equations.frameworks import differentiates_itself
 from ..equations.solver import Solver
 from ..errors import InputError
-from .black_box import BlackBox
+from .black_box import black_box
 from .failures import CallError
-from .program import ProgramRuns
 from .symmetry_check import check_solver_symmetries
-from .user_stepper import calls_of
 
 NUDGE = 3e-3  # of a field's spread: far above the round-off of single precision, and still nearly linear
 ROUND_OFF = 1e-5  # likewise
@@ -26,9 +23,6 @@ LONG_WAVES = 2.0  # cells: the width of a smoothing that hides what a coarse sch
 UNCONSERVED = 0.05  # of the solver's squared error
 WRONG_ADJOINT = 0.2
 SEAM = 10.0  # how much more the ends of a periodic axis may differ than other cells
-
-# From states, and the change that each field should get in a step: weights that only draw, and their tendency.
-Drawing = Callable[[Array, Array], tuple[bytes, Array]]
 
 
 @dataclass
@@ -41,8 +35,8 @@ class _Trial:
     later: Array
 
     def __post_init__(self) -> None:
-        self.name, self.box = type(self.solver).__name__, calls_of(self.solver, self.domain)
-        self.call = f"the program {self.name}" if isinstance(self.box, ProgramRuns) else f"{self.name}.advance"
+        self.name, self.box = type(self.solver).__name__, black_box(self.solver, self.domain)
+        self.call = f"{self.name}.advance"
         self.departure = self.now - self.now.mean(axis=tuple(range(1, self.now.ndim)), keepdims=True)
         spread = np.sqrt(np.square(self.departure).mean(axis=tuple(range(1, self.now.ndim)), keepdims=True))
         self.unit, self.no_forcing = np.where(spread > 0, spread, 1.0), np.zeros_like(self.now)
@@ -51,8 +45,6 @@ class _Trial:
         self.round_off = ROUND_OFF * _rms(self.scaled(self.now))
 
     def advance(self, state: Array, forcing: Array) -> Array:
-        if isinstance(self.box, ProgramRuns):
-            return self.box.one_step(None, state)
         return self.box.strictly("advance", state, forcing)[0]
 
     def scaled(self, change: Array) -> Array:
@@ -143,24 +135,6 @@ def _check_periodic(trial: _Trial) -> None:
             )
 
 
-def _check_weights(trial: _Trial, drawing: Drawing) -> None:
-    assert isinstance(trial.box, ProgramRuns)
-    weights, tendency = drawing(trial.now, NUDGE * trial.unit.ravel())
-    response, push = trial.box.one_step(weights, trial.now) - trial.unclosed, trial.domain.time_step * tendency
-    response, push = (trial.scaled(values).swapaxes(0, 1).reshape(values.shape[1], -1) for values in (response, push))
-    gains = (response * push).sum(axis=1) / np.square(push).sum(axis=1)
-    if not FORCING_GAINS[0] < gains[0] < FORCING_GAINS[1]:
-        raise InputError(
-            f"{trial.call} does not add the closure's terms: the state moves by {gains[0]:.2g} times what they should "
-            "do in a step. Check their sign, the order of the axes, and on several ranks box.first"
-        )
-    if gains.min() < min(FORCING_GAINS[0], gains[0] / 2):
-        raise InputError(
-            f"{trial.call} gives its later runs the wrong random draws. Set box.first_member of each run to its place "
-            "in the file, counted on from the file's first member"
-        )
-
-
 def _check_time_step(trial: _Trial) -> None:
     from scipy.ndimage import gaussian_filter
 
@@ -201,7 +175,6 @@ def _odd(trial: _Trial, axis: int) -> list[int]:
 
 def _check_derivative(trial: _Trial) -> None:
     """That of JAX or PyTorch is exact, so it need only exist."""
-    assert isinstance(trial.box, BlackBox)
     try:
         trial.box.strictly("adjoint", trial.now, trial.no_forcing, trial.nudge())
     except CallError as error:
@@ -214,7 +187,6 @@ def _check_derivative(trial: _Trial) -> None:
 
 def _check_adjoint(trial: _Trial) -> None:
     """For a change d of an input, and the change r of the result that it causes, r · r = adjoint(r) · d."""
-    assert isinstance(trial.box, BlackBox)
     push = np.roll(trial.nudge(), 1, axis=-1) * trial.domain.may_change(trial.now)
     for which, name in enumerate(("state", "forcing")):
         change = np.zeros((2, *push.shape))
@@ -235,23 +207,19 @@ def check_solver(
     domain: Domain,
     now: Array,
     later: Array,
-    drawing: Drawing | None = None,
     calls: int = 1,
     is_symmetric: bool = True,
 ) -> list[str]:
     """On a batch of true states, and those one step later. Returns warnings. Not collective.
 
-    A program needs a ``drawing``. A class must repeat itself over so many ``calls``, and keep the symmetries that it
-    declares if the closure ``is_symmetric``.
+    The solver must repeat itself over so many ``calls``, and keep the symmetries that it declares
+    if the closure ``is_symmetric``.
     """
     try:
         trial = _Trial(solver, domain, now, later)
-        _check_repeatable(trial, 1 if drawing else calls)
+        _check_repeatable(trial, calls)
         if solver.check_time_step:
             _check_time_step(trial)
-        if drawing:
-            _check_weights(trial, drawing)
-            return _check_conservation(trial)
         _check_forcing(trial)
         _check_static_fields(trial)
         _check_periodic(trial)

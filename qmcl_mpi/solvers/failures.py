@@ -74,8 +74,8 @@ class Failures:
     def note_answer(self, kind: Hashable, start: float) -> None:
         self._longest[kind] = max(self._longest.get(kind, 0.0), time.monotonic() - start)
 
-    def note_waste(self, start: float, share: float = 1.0) -> None:
-        self._wasted += share * (time.monotonic() - start)
+    def note_waste(self, start: float) -> None:
+        self._wasted += time.monotonic() - start
         self._wastes_the_time = self._wasted > max(PATIENCE, MOST_WASTED * (time.monotonic() - self._began))
 
     def count(self, tried: int, lost: int) -> None:

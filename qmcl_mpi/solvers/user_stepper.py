@@ -1,29 +1,20 @@
 """A user's `Solver` as a `Stepper`, and the choice between that and our own."""
 
 import time
-from collections.abc import Iterator
 
 import numpy as np
 
 from ..base import Array
 from ..domain.domain import Domain
-from ..domain.estimate import Estimate, Estimator
-from ..equations.program import Program
+from ..domain.estimate import Estimate
 from ..equations.solver import Solver
 from ..equations.system import System
 from ..parallel.communicator import Communicator
 from ..parallel.partition import Box, share
-from .black_box import BlackBox, black_box
+from .black_box import black_box
 from .failures import check_alive
 from .finite_volume import FiniteVolume
-from .program import ProgramRuns, program_runs
 from .stepper import Fault, Stepper
-
-UserCalls = BlackBox | ProgramRuns
-
-
-def calls_of(solver: Solver, domain: Domain) -> UserCalls:
-    return program_runs(solver, domain) if isinstance(solver, Program) else black_box(solver, domain)
 
 
 class UserStepper(Stepper):
@@ -31,7 +22,7 @@ class UserStepper(Stepper):
 
     def __init__(self, solver: Solver, domain: Domain, comm: Communicator, boxes: list[Box]) -> None:
         super().__init__(solver, domain, comm, boxes)
-        self._solver = calls_of(solver, domain)
+        self._solver = black_box(solver, domain)
         self._failure: str | None = None  # of the last step
 
     def _own_members(self, batch: int) -> slice:
@@ -61,7 +52,7 @@ class UserStepper(Stepper):
 
     def _idle_clock(self) -> float:
         """It stands still while the solver's own code runs."""
-        return time.perf_counter() - (self._solver.busy_seconds if isinstance(self._solver, BlackBox) else 0.0)
+        return time.perf_counter() - self._solver.busy_seconds
 
     def step(self, u: Array) -> Array:
         return self._advance(u, np.zeros_like(u))
@@ -81,28 +72,9 @@ class UserStepper(Stepper):
         return fault and fault._replace(cause=self._failure)
 
 
-class ProgramStepper(UserStepper):
-    """The program makes a whole run with its own copy of the closure, and the steps then read it back."""
-
-    _coming: Iterator[Array] | None = None
-
-    def foresee(self, start: Array, closure: Estimator | None, steps: int, done: int = 0) -> None:
-        assert isinstance(self._solver, ProgramRuns)
-        weights, members = (None, None) if closure is None else closure.exported()
-        states, own = self._by_member(start), self._own_members(start.shape[1])
-        # Draws depend on a member's number, and a program counts on from the first of its runs.
-        numbers = np.arange(states.shape[1]) if members is None else np.array(members[own], int)
-        parts = np.split(np.arange(len(numbers)), np.flatnonzero(np.diff(numbers) != 1) + 1)
-        runs = [self._solver.runs(weights, states[:, part], steps, int(numbers[part[:1]].sum())) for part in parts]
-        self._coming = (np.concatenate([run[:, :, step] for run in runs], axis=1) for step in range(done, steps))
-
-    def _advance(self, u: Array, forcing: Array) -> Array:
-        return super()._advance(u, forcing) if self._coming is None else self._by_box(next(self._coming), u.shape[1])
-
-
 def stepper_for(
     system: System, domain: Domain, comm: Communicator, boxes: list[Box], scheme: str | None = None
 ) -> Stepper:
     if isinstance(system, Solver):
-        return (ProgramStepper if isinstance(system, Program) else UserStepper)(system, domain, comm, boxes)
+        return UserStepper(system, domain, comm, boxes)
     return FiniteVolume(system, domain, comm, boxes, scheme)

@@ -11,8 +11,9 @@ import numpy as np
 from ..base import Array
 from ..config.choices import SHOWN
 from ..fit.climate.corrections import Corrector, with_corrected_patches
-from ..fit.descent import Objective, Round, check_finite
+from ..fit.descent import Objective, Round, Trainable, check_finite
 from ..fit.recipe import Candidate
+from ..io.checksum import fingerprint
 from ..model.model import InMemory, Model, model_from
 from ..runtime.stage import Stage
 from .checkpoint import Checkpoint
@@ -28,47 +29,30 @@ class Fit(ABC):
         self.checkpoint = Checkpoint(stage, candidate.config.resources.checkpoint_seconds)
 
     @abstractmethod
-    def untrained(self) -> Any:
-        """A `Trainable`, as descent begins."""
-
-    @abstractmethod
-    def objective(self, learner: Any, index: int) -> Objective:
-        """Of the round with this ``index``."""
-
-    @abstractmethod
-    def arrays_of(self, learner: Any) -> dict[str, Array]:
-        """The variables of its model file, before any calibration."""
-
-    @abstractmethod
     def fill(self) -> dict[str, Any]:
         """Train and validate, write the model into the stage's file, and return its summary."""
 
     def corrector(self) -> Corrector:
         return partial(with_corrected_patches, spec=self.candidate.spec)
 
-    def _take_round(self, learner: Any, index: int, length: int, progress: Callable[[int], None]) -> Array:
-        """Returns all parameters after it, in one flat array."""
-        descent = Round(learner, self.objective(learner, index), index, length)
-        self.checkpoint.descend(descent, progress)
-        if attempt := descent.state.attempt:
-            self.stage.job.say(f"train: the fit diverged, and recovered with steps {4**attempt} times smaller")
-        return np.concatenate([values.ravel() for values in learner.parameters])
-
-    def trained(self) -> Any:
-        """The learner after all its rounds. Those that the checkpoint holds are not taken again."""
-        learner = self.untrained()
-        settings = self.candidate.spec.refinement
-        assert settings is not None
+    def train(self, learner: Trainable, objective_of: Callable[[int], Objective], name: str = "train") -> None:
+        """Take the ``learner`` through all rounds, each with the objective of its index. Finished ones are restored."""
+        lengths = self.candidate.config.refinement.minibatches
         ends = np.cumsum([values.size for values in learner.parameters])
-        for index, length in enumerate(settings.minibatches):
-            with self.stage.job.progress(
-                f"train, round {index + 1} of {len(settings.minibatches)}", length
-            ) as progress:
-                take = partial(self._take_round, learner, index, length, progress)
-                flat = self.checkpoint.remembered(f"round_{index}", take)
+
+        def take_round(index: int) -> Array:
+            """Returns all parameters after it, in one flat array."""
+            descent = Round(learner, objective_of(index), index, lengths[index])
+            with self.stage.job.progress(f"{name}, round {index + 1} of {len(lengths)}", lengths[index]) as progress:
+                self.checkpoint.descend(descent, progress)
+            if attempt := descent.state.attempt:
+                self.stage.job.say(f"train: the fit diverged, and recovered with steps {4**attempt} times smaller")
+            return np.concatenate([values.ravel() for values in learner.parameters])
+
+        for index in range(len(lengths)):
+            flat = self.checkpoint.remembered(f"round_{index}_{fingerprint(name)}", partial(take_round, index))
             for values, part in zip(learner.parameters, np.split(flat, ends[:-1]), strict=True):
                 values[...] = part.reshape(values.shape)
-        return learner
 
     def corrected(self, arrays: dict[str, Array]) -> dict[str, Array]:
         """With the candidate's refinement.corrections, if it has any."""

@@ -15,7 +15,7 @@ from ..data.derived import DerivedTrajectories
 from ..data.linearised_windows import LinearisedWindows
 from ..data.normalisation import StateNormalisation
 from ..data.whole_windows import WholeSteps, WholeWindows
-from ..data.windows import Windows
+from ..data.windows import TrajectoryWindows
 from ..domain.reading import TrainingData
 from ..domain.stencil import Stencil
 from ..equations.solver import Solver
@@ -27,7 +27,6 @@ from ..fit.filter_loss import FilterLoss
 from ..fit.learner import HeadLearner, Learner
 from ..fit.linearised_unrolling import LinearisedUnrolling
 from ..fit.minibatches import Share
-from ..fit.program_loss import ProgramUnrolling
 from ..fit.rollout_cost import blocks_in_window
 from ..fit.rollout_loss import RolloutLoss
 from ..fit.solver_unrolling import SolverUnrolling
@@ -37,9 +36,9 @@ from ..fit.unrolling import Unrolling
 from ..fit.wave_loss import WaveLoss
 from ..io.trajectories import Trajectories
 from ..native.library import NUMPY, chosen_path
+from ..parallel.communicator import Communicator
 from ..runtime.stage import Stage
-from ..solvers.black_box import BlackBox
-from ..solvers.user_stepper import calls_of
+from ..solvers.black_box import black_box
 
 
 @dataclass(frozen=True)
@@ -59,7 +58,7 @@ class MemberData:
 class InOurSolver:
     """``training`` has the closure terms. Methods are collective."""
 
-    windows: Windows
+    windows: TrajectoryWindows
 
     def __init__(self, stage: Stage, member: MemberData, files: ExitStack) -> None:
         self._job, self._member, self._files = stage.job, member, files
@@ -118,7 +117,7 @@ class InUsersSolver(InOurSolver):
     def __init__(self, stage: Stage, member: MemberData, files: ExitStack) -> None:
         super().__init__(stage, member, files)
         assert isinstance(member.system, Solver)
-        self.solver, self._has_adjoint = calls_of(member.system, member.data.domain), member.system.has_adjoint
+        self.solver, self._has_adjoint = black_box(member.system, member.data.domain), member.system.has_adjoint
         self.training = self._derived = DerivedTrajectories(
             stage.job.comm, self.solver, member.continued, self._scratch
         )
@@ -127,7 +126,7 @@ class InUsersSolver(InOurSolver):
     def prepare(self, spec: ModelSpec, units: StateNormalisation | None) -> None:
         solver, self.windows = self.solver, WholeWindows(self._job.comm, self._derived, spec, spec.reach, units)
         self._adjoint: OwnAdjoint | LearntAdjoint
-        if isinstance(solver, BlackBox) and self._has_adjoint:
+        if self._has_adjoint:
             self._adjoint = OwnAdjoint(solver, self.windows)
         else:
             self._adjoint = LearntAdjoint(solver, self.windows, spec)
@@ -138,12 +137,13 @@ class InUsersSolver(InOurSolver):
         )
 
     def share(self, spec: ModelSpec, slots: int) -> Share:
-        """A program would only be started more often."""
         own = replace(spec, domain=self.training.domain)
-        return Share.of(self._job.comm, slots, blocks_in_window(own) if isinstance(self.solver, BlackBox) else 1)
+        return Share.of(self._job.comm, slots, blocks_in_window(own))
 
     def _unrolling(self, share: Share, stencil: Stencil) -> Unrolling[Any]:
-        if isinstance(self.solver, BlackBox):
-            return SolverUnrolling(self.windows, share, stencil, self.solver, self._adjoint, self._loss)
-        assert isinstance(self._adjoint, LearntAdjoint)
-        return ProgramUnrolling(self.windows, share, stencil, self._adjoint, self._loss)
+        return SolverUnrolling(self.windows, share, stencil, self.solver, self._adjoint, self._loss)
+
+    def plain_unrolling(self, stencil: Stencil) -> Unrolling[Any]:
+        """For one window on this rank alone, whose loss is the plain squared error."""
+        share = Share.of(Communicator(), 1)
+        return SolverUnrolling(self.windows, share, stencil, self.solver, self._adjoint, StateLoss(self.windows.domain))

@@ -110,7 +110,7 @@ class RolloutFit(Fit):
     def statistics(self) -> FeatureStatistics:
         return feature_statistics(self.comm, self.problem.system, self.survey, self.candidate.spec)
 
-    def untrained(self) -> Learner:
+    def untrained(self) -> HeadLearner:
         """A large conditioning set is picked from a larger sample, by all ranks together."""
         spec, statistics, reference = self.candidate.spec, self.statistics, self.members[0]
         if self.candidate.remembers:
@@ -193,7 +193,9 @@ class RolloutFit(Fit):
 
     def fill(self) -> dict[str, Any]:
         problem = self.problem
-        arrays = self.arrays_of(self.trained())
+        learner = self.untrained()
+        self.train(learner, partial(self.objective, learner))
+        arrays = self.arrays_of(learner)
         self._skip_smooth_sites(arrays)
         climate = None
         if names := problem.config.closure.statistics:

@@ -10,19 +10,21 @@ import numpy as np
 
 from ..base import Array
 from ..config.choices import CORRECTIONS, LONG_WEIGHT, MINIBATCHES
+from ..data.snapshot_windows import SnapshotWindows
 from ..data.tile_cache import TileCache
-from ..data.tiles import Examples, tiling_for
+from ..data.tiles import tiling_for
 from ..errors import InputError
 from ..fit.calibration import snapshot_noise
 from ..fit.climate.corrections import corrected_patches
 from ..fit.climate.ensemble import MEMBERS, minimise
 from ..fit.descent import Objective
-from ..fit.learner import Heads
+from ..fit.minibatches import Share
 from ..fit.model_file import write_refined
-from ..fit.patch_finish import linear_predictor, patch_arrays, predictor, relative_errors
-from ..fit.patch_start import QueryStatistics, start_heads
 from ..fit.recipe import Candidate
-from ..fit.supervised_loss import SupervisedLoss, long_shares
+from ..fit.snapshot_heads import SnapshotHead
+from ..fit.snapshot_unrolling import LongWaveLoss, SnapshotLoss, SnapshotUnrolling
+from ..fit.state_loss import StateLoss
+from ..fit.turns import in_turns
 from ..io.checksum import fingerprint
 from ..io.writer import Output
 from ..runtime.splits import Splits
@@ -56,25 +58,36 @@ class SnapshotFit(Fit):
                 raise InputError(f"the mask {candidate.config.data.mask!r} leaves no valid cell in the {name} data")
         self._samples = caches[0].samples
         stage.job.say(f"train: {self._samples:,} samples")
-        units = caches[0].normalisation(spec)
-        self._training, self._validation = (Examples(self.comm, tiles, spec.domain, units) for tiles in caches)
-        self._long_shares = long_shares(self._training)
-        self._statistics = [QueryStatistics.of(self._training, spec, head) for head in range(len(spec.stencils))]
+        self._units = caches[0].normalisation(spec)
+        self._training, self._validation = (
+            SnapshotWindows(self.comm, tiles, spec.domain, self._units, spec.seed) for tiles in caches
+        )
 
-    def untrained(self) -> Heads:
-        return start_heads(self.candidate.spec, self._training, self._statistics)
+    def _objective(self, head: SnapshotHead, number: int, index: int) -> Objective:
+        """Of one round. Only the last attends to the long waves."""
+        settings = self.candidate.config.refinement
+        loss: StateLoss[Any] = StateLoss()
+        if settings.long_weight and index == len(settings.minibatches) - 1:
+            gain = 1.0 if settings.long_gain is None else settings.long_gain
+            loss = LongWaveLoss(self._training, number, settings.long_weight, gain)
+        share = Share.of(self.comm, settings.windows_in_round(index))
+        unrolling = partial(SnapshotUnrolling, self._training, loss, share)
+        unrollings = in_turns(head.turns if share.rows else [], share.rows * math.prod(self._training.shape), unrolling)
+        return SnapshotLoss(head.learner, self._training, share, unrollings)
 
-    def objective(self, learner: Heads, index: int) -> Objective:
-        """Only the last round attends to the long waves."""
-        config, spec = self.candidate.config, self.candidate.spec
-        settings = config.refinement
-        if index < len(settings.minibatches) - 1:
-            settings = settings.model_copy(update={"long_weight": 0.0, "long_gain": 1.0})
-        slots = settings.windows_in_round(index)
-        return SupervisedLoss(learner, self._training, slots, settings, self._long_shares, spec.seed)
+    def _trained(self) -> list[SnapshotHead]:
+        """One head for each output. They have nothing in common, so they train one after another."""
+        heads = []
+        for number, output in enumerate(self.candidate.spec.domain.outputs):
+            heads.append(SnapshotHead(self.candidate.spec, number, self._training, self._units))
+            self.train(heads[-1].learner, partial(self._objective, heads[-1], number), f"train {output}")
+        return heads
 
-    def arrays_of(self, learner: Heads) -> dict[str, Array]:
-        return patch_arrays(learner.heads, self._training, self._validation)
+    def _arrays_of(self, heads: list[SnapshotHead]) -> dict[str, Array]:
+        arrays = {"mean": self._units.mean, "spread": self._units.unit}
+        for head in heads:
+            arrays |= head.arrays(self._validation)
+        return arrays
 
     def _write(self, arrays: dict[str, Array], output: Output) -> None:
         arrays = self.corrected(arrays)
@@ -108,13 +121,13 @@ class SnapshotFit(Fit):
         Returns the score of the candidate that is left, as entries of its summary.
         """
         plain = self.candidate
-        variants = [(plain, self.arrays_of(self.trained()))]
+        variants = [(plain, self._arrays_of(self._trained()))]
         if MINIBATCHES in plain.chosen:
             rounds = plain.config.refinement.minibatches
             changes = {MINIBATCHES: [*rounds, math.ceil(LAST_SHARE * rounds[-1])]}
             weight = plain.config.refinement.long_weight or LONG_WEIGHT_FOR_RUNS
             self.candidate = plain.changed(changes | {LONG_WEIGHT: weight})
-            variants.append((self.candidate, self.arrays_of(self.trained())))
+            variants.append((self.candidate, self._arrays_of(self._trained())))
         scores = self._scores(variants)
         best, arrays = variants[scores[:, 0].argmin()]
 
@@ -135,27 +148,24 @@ class SnapshotFit(Fit):
             raise NoClosureError("the closed run failed with every candidate")
         return {"score": score, "score_ranks": ranks}
 
-    def _verdict(self, learner: Heads) -> dict[str, Any]:
-        """It changes the learner."""
+    def _verdict(self, heads: list[SnapshotHead]) -> dict[str, Any]:
+        """It changes the heads."""
         spec = self.candidate.spec
         if corrections := self.candidate.config.refinement.corrections:
-            patches = [head.experts.parameters[-1] for head in learner.heads]
+            patches = [head.learner.experts.parameters[-1] for head in heads]
             for values, corrected in zip(patches, corrected_patches(patches, corrections, spec), strict=True):
                 values[...] = corrected  # the map from these parameters to the patches commutes with the corrections
-        predictors = list(map(predictor, learner.heads))
-        errors = relative_errors(self._validation, spec.stencils, predictors)
+        errors = np.array([head.relative_error(self._validation) for head in heads])
         if not np.isfinite(errors).all():
             raise NoClosureError("its outputs on the validation data are not finite")
-        regressions = list(map(partial(linear_predictor, self._training), spec.stencils))
-        linear = relative_errors(self._validation, spec.stencils, regressions)
-        return judge_offline(
-            spec.domain.outputs, errors, linear, relative_errors(self._training, spec.stencils, predictors)
-        )
+        linear = np.array([head.regression_error(self._validation) for head in heads])
+        on_training = np.array([head.relative_error(self._training) for head in heads])
+        return judge_offline(spec.domain.outputs, errors, linear, on_training)
 
     def fill(self) -> dict[str, Any]:
         scored = self._chosen_by_score() if self._scorer else {}
-        learner = self.trained()
-        self._write(self.arrays_of(learner), self.stage.output)
-        verdict = self._verdict(learner)
+        heads = self._trained()
+        self._write(self._arrays_of(heads), self.stage.output)
+        verdict = self._verdict(heads)
         verdict["text"] += f" Your closed run scores it {scored['score']:.3g}." if scored else UNSCORED
         return scored | {"samples": self._samples, "chosen": self.chosen, "verdict": verdict}

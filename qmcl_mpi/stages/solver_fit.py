@@ -5,18 +5,13 @@ from functools import cached_property, partial
 from typing import Any
 
 from ..base import Array
-from ..config.sections import ForecastSettings
 from ..data.read_ahead import Key
 from ..errors import SolverError
-from ..evaluators.weights import weights_of
 from ..fit.descent import Objective
 from ..fit.learner import HeadLearner, Learner
-from ..fit.program_loss import ProgramLoss
 from ..fit.solver_patches import SolverPatches
-from ..model.shards import ModelPart
+from ..solvers.black_box import black_box
 from ..solvers.failures import Failures, check_alive
-from ..solvers.program import ProgramRuns
-from ..solvers.user_stepper import calls_of
 from .candidates import NoClosureError
 from .members import InUsersSolver
 from .rollout_fit import RolloutFit
@@ -44,37 +39,28 @@ class SolverFit(RolloutFit):
     @cached_property
     def _failures(self) -> list[Failures]:
         members: Any = self.problem.members
-        return [calls_of(member.system, member.data.domain).failures for member in members]
+        return [black_box(member.system, member.data.domain).failures for member in members]
 
     @cached_property
     def _patches(self) -> SolverPatches:
         reference: Any = self.members[0]
-        return SolverPatches(self.comm, reference.windows, self.survey, self.candidate.spec)
+        return SolverPatches(reference.windows, self.survey, self.candidate.spec)
 
-    def untrained(self) -> Learner:
+    def untrained(self) -> HeadLearner:
         spec = self.candidate.spec
         return self._patches.start(spec) if spec.patches else super().untrained()
 
     def arrays_of(self, learner: HeadLearner) -> dict[str, Array]:
         spec = self.candidate.spec
-        return self._patches.arrays(learner, spec) if spec.patches else super().arrays_of(learner)
-
-    def objective(self, learner: Learner, index: int) -> Any:
-        member: Any = self.members[0]
-        watch = partial(check_alive, self.comm, self._failures)
-        if not isinstance(member.solver, ProgramRuns):
-            return _Watched(super().objective(learner, index), watch)
-        spec, settings = self.candidate.spec, self.candidate.config.refinement
-        share = member.share(spec, settings.windows_in_round(index))
-        export = partial(self._unfaded_weights, learner)
-        unrollings = member.unrollings(spec, share)
-        return _Watched(
-            ProgramLoss(learner, member.windows, share, unrollings, settings.noise, member.solver, export), watch
+        if spec.patches is None:
+            return super().arrays_of(learner)
+        reference: Any = self.members[0]
+        return self._patches.arrays(
+            learner, reference.plain_unrolling(spec.training_stencils[0].on(reference.windows.domain))
         )
 
-    def _unfaded_weights(self, learner: Any) -> bytes:
-        """Those of a learner as it stands. Not collective."""
-        return weights_of(ModelPart(self.model_of(self.arrays_of(learner)), ForecastSettings(limiter=False), 1))
+    def objective(self, learner: Learner, index: int) -> Any:
+        return _Watched(super().objective(learner, index), partial(check_alive, self.comm, self._failures))
 
     def _last_failure(self) -> str | None:
         own = next(filter(None, (failures.last for failures in self._failures)), None)

@@ -196,7 +196,6 @@ class ValidationRollouts:
         if start is None:
             start = self._truth[:, :, 0].copy()
         ledger["validated_cells"] += steps * start[0].size
-        solver.foresee(start, closure, steps)
         return Run(solver, start, closure, self._options.limiter)
 
     def _has_failed(self, run: Run) -> bool:

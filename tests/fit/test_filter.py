@@ -49,8 +49,11 @@ def assert_gradients_through_time(bench, learner, warm_up, closed):
 
     def forward():
         learner.begin(2)
-        seen = [learner.observe(unrolling.stencils(state)) for state in batch.truth.state[:warm_up]]
-        return seen, unrolling.forward(learner, truth, start, closed)
+        seen = [
+            learner.observe(unrolling.stencils(state, None, unrolling.land(state)))
+            for state in batch.truth.state[:warm_up]
+        ]
+        return seen, unrolling.forward(learner, truth, start if closed else None)
 
     seen, tape = forward()
     unrolling.backward(learner, truth, tape, weights)

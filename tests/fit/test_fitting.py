@@ -11,11 +11,14 @@ from offline import grid_of, settings
 
 from qmcl_mpi.config.sections import ForecastSettings
 from qmcl_mpi.data.normalisation import Normalisation
-from qmcl_mpi.data.tiles import Examples, Tiling
+from qmcl_mpi.data.snapshot_windows import SnapshotWindows
+from qmcl_mpi.data.steps import side_by_side
+from qmcl_mpi.data.tiles import Tiling
 from qmcl_mpi.evaluators.snapshots import SnapshotClosure
-from qmcl_mpi.fit.patch_finish import patch_arrays, predictor
-from qmcl_mpi.fit.patch_start import QueryStatistics, start_heads
-from qmcl_mpi.fit.supervised_loss import SupervisedLoss, long_waves
+from qmcl_mpi.fit.minibatches import Share
+from qmcl_mpi.fit.snapshot_heads import SnapshotHead
+from qmcl_mpi.fit.snapshot_unrolling import LongWaveLoss, SnapshotLoss, SnapshotUnrolling, long_waves
+from qmcl_mpi.fit.state_loss import StateLoss
 from qmcl_mpi.model.model import InMemory, model_from
 from qmcl_mpi.parallel.communicator import Communicator
 from qmcl_mpi.parallel.partition import inner
@@ -52,14 +55,28 @@ class HeldTiles:
 
 def problem(cells, changes, masked):
     config = settings([], {"closure.method": "refined", "conditioning.samples": 3, "refinement.windows": 2}, changes)
-    spec, random, count = config.spec(config.data.domain(grid_of(cells))), np.random.default_rng(0), len(config.data.names)
+    spec, random, count = (
+        config.spec(config.data.domain(grid_of(cells))),
+        np.random.default_rng(0),
+        len(config.data.names),
+    )
     tiling = Tiling(spec.domain.grid, spec.reach + 1, None if spec.conditioning.memoryless else 4)
     values, valid = random.standard_normal((count, 30, *cells)), random.random((30, *cells)) > 0.01 * masked
     tiles = HeldTiles(tiling, list(tiling.cut(values, valid)))
-    examples = Examples(Communicator(), tiles, spec.domain, Normalisation(np.zeros(count), np.ones(count)))
-    statistics = [QueryStatistics.of(examples, spec, head) for head in range(len(spec.stencils))]
-    learner = start_heads(spec, examples, statistics, np.float64)
-    return learner, SupervisedLoss(learner, examples, 2, config.refinement, np.full(count - 2, 0.5), 0), examples, spec
+    units = Normalisation(np.zeros(count), np.ones(count))
+    windows = SnapshotWindows(Communicator(), tiles, spec.domain, units, 0)
+    heads = [SnapshotHead(spec, number, windows, units, np.float64) for number in range(len(spec.stencils))]
+    return heads, windows, spec, units
+
+
+def believed_by(head, windows):
+    """(time, *cells): the first output on the first tile, as the mean over the head's views."""
+    truth, found = side_by_side([windows.window(0)]), []
+    for stencil in head.turns:
+        head.learner.begin(1)
+        unrolling = SnapshotUnrolling(windows, StateLoss(), Share.of(Communicator(), 1), stencil, float)
+        found.append(np.array(unrolling.forward(head.learner, truth).pulls) + truth.target * truth.counted[:, :, None])
+    return np.mean(found, axis=0)[:, 0, 0].reshape(-1, *windows.cells), truth.counted.reshape(-1, *windows.cells)
 
 
 TURNS = {"data.symmetries": [{"mirror": "x", "negate": ["u", "s"]}, {"swap": ["x", "y"]}]}
@@ -76,21 +93,28 @@ PROBLEMS = {
 @pytest.mark.parametrize("name", PROBLEMS)
 def test_the_evaluators_give_what_training_believes(name):
     cells, changes = PROBLEMS[name]
-    learner, _, examples, spec = problem(cells, {"conditioning.stencil": 3} | changes, "data.mask" in changes)
-    model = model_from(InMemory(patch_arrays(learner.heads, examples, examples)), spec)
-    views = [examples.get(0, view) for view in range(spec.stencil.views)]
-    believed = np.mean([predictor(learner.heads[0])(example) for example in views], axis=0)
-    inputs, valid = (inner(own, len(cells), views[0].ghosts) for own in (views[0].inputs, examples.tiles.read(0).valid))
-    closure = SnapshotClosure(model, ForecastSettings(limiter=False), spec.domain.grid)
+    heads, windows, spec, units = problem(cells, {"conditioning.stencil": 3} | changes, "data.mask" in changes)
+    arrays = {"mean": units.mean, "spread": units.unit}
+    for head in heads:
+        arrays |= head.arrays(windows)
+    (believed, counted), tile = believed_by(heads[0], windows), windows.tiles.read(0)
+    inputs, valid = (inner(own, len(cells), windows.tiles.tiling.ghosts) for own in (tile.values[:2], tile.valid))
+    closure = SnapshotClosure(model_from(InMemory(arrays), spec), ForecastSettings(limiter=False), spec.domain.grid)
+    assert counted[:6].any()
     for time in range(min(len(valid), 6)):
-        found = closure.evaluate(inputs[:, time, None].astype(float), valid[time, None]).terms[0, 0]
-        np.testing.assert_allclose(found, believed[time] * valid[time], atol=1e-5 * abs(believed).max())
+        found = closure.evaluate(inputs[:, time, None], valid[time, None]).terms[0, 0]
+        np.testing.assert_allclose(found * counted[time], believed[time], atol=1e-5 * abs(believed).max())
 
 
 @pytest.mark.parametrize("name", PROBLEMS)
 def test_the_gradient_matches_finite_differences(name):
     cells, changes = PROBLEMS[name]
-    learner, misfit, *_ = problem(cells, {"conditioning.stencil": 3} | changes, "data.mask" in changes)
+    heads, windows, spec, _ = problem(cells, {"conditioning.stencil": 3} | changes, "data.mask" in changes)
+    learner, share = heads[-1].learner, Share.of(Communicator(), 2)
+    loss = LongWaveLoss(windows, 0, 3.0, 1.5) if spec.refinement.long_weight else StateLoss()
+    misfit = SnapshotLoss(
+        learner, windows, share, [SnapshotUnrolling(windows, loss, share, heads[-1].turns[-1], float)]
+    )
     gradient = misfit.minibatch((0, 0, 0), 0.0)[0]
     parts = np.split(gradient, np.cumsum([values.size for values in learner.parameters])[:-1])
     for values, part in zip(learner.parameters, parts, strict=True):
@@ -103,19 +127,13 @@ def test_the_gradient_matches_finite_differences(name):
 
 
 def test_conserving_patches_keep_the_total_without_any_correction():
-    learner, _, examples, _ = problem((9, 8), {"data.zero_mean": True, "measurement.conserving": True}, False)
-    output = predictor(learner.heads[0])(examples.get(0, 0))
+    heads, windows, *_ = problem((9, 8), {"data.zero_mean": True, "measurement.conserving": True}, False)
+    output = believed_by(heads[0], windows)[0]
     assert abs(output.sum(axis=(1, 2))).max() < 1e-6 * abs(output).sum()
-
-
-def test_a_pass_takes_every_tile_once():
-    _, misfit, examples, _ = problem((16, 16), {}, False)
-    taken = [misfit.example((0, 0, number), window).targets.sum() for number in range(30) for window in range(2)]
-    every = sorted(examples.get(index, 0).targets.sum() for index in range(30))
-    assert sorted(taken[:30]) == sorted(taken[30:]) == every
-    assert taken[:30] != taken[30:]
 
 
 def test_the_smoothing_has_the_stated_response():
     wave = np.cos(2 * np.pi * np.arange(40) / 7.7)[None]
-    np.testing.assert_allclose(long_waves(wave, np.ones((1, 40), bool)), 0.5 * inner(wave, 1, 4), atol=0.01)
+    np.testing.assert_allclose(
+        inner(long_waves(wave, np.ones((1, 40), bool), (40,)), 1, 4), 0.5 * inner(wave, 1, 4), atol=0.01
+    )

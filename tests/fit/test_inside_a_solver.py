@@ -65,20 +65,20 @@ class Bench:
         self.loss = WaveLoss(self.solver, windows, 0) if self.spec.patches else StateLoss(domain)
         self.unrolling = self.unrolled(self.loss)
         if self.spec.patches:
-            self.statistics = SolverPatches(alone, windows, windows.survey, self.spec)
+            self.statistics = SolverPatches(windows, windows.survey, self.spec)
             self.learner = self.statistics.start(self.spec, np.float64)
         else:
             self.statistics = known = feature_statistics(alone, self.system, windows.survey, self.spec)
             self.learner = start_head(self.spec, known.features, known.raw, known.seen, np.float64)
         self.learner.parameters[-1] += 0.1 * np.random.default_rng(0).normal(size=self.learner.parameters[-1].shape)
 
-    def unrolled(self, loss, blocks=1):
-        share = Share.of(Communicator(), 2, blocks)
+    def unrolled(self, loss, blocks=1, slots=2):
+        share = Share.of(Communicator(), slots, blocks)
         return SolverUnrolling(self.windows, share, self.spec.stencil, self.solver, self.adjoint, loss, float)
 
     def arrays(self):
         if self.spec.patches:
-            return self.statistics.arrays(self.learner, self.spec)
+            return self.statistics.arrays(self.learner, self.unrolled(StateLoss(self.domain), slots=1))
         return model_arrays(self.learner, self.windows, self.statistics)
 
     def estimate(self, state, arrays=None):
