@@ -26,6 +26,10 @@ def count(text: str) -> int:
     return int(value)
 
 
+def width(text: str) -> int:
+    return 0 if text == "0" else count(text)
+
+
 def span(text: str) -> slice:
     if not re.fullmatch(r"\d*:\d*(:[1-9]\d*)?", text):
         raise argparse.ArgumentTypeError(f"{text!r} is no range; write START:STOP or START:STOP:STRIDE")
@@ -110,6 +114,8 @@ def build_parser() -> argparse.ArgumentParser:
     sub.add_argument("--domain", type=float, nargs="+", metavar="BOUND", help="lower and upper bound per axis")
     sub.add_argument("--boundary", type=words, metavar="KIND,...", help="periodic or wall, per axis")
     sub.add_argument("--endpoint", choices=("auto", "keep", "drop"), default="auto", help="a repeated last point")
+    sub.add_argument("--ghosts", type=width, nargs="+", metavar="N", help="ghost cells to drop at each end, per axis")
+    sub.add_argument("--fill-unwritten", action="store_true", help="read chunks that are not stored as the fill value")
     sub.add_argument("--times", type=span, default=slice(None), metavar="START:STOP[:STRIDE]", help="which snapshots")
     sub.add_argument("--window", type=count, metavar="N", help="cut into trajectories of N times")
     sub.add_argument("--system", metavar="NAME", help="derive this system's step-exact closure terms")

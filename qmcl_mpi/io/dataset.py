@@ -3,10 +3,11 @@
 import glob
 import math
 import zlib
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -16,11 +17,14 @@ from ..errors import InputError
 from ..parallel.communicator import Communicator
 from ..parallel.partition import share
 from .checksum import fingerprint
-from .data_file import DataFile, Selection, Stretch, Survey
+from .data_file import Layout, Selection, Stretch
 from .foreign.coordinates import Coordinate
-from .foreign.ends import told
-from .foreign.runs import Layout
+from .foreign.names import TIME
+from .foreign.values import check_staggering
 from .quantity import Quantities, check_units
+
+if TYPE_CHECKING:
+    from .foreign.runs import DataFile
 
 BLOCK_CELLS = 2**17  # of one variable, read at a time; a larger snapshot is still read whole
 
@@ -39,85 +43,108 @@ def expand(patterns: Sequence[str]) -> list[Path]:
 
 @dataclass(frozen=True)
 class _Listing:
-    """What the rank that first opens a file tells the others."""
+    """What the rank that first opens a file tells the others.
+
+    Attributes:
+        overlaps: For each axis, how many points repeat others; None where the values do not tell.
+        quantities: Of the variables, and of the axes as "axis 1" and so on.
+        shifts: By axis and variable, how many cells the variable lies above the centres, in the order of the cells.
+        has_bare_land: Whether it has land, and no variable that is named like a mask.
+        curvature: Words on the grid, if it is not Cartesian.
+    """
 
     layout: Layout
-    quantities: Quantities  # of the variables
-    axis_quantities: Quantities
+    overlaps: list[int | None]
+    quantities: Quantities
+    shifts: dict[str, dict[str, float]]
     warnings: list[str]
-    survey: Survey
+    has_bare_land: bool
     has_even_times: bool
+    curvature: str | None
 
 
-def _listing(file: DataFile) -> _Listing:
-    survey = file.survey()
-    of_axes = {
-        f"axis {i + 1}": own.quantity for i, own in enumerate(map(file.coordinates.get, file.layout.axes)) if own
+def _listing(file: "DataFile") -> _Listing:
+    fields = file.fields
+    overlaps = file.overlaps()
+    layout = file.layout()
+    coordinates = file.coordinates
+    units = {f"axis {i + 1}": coordinates[axis].quantity for i, axis in enumerate(layout.axes) if axis in coordinates}
+    shifts = {
+        axis: {name: -shift if role in fields.falling else shift for name, shift in fields.shifts(role).items()}
+        for axis, role in zip(layout.axes, file.space, strict=True)
     }
-    return _Listing(file.layout, file.quantities, of_axes, file.warnings, survey, file.has_even_times)
-
-
-def _common_overlaps(listings: Sequence[_Listing]) -> list[tuple[int, ...]]:
-    """Files with equally many points repeat equally many, as the first of them that tells does."""
-    told_by_size: dict[tuple[int, int], int] = {}
-    for listing in listings:
-        for axis, overlap in zip(enumerate(listing.layout.cells), listing.survey.overlaps, strict=True):
-            if overlap is not None:
-                told_by_size.setdefault(axis, overlap)
-    return [tuple(told_by_size.get(axis, 0) for axis in enumerate(own.layout.cells)) for own in listings]
+    clock = coordinates.get(TIME)
+    is_even = not clock or layout.times < 3 or (clock.is_even and clock.mean_step > 0)
+    file.drop([overlap or 0 for overlap in overlaps])
+    is_bare = file.has_land and not file.masks
+    return _Listing(layout, overlaps, fields.quantities | units, shifts, fields.notes, is_bare, is_even, file.curvature)
 
 
 class Dataset:
     """Building it is collective, and checks the grid of every file. One file is open at a time."""
 
     def __init__(
-        self, comm: Communicator, paths: Sequence[Path], selection: Selection, axes: Sequence[str] | None = None
+        self, comm: Communicator, paths: Sequence[Path], selection: Selection, axes: Sequence[str] = ()
     ) -> None:
-        self.paths, self.selection, self._axes = list(paths), selection, axes
+        self.paths = list(paths)
+        self.selection = selection
         self._stack = ExitStack()
-        self._open: tuple[int, DataFile | None] = -1, None
-        self._axes = comm.on_root(lambda: self._opened(0).layout.axes)
+        self._open: dict[int, DataFile] = {}
+        self._like = axes
+        self._like = comm.on_root(lambda: self._opened(0).layout().axes)
         with comm.agreement():
-            own = {index: _listing(self._opened(index)) for index in range(comm.rank, len(paths), comm.size)}
-        by_index = {index: listing for part in comm.gather(own) for index, listing in part.items()}
-        listings = [by_index[index] for index in range(len(paths))]
-        self._marks, self._overlaps = [own.survey.marks for own in listings], _common_overlaps(listings)
-        self.layouts = [own.layout.without(n) for own, n in zip(listings, self._overlaps, strict=True)]
-        self.has_bare_land = any(own.survey.has_bare_land for own in listings)
-        self._uneven = [path for path, own in zip(paths, listings, strict=True) if not own.has_even_times]
-        self.warnings = [
-            f"along {axis}, {told(overlap)}"
-            for overlaps in self._overlaps
-            for axis, overlap in zip(self._axes, overlaps, strict=False)
-            if overlap
+            own = [_listing(self._opened(index)) for index in own_indices(comm, len(paths))]
+        listings = [listing for part in comm.gather(own) for listing in part]
+        # Files with equally many points repeat equally many, as the first of them that tells does.
+        told = {
+            axis: overlap
+            for listing in reversed(listings)
+            for axis, overlap in zip(enumerate(listing.layout.cells), listing.overlaps, strict=True)
+            if overlap is not None
+        }
+        self._overlaps = [[told.get(axis, 0) for axis in enumerate(listing.layout.cells)] for listing in listings]
+        self.layouts = [
+            replace(listing.layout, cells=tuple(np.subtract(listing.layout.cells, overlaps).tolist()))
+            for listing, overlaps in zip(listings, self._overlaps, strict=True)
         ]
-        self.quantities = listings[0].quantities
-        self._check_units(listings)
+        self._listings = dict(zip(paths, listings, strict=True))
+        self.has_bare_land = any(listing.has_bare_land for listing in listings)
+        self.warnings = [text for listing in listings for text in listing.warnings]
+        self.quantities = {name: listings[0].quantities[name] for name in selection.names}
         described = next((layout for layout in self.layouts if None not in layout.spacing), self.layouts[0])
-        self.axes, self.cells, self.spacing = described.axes, described.cells, described.spacing
-        for path, layout in zip(paths, self.layouts, strict=True):
+        self.axes = described.axes
+        self.cells = described.cells
+        self.spacing = described.spacing
+        stated: Quantities = {}  # each unit, from the first file that states it
+        for path, layout, listing in zip(paths, self.layouts, listings, strict=True):
+            check_units(listing.quantities, stated, str(path), "the files before it")
+            stated = {name: quantity for name, quantity in listing.quantities.items() if quantity.units} | stated
             if layout.cells != self.cells or not same_spacing(layout.spacing, self.spacing):
                 raise InputError(
                     f"the files are on different grids: {path} has {describe_grid(layout)}, but "
                     f"{paths[self.layouts.index(described)]} has {describe_grid(described)}"
                 )
 
-    def _check_units(self, listings: Sequence[_Listing]) -> None:
-        """Each variable and axis against the first file that states its unit."""
-        stated: Quantities = {}
-        for path, listing in zip(self.paths, listings, strict=True):
-            found = listing.quantities | listing.axis_quantities
-            check_units(found, stated, str(path), "the files before it")
-            self.warnings += listing.warnings
-            stated = {name: own for name, own in found.items() if own.units} | stated
+    def check_declared(self, staggering: Mapping[str, Mapping[str, float]], has_spacing: bool) -> None:
+        """Refuse a ``staggering`` that the coordinates contradict, and a curved grid unless the user gives a spacing."""
+        for path, listing in self._listings.items():
+            if listing.curvature and not has_spacing:
+                raise InputError(
+                    f"{path}: {listing.curvature}, but a closure takes its cells for equal and Cartesian. Interpolate "
+                    "the data to a flat grid, or take the grid for flat by giving data.spacing"
+                )
+            for axis, shifts in zip(self.axes, listing.shifts.values(), strict=True) if staggering else ():
+                found = {name: shift for name, shift in shifts.items() if name in self.selection.names}
+                check_staggering(axis, found, {name: places.get(axis, 0) for name, places in staggering.items()})
 
     def check_consecutive(self) -> None:
         """For a closure with memory or with draws, which goes from each snapshot to the next."""
-        if self._uneven:
-            raise InputError(
-                f"the times of {self._uneven[0]} have gaps or uneven steps, but memory and ensembles need snapshots "
-                "that are one step apart; give each unbroken stretch a file of its own"
-            )
+        for path, listing in self._listings.items():
+            if not listing.has_even_times:
+                raise InputError(
+                    f"the times of {path} have gaps or uneven steps, but memory and ensembles need snapshots that are "
+                    "one step apart; give each unbroken stretch a file of its own"
+                )
 
     def __enter__(self) -> "Dataset":
         return self
@@ -125,18 +152,19 @@ class Dataset:
     def __exit__(self, *_: object) -> None:
         self._stack.close()
 
-    def _opened(self, index: int) -> DataFile:
-        self._stack.close()
-        self._open = -1, None
-        return DataFile(self.paths[index], self.selection, self._stack, self._axes)
+    def _opened(self, index: int) -> "DataFile":
+        from .foreign.runs import DataFile  # only now, since it imports xarray
 
-    def _file(self, index: int) -> DataFile:
-        known, file = self._open
-        if file is None or known != index:
+        self._stack.close()
+        self._open = {}
+        return DataFile(self.paths[index], self.selection, self._stack, self._like)
+
+    def _file(self, index: int) -> "DataFile":
+        if index not in self._open:
             file = self._opened(index)
-            file.settle(self._marks[index], self._overlaps[index])
-            self._open = index, file
-        return file
+            file.drop(self._overlaps[index])
+            self._open[index] = file
+        return self._open[index]
 
     def runs(self, files: Sequence[int]) -> list[Stretch]:
         return [Stretch(i, run, 0, self.layouts[i].times) for i in files for run in range(self.layouts[i].runs)]

@@ -45,17 +45,18 @@ class _CheckingStream(io.FileIO):
         return count
 
 
-def _read_texts(item: Any) -> None:
+def _read_texts(item: Any, with_scales: bool) -> None:
     names: list[bytes] = []
     h5py.h5a.iterate(item, names.append, order=h5py.h5.ITER_NATIVE)
     for attribute in (h5py.h5a.open(item, name) for name in names):
         kind = attribute.get_type()
-        if isinstance(kind, h5py.h5t.TypeStringID) and kind.is_variable_str() and attribute.shape is not None:
+        is_text = isinstance(kind, h5py.h5t.TypeStringID) and kind.is_variable_str()
+        if (is_text or (with_scales and attribute.name == b"DIMENSION_LIST")) and attribute.shape is not None:
             attribute.read(np.empty(attribute.shape, attribute.dtype))
 
 
 @lru_cache(maxsize=2**14)
-def _damaged_heap(path: Path, _version: tuple[int, int]) -> int | None:
+def _damaged_heap(path: Path, with_scales: bool, _version: tuple[int, int]) -> int | None:
     # Whatever else is wrong with the file, its real reader will say.
     with _CheckingStream(path) as stream, suppress(Exception), h5py.File(stream) as file:
         stream.length_bytes = file.id.get_create_plist().get_sizes()[1]
@@ -64,12 +65,15 @@ def _damaged_heap(path: Path, _version: tuple[int, int]) -> int | None:
             h5py.h5o.visit(file.id, names.append, order=h5py.h5.ITER_NATIVE)
         for name in names:
             with suppress(Exception):
-                _read_texts(h5py.h5o.open(file.id, name))
+                _read_texts(h5py.h5o.open(file.id, name), with_scales)
     return stream.damaged_at
 
 
-def check_heaps(path: Path) -> None:
-    """Raises OSError, as HDF5 does for the damage that it notices itself."""
+def check_heaps(path: Path, with_scales: bool = False) -> None:
+    """Raises OSError, as HDF5 does for the damage that it notices itself.
+
+    The lists of dimension scales lie in those heaps too, and are checked ``with_scales``.
+    """
     status = os.stat(path)
-    if (address := _damaged_heap(path, (status.st_mtime_ns, status.st_size))) is not None:
+    if (address := _damaged_heap(path, with_scales, (status.st_mtime_ns, status.st_size))) is not None:
         raise OSError(f"the heap of attributes at byte {address} is broken")

@@ -1,9 +1,12 @@
 """What the numbers of a variable or a coordinate stand for."""
 
+import itertools
+import re
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass
 from typing import Any
 
+from ..domain.grid import AXES
 from ..errors import InputError
 from .units import are_same
 
@@ -15,6 +18,7 @@ class Quantity:
     units: str = ""
     long_name: str = ""
     calendar: str = ""
+    cell_methods: str = ""
 
     def __bool__(self) -> bool:
         return bool(self.attributes)
@@ -24,8 +28,8 @@ class Quantity:
         return {key: text for key, text in asdict(self).items() if text}
 
     @classmethod
-    def of(cls, attributes: Mapping[str, Any]) -> "Quantity":
-        texts = (attributes.get(key) for key in ("units", "long_name", "calendar"))
+    def of(cls, attributes: Mapping[Any, Any]) -> "Quantity":
+        texts = (attributes.get(key) for key in ("units", "long_name", "calendar", "cell_methods"))
         return cls(*(text.strip() if isinstance(text, str) else "" for text in texts))
 
 
@@ -62,3 +66,19 @@ def check_units(found: Quantities, expected: Quantities, owner: str, other: str 
             raise InputError(
                 f"{owner} has {name} in {quantity.units}, not {wanted} as {other}. Nothing is converted, so {mend}"
             )
+
+
+def check_states(quantities: Quantities) -> None:
+    """Refuse what a solver cannot step, by the quantities of its fields and axes: means over time, and mixed units."""
+    for name, quantity in quantities.items():
+        stated = f"{quantity.cell_methods} {quantity.long_name}"
+        if name != "time" and (
+            mean := re.search(r"(?i)\b(\w*time\w*|t): *(mean|av|sum|m[ai])\w*|time.averaged", stated)
+        ):
+            raise InputError(
+                f"{name} holds means over time or the like ({mean[0]}), which are no states that a solver passes "
+                "through. Write snapshots, or remove that attribute if it is wrong"
+            )
+    units = {axis: quantities[axis].units for axis in AXES if axis in quantities}
+    if any(are_same(*pair) is False for pair in itertools.combinations(units.values(), 2)):
+        raise InputError(f"the axes have different units, {units}, and a solver takes them for one. Convert them first")

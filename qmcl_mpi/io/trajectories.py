@@ -16,14 +16,12 @@ from ..errors import InputError
 from ..parallel.communicator import Communicator
 from ..parallel.partition import Box, box_shape
 from .checksum import checksums, fingerprint
-from .foreign.catalogue import parsing
 from .foreign.coordinates import Coordinate, unit_of_time
-from .foreign.names import MEMBER, TIME
-from .foreign.own_files import valid_lengths
-from .foreign.variables import Variable as FileVariable
-from .quantity import Quantities, Quantity
-from .reader import LARGEST
+from .foreign.names import TIME
+from .foreign.values import check_staggering, is_unusable, valid_lengths
+from .quantity import Quantities, Quantity, check_states
 from .trajectory_file import TrajectoryFile, roles_for
+from .trajectory_file import Variable as FileVariable
 from .writer import Piece, Schema, Variable
 
 
@@ -67,7 +65,7 @@ def padding(names: Sequence[str], lead: tuple, times: slice, box: Box) -> Iterat
 
 def physical(variable: FileVariable, role: str) -> Coordinate | None:
     """A coordinate in physical units. Whole numbers are taken for mere indices, unless they have a unit."""
-    found = variable.by_role[role].coordinate if role in variable.by_role else None
+    found = variable.coordinates.get(role)
     if found is None or found.values.dtype.kind == "f" or (found.quantity.units and not found.counts_cells):
         return found
     return None
@@ -100,20 +98,12 @@ class Trajectories:
         self._member: int | None = None
         self._variables: dict[str, FileVariable] = {}
         source.survey(domain.fields, domain.grid)
-        cells, shape = domain.grid.cells, self.shape(names[0])
-        steps = dict(zip(AXES, domain.grid.spacing, strict=False)) | ({TIME: domain.time_step} if timed else {})
+        self.count, self.times = self.shape(names[0])[:2]
         for name in names:
-            if self.shape(name) != (*shape[:2], *cells):
-                expected = (*(shape[:2] if name != names[0] else ("any", "any")), *cells)
-                raise InputError(
-                    f"{self.path}: {name} has shape {self.shape(name)}, but ({', '.join(roles_for(len(cells)))}) "
-                    f"must be ({', '.join(map(str, expected))})"
-                )
-            for role, step in steps.items():
-                self._check_step(physical(self.variable(name), role), role, step)
-                self._check_no_gap(self.variable(name), role)
-        self.count, self.times = shape[:2]
+            self._check_axes(name, timed)
         self.lengths: Sequence[int] = self._lengths()
+        self._check_staggering()
+        check_states({name: quantity for name, quantity in self.quantities.items() if timed or name in AXES})
 
     def variable(self, name: str) -> FileVariable:
         if name not in self._variables:
@@ -121,39 +111,73 @@ class Trajectories:
         return self._variables[name]
 
     def shape(self, name: str) -> tuple[int, ...]:
-        sizes = self.variable(name).sizes
-        return tuple(sizes.get(role, 1) for role in roles_for(self.domain.grid.ndim, MEMBER in sizes))
+        return tuple(self.variable(name).sizes.values())
 
     def values(self, name: str, index: tuple) -> Array:
         """Of any variable, in the file's precision, and from the file's first time."""
-        return self.source.read(self.variable(name), self.domain.grid.ndim, index)
+        return self.variable(name).read(index)
 
-    def _check_no_gap(self, variable: FileVariable, role: str) -> None:
-        """Whole numbers with no unit do not tell the size of a step, but they do tell that all steps are alike."""
-        coordinate = variable.by_role[role].coordinate if role in variable.by_role else None
-        if coordinate is None or physical(variable, role) or len(coordinate.values) < 3:
-            return
-        for row in [coordinate.values] if coordinate.by_trajectory is None else coordinate.by_trajectory:
-            if len(set(np.diff(row.astype(np.int64)))) > 1:
-                mend = "Cut the runs at their gaps with `qmcl import --window`" if role == TIME else "Regrid the data"
-                raise InputError(f"{self.path}: {replace(coordinate, values=row).uneven(mend)}")
+    def _check_axes(self, name: str, timed: bool) -> None:
+        """Refuse a variable that does not lie on the domain's cells or, if it is ``timed``, one time step apart."""
+        grid = self.domain.grid
+        variable = self.variable(name)
+        if self.shape(name) != (self.count, self.times, *grid.cells):
+            raise InputError(
+                f"{self.path}: {name} has shape {self.shape(name)}, but ({', '.join(roles_for(grid.ndim))}) "
+                f"must be {(self.count, self.times, *grid.cells)}"
+            )
+        if variable.is_static and self.times > 1 and name not in self.domain.static:
+            raise InputError(f"{self.path}: {name} has no axis of time, and is no static field of the system")
+        if timed:
+            self._check_step(variable, TIME, self.domain.time_step)
+        for axis, role in enumerate(AXES[: grid.ndim]):
+            if not grid.is_stretched(axis):
+                self._check_step(variable, role, grid.spacing[axis])
+            elif coordinate := physical(variable, role):
+                # A staggered point lies on a face, but for rounding.
+                is_outside = (
+                    abs(coordinate.values - grid.centres(axis)) > 0.501 * grid.widths(axis) + coordinate.resolution
+                )
+                for cell in np.flatnonzero(is_outside):
+                    raise InputError(
+                        f"{self.path}: {coordinate.origin} is {coordinate.values[cell]:.6g} at index {cell}, outside "
+                        f"that cell of the grid, {grid.edges(axis)[cell : cell + 2]}"
+                    )
 
-    def _check_step(self, coordinate: Coordinate | None, role: str, step: float) -> None:
+    def _check_step(self, variable: FileVariable, role: str, step: float) -> None:
         """The model's unit of time is not known, so a time may fit in its own unit or in seconds."""
+        coordinate = variable.coordinates[role]
         if coordinate is None or len(coordinate.values) < 2:
             return
-        rows = coordinate.offsets if coordinate.by_trajectory is None else coordinate.by_trajectory.astype(float)
-        steps, noise = np.diff(rows), 3e-7 * abs(coordinate.values).max() * (coordinate.values.dtype.kind == "f")
+        if not physical(variable, role):
+            # Whole numbers with no unit do not tell the size of a step, but they do tell that all steps are alike.
+            if not coordinate.is_even:
+                advice = "Cut the runs at their gaps with `qmcl import --window`" if role == TIME else "Regrid the data"
+                raise InputError(f"{self.path}: {coordinate.uneven(advice)}")
+            return
+        steps = np.diff(coordinate.offsets)
+        noise = 3e-7 * abs(coordinate.values).max() * (coordinate.values.dtype.kind == "f")
         factors = (1.0, unit_of_time(coordinate.quantity)[0]) if role == TIME else (1.0,)
         if not any(np.allclose(steps, step / factor, rtol=1e-4, atol=noise) for factor in factors):
-            worst = steps.flat[np.argmax(np.nan_to_num(abs(steps - step / factors[-1]), nan=np.inf))]
+            worst = steps[np.argmax(np.nan_to_num(abs(steps - step / factors[-1]), nan=np.inf))]
             found = f"{worst:.6g} {coordinate.quantity.units.partition(' since ')[0]}".strip()
             raise InputError(f"{self.path}: {coordinate.origin} has steps of {found}, not {step:.6g}")
 
+    def _check_staggering(self) -> None:
+        domain = self.domain
+        for axis, role in enumerate(AXES[: domain.grid.ndim] if domain.staggering else ()):
+            found = {name: physical(self.variable(name), role) for name in domain.fields}
+            centres = domain.grid.centres(axis)
+            shifts = {
+                name: np.mean((own.values - centres) / domain.grid.widths(axis)) for name, own in found.items() if own
+            }
+            check_staggering(
+                role, shifts, dict(zip(domain.fields, domain.shifts(domain.fields)[:, axis] / 2, strict=True))
+            )
+
     def _lengths(self) -> list[int]:
         """In a file that was cut with xarray, `length` still counts the times that it had."""
-        with parsing(self.path):
-            values = valid_lengths(self.source.description, self.count)
+        values = valid_lengths(self.source.vector("length"), self.count)
         if values is None and not (self.source.is_as_written and self.source.has("length")):
             return [self.times] * self.count
         if values is None or (values < 1).any() or (self.source.is_as_written and (values > self.times).any()):
@@ -163,14 +187,16 @@ class Trajectories:
     def quantities_of(self, names: Sequence[str]) -> Quantities:
         """What the file says of these variables, apart from the descriptions that we gave them."""
         ours, found = _descriptions(self._whole), {name: self.variable(name).quantity for name in names}
-        found = {name: Quantity(own.units) if own.long_name == ours.get(name) else own for name, own in found.items()}
+        found = {
+            name: replace(own, long_name="") if own.long_name == ours.get(name) else own for name, own in found.items()
+        }
         return {name: own for name, own in found.items() if own}
 
     @property
     def quantities(self) -> Quantities:
         """Of the variables and the coordinates. That of time has the unit in which the model's step fits the file's."""
         first, found = self.variable(self.names[0]), self.quantities_of(self.names)
-        found |= {role: own.quantity for role in first.space if (own := physical(first, role))}
+        found |= {role: own.quantity for role in AXES if (own := physical(first, role))}
         if (clock := physical(first, TIME)) and len(clock.values) > 1:
             factor, unit = unit_of_time(clock.quantity)
             step, stated = self.domain.time_step, clock.quantity.units.partition(" since ")[0]
@@ -243,7 +269,7 @@ class Trajectories:
     def check(self, name: str, index: tuple[slice, ...], values: Array, positive: Sequence[str]) -> None:
         """Refuse a bad value among the valid times of a slab."""
         starts = [part.start or 0 for part in index] + [0] * (values.ndim - len(index))
-        bad = ~(abs(values.astype(float)) < LARGEST)
+        bad = is_unusable(values.astype(float))
         if name in positive:
             bad |= values <= 0
         lengths = np.array(self.lengths[starts[0] : starts[0] + len(values)])

@@ -1,10 +1,11 @@
 """A file of ours or a user's, with its variables seen as (trajectory, time, x, ...)."""
 
-import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import ExitStack
+from dataclasses import dataclass
+from functools import cached_property, partial
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import h5py
 import numpy as np
@@ -13,16 +14,15 @@ from ..base import Array
 from ..domain.domain import Domain
 from ..domain.grid import AXES, Grid
 from ..errors import InputError
-from .foreign.catalogue import parsing
-from .foreign.description import Description, is_complex, repeated_role
-from .foreign.ends import Ends, SymmetricEndsError, told, without
-from .foreign.land import first_and_last, undeclared_mark
-from .foreign.names import COMPONENT, LAYER, MEMBER, TIME, TRAJECTORY, index_direction
-from .foreign.spaces import curvature, spectrum_fault
-from .foreign.variables import Variable
+from .foreign.coordinates import Coordinate
+from .foreign.names import MEMBER, TIME, TRAJECTORY
+from .foreign.options import Hints
+from .foreign.values import parsing
+from .quantity import Quantity
 from .reader import Source
 
-_NUMBERED = r"(phony_)?dim_?\d+|axis_?\d+|[dn]\d|"  # what libraries call the axes that have no names
+if TYPE_CHECKING:
+    from .foreign.axes import Axes
 
 
 def stored_domain(source: "Source | TrajectoryFile") -> Domain | None:
@@ -36,71 +36,48 @@ def roles_for(ndim: int, has_members: bool = False) -> tuple[str, ...]:
     return (*leading, *AXES[:ndim])
 
 
-def _with_directions(variable: Variable, ndim: int) -> Variable:
-    """A slice in x and z serves a model in x and y, and a third axis of length one is no axis."""
-    present = [role for role in AXES if role in variable.sizes]
-    if len(present) > ndim:
-        present = variable.space
-    renamed = dict.fromkeys(AXES) | dict(zip(present, AXES if len(present) == ndim else present, strict=False))
-    return variable.with_roles([renamed.get(axis.role or "", axis.role) for axis in variable.axes])
+@dataclass(frozen=True)
+class Variable:
+    """One array of a trajectory file.
 
+    Attributes:
+        sizes: Along all axes, by their roles, in the order of `roles_for`.
+        coordinates: By role, or None where the file has none.
+        read: Gives the values for numbers or slices along the first of the axes.
+        is_static: Whether the file gives it no axis of time, so that it is the same at all times.
+    """
 
-def _by_index_names(variable: Variable) -> Variable:
-    """In a plane or a volume, i runs along x, j along y and k along z, in whichever order they are stored."""
-    named = {i: index_direction(axis.name) for i, axis in enumerate(variable.axes) if axis.is_unexplained}
-    roles = [named.get(i) or axis.role for i, axis in enumerate(variable.axes)]
-    space = [role for role in roles if role in AXES]
-    return variable.with_roles(roles) if len(set(space)) == len(space) > 1 else variable
-
-
-def _by_sizes(variable: Variable, places: list[int], cells: Sequence[int]) -> Variable | None:
-    """Space axes with names of their own may come in any order, so only the model's cells can tell which is which."""
-    counts = {str(variable.axes[place].role): cells[AXES.index(str(variable.axes[place].role))] for place in places}
-    role_of = {count: role for role, count in counts.items()}
-    if len(role_of) < len(places) or {variable.axes[place].size for place in places} != set(role_of):
-        return None
-    return variable.with_roles([role_of[a.size] if i in places else a.role for i, a in enumerate(variable.axes)])
-
-
-def _filled_in_order(variable: Variable, wanted: Sequence[str]) -> Variable | None:
-    """Axes that the file does not explain take the roles that are left, where that leaves no doubt."""
-    roles = [axis.role if axis.role in wanted else None for axis in variable.axes]
-    places = [i for i, axis in enumerate(variable.axes) if roles[i] is None and axis.picked is None]
-    left = [role for role in wanted if role not in roles]
-    if len(places) != len(left):
-        places, left = [i for i in places if variable.axes[i].size > 1], [role for role in left if role in AXES]
-        if places and (len(places) != len(left) or TIME not in roles):
-            return None
-    for place, role in zip(places, left, strict=False):
-        axis = variable.axes[place]
-        could_be_layers = axis.role in (LAYER, COMPONENT) or (axis.name and role == TRAJECTORY and place > 0)
-        if axis.size > 1 and (axis.role in (*AXES, MEMBER) or (could_be_layers and role not in AXES)):
-            return None
-        roles[place] = role
-    return variable.with_roles(roles)
+    sizes: dict[str, int]
+    coordinates: dict[str, Coordinate | None]
+    quantity: Quantity
+    read: Callable[[tuple], Array]
+    is_static: bool = False
 
 
 class TrajectoryFile:
-    """Nothing here is collective. ``kind`` is None if qmcl did not write the file."""
+    """Nothing here is collective.
+
+    Attributes:
+        kind: None if qmcl did not write the file.
+        is_as_written: Whether it is a file of ours that no library has saved anew. Such a file needs no xarray.
+        warnings: What was done to the fields, for the user.
+    """
 
     def __init__(self, path: Path, kind: str | None = None) -> None:
         self.path = path
-        with ExitStack() as stack:
-            is_hdf5 = kind is not None or (path.is_file() and self._is_hdf5())
-            self._own = stack.enter_context(Source(path, kind)) if is_hdf5 else None
-            self.kind: str | None = self._own.kind if self._own else None
+        with ExitStack() as stack, parsing(path):
+            is_hdf5 = kind is not None or (path.is_file() and h5py.is_hdf5(path))
+            self._own: Any = stack.enter_context(Source(path, kind)) if is_hdf5 else None
+            self.kind: str | None = self._own and self._own.kind
             if self.kind not in (None, "trajectories", "prediction"):
                 raise InputError(f"{path} is not a trajectory file: it is a {self.kind} file")
-            self.description = Description(path, stack)
+            attributes = self._own.file.attrs if self.kind else {}
+            self.is_as_written = isinstance(attributes.get("qmcl_format"), bytes) and "_NCProperties" not in attributes
             self._stack = stack.pop_all()
-        self.warnings = list(self.description.catalogue.warnings)
-        self._kept: dict[str, slice] | None = None
-
-    def _is_hdf5(self) -> bool:
-        try:
-            return bool(h5py.is_hdf5(self.path))
-        except OSError:  # the description will name the cause
-            return False
+        self.warnings: list[str] = []
+        self._names: list[str] = []  # of the variables that were asked for, which must share one grid
+        self._boundaries_and_cells: tuple[Sequence, Sequence] = (), ()  # of the model
+        self._fields: Any = None
 
     def __enter__(self) -> "TrajectoryFile":
         return self
@@ -108,128 +85,73 @@ class TrajectoryFile:
     def __exit__(self, *_: object) -> None:
         self._stack.close()
 
-    @property
-    def is_as_written(self) -> bool:
-        """Whether it is a file of ours that no netCDF library has saved anew."""
-        return self.kind is not None and self.description.catalogue.format == "HDF5"
+    @cached_property
+    def _axes(self) -> "Axes":
+        from .foreign.checked import open_axes
+
+        with parsing(self.path):
+            return open_axes(self.path, self._stack, Hints())
 
     def json(self, name: str) -> dict[str, Any]:
         """One of qmcl's own attributes; empty in a file that qmcl did not write."""
-        return dict(self._own.json(name)) if self._own else {}
-
-    def _find(self, name: str) -> Variable | None:
-        with parsing(self.path):
-            return self.description.find(name, self.description.variable)
+        return self._own.json(name) if self._own else {}
 
     def has(self, name: str) -> bool:
-        return self._find(name) is not None
+        if self.is_as_written:
+            return self._own.has(name)
+        from .foreign.finding import path_of
+
+        return path_of(self._axes.contents, name) is not None
 
     def vector(self, name: str) -> Array | None:
-        entry = self.description.entries.get(name)
-        with parsing(self.path):
-            return entry.whole() if entry is not None and len(entry.shape) == 1 else None
+        if self.is_as_written:
+            return np.ravel(self._own.read(name)) if self.has(name) else None
+        return self._axes.contents.vector(name)
 
-    def _against_coordinates(self, variable: Variable, cells: Sequence[int]) -> str | None:
-        """The coordinate that speaks against reading a plain array in our order, if there is one."""
-        sizes = variable.sizes
-        for role in (TRAJECTORY, TIME, *AXES[: len(cells)]):
-            values = self.vector(role)
-            is_model_size = role in AXES and sizes.get(role) == cells[AXES.index(role)]
-            if values is not None and len(values) != sizes.get(role, 1) and not is_model_size:
-                return role
-        return None
+    def _own_quantity(self, name: str) -> Quantity:
+        attributes = self._own.dataset(name).attrs
+        return Quantity.of({key: attributes[key].decode() for key in vars(Quantity()) if key in attributes})
 
-    def _in_sure_order(self, variable: Variable, told_by_file: Variable, cells: Sequence[int]) -> Variable:
-        """``variable`` has its unexplained axes in our order, which is sure only for those without names."""
-        axes = enumerate(zip(variable.axes, told_by_file.axes, strict=True))
-        places = [i for i, (axis, before) in axes if axis.role in AXES and before.role not in AXES and axis.size > 1]
-        names = [variable.axes[place].name for place in places]
-        if len(places) < 2 or all(re.fullmatch(_NUMBERED, name) for name in names):
-            return variable
-        if by_sizes := _by_sizes(variable, places, cells):
-            return by_sizes
-        renaming = ", ".join(f"{name}={variable.axes[i].role!r}" for name, i in zip(names, places, strict=True))
-        raise InputError(
-            f"{self.path}: nothing tells the order of the axes {' and '.join(names)} of {variable}. Rename them, "
-            f"as with xarray's rename({renaming}), or name them in `qmcl import --axes`"
-        )
-
-    def _arranged(self, found: Variable, cells: Sequence[int]) -> Variable:
-        wanted = roles_for(len(cells), found.name.startswith("member_") and len(found.axes) > len(cells) + 2)
-        layout, description = f"({', '.join(wanted)})", self.description
-        if repeated := repeated_role(found):
-            raise InputError(f"{self.path}: in {found}, {repeated}; axes must be {layout}")
-        told_by_file = _with_directions(_by_index_names(found), len(cells))
-        variable = _filled_in_order(told_by_file, wanted)
-        if variable is not None:
-            variable = self._in_sure_order(variable, told_by_file, cells)
-        is_plain = not found.sizes
-        against = self._against_coordinates(variable, cells) if variable and is_plain else None
-        if is_plain and (variable is None or against):
-            readings = [own for own in description.readings(found) if all(own.by_role[r].coordinate for r in own.space)]
-            if len(readings) == 1 and len(readings[0].space) == len(cells):
-                variable, against = _with_directions(readings[0], len(cells)), None
-        if against:
-            raise InputError(f"{self.path}: {found} does not fit the {against} coordinate; axes must be {layout}")
-        needed = [role for role, count in zip(AXES, cells, strict=False) if count > 1]
-        if variable is None or not set(needed) <= set(variable.sizes):
-            raise InputError(f"{self.path}: {found.origin} has shape {found.sides}, but its axes must be {layout}")
-        return description.with_coordinates(variable) if is_plain else variable
+    def survey(self, names: Sequence[str], like: Grid) -> None:
+        """Name the fields of a system on a grid ``like`` a model's. From then on, `variable` checks them all."""
+        if not self._names:
+            self._names = list(names)
+            self._boundaries_and_cells = like.periodic, like.cells
 
     def variable(self, name: str, cells: Sequence[int]) -> Variable:
         """For a model whose grid has these ``cells``. The variable may have other numbers of them."""
-        if (found := self._find(name)) is None:
-            reason = self.description.catalogue.unread.get(
-                name, "it has: " + ", ".join(self.description.catalogue.entries)
+        roles = roles_for(len(cells), name.startswith("member_"))
+        with parsing(self.path):
+            if not (self.is_as_written and self.has(name) and self._own.dataset(name).ndim == len(roles)):
+                return self._foreign(name, len(cells))
+            coordinates: dict[str, Coordinate | None] = {
+                role: Coordinate(role, self._own.read(role), self._own_quantity(role)) for role in roles
+            }
+            sizes = dict(zip(roles, self._own.dataset(name).shape, strict=True))
+            return Variable(sizes, coordinates, self._own_quantity(name), partial(self._own.read, name))
+
+    def _foreign(self, name: str, ndim: int) -> Variable:
+        from .foreign.checked import as_variable, states_in
+
+        if name not in self._names or self._fields is None:
+            self._names = [*self._names, name]
+            self._fields = states_in(self._axes, self._names, ndim, *self._boundaries_and_cells)
+            self.warnings = self._fields.notes
+        fields = self._fields
+        space = [role for role in AXES if any(role in array.dims for array in fields.arrays.values())]
+        if len(space) != ndim:  # an axis of length one is no axis, and a state of one cell may have none
+            space = fields.space or list(AXES[:ndim])
+        array = fields.arrays[name]
+        if len(space) != ndim:
+            raise InputError(
+                f"{name} has shape {dict(array.sizes)}, but its axes must be ({', '.join(roles_for(ndim))})"
             )
-            raise InputError(f"{self.path} has no variable {name!r}; {reason}")
-        with parsing(self.path):
-            if found.entry.dtype.kind == "b" or is_complex(found):
-                raise InputError(f"{self.path}: {name} holds no real numbers; `qmcl import` splits complex ones")
-            return self._arranged(found, cells).rising((TIME, *AXES)).cut(self._kept or {})
-
-    def _overlap(self, fields: list[Variable], role: str) -> int:
-        times, count = fields[0].sizes.get(TIME, 1), fields[0].sizes.get(TRAJECTORY, 1)
-        try:
-            overlap = Ends(fields[0].by_role[role], fields, count, lambda _: range(times)).overlap()
-        except SymmetricEndsError:
-            self.warnings.append(f"the fields are symmetric along {role}, so its last point is kept")
-            return 0
-        self.warnings += [f"along {role}, {told(overlap)}"] if overlap else []
-        return overlap or 0
-
-    def survey(self, names: Sequence[str], like: Grid) -> None:
-        """Once, refuse what is no field on a grid ``like`` a model's, and from then on leave out repeated points."""
-        if self._kept is not None or self.kind is not None:
-            return
-        fields, kept = [self.variable(name, like.cells) for name in names], {}
-        with parsing(self.path):
-            for field in fields:
-                if fault := spectrum_fault(self.description, field):
-                    raise InputError(f"{self.path}: {field.origin} is no field: {fault}")
-                if (mark := undeclared_mark(first_and_last(field))) is not None:
-                    raise InputError(f"{self.path}: {field.origin} holds {mark:g}, which marks land; a system has none")
-            if curved := curvature(self.description, fields[0]):
-                raise InputError(
-                    f"{self.path}: the grid is {curved}, but a system takes all cells for equal and Cartesian. "
-                    "Interpolate the data to a flat grid, or take it for flat with `qmcl import --domain`"
-                )
-            for role, cells, is_periodic in zip(AXES, like.cells, like.periodic, strict=False):
-                size = fields[0].sizes.get(role, 1)
-                if is_periodic and size != cells and size > 3 and self.description.catalogue.may_repeat_endpoint:
-                    kept[role] = without(self._overlap(fields, role), size)
-        self._kept = kept
-
-    def read(self, variable: Variable, ndim: int, index: tuple) -> Array:
-        """``index`` holds numbers and slices for the first of the axes."""
-        roles = roles_for(ndim, MEMBER in variable.sizes)
-        index = (*index, *[slice(None)] * (len(roles) - len(index)))
-        ranges = [range(variable.sizes.get(role, 1))[part] for role, part in zip(roles, index, strict=True)]
-        shape = [len(own) for own in ranges if isinstance(own, range)]
-        if 0 in shape:
-            return np.zeros(shape)
-        parts = [
-            slice(own.start, own.stop, own.step) if isinstance(own, range) else slice(own, own + 1) for own in ranges
-        ]
-        with parsing(self.path):
-            return variable.read(dict(zip(roles, parts, strict=True))).reshape(shape)
+        roles = dict(
+            zip((*roles_for(0, MEMBER in array.dims), *space), roles_for(ndim, MEMBER in array.dims), strict=True)
+        )
+        sizes = {ours: fields.size(role) for role, ours in roles.items()}
+        coordinates = {ours: Coordinate.of(array, role) for role, ours in roles.items()}
+        values = as_variable(fields, name, list(roles))
+        return Variable(
+            sizes, coordinates, fields.quantities[name], lambda index: values[index].values, TIME not in array.dims
+        )

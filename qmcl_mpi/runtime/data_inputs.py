@@ -40,7 +40,8 @@ def holds_data_model(comm: Communicator, path: Path) -> bool:
 
 
 def _spacing(dataset: Dataset, data: DataSettings) -> tuple[float | None, ...]:
-    """That of the files' coordinates, or else the stated one."""
+    """That of the files' coordinates, or else the stated one. Refuses a grid that is not as the config declares."""
+    dataset.check_declared(data.staggering, data.spacing is not None)
     if data.spacing is None:
         return dataset.spacing
     ndim = len(dataset.axes)

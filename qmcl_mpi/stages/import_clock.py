@@ -19,7 +19,7 @@ SLACK = 7.0  # below the root of 60, so that minutes and seconds cannot both fit
 
 def _fits(snapshots: Snapshots, names: Sequence[str], grids: TwoGrids) -> bool:
     """Whether one step of the coarse scheme changes the fields about as much as they change in the file."""
-    if (length := snapshots.lengths[0]) < 2:
+    if (length := len(snapshots.fields.times_of(0))) < 2:
         return False
     pair = slice(length // 2 - 1, length // 2 + 1)
     coarse = grids.coarsen(np.array([snapshots.read(name, 0, pair, snapshots.grid.whole) for name in names]))
@@ -42,7 +42,7 @@ def equation_step(
     own_step, own_unit = times.step / times.unit_seconds, times.own_quantity.units
     for step, quantity in ((own_step, times.own_quantity), (times.step, times.quantity)):
         if _fits(snapshots, names, grids_for(step)):
-            snapshots.notes.append(
+            snapshots.fields.notes.append(
                 f"time: the equation's unit of time is taken as {quantity.units}, since the fields change at that "
                 f"pace, so its step is {step:.8g} (see --time-step)"
             )

@@ -93,15 +93,13 @@ def as_trajectories(path, _):
 def as_data(path, names):
     """[data] keeps the directions of the file, and says so through its coordinates."""
     with Dataset(Communicator(), [path], Selection(("u",)), (names["x"], names["y"])) as dataset:
-        if len(dataset.axes) == 3 and "taken as space" in dataset.warnings[0]:
-            raise InputError("a model in two dimensions refuses these axes, and training warns of them")
         values = np.array([dataset.read(Stretch(0, run, 0, 6))[0][0] for run in range(2)])
         np.testing.assert_allclose(np.abs(dataset.spacing), (0.2, 0.5))
-        falls = [dataset.coordinates()[axis].falls for axis in ("time", *dataset.axes)]
+        falls = [dataset.coordinates()[axis].mean_step < 0 for axis in ("time", *dataset.axes)]
         return np.flip(values, 1 + np.flatnonzero(falls))
 
 
-CAUSES = {"missing": "(?i)nan", "uneven": "steps", "unnamed": "unclear what|axes|steps"}
+CAUSES = {"missing": "(?i)nan", "uneven": "steps|stretched", "unnamed": "nothing tells all the axes"}
 
 
 @pytest.mark.parametrize("seed", range(ROUNDS))
@@ -121,5 +119,5 @@ def test_a_field_is_never_misread(seed, imported, tmp_path):
         except InputError as refusal:
             assert fault is not None and re.search(CAUSES[fault], str(refusal)), refusal
         else:
-            assert fault in (None, "unnamed")
+            assert fault is None
             np.testing.assert_allclose(values, SQUARE, rtol=0, atol=6e-5)

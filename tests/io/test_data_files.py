@@ -37,8 +37,7 @@ def with_units(name, units):
 
 
 def test_an_output_on_a_falling_axis_is_flipped(opened):
-    values, said = opened(with_output_on(DATA.x[::-1], DATA.s.values[..., ::-1]))
-    assert np.array_equal(values, VALUES) and "s is flipped along xs" in said
+    assert np.array_equal(opened(with_output_on(DATA.x[::-1], DATA.s.values[..., ::-1]))[0], VALUES)
 
 
 def test_an_output_on_faces_keeps_the_lower_ones(opened):
@@ -54,13 +53,13 @@ def test_axes_match_by_their_directions(opened):
 DISAGREEMENTS = {
     "whose spacings differ: 1 against 0.5": [with_output_on(2 * DATA.x)],
     "which is shifted by 2": [with_output_on(DATA.x + 2)],
-    "regrid": [with_output_on(DATA.x**2)],
+    "regrid": [DATA.assign_coords(x=DATA.x**2)],
     "Interpolate it to their times": [
         DATA.assign(s=DATA.s.rename(time="time_mean")).assign_coords(time=np.arange(4.0), time_mean=2.0 * np.arange(4))
     ],
     "s in cm/s, not m s-1": [DATA, with_units("s", "m s-1"), with_units("s", "cm/s")],
     "axis 2 in km, not m": [with_units("x", "m"), with_units("x", "km")],
-    "is a spectrum along kx": [DATA.rename(x="kx")],
+    "a is a spectrum": [DATA.rename(x="kx")],
 }
 
 

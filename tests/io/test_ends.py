@@ -4,31 +4,28 @@ import json
 
 import numpy as np
 import pytest
+import xarray
 from hypothesis import given
 from hypothesis import strategies as st
 from importing import LINE, PLANE, TIME, X, Y, line, plane
 
-from qmcl_mpi.io.foreign.catalogue import Entry
-from qmcl_mpi.io.foreign.ends import Ends, without
-from qmcl_mpi.io.foreign.variables import Axis, Variable
+from qmcl_mpi.io.foreign.checked import open_fields
 
 
-def overlap_of(values):
-    axes = Axis("time", len(values), "time"), Axis("x", values.shape[1], "x")
-    field = Variable("u", Entry(values.shape, values.dtype, values.__getitem__), axes)
-    return Ends(axes[1], [field], 1, lambda _: range(len(values))).overlap()
+def cells_of(values):
+    return open_fields(xarray.Dataset({"u": (("time", "x"), values)}), ["u"]).u.values[0]
 
 
 @given(cells=st.integers(16, 60), halo=st.integers(0, 6), endpoint=st.booleans(), seed=st.integers(0, 99))
 def test_any_halo_leaves_the_cells(cells, halo, endpoint, seed):
     values = np.random.default_rng(seed).normal(size=(3, cells))
-    padded = np.pad(values, [(0, 0), (halo, halo + endpoint)], "wrap")
-    assert np.array_equal(padded[:, without(overlap_of(padded), padded.shape[1])], values)
+    assert np.array_equal(cells_of(np.pad(values, [(0, 0), (halo, halo + endpoint)], "wrap")), values)
 
 
 @pytest.mark.parametrize("waves", [1, 2, 4, 8])
 def test_short_waves_are_no_halo(waves):
-    assert overlap_of(np.sin(2 * np.pi * waves * np.arange(32) / 32 + 0.3 + TIME[:, None])) == 0
+    values = np.sin(2 * np.pi * waves * np.arange(32) / 32 + 0.3 + TIME[:, None])
+    assert np.array_equal(cells_of(values), values)
 
 
 @pytest.mark.parametrize("copies_coordinates", [False, True])
@@ -37,7 +34,7 @@ def test_a_halo_is_dropped(copies_coordinates, imported):
     if not copies_coordinates:
         padded = padded.assign_coords(x=(np.arange(-2, 12) + 0.5) / 5, y=(np.arange(-1, 7) + 0.5) / 2)
     found = imported.gives(padded, {"u": PLANE})
-    assert "x: 4 outer points are a halo" in imported.said and "y: 2 outer points are a halo" in imported.said
+    assert "x, 4 outer points are a halo" in imported.said and "y, 2 outer points are a halo" in imported.said
     np.testing.assert_allclose(found.x % 2, X)
     np.testing.assert_allclose(found.y % 3, Y)
     imported.gives(padded, {"u": padded.u.values}, endpoint="keep")
@@ -59,17 +56,17 @@ def periodic(found):
 
 
 def test_only_a_whole_circle_of_longitude_is_periodic(imported):
-    assert periodic(imported(on_the_globe(180 * X, 60 * Y - 90))) == [True, False]
-    across_the_date_line = on_the_globe((175 + 5 * X + 180) % 360 - 180, 40 + Y)
-    assert periodic(imported.gives(across_the_date_line, {"u": PLANE})) == [False, False]
-    assert "10 degrees are not periodic" in imported.said
+    assert periodic(imported(on_the_globe(180 * X, 60 * Y - 90, PLANE + 9 * Y))) == [True, False]
+    regional = PLANE + 9 * (X[:, None] + Y)
+    across_the_date_line = on_the_globe((175 + 5 * X + 180) % 360 - 180, 40 + Y, regional)
+    assert periodic(imported.gives(across_the_date_line, {"u": regional})) == [False, False]
     assert periodic(imported(across_the_date_line, boundary=["periodic"])) == [True, True]
 
 
-def test_a_channel_in_degrees_stays_periodic_if_its_fields_join_up(imported):
-    channel = np.sin(np.pi * X[:, None] + TIME[:, None, None] + 0.3) + Y
-    assert periodic(imported(on_the_globe(5 * X, 40 + Y, channel))) == [True, False]
-    assert "periodic over only 10 degrees" in imported.said
+def test_a_channel_in_degrees_whose_fields_join_up_is_a_question(imported):
+    channel = on_the_globe(5 * X, 40 + Y, np.sin(np.pi * X[:, None] + TIME[:, None, None] + 0.3) + Y)
+    assert "along y" not in imported.refuses(channel, "along x, the grid covers only a part of the globe", "--boundary")
+    assert periodic(imported(channel, boundary=["periodic", "wall"])) == [True, False]
 
 
 def test_fields_that_jump_across_the_ends_need_a_boundary(imported):

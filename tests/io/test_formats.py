@@ -56,15 +56,16 @@ def written_in_part(imported, part, chunks):
 
 
 @pytest.mark.parametrize("part", [np.s_[:, :5], np.s_[2:], np.s_[::2]], ids=["half", "from rest", "now and then"])
-def test_chunks_that_hdf5_never_wrote_hold_zeros(part, imported):
+def test_chunks_that_hdf5_never_wrote_hold_zeros_only_on_request(part, imported):
     path, values = written_in_part(imported, part, (1, 5))
-    imported.gives(path, {"u": values}, boundary=["wall"])
-    assert "warning: parts of u were never written" in imported.said and not values.all()
+    imported.refuses(path, "parts of u were never written", "--fill-unwritten", boundary=["wall"])
+    imported.gives(path, {"u": values}, boundary=["wall"], fill_unwritten=True)
+    assert not values.all()
 
 
 def test_the_last_snapshots_of_a_killed_run_are_missing(imported):
     path, _ = written_in_part(imported, np.s_[:5], (1, 5))
-    imported.refuses(path, "snapshot 5, cell 0", "never written", "--times")
+    imported.refuses(path, "never written", "--times")
     imported.gives(path, {"u": LINE[:5]}, times=slice(5))
 
 
@@ -75,8 +76,8 @@ def test_a_link_to_another_file_is_followed_or_missed(imported, tmp_path):
     imported.gives(path, {"u": LINE, "v": 2 * LINE})
     (tmp_path / "other.h5").unlink()
     imported.gives(path, {"u": LINE})
-    assert "v lies in other.h5, which is missing" in imported.said
-    imported.refuses(path, "v lies in other.h5, which is missing", variables=["u", "v"])
+    assert "v (it lies in other.h5, which is missing" in imported.said
+    imported.refuses(path, "'v'; it lies in other.h5, which is missing", variables=["u", "v"])
     imported.refuses({"x": X, "t": TIME, "v": h5py.ExternalLink("other.h5", "values")}, "other.h5, which is missing")
 
 
@@ -88,8 +89,8 @@ def test_zarr_2_leaves_out_its_chunks_of_zeros(imported, tmp_path):
     for metadata in store.glob("*/.zarray"):
         metadata.write_text(json.dumps(json.loads(metadata.read_text()) | {"fill_value": 0.0}))
     (store / "u/0.0").unlink(missing_ok=True)
-    imported.gives(store, {"u": from_rest})
-    assert "u lacks 1 chunk(s)" in imported.said
+    imported.refuses(store, "parts of u were never written, or are lost", "--fill-unwritten")
+    imported.gives(store, {"u": from_rest}, fill_unwritten=True)
 
 
 @pytest.mark.parametrize("compression", ["zlib", "zstd", "bzip2"])
@@ -100,7 +101,7 @@ def test_compressed_netcdf(compression, imported, tmp_path):
 def test_a_missing_library_is_named(imported, tmp_path, monkeypatch):
     with h5py.File(path := imported.stored({"x": X, "t": TIME}), "r+") as file:
         file.create_dataset("u", data=LINE, compression=31999, allow_unknown_filter=True)
-    assert "damaged" not in imported.refuses(path, "compressed with 31999", "HDF5_PLUGIN_PATH")
+    assert "damaged" not in imported.refuses(path, "compressed with filter 31999", "HDF5_PLUGIN_PATH")
     line().to_zarr(tmp_path / "a.zarr")
     for library, source in {"hdf5plugin": path, "tensorstore": tmp_path / "a.zarr"}.items():
         monkeypatch.setitem(sys.modules, library, None)
@@ -137,8 +138,7 @@ def test_zarr_3_and_its_absent_chunks(imported, tmp_path):
         imported.gives(store := zarr_3(tmp_path / f"{fill}.zarr", fill), {"u": LINE})
         (store / "u" / "c" / "1" / "1").unlink()
     imported.refuses(tmp_path / "NaN.zarr", "snapshot 5, cell 5")
-    imported(store)
-    assert "warning: u lacks 1 chunk(s)" in imported.said
+    imported.refuses(store, "parts of u were never written, or are lost")
     for name in ("u", "x", "time"):
         shutil.rmtree(store / name)
     imported.refuses(store, "Zarr", "to_netcdf")
@@ -161,7 +161,7 @@ def test_pdebench_cfd_and_groups(imported):
         groups |= {f"{i:04}/{name}": array for name, array in own.items()}
     imported.gives(groups, {"data_0": FLOW, "data_1": -FLOW})
     del groups["0001/data"]
-    imported.refuses(groups, "0001/data is missing")
+    imported.refuses(groups, "trajectory 1 lacks data")
 
 
 def test_the_well_tells_its_axes_walls_and_times(imported):
@@ -204,11 +204,18 @@ def test_real_dedalus_imports_as_it_was_in_memory(version, run, imported, tmp_pa
     assert imported(tmp_path / run / f"{run}_s2.h5", variables=["fine"]).fine.shape == (1, 5, 24, 18)
 
 
+def test_a_chebyshev_axis_of_dedalus_keeps_its_points(imported, tmp_path):
+    dedalus(3, tmp_path)
+    found = imported(tmp_path / "chebyshev", domain=[0, 2, 0, 3], boundary=["periodic", "wall"])
+    faces = np.array(json.loads(found.geometry)["grid"]["faces"][1])
+    points = 1.5 - 1.5 * np.cos(np.pi * (np.arange(12) + 0.5) / 12)
+    np.testing.assert_allclose(faces, [0, *(points[1:] + points[:-1]) / 2, 3])
+
+
 def test_what_a_dedalus_run_lacks_is_refused(imported, tmp_path):
     memory, run = dedalus(3, tmp_path), tmp_path / "virtual"
-    imported.refuses(tmp_path / "chebyshev", "Chebyshev", domain=[0, 2, 0, 3])
     piece = run / "virtual_s2" / "virtual_s2_p1.h5"
-    imported.refuses(piece, "one rank's piece, of 2", "virtual_s2.h5")
+    imported.refuses(piece, "one rank's piece", "the joint file")
     with h5py.File(piece, "r+") as file:
         file["tasks/b"].resize(1, axis=0)
     imported.refuses(run, "ends after 1 snapshot")
@@ -218,7 +225,7 @@ def test_what_a_dedalus_run_lacks_is_refused(imported, tmp_path):
     (run / "virtual_s2.h5").unlink()
     imported.refuses(run, "one rank's piece")
     dedalus(2, tmp_path)
-    imported.refuses(tmp_path / "merged" / "merged_s1" / "merged_s1_p1.h5", "piece, of 2", "merge", domain=[0, 2, 0, 3])
+    imported.refuses(tmp_path / "merged" / "merged_s1" / "merged_s1_p1.h5", "piece", "merge", domain=[0, 2, 0, 3])
 
 
 def test_a_virtual_array_may_be_far_larger_than_its_file(imported, tmp_path):

@@ -35,8 +35,8 @@ def matlab_v73(path):
 
 def npz(path):
     with path.open("wb") as file:
-        np.savez_compressed(file, h=U.transpose(2, 0, 1), x=X, time=T, table=np.ones((3, 3)))
-    return {"h": U}
+        np.savez_compressed(file, h=U[0].T, x=X, time=T, table=np.ones((3, 3)))
+    return {"h": U[:1]}
 
 
 def netcdf(path):
@@ -93,14 +93,15 @@ def test_a_bare_array_needs_each_option_in_turn(tmp_path):
     for option in (["--axes", "x,time"], ["--time-step", "0.1"], ["--domain", "-1", "2"]):
         assert option[0] in qmcl(*arguments, status=2).stderr
         arguments += option
-    assert "6 cells on [-1, 2]" in qmcl(*arguments, "--times", "1:", "--window", "2").stdout
+    assert "6 cells around the points, on [-1, 2]" in qmcl(*arguments, "--times", "1:", "--window", "2").stdout
     assert np.array_equal(read(tmp_path / "out.h5", "u"), U[0, 1:5, :6].reshape(2, 2, 6))
 
 
 REFUSED = [
     ({"u": U[0, :, :6], "x": X[:6], "t": T}, "--axes"),
     ({"u": U[0], "x": X, "t": T**2}, "--time-step"),
-    ({"u": U[0], "x": X**2, "t": T}, "--domain"),
+    ({"u": U[0], "x": X**2, "t": T}, "--boundary"),
+    ({"u": U, "x": X, "t": T}, "--axes"),
     (
         {"u": np.where(U[0] == U[0, 4, 2], np.nan, U[0]), "x": X, "t": T},
         "nan in trajectory 0, snapshot 4, cell 2",

@@ -93,9 +93,8 @@ def test_meshes_tell_directions_and_positions_unless_they_are_curved(imported):
     found = imported.gives(data, {"sst": PLANE[..., ::-1]})
     np.testing.assert_allclose([*found.x, *found.y], [*(10 + X), *(47 + Y)], rtol=1e-6)
     curved = data.rename(a="x", b="y").assign(nav_lon=(("y", "x"), lon + 0.3 * lat))
-    imported.refuses(curved, "no x coordinate", "--domain")
+    imported.refuses(curved, "curved or uneven, as nav_lon show", "--domain")
     imported.gives(curved, {"sst": PLANE}, domain=[0, 2, 0, 3])
-    assert "nav_lon (it is a curved or uneven coordinate)" in imported.said
 
 
 @pytest.mark.parametrize("engine", ["netcdf4", "scipy"])

@@ -22,7 +22,7 @@ def test_groups_follow_their_times(pattern, numbers, imported):
     }
     path = with_times(imported.stored(arrays | {"x": X, "y": Y}), groups)
     imported.gives(path, {"u": PLANE, "v": 2 * PLANE})
-    imported.gives(path, {"last": PLANE[-1:]}, variables=[f"{groups[-1]}/u=last"], axes=["x", "y"], time_step=0.25)
+    imported.gives(path, {"last": PLANE[-1:]}, variables=["u=last"], times=slice(*(0, 1) if numbers[0] else (6, 7)))
 
 
 def test_a_time_may_stand_in_a_dataset_an_attribute_or_a_name(imported):

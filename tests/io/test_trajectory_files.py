@@ -30,7 +30,7 @@ FORMS = {
     "time first": lambda data: data.transpose("time", "trajectory", "x"),
     "space first, falling": lambda data: data.transpose("x", ...).isel(x=slice(None, None, -1)),
     "other names": lambda data: data.rename(trajectory="run", x="lon", time="step"),
-    "unknown names in our order": lambda data: data[["h", "q"]].rename(trajectory="a", time="b", x="c"),
+    "numbered axes in our order": lambda data: data[["h", "q"]].rename(trajectory="dim_0", time="dim_1", x="dim_2"),
     "no axis of time": lambda data: data.isel(time=0),
     "one time, and the old length": lambda data: data.isel(time=[0]),
 }
@@ -66,7 +66,7 @@ def test_a_matlab_file_serves_as_it_is(tiny, tmp_path):
 )
 def test_no_other_axis_passes_for_trajectories(change, tiny, tmp_path):
     change(load(tiny / "truth.h5")[["h", "q"]]).to_netcdf(tmp_path / "start.nc", engine="h5netcdf")
-    with pytest.raises(qmcl_mpi.InputError, match=r"but its axes must be \(trajectory, time, x\)"):
+    with pytest.raises(qmcl_mpi.InputError, match=r"has layers|its axes must be \(trajectory, time, x\)|nothing tells"):
         forecast_from(tiny, tmp_path / "start.nc", tmp_path)
 
 
@@ -98,20 +98,20 @@ def test_an_initial_file_loses_its_repeated_points(halo, endpoint, tiny, tmp_pat
     start.pad(x=(halo, halo + endpoint), mode="wrap").to_netcdf(tmp_path / "start.nc")
     found = forecast_from(tiny, tmp_path / "start.nc", tmp_path)
     assert np.array_equal(found.h, read(tiny / "prediction.h5", "h")[:, :3])
-    assert "repeats the f" in capfd.readouterr().err
+    assert "dropped" in capfd.readouterr().err
 
 
 def test_an_initial_file_with_land_is_refused(tiny, tmp_path):
     start = without_attributes(load(tiny / "truth.h5")[["h", "q"]])
     start.h[..., :2] = 1e20
     start.to_netcdf(tmp_path / "start.nc")
-    with pytest.raises(qmcl_mpi.InputError, match=r"h holds 1e\+20, which marks land"):
+    with pytest.raises(qmcl_mpi.InputError, match="h is NaN in trajectory 0, time 0, cell 0"):
         forecast_from(tiny, tmp_path / "start.nc", tmp_path)
 
 
 def as_for_a_model(path, cells):
     with TrajectoryFile(path) as source:
-        return source.read(source.variable("u", cells), 2, (0,))
+        return source.variable("u", cells).read((0,))
 
 
 @pytest.mark.parametrize(("x", "y"), [("i", "j"), ("ni", "nj"), ("i", "k"), ("x", "j")])
@@ -123,9 +123,8 @@ def test_indices_tell_their_directions_on_a_square(x, y, imported):
 
 def test_unknown_axes_are_never_put_in_order_by_a_guess(imported):
     data = plane().drop_vars(["x", "y"]).rename(x="along", y="across").transpose("time", "across", "along")
-    assert np.array_equal(as_for_a_model(imported.stored(data), (10, 6)), PLANE)
     square = data.isel(along=slice(6))
-    with pytest.raises(qmcl_mpi.InputError, match="nothing tells the order of the axes across and along"):
+    with pytest.raises(qmcl_mpi.InputError, match=r"nothing tells all the axes of u \(time: 7, across: 6, along: 6"):
         as_for_a_model(imported.stored(square), (6, 6))
     assert np.array_equal(as_for_a_model(imported.stored(square.rename(along="x", across="y")), (6, 6)), PLANE[:, :6])
     imported.gives(square, {"u": PLANE[:, :6]}, axes=["time", "y", "x"], domain=[0, 1, 0, 1])

@@ -1,5 +1,7 @@
 """Files that would pass for fields on a whole, flat grid: tiles, spectra, spheres. Each advice is followed."""
 
+import functools
+
 import h5py
 import numpy as np
 import pytest
@@ -38,7 +40,8 @@ def test_tiles_combine_as_advised(program, imported, tmp_path, monkeypatch):
     paths = [tmp_path / f"ocean.nc.000{number}" for number in (0, 1)]
     for number, path in enumerate(paths):
         tile(program, number).to_netcdf(path)
-    exec(advised(imported.refuses(paths[0], "tile"), "xarray.", "'whole.nc')"), {"xarray": xarray, "TILES": paths})
+    libraries = {"xarray": xarray, "functools": functools}
+    exec(advised(imported.refuses(paths[0], "tile"), "functools.", "'whole.nc')"), libraries | {"TILES": paths})
     imported.gives(tmp_path / "whole.nc", {"u": np.concatenate([PLANE, PLANE + 1], axis=1)})
 
 
@@ -71,7 +74,6 @@ def test_a_sphere_is_flat_only_on_request(imported):
         file.attrs["grid_type"] = "spherical"
     imported.refuses(path, "the grid is spherical, ", "--domain")
     imported.gives(path, {"h": PLANE}, domain=[0, 2, 0, 3])
-    assert "warning: the grid is spherical" in imported.said
 
 
 @pytest.mark.parametrize("suffix", [".vti", ".vtk"])

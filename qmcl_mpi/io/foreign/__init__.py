@@ -1,5 +1,12 @@
 """Users' files, from whichever program.
 
-`formats` lists a file's arrays, and `description` says what their axes and units mean. Every reader of users' data
-starts from that description: `snapshots` for the importer, `storage.trajectory_file` and `storage.dataset`.
+Every reader of users' data takes the same four steps:
+
+1. `formats` opens a source as lazily read xarray variables.
+2. `axes` and `positions` say which axis is which, from metadata, from plain names or from the user.
+3. `fields` puts the wanted variables on one grid.
+4. `checks`, `land` and `ends` refuse what would pass for a plain field, and is none.
+
+`checked.open_fields` takes all four. Importing xarray takes time on every rank, so the rest of the package imports
+only `names`, `coordinates`, `options` and `values` at its start. Those four do without xarray.
 """

@@ -1,55 +1,31 @@
-"""The two ends of a space axis: whether the last points repeat the first, and whether the fields join up there."""
+"""The two ends of a space axis: ghost cells, points that repeat the far side, and whether the fields join up."""
 
 import math
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 
 from ...base import Array
-from .names import TIME, TRAJECTORY
-from .variables import Axis, Variable
+from ...errors import InputError
+from .contents import read
+from .fields import Fields
+from .names import MASK, TRAJECTORY, is_named
 
 EQUAL = 1e-3  # two planes are equal if they differ by this share of what neighbours do
-# One reading of the endpoint is taken if it makes the fields so many times smoother. A kink at the end gives up to 8.
-SMOOTHER = 20.0
-WIDEST_OVERLAP = 13  # halos of six cells, and an endpoint
+STALE = 0.25  # and nearly so, as a halo from an earlier stage is, if by this share
+WIDEST_HALO = 6
 JUMP = 2.0  # the fields jump at the ends if they bend so many times more there than anywhere else
-SMOOTH = 0.3  # smooth fields bend by less than this share of their spread
-PROBED_FIELDS, PROBED_TIMES, PROBED_TRAJECTORIES, PROBED_VALUES, LONGEST_LINE = 8, 8, 4, 2**15, 2**12
+SMOOTHER = 20.0  # one reading of the endpoint is taken if it makes the fields so many times smoother
+PROBED = 8  # fields, and times of a trajectory
+PROBED_VALUES = 2**15  # of a snapshot
 
 
-class SymmetricEndsError(Exception):
-    """The last point equals the first, but so it would on cell centres."""
+class WallsError(InputError):
+    """The last point equals the first, but as it does on two walls."""
 
 
-def digits(length: float) -> int:
-    """How many it takes to write a length, as it is or as a multiple of pi."""
-    for count in range(1, 6):
-        if any(abs(float(f"{value:.{count}g}") - value) <= 2e-6 * value for value in (length, length / math.pi)):
-            return count
-    return 6
-
-
-def _spread(items: Sequence, most: int) -> Sequence:
+def _spread(items: Sequence | Array, most: int) -> Sequence | Array:
     return items[:: math.ceil(len(items) / most) or 1]
-
-
-def _lines(field: Variable, role: str, snapshots: Sequence[tuple[int, int]]) -> Array:
-    """(point, sample): some lines along one axis. Of very long ones, only the two ends."""
-    size = field.sizes[role]
-    others = {own: n for own, n in field.sizes.items() if own not in (role, TRAJECTORY, TIME) and n > 1}
-    per_axis = (PROBED_VALUES / min(size, LONGEST_LINE)) ** (1 / max(1, len(others)))
-    across = {
-        own: slice(stride // 2, None, stride) for own, n in others.items() for stride in [math.ceil(n / per_axis)]
-    }
-    parts = [slice(None)] if size <= LONGEST_LINE else [slice(LONGEST_LINE // 2), slice(-LONGEST_LINE // 2, None)]
-    found = []
-    for trajectory, time in snapshots:
-        at = {TRAJECTORY: slice(trajectory, trajectory + 1), TIME: slice(time, time + 1)}
-        values = np.concatenate([field.read({role: part} | at | across) for part in parts])
-        found.append(values.reshape(len(values), -1))
-    return np.concatenate(found, axis=1) + 0.0
 
 
 def _largest(values: Array) -> float:
@@ -57,95 +33,134 @@ def _largest(values: Array) -> float:
     return float(np.fmax.reduce(abs(values), None, initial=0.0))
 
 
+def _change(lines: Array) -> float:
+    return _largest(np.diff(lines, axis=0))
+
+
+def _is_equal(lines: Array, one: slice, other: slice, share: float = EQUAL) -> bool:
+    """Whether two sets of planes differ by at most a ``share`` of what the first ones and their neighbours do."""
+    near = lines[: max(2, len(lines[one]))]
+    is_close = _largest(lines[one] - lines[other]) <= max(share * _change(near), 1e-12 * _largest(near))
+    return is_close and np.array_equal(np.isnan(lines[one]), np.isnan(lines[other]))
+
+
 class Ends:
-    """Judged on a sample of the fields. ``times`` gives the valid snapshots of each of ``count`` trajectories."""
+    """Judged on a sample of the fields: for each, an array (point, sample) of lines along the axis ``role``."""
 
-    def __init__(self, axis: Axis, fields: Sequence[Variable], count: int, times: Callable[[int], Any]) -> None:
-        self._axis, role = axis, str(axis.role)
-        trajectories = _spread(range(count), PROBED_TRAJECTORIES)
-        snapshots = [(run, int(time)) for run in trajectories for time in _spread(times(run), PROBED_TIMES)]
-        along = [field for field in fields if field.sizes.get(role) == axis.size and snapshots]
-        self._lines = [_lines(field, role, snapshots) for field in _spread(along, PROBED_FIELDS)]
+    def __init__(self, fields: Fields, role: str) -> None:
+        self._label = fields.label(role)
+        self._size = fields.size(role)
+        per_axis = (PROBED_VALUES / self._size) ** (1 / max(1, len(fields.space) - 1))
+        strides = {other: math.ceil(fields.size(other) / per_axis) for other in fields.space if other != role}
+        wanted = {role: slice(None)} | {
+            other: slice(min(n, fields.size(other)) // 2, None, n) for other, n in strides.items()
+        }
+        runs = _spread(range(fields.size(TRAJECTORY)), PROBED // 2)
+        snapshots = [(run, time) for run in runs for time in _spread(fields.times_of(run), PROBED)]
+        self._lines = []
+        for name in _spread(
+            [name for name, array in fields.arrays.items() if role in array.dims and not is_named(MASK, name)], PROBED
+        ):
+            parts = [read(fields.snapshot(name, *at), wanted).reshape(self._size, -1) for at in snapshots]
+            self._lines.append(np.hstack(parts).astype(float))
 
-    def _are_equal(self, one: slice, other: slice, width: int) -> bool:
-        """As judged by how much the first ``width`` planes differ from their neighbours."""
-        for lines in self._lines:
-            near = lines[: max(2, width)]
-            if _largest(lines[one] - lines[other]) > max(
-                EQUAL * _largest(np.diff(near, axis=0)), 1e-12 * _largest(near)
-            ):
-                return False
-        return all(np.array_equal(np.isnan(lines[one]), np.isnan(lines[other])) for lines in self._lines)
+    def _are_equal(self, one: slice, other: slice, share: float = EQUAL) -> bool:
+        return all(_is_equal(lines, one, other, share) for lines in self._lines)
 
     def _varies(self, width: int) -> bool:
-        return any(_largest(np.diff(own[:width], axis=0)) > 1e-6 * _largest(own[:width]) for own in self._lines)
+        return any(_change(lines[:width]) > 1e-6 * _largest(lines[:width]) for lines in self._lines)
 
-    def _roughness(self) -> tuple[float, float]:
-        """The sixth difference across the end, with a mirror in the first point, or half a cell before it."""
-        on_nodes = on_centres = 0.0
-        for lines in self._lines:
-            size = _largest(np.diff(lines[:4], axis=0)) or 1.0
-            on_nodes += _largest(np.diff(lines[[3, 2, 1, 0, 1, 2, 3]], 6, axis=0)) / size
-            on_centres += _largest(np.diff(lines[[2, 1, 0, 0, 1, 2, 3]], 6, axis=0)) / size
-        return on_nodes, on_centres
+    def _ask_for_ghosts(self, width: int, finding: str) -> InputError:
+        return InputError(
+            f"along {self._label}, the outer {width} point(s) at each end {finding}, as ghost cells do. Say how many "
+            f"there are on each axis with `qmcl import --ghosts`: here {width}, or 0 if they are cells"
+        )
 
-    def _symmetric_on_nodes(self) -> bool:
-        """People choose round lengths, so the coordinate may tell which was meant. Failing that, smoothness may."""
-        size, coordinate = self._axis.size, self._axis.coordinate
-        step = abs(coordinate.mean_step) if coordinate is not None and coordinate.is_even else 0.0
-        without, with_last = digits((size - 1) * step), digits(size * step)
-        if without != with_last:
-            return without < with_last
-        if size >= 8:
-            on_nodes, on_centres = self._roughness()
-            if max(on_nodes, on_centres) > SMOOTHER * min(on_nodes, on_centres):
-                return on_nodes < on_centres
-        raise SymmetricEndsError
+    def refuse_mirrored_cells(self) -> None:
+        """Beyond a wall, a ghost cell repeats its neighbour, or does so with the other sign."""
+        for lines in map(np.nan_to_num, self._lines):
+            gaps = abs(np.diff(abs(lines), axis=0)).max(axis=1)
+            is_mirror = (gaps <= 1e-6 * gaps.max()) & (np.ptp(lines[1:], axis=1) > EQUAL * np.ptp(lines))
+            faces = 1 + np.flatnonzero(is_mirror)
+            depths = np.minimum(faces, self._size - faces)
+            width = depths.max(initial=0)
+            if 0 < width <= min(WIDEST_HALO, self._size // 4) and (depths == width).sum() == 2:
+                raise self._ask_for_ghosts(width, "mirror their neighbours")
 
-    def overlap(self) -> int | None:
+    def _lies_on_walls(self) -> bool:
+        """Whether the fields have a kink where the equal ends meet, or rest there and do not pass through smoothly."""
+        rests = all(np.ptp(np.nan_to_num(lines[0])) <= EQUAL * _change(lines[:2]) for lines in self._lines)
+        bends = (_largest(lines[1] + lines[-2] - 2 * lines[0]) > _change(lines[:2]) / 2 for lines in self._lines)
+        return self.jump(slice(-1)) or (rests and any(bends))
+
+    def _is_symmetric_on_nodes(self) -> bool:
+        """By the sixth difference across the end, with a mirror in the first point or half a cell before it."""
+        on_nodes, on_centres = (
+            sum(_largest(np.diff(lines[points], 6, axis=0)) / (_change(lines[:4]) or 1) for lines in self._lines)
+            for points in ([3, 2, 1, 0, 1, 2, 3], [2, 1, 0, 0, 1, 2, 3])
+        )
+        if max(on_nodes, on_centres) > SMOOTHER * min(on_nodes, on_centres):
+            return on_nodes < on_centres
+        raise InputError(
+            f"the fields are symmetric along {self._label}, so the last point may repeat the first or be a cell of its "
+            "own. Say which with `qmcl import --endpoint drop` or `--endpoint keep`, or declare the boundary"
+        )
+
+    def overlap(self, is_periodic: bool | None) -> int | None:
         """How many of the last points repeat the first: 1 for an endpoint, and 2 more for each cell of a halo.
 
-        None if the fields are too flat there to tell.
+        None if the fields are too flat there to tell. ``is_periodic`` is None if nobody has said so.
         """
-        if self._varies(2) and self._are_equal(slice(1), slice(-1, None), 1):
-            is_symmetric = self._are_equal(slice(1, 2), slice(-2, -1), 1)
-            return int(not is_symmetric or self._symmetric_on_nodes())
-        for width in range(2, min(WIDEST_OVERLAP, self._axis.size // 2) + 1):
+        if is_periodic is False or self._size < 4:
+            return 0
+        if self._varies(2) and self._are_equal(slice(1), slice(-1, None)):
+            if not is_periodic and self._lies_on_walls():
+                raise WallsError(
+                    f"along {self._label}, the fields end as they begin, but with a kink, as on two no-slip walls. Say "
+                    "which it is with `qmcl import --boundary wall` or `--boundary periodic`, once or for each axis"
+                )
+            return int(not self._are_equal(slice(1, 2), slice(-2, -1)) or self._is_symmetric_on_nodes())
+        for width in range(2, min(2 * WIDEST_HALO + 1, self._size // 2) + 1):
             first = slice(width)
             # Short waves that fit both the overlap and the whole axis prove nothing.
-            is_short_wave = self._are_equal(first, slice(width, 2 * width), width)
-            if self._varies(width) and self._are_equal(first, slice(-width, None), width) and not is_short_wave:
+            is_short_wave = self._are_equal(first, slice(width, 2 * width), STALE)
+            if self._varies(width) and self._are_equal(first, slice(-width, None), STALE) and not is_short_wave:
+                if not self._are_equal(first, slice(-width, None)):
+                    raise self._ask_for_ghosts(width // 2, "nearly repeat the far side")
                 return width
         return 0 if self._varies(2) else None
 
-    def _curvatures(self) -> list[tuple[float, float, float]]:
-        """Per field, RMS values: its second difference across the ends, the largest one elsewhere, and its spread."""
-        found = []
-        for lines in self._lines:
-            curvatures = np.nan_to_num(abs(np.roll(lines, 1, 0) - 2 * lines + np.roll(lines, -1, 0)))
-            sizes = np.sqrt((curvatures**2).mean(axis=1))
-            spread = np.sqrt((np.nan_to_num(abs(lines - np.roll(lines, len(lines) // 3, 0))) ** 2).mean(axis=1).max())
-            found.append((sizes[[0, -1]].max(), sizes[1:-1].max(), spread))
-        return found
-
-    @property
-    def jump(self) -> bool:
-        """Whether some field does."""
-        return any(at_ends > JUMP * inside + 1e-6 * spread for at_ends, inside, spread in self._curvatures())
-
-    @property
-    def join(self) -> bool:
-        """Whether all fields are smooth, and no less so across the ends. Land at an end joins nothing."""
-        is_wet = all(np.isfinite(lines[0] + lines[-1]).any() for lines in self._lines)
-        return is_wet and not self.jump and all(inside <= SMOOTH * spread for _, inside, spread in self._curvatures())
+    def jump(self, part: slice = slice(None)) -> bool:
+        """Whether some field bends far more across the ends of this ``part`` of the axis than anywhere else."""
+        for lines in (lines[part] for lines in self._lines):
+            bends = np.linalg.norm(np.nan_to_num(np.roll(lines, 1, 0) - 2 * lines + np.roll(lines, -1, 0)), axis=1)
+            if bends[[0, -1]].max() > JUMP * bends[1:-1].max() + 1e-6 * _change(lines):
+                return True
+        return False
 
 
-def without(overlap: int, size: int) -> slice:
-    """The points that are cells of their own."""
-    return slice(overlap // 2, size - (overlap + 1) // 2)
+def drop(fields: Fields, role: str, overlap: int) -> None:
+    """Leave out the points along an axis that are no cells of their own."""
+    if overlap:
+        fields.cut(role, slice(overlap // 2, -((overlap + 1) // 2)))
+        what = (
+            "the last point repeats the first and is" if overlap == 1 else f"{overlap} outer points are a halo, and are"
+        )
+        fields.notes.append(f"along {fields.label(role)}, {what} dropped")
 
 
-def told(overlap: int) -> str:
-    if overlap == 1:
-        return "the last point repeats the first and is dropped"
-    return f"{overlap} outer points are a halo that repeats the far side, and are dropped"
+def drop_stated_ghosts(fields: Fields) -> None:
+    """As Oceananigans states them: Nx cells, and Hx more at each end. A field on faces may have one point more."""
+    for role in fields.space:
+        stated = fields.contents.stated(f"N{role}", f"H{role}")
+        if len(stated) == 2 and fields.size(role) - stated[0] - 2 * stated[1] in (0, 1):
+            drop(fields, role, 2 * int(stated[1]))
+
+
+def find_overlap(fields: Fields, role: str, is_periodic: bool | None) -> int | None:
+    """What `Ends.overlap` gives, once ghost cells beyond walls are ruled out."""
+    if fields.contents.has_only_cells:
+        return 0
+    ends = Ends(fields, role)
+    ends.refuse_mirrored_cells()
+    return ends.overlap(is_periodic)

@@ -1,66 +1,86 @@
 """Land and obstacles: cells that hold no value at any time."""
 
-import math
+import itertools
 import re
-from dataclasses import replace
+from collections.abc import Sequence
+from contextlib import suppress
+from functools import partial
 
 import numpy as np
 
 from ...base import Array
+from ...errors import InputError
 from ..reader import LARGEST
-from .catalogue import Index, leaf
-from .description import Description
-from .names import TIME, TRAJECTORY
-from .variables import Variable
-
-PROBED_VALUES = 2**20  # of a snapshot
-HUGE = 1e6  # times all other values
+from .axes import Axes
+from .fields import Fields
+from .finding import Arrays, changed, fields_in
+from .names import MASK, TIME, TRAJECTORY, is_named, leaf
+from .values import GAP, HUGE
 
 
-def masks_in(description: Description) -> list[str]:
-    """The arrays that are named like masks."""
-    return [path for path in description.catalogue.entries if re.search("mask|^wet|^land$", leaf(path).lower())]
+def masks_for(axes: Axes, fields: Fields) -> Arrays:
+    """The arrays that are named like masks, do not change, and lie on the grid of the ``fields``.
+
+    A mask with levels that the fields lack gives one for each level.
+    """
+    masks = {}
+    for path in (path for path in axes.contents.variables if is_named(MASK, path)):
+        with suppress(InputError):
+            found = fields_in(axes, path)
+            if any(
+                role not in fields.space for array in found.values() for role, size in array.sizes.items() if size > 1
+            ):
+                found = axes.arrange(path, has_layers=True)
+            for suffix, array in found.items():
+                mask = Fields(axes.contents, {"mask": array})
+                Fields(axes.contents, fields.arrays | {path: array})
+                if mask.space == fields.space and mask.size(TIME) == mask.size(TRAJECTORY) == 1:
+                    masks[leaf(path) + suffix] = array.squeeze(drop=True)
+    return masks
 
 
-def first_and_last(variable: Variable, first: int = 0, last: int = -1) -> Array:
-    """(2, point): these two snapshots of the first trajectory; of large ones, a sample."""
-    space = {role: size for role, size in variable.sizes.items() if role not in (TRAJECTORY, TIME) and size > 1}
-    stride = math.ceil((math.prod(space.values()) / PROBED_VALUES) ** (1 / max(1, len(space))))
-    spread = dict.fromkeys(space, slice(None, None, stride))
-    times = sorted({int(first), int(last) % variable.sizes.get(TIME, 1)})
-    snapshots = [variable.read({TIME: slice(time, time + 1)} | spread).ravel() for time in times]
-    return np.array([snapshots[0], snapshots[-1]])
-
-
-def undeclared_mark(snapshots: Array) -> float | None:
-    """A number such as 1e20 or -9999 that stands for land, though no attribute says so."""
-    if snapshots.dtype.kind not in "fi" or not np.isfinite(snapshots).any():
-        return None
-    sizes = abs(np.nan_to_num(snapshots.astype(float), nan=0.0, posinf=0.0, neginf=0.0))
-    mark = float(snapshots.flat[sizes.argmax()])
-    is_marked = snapshots == snapshots.flat[sizes.argmax()]
+def _undeclared_mark(snapshots: Array) -> float | None:
+    """A number such as 1e20 or -9999 that stands for land in two ``snapshots``, though no attribute says so."""
+    sizes = abs(np.nan_to_num(snapshots + 0.0, posinf=0, neginf=0))
+    mark = snapshots.flat[sizes.argmax()]
+    is_marked = snapshots == mark
     if is_marked.all() or not np.array_equal(*is_marked):
         return None
-    rest, digits = sizes[~is_marked].max(), f"{abs(mark):.5e}"
-    is_round = bool(re.match(r"\d\.\d\d000", digits)) or abs(mark) >= LARGEST
+    size = sizes.max()
+    rest = sizes[~is_marked].max()
+    is_round = re.match(r"\d\.\d\d000", f"{size:.5e}") or size >= LARGEST
     # 999 is also the density of water.
-    is_usual = (bool(re.match(r"9\.9{2,}0*e", digits)) and not -999 < mark < 9999) or abs(mark) in (2**15 - 1, 2**15)
-    return mark if (is_round and abs(mark) > HUGE * max(rest, 1e3)) or (is_usual and abs(mark) > 2 * rest) else None
+    is_usual = (re.match(r"9\.9{2,}0*e", f"{size:.5e}") and not -999 < mark < 9999) or size in (32767, 32768)
+    return mark if (is_round and size > max(GAP * rest, HUGE)) or (is_usual and size > 2 * rest) else None
 
 
-def with_nan_for(mark: float, variable: Variable) -> Variable:
-    def read(index: Index) -> Array:
-        values = variable.entry.read(index)
-        return np.where(values == np.asarray(mark, values.dtype), np.nan, values)
-
-    return replace(variable, entry=replace(variable.entry, read=read))
+def _with_nan_for(mark: float, values: Array) -> Array:
+    return np.where(values == mark, np.nan, values)
 
 
-def has_land(snapshots: Array) -> bool:
-    """Whether some cells, but not all, are missing in both."""
-    is_missing = np.isnan(snapshots).all(axis=0)
-    return bool(is_missing.any() and not is_missing.all())
+def mark_land(fields: Fields) -> list[str]:
+    """From now on, read undeclared marks of land as NaN. Returns the fields that have land."""
+    with_land = []
+    for name, array in fields.arrays.items():
+        snapshots = fields.first_and_last(name)
+        if (mark := _undeclared_mark(snapshots)) is not None:
+            fields.arrays[name] = changed(array, partial(_with_nan_for, mark))
+            fields.notes.append(f"{name} holds {mark:g} in the same cells at its first and last time, which marks land")
+        if mark is not None or 0 < np.isnan(snapshots).all(axis=0).mean() < 1:
+            with_land.append(name)
+    return with_land
 
 
-def told_of_mark(name: str, mark: float) -> str:
-    return f"{name} holds {mark:g} in the same cells at its first and last time, which is taken to mark land"
+def refuse_zeros_on_land(axes: Axes, fields: Fields, names: Sequence[str], advice: str) -> None:
+    """Refuse the fields of these ``names`` if one is zero wherever a mask of the file has land, and none is a mask."""
+    masks = masks_for(axes, fields)
+    both = Fields(axes.contents, {name: fields.arrays[name] for name in names} | masks)
+    samples = {name: np.nan_to_num(both.first_and_last(name)) for name in both.arrays if masks}
+    if any(np.isin(samples[name], (0, 1)).all() and samples[name].any() for name in names if masks):
+        return
+    for mask, name in itertools.product(masks, names):
+        is_zero = samples[name] == 0
+        is_off = samples[mask] == 0
+        has_both = is_off.any() and not is_off.all() and is_zero.shape == is_off.shape and not is_zero.all()
+        if has_both and (is_zero[is_off].all() or is_zero[~is_off].all()):
+            raise InputError(f"{name} is zero wherever {mask} has land, and would pass for data there. {advice}")

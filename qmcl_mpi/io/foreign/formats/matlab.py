@@ -1,85 +1,54 @@
 """MATLAB's files, with the axes in the order that its users know. The members of a struct are named struct/member."""
 
 import re
-from contextlib import ExitStack
-from dataclasses import replace
-from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import xarray
 
 from ....base import Array
-from ...opening import open_hdf5
-from ...reader import check_plausible
-from ..catalogue import Catalogue, Entry, Index
-from . import hdf5
+from ..contents import Contents, Index, lazy, unnamed
 
-NUMERIC = r"double|single|u?int\d+|logical"
+NO_ARRAY = "it is no MATLAB array of numbers"
 
 
-def _no_array(kind: str) -> str:
-    return f"it is a MATLAB {kind}, not an array of numbers"
-
-
-def _add_members(catalogue: Catalogue, name: str, value: Any) -> None:
-    if not isinstance(value, np.ndarray) or value.dtype.kind == "O":
-        catalogue.unread[name] = _no_array("cell or sparse matrix")
-    elif value.dtype.names is None:
-        catalogue.add(name, Entry(value.shape, value.dtype, value.__getitem__))
-    elif value.size != 1:
-        catalogue.unread[name] = _no_array("array of structs")
-    else:
+def _add(contents: Contents, name: str, value: Any) -> None:
+    if isinstance(value, np.ndarray) and value.dtype.names and value.size == 1:
         for member in value.dtype.names:
-            _add_members(catalogue, f"{name}/{member}", value[member].item())
+            _add(contents, f"{name}/{member}", value[member].item())
+    elif isinstance(value, np.ndarray) and value.dtype.kind in "fiuc":
+        contents.variables[name] = xarray.Variable(unnamed(value.ndim), value)
+    elif not name.startswith("__"):
+        contents.unread[name] = NO_ARRAY
 
 
-def of_v5(path: Path) -> Catalogue:
-    """The format compresses each variable as one stream, of at most 2 GiB, so it has no slabs."""
+def of_version_5(path: Path) -> Contents:
+    """The format compresses each variable as one stream, so the file is read whole."""
     import scipy.io
 
-    @cache
-    def load(name: str) -> Array:
-        return scipy.io.loadmat(str(path), variable_names=[name])[name]
-
-    def read(name: str, index: Index) -> Array:
-        return load(name)[index]
-
-    catalogue = Catalogue("MATLAB v5")
-    for name, shape, kind in scipy.io.whosmat(str(path)):
-        with catalogue.listing(name):
-            check_plausible(path, name, shape, 1)
-            if kind == "struct":
-                _add_members(catalogue, name, load(name))
-            elif re.fullmatch(NUMERIC, kind):
-                # The listing does not tell complex from real; only the values do.
-                catalogue.add(
-                    name, Entry(tuple(shape), np.dtype(bool if kind == "logical" else float), partial(read, name))
-                )
-            else:
-                catalogue.unread[name] = _no_array(kind)
-    return catalogue
+    contents = Contents("MATLAB v5")
+    for name, value in scipy.io.loadmat(str(path), appendmat=False).items():
+        _add(contents, name, value)
+    return contents
 
 
-def _reversed(entry: Entry) -> Entry:
+def _transposed(variable: xarray.Variable) -> xarray.Variable:
+    """xarray's own lazy transpose reads value by value."""
+
     def read(index: Index) -> Array:
-        return entry.read(index[::-1]).T
+        return variable[index[::-1]].values.T
 
-    return replace(entry, shape=entry.shape[::-1], read=read, dims=(), scales=(), is_written=None)
+    return lazy(variable.shape[::-1], variable.dtype, read)
 
 
-def of_v73(path: Path, stack: ExitStack) -> Catalogue:
-    file = stack.enter_context(open_hdf5(path))
-    stored = hdf5.catalogue_of(path, file)
-    catalogue = replace(stored, format="MATLAB v7.3", entries={})
-    for name, entry in stored.entries.items():
-        attributes = file[name].attrs
-        kind = attributes.get("MATLAB_class", b"double")
-        kind = kind.decode() if isinstance(kind, bytes) else str(kind)
-        if "MATLAB_empty" in attributes:
-            catalogue.unread[name] = "it is empty"
-        elif re.fullmatch(NUMERIC, kind):
-            catalogue.entries[name] = _reversed(entry)
+def of_version_7_3(stored: Contents) -> Contents:
+    """From the ``stored`` HDF5 file, which has the axes reversed."""
+    contents = Contents("MATLAB v7.3")
+    for name, variable in stored.variables.items():
+        kind = variable.attrs.get("MATLAB_class", "double")
+        if re.fullmatch(r"double|single|u?int\d+|logical", kind) and "MATLAB_empty" not in variable.attrs:
+            contents.variables[name] = _transposed(variable)
         else:
-            catalogue.unread[name] = _no_array(kind)
-    return catalogue
+            contents.unread[name] = NO_ARRAY
+    return contents

@@ -1,84 +1,63 @@
 """NumPy's .npy and .npz."""
 
-import shutil
 import tempfile
 import zipfile
-from collections.abc import Callable
-from contextlib import ExitStack, nullcontext
-from functools import cache, partial
+from contextlib import ExitStack
+from functools import partial
 from pathlib import Path
-from typing import IO
 
 import numpy as np
 
-from ....base import Array
+from ....base import Array, slices
 from ....errors import InputError
 from ...reader import check_plausible
-from ..catalogue import Catalogue, Entry, Index
-from .mapped import read_mapped
+from ...writer import check_space
+from ..contents import Contents, Index, lazy
 
 PICKLED = "holds a pickled Python object, which could run code when opened; save its arrays with np.savez"
+SPAN_BYTES = 2**26  # of the file, between the first and the last value that one memory map touches
 
 
-def ticks(dtype: np.dtype) -> dict[str, str]:
-    """The attributes for the integers behind NumPy's dates and durations."""
-    unit, count = np.datetime_data(dtype)
-    names = {"D": "days", "W": "weeks", "m": "minutes", "M": "months", "Y": "years"}
-    multiple, origin = f"{count} " if count > 1 else "", " since 1970-01-01" if dtype.kind == "M" else ""
-    return {"units": multiple + names.get(unit, unit) + origin}
+def _read(file: Path, index: Index) -> Array:
+    """Through one memory map after another: pages stay in memory until their map ends, and a slab may touch all."""
+    wanted = np.load(file, mmap_mode="r")[(*index, ...)]
+    values = np.empty(wanted.shape, wanted.dtype)
+    if not index:
+        return wanted
+    slowest = np.argmax(np.subtract(wanted.shape, 1) * wanted.strides)
+    for part in slices(wanted.shape[slowest], SPAN_BYTES // wanted.strides[slowest]):
+        piece = (*[slice(None)] * slowest, part)
+        values[piece] = np.load(file, mmap_mode="r")[index][piece]
+    return values
 
 
-def _entry(stream: IO[bytes], locate: Callable[[], Path]) -> Entry:
-    """From the header alone. ``locate`` gives the .npy file when its values are wanted."""
-    layout = np.lib.format
-    is_oldest = layout.read_magic(stream) == (1, 0)
-    shape, _, dtype = (layout.read_array_header_1_0 if is_oldest else layout.read_array_header_2_0)(stream)
+def _unpacked(path: Path, stack: ExitStack) -> dict[str, Path]:
+    """The .npy files of an archive, in a temporary folder."""
+    folder = stack.enter_context(tempfile.TemporaryDirectory(prefix="qmcl-"))
+    with zipfile.ZipFile(path) as archive:
+        members = [member for member in archive.infolist() if member.filename.endswith(".npy")]
+        if not members:
+            raise InputError(
+                f"{path} is a zip archive with no .npy file in it; unpack it, or save arrays with np.savez"
+            )
+        size = sum(member.file_size for member in members)
+        check_plausible(path, "its content", (size,), 1)
+        check_space(Path(folder), size, f"unpacking {path} under TMPDIR")
+        return {member.filename.removesuffix(".npy"): Path(archive.extract(member, folder)) for member in members}
 
-    def read(index: Index) -> Array:
-        values = read_mapped(lambda: nullcontext(np.load(locate(), mmap_mode="r")[...]), (*index, ...))  # type: ignore[arg-type]
-        return values.view(np.int64) if dtype.kind in "mM" else values
 
-    if dtype.kind in "mM":
-        return Entry(shape, np.dtype(np.int64), read, attributes=ticks(dtype))
-    return Entry(shape, dtype, read)
-
-
-def of_npy(path: Path) -> Catalogue:
-    catalogue = Catalogue("NumPy .npy")
+def contents_of(path: Path, stack: ExitStack) -> Contents:
+    """The array of an .npy file is called u."""
     with path.open("rb") as stream:
-        entry = _entry(stream, lambda: path)
-    if entry.dtype.hasobject:
-        raise InputError(f"{path} {PICKLED}")
-    np.load(path, mmap_mode="r")  # refuses a file that is cut short
-    catalogue.add("u", entry)
-    return catalogue
-
-
-def of_npz(path: Path, stack: ExitStack) -> Catalogue:
-    """An array is unpacked to a temporary folder when it is first read, which also verifies its checksum."""
-    catalogue, archive = Catalogue("NumPy .npz"), stack.enter_context(zipfile.ZipFile(path))
-    folder = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="qmcl-")))
-
-    @cache
-    def unpacked(number: int) -> Path:
-        member, file = archive.infolist()[number], folder / f"{number}.npy"
-        if member.file_size > shutil.disk_usage(folder).free:
-            raise InputError(f"{folder.parent} has no room to unpack {member.filename} of {path}; set TMPDIR")
-        with archive.open(member) as packed, file.open("wb") as target:
-            shutil.copyfileobj(packed, target)
-        return file
-
-    for number, member in enumerate(archive.infolist()):
-        name = member.filename.removesuffix(".npy")
-        if name == member.filename:
-            catalogue.unread[name] = "it is no .npy file"
-            continue
-        with catalogue.listing(name), archive.open(member) as stream:
-            check_plausible(path, name, (member.file_size,), 1)
-            entry = _entry(stream, partial(unpacked, number))
-            catalogue.add(name, entry)
-            if entry.dtype.hasobject:
-                catalogue.unread[name] = f"it {PICKLED}"
-    if not any(member.filename.endswith(".npy") for member in archive.infolist()):
-        raise InputError(f"{path} is a zip archive with no .npy file in it; unpack it, or save arrays with np.savez")
-    return catalogue
+        files = _unpacked(path, stack) if stream.read(2) == b"PK" else {"u": path}
+    contents = Contents("NumPy")
+    for name, file in files.items():
+        try:
+            array = np.load(file, mmap_mode="r")
+        except ValueError as error:
+            if "Python objects" not in str(error):
+                raise
+            contents.unread[name] = f"it {PICKLED}"
+        else:
+            contents.variables[name] = lazy(array.shape, array.dtype, partial(_read, file))
+    return contents

@@ -1,135 +1,116 @@
-"""Files with a numbered group or array for each snapshot: step_10/u beside step_20/u, or u/10 beside u/20."""
+"""Snapshots that are stored apart: in numbered files, groups or arrays. Each series becomes one lazily read array."""
 
 import re
 from collections import defaultdict
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
+import xarray
 
 from ....base import Array
 from ....errors import InputError
-from ...quantity import Quantity
-from ..catalogue import Catalogue, Entry, Index, folder_of, leaf
-from ..names import TIME, certain_role, role_by_name
+from ..contents import Contents, Index, lazy, long_axes, read
+from ..names import TIME, certain_role, leaf, role_by_name
 
-NUMBERED = re.compile(r"(?P<stem>[^\d.]*?)[\s_=#:-]*(?P<number>\d+\.?\d*(e[-+]?\d+)?)\s*s?", re.IGNORECASE)
-Series = dict[float, str]  # the path of each number
-
-
-def _all_series(catalogue: Catalogue) -> dict[tuple[str, str, str], Series]:
-    """By the folder above the numbered name, the stem of that name, and the path below it."""
-    found: dict[tuple[str, str, str], Series] = defaultdict(dict)
-    for path in catalogue.entries:
-        names = path.split("/")
-        for depth, name in enumerate(names):
-            match, below = NUMBERED.fullmatch(name), "/".join(names[depth + 1 :])
-            # An array such as u_1 is as likely a layer or a field of its own, unless it states a time.
-            if match and (below or not match["stem"] or TIME in catalogue.entries[path].attributes):
-                found["/".join(names[:depth]), match["stem"], below][float(match["number"])] = path
-                break
-    return {key: series for key, series in found.items() if len(series) > 1}
+# Such as step_10/u, u/10, t=0.5/u or u_10.
+NUMBERED = re.compile(
+    r"(?P<group>((?P<above>.*?)/)??(?P<stem>[^\d./]*?)[\s_=#:-]*(?P<number>\d+\.?\d*(e[-+]?\d+)?)\s*s?)(/(?P<below>.*))?"
+)
+TIME_ATTRIBUTES = ("time", "Time", "t", "sim_time")
+Part = Mapping[str, Any]  # the variables of one snapshot or file, by name
 
 
-def _stated_time(catalogue: Catalogue, path: str) -> float | None:
-    """From an attribute of the array or of a group above it."""
-    stated, folder = catalogue.entries[path].attributes.get(TIME), folder_of(path)
-    while stated is None and folder:
-        stated, folder = catalogue.group_times.get(folder), folder_of(folder)
-    values = np.ravel([] if stated is None else stated)
-    return float(values[0]) if values.size == 1 and values.dtype.kind in "fiu" else None
+def _concatenated(name: str, parts: Sequence[Part], dim: str) -> xarray.Variable:
+    """One variable of all ``parts``, along ``dim``. That becomes its first axis if it has no such axis."""
+    first = next(part[name] for part in parts if part.get(name) is not None)
+    counts = [max(piece.sizes.get(dim, 1) for piece in part.values() if piece is not None) for part in parts]
+    owners = np.repeat(np.arange(len(parts)), counts)
+    starts = np.cumsum([0, *counts])
+    sizes = ({} if dim in first.dims else {dim: 0}) | dict(first.sizes) | {dim: len(owners)}
+
+    def read_parts(index: Index) -> Array:
+        wanted = dict(zip(sizes, index, strict=True))
+        indices = np.r_[wanted[dim]]
+        pieces = []
+        for owner in np.unique(owners[indices]):
+            piece = parts[owner].get(name)
+            if piece is None or dict(piece.sizes) | {dim: len(owners)} != sizes:
+                raise InputError(f"{dim} {starts[owner]} lacks {name}, or has it on another grid; see --times")
+            local = indices[owners[indices] == owner] - starts[owner]
+            pieces.append(read(piece, wanted | {dim: slice(local[0], local[-1] + 1, wanted[dim].step)}))
+        return np.concatenate(pieces, list(sizes).index(dim))
+
+    return lazy(list(sizes.values()), first.dtype, read_parts, list(sizes), first.attrs)
 
 
-def _spans_times(path: str, entry: Entry) -> bool:
-    is_clock = certain_role(path) == TIME and len(entry.long_axes) == 1
-    return is_clock or any(entry.dims and role_by_name(entry.dims[axis]) == TIME for axis in entry.long_axes)
+def joined(parts: Sequence[Part], dim: str) -> dict[str, xarray.Variable]:
+    """All variables of the ``parts`` along ``dim``, but for the coordinates, which all parts must share."""
+    variables = {}
+    has_dim = any(dim in piece.dims for piece in parts[0].values())
+    for name in dict.fromkeys(name for part in parts for name in part):
+        first, *others = (part[name] for part in parts if part.get(name) is not None)
+        is_coordinate = len(long_axes(first)) == 1 and (certain_role(name) or leaf(name) in first.dims)
+        if dim in first.dims or not (is_coordinate or has_dim):
+            variables[name] = _concatenated(name, parts, dim)
+        elif is_coordinate and not all(np.array_equal(first.values, other.values) for other in others):
+            raise InputError(f"the parts differ in {name}, so they are no series on one grid")
+        else:
+            variables[name] = first
+    return variables
 
 
-def _stacked(name: str, parts: list[Entry | None]) -> Entry:
-    """``parts`` has None for a snapshot that lacks the array."""
-    first = next(filter(None, parts))
-
-    def snapshot(time: int, index: Index) -> Array:
-        if (part := parts[time]) is None or part.shape != first.shape:
-            raise InputError(f"snapshot {time} lacks {name}, or has it on another grid; --times can leave that out")
-        return part.read(index)
-
-    def read(index: Index) -> Array:
-        return np.stack([snapshot(time, index[1:]) for time in range(len(parts))[index[0]]])
-
-    dims = ("snapshot", *first.dims) if first.dims else ()
-    roles = (TIME, *(map(certain_role, first.dims) if first.dims else [None] * len(first.shape)))
-    return Entry((len(parts), *first.shape), first.dtype, read, dims, roles, attributes=first.attributes)
+def _time_dims(part: Part) -> list[str]:
+    return [dim for piece in part.values() for dim in piece.dims if role_by_name(dim) == TIME]
 
 
-class _Snapshots:
-    """Series whose numbered names have one stem."""
-
-    def __init__(self, catalogue: Catalogue, stem: str, arrays: dict[str, Series]) -> None:
-        self._catalogue, self._stem, self._arrays = catalogue, stem, arrays
-        self._numbers = sorted({number for series in arrays.values() for number in series})
-        self._clock = next((name for name in arrays if self._is_clock(name)), None)
-
-    def _first(self, name: str) -> Entry:
-        return self._catalogue.entries[self._arrays[name][min(self._arrays[name])]]
-
-    def _is_clock(self, name: str) -> bool:
-        is_whole = len(self._arrays[name]) == len(self._numbers)
-        return certain_role(name) == TIME and not self._first(name).long_axes and is_whole
-
-    def _time(self, number: float) -> float | None:
-        if self._clock:
-            return float(self._catalogue.entries[self._arrays[self._clock][number]].whole().ravel()[0])
-        paths = (series[number] for series in self._arrays.values() if number in series)
-        stated = (time for path in paths if (time := _stated_time(self._catalogue, path)) is not None)
-        return next(stated, number if certain_role(self._stem) == TIME else None)
-
-    def _are_snapshots(self, are_timed: bool) -> bool:
-        """Numbered groups may as well be whole runs."""
-        if any(_spans_times(name, self._first(name)) for name in self._arrays):
-            return False
-        clocks = [entry for path, entry in self._catalogue.entries.items() if _spans_times(path, entry)]
-        if clocks:
-            return all(entry.shape == (len(self._numbers),) for entry in clocks)
-        return are_timed or not self._stem or role_by_name(self._stem) == TIME
-
-    def _is_one_coordinate(self, name: str) -> bool:
-        """Whether every snapshot repeats it."""
-        first = self._first(name)
-        if len(first.long_axes) != 1 or not (certain_role(name) or leaf(name) in first.dims):
-            return False
-        values, others = first.whole(), (self._catalogue.entries[path] for path in self._arrays[name].values())
-        if not all(np.array_equal(values, other.whole()) for other in others):
-            raise InputError(f"the snapshots differ in {name}; interpolate them to one grid")
-        return True
-
-    def join(self) -> None:
-        """The single snapshots stay, for those who name them."""
-        catalogue = self._catalogue
-        times = {number: time for number in self._numbers if (time := self._time(number)) is not None}
-        are_timed = len(times) == len(self._numbers)
-        if not self._are_snapshots(are_timed) or set(self._arrays) & set(catalogue.entries):
-            return
-        order = sorted(self._numbers, key=times.__getitem__) if are_timed else self._numbers
-        joined = {}
-        for name, series in self._arrays.items():
-            with catalogue.listing(name):
-                if self._is_one_coordinate(name):
-                    joined[name] = self._first(name)
-                elif name != self._clock:
-                    joined[name] = _stacked(name, [catalogue.entries.get(series.get(n, "")) for n in order])
-        if are_timed and not any(_spans_times(path, entry) for path, entry in catalogue.entries.items()):
-            values = np.array([times[number] for number in order])
-            units = Quantity.of(self._first(self._clock).attributes if self._clock else {}).attributes
-            joined[TIME] = Entry(values.shape, values.dtype, values.__getitem__, attributes=units)
-        for path in (path for series in self._arrays.values() for path in series.values()):
-            catalogue.parts[path] = catalogue.entries.pop(path)
-        catalogue.entries |= joined
+def _clocks(part: Part) -> list[xarray.Variable]:
+    return [piece for name, piece in part.items() if certain_role(name) == TIME and len(long_axes(piece)) < 2]
 
 
-def join_snapshots(catalogue: Catalogue) -> None:
-    """Each series becomes one array, along a first axis of time."""
-    by_stem: dict[str, dict[str, Series]] = defaultdict(dict)
-    for (above, stem, below), series in _all_series(catalogue).items():
-        name = "/".join(filter(None, (above, below or stem)))
-        by_stem[stem if below else ""][name or "u"] = series
-    for stem, arrays in by_stem.items():
-        _Snapshots(catalogue, stem, arrays).join()
+def _with_time(part: dict[str, Any], stated: Sequence[Any]) -> dict[str, Any]:
+    """A snapshot with its time as a variable, if any of the ``stated`` values is a number."""
+    times = [np.ravel(value)[0] for value in stated if np.size(value) == 1 and np.ravel(value).dtype.kind in "fiu"]
+    if times and not _clocks(part):
+        return part | {TIME: xarray.Variable((), float(times[0]))}
+    return part
+
+
+def join_numbered(contents: Contents) -> None:
+    """Join the numbered groups or arrays of a file, if they are snapshots. They may as well be runs or layers."""
+    series: dict[str, dict[float, dict[str, Any]]] = defaultdict(lambda: defaultdict(dict))
+    paths = defaultdict(list)
+    for path, variable in contents.variables.items():
+        match = NUMBERED.fullmatch(path)
+        if match and (match["below"] or not match["stem"] or TIME in variable.attrs):
+            stem = match["stem"] if match["below"] else ""
+            number = float(match["number"])
+            name = "/".join(filter(None, (match["above"], match["below"] or match["stem"]))) or "u"
+            stated = [variable.attrs.get(TIME)]
+            stated += [contents.attributes.get(f"{match['group']}/{key}") for key in TIME_ATTRIBUTES]
+            stated.append(number if certain_role(stem) == TIME else None)
+            series[stem][number] = _with_time(series[stem][number] | {name: variable}, stated)
+            paths[stem].append(path)
+    for stem, by_number in series.items():
+        parts = [by_number[number] for number in sorted(by_number)]
+        spans = [clock.size for clock in _clocks(contents.variables) if clock.size > 1]
+        is_timed = spans or _clocks(parts[0]) or not stem or role_by_name(stem) == TIME
+        if len(parts) > 1 and is_timed and set(spans) <= {len(parts)} and not _time_dims(parts[0]):
+            for path in paths[stem]:
+                del contents.variables[path]
+            contents.variables = joined(parts, "snapshot") | contents.variables
+
+
+def join_files(files: Sequence[Contents]) -> Contents:
+    """The contents of files that follow each other in time."""
+    files = [file for file in files if file.variables] or files[:1]
+    contents = files[0]
+    if len(files) > 1:
+        dim = next(iter(_time_dims(contents.variables)), "snapshot")
+        parts = [_with_time(file.variables, [*file.stated(*TIME_ATTRIBUTES)]) for file in files]
+        is_long = any(piece.sizes.get(dim, 1) > 1 for piece in parts[0].values())
+        if is_long and not any(piece.dims == (dim,) for piece in parts[0].values()):
+            raise InputError("no times say whether its files follow each other or are separate runs; see xarray.concat")
+        contents.variables = joined(parts, dim)
+        contents.format += f", {len(files)} files"
+    return contents

@@ -1,9 +1,9 @@
 """A file's fields, times and grid together, read in tiles of bounded size."""
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
-from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -13,84 +13,71 @@ from ....domain.grid import AXES, Grid
 from ....errors import InputError
 from ....parallel.partition import Box, pieces
 from ...quantity import Quantities
-from ...reader import LARGEST
-from ..catalogue import parsing
-from ..description import Description, is_complex
-from ..ends import Ends
-from ..land import first_and_last, told_of_mark, undeclared_mark, with_nan_for
-from ..names import TIME, TRAJECTORY, certain_role
-from ..own_files import valid_lengths
-from ..spaces import curvature
-from ..variables import PARTS, Axis, Variable
-from .fields import Fields
-from .options import AxesUnknownError, Reading
-from .space import Space
+from ..axes import ROLES, UnclearAxesError
+from ..checked import open_axes, refuse_bent
+from ..contents import shown
+from ..ends import drop, drop_stated_ghosts
+from ..fields import Fields
+from ..finding import find
+from ..land import mark_land, masks_for
+from ..names import LAYER, MASK, TIME, is_named, role_by_name
+from ..options import Hints, Reading
+from .choice import asked_for, on_best_grid, plain_name
+from .space import faces_of, settle_ends
 from .times import Times
 
-ROUND_OFF = 1e-5  # imaginary parts up to this share of a field's size
 TILE_VALUES = 2**21
-PROBED_CELLS = 2**14
 
 
 def tiles(times: slice, cells: Sequence[int]) -> Iterator[tuple[slice, Box]]:
     """Whole snapshots if they are small. Else near cubes, which are quick to read in any order of the file's axes."""
-    if math.prod(cells) <= TILE_VALUES:
-        whole = tuple(slice(0, n) for n in cells)
-        return ((part, whole) for part in slices(times.stop, TILE_VALUES // math.prod(cells), times.start))
     sides = list(cells)
     while math.prod(sides) > TILE_VALUES:
-        sides[int(np.argmax(sides))] = math.ceil(max(sides) / 2)
-    return ((part, box) for part in slices(times.stop, 1, times.start) for box in pieces(cells, sides))
+        sides[np.argmax(sides)] = math.ceil(max(sides) / 2)
+    parts = slices(times.stop, TILE_VALUES // math.prod(cells), times.start)
+    return ((part, box) for part in parts for box in pieces(cells, sides))
 
 
-def _runs(indices: Array) -> Iterator[slice]:
-    """The indices in their order, as few slices."""
-    start = 0
-    while start < len(indices):
-        steps = np.diff(indices[start:])
-        step = max(1, int(steps[0])) if len(steps) else 1
-        count = 1 + int(np.argmin(np.append(steps == step, False)))
-        yield slice(int(indices[start]), int(indices[start + count - 1]) + 1, step)
-        start += count
+def per_axis(option: str, given: Sequence | None, ndim: int, default: object = None) -> list:
+    """An option that is given once, or for each axis."""
+    values = list(given or [default])
+    if len(values) not in (1, ndim):
+        raise InputError(f"{option} takes one value, or one for each of {ndim} axes")
+    return values * (ndim // len(values))
 
 
 class Snapshots:
-    """``notes`` tells, line by line, what was found and what was done about it."""
+    """What an import reads. ``ndim`` and the ``static`` fields are those of its system, if it has one.
 
-    def __init__(self, path: Path, options: Reading, stack: ExitStack) -> None:
-        self._path, self._options = path, options
-        self._description = description = Description(path, stack)
-        self.notes = [f"format: {description.catalogue.format}"]
-        self.notes += [f"warning: {text}" for text in description.catalogue.warnings]
-        self._later_notes: list[str] = []  # which follow those on the fields
+    Attributes:
+        fields: All that is read, under the new names. Its notes tell what was found, and what was done about it.
+        masks: The names of the file's masks among the fields.
+        with_land: The names of the fields that have land.
+    """
+
+    def __init__(
+        self, path: Path, options: Reading, stack: ExitStack, ndim: int | None = None, static: Sequence[str] = ()
+    ) -> None:
+        self._options = options
         self._questions: list[str] = []
-        self.with_land: list[str] = []  # the fields that have some; `survey` finds them
-        with parsing(path):
-            self._fields = self._find_fields()
-            self.fields, self.masks = self._fields.chosen, self._fields.masks
-            self._first = self._fields.leading
-            self._count = self._first.sizes.get(TRAJECTORY, 1)
-            self._axes = [self._first.by_role[role] for role in self._first.space]
-            self.points = [axis.size for axis in self._axes]
-            self._valid_lengths = valid_lengths(description, self._count)
-            self._settle()
-
-    def _find_fields(self) -> Fields:
-        try:
-            return Fields(self._description, self._options, self.notes)
-        except AxesUnknownError as error:
-            raise InputError("\n".join([str(error), *self._foreseen_questions()])) from None
-
-    def _foreseen_questions(self) -> Iterator[str]:
-        """Those that would come once the axes are known, in a file with no coordinate for time or for space."""
-        description, options = self._description, self._options
-        if any(any(entry.scales) for entry in description.entries.values()):
-            return
-        roles = set(map(certain_role, description.entries))
-        if TIME not in roles and not options.time_step:
-            yield "there is no time coordinate either; give the snapshots' spacing with --time-step"
-        if "x" not in roles and not options.domain:
-            yield "there is no x coordinate either; give the extent with --domain"
+        roles = [role for role in map(role_by_name, options.axes or ()) if role != LAYER]
+        if None in roles or len(set(roles)) < len(roles):
+            raise InputError(f"--axes takes distinct names out of {', '.join(ROLES)}")
+        hints = Hints(options.axes, options.shape, ndim, uses_meshes=not options.domain, option=("--axes ", ",", ""))
+        self.axes = open_axes(path, stack, hints, options.fill_unwritten)
+        self._choose(static)
+        fields = self.fields
+        if TIME in roles and TIME not in {dim for array in fields.arrays.values() for dim in array.dims}:
+            raise InputError("no array has as many axes as --axes names; if space is flattened into one, give --shape")
+        with self._asking():
+            self.times = Times(fields, options)
+        with self._asking():
+            refuse_bent(fields, is_flat=bool(options.domain))
+        with self._asking():
+            self.with_land = mark_land(fields)
+            self._settle_grid()
+        if self._questions:
+            raise InputError("\n".join(dict.fromkeys(self._questions)))
 
     @contextmanager
     def _asking(self) -> Iterator[None]:
@@ -100,176 +87,92 @@ class Snapshots:
         except InputError as question:
             self._questions.append(str(question))
 
-    def _settle_times(self, clock: Axis) -> None:
-        self.times = times = Times(clock, self._options, self._distance, self._later_notes)
-        self._chosen = times.chosen
-        self.lengths = [self._length(i) for i in range(self._count)]
-        if min(self.lengths) < 1:
-            raise InputError(f"--times or `length` leaves a trajectory none of its {clock.size} snapshots")
-        step = f"{times.step:.8g} {times.quantity.units}".strip()
-        notes = [f"{len(times.chosen)} snapshots of {self._count} trajectories, step {step}, from {times.origin}"]
-        if min(self.lengths) < len(times.chosen):
-            notes.append(f"`length` ends some trajectories early, the shortest after {min(self.lengths)}")
-        self._later_notes += [f"time: {note}" for note in notes]
-
-    def _check_flat(self) -> None:
-        if not (curved := curvature(self._description, self._first)):
-            return
-        if self._options.domain is None:
-            raise InputError(
-                f"the grid is {curved}, but a closure takes all cells for equal and Cartesian. Interpolate the data to "
-                "a flat grid, or give --domain to take the coordinates for flat ones"
+    def _choose(self, static: Sequence[str]) -> None:
+        axes = self.axes
+        contents = axes.contents
+        left_out = dict.fromkeys(contents.variables.keys() - axes.positions.keys(), "--variables does not name it")
+        try:
+            variables = self._options.variables
+            named = asked_for(axes, variables) if variables else on_best_grid(axes, left_out)
+        except UnclearAxesError as error:
+            if not axes.positions:
+                error.args = (f"{error}\nWith no coordinates in the file, it also takes --time-step and --domain",)
+            raise
+        fields = Fields(contents, dict(named))
+        if not variables:
+            masks = masks_for(axes, fields)
+            named += [(name, array) for name in static if name not in masks for array in find(axes, name).values()]
+            named += masks.items()
+        arrays = {}
+        for name, array in named:
+            if arrays.setdefault(plain_name(name, len(fields.space)), array).name != array.name:
+                raise InputError(f"two variables would be called {name}; choose with --variables PATH=FIELD")
+        self.fields = fields = Fields(contents, arrays)
+        self.masks = [
+            name for name, array in arrays.items() if TIME not in array.dims and is_named(MASK, str(array.name))
+        ]
+        notes = [f"format: {contents.format}"]
+        for name, array in arrays.items():
+            left_out.pop(str(array.name), None)
+            stored = shown(str(array.name), contents.variables[str(array.name)])
+            notes.append(
+                f"field {name}: {stored} as ({', '.join(map(str, array.dims))}) {array.attrs.get('units', '')}"
             )
-        self._later_notes.append(f"warning: the grid is {curved}, and --domain takes it for a flat one")
+            if not set(fields.space or AXES) <= set(array.dims):
+                raise InputError(f"{stored} lacks a space axis; choose with --variables, or name the axes in --axes")
+        grouped = defaultdict(list)
+        for path, why in (left_out | contents.unread).items():
+            grouped[why].append(path)
+        fields.notes[:0] = notes + [f"left out: {', '.join(sorted(paths))} ({why})" for why, paths in grouped.items()]
 
-    def _settle(self) -> None:
-        catalogue, clock = self._description.catalogue, self._first.by_role.get(TIME, Axis("", 1))
-        self._chosen = np.arange(clock.size)[self._options.times or slice(None)]  # serves the grid if the times fail
-        with self._asking():
-            self._settle_times(clock)
-        with self._asking():
-            self._check_flat()
-        sides = []
-        with self._asking():
-            self._mark_land()
-            space = Space(self._axes, self._options, catalogue, self._ends_of, self._later_notes)
-            for number in range(len(self._axes)):
-                with self._asking():
-                    sides.append(space.side(number))
-        if self._questions:
-            raise InputError("\n".join(dict.fromkeys(self._questions)))
-        kept = {role: side.kept for role, side in zip(AXES, sides, strict=False)}
-        self.fields = {name: field.cut(kept) for name, field in self.fields.items()}
-        self.masks = {name: mask.cut(kept) for name, mask in self.masks.items()}
-        by_axis = ((side.kept.stop - side.kept.start, side.lower, side.upper, side.is_periodic) for side in sides)
-        self.grid = Grid.on_box(*zip(*by_axis, strict=True))
-        self._fields.leading = self._first.cut(kept)
-
-    def check_places(self, fields: Mapping[str, str], staggering: Mapping[str, Mapping[str, float]]) -> None:
-        """Refuse fields that lie apart in another way than a system says. ``fields`` maps our names to the system's."""
-        for axis, width in zip(self.grid.axes, self.grid.spacing, strict=True):
-            centres = {}
-            for name, field in fields.items():
-                coordinate = self.fields[name].by_role.get(axis, Axis("", 1)).coordinate
-                if coordinate is not None and not coordinate.counts_cells and self._options.domain is None:
-                    centres[name] = coordinate.values[0] / width - staggering.get(field, {}).get(axis, 0.0)
-            if centres and np.ptp(list(centres.values())) > 0.25:
-                raise InputError(
-                    f"along {axis}, {' and '.join(centres)} lie at other places in a cell than the system says. "
-                    "Interpolate them to the cells' centres, or declare their `staggering` in a Solver"
+    def _settle_grid(self) -> None:
+        fields = self.fields
+        options = self._options
+        space = fields.space
+        kinds = per_axis("--boundary", options.boundary, len(space))
+        if not set(kinds) <= {"periodic", "wall", None}:
+            raise InputError("--boundary takes periodic or wall")
+        domain = options.domain or []
+        if len(domain) not in (0, 2 * len(space)):
+            raise InputError(f"--domain takes a lower and an upper bound for each of {len(space)} axes")
+        if options.ghosts is None:
+            drop_stated_ghosts(fields)
+        faces = []
+        boundary = []
+        for number, ghosts in enumerate(per_axis("--ghosts", options.ghosts, len(space), 0)):
+            role = space[number]
+            if fields.size(role) < 3 + 2 * ghosts:
+                raise InputError(f"the {role} axis has only {fields.size(role)} points; check --axes")
+            drop(fields, role, 2 * ghosts)
+            kind = "wall"
+            with self._asking():
+                kind = "periodic" if settle_ends(fields, role, options, kinds[number]) else kind
+            with self._asking():
+                faces.append(faces_of(fields, role, domain[2 * number : 2 * number + 2]))
+                lower, upper = faces[-1][[0, -1]].round(12) + 0.0
+                flipped = ", flipped to rise" if role in fields.falling else ""
+                fields.notes.append(
+                    f"{role}: {fields.size(role)} cells around the points, on [{lower:.8g}, {upper:.8g}], {kind}{flipped}"
                 )
-
-    def _mark_land(self) -> None:
-        times = self._valid_times(0)
-        for name, field in self.fields.items():
-            if len(times) and (mark := undeclared_mark(first_and_last(field, times[0], times[-1]))) is not None:
-                self.fields[name] = with_nan_for(mark, field)
-                self._later_notes.append(f"warning: {told_of_mark(name, mark)}")
-
-    def _length(self, trajectory: int) -> int:
-        is_valid = self._chosen < (math.inf if self._valid_lengths is None else self._valid_lengths[trajectory])
-        return int(np.argmin(np.append(is_valid, False)))
-
-    def _valid_times(self, trajectory: int) -> Array:
-        return self._chosen[: self._length(trajectory)]
-
-    def _sample(self, field: Variable, time: int) -> Array:
-        """Some points of one snapshot of the first trajectory, with zeros for land."""
-        per_axis = PROBED_CELLS ** (1 / len(self._axes))
-        spread = {str(axis.role): slice(None, None, math.ceil(axis.size / per_axis)) for axis in self._axes}
-        return np.nan_to_num(field.read({TIME: slice(time, time + 1)} | spread).ravel() + 0.0)
-
-    def _distance(self, one: int, other: int) -> float:
-        gaps = []
-        for field in self.fields.values():
-            first, second = (self._sample(field, time) for time in (one, other))
-            gaps.append(abs(first - second).max() / (max(abs(first).max(), abs(second).max()) or 1.0))
-        return float(max(gaps))
-
-    def _ends_of(self, axis: Axis) -> Ends:
-        return Ends(axis, list(self.fields.values()), self._count, self._valid_times)
-
-    def _tile(self, field: Variable, trajectory: int, times: slice, box: Box) -> Array:
-        wanted = {TRAJECTORY: slice(trajectory, trajectory + 1), TIME: times, **dict(zip(AXES, box, strict=False))}
-        with parsing(self._path):
-            return np.concatenate([field.read(wanted | {TIME: run})[0] for run in _runs(self._chosen[times])])
-
-    def _largest_parts(self, field: Variable) -> tuple[float, float]:
-        """The largest magnitude, and the largest imaginary part."""
-        size = imaginary = 0.0
-        for trajectory, length in enumerate(self.lengths):
-            for times, box in tiles(slice(0, length), self.grid.cells):
-                values = self._tile(field, trajectory, times, box)
-                size = np.fmax.reduce(abs(values), None, initial=size)
-                imaginary = np.fmax.reduce(abs(values.imag), None, initial=imaginary)
-        return float(size), float(imaginary)
-
-    def land(self, name: str, trajectory: int, box: Box) -> Array:
-        """(x, ...): the cells that are missing at the first and the last time of a trajectory."""
-        field, last = self.fields[name], self.lengths[trajectory] - 1
-        is_land = np.isnan(self._tile(field, trajectory, slice(0, 1), box)[0])
-        if is_land.any():
-            is_land &= np.isnan(self._tile(field, trajectory, slice(last, last + 1), box)[0])
-        return is_land
-
-    def _has_land(self, name: str, trajectory: int) -> bool:
-        cells = sum(self.land(name, trajectory, box).sum() for _, box in tiles(slice(0, 1), self.grid.cells))
-        if cells == self.grid.size:
-            raise InputError(
-                f"{self._path}: {self.fields[name].origin} is missing everywhere in trajectory {trajectory}, at its "
-                "first and its last time. --variables can leave that field out, and --times those snapshots"
-            )
-        return bool(cells)
-
-    def survey(self) -> None:
-        """Split truly complex fields in two, which takes a pass over them; find land; and complete the notes."""
-        real: dict[str, Variable] = {}
-        for name, field in self.fields.items():
-            with parsing(self._path):
-                needs_look = is_complex(field)
-            size, imaginary = self._largest_parts(field) if needs_look else (0.0, 0.0)
-            parts = {name: field}
-            if imaginary > ROUND_OFF * size:
-                parts = {f"{name}_{part}": replace(field, part=part) for part in PARTS}
-            elif imaginary:
-                self._later_notes.append(f"dropped round-off imaginary parts of {name}, of at most {imaginary:.1e}")
-            if taken := [own for own in parts if own != name and own in self.fields]:
-                raise InputError(f"a part of {name} would be called {taken[0]}, as another field is; see --variables")
-            real |= parts
-        self.fields = self._fields.chosen = real
-        self.with_land = [name for name in real if any(self._has_land(name, i) for i in range(self._count))]
-        self._fields.tell()
-        self.notes += self._later_notes
+            boundary.append(kind)
+            for name, shift in fields.shifts(role).items():
+                if abs(shift) > 0.01:
+                    fields.notes.append(f"warning: {name} lies {shift:+.2g} cells along {role}, and is not moved")
+        if not self._questions:
+            self.grid = Grid.on_faces(faces, boundary)
 
     @property
     def quantities(self) -> Quantities:
-        """Of the fields and the space axes. What an option declares has no known units."""
-        found = {name: field.quantity for name, field in self.fields.items()}
-        if self._options.domain is None:
-            found |= {str(axis.role): axis.coordinate.quantity for axis in self._axes if axis.coordinate}
-        return found
+        """Of the fields and the space axes. What --domain declares has no known units."""
+        coordinates = map(self.fields.coordinate, [] if self._options.domain else self.fields.space)
+        return self.fields.quantities | {
+            axis: own.quantity for axis, own in zip(AXES, coordinates, strict=False) if own
+        }
 
     def read(self, name: str, trajectory: int, times: slice, box: Box) -> Array:
-        """(time, x, ...) in double precision, with NaN on land; ``times`` counts the chosen snapshots."""
-        field = self.fields[name]
-        values = self._tile(field, trajectory, times, box)
-        bad = ~(abs(values) < LARGEST)
-        if name in self.with_land:
-            bad &= ~(np.isnan(values) & self.land(name, trajectory, box))
-        if bad.any():
-            time, *cell = at = np.unravel_index(bad.argmax(), bad.shape)
-            in_file = (
-                axis.stored(slice(part.start + i, part.start + i + 1)).start
-                for axis, part, i in zip(map(field.by_role.__getitem__, field.space), box, cell, strict=True)
-            )
-            missing = ": it is marked as missing, or was never written" if np.isnan(values[tuple(at)]) else ""
-            raise InputError(
-                f"{self._path}: {field.origin} is {values[tuple(at)]} in trajectory {trajectory}, snapshot "
-                f"{self._chosen[times][time]}, cell {', '.join(map(str, in_file))}{missing}. --times can leave that "
-                'out. Where missing cells move, as with tides, [data] reads the file with mask = "not missing"'
-            )
-        return values.real.astype(float)
-
-    def read_mask(self, name: str, box: Box) -> Array:
-        with parsing(self._path):
-            return self.masks[name].read(dict(zip(AXES, box, strict=False))).real.astype(float)
+        """(time, x[, y[, z]]) in double precision, with NaN on land. ``times`` counts the chosen snapshots."""
+        indices = self.fields.times[times]
+        stride = self.times.stride
+        runs = np.split(indices, 1 + np.flatnonzero(np.diff(indices) != stride))
+        parts = [self.fields.read_checked(name, trajectory, slice(run[0], run[-1] + 1, stride), box) for run in runs]
+        return np.concatenate(parts, dtype=float)
