@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from .equations.ode import ODE
     from .equations.solver import Solver
     from .equations.system import ConservationLaw, System
+    from .in_place.trainer import Trainer
 
 __all__ = [
     "ODE",
@@ -31,6 +32,7 @@ __all__ = [
     "Solver",
     "System",
     "TorchSolver",
+    "Trainer",
     "__version__",
     "evaluate",
     "export",
@@ -46,6 +48,7 @@ _HOMES = {
     "load_config": "config.loading",
     "Closure": "coupling.closure",
     "PyqgClosure": "coupling.pyqg",
+    "Trainer": "in_place.trainer",
     "ODE": "equations.ode",
     "Solver": "equations.solver",
     "JaxSolver": "equations.frameworks",

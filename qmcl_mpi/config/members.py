@@ -37,6 +37,8 @@ def _on_grid(config: Config, cells: list[int], step: dict[str, float]) -> dict[s
     refinement = max(math.ceil(own.refinement * n / other) for n, other in zip(own.cells, cells, strict=True))
     if refinement == 1 < own.refinement:
         raise InputError(f"training.cells lists {cells}, which is no coarser than grid.fine_cells")
+    if own.faces and cells != own.cells:
+        raise InputError("training.cells needs uniform cells, but the grid has faces")
     grid = own.model_copy(update={"cells": cells, "time_step": None, "dt_over_dx": None} | step)
     finer = max(refinement * n / (own.refinement * other) for n, other in zip(cells, own.cells, strict=True))
     pace = own.step / grid.step  # its steps in one of the config's

@@ -2,6 +2,7 @@
 
 from typing import Annotated, Any, Literal
 
+import numpy as np
 from pydantic import ConfigDict, Field, model_validator
 
 from ..base import Count, Listed, Names, Natural, Positive, Section
@@ -20,7 +21,7 @@ SPLITS = ("training", "validation", "test")
 
 
 class SystemSettings(Section):
-    """Keys other than ``name`` are the system's own parameters."""
+    """Keys other than ``name`` are the system's own parameters. Without a name, they also declare the problem."""
 
     model_config = ConfigDict(extra="allow")
 
@@ -36,12 +37,35 @@ class GridSettings(Section):
     cells: Annotated[Counts, Field(max_length=3)] = [1]  # noqa: RUF012
     fine_cells: Counts | None = None
     domain: Interval | list[Interval] = [0.0, 1.0]  # noqa: RUF012
+    faces: list[list[float]] | None = None
     boundary: Annotated[list[Any], Listed] = ["periodic"]  # noqa: RUF012
     time_step: Positive | None = None
     dt_over_dx: Positive | None = None
     substeps: Count | None = None
     scheme: SchemeName | None = None  # left out, it depends on the system
     fine_scheme: SchemeName | None = None
+
+    @model_validator(mode="before")
+    @classmethod
+    def _from_faces(cls, given: Any) -> Any:
+        """The faces settle the cells and the domain."""
+        if not isinstance(given, dict) or given.get("faces") is None:
+            return given
+        faces = given["faces"]
+        try:
+            if np.isscalar(faces[0]):
+                faces = [faces]
+            faces = [np.asarray(positions, float).tolist() for positions in faces]
+            is_sound = all(len(positions) > 1 and (np.diff(positions) > 0).all() for positions in faces)
+        except (TypeError, ValueError, LookupError):
+            is_sound = False
+        if not is_sound:
+            raise ValueError("grid.faces needs a list for each axis, with the n + 1 rising positions of its faces")
+        implied: dict[str, Any] = {"cells": [len(own) - 1 for own in faces], "domain": [[own[0], own[-1]] for own in faces]}
+        for key, value in implied.items():
+            if np.size(given.get(key, value)) != np.size(value) or not np.allclose(given.get(key, value), value):
+                raise ValueError(f"grid.faces give grid.{key} = {value}; leave that key out")
+        return given | implied | {"faces": faces}
 
     def closed_scheme(self, system: System) -> SchemeName:
         return self.scheme or default_scheme(system, CLOSED_SCHEME)
@@ -59,7 +83,7 @@ class GridSettings(Section):
         nested = bool(self.domain) and isinstance(self.domain[0], list)
         lower, upper = zip(*self._per_axis("domain", list(self.domain) if nested else [self.domain]), strict=True)
         try:
-            return Grid.on_box(self.cells, lower, upper, [True] * len(self.cells), self.boundary)
+            return Grid.on_box(self.cells, lower, upper, [True] * len(self.cells), self.boundary, self.faces)
         except InputError as error:
             raise InputError(f"grid.boundary: {error}") from None
 
@@ -113,6 +137,7 @@ class TrainingSettings(SplitSettings):
     target: Literal["instantaneous", "step_exact"] = "step_exact"
     symmetries: bool = True
     seed: Natural = 0
+    steps: Count | None = None  # of a running solver; left out, as many as the recipe and the verdict want
     cells: Annotated[list[Count | list[Count]], Listed, Field(min_length=1)] | None = None
     time_step: Steps | None = None
     dt_over_dx: Steps | None = None

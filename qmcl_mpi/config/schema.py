@@ -105,6 +105,8 @@ class Config(Section):
             defaults["closure.method"] = "auto"
         elif "system" not in given:
             raise ValueError("system is missing")
+        elif not given["system"].get("name"):
+            defaults["closure.method"] = "auto"
         if given.get("closure", {}).get("method") == "refined":
             defaults |= _descent_defaults(given)
         filled = dict(given)

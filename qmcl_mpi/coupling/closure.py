@@ -98,7 +98,7 @@ class Closure:
         from .coupled import Coupling  # only now, since MPI's start decides the build of h5py that loads
 
         request = Request(start, shape, cells, boundary, spacing, ghosts, mask, time_step, parameters)
-        self._coupling = coupling = Coupling(self._comm, Path(model), request, dict(overrides or {}), evaluator)
+        self._coupling = coupling = Coupling.of_file(self._comm, Path(model), request, dict(overrides or {}), evaluator)
         self.fields: tuple[str, ...] = coupling.domain.fields
         self.outputs: tuple[str, ...] = coupling.domain.terms
         self.time_step: float | None = coupling.domain.time_step or None
@@ -143,15 +143,14 @@ class Closure:
         self._estimate(state)
         return self._coupling.fluxes()
 
-    def tendency(self, state: Any) -> Array:
+    def tendency(self, state: Any, time: float | None = None) -> Array:
         """In the place of `fluxes`: what to add to the rate of change, (output, *shape).
 
-        For a model of fluxes, that is minus their divergence.
+        For a model of fluxes, that is minus their divergence. The result does not depend on ``time``, which is there so
+        that the call is the same as that of a `Trainer`.
         """
-        estimate = self._estimate(state)
-        if self._coupling.domain.form == "flux":
-            return self._coupling.convergence(self._coupling.fluxes())
-        return estimate.terms[:, self._coupling.members].copy()
+        self._estimate(state)
+        return self._coupling.tendency()
 
     def warm_up(self, state: Any) -> None:
         """Condition on a true state from before the run. Call it for each of the steps that lead up to its start."""

@@ -9,46 +9,67 @@ from typing import Any
 import numpy as np
 
 from ..base import Array
+from ..config.sections import ForecastSettings
+from ..domain.domain import Domain, along
 from ..domain.estimate import Estimate
 from ..domain.faces import Faces
 from ..errors import InputError
 from ..evaluators.online import OnlineClosure
-from ..io.quantity import from_summary
+from ..io.quantity import Quantities, from_summary
 from ..model.layout import ProcessGrid
+from ..model.model import Model
 from ..model.shards import ModelPart
 from ..parallel.communicator import Communicator
 from ..parallel.halo import GivenGhosts, Halo, Overlap
+from ..parallel.partition import widened
 from ..runtime.inputs import open_model
-from .decomposition import Decomposition, Request
+from .decomposition import Decomposition, Request, check_tiling
 from .labelled import check_field_order, check_labels, is_labelled
 from .saved_state import State
 from .widths import convergence, requested
+
+
+def _shut_faces(domain: Domain, boxes: Decomposition) -> list[tuple[int, tuple]]:
+    """For a model that was trained in a running solver on this very grid, and is given ghost cells.
+
+    Such a model may have no symmetry that keeps its flux out of a wall. So this lists the fluxes that must be zero,
+    each with its axis, and an index of (field, ..., *faces).
+    """
+    grid = domain.grid
+    if grid.faces or not all(grid.periodic):
+        check_tiling(boxes.boxes, grid.cells)
+    found = []
+    for axis, span in enumerate(boxes.box):
+        for side, is_at_end in ((0, span.start == 0), (-1, span.stop == grid.cells[axis])):
+            if is_at_end and not boxes.is_empty:
+                found.append(
+                    (axis, (~domain.passes(axis, side), *along(grid.ndim, axis, slice(side, side + 1 or None))))
+                )
+    return found
 
 
 class Coupling:
     """Methods are collective."""
 
     def __init__(
-        self, comm: Communicator, path: Path, request: Request, changes: dict[str, Any], evaluator: str
+        self, comm: Communicator, model: Model, options: ForecastSettings, request: Request, evaluator: str
     ) -> None:
-        opened = open_model(comm, path, changes)
-        with opened.source:
-            self.spec, self.options, trained = opened.model.spec, opened.config.forecast, opened.model.domain
-            self.decomposition = boxes = Decomposition(comm, request, trained.grid, self.spec.ghosts)
-            with comm.agreement():
-                if fixed := [key for key in changes if key.startswith(("system.", "grid."))]:
-                    raise InputError(f"{fixed[0]} is no forecast setting; give `parameters` or `time_step`")
-                trained, widths = requested(trained, request, boxes.given_shape)
-            if len(set(comm.gather((trained.grid, trained.time_step, trained.parameters, widths is None)))) > 1:
-                raise InputError(
-                    "the ranks differ in their spacing, time step or parameters; cells that vary need arrays"
-                )
-            # Behind the caller's ghost cells, the closure knows of no end.
-            boundary = request.boundary if boxes.ghosts is None else "periodic"
-            self.domain = trained.on(trained.grid.resized(boxes.cells), boundary)
-            self._part = ModelPart(opened.model.moved(self.domain), self.options, 1, ProcessGrid.by_cells(comm))
+        self.spec = model.spec
+        self.options = options
+        self.decomposition = boxes = Decomposition(comm, request, model.domain.grid, self.spec.ghosts)
+        with comm.agreement():
+            trained, widths = requested(model.domain, request, boxes.given_shape)
+        if len(set(comm.gather((trained.grid, trained.time_step, trained.parameters, widths is None)))) > 1:
+            raise InputError("the ranks differ in their spacing, time step or parameters; cells that vary need arrays")
+        # Behind the caller's ghost cells, the evaluator knows of no end.
+        boundary = request.boundary if boxes.ghosts is None else "periodic"
+        self.domain = trained.on(trained.grid.resized(boxes.cells), boundary)
+        self._part = ModelPart(model.moved(self.domain), options, 1, ProcessGrid.by_cells(comm))
         if self._part.lacks_shared_memory:
-            warnings.warn("/dev/shm is too small for the model, so each rank holds a copy", stacklevel=3)
+            warnings.warn("/dev/shm is too small for the model, so each rank holds a copy", stacklevel=4)
+        self._shut_faces = []
+        if boxes.ghosts is not None and trained.flux_per_width and boxes.cells == trained.grid.cells:
+            self._shut_faces = _shut_faces(trained, boxes)
         # A box's upper faces are the lower ones of one more layer of cells. So no flux needs to be exchanged.
         is_flux, grid = self.domain.form == "flux", self.domain.grid
         self._extra = int(boxes.ghosts is not None and is_flux and not boxes.is_empty)
@@ -62,25 +83,51 @@ class Coupling:
             self._halo = Overlap(self.domain.halo(comm, boxes.boxes, self.spec.reach + 1), self.overlaps)
         else:
             self._halo = self.domain.halo(comm, boxes.boxes, self.spec.reach)
-        self._quantities = from_summary(opened.summary)
-        self._has_widths = widths is not None
+        self._quantities: Quantities = {}
+        self._has_widths = widths is not None or bool(grid.faces)
         self._faces = Faces(self.domain, Communicator(), [self._halo.box])
         with comm.agreement():
-            self._mask = None if request.mask is None else self._checked(request.mask)
+            self._check_labels(request.mask, "the mask")
+            self._mask = None if request.mask is None else boxes.mask(request.mask, self.domain)
         self._widths = None if widths is None else self._padded(widths)
+        if grid.faces:
+            ends = grid if boxes.ghosts is None else replace(grid, boundary=trained.grid.boundary)
+            self._widths = ends.widths_on(widened(boxes.box if boxes.ghosts else self._halo.box, self._halo.width))
         self._evaluator = evaluator
         self._begin(1)
         self.members: slice | int = 0  # what the caller gets of the batch: all, or its only member
         self._latest = Estimate(np.zeros(0))
-        # The model's own warm-up is only advice: a caller who has no history must get draws from the start.
-        self._calls_that_warm_up = self.options.warm_up if "forecast.warm_up" in changes else 0
-        self.identity: dict[str, object] = {"model": opened.fingerprint, "hold": self._part.workload.hold}
+        self._calls_that_warm_up = 0
+        self.identity: dict[str, object] = {"hold": self._part.workload.hold}
         self.identity |= {"draws": self.options.ensemble > 0, "seed": self.options.seed}
         if self.options.all_views:  # each view has a memory of its own
             self.identity["all_views"] = True
         # Only a model that remembers keeps anything at the sites around the box.
         self._rim = 2 * self.spec.stencil.patch_reach if self.online.remembers and not boxes.is_empty else 0
         self.sites = tuple(slice(part.start, part.stop + self._rim) for part in self.online.box)
+
+    @classmethod
+    def of_file(
+        cls, comm: Communicator, path: Path, request: Request, changes: dict[str, Any], evaluator: str
+    ) -> "Coupling":
+        """For the model at ``path``, with some ``changes`` of its forecast settings."""
+        opened = open_model(comm, path, changes)
+        with opened.source:
+            if fixed := [key for key in changes if key.startswith(("system.", "grid."))]:
+                raise InputError(f"{fixed[0]} is no forecast setting; give `parameters` or `time_step`")
+            coupling = cls(comm, opened.model, opened.config.forecast, request, evaluator)
+        coupling._quantities = from_summary(opened.summary)
+        coupling.identity["model"] = opened.fingerprint
+        # The model's own warm-up is only advice: a caller who has no history must get draws from the start.
+        if "forecast.warm_up" in changes:
+            coupling._calls_that_warm_up = coupling.options.warm_up
+        return coupling
+
+    def use(self, model: Model) -> None:
+        """Go on with other weights of the same model, as training gives them."""
+        self._part.close()
+        self._part = ModelPart(replace(model, spec=self._part.model.spec), self.options, 1)
+        self._begin(self._batch)
 
     def _begin(self, batch: int) -> None:
         self._batch, self.online = batch, OnlineClosure(self._part, self._halo, range(batch), self._evaluator)
@@ -116,17 +163,6 @@ class Coupling:
             check_field_order(array, self.domain.fields)
             check_labels(array, name, self.domain.grid, self._quantities, has_fixed_spacing=not self._has_widths)
 
-    def _checked(self, given: Any) -> Array:
-        self._check_labels(given, "the mask")
-        mask, shape = np.asarray(given), self.decomposition.given_shape
-        if self.domain.mask:
-            raise InputError(f"this model takes its mask from the field {self.domain.mask!r}, so leave out `mask`")
-        if mask.shape != shape:
-            raise InputError(f"the mask has shape {mask.shape}, but each input has {shape}")
-        if not np.isin(mask, (0, 1)).all():
-            raise InputError("the mask must be true or 1 on valid cells, and false or 0 on the others")
-        return self.decomposition.needed(mask.astype(bool))
-
     def _grown(self, values: Array, first_axis: int, layers: int) -> Array:
         """With more layers at the upper end of each space axis."""
         widths = np.zeros((values.ndim, 2), int)
@@ -139,6 +175,10 @@ class Coupling:
 
     def evaluate(self, given: Any, warms_up: bool) -> Estimate:
         state, has_batch = self.decomposition.state(given, self.domain.fields, self._mask, self._check_labels)
+        return self.evaluate_checked(state, has_batch, warms_up)
+
+    def evaluate_checked(self, state: Array, has_batch: bool = False, warms_up: bool = False) -> Estimate:
+        """For a ``state`` as `Decomposition.checked` gives it."""
         if state.shape[1] != self._batch:
             if self.online.step and (self.online.remembers or self.options.ensemble or self.identity["hold"] != 1):
                 raise InputError(f"this run began with a batch of {self._batch}; reset the closure for another")
@@ -157,7 +197,17 @@ class Coupling:
         else:
             by_axis = self._faces.start(latest.terms, latest.wall_terms)()
         faces = ([slice(0, n + (other == axis)) for other, n in enumerate(shape)] for axis in range(len(shape)))
-        return [flux[(slice(None), self.members, *own)].copy() for flux, own in zip(by_axis, faces, strict=True)]
+        fluxes = [flux[(slice(None), self.members, *own)].copy() for flux, own in zip(by_axis, faces, strict=True)]
+        for axis, index in self._shut_faces:
+            fluxes[axis][index] = 0.0
+        return fluxes
+
+    def tendency(self) -> Array:
+        """Of the latest estimate, in the cells of the box."""
+        if self.domain.form == "flux":
+            return self.convergence(self.fluxes())
+        cells = (slice(0, count) for count in self.decomposition.shape)
+        return self._latest.terms[(slice(None), self.members, *cells)].copy()
 
     def state(self) -> State:
         online = self.online

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from ..base import Array
+from ..domain.domain import Domain
 from ..domain.grid import Grid
 from ..errors import InputError
 from ..parallel.communicator import Communicator
@@ -102,9 +103,37 @@ class Decomposition:
         """One of the caller's arrays, without the ghost cells that the model does not reach."""
         return values if self.ghosts is None else inner(values, len(self.cells), self.ghosts - self._reach)
 
-    def _checked(
+    def without_ghosts(self, values: Array) -> Array:
+        """From an array that is as `needed` leaves it."""
+        return values if self.ghosts is None else inner(values, len(self.cells), self._reach)
+
+    def mask(self, given: Any, domain: Domain) -> Array:
+        """The caller's mask, checked, and as `needed` leaves it."""
+        mask = np.asarray(given)
+        if domain.mask:
+            raise InputError(f"this model takes its mask from the field {domain.mask!r}, so leave out `mask`")
+        if mask.shape != self.given_shape:
+            raise InputError(f"the mask has shape {mask.shape}, but each input has {self.given_shape}")
+        if not np.isin(mask, (0, 1)).all():
+            raise InputError("the mask must be true or 1 on valid cells, and false or 0 on the others")
+        return self.needed(mask.astype(bool))
+
+    def _on_all_cells(self, field: Any) -> Any:
+        """A field of fewer dimensions, such as a streamfunction, lacks the last axes or has one cell along some."""
+        shape = (*np.shape(field), 1, 1, 1)[: len(self.cells)]
+        is_smaller = 0 < np.ndim(field) <= len(shape) and shape != self.given_shape
+        if is_smaller and all(own in (1, whole) for own, whole in zip(shape, self.given_shape, strict=True)):
+            return np.broadcast_to(np.reshape(np.asarray(field), shape), self.given_shape)
+        return field
+
+    def checked(
         self, given: Any, fields: Sequence[str], valid: Array | None, check_labels: LabelCheck
     ) -> tuple[Array, bool]:
+        """Check an array (field, [batch,] *cells), or a mapping of names to arrays. Not collective.
+
+        The result is what `needed` leaves, with a batch axis, and zero where it is not ``valid``; and whether the
+        caller gave that axis.
+        """
         if hasattr(given, "keys"):
             if missing := [name for name in fields if name not in given]:
                 raise InputError(f"the state lacks {', '.join(missing)}")
@@ -112,6 +141,7 @@ class Decomposition:
         if isinstance(given, (list, tuple)):
             for name, field in zip(fields, given, strict=False):
                 check_labels(field, name)
+            given = list(map(self._on_all_cells, given))
         else:
             check_labels(given, "the state")
         expected, layout = (len(fields), *self.given_shape), "*shape" + (" with its ghosts" if self.ghosts else "")
@@ -135,20 +165,18 @@ class Decomposition:
     def state(
         self, given: Any, fields: Sequence[str], valid: Array | None, check_labels: LabelCheck
     ) -> tuple[Array, bool]:
-        """Check an array (field, [batch,] *cells), or a mapping of names to arrays. Collective.
-
-        The result is what `needed` leaves, with a batch axis, and zero where it is not ``valid``; and whether the
-        caller gave that axis.
-        """
-        outcome: InputError | int
+        """As `checked`, but collective: every rank raises the error of any."""
+        failure = None
+        batch = 0
         try:
-            state, has_batch = self._checked(given, fields, valid, check_labels)
-            outcome = state.shape[1]
+            state, has_batch = self.checked(given, fields, valid, check_labels)
+            batch = state.shape[1]
         except InputError as error:
-            outcome = error
-        outcomes = self.comm.gather(outcome)
-        if failures := [own for own in outcomes if isinstance(own, InputError)]:
-            raise failures[0]
-        if len(set(outcomes)) > 1:
-            raise InputError(f"the ranks give batches of different sizes: {outcomes}")
+            failure = error
+        largest, least = self.comm.max(np.array([batch, -batch]))
+        if largest != -least or failure:
+            with self.comm.agreement():
+                if failure:
+                    raise failure
+            raise InputError(f"the ranks give batches of different sizes: {self.comm.gather(batch)}")
         return state, has_batch

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -47,6 +48,8 @@ def requested(trained: Domain, request: Request, shape: tuple[int, ...]) -> tupl
         member = member_of(
             trained, spacing, trained.time_step if time_step is None else time_step, request.parameters or {}
         )
+        if request.spacing is None:  # it keeps any stretched cells
+            member = replace(member, grid=trained.grid)
         return member, _varying(widths, shape) if varies else None
     if varies or request.parameters:
         raise InputError(f"{NO_FAMILY} {'cells that vary' if varies else 'parameters'}")

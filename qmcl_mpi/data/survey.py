@@ -23,7 +23,7 @@ EXTREME_TILES = 24  # for each field and kind of extreme
 PANEL_CELLS = 1024
 
 
-def _units(domain: Domain, tile_means: Array, in_time: Array, in_space: Array) -> StateNormalisation:
+def state_units(domain: Domain, tile_means: Array, in_time: Array, in_space: Array) -> StateNormalisation:
     """From each tile's mean and variances, (tile, field)."""
     exchanges = np.unique([abs(transform.inputs).argmax(axis=1) for transform in domain.group], axis=0)
 
@@ -44,7 +44,7 @@ def _units(domain: Domain, tile_means: Array, in_time: Array, in_space: Array) -
 
 
 def _scan(data: TrainingData, tile: Tile) -> Array:
-    """(9, field): three moments for `_units`; the highest value, the lowest, and the largest jump; and their steps."""
+    """(9, field): three moments for `state_units`; the highest value, the lowest, and the largest jump; and their steps."""
     values = read_box(data, data.domain.fields, tile.trajectory, tile.steps, tile.box)
     space = tuple(range(2, values.ndim))
     means = values.mean(axis=space)
@@ -83,7 +83,7 @@ class Survey:
         with comm.agreement():
             scans = [_scan(data, tile) for tile in tiles[share(len(tiles), comm.size, comm.rank)]]
         scanned = comm.stack(np.reshape(scans, (-1, 9, len(data.domain.fields)))).swapaxes(0, 1)
-        self.units = _units(data.domain, *scanned[:3]) if units is None else units.for_member(data.domain)
+        self.units = state_units(data.domain, *scanned[:3]) if units is None else units.for_member(data.domain)
 
         typical = self._typical_steps(tiles)
         steps = self._extreme_steps(scanned[3:6], scanned[6:].astype(int))

@@ -13,14 +13,18 @@ OUTFLOW, INFLOW, FIXED = "outflow", "inflow", "fixed"
 
 @dataclass(frozen=True)
 class End:
-    """One side of an axis. An inflow or a fixed end has ``values`` for some fields: numbers, or static fields."""
+    """One side of an axis. It may have ``values`` for some fields: numbers, or static fields.
+
+    A wall without values is a mirror. One with values holds those fields at them, as a no-slip wall does the velocity.
+    """
 
     kind: str
     values: tuple[tuple[str, float | str], ...] = ()
 
     @property
     def lets_through(self) -> bool:
-        return self.kind in (OUTFLOW, INFLOW, FIXED)
+        """Whether what lies behind it is more than the mirror image of the flow."""
+        return self.kind == OUTFLOW or bool(self.values)
 
     @property
     def is_mirror(self) -> bool:
@@ -39,10 +43,10 @@ def _end(given: Any) -> End:
     if given in (WALL, OUTFLOW):
         return End(given)
     kind, values = next(iter(given.items())) if isinstance(given, Mapping) and len(given) == 1 else (None, None)
-    if kind not in (INFLOW, FIXED) or not isinstance(values, Mapping) or not values:
+    if kind not in (WALL, INFLOW, FIXED) or not isinstance(values, Mapping) or not values:
         raise InputError(
             'a boundary is "periodic", or else its sides are "wall", "outflow", or tables of values such as '
-            f"{{ inflow = {{ q = 0.5 }} }} and {{ fixed = {{ h = 1.0 }} }}; not {given!r:.60}"
+            f"{{ wall = {{ u = 0 }} }}, {{ inflow = {{ q = 0.5 }} }} and {{ fixed = {{ h = 1.0 }} }}; not {given!r:.60}"
         )
     for name, value in values.items():
         if not isinstance(value, str) and not (isinstance(value, (int, float)) and math.isfinite(value)):
@@ -58,7 +62,7 @@ def _of_axis(given: Any) -> Boundary:
     if given == PERIODIC:
         return PERIODIC
     lower, upper = map(_end, given if _is_list(given) and len(given) == 2 else (given, given))
-    return WALL if lower.kind == upper.kind == WALL else (lower, upper)
+    return WALL if lower == upper == End(WALL) else (lower, upper)
 
 
 def boundary_per_axis(boundary: Any, ndim: int, closed: str) -> tuple[Boundary, ...]:

@@ -13,7 +13,7 @@ from ..errors import InputError
 from ..parallel.communicator import Communicator
 from ..parallel.halo import Halo
 from ..parallel.partition import Box, inner, widened
-from .boundary import OPEN, WALL
+from .boundary import OPEN, WALL, Boundary
 from .family import Family, Member
 from .ghosts import Ghosts
 from .grid import Grid
@@ -66,6 +66,9 @@ class Domain:
     balance: tuple[tuple[str, str, float], ...] | None = None
     family: Family | None = None  # of which it is a member, if a closure serves several problems
     parameters: tuple[float, ...] = ()  # its values of the family's
+    # The model's flux across a face is multiplied by the narrower width of the two cells there, over the `flux_width`.
+    # One model then serves cells of any shape. Without this, all fluxes have one unit.
+    flux_per_width: bool = False
 
     @property
     def member(self) -> Member:
@@ -76,6 +79,34 @@ class Domain:
     def numbers(self) -> Array:
         """The inputs that tell a closure which member of its family this is."""
         return np.array([number.position(self.member) for number in (self.family.inputs if self.family else ())])
+
+    def factors(self, widths: Array | None = None) -> Array:
+        """`Family.factors` for this member, or for cells of these ``widths``, (axis, ...)."""
+        assert self.family is not None
+        member = self.member if widths is None else replace(self.member, widths=widths)
+        return self.family.factors(member, "tendency" if self.flux_per_width else self.form)
+
+    @property
+    def flux_width(self) -> float:
+        return self.family.width if self.family else min(self.grid.spacing)
+
+    def face_gains(self, widths: Array) -> Array:
+        """From the ``widths`` of some cells, (axis, *cells), to the factor on the flux at each one's lower face.
+
+        The first layer along each axis has no cell below it, so its factors mean nothing.
+        """
+        lower = [np.roll(own, 1, axis - len(widths)) for axis, own in enumerate(widths)]
+        return np.minimum(widths, lower) / self.flux_width
+
+    def passes(self, axis: int, side: int) -> Array:
+        """For each output, whether its closure flux may cross the lower end of an ``axis`` (side 0), or the upper (-1).
+
+        A wall pushes on the fields that change sign in it, such as the normal momentum, and on those that it holds.
+        """
+        end = self.grid.ends(axis)[side]
+        if end.kind != WALL:
+            return np.ones(len(self.outputs), bool)
+        return (np.array(self.parity[axis]) < 0) | np.isin(self.fields, [name for name, _ in end.values])
 
     @property
     def alone(self) -> "Domain":
@@ -154,15 +185,19 @@ class Domain:
     def on(self, grid: Grid, boundary: Any = None) -> "Domain":
         """The same physics on another grid. A closure sees only its stencil, so it holds there too."""
         moved = replace(self, grid=grid.with_boundary(boundary))
-        moved.check_ends("a model whose system declares")
+        moved.check_ends("a model whose system declares", self.grid.boundary)
         return moved
 
-    def check_ends(self, declarer: str) -> None:
-        """``declarer`` says who would have to declare what is missing."""
-        changing = [self.fields[i] for i in self.changing]
+    def check_ends(self, declarer: str, trusted: Sequence[Boundary] = ()) -> None:
+        """``declarer`` says who would have to declare what is missing.
+
+        A wall needs the signs of a mirror, unless its axis has the ``trusted`` boundary, on which the closure trains.
+        """
+        changing = list(self.fields) if trusted else [self.fields[i] for i in self.changing]
         for axis, name in enumerate(self.grid.axes):
+            is_trusted = bool(trusted) and trusted[axis] == self.grid.boundary[axis]
             for end in self.grid.ends(axis):
-                if end.kind == WALL and axis not in self.reflections:
+                if end.kind == WALL and axis not in self.reflections and not is_trusted:
                     raise InputError(f"a wall along {name} needs {declarer} `mirror` for that axis")
                 for field, value in end.values:
                     where = f"the {end.kind} boundary along {name}"
@@ -231,6 +266,8 @@ class Domain:
             return stored
         stored |= {name: getattr(self, name) for name in STORED_AS_THEY_ARE}
         stored["symmetries"] = [symmetry.model_dump() for symmetry in self.symmetries]
+        if self.flux_per_width:
+            stored["flux_per_width"] = True
         if self.family:
             stored |= {"family": self.family.to_json(), "parameters": self.parameters}
         return stored

@@ -171,9 +171,11 @@ def family_of(
     """The family that these members span, and which of them is its reference: the most central one."""
     numbers = []
     for number in _numbers(members, declared, axes):
-        values = [float(number.of(member)) for member in members]
+        values = [float(value) for member in members for value in np.ravel(number.of(member))]
         numbers.append(Number(number.name, number.parameter, number.powers, min(values), max(values)))
-    distances = [sum(float(own.position(member)) ** 2 for own in numbers if own.varies) for member in members]
+    distances = [sum(float(own.position(member).mean()) ** 2 for own in numbers if own.varies) for member in members]
     central = int(np.argmin(np.round(distances, 6)))
     dimensions = tuple((declared or {}).get(field, (0.0, 0.0)) for field in fields)
-    return Family(tuple(numbers), dimensions, float(members[central].narrowest), members[central].time_step), central
+    return Family(
+        tuple(numbers), dimensions, float(members[central].narrowest.mean()), members[central].time_step
+    ), central

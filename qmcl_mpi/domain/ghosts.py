@@ -8,7 +8,7 @@ import numpy as np
 
 from ..base import Array, slices
 from ..parallel.partition import Box
-from .boundary import FIXED, WALL, End
+from .boundary import WALL, End
 
 if TYPE_CHECKING:
     from .domain import Domain
@@ -23,12 +23,12 @@ def _law(domain: "Domain", axis: int, end: End) -> tuple[Array, Array]:
     matrix, constants = np.diag(domain.parity[axis]) * 1.0 if end.kind == WALL else np.eye(count), np.zeros(count)
     for name, value in end.values:
         field = domain.fields.index(name)
-        matrix[field] -= balance[field]
+        matrix[field] = np.eye(count)[field] - balance[field]
         if isinstance(value, str):
             matrix[field, domain.fields.index(value)] += 1
         else:
             constants[field] = value
-        if end.kind == FIXED:  # the value lies halfway between the two
+        if end.is_mirror:  # the value lies halfway between the two
             matrix[field], constants[field] = 2 * matrix[field] - np.eye(count)[field], 2 * constants[field]
     return matrix, constants
 

@@ -9,6 +9,7 @@ import numpy as np
 
 from ..base import Array
 from ..errors import InputError
+from ..parallel.halo import fold
 from ..parallel.partition import Box
 from .boundary import OPEN, PERIODIC, WALL, Boundary, End, boundary_per_axis, setting_of
 
@@ -121,6 +122,20 @@ class Grid:
             return np.diff(self.edges(axis))
         return np.full(self.cells[axis], self.spacing[axis])
 
+    def widths_on(self, box: Box) -> Array:
+        """(axis, *box): the widths of the cells of a ``box``, which may reach beyond the ends."""
+        by_axis = []
+        for axis, span in enumerate(box):
+            cells, _ = fold(np.arange(span.start, span.stop), self.cells[axis], self.periodic[axis])
+            by_axis.append(self.widths(axis)[cells])
+        return np.array(np.meshgrid(*by_axis, indexing="ij"))
+
+    def holds(self, box: Box) -> Array:
+        """(*box): false in the cells of a ``box`` that lie behind an end."""
+        places = np.meshgrid(*(np.arange(span.start, span.stop) for span in box), indexing="ij")
+        axes = zip(places, self.cells, self.periodic, strict=True)
+        return np.all([wraps | ((place >= 0) & (place < count)) for place, count, wraps in axes], axis=0)
+
     def is_stretched(self, axis: int) -> bool:
         return self.faces is not None and _is_uneven(self.faces[axis])
 
@@ -150,7 +165,16 @@ class Grid:
             return replace(self, cells=cells)
         lower = self.lower if lower is None else lower
         upper = [first + n * dx for first, n, dx in zip(lower, cells, self.spacing, strict=True)]
-        return self._on_box(cells, lower, upper)
+        resized = self._on_box(cells, lower, upper)
+        stretched = [axis for axis in range(self.ndim) if self.is_stretched(axis)]
+        for axis in stretched:
+            if cells[axis] != self.cells[axis]:
+                raise InputError(
+                    f"the model has {self.cells[axis]} stretched cells along {self.axes[axis]}, and not {cells[axis]}; "
+                    "give the widths of other cells as `spacing`"
+                )
+        faces = tuple(tuple((self if axis in stretched else resized).edges(axis).tolist()) for axis in range(self.ndim))
+        return replace(resized, faces=faces if stretched else None)
 
     def with_boundary(self, boundary: Any) -> "Grid":
         """One for all axes, or one for each. None leaves them as they are."""

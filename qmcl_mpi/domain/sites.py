@@ -4,7 +4,7 @@ import numpy as np
 
 from ..base import Array
 from ..parallel.partition import Box, box_shape, widened
-from .boundary import OPEN, PERIODIC, WALL
+from .boundary import OPEN, PERIODIC
 from .domain import Domain, along
 from .estimate import Walls
 from .ghosts import Ghosts
@@ -39,12 +39,11 @@ class Sites:
         return values[(..., *(slice(0, n) for n in self._shape))]
 
     def on_walls(self, terms: Array) -> Walls:
-        """A wall pushes on the fields that change sign in it, such as the normal momentum. Other ends pass all."""
+        """The fluxes on those ends of the grid that this box touches."""
         count, found = len(self._domain.fields), {}
         for axis, side in self._walls:
             index = (..., *(side if other == axis else slice(0, n) for other, n in enumerate(self._shape)))
             values = terms[axis * count : (axis + 1) * count][index].copy()
-            if self._domain.grid.ends(axis)[side].kind == WALL:
-                values[np.array(self._domain.parity[axis]) > 0] = 0.0
+            values[~self._domain.passes(axis, side)] = 0.0
             found[axis, side] = values
         return found

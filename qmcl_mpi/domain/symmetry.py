@@ -62,6 +62,8 @@ def transform_of(symmetry: Symmetry, grid: Grid, inputs: Sequence[str], outputs:
             raise InputError(f"a symmetry names the axis {axis!r}; {suggestion(axis, grid.axes)}")
     if symmetry.swap:
         first, second = (grid.spacing[grid.axes.index(axis)] for axis in symmetry.swap)
+        if any(grid.is_stretched(grid.axes.index(axis)) for axis in symmetry.swap):
+            raise InputError(f"a symmetry swaps {symmetry.swap}, so neither axis may be stretched")
         if not same_spacing([first], [second]):
             raise InputError(f"a symmetry swaps {symmetry.swap}, whose spacings are {first:g} and {second:g}")
     space = _signed_permutation(grid.axes, [symmetry.swap] if symmetry.swap else [], symmetry.mirror)

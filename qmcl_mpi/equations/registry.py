@@ -17,6 +17,7 @@ from ..domain.grid import AXES
 from ..domain.symmetry import Symmetry
 from ..errors import InputError
 from .burgers import Burgers
+from .declared import RunningSolver, declared_solver
 from .euler import Euler
 from .excitable import Excitable
 from .ginzburg_landau import GinzburgLandau
@@ -98,12 +99,15 @@ def _check_ode(kind: type[ODE]) -> None:
 
 def _check_solver(kind: type[Solver]) -> None:
     name, derived = kind.__name__, kind.derived_fields
-    if kind.advance is Solver.advance:
+    if kind.advance is Solver.advance and not issubclass(kind, RunningSolver):
         raise InputError(f"{name} has no `advance`; write one")
     if taken := {"time_step", "spacing"} & set(kind.model_fields):
         raise InputError(f"{name}.{taken.pop()} is set from the grid, so it cannot be a parameter")
     if isinstance(derived, str) or not {*derived, *kind.static_fields, kind.mask_field} - {None} < set(kind.fields):
         raise InputError(f"{name}.derived_fields must be a tuple of some of `fields`, and leave one that is stepped")
+    stepped = set(kind.fields) - {*derived, *kind.static_fields, kind.mask_field}
+    if kind.closed_fields is not None and not set() < set(kind.closed_fields) <= stepped:
+        raise InputError(f"{name}.closed_fields must name some of the fields that are stepped, {sorted(stepped)}")
     if kind.time_limit is not None and not (isinstance(kind.time_limit, (int, float)) and kind.time_limit > 0):
         raise InputError(f"{name}.time_limit must be a positive number of seconds, not {kind.time_limit!r}")
 
@@ -115,7 +119,7 @@ def _check_static(kind: type[System]) -> None:
     static = {*kind.static_fields, mask} - {None}
     if not static < set(kind.fields):
         raise InputError(f"{name}: static_fields and mask_field must name some of `fields`, and leave one that changes")
-    if mask and len(kind.mirror) < kind.ndim:
+    if mask and len(kind.mirror) < kind.ndim and not issubclass(kind, Solver):
         raise InputError(f"a coast is a wall, so {name} must declare `mirror` for every axis")
     if kind.balance is not None and issubclass(kind, ConservationLaw) and not any(kind.mirror.values()):
         raise InputError(f"{name}.balance needs a `mirror`, which tells the fields that are zero at rest")
@@ -204,7 +208,11 @@ def _check(kind: type[System]) -> None:
 
 def load_system(name: str, parameters: Mapping[str, Any]) -> System:
     """Build a system. Any name but a shipped one runs the code that it points to."""
-    kind = _find(name)
+    kind: type[System]
+    if name:
+        kind = _find(name)
+    else:
+        kind, parameters = declared_solver(parameters)
     _check(kind)
     for key in parameters:
         if key not in kind.model_fields and hasattr(kind, key) and not hasattr(Solver, key):

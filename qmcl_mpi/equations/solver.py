@@ -21,12 +21,14 @@ class Solver(System):
         spacing: The cells' width along each axis, likewise.
         derived_fields: Those that `advance` works out from the others, such as a pressure. The closure reads them, and
             gives them no term.
+        closed_fields: Those that get a closure term. By default, all that are neither static nor derived.
         refinable: Whether `advance` also works on finer grids, with shorter steps. The verdict then compares them.
         time_limit: The seconds after which a call counts as hung. By default, 20 times the longest so far.
         check_time_step: Set it to False if what the closure must learn is as large as the solver's own step.
     """
 
     derived_fields: ClassVar[tuple[str, ...]] = ()
+    closed_fields: ClassVar[tuple[str, ...] | None] = None
     refinable: ClassVar[bool] = False
     time_limit: ClassVar[float | None] = None
     check_time_step: ClassVar[bool] = True
@@ -79,4 +81,8 @@ class Solver(System):
         return type(self).adjoint is not Solver.adjoint
 
     def _without_terms(self) -> tuple[str | None, ...]:
-        return (*super()._without_terms(), *self.derived_fields)
+        unclosed = set(self.fields) - set(self.closed_fields or self.fields)
+        return (*super()._without_terms(), *self.derived_fields, *unclosed)
+
+    def _makes_its_own_ends(self) -> bool:
+        return True

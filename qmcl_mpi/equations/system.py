@@ -81,6 +81,10 @@ class System(Section):
         """The fields that get no closure term."""
         return (*self.static_fields, self.mask_field)
 
+    def _makes_its_own_ends(self) -> bool:
+        """Whether a solver of the user's applies the boundary conditions, so that a wall needs no mirror."""
+        return False
+
 
 class ConservationLaw(System):
     """A hyperbolic system. Write `physical_flux` and `speed`; the config chooses among our finite-volume schemes."""
@@ -171,13 +175,13 @@ def domain_of(system: System, grid: Grid, time_step: float, scheme: str = OWN_SC
         raise InputError(f"{name} has {system.ndim} space dimension(s), but the grid has {grid.ndim}")
     odd = [system.mirror.get(axis, ()) for axis in range(grid.ndim)]
     parity = tuple(tuple(-1 if field in names else 1 for field in system.fields) for names in odd)
-    square = grid.ndim >= 2 and math.isclose(*grid.spacing[:2])
+    square = grid.ndim >= 2 and math.isclose(*grid.spacing[:2]) and not (grid.is_stretched(0) or grid.is_stretched(1))
     swap = tuple(system.fields.index(field) for field in system.swap) if system.swap and square else ()
     fields, reflections = tuple(system.fields), tuple(sorted(system.mirror))
     symmetries, mask = tuple(Symmetry(**symmetry) for symmetry in system.symmetries), system.mask_field
     static = tuple(field for field in fields if field in system._without_terms())
     domain = Domain(grid, time_step, fields, system.form, parity, reflections, swap, symmetries, static, mask)
-    domain.check_ends(f"{name} to declare")
+    domain.check_ends(f"{name} to declare", grid.boundary if system._makes_its_own_ends() else ())
     domain = with_staggering(
         replace(domain, has_coast=bool(mask), scheme=scheme), system.staggering, f"{name}.staggering"
     )

@@ -31,8 +31,8 @@ class CompiledEngine:
         self._native, self._terms = native, len(spec.domain.terms)
         self._padded = native.array("padded", len(spec.domain.fields), *padded)
         self._valid = native.array("valid", *padded)
-        if family := spec.domain.family:
-            self._factors = native.array("factors", len(family.factors(spec.domain.member, spec.domain.form)), *padded)
+        if spec.domain.family:
+            self._factors = native.array("factors", len(spec.domain.factors()), *padded)
         self._results = native.array("terms", 3 * self._terms + 1, *places)  # with variance, distrust and novelty
         self._density: dict[int, Array] = {}
         if work.transfers:

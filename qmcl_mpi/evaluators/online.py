@@ -57,6 +57,11 @@ class OnlineClosure:
         self.warmed = 0
         self._held = Estimate(np.zeros(0))  # the last measurement, by site
         self._valid: Array | None = None
+        self._gains: Array | None = None
+        if spec.domain.flux_per_width:
+            self._set_gains(
+                np.reshape(spec.domain.grid.spacing, (-1, *[1] * (1 + len(self.box)))) / spec.domain.flux_width
+            )
         if OPEN in spec.domain.grid.boundary and not isinstance(halo, GivenGhosts):
             self.set_mask(np.ones((len(members), *halo.own_shape), bool))
 
@@ -77,9 +82,15 @@ class OnlineClosure:
     def set_widths(self, padded: Array) -> None:
         """For a family: the widths (axis, *cells) of cells that vary, with the ghost cells of the halo."""
         domain = self._work.domain
-        assert domain.family is not None
         widths = self._around_sites(padded[:, None], is_state=False)
-        self._engine.set_factors(domain.family.factors(replace(domain.member, widths=widths), domain.form))
+        self._engine.set_factors(domain.factors(widths))
+        self._set_gains(inner(domain.face_gains(widths), len(self.box), self._work.spec.reach))
+
+    def _set_gains(self, by_axis: Array) -> None:
+        """From the `Domain.face_gains` of the sites, (axis, 1, *sites)."""
+        domain = self._work.domain
+        if domain.flux_per_width and domain.form == "flux":
+            self._gains = np.repeat(by_axis, len(domain.outputs), axis=0)
 
     @property
     def path(self) -> str:
@@ -123,6 +134,10 @@ class OnlineClosure:
             return around * self._valid if self._valid is not None and self._work.domain.staggering else around
 
         self._held = self._engine.measure(around_sites, self.step, self.warmed, draws)
+        if self._gains is not None:
+            self._held.terms[...] *= self._gains
+            if self._held.variance is not None:
+                self._held.variance[...] *= self._gains**2
         return padded
 
     def _by_cell(self, padded: Array | None) -> Estimate:

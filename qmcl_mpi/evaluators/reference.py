@@ -25,9 +25,8 @@ class NumpyEngine:
         self._heads = [NumpyHead(head, box, members, self._spec.reach) for head in part.heads]
         self._valid: Array | None = None
         self._factors: Array | None = None
-        if family := self._spec.domain.family:
-            uniform = family.factors(self._spec.domain.member, self._spec.domain.form)
-            self.set_factors(uniform.reshape(-1, *[1] * len(self._shape)))
+        if self._spec.domain.family:
+            self.set_factors(self._spec.domain.factors().reshape(-1, *[1] * len(self._shape)))
         self._residual = None
         if self._work.draws_residual:
             noise = part.model.noise or Noise.white(self._spec.domain)

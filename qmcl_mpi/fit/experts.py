@@ -11,14 +11,18 @@ from ..kernels.softmax import by_group
 from .features import Seen, SeenGradient
 
 
-def linear_start(regressors: Array, seen: Array) -> tuple[Array, Array]:
+def linear_start(regressors: Array, seen: Array | int) -> tuple[Array, Array]:
     """The least-squares fit (observable, regressor) on a sample, and a matrix that scales departures from it.
 
-    Parameters times that matrix act on whitened regressors, in units of the fit's residual.
+    Parameters times that matrix act on whitened regressors, in units of the fit's residual. If only the number of
+    observables is known, the fit is zero, and they are taken to be of size 1.
     """
+    whitening = whitening_matrix(regressors.T @ regressors / len(regressors), 1.0)
+    if isinstance(seen, int):
+        return np.zeros((seen, len(whitening))), whitening
     linear = np.linalg.lstsq(regressors, seen, rcond=1e-6)[0].T
     residual = np.sqrt(np.mean((seen - regressors @ linear.T) ** 2))
-    return linear, residual * whitening_matrix(regressors.T @ regressors / len(regressors), 1.0)
+    return linear, residual * whitening
 
 
 @dataclass(frozen=True)
@@ -34,7 +38,7 @@ class ExpertWeights:
 
     groups, axes = 1, (-1,)  # of each parameter, the axis that counts experts
 
-    def __init__(self, regressors: Array, targets: Array, samples: int, dtype: Any) -> None:
+    def __init__(self, regressors: Array, targets: Array | int, samples: int, dtype: Any) -> None:
         self._linear, self.to_table = (values.astype(dtype) for values in linear_start(regressors, targets))
         self.parameters = [np.zeros((*self._linear.shape, samples), dtype)]
 

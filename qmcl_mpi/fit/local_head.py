@@ -1,6 +1,7 @@
 """The head that answers at its own face or cell: how its training starts, and the arrays that it leaves."""
 
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,6 +10,7 @@ import numpy as np
 from ..base import Array
 from ..config.spec import ModelSpec
 from ..data.histories import Histories
+from ..data.normalisation import StateNormalisation
 from ..data.survey import FamilySurvey, Survey
 from ..data.windows import TrajectoryWindows
 from ..domain.stencil import Stencil
@@ -77,39 +79,45 @@ def feature_statistics(
     (stencil,) = spec.in_all_views
     raw, seen = survey.sample(stencil, SAMPLE_SIZE)
     features = whitened_features(spec, survey.units, raw, needs_offset(system, stencil, raw, seen))
+    return FeatureStatistics(features, raw, seen, novelty_of(comm, spec, features, raw, survey.stencils(stencil, comm)))
+
+
+def novelty_of(
+    comm: Communicator, spec: ModelSpec, features: StencilFeatures, raw: Array, others: Iterable[Array]
+) -> AnchorNovelty:
+    """Its anchors lie among the stencils ``raw``, and it reaches to the ``others`` of every rank too. Collective."""
 
     def scaled_with(rows: Array, numbers: float) -> Array:
         rows = rows.copy()
-        rows[:, stencil.number_features] = numbers
+        rows[:, features.stencil.number_features] = numbers
         return rows @ features.matrix.T
 
     # Anchors lie at a family's centre, and radii reach to its corners. So no member in between is novel.
     scaled = scaled_with(raw, 0.0)
     sample = Points(len(scaled), slice(0, len(scaled)), scaled.__getitem__)
     novelty = fit_novelty(Communicator(), sample, spec.conditioning.anchors, (spec.seed, NOVELTY))
-    all_own = (scaled_with(rows, 1.0) for rows in survey.stencils(stencil, comm))
-    return FeatureStatistics(features, raw, seen, widen_novelty(comm, novelty, all_own))
+    return widen_novelty(comm, novelty, (scaled_with(rows, 1.0) for rows in others))
 
 
 def start_head(
     spec: ModelSpec,
     features: StencilFeatures,
     raw: Array,
-    seen: Array,
+    seen: Array | None,
     dtype: Any = np.float32,
     comm: Communicator | None = None,
 ) -> HeadLearner:
     """It begins as the spectral construction does, on the sample ``raw``. With a ``comm``, that is collective.
 
     Pivoted Cholesky picks the conditioning set, the keys are those of a Gaussian kernel around it, and every expert
-    is the least-squares fit to the observables ``seen``.
+    is the least-squares fit to the observables ``seen``, or zero if they are unknown.
     """
     scaled, comm = raw @ features.matrix.T, comm or Communicator()
     points, count = features.query(scaled)[:, :-1], int(spec.conditioning.samples)
     own = share(len(points), comm.size, comm.rank)
     own_points = Points(len(points), own, points[own].__getitem__)
     chosen = choose_samples(comm, own_points, 2 * total_variance(points), count, (spec.seed, SELECTION))
-    experts = ExpertWeights(features.regressors(scaled), seen, len(chosen), dtype)
+    experts = ExpertWeights(features.regressors(scaled), seen if seen is not None else features.stencil.observables, len(chosen), dtype)
     # Smaller keys are a wider kernel, and with none the closure is one linear fit.
     keys, decays = gaussian_keys(spec, points, chosen).astype(dtype), [spec.measurement.regularisation, 0.0]
     return HeadLearner(
@@ -153,29 +161,40 @@ def _log_variance(weights: Array, residual: Array) -> tuple[Array, Array]:
     return values + np.euler_gamma + math.log(2), logs.max(axis=0)
 
 
-def model_arrays(
-    learner: HeadLearner, windows: TrajectoryWindows, statistics: FeatureStatistics, histories: Histories | None = None
-) -> dict[str, Array]:
-    """The variables of the model file, in the user's own units. A head with memory needs its ``histories``."""
+def head_arrays(learner: HeadLearner, units: StateNormalisation, novelty: AnchorNovelty, variance: Array) -> dict[str, Array]:
+    """All that an evaluator needs of a model, in the user's own units.
+
+    ``variance`` is (expert, 2, observable): the logarithm of the variance, and its ceiling, both normalised.
+    """
     assert isinstance(learner.experts, ExpertWeights) and learner.samples is not None
-    features, term_unit, kept = statistics.features, windows.units.term[windows.domain.changing], len(learner.keys)
-    scaling, of_memory = features.scaling(windows.units), learner.memory_arrays()
-    series = (histories.raw, histories.seen) if histories else (statistics.raw[:, None], statistics.seen[:, None])
-    log_variance, ceiling = _log_variance(*_residuals(learner, *series))
+    features = learner.features.features
+    term_unit = units.term[features.stencil.domain.changing]
+    experts = len(learner.samples)
+    scaling = features.scaling(units)
+    of_memory = learner.memory_arrays()
     table = features.fitted(learner.experts.values.transpose(2, 1, 0) * term_unit)
-    variance = np.stack(np.broadcast_arrays(log_variance, ceiling), axis=1) + 2 * np.log(term_unit)
-    affine = np.insert(statistics.raw @ features.matrix.T, 0, 1.0, axis=1)
+    fitted = np.concatenate([table, variance + 2 * np.log(term_unit)], axis=1)
     return of_memory | {
         "stencil": learner.samples,
-        "key": 0.5 * learner.keys.astype(float),  # the weights are squares of amplitudes
-        "weight": np.full(kept, 1 / kept),
-        "fitted": np.concatenate([table, variance], axis=1).reshape(kept, -1),  # as `Ridge` reads it
+        "key": 0.5 * learner.parameters[0].astype(float),  # the weights are squares of amplitudes
+        "weight": np.full(experts, 1 / experts),
+        "fitted": fitted.reshape(experts, -1),  # as `Ridge` reads it
         "scaling_mean": scaling.mean,
         "scaling_matrix": scaling.matrix,
         "level_bend": features.query.log_gains,
-        "anchor": statistics.novelty.anchors,
-        "anchor_radius": statistics.novelty.radii,
-        "linear": np.linalg.lstsq(affine, statistics.seen * term_unit, rcond=1e-6)[0],
-        "block_samples": np.array([kept]),
+        "anchor": novelty.anchors,
+        "anchor_radius": novelty.radii,
+        "block_samples": np.array([experts]),
         "block_functions": np.array([of_memory["basis"].shape[1] if learner.memory else 0]),
     }
+
+
+def model_arrays(
+    learner: HeadLearner, units: StateNormalisation, statistics: FeatureStatistics, histories: Histories | None = None
+) -> dict[str, Array]:
+    """The variables of the model file. A head with memory needs its ``histories``."""
+    series = (histories.raw, histories.seen) if histories else (statistics.raw[:, None], statistics.seen[:, None])
+    variance = np.stack(np.broadcast_arrays(*_log_variance(*_residuals(learner, *series))), axis=1)
+    affine = np.insert(statistics.raw @ statistics.features.matrix.T, 0, 1.0, axis=1)
+    terms = statistics.seen * units.term[statistics.features.stencil.domain.changing]
+    return head_arrays(learner, units, statistics.novelty, variance) | {"linear": np.linalg.lstsq(affine, terms, rcond=1e-6)[0]}

@@ -64,3 +64,9 @@ class Totals:
         """The gradient and the losses. Collective."""
         self._share.comm.sum(self._both)
         return QUANTUM * self.quanta, self.losses
+
+
+def alike_on_any_ranks(sums: Array, bits: int = 16) -> Array:
+    """Sums over ranks, rounded to so many ``bits`` of the largest, so that their order leaves next to no trace."""
+    quantum = np.ldexp(1.0, np.frexp(np.abs(sums).max())[1] - bits)
+    return np.asarray(np.rint(sums / quantum) * quantum)

@@ -8,6 +8,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
+
 from ..config.choices import (
     ALL_VIEWS,
     ANCHOR_COUNT,
@@ -31,6 +33,7 @@ from ..config.choices import (
     WINDOWS,
     Choice,
     basis_keys,
+    memory_keys,
     memory_options,
     obstacles,
 )
@@ -121,6 +124,8 @@ RECIPES: dict[str, dict[str, Any]] = {
 }
 # Its steps cost several times more.
 RECIPES["your solver"] = RECIPES["own scheme"] | {UNROLL: (8, 4, 4), MINIBATCHES: [400, 2000], WINDOWS: (32, 16, 16)}
+# A minibatch is the next few steps of the user's own run, on the whole grid.
+RECIPES["in place"] = RECIPES["own scheme"] | {NOISE: 16.0, MINIBATCHES: ([4000], [2000], [600])}
 # Seeing the stencil's last change helps some systems greatly, and makes others unstable.
 RECIPES["memory and change"] = RECIPES["memory"] | {DELAYS: 2}
 TITLES = {"memory": "with memory", "memory and change": "with memory and the last change", "patches": "with patches"}
@@ -313,6 +318,23 @@ def candidates_for_system(
     if config.forecast.roughness:
         found[0].spec.check_can_skip_sites()
     return found
+
+
+def candidate_in_place(config: Config, domain: Domain, ghosts: int | None) -> Candidate:
+    """For a running solver. If that brings so many layers of ``ghosts``, the stencil keeps within them."""
+    given = config.given()
+    keys = [*obstacles(given), *patch_keys(given), *memory_keys(given)]
+    if config.closure.memory is True:
+        keys.append("closure.memory")
+    if keys:
+        raise InputError(f"a running solver trains linear experts without memory, which cannot keep your {keys[0]}")
+    row: Choice = REFINABLE | MEMORYLESS | {"closure.method": "refined", "conditioning.scaling": "whiten"}
+    row |= _row("in place", domain, config.closure.cost) | {"forecast.fallback": "coarse"}
+    row[MINIBATCHES] = [round(max(1.0, config.closure.cost) * length) for length in row[MINIBATCHES]]
+    row[WINDOWS] = 2 * int(np.clip(512 // domain.grid.size, 1, 8))
+    if ghosts:
+        row[STENCIL] = [min(width, 2 * ghosts + width % 2) for width in row[STENCIL]]
+    return _candidate("linear experts", config, domain, row, given, in_solver=True)
 
 
 def candidates_for_data(config: Config, domain: Domain, samples: int = 1) -> list[Candidate]:

@@ -8,7 +8,6 @@ import scipy.sparse
 
 from ..base import Array
 from ..data.whole_windows import WholeSteps, WholeWindows
-from ..domain.boundary import WALL
 from ..domain.domain import Domain
 from ..domain.ghosts import Ghosts
 from ..domain.stencil import Stencil
@@ -44,11 +43,11 @@ def _with_ghosts(domain: Domain, shape: tuple[int, ...], reach: int) -> Any:
 
 
 def _inflow(domain: Domain, shape: tuple[int, ...], axis: int, field: int) -> Any:
-    """From the flux of a field at the lower faces along one axis to its push. See `Sites.on_walls` for the walls."""
+    """From the flux of a field at the lower faces along one axis to its push."""
     grid = domain.grid
     matrices = [_picking(np.arange(cells), 1.0, sites) for cells, sites in zip(grid.cells, shape, strict=True)]
     is_open = np.ones(shape[axis])
-    is_open[[0, -1]] = [end.kind != WALL or domain.parity[axis][field] < 0 for end in grid.ends(axis)]
+    is_open[[0, -1]] = [domain.passes(axis, side)[field] for side in (0, -1)]
     upper = _picking(np.arange(1, grid.cells[axis] + 1) % shape[axis], 1.0, shape[axis])
     matrices[axis] = (matrices[axis] - upper) @ scipy.sparse.diags(
         is_open * domain.term_length / (grid.spacing[axis] or 1.0)

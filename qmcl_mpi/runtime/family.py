@@ -1,5 +1,6 @@
 """The problems that a config trains on: its own, or the members of its family."""
 
+import itertools
 from collections.abc import Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
@@ -13,6 +14,7 @@ from ..config.members import member_configs
 from ..config.schema import Config
 from ..domain.domain import Domain
 from ..domain.family import Family, Member, family_of
+from ..domain.grid import Grid
 from ..equations.system import System, domain_of
 from ..errors import InputError
 from ..io.trajectories import Trajectories
@@ -77,6 +79,14 @@ def _check(config: Config, system: System) -> None:
             raise InputError(f"training.parameters: {name} has no {parameter!r}; {suggestion(parameter, known)}")
 
 
+def _extreme_widths(grid: Grid) -> Sequence[float] | Array:
+    """Stretched cells are members of a family too. These kinds of cell, as (axis, kind), span them all."""
+    if grid.faces is None:
+        return grid.spacing
+    extremes = ((grid.widths(axis).min(), grid.widths(axis).max()) for axis in range(grid.ndim))
+    return np.transpose(list(itertools.product(*extremes)))
+
+
 def _in_family(config: Config, setup: Setup, family: Family, swaps: bool) -> Domain:
     domain, values = setup.config.domain(setup.system), _parameters(config, setup.system)
     parameters = tuple(values[name] for name in family.parameters)
@@ -88,16 +98,18 @@ def setups_of(config: Config, system: System) -> tuple[list[Setup], Domain | Non
 
     Not collective.
     """
-    if not config.is_family:
+    if not config.is_family and not (config.grid and config.grid.grid.faces):
         return [Setup(config, system)], None
     _check(config, system)
-    setups = [Setup(own, own.system.load(), number=i) for i, own in enumerate(member_configs(config))]
+    configs = member_configs(config) if config.is_family else [config]
+    setups = [Setup(own, own.system.load(), number=i) for i, own in enumerate(configs)]
     domains = [setup.config.domain(setup.system) for setup in setups]
     members = [
-        Member(domain.grid.spacing, domain.time_step, _parameters(config, setup.system))
+        Member(_extreme_widths(domain.grid), domain.time_step, _parameters(config, setup.system))
         for setup, domain in zip(setups, domains, strict=True)
     ]
-    family, central = family_of(members, system.fields, system.dimensions, domains[0].grid.axes)
+    dimensions = None if domains[0].grid.faces else system.dimensions
+    family, central = family_of(members, system.fields, dimensions, domains[0].grid.axes)
     swaps = all(domain.swap for domain in (*domains, config.domain(system)))
     setups = [replace(setup, domain=_in_family(config, setup, family, swaps)) for setup in setups]
     setups.insert(0, setups.pop(central))

@@ -65,6 +65,10 @@ def completed(config: Config, training: str | Path | None) -> Config:
 
     That is the schemes and, for a `Solver`, the grid.
     """
+    if not config.system.name:
+        raise InputError("system.name is missing. Without one, your own loop trains the closure: see qmcl_mpi.Trainer")
+    if config.grid and config.grid.grid.faces:
+        raise InputError("stretched cells train in the solver's own loop: see qmcl_mpi.Trainer")
     solver = config.system.load()
     if not isinstance(solver, Solver):
         if training:

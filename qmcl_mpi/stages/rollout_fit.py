@@ -130,7 +130,7 @@ class RolloutFit(Fit):
         return FamilyLoss(objectives, [member.windows.survey for member in self.members], spec.seed)
 
     def arrays_of(self, learner: HeadLearner) -> dict[str, Array]:
-        return model_arrays(learner, self.members[0].windows, self.statistics, self.histories)
+        return model_arrays(learner, self.members[0].windows.units, self.statistics, self.histories)
 
     def corrector(self) -> Corrector:
         if self.candidate.spec.patches is not None:
@@ -173,7 +173,7 @@ class RolloutFit(Fit):
             raise NoClosureError("the validation forecast blew up")
         baselines = problem.untrained | {"linear": self.rollouts.score(linear_closure(model))}
         reference, *others = (runs.on(self.comm) for runs in problem.long_runs)
-        long_run = reference.finding(closure, problem.climates)
+        long_run = reference.finding(reference.climate(closure), problem.climates)
         if long_run.is_bounded and not all(runs.climate(closure).is_bounded for runs in others):
             long_run = replace(long_run, is_bounded=False)
         evidence = Evidence(

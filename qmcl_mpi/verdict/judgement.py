@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from ..base import Array, rounded
+from ..equations.declared import RunningSolver
 from ..equations.solver import Solver
 from ..equations.system import System
 from .forecasts import LOST
@@ -135,6 +136,11 @@ def _remedy(evidence: Evidence, system: System, rivals: list[str]) -> str:
         return f"A {simple.pop()} of {evidence.damping_constant:.2g} on each field will do as well, and costs less."
     if not (evidence.has_warm_up or evidence.remembers) and set(system.fine().fields) > set(system.fields):
         return "The truth has hidden fields, which the past may reveal: set forecast.warm_up, and memory is tried."
+    if isinstance(system, RunningSolver):
+        return (
+            "Give it more training.steps, and a truth that is saved more often or is longer. Otherwise try the other "
+            "system.form, more fields for it to read, or a higher closure.cost."
+        )
     if isinstance(system, Solver) and not evidence.remembers:
         return (
             "The stencil does not settle what your solver misses. If the truth has hidden fields, set "

@@ -18,6 +18,8 @@ from ..domain.grid import AXES
 from ..domain.reading import TrainingData
 from ..equations.system import System
 from ..parallel.communicator import Communicator
+from ..domain.domain import Domain
+from .averages import Averages
 from .forecasts import ClosureMaker, ValidationRollouts, whole_spans
 from .statistics import BUILT_IN, SPIN_UP, STRETCHES, Statistics, misfit_of, starts_in, true_states
 
@@ -105,56 +107,53 @@ def _thinned(values: Array) -> list[Any]:
     return [[float(f"{value:.4g}") if math.isfinite(value) else None for value in row] for row in shown]
 
 
-class LongRuns:
-    """Runs from a few ``held_out`` states, for the ``training`` data of one system. All is collective.
+Sample = list[Array]  # of one step of some runs: this rank's part of their moments, and of each statistic
 
-    ``names`` are the statistics that the user has asked for. They count beside the built-in ones.
+
+class Climates:
+    """It compares runs of so many ``steps`` with true ``states`` (field, sample, *box), which lie at some ``times``.
+
+    ``names`` are the statistics that the user has asked for. They count beside the built-in ones. The box is that of
+    the ``averages``, on whose ranks the methods are collective.
     """
 
     def __init__(
         self,
-        comm: Communicator,
         system: System,
-        training: TrainingData,
-        held_out: ValidationRollouts,
-        options: ForecastSettings,
+        domain: Domain,
+        steps: int,
+        times: Array,
+        states: Array,
         names: Sequence[str] = (),
+        averages: Averages | None = None,
     ) -> None:
-        self._domain = domain = training.domain
-        self.steps = max(long_steps(max(training.lengths)), held_out.steps)
-        self._rollouts = few_starts(comm, system, held_out, options)
-        self._sampled = np.unique(np.linspace(0, self.steps, SAMPLES).round().astype(int))
-        with comm.agreement():
-            places, states = true_states(training, whole_spans(training.lengths), TRUE_VALUES)
-            self._statistics = Statistics([*dict.fromkeys([*BUILT_IN, *names])], system, domain, states)
-            times = np.array([place.first for place in places])
-            order = np.argsort(times, kind="stable")
-            moments = self._moments(states)
-            self.truth = Climate(
-                times[order], moments[..., order], [own[:, order] for own in self._statistics.of(states)]
-            )
+        self._domain = domain
+        self.steps = steps
+        self.sampled = np.unique(np.linspace(0, steps, SAMPLES).round().astype(int))  # the steps that count
+        self._statistics = Statistics([*dict.fromkeys([*BUILT_IN, *names])], system, domain, states, averages)
+        self._comm = self._statistics.averages.comm
         self._variation = self._statistics.variation.ravel()
-        self._least_variation = self._overall_variation(moments).min()
+        order = np.argsort(times, kind="stable")
+        moments = self._moments(self._comm.sum(self._sums(states)))
+        self.truth = Climate(times[order], moments[..., order], [own[:, order] for own in self._statistics.of_truth])
         self._trends = _trend(self.truth.moments / self._variation[:, None])  # (3, changing field)
 
-    def on(self, comm: Communicator) -> "LongRuns":
-        """The same runs, for other ranks."""
-        same = copy.copy(self)
-        same._rollouts = self._rollouts.on(comm)
-        return same
-
-    def _moments(self, states: Array) -> Array:
-        """(3, changing field, batch), as in a `Climate`, of states (field, batch, *cells)."""
-        changing = states[self._domain.changing]
+    def _sums(self, states: Array) -> Array:
+        """(3, changing field, batch): this rank's part of the means from which the `_moments` follow."""
+        scaled = self._statistics.scaled(states)
+        averages = self._statistics.averages
         space = tuple(range(2, states.ndim))
-        squared_jumps = sum(np.square(np.diff(changing, axis=axis)).sum(axis=space) for axis in space)
-        return np.array(
-            [changing.mean(axis=space), changing.std(axis=space), np.sqrt(squared_jumps / changing[0, 0].size)]
-        )
+        squared_jumps = sum(np.square(np.diff(scaled, axis=axis)).sum(axis=space) for axis in space)
+        return np.array([averages.mean(scaled), averages.mean(scaled**2), squared_jumps / self._domain.grid.size])
 
-    def _overall_variation(self, moments: Array) -> Array:
-        """(batch,): of all fields together."""
-        return np.linalg.norm(moments[1] / self._variation[:, None], axis=0)
+    def _moments(self, sums: Array) -> Array:
+        """(3, changing field, ...), as in a `Climate`."""
+        mean, square, squared_jump = sums
+        by_field = (-1, *[1] * (mean.ndim - 1))
+        moments = np.array([mean, np.sqrt(np.maximum(square - mean**2, 0.0)), np.sqrt(squared_jump)])
+        moments *= self._variation.reshape(by_field)
+        moments[0] += self._statistics.centre.reshape(by_field)
+        return moments
 
     @property
     def is_steady(self) -> bool:
@@ -165,21 +164,13 @@ class LongRuns:
         """Whether the truth's variation falls in some field."""
         return bool((self._trends[1] < 0).any())
 
-    def is_quieter_than_truth(self, states: Array) -> bool:
-        """Whether all these states, (field, batch, *cells), vary less than every true one."""
-        return bool((self._overall_variation(self._moments(states)) < self._least_variation).all())
+    def sample(self, states: Array) -> Sample:
+        """Of states (field, run, *box), at one of the `sampled` steps. After a blow-up they are NaN on every rank."""
+        return [self._sums(states), *self._statistics.mean_of(states)]
 
-    def climate(self, closure: ClosureMaker | None) -> Climate:
-        """Make the runs."""
-        moments, statistics = [], []
-
-        def sample(_: int, states: Array) -> None:
-            moments.append(self._moments(states).mean(axis=2))
-            statistics.append(self._statistics.mean_of(states))
-
-        self._rollouts.free_run(closure, self._sampled.tolist(), sample)
-        by_name = [np.stack(values, axis=1) for values in zip(*statistics, strict=True)]
-        return Climate(self._sampled, np.stack(moments, axis=2), by_name)
+    def climate_of(self, samples: Sequence[Sample]) -> Climate:
+        sums, *statistics = (self._comm.sum(np.stack(values, axis=-1)) for values in zip(*samples, strict=True))
+        return Climate(self.sampled, self._moments(sums).mean(axis=2), statistics)
 
     def _misfit(self, climate: Climate) -> float:
         means = [climate.late(values).mean(axis=1) for values in climate.statistics]
@@ -236,12 +227,50 @@ class LongRuns:
             }
         return curves
 
-    def finding(self, closure: ClosureMaker, rivals: dict[str, Climate]) -> LongRunFinding:
-        """Run the ``closure``, and compare. The ``rivals`` are the climates with "none", and with other closures."""
-        closed = self.climate(closure)
+    def finding(self, closed: Climate, rivals: dict[str, Climate]) -> LongRunFinding:
+        """The ``rivals`` are the climates with "none", and with other closures."""
         climates = {"qmcl": closed, **rivals}
         with np.errstate(all="ignore"):
             misfits = {name: self._misfit(climate) for name, climate in climates.items() if self.is_steady}
             curves = {name: self._curves(climate) for name, climate in climates.items()}
             curves["truth"] = self._curves(self.truth, is_whole=True)
             return LongRunFinding(self.steps, closed.is_bounded, self._faults(closed, rivals["none"]), misfits, curves)
+
+
+class LongRuns(Climates):
+    """Runs of our own, from a few ``held_out`` states, for the ``training`` data of one system. All is collective."""
+
+    def __init__(
+        self,
+        comm: Communicator,
+        system: System,
+        training: TrainingData,
+        held_out: ValidationRollouts,
+        options: ForecastSettings,
+        names: Sequence[str] = (),
+    ) -> None:
+        self._rollouts = few_starts(comm, system, held_out, options)
+        steps = max(long_steps(max(training.lengths)), held_out.steps)
+        with comm.agreement():
+            places, states = true_states(training, whole_spans(training.lengths), TRUE_VALUES)
+            super().__init__(system, training.domain, steps, np.array([place.first for place in places]), states, names)
+
+    def on(self, comm: Communicator) -> "LongRuns":
+        """The same runs, for other ranks."""
+        same = copy.copy(self)
+        same._rollouts = self._rollouts.on(comm)
+        return same
+
+    def is_quieter_than_truth(self, states: Array) -> bool:
+        """Whether all these states, (field, batch, *cells), vary less than every true one, in all fields together."""
+        own, true = (
+            np.linalg.norm(moments[1] / self._variation[:, None], axis=0)
+            for moments in (self._moments(self._sums(states)), self.truth.moments)
+        )
+        return bool((own < true.min()).all())
+
+    def climate(self, closure: ClosureMaker | None) -> Climate:
+        """Make the runs."""
+        samples = []
+        self._rollouts.free_run(closure, self.sampled.tolist(), lambda _, states: samples.append(self.sample(states)))
+        return self.climate_of(samples)

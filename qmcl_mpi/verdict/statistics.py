@@ -3,6 +3,8 @@
 import math
 from collections.abc import Sequence
 
+from statistics import NormalDist
+
 import numpy as np
 import scipy.fft
 
@@ -13,6 +15,7 @@ from ..domain.reading import TrainingData, read_box
 from ..equations.solver import Solver
 from ..equations.system import System
 from ..errors import InputError
+from .averages import Averages
 from .forecasts import LONGEST_WARM_UP, Span
 
 BUILT_IN = ("spectrum", "distribution", "mean", "rms")
@@ -92,68 +95,86 @@ def user_statistic(system: System, domain: Domain, name: str, states: Array) -> 
 
 
 class Statistics:
-    """``truth`` holds true states (field, time, *cells), in their order."""
+    """``truth`` holds true states (field, time, *box), in their order. Building it and `of` are collective.
 
-    def __init__(self, names: Sequence[str], system: System, domain: Domain, truth: Array) -> None:
-        self.names, self._system, self._domain = names, system, domain
-        self._space, measured = tuple(range(2, truth.ndim)), truth[domain.changing].reshape(len(domain.changing), -1)
-        self.variation = np.where(measured.std(axis=1) > 0, measured.std(axis=1), 1.0).reshape(
-            -1, 1, *[1] * len(self._space)
-        )
-        self._levels = np.quantile(measured, (np.arange(LEVELS) + 0.5) / LEVELS, axis=1)
-        waves = np.meshgrid(*(scipy.fft.fftfreq(n) for n in domain.grid.cells), indexing="ij")
-        lengths = np.sqrt(np.square(waves).sum(axis=0)).ravel()
-        bands = np.digitize(lengths, np.geomspace(1.2 / max(domain.grid.cells), 0.5, BANDS))
-        self._in_band = (bands[:, None] == np.unique(bands)) & (lengths[:, None] > 0)
+    The box is that of the ``averages``, and by default the whole grid.
+    """
+
+    def __init__(
+        self, names: Sequence[str], system: System, domain: Domain, truth: Array, averages: Averages | None = None
+    ) -> None:
+        self.names = names
+        self._system = system
+        self._domain = domain
+        self.averages = averages = averages or Averages(domain.grid)
+        by_field = (-1, *[1] * (truth.ndim - 1))
+        measured = truth[domain.changing]
+        self.centre = averages.comm.sum(averages.mean(measured).mean(axis=1)).reshape(by_field)
+        variance = averages.comm.sum(averages.mean(np.square(measured - self.centre)).mean(axis=1))
+        self.variation = np.where(variance > 0, np.sqrt(variance), 1.0).reshape(by_field)
+        self._in_band = self._bands()
         self._axis_ends = np.cumsum(domain.grid.cells)[:-1]
-        self._true_profiles = self._mean(truth[domain.changing]).mean(axis=2)
-        each = self.of(truth)
+        self._true_profiles = averages.comm.sum(self._mean(self.scaled(truth)).mean(axis=2))
+        self.of_truth = each = [averages.comm.sum(values) for values in self.of(truth)]
         self._scales = [1.0 if name in BUILT_IN else own.std() or 1.0 for name, own in zip(names, each, strict=True)]
         self._true = self._comparable([values.mean(axis=1) for values in each])
         stretches = np.array_split(np.arange(truth.shape[1]), min(STRETCHES, truth.shape[1]))
         parts = [self._comparable([values[:, times].mean(axis=1) for values in each]) for times in stretches]
         self._noise = [np.sqrt(np.var(own, axis=0) / len(parts) + LEAST_NOISE**2) for own in zip(*parts, strict=True)]
 
-    def _spectrum(self, states: Array) -> Array:
-        spectrum = scipy.fft.fftn(states / self.variation, axes=self._space, norm="forward")
-        return (np.square(abs(spectrum)).reshape(*states.shape[:2], -1) @ self._in_band).swapaxes(1, 2)
+    def scaled(self, states: Array) -> Array:
+        """The changing fields, about the truth's mean and in units of its variation."""
+        return (states[self._domain.changing] - self.centre) / self.variation
 
-    def _distribution(self, states: Array) -> Array:
-        below = [(states <= level.reshape(self.variation.shape)).mean(axis=self._space) for level in self._levels]
-        return DISTRIBUTION_GAIN * np.array(below)
+    def _bands(self) -> Array:
+        """(wave, band): true where one of this rank's waves lies in a band of wavenumbers. The mean lies in none."""
+        cells, comm = self._domain.grid.cells, self.averages.comm
+        by_axis = (scipy.fft.fftfreq(n)[span] for n, span in zip(cells, self.averages.fourier.box, strict=True))
+        lengths = np.linalg.norm(np.meshgrid(*by_axis, indexing="ij"), axis=0).reshape(-1, 1)
+        in_band = np.digitize(lengths, np.geomspace(1.2 / max(cells), 0.5, BANDS)) == np.arange(BANDS + 1)
+        return (in_band & (lengths > 0))[:, comm.sum(in_band.sum(axis=0)) > 0]
 
-    def _mean(self, states: Array) -> Array:
+    def _spectrum(self, scaled: Array) -> Array:
+        power = np.square(abs(self.averages.fourier(scaled)))
+        return (power.reshape(*scaled.shape[:2], len(self._in_band)) @ self._in_band).swapaxes(1, 2)
+
+    def _distribution(self, scaled: Array) -> Array:
+        """The shares of the cells below some levels, which would cut a normal distribution into equal parts."""
+        levels = map(NormalDist().inv_cdf, (np.arange(LEVELS) + 0.5) / LEVELS)
+        return DISTRIBUTION_GAIN * np.array([self.averages.mean(scaled <= level) for level in levels])
+
+    def _mean(self, scaled: Array) -> Array:
         """(field, cell of one axis after another, batch): the means over all other axes."""
-        values = states / self.variation
-        others = (tuple(other for other in self._space if other != axis) for axis in self._space)
-        return np.concatenate([values.mean(axis=own) for own in others], axis=2).swapaxes(1, 2)
+        profiles = [self.averages.profile(scaled, axis) for axis in range(self._domain.grid.ndim)]
+        return np.concatenate(profiles, axis=2).swapaxes(1, 2)
 
-    def _rms(self, states: Array) -> Array:
+    def _rms(self, scaled: Array) -> Array:
         """The mean squares about the truth's mean profile along each axis."""
-        profiles = np.split(self._true_profiles, self._axis_ends, axis=1)
         squares = []
-        for axis, profile in zip(self._space, profiles, strict=True):
-            others = tuple(other for other in self._space if other != axis)
-            squares.append(np.square(states / self.variation - np.expand_dims(profile, (1, *others))).mean(axis=others))
+        for axis, profile in enumerate(np.split(self._true_profiles, self._axis_ends, axis=1)):
+            others = [other for other in range(1, scaled.ndim) if other != 2 + axis]
+            departures = scaled - np.expand_dims(profile[:, self.averages.box[axis]], others)
+            squares.append(self.averages.profile(np.square(departures), axis))
         return np.concatenate(squares, axis=2).swapaxes(1, 2)
 
     def profiles(self, mean: Array, square: Array) -> dict[str, Array]:
         """From means over time of "mean" and "rms", (value, sample), to profiles (field, cell, sample) by name."""
         mean, square = (values.reshape(len(self.variation), -1, values.shape[1]) for values in (mean, square))
         rms = np.sqrt(np.maximum(square - (mean - self._true_profiles[..., None]) ** 2, 0.0))
+        unit = self.variation.reshape(-1, 1, 1)
         found: dict[str, Array] = {}
-        for name, values in (("mean", mean), ("rms", rms)):
-            parts = np.split(values * self.variation.reshape(-1, 1, 1), self._axis_ends, axis=1)
+        for name, values in (("mean", self.centre.reshape(unit.shape) + unit * mean), ("rms", unit * rms)):
+            parts = np.split(values, self._axis_ends, axis=1)
             found |= {f"{name}_{axis}": part for axis, part in zip(self._domain.grid.axes, parts, strict=True)}
         return found
 
     def _of_one(self, name: str, states: Array) -> Array:
         if name in BUILT_IN:
-            return getattr(self, f"_{name}")(states[self._domain.changing])
+            return getattr(self, f"_{name}")(self.scaled(states))
         return user_statistic(self._system, self._domain, name, states)
 
     def of(self, states: Array) -> list[Array]:
-        """Per name, (value, batch), for states (field, batch, *cells)."""
+        """Per name, this rank's part of (value, batch), for states (field, batch, *box)."""
         return [self._of_one(name, states).reshape(-1, states.shape[1]) for name in self.names]
 
     def mean_of(self, states: Array) -> list[Array]:

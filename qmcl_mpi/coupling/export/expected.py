@@ -68,7 +68,7 @@ def expected_values(path: Path, changes: dict[str, Any], portable: Portable) -> 
     cells = portable.cells if math.prod(portable.cells) == 1 else CELLS[len(portable.cells)]
     # The examples do not warm up.
     changes = {key: value for key, value in changes.items() if key != "forecast.warm_up"}
-    coupling = Coupling(Communicator(), path, Request(cells=cells, ghosts=True), changes, NUMPY)
+    coupling = Coupling.of_file(Communicator(), path, Request(cells=cells, ghosts=True), changes, NUMPY)
     states = _familiar_states(coupling, portable)
     coupling.restore(State(0, 0, {}))
     arrays = [values for state in states for values in (*state, *_results(coupling, state))]

@@ -1,0 +1,125 @@
+"""This rank's box of the true trajectories, on the solver's cells, at any time."""
+
+import functools
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..base import Array
+from ..domain.domain import Domain
+from ..domain.resampling import Coarsening, coarsening_weights
+from ..errors import InputError
+from ..parallel.partition import Box, box_shape
+
+BLOCK_VALUES = 2**18  # that are read at once
+NODES = 4  # snapshots through which a polynomial in time is laid
+SAME_TIME = 1e-3  # of the time between two snapshots
+
+
+class Stretch(NamedTuple):
+    """The times from ``first`` to ``last`` of one trajectory."""
+
+    trajectory: int
+    first: float
+    last: float
+
+
+def open_truth(source: Any, fields: Sequence[str]) -> Any:
+    import xarray
+
+    dataset = source if hasattr(source, "data_vars") else xarray.open_dataset(source, engine="h5netcdf", cache=False)
+    if "trajectory" not in dataset.dims:
+        dataset = dataset.expand_dims("trajectory")
+    return dataset
+
+
+class Truth:
+    """``source`` is a path or an xarray Dataset, on the solver's grid or a finer one. Nothing here is collective.
+
+    Attributes:
+        times: For each trajectory, those of its snapshots. Without a coordinate they lie one step apart.
+    """
+
+    def __init__(self, source: Any, domain: Domain, box: Box, is_water: Array | None) -> None:
+        self.name = "the Dataset" if hasattr(source, "data_vars") else str(source)
+        self._dataset = dataset = open_truth(source, domain.fields)
+        self._domain = domain
+        self._shape = box_shape(box)
+        self._is_water = is_water
+        times = dataset["time"].values if "time" in dataset.coords else domain.time_step * np.arange(dataset.sizes["time"])
+        lengths = dataset["length"].values if "length" in dataset else [len(times)] * dataset.sizes["trajectory"]
+        self.times = [np.asarray(times[:length] - times[0], float) for length in lengths]
+        if min(lengths) < 2:
+            raise InputError(f"{self.name} has a trajectory with one time, and so nothing to follow")
+        self._coarsenings = [self._coarsening(field, box) for field in domain.fields]
+        read = sum(math.prod(box_shape(own.fine_box)) for own in self._coarsenings)
+        self._block_times = max(1, BLOCK_VALUES // max(1, read))
+        self._block = functools.lru_cache(NODES if self._block_times < NODES else 2)(self._read_block)
+
+    def _coarsening(self, field: str, box: Box) -> Coarsening:
+        variable = self._dataset[field]
+        grid = self._domain.grid
+        points = [variable[axis].values if axis in variable.coords else variable.sizes.get(axis, 1) for axis in grid.axes]
+        try:
+            return Coarsening.onto(coarsening_weights(grid, points, self._domain.shifts([field])[0]), box)
+        except InputError as error:
+            raise InputError(f"{self.name}: {field} {error}") from None
+
+    def _read_block(self, trajectory: int, number: int) -> Array:
+        """(time, field, *box)."""
+        times = slice(number * self._block_times, min((number + 1) * self._block_times, len(self.times[trajectory])))
+        axes = self._domain.grid.axes
+        block = np.zeros((times.stop - times.start, len(self._coarsenings), *self._shape))
+        for number, (field, coarsening) in enumerate(zip(self._domain.fields, self._coarsenings, strict=True)):
+            index = {"trajectory": trajectory, "time": times} | dict(zip(axes, coarsening.fine_box, strict=True))
+            if block.size:
+                part = self._dataset[field].variable.isel(index, missing_dims="ignore").load()
+                block[:, number] = coarsening(part.set_dims(("time", *axes)).values)
+        if self._is_water is not None:
+            block[:, :, ~self._is_water] = 0.0
+        if not np.isfinite(block).all():
+            time, field, *_ = np.argwhere(~np.isfinite(block))[0]
+            raise InputError(
+                f"{self.name}: {self._domain.fields[field]} is missing or not finite at time {times.start + time} of "
+                f"trajectory {trajectory}. If that cell is land, give a mask"
+            )
+        return block
+
+    def snapshot(self, trajectory: int, number: int) -> Array:
+        """(field, *box)."""
+        block, within = divmod(number, self._block_times)
+        return self._block(trajectory, block)[within]
+
+    def at(self, trajectory: int, time: float) -> Array:
+        """(field, *box). Before a trajectory's first time and after its last, the state stands still."""
+        times = self.times[trajectory]
+        time = min(max(time, times[0]), times[-1])
+        after = max(1, int(np.searchsorted(times, time)))
+        nearest = after - int(time - times[after - 1] < times[after] - time)
+        if abs(time - times[nearest]) < SAME_TIME * (times[after] - times[after - 1]):
+            return self.snapshot(trajectory, nearest)
+        first = max(0, min(after - NODES // 2, len(times) - NODES))
+        nodes = range(first, min(first + NODES, len(times)))
+        weights = (math.prod((time - times[j]) / (times[i] - times[j]) for j in nodes if j != i) for i in nodes)
+        return np.sum([weight * self.snapshot(trajectory, i) for weight, i in zip(weights, nodes, strict=True)], axis=0)
+
+    def doubt(self, trajectory: int, time: float, step: float) -> float:
+        """How far the state `at` this time rests on interpolation: from 0 at a snapshot to 1 midway between two.
+
+        It is 0 at the solver's ``step`` that lies nearest to a snapshot, and infinite past the last.
+        """
+        times = self.times[trajectory]
+        if time > times[-1] + step / 2:
+            return math.inf
+        place = float(np.interp(time, times, np.arange(len(times))))
+        if abs(time - times[round(place)]) <= step / 2:
+            return 0.0
+        return 4 * (place % 1) * (1 - place % 1)
+
+    def whole(self) -> list[Stretch]:
+        return [Stretch(number, times[0], times[-1]) for number, times in enumerate(self.times)]
+
+    def close(self) -> None:
+        self._dataset.close()
