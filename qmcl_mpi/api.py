@@ -4,10 +4,15 @@ All but `plot` and `export` are collective on ``comm`` (by default, all ranks) a
 rank. An output that is up to date is left alone; one made differently is replaced only with ``overwrite``.
 Without ``comm``, the first call also sets the BLAS threads, and makes an uncaught exception end all ranks. With your
 own both are left to you; `python -m mpi4py script.py` does the second.
+
+Wherever a function takes a file of data, it also takes an `xarray.Dataset`. Only that of the first rank counts.
 """
 
 import os
-from collections.abc import Mapping, Sequence
+import shutil
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -16,27 +21,54 @@ from .parallel.startup import communicator_for
 from .runtime.job import Job
 
 if TYPE_CHECKING:
-    from .config.data import DataConfig
-    from .config.system import SystemConfig
+    import xarray
+
+    from .config.schema import Config
     from .stages.routes import Files
     from .stages.scoring import Score
+
+    Sources = Files | xarray.Dataset | Sequence[xarray.Dataset]
 
 PathLike = str | os.PathLike[str]
 
 # The stages are imported only once MPI has started, which decides the build of h5py that loads.
 
 
-def _start(
-    config: "SystemConfig | DataConfig | PathLike", comm: Any, overwrite: bool, quiet: bool
-) -> tuple[Job, "SystemConfig | DataConfig"]:
+def _start(config: "Config | PathLike", comm: Any, overwrite: bool, quiet: bool) -> tuple[Job, "Config"]:
     job = Job(communicator_for(comm), overwrite, quiet)
     if isinstance(config, (str, os.PathLike)):
         return job, job.comm.on_root(lambda: load_config(config))
     return job, config
 
 
+def _with_copies(job: Job, sources: "Sources", folder: Path, name: str) -> list[Any]:
+    """The ``sources`` with each `xarray.Dataset` replaced by a copy of the first rank's in ``folder``. Collective."""
+    listed: Sequence[Any] = sources if isinstance(sources, (list, tuple)) else [sources]
+    files = []
+    for number, source in enumerate(listed):
+        if hasattr(source, "data_vars"):
+            from .io.foreign.copying import save_copy
+
+            copy = folder / f"{name}_dataset_{number}.h5"
+            job.comm.on_root(partial(save_copy, source, copy))
+            source = copy
+        files.append(source)
+    return files
+
+
+@contextmanager
+def _as_files(job: Job, sources: "Sources | None", out: Path) -> Iterator[Any]:
+    """The copies lie beside ``out``, where all ranks can read them, and only as long as they are needed."""
+    folder = out.with_name(f".{out.name}.inputs")
+    try:
+        yield None if sources is None else _with_copies(job, sources, folder, "given")
+    finally:
+        if job.comm.is_root:
+            shutil.rmtree(folder, ignore_errors=True)
+
+
 def generate(
-    config: "SystemConfig | DataConfig | PathLike",
+    config: "Config | PathLike",
     out: PathLike,
     *,
     split: str = "training",
@@ -53,8 +85,8 @@ def generate(
 
 
 def train(
-    config: "SystemConfig | DataConfig | PathLike",
-    data: "Files | None",
+    config: "Config | PathLike",
+    data: "Sources | None",
     out: PathLike,
     *,
     score: "Score | None" = None,
@@ -69,13 +101,14 @@ def train(
     job, settings = _start(config, comm, overwrite, quiet)
     from .stages import routes
 
-    routes.train(job, settings, data, Path(out), score)
+    with _as_files(job, data, Path(out)) as files:
+        routes.train(job, settings, files, Path(out), score)
     return Path(out)
 
 
 def predict(
     model: PathLike,
-    initial: "Files",
+    initial: "Sources",
     out: PathLike,
     *,
     steps: int | None = None,
@@ -95,13 +128,14 @@ def predict(
     from .stages import routes
 
     changes = dict(overrides or {}) | ({} if steps is None else {"forecast.steps": steps})
-    routes.predict(job, Path(model), initial, Path(out), changes, system, boundary)
+    with _as_files(job, initial, Path(out)) as files:
+        routes.predict(job, Path(model), files, Path(out), changes, system, boundary)
     return Path(out)
 
 
 def evaluate(
-    prediction: PathLike,
-    truth: "Files",
+    prediction: "PathLike | xarray.Dataset",
+    truth: "Sources",
     out: PathLike,
     *,
     system: str | None = None,
@@ -112,11 +146,13 @@ def evaluate(
     """Run the baselines, write metrics.json in the folder ``out``, and return its content.
 
     A model from data takes the place of the ``prediction``, and is measured on the snapshots that it has not seen.
+    The copy of a Dataset stays in ``out``, since `plot` reads it.
     """
     job = Job(communicator_for(comm), overwrite, quiet)
     from .stages import routes
 
-    return routes.evaluate(job, Path(prediction), truth, Path(out), system)
+    (forecast,) = _with_copies(job, prediction, Path(out), "prediction")
+    return routes.evaluate(job, Path(forecast), _with_copies(job, truth, Path(out), "truth"), Path(out), system)
 
 
 def plot(folder: PathLike, *, model: PathLike | None = None) -> Path:
@@ -140,7 +176,7 @@ def export(
 
 
 def run(
-    config: "SystemConfig | DataConfig | PathLike",
+    config: "Config | PathLike",
     out: PathLike,
     *,
     score: "Score | None" = None,
@@ -156,7 +192,7 @@ def run(
 
 
 def tune(
-    config: "SystemConfig | DataConfig | PathLike",
+    config: "Config | PathLike",
     out: PathLike,
     *,
     comm: Any = None,

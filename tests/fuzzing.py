@@ -15,7 +15,6 @@ import xarray
 from support import CONFIGS, TINY, config, forecast, read, write
 
 import qmcl_mpi
-from qmcl_mpi.config.system import SystemConfig
 
 VALUES = [
     "0",
@@ -91,7 +90,7 @@ def fuzz(folder, seed, rounds=10**9, seconds=float("inf")):
     readers = {
         "config": (sorted(CONFIGS.glob("*.toml")), lambda path: describe_plan(qmcl_mpi.load_config(path), 2)),
         "trajectories": ([folder / "training.h5", folder / "plain.h5"], data),
-        "model": ([folder / "model.h5"], lambda path: open_model(Communicator(), path, SystemConfig).source.close()),
+        "model": ([folder / "model.h5"], lambda path: open_model(Communicator(), path).source.close()),
         "info": ([folder / "model.h5", folder / "prediction.h5", folder / "plain.h5"], describe_file),
         "import": (
             [*sorted(folder.glob("foreign.*")), folder / "truth.h5"],

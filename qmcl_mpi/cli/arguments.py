@@ -60,7 +60,7 @@ def build_parser() -> argparse.ArgumentParser:
             sub.add_argument("--quiet", action="store_true", help="print only warnings and errors")
         return sub
 
-    own = "your own equation, as FILE.py:CLASS, MODULE:CLASS or PROGRAM.toml; a file never loads it unasked"
+    own = "your own equation, as FILE.py:CLASS or MODULE:CLASS; a file never loads it unasked"
     command("run", "generate, train, predict, evaluate and plot", "config", "DIR", sets=True)
     sub = command("generate", "run the fine solver and store coarse trajectories", "config", "FILE", sets=True)
     sub.add_argument("--split", choices=("training", "validation", "test"), default="training")

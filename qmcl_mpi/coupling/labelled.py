@@ -49,7 +49,7 @@ def _check_coordinates(array: Any, name: str, grid: Grid, has_fixed_spacing: boo
     for dim, width in zip(array.dims[-grid.ndim :], grid.spacing, strict=False):
         if dim not in array.coords or array.sizes[dim] < 2 or array.coords[dim].dtype.kind not in "fiu":
             continue
-        coordinate = Coordinate(str(dim), array.coords[dim].values, Quantity()).unwrapped()
+        coordinate = Coordinate(str(dim), array.coords[dim].values, Quantity()).unwrapped([360])
         if coordinate.counts_cells or not coordinate.is_even:  # ghost cells may repeat the far side
             continue
         if width * coordinate.mean_step < 0:

@@ -17,7 +17,7 @@ from ..errors import InputError
 from .foreign.coordinates import Coordinate
 from .foreign.names import MEMBER, TIME, TRAJECTORY
 from .foreign.options import Hints
-from .foreign.values import parsing
+from .foreign.values import parsing, plain
 from .quantity import Quantity
 from .reader import Source
 
@@ -110,7 +110,7 @@ class TrajectoryFile:
 
     def _own_quantity(self, name: str) -> Quantity:
         attributes = self._own.dataset(name).attrs
-        return Quantity.of({key: attributes[key].decode() for key in vars(Quantity()) if key in attributes})
+        return Quantity.of({key: plain(attributes.get(key)) for key in vars(Quantity())})
 
     def survey(self, names: Sequence[str], like: Grid) -> None:
         """Name the fields of a system on a grid ``like`` a model's. From then on, `variable` checks them all."""

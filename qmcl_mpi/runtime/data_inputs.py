@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from ..base import percent
-from ..config.data import DataConfig, DataSettings
+from ..config.snapshots import DataSettings
 from ..domain.boundary import OPEN, PERIODIC, boundary_per_axis
 from ..domain.grid import Grid, check_spacing, same_spacing
 from ..errors import InputError
@@ -107,7 +107,7 @@ def check_zero_means(dataset: Dataset, data: DataSettings, grid: Grid, training:
 def open_for_model(
     comm: Communicator,
     patterns: Sequence[str],
-    opened: ModelFile[DataConfig],
+    opened: ModelFile,
     names: Sequence[str],
     boundary: str | Sequence[str] | None = None,
 ) -> Dataset:
@@ -132,7 +132,7 @@ def check_files(job: Job, dataset: Dataset, model_summary: dict[str, Any]) -> No
     check_units(dataset.quantities, from_summary(model_summary), str(dataset.paths[0]))
 
 
-def grid_for(job: Job, dataset: Dataset, opened: ModelFile[DataConfig], boundary: str | Sequence[str] | None) -> Grid:
+def grid_for(job: Job, dataset: Dataset, opened: ModelFile, boundary: str | Sequence[str] | None) -> Grid:
     """The grid of these files, with the boundaries that the caller gives, or else those of training. Collective."""
     trained = opened.model.domain.grid
     if boundary is None and dataset.cells != trained.cells:

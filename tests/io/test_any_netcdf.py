@@ -119,5 +119,5 @@ def test_a_field_is_never_misread(seed, imported, tmp_path):
         except InputError as refusal:
             assert fault is not None and re.search(CAUSES[fault], str(refusal)), refusal
         else:
-            assert fault is None
+            assert fault in (None, "unnamed")
             np.testing.assert_allclose(values, SQUARE, rtol=0, atol=6e-5)

@@ -43,7 +43,7 @@ def test_a_value_that_is_lost_at_sea_is_still_refused(imported):
     data.u[5, 6, 3] = np.nan
     imported.refuses(data, "snapshot 5, cell 6, 3", "--times")
     imported.gives(data, {"u": WITH_LAND[:5]}, times=slice(5))
-    imported.refuses(coast().assign(v=np.nan * plane().u), "v is missing everywhere", "--variables")
+    imported.refuses(coast().assign(v=np.nan * plane().u), "v is nan in trajectory 0, snapshot 0", "--variables")
     imported.refuses(coast(), "u has land", "[data]", system="burgers")
 
 

@@ -61,7 +61,9 @@ def states_in(
     drop_stated_ghosts(fields)
     for number, role in enumerate(fields.space):
         if fields.size(role) not in cells[number : number + 1]:
-            drop(fields, role, find_overlap(fields, role, next(iter(periodic[number:]), None)) or 0)
+            # An axis is periodic by default, so that alone does not rule out walls.
+            is_periodic = None if all(periodic[number : number + 1]) else False
+            drop(fields, role, find_overlap(fields, role, is_periodic) or 0)
     if (clock := fields.coordinate(TIME)) and clock.mean_step < 0:
         fields.cut(TIME, slice(None, None, -1))
     return fields

@@ -36,7 +36,8 @@ def _joiner(contents: Contents) -> str | None:
         return not any(all(size >= count for size, count in zip(shape, cells, strict=False)) for shape in shapes)
 
     for program, (mark, *whole) in TILES.items():
-        if contents.stated(mark) and lacks(contents.stated(*whole)):
+        cells = contents.stated(*whole)
+        if contents.stated(mark) not in ([], [1], cells[:1]) and lacks(cells):
             return program
     for variable in contents.variables.values():
         # MOM6 and its kin state the first and last index of the whole domain, and then those of the tile.

@@ -13,6 +13,8 @@ from .formats.decoding import dates_as_numbers
 
 def save_copy(dataset: xarray.Dataset, path: Path) -> None:
     """Unlike `to_netcdf`, this needs no more memory than a slab takes, and accepts any names and attributes."""
+    with writing(path):
+        path.parent.mkdir(parents=True, exist_ok=True)
     with writing(path), open_hdf5(path, "w") as file:
         targets = [(file, dataset.attrs)]
         for name, variable in dataset.variables.items():

@@ -75,12 +75,12 @@ def refuse_zeros_on_land(axes: Axes, fields: Fields, names: Sequence[str], advic
     """Refuse the fields of these ``names`` if one is zero wherever a mask of the file has land, and none is a mask."""
     masks = masks_for(axes, fields)
     both = Fields(axes.contents, {name: fields.arrays[name] for name in names} | masks)
-    samples = {name: np.nan_to_num(both.first_and_last(name)) for name in both.arrays if masks}
+    samples = {name: both.first_and_last(name) for name in both.arrays if masks}
     if any(np.isin(samples[name], (0, 1)).all() and samples[name].any() for name in names if masks):
         return
     for mask, name in itertools.product(masks, names):
         is_zero = samples[name] == 0
-        is_off = samples[mask] == 0
+        is_off = ~(abs(samples[mask]) > 0)
         has_both = is_off.any() and not is_off.all() and is_zero.shape == is_off.shape and not is_zero.all()
         if has_both and (is_zero[is_off].all() or is_zero[~is_off].all()):
             raise InputError(f"{name} is zero wherever {mask} has land, and would pass for data there. {advice}")

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from typing import Any
 
 import numpy as np
 
@@ -27,6 +28,15 @@ def parsing(source: object) -> Iterator[None]:
         if memory_cap() and (shortage := out_of_memory(error)):
             raise shortage from None
         raise InputError(f"{source} is truncated or damaged: {type(error).__name__}: {error}") from None
+
+
+def plain(value: Any) -> Any:
+    """An attribute as text or as an array, whichever way the format keeps it."""
+    if isinstance(value, np.ndarray) and value.size == 1 and value.dtype.kind in "SUO":
+        value = value.item()
+    if isinstance(value, str):
+        value = value.encode(errors="surrogateescape")
+    return value.decode(errors="replace") if isinstance(value, bytes) else value
 
 
 def is_unusable(values: Array) -> Array:

@@ -53,11 +53,12 @@ def _as_stored(path: Path, stack: ExitStack, fill_unwritten: bool) -> Contents:
 
 def _files_of(path: Path) -> list[Path]:
     """The files that follow each other in time: a Dedalus series, those of a folder, or ``path`` alone."""
+    if zarr_store.is_store(path) or not (path.is_dir() or dedalus.is_set(path)):
+        return [path]
     if sets := dedalus.sets_of(path):
         return sets
-    if not path.is_dir() or zarr_store.is_store(path):
-        return [path]
-    files = sorted(path.glob("[!.]*[0-9]*"), key=lambda file: (len(file.name), file.name))
+    numbered = (file for file in path.iterdir() if re.match(r"(?!\.).*\d", file.name))
+    files = sorted(numbered, key=lambda file: (len(file.name), file.name))
     if len({re.sub(r"\d+", "", file.name) for file in files}) != 1:
         raise InputError(
             f"{path} is not a file, a Zarr store, or a folder with one series of numbered files. Move other files "

@@ -11,7 +11,7 @@ from ....domain.domain import Domain
 from ....domain.grid import AXES
 from ..contents import Contents
 from ..names import COMPONENT, LAYER, MEMBER, TIME, TRAJECTORY, role_by_name
-from .decoding import plain
+from ..values import plain
 from .series import joined
 
 

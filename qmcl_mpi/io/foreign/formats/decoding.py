@@ -10,16 +10,7 @@ import xarray
 from ....base import Array
 from ..contents import Contents, Index, lazy
 from ..names import TIME, role_by_name
-from ..values import parsing
-
-
-def plain(value: Any) -> Any:
-    """An attribute as text or as an array, whichever way the format keeps it."""
-    if isinstance(value, np.ndarray) and value.size == 1 and value.dtype.kind in "SUO":
-        value = value.item()
-    if isinstance(value, str):
-        value = value.encode(errors="surrogateescape")
-    return value.decode(errors="replace") if isinstance(value, bytes) else value
+from ..values import parsing, plain
 
 
 def _numbers(variable: xarray.Variable, *keys: str) -> list[Any]:

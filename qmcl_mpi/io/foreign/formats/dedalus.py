@@ -3,9 +3,11 @@
 import re
 from pathlib import Path
 
+import h5py
 import numpy as np
 
 from ....errors import InputError
+from ...opening import open_hdf5
 from ..contents import Contents
 from ..names import COMPONENT, UNNAMED, is_named
 from .collections import directions
@@ -13,6 +15,14 @@ from .collections import directions
 SET = re.compile(r"(.*)_s(\d+)(_p0)?(\.h5)?")  # a joint file, the folder of its pieces, or the first piece
 GRID = re.compile(r"scales/(?:(\w+?)(?:_hash_\w+|/[\d.]+)|([xyz]))")  # scales/x_hash_1f, or in Dedalus 2 scales/x/1.0
 CLOCK = "scales/sim_time"
+
+
+def is_set(path: Path) -> bool:
+    """Whether a file belongs to a series. Other programs end their files' names in _s1 too."""
+    if not (SET.fullmatch(path.name) and h5py.is_hdf5(path)):
+        return False
+    with open_hdf5(path) as file:
+        return CLOCK in file
 
 
 def sets_of(path: Path) -> list[Path]:

@@ -15,8 +15,8 @@ from ...opening import open_hdf5
 from ...reader import NO_VARIABLE, links_in
 from ..contents import Contents, Index, lazy
 from ..names import leaf, role_by_name
+from ..values import plain
 from . import netcdf
-from .decoding import plain
 from .hdf5_storage import with_storage_checked
 
 COMPLEX_PAIRS = (("real", "imag"), ("re", "im"))

@@ -94,8 +94,9 @@ def join_numbered(contents: Contents) -> None:
     for stem, by_number in series.items():
         parts = [by_number[number] for number in sorted(by_number)]
         spans = [clock.size for clock in _clocks(contents.variables) if clock.size > 1]
+        are_runs = _time_dims(parts[0]) or any(clock.size > 1 for clock in _clocks(parts[0]))
         is_timed = spans or _clocks(parts[0]) or not stem or role_by_name(stem) == TIME
-        if len(parts) > 1 and is_timed and set(spans) <= {len(parts)} and not _time_dims(parts[0]):
+        if len(parts) > 1 and is_timed and set(spans) <= {len(parts)} and not are_runs:
             for path in paths[stem]:
                 del contents.variables[path]
             contents.variables = joined(parts, "snapshot") | contents.variables

@@ -68,7 +68,8 @@ class Snapshots:
         self._choose(static)
         fields = self.fields
         if TIME in roles and TIME not in {dim for array in fields.arrays.values() for dim in array.dims}:
-            raise InputError("no array has as many axes as --axes names; if space is flattened into one, give --shape")
+            advice = "no field has as many axes as --axes names; if space is flattened into one, give --shape"
+            raise InputError("\n".join([advice, *fields.notes]))
         with self._asking():
             self.times = Times(fields, options)
         with self._asking():

@@ -68,17 +68,12 @@ class Times:
             raise InputError(f"--time-step must be positive, not {given}")
         clock = fields.coordinate(TIME)
         # A clock is of no use if it stands still, or if it is too coarse to tell the snapshots apart.
-        is_useful = clock is not None and JITTER * np.ptp(clock.offsets[indices]) > clock.resolution * (
-            len(indices) - 1
-        )
-        if clock is not None and (is_useful or (len(indices) == 1 < fields.size(TIME) and not given)):
+        if clock and JITTER * np.ptp(clock.offsets) > clock.resolution * (fields.size(TIME) - 1):
             clock = clock.unwrapped(CYCLES if given else ())
             restarts = 1 + np.flatnonzero(np.diff(clock.offsets[indices]) <= 0)
             if len(restarts) and (not options.window or (restarts % options.window).any()):
                 fields.times = _in_order(fields, clock, indices)[:: self.stride]
-            self._measure(
-                clock.take(fields.times if len(fields.times) > 1 else slice(0, 2 * self.stride, self.stride)), options
-            )
+            self._measure(clock.take(fields.times if len(fields.times) > 1 else np.argsort(clock.offsets[:2])), options)
         elif not given:
             lacking = "holds one snapshot" if fields.size(TIME) == 1 else "has no usable time coordinate"
             raise InputError(f"the file {lacking}; check --axes, or give the snapshots' spacing with --time-step")
