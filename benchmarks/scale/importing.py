@@ -87,6 +87,7 @@ def write_input(_: object, layout: str, path: str) -> list[str]:
 def _converted(path: Path, options: list[str]) -> dict[str, float]:
     out, start = path.with_name("out.h5"), time.perf_counter()
     command = [sys.executable, "-m", "qmcl_mpi", "import", str(path), "--out", str(out), *options]
+    command += ["--boundary", "periodic"]  # the values jump across the ends
     process = subprocess.Popen(command, stdout=subprocess.DEVNULL)
     _, status, usage = os.wait4(process.pid, 0)
     if status:

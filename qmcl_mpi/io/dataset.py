@@ -126,7 +126,7 @@ class Dataset:
                 )
 
     def check_declared(self, staggering: Mapping[str, Mapping[str, float]], has_spacing: bool) -> None:
-        """Refuse a ``staggering`` that the coordinates contradict, and a curved grid unless the user gives a spacing."""
+        """Refuse a ``staggering`` that the coordinates contradict, and a curved grid with no stated spacing."""
         for path, listing in self._listings.items():
             if listing.curvature and not has_spacing:
                 raise InputError(

@@ -67,7 +67,9 @@ class TrajectoryFile:
         self.path = path
         with ExitStack() as stack, parsing(path):
             is_hdf5 = kind is not None or (path.is_file() and h5py.is_hdf5(path))
-            self._own: Any = stack.enter_context(Source(path, kind)) if is_hdf5 else None
+            self._own: Any = None
+            if is_hdf5:
+                self._own = stack.enter_context(Source(path, kind))
             self.kind: str | None = self._own and self._own.kind
             if self.kind not in (None, "trajectories", "prediction"):
                 raise InputError(f"{path} is not a trajectory file: it is a {self.kind} file")
@@ -131,6 +133,7 @@ class TrajectoryFile:
             return Variable(sizes, coordinates, self._own_quantity(name), partial(self._own.read, name))
 
     def _foreign(self, name: str, ndim: int) -> Variable:
+        """A variable of a user's file, which is checked together with all that were asked for before."""
         from .foreign.checked import as_variable, states_in
 
         if name not in self._names or self._fields is None:
@@ -142,16 +145,15 @@ class TrajectoryFile:
         if len(space) != ndim:  # an axis of length one is no axis, and a state of one cell may have none
             space = fields.space or list(AXES[:ndim])
         array = fields.arrays[name]
+        ours = roles_for(ndim, MEMBER in array.dims)
         if len(space) != ndim:
-            raise InputError(
-                f"{name} has shape {dict(array.sizes)}, but its axes must be ({', '.join(roles_for(ndim))})"
-            )
-        roles = dict(
-            zip((*roles_for(0, MEMBER in array.dims), *space), roles_for(ndim, MEMBER in array.dims), strict=True)
-        )
-        sizes = {ours: fields.size(role) for role, ours in roles.items()}
-        coordinates = {ours: Coordinate.of(array, role) for role, ours in roles.items()}
-        values = as_variable(fields, name, list(roles))
+            raise InputError(f"{name} has shape {dict(array.sizes)}, but its axes must be ({', '.join(ours)})")
+        roles = [*ours[:-ndim], *space]
+        values = as_variable(fields, name, roles)
         return Variable(
-            sizes, coordinates, fields.quantities[name], lambda index: values[index].values, TIME not in array.dims
+            sizes=dict(zip(ours, values.shape, strict=True)),
+            coordinates={our: Coordinate.of(array, role) for our, role in zip(ours, roles, strict=True)},
+            quantity=fields.quantities[name],
+            read=lambda index: values[index].values,
+            is_static=TIME not in array.dims,
         )

@@ -20,12 +20,12 @@ def spoilt(name, value):
 
 
 SETTINGS = [
-    ({"data.inputs": ["a", "uu"]}, "there is no variable 'uu'; did you mean u"),
+    ({"data.inputs": ["a", "uu"]}, "the file has no variable 'uu'; did you mean u"),
     ({"data.input": "a"}, "unknown key data.input; did you mean inputs"),
     ({"data.outputs": ["a"]}, "'a' stands twice"),
     ({"data.files": "nowhere*.nc"}, "no file matches"),
     ({"data.files": []}, "name the files in data.files"),
-    ({"data.mask": "wet"}, "there is no variable 'wet'"),
+    ({"data.mask": "wet"}, "the file has no variable 'wet'"),
     ({"data.stencil": {"s": 3}}, "data.stencil names 's', which is not an input"),
     ({"data.stencil": {"a": 4}}, "must be odd"),
     ({"data.stencil": {"a": [3, 3, 3]}}, "does not fit 2 space dimension"),
@@ -47,8 +47,8 @@ FILES = [
     (GOOD.assign_coords(x=GOOD.x * 2), {}, "16 cells of 1 along x"),
     (GOOD.assign_coords(y=-GOOD.y), {}, "12 cells of -0.5 along y"),
     (GOOD.assign_coords(x=GOOD.x**2), {}, "regrid"),
-    (GOOD.drop_vars("u"), {}, "b.nc: there is no variable 'u'"),
-    (GOOD.assign(u=GOOD.u.expand_dims(lev=2)), {}, 'such as "u[0]"'),
+    (GOOD.drop_vars("u"), {}, "b.nc: the file has no variable 'u'"),
+    (GOOD.assign(u=GOOD.u.expand_dims(lev=2)), {}, 'such as "u_0"'),
     (spoilt("s", np.nan), {}, "s is NaN at snapshot 3, y 2, x 1, and there is no mask"),
     (spoilt("a", np.inf), {"data.mask": "wet", "data.files": "b.nc"}, "which the mask 'wet' takes for valid"),
     (GOOD.assign(wet=0 * GOOD.a), {"data.mask": "wet", "data.files": "b.nc"}, "leaves no valid cell"),

@@ -99,7 +99,7 @@ def as_data(path, names):
         return np.flip(values, 1 + np.flatnonzero(falls))
 
 
-CAUSES = {"missing": "(?i)nan", "uneven": "steps|stretched", "unnamed": "nothing tells all the axes"}
+CAUSES = {"missing": "(?i)nan", "uneven": "steps|stretched", "unnamed": "nothing tells all its axes"}
 
 
 @pytest.mark.parametrize("seed", range(ROUNDS))

@@ -26,7 +26,7 @@ def test_usual_names_tell_the_directions(names, imported):
 
 def test_attributes_and_vectors_tell_the_directions(imported):
     data = plane().transpose("y", "x", "time").rename(x="b", y="a", time="c")
-    imported.refuses(data, "nothing tells all the axes of u (a: 6, b: 10, c: 7)", "--axes ?,?,?")
+    imported.refuses(data, "u has shape (a: 6, b: 10, c: 7)", "--axes ?,?,?")
     imported.gives(data, {"u": PLANE}, axes=["y", "x", "time"])
     imported.gives(data.assign(x=("b", X), y=("a", Y), t=("c", TIME)).drop_vars(["a", "b", "c"]), {"u": PLANE})
     for name, axis in zip("bac", "XYT", strict=True):
@@ -72,7 +72,7 @@ def test_a_sweep_is_a_question_whatever_its_name_sounds_like(name, imported):
 
 def test_a_plain_axis_that_may_be_space_is_a_question(imported):
     arrays = {"u": PLANE, "t": TIME, "x": X, "lat": Y}
-    imported.refuses(arrays, "nothing tells all the axes of u", "--axes")
+    imported.refuses(arrays, "nothing tells all its axes", "--axes")
     imported.gives(arrays, {"u": np.moveaxis(PLANE, 2, 0)}, axes=["time", "x", "trajectory"])
 
 

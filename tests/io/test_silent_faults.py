@@ -157,7 +157,7 @@ def test_a_mark_that_went_into_a_mean_is_missing(imported, grid_from_data):
 def test_a_field_on_another_staggered_axis_is_read_or_asked_for(imported):
     data = plane().assign(v=(("time", "x", "ym"), 2 * PLANE)).assign_coords(ym=Y - 0.25)
     imported.gives(data, {"u": PLANE, "v": 2 * PLANE})
-    imported.refuses(data.rename(ym="half"), "v (time: 7, x: 10, half: 6)", "--axes time,x,y")
+    imported.refuses(data.rename(ym="half"), "v has shape (time: 7, x: 10, half: 6)", "--axes time,x,y")
     imported.gives(data.rename(ym="half"), {"u": PLANE, "v": 2 * PLANE}, axes=["time", "x", "y"])
 
 

@@ -124,7 +124,7 @@ def test_indices_tell_their_directions_on_a_square(x, y, imported):
 def test_unknown_axes_are_never_put_in_order_by_a_guess(imported):
     data = plane().drop_vars(["x", "y"]).rename(x="along", y="across").transpose("time", "across", "along")
     square = data.isel(along=slice(6))
-    with pytest.raises(qmcl_mpi.InputError, match=r"nothing tells all the axes of u \(time: 7, across: 6, along: 6"):
+    with pytest.raises(qmcl_mpi.InputError, match=r"u has shape \(time: 7, across: 6, along: 6"):
         as_for_a_model(imported.stored(square), (6, 6))
     assert np.array_equal(as_for_a_model(imported.stored(square.rename(along="x", across="y")), (6, 6)), PLANE[:, :6])
     imported.gives(square, {"u": PLANE[:, :6]}, axes=["time", "y", "x"], domain=[0, 1, 0, 1])

@@ -78,6 +78,34 @@ def as_variable(fields: Fields, name: str, roles: Sequence[str]) -> xarray.Varia
     return lazy(list(map(fields.size, roles)), float, read, roles)
 
 
+def _as_dataset(fields: Fields, source: object) -> xarray.Dataset:
+    """The result of `open_fields`. ``source`` names it in errors."""
+    dims = dict(zip((TRAJECTORY, TIME, *fields.space), (TRAJECTORY, TIME, *AXES), strict=False))
+    dataset = xarray.Dataset({"length": (TRAJECTORY, fields.lengths.clip(max=fields.size(TIME)))})
+    dataset.attrs["notes"] = fields.notes
+    for role, dim in dims.items():
+        if coordinate := fields.coordinate(role):
+            if not (np.diff(coordinate.offsets) > 0).all():
+                raise coordinate.uneven("It must rise throughout; `qmcl import` sorts snapshots")
+            dataset[dim] = dim, coordinate.values.astype(float), coordinate.quantity.attributes
+            if role == TIME:
+                dataset[dim].attrs["seconds"] = unit_of_time(coordinate.quantity)[0]
+
+    def read(name: str, index: Index) -> Array:
+        runs, *box = index
+        times = box.pop(0) if len(box) > len(fields.space) else slice(1)
+        with parsing(source):
+            return np.array([fields.read_checked(name, run, times, box) for run in np.r_[runs]], float)
+
+    for name, array in fields.arrays.items():
+        is_static = TIME not in array.dims and fields.size(TIME) > 1
+        sizes = {dim: fields.size(role) for role, dim in dims.items() if not (is_static and role == TIME)}
+        dataset[name] = lazy(list(sizes.values()), float, partial(read, name), list(sizes))
+        dataset[name].attrs.update(fields.quantities[name].attributes)
+        dataset[name].attrs["shifts"] = [fields.shifts(role).get(name, 0.0) for role in fields.space]
+    return dataset
+
+
 def open_fields(
     source: str | os.PathLike[str] | xarray.Dataset,
     names: Sequence[str],
@@ -100,34 +128,10 @@ def open_fields(
         `seconds` is the length of that unit, or 1 if it has none. A field's attribute `shifts` says for each space axis
         how many cells it lies above the coordinate, and the dataset's attribute `notes` lists what was dropped.
     """
-    where = "the Dataset" if isinstance(source, xarray.Dataset) else Path(source)
+    opened = source if isinstance(source, xarray.Dataset) else Path(source)
+    where = opened if isinstance(opened, Path) else "the Dataset"
     with ExitStack() as stack, parsing(where):
-        axes = open_axes(where if isinstance(where, Path) else source, stack, Hints())  # type: ignore[arg-type]
-        fields = states_in(axes, names, ndim, periodic)
-        dims = dict(zip((TRAJECTORY, TIME, *fields.space), (TRAJECTORY, TIME, *AXES), strict=False))
-        dataset = xarray.Dataset({"length": (TRAJECTORY, fields.lengths.clip(max=fields.size(TIME)))})
-        for role, dim in dims.items():
-            if coordinate := fields.coordinate(role):
-                attributes = coordinate.quantity.attributes | {"seconds": unit_of_time(coordinate.quantity)[0]}
-                dataset[dim] = dim, coordinate.values[0] + coordinate.offsets, attributes
-                if not (np.diff(coordinate.offsets) > 0).all():
-                    raise coordinate.uneven("It must rise; `qmcl import` sorts snapshots")
-
-        def read(name: str, index: Index) -> Array:
-            runs, *others = index
-            times = others.pop(0) if len(others) > len(fields.space) else slice(1)
-            with parsing(where):
-                return np.array([fields.read_checked(name, run, times, others) for run in np.r_[runs]], float)
-
-        for name, array in fields.arrays.items():
-            roles = [role for role in dims if role != TIME or role in array.dims or fields.size(TIME) == 1]
-            attributes = fields.quantities[name].attributes | {
-                "shifts": [fields.shifts(role).get(name, 0.0) for role in fields.space]
-            }
-            dataset[name] = lazy(
-                list(map(fields.size, roles)), float, partial(read, name), list(map(dims.get, roles)), attributes
-            )
-        check_states({name: Quantity.of(variable.attrs) for name, variable in dataset.variables.items()})  # type: ignore[misc]
-        dataset.attrs["notes"] = fields.notes
+        dataset = _as_dataset(states_in(open_axes(opened, stack, Hints()), names, ndim, periodic), where)
+        check_states({str(name): Quantity.of(variable.attrs) for name, variable in dataset.variables.items()})
         dataset.set_close(stack.pop_all().close)
     return dataset

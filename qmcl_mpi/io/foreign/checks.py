@@ -48,8 +48,8 @@ def _joiner(contents: Contents) -> str | None:
         return "ncjoin, of ROMS or CROCO"
     for axis in ("WEST-EAST", "SOUTH-NORTH"):
         patch = contents.stated(f"{axis}_PATCH_START_UNSTAG", f"{axis}_PATCH_END_UNSTAG", f"{axis}_GRID_DIMENSION")
-        whole = contents.stated("WEST-EAST_GRID_DIMENSION", "SOUTH-NORTH_GRID_DIMENSION")
-        if len(patch) == 3 and patch[1] - patch[0] + 2 < patch[2] and lacks([faces - 1 for faces in whole]):
+        points = contents.stated("WEST-EAST_GRID_DIMENSION", "SOUTH-NORTH_GRID_DIMENSION")
+        if len(patch) == 3 and patch[1] - patch[0] + 2 < patch[2] and lacks([faces - 1 for faces in points]):
             return "WRF's joiner"
     return None
 

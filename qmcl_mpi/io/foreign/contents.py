@@ -114,7 +114,8 @@ def long_axes(variable: xarray.Variable) -> list[int]:
 
 def shown(path: str, variable: xarray.Variable) -> str:
     """Such as "u (time: 7, x: 10)"."""
-    return f"{path} ({', '.join(f'{dim}: {size}' for dim, size in zip(variable.dims, variable.shape, strict=True))})"
+    sizes = (f"{dim}: {size}" for dim, size in zip(variable.dims, variable.shape, strict=True))
+    return f"{path} ({', '.join(sizes)})".strip()
 
 
 def needs_library(what: str, library: str) -> InputError:

@@ -11,7 +11,7 @@ from ...domain.grid import AXES
 from ...errors import InputError
 from ..quantity import Quantity
 from ..units import are_same
-from .contents import Contents, read, sample
+from .contents import Contents, read, sample, shown
 from .coordinates import Coordinate
 from .names import FACES, TIME, TRAJECTORY, certain_role, is_named
 from .values import is_unusable, valid_lengths
@@ -66,31 +66,45 @@ class Fields:
                 self.arrays[name] = array.isel({role: slice(None, None, -1)})
                 flipped.add(name)
         arrays = self._along(role)
-        faces = {name for name, array in arrays.items() if is_named(FACES, array.labels[role])}
-        shorter = {name for name, array in arrays.items() if array.sizes[role] < longest}
-        if shorter and role in AXES:
-            # Each cell keeps its lower face. If the faces lie only between the cells, as in ROMS, the first cell goes.
-            longer = arrays.keys() - shorter
-            are_inner = shorter <= faces and not longer <= faces
-            faces = shorter if are_inner else longer
-            self.arrays |= {
-                name: arrays[name].isel({role: slice(1, None) if are_inner else slice(-1)}) for name in longer
-            }
-            spare = "the lowest cell, which has no lower face," if are_inner else "the highest face"
-            self.notes.append(f"{role}: each cell gets its lower face, so {spare} is left out of {', '.join(longer)}")
-        ranks = {
-            name: (name in faces, role not in array.coords, not certain_role(array.labels[role]))
-            for name, array in arrays.items()
-        }
-        leader = self._leaders[role] = min(ranks, key=ranks.__getitem__)
-        self.falling |= {role} if leader in flipped else set()
+        faces = self._cut_spare_faces(role, longest)
+        leader = min(
+            arrays,
+            key=lambda name: (
+                name in faces,
+                role not in arrays[name].coords,
+                not certain_role(arrays[name].labels[role]),
+            ),
+        )
+        self._leaders[role] = leader
+        if leader in flipped:
+            self.falling.add(role)
         for name, array in self._along(role).items():
             if array.sizes[role] != self.size(role):
-                raise InputError(
-                    f"{name} {dict(arrays[name].sizes)} and {leader} {dict(arrays[leader].sizes)} differ in shape"
-                )
-        for name, coordinate in self._in_units(role).items():
-            _check_alike(name, coordinate, self._in_units(role).get(leader, coordinate), role)
+                shapes = (shown(field, arrays[field].variable) for field in (leader, name))
+                raise InputError(f"{' and '.join(shapes)} differ in shape")
+        coordinates = self._in_units(role)
+        for name, coordinate in coordinates.items():
+            _check_alike(name, coordinate, coordinates.get(leader, coordinate), role)
+
+    def _cut_spare_faces(self, role: str, longest: int) -> set[str]:
+        """On a staggered grid, let each cell keep its lower face. Returns the fields that lie on faces."""
+        arrays = self._along(role)
+        faces = {name for name, array in arrays.items() if is_named(FACES, array.labels[role])}
+        longer = [name for name, array in arrays.items() if array.sizes[role] == longest]
+        shorter = arrays.keys() - longer
+        if not shorter or role not in AXES:
+            return faces
+        if shorter <= faces and not faces.issuperset(longer):  # the faces lie only between the cells, as in ROMS
+            faces = shorter
+            kept = slice(1, None)
+            spare = "the lowest cell, which has no lower face,"
+        else:
+            faces = set(longer)
+            kept = slice(-1)
+            spare = "the highest face"
+        self.arrays |= {name: arrays[name].isel({role: kept}) for name in longer}
+        self.notes.append(f"{role}: each cell gets its lower face, so {spare} is left out of {', '.join(longer)}")
+        return faces
 
     def _in_units(self, role: str) -> dict[str, Coordinate]:
         """The coordinates of the fields along one axis, but for those that only count cells."""
@@ -138,7 +152,9 @@ class Fields:
     def first_and_last(self, name: str, trajectory: int = 0) -> Array:
         """(2, x[, y[, z]]): a field at the first and the last time of a trajectory; of a large one, a sample."""
         snapshots = [self.snapshot(name, trajectory, time) for time in self.times_of(trajectory)[[0, -1]]]
-        return np.array([sample(snapshot).transpose(np.argsort(snapshot.dims)).squeeze() for snapshot in snapshots])
+        return np.array(
+            [sample(snapshot).transpose(np.argsort(np.array(snapshot.dims))).squeeze() for snapshot in snapshots]
+        )
 
     def read(self, name: str, wanted: dict[str, slice]) -> Array:
         """With one axis for each role in ``wanted``, in that order."""

@@ -1,20 +1,20 @@
 """From the names that a user gives to fields: an array u, a layer q[0] or q_0, a component u_x, or a part u_real."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 import xarray
 
 from ...base import Array, suggestion
 from ...errors import InputError
+from .arranging import Arrays, arrange
 from .axes import Axes
 from .checks import refuse_spectrum
 from .contents import Contents, mapped, sample
 from .names import leaf
 
 ROUND_OFF = 1e-5  # imaginary parts up to this share of a field's size
-Arrays = dict[str, xarray.DataArray]
 
 
 def path_of(contents: Contents, name: str) -> str | None:
@@ -42,20 +42,20 @@ def _real_parts(field: xarray.DataArray, wants_parts: bool) -> Arrays:
         return values.real
 
     is_complex = wants_parts or abs(probe.imag).max() > ROUND_OFF * size
-    parts = {"_real": np.real, "_imag": np.imag} if is_complex else {"": without_round_off}
+    parts: dict[str, Callable] = {"_real": np.real, "_imag": np.imag} if is_complex else {"": without_round_off}
     return {suffix: changed(field, part) for suffix, part in parts.items()}
 
 
-def changed(field: xarray.DataArray, change: object) -> xarray.DataArray:
+def changed(field: xarray.DataArray, change: Callable[[Array], Array]) -> xarray.DataArray:
     """The field with a function applied to its values as they are read."""
-    return xarray.DataArray(mapped(field.variable, change), field.coords, name=field.name)  # type: ignore[arg-type]
+    return xarray.DataArray(mapped(field.variable, change), field.coords, name=field.name)
 
 
 def fields_in(axes: Axes, path: str, suffix: str = "") -> Arrays:
     """The real fields in a variable whose suffixes begin with ``suffix``, by the rest of those."""
     refuse_spectrum(axes.contents, path)
     found = {}
-    for layer, field in axes.arrange(path, has_layers=bool(re.match(r"_\d", suffix))).items():
+    for layer, field in arrange(axes, path, has_layers=bool(re.match(r"_\d", suffix))).items():
         for part, array in _real_parts(field, suffix.endswith(("_real", "_imag"))).items():
             if f"{layer}{part}_".startswith(f"{suffix}_"):
                 found[(layer + part).removeprefix(suffix)] = array
@@ -73,7 +73,7 @@ def find(axes: Axes, name: str) -> Arrays:
 def find_all(axes: Axes, names: Sequence[str]) -> dict[str, Arrays]:
     """For each name, what `find` gives. Refuses a name that covers nothing."""
     contents = axes.contents
-    axes.learn(filter(None, (path_of(contents, name) for name in names)))
+    axes.labels.learn(contents.variables[path] for name in names if (path := path_of(contents, name)))
     found = {name: find(axes, name) for name in names}
     for name in (name for name in names if not found[name]):
         reasons = (why for path, why in contents.unread.items() if name in (path, leaf(path)))

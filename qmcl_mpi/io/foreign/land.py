@@ -11,10 +11,11 @@ import numpy as np
 from ...base import Array
 from ...errors import InputError
 from ..reader import LARGEST
+from .arranging import Arrays, arrange
 from .axes import Axes
 from .fields import Fields
-from .finding import Arrays, changed, fields_in
-from .names import MASK, TIME, TRAJECTORY, is_named, leaf
+from .finding import changed, fields_in
+from .names import MASK, is_named, leaf
 from .values import GAP, HUGE
 
 
@@ -25,17 +26,15 @@ def masks_for(axes: Axes, fields: Fields) -> Arrays:
     """
     masks = {}
     for path in (path for path in axes.contents.variables if is_named(MASK, path)):
-        with suppress(InputError):
+        with suppress(InputError):  # then its axes are unclear, or it lies on another grid
             found = fields_in(axes, path)
-            if any(
-                role not in fields.space for array in found.values() for role, size in array.sizes.items() if size > 1
-            ):
-                found = axes.arrange(path, has_layers=True)
+            if any(set(array.squeeze().dims) - set(fields.space) == {"z"} for array in found.values()):
+                found = arrange(axes, path, has_layers=True)
             for suffix, array in found.items():
-                mask = Fields(axes.contents, {"mask": array})
-                Fields(axes.contents, fields.arrays | {path: array})
-                if mask.space == fields.space and mask.size(TIME) == mask.size(TRAJECTORY) == 1:
-                    masks[leaf(path) + suffix] = array.squeeze(drop=True)
+                mask = array.squeeze(drop=True)
+                if set(mask.dims) == set(fields.space):
+                    Fields(axes.contents, fields.arrays | {path: mask})
+                    masks[leaf(path) + suffix] = mask
     return masks
 
 
@@ -74,13 +73,16 @@ def mark_land(fields: Fields) -> list[str]:
 def refuse_zeros_on_land(axes: Axes, fields: Fields, names: Sequence[str], advice: str) -> None:
     """Refuse the fields of these ``names`` if one is zero wherever a mask of the file has land, and none is a mask."""
     masks = masks_for(axes, fields)
+    if not masks:
+        return
     both = Fields(axes.contents, {name: fields.arrays[name] for name in names} | masks)
-    samples = {name: both.first_and_last(name) for name in both.arrays if masks}
-    if any(np.isin(samples[name], (0, 1)).all() and samples[name].any() for name in names if masks):
+    samples = {name: both.first_and_last(name) for name in both.arrays}
+    if any(np.unique(samples[name]).tolist() == [0, 1] for name in names):
         return
     for mask, name in itertools.product(masks, names):
         is_zero = samples[name] == 0
         is_off = ~(abs(samples[mask]) > 0)
-        has_both = is_off.any() and not is_off.all() and is_zero.shape == is_off.shape and not is_zero.all()
-        if has_both and (is_zero[is_off].all() or is_zero[~is_off].all()):
-            raise InputError(f"{name} is zero wherever {mask} has land, and would pass for data there. {advice}")
+        # The mask may be true on land, or on water.
+        for is_land in (is_off, ~is_off) if is_zero.shape == is_off.shape else ():
+            if is_land.any() and is_zero[is_land].all() and not is_zero.all():
+                raise InputError(f"{name} is zero wherever {mask} has land, and would pass for data there. {advice}")

@@ -84,7 +84,7 @@ def _the_well(contents: Contents) -> None:
             del variables[path]
     for path, kind in attributes.items():
         if match := re.fullmatch(r"(boundary_conditions/([^_]*).*)/bc_type", path):
-            for dim in map(plain, np.ravel(attributes.get(f"{match[1]}/associated_dims", match[2])).tolist()):
+            for dim in map(plain, np.ravel(attributes.get(f"{match[1]}/associated_dims", str(match[2]))).tolist()):
                 # An axis is periodic only if every condition on it says so.
                 if contents.boundaries.get(dim, "periodic") == "periodic":
                     contents.boundaries[dim] = kind.lower()

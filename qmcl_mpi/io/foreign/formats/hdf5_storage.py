@@ -76,7 +76,7 @@ def _has_chunks(dataset: Any, index: Index) -> bool:
 
 
 def with_storage_checked(variable: xarray.Variable, path: Path, name: str, fill_unwritten: bool) -> xarray.Variable:
-    """The variable of the dataset ``name``. It refuses to read what is not in the file, unless that reads as missing."""
+    """The variable of the dataset ``name``. It refuses to read what is not stored, unless that reads as missing."""
 
     @cache
     def survey() -> tuple[int, bool]:

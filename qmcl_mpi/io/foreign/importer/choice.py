@@ -2,7 +2,7 @@
 
 import re
 import unicodedata
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 import xarray
@@ -14,7 +14,7 @@ from ..axes import Axes, UnclearAxesError
 from ..checks import NoFieldError
 from ..contents import long_axes
 from ..fields import Fields
-from ..finding import Arrays, fields_in, find_all
+from ..finding import fields_in, find_all
 from ..names import MEMBER, TIME, TRAJECTORY, UNNAMED, is_named, leaf
 
 
@@ -40,25 +40,32 @@ def asked_for(axes: Axes, items: Sequence[str]) -> list[tuple[str, xarray.DataAr
     ]
 
 
-def _rank(axes: Axes, grid: list[Fields]) -> tuple[int, ...]:
-    """Best is a grid in time; then that with the most axes, and with the most coordinates.
+def _first(fields: Fields) -> xarray.DataArray:
+    return next(iter(fields.arrays.values()))
 
-    Dedalus's tasks show one domain more or less finely, so there the grid with most tasks is best.
+
+def _rank(axes: Axes, fields: Fields, candidates: Iterable[Fields]) -> list[int]:
+    """Best is a variable in time; then that with the most axes, coordinates and trajectories.
+
+    Dedalus's tasks show one domain more or less finely, so there the grid with the most tasks is best.
     """
-    first = grid[0]
-    coordinates = max(sum(bool(own.coordinate(role)) for role in (TIME, *first.space)) for own in grid)
-    tasks = (len(grid), -first.size(first.space[0])) if axes.contents.format.startswith("Dedalus") else ()
-    return (min(2, first.size(TIME)), sum(first.size(role) > 2 for role in first.space), coordinates, *tasks)
+    array = _first(fields)
+    rank = [
+        min(2, fields.size(TIME)),
+        sum(fields.size(role) > 2 for role in AXES),
+        len(array.squeeze(drop=True).coords),
+    ]
+    if axes.contents.format.startswith("Dedalus"):
+        rank += [sum(_first(other).shape == array.shape for other in candidates), -array.size]
+    return [*rank, fields.size(TRAJECTORY)]
 
 
 def _share_a_grid(one: Fields, other: Fields) -> bool:
-    if one.space != other.space or one.size(TIME) != other.size(TIME):
-        return False
     try:
-        Fields(one.contents, {"one": next(iter(one.arrays.values())), "other": next(iter(other.arrays.values()))})
+        Fields(one.contents, {"one": _first(one), "other": _first(other)})
     except InputError:
         return False
-    return True
+    return one.space == other.space
 
 
 def _may_be_on_grid(axes: Axes, variable: xarray.Variable, field: xarray.DataArray) -> bool:
@@ -74,50 +81,51 @@ def _may_be_on_grid(axes: Axes, variable: xarray.Variable, field: xarray.DataArr
     return len(sizes) == len(wanted) and np.allclose(sizes, wanted, atol=1)
 
 
+def _candidate(axes: Axes, path: str) -> Fields:
+    """The fields in one variable. Raises `NoFieldError` or `UnclearAxesError` with the reason if there are none."""
+    variable = axes.contents.variables[path]
+    # Only names can show that a vector is a snapshot.
+    has_names = axes.hints.axes or not all(is_named(UNNAMED, dim) for dim in variable.dims)
+    if variable.dtype.kind == "b" or len(long_axes(variable)) < (1 if has_names else 2):
+        raise NoFieldError("it is no field in space and time")
+    fields = Fields(axes.contents, {leaf(path) + suffix: array for suffix, array in fields_in(axes, path).items()})
+    if not fields.space or fields.size(MEMBER) > 1:
+        raise NoFieldError("it has no space axis, or members within its runs; see --axes")
+    return fields
+
+
 def on_best_grid(axes: Axes, left_out: dict[str, str]) -> list[tuple[str, xarray.DataArray]]:
     """The fields on the best grid of the file, with their names. The other arrays get a reason in ``left_out``."""
-    contents = axes.contents
-    variables = {path: variable for path, variable in contents.variables.items() if path not in axes.positions}
-    axes.learn(sorted(variables, key=lambda path: -variables[path].size))
-    grids: list[list[Fields]] = []
-    unclear = {}
-    for path, variable in variables.items():
+    variables = {path: variable for path, variable in axes.contents.variables.items() if path not in axes.positions}
+    axes.labels.learn(sorted(variables.values(), key=lambda variable: -variable.size))
+    candidates = {}
+    unclear = []
+    for path in variables:
         try:
-            is_plain = all(is_named(UNNAMED, dim) for dim in variable.dims) and not axes.hints.axes
-            if variable.dtype.kind == "b" or len(long_axes(variable)) <= is_plain:
-                raise NoFieldError("it is no field in space and time")
-            arrays: Arrays = {leaf(path) + suffix: array for suffix, array in fields_in(axes, path).items()}
-            fields = Fields(contents, arrays)
-            if not fields.space or fields.size(MEMBER) > 1:
-                raise NoFieldError("it has no space axis, or members within its runs; see --axes")
+            candidates[path] = _candidate(axes, path)
         except (NoFieldError, UnclearAxesError) as error:
             left_out[path] = str(error)
-            unclear |= {path: variable} if isinstance(error, UnclearAxesError) else {}
-            continue
-        left_out[path] = "it lies on another grid; see --variables" if fields.size(TIME) > 1 else "it has no time axis"
-        for grid in grids:
-            if _share_a_grid(grid[0], fields):
-                grid.append(fields)
-                break
-        else:
-            grids.append([fields])
-    grids.sort(key=lambda grid: _rank(axes, grid), reverse=True)
-    if not grids or (grids[0][0].size(TIME) == 1 and unclear):
-        reasons = [f"{path}: {why}" for path, why in (left_out | contents.unread).items()]
+            if isinstance(error, UnclearAxesError):
+                unclear.append(path)
+    if not any(fields.size(TIME) > 1 or not unclear for fields in candidates.values()):
+        reasons = [
+            f"{path}: {why}" for path, why in (left_out | axes.contents.unread).items() if path not in candidates
+        ]
         raise UnclearAxesError("\n  ".join(["no array can be read as a field in space and time:", *reasons[:20]]))
-    best, *others = grids
-    first = next(iter(best[0].arrays.values()))
-    if others and _rank(axes, others[0]) == _rank(axes, best):
-        names = " and ".join(next(iter(grid[0].arrays)) for grid in grids[:2])
-        raise InputError(f"{names} differ in shape or grid; choose with --variables")
-    for path, variable in unclear.items():
-        if _may_be_on_grid(axes, variable, first):
+    best = max(candidates.values(), key=lambda fields: _rank(axes, fields, candidates.values()))
+    for path in unclear:
+        if _may_be_on_grid(axes, variables[path], _first(best)):
             raise InputError(f"{left_out[path]}. To go on without it, name the other fields in --variables")
-    runs = max(fields.size(TRAJECTORY) for fields in best)
-    found = []
-    for fields in best:
-        if fields.size(TRAJECTORY) == runs:
+    found: list[tuple[str, xarray.DataArray]] = []
+    for path, fields in candidates.items():
+        if fields.size(TIME) < min(2, best.size(TIME)):
+            left_out[path] = "it has no time axis"
+        elif fields.size(TRAJECTORY) == 1 < best.size(TRAJECTORY):
+            left_out[path] = "it is the same in all trajectories"
+        elif _share_a_grid(best, fields):
             found += fields.arrays.items()
+        elif _rank(axes, fields, candidates.values()) == _rank(axes, best, candidates.values()):
+            raise InputError(f"{_first(best).name} and {path} differ in shape or grid; choose with --variables")
         else:
-            left_out |= dict.fromkeys((str(own.name) for own in fields.arrays.values()), "it is the same in all runs")
+            left_out[path] = "it lies on another grid; see --variables"
     return found

@@ -13,6 +13,7 @@ from ....domain.grid import AXES, Grid
 from ....errors import InputError
 from ....parallel.partition import Box, pieces
 from ...quantity import Quantities
+from ..arranging import Arrays
 from ..axes import ROLES, UnclearAxesError
 from ..checked import open_axes, refuse_bent
 from ..contents import shown
@@ -89,78 +90,88 @@ class Snapshots:
             self._questions.append(str(question))
 
     def _choose(self, static: Sequence[str]) -> None:
+        """Set the fields: those of --variables; or those on the best grid, with its masks and the ``static`` ones."""
         axes = self.axes
-        contents = axes.contents
-        left_out = dict.fromkeys(contents.variables.keys() - axes.positions.keys(), "--variables does not name it")
+        variables = self._options.variables
+        left_out = {
+            path: "--variables does not name it" for path in axes.contents.variables if path not in axes.positions
+        }
         try:
-            variables = self._options.variables
             named = asked_for(axes, variables) if variables else on_best_grid(axes, left_out)
         except UnclearAxesError as error:
             if not axes.positions:
                 error.args = (f"{error}\nWith no coordinates in the file, it also takes --time-step and --domain",)
             raise
-        fields = Fields(contents, dict(named))
+        fields = Fields(axes.contents, dict(named))
         if not variables:
             masks = masks_for(axes, fields)
             named += [(name, array) for name in static if name not in masks for array in find(axes, name).values()]
             named += masks.items()
-        arrays = {}
+        arrays: Arrays = {}
         for name, array in named:
             if arrays.setdefault(plain_name(name, len(fields.space)), array).name != array.name:
                 raise InputError(f"two variables would be called {name}; choose with --variables PATH=FIELD")
-        self.fields = fields = Fields(contents, arrays)
+            if not set(fields.space or AXES) <= set(array.dims):
+                raise InputError(f"{name} lacks a space axis; choose with --variables, or name the axes in --axes")
+            left_out.pop(str(array.name), None)
+        self.fields = Fields(axes.contents, arrays)
         self.masks = [
             name for name, array in arrays.items() if TIME not in array.dims and is_named(MASK, str(array.name))
         ]
+        self._tell(left_out)
+
+    def _tell(self, left_out: dict[str, str]) -> None:
+        """Begin the notes with the format, the fields, and the reasons for all that is ``left_out``."""
+        contents = self.axes.contents
         notes = [f"format: {contents.format}"]
-        for name, array in arrays.items():
-            left_out.pop(str(array.name), None)
+        for name, array in self.fields.arrays.items():
             stored = shown(str(array.name), contents.variables[str(array.name)])
             notes.append(
-                f"field {name}: {stored} as ({', '.join(map(str, array.dims))}) {array.attrs.get('units', '')}"
+                f"field {name}: {stored} as ({', '.join(array.labels)}) {array.attrs.get('units', '')}".strip()
             )
-            if not set(fields.space or AXES) <= set(array.dims):
-                raise InputError(f"{stored} lacks a space axis; choose with --variables, or name the axes in --axes")
-        grouped = defaultdict(list)
-        for path, why in (left_out | contents.unread).items():
-            grouped[why].append(path)
-        fields.notes[:0] = notes + [f"left out: {', '.join(sorted(paths))} ({why})" for why, paths in grouped.items()]
+        by_reason = defaultdict(list)
+        for path, reason in (left_out | contents.unread).items():
+            by_reason[reason].append(path)
+        self.fields.notes[:0] = notes + [
+            f"left out: {', '.join(paths)} ({reason})" for reason, paths in by_reason.items()
+        ]
 
     def _settle_grid(self) -> None:
         fields = self.fields
         options = self._options
-        space = fields.space
-        kinds = per_axis("--boundary", options.boundary, len(space))
+        ndim = len(fields.space)
+        kinds = per_axis("--boundary", options.boundary, ndim)
+        ghosts = per_axis("--ghosts", options.ghosts, ndim, 0)
+        domain = options.domain or []
         if not set(kinds) <= {"periodic", "wall", None}:
             raise InputError("--boundary takes periodic or wall")
-        domain = options.domain or []
-        if len(domain) not in (0, 2 * len(space)):
-            raise InputError(f"--domain takes a lower and an upper bound for each of {len(space)} axes")
+        if len(domain) not in (0, 2 * ndim):
+            raise InputError(f"--domain takes a lower and an upper bound for each of {ndim} axes")
         if options.ghosts is None:
             drop_stated_ghosts(fields)
-        faces = []
-        boundary = []
-        for number, ghosts in enumerate(per_axis("--ghosts", options.ghosts, len(space), 0)):
-            role = space[number]
-            if fields.size(role) < 3 + 2 * ghosts:
+        faces: list = []
+        for number, role in enumerate(fields.space):
+            if fields.size(role) < 3 + 2 * ghosts[number]:
                 raise InputError(f"the {role} axis has only {fields.size(role)} points; check --axes")
-            drop(fields, role, 2 * ghosts)
-            kind = "wall"
+            drop(fields, role, 2 * ghosts[number])
             with self._asking():
-                kind = "periodic" if settle_ends(fields, role, options, kinds[number]) else kind
+                kinds[number] = "periodic" if settle_ends(fields, role, options, kinds[number]) else "wall"
             with self._asking():
                 faces.append(faces_of(fields, role, domain[2 * number : 2 * number + 2]))
-                lower, upper = faces[-1][[0, -1]].round(12) + 0.0
-                flipped = ", flipped to rise" if role in fields.falling else ""
-                fields.notes.append(
-                    f"{role}: {fields.size(role)} cells around the points, on [{lower:.8g}, {upper:.8g}], {kind}{flipped}"
-                )
-            boundary.append(kind)
-            for name, shift in fields.shifts(role).items():
-                if abs(shift) > 0.01:
-                    fields.notes.append(f"warning: {name} lies {shift:+.2g} cells along {role}, and is not moved")
+                self._tell_axis(role, faces[-1], kinds[number])
         if not self._questions:
-            self.grid = Grid.on_faces(faces, boundary)
+            self.grid = Grid.on_faces(faces, kinds)
+
+    def _tell_axis(self, role: str, faces: Array, boundary: str) -> None:
+        notes = self.fields.notes
+        lower, upper = faces[[0, -1]].round(12) + 0.0
+        flipped = ", flipped to rise" if role in self.fields.falling else ""
+        notes.append(
+            f"{role}: {len(faces) - 1} cells around the points, on [{lower:.8g}, {upper:.8g}], {boundary}{flipped}"
+        )
+        for name, shift in self.fields.shifts(role).items():
+            if abs(shift) > 0.01:
+                notes.append(f"warning: {name} lies {shift:+.2g} cells along {role}, and is not moved")
 
     @property
     def quantities(self) -> Quantities:

@@ -99,7 +99,8 @@ class Times:
         regular = steps[~is_gap]
         if (uncertainty := clock.resolution / regular.sum()) > UNCERTAIN:
             raise InputError(
-                f"{clock.origin} has so few digits that its step is uncertain by {uncertainty:.1%}; give it with --time-step"
+                f"{clock.origin} has so few digits that its step is uncertain by {uncertainty:.1%}; "
+                "give it with --time-step"
             )
         if np.ptp(regular) > 2e-4 * typical + 3e-7 * abs(clock.values).max() * (clock.values.dtype.kind == "f"):
             raise clock.uneven("It is nearly even, so --time-step may declare the spacing")
