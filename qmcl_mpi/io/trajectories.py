@@ -20,6 +20,7 @@ from .foreign.coordinates import Coordinate, unit_of_time
 from .foreign.names import TIME
 from .foreign.values import check_staggering, is_unusable, valid_lengths
 from .quantity import Quantities, Quantity, check_states
+from .reader import LARGEST
 from .trajectory_file import TrajectoryFile, roles_for
 from .trajectory_file import Variable as FileVariable
 from .writer import Piece, Schema, Variable
@@ -269,7 +270,9 @@ class Trajectories:
     def check(self, name: str, index: tuple[slice, ...], values: Array, positive: Sequence[str]) -> None:
         """Refuse a bad value among the valid times of a slab."""
         starts = [part.start or 0 for part in index] + [0] * (values.ndim - len(index))
-        bad = is_unusable(values.astype(float))
+        bad = ~(abs(values.astype(float)) < LARGEST)
+        if self.source.kind != "prediction":  # which may end in a blow-up
+            bad |= is_unusable(values)
         if name in positive:
             bad |= values <= 0
         lengths = np.array(self.lengths[starts[0] : starts[0] + len(values)])

@@ -98,6 +98,11 @@ def test_compressed_netcdf(compression, imported, tmp_path):
     imported.gives(through_netcdf4(tmp_path / "a.nc", compression=compression), {"u": LINE})
 
 
+def test_a_filter_that_only_h5py_has(imported, tmp_path):
+    line().to_netcdf(tmp_path / "a.nc", engine="h5netcdf", encoding={"u": {"compression": "lzf"}})
+    imported.gives(tmp_path / "a.nc", {"u": LINE})
+
+
 def test_a_missing_library_is_named(imported, tmp_path, monkeypatch):
     with h5py.File(path := imported.stored({"x": X, "t": TIME}), "r+") as file:
         file.create_dataset("u", data=LINE, compression=31999, allow_unknown_filter=True)

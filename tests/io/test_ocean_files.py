@@ -66,6 +66,11 @@ def test_a_c_grid_keeps_each_cell_s_lower_face(falls, imported):
     assert "the highest face is left out of u" in imported.said
 
 
+def test_fields_of_one_level_share_a_plane_whatever_their_depths(imported):
+    data = xarray.Dataset({"u": plane().u.expand_dims(depthu=[0.5], axis=1), "w": plane().u.expand_dims(depthw=[0.0])})
+    imported.gives(data.assign(h=2 * plane().u), {"u": PLANE, "w": PLANE, "h": 2 * PLANE})
+
+
 def test_plain_arrays_on_faces_are_read_if_asked_for(imported):
     arrays = {"h": LINE, "u": np.pad(LINE, [(0, 0), (0, 1)]), "x": X, "t": TIME}
     imported.gives(arrays, {"h": LINE, "u": LINE}, axes=["time", "x"], variables=["h", "u"], boundary=["wall"])
@@ -90,7 +95,7 @@ def test_meshes_tell_directions_and_positions_unless_they_are_curved(imported):
     lon, lat = np.meshgrid(10 + X, 50 - Y)
     meshes = {"nav_lon": (("b", "a"), lon.astype("f4")), "nav_lat": (("b", "a"), lat.astype("f4"))}
     data = xarray.Dataset({"sst": (("time", "b", "a"), PLANE.swapaxes(1, 2))} | meshes, {"time": TIME})
-    found = imported.gives(data, {"sst": PLANE[..., ::-1]})
+    found = imported.gives(data, {"sst": PLANE[..., ::-1]}, boundary=["wall"])
     np.testing.assert_allclose([*found.x, *found.y], [*(10 + X), *(47 + Y)], rtol=1e-6)
     curved = data.rename(a="x", b="y").assign(nav_lon=(("y", "x"), lon + 0.3 * lat))
     imported.refuses(curved, "curved or uneven, as nav_lon show", "--domain")

@@ -98,8 +98,12 @@ def mapped(variable: xarray.Variable, change: Callable[[Array], Array], dtype: A
 
 
 def read(variable: xarray.Variable, wanted: dict[str, slice]) -> Array:
-    """With one axis for each name in ``wanted``, in that order. An axis that the variable lacks has length one."""
-    return variable.isel(wanted, missing_dims="ignore").load().set_dims(list(wanted)).values
+    """With one axis for each name in ``wanted``, in that order. An axis that the variable lacks has length one.
+
+    Any other axis of the variable must have length one.
+    """
+    index: dict[Any, Any] = dict.fromkeys(variable.dims, 0) | wanted
+    return variable.isel(index, missing_dims="ignore").load().set_dims(list(wanted)).values
 
 
 def sample(variable: xarray.Variable, count: int = 2**20) -> Array:

@@ -51,10 +51,10 @@ class Ends:
         self._label = fields.label(role)
         self._size = fields.size(role)
         per_axis = (PROBED_VALUES / self._size) ** (1 / max(1, len(fields.space) - 1))
-        strides = {other: math.ceil(fields.size(other) / per_axis) for other in fields.space if other != role}
-        wanted = {role: slice(None)} | {
-            other: slice(min(n, fields.size(other)) // 2, None, n) for other, n in strides.items()
-        }
+        wanted = {role: slice(None)}
+        for other in (other for other in fields.space if other != role):
+            stride = min(math.ceil(fields.size(other) / per_axis), fields.size(other))
+            wanted[other] = slice(stride // 2, None, stride)
         runs = _spread(range(fields.size(TRAJECTORY)), PROBED // 2)
         snapshots = [(run, time) for run in runs for time in _spread(fields.times_of(run), PROBED)]
         self._lines = []

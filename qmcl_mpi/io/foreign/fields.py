@@ -107,9 +107,9 @@ class Fields:
         return faces
 
     def _in_units(self, role: str) -> dict[str, Coordinate]:
-        """The coordinates of the fields along one axis, but for those that only count cells."""
+        """The coordinates of the fields along one axis, but for single points and those that only count cells."""
         found = {name: Coordinate.of(array, role) for name, array in self.arrays.items()}
-        return {name: own for name, own in found.items() if own and not own.counts_cells}
+        return {name: own for name, own in found.items() if own and len(own.values) > 1 and not own.counts_cells}
 
     def size(self, role: str) -> int:
         return self.arrays[self._leaders[role]].sizes[role] if role in self._leaders else 1

@@ -19,15 +19,14 @@ _CERTAIN = {
     **{axis: rf"{axis}{axis}?|{axis}[-_]?(coordinate|grid|star)|{axis}_hash_\w+" for axis in AXES},
 }
 _STAGGERED = (
-    r"n{0}\d?|{0}([cfghlmpqrtuvw]|p?[1-9]\d*|_[a-z]\w*|(dim|coord|face|edge|cent|cell)\w*)|{0}[ᶜᶠᵃ]+"
-    r"|(dim|grid|n|num|cells?|faces?|nodes?|pos|position|coord|space)_{0}t?"
+    r"(?!.*(shift|offset|start|init|source|scale|width|amp|speed|velocity|max|min))"  # such as shift_y, a parameter
+    r"(n{0}\d?|{0}([cfghlmpqrtuvw]|p?\d+|_\w+|(dim|coord|face|edge|cent|cell)\w*)|\w+_{0}|{0}[ᶜᶠᵃ]+|grid_{0}t)"
 )
 # These count only as the names of dimensions. The first that fits wins.
 _USUAL = {
     TRAJECTORY: r"(n_?|\w+_)?(traj(s|ectory|ectories)?|samples?|runs?|members?|ens(embles?)?|batch|seeds?|cases?"
     r"|reali[sz]ations?|sim(ulation)?s?|exp(eriment)?s?|ics?|initial(_conditions?)?|trials?|replicas?|number)(_id)?",
-    TIME: r"((n|num|ocean|valid|model|scrum|out|output)_?)?time\w*|nt|snap(shot)?s?|steps?|frames?|records?|date|days?"
-    r"|iter(ation)?s?|τ",
+    TIME: r".*time.*|nt|snap(shot)?s?|steps?|frames?|records?|date|days?|iter(ation)?s?|τ",
     LAYER: r"(n_?|p|i|(num|model|pressure|sigma|vertical|soil|z)_)?(lev(el)?s?|lay(er)?s?|fields?|modes?|bands?)"
     r"|(\w+_)?(comp(onent)?s?|channels?|var(iable)?s?|species|tracers?)"
     r"|zl|zi|lev_\w+|pressure|sigma|isopycnal|s_rho|s_w|bottom_top\w*|complex|ri",
@@ -51,7 +50,7 @@ _STANDARD_NAMES = {
 }
 _UNITS = {TIME: r"\w+ since .*", "x": r"degrees?_?e(ast)?", "y": r"degrees?_?n(orth)?"}
 # Parameters have these names too, and a sweep over a parameter is stored as the first axis.
-DOUBTFUL = r"height|pressure|sigma|modes?|ri|[λξφϕηζτ]|[xyz]_(?!(face|cent|edge|cell|node|rho|[cfuvt]$))\w+"
+DOUBTFUL = r"height|pressure|sigma|modes?|ri|[λξφϕηζ]|[xyz]_?0"
 UNNAMED = r"(phony_)?dim_?\d+|axis_?\d+"  # what libraries call the axes that have no names
 FACES = r".*(stag|face|edge|node|outer|inner|p1|ᶠ).*|([xyz]|lon|lat)_?[fgmquvw]|xi_(u|psi)|eta_(v|psi)"
 MASK = r".*mask.*|wet.*|land|kmt"

@@ -7,7 +7,7 @@ import xarray
 
 from ...domain.grid import AXES
 from ..quantity import Quantity
-from .contents import Contents, long_axes, sample
+from .contents import Contents, long_axes, read, sample
 from .coordinates import Coordinate
 from .names import (
     TIME,
@@ -21,6 +21,7 @@ from .names import (
     role_of_mesh,
 )
 
+CLOCKS = ("t", "time", "times")  # with two axes, these hold the times of each run
 STRAIGHT = 1e-2  # a mesh may vary along its other axes by this share of a cell
 
 
@@ -47,31 +48,35 @@ class Position:
         return is_alike and dim == self.dim and variable.sizes[dim] == len(self.coordinate.values)
 
 
-def _position(path: str, variable: xarray.Variable, role: str | None) -> Position | None:
-    """None for a field that only has the name of a position, such as a temperature T."""
+def _position(path: str, variable: xarray.Variable, role: str | None) -> Position:
+    """Along the axis over which the variable changes most."""
     probe = sample(variable, 2**12).real.astype(float)
-    dims = [str(dim) for dim in variable.dims]
-    has_names = not is_named(UNNAMED, dims[0])
-    if has_names and leaf(path) in ("t", "time", "times"):  # each run may start at a time of its own
-        probe = probe - probe.min(tuple(i for i, dim in enumerate(dims) if role_by_name(dim) == TIME), keepdims=True)
+    if leaf(path) in CLOCKS and not is_named(UNNAMED, str(variable.dims[0])):
+        # Each run may start at a time of its own.
+        steps = tuple(axis for axis, dim in enumerate(variable.dims) if role_by_name(str(dim)) == TIME)
+        probe -= probe.min(steps, keepdims=True)
     spans = [np.ptp(probe, axis).max() for axis in range(variable.ndim)]
     along = max(long_axes(variable) or [0], key=spans.__getitem__)
-    line = variable[tuple(slice(None) if axis == along else 0 for axis in range(variable.ndim))].values.real
+    dim = str(variable.dims[along])
+    line = read(variable, {dim: slice(None)}).real
     coordinate = Coordinate(path, line, Quantity.of(variable.attrs))
     if role != TIME and line.size > 3:  # a longitude starts over, and so may the coordinate of a halo
         coordinate = coordinate.unwrapped([360, np.ptp(line) + abs(np.median(np.diff(line)))])
     is_bent = sum(spans) - spans[along] > STRAIGHT * abs(coordinate.mean_step)
-    position = Position(role, variable, dims[along], coordinate, is_bent)
-    is_line = (
-        not is_bent
-        and role_by_name(dims[along]) in (role, None)
-        and len(set(np.sign(np.diff(coordinate.offsets)))) == 1
+    return Position(role, variable, dim, coordinate, is_bent)
+
+
+def _is_field(path: str, mesh: Position) -> bool:
+    """Whether an array only has the name of a position, as a temperature T has."""
+    is_monotonic = len(set(np.sign(np.diff(mesh.coordinate.offsets)))) == 1
+    if is_monotonic and not mesh.is_bent and role_by_name(mesh.dim) in (mesh.role, None):
+        return False
+    changes = any(role_by_name(str(dim)) in (TIME, TRAJECTORY) for dim, size in mesh.variable.sizes.items() if size > 1)
+    has_runs = TRAJECTORY in map(role_by_name, map(str, mesh.variable.dims))
+    is_map = mesh.role in AXES[:2] and (not changes or mesh.coordinate.quantity.units.startswith("degree"))
+    return is_named(UNNAMED, mesh.dim) or not (
+        is_map or (leaf(path) in CLOCKS and mesh.variable.ndim == 2 and has_runs)
     )
-    changes = any(role_by_name(dims[axis]) in (TIME, TRAJECTORY) for axis in long_axes(variable))
-    is_map = role in AXES[:2] and (not changes or coordinate.quantity.units.startswith("degree"))
-    if not position.is_mesh or is_line or (has_names and (is_map or leaf(path) in ("time", "times"))):
-        return position
-    return None
 
 
 def positions_in(contents: Contents) -> dict[str, Position]:
@@ -79,7 +84,8 @@ def positions_in(contents: Contents) -> dict[str, Position]:
     found = {}
     for path, variable in contents.variables.items():
         role = certain_role(path) or role_by_attributes(variable.attrs) or role_of_mesh(path)
-        is_candidate = (role or variable.dims == (leaf(path),)) and variable.ndim and variable.dtype.kind != "b"
-        if is_candidate and (position := _position(path, variable, role)):
-            found[path] = position
+        if (role or variable.dims == (leaf(path),)) and variable.ndim and variable.dtype.kind != "b":
+            position = _position(path, variable, role)
+            if not (position.is_mesh and _is_field(path, position)):
+                found[path] = position
     return found

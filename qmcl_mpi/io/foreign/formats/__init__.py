@@ -1,6 +1,7 @@
 """Opening a source. The content tells the format, and not the file's name."""
 
 import re
+import warnings
 from contextlib import ExitStack
 from pathlib import Path
 
@@ -79,10 +80,12 @@ def open_contents(source: Path | xarray.Dataset, stack: ExitStack, fill_unwritte
 
     Chunks that were never written are refused when they are read, unless ``fill_unwritten`` is true.
     """
-    if isinstance(source, xarray.Dataset):
-        parts = [decode(netcdf.of_groups("xarray.Dataset", {"": source}), "the Dataset")]
-    else:
-        parts = [decode(_as_stored(file, stack, fill_unwritten), file) for file in _files_of(source)]
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Duplicate dimension names")  # such an array is no field
+        if isinstance(source, xarray.Dataset):
+            parts = [decode(netcdf.of_groups("xarray.Dataset", {"": source}), "the Dataset")]
+        else:
+            parts = [decode(_as_stored(file, stack, fill_unwritten), file) for file in _files_of(source)]
     for part in parts:
         dedalus.adapt(part)
         collections.adapt(part)

@@ -35,29 +35,30 @@ def _own_file(contents: Contents) -> None:
             contents.attributes[f"{axis}_bounds"] = grid.edges(number)
 
 
-def _pdebench(contents: Contents) -> None:
-    """Arrays (sample, t, x, ...) beside x-coordinate, or a numbered group for each sample."""
+def _pdebench_groups(contents: Contents) -> None:
+    """A numbered group for each sample, with data (t, x[, y], field) and its grid."""
     variables = contents.variables
-    samples = sorted((path[:-7] for path in variables if re.fullmatch(r"\d+/grid/x", path)), key=int)
+    samples = sorted((path.partition("/")[0] for path in variables if re.fullmatch(r"\d+/grid/x", path)), key=int)
     if samples and f"{samples[0]}/data" in variables:
         space = [axis for axis in AXES if f"{samples[0]}/grid/{axis}" in variables]
-        parts = [
-            {name: variables.get(f"{sample}/{name}") for name in ("data", *(f"grid/{axis}" for axis in ("t", *space)))}
-            for sample in samples
-        ]
+        names = ["data", *(f"grid/{axis}" for axis in ("t", *space))]
+        parts = [{name: variables.get(f"{sample}/{name}") for name in names} for sample in samples]
+        contents.format = "PDEBench"
         contents.variables = joined(parts, TRAJECTORY)
         data = contents.variables["data"]
         data.dims = (TRAJECTORY, TIME, *space, LAYER)[: data.ndim]
-        contents.format = "PDEBench"
-    space = [axis for axis in AXES if f"{axis}-coordinate" in variables]
-    for name in {"tensor", "density", "pressure", "Vx", "Vy", "Vz"} & set(variables):
-        field = variables[name]
-        if (
-            field.ndim > 2
-            and field.shape[2:] == tuple(variables[f"{axis}-coordinate"].size for axis in space)[: field.ndim - 2]
-        ):
-            field.dims = (TRAJECTORY, TIME, *space)[: field.ndim]
+
+
+def _pdebench_arrays(contents: Contents) -> None:
+    """Arrays (sample, t, x[, y[, z]]) beside x-coordinate."""
+    variables = contents.variables
+    if not {"tensor", "density", "Vx"} & set(variables):
+        return
+    cells = tuple(variables[f"{axis}-coordinate"].size for axis in AXES if f"{axis}-coordinate" in variables)
+    for name, field in list(variables.items()):
+        if field.ndim > 2 and field.shape[2:] == cells[: field.ndim - 2]:
             contents.format = "PDEBench"
+            field.dims = (TRAJECTORY, TIME, *AXES)[: field.ndim]
             if "t-coordinate" in variables:  # which may be one too long
                 variables["t-coordinate"] = variables["t-coordinate"][: field.shape[1]]
             if name == "tensor":
@@ -107,5 +108,6 @@ def adapt(contents: Contents) -> None:
         _own_file(contents)
     if any(re.match(r"t[012]_fields/", path) for path in contents.variables):
         _the_well(contents)
-    _pdebench(contents)
+    _pdebench_groups(contents)
+    _pdebench_arrays(contents)
     _wrf(contents)

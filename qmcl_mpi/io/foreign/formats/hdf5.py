@@ -1,5 +1,6 @@
 """HDF5 files. xarray's engines open those that netCDF's library wrote, and fail on many others, such as Dedalus's."""
 
+import re
 from collections.abc import Iterator
 from contextlib import ExitStack, suppress
 from functools import partial
@@ -87,7 +88,9 @@ def _of_any_layout(path: Path, file: Any) -> Contents:
 def contents_of(path: Path, stack: ExitStack, fill_unwritten: bool) -> Contents:
     check_heaps(path, with_scales=True)
     with open_hdf5(path) as file:
-        contents = netcdf.contents_of(path, stack) if "_NCProperties" in file.attrs else _of_any_layout(path, file)
+        # h5netcdf may use filters that netCDF's library lacks.
+        is_by_library = re.search(r"\bnetcdf", str(file.attrs.get("_NCProperties")))
+        contents = netcdf.contents_of(path, stack) if is_by_library else _of_any_layout(path, file)
     for name, variable in contents.variables.items():
         if variable.ndim > 1 and variable.dtype.kind in "fiuc":
             contents.variables[name] = with_storage_checked(variable, path, name, fill_unwritten)

@@ -76,27 +76,36 @@ def _with_time(part: dict[str, Any], stated: Sequence[Any]) -> dict[str, Any]:
     return part
 
 
+def _are_snapshots(contents: Contents, stem: str, parts: Sequence[Part]) -> bool:
+    """Numbered groups or arrays may as well be whole runs, or layers."""
+    first = parts[0]
+    if len(parts) < 2 or _time_dims(first) or any(clock.size > 1 for clock in _clocks(first)):
+        return False
+    if counts := {clock.size for clock in _clocks(contents.variables) if clock.size > 1}:
+        return counts == {len(parts)}
+    return bool(_clocks(first)) or not stem or role_by_name(stem) == TIME
+
+
 def join_numbered(contents: Contents) -> None:
-    """Join the numbered groups or arrays of a file, if they are snapshots. They may as well be runs or layers."""
-    series: dict[str, dict[float, dict[str, Any]]] = defaultdict(lambda: defaultdict(dict))
+    """Join the numbered groups or arrays of a file, if they are snapshots."""
+    series: dict[str, dict[float, dict[str, Any]]] = defaultdict(lambda: defaultdict(dict))  # by stem and number
     paths = defaultdict(list)
     for path, variable in contents.variables.items():
         match = NUMBERED.fullmatch(path)
+        # An array such as u_1 is as likely a field of its own, unless it states a time.
         if match and (match["below"] or not match["stem"] or TIME in variable.attrs):
             stem = match["stem"] if match["below"] else ""
             number = float(match["number"])
             name = "/".join(filter(None, (match["above"], match["below"] or match["stem"]))) or "u"
             stated = [variable.attrs.get(TIME)]
             stated += [contents.attributes.get(f"{match['group']}/{key}") for key in TIME_ATTRIBUTES]
-            stated.append(number if certain_role(stem) == TIME else None)
+            if certain_role(stem) == TIME:
+                stated.append(number)
             series[stem][number] = _with_time(series[stem][number] | {name: variable}, stated)
             paths[stem].append(path)
     for stem, by_number in series.items():
         parts = [by_number[number] for number in sorted(by_number)]
-        spans = [clock.size for clock in _clocks(contents.variables) if clock.size > 1]
-        are_runs = _time_dims(parts[0]) or any(clock.size > 1 for clock in _clocks(parts[0]))
-        is_timed = spans or _clocks(parts[0]) or not stem or role_by_name(stem) == TIME
-        if len(parts) > 1 and is_timed and set(spans) <= {len(parts)} and not are_runs:
+        if _are_snapshots(contents, stem, parts):
             for path in paths[stem]:
                 del contents.variables[path]
             contents.variables = joined(parts, "snapshot") | contents.variables

@@ -51,7 +51,7 @@ def _rank(axes: Axes, fields: Fields, candidates: Iterable[Fields]) -> list[int]
     """
     array = _first(fields)
     rank = [
-        min(2, fields.size(TIME)),
+        min(2, array.sizes.get(TIME, 0)),
         sum(fields.size(role) > 2 for role in AXES),
         len(array.squeeze(drop=True).coords),
     ]
@@ -86,7 +86,7 @@ def _candidate(axes: Axes, path: str) -> Fields:
     variable = axes.contents.variables[path]
     # Only names can show that a vector is a snapshot.
     has_names = axes.hints.axes or not all(is_named(UNNAMED, dim) for dim in variable.dims)
-    if variable.dtype.kind == "b" or len(long_axes(variable)) < (1 if has_names else 2):
+    if len(long_axes(variable)) < (1 if has_names else 2) or (variable.dtype.kind == "b" and not has_names):
         raise NoFieldError("it is no field in space and time")
     fields = Fields(axes.contents, {leaf(path) + suffix: array for suffix, array in fields_in(axes, path).items()})
     if not fields.space or fields.size(MEMBER) > 1:
@@ -113,18 +113,20 @@ def on_best_grid(axes: Axes, left_out: dict[str, str]) -> list[tuple[str, xarray
         ]
         raise UnclearAxesError("\n  ".join(["no array can be read as a field in space and time:", *reasons[:20]]))
     best = max(candidates.values(), key=lambda fields: _rank(axes, fields, candidates.values()))
+    best_rank = _rank(axes, best, candidates.values())
     for path in unclear:
         if _may_be_on_grid(axes, variables[path], _first(best)):
             raise InputError(f"{left_out[path]}. To go on without it, name the other fields in --variables")
     found: list[tuple[str, xarray.DataArray]] = []
     for path, fields in candidates.items():
-        if fields.size(TIME) < min(2, best.size(TIME)):
+        rank = _rank(axes, fields, candidates.values())
+        if rank[0] < best_rank[0]:
             left_out[path] = "it has no time axis"
         elif fields.size(TRAJECTORY) == 1 < best.size(TRAJECTORY):
             left_out[path] = "it is the same in all trajectories"
         elif _share_a_grid(best, fields):
             found += fields.arrays.items()
-        elif _rank(axes, fields, candidates.values()) == _rank(axes, best, candidates.values()):
+        elif rank == best_rank:
             raise InputError(f"{_first(best).name} and {path} differ in shape or grid; choose with --variables")
         else:
             left_out[path] = "it lies on another grid; see --variables"

@@ -9,6 +9,7 @@ from ....errors import InputError
 from ..coordinates import Coordinate
 from ..ends import Ends, drop, find_overlap
 from ..fields import Fields
+from ..names import is_named
 from ..options import Reading
 
 STRAY = 0.1  # of a cell: points that lie no further from even ones may only be rounded
@@ -68,7 +69,8 @@ def faces_of(fields: Fields, role: str, domain: list[float]) -> Array:
 
 def _is_part_of_globe(coordinate: Coordinate) -> bool:
     """Whether it is a latitude, or a longitude that does not go all the way round."""
-    is_in_degrees = coordinate.quantity.units.lower().startswith("degree")
+    units = coordinate.quantity.units.lower()
+    is_in_degrees = units.startswith("degree") or (not units and is_named(".*(lon|lat).*", coordinate.origin))
     return is_in_degrees and not math.isclose(len(coordinate.values) * coordinate.mean_step, 360, rel_tol=1e-3)
 
 
