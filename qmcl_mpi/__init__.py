@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from .equations.ode import ODE
     from .equations.solver import Solver
     from .equations.system import ConservationLaw, System
+    from .in_place.recorder import Recorder
     from .in_place.trainer import Trainer
 
 __all__ = [
@@ -29,6 +30,7 @@ __all__ = [
     "JaxSolver",
     "PyqgClosure",
     "QmclError",
+    "Recorder",
     "Solver",
     "System",
     "TorchSolver",
@@ -48,6 +50,7 @@ _HOMES = {
     "load_config": "config.loading",
     "Closure": "coupling.closure",
     "PyqgClosure": "coupling.pyqg",
+    "Recorder": "in_place.recorder",
     "Trainer": "in_place.trainer",
     "ODE": "equations.ode",
     "Solver": "equations.solver",

@@ -61,7 +61,10 @@ class GridSettings(Section):
             is_sound = False
         if not is_sound:
             raise ValueError("grid.faces needs a list for each axis, with the n + 1 rising positions of its faces")
-        implied: dict[str, Any] = {"cells": [len(own) - 1 for own in faces], "domain": [[own[0], own[-1]] for own in faces]}
+        implied: dict[str, Any] = {
+            "cells": [len(own) - 1 for own in faces],
+            "domain": [[own[0], own[-1]] for own in faces],
+        }
         for key, value in implied.items():
             if np.size(given.get(key, value)) != np.size(value) or not np.allclose(given.get(key, value), value):
                 raise ValueError(f"grid.faces give grid.{key} = {value}; leave that key out")

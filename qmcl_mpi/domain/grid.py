@@ -116,6 +116,11 @@ class Grid:
             return np.linspace(self.lower[axis], self.upper[axis], self.cells[axis] + 1)
         return np.array(self.faces[axis])
 
+    def subdivided(self, axis: int, count: int) -> Array:
+        """(count + 1,): the faces of so many finer cells along an axis, which are stretched as these are."""
+        cells = self.cells[axis]
+        return np.interp(np.linspace(0, cells, count + 1), np.arange(cells + 1), self.edges(axis))
+
     def widths(self, axis: int) -> Array:
         """(cells,): the width of each cell along an axis."""
         if self.is_stretched(axis):

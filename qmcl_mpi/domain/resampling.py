@@ -69,7 +69,7 @@ def _edges_around(grid: Grid, axis: int, points: Array | int, shift: int) -> Arr
     if count < cells:
         raise InputError(f"has {count} points along {grid.axes[axis]}, which is fewer than the grid's {cells} cells")
     if isinstance(points, int):
-        return np.interp(np.linspace(0, cells, count + 1), np.arange(cells + 1), edges)
+        return grid.subdivided(axis, count)
     found = np.concatenate([edges[:1], (points[1:] + points[:-1]) / 2, edges[-1:]])
     if count == cells:
         found = edges
@@ -144,3 +144,8 @@ def coarsening_weights(grid: Grid, points: Sequence[Array | int], shifts: Sequen
         else:
             found.append(_axis_weights(grid.edges(axis), _edges_around(grid, axis, own, shift), shift))
     return found
+
+
+def weights_between(grid: Grid, fine: Grid, shifts: Sequence[int]) -> list[Array]:
+    """The same, for a variable on a ``fine`` grid."""
+    return [_axis_weights(grid.edges(axis), fine.edges(axis), shift) for axis, shift in enumerate(shifts)]

@@ -12,7 +12,6 @@ from ..config.spec import ModelSpec
 from ..data.histories import Histories
 from ..data.normalisation import StateNormalisation
 from ..data.survey import FamilySurvey, Survey
-from ..data.windows import TrajectoryWindows
 from ..domain.stencil import Stencil
 from ..equations.solver import Solver
 from ..equations.system import System
@@ -117,7 +116,9 @@ def start_head(
     own = share(len(points), comm.size, comm.rank)
     own_points = Points(len(points), own, points[own].__getitem__)
     chosen = choose_samples(comm, own_points, 2 * total_variance(points), count, (spec.seed, SELECTION))
-    experts = ExpertWeights(features.regressors(scaled), seen if seen is not None else features.stencil.observables, len(chosen), dtype)
+    experts = ExpertWeights(
+        features.regressors(scaled), seen if seen is not None else features.stencil.observables, len(chosen), dtype
+    )
     # Smaller keys are a wider kernel, and with none the closure is one linear fit.
     keys, decays = gaussian_keys(spec, points, chosen).astype(dtype), [spec.measurement.regularisation, 0.0]
     return HeadLearner(
@@ -161,7 +162,9 @@ def _log_variance(weights: Array, residual: Array) -> tuple[Array, Array]:
     return values + np.euler_gamma + math.log(2), logs.max(axis=0)
 
 
-def head_arrays(learner: HeadLearner, units: StateNormalisation, novelty: AnchorNovelty, variance: Array) -> dict[str, Array]:
+def head_arrays(
+    learner: HeadLearner, units: StateNormalisation, novelty: AnchorNovelty, variance: Array
+) -> dict[str, Array]:
     """All that an evaluator needs of a model, in the user's own units.
 
     ``variance`` is (expert, 2, observable): the logarithm of the variance, and its ceiling, both normalised.
@@ -197,4 +200,6 @@ def model_arrays(
     variance = np.stack(np.broadcast_arrays(*_log_variance(*_residuals(learner, *series))), axis=1)
     affine = np.insert(statistics.raw @ statistics.features.matrix.T, 0, 1.0, axis=1)
     terms = statistics.seen * units.term[statistics.features.stencil.domain.changing]
-    return head_arrays(learner, units, statistics.novelty, variance) | {"linear": np.linalg.lstsq(affine, terms, rcond=1e-6)[0]}
+    return head_arrays(learner, units, statistics.novelty, variance) | {
+        "linear": np.linalg.lstsq(affine, terms, rcond=1e-6)[0]
+    }

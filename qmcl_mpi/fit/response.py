@@ -41,9 +41,17 @@ class Response:
         reach = REACH[grid.ndim]
         self._halo = Halo(comm, boxes, grid.cells, grid.periodic, reach)
         self._inside = grid.holds(widened(self._halo.box, reach))
-        offsets = [own for own in itertools.product(range(-reach, reach + 1), repeat=grid.ndim) if np.abs(own).sum() <= reach]
+        offsets = [
+            own for own in itertools.product(range(-reach, reach + 1), repeat=grid.ndim) if np.abs(own).sum() <= reach
+        ]
         self._shifts = [
-            (..., *(slice(reach + step, reach + step + count) for step, count in zip(own, self._halo.own_shape, strict=True)))
+            (
+                ...,
+                *(
+                    slice(reach + step, reach + step + count)
+                    for step, count in zip(own, self._halo.own_shape, strict=True)
+                ),
+            )
             for own in offsets
         ]
         self._fields = fields
@@ -69,7 +77,9 @@ class Response:
         products = alike_on_any_ranks(comm.sum(self._products), bits=32)
         normal = products[: self.unknowns, : self.unknowns]
         cross = products[: self.unknowns, self.unknowns :]
-        self._fitted = fitted = np.linalg.solve(normal + (RIDGE * np.diag(normal).mean() + 1e-30) * np.eye(len(normal)), cross)
+        self._fitted = fitted = np.linalg.solve(
+            normal + (RIDGE * np.diag(normal).mean() + 1e-30) * np.eye(len(normal)), cross
+        )
         total = np.trace(products[self.unknowns :, self.unknowns :]) + 1e-30
         self.misfit = math.sqrt(max(0.0, 1 - np.vdot(cross, fitted) / total))
         # The offsets are symmetric, so the transpose of a convolution takes them in reverse.

@@ -27,7 +27,9 @@ class Cells:
         volumes: (*box): each cell's share of the whole grid.
     """
 
-    def __init__(self, domain: Domain, boxes: Decomposition, ghosts: int, valid: Array | None, key: Sequence[int]) -> None:
+    def __init__(
+        self, domain: Domain, boxes: Decomposition, ghosts: int, valid: Array | None, key: Sequence[int]
+    ) -> None:
         grid = domain.grid
         self.domain = domain
         self.boxes = boxes
@@ -140,10 +142,16 @@ class Cells:
         is_open = self.unpadded(is_open, order)
         total = np.zeros(())
         for axis in range(ndim):
-            values, width, opened = (own[along(ndim, axis, slice(None), slice(order, -order))] for own in (pushed, widths[axis], is_open))
+            values, width, opened = (
+                own[along(ndim, axis, slice(None), slice(order, -order))] for own in (pushed, widths[axis], is_open)
+            )
             for _ in range(order):
                 lower, upper, middle = (along(ndim, axis, part) for part in (slice(-1), slice(1, None), slice(1, -1)))
-                flux = np.minimum(width[lower], width[upper]) * (opened[lower] & opened[upper]) * (values[lower] - values[upper])
+                flux = (
+                    np.minimum(width[lower], width[upper])
+                    * (opened[lower] & opened[upper])
+                    * (values[lower] - values[upper])
+                )
                 width, opened = width[middle], opened[middle]
                 values = np.diff(flux, axis=axis - ndim) / (4 * width)
             total = total - values / ndim

@@ -56,7 +56,8 @@ class Follower:
         self.is_nudged = np.isin(range(len(fields)), self.nudged).reshape(by_field) & cells.is_water
         self._is_positive = np.isin(fields, setting.system.positive).reshape(by_field)
         self._lowest, self._highest = (
-            (sample.own_units.mean + sample.own_units.unit * bound).reshape(by_field) for bound in (sample.lowest, sample.highest)
+            (sample.own_units.mean + sample.own_units.unit * bound).reshape(by_field)
+            for bound in (sample.lowest, sample.highest)
         )
         self.strong_gain = STRONG_GAIN
         self.level = FAR
@@ -138,7 +139,9 @@ class Follower:
         self._look(is_trusted=True)
         self._products = np.zeros([2 * len(self._fields)] * 2)
         # Before a trajectory's first time the target stands still. There the solver's own first change is held back.
-        first, second = (loop.guarded(lambda at=at: self._truth.at(self._trajectory, at), loop.state) for at in (0.0, loop.pace))
+        first, second = (
+            loop.guarded(lambda at=at: self._truth.at(self._trajectory, at), loop.state) for at in (0.0, loop.pace)
+        )
         held_back = (first - second) / self.unit * self.is_nudged
         least = math.inf
         for step in range(self.lead_in):

@@ -70,7 +70,13 @@ class Judge:
     """For the trained ``closure``. All is collective, and what is finished is kept in the ``checkpoint``."""
 
     def __init__(
-        self, setting: Setting, follower: Follower, closure: Tendency, course: Course, checkpoint: Checkpoint, progress: Callable[[float], None]
+        self,
+        setting: Setting,
+        follower: Follower,
+        closure: Tendency,
+        course: Course,
+        checkpoint: Checkpoint,
+        progress: Callable[[float], None],
     ) -> None:
         self._setting = setting
         self._follower = follower
@@ -79,7 +85,9 @@ class Judge:
         self._checkpoint = checkpoint
         self._progress = progress
 
-    def _free_run(self, truth: Truth, start: tuple[int, float], closure: Tendency | None, steps: int, visit: Callable[[int], None]) -> None:
+    def _free_run(
+        self, truth: Truth, start: tuple[int, float], closure: Tendency | None, steps: int, visit: Callable[[int], None]
+    ) -> None:
         """``visit`` is called after each step, and may end the run by a `LostError`."""
         follower = self._follower
         try:
@@ -107,12 +115,21 @@ class Judge:
                     raise
                 self._checkpoint.remembered(name, lambda: values)
                 self._checkpoint.save()
-                raise InputError(f"{error}. The model is saved; run the same script again to finish its verdict") from None
+                raise InputError(
+                    f"{error}. The model is saved; run the same script again to finish its verdict"
+                ) from None
             return values
 
         return self._checkpoint.remembered(name, measure).reshape(shape)
 
-    def _forecasts(self, name: str, truth: Truth, starts: Sequence[tuple[int, float]], closure: Tendency | None, limits: Array | None = None) -> Array:
+    def _forecasts(
+        self,
+        name: str,
+        truth: Truth,
+        starts: Sequence[tuple[int, float]],
+        closure: Tendency | None,
+        limits: Array | None = None,
+    ) -> Array:
         """(start, step, 1 + changing field): the trust in the truth, and each field's squared error times that."""
         follower = self._follower
         changing = self._setting.domain.changing
@@ -130,7 +147,9 @@ class Judge:
 
         return self._remembered(name, (len(starts), self._course.steps, 1 + len(changing)), fill)
 
-    def _climate(self, name: str, climates: Climates, truth: Truth, start: tuple[int, float], closure: Tendency | None) -> Climate:
+    def _climate(
+        self, name: str, climates: Climates, truth: Truth, start: tuple[int, float], closure: Tendency | None
+    ) -> Climate:
         loop = self._follower.loop
         loop.activity = f"in a long free run with {name}"
         sizes = [climates.truth.moments[..., 0].size, *map(len, climates.truth.statistics)]
@@ -158,7 +177,9 @@ class Judge:
         rate = is_closed * damping.strength / domain.time_step
         return lambda padded: rate * follower.cells.damping(padded, damping.order)
 
-    def verdict(self, sample: TrueSample, training: tuple[Truth, Sequence[Stretch]], held_out: tuple[Truth, Sequence[Stretch]]) -> dict[str, Any]:
+    def verdict(
+        self, sample: TrueSample, training: tuple[Truth, Sequence[Stretch]], held_out: tuple[Truth, Sequence[Stretch]]
+    ) -> dict[str, Any]:
         """The first simulation's long runs stand for all, but a blow-up of any counts."""
         course = self._course
         follower = self._follower
@@ -167,7 +188,9 @@ class Judge:
         seen = training[0], _starts(training[1], course.starts, *times)
         unseen = held_out[0], _starts(held_out[1], course.starts, *times)
         steps = np.rint(sample.times / domain.time_step)
-        climates = Climates(self._setting.system, domain, course.long_steps, steps, sample.states, (), follower.cells.averages)
+        climates = Climates(
+            self._setting.system, domain, course.long_steps, steps, sample.states, (), follower.cells.averages
+        )
         # A truth that still grows may go on doing so.
         follower.margin = follower.loop.agree(np.array([not climates.is_steady]))[0] and LONG_RUN or 1.0
         rivals: dict[str, Tendency | None] = {"qmcl": self._closure, "none": None}
@@ -188,7 +211,9 @@ class Judge:
             runs[damping.name] = self._forecasts(damping.name, *unseen, rivals[damping.name])
         errors = {name: error_of(forecasts) for name, forecasts in runs.items()}
         on_training = error_of(self._forecasts("qmcl on training", *seen, self._closure))
-        long_runs = {name: self._climate(name, climates, unseen[0], unseen[1][0], closure) for name, closure in rivals.items()}
+        long_runs = {
+            name: self._climate(name, climates, unseen[0], unseen[1][0], closure) for name, closure in rivals.items()
+        }
         evidence = Evidence(
             steps=horizon,
             error=errors.pop("qmcl"),
@@ -200,7 +225,9 @@ class Judge:
         )
         return judge(evidence, self._setting.system)
 
-    def _tuning(self, truth: Truth, starts: Sequence[tuple[int, float]], error_of: Callable[[Array], float]) -> Callable[[Damping | None], float]:
+    def _tuning(
+        self, truth: Truth, starts: Sequence[tuple[int, float]], error_of: Callable[[Array], float]
+    ) -> Callable[[Damping | None], float]:
         """The error of each damping that is tried, for as long as the course has steps for them."""
         unclosed = self._forecasts("none on training", truth, starts, None)
         limits = np.fmax.accumulate(unclosed[..., 1:].sum(axis=2).max(axis=0))

@@ -14,7 +14,6 @@ which changed no error that we measured.
 Replays let descent mix windows from all over the truth, and keep a poor closure, and all noise, out of the solver.
 """
 
-import math
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
@@ -39,10 +38,13 @@ from ..parallel.communicator import Communicator
 from .cells import Cells
 from .following import Follower
 from .knob import knob
-from .recording import Recording, Window
+from .nudged_run import NudgedRun, Window
 from .sample import TrueSample
 
-ROWS, LEAST_SHARE = knob("ROWS", 8192), 1 / 16  # stencils in a minibatch; and the least share of the sites that give one
+ROWS, LEAST_SHARE = (
+    knob("ROWS", 8192),
+    1 / 16,
+)  # stencils in a minibatch; and the least share of the sites that give one
 CACHED_ROWS = 1024
 NOVELTY_ROWS = 2**16
 PUSH_PENALTY = knob("PENALTY", 0.1)
@@ -61,7 +63,9 @@ class ClosureInLoop:
         request = Request([span.start for span in cells.boxes.box], cells.boxes.shape, ghosts=True, mask=mask)
         options = candidate.config.forecast
         changes = {"uncertainty": False, "ensemble": 0, "hold": 1, "precision": precision or options.precision}
-        self._coupling = Coupling(cells.boxes.comm, model.moved(cells.domain), options.model_copy(update=changes), request, chosen_path())
+        self._coupling = Coupling(
+            cells.boxes.comm, model.moved(cells.domain), options.model_copy(update=changes), request, chosen_path()
+        )
         self.use = self._coupling.use
 
     def of_batch(self, padded: Array) -> Array:
@@ -98,7 +102,7 @@ class ReplayLoss:
         follower: Follower,
         sample: TrueSample,
         response: Response,
-        recording: Recording,
+        recording: NudgedRun,
         missed: Array,
         steps: int,
     ) -> None:
@@ -120,9 +124,13 @@ class ReplayLoss:
         missed = np.sqrt(np.mean([abs(transform.inputs) @ missed**2 for transform in domain.group], axis=0))
         self._missed = missed.reshape(by_field)
         length = domain.flux_width if domain.form == "flux" else 1.0
-        self._units = replace(sample.units, term=missed * sample.units.unit * length / (domain.family or domain).time_step)
+        self._units = replace(
+            sample.units, term=missed * sample.units.unit * length / (domain.family or domain).time_step
+        )
         self._start_head(self._spec, sample)
-        self._in_replays, self._in_solver = (ClosureInLoop(self._model(), candidate, cells, knob("PREC", "single")) for _ in range(2))
+        self._in_replays, self._in_solver = (
+            ClosureInLoop(self._model(), candidate, cells, knob("PREC", "single")) for _ in range(2)
+        )
 
     def _start_head(self, spec: ModelSpec, sample: TrueSample) -> None:
         """Its keys are those of the paper's construction on the true stencils, and every expert answers zero."""
@@ -130,7 +138,9 @@ class ReplayLoss:
         stencil = spec.in_all_views[0]
         rows = sample.stencils(stencil, NOVELTY_ROWS)
         raw = rows[:SAMPLE_SIZE]
-        has_offset = domain.form == "tendency" or (knob("OFFSET", 0) and all(domain.grid.periodic) and not domain.has_coast)
+        has_offset = domain.form == "tendency" or (
+            knob("OFFSET", 0) and all(domain.grid.periodic) and not domain.has_coast
+        )
         features = whitened_features(spec, self._units, raw, bool(has_offset))
         novelty = novelty_of(Communicator(), spec, features, raw, [rows])
         self._statistics = FeatureStatistics(features, raw, np.zeros((len(raw), stencil.observables)), novelty)
@@ -138,7 +148,9 @@ class ReplayLoss:
 
     def _model(self) -> Model:
         variance = np.zeros((len(self.learner.parameters[0]), 2, self._turns[0].observables))
-        return model_from(InMemory(head_arrays(self.learner, self._units, self._statistics.novelty, variance)), self._spec)
+        return model_from(
+            InMemory(head_arrays(self.learner, self._units, self._statistics.novelty, variance)), self._spec
+        )
 
     def arrays(self, share_left: float) -> dict[str, Array]:
         """The variables of the model's file. Its variance follows from the share of the gap that it has left."""
@@ -158,11 +170,15 @@ class ReplayLoss:
         trusts = windows.trust.reshape(len(windows.trust), *by_window)
         departure = (noise - knob("RESET", 1.0) * trusts[0] * windows.gap[0]) * self._is_closed
         replayed = []
-        for state, recorded_push, gap, trust, length in zip(windows.state, windows.push, windows.gap[1:], trusts[1:], windows.length, strict=True):
+        for state, recorded_push, gap, trust, length in zip(
+            windows.state, windows.push, windows.gap[1:], trusts[1:], windows.length, strict=True
+        ):
             visited = state + cells.padded_change(self._unit * departure) / self._unit
             push = self._in_replays.of_batch(self._mean + self._unit * visited) * length.reshape(by_window) / self._unit
             push_change = (push - recorded_push) * self._is_closed
-            departure[nudged] = self._response.times(cells.levels(state), departure[nudged], push_change[nudged]) * cells.is_water
+            departure[nudged] = (
+                self._response.times(cells.levels(state), departure[nudged], push_change[nudged]) * cells.is_water
+            )
             replayed.append(_Replayed(visited, push, trust * (gap + departure) * self._is_closed))
         return replayed
 
@@ -204,11 +220,16 @@ class ReplayLoss:
             recording.closure = self._in_solver
         windows = recording.draw(key, count)
         # Every second window starts with noise, whose size spans decades; see `RolloutLoss`.
-        loudness = 10 ** (-NOISE_DECADES * np.random.default_rng([LOUDNESS, *key]).random(count)) * (np.arange(count) % 2)
+        loudness = 10 ** (-NOISE_DECADES * np.random.default_rng([LOUDNESS, *key]).random(count)) * (
+            np.arange(count) % 2
+        )
         loudness *= self._settings.noise
         noise = level * loudness.reshape(-1, *[1] * cells.domain.grid.ndim) * cells.noise(-key[2], count)
         replayed = self._replay(windows, noise)
-        squares = [np.mean([cells.averages.mean(np.square(getattr(step, name))).sum(axis=0) for step in replayed], axis=0) for name in ("gap", "push")]
+        squares = [
+            np.mean([cells.averages.mean(np.square(getattr(step, name))).sum(axis=0) for step in replayed], axis=0)
+            for name in ("gap", "push")
+        ]
         losses, pushes = np.split(recording.step(np.concatenate(squares)) / len(cells.domain.changing), 2)
         losses, pushes = (np.array([alike_on_any_ranks(own) for own in values]) for values in (losses, pushes))
         self._left = (losses / (losses + pushes + 1e-300)).reshape(-1, *[1] * cells.domain.grid.ndim)

@@ -16,7 +16,6 @@ from ..base import Array
 from ..coupling.decomposition import Decomposition, LabelCheck
 from ..domain.domain import Domain
 from ..errors import InputError
-from ..parallel.partition import inner
 from ..runtime.job import Job
 
 T = TypeVar("T")

@@ -37,7 +37,9 @@ def probing_steps(cells: int) -> int:
 def check_order_of_fields(follower: Follower, sample: TrueSample, setting: Setting) -> None:
     """Before any nudge: refuse a first state in which two fields each have the other's values."""
     cells = follower.cells
-    sums = cells.boxes.comm.sum(cells.averages.mean(np.array([*follower.loop.state, np.ones(cells.boxes.shape)]) * cells.is_water))
+    sums = cells.boxes.comm.sum(
+        cells.averages.mean(np.array([*follower.loop.state, np.ones(cells.boxes.shape)]) * cells.is_water)
+    )
     units = sample.own_units
     distances = abs(sums[:-1, None] / sums[-1] - units.mean) / (units.unit * units.spread)
     is_off = np.diag(distances) > FAR_OFF
@@ -70,7 +72,13 @@ class Probe:
     """
 
     def __init__(
-        self, comm: Communicator, setting: Setting, follower: Follower, sample: TrueSample, truth: Truth, stretch: Stretch
+        self,
+        comm: Communicator,
+        setting: Setting,
+        follower: Follower,
+        sample: TrueSample,
+        truth: Truth,
+        stretch: Stretch,
     ) -> None:
         self._comm = comm
         self._setting = setting
@@ -81,9 +89,12 @@ class Probe:
         self._gain = GAIN_SHARE * follower.strong_gain
         follower.approach(*self._start, None)
         if follower.error > NOT_FOLLOWING:
-            raise InputError(follower.diagnosis(f"After {follower.lead_in} steps the gap is still {follower.error:.2g}."))
+            raise InputError(
+                follower.diagnosis(f"After {follower.lead_in} steps the gap is still {follower.error:.2g}.")
+            )
         follower.level = max(follower.error, 1e-7)
         import os
+
         follower.widest_gap = float(os.environ.get("K_WIDE", 0.3))
         self._unpushed = []
         changes = []
@@ -95,7 +106,9 @@ class Probe:
             weight += follower.weight
             if follower.time <= stretch.last:
                 own_change = (step.after - follower.cells.unpadded(step.before) - step.push) * follower.is_nudged
-                changes.append(self._long_waves(own_change, (follower.true - true) / follower.unit * follower.is_nudged))
+                changes.append(
+                    self._long_waves(own_change, (follower.true - true) / follower.unit * follower.is_nudged)
+                )
         self.trust = weight / self._steps
         self.missed = np.maximum(self._gain * np.sqrt(squares / weight), 1e-7)
         self.error = math.sqrt(squares[setting.nudged].mean() / weight)
@@ -120,7 +133,9 @@ class Probe:
     def _check_pace(self, changes: Array) -> None:
         """``changes`` is (step, 2, field, *box): what the solver does by itself in each step, and what the truth does."""
         own, true = (changes - changes.mean(axis=0)).swapaxes(0, 1)  # a steady lack is for the closure to learn
-        products = [self._follower.cells.averages.mean(pair).sum(axis=1).mean() for pair in (own**2, true**2, own * true)]
+        products = [
+            self._follower.cells.averages.mean(pair).sum(axis=1).mean() for pair in (own**2, true**2, own * true)
+        ]
         of_own, of_true, of_both = self._comm.sum(np.array(products, float))
         if not of_own * of_true > 0:
             return
@@ -145,7 +160,9 @@ class Probe:
         cells = follower.cells
         grid = cells.domain.grid
         nudged = self._setting.nudged
-        response = Response(grid, cells.boxes.comm, cells.boxes.boxes, len(nudged), len(cells.levels(follower.padded[:, None])))
+        response = Response(
+            grid, cells.boxes.comm, cells.boxes.boxes, len(nudged), len(cells.levels(follower.padded[:, None]))
+        )
         follower.approach(*self._start, None)
         noise = cells.noise(0)[:, 0]
         for number, unpushed in enumerate(self._unpushed, start=1):

@@ -1,7 +1,6 @@
 """A sample of the true states, whose size does not grow with the truth. It gives the units, the bounds and the start."""
 
 from collections.abc import Sequence
-
 from dataclasses import replace
 
 import numpy as np
@@ -35,22 +34,31 @@ class TrueSample:
         self._comm = comm
         self._cells = cells
         domain = cells.domain
-        spans = [Span(own.trajectory, 0, int(np.searchsorted(truth.times[own.trajectory], own.last)) + 1) for own in stretches]
+        spans = [
+            Span(own.trajectory, 0, int(np.searchsorted(truth.times[own.trajectory], own.last)) + 1)
+            for own in stretches
+        ]
         places = evenly(spans, int(np.clip(SAMPLE_CELLS // domain.grid.size, FEWEST_STATES, MOST_STATES)))
         self.times = np.array([truth.times[place.trajectory][place.first] for place in places])
         with comm.agreement():
             self.states = np.stack([truth.snapshot(place.trajectory, place.first) for place in places], axis=1)
             rows = [
                 [truth.snapshot(place.trajectory, place.first + later) for later in range(NODES)]
-                for place in (evenly(spans, INTERPOLATIONS, NODES) if max(span.times for span in spans) >= NODES else ())
+                for place in (
+                    evenly(spans, INTERPOLATIONS, NODES) if max(span.times for span in spans) >= NODES else ()
+                )
             ]
         self._find_units()
         normalised = self.own_units(self.states)[:, :, cells.is_water]
         self.highest = comm.max(normalised.max(axis=(1, 2), initial=-np.inf))
         self.lowest = -comm.max(-normalised.min(axis=(1, 2), initial=np.inf))
         # A parabola through three snapshots errs by a sixteenth of their third difference.
-        errors = [cells.averages.mean(np.square(np.diff(own, 3, axis=0)[0] / 16)) / self.own_units.unit**2 for own in rows]
-        self.interpolation_error = float(np.sqrt(cells.boxes.comm.sum(np.sum(errors))) / np.sqrt(max(1, np.size(errors))))
+        errors = [
+            cells.averages.mean(np.square(np.diff(own, 3, axis=0)[0] / 16)) / self.own_units.unit**2 for own in rows
+        ]
+        self.interpolation_error = float(
+            np.sqrt(cells.boxes.comm.sum(np.sum(errors))) / np.sqrt(max(1, np.size(errors)))
+        )
 
     def _find_units(self) -> None:
         cells = self._cells

@@ -6,7 +6,6 @@ import time
 from collections.abc import Sequence
 from contextlib import ExitStack, closing
 from dataclasses import replace
-from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -15,7 +14,6 @@ import numpy as np
 from ..base import Array, percent
 from ..config.choices import SHOWN
 from ..coupling.decomposition import Decomposition, Request, check_tiling
-from ..coupling.labelled import check_field_order, check_labels, is_labelled
 from ..errors import InputError
 from ..fit.descent import Round, check_finite
 from ..fit.minibatches import alike_on_any_ranks
@@ -23,7 +21,6 @@ from ..fit.model_file import write_refined
 from ..fit.recipe import candidate_in_place
 from ..io.checksum import fingerprint
 from ..io.side_files import write_side_file
-from ..io.writer import Schema
 from ..parallel.communicator import Communicator
 from ..runtime.inputs import open_model
 from ..runtime.job import Job
@@ -35,9 +32,9 @@ from .following import Follower
 from .judging import Course, Judge
 from .knob import knob
 from .learning import ClosureInLoop, ReplayLoss
-from .recording import Episodes, Recording
 from .loop import Loop
-from .probing import Probe, check_order_of_fields, probing_steps
+from .nudged_run import Episodes, NudgedRun
+from .probing import Probe, check_order_of_fields
 from .sample import TrueSample
 from .setting import Setting
 from .truth import Stretch, Truth
@@ -71,7 +68,9 @@ class Session:
     It opens and checks all that it can before the solver's first step. The stack of ``files`` closes them.
     """
 
-    def __init__(self, job: Job, comm: Communicator, setting: Setting, request: Request, out: Path, files: ExitStack) -> None:
+    def __init__(
+        self, job: Job, comm: Communicator, setting: Setting, request: Request, out: Path, files: ExitStack
+    ) -> None:
         self._job = job
         self._setting = setting
         self._out = out
@@ -83,8 +82,12 @@ class Session:
             if "training" not in setting.sources:
                 raise InputError("training.file is missing: it names the true trajectories, which a Recorder writes")
             if (config.training.steps or math.inf) < FEWEST_STEPS:
-                raise InputError(f"training.steps is {config.training.steps}, but training and its verdict need {FEWEST_STEPS}")
-            self._candidate = candidate_in_place(config, setting.own_domain, None if request.ghosts is True else request.ghosts)
+                raise InputError(
+                    f"training.steps is {config.training.steps}, but training and its verdict need {FEWEST_STEPS}"
+                )
+            self._candidate = candidate_in_place(
+                config, setting.own_domain, None if request.ghosts is True else request.ghosts
+            )
             self.ghosts = self._candidate.spec.ghosts
             boxes = Decomposition(comm, request, domain.grid, self.ghosts)
             check_tiling(boxes.boxes, domain.grid.cells)
@@ -92,30 +95,42 @@ class Session:
         number = leaders.index(comm.on_root(lambda: ranks.rank))
         with ranks.agreement():
             valid = None if request.mask is None else boxes.mask(request.mask, domain)
-            self.loop = Loop(self._run, job, domain, boxes, valid, self._check_labels, config.resources.checkpoint_seconds)
+            self.loop = Loop(
+                self._run, job, domain, boxes, valid, setting.check_labels, config.resources.checkpoint_seconds
+            )
             is_water = None if valid is None else boxes.without_ghosts(valid)
-            truths = {split: files.enter_context(closing(Truth(source, domain, boxes.box, is_water))) for split, source in setting.sources.items()}
+            truths = {
+                split: files.enter_context(closing(Truth(source, domain, boxes.box, is_water)))
+                for split, source in setting.sources.items()
+            }
             self._truth = truths["training"]
-            self._stretches, validation = (self._truth.whole(), truths["validation"].whole()) if "validation" in truths else _held_out(self._truth)
+            self._stretches, validation = (
+                (self._truth.whole(), truths["validation"].whole())
+                if "validation" in truths
+                else _held_out(self._truth)
+            )
             self._validation = truths.get("validation", self._truth), validation
             if domain.mask:
                 valid = domain.valid_in(self._truth.snapshot(0, 0))
         self._cells = Cells(domain, boxes, self.ghosts, valid, (config.training.seed, number))
         self._sample = TrueSample(ranks, self._truth, self._stretches, self._cells)
         self._follower = Follower(setting, self.loop, self._cells, self._sample, len(leaders))
-        of_simulations = [own for own in ranks.gather((self._stretches, domain.time_step, validation, domain.member) if comm.is_root else None) if own]
+        of_simulations = [
+            own
+            for own in ranks.gather(
+                (self._stretches, domain.time_step, validation, domain.member) if comm.is_root else None
+            )
+            if own
+        ]
         stretches, time_steps, validations, members = zip(*of_simulations, strict=True)
         if len(set(map(repr, members))) < setting.members:
-            raise InputError(f"the family has {setting.members} members, and each needs a simulation of its own, with its `member`")
+            raise InputError(
+                f"the family has {setting.members} members, and each needs a simulation of its own, with its `member`"
+            )
         self._episodes = Episodes(stretches, time_steps, number, config.training.seed)
         self._training_steps = max(_longest(own, step) for own, step in zip(stretches, time_steps, strict=True))
         longest_forecast = min(_longest(own, step) for own, step in zip(validations, time_steps, strict=True))
         self._forecast_steps = min(config.forecast.steps, longest_forecast)
-
-    def _check_labels(self, array: Any, name: str) -> None:
-        if is_labelled(array):
-            check_field_order(array, self._setting.domain.fields)
-            check_labels(array, name, self._setting.domain.grid, {}, has_fixed_spacing=False)
 
     def _course(self, allowed: float) -> Course:
         return Course.within(allowed, self._forecast_steps, self._training_steps, self._follower.lead_in)
@@ -126,7 +141,13 @@ class Session:
         settings = {name: config[name] for name in ("system", "basis", "conditioning", "measurement", "refinement")}
         missed = probe.missed[self._setting.nudged]
         sample = self._sample
-        truth = [sample.units.mean, sample.units.unit, sample.lowest.round(3), sample.highest.round(3), [self._training_steps]]
+        truth = [
+            sample.units.mean,
+            sample.units.unit,
+            sample.lowest.round(3),
+            sample.highest.round(3),
+            [self._training_steps],
+        ]
         return settings | {
             "training": {key: value for key, value in config["training"].items() if key != "file"},
             "geometry": self._setting.own_domain.to_json(),
@@ -164,7 +185,7 @@ class Session:
         settings = candidate.config.refinement
         cells = self._setting.own_domain.grid.size
         window = max(settings.unroll, min(round(1 / max(probe.trust, 1e-3)), 32))
-        recording = Recording(follower, self._truth, self._episodes, window, cells, last_step)
+        recording = NudgedRun(follower, self._truth, self._episodes, window, cells, last_step)
         while len(recording.windows) < min(16, recording.capacity):
             recording.step(np.zeros(0))
         steps = max(knob("STEPS", 2), math.ceil(settings.windows_in_round(0) * window * min(1, cells / 4096) / 3))
@@ -188,7 +209,9 @@ class Session:
         }
         loop.save = lambda: None
         stage.publish(summary, sealed=True)
-        job.say(f"train: the nudged gap fell from {probe.error:.2g} to {follower.level:.2g}; the model is in {stage.path}")
+        job.say(
+            f"train: the nudged gap fell from {probe.error:.2g} to {follower.level:.2g}; the model is in {stage.path}"
+        )
 
     def _judge(self, model: Path) -> None:
         """The model is read back from its file, so the verdict is on what a `Closure` will run."""
@@ -206,10 +229,18 @@ class Session:
                 judge = Judge(self._setting, follower, self.closure, course, _LoopCheckpoint(stage, loop), progress)
                 verdict = judge.verdict(self._sample, (self._truth, self._stretches), self._validation)
             loop.save = lambda: None
-            metrics = {"format_version": 1, "kind": "in_place", "verdict": verdict, "training": opened.summary, "steps": loop.steps}
+            metrics = {
+                "format_version": 1,
+                "kind": "in_place",
+                "verdict": verdict,
+                "training": opened.summary,
+                "steps": loop.steps,
+            }
             metrics |= {"seconds": {"train": opened.summary["seconds"], "verdict": time.monotonic() - started}}
             self.metrics = job.comm.on_root(lambda: metrics | {"files": {"model": model.name}})
-            job.comm.on_root(lambda: write_side_file(self._out / "metrics.json", json.dumps(self.metrics, indent=1) + "\n"))
+            job.comm.on_root(
+                lambda: write_side_file(self._out / "metrics.json", json.dumps(self.metrics, indent=1) + "\n")
+            )
             stage.finished = True
         (job.say if self.metrics["verdict"]["sound"] else job.warn)(f"verdict: {self.metrics['verdict']['text']}")
 

@@ -9,6 +9,7 @@ import numpy as np
 
 from ..config.loading import load_config
 from ..config.schema import Config, checked
+from ..coupling.labelled import check_field_order, check_labels, is_labelled
 from ..domain.domain import Domain
 from ..equations.system import System
 from ..errors import InputError
@@ -79,3 +80,9 @@ class Setting:
         system = self.system
         others = (*system.static_fields, system.mask_field, *getattr(system, "derived_fields", ()))
         return [number for number, field in enumerate(system.fields) if field not in others]
+
+    def check_labels(self, array: Any, name: str) -> None:
+        """Refuse an array of xarray whose fields or axes are in another order than the problem's."""
+        if is_labelled(array):
+            check_field_order(array, self.domain.fields)
+            check_labels(array, name, self.domain.grid, {}, has_fixed_spacing=False)

@@ -11,6 +11,8 @@ from ..base import Array
 from ..domain.domain import Domain
 from ..domain.resampling import Coarsening, coarsening_weights
 from ..errors import InputError
+from ..io.trajectories import space_dims
+from ..io.writer import Schema, Variable
 from ..parallel.partition import Box, box_shape
 
 BLOCK_VALUES = 2**18  # that are read at once
@@ -24,6 +26,14 @@ class Stretch(NamedTuple):
     trajectory: int
     first: float
     last: float
+
+
+def truth_schema(domain: Domain, trajectories: int, times: Array) -> Schema:
+    """Of the file that a `Recorder` writes."""
+    dims = {"trajectory": np.arange(trajectories), "time": times, **space_dims(domain.grid)}
+    variables = {field: Variable(tuple(dims), "coarse field") for field in domain.fields}
+    variables["length"] = Variable(("trajectory",), "number of valid times", "i8")
+    return Schema("trajectories", dims, variables, {"geometry": domain.to_json()})
 
 
 def open_truth(source: Any, fields: Sequence[str]) -> Any:
@@ -48,11 +58,15 @@ class Truth:
         self._domain = domain
         self._shape = box_shape(box)
         self._is_water = is_water
-        times = dataset["time"].values if "time" in dataset.coords else domain.time_step * np.arange(dataset.sizes["time"])
+        times = (
+            dataset["time"].values if "time" in dataset.coords else domain.time_step * np.arange(dataset.sizes["time"])
+        )
         lengths = dataset["length"].values if "length" in dataset else [len(times)] * dataset.sizes["trajectory"]
-        self.times = [np.asarray(times[:length] - times[0], float) for length in lengths]
-        if min(lengths) < 2:
-            raise InputError(f"{self.name} has a trajectory with one time, and so nothing to follow")
+        # A recording that was cut short may have left some trajectories empty.
+        self._numbers = np.flatnonzero(np.greater(lengths, 1))
+        self.times = [np.asarray(times[: lengths[number]] - times[0], float) for number in self._numbers]
+        if not self.times:
+            raise InputError(f"{self.name} has no trajectory with two times or more, and so nothing to follow")
         self._coarsenings = [self._coarsening(field, box) for field in domain.fields]
         read = sum(math.prod(box_shape(own.fine_box)) for own in self._coarsenings)
         self._block_times = max(1, BLOCK_VALUES // max(1, read))
@@ -61,7 +75,9 @@ class Truth:
     def _coarsening(self, field: str, box: Box) -> Coarsening:
         variable = self._dataset[field]
         grid = self._domain.grid
-        points = [variable[axis].values if axis in variable.coords else variable.sizes.get(axis, 1) for axis in grid.axes]
+        points = [
+            variable[axis].values if axis in variable.coords else variable.sizes.get(axis, 1) for axis in grid.axes
+        ]
         try:
             return Coarsening.onto(coarsening_weights(grid, points, self._domain.shifts([field])[0]), box)
         except InputError as error:
@@ -73,7 +89,9 @@ class Truth:
         axes = self._domain.grid.axes
         block = np.zeros((times.stop - times.start, len(self._coarsenings), *self._shape))
         for number, (field, coarsening) in enumerate(zip(self._domain.fields, self._coarsenings, strict=True)):
-            index = {"trajectory": trajectory, "time": times} | dict(zip(axes, coarsening.fine_box, strict=True))
+            index = {"trajectory": self._numbers[trajectory], "time": times} | dict(
+                zip(axes, coarsening.fine_box, strict=True)
+            )
             if block.size:
                 part = self._dataset[field].variable.isel(index, missing_dims="ignore").load()
                 block[:, number] = coarsening(part.set_dims(("time", *axes)).values)

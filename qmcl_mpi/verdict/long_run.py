@@ -14,11 +14,11 @@ import numpy as np
 
 from ..base import Array
 from ..config.sections import ForecastSettings
+from ..domain.domain import Domain
 from ..domain.grid import AXES
 from ..domain.reading import TrainingData
 from ..equations.system import System
 from ..parallel.communicator import Communicator
-from ..domain.domain import Domain
 from .averages import Averages
 from .forecasts import ClosureMaker, ValidationRollouts, whole_spans
 from .statistics import BUILT_IN, SPIN_UP, STRETCHES, Statistics, misfit_of, starts_in, true_states

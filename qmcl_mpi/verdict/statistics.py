@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Sequence
-
 from statistics import NormalDist
 
 import numpy as np

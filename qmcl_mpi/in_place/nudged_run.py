@@ -1,6 +1,5 @@
 """The nudged run of training, and the windows of it that are kept for descent."""
 
-import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -8,12 +7,16 @@ import numpy as np
 
 from ..base import Array
 from .following import Follower, LostError, Tendency
-from .truth import Stretch, Truth
 from .knob import knob
+from .truth import Stretch, Truth
 
 GAIN_SHARE = knob("GAIN", 1.0)  # of the strong gain
 EPISODE = knob("EPISODE", 128)  # steps along one trajectory, after which the solver is brought to another place
-KEPT_CELLS, FEWEST_KEPT, MOST_KEPT = 2**22, 4, knob("KEPT", 512)  # in all steps of the windows that are kept; and those windows
+KEPT_CELLS, FEWEST_KEPT, MOST_KEPT = (
+    2**22,
+    4,
+    knob("KEPT", 512),
+)  # in all steps of the windows that are kept; and those windows
 LOST_GAP = 1.0
 EPISODES, KEEPING, DRAWS = 61, 62, 63  # the keys of these random streams
 
@@ -37,13 +40,18 @@ class Episodes:
     ``stretches`` has those of each simulation, with its ``time_steps``. This one has the ``number``.
     """
 
-    def __init__(self, stretches: Sequence[Sequence[Stretch]], time_steps: Sequence[float], number: int, seed: int) -> None:
+    def __init__(
+        self, stretches: Sequence[Sequence[Stretch]], time_steps: Sequence[float], number: int, seed: int
+    ) -> None:
         self._stretches = stretches
         self._number = number
         self._time_step = time_steps[number]
         self.seed = seed
         # For each simulation, the steps in each of its stretches.
-        self.steps = [np.array([round((own.last - own.first) / step) for own in some]) for some, step in zip(stretches, time_steps, strict=True)]
+        self.steps = [
+            np.array([round((own.last - own.first) / step) for own in some])
+            for some, step in zip(stretches, time_steps, strict=True)
+        ]
 
     def draw(self, key: int) -> tuple[int, float, int]:
         """A trajectory, a time in it, and the steps from there on."""
@@ -57,7 +65,7 @@ class Episodes:
         return stretch.trajectory, stretch.first + self._time_step * start, steps
 
 
-class Recording:
+class NudgedRun:
     """It keeps a fixed number of windows of so many ``steps``, in which each new one replaces a random old one.
 
     It takes no step after the loop's ``last_step``. All is collective on the ranks that train.
@@ -67,7 +75,9 @@ class Recording:
         pulled_back: How often the run has started to blow up. It then goes on without that closure.
     """
 
-    def __init__(self, follower: Follower, truth: Truth, episodes: Episodes, steps: int, cells: int, last_step: float) -> None:
+    def __init__(
+        self, follower: Follower, truth: Truth, episodes: Episodes, steps: int, cells: int, last_step: float
+    ) -> None:
         self._follower = follower
         self._truth = truth
         self._episodes = episodes
