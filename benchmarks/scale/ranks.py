@@ -5,7 +5,6 @@ import statistics
 import subprocess
 import sys
 import time
-from collections import Counter
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -13,11 +12,15 @@ from typing import Any
 import numpy as np
 
 import qmcl_mpi
+from qmcl_mpi.config.schema import Config
+from qmcl_mpi.fit.recipe import candidates_for_system
 from qmcl_mpi.io.reader import Source
 from qmcl_mpi.parallel.communicator import Communicator
+from qmcl_mpi.parallel.cost import Load
 from qmcl_mpi.parallel.ledger import ledger
-from qmcl_mpi.planning.plan import JobPlan
-from qmcl_mpi.planning.table import efficiency
+from qmcl_mpi.planning.needs import Allocation
+from qmcl_mpi.planning.plan import plan_job
+from qmcl_mpi.planning.table import efficiency, seconds_lost, seconds_on
 
 from ..common import ROOT, config, launch, remembered, side_by_side
 
@@ -39,12 +42,16 @@ def _seconds_of_run(name: str, folder: Path, *launcher: str) -> float:
     return round(time.perf_counter() - start, 1)
 
 
+def _training_loads(settings: Config, ranks: int) -> list[Load]:
+    """Training generates its own validation data, so those runs count too."""
+    _, plans = plan_job(settings, Allocation(ranks, min(ranks, CROWD), memory=2**31))
+    return [load for plan in plans if plan.stage == "refine" or "validation" in plan.layout for load in plan.loads]
+
+
 def _whole_run(name: str, folder: Path, ranks: int) -> dict[str, Any]:
     seconds = _seconds_of_run(name, folder, "mpiexec", "-n", str(ranks))
     stages = json.loads((folder / "metrics.json").read_text())["seconds"]
-    rows = JobPlan(qmcl_mpi.load_config(*WHOLE_RUNS[name]), ranks).rows(ranks)
-    # Training generates its own validation data.
-    modelled = sum(row.plan.seconds for row in rows if row.stage == "refine" or "validation" in row.layout)
+    modelled = seconds_on(_training_loads(qmcl_mpi.load_config(*WHOLE_RUNS[name]), ranks), ranks)
     return {"seconds": seconds, "stages": stages, "train_modelled": round(modelled, 1)}
 
 
@@ -68,7 +75,10 @@ def counted(comm: Communicator, training: str, out: str) -> list[dict[str, float
 
 def _balance(ledgers: list[dict[str, float]]) -> dict[str, Any]:
     """The busiest rank's work over the mean. For the total, a cell's step counts with the flops of its closure."""
-    spec, kinds = JobPlan(config(NAME), 1).spec, ("flops", "validated_cells", "linearised_cells")
+    settings = config(NAME)
+    system = settings.system.load()
+    spec = candidates_for_system(settings, settings.domain(system), system)[0].spec
+    kinds = ("flops", "validated_cells", "linearised_cells")
     counts = np.array([[own.get(kind, 0) for kind in kinds] for own in ledgers], float)
     per_cell = spec.site_flops * spec.stencil.views
     work = dict(zip(kinds, counts.T, strict=True)) | {"all": counts @ [1, per_cell, per_cell]}
@@ -84,16 +94,13 @@ def _are_the_same(*models: Path) -> bool:
 
 
 def _modelled(name: str) -> dict[str, Any]:
-    plan = JobPlan(config(name), CROWD)
-    alone = Counter(plan.training(1).plan.parts)
-    found: dict[str, Any] = {"seconds_on_one": round(alone.total())}
+    loads = _training_loads(config(name), CROWD)
+    found: dict[str, Any] = {"seconds_on_one": round(seconds_on(loads, 1))}
     for ranks in MODELLED[name]:
-        parts = Counter(plan.training(ranks).plan.parts)
-        lost = {part: round(seconds - alone[part] / ranks, 1) for part, seconds in parts.most_common()}
         found[str(ranks)] = {
-            "seconds": round(parts.total()),
-            "efficiency": round(efficiency(alone, parts, ranks)[0], 2),
-            "lost": lost,
+            "seconds": round(seconds_on(loads, ranks)),
+            "efficiency": round(efficiency(loads, ranks), 2),
+            "lost": {part: round(seconds, 1) for part, seconds in seconds_lost(loads, ranks).most_common()},
         }
     return found
 

@@ -10,11 +10,9 @@ from typing import Any
 import qmcl_mpi
 from qmcl_mpi.paper.eigensolvers import start_slepc
 from qmcl_mpi.parallel.communicator import Communicator
-from qmcl_mpi.parallel.cost import Rates
 from qmcl_mpi.parallel.machine import peak_memory
-from qmcl_mpi.planning.plan import expected_workload
-from qmcl_mpi.planning.sizing import plan_forecast, plan_training
-from qmcl_mpi.stages.predict import read_summary
+from qmcl_mpi.planning.needs import Allocation
+from qmcl_mpi.planning.plan import plan_job
 
 from ..common import config, data, launch, median, panels, timed
 
@@ -36,20 +34,16 @@ def generate(_: Communicator, out: str, samples: int) -> list[str]:
 
 def stage(comm: Communicator, name: str, samples: int, source: str, truth: str, target: str) -> dict[str, float]:
     settings = config("swe_large", WHOLE | {"training.samples": samples})
-    domain, lengths = settings.domain(settings.system.load()), settings.lengths("training")
     start_slepc(comm)
     idle = peak_memory()
     if name == "train":
         seconds = timed(comm, lambda: qmcl_mpi.train(settings, source, target, quiet=True))
-        plan = plan_training(settings, domain, lengths, comm.size, 1e15, Rates())
     else:
         seconds = timed(comm, lambda: qmcl_mpi.predict(source, truth, target, quiet=True))
-        plan = plan_forecast(
-            expected_workload(settings, settings.system.load(), domain, lengths, 2), comm.size, 1e15, Rates()
-        )
     memory = float(comm.max(peak_memory() - idle))
-    stepping = {"stepping_seconds": read_summary(Path(target))["stepping_seconds"]} if name == "predict" else {}
-    return {"seconds": seconds, "mib": memory / 2**20, "planned_mib": plan.memory / 2**20, **stepping}
+    _, plans = plan_job(settings, Allocation(comm.size, comm.size, memory=1e15))
+    (plan,) = (plan for plan in plans if plan.stage == name)
+    return {"seconds": seconds, "mib": memory / 2**20, "planned_mib": plan.memory / 2**20}
 
 
 def measure(out: Path) -> dict[str, Any]:

@@ -34,13 +34,9 @@ def run_local(options: Namespace) -> None:
         print(f"wrote {options.out}\nnext: make -C {shlex.quote(str(options.out))}{' check' if options.model else ''}")
     elif options.command == "plan":
         from ..planning.plan import describe_plan
-        from ..planning.supervised import describe_fitting
 
         config = load_config(options.config, parse_overrides(options.set))
-        if config.is_from_data:
-            text, problems = describe_fitting(config, options.ranks, options.ranks_per_node)
-        else:
-            text, problems = describe_plan(config, options.ranks, options.ranks_per_node)
+        text, problems = describe_plan(config, options.ranks, options.ranks_per_node)
         print(text)
         if problems:
             raise InputError("; ".join(problems))

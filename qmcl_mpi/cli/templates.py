@@ -29,28 +29,25 @@ def list_configs() -> str:
 
 
 def copy_templates(name: str | None, out: Path, overwrite: bool) -> str:
-    configs, names = _configs(), DEFAULTS if name is None else (name.removesuffix(".toml"),)
+    """Without ``overwrite``, the user's own files are kept; but the last config, if it differs, is refused."""
+    configs = _configs()
+    names = DEFAULTS if name is None else (name.removesuffix(".toml"),)
     if names[0] not in configs:
         raise InputError(f"no shipped config is called {names[0]!r}; {suggestion(names[0], configs)}")
-    contents = {out / configs[name].name: configs[name].read_bytes() for name in names}
+    sources = {out / f"{name}.toml": configs[name] for name in names}
+    first = next(iter(sources))
+    last = out / f"{names[-1]}.toml"
+    sources |= {out / "jobs" / script.name: script for script in sorted(shipped("jobs").iterdir())}
     lines = []
     with writing(out):
-        differing = [path for path, content in contents.items() if path.exists() and path.read_bytes() != content]
-        if not overwrite and (asked_for := out / configs[names[-1]].name) in differing:
-            raise InputError(f"{asked_for} exists and differs. Pass --overwrite to replace it, or choose another --out")
-        for path, content in contents.items():
-            if path in differing and not overwrite:
-                lines.append(f"kept {path}")
-                continue
-            write_atomically(path, content)
-            lines.append(f"wrote {path}")
-        for script in sorted(shipped("jobs").iterdir()):
-            target = out / "jobs" / script.name
+        if not overwrite and last.exists() and last.read_bytes() != sources[last].read_bytes():
+            raise InputError(f"{last} exists and differs. Pass --overwrite to replace it, or choose another --out")
+        for target, source in sources.items():
             if target.exists() and not overwrite:
                 lines.append(f"kept {target}")
                 continue
-            write_atomically(target, script.read_bytes())
-            if script.read_bytes().startswith(b"#!"):
+            write_atomically(target, content := source.read_bytes())
+            if content.startswith(b"#!"):
                 target.chmod(target.stat().st_mode | 0o111)
             lines.append(f"wrote {target}")
-    return "\n".join([*lines, f"next: mpirun -n 2 qmcl run {out / configs[names[0]].name} --out results/{names[0]}"])
+    return "\n".join([*lines, f"next: mpirun -n 2 qmcl run {first} --out results/{first.stem}"])

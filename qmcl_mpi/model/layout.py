@@ -1,4 +1,4 @@
-"""The online process grid of cell groups × sample groups, and the cost model that chooses it."""
+"""The online process grid of cell groups × sample groups, and the rule that chooses it."""
 
 import math
 from collections.abc import Sequence
@@ -12,13 +12,13 @@ from ..config.sections import ForecastSettings
 from ..config.spec import ModelSpec
 from ..errors import InputError
 from ..parallel.communicator import Communicator
-from ..parallel.cost import Cost, Rates
-from ..parallel.partition import Groups, balanced_groups, box_shape, boxes, extent, factorisations, share
+from ..parallel.partition import Groups, balanced_groups
 from .experts import Expectation, RankOne, experts_for
 from .model import Model
 
 COLUMNS = 512  # density operators that are handled together
 COMPILED_BYTES = 2**26  # of the largest model of which every rank may hold a copy
+SHARD_SAMPLES = 1024  # with fewer, a rank would sum its states with the others for longer than it computes them
 TILE = 128  # rows of an observable's triangle that are handled together
 
 
@@ -76,26 +76,29 @@ class Workload:
         return balanced_groups(loads, sample_groups)
 
     def columns(self, cell_groups: int) -> int:
-        cells = math.prod(box_shape(boxes(self.domain.grid.cells, cell_groups)[0]))
-        return cells * self.batch * self.stencil.views
+        """The density operators of one group of cells."""
+        return math.ceil(self.domain.grid.size / cell_groups) * self.batch * self.stencil.views
 
-    def _first_rank(self, sample_groups: int) -> tuple[int, list[tuple[int, int, int, int]]]:
-        """Its group's size; per block its samples, functions, transfer columns and triangle entries."""
-        groups = self.groups(sample_groups)
-        parts, found = groups.size_of(0), []
-        for block in groups.items[0]:
-            size = self.functions[block]
-            triangle = sum(extent(tile) * (size - tile.start) for tile in tiles_of(size, parts, 0))
-            columns = extent(share(size, parts, 0)) * self.transfers
-            found.append((extent(share(self.samples[block], parts, 0)), size, columns, triangle))
-        return parts, found
+    @property
+    def _sample_values(self) -> int:
+        """The model's numbers that belong to samples: the basis, the keys and the experts."""
+        others = self.features + 5 + (0 if self.by_matrix else self.experts.width)
+        return sum(count * (size + others) for count, size in zip(self.samples, self.functions, strict=True))
+
+    @property
+    def _operator_values(self) -> int:
+        """The model's numbers in its transfer operators, and in one triangle of each observable's matrix."""
+        triangles = self.by_matrix * self.stencil.observables
+        return sum(size * (size * self.transfers + (size + TILE) * triangles // 2) for size in self.functions)
+
+    @property
+    def column_flops(self) -> float:
+        """Of one density operator in a step, counted as if in double precision."""
+        every = self.spec.conditioning.every if self.by_matrix else 1
+        return (self._operator_values + self._sample_values / every) * self.dtype.itemsize / 4
 
     def shard_bytes(self, sample_groups: int) -> int:
-        values = 0
-        for rows, size, columns, triangle in self._first_rank(sample_groups)[1]:
-            values += rows * (size + self.features + 5) + size * columns
-            values += triangle * self.stencil.observables if self.by_matrix else rows * self.experts.width
-        return values * self.dtype.itemsize
+        return (self._sample_values + self._operator_values) * self.dtype.itemsize // sample_groups
 
     @property
     def weights_bytes(self) -> int:
@@ -107,58 +110,23 @@ class Workload:
         """Whether a rank that has the whole model gives it to the compiled evaluator."""
         return self.weights_bytes <= COMPILED_BYTES and not self.options.skip_below
 
-    def state_bytes(self, cell_groups: int, sample_groups: int) -> int:
-        sizes = [size for _, size, _, _ in self._first_rank(sample_groups)[1]]
-        return self.columns(cell_groups) * sum(sizes) * self.dtype.itemsize
-
-    def step_cost(self, cell_groups: int, sample_groups: int) -> Cost:
-        """The density operators' work in one step, averaged over the conditioning interval."""
-        parts, blocks = self._first_rank(sample_groups)
-        settings, columns = self.spec.conditioning, self.columns(cell_groups)
-        conditions, remembers = 1 / settings.every, settings.memory > 0
-        transfers = 1 - conditions * (not remembers)
-        width = self.stencil.observables if self.by_matrix else self.experts.width
-        flops = states = 0.0
-        for rows, size, inputs, triangle in blocks:
-            features = 2 * rows * (self.features + 2)
-            flops += transfers * 2 * size * inputs
-            flops += conditions * (features * (1 + (size > 0)) + 2 * rows * size * (1 + remembers))
-            if self.by_matrix:
-                flops += 2 * triangle * width
-            else:
-                flops += 2 * rows * (size + width + 1) + features * (size == 0)
-            states += size * (transfers + conditions) * self.dtype.itemsize
-        norms = (transfers + conditions * (1 + (0 < settings.memory < 1))) * any(self.functions)
-        calls = size_in_bytes = 0.0
-        if sample_groups > 1:
-            calls += norms + conditions + 1
-            size_in_bytes += 8 * (norms + width + 1) + conditions * self.dtype.itemsize
-        if parts > 1 and any(self.functions):
-            calls += len(blocks) * (transfers + conditions)
-            size_in_bytes += states
-        return Cost(flops * columns, calls * math.ceil(columns / COLUMNS), size_in_bytes * columns)
-
-    def step_seconds(self, cell_groups: int, sample_groups: int, rates: Rates) -> float:
-        columns = min(COLUMNS, self.columns(cell_groups))
-        # A matrix product with few columns is bound by memory, not by arithmetic.
-        speed = 8 / self.dtype.itemsize * columns / (columns + 24)
-        cost = self.step_cost(cell_groups, sample_groups)
-        return rates.seconds(cost, sample_groups, speed) + 3 * rates.latency * (cell_groups > 1)
-
     def choose_grid(self, ranks: int, memory: float = math.inf) -> tuple[int, int]:
-        """(cell groups, sample groups): the user's choice, or the fastest whose shard fits ``memory``."""
+        """(cell groups, sample groups), unless the user has chosen them, with shards that fit in ``memory``.
+
+        A small model is not split, so that it runs in C. A large one is split into shards of about `SHARD_SAMPLES`:
+        each rank then holds little, and its matrix products have many columns.
+        """
         if self.options.cell_groups != "auto":
             count = int(self.options.cell_groups)
             if ranks % count:
                 raise InputError(f"forecast.cell_groups = {count} does not divide the {ranks} ranks")
             return count, ranks // count
-        if self.suits_compiled and self.shard_bytes(1) <= memory:
-            return ranks, 1
-        grids = [(cells, samples) for cells, samples in factorisations(ranks, 2)]
-        fitting = [grid for grid in grids if self.shard_bytes(grid[1]) <= memory] or [(1, ranks)]
-        times = {grid: self.step_seconds(*grid, Rates()) for grid in fitting}
-        # Among near equals, the most sample groups leave each rank the smallest shard.
-        return min(grid for grid in fitting if times[grid] <= 1.05 * min(times.values()))
+        wanted = 1.0
+        if not self.suits_compiled:
+            wanted = max(sum(self.samples) / SHARD_SAMPLES, ranks / self.domain.grid.size)
+        fitting = [count for count in range(1, ranks) if ranks % count == 0 and self.shard_bytes(count) <= memory]
+        count = min([*fitting, ranks], key=lambda count: abs(math.log(count / wanted)))
+        return ranks // count, count
 
 
 @dataclass(frozen=True)

@@ -43,8 +43,8 @@ class HeadPart:
         groups = workload.groups(grid.samples.size)
         self.block_comm = grid.samples.split(groups.colours)
         node = grid.cells.node
-        # Every shard on this node may be asking for its window at the same moment.
-        needed = 1.1 * workload.shard_bytes(grid.samples.size) * grid.samples.node.size
+        # Every shard on this node may be asking for its window at the same moment, and shards differ in size.
+        needed = 1.25 * workload.shard_bytes(grid.samples.size) * grid.samples.node.size
         self.lacks_shared_memory = node.size > 1 and bool(node.max(int(needed > shared_space())))
         self._arrays = NodeArrays(Communicator() if self.lacks_shared_memory else node)
         self.shards = [self._load(block) for block in groups.items_of(grid.samples.rank)]

@@ -16,11 +16,10 @@ from ..errors import InputError
 from ..kernels.gaussian import Gaussian, Points
 from ..parallel.algebra import PANEL_ROWS, StoredTall, Tall, gram, orthogonalise, product, symmetric
 from ..parallel.communicator import Communicator
-from ..parallel.cost import Cost, reductions
 from ..parallel.partition import share
 from ..parallel.sampling import collect
-from ..parallel.squares import RankLayout, SquareMatrices
-from .eigensolvers import RowMatrix, eigensolver_values, leading_eigenpairs, solver_ranks
+from ..parallel.squares import SquareMatrices
+from .eigensolvers import RowMatrix, leading_eigenpairs, solver_ranks
 
 
 @dataclass(frozen=True)
@@ -93,29 +92,3 @@ def exact_basis(
     vectors[:, 0] *= np.sign(comm.sum(vectors[:, 0].sum()))
     values[0] -= 1
     return Eigenbasis(values, StoredTall(vectors))
-
-
-def low_rank_cost(rows: int, rank: int, functions: int, ranks: int) -> Cost:
-    """Of `low_rank_basis`, without its eigensolver."""
-    orthogonalisation, rotation = 4 * rows * rank**2, 2 * rows * rank * functions
-    square_products = (1 + 4 / solver_ranks(rank, functions, ranks) + 2 / ranks) * rank**3
-    sent = reductions(22, 5 * rank**2 + 2 * rank * functions)
-    return Cost(orthogonalisation + rotation + square_products) + sent
-
-
-def low_rank_values(rows: int, rank: int, functions: int, rank_layout: RankLayout, solver: str) -> float:
-    """Numbers that `low_rank_basis` holds besides the factor, per rank of the first node."""
-    square, on_first_rank = rank**2 * rank_layout.copies(rank), 3 * rank**2 / rank_layout.on_node
-    orthogonalising = 2 * square + on_first_rank + rank_layout.summing_values(rank, rows, min(rows, PANEL_ROWS))
-    return 5 * rows + max(orthogonalising, square + eigensolver_values(rank, functions, rank_layout, solver))
-
-
-def exact_cost(rows: int, samples: int, features: int, functions: int) -> Cost:
-    """Of `exact_basis`."""
-    products, slowdown = 3 * functions, 20  # products with one vector are bound by memory
-    return Cost(rows * samples * (2 * (features + 2) + 4 * slowdown * products))
-
-
-def exact_values(rows: int, samples: int, functions: int, solver: str) -> float:
-    """Numbers that `exact_basis` holds: its rows of the kernel and the Krylov space, or LAPACK's copies."""
-    return rows * (samples + 4 * functions) + 3 * samples**2 * (solver == "lapack")

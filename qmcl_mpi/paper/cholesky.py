@@ -10,7 +10,6 @@ from ..base import Array, slices
 from ..kernels.gaussian import Gaussian, Points
 from ..parallel.algebra import PANEL_ROWS, StoredTall, StreamedTall, Tall, invert_upper, product, times_upper
 from ..parallel.communicator import Communicator
-from ..parallel.cost import Cost, reductions
 from ..parallel.sampling import collect, draw_weighted
 
 EXHAUSTED = 1e-8  # a mean residual below this leaves nothing but round-off to pivot on
@@ -150,25 +149,3 @@ def pivoted_cholesky(
         if after_round is not None:
             after_round(state)
     return Factor(work.tall(), state.indices, float(comm.sum(work.residual.sum())) / points.total)
-
-
-def cholesky_cost(rows: float, rank: int, features: int) -> Cost:
-    """Of `pivoted_cholesky`, on a rank with ``rows`` points."""
-    width, proposals = features + 2, proposals_per_round(rank)
-    rounds = 2 + 1.15 * rank / proposals  # rejection wastes some proposals, and most in the first rounds
-    per_proposal = width + rank / 2 + proposals  # its point, its row of the factor so far, and its residuals
-    kernel_columns, elimination = 2 * rows * rank * width, rows * rank**2
-    return Cost(kernel_columns + elimination) + reductions(5 * rounds, rounds * proposals * per_proposal)
-
-
-def regeneration_cost(rows: float, rank: int, features: int) -> Cost:
-    """What a factor that is not stored adds: a pass in each round, and about ten for the basis."""
-    width, passes = features + 2, 10
-    in_rounds = rank / proposals_per_round(rank) * width
-    replayed_triangles = 22 * rank
-    return Cost(rows * rank * (in_rounds + passes * 2 * width + replayed_triangles))
-
-
-def factor_values(rows: int, rank: int, store: bool) -> float:
-    """Numbers that the factor holds: its rows, or else a few triangles and panels."""
-    return rows * rank if store else 3 * rank**2 + 2 * PANEL_ROWS * rank

@@ -10,7 +10,6 @@ import scipy.linalg
 from ..base import Array
 from ..errors import InputError, QmclError, out_of_memory
 from ..parallel.communicator import Communicator
-from ..parallel.squares import RankLayout
 
 TOLERANCE = 1e-13  # absolute: the spectra here lie in [0, 2]
 SAME = 1e-11  # eigenvalues that differ by less may take each other's place
@@ -146,55 +145,47 @@ def _krylov(shell: _Shell, count: int, subspace: int) -> _Pairs:
     return _real_pairs(comm, values, vectors) if np.iscomplexobj(vectors) else (values, vectors)
 
 
-def _slepc(comm: Communicator, matrix: RowMatrix, count: int) -> _Pairs:
+def _slepc(comm: Communicator, matrix: RowMatrix, counts: list[int], count: int) -> _Pairs:
     """A Krylov space holds one vector of each eigenspace, but for round-off. So the rest is searched too."""
-    counts = comm.gather(len(matrix.rows))
-    size, nothing = sum(counts), (np.zeros(0), np.zeros((len(matrix.rows), 0)))
+    nothing = np.zeros(0), matrix.rows[:, :0]
     values, vectors = _krylov(_Shell(comm, matrix, counts, nothing), count, subspace_for(count))
     wanted = 1
-    while len(values) < size and values[0] > values[count - 1] + SAME:
-        wanted = min(wanted, size - len(values))
+    while (left := sum(counts) - len(values)) and values[0] > (least := values[count - 1] + SAME):
+        wanted = min(wanted, left)
         more, directions = _krylov(_Shell(comm, matrix, counts, (values, vectors)), wanted, subspace_for(wanted))
-        if more[0] <= values[count - 1] + SAME:
+        if more[0] <= least:
             break
-        order = np.argsort(-np.concatenate([values, more]), kind="stable")
-        values, vectors = np.concatenate([values, more])[order], np.hstack([vectors, directions])[:, order]
+        values = np.append(values, more)
+        order = np.argsort(-values, kind="stable")
+        values = values[order]
+        vectors = np.hstack([vectors, directions])[:, order]
         wanted = min(4 * wanted, count)
     return values[:count], np.ascontiguousarray(vectors[:, :count])
 
 
-def _lapack(comm: Communicator, matrix: RowMatrix, count: int) -> tuple[Array, Array]:
-    counts = comm.gather(len(matrix.rows))
-    size, first = sum(counts), sum(counts[: comm.rank])
+def _lapack(comm: Communicator, matrix: RowMatrix, counts: list[int], count: int) -> _Pairs:
+    """The first rank solves the whole problem."""
     whole = comm.stack(matrix.rows, counts)
-    values, vectors = np.empty(count), np.empty((size, count))
+    size = len(whole)
+    values = np.empty(count)
+    vectors = np.empty((size, count))
     if comm.is_root:
-        dense = whole @ whole.T if matrix.squared else whole
         few = {"subset_by_index": (size - count, size - 1)} if 4 * count < size else {"driver": "evd"}
-        found, directions = scipy.linalg.eigh(dense, **few)
-        values[:], vectors[:] = found[::-1][:count], directions[:, ::-1][:, :count]
-    return comm.fill_from(values), comm.fill_from(vectors)[first : first + len(matrix.rows)]
+        found, directions = scipy.linalg.eigh(whole @ whole.T if matrix.squared else whole, **few)
+        values[:] = found[: -count - 1 : -1]
+        vectors[:] = directions[:, : -count - 1 : -1]
+    return values, np.split(comm.fill_from(vectors), np.cumsum(counts))[comm.rank]
 
 
 def leading_eigenpairs(comm: Communicator, matrix: RowMatrix, count: int, solver: str) -> tuple[Array, Array]:
     """The ``count`` largest eigenvalues, descending, and this rank's rows of their vectors. Collective."""
-    busy = comm.gather(len(matrix.rows) > 0)
+    counts = comm.gather(len(matrix.rows))
+    busy = list(map(bool, counts))
     workers = comm.split(busy)
-    values, vectors = np.empty(count), np.zeros((0, count))
+    values = np.empty(count)
+    vectors = np.zeros((0, count))
     with comm.agreement():
-        if busy[comm.rank]:
-            values, vectors = (_slepc if solver == "slepc" else _lapack)(workers, matrix, count)
+        if len(matrix.rows):
+            solve = _slepc if solver == "slepc" else _lapack
+            values, vectors = solve(workers, matrix, list(filter(None, counts)), count)
     return comm.fill_from(values, busy.index(True)), vectors
-
-
-def eigensolver_flops(size: int, wanted: int, ranks: int) -> float:
-    """Krylov-Schur's memory-bound products, and its replicated projected problem."""
-    subspace = min(size, 2 * wanted)
-    return 30 * size**2 * subspace / solver_ranks(size, wanted, ranks) + 3 * subspace**3
-
-
-def eigensolver_values(size: int, wanted: int, rank_layout: RankLayout, solver: str) -> float:
-    """Numbers per rank of the first node: the rows of the matrix, the Krylov space and the vectors, and the copies."""
-    workers, subspace = solver_ranks(size, wanted, rank_layout.ranks), min(size, subspace_for(wanted))
-    copied = PROJECTED_MATRICES * subspace**2 if solver == "slepc" else 3 * size**2
-    return (size * (size + subspace + wanted) / workers + copied) * min(1.0, workers / rank_layout.on_node)

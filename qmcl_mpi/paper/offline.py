@@ -19,23 +19,18 @@ from ..model.features import GaussianKernel
 from ..model.novelty import AnchorNovelty
 from ..parallel.algebra import PANEL_ROWS, StoredTall, Tall
 from ..parallel.communicator import Communicator
-from ..parallel.cost import Cost, reductions
-from ..parallel.partition import shares
+from ..parallel.partition import extent, share, shares
 from ..parallel.sampling import collect, subsample
-from ..parallel.squares import RankLayout, SquareMatrices, is_shared
+from ..parallel.squares import SquareMatrices
 from .bistochastic import (
     Eigenbasis,
     exact_basis,
-    exact_cost,
-    exact_values,
     low_rank_basis,
-    low_rank_cost,
-    low_rank_values,
 )
-from .cholesky import Pivots, cholesky_cost, factor_values, pivoted_cholesky, regeneration_cost
-from .operators import observable_matrices, operator_cost, operator_values, restrict, rows_at, transfer_matrix
-from .samples import Samples, basis_view, series_values
-from .selection import candidate_count, choose_samples, fit_novelty
+from .cholesky import Pivots, pivoted_cholesky
+from .operators import observable_matrices, restrict, rows_at, transfer_matrix
+from .samples import Samples, basis_view
+from .selection import choose_samples, fit_novelty
 
 # Keys that give each random choice a stream of its own.
 REFERENCE, TUNING, ANCHORS, PIVOTS, SELECTION = range(5)
@@ -46,7 +41,7 @@ class BlockPlan:
     """The sizes of one diagonal block."""
 
     index: int
-    trajectories: tuple[int, ...]
+    trajectories: range
     samples: int
     rank: int
     functions: int
@@ -55,35 +50,33 @@ class BlockPlan:
 
 def plan_blocks(spec: ModelSpec, lengths: Sequence[int]) -> list[BlockPlan]:
     """Share L, r and the conditioning set evenly among the blocks, and check that they fit."""
-    basis, wanted = spec.basis, spec.conditioning.samples
-    if min(lengths) <= spec.skipped:
+    basis = spec.basis
+    times = [length - spec.skipped for length in lengths]
+    delays = f"basis.delays (Q = {basis.delays})"
+    if min(times) < 1:
         raise InputError(
-            f"basis.delays (Q = {basis.delays}) is longer than training trajectory "
-            f"{int(np.argmin(lengths))}, which has {min(lengths)} samples"
+            f"{delays} is longer than training trajectory {np.argmin(times)}, which has {min(lengths)} samples"
         )
-    if min(lengths) == spec.skipped + 1 and not spec.conditioning.memoryless:
-        raise InputError(
-            f"basis.delays (Q = {basis.delays}) leaves one time of a trajectory; the transfer operator needs two"
-        )
-    sites = spec.domain.grid.size * spec.stencil.views
-    everyone = tuple(range(len(lengths)))
-    members = [(i,) for i in everyone] if basis.kind == "per_trajectory" else [everyone]
-    sizes = shares(0 if basis.kind == "none" else basis.size, len(members))
-    ranks = shares(basis.rank or basis.size, len(members))
-    wanted_by_block = None if wanted == "all" else shares(int(wanted), len(members))
+    if min(times) == 1 and not spec.conditioning.memoryless:
+        raise InputError(f"{delays} leaves one time of a trajectory; the transfer operator needs two")
+    count = len(times) if basis.kind == "per_trajectory" else 1
+    size = 0 if basis.kind == "none" else basis.size
+    if 0 < size < count:
+        raise InputError(f"basis.size = {size} leaves no function for some of {count} blocks")
     plans = []
-    for index, trajectories in enumerate(members):
-        samples = sites * sum(lengths[i] - spec.skipped for i in trajectories)
-        kept = samples if wanted_by_block is None else wanted_by_block[index]
-        if basis.kind != "none" and sizes[index] == 0:
-            raise InputError(f"basis.size = {basis.size} leaves no function for some of {len(members)} blocks")
+    ranks = shares(basis.rank or basis.size, count)
+    for index, functions in enumerate(shares(size, count)):
+        own = share(len(times), count, index)
+        samples = kept = spec.domain.grid.size * spec.stencil.views * sum(times[own])
+        if spec.conditioning.samples != "all":
+            kept = extent(share(spec.conditioning.samples, count, index))
         if kept > samples:
             raise InputError(f"conditioning.samples asks {kept} of block {index}, which has only {samples}")
-        if sizes[index] > kept:
+        if functions > kept:
             raise InputError(
-                f"basis.size gives block {index} {sizes[index]} functions, more than its {kept} conditioning samples"
+                f"basis.size gives block {index} {functions} functions, more than its {kept} conditioning samples"
             )
-        plans.append(BlockPlan(index, trajectories, samples, min(ranks[index], samples), sizes[index], kept))
+        plans.append(BlockPlan(index, range(len(times))[own], samples, min(ranks[index], samples), functions, kept))
     return plans
 
 
@@ -127,13 +120,14 @@ def _width(
 
 
 def _linear_fit(comm: Communicator, samples: Samples) -> Array:
-    points, size = samples.points(), samples.series.shape[1] + 1
+    """(1 + stencil value, observable), by least squares."""
+    size = samples.series.shape[1] + 1
     normal = np.zeros((size, size + samples.observables.shape[1]))
-    for part in slices(points.count, PANEL_ROWS):
-        design = np.insert(points.at(part), 0, 1.0, axis=1)
+    for part in slices(len(samples.position), PANEL_ROWS):
+        design = np.insert(samples.series[samples.position[part]], 0, 1.0, axis=1)
         normal += design.T @ np.hstack([design, samples.targets(part)])
-    comm.sum(normal)
-    return np.linalg.lstsq(normal[:, :size], normal[:, size:], rcond=1e-12)[0]
+    matrix, right = np.hsplit(comm.sum(normal), [size])
+    return np.linalg.lstsq(matrix, right, rcond=1e-12)[0]
 
 
 def survey(comm: Communicator, data: TrainingData, spec: ModelSpec) -> Survey:
@@ -162,7 +156,6 @@ class Factoring:
 
     solver: str
     store: bool = True
-    shares: bool = False  # the ranks of a node hold each large square matrix together
     start: Pivots | None = None
     after_round: Callable[[Pivots], None] | None = None
 
@@ -196,23 +189,16 @@ def _eigenbasis(
     return low_rank_basis(squares, factor.rows, samples.weight, count, how.solver), facts
 
 
-def preview_shape(spec: ModelSpec, lengths: Sequence[int]) -> tuple[int, int, int]:
-    return 4, min(200, min(lengths) - spec.skipped), min(256, spec.domain.grid.cells[0])
-
-
 def _preview(
-    comm: Communicator, data: TrainingData, spec: ModelSpec, plan: BlockPlan, basis: Tall, samples: Samples
+    comm: Communicator, data: TrainingData, spec: ModelSpec, plan: BlockPlan, basis: Tall, own: slice
 ) -> Array:
-    """The first four eigenfunctions along x, for the start of the block's first trajectory."""
-    cells, times = data.domain.grid.cells, data.lengths[plan.trajectories[0]] - spec.skipped
-    per_row = plan.samples // sum(data.lengths[i] - spec.skipped for i in plan.trajectories) // cells[0]
-    shape = preview_shape(spec, data.lengths)
-    chosen = (np.arange(shape[2])[:, None] * per_row * times + np.arange(shape[1])).ravel()
-    values = rows_at(comm, basis, samples.own, chosen, min(4, basis.columns))
-    values *= np.sqrt(len(plan.trajectories) * cells[0] * per_row * times)
-    found = np.zeros(shape)
-    found[: values.shape[1]] = values.reshape(shape[2], shape[1], -1).T
-    return found
+    """(function, time, cell): the first four eigenfunctions along x, at the start of the block's first trajectory."""
+    cells, *across = data.domain.grid.cells
+    per_cell = math.prod(across) * spec.stencil.views * (data.lengths[plan.trajectories[0]] - spec.skipped)
+    shown = np.add.outer(per_cell * np.arange(min(256, cells)), range(min(200, min(data.lengths) - spec.skipped)))
+    values = np.zeros((shown.size, 4))
+    values[:, : basis.columns] = rows_at(comm, basis, own, shown.ravel(), min(4, basis.columns))
+    return np.sqrt(plan.samples) * values.reshape(*shown.shape, 4).T
 
 
 def learn_block(
@@ -229,7 +215,7 @@ def learn_block(
     samples = load_samples(comm, data, spec, plan.trajectories)
     points = samples.rescale(found.kernel.scaling).points()
     if basis is not None:
-        whole["preview"] = _preview(comm, data, spec, plan, basis, samples)
+        whole["preview"] = _preview(comm, data, spec, plan, basis, samples.own)
         whole["transfer"] = transfer_matrix(squares, basis, samples.continues)
         whole["uninformative"] = np.eye(1, basis.columns)[0]
     local: Array | slice = slice(None)
@@ -251,52 +237,3 @@ def learn_block(
         whole["observable_matrix"] = observable_matrices(squares, basis, targets)
     rows = {"stencil": stencils, "term": targets, "weight": weight, "bandwidth": found.kernel.bandwidths(stencils)}
     return Block(first, rows, basis, whole, facts)
-
-
-def matrix_count(spec: ModelSpec) -> int:
-    """Observable matrices in a block."""
-    return spec.stencil.observables if spec.measurement.kind == "expectation" else 0
-
-
-def block_cost(spec: ModelSpec, plan: BlockPlan, ranks: int, store: bool) -> Cost:
-    """Of `learn_block`, without the eigensolver."""
-    basis, rows, cost = spec.basis, math.ceil(plan.samples / ranks), Cost()
-    embedded = spec.basis_stencil.size * basis.delays
-    if plan.kept < plan.samples:
-        cost += cholesky_cost(candidate_count(plan.samples, plan.kept) / ranks, plan.kept, spec.stencil.size)
-        cost += reductions(0, 2 * plan.kept * plan.functions + plan.functions**2)  # the restricted basis
-    if basis.kind == "none":
-        return cost.on(ranks)
-    cost += operator_cost(rows, math.ceil(plan.kept / ranks), plan.functions, matrix_count(spec))
-    if basis.route == "exact":
-        cost += exact_cost(rows, plan.samples, embedded, plan.functions)
-    else:
-        cost += cholesky_cost(rows, plan.rank, embedded) + low_rank_cost(rows, plan.rank, plan.functions, ranks)
-        cost += Cost() if store else regeneration_cost(rows, plan.rank, embedded)
-    return cost.on(ranks)
-
-
-def shared_values(spec: ModelSpec, plan: BlockPlan, store: bool) -> float:
-    """The most numbers that `learn_block` holds in a node's shared memory."""
-    operators, replayed = (1 + matrix_count(spec)) * plan.functions**2, 3 * plan.rank**2 * (not store)
-    return is_shared(plan.rank) * (max(3 * plan.rank**2, operators) + replayed) * (spec.basis.kind != "none")
-
-
-def block_values(spec: ModelSpec, plan: BlockPlan, rank_layout: RankLayout, store: bool) -> float:
-    """The most numbers that `learn_block` holds, per rank of its first node."""
-    ranks = rank_layout.ranks
-    basis, stencil, rows = spec.basis, spec.stencil, math.ceil(plan.samples / ranks)
-    after_basis = series_values(rows, stencil)
-    if plan.kept < plan.samples:
-        selection_factor = candidate_count(plan.samples, plan.kept) / ranks * plan.kept
-        after_basis += selection_factor + 3 * plan.kept * plan.functions
-    else:
-        after_basis += rows * (stencil.size + stencil.observables + 1)
-    if basis.kind == "none":
-        return after_basis
-    after_basis += operator_values(rows, plan.functions, matrix_count(spec), rank_layout)
-    if basis.route == "exact":
-        return exact_values(rows, plan.samples, plan.functions, basis.solver) + after_basis
-    during_basis = series_values(rows, spec.basis_stencil)
-    during_basis += low_rank_values(rows, plan.rank, plan.functions, rank_layout, basis.solver)
-    return factor_values(rows, plan.rank, store) + max(during_basis, after_basis)

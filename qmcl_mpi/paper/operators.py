@@ -3,11 +3,10 @@
 import numpy as np
 
 from ..base import Array
-from ..parallel.algebra import PANEL_ROWS, Tall, add_product, gram, height_for, symmetric
+from ..parallel.algebra import Tall, add_product, gram, height_for, symmetric
 from ..parallel.communicator import Communicator
-from ..parallel.cost import Cost, reductions
 from ..parallel.sampling import collect
-from ..parallel.squares import RankLayout, SquareMatrices
+from ..parallel.squares import SquareMatrices
 
 
 def transfer_matrix(squares: SquareMatrices, basis: Tall, continues: Array) -> Array:
@@ -68,15 +67,3 @@ def restrict(comm: Communicator, values: Array, transfer: Array) -> tuple[Array,
         left[:], sigma, right = np.linalg.svd(values / np.sqrt(len(values)), full_matrices=False)
         moved[:] = sigma[:, None] * (right @ transfer @ right.T) * (sigma / (sigma**2 + 1e-2))
     return comm.fill_from(left), comm.fill_from(moved)
-
-
-def operator_cost(rows: int, kept_rows: int, functions: int, matrices: int) -> Cost:
-    """Of the transfer operator on ``rows`` samples, and of some observable matrices on ``kept_rows``."""
-    flops = (2 * rows + matrices * kept_rows) * functions**2
-    return Cost(flops) + reductions(3 + 2 * matrices, (1 + matrices) * functions**2)
-
-
-def operator_values(rows: int, functions: int, matrices: int, rank_layout: RankLayout) -> float:
-    """Numbers held meanwhile: the operators, a slab of one, and two panels."""
-    operators, panel_rows = (1 + matrices) * functions**2 * rank_layout.copies(functions), min(rows, PANEL_ROWS)
-    return operators + rank_layout.summing_values(functions, rows, panel_rows) + panel_rows * functions

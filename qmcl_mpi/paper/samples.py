@@ -6,7 +6,6 @@ window is a run of consecutive values, and the shift in time crosses at most one
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
@@ -31,18 +30,17 @@ def basis_view(data: TrainingData, spec: ModelSpec) -> tuple[TrainingData, Stenc
     return whole, local_stencil(whole.domain, spec.basis.stencil, spec.symmetric)
 
 
-@dataclass(frozen=True)
-class Segment:
-    """The whole time series of some sites (cell × view) of one trajectory."""
-
-    trajectory: int
-    sites: slice
-    length: int
-    positions: slice  # where they lie in `Samples.series`
-
-
 class Samples:
-    """Stencil series and, if ``observed``, observables of the samples ``own``, out of ``total`` in the trajectories."""
+    """The samples ``own``, out of ``total`` in the trajectories. Their first ``skipped`` times give no sample.
+
+    Attributes:
+        series: (position, stencil value): the whole time series of this rank's sites, which are cells in a view.
+        observables: (position, observable), if they are ``observed``.
+        segments: for each of this rank's trajectories, the positions (site, time).
+        position: (own sample,): where each sample lies in the series.
+        weight: (own sample,): every trajectory counts alike, whatever its length.
+        continues: (own sample,): whether the sample before is this one's past.
+    """
 
     def __init__(
         self,
@@ -54,51 +52,51 @@ class Samples:
         observed: bool = True,
     ) -> None:
         sites = data.domain.grid.size * stencil.views
-        usable = [data.lengths[i] - skipped for i in trajectories]
-        self.total = sites * sum(usable)
+        usable = np.take(data.lengths, trajectories) - skipped
+        ends = np.cumsum(sites * usable)
+        self.total = int(ends[-1])
         self.own = share(self.total, comm.size, comm.rank)
-        self.segments: list[Segment] = []
-        positions, weights, continues = [np.zeros(0, np.int64)], [np.zeros(0)], [np.zeros(0, bool)]
-        offset = held = 0
-        for trajectory, times in zip(trajectories, usable, strict=True):
-            first, last = max(self.own.start - offset, 0), min(self.own.stop - offset, sites * times)
-            offset += sites * times
-            if first < last:
-                span, length = slice(first // times, (last - 1) // times + 1), times + skipped
-                self.segments.append(Segment(trajectory, span, length, slice(held, held + extent(span) * length)))
-                site, time = np.divmod(np.arange(first, last), times)
-                positions.append(held + (site - span.start) * length + time + skipped)
-                weights.append(np.full(last - first, 1 / (len(usable) * sites * times)))
-                continues.append(time > 0)
-                held += extent(span) * length
-        self.position = np.concatenate(positions)
-        self.weight = np.concatenate(weights)  # every trajectory counts alike, whatever its length
-        self.continues = np.concatenate(continues)  # the sample before is this one's past
+        self.position = np.empty(extent(self.own), int)
+        self.weight = np.empty(extent(self.own))
+        self.continues = np.empty(extent(self.own), bool)
+        self.segments: list[Array] = []
+        reads = []
+        held = taken = 0
+        for trajectory, times, start in zip(trajectories, usable, ends - sites * usable, strict=True):
+            site, time = np.divmod(
+                np.arange(max(self.own.start - start, 0), min(self.own.stop - start, sites * times)), times
+            )
+            if len(site):
+                own = slice(taken, taken + len(site))
+                segment = held + np.arange((site[-1] + 1 - site[0]) * (times + skipped)).reshape(-1, times + skipped)
+                self.segments.append(segment)
+                self.position[own] = segment[site - site[0], time + skipped]
+                self.weight[own] = 1 / (len(usable) * sites * times)
+                self.continues[own] = time > 0
+                reads.append((trajectory, int(site[0]), segment))
+                held += segment.size
+                taken = own.stop
         self.series = np.empty((held, stencil.size))
-        self.observables = np.empty((held, stencil.observables if observed else 0))
-        for segment in self.segments:
-            self._load(data, stencil, segment)
+        self.observables = np.empty((held, stencil.observables * observed))
+        for read in reads:
+            self._load(data, stencil, *read)
 
-    def _load(self, data: TrainingData, stencil: Stencil, segment: Segment) -> None:
-        domain, sites = data.domain, segment.sites
+    def _load(self, data: TrainingData, stencil: Stencil, trajectory: int, first_site: int, segment: Array) -> None:
+        """Read the whole rows of cells in which the segment's sites lie."""
+        domain = data.domain
+        sites, length = segment.shape
         per_row = math.prod(domain.grid.cells[1:]) * stencil.views
-        rows = slice(sites.start // per_row, (sites.stop - 1) // per_row + 1)
-        inside = slice(sites.start - rows.start * per_row, sites.stop - rows.start * per_row)
+        first_row, before = divmod(first_site, per_row)
+        rows = slice(first_row, first_row + math.ceil((before + sites) / per_row))
         with_ghosts = widened((rows, *domain.grid.whole[1:]), stencil.reach)
-        for times in slices(segment.length, READ_VALUES // (extent(rows) * per_row * stencil.size)):
-            padded = read_box(data, domain.fields, segment.trajectory, times, with_ghosts)
-            found = [(self.series, stencil.features(padded))]
+        for times in slices(length, READ_VALUES // (extent(rows) * per_row * stencil.size)):
+            found = [stencil.features(read_box(data, domain.fields, trajectory, times, with_ghosts))]
             if self.observables.size:
-                terms = data.read(domain.terms, segment.trajectory, times, np.arange(rows.start, rows.stop))
-                found.append((self.observables, stencil.observe(terms)))
-            for target, values in found:
-                by_site = values.reshape(extent(times), -1, target.shape[1])[:, inside].swapaxes(0, 1)
-                self.of(segment, target)[:, times] = by_site
-
-    @staticmethod
-    def of(segment: Segment, values: Array) -> Array:
-        """A segment's part of `series`, or of an array laid out like it, as (site, time, ...)."""
-        return values[segment.positions].reshape(extent(segment.sites), segment.length, *values.shape[1:])
+                found.append(stencil.observe(data.read(domain.terms, trajectory, times, np.r_[rows])))
+            for target, values in zip((self.series, self.observables), found, strict=False):
+                target[segment[:, times].T] = values.reshape(extent(times), -1, target.shape[1])[
+                    :, before : before + sites
+                ]
 
     def rescale(self, scaling: Scaling) -> "Samples":
         for part in slices(len(self.series), PANEL_ROWS):
@@ -116,8 +114,3 @@ class Samples:
 
     def targets(self, index: Array | slice) -> Array:
         return self.observables[self.position[index]]
-
-
-def series_values(rows: float, stencil: Stencil) -> float:
-    """Numbers that `Samples` holds for ``rows`` samples."""
-    return rows * (stencil.size + stencil.observables + 3)

@@ -1,20 +1,17 @@
 """Small sets of samples that cover the training data."""
 
-import math
 from collections.abc import Iterable, Sequence
 
 import numpy as np
 
 from ..base import Array, slices
-from ..config.sections import ANCHORS
 from ..errors import InputError
 from ..kernels.gaussian import Gaussian, Points, keys, queries
 from ..model.novelty import AnchorNovelty
 from ..parallel.algebra import PANEL_ROWS
 from ..parallel.communicator import Communicator
-from ..parallel.cost import Cost
 from ..parallel.sampling import collect, subsample
-from .cholesky import cholesky_cost, pivoted_cholesky
+from .cholesky import pivoted_cholesky
 
 CANDIDATES = 32768
 
@@ -58,9 +55,3 @@ def widen_novelty(comm: Communicator, novelty: AnchorNovelty, panels: Iterable[A
     for panel in panels:
         np.maximum.at(radii, *novelty.nearest(panel))
     return AnchorNovelty(novelty.anchors, comm.max(radii))
-
-
-def novelty_cost(samples: int, features: int, ranks: int) -> Cost:
-    """Of `fit_novelty`."""
-    choosing = cholesky_cost(candidate_count(samples, ANCHORS) / ranks, ANCHORS, features)
-    return choosing + Cost(2 * math.ceil(samples / ranks) * ANCHORS * (features + 2))

@@ -151,48 +151,43 @@ def invert_upper(upper: Array) -> Array:
     return lapack.dtrtri(upper.T, lower=True)[0].T
 
 
-class _CholeskySteps:
-    """The first rank's side of `orthogonalise`, so that the others hold few square matrices."""
-
-    def __init__(self) -> None:
-        self.upper: Array | None = None
-
-    def invert(self, lower: Array) -> bool:
-        """Replace a Gram matrix by its inverse Cholesky triangle; true if that is the last step needed."""
-        size, trace = len(lower), np.trace(lower)
-        # One more step reaches round-off once the Gram matrix is near the identity.
-        last = np.linalg.norm(lower) ** 2 - 2 * trace + size < 0.1
-        factor, failed = lapack.dpotrf(lower.T, clean=True)
-        if failed:
-            lower.flat[:: size + 1] += 1e-15 * size * trace
-            factor, failed = lapack.dpotrf(lower.T, clean=True)
-        if failed:
-            raise QmclError(DEFICIENT)
-        factor = np.ascontiguousarray(factor)
-        lower[...] = invert_upper(factor)
-        self.upper = factor if self.upper is None else times_upper(factor, self.upper)
-        return bool(last)
-
-
 def orthogonalise(squares: SquareMatrices, tall: Tall) -> tuple[Array, Array]:
     """QR by repeated, if need be shifted, Cholesky factorisation of the Gram matrix. Collective.
 
     Returns (R, T) and leaves in ``tall`` a matrix B such that Q = B T is orthonormal and the input
     is Q R. The caller folds the last triangle T into its own next product, which saves a pass.
     """
-    comm, steps = squares.comm, _CholeskySteps()
+    size = tall.columns
+    upper = np.zeros((0, size))  # only the first rank builds R, so that the others hold few square matrices
+
+    def invert(lower: Array) -> bool:
+        """Replace a Gram matrix by its inverse Cholesky triangle; true if that is the last step needed."""
+        nonlocal upper
+        trace = np.trace(lower)
+        # One more step reaches round-off once the Gram matrix is near the identity.
+        is_last = np.linalg.norm(lower) ** 2 - 2 * trace + size < 0.1
+        for shift in (0.0, 1e-15 * size * trace):
+            lower.flat[:: size + 1] += shift
+            factor, has_failed = lapack.dpotrf(lower.T, clean=True)
+            if not has_failed:
+                factor = np.ascontiguousarray(factor)
+                lower[...] = invert_upper(factor)
+                upper = times_upper(factor, upper) if len(upper) else factor
+                return bool(is_last)
+        raise QmclError(DEFICIENT)
+
     for _ in range(6):
         matrix = gram(squares, tall)
-        last = comm.on_root(partial(steps.invert, matrix))
+        is_last = squares.comm.on_root(partial(invert, matrix))
         squares.spread(matrix)
-        if last:
-            return squares.stacked(np.zeros((0, tall.columns)) if steps.upper is None else steps.upper), matrix
-        tall.transform(_multiplier(matrix), tall.columns)
+        if is_last:
+            return squares.stacked(upper), matrix
+        tall.transform(partial(_times_triangle, matrix), size)
         if tall.held_rows is not None:  # else each pass needs it again
             squares.release(matrix)
         del matrix
     raise QmclError(DEFICIENT)
 
 
-def _multiplier(upper: Array) -> Callable[[slice, Array], Array]:
-    return lambda _, panel: times_upper(panel, upper)
+def _times_triangle(upper: Array, _: slice, panel: Array) -> Array:
+    return times_upper(panel, upper)

@@ -1,54 +1,44 @@
-"""Modelled work, and the time that it takes. Each algorithm states its own `Cost`, beside its code."""
+"""The terms in which `qmcl plan` states work, and the time that the work takes on some ranks."""
 
 import math
-from dataclasses import astuple, dataclass, replace
+from dataclasses import dataclass
 
-VALUE_BYTES = 8
+LATENCY = 5e-6  # seconds for each hop of a collective; the only rate that is assumed, and not measured
 
 
 @dataclass(frozen=True)
 class Rates:
-    """The machine that the cost model assumes: one core in double precision, and its network."""
+    """How fast one core is. A check of memory and disk needs no times, so it takes the defaults.
+
+    Attributes:
+        flops: floating-point operations a second, in a double-precision matrix product.
+        call: seconds for one call of NumPy on a tiny array.
+        coarse_step: seconds for a step of the coarse solver, apart from the work on its cells.
+        coarse_cell: seconds that each cell adds to that step.
+        fine_step: the same as ``coarse_step``, for the fine solver.
+        fine_cell: the same as ``coarse_cell``, for the fine solver.
+    """
 
     flops: float = 4e10
-    latency: float = 5e-6
-    bandwidth: float = 4e9
-
-    def seconds(self, cost: "Cost", ranks: int, speed: float = 1.0) -> float:
-        hops = math.ceil(math.log2(max(ranks, 2)))
-        waiting = self.latency * (hops * cost.collectives + cost.messages)
-        moving = (2 * cost.collective_bytes + cost.message_bytes) / self.bandwidth
-        return cost.flops / (self.flops * speed) + waiting + moving
-
-
-@dataclass(frozen=True)
-class Cost:
-    """What the first rank does, in the ledger's terms."""
-
-    flops: float = 0.0
-    collectives: float = 0.0
-    collective_bytes: float = 0.0
-    messages: float = 0.0
-    message_bytes: float = 0.0
-
-    def __add__(self, other: "Cost") -> "Cost":
-        return Cost(*(a + b for a, b in zip(astuple(self), astuple(other), strict=True)))
-
-    def on(self, ranks: int) -> "Cost":
-        """A rank that works alone sends nothing."""
-        return self if ranks > 1 else replace(Cost(), flops=self.flops)
-
-
-def reductions(calls: float, values: float) -> Cost:
-    """Collectives that carry ``values`` double-precision numbers between them."""
-    return Cost(collectives=calls, collective_bytes=VALUE_BYTES * values)
+    call: float = 0.0
+    coarse_step: float = 0.0
+    coarse_cell: float = 0.0
+    fine_step: float = 0.0
+    fine_cell: float = 0.0
 
 
 @dataclass(frozen=True)
 class Load:
-    """Modelled seconds on one core: those that ranks share, in so many equal ``parts``; and those that each repeats.
+    """A piece of work between two safe points, at which a job can stop.
 
-    On several ranks, the ``collectives`` come on top. They carry so many bytes between them.
+    Attributes:
+        name: what the plan calls the work.
+        shared: the seconds on one core that ranks can share.
+        parts: the most ranks that can share them.
+        serial: the seconds that every rank spends.
+        collectives: how many the piece has.
+        count: how many such pieces the stage has.
+        groups: how many of those pieces can run side by side, each on a group of ranks.
     """
 
     name: str
@@ -56,12 +46,13 @@ class Load:
     parts: int = 1
     serial: float = 0.0
     collectives: float = 0.0
-    collective_bytes: float = 0.0
+    count: float = 1
+    groups: int = 1
 
-    def times(self, count: float) -> "Load":
-        scaled = (count * value for value in (self.serial, self.collectives, self.collective_bytes))
-        return Load(self.name, count * self.shared, self.parts, *scaled)
+    def piece_seconds(self, ranks: int) -> float:
+        ranks = max(1, ranks // self.groups)
+        arithmetic = self.shared * math.ceil(self.parts / ranks) / self.parts
+        return self.serial + arithmetic + self.collectives * LATENCY * math.log2(ranks)
 
     def seconds(self, ranks: int) -> float:
-        talking = Rates().seconds(Cost(0, self.collectives, self.collective_bytes), ranks) if ranks > 1 else 0.0
-        return self.serial + self.shared * math.ceil(self.parts / ranks) / self.parts + talking
+        return self.count * self.piece_seconds(ranks) / min(ranks, self.groups)

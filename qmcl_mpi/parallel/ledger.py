@@ -1,4 +1,4 @@
-"""What this process has computed and sent, against which the cost model is checked.
+"""What this process has computed and sent, by which tests and benchmarks count work without a clock.
 
 Keys: ``flops`` (matrix products only), ``collectives`` and ``collective_bytes`` (array reductions, gathers and
 broadcasts), ``messages`` and ``message_bytes`` (halo sends); and in training ``read_bytes`` (of the scratch file),

@@ -1,7 +1,6 @@
 """Square matrices that every rank reads. Each node holds a large one once, and no rank all of it alone."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
 
 import numpy as np
 
@@ -22,23 +21,6 @@ def slab_height(size: int, rows: int) -> int:
     Each slab takes a pass over those rows. One will do if it needs no more memory than they do.
     """
     return size if rows >= size else max(1, MESSAGE_BYTES // (8 * size))
-
-
-@dataclass(frozen=True)
-class RankLayout:
-    """For the cost model: the ranks of a communicator, and how many of them lie on its first node."""
-
-    ranks: int
-    on_node: int
-
-    def copies(self, size: int) -> float:
-        """Of a square matrix, per rank."""
-        return 1 / self.on_node if is_shared(size) else 1.0
-
-    def summing_values(self, size: int, rows: int, panel_rows: int) -> float:
-        """Numbers that a rank holds while a square is summed: a scaled panel and, unless it fills, a slab."""
-        height = min(size, slab_height(size, rows)) if self.ranks > 1 and is_shared(size) else size
-        return height * (panel_rows + size * (1 - self.copies(size) + (height < size)))
 
 
 class SquareMatrices:

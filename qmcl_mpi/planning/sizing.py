@@ -1,212 +1,185 @@
-"""Memory, disk and work of each stage, modelled from sizes alone.
-
-Memory is per rank, above that of the interpreter with its libraries loaded.
-"""
+"""The memory, disk and work of each stage, to leading order. Expect memory and time within a factor of two."""
 
 import math
-from collections import Counter
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 from ..config.schema import Config
 from ..config.spec import ModelSpec
 from ..domain.domain import Domain
-from ..equations.system import System
-from ..fit.ridge import ridge_cost, ridge_solve_flops, ridge_values
+from ..fit.recipe import Candidate
 from ..model.layout import Workload
-from ..paper.eigensolvers import eigensolver_flops
-from ..paper.offline import BlockPlan, block_cost, block_values, matrix_count, plan_blocks, preview_shape, shared_values
-from ..paper.samples import series_values
-from ..paper.selection import candidate_count, novelty_cost
-from ..parallel.cost import VALUE_BYTES, Cost, Rates, reductions
-from ..parallel.partition import Groups, balanced_groups, box_shape, boxes
-from ..parallel.squares import RankLayout
-from ..solvers.closed import closed_ghosts
-from ..solvers.finite_volume import stage_seconds
-from ..solvers.scheme import method_of
+from ..paper.offline import BlockPlan, plan_blocks
+from ..paper.selection import candidate_count
+from ..parallel.cost import Load, Rates
+from ..parallel.partition import Groups, balanced_groups
+from ..runtime.family import Setup, by_fine_run
+from .needs import Allocation, StagePlan
 
-BUFFERS = 20 * 2**20  # slabs in flight, and the libraries' own work space
-BUFFER_VALUES, PIECE_VALUES = 2**17, 2**14  # closure terms on a rank, and of one trajectory
-SPIN_UP_STEPS = 50  # fine steps between two safe points
-SURVEY_COLLECTIVES = 15
+FEWEST_CELLS = 256  # on a rank that shares a solver's step
 DISK_BYTES_PER_SECOND = 5e8
+EXACT_TERM_STEPS = 60  # coarse steps in the iteration that finds a step-exact term
+# The time of descent for a site, over that of the site's products in a forecast at the rate of a matrix product.
+COMPILED_DESCENT, NUMPY_DESCENT = 1.5, 6.0
+MINIBATCH_CALLS, CLOSED_STEP_CALLS = 1500, 400  # the times of calls of NumPy that each takes, whatever its size
+SLEPC_BYTES = 38 * 2**20
+DESCENT_BYTES = 40 * 2**20  # the survey, the sample from which descent starts, and the blocks that are prepared
+
+
+def plan_generation(setups: Sequence[Setup], split: str, allocation: Allocation, rates: Rates) -> StagePlan:
+    """The fine runs of one ``split``, for all members of a family."""
+    memory = disk = 0.0
+    loads = []
+    for members in by_fine_run(setups, split):
+        for setup in members:
+            grid = setup.config.grid
+            assert grid is not None
+            domain = setup.config.domain(setup.system)
+            lengths = setup.config.lengths(split)
+            count = len(lengths)
+            cells = domain.grid.refined(grid.refinement).size
+            state = 8 * cells * len(setup.system.fine().fields)
+            recorded = 8 * domain.grid.size * max(lengths) * (len(domain.fields) + len(domain.terms))
+            disk += count * (recorded + 2 * state)
+            # A rank holds its trajectories with their last times, the temporaries of one step, and one whole start.
+            held = count * (state + 2 * min(recorded, 2**18)) + 16 * state * min(count, allocation.ranks)
+            memory = max(memory, held / allocation.ranks + 3 * state)
+            per_time = EXACT_TERM_STEPS * rates.coarse_cell * domain.grid.size * count
+            loads.append(Load("generate", per_time, count, count=max(lengths)))
+            steps = setup.config.spin_up(split) + max(lengths) * grid.fine_steps
+        parts = count * math.ceil(cells / FEWEST_CELLS)
+        loads.append(Load("generate", rates.fine_cell * cells * count, parts, rates.fine_step, count=steps))
+    return StagePlan("generate", f"{count} {split} trajectories", memory, disk, loads)
 
 
 @dataclass(frozen=True)
-class StagePlan:
-    memory: float
-    disk: float
-    seconds: float
-    longest_step: float  # seconds between two safe points, with the writing of a checkpoint
-    parts: Mapping[str, float] = field(default_factory=dict, kw_only=True)  # of the seconds, where they are known
+class PaperPlan(StagePlan):
+    """The ``groups`` of ranks share out the ``blocks``. Unless they ``store`` the kernel factor, they regenerate it."""
 
-
-def in_turn(plans: Sequence[StagePlan], disk: float) -> StagePlan:
-    """Of several pieces of work that run one after another."""
-    seconds, parts = sum(plan.seconds for plan in plans), sum((Counter(plan.parts) for plan in plans), Counter[str]())
-    return StagePlan(
-        max(plan.memory for plan in plans), disk, seconds, max(plan.longest_step for plan in plans), parts=parts
-    )
-
-
-def buffered_times(domain: Domain, trajectories: int, ranks: int) -> int:
-    """Between two writes of a generation. Each trajectory is finished and written apart, so its piece is never tiny."""
-    per_time = domain.grid.size * len(domain.terms)
-    return max(1, BUFFER_VALUES * ranks // (per_time * trajectories), PIECE_VALUES // per_time)
-
-
-def plan_generation(config: Config, system: System, split: str, ranks: int) -> StagePlan:
-    assert config.grid is not None
-    domain, lengths = config.domain(system), config.lengths(split)
-    cells = domain.grid.refined(config.grid.refinement).size
-    one = cells * len(system.fine().fields)
-    own = one * math.ceil(len(lengths) / ranks) / max(1, ranks // max(1, len(lengths)))
-    stages = method_of(system.fine(), config.grid.true_scheme(system)).stages * (
-        config.spin_up(split) + max(lengths) * config.grid.fine_steps
-    )
-    per_stage = stage_seconds(own, domain.grid.ndim, config.grid.true_scheme(system))
-    variables = len(domain.fields) + len(domain.terms)
-    times = min(max(lengths), buffered_times(domain, len(lengths), ranks))
-    buffered = 2 * times * variables * domain.grid.size * own / one
-    return StagePlan(
-        memory=BUFFERS + 8 * (own + 16 * min(own, one) + 3 * one + buffered),
-        disk=8 * (variables * len(lengths) * max(lengths) * domain.grid.size + 2 * one * len(lengths)),
-        seconds=stages * per_stage,
-        longest_step=2 * max(SPIN_UP_STEPS, config.grid.fine_steps) * per_stage
-        + 8 * one * len(lengths) / DISK_BYTES_PER_SECOND,
-    )
-
-
-@dataclass(frozen=True)
-class TrainingPlan(StagePlan):
     blocks: list[BlockPlan]
     groups: Groups
-    store: bool  # the kernel factor is held, not regenerated
-    cost: Cost
-    shared: float  # bytes that a group of ranks holds together on a node
-
-    @property
-    def samples(self) -> int:
-        return sum(block.samples for block in self.blocks)
+    store: bool
 
 
-def plan_training(
-    config: Config,
-    domain: Domain,
-    lengths: Sequence[int],
-    ranks: int,
-    budget: float,
-    rates: Rates,
-    on_node: int = 0,
-) -> TrainingPlan:
-    """``budget`` is the memory of one rank. ``on_node`` ranks share a node; by default, all."""
+def plan_paper(
+    config: Config, domain: Domain, lengths: Sequence[int], allocation: Allocation, rates: Rates
+) -> PaperPlan:
+    """The paper's construction, on trajectories of these ``lengths``. Every block counts as the largest one."""
     spec = config.spec(domain)
-    blocks, stencil = plan_blocks(spec, lengths), spec.stencil
-    groups = balanced_groups([block.samples for block in blocks], ranks)
-    rank_layouts = [
-        RankLayout(size, min(size, on_node or size)) for size in map(groups.size_of, range(len(groups.items)))
+    blocks = plan_blocks(spec, lengths)
+    groups = balanced_groups([block.samples for block in blocks], allocation.ranks)
+    ranks = allocation.ranks // len(groups.items)
+    block = max(blocks, key=lambda block: block.samples)
+    functions = block.functions
+    rank = block.rank if functions else 0
+    rows = block.samples / ranks
+    width = spec.stencil.size + spec.stencil.observables + 3
+    operators = 1 + spec.stencil.observables * (spec.measurement.kind == "expectation")
+    kept = sum(block.kept for block in blocks)
+    unknowns = kept * (spec.stencil.size + 1) * (spec.measurement.kind == "ridge")
+
+    # Counts of numbers on a rank. The ranks of a node hold the square matrices of a block together.
+    values = 2 * rows * width + 5 * (rank**2 + functions**2) / min(ranks, allocation.on_node)
+    if block.kept < block.samples:
+        values += (candidate_count(block.samples, block.kept) / ranks + 3 * functions) * block.kept
+    factor = rows * rank
+    limit = 0.7 * allocation.memory - 8 * values
+    if config.resources.factor_gib:
+        limit = config.resources.factor_gib * 2**30
+    store = 8 * factor <= max(0.0, limit)
+    flops = 7 * block.samples * rank**2
+    if functions and spec.basis.route == "exact":
+        store = True
+        factor = block.samples * (rows + 3 * block.samples * (spec.basis.solver == "lapack"))
+        flops = 240 * block.samples**2 * functions  # its products with one vector at a time are bound by memory
+    elif not store:
+        factor = 3 * rank**2 + 4096 * rank
+        flops *= 4
+    memory = 8 * max(values + factor, len(blocks) * block.samples * width / allocation.ranks + 1.3 * unknowns**2)
+    memory += SLEPC_BYTES * (functions > 0 and spec.basis.solver == "slepc")
+    # Finished blocks stay on the disk until the model is whole.
+    disk = 16 * (kept * (functions + width) + len(blocks) * operators * functions**2)
+
+    flops += 2 * block.samples * operators * functions**2
+    eigenproblem = 50 * rank**2 * functions / rates.flops
+    survey_and_ridge = len(blocks) * block.samples * (1e5 + unknowns**2) / rates.flops
+    loads = [
+        Load("the basis", flops / rates.flops, block.samples, eigenproblem, rank, len(blocks), len(groups.items)),
+        Load("the survey and the ridge fit", survey_and_ridge, block.samples, unknowns**3 / 3 / rates.flops),
     ]
-    placed = [
-        (blocks[i], rank_layout) for rank_layout, own in zip(rank_layouts, groups.items, strict=True) for i in own
-    ]
-    store = _stores_factor(spec, placed, config.resources.factor_gib, budget)
-    samples, kept = sum(block.samples for block in blocks), sum(block.kept for block in blocks)
-    rows = math.ceil(samples / ranks)
-
-    series = series_values(rows, stencil)
-    peaks = [block_values(spec, block, rank_layout, store) for block, rank_layout in placed]
-    peaks.append(series + candidate_count(samples, spec.conditioning.anchors) / ranks * spec.conditioning.anchors)
-    previews = len(groups.items[0]) * math.prod(preview_shape(spec, lengths)) * (groups.size_of(0) > 1)
-    cost = novelty_cost(samples, stencil.size, ranks) + reductions(SURVEY_COLLECTIVES, previews)
-    solver_flops = 0.0
-    if spec.measurement.kind == "ridge":
-        peaks.append(series + ridge_values(kept, stencil.size))
-        cost += ridge_cost(rows, kept, stencil.size, max(block.functions for block in blocks))
-        solver_flops += ridge_solve_flops(kept, stencil.size)
-    cost = cost.on(ranks)
-    steps = [rates.seconds(cost, ranks, 0.7) + solver_flops / rates.flops]  # the survey and the fit, then each block
-    for block in (blocks[i] for i in groups.items[0]):
-        own = block_cost(spec, block, groups.size_of(0), store)
-        own_flops = eigensolver_flops(block.rank, block.functions, groups.size_of(0)) * (block.functions > 0)
-        steps.append(rates.seconds(own, ranks, 0.7) + own_flops / rates.flops)
-        cost += own
-
-    stored = sum(b.kept * (b.functions + stencil.size + stencil.observables + 2) for b in blocks)
-    stored += sum((1 + matrix_count(spec)) * block.functions**2 for block in blocks)
-    disk = 2 * VALUE_BYTES * stored  # finished blocks stay on disk until the model is whole
-    writing, shared = disk / DISK_BYTES_PER_SECOND, max(shared_values(spec, block, store) for block in blocks)
-    return TrainingPlan(
-        memory=BUFFERS + VALUE_BYTES * max(peaks),
-        disk=disk,
-        seconds=sum(steps) + writing,
-        longest_step=steps[0] + max(steps[1:]) + writing,
-        blocks=blocks,
-        groups=groups,
-        store=store,
-        cost=cost,
-        shared=VALUE_BYTES * shared,
-    )
+    layout = f"{len(blocks)} block(s), {len(groups.items)} group(s), factor {'stored' if store else 'regenerated'}"
+    return PaperPlan("train", layout, memory, disk, loads, blocks, groups, store)
 
 
-def _stores_factor(
-    spec: ModelSpec, placed: list[tuple[BlockPlan, RankLayout]], limit_gib: float | None, budget: float
-) -> bool:
-    """Whether the kernel factor is held whole. ``placed`` gives each block with its ranks."""
-    if spec.basis.kind == "none" or spec.basis.route == "exact":
-        return True
-    if limit_gib:
-        return all(
-            VALUE_BYTES * block.samples / rank_layout.ranks * block.rank <= limit_gib * 2**30
-            for block, rank_layout in placed
-        )
-    return all(
-        VALUE_BYTES * block_values(spec, block, rank_layout, True) <= 0.7 * budget for block, rank_layout in placed
-    )
+def closed_steps(name: str, spec: ModelSpec, states: int, site_flops: float, steps: int, rates: Rates) -> Load:
+    """So many ``steps`` of a batch of ``states``, under a closure that takes ``site_flops`` in each view of a cell."""
+    cells = states * spec.domain.grid.size
+    per_cell = 2 * rates.coarse_cell + 2 * spec.stencil.views * site_flops / rates.flops
+    serial = 2 * rates.coarse_step + CLOSED_STEP_CALLS * rates.call
+    return Load(name, steps * cells * per_cell, math.ceil(cells / FEWEST_CELLS), steps * serial, 3 * steps)
+
+
+def plan_descent(
+    stage: str,
+    candidates: Sequence[tuple[Candidate, int]],
+    samples: int,
+    sample_bytes: float,
+    allocation: Allocation,
+    rates: Rates,
+) -> StagePlan:
+    """The minibatches of some candidates, and the preparation of their scratch files. The caller adds the rest.
+
+    Args:
+        candidates: each with the cells times the steps of one of its windows.
+        samples: the cells times the times of the training data.
+        sample_bytes: what one sample takes in a scratch file.
+    """
+    groups = len(candidates)
+    scratch = samples * sample_bytes
+    # Each number in an equation's scratch file takes about an eighth of a cell's step.
+    preparing = scratch * (3 / DISK_BYTES_PER_SECOND + rates.coarse_cell / 32)
+    loads = [Load("preparing the data", preparing, 16 + int(scratch) // 2**24, 0.0, 0, groups, groups)]
+    memory = 0.0
+    for candidate, sites in candidates:
+        spec = candidate.spec
+        settings = candidate.config.refinement
+        work = COMPILED_DESCENT if spec.suits_compiled_descent else NUMPY_DESCENT
+        views = spec.training_stencils[0].views
+        window_seconds = sites * views * work * spec.site_flops / rates.flops
+        for index, count in enumerate(settings.minibatches):
+            windows = settings.windows_in_round(index)
+            serial = MINIBATCH_CALLS * rates.call
+            loads.append(Load("the minibatches", windows * window_seconds, windows, serial, 3, count, groups))
+            own_windows = math.ceil(windows * min(groups, allocation.ranks) / allocation.ranks)
+            # The way back needs the weights and the features of every site; in C, of only one window at a time.
+            tape = 4 * views * (int(spec.conditioning.samples) * (1 + 3 * candidate.remembers) + 4 * spec.features())
+            taped_windows = 1 if spec.suits_compiled_descent else own_windows
+            memory = max(memory, sites * (taped_windows * tape + own_windows * 3 * sample_bytes))
+    return StagePlan(stage, f"{groups} candidate(s)", DESCENT_BYTES + memory, groups * scratch, loads)
 
 
 @dataclass(frozen=True)
 class ForecastPlan(StagePlan):
-    cell_groups: int
     sample_groups: int
-    shard: float  # the part of `memory` that cell groups on one node share
-    cost: Cost  # of one step
 
 
-def plan_forecast(work: Workload, ranks: int, budget: float, rates: Rates) -> ForecastPlan:
-    cells, samples = work.choose_grid(ranks, 0.7 * budget)
-    domain, options, columns = work.domain, work.options, work.columns(cells)
-    shard, states = work.shard_bytes(samples), work.state_bytes(cells, samples)
-    own_copy = work.weights_bytes * (samples == 1 and work.suits_compiled)  # the compiled evaluator's
-    memory = BUFFERS + shard + 3 * own_copy + 3 * states + 8 * columns * (3 * work.stencil.size + 20)
-    sites = work.batch * domain.grid.size
-    per_time = 8 * sites * (2 * len(domain.fields) + 2 * len(domain.terms) + 2)
-    disk = per_time * (options.steps + 1) + 16 * sites * work.stencil.views * sum(work.functions) * work.transfers
-    conditioning = work.spec.conditioning
-    kernel_values = conditioning.anchors + sum(work.samples) / samples / conditioning.every
-    overhead = 4e-4 + 1e-8 * columns * kernel_values / 4
-    seconds = (options.steps + 1) * (work.step_seconds(cells, samples, rates) + overhead)
-    own = work.step_cost(cells, samples)
-    # Both stages exchange the state, and fluxes travel once, with their distrust.
-    stage_ghosts, face_values = closed_ghosts(1), domain.grid.ndim * (1 + work.hands_over)
-    widths = [max(work.stencil.reach, stage_ghosts), stage_ghosts] + ([face_values] if domain.form == "flux" else [])
-    ghosts = _ghost_cells(domain, cells)
-    neighbours = min(cells - 1, 3**domain.grid.ndim - 1)
-    cost = Cost(
-        own.flops + 2 * columns * work.spec.conditioning.anchors * (work.stencil.size + 2),
-        own.collectives + (ranks > 1),
-        own.collective_bytes + 24 * (ranks > 1),
-        len(widths) * neighbours,
-        8 * work.batch * len(domain.fields) * ghosts * sum(widths),
-    )
-    # The warm-up has no safe point.
-    longest_step = (options.warm_up + 1) * seconds / (options.steps + 1) + (
-        shard + states
-    ) * ranks / DISK_BYTES_PER_SECOND
-    return ForecastPlan(memory, disk, seconds, longest_step, cells, samples, shard, cost)
+def plan_forecast(work: Workload, allocation: Allocation, rates: Rates) -> ForecastPlan:
+    domain = work.domain
+    options = work.options
+    cell_groups, sample_groups = work.choose_grid(allocation.ranks, 0.7 * allocation.memory)
+    density = work.transfers * sum(work.functions)
+    # The ranks of a node hold a shard together, but the compiled evaluator has copies of its own.
+    memory = work.shard_bytes(sample_groups) * min(1.0, sample_groups / allocation.on_node)
+    if sample_groups == 1 and work.suits_compiled:
+        memory += 3 * work.weights_bytes
+    per_column = work.dtype.itemsize * sum(work.functions) / sample_groups + 8 * (work.stencil.size + 7)
+    memory += 3 * work.columns(cell_groups) * per_column
+    recorded = 2 * (options.steps + 1) * (len(domain.fields) + len(domain.terms) + 1)
+    disk = 8 * work.batch * domain.grid.size * (recorded + 2 * work.stencil.views * density)
 
-
-def _ghost_cells(domain: Domain, cell_groups: int) -> float:
-    """Cells that the first box sends per unit of halo width, corners aside."""
-
-    shape = box_shape(boxes(domain.grid.cells, cell_groups)[0])
-    return sum(2 * math.prod(shape) / n for n, whole in zip(shape, domain.grid.cells, strict=True) if n < whole)
+    # A warm-up has no safe point, so the pieces of the load are as long as that.
+    steps = options.warm_up + 1
+    load = closed_steps("predict", work.spec, work.batch, work.column_flops, steps, rates)
+    load = replace(load, parts=load.parts * sample_groups, count=1 + options.steps / steps)
+    layout = f"{cell_groups} cell x {sample_groups} sample group(s)"
+    return ForecastPlan("predict", layout, memory, disk, [load], sample_groups)

@@ -1,18 +1,15 @@
 """Whether an ensemble is honest and sharp: spread against error, CRPS and rank histograms."""
 
-import itertools
 from typing import Any
 
 import numpy as np
 
-from ..base import Array, slices
+from ..base import Array
 from ..io.trajectories import Trajectories
-from ..parallel.communicator import Communicator
-from .metrics import TITLES, common_lengths, measured_fields, plain, valid_cells
+from ..verdict.forecasts import LOST
+from .comparison import TRAJECTORY, Comparison, plain, read_cells
 
-READ_VALUES = 2**19
 SHOWN = (0.1, 0.3, 1.0)  # the leads in a table, as shares of the steps for which the forecast has skill
-SKILL = 0.9  # the error up to which it has
 
 
 def crps(members: Array, truth: Array) -> Array:
@@ -22,79 +19,64 @@ def crps(members: Array, truth: Array) -> Array:
     """
     count = len(members)
     # In a sorted ensemble, member i is the larger one of i pairs and the smaller one of count - 1 - i.
-    half_gap = np.tensordot(2 * np.arange(count) - count + 1, np.sort(members, axis=0), 1) / (count * (count - 1))
+    half_gap = np.tensordot(np.arange(1 - count, count, 2), np.sort(members, axis=0), 1) / (count * (count - 1))
     return abs(members - truth).mean(axis=0) - half_gap
 
 
 def _rank_counts(members: Array, truth: Array) -> Array:
     """How often the truth has 0, 1, ... members below it. Ties share their places evenly."""
-    below, tied = (members < truth).sum(axis=0).ravel(), (members == truth).sum(axis=0).ravel()
-    share, places = 1 / (1 + tied), len(members) + 2
-    return np.cumsum(np.bincount(below, share, places) - np.bincount(below + tied + 1, share, places))[:-1]
-
-
-def shown_leads(metrics: dict[str, Any]) -> list[int]:
-    """The places of up to three among the leads of ``metrics``."""
-    leads, errors = np.array(metrics["lead"]["step"]), np.array(metrics["lead"]["qmcl"], float)
-    lost = np.flatnonzero(~(errors < SKILL))
-    last = leads[max(0, lost[0] - 1)] if len(lost) else leads[-1]
-    return sorted({int(abs(leads - share * last).argmin()) for share in SHOWN})
+    below = (members < truth).sum(axis=0).ravel()
+    places = 1 + (members == truth).sum(axis=0).ravel()
+    size = len(members) + 2
+    return np.cumsum(np.bincount(below, 1 / places, size) - np.bincount(below + places, 1 / places, size))[:-1]
 
 
 def score_ensemble(
-    comm: Communicator, truth: Trajectories, forecasts: dict[str, Trajectories], metrics: dict[str, Any]
+    comparison: Comparison, forecasts: dict[str, Trajectories], count: int, lead: dict[str, Any]
 ) -> dict[str, Any]:
-    """By the leads of ``metrics``, and in its units. A single forecast's CRPS is its absolute error. Collective."""
-    prediction, fields, cells = forecasts["qmcl"], measured_fields(truth), truth.domain.grid.size
-    count, lengths = prediction.shape(f"member_{fields[0]}")[1], common_lengths(truth, forecasts)
-    leads, shown = np.array(metrics["lead"]["step"]), shown_leads(metrics)
-    baselines = [name for name in forecasts if name != "qmcl"]
-    # The variance, the squared error of the mean, and the CRPS of the ensemble and of each baseline.
-    sums = np.zeros((3 + len(baselines), len(fields), len(leads)))
-    ranks = np.zeros((len(shown), count + 1))
-    with comm.agreement(), np.errstate(all="ignore"):
-        for i, (f, field) in itertools.product(range(comm.rank, truth.count, comm.size), enumerate(fields)):
-            for times in slices(lengths[i], READ_VALUES // (count * cells), 1):
-                places = np.flatnonzero((leads >= times.start) & (leads < times.stop))
-                if not len(places):
-                    continue
-                rows, valid = leads[places] - times.start, valid_cells(truth, i)
-                members = prediction.values(f"member_{field}", (i, slice(None), times))[:, rows]
-                members = members.reshape(count, len(rows), cells)[..., valid]
-                true, *others = (
-                    file.block([field], (i, times))[0, rows].reshape(len(rows), cells)[:, valid]
-                    for file in (truth, *(forecasts[name] for name in baselines))
-                )
-                scores = [members.var(axis=0, ddof=1), (members.mean(axis=0) - true) ** 2, crps(members, true)]
-                sums[:, f, places] += np.mean(scores + [abs(other - true) for other in others], axis=2)
-                for histogram, place in zip(ranks, shown, strict=True):
-                    for row in np.flatnonzero(places == place):
-                        histogram += _rank_counts(members[:, row], true[row])
-    means = comm.sum(sums) / (leads < np.array(lengths)[:, None]).sum(axis=0)
-    unit = np.array(metrics["lead_unit"], float)
-    with np.errstate(all="ignore"):
+    """The scores of the ``count`` members of the first forecast, at the steps of the metrics' ``lead``. Collective.
+
+    The CRPS of a baseline, which is a single forecast, is its absolute error.
+    """
+    prediction, *baselines = forecasts.values()
+    leads = np.array(lead["step"])
+
+    def members_and_truth(trajectory: int, times: slice | int) -> tuple[Array, Array]:
+        members = read_cells(prediction, trajectory, slice(None), times, prefix="member_")
+        return members.swapaxes(0, 1), read_cells(comparison.truth, trajectory, times)
+
+    def measure(trajectory: int, times: slice) -> Array:
+        members, true = members_and_truth(trajectory, times)
         # The mean of a few members errs by their own variance over their number, too.
-        spread = (np.sqrt((1 + 1 / count) * means[0]) / unit).mean(axis=0)
-        error = (np.sqrt(means[1]) / unit).mean(axis=0)
-        frequencies = comm.sum(ranks) / ranks.sum(axis=1, keepdims=True)
+        scores = [
+            (1 + 1 / count) * members.var(axis=0, ddof=1),
+            (members.mean(axis=0) - true) ** 2,
+            crps(members, true),
+        ]
+        scores += [abs(read_cells(file, trajectory, times) - true) for file in baselines]
+        return np.mean(scores, axis=-1)
+
+    means = comparison.average(comparison.by_step(measure, 2 + len(forecasts), count), TRAJECTORY)
+    means[:2] **= 0.5
+    spread, error, *scores = (means / comparison.unit(TRAJECTORY)).mean(axis=1)[:, 0, leads - 1]
+
+    has_skill = np.logical_and.accumulate(np.array(lead["qmcl"], float) < LOST)
+    last = leads.max(where=has_skill, initial=1)
+    shown = sorted({int(leads[abs(leads - share * last).argmin()]) for share in SHOWN})
+    ranks = np.zeros((len(shown), count + 1))
+    with comparison.comm.agreement():
+        for trajectory in comparison.own_trajectories:
+            for histogram, step in zip(ranks, shown, strict=True):
+                if comparison.is_compared[trajectory, step - 1]:
+                    histogram += _rank_counts(*members_and_truth(trajectory, step))
+    comparison.comm.sum(ranks)
+    with np.errstate(all="ignore"):
         return {
             "members": count,
-            "step": leads.tolist(),
+            "step": lead["step"],
             "spread": plain(spread),
             "error": plain(error),
             "spread_over_error": plain(spread / error),
-            "crps": dict(zip(["qmcl", *baselines], plain((means[2:] / unit).mean(axis=1)), strict=True)),
-            "rank_histograms": {"step": leads[shown].tolist(), "frequency": plain(frequencies)},
+            "crps": dict(zip(forecasts, plain(scores), strict=True)),
+            "rank_histograms": {"step": shown, "frequency": plain(ranks / ranks.sum(axis=1, keepdims=True))},
         }
-
-
-def ensemble_table(metrics: dict[str, Any]) -> list[list[str]]:
-    """A header and one row per shown lead, as text."""
-    scores = metrics["ensemble"]
-    columns = {name.replace("_over_", " / "): scores[name] for name in ("spread", "error", "spread_over_error")}
-    columns |= {f"CRPS, {TITLES[name]}": scores["crps"][name] for name in ("qmcl", "none")}
-    rows = [["lead steps", *columns]]
-    for step in scores["rank_histograms"]["step"]:
-        values = (column[scores["step"].index(step)] for column in columns.values())
-        rows.append([str(step), *("blew up" if value is None else f"{value:#.3g}" for value in values)])
-    return rows

@@ -1,327 +1,273 @@
-"""The figures of a run. Files are read with strides, so their size does not matter."""
+"""The figures of forecasts. Files are read with strides, so their size does not matter."""
 
 import math
-import textwrap
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
-from functools import cached_property, partial
+from collections.abc import Iterator, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
 
 from ..base import Array
-from ..domain.domain import Domain
-from ..domain.grid import AXES
-from ..io.quantity import Quantities, Quantity, merged
+from ..io.quantity import merged
 from ..io.reader import Source
 from ..io.trajectories import Trajectories
-from .metrics import TITLES, measured_fields
+from .comparison import measured_fields, valid_cells
+from .metrics import TITLES
+from .panels import COLOURS, GUIDE, Curve, Drawn, Panel, axis_label, curves_panel, figure_of, picture_panel
 
-COLOURS = {
-    "truth": "black",
-    "qmcl": "#d55e00",
-    "none": "#999999",
-    "muscl": "#0072b2",
-    "weno5": "#cc79a7",
-    "linear": "#009e73",
-    "viscosity": "#56b4e9",
-    "hyperviscosity": "#56b4e9",
-}
+__all__ = ["COLOURS", "Run", "draw"]
+
 PIXELS = 400
-LABEL_WIDTH = 30  # characters in a line
-SERIES_STEPS = 1000
-Drawn = tuple[str, str, Callable[[], Figure]]  # file stem, caption, and the way to the figure
+SERIES_STEPS = 1000  # the most that are shown of a single cell
+MOST_FIELDS = 8
+HOPELESS = 10.0  # the largest error that is shown
 
 
-def literal(name: str) -> str:
-    """Users' names are text, and no formulas."""
-    return name.replace("$", r"\$")
-
-
-def axis_label(name: str, quantity: Quantity | None, is_short: bool = False) -> str:
-    """For an axis: the long name or else the name, and the units."""
-    quantity = quantity or Quantity()
-    words = name if is_short else quantity.long_name or name
-    text = words + (f" [{quantity.units}]" if quantity.units else "")
-    return literal("\n".join(textwrap.wrap(text, LABEL_WIDTH, max_lines=3, placeholder=" ...")))
-
-
-def panel_grid(rows: int, columns: int, width: float = 3.3, **shared: Any) -> tuple[Figure, Array]:
-    figure = Figure(figsize=(width * columns + 0.9, 2.6 * rows + 0.3), layout="constrained")
-    return figure, figure.subplots(rows, columns, squeeze=False, **shared)
-
-
-def colour_limits(values: Array, centred: bool) -> dict[str, Any]:
-    finite = values[np.isfinite(values)]
-    low, high = np.quantile(finite, [0.002, 0.998]) if finite.size else (0.0, 1.0)
-    if centred:
-        return {"vmin": -max(-low, high), "vmax": max(-low, high), "cmap": "RdBu_r"}
-    return {"vmin": low, "vmax": high, "cmap": "viridis"}
-
-
-@dataclass(frozen=True)
 class Run:
     """The truth and the forecasts, by name, with their metrics."""
 
-    files: dict[str, Trajectories]
-    metrics: dict[str, Any]
+    def __init__(self, files: dict[str, Trajectories], metrics: dict[str, Any]) -> None:
+        self.files = files
+        self.metrics = metrics
+        closed = files["qmcl"]
+        self.domain = closed.domain
+        self.fields = measured_fields(closed)
+        self.has = closed.source.has
+        of_fields = merged(files["truth"].quantities, closed.quantities)
+        self._quantities = merged(of_fields, closed.quantities_of(self.domain.terms))
+        self._strides = [slice(None, None, math.ceil(cells / PIXELS)) for cells in self.domain.grid.cells]
 
-    @property
-    def domain(self) -> Domain:
-        return self.files["qmcl"].domain
+    def label(self, name: str, words: str = "") -> str:
+        return axis_label(name, self._quantities, words)
 
-    @property
-    def fields(self) -> list[str]:
-        return measured_fields(self.files["qmcl"])
-
-    def _without_land(self, name: str, variable: str, index: tuple) -> Array:
-        values, *mask = self.files[name].block([variable, *filter(None, [self.domain.mask])], index)
-        return np.where(mask[0] > 0.5, values, np.nan) if mask else values
-
-    @cached_property
-    def quantities(self) -> Quantities:
-        forecast = self.files["qmcl"]
-        return merged(
-            merged(self.files["truth"].quantities, forecast.quantities), forecast.quantities_of(self.domain.terms)
-        )
-
-    def label(self, name: str) -> str:
-        """Of a variable or a coordinate."""
-        return axis_label(name, self.quantities.get(name), is_short=name in (*AXES, "time"))
-
-    def in_time(self, words: str) -> str:
-        return axis_label(words, self.quantities.get("time"), is_short=True)
+    def times(self, steps: Any) -> Any:
+        return np.multiply(steps, self.domain.time_step)
 
     def last(self, trajectory: int) -> int:
         return min(self.files[name].lengths[trajectory] for name in ("truth", "qmcl")) - 1
 
-    def strides(self) -> tuple[slice, ...]:
-        return tuple(slice(None, None, math.ceil(n / PIXELS)) for n in self.domain.grid.cells)
+    def _read(self, name: str, variable: str, trajectory: int, times: slice | int, *cells: Any) -> Array:
+        """With NaN on land."""
+        file = self.files[name]
+        return np.where(
+            valid_cells(file, trajectory)[cells], file.block([variable], (trajectory, times, *cells))[0], np.nan
+        )
 
-    def picture(self, name: str, variable: str, trajectory: int) -> tuple[Array, tuple[float, ...], str]:
-        """Space against time in one dimension; otherwise the last snapshot."""
-        domain, last = self.domain, self.last(trajectory)
-        grid, across = domain.grid, (domain.grid.lower[0], domain.grid.upper[0])
+    def picture(self, name: str, variable: str, trajectory: int) -> tuple[Array, dict[str, Any]]:
+        """Space against time in one dimension, or else the last snapshot; and the settings of its axes."""
+        grid = self.domain.grid
+        last = self.last(trajectory)
         if grid.ndim == 1:
-            # A chaotic run is too long to be seen whole.
-            last = min(last, PIXELS) if "statistics" in self.metrics else last
-            index = (trajectory, slice(0, last + 1, math.ceil(last / (2 * PIXELS))), *self.strides())
-            return self._without_land(name, variable, index), (*across, 0.0, last * domain.time_step), "time"
-        plane = self._without_land(name, variable, (trajectory, last, *self.strides()[:2], *[0] * (grid.ndim - 2)))
-        return plane.T, (*across, grid.lower[1], grid.upper[1]), "y"
+            if "statistics" in self.metrics:  # a chaotic run is too long to be seen whole
+                last = min(last, PIXELS)
+            values = self._read(
+                name, variable, trajectory, slice(0, last + 1, 1 + last // (2 * PIXELS)), *self._strides
+            )
+            upward, low, high = "time", 0.0, self.times(last)
+        else:
+            values = self._read(name, variable, trajectory, last, *[*self._strides[:2], 0][: grid.ndim]).T
+            upward, low, high = "y", grid.lower[1], grid.upper[1]
+        extent = (grid.lower[0], grid.upper[0], low, high)
+        return values, {"extent": extent, "xlabel": self.label("x", "x"), "ylabel": self.label(upward, upward)}
 
     def line(self, name: str, variable: str, trajectory: int) -> tuple[Array, Array]:
-        grid, stride = self.domain.grid, self.strides()[0]
-        index = (trajectory, self.last(trajectory), stride, *(n // 2 for n in grid.cells[1:]))
-        return grid.centres(0)[stride], self._without_land(name, variable, index)
+        """The places and values of the last profile along x; for a single cell, of its series in time."""
+        grid = self.domain.grid
+        last = self.last(trajectory)
+        if grid.size == 1:
+            values = self._read(name, variable, trajectory, slice(0, min(last, SERIES_STEPS) + 1)).ravel()
+            return self.times(range(len(values))), values
+        stride = self._strides[0]
+        middle = [cells // 2 for cells in grid.cells[1:]]
+        return grid.centres(0)[stride], self._read(name, variable, trajectory, last, stride, *middle)
 
 
 def _maps(run: Run, trajectory: int, variables: Sequence[str], names: Sequence[str], centred: bool) -> Figure:
-    figure, axes = panel_grid(len(variables), len(names), sharex=True, sharey=True)
-    for row, variable in zip(axes, variables, strict=True):
-        pictures = [run.picture(name, variable, trajectory) for name in names]
-        limits = colour_limits(pictures[0][0], centred)
-        for axis, name, (values, extent, upward) in zip(row, names, pictures, strict=True):
-            image = axis.imshow(values, origin="lower", aspect="auto", extent=extent, **limits)
-            axis.set(title=f"{variable}: {TITLES[name]}", xlabel=run.label("x"), ylabel=run.label(upward))
-            axis.label_outer()
-        figure.colorbar(image, ax=list(row), label=run.label(variable) if variable in run.quantities else "")
-    return figure
-
-
-def legend_on_top(figure: Figure, axis: Any) -> None:
-    figure.legend(*axis.get_legend_handles_labels(), loc="upper center", ncol=4, frameon=False)
-    figure.get_layout_engine().set(rect=(0, 0, 1, 1 - 0.3 / figure.get_figheight()))  # type: ignore[union-attr, call-arg]
-
-
-def _profiles(run: Run, trajectory: int, with_terms: Sequence[str]) -> Figure:
-    domain = run.domain
-    figure, axes = panel_grid(len(run.fields), 2, width=5.0, sharex=True)
-    for (left, right), i in zip(axes, domain.changing, strict=True):
-        field, term = domain.fields[i], domain.terms[i]
-        for name in ("none", "truth", "qmcl"):
-            style = {"color": COLOURS[name], "label": TITLES[name], "ls": "--" if name == "qmcl" else "-"}
-            left.plot(*run.line(name, field, trajectory), **style)
-            if name in with_terms:
-                right.plot(*run.line(name, term, trajectory), **style)
-        if run.files["qmcl"].source.has(f"variance_{term}"):
-            x, mean = run.line("qmcl", term, trajectory)
-            spread = 2 * np.sqrt(run.line("qmcl", f"variance_{term}", trajectory)[1])
-            right.fill_between(x, mean - spread, mean + spread, color=COLOURS["qmcl"], alpha=0.2, lw=0)
-        left.set_ylabel(run.label(field))
-        right.set_ylabel(run.label(term))
-    for axis in axes[-1]:
-        axis.set_xlabel(run.label("x"))
-    legend_on_top(figure, axes[0, 0])
-    return figure
-
-
-def _series(run: Run, trajectory: int, with_terms: Sequence[str]) -> Figure:
-    """For a single cell: each field and its closure term against time."""
-    domain, prediction = run.domain, run.files["qmcl"]
-    times = slice(0, min(run.last(trajectory), SERIES_STEPS) + 1)
-    lead, shown = np.arange(times.stop) * domain.time_step, min(4, len(domain.fields))
-    figure, axes = panel_grid(shown, 2, width=5.0, sharex=True)
-    for (left, right), field, term in zip(axes, domain.fields, domain.terms, strict=False):
-        if prediction.source.has(f"member_{field}"):
-            members = prediction.values(f"member_{field}", (trajectory, slice(0, 16), times)).reshape(-1, times.stop)
-            left.plot(lead, members.T, color=COLOURS["qmcl"], alpha=0.2, lw=0.7)
-        for name in ("truth", "qmcl", "none"):
-            style = {"color": COLOURS[name], "label": TITLES[name], "ls": "--" if name == "qmcl" else "-"}
-            for axis, variable in ((left, field), (right, term))[: 1 + (name in with_terms)]:
-                if name == "none":  # which may run away
-                    axis.set_ylim(axis.get_ylim())
-                axis.plot(lead, run.files[name].block([variable], (trajectory, times)).ravel(), **style)
-        left.set_ylabel(run.label(field))
-        right.set_ylabel(run.label(term))
-    for axis in axes[-1]:
-        axis.set_xlabel(run.in_time("lead time"))
-    legend_on_top(figure, axes[0, 0])
-    return figure
-
-
-def _ensemble(run: Run) -> Figure:
-    scores, histograms = run.metrics["ensemble"], run.metrics["ensemble"]["rank_histograms"]
-    figure, ((growth, score, ranks),) = panel_grid(1, 3, width=3.8)
-    time = np.array(scores["step"]) * run.domain.time_step
-    growth.plot(time, np.array(scores["error"], float), color=COLOURS["qmcl"], label="error of the mean")
-    growth.plot(time, np.array(scores["spread"], float), color="black", ls="--", label="spread")
-    for name, values in scores["crps"].items():
-        score.plot(time, np.array(values, float), color=COLOURS[name], label=TITLES[name])
-    growth.set(xlabel=run.in_time("lead time"), xscale="log", yscale="log")
-    score.set(xlabel=run.in_time("lead time"), ylabel="CRPS", xscale="log", yscale="log")
-    score.set_ylim(top=min(score.get_ylim()[1], 10.0))
-    for step, frequency in zip(histograms["step"], histograms["frequency"], strict=True):
-        edges, label = np.arange(len(frequency) + 1) - 0.5, f"lead time {step * run.domain.time_step:.3g}"
-        ranks.stairs(np.array(frequency, float), edges, baseline=None, label=label)
-    ranks.axhline(1 / (scores["members"] + 1), color="black", ls=":", lw=1)
-    ranks.set(xlabel="members below the truth", ylabel="frequency", ylim=(0, 1.5 * ranks.get_ylim()[1]))
-    for axis in (growth, score, ranks):
-        axis.legend(frameon=False, fontsize="small")
-    return figure
+    """A row for each variable, with the colours of the first file's values."""
+    rows = []
+    for variable in variables:
+        row = []
+        like, _ = run.picture(names[0], variable, trajectory)
+        for name in names:
+            values, settings = run.picture(name, variable, trajectory)
+            bar = run.label(variable) if name == names[-1] else None
+            row.append(
+                picture_panel(values, like, "RdBu_r" if centred else "viridis", bar, title=TITLES[name], **settings)
+            )
+        rows.append(row)
+    return figure_of(rows)
 
 
 def _uncertainty(run: Run, trajectory: int) -> Figure:
-    file = run.files["qmcl"]
-    names = [f"variance_{term}" for term in file.domain.terms[:2]] + ["novelty"]
-    names = [name for name in names if file.source.has(name)]
-    figure, axes = panel_grid(1, len(names), width=3.8, sharey=True)
-    for axis, name in zip(axes[0], names, strict=True):
-        values, extent, upward = run.picture("qmcl", name, trajectory)
-        values = values if name == "novelty" else np.sqrt(values)
-        image = axis.imshow(values, origin="lower", aspect="auto", extent=extent, cmap="magma", vmin=0)
-        axis.set(title=name.replace("variance_", "std. dev. of "), xlabel=run.label("x"), ylabel=run.label(upward))
-        axis.label_outer()
-        figure.colorbar(image, ax=axis)
-    return figure
+    row = []
+    for name in filter(run.has, [*(f"variance_{term}" for term in run.domain.terms[:2]), "novelty"]):
+        values, settings = run.picture("qmcl", name, trajectory)
+        if name != "novelty":
+            values = np.sqrt(values)
+        row.append(
+            picture_panel(values, values, "magma", "", title=name.replace("variance_", "std. dev. of "), **settings)
+        )
+    return figure_of([row])
 
 
-def _cost(metrics: dict[str, Any]) -> Figure:
-    figure, ((axis,),) = panel_grid(1, 1, width=6.5)
-    found = metrics["equal_cost"]
-    closed, errors = found["closed"], []
-    for name, rungs in ({found["rival"] or "none": found["grids"]} | found.get("other_rivals", {})).items():
-        rungs = [rung for rung in rungs if rung["error"]]
-        places = [(found["steps"] * rung["step_seconds"], rung["error"]) for rung in rungs]
-        label = "no closure" if name == "none" else name.upper()
-        axis.plot(*np.reshape(places, (-1, 2)).T, "o-", color=COLOURS[name], label=label)
-        for rung, place in zip(rungs, places, strict=True):
-            axis.annotate(str(rung["ratio"]), place, (4, 4), textcoords="offset points")
-        errors += [rung["error"] for rung in rungs]
-    if closed["error"]:
-        own = found["steps"] * closed["step_seconds"], closed["error"]
-        axis.plot(*own, "*", markersize=13, color=COLOURS["qmcl"], label=TITLES["qmcl"])
-    is_near = (metrics["truth_error"] or 0) > 0.1 * min([*errors, closed["error"] or math.inf])
-    if is_near and found["steps"] == metrics["steps"]:
-        axis.axhline(metrics["truth_error"], color=COLOURS["truth"], ls=":", lw=1, label="the truth's own error")
-    axis.set(xlabel=f"seconds for {found['steps']} steps", ylabel="error", xscale="log", yscale="log")
-    axis.margins(0.12)
-    axis.legend(fontsize="small", loc="center left", bbox_to_anchor=(1, 0.5), frameon=False)
-    return figure
+def _lines(run: Run, trajectory: int) -> Figure:
+    """Each field beside its closure term: the last profiles or, for a single cell, the series in time."""
+    domain = run.domain
+    xlabel = run.label("x", "x") if domain.grid.size > 1 else run.label("time", "lead time")
+
+    def panel(variable: str, names: Sequence[str]) -> Panel:
+        curves = {
+            name: Curve(name, *run.line(name, variable, trajectory))
+            for name in names
+            if run.files[name].source.has(variable) or variable in domain.fields
+        }
+        if run.has(f"variance_{variable}"):
+            _, variance = run.line("qmcl", f"variance_{variable}", trajectory)
+            curves["qmcl"] = curves["qmcl"]._replace(band=2 * np.sqrt(variance))
+        members = []
+        if domain.grid.size == 1 and run.has(f"member_{variable}"):
+            times = curves["qmcl"].x
+            values = run.files["qmcl"].values(f"member_{variable}", (trajectory, slice(16), slice(len(times)), 0))
+            members = [Curve("qmcl", times, values.T, style={"label": None, "alpha": 0.2})]
+        if "none" in curves:  # it may run away, and would then set the scale
+            true = curves["truth"].y
+            is_near = abs(curves["none"].y - np.nanmean(true)) <= HOPELESS * np.nanmax(abs(true))
+            curves["none"].y[~is_near] = np.nan
+        return curves_panel([*members, *curves.values()], xlabel=xlabel, ylabel=run.label(variable))
+
+    changing = domain.changing[:MOST_FIELDS]
+    return figure_of(
+        [
+            [panel(domain.fields[i], ("truth", "none", "qmcl")), panel(domain.terms[i], ("truth", "qmcl"))]
+            for i in changing
+        ]
+    )
+
+
+def _by_lead(run: Run, errors: dict[str, Any], ylabel: str, xscale: str = "log", guides: Sequence[Curve] = ()) -> Panel:
+    """The ``errors`` are given by name, at the leads of the metrics."""
+    times = run.times(run.metrics["lead"]["step"])
+    curves = [Curve(name, times, values) for name, values in errors.items()]
+    xlabel = run.label("time", "lead time")
+    return curves_panel([*curves, *guides], HOPELESS, xlabel=xlabel, ylabel=ylabel, xscale=xscale, yscale="log")
 
 
 def _growth(run: Run) -> Figure:
-    figure, ((axis,),) = panel_grid(1, 1, width=6.5)
-    lead = run.metrics["lead"]
-    time = np.array(lead["step"]) * run.domain.time_step
-    for name in run.metrics["errors"]:
-        axis.plot(time, np.array(lead[name], float), color=COLOURS[name], label=TITLES[name])
-    axis.set(
-        xlabel=run.in_time("lead time"),
-        ylabel="error",
-        yscale="log",
-        xscale="log" if "statistics" in run.metrics else "linear",
+    metrics = run.metrics
+    guides = []
+    if (horizon := metrics.get("horizon")) and any(horizon["steps"].values()):
+        guides = [Curve("threshold", run.times([1, metrics["steps"]]), [horizon["threshold"]] * 2, style=GUIDE)]
+    errors = {name: metrics["lead"][name] for name in metrics["errors"]}
+    return figure_of([[_by_lead(run, errors, "error", "log" if "statistics" in metrics else "linear", guides)]])
+
+
+def _ensemble(run: Run) -> Figure:
+    scores = run.metrics["ensemble"]
+    histograms = scores["rank_histograms"]
+    ranks = range(scores["members"] + 1)
+    curves = [Curve("honest", ranks, [1 / len(ranks)] * len(ranks), style=GUIDE)]
+    for time, frequency in zip(run.times(histograms["step"]), histograms["frequency"], strict=True):
+        curves.append(Curve(f"lead time {time:.3g}", ranks, frequency, style={"drawstyle": "steps-mid"}))
+    row = [
+        _by_lead(run, {"error of the mean": scores["error"], "spread": scores["spread"]}, ""),
+        _by_lead(run, scores["crps"], "CRPS"),
+        curves_panel(curves, xlabel="members below the truth", ylabel="frequency", ylim=(0, None)),
+    ]
+    return figure_of([row])
+
+
+def _cost(metrics: dict[str, Any]) -> Figure:
+    found = metrics["equal_cost"]
+    steps = found["steps"]
+    ladders = {found["rival"] or "none": found["grids"], **found.get("other_rivals", {}), "qmcl": [found["closed"]]}
+    curves = []
+    for name, rungs in ladders.items():
+        seconds = [steps * rung["step_seconds"] for rung in rungs]
+        style = {"marker": "o", "label": TITLES[name].removeprefix("coarse ")}
+        notes = [rung.get("ratio", "") for rung in rungs]
+        curves.append(Curve(name, seconds, [rung["error"] for rung in rungs], style=style, notes=notes))
+    if steps == metrics["steps"] and (metrics["truth_error"] or 0) > 0.1 * (found["closed"]["error"] or 0):
+        seconds = sorted(place for curve in curves for place in curve.x)
+        curves.append(Curve("the truth's own error", seconds, [metrics["truth_error"]] * len(seconds), style=GUIDE))
+    return figure_of(
+        [[curves_panel(curves, xlabel=f"seconds for {steps} steps", ylabel="error", xscale="log", yscale="log")]]
     )
-    axis.set_ylim(top=min(axis.get_ylim()[1], 10.0))
-    if any(step is not None for step in run.metrics.get("horizon", {}).get("steps", {}).values()):
-        axis.axhline(run.metrics["horizon"]["threshold"], color="black", ls=":", lw=1, label="threshold")
-    axis.legend(loc="center left", bbox_to_anchor=(1, 0.5), frameon=False)
-    return figure
 
 
 def _climate(run: Run) -> Figure:
-    domain, statistics = run.domain, run.metrics["statistics"]
-    has_waves = domain.grid.cells[0] > 1
-    figure, axes = panel_grid(len(run.fields), 2 + has_waves, width=3.6)
-    for f, (field, (density, *powers, memory)) in enumerate(zip(run.fields, axes, strict=True)):
-        edges = np.array(statistics["edges"][f])
-        for name, curves in statistics["curves"].items():
-            own = {key: np.array(values[f], float) for key, values in curves.items()}
-            style = {"color": COLOURS[name], "label": TITLES[name], "lw": 2.4 if name == "truth" else 1.3}
-            density.plot((edges[1:] + edges[:-1]) / 2, own["distribution"] / np.diff(edges), **style)
-            for power in powers:
-                power.set(xlabel="waves along x", ylabel="power")
-                power.semilogy(np.arange(1, len(own["spectrum"])), own["spectrum"][1:], **style)
-            memory.plot(np.arange(len(own["autocorrelation"])) * domain.time_step, own["autocorrelation"], **style)
-        density.set(xlabel=run.label(field), ylabel="probability density")
-        memory.set(xlabel=run.in_time("lag"), ylabel="autocorrelation")
-    axes[0, -1].legend(frameon=False, fontsize="small")
-    return figure
+    statistics = run.metrics["statistics"]
+    rows = []
+    for i, field in enumerate(run.fields):
+        edges = np.array(statistics["edges"][i])
+        shares, power, correlation = [], [], []
+        for name, own in statistics["curves"].items():
+            spectrum = own["spectrum"][i][1:]
+            by_lag = own["autocorrelation"][i]
+            shares.append(Curve(name, (edges[1:] + edges[:-1]) / 2, own["distribution"][i]))
+            power.append(Curve(name, 1 + np.arange(len(spectrum)), spectrum))
+            correlation.append(Curve(name, run.times(range(len(by_lag))), by_lag))
+        row = [
+            curves_panel(shares, xlabel=run.label(field), ylabel="share of the values in a bin"),
+            curves_panel(correlation, xlabel=run.label("time", "lag"), ylabel="autocorrelation"),
+        ]
+        if spectrum:
+            row.append(curves_panel(power, xlabel="waves along x", ylabel="power", yscale="log"))
+        rows.append(row)
+    return figure_of(rows)
 
 
 def _eigenfunctions(run: Run, model: Source) -> Figure:
-    domain, preview = run.domain, model.read("preview", slice(0, 3))
-    figure, axes = panel_grid(2, len(preview), sharex=True, sharey=True)
-    left = domain.grid.lower[0]
-    extent = (left, left + preview.shape[3] * domain.grid.spacing[0], 0, preview.shape[2] * domain.time_step)
-    for (row, block), axis in np.ndenumerate(axes):
-        values = preview[block, 2 + row]
-        image = axis.imshow(values, origin="lower", aspect="auto", extent=extent, **colour_limits(values, True))
-        axis.set(title=f"block {block}, eigenfunction {3 + row}", xlabel=run.label("x"), ylabel=run.label("time"))
-        axis.label_outer()
-        figure.colorbar(image, ax=axis)
-    return figure
+    preview = model.read("preview", slice(0, 3))  # (block, function, time, cell)
+    grid = run.domain.grid
+    extent = (grid.lower[0], grid.lower[0] + preview.shape[3] * grid.spacing[0], 0, run.times(preview.shape[2]))
+
+    def panel(block: int, function: int) -> Panel:
+        values = preview[block, function - 1]
+        title = f"block {block}, eigenfunction {function}"
+        return picture_panel(
+            values,
+            values,
+            "RdBu_r",
+            "",
+            extent,
+            title=title,
+            xlabel=run.label("x", "x"),
+            ylabel=run.label("time", "time"),
+        )
+
+    return figure_of([[panel(block, function) for block in range(len(preview))] for function in (3, 4)])
 
 
 def draw(run: Run, model: Source | None) -> Iterator[Drawn]:
-    """Every figure, for the first two trajectories."""
+    """Every figure of the forecasts. Those of single trajectories show the first two."""
     domain = run.domain
+    metrics = run.metrics
     yield "error", "Error against lead time, over all trajectories.", partial(_growth, run)
-    if run.metrics.get("equal_cost", {}).get("speedup"):
+    if metrics.get("equal_cost", {}).get("speedup"):
         caption = "Error against computing time, on grids so many times finer. A closure pays below their lines."
-        yield "cost", caption, partial(_cost, run.metrics)
-    if "statistics" in run.metrics:
+        yield "cost", caption, partial(_cost, metrics)
+    if "statistics" in metrics:
         yield "statistics", "The climate of each field, over the whole run.", partial(_climate, run)
-    if "ensemble" in run.metrics:
+    if "ensemble" in metrics:
         caption = "The ensemble: spread against error, CRPS, and rank histograms, which are flat if it is honest."
         yield "ensemble", caption, partial(_ensemble, run)
     with_terms = [name for name in ("truth", "qmcl") if run.files[name].source.has(domain.terms[0])]
     when = "" if domain.grid.ndim == 1 else " at the last step"
-    for i, label in enumerate(run.metrics["labels"][:2]):
+    for i, label in enumerate(metrics["labels"][:2]):
         which = f"Trajectory {i} (initial condition {label:g})"
+        band = "A band, where there is one, is two standard deviations."
         if domain.grid.size == 1:
-            yield f"state_{i}", f"{which}: the state and the closure terms.", partial(_series, run, i, with_terms)
+            yield f"state_{i}", f"{which}: the state and the closure terms. {band}", partial(_lines, run, i)
             continue
-        maps = partial(_maps, run, i, run.fields[:4], ("truth", "qmcl", "none"), False)
-        yield f"state_{i}", f"{which}: the state{when}, with the closure and without.", maps
+        caption = f"{which}: the state{when}, with the closure and without."
+        yield f"state_{i}", caption, partial(_maps, run, i, run.fields[:4], ("truth", "qmcl", "none"), False)
         yield (
             f"terms_{i}",
             f"{which}: the closure terms{when}.",
             partial(_maps, run, i, domain.terms[:3], with_terms, True),
         )
-        caption = f"{which}: final profiles. A band, where there is one, is two standard deviations."
-        yield f"profiles_{i}", caption, partial(_profiles, run, i, with_terms)
+        yield f"profiles_{i}", f"{which}: final profiles. {band}", partial(_lines, run, i)
         caption = f"{which}: uncertainty{when}. Training stencils have a novelty of up to about 1."
         yield f"uncertainty_{i}", caption, partial(_uncertainty, run, i)
     if model is not None and model.has("preview") and domain.grid.size > 1:

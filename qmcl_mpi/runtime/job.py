@@ -1,13 +1,13 @@
-"""What every stage of one invocation shares: the ranks, the voice, and when to save or stop."""
+"""What every stage of one invocation shares: the ranks, the voice, and when to stop."""
 
 import sys
-from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, closing, contextmanager, nullcontext
+from collections.abc import Callable
+from contextlib import AbstractContextManager, closing
 from dataclasses import dataclass, field
 
 from ..errors import Stopped
 from ..parallel.communicator import Communicator
-from .progress import Bar, Lines, Progress, heartbeat
+from .progress import Progress, show
 
 
 @dataclass
@@ -18,22 +18,15 @@ class Job:
     stop_reason: Callable[[], str | None] = lambda: None  # asked on each rank; one yes stops all
     warns: bool = True
     _said: set[str] = field(default_factory=set)
-    _shown: Progress = field(default_factory=lambda: Progress(0))
 
     def say(self, text: str) -> None:
         if self.comm.is_root and not self.quiet:
-            self._shown.say(text)
+            show(text)
 
     def warn(self, text: str) -> None:
         if self.warns and self.comm.is_root and text not in self._said:
             self._said.add(text)
             print(f"qmcl: warning: {text}", file=sys.stderr, flush=True)
-
-    def never_silent(self) -> AbstractContextManager[None]:
-        """For the whole of a command."""
-        if self.comm.is_root and not self.quiet:
-            return heartbeat(self.say)
-        return nullcontext()
 
     def stopped(self) -> Stopped:
         reason = self.stop_reason() or "on request"
@@ -41,19 +34,8 @@ class Job:
 
     def stop_if_asked(self) -> None:
         """For a moment at which all work is already on disk. Collective."""
-        if self.comm.max(int(self.stop_reason() is not None)):
+        if any(self.comm.gather(self.stop_reason())):
             raise self.stopped()
 
-    @contextmanager
-    def progress(self, label: str, total: float, done: float = 0) -> Iterator[Progress]:
-        """A bar on a terminal, and plain lines in a log."""
-        before, progress = self._shown, Progress(total, done)
-        if self.comm.is_root and not self.quiet:
-            # Open MPI makes stdout look like a terminal even when it goes to a log.
-            progress = (Bar if sys.stdout.isatty() and sys.stderr.isatty() else Lines)(label, total, done)
-        self._shown = progress
-        try:
-            with closing(progress):
-                yield progress
-        finally:
-            self._shown = before
+    def progress(self, label: str, total: float, done: float = 0) -> AbstractContextManager[Progress]:
+        return closing(Progress(label, total, done, self.comm.is_root and not self.quiet))

@@ -7,15 +7,20 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from datetime import timedelta
 
+from tqdm import tqdm
+
 LINE_SECONDS = 10.0
-LONGEST_SILENCE = 20.0  # seconds
+LONGEST_SILENCE = 28.0  # seconds
+BAR = "{desc}: {percentage:3.0f}% {bar} {remaining} left"
 
-_last_output = time.monotonic()
+_has_spoken = threading.Event()
 
 
-def _note_output() -> None:
-    global _last_output
-    _last_output = time.monotonic()
+def show(text: str) -> None:
+    """Print a line above any bar."""
+    _has_spoken.set()
+    tqdm.write(text, nolock=True)
+    sys.stdout.flush()
 
 
 @contextmanager
@@ -25,11 +30,11 @@ def heartbeat(say: Callable[[str], None]) -> Iterator[None]:
     is_over = threading.Event()
 
     def beat() -> None:
-        while not is_over.wait(LONGEST_SILENCE / 4):
-            if time.monotonic() - _last_output > LONGEST_SILENCE:
+        while not is_over.wait(LONGEST_SILENCE / 2):
+            if not _has_spoken.is_set():
                 say(f"still working, after {timedelta(seconds=round(time.monotonic() - start))}")
+            _has_spoken.clear()
 
-    _note_output()
     thread = threading.Thread(target=beat, daemon=True)
     thread.start()
     try:
@@ -40,65 +45,33 @@ def heartbeat(say: Callable[[str], None]) -> Iterator[None]:
 
 
 class Progress:
-    """Call it with the work just done, in any unit. This one shows nothing."""
+    """Call it with the work just done, in any unit. If it ``is_shown``, a terminal gets a bar, and a log gets lines."""
 
-    def __init__(self, total: float, done: float = 0) -> None:
-        self.total, self.done = total, done
+    def __init__(self, label: str, total: float, done: float, is_shown: bool) -> None:
+        self._label = label
+        self._total = total
+        self._done = self._before = done
+        self._start = self._last = time.monotonic()
+        self._is_shown = is_shown
+        self._bar = None
+        # Open MPI makes stdout look like a terminal even when it goes to a log.
+        if is_shown and sys.stdout.isatty() and sys.stderr.isatty():
+            self._bar = tqdm(None, label, total, False, sys.stdout, initial=done, bar_format=BAR, smoothing=0)
 
     def __call__(self, count: float) -> None:
-        self.done += count
+        self._done = min(self._done + count, self._total)
         self._show()
 
-    def foresee(self, left: float) -> None:
-        """Correct the total."""
-        self.total = self.done + left
-
     def _show(self) -> None:
-        pass
-
-    def say(self, text: str) -> None:
-        _note_output()
-        print(text, flush=True)
+        done = self._done
+        if self._bar is not None:
+            _has_spoken.set()
+            self._bar.update(done - self._bar.n)
+        elif self._is_shown and done > self._before and (now := time.monotonic()) >= self._last + LINE_SECONDS:
+            self._last = now
+            left = (now - self._start) * (self._total - done) / (done - self._before)
+            show(f"{self._label}: {done / self._total:.0%}, {tqdm.format_interval(left)} left")
 
     def close(self) -> None:
-        pass
-
-
-class Lines(Progress):
-    """For a log."""
-
-    def __init__(self, label: str, total: float, done: float) -> None:
-        super().__init__(total, done)
-        self._label, self._before = label, done
-        self._start = self._last = time.monotonic()
-
-    def _show(self) -> None:
-        if self.done > self._before and time.monotonic() - self._last >= LINE_SECONDS:
-            from tqdm import tqdm
-
-            self._last = time.monotonic()
-            left = (self._last - self._start) * max(0, self.total - self.done) / (self.done - self._before)
-            self.say(f"{self._label}: {self.done / max(self.total, self.done):.0%}, {tqdm.format_interval(left)} left")
-
-
-class Bar(Progress):
-    """For a terminal."""
-
-    def __init__(self, label: str, total: float, done: float) -> None:
-        from tqdm import tqdm
-
-        super().__init__(total, done)
-        layout = "{desc}: {percentage:3.0f}% {bar} {remaining} left"
-        self._bar = tqdm(None, label, total, False, sys.stdout, initial=done, bar_format=layout, smoothing=0)
-
-    def _show(self) -> None:
-        _note_output()
-        self._bar.total = max(self.total, self.done)
-        self._bar.update(self.done - self._bar.n)
-
-    def say(self, text: str) -> None:
-        _note_output()
-        self._bar.write(text, sys.stdout)
-
-    def close(self) -> None:
-        self._bar.close()
+        if self._bar is not None:
+            self._bar.close()

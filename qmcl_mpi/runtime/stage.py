@@ -3,7 +3,7 @@
 import json
 import shutil
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -22,23 +22,19 @@ Recheck = Callable[[Path], list[str]]  # from a finished file to what has change
 
 @contextmanager
 def locked(comm: Communicator, path: Path, guarded: Path) -> Iterator[None]:
-    """Collective."""
-    lock = None
-    with comm.agreement():
-        if comm.is_root:
-            lock = Lock(path, guarded)
-    try:
+    """The first rank holds the lock file ``path``. Collective."""
+    with ExitStack() as held:
+        with comm.agreement():
+            if comm.is_root:
+                held.callback(Lock(path, guarded).release)
         yield
-    finally:
-        if lock is not None:
-            lock.release()
 
 
 def work_folder(path: Path) -> Path:
     return path.with_name(f".{path.name}.work")
 
 
-def is_finished(path: Path, identity: dict[str, Any], overwrite: bool, recheck: Recheck | None = None) -> bool:
+def _is_finished(path: Path, identity: dict[str, Any], overwrite: bool, recheck: Recheck | None = None) -> bool:
     """Whether ``path`` is this very result. Something else there is refused, unless it may be replaced.
 
     A run that blew up is never finished, since the cause may have passed.
@@ -51,7 +47,7 @@ def is_finished(path: Path, identity: dict[str, Any], overwrite: bool, recheck: 
             has_blown_up = bool(source.json("summary").get("blow_up"))
         if not stored:
             raise InputError(f"{path} exists and is no result of this stage")
-        changed = differences(stored, json.loads(json.dumps(identity)))
+        changed = differences(stored, identity)
         if not changed and recheck:
             changed = recheck(path)
         if changed:
@@ -73,11 +69,13 @@ class Stage:
         self.finished = False
 
     def _inspect(self, recheck: Recheck | None) -> bool:
-        identity, record = self.attributes["identity"], self.folder / "identity.json"
-        if is_finished(self.path, identity, self.job.overwrite, recheck):
+        text = json.dumps(self.attributes["identity"])
+        identity = json.loads(text)  # as a file would give it back
+        record = self.folder / "identity.json"
+        if _is_finished(self.path, identity, self.job.overwrite, recheck):
             return True
         with suppress(FileNotFoundError, ValueError):
-            changed = differences(json.loads(record.read_text()), json.loads(json.dumps(identity)))
+            changed = differences(json.loads(record.read_text()), identity)
             if not changed:
                 return False
             if not self.job.overwrite and self._has_progress():
@@ -86,7 +84,7 @@ class Stage:
                     f"({'; '.join(changed[:6])}). Pass --overwrite to discard it, or choose another --out"
                 )
         self._clear()
-        write_atomically(record, json.dumps(identity))
+        write_atomically(record, text)
         return False
 
     def _has_progress(self) -> bool:

@@ -8,7 +8,6 @@ import numpy as np
 
 from ..base import Array
 from ..domain.domain import Domain
-from ..equations.program import Program
 from ..equations.registry import SHIPPED, describe, with_parameters
 from ..equations.solver import Solver
 from ..equations.system import System
@@ -27,8 +26,8 @@ STATES = "probe_state"  # in a model's file
 
 
 def needs_probe(system: System) -> bool:
-    """Its name and parameters identify a shipped system, and the files of its command identify a program."""
-    return type(system) not in SHIPPED.values() and not isinstance(system, Program)
+    """Its name and parameters identify a shipped system."""
+    return type(system) not in SHIPPED.values()
 
 
 def spread_states(system: System, data: Trajectories, first_times: bool = False) -> Array:

@@ -25,6 +25,14 @@ CONVERGED, NEAR_ENOUGH = 1e-13, 1e-2  # its last change, over the largest value 
 AnyStepper = TypeVar("AnyStepper", bound=Stepper)
 
 
+def scaled_boxes(boxes: list[Box], factors: Sequence[int]) -> list[Box]:
+    """The same boxes, on a grid that is finer by these ``factors`` along each axis."""
+    return [
+        tuple(slice(part.start * factor, part.stop * factor) for part, factor in zip(box, factors, strict=True))
+        for box in boxes
+    ]
+
+
 class TwoGrids(Generic[AnyStepper]):
     """A fine and a coarse solver on the same boxes. Methods that step are collective."""
 
@@ -45,7 +53,7 @@ class TwoGrids(Generic[AnyStepper]):
         keep_freed_memory()
         self.refinement, self.substeps = refinement, substeps
         fine = domain_of(truth, domain.grid.refined(refinement), domain.time_step / substeps, fine_scheme)
-        scaled = [tuple(slice(p.start * refinement, p.stop * refinement) for p in box) for box in boxes]
+        scaled = scaled_boxes(boxes, [refinement] * domain.grid.ndim)
         steppers: Any = stepper_for(system, domain, comm, boxes), stepper_for(truth, fine, comm, scaled)
         self.coarse, self.fine = steppers
         self._seen = [truth.fields.index(field) for field in system.fields]

@@ -39,14 +39,15 @@ class FiniteVolume(Stepper):
     def _euler(self, u: Array) -> tuple[Array, list[Array]]:
         return self._scheme.forward(u, self._halo.pad(u))
 
-    def _as_terms(self, u: Array, stepped: Array, fluxes: list[Array]) -> Array:
+    def stage_and_resolved(self, u: Array) -> tuple[Array, Array]:
+        """An unclosed forward Euler step; and the scheme's own fluxes or tendencies, laid out like closure terms."""
+        stepped, fluxes = self._euler(u)
         if self.domain.form == "tendency":
-            return (stepped - u) / self._dt
-        return np.concatenate([flux[lower] for flux, lower in zip(fluxes, self._scheme.lower, strict=True)])
+            return stepped, (stepped - u) / self._dt
+        return stepped, np.concatenate([flux[lower] for flux, lower in zip(fluxes, self._scheme.lower, strict=True)])
 
     def resolved(self, u: Array) -> Array:
-        """The scheme's own fluxes or tendencies, laid out like closure terms."""
-        return self._as_terms(u, *self._euler(u))
+        return self.stage_and_resolved(u)[1]
 
     def check_balance(self, u: Array) -> None:
         """Refuse a `tendency` that repeats the force of a `balance`. ``u`` gives the static fields."""
@@ -82,10 +83,6 @@ class FiniteVolume(Stepper):
     def stage(self, u: Array) -> Array:
         """An unclosed forward Euler step."""
         return self._euler(u)[0]
-
-    def stage_and_resolved(self, u: Array) -> tuple[Array, Array]:
-        stepped, fluxes = self._euler(u)
-        return stepped, self._as_terms(u, stepped, fluxes)
 
     def step(self, u: Array, push: Array | None = None) -> Array:
         """Without a closure, or with the ``push`` that `increment` gives for its terms."""

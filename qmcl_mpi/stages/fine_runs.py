@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -14,50 +15,54 @@ from ..equations.system import System
 from ..errors import InputError
 from ..io.fine_starts import FineStarts
 from ..io.reader import Source
+from ..io.site_arrays import ALL
 from ..io.trajectories import padding, space_dims, trajectory_schema
 from ..io.writer import Piece, Schema, Variable
 from ..parallel.communicator import Communicator
-from ..parallel.partition import Box, box_shape, boxes, deal
-from ..planning.sizing import SPIN_UP_STEPS, buffered_times
+from ..parallel.partition import Box, boxes, deal
 from ..runtime.family import Setup
-from ..solvers.coarsening import TwoGrids, step_exact
+from ..runtime.stage import Stage
+from ..solvers.coarsening import TwoGrids, scaled_boxes, step_exact
 from ..solvers.finite_volume import FiniteVolume
 from ..solvers.probe import Probe, project, sketch_of
 from ..solvers.stepper import Stepper
 from ..solvers.symmetry_check import check_equation_symmetries
+from .simulation import Simulation
 
 FEWEST_CELLS = 512  # fine cells on a rank, below which a halo exchange costs more than it saves
+SPIN_UP_STEPS = 50  # fine steps between two safe points
+BUFFER_VALUES, PIECE_VALUES = 2**17, 2**14  # closure terms that a rank holds; and the least of one trajectory
 
 
 def hidden_fields(config: Config, system: System, split: str) -> list[str]:
     """Those that are stored too."""
-    names, truth = config.basis.hidden, system.fine()
-    for name in names:
-        if name in system.fields or name not in truth.fields:
-            hidden = [field for field in truth.fields if field not in system.fields]
+    hidden = [field for field in system.fine().fields if field not in system.fields]
+    for name in config.basis.hidden:
+        if name not in hidden:
             raise InputError(f"basis.hidden: {name!r} is no hidden field of the truth; {suggestion(name, hidden)}")
-    return list(dict.fromkeys(names)) if split == "training" else []
+    return list(dict.fromkeys(config.basis.hidden)) if split == "training" else []
 
 
-def _check_stable(solver: Stepper, state: Array, which: str) -> None:
+def _check_stable(solver: Stepper, state: Array, which: str, mend: str) -> None:
     """Not collective."""
     if (courant := solver.courant(state)) > 1:
         cells = " x ".join(map(str, solver.domain.grid.cells))
         raise InputError(
-            f"unstable time step: on the {which} grid of {cells} cells it is {courant:.3g} times the stability limit; "
-            + ("lower grid.time_step or grid.dt_over_dx" if which == "coarse" else "lower it, or raise grid.substeps")
+            f"unstable time step: on the {which} grid of {cells} cells it is {courant:.3g} times the stability "
+            f"limit; {mend}"
         )
 
 
 def _initial_state(grids: TwoGrids, labels: list[float]) -> Array:
-    fine, name = grids.fine, type(grids.coarse.system).__name__
+    fine = grids.fine
+    name = type(grids.coarse.system).__name__
     grid = fine.domain.grid
     state = np.empty((len(fine.system.fields), len(labels), *fine.shape))
-    coordinates = np.meshgrid(*(grid.centres(axis) for axis in range(grid.ndim)), indexing="ij")
-    coordinates = [] if isinstance(fine.system, ODE) else coordinates
+    axes = range(0 if isinstance(fine.system, ODE) else grid.ndim)
+    coordinates = np.meshgrid(*map(grid.centres, axes), indexing="ij")
     for i, label in enumerate(labels):
         try:
-            values = [np.broadcast_to(v, grid.cells)[fine.box] for v in fine.system.initial(label, *coordinates)]
+            values = [np.broadcast_to(own, grid.cells)[fine.box] for own in fine.system.initial(label, *coordinates)]
             state[:, i] = np.reshape(values, state[:, i].shape)
         except NotImplementedError:
             raise InputError(f"{name} has no `initial`, so it cannot generate trajectories") from None
@@ -72,201 +77,225 @@ def _initial_state(grids: TwoGrids, labels: list[float]) -> Array:
 
 
 class Recording:
-    """The coarse states and closure terms of one ``setup``, on this rank's trajectories and cells."""
+    """The coarse states and closure terms of one ``setup``, on the trajectories and cells of this rank.
+
+    Attributes:
+        stage: whose file it fills, once that is claimed.
+        starts: the fine states that its file keeps, if any.
+    """
+
+    stage: Stage
+    starts: FineStarts | None = None
 
     def __init__(self, setup: Setup, split: str, mine: Sequence[int], comm: Communicator, layout: list[Box]) -> None:
-        config, system, settings = setup.config, setup.system, setup.config.grid
-        assert settings is not None
-        self.setup, self.domain, self._mine = setup, config.domain(system), mine
-        self.labels, self.lengths = getattr(config, split).initial, config.lengths(split)
+        config = setup.config
+        system = setup.system
+        grid = config.grid
+        assert grid is not None
+        self.setup = setup
+        self.domain = domain = config.domain(system)
+        self.lengths = config.lengths(split)
+        self.grids: TwoGrids = TwoGrids(
+            system, truth_of(system), domain, comm, layout, grid.refinement, grid.fine_steps, grid.true_scheme(system)
+        )
+        self._mine = mine
         self._hidden = hidden_fields(config, system, split)
-        self._terms = () if isinstance(system, Solver) else self.domain.terms  # training derives those of a Solver
-        self._names = (*self.domain.fields, *self._terms, *self._hidden)
-        self.is_exact = bool(self._terms) and config.training.target == "step_exact"
-        fine = settings.refinement, settings.fine_steps, settings.true_scheme(system)
-        self.grids: TwoGrids = TwoGrids(system, truth_of(system), self.domain, comm, layout, *fine)
-        self.starts: FineStarts | None = None  # which are kept
-        self.held: dict[int, Array] = {}  # by time: the states, the terms and the hidden fields
+        about_hidden = dict.fromkeys(self._hidden, "hidden field of the truth, coarsened")
+        self.schema = trajectory_schema(
+            "trajectories", domain, getattr(config, split).initial, max(self.lengths), about_hidden
+        )
+        terms = domain.terms
+        self.target: str | None = config.training.target
+        if isinstance(system, Solver):  # training derives its terms
+            for name in terms:
+                del self.schema.variables[name]
+            terms = ()
+            self.target = None
+        self._names = (*domain.fields, *terms, *self._hidden)
+        self._terms = slice(len(domain.fields), len(domain.fields) + len(terms))  # their place among the names
+        self._held: dict[int, Array] = {}  # by time: (name, own trajectory, *box)
         self._unwritten: list[Piece] = []
 
-    def schema(self) -> Schema:
-        hidden = dict.fromkeys(self._hidden, "hidden field of the truth, coarsened")
-        schema = trajectory_schema("trajectories", self.domain, self.labels, max(self.lengths), hidden)
-        for name in set(self.domain.terms) - set(self._terms):
-            del schema.variables[name]
-        return schema
-
-    def fine_steps(self, batch: slice) -> int:
-        """That some of this rank's trajectories need, after the spin-up."""
-        return self.grids.substeps * max(self.lengths[i] for i in self._mine[batch])
-
-    def _terms_at(self, time: int) -> Array:
-        return self.held[time][len(self.domain.fields) :][: len(self._terms)]
-
     def see_state(self, step: int, batch: slice, fine: Array) -> None:
-        """After so many fine steps. Collective on the ranks that share the cells."""
-        grids, (time, within) = self.grids, divmod(step, self.grids.substeps)
+        """Take in a ``batch`` of states after so many fine steps. Collective on the ranks that share the cells."""
+        grids = self.grids
+        time, within = divmod(step, grids.substeps)
         if within:
             return
-        held = self.held.setdefault(time, np.zeros((len(self._names), len(self._mine), *grids.coarse.shape)))
-        held[: len(self.domain.fields), batch] = grids.coarsen(fine)
-        held[len(held) - len(self._hidden) :, batch] = grids.coarsen(fine, self._hidden)
-        if self._terms and not self.is_exact:
-            self._terms_at(time)[:, batch] = grids.instantaneous(fine)
+        held = self._held.setdefault(time, np.zeros((len(self._names), len(self._mine), *grids.coarse.shape)))
+        held[: self._terms.start, batch] = grids.coarsen(fine)
+        held[self._terms.stop :, batch] = grids.coarsen(fine, self._hidden)
+        if self.target == "instantaneous":
+            held[self._terms, batch] = grids.instantaneous(fine)
         if self.starts and time == self.starts.time:
             self._unwritten += self.starts.pieces(self._mine[batch], fine.copy(), grids.fine.box)
 
     def see_work(self, step: int, batch: slice, work: list[Array]) -> None:
-        """That of `TwoGrids.advance_with_work`, from this fine ``step`` on."""
-        self._terms_at(step // self.grids.substeps)[:, batch] += self.grids.part_of_mean(work)
+        """Take in the work of `TwoGrids.advance_with_work`, from this fine ``step`` on."""
+        self._held[step // self.grids.substeps][self._terms, batch] += self.grids.part_of_mean(work)
 
     def drain(self) -> list[Piece]:
         """All that is held. Collective on the ranks that share the cells."""
-        pieces, times, coarse = self._unwritten, sorted(self.held), self.grids.coarse
+        pieces = self._unwritten
+        coarse = self.grids.coarse
         for k, trajectory in enumerate(self._mine):
-            if own := [time for time in times if time < self.lengths[trajectory]]:
-                values = np.stack([self.held[time][:, k] for time in own], axis=1)
-                states, terms, _ = np.split(values, np.cumsum([len(self.domain.fields), len(self._terms)]))
-                if self.is_exact:
-                    terms[...] = step_exact(coarse, states, terms)
-                index = (trajectory, slice(own[0], own[-1] + 1), *coarse.box)
-                pieces += zip(self._names, [index] * len(self._names), values, strict=True)
-        self._unwritten, self.held = [], {}
+            if times := [time for time in sorted(self._held) if time < self.lengths[trajectory]]:
+                values = np.stack([self._held[time][:, k] for time in times], axis=1)
+                if self.target == "step_exact":
+                    values[self._terms] = step_exact(coarse, values[: self._terms.start], values[self._terms])
+                index = (trajectory, slice(times[0], times[-1] + 1), *coarse.box)
+                pieces += [(name, index, own) for name, own in zip(self._names, values, strict=True)]
+        self._unwritten = []
+        self._held = {}
         return pieces
 
-    def closing(self, is_root: bool) -> Iterator[Piece]:
+    def padding(self) -> Iterator[Piece]:
+        """NaN beyond the end of each trajectory."""
         for i in self._mine:
             yield from padding(self._names, (i,), slice(self.lengths[i], max(self.lengths)), self.grids.coarse.box)
-        if is_root:
-            yield "length", slice(None), np.array(self.lengths)
-            yield "label", slice(None), np.array(self.labels)
 
 
-class FineRuns:
-    """Those that some ``setups`` have in common. Groups of ranks take trajectories, and share out their cells.
+class FineRuns(Simulation):
+    """The runs that some ``setups`` have in common. Groups of ranks take trajectories, and share out their cells.
 
-    Building it is collective. ``done`` counts the fine steps.
+    Building it is collective, and checks the initial states. Its steps are the fine ones.
     """
 
     def __init__(self, comm: Communicator, setups: Sequence[Setup], split: str) -> None:
-        config, system = setups[0].config, setups[0].system
+        config = setups[0].config
+        system = setups[0].system
         assert config.grid is not None
-        self.labels, self.spin_up, self.done = getattr(config, split).initial, config.spin_up(split), 0
+        self.labels = labels = getattr(config, split).initial
+        self._split = split
+        self._spin_up = config.spin_up(split)
         self._comm = comm
-        groups = deal([1.0] * len(self.labels), comm.size, min(comm.size, len(self.labels)))
-        self._mine, group, self._ranks = groups.items_of(comm.rank), comm.split(groups.colours), comm.size
+        groups = deal([1.0] * len(labels), comm.size, min(comm.size, len(labels)))
+        self._mine = mine = groups.items_of(comm.rank)
+        group = comm.split(groups.colours)
         # A rank's cells must be whole ones on every grid.
         all_cells = [setup.config.domain(setup.system).grid.cells for setup in setups]
-        common, fine_grid = np.gcd.reduce(all_cells).tolist(), config.grid.grid.refined(config.grid.refinement)
-        layout = boxes(common, group.size, 1 if isinstance(system, Solver) else fine_grid.size // FEWEST_CELLS)
-        self.recordings = [
-            Recording(setup, split, self._mine, group, [_scaled(box, common, cells) for box in layout])
+        common = np.gcd.reduce(all_cells)
+        busy = (
+            1 if isinstance(system, Solver) else config.grid.grid.refined(config.grid.refinement).size // FEWEST_CELLS
+        )
+        layout = boxes(common.tolist(), group.size, busy)
+        self.recordings = recordings = [
+            Recording(setup, split, mine, group, scaled_boxes(layout, (cells // common).tolist()))
             for setup, cells in zip(setups, all_cells, strict=True)
         ]
-        self._grids, substeps = self.recordings[0].grids, [own.grids.substeps for own in self.recordings]
-        self._stride, self._period = math.gcd(*substeps), math.lcm(*substeps)
-        steps = max(own.grids.substeps * max(own.lengths) for own in self.recordings)
-        self.total = self.spin_up + self._period * math.ceil(steps / self._period)
+        self._grids = grids = recordings[0].grids
+        substeps = [own.grids.substeps for own in recordings]
+        self._stride = math.gcd(*substeps)
+        self._period = math.lcm(*substeps)  # after which all grids are between two steps
+        steps = max(own.grids.substeps * max(own.lengths) for own in recordings)
+        self.done = 0
+        self.total = self._spin_up + self._period * math.ceil(steps / self._period)
+        terms = max(own.domain.grid.size * len(own.domain.terms) / own.grids.substeps for own in recordings)
+        # Each trajectory is finished and written apart, so its piece should never be tiny.
+        self._steps_held = math.ceil(max(BUFFER_VALUES * comm.size / len(labels), PIECE_VALUES) / terms)
         with comm.agreement():
-            self._state = _initial_state(self._grids, [self.labels[i] for i in self._mine])
-            for batch in self._grids.batches(len(self._mine)):
-                _check_stable(self._grids.fine, self._state[:, batch], "fine")
-                for own in self.recordings:
-                    _check_stable(own.grids.coarse, own.grids.coarsen(self._state[:, batch]), "coarse")
-        if isinstance(fine := self._grids.fine, FiniteVolume):
-            with comm.agreement():
-                fine.check_balance(self._state[:, :1])
-        if split == "training" and config.training.symmetries and not isinstance(system, Solver):
-            with comm.agreement():
-                check_equation_symmetries(system, self.recordings[0].domain, self._grids.coarsen(self._state[:, :1]))
+            self._state = state = _initial_state(grids, [labels[i] for i in mine])
+            for batch in grids.batches(len(mine)):
+                _check_stable(grids.fine, state[:, batch], "fine", "lower it, or raise grid.substeps")
+                for own in recordings:
+                    coarse = own.grids.coarsen(state[:, batch])
+                    _check_stable(own.grids.coarse, coarse, "coarse", "lower grid.time_step or grid.dt_over_dx")
+        with comm.agreement():
+            if isinstance(grids.fine, FiniteVolume):
+                grids.fine.check_balance(state[:, :1])
+            if split == "training" and config.training.symmetries and not isinstance(system, Solver):
+                check_equation_symmetries(system, recordings[0].domain, grids.coarsen(state[:, :1]))
 
     def probe(self, recording: Recording) -> Probe:
         """Before the first step: all initial states, and where the first one is a coarse step later. Collective."""
         grids = recording.grids
         system = grids.coarse.system
 
-        def projected(states: Array, trajectories: Sequence[int], box: Box) -> Array:
-            return self._comm.sum(project(states, [trajectories, *(range(part.start, part.stop) for part in box)]))
+        def projected(states: Array, box: Box) -> Array:
+            places = [self._mine[: states.shape[1]], *(range(part.start, part.stop) for part in box)]
+            return self._comm.sum(project(states, places))
 
-        # Other groups of ranks add nothing to the sums.
-        first = self._mine[:1] if 0 in self._mine else []
-        start = self._state[:, : len(first)]
-        tries = []
+        of_fine, of_coarsened = [], []
         for _ in range(2):
+            later = self._state[:, :0]  # other groups of ranks add nothing to the sums
             with self._comm.agreement():
-                later = grids.advance(start.copy(), grids.substeps) if first else start
+                if 0 in self._mine:
+                    later = grids.advance(self._state[:, :1].copy(), grids.substeps)
                 coarsened = grids.coarsen(later)
                 self._check(later)
-            tries.append((projected(later, first, grids.fine.box), projected(coarsened, first, grids.coarse.box)))
-        of_fine, of_coarsened = zip(*tries, strict=True)
+            of_fine.append(projected(later, grids.fine.box))
+            of_coarsened.append(projected(coarsened, grids.coarse.box))
         return {
-            "initial condition": sketch_of(system, projected(self._state, self._mine, grids.fine.box)),
+            "initial condition": sketch_of(system, projected(self._state, grids.fine.box)),
             "fine step": sketch_of(system, *of_fine),
             "coarsened state": sketch_of(system, *of_coarsened),
         }
 
-    def _record(self, batch: slice) -> None:
-        """Step a batch through one period, at whose end all grids are between two steps."""
-        first, state = self.done - self.spin_up, self._state[:, batch]
-        for step in range(first, first + self._period, self._stride):
-            if not (recordings := [own for own in self.recordings if step < own.fine_steps(batch)]):
-                break
-            for own in recordings:
-                own.see_state(step, batch, state)
-            if recordings[0].is_exact:
-                state, work = self._grids.advance_with_work(state, self._stride)
-                for own in recordings:
-                    own.see_work(step, batch, work)
-            else:
-                state = self._grids.advance(state, self._stride)
-        self._state[:, batch] = state
-
-    def advance(self) -> int:
-        """Do some spin-up, or record some times and step past them; returns the fine steps done."""
-        spins_up = self.done < self.spin_up
-        steps = min(max(self._period, SPIN_UP_STEPS), self.spin_up - self.done) if spins_up else self._period
-        for batch in self._grids.batches(len(self._mine)):
-            if spins_up:
-                self._state[:, batch] = self._grids.advance(self._state[:, batch], steps)
-            else:
-                self._record(batch)
-        self.done += steps
-        return steps
-
-    @property
-    def is_full(self) -> bool:
-        """Whether it is time to write. All ranks agree."""
-        steps = min(
-            own.grids.substeps * buffered_times(own.domain, len(self.labels), self._ranks) for own in self.recordings
-        )
-        return self.done > self.spin_up and (self.done - self.spin_up) % steps < self._period
-
-    def check(self) -> None:
-        self._check(self._state)
-
     def _check(self, state: Array) -> None:
         fault = self._grids.fine.first_fault(state)
         self._grids.fine.check_alive(Communicator())
-        if fault and fault.cause:
-            raise InputError(f"in fine run {self.labels[self._mine[fault.batch]]:g}, {fault.cause}")
         if fault:
+            run = f"fine run {self.labels[self._mine[fault.batch]]:g}"
+            if fault.cause:
+                raise InputError(f"in {run}, {fault.cause}")
             raise InputError(
-                f"unstable time step: fine run {self.labels[self._mine[fault.batch]]:g} has {fault.name} = "
-                f"{fault.value:g} in cell {fault.cell} by fine step {self.done}; lower it, or raise grid.substeps"
+                f"unstable time step: {run} has {fault.name} = {fault.value:g} in cell {fault.cell} by fine step "
+                f"{self.done}; lower it, or raise grid.substeps"
             )
 
-    def snapshot(self) -> tuple[Schema, list[Piece]]:
+    def _recorded(self, state: Array, batch: slice, first: int) -> Array:
+        """A ``batch`` of states one period later. They are ``first`` fine steps past the spin-up."""
+        for step in range(first, first + self._period, self._stride):
+            recordings = [
+                own
+                for own in self.recordings
+                if step < own.grids.substeps * max(own.lengths[i] for i in self._mine[batch])
+            ]
+            for own in recordings:
+                own.see_state(step, batch, state)
+            if recordings and recordings[0].target == "step_exact":
+                state, work = self._grids.advance_with_work(state, self._stride)
+                for own in recordings:
+                    own.see_work(step, batch, work)
+            elif recordings:
+                state = self._grids.advance(state, self._stride)
+        return state
+
+    def advance(self) -> bool:
+        """Do some spin-up, or record some times and step past them. A blow-up is refused as bad input."""
+        past = self.done - self._spin_up
+        steps = min(max(self._period, SPIN_UP_STEPS), -past) if past < 0 else self._period
+        self.done += steps
+        with self._comm.agreement():
+            for batch in self._grids.batches(len(self._mine)):
+                state = self._state[:, batch]
+                state[...] = self._grids.advance(state, steps) if past < 0 else self._recorded(state, batch, past)
+            self._check(self._state)
+        return False
+
+    def is_full(self) -> bool:
+        past = self.done - self._spin_up
+        return past > 0 and past % self._steps_held < self._period
+
+    def write(self) -> None:
+        for recording in self.recordings:
+            with self._comm.agreement():
+                pieces = recording.drain()
+            recording.stage.output.write(pieces)
+
+    def snapshot(self) -> tuple[Schema, list[Piece], dict[str, Any]]:
         fine = self._grids.fine
         dims = {"trajectory": len(self.labels), "field": len(self._state), **space_dims(fine.domain.grid)}
         schema = Schema("checkpoint", dims, {"state": Variable(tuple(dims), "fine state")})
-        return schema, [("state", (i, slice(None), *fine.box), self._state[:, k]) for k, i in enumerate(self._mine)]
+        pieces = [("state", (i, ALL, *fine.box), self._state[:, k]) for k, i in enumerate(self._mine)]
+        return schema, pieces, {"done": self.done}
 
-    def restore(self, checkpoint: Source) -> None:
-        box, self.done = self._grids.fine.box, checkpoint.json("summary")["done"]
-        for k, i in enumerate(self._mine if all(box_shape(box)) else ()):
-            self._state[:, k] = checkpoint.read("state", (i, slice(None), *box))
-
-
-def _scaled(box: Box, cells: Sequence[int], other: Sequence[int]) -> Box:
-    factors = (to // own for own, to in zip(cells, other, strict=True))
-    return tuple(slice(part.start * factor, part.stop * factor) for part, factor in zip(box, factors, strict=True))
+    def begin(self, checkpoint: Source | None) -> None:
+        if checkpoint is not None:
+            self.done = checkpoint.json("summary")["done"]
+            for k, i in enumerate(self._mine if self._state.size else ()):
+                self._state[:, k] = checkpoint.read("state", (i, ALL, *self._grids.fine.box))
+        self.recordings[0].stage.job.say(
+            f"generate {self._split}: {len(self.labels)} trajectories, fine steps {self.done:,} to {self.total:,}, "
+            f"for {len(self.recordings)} file(s)"
+        )

@@ -13,6 +13,7 @@ from ..config.schema import Config
 from ..errors import InputError
 from ..runtime.data_inputs import holds_data_model
 from ..runtime.job import Job
+from ..runtime.progress import heartbeat
 from .scoring import Score
 
 PathLike = str | os.PathLike[str]
@@ -23,7 +24,7 @@ Command = TypeVar("Command", bound=Callable[..., Any])
 def _never_silent(command: Command) -> Command:
     @functools.wraps(command)
     def with_heartbeat(job: Job, *arguments: Any) -> Any:
-        with job.never_silent():
+        with heartbeat(job.say):
             return command(job, *arguments)
 
     return cast(Command, with_heartbeat)

@@ -1,11 +1,7 @@
 """Training by the paper's construction, block by block and with checkpoints."""
 
 import time
-from collections.abc import Callable
-from dataclasses import replace
 from typing import Any
-
-import numpy as np
 
 from ..config.schema import Config
 from ..config.sections import ForecastSettings
@@ -22,14 +18,17 @@ from ..model.shards import ModelPart
 from ..paper.cholesky import Pivots
 from ..paper.eigensolvers import start_slepc
 from ..paper.offline import BlockPlan, Factoring, Survey, learn_block, load_samples, survey
-from ..parallel.communicator import Communicator
+from ..parallel.cost import Rates
 from ..parallel.squares import SquareMatrices, is_shared
 from ..parallel.window import shared_space
-from ..planning.plan import check_spectral
+from ..planning.needs import Allocation
+from ..planning.sizing import plan_paper
 from ..runtime.job import Job
 from ..runtime.pacing import Pacer
 from ..runtime.stage import Stage
 from ..verdict.forecasts import whole_spans
+
+SHARED_SQUARES = 6  # the most square matrices of a block that a node holds at a time
 
 
 def choose_solver(job: Job, config: Config) -> str:
@@ -41,38 +40,67 @@ def choose_solver(job: Job, config: Config) -> str:
     return config.basis.solver
 
 
-def _has_room_to_share(job: Job, group: Communicator, needed: float) -> bool:
-    """``needed`` is what one group shares on each of its nodes. Collective."""
-    on_node = job.comm.node.sum(needed * (group.node.is_root and group.node.size > 1))
-    if lacks_room := job.comm.max(int(on_node > shared_space())):
-        job.warn("/dev/shm is too small for the basis's square matrices, so each rank holds copies of them")
-    return not lacks_room
-
-
 def train_spectral(job: Job, config: Config, system: System, data: Trajectories, stage: Stage) -> dict[str, Any]:
-    """Fill the stage's file, and return its summary. Collective."""
-    start, comm, spec = time.monotonic(), job.comm, config.spec(data.domain)
-    plan = check_spectral(job, config, data.domain, data.lengths, stage.path)
+    """Fill the stage's file, and return its summary. Groups of ranks share out the blocks. Collective."""
+    start = time.monotonic()
+    comm = job.comm
+    spec = config.spec(data.domain)
+    allocation = Allocation.of(job, config.resources)
+    plan = plan_paper(config, data.domain, data.lengths, allocation, Rates())
+    plan.require(job, allocation, stage.path)
     solver = choose_solver(job, config)
-    job.say(
-        f"train: {plan.samples:,} samples in {len(plan.blocks)} block(s) on {len(plan.groups.items)} group(s) "
-        f"of ranks, about {plan.memory / 2**20:,.0f} MiB per rank"
-        + ("" if plan.store else "; the kernel factor is regenerated in passes, to fit the memory")
-    )
-    group, mine = comm.split(plan.groups.colours), [plan.blocks[i] for i in plan.groups.items_of(comm.rank)]
-    with comm.agreement():
-        todo = [block for block in mine if not _is_saved(stage, group, block)]
+    samples = sum(block.samples for block in plan.blocks)
+    job.say(f"train: {samples:,} samples in {plan}")
+    group = comm.split(plan.groups.colours)
+    rank = plan.blocks[0].rank
+    shares = solver != "none" and is_shared(rank)
+    needed = comm.node.sum(8 * SHARED_SQUARES * rank**2 * (group.node.is_root and group.node.size > 1))
+    if shares and comm.max(int(needed > shared_space())):
+        job.warn("/dev/shm is too small for the basis's square matrices, so each rank holds copies of them")
+        shares = False
     found = survey(comm, data, spec)
-    how = Factoring(solver, plan.store, _has_room_to_share(job, group, plan.shared))
     pacer = Pacer(job, config.resources.checkpoint_seconds)
-    with comm.agreement(), job.progress("train basis", 100 * len(mine), 100 * (len(mine) - len(todo))) as progress:
-        for block in todo:
-            _train_block(stage, group, pacer, data, spec, found, block, how, progress)
-            if pacer.poll(group)[1]:
+
+    def train_block(block: BlockPlan) -> None:
+        name = f"pivots-{block.index}"
+        pivots = Pivots()
+        if (saved := stage.load(group, name)) is not None:
+            with saved:
+                pivots = Pivots(saved.read("index"), saved.json("summary")["rounds"])
+            job.say(f"train: block {block.index} goes on from {len(pivots.indices)} pivots")
+
+        def after_round(pivots: Pivots) -> None:
+            save, stop, _ = pacer.poll(group)
+            if save:
+                index = Variable(("pivot",), "sample index of each pivot", "i8")
+                schema = Schema("checkpoint", {"pivot": len(pivots.indices)}, {"index": index})
+                stage.save(
+                    group,
+                    name,
+                    schema,
+                    [("index", slice(None), pivots.indices)] * group.is_root,
+                    {"rounds": pivots.rounds},
+                )
+            if stop:
                 raise job.stopped()
-    attributes = stage.attributes | {"geometry": data.domain.to_json()}
-    paths = [stage.folder / f"block-{block.index}.h5" for block in plan.blocks]
-    facts = assemble(stage.output, paths, found, spec, attributes)
+
+        squares = SquareMatrices(group, shares)
+        learnt = learn_block(squares, data, spec, found, block, Factoring(solver, plan.store, pivots, after_round))
+        write_block(group, paths[block.index], block, learnt, stage.attributes)
+        squares.close()
+        if pacer.poll(group)[1]:
+            raise job.stopped()
+
+    paths = [stage.folder / f"finished-{block.index}.h5" for block in plan.blocks]
+    mine = plan.groups.items_of(comm.rank)
+    with comm.agreement(), job.progress("train basis", len(mine)) as progress:
+        for i in mine:
+            if (finished := stage.load(group, paths[i].stem, "block")) is None:
+                train_block(plan.blocks[i])
+            else:
+                finished.close()
+            progress(1)
+    facts = assemble(stage.output, paths, found, spec, stage.attributes | {"geometry": data.domain.to_json()})
     for block, fact in zip(plan.blocks, facts, strict=True):
         if fact.get("rank", block.functions) < block.functions:
             job.warn(
@@ -82,53 +110,7 @@ def train_spectral(job: Job, config: Config, system: System, data: Trajectories,
     basis_seconds = time.monotonic() - start
     if spec.measurement.kind == "ridge":
         _fit_ridge(job, system, spec, data, found, stage)
-    return {"solver": solver, "samples": plan.samples, "blocks": facts, "basis_seconds": basis_seconds}
-
-
-def _is_saved(stage: Stage, group: Communicator, block: BlockPlan) -> bool:
-    saved = stage.load(group, f"block-{block.index}", "block")
-    if saved is not None:
-        saved.close()
-    return saved is not None
-
-
-def _train_block(
-    stage: Stage,
-    group: Communicator,
-    pacer: Pacer,
-    data: Trajectories,
-    spec: ModelSpec,
-    found: Survey,
-    block: BlockPlan,
-    how: Factoring,
-    progress: Callable[[int], None],
-) -> None:
-    name, start, shown = f"pivots-{block.index}", None, 0
-    if (saved := stage.load(group, name)) is not None:
-        with saved:
-            start = Pivots(saved.read("index"), saved.json("summary")["rounds"])
-        stage.job.say(f"train: block {block.index} goes on from {len(start.indices)} pivots")
-
-    def after_round(pivots: Pivots) -> None:
-        nonlocal shown
-        # The factorisation, quadratic in its pivots, is about an eighth of a block's work.
-        percent = int(12 * (len(pivots.indices) / block.rank) ** 2)
-        progress(percent - shown)
-        shown = percent
-        save, stop, _ = pacer.poll(group)
-        if save:
-            index = Variable(("pivot",), "sample index of each pivot", "i8")
-            pieces = [("index", slice(None), pivots.indices)] if group.is_root else []
-            schema = Schema("checkpoint", {"pivot": len(pivots.indices)}, {"index": index})
-            stage.save(group, name, schema, pieces, {"rounds": pivots.rounds})
-        if stop:
-            raise stage.job.stopped()
-
-    squares = SquareMatrices(group, how.shares and is_shared(block.rank))
-    learnt = learn_block(squares, data, spec, found, block, replace(how, start=start, after_round=after_round))
-    write_block(group, stage.folder / f"block-{block.index}.h5", block, learnt, stage.attributes)
-    squares.close()
-    progress(100 - shown)
+    return {"solver": solver, "samples": samples, "blocks": facts, "basis_seconds": basis_seconds}
 
 
 def _fit_ridge(job: Job, system: System, spec: ModelSpec, data: Trajectories, found: Survey, stage: Stage) -> None:
@@ -139,9 +121,8 @@ def _fit_ridge(job: Job, system: System, spec: ModelSpec, data: Trajectories, fo
     model = model_from(InMemory(arrays), spec)
     samples = load_samples(comm, data, spec).rescale(found.kernel.scaling)
     with job.progress("train observables", len(samples.position)) as progress:
-        fitted = fit_observables(comm, ModelPart(model, ForecastSettings(), batch=1), samples, progress)
-    arrays["fitted"] = np.asarray(fitted)
+        arrays["fitted"] = fit_observables(comm, ModelPart(model, ForecastSettings(), batch=1), samples, progress)
     # This construction has no validation data, and its result must not depend on [forecast].
-    spans, options = whole_spans(data.lengths), ForecastSettings(warm_up=WARM_UP)
-    learnt = {"fitted": arrays["fitted"]} | calibrate(comm, system, model, data, (data, spans), options).arrays()
-    stage.output.write([(name, slice(None), values) for name, values in learnt.items()] if comm.is_root else [])
+    noise = calibrate(comm, system, model, data, (data, whole_spans(data.lengths)), ForecastSettings(warm_up=WARM_UP))
+    learnt = {"fitted": arrays["fitted"], **noise.arrays()}
+    stage.output.write((name, slice(None), values) for name, values in learnt.items() if comm.is_root)

@@ -46,7 +46,7 @@ def estimate_truth_error(
     distances: dict[int, float] = {}
     while len(distances) < 2 and ratio > 1:
         ratio = max(filter(grids.can_start, range(1, math.ceil(ratio / 2) + 1)), default=0)
-        if not ratio or not math.isfinite(distance := grids.run(ratio).error):
+        if not ratio or (distance := grids.run(ratio).error) is None:
             break
         distances[ratio] = distance
     if not distances:

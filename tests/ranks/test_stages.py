@@ -8,11 +8,8 @@ from support import FIXED, MEMORY, PLANE, RIDGE, SQUARE, TINY, config, gas, isla
 
 import qmcl_mpi
 from qmcl_mpi.parallel.communicator import Communicator
-from qmcl_mpi.parallel.cost import Rates
 from qmcl_mpi.parallel.ledger import ledger
 from qmcl_mpi.parallel.partition import box_shape, boxes, factorisations, share
-from qmcl_mpi.planning.plan import expected_workload
-from qmcl_mpi.planning.sizing import plan_forecast
 
 pytestmark = pytest.mark.parallel(MPI.COMM_WORLD.size)
 SINGLE = {"training.initial": [0.5], "training.samples": 14, "basis.size": 20}
@@ -187,20 +184,16 @@ def test_a_saved_state_serves_any_other_partition(ghosts, comm, tiny, shared):
         )
 
 
-@pytest.mark.parametrize("by_cells", [True, False])
-def test_the_cost_model_counts_what_a_forecast_does(by_cells, comm, tiny, shared, monkeypatch):
-    monkeypatch.setenv("QMCL_EVALUATOR", "numpy")  # only its products are counted
-    overrides, counts = {"forecast.cell_groups": comm.size if by_cells else 1}, []
+def test_a_closed_step_has_three_halo_exchanges_and_one_reduction(comm, tiny, shared):
+    overrides, counts = {"forecast.cell_groups": comm.size}, []
     for steps in (4, 14):
         ledger.clear()
         qmcl_mpi.predict(tiny / "model.h5", tiny / "truth.h5", shared / f"{steps}.h5", steps=steps, overrides=overrides)
         counts.append(ledger.copy())
-    settings = config(TINY, overrides)
-    system = settings.system.load()
-    work = expected_workload(settings, system, settings.domain(system), [14, 12, 9], 2)
-    counts = comm.gather(counts)[0]  # the model is of the first rank, and all fail together
-    for name, value in vars(plan_forecast(work, comm.size, 1e12, Rates()).cost).items():
-        assert (counts[1][name] - counts[0][name]) / 10 == pytest.approx(value, rel=0.02), name
+    few, many = comm.gather(counts)[0]  # so that all ranks fail together
+    neighbours = min(comm.size - 1, 2)
+    assert many["messages"] - few["messages"] == 10 * 3 * neighbours
+    assert many["collectives"] - few["collectives"] == 10
 
 
 def test_training_goes_on_without_shared_memory(comm, shared, monkeypatch, capfd):

@@ -43,7 +43,7 @@ def test_stopping_at_every_chance_still_finishes_with_the_same_result(tiny, tmp_
         except Stopped:
             seen |= {str(path.relative_to(tmp_path)) for path in tmp_path.glob(".*.work/*.h5")}
     assert {".training.h5.work/checkpoint.h5", ".prediction.h5.work/checkpoint.h5"} < seen
-    assert {".model.h5.work/pivots-1.h5", ".model.h5.work/block-0.h5"} < seen
+    assert {".model.h5.work/pivots-1.h5", ".model.h5.work/finished-0.h5"} < seen
     assert [path.name for path in tmp_path.glob(".*")] == [".written"]
     np.testing.assert_allclose(read(tmp_path / "training.h5", "flux_q"), read(tiny / "training.h5", "flux_q"), atol=0)
     for name in ("h", "flux_q", "novelty"):

@@ -1,5 +1,6 @@
 """What a run leaves behind, and the helper commands."""
 
+import html
 import json
 import re
 import shutil
@@ -7,11 +8,16 @@ import shutil
 import numpy as np
 import pytest
 import xarray
-from support import CONFIGS, RIDGE, TINY, config, flags, qmcl, read, without_attributes
+from support import CONFIGS, FIXED, RIDGE, TINY, config, flags, gas, qmcl, read, without_attributes
 
 import qmcl_mpi
-from qmcl_mpi.planning.plan import describe_plan
+from qmcl_mpi.parallel.cost import Rates
+from qmcl_mpi.planning.needs import Allocation
+from qmcl_mpi.planning.plan import describe_plan, plan_job
+from qmcl_mpi.planning.rates import measure_rates
+from qmcl_mpi.stages import tune
 from qmcl_mpi.stages.predict import read_summary
+from qmcl_mpi.stages.train import train
 
 
 def test_every_output_opens_with_plain_xarray(small):
@@ -78,6 +84,34 @@ def test_the_report_is_self_contained_and_keeps_text_as_text(small, tmp_path):
     assert "checksums: verified" in qmcl("info", folder / "model.h5", **broken).stdout
     assert "exit status" in qmcl("--help", **broken).stdout
     assert "pip install mpich" in qmcl("doctor", status=1, **broken).stderr
+
+
+def test_training_in_place_gets_a_report_from_its_model_alone(refined, tmp_path):
+    training = read_summary(shutil.copy(refined / "model.h5", tmp_path / "model.h5"))
+    verdict = training.pop("verdict")
+    metrics = {"kind": "in_place", "verdict": verdict, "training": training, "seconds": {"train": 2.0}}
+    (tmp_path / "metrics.json").write_text(json.dumps(metrics | {"files": {"model": "model.h5"}}))
+    page = qmcl_mpi.plot(tmp_path).read_text()
+    assert f"<b>Verdict.</b> {html.escape(verdict['text'])}" in page
+    assert f"<td>no closure</td><td>{verdict['errors']['none']:#.3g}</td>" in page
+    assert sorted(path.name for path in tmp_path.glob("*.png")) == ["drift.png", "long_run_profiles.png"]
+    assert page.count('src="data:image/png') == 2
+
+
+@pytest.mark.parametrize("text", ["[]", "{}", "no JSON", '{"training": {}, "seconds": {}, "files": {}}'])
+def test_a_foreign_metrics_file_is_refused(text, tmp_path):
+    (tmp_path / "metrics.json").write_text(text)
+    with pytest.raises(qmcl_mpi.InputError, match="is not a metrics file"):
+        qmcl_mpi.plot(tmp_path)
+
+
+def test_tune_trains_each_candidate_once(refined, tmp_path, monkeypatch):
+    trained = []
+    monkeypatch.setattr(tune, "train", lambda *given: trained.append(given[1]) or train(*given))
+    lists = {"tune.conditioning_bandwidth": [1.0], "tune.regularisation": [1.0, 10.0]}
+    tuned = qmcl_mpi.tune(gas(FIXED, lists, {"training.file": str(refined / "training.h5")}), tmp_path / "tuned.toml")
+    assert [settings.measurement.regularisation for settings in trained] == [0.1, 1.0]
+    assert tuned.read_text().count("#   conditioning.bandwidth_factor = 1, measurement.regularisation") == 2
 
 
 @pytest.mark.slow
@@ -151,6 +185,28 @@ def test_init_leads_with_the_automatic_closure_and_keeps_the_user_s_files(tmp_pa
     assert qmcl_mpi.load_config(tmp_path / "new" / "euler.toml").closure.method == "auto"
 
 
+@pytest.fixture
+def known_rates(monkeypatch):
+    """So that no test depends on a clock."""
+    rates = Rates(flops=4e10, call=5e-7, coarse_step=5e-5, coarse_cell=2e-8, fine_step=5e-5, fine_cell=2e-8)
+    monkeypatch.setattr("qmcl_mpi.planning.plan.measure_rates", lambda *_: rates)
+
+
+def test_the_plan_times_both_solvers_of_an_equation():
+    settings = config(name="gas")
+    rates = measure_rates(settings, settings.domain(settings.system.load()))
+    assert min(rates.flops, rates.call, rates.coarse_step + rates.coarse_cell, rates.fine_step + rates.fine_cell) > 0
+
+
+def test_the_planned_disk_covers_the_files(small):
+    """It also has room for checkpoints."""
+    _, stages = plan_job(config(), Allocation(1, 1, 2**30))
+    for stage, name in zip(stages, ["training", "truth", "model", "prediction"], strict=True):
+        with xarray.open_dataset(small / f"{name}.h5") as file:
+            assert 0.8 < stage.disk / file.nbytes < 4, name
+
+
+@pytest.mark.usefixtures("known_rates")
 def test_the_plan_names_the_warning_that_a_job_needs():
     few, many = (describe_plan(config(name="swe_cluster"), ranks)[0] for ranks in (4, 1024))
     wait, warning = re.search(r"wait ([\d,]+) s for a safe point, in train: set QMCL_WARNING=(\d+)", few).groups()
@@ -158,6 +214,7 @@ def test_the_plan_names_the_warning_that_a_job_needs():
     assert "the usual warning of 300 s before a time limit will do" in many
 
 
+@pytest.mark.usefixtures("known_rates")
 def test_the_plan_says_how_many_ranks_are_worth_asking_for_and_what_limits_more():
     def worth(name):
         text = describe_plan(config(name=name), 1024, 64)[0]

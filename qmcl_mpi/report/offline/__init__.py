@@ -1,1 +1,0 @@
-"""How well a closure from data gives the outputs of held-out snapshots."""
