@@ -67,9 +67,12 @@ def _memory(comm: Communicator) -> Finding:
 
 def _write(comm: Communicator, folder: Path) -> Finding:
     with ExitStack() as made:
-        with comm.agreement(), writing(folder):
-            place = made.enter_context(TemporaryDirectory(prefix=".qmcl-doctor-", dir=folder)) if comm.is_root else ""
-        path = Path(comm.gather(place)[0], "probe.h5")
+
+        def make_folder() -> str:
+            with writing(folder):
+                return made.enter_context(TemporaryDirectory("", ".qmcl-doctor-", folder, ignore_cleanup_errors=True))
+
+        path = Path(comm.on_root(make_folder), "probe.h5")
         output = Output(comm, path).create(Schema("probe", {"rank": comm.size}, {"value": Variable(("rank",), "rank")}))
         output.write([("value", comm.rank, np.array(comm.rank + 1.0))])
         output.publish()

@@ -18,7 +18,7 @@ from .model import Model
 
 COLUMNS = 512  # density operators that are handled together
 COMPILED_BYTES = 2**26  # of the largest model of which every rank may hold a copy
-SHARD_SAMPLES = 1024  # with fewer, a rank would sum its states with the others for longer than it computes them
+SHARD_SAMPLES = 256  # with fewer, summing the states over the ranks takes a large share of a step
 TILE = 128  # rows of an observable's triangle that are handled together
 
 

@@ -33,6 +33,7 @@ from .supervised import plan_fitting
 from .table import plan_table
 
 MOST_RANKS = 2**17
+LATE_ROUND = 3  # by this round of descent, the windows have their full length
 VALIDATIONS = 12  # the runs of the verdict, of its rivals and of the ensembles' calibration, counted as closed ones
 
 Sizes = tuple[Domain, Sequence[int]]  # of some trajectories: their domain, and their lengths
@@ -62,11 +63,17 @@ class TrainingSizes:
         self.config = config
         self.candidates: list[Candidate] = []
         self._system = system
+        validates = config.closure.method != "spectral"
+        if validates and not (config.validation.path or config.validation.initial):
+            members = [(domain, hold_out(lengths)[0]) for domain, lengths in members]
         self._domain, self._lengths = members[0]
         self._samples = [domain.grid.size * sum(lengths) for domain, lengths in members]
-        if config.closure.method != "spectral":
-            if not (config.validation.path or config.validation.initial):
-                self._lengths = hold_out(self._lengths)[0]
+        if validates:
+            for _, lengths in members:
+                if min(lengths) < 2:
+                    raise InputError(
+                        f"training trajectory {lengths.index(1)} has one time, and so no step to learn from"
+                    )
             self.candidates = candidates_for_system(config, self._domain, system, self._samples)
             self.config = self.candidates[-1].config
         self._blocks = plan_blocks(self.config.spec(self._domain), self._lengths)
@@ -91,8 +98,8 @@ class TrainingSizes:
             if not self._system.has_adjoint:
                 held += 24 * cells * (fields * (fields + 2)) ** 2  # the normal equations of the learnt Jacobian
         else:
-            sample_bytes = 4 * fields * (7 + fields * len(cells_read(self._system, domain.scheme)))
-        windows = [(candidate, cell_steps(candidate.spec, 3)) for candidate in self.candidates]
+            sample_bytes = 4 * fields * (6 + fields * len(cells_read(self._system, domain.scheme)))
+        windows = [(candidate, cell_steps(candidate.spec, LATE_ROUND)) for candidate in self.candidates]
         plan = plan_descent("refine", windows, sum(self._samples), sample_bytes, allocation, rates)
         steps = VALIDATIONS * steps + 2 * long_steps(max(self._lengths))
         for candidate in self.candidates:

@@ -135,6 +135,7 @@ def plan_descent(
         sample_bytes: what one sample takes in a scratch file.
     """
     groups = len(candidates)
+    at_once = min(groups, allocation.ranks)
     scratch = samples * sample_bytes
     # Each number in an equation's scratch file takes about an eighth of a cell's step.
     preparing = scratch * (3 / DISK_BYTES_PER_SECOND + rates.coarse_cell / 32)
@@ -150,12 +151,12 @@ def plan_descent(
             windows = settings.windows_in_round(index)
             serial = MINIBATCH_CALLS * rates.call
             loads.append(Load("the minibatches", windows * window_seconds, windows, serial, 3, count, groups))
-            own_windows = math.ceil(windows * min(groups, allocation.ranks) / allocation.ranks)
+            own_windows = math.ceil(windows * at_once / allocation.ranks)
             # The way back needs the weights and the features of every site; in C, of only one window at a time.
             tape = 4 * views * (int(spec.conditioning.samples) * (1 + 3 * candidate.remembers) + 4 * spec.features())
             taped_windows = 1 if spec.suits_compiled_descent else own_windows
             memory = max(memory, sites * (taped_windows * tape + own_windows * 3 * sample_bytes))
-    return StagePlan(stage, f"{groups} candidate(s)", DESCENT_BYTES + memory, groups * scratch, loads)
+    return StagePlan(stage, f"{groups} candidate(s)", DESCENT_BYTES + memory, at_once * scratch, loads)
 
 
 @dataclass(frozen=True)

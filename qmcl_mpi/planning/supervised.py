@@ -30,10 +30,10 @@ def plan_fitting(candidates: Sequence[Candidate], splits: Splits, allocation: Al
             )
     sites = min(grid.size, TILE_CELLS[grid.ndim]) * max(1, times // 8)
     samples = grid.size * snapshots(splits.training + splits.validation)
-    sample_bytes = 6 * len(splits.dataset.selection.names)  # in single precision, and with the tiles' ghost cells
+    sample_bytes = 5 * len(splits.dataset.selection.names)  # in single precision, and with the tiles' ghost cells
     plan = plan_descent("fit", [(own, sites) for own in candidates], samples, sample_bytes, allocation, rates)
     # A rank holds several copies of whole snapshots while it pads and cuts them.
-    return replace(plan, memory=plan.memory + 7 * sample_bytes * times * grid.size)
+    return replace(plan, memory=plan.memory + 8 * sample_bytes * times * grid.size)
 
 
 def check_fitting(job: Job, candidates: Sequence[Candidate], splits: Splits, out: Path) -> None:

@@ -21,7 +21,7 @@ __all__ = ["COLOURS", "Run", "draw"]
 PIXELS = 400
 SERIES_STEPS = 1000  # the most that are shown of a single cell
 MOST_FIELDS = 8
-HOPELESS = 10.0  # the largest error that is shown
+HOPELESS = 10.0  # the largest error that is shown; also the largest unclosed value, over the largest true one
 
 
 class Run:
@@ -131,18 +131,14 @@ def _lines(run: Run, trajectory: int) -> Figure:
             values = run.files["qmcl"].values(f"member_{variable}", (trajectory, slice(16), slice(len(times)), 0))
             members = [Curve("qmcl", times, values.T, style={"label": None, "alpha": 0.2})]
         if "none" in curves:  # it may run away, and would then set the scale
-            true = curves["truth"].y
-            is_near = abs(curves["none"].y - np.nanmean(true)) <= HOPELESS * np.nanmax(abs(true))
-            curves["none"].y[~is_near] = np.nan
+            unclosed = curves["none"].y
+            unclosed[abs(unclosed) > HOPELESS * np.fmax.reduce(abs(curves["truth"].y))] = np.nan
         return curves_panel([*members, *curves.values()], xlabel=xlabel, ylabel=run.label(variable))
 
-    changing = domain.changing[:MOST_FIELDS]
-    return figure_of(
-        [
-            [panel(domain.fields[i], ("truth", "none", "qmcl")), panel(domain.terms[i], ("truth", "qmcl"))]
-            for i in changing
-        ]
-    )
+    rows = []
+    for i in domain.changing[:MOST_FIELDS]:
+        rows.append([panel(domain.fields[i], ("truth", "none", "qmcl")), panel(domain.terms[i], ("truth", "qmcl"))])
+    return figure_of(rows)
 
 
 def _by_lead(run: Run, errors: dict[str, Any], ylabel: str, xscale: str = "log", guides: Sequence[Curve] = ()) -> Panel:

@@ -31,14 +31,8 @@ def draw_long_run(long_run: dict[str, Any], domain: Domain, quantities: Quantiti
                 of_mean.append(Curve(name, times, curve["drift"][i]))
                 of_variation.append(Curve(name, times, variation / start))
             # Between these lines, a conserved mean is straight, and not a magnified round-off.
-            of_mean.append(
-                Curve(
-                    "2% of the RMS",
-                    times,
-                    np.outer(np.ones_like(times), [1, -1]) * 0.02 * start,
-                    style=GUIDE | {"label": None},
-                )
-            )
+            margin = np.full((len(times), 2), [0.02, -0.02]) * start
+            of_mean.append(Curve("", times, margin, style=GUIDE))
             rows.append(
                 [
                     curves_panel(of_mean, ylabel=f"change in the mean of {label}", **axis),

@@ -107,8 +107,8 @@ def figures_of(metrics: dict[str, Any], result: Any, paths: dict[str, Path], fil
     if (domain := stored_domain(result)) is None:
         raise InputError(f"{result.path} is not a prediction file")
     figures: list[Drawn] = []
-    if "qmcl" in paths:
-        model = files.enter_context(Source(paths.pop("model"), "model")) if "model" in paths else None
+    if "lead" in metrics:
+        model = files.enter_context(Source(paths["model"], "model")) if "model" in paths else None
         if model is not None and fingerprint(model.json("checksums")) != result.json("identity")["model"]:
             raise InputError(f"{model.path} did not make {result.path}; name the model with --model")
         runs = {
@@ -142,13 +142,15 @@ def write_report(folder: Path, model: Path | None = None, comm: Communicator | N
                     raise InputError(f"{path} has format version {version}; upgrade qmcl_mpi to read it")
                 parts = list(_text_parts(metrics, _verdict_of_training(metrics)))
                 paths = {name: folder / file for name, file in metrics["files"].items()}
-                measured = paths.get("qmcl") or paths.get("maps") or paths["model"]
+                if "lead" in metrics:
+                    result: Any = files.enter_context(TrajectoryFile(paths["qmcl"]))
+                else:
+                    result = files.enter_context(Source(paths["maps" if "outputs" in metrics else "model"]))
+                if model or (folder / "model.h5").exists():
+                    paths["model"] = model or folder / "model.h5"
+                figures = figures_of(metrics, result, paths, files)
             except (ValueError, KeyError, TypeError, AttributeError) as error:
                 raise InputError(f"{path} is not a metrics file from `qmcl evaluate`: {error!r}") from None
-            if model or (folder / "model.h5").exists():
-                paths["model"] = model or folder / "model.h5"
-            result: Any = files.enter_context(TrajectoryFile(measured) if "qmcl" in paths else Source(measured))
-            figures = figures_of(metrics, result, paths, files)
             for stem, _, make in figures[comm.rank :: comm.size]:
                 image = io.BytesIO()
                 make().savefig(image, format="png", dpi=100)
@@ -163,13 +165,13 @@ def write_report(folder: Path, model: Path | None = None, comm: Communicator | N
             parts.append(
                 f'<figure><img alt="{text}" src="data:image/png;base64,{data}"><figcaption>{text}</figcaption></figure>'
             )
-        subject = Path(config.get("system", {}).get("name") or "").name or ", ".join(
-            metrics.get("outputs", ["your solver"])
+        subject = config.get("system", {}).get("name") or "your solver"
+        subject = ", ".join(metrics.get("outputs", [Path(subject).name]))
+        page = PAGE.format(
+            title=escape(f"QMCl report: {subject}"),
+            body="\n".join(parts),
+            settings=escape(tomlkit.dumps(config)),
+            versions=escape(versions),
         )
-        title = escape(f"QMCl report: {subject}")
-        settings = escape(tomlkit.dumps(config))
-        write_side_file(
-            folder / "report.html",
-            PAGE.format(title=title, body="\n".join(parts), settings=settings, versions=escape(versions)),
-        )
+        write_side_file(folder / "report.html", page)
     return folder / "report.html"

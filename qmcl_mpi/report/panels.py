@@ -45,7 +45,7 @@ def axis_label(name: str, quantities: Quantities, words: str = "") -> str:
 
 
 class Curve(NamedTuple):
-    """Values may be None. A ``name`` of a forecast takes that forecast's title and colour.
+    """Values may be None. A ``name`` of a forecast takes that forecast's title and colour, and "" has no legend.
 
     Attributes:
         band: half the width of a band around the curve.
@@ -61,10 +61,13 @@ class Curve(NamedTuple):
     notes: Sequence[Any] = ()
 
 
-def curves_panel(curves: Iterable[Curve], ceiling: float = np.inf, **settings: Any) -> Panel:
+def curves_panel(
+    curves: Iterable[Curve], ceiling: float = np.inf, xscale: str = "linear", yscale: str = "linear", **settings: Any
+) -> Panel:
     """The ``settings`` are those of `Axes.set`. The upward axis ends at the ``ceiling``, if not before."""
 
     def draw(axis: Axes) -> None:
+        axis.set(xscale=xscale, yscale=yscale)  # first, since there may be no positive value to show
         for name, x, y, band, style, notes in curves:
             y = np.array(y, float)
             usual: dict[str, Any] = {

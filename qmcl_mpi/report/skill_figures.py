@@ -53,9 +53,9 @@ def _calibration(outputs: dict[str, Any]) -> Figure:
     for name, skill in outputs.items():
         found = skill["calibration"]
         stated, actual = np.divide([found["stated_spread"], found["actual_error"]], skill["rms_error"] or 1.0)
-        spreads += [Curve("honest", stated, stated, style=GUIDE | {"label": None}), Curve(f" {name}", stated, actual)]
+        spreads += [Curve("", stated, stated, style=GUIDE), Curve(f" {name}", stated, actual)]
         coverages.append(Curve(f" {name}", found["intervals"], found["coverage"]))
-    coverages.append(Curve("honest", found["intervals"], found["intervals"], style=GUIDE | {"label": None}))
+    coverages.append(Curve("", found["intervals"], found["intervals"], style=GUIDE))
     row = [
         curves_panel(
             spreads,

@@ -96,6 +96,6 @@ def test_a_held_closure_changes_only_every_so_many_steps(refined, tmp_path):
 def test_a_model_names_its_files_without_their_folders(refined, tmp_path):
     files = {"training.file": str(refined / "training.h5"), "validation.file": str(refined / "truth.h5")}
     model = qmcl_mpi.train(gas(FIXED, files), None, tmp_path / "model.h5")
-    assert b'"file": "training.h5"' in model.read_bytes()
+    assert b'"file": ["training.h5"]' in model.read_bytes()
     assert str(refined).encode() not in model.read_bytes()
-    assert qmcl_mpi.load_config(tmp_path / "model.chosen.toml").validation.file == files["validation.file"]
+    assert qmcl_mpi.load_config(tmp_path / "model.chosen.toml").validation.path == files["validation.file"]

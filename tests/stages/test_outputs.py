@@ -221,7 +221,7 @@ def test_the_plan_says_how_many_ranks_are_worth_asking_for_and_what_limits_more(
         assert int(re.search(r"On 1,024 ranks the efficiency is (\d+)%, and most is lost in: \w", text)[1]) < 70
         return int(re.search(r"Up to (\d+) rank\(s\) are worth asking for", text)[1])
 
-    assert 2 <= worth("swe_auto") < 64 <= worth("swe_cluster_auto")
+    assert 2 <= worth("swe_auto") < 16 < worth("swe_cluster_auto")
 
 
 def test_ranks_that_share_a_node_need_less_each():
