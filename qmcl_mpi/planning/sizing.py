@@ -8,6 +8,7 @@ from ..config.schema import Config
 from ..config.spec import ModelSpec
 from ..domain.domain import Domain
 from ..fit.recipe import Candidate
+from ..fit.rollout_cost import blocks_in_window
 from ..model.layout import Workload
 from ..paper.offline import BlockPlan, plan_blocks
 from ..paper.selection import candidate_count
@@ -149,9 +150,10 @@ def plan_descent(
         window_seconds = sites * views * work * spec.site_flops / rates.flops
         for index, count in enumerate(settings.minibatches):
             windows = settings.windows_in_round(index)
+            parts = windows * blocks_in_window(spec)
             serial = MINIBATCH_CALLS * rates.call
-            loads.append(Load("the minibatches", windows * window_seconds, windows, serial, 3, count, groups))
-            own_windows = math.ceil(windows * at_once / allocation.ranks)
+            loads.append(Load("the minibatches", windows * window_seconds, parts, serial, 3, count, groups))
+            own_windows = windows * math.ceil(parts * at_once / allocation.ranks) / parts
             # The way back needs the weights and the features of every site; in C, of only one window at a time.
             tape = 4 * views * (int(spec.conditioning.samples) * (1 + 3 * candidate.remembers) + 4 * spec.features())
             taped_windows = 1 if spec.suits_compiled_descent else own_windows

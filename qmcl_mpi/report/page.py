@@ -71,7 +71,8 @@ def _tables_of_training(metrics: dict[str, Any], facts: dict[str, Any], verdict:
     yield Table("The run", [("quantity", "value"), *rows])
     if verdict:
         rows = [(TITLES[name], shown(error)) for name, error in verdict.get("errors", {}).items() if name in TITLES]
-        yield Table("What training found", [("closure", "validation error"), *rows], verdict["text"])
+        text = verdict["text"] if "lead" in metrics else ""  # without a test of forecasts, it leads the page
+        yield Table("What training found", [("closure", "validation error"), *rows], text)
     if chosen := facts.get("chosen"):
         yield Table("What training chose", [("key", "value"), *chosen.items()])
     if len(trials := facts.get("trials", ())) > 1:
