@@ -5,7 +5,8 @@ rank. An output that is up to date is left alone; one made differently is replac
 Without ``comm``, the first call also sets the BLAS threads, and makes an uncaught exception end all ranks. With your
 own both are left to you; `python -m mpi4py script.py` does the second.
 
-Wherever a function takes a file of data, it also takes an `xarray.Dataset`. Only that of the first rank counts.
+Wherever a function takes a file of data, it also takes an `xarray.Dataset`. Every rank passes one, and only the
+first rank's is read.
 """
 
 import os

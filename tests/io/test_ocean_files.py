@@ -95,7 +95,7 @@ def test_meshes_tell_directions_and_positions_unless_they_are_curved(imported):
     lon, lat = np.meshgrid(10 + X, 50 - Y)
     meshes = {"nav_lon": (("b", "a"), lon.astype("f4")), "nav_lat": (("b", "a"), lat.astype("f4"))}
     data = xarray.Dataset({"sst": (("time", "b", "a"), PLANE.swapaxes(1, 2))} | meshes, {"time": TIME})
-    found = imported.gives(data, {"sst": PLANE[..., ::-1]}, boundary=["wall"])
+    found = imported.gives(data, {"sst": PLANE[..., ::-1]})
     np.testing.assert_allclose([*found.x, *found.y], [*(10 + X), *(47 + Y)], rtol=1e-6)
     curved = data.rename(a="x", b="y").assign(nav_lon=(("y", "x"), lon + 0.3 * lat))
     imported.refuses(curved, "curved or uneven, as nav_lon show", "--domain")

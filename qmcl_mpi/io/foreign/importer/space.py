@@ -85,9 +85,10 @@ def settle_ends(fields: Fields, role: str, options: Reading, kind: str | None) -
         return kind in ("periodic", None)
     jumps = Ends(fields, role).jump()
     coordinate = fields.coordinate(role)
-    if coordinate and _is_part_of_globe(coordinate):
-        if jumps:
-            return False
+    is_regional = coordinate and _is_part_of_globe(coordinate)
+    if is_regional and jumps:
+        return False
+    if coordinate and is_regional and coordinate.quantity.units:
         doubt = "the grid covers only a part of the globe"
     elif coordinate and not _is_rounded(coordinate):
         doubt = "the cells are stretched"
