@@ -61,7 +61,7 @@ def test_ghost_cells_beyond_walls_are_a_question(width, sign, mode, imported):
     padded[:, width:-width] = LINE
     data = xarray.Dataset({"u": (("time", "x"), padded)}, {"time": TIME})
     options = {"domain": [0, 2], "boundary": ["wall"]}
-    imported.refuses(data, f"the outer {width} point(s) at each end mirror", "--ghosts", **options)
+    imported.refuses(data, f"{2 * width} outer point(s) mirror", f"--ghosts {width}`", **options)
     imported.gives(data, {"u": LINE}, ghosts=[width], **options)
     imported.gives(data, {"u": padded}, ghosts=[0], **options)
 
@@ -69,13 +69,20 @@ def test_ghost_cells_beyond_walls_are_a_question(width, sign, mode, imported):
 def test_a_stale_halo_is_a_question(imported, grid_from_data):
     padded = line().drop_vars("x").pad(x=2, mode="wrap")
     padded.u[:, [0, 1, -2, -1]] *= 1.01
-    imported.refuses(padded, "2 point(s) at each end nearly repeat the far side", "--ghosts", domain=[0, 2])
+    imported.refuses(padded, "4 outer point(s) nearly repeat the far side", "--ghosts 2`", domain=[0, 2])
     imported.gives(padded, {"u": LINE}, domain=[0, 2], ghosts=[2])
     stale = flow().drop_vars("x").pad(x=1, mode="wrap") * (
         1 + 0.01 * xarray.DataArray(np.arange(18) % 17 == 0, dims="x")
     )
     with pytest.raises(InputError, match="nearly repeat the far side"):
         grid_from_data(stale)
+
+
+def test_a_stale_endpoint_is_a_question(imported):
+    data = flow()[["a"]].drop_vars(["x", "y"]).pad(x=(0, 1), mode="wrap")
+    data.a[..., -1] *= 1.02
+    options = {"time_step": 0.25, "domain": [0, 8, 0, 6]}
+    imported.refuses(data, "along x, 1 outer point(s) nearly repeat", "--ghosts 0 --endpoint drop", **options)
 
 
 @pytest.mark.parametrize("roughness", [0, 1])
@@ -87,7 +94,7 @@ def test_points_on_no_slip_walls_are_no_repeated_endpoint(roughness, imported):
     imported.gives(data, {"u": channel}, boundary=["wall"])
 
 
-@pytest.mark.parametrize("name", ["mask_rho", "landmask"])
+@pytest.mark.parametrize("name", ["mask_rho", "solid"])
 def test_zeros_on_land_need_their_mask(name, grid_from_data):
     data = flow()
     is_wet = (data.x + data.y > 2).transpose("y", "x")
@@ -95,6 +102,13 @@ def test_zeros_on_land_need_their_mask(name, grid_from_data):
     with pytest.raises(InputError, match=f"a is zero wherever {name} has land.*data.mask"):
         grid_from_data(data)
     assert grid_from_data(data, {"data.mask": name if name == "mask_rho" else f"not {name}"}).cells == (12, 16)
+
+
+def test_a_mask_that_is_stored_at_every_time_counts_too(grid_from_data):
+    data = flow()
+    is_wet = (data.x + data.y > 2) & (data.time >= 0)
+    with pytest.raises(InputError, match="a is zero wherever wet has land"):
+        grid_from_data(data.where(is_wet, 0).assign(wet=is_wet))
 
 
 def test_a_system_needs_a_mask_field_for_zeros_on_land(imported, solver):
@@ -200,6 +214,15 @@ def test_runs_in_a_folder_are_not_joined(imported, tmp_path):
     for i in range(2):
         line(u=LINE + i).drop_vars("time").to_netcdf(folder / f"{i}.nc")
     imported.refuses(folder, "separate runs", time_step=0.25)
+
+
+def test_files_without_times_follow_their_numbers_and_may_have_no_gap(imported, tmp_path):
+    (folder := tmp_path / "run").mkdir()
+    for time, snapshot in zip(TIME, LINE, strict=True):
+        np.save(folder / f"t_{time}.npy", snapshot)
+    imported.gives(folder, {"u": LINE}, time_step=0.25, domain=[0, 2])
+    (folder / "t_0.5.npy").unlink()
+    imported.refuses(folder, "gaps in their numbers", time_step=0.25, domain=[0, 2])
 
 
 def test_only_dedalus_numbers_its_sets(imported, tmp_path):

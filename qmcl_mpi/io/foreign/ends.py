@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 
@@ -16,6 +17,7 @@ STALE = 0.25  # and nearly so, as a halo from an earlier stage is, if by this sh
 WIDEST_HALO = 6
 JUMP = 2.0  # the fields jump at the ends if they bend so many times more there than anywhere else
 SMOOTHER = 20.0  # one reading of the endpoint is taken if it makes the fields so many times smoother
+FEWEST = 12  # pairs of values, among which nearly equal ones are no chance
 PROBED = 8  # fields, and times of a trajectory
 PROBED_VALUES = 2**15  # of a snapshot
 
@@ -70,10 +72,11 @@ class Ends:
     def _varies(self, width: int) -> bool:
         return any(_change(lines[:width]) > 1e-6 * _largest(lines[:width]) for lines in self._lines)
 
-    def _ask_for_ghosts(self, width: int, finding: str) -> InputError:
+    def _ask(self, overlap: int, finding: str) -> InputError:
+        endpoint = " --endpoint drop" * (overlap % 2)
         return InputError(
-            f"along {self._label}, the outer {width} point(s) at each end {finding}, as ghost cells do. Say how many "
-            f"there are on each axis with `qmcl import --ghosts`: here {width}, or 0 if they are cells"
+            f"along {self._label}, {overlap} outer point(s) {finding}, as ghost cells do. Say how many lie at each end "
+            f"of each axis: here `qmcl import --ghosts {overlap // 2}{endpoint}`, or `--ghosts 0` if they are cells"
         )
 
     def refuse_mirrored_cells(self) -> None:
@@ -85,7 +88,7 @@ class Ends:
             depths = np.minimum(faces, self._size - faces)
             width = depths.max(initial=0)
             if 0 < width <= min(WIDEST_HALO, self._size // 4) and (depths == width).sum() == 2:
-                raise self._ask_for_ghosts(width, "mirror their neighbours")
+                raise self._ask(2 * width, "mirror their neighbours")
 
     def _lies_on_walls(self) -> bool:
         """Whether the fields have a kink where the equal ends meet, or rest there and do not pass through smoothly."""
@@ -106,6 +109,16 @@ class Ends:
             "own. Say which with `qmcl import --endpoint drop` or `--endpoint keep`, or declare the boundary"
         )
 
+    def _repeats(self, share: float, width: int) -> bool:
+        """Whether the last planes are the first ones again, to within a ``share`` of the change between planes."""
+        first = slice(width)
+        if not (self._varies(max(2, width)) and self._are_equal(first, slice(-width, None), share)):
+            return False
+        if width == 1:  # the two ends of symmetric fields are alike too
+            return not self._are_equal(slice(1, 2), slice(-2, -1), 1.0)
+        # Short waves that fit both the overlap and the whole axis prove nothing.
+        return not self._are_equal(first, slice(width, 2 * width), share)
+
     def overlap(self, is_periodic: bool | None) -> int | None:
         """How many of the last points repeat the first: 1 for an endpoint, and 2 more for each cell of a halo.
 
@@ -120,14 +133,12 @@ class Ends:
                     "which it is with `qmcl import --boundary wall` or `--boundary periodic`, once or for each axis"
                 )
             return int(not self._are_equal(slice(1, 2), slice(-2, -1)) or self._is_symmetric_on_nodes())
-        for width in range(2, min(2 * WIDEST_HALO + 1, self._size // 2) + 1):
-            first = slice(width)
-            # Short waves that fit both the overlap and the whole axis prove nothing.
-            is_short_wave = self._are_equal(first, slice(width, 2 * width), STALE)
-            if self._varies(width) and self._are_equal(first, slice(-width, None), STALE) and not is_short_wave:
-                if not self._are_equal(first, slice(-width, None)):
-                    raise self._ask_for_ghosts(width // 2, "nearly repeat the far side")
-                return width
+        widths = range(1, min(2 * WIDEST_HALO + 1, self._size // 2) + 1)
+        for width in filter(partial(self._repeats, EQUAL), widths):
+            return width
+        for width in filter(partial(self._repeats, STALE), widths):
+            if width * sum(lines.shape[1] for lines in self._lines) >= FEWEST:
+                raise self._ask(width, "nearly repeat the far side")
         return 0 if self._varies(2) else None
 
     def jump(self, part: slice = slice(None)) -> bool:

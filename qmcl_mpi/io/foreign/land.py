@@ -15,12 +15,12 @@ from .arranging import Arrays, arrange
 from .axes import Axes
 from .fields import Fields
 from .finding import changed, fields_in
-from .names import MASK, is_named, leaf
+from .names import MASK, TIME, TRAJECTORY, is_named, leaf
 from .values import GAP, HUGE
 
 
 def masks_for(axes: Axes, fields: Fields) -> Arrays:
-    """The arrays that are named like masks, do not change, and lie on the grid of the ``fields``.
+    """The arrays that are named like masks, and lie on the grid of the ``fields``.
 
     A mask with levels that the fields lack gives one for each level.
     """
@@ -32,7 +32,7 @@ def masks_for(axes: Axes, fields: Fields) -> Arrays:
                 found = arrange(axes, path, has_layers=True)
             for suffix, array in found.items():
                 mask = array.squeeze(drop=True)
-                if set(mask.dims) == set(fields.space):
+                if set(mask.dims) - {TRAJECTORY, TIME} == set(fields.space):
                     Fields(axes.contents, fields.arrays | {path: mask})
                     masks[leaf(path) + suffix] = mask
     return masks

@@ -39,7 +39,8 @@ _POINT = r"(_?(rho|psi|[cfgtuv]|c[uv]|bu|mesh|cent\w+|face|edge))?"
 _MESHES = {
     "x": rf"(nav_|geo|grid_|[xtu])?lon(g|gitude)?{_POINT}|glam[tuvf]|x{_POINT}",
     "y": rf"(nav_|geo|grid_|[xtu])?lat(itude)?{_POINT}|gphi[tuvf]|y{_POINT}",
-    TIME: r"(x|(model|ocean|valid|simulation|physical|output)_?)times?|time_(counter|centered|instant|array|s|sec\w*)",
+    TIME: r"(x|(model|ocean|valid|simulation|physical|output)_?)times?|(sim|phys)_?t|t_?(sim|out|save[ds]?|snap\w*)"
+    r"|time_(counter|centered|instant|array|val\w*|s|sec\w*|hours?|days?|years?)",
 }
 _STANDARD_NAMES = {
     "time": TIME,
@@ -53,7 +54,7 @@ _UNITS = {TIME: r"\w+ since .*", "x": r"degrees?_?e(ast)?", "y": r"degrees?_?n(o
 DOUBTFUL = r"height|pressure|sigma|modes?|ri|[λξφϕηζ]|[xyz]_?0"
 UNNAMED = r"(phony_)?dim_?\d+|axis_?\d+"  # what libraries call the axes that have no names
 FACES = r".*(stag|face|edge|node|outer|inner|p1|ᶠ).*|([xyz]|lon|lat)_?[fgmquvw]|xi_(u|psi)|eta_(v|psi)"
-MASK = r".*mask.*|wet.*|land|kmt"
+MASK = r".*mask.*|wet.*|(is_?)?(land|ocean|fluid|solid|obstacle|wet)|lsm|kmt|hfac[csw]"
 
 
 def leaf(path: str) -> str:

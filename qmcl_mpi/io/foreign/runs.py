@@ -21,6 +21,7 @@ from .options import Hints
 from .values import is_unusable, parsing
 
 SPACE = ("cell", "cells", "row", "rows", "col", "cols", "column", "columns")  # names of no known direction
+ZEROS_ON_LAND = 'Name it in data.mask; "not NAME" turns a mask around. If the zeros are data, give "not missing"'
 
 
 class DataFile:
@@ -66,9 +67,7 @@ class DataFile:
         found: list[int | None] = []
         with parsing(self._path):
             if not selection.mask:
-                refuse_zeros_on_land(
-                    self._axes, self.fields, selection.names, 'Name it in data.mask; "not NAME" turns a mask around'
-                )
+                refuse_zeros_on_land(self._axes, self.fields, selection.names, ZEROS_ON_LAND)
             for number, role in enumerate(self.space):
                 is_periodic = selection.periodic[number % len(selection.periodic)] if selection.periodic else None
                 try:

@@ -59,8 +59,8 @@ def _files_of(path: Path) -> list[Path]:
     if sets := dedalus.sets_of(path):
         return sets
     numbered = (file for file in path.iterdir() if re.match(r"(?!\.).*\d", file.name))
-    files = sorted(numbered, key=lambda file: (len(file.name), file.name))
-    if len({re.sub(r"\d+", "", file.name) for file in files}) != 1:
+    files = sorted(numbered, key=series.numbers_in)
+    if len({re.sub(r"[\d.]+", "", file.name) for file in files}) != 1:
         raise InputError(
             f"{path} is not a file, a Zarr store, or a folder with one series of numbered files. Move other files "
             "away, or join yours with xarray.concat"
@@ -83,10 +83,10 @@ def open_contents(source: Path | xarray.Dataset, stack: ExitStack, fill_unwritte
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Duplicate dimension names")  # such an array is no field
         if isinstance(source, xarray.Dataset):
-            parts = [decode(netcdf.of_groups("xarray.Dataset", {"": source}), "the Dataset")]
+            parts = {Path(): decode(netcdf.of_groups("xarray.Dataset", {"": source}), "the Dataset")}
         else:
-            parts = [decode(_as_stored(file, stack, fill_unwritten), file) for file in _files_of(source)]
-    for part in parts:
+            parts = {file: decode(_as_stored(file, stack, fill_unwritten), file) for file in _files_of(source)}
+    for part in parts.values():
         dedalus.adapt(part)
         collections.adapt(part)
         series.join_numbered(part)

@@ -3,6 +3,7 @@
 import re
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -111,16 +112,24 @@ def join_numbered(contents: Contents) -> None:
             contents.variables = joined(parts, "snapshot") | contents.variables
 
 
-def join_files(files: Sequence[Contents]) -> Contents:
-    """The contents of files that follow each other in time."""
-    files = [file for file in files if file.variables] or files[:1]
-    contents = files[0]
-    if len(files) > 1:
-        dim = next(iter(_time_dims(contents.variables)), "snapshot")
-        parts = [_with_time(file.variables, [*file.stated(*TIME_ATTRIBUTES)]) for file in files]
-        is_long = any(piece.sizes.get(dim, 1) > 1 for piece in parts[0].values())
-        if is_long and not any(piece.dims == (dim,) for piece in parts[0].values()):
-            raise InputError("no times say whether its files follow each other or are separate runs; see xarray.concat")
-        contents.variables = joined(parts, dim)
-        contents.format += f", {len(files)} files"
+def numbers_in(file: Path) -> list[float]:
+    return [float(number) for number in re.findall(r"\d+\.?\d*", file.name)]
+
+
+def join_files(files: Mapping[Path, Contents]) -> Contents:
+    """The contents of files that follow each other in time. A run that was killed may leave the last one empty."""
+    contents, *others = files.values()
+    if not others:
+        return contents
+    dim = next(iter(_time_dims(contents.variables)), "snapshot")
+    parts = [_with_time(file.variables, file.stated(*TIME_ATTRIBUTES)) for file in files.values() if file.variables]
+    if not _clocks(parts[0]) and not any(piece.dims == (dim,) for piece in parts[0].values()):
+        steps = np.diff([numbers_in(file) for file in files], axis=0)
+        if any(piece.sizes.get(dim, 1) > 1 for piece in parts[0].values()) or not np.allclose(steps, steps[0]):
+            raise InputError(
+                "its files hold no times, and may be separate runs or have gaps in their numbers. Join them "
+                "yourself, with xarray.concat"
+            )
+    contents.variables = joined(parts, dim)
+    contents.format += f", {len(files)} files"
     return contents
