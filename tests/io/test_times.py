@@ -60,6 +60,12 @@ def test_no_window_spans_a_gap(time_step, imported):
     imported.refuses(data, "only 4 time(s) in a row", time_step=time_step, window=5)
 
 
+def test_times_that_were_never_written_can_be_left_out(imported):
+    killed = line().assign_coords(time=np.where(TIME < 1.2, TIME, np.nan))
+    imported.refuses(killed, "no usable time coordinate")
+    imported.gives(killed, {"u": LINE[:5]}, times=slice(5))
+
+
 def test_hours_of_the_day_go_round(imported):
     imported.gives(line().assign_coords(time=6.0 * np.arange(7) % 24), {"u": LINE}, 6, time_step=6)
 

@@ -88,7 +88,7 @@ def role_of_mesh(name: str) -> str | None:
 def index_direction(name: str) -> str | None:
     """By custom, the indices i, j and k run along x, y and z."""
     index = re.fullmatch(r"n?([ijk])(_?([cfgluv]|p?1))?", name.lower())
-    return index and AXES["ijk".index(index[1])]  # type: ignore[return-value]
+    return AXES["ijk".index(index[1])] if index else None
 
 
 def role_by_attributes(attributes: Mapping[Any, Any]) -> str | None:

@@ -59,7 +59,9 @@ class DataFile:
         by_label = {fields.label(role): role for role in space}
         wanted = [by_label.get(name) or role_by_name(name) or index_direction(name) for name in like]
         spare = [role for role in space if role not in wanted]
-        return [role if role in space else spare.pop(0) for role in wanted] if len(like) == len(space) else space  # type: ignore[misc]
+        if len(like) != len(space):
+            return space
+        return [str(role) if role in space else spare.pop(0) for role in wanted]
 
     def overlaps(self) -> list[int | None]:
         """For each axis, how many points repeat others, or None where the values do not tell. This checks them too."""

@@ -43,6 +43,11 @@ def _in_order(fields: Fields, clock: Coordinate, indices: Array) -> Array:
     return kept
 
 
+def _tells_apart(clock: Coordinate) -> bool:
+    """A clock is of no use if it stands still, lacks values, or is too coarse to tell the snapshots apart."""
+    return bool(JITTER * np.ptp(clock.offsets) > clock.resolution * (len(clock.values) - 1))
+
+
 class Times:
     """Building it sets the `times` of the ``fields``.
 
@@ -67,13 +72,14 @@ class Times:
         if given is not None and not 1e-30 < given < 1e30:
             raise InputError(f"--time-step must be positive, not {given}")
         clock = fields.coordinate(TIME)
-        # A clock is of no use if it stands still, or if it is too coarse to tell the snapshots apart.
-        if clock and JITTER * np.ptp(clock.offsets) > clock.resolution * (fields.size(TIME) - 1):
+        if clock and _tells_apart(clock.take(indices if len(indices) > 1 else slice(2))):
             clock = clock.unwrapped(CYCLES if given else ())
             restarts = 1 + np.flatnonzero(np.diff(clock.offsets[indices]) <= 0)
             if len(restarts) and (not options.window or (restarts % options.window).any()):
                 fields.times = _in_order(fields, clock, indices)[:: self.stride]
-            self._measure(clock.take(fields.times if len(fields.times) > 1 else np.argsort(clock.offsets[:2])), options)
+            # The step of a single snapshot is that of the file's first two.
+            measured = fields.times if len(fields.times) > 1 else np.argsort(clock.offsets[:2])
+            self._measure(clock.take(measured), options)
         elif not given:
             lacking = "holds one snapshot" if fields.size(TIME) == 1 else "has no usable time coordinate"
             raise InputError(f"the file {lacking}; check --axes, or give the snapshots' spacing with --time-step")
