@@ -38,7 +38,7 @@ QUESTIONS = {
         "volume": "the automatic closure on up to 10⁸ samples in two dimensions; needs 12 GiB of disk",
         "crowded": "the memory of whole jobs on 64 ranks, against `qmcl plan`",
         "growth": "every stage at ten times the trajectories, steps or cells",
-        "cluster": "the cost model against real counts, and its forecast for 64 to 4,096 ranks",
+        "cluster": "the plan's time for the paper's construction on 64 to 4,096 ranks",
         "tiling": "a model that was trained on 96 cells, on a million",
         "streaming": "a closure from data on up to ten million samples; needs the files of scale/ocean_snapshots.py",
         "importing": "the memory of `qmcl import` on inputs of 4 GiB; needs 9 GiB of disk",

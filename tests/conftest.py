@@ -22,9 +22,7 @@ def pytest_collection_modifyitems(items):
 @pytest.fixture
 def no_figures(monkeypatch):
     """Drawing takes most of the time of a small job."""
-    monkeypatch.setattr("qmcl_mpi.report.page.draw_long_run", lambda *_: [])
-    for page in ("page", "offline.page"):
-        monkeypatch.setattr(f"qmcl_mpi.report.{page}.draw", lambda *_: [])
+    monkeypatch.setattr("qmcl_mpi.report.page.figures_of", lambda *_: [])
 
 
 @pytest.fixture(scope="session")

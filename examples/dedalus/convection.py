@@ -67,4 +67,6 @@ class Convection:
         return np.array([*self.u["g"], self.b["g"]])  # qmcl
 
     def force_with(self, tendency):  # qmcl
-        self.force.load_from_local_grid(tendency[:2])
+        for field, values in ((self.force, tendency[:2]), (self.heating, tendency[2])):  # qmcl
+            field.preset_scales(1)  # qmcl
+            field["g"] = values  # qmcl

@@ -19,7 +19,7 @@ from ..parallel.sampling import subsample, uniform
 from ..solvers.scheme import cells_read, method_of
 from .linearised import LinearisedTrajectory, linearise
 from .normalisation import StateNormalisation
-from .patches import Block, Cover, around, most_steps, patch_shape
+from .patches import Block, around, most_steps, patch_shape
 from .read_ahead import Key
 from .scratch import Scratch
 from .windows import DRAWS, Minibatch, TrajectoryWindows, window_for, wraps
@@ -52,12 +52,6 @@ def step_bytes(domain: Domain, system: System, reach: int) -> int:
 
 def _tiles_in_block(domain: Domain, system: System, window: int) -> int:
     return max(1, BLOCK_BYTES // (most_steps(window) * step_bytes(domain, system, system.halo)))
-
-
-def scratch_steps(domain: Domain, lengths: Sequence[int], system: System, settings: RefinementSettings) -> int:
-    """Of all tiles together."""
-    window = sum(window_for(settings, lengths))
-    return int(Cover(domain, lengths, window, _tiles_in_block(domain, system, window), ()).first_steps[-1])
 
 
 class LinearisedWindows(TrajectoryWindows):

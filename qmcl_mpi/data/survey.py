@@ -54,13 +54,6 @@ def _scan(data: TrainingData, tile: Tile) -> Array:
     return np.concatenate([moments, extremes.max(axis=2), extremes.argmax(axis=2)])
 
 
-def survey_bytes(domain: Domain, reach: int) -> float:
-    """The most that a rank holds."""
-    shape, fields = patch_shape(domain), len(domain.fields)
-    steps = KEPT_CELLS / math.prod(shape) + 3 * fields * EXTREME_TILES
-    return 2 * 4 * steps * (fields * math.prod(n + 2 * reach for n in shape) + len(domain.terms) * math.prod(shape))
-
-
 class Survey:
     """Typical steps of random tiles, and the most extreme ones. Building it is collective, and every rank holds it all.
 

@@ -37,10 +37,6 @@ def most_tiles(dataset: Dataset, stretches: Sequence[Stretch], tiling: Tiling) -
     return sum(math.prod(tiling.counts(block.count)) for block in tiling.blocks(dataset, stretches))
 
 
-def cache_bytes(dataset: Dataset, stretches: Sequence[Stretch], tiling: Tiling) -> int:
-    return most_tiles(dataset, stretches, tiling) * _record(tiling, len(dataset.selection.names)).itemsize
-
-
 class TileCache:
     """Building it is collective. Tiles are numbered alike on any number of ranks.
 

@@ -56,12 +56,6 @@ def affordable_degree(domain: Domain, wanted: int) -> int:
     return 0
 
 
-def jacobian_bytes(domain: Domain, degree: int) -> int:
-    """While it is fitted: three copies of the normal equations, in complex numbers."""
-    unknowns = _unknowns(domain, affordable_degree(domain, degree))
-    return 3 * 16 * Waves(domain.grid).count * (unknowns + len(domain.fields)) ** 2
-
-
 class LearntJacobian:
     """``of_state``, or else of the push. Building it is collective.
 

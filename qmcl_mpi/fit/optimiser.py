@@ -11,7 +11,6 @@ import numpy as np
 
 from ..base import Array
 from ..parallel.communicator import Communicator
-from ..parallel.cost import Load
 from ..parallel.ledger import ledger
 from ..parallel.partition import Box, deal, share
 
@@ -20,7 +19,6 @@ MEMORY = 0.95  # of the second moments
 TURN_EVERY = 20  # steps between eigenproblems, after the first few
 LONGEST_AXIS = 512  # a longer axis is not rotated
 MOST_UNCUT, IN_A_PIECE = 128, 64  # experts that are rotated together, in a small model and in a large one
-PIECE_SECONDS, VALUE_SECONDS = 1.2e-4, 5e-8  # of a step: for its calls, and for each value with 64 experts
 FLOOR = 1e-3  # of the mean second moment's root: directions below it hold only round-off
 
 
@@ -123,9 +121,3 @@ class Optimiser:
         for number, optimiser in enumerate(self._optimisers):
             for name, values in optimiser.state.items():
                 values[...] = state[f"{name}_of_{number}"].reshape(values.shape)
-
-
-def optimiser_load(experts: int, values: float) -> Load:
-    """Of one step, for keys and a table with so many ``values`` between them."""
-    pieces, size = 2 * _piece_count(experts), experts / _piece_count(experts)
-    return Load("the optimiser", pieces * PIECE_SECONDS + values * VALUE_SECONDS * (1 + size / IN_A_PIECE) / 2, pieces)

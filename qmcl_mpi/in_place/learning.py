@@ -48,7 +48,9 @@ ROWS, LEAST_SHARE = (
 CACHED_ROWS = 1024
 NOVELTY_ROWS = 2**16
 PUSH_PENALTY = knob("PENALTY", 0.1)
-NOISE_DECADES = 2.5
+NOISE_DECADES = knob("DECADES", 2.0)
+DAMPING = knob("DAMPING", 0.25)
+RIDGE = knob("RIDGE", 16.0)
 REFRESH_EVERY = knob("REFRESH", 32)  # minibatches, after which the solver gets the present closure
 LOUDNESS = 64  # the key of this random stream
 
@@ -84,6 +86,8 @@ class _Replayed(NamedTuple):
     state: Array  # before it, padded
     push: Array
     gap: Array  # after it, times the trust in that
+    disturbed: Array
+    grad_excess: Array
 
 
 class ReplayLoss:
@@ -92,7 +96,7 @@ class ReplayLoss:
     ``missed`` is the size of what the unclosed solver misses in a step, for each field.
     """
 
-    undisturbed = slice(None, None, 2)
+    undisturbed = slice(None)
     remedy = "errors grow without bound within a window. Lower the time step or refinement.unroll"
 
     def __init__(
@@ -137,7 +141,8 @@ class ReplayLoss:
         domain = spec.domain
         stencil = spec.in_all_views[0]
         rows = sample.stencils(stencil, NOVELTY_ROWS)
-        raw = rows[:SAMPLE_SIZE]
+        raw = rows[:SAMPLE_SIZE].copy()
+        raw[:, : stencil.values] += knob("FLOOR", 0.0) * np.random.default_rng(0).standard_normal((len(raw), stencil.values))
         has_offset = domain.form == "tendency" or (
             knob("OFFSET", 0) and all(domain.grid.periodic) and not domain.has_coast
         )
@@ -145,6 +150,8 @@ class ReplayLoss:
         novelty = novelty_of(Communicator(), spec, features, raw, [rows])
         self._statistics = FeatureStatistics(features, raw, np.zeros((len(raw), stencil.observables)), novelty)
         self.learner = start_head(spec, features, raw, None, np.float64)
+        self.learner.rates = [self.learner.rates[0] * knob("KEYRATE", 1.0), self.learner.rates[1]]
+        self.learner.decays = [self.learner.decays[0] * knob("KEYDECAY", 1.0), knob("DECAY", 0.0)]
 
     def _model(self) -> Model:
         variance = np.zeros((len(self.learner.parameters[0]), 2, self._turns[0].observables))
@@ -163,45 +170,59 @@ class ReplayLoss:
     def highest_rate(self, index: int) -> float:
         return knob("RATE", 1.0) * LATER_ROUNDS**index
 
-    def _replay(self, windows: Window, noise: Array) -> list[_Replayed]:
+    def _pushes(self, states: Array, lengths: Array) -> Array:
+        """The closure's, (field, window, *box), on normalised and padded ``states`` in steps of these ``lengths``."""
+        return self._in_replays.of_batch(self._mean + self._unit * states) * lengths / self._unit
+
+    def _padded(self, change: Array) -> Array:
+        return self._cells.padded_change(self._unit * change) / self._unit
+
+    def _replay(self, windows: Window, level: float, number: int) -> list[_Replayed]:
         cells = self._cells
         nudged = self._follower.nudged
-        by_window = (-1, *[1] * cells.domain.grid.ndim)
-        trusts = windows.trust.reshape(len(windows.trust), *by_window)
-        departure = (noise - knob("RESET", 1.0) * trusts[0] * windows.gap[0]) * self._is_closed
+        steps, count = windows.length.shape
+        by_window = (-1, count, *[1] * cells.domain.grid.ndim)
+        trusts, lengths = windows.trust.reshape(by_window), windows.length.reshape(by_window)
+        decades = NOISE_DECADES * np.random.default_rng([LOUDNESS, number]).random(lengths.shape)
+        amplitudes = level * self._settings.noise * 10**-decades
+        departure = -trusts[0] * windows.gap[0] * self._is_closed
         replayed = []
-        for state, recorded_push, gap, trust, length in zip(
-            windows.state, windows.push, windows.gap[1:], trusts[1:], windows.length, strict=True
-        ):
-            visited = state + cells.padded_change(self._unit * departure) / self._unit
-            push = self._in_replays.of_batch(self._mean + self._unit * visited) * length.reshape(by_window) / self._unit
-            push_change = (push - recorded_push) * self._is_closed
-            departure[nudged] = (
-                self._response.times(cells.levels(state), departure[nudged], push_change[nudged]) * cells.is_water
-            )
-            replayed.append(_Replayed(visited, push, trust * (gap + departure) * self._is_closed))
+        for step, state in enumerate(windows.state):
+            visited = state + self._padded(departure)
+            noise = self._padded(cells.noise(-number * steps - step, count) * self._is_closed)
+            disturbed = visited + amplitudes[step] * noise
+            pushes = self._pushes(np.concatenate([visited, disturbed], axis=1), np.concatenate([lengths[step]] * 2))
+            push, disturbed_push = np.split(pushes, 2, axis=1)
+            excess = (disturbed_push - push) / (amplitudes[step] + 1e-30) - DAMPING * cells.damping(noise, 1)
+            grad_excess = RIDGE * level**2 * excess * self._is_closed * (amplitudes[step] > 0) / (amplitudes[step] + 1e-30)
+            push_change = (push - windows.push[step]) * self._is_closed
+            departure[nudged] = self._response.times(cells.levels(state), departure[nudged], push_change[nudged]) * cells.is_water
+            gap = trusts[step + 1] * (windows.gap[step + 1] + departure) * self._is_closed
+            replayed.append(_Replayed(visited, push, gap, disturbed, grad_excess))
         return replayed
 
-    def _gradient(self, windows: Window, replayed: Sequence[_Replayed], weights: Array, number: int) -> Array:
+    def _gradient(self, windows: Window, replayed: Sequence[_Replayed], weights: Array, number: int, level: float) -> Array:
         """This rank's part of the gradient of the windows' losses times their ``weights``, as one flat array."""
         cells = self._cells
         nudged = self._follower.nudged
-        sites_in_all = len(replayed) * len(weights) * cells.domain.grid.size * self._turns[0].views
+        sites_in_all = 2 * len(replayed) * len(weights) * cells.domain.grid.size * self._turns[0].views
         counted = weights.reshape(-1, *[1] * cells.domain.grid.ndim) * cells.volumes * cells.is_water
         grad_departure = np.zeros(replayed[0].gap[nudged].shape)
         raws, grad_answers = [], []
         for step in reversed(range(len(replayed))):
-            state, push, gap = replayed[step]
+            state, push, gap, disturbed, grad_excess = replayed[step]
             grad_departure = grad_departure * cells.is_water + counted * gap[nudged]
             grad_departure, of_push = self._response.transposed(cells.levels(windows.state[step]), grad_departure)
-            grad_push = PUSH_PENALTY * self._left * counted * push
+            grad_disturbed = grad_excess * cells.volumes / level**2
+            grad_push = PUSH_PENALTY * self._left * counted * push - grad_disturbed
             grad_push[nudged] += of_push
             count = number * len(replayed) + step
             stencil = self._turns[count % len(self._turns)]
             sites = cells.sites(count, max(LEAST_SHARE, ROWS / sites_in_all), len(weights))
-            raw, in_water = cells.stencils(stencil, state, sites)
-            raws.append(raw[in_water])
-            grad_answers.append(cells.answer_gradients(stencil, self._missed * grad_push, sites)[in_water])
+            for seen, gradient in ((state, grad_push), (disturbed, grad_disturbed)):
+                raw, in_water = cells.stencils(stencil, seen, sites)
+                raws.append(raw[in_water])
+                grad_answers.append(cells.answer_gradients(stencil, self._missed * gradient, sites)[in_water])
         raw, grad_answer = np.concatenate(raws), np.concatenate(grad_answers)
         self.learner.begin(1)
         for rows in slices(len(raw), CACHED_ROWS):
@@ -210,7 +231,7 @@ class ReplayLoss:
 
     def minibatch(self, key: Key, level: float) -> tuple[Array, Array]:
         cells, recording = self._cells, self._recording
-        count = self._settings.windows_in_round(key[0])
+        count = self._settings.windows_in_round(key[0]) // 2
         for values in self.learner.parameters:  # processors of unlike kinds may have rounded the last step differently
             self._ranks.fill_from(values)
         model = self._model()
@@ -219,23 +240,14 @@ class ReplayLoss:
             self._in_solver.use(model)
             recording.closure = self._in_solver
         windows = recording.draw(key, count)
-        # Every second window starts with noise, whose size spans decades; see `RolloutLoss`.
-        loudness = 10 ** (-NOISE_DECADES * np.random.default_rng([LOUDNESS, *key]).random(count)) * (
-            np.arange(count) % 2
-        )
-        loudness *= self._settings.noise
-        noise = level * loudness.reshape(-1, *[1] * cells.domain.grid.ndim) * cells.noise(-key[2], count)
-        replayed = self._replay(windows, noise)
-        squares = [
-            np.mean([cells.averages.mean(np.square(getattr(step, name))).sum(axis=0) for step in replayed], axis=0)
-            for name in ("gap", "push")
-        ]
+        replayed = self._replay(windows, level, key[2])
+        squares = [np.mean([cells.averages.mean(np.square(getattr(step, name))).sum(axis=0) for step in replayed], axis=0) for name in ("gap", "push")]
         losses, pushes = np.split(recording.step(np.concatenate(squares)) / len(cells.domain.changing), 2)
         losses, pushes = (np.array([alike_on_any_ranks(own) for own in values]) for values in (losses, pushes))
         self._left = (losses / (losses + pushes + 1e-300)).reshape(-1, *[1] * cells.domain.grid.ndim)
         typical = level or 1.0
-        weights = np.nan_to_num(1 / (typical * np.hypot(1, loudness) * np.sqrt(losses + LOSS_FLOOR * typical**2)))
-        gradient = recording.step(np.nan_to_num(self._gradient(windows, replayed, weights, key[2])))
+        weights = np.nan_to_num(1 / (typical * np.sqrt(losses + LOSS_FLOOR * typical**2)))
+        gradient = recording.step(np.nan_to_num(self._gradient(windows, replayed, weights, key[2], typical)))
         for _ in range(self._steps - 2):
             recording.step(np.zeros(0))
         return alike_on_any_ranks(gradient), losses

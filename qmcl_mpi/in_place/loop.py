@@ -115,7 +115,7 @@ class Loop:
         """The one reduction of a step. It adds up ``values``, raises any rank's error, saves when due, and stops."""
         is_due = time.monotonic() - self._saved_at >= self._checkpoint_seconds
         flags = self._failure is not None, self._job.stop_reason() is not None, is_due
-        sums = self._job.comm.sum(np.concatenate([flags, values]))
+        sums = self._job.comm.sum(np.concatenate([flags, values], dtype=float))
         has_failed, must_stop, must_save = sums[:3]
         if has_failed or must_stop or must_save:
             self.save()

@@ -94,6 +94,7 @@ class NudgedRun:
     def _begin_episode(self) -> None:
         trajectory, time, steps = self._episodes.draw(self._follower.loop.steps)
         self._taken = []
+        self._resting = 0
         self._steps_left = max(1, steps // self._steps) * self._steps
         try:
             self._follower.approach(self._truth, trajectory, time, self.closure)
@@ -113,11 +114,15 @@ class NudgedRun:
                 return follower.agree(values)
             self._begin_episode()
         before = follower.units(follower.padded, np.float32), follower.gap.astype(np.float32), follower.trust
-        follower.step(self.closure, GAIN_SHARE * follower.strong_gain)
+        is_free = not self._resting
+        follower.step(self.closure, max(1e-9, follower.strong_gain * (GAIN_SHARE if is_free else 1.0)))
         means = follower.agree(values)
         self._steps_left -= 1
         if follower.is_outside or (follower.weight > 0.5 and follower.error > LOST_GAP and self.closure):
             self._pull_back()
+            return means
+        if self._resting:
+            self._resting -= 1
             return means
         self._taken.append((*before, follower.handed.astype(np.float32), follower.loop.elapsed))
         if len(self._taken) == self._steps:
@@ -129,6 +134,7 @@ class NudgedRun:
         gap = np.concatenate([gap, self._follower.gap[None]], dtype=np.float32)
         window = Window(state, push, gap, np.append(trust, self._follower.trust), length)
         self._taken = []
+        self._resting = knob("REST", 0)
         if len(self.windows) < self.capacity:
             self.windows.append(window)
         else:

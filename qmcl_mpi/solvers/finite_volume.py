@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from ..base import Array
-from ..domain.domain import OWN_SCHEME, Domain
+from ..domain.domain import Domain
 from ..domain.estimate import Estimate
 from ..equations.system import System
 from ..errors import InputError
@@ -17,7 +17,6 @@ from .scheme import Scheme, method_of
 from .stepper import Stepper
 
 ALIKE = 0.7  # the product of two forces, over the larger square
-STAGE_COSTS = {OWN_SCHEME: 1.0, "muscl": 3.0, "weno5": 4.0, "upwind5": 3.0}
 
 
 class FiniteVolume(Stepper):
@@ -115,9 +114,3 @@ class FiniteVolume(Stepper):
         """With this halo, the exchange of a closure also serves the first stage of `closed_step`."""
         is_enough = self._closed.halo.width >= reach
         return self._closed.halo if is_enough else super().halo_for_closure(reach)
-
-
-def stage_seconds(values: float, ndim: int, scheme: str = OWN_SCHEME) -> float:
-    """The modelled time of one stage on a rank that holds this many values of the state."""
-    fixed, per_value_and_axis = 3e-5, 1.2e-8
-    return STAGE_COSTS[scheme] * (fixed + per_value_and_axis * values * ndim)

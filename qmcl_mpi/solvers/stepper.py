@@ -53,9 +53,6 @@ class Stepper(ABC):
     def closed_step(self, u: Array, estimate: Estimate, limit: bool) -> tuple[Array, Array]:
         """With the estimate's terms held over the step. Also gives, per cell, the share of them that was applied."""
 
-    def foresee(self, start: Array, closure: Estimator | None, steps: int, done: int = 0) -> None:  # noqa: B027
-        """Say which run the next steps belong to. It has so many ``steps``, of which some are ``done``."""
-
     def check_alive(self, comm: Communicator) -> None:  # noqa: B027
         """After a fault, raise a `SolverError` if the solver is to blame, and not the state. Collective on ``comm``."""
 

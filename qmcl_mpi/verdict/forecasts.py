@@ -9,7 +9,6 @@ import numpy as np
 
 from ..base import Array
 from ..config.sections import ForecastSettings
-from ..config.spec import ModelSpec
 from ..domain.domain import Domain
 from ..domain.estimate import Estimator, Remembering
 from ..domain.reading import TrainingData, read_box
@@ -20,11 +19,9 @@ from ..evaluators.online import LinearClosure, OnlineClosure
 from ..model.model import Model
 from ..model.shards import ModelPart
 from ..parallel.communicator import Communicator
-from ..parallel.cost import Load, Rates
 from ..parallel.ledger import ledger
 from ..parallel.partition import boxes, deal
-from ..solvers.finite_volume import stage_seconds
-from ..solvers.scheme import baseline_schemes, method_of
+from ..solvers.scheme import baseline_schemes
 from ..solvers.stepper import Run, Stepper
 from ..solvers.user_stepper import stepper_for
 from .error_scale import overall_variance, varies_in_space
@@ -38,7 +35,6 @@ LOST = 0.9  # an error at which a forecast knows nothing more
 FEWEST_CELLS = 128  # on a rank
 RUNAWAY = 100.0  # times the largest true value
 # The model of a closed step: its stages over unclosed ones; and seconds for its other calls, and for a site's features.
-CLOSED_STAGE, STEP_SECONDS, SITE_SECONDS = 2.0, 2e-4, 2e-7
 
 ClosureMaker = Callable[[Stepper, Sequence[int]], Estimator]  # for a solver, and the numbers of this rank's batch
 Visitor = Callable[[int, Array], None]  # it gets a step, and the states (field, forecast, *cells) after it
@@ -303,41 +299,3 @@ def plan_rollouts(
         rollouts = ValidationRollouts(comm, system, data, spans, int(horizon), options, effort)
         baselines = rollouts.untrained()
     return rollouts, baselines
-
-
-@dataclass(frozen=True)
-class RolloutSizes:
-    """What `ValidationRollouts` will run, as far as a config tells: so many ``forecasts`` of ``steps``."""
-
-    system: System
-    forecasts: int
-    steps: int
-
-    @classmethod
-    def of(cls, domain: Domain, system: System, steps: int, trajectories: int) -> "RolloutSizes":
-        longest_run, affordable = _affordable_steps(domain, system)
-        steps = min(steps, longest_run)
-        forecasts = min(max(affordable // steps, 1), trajectories)
-        return cls(system, forecasts, steps)
-
-    def held_bytes(self, domain: Domain, ranks: int) -> float:
-        """Their truth, with the copies that its spread takes."""
-        return 3 * 8 * len(domain.fields) * self.forecasts * (self.steps + 1) * domain.grid.size / ranks
-
-    def step_load(self, spec: ModelSpec) -> Load:
-        """Of all forecasts. A user's solver counts as one of ours."""
-        domain, grid = spec.domain, spec.domain.grid
-        stages, cells = method_of(self.system, domain.scheme).stages, self.forecasts * grid.size
-        calls = CLOSED_STAGE * stages * grid.ndim * stage_seconds(0, grid.ndim, domain.scheme)
-        scheme = (
-            CLOSED_STAGE * stages * stage_seconds(cells * len(domain.fields), grid.ndim, domain.scheme)
-            - calls / grid.ndim
-        )
-        closure = cells * spec.stencil.views * (SITE_SECONDS + spec.site_flops / Rates().flops)
-        return Load(
-            "validation runs",
-            scheme + closure,
-            self.forecasts * max(1, grid.size // FEWEST_CELLS),
-            STEP_SECONDS + calls,
-            collectives=1,
-        )

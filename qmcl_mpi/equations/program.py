@@ -1,5 +1,0 @@
-"""Until the merge."""
-
-
-class Program:
-    pass
