@@ -186,9 +186,27 @@ def _family(domain: Domain) -> Iterator[Entry]:
     yield "number_varies", [own.varies for own in family.numbers]
 
 
+def shut_ends(domain: Domain) -> Array:
+    """(axis, output, lower or upper end): true where an exported library must keep a flux out of a wall."""
+    shut = np.zeros((domain.grid.ndim, len(domain.outputs), 2), bool)
+    if domain.flux_per_width and domain.form == "flux":
+        for axis in range(domain.grid.ndim):
+            for side in (0, -1):
+                shut[axis, :, side] = ~domain.passes(axis, side)
+    return shut
+
+
+def _faces(domain: Domain) -> Iterator[Entry]:
+    """What turns the model's own fluxes into a solver's. Python does that itself, after `qmcl_closure_measure`."""
+    yield "stretched", domain.grid.faces is not None
+    if domain.form == "flux":
+        yield "flux_width", domain.flux_width if domain.flux_per_width else 0.0
+        yield "shut", shut_ends(domain)
+
+
 def weights_of(part: ModelPart) -> bytes:
     """For a ``part`` that is the whole model, with its forecast settings."""
-    entries = [*_general(part).items(), *_family(part.model.domain)]
+    entries = [*_general(part).items(), *_family(part.model.domain), *_faces(part.model.domain)]
     for head in part.heads:
         entries += [*_stencil(head).items(), *_kernel(head), *_experts(head), *_density(head), *_roughness(head)]
     return pack([*entries, *_draws(part)])

@@ -23,7 +23,7 @@ class Error(Structure):
 
 class BoxSettings(Structure):
     _fields_ = (
-        *((name, c_int64 * 3) for name in ("cells", "first", "period")),
+        *((name, c_int64 * 3) for name in ("cells", "first", "whole", "period")),
         ("members", c_int64),
         ("first_member", c_int64),
         ("spacing", c_double * 3),

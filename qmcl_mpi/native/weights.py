@@ -9,7 +9,7 @@ import numpy as np
 
 from ..base import Array
 
-MAGIC, VERSION = b"QMCLWGTS", 2
+MAGIC, VERSION = b"QMCLWGTS", 3
 HEADER, LABEL, CHECKSUM = struct.Struct("<8sQQ"), struct.Struct("<32sQ"), struct.Struct("<I")
 MOST_BYTES = 2**30
 

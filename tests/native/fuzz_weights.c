@@ -92,6 +92,7 @@ static void use(const qmcl_model *model)
     int64_t size = 1;
     for (int axis = 0; axis < info.axes; axis++) {
         box.cells[axis] = 1 + (int64_t)below(3);
+        box.whole[axis] = box.cells[axis];
         box.period[axis] = (int64_t)below(2) * box.cells[axis];
         array.extent[axis] = box.cells[axis] + 2 * info.ghosts;
         array.stride[axis] = size;
@@ -107,6 +108,11 @@ static void use(const qmcl_model *model)
     qmcl_array *inputs = malloc((size_t)info.inputs * sizeof *inputs);
     for (int input = 0; input < info.inputs; input++)
         inputs[input] = array;
+    if (info.needs_spacing) {
+        for (int64_t i = 0; i < size; i++)
+            array.data[i] += 1;
+        qmcl_closure_set_spacing(closure, (qmcl_array[]){array, array, array}, NULL);
+    }
     for (int step = 0; step < 2; step++)
         evaluated += qmcl_closure_evaluate(closure, inputs, NULL, NULL) == QMCL_OK;
     free(inputs);

@@ -29,7 +29,7 @@ typedef struct {
     qmcl_box box;
     qmcl_closure *closure;
     qmcl_array inputs[MOST], terms[MOST], novelty;
-    double *memory[2 * MOST + 1];
+    double *memory[3 * MOST + 1];
     int allocated, ghosts;
 } caller;
 
@@ -149,6 +149,39 @@ static void test_memory_order_and_reset(void)
     release(&awkward);
 }
 
+static void test_a_tendency_is_the_convergence_of_the_fluxes(void)
+{
+    caller plain = new_caller(0), awkward = new_caller(1);
+    const int fields = info.gives_fluxes ? info.outputs / info.axes : info.outputs;
+    qmcl_array tendencies[MOST];
+    for (int field = 0; field < fields; field++)
+        tendencies[field] = new_array(&awkward, 0, -1, 1);
+    REFUSED(qmcl_closure_tendency(awkward.closure, awkward.inputs, NULL, &error), QMCL_BAD_ARGUMENT, "NULL");
+    for (int step = 0; step < 3; step++) {
+        take_step(&plain, step);
+        fill(&awkward, step);
+        EXPECT(qmcl_closure_tendency(awkward.closure, awkward.inputs, tendencies, &error) == QMCL_OK);
+    }
+    for (int field = 0; field < fields; field++) {
+        for (int64_t number = 0; number < size_of(&tendencies[field]); number++) {
+            int64_t place[4];
+            const double found = *element(&tendencies[field], number, place);
+            double expected = 0;
+            for (int output = field, axis = 0; output < info.outputs; output += fields, axis++) {
+                const qmcl_array *term = &plain.terms[output];
+                const double *lower = term->data + place[3] * term->member_stride;
+                for (int other = 0; other < 3; other++)
+                    lower += place[other] * term->stride[other];
+                const double width = info.spacing[axis] != 0 ? info.spacing[axis] : 1;
+                expected += info.gives_fluxes ? (lower[0] - lower[term->stride[axis]]) / width : lower[0];
+            }
+            EXPECT(fabs(found - expected) <= 1e-12 * fabs(expected));
+        }
+    }
+    release(&plain);
+    release(&awkward);
+}
+
 static void test_bad_calls_change_nothing(void)
 {
     caller own = new_caller(0), undisturbed = new_caller(0);
@@ -251,6 +284,7 @@ int main(int argc, char **argv)
     EXPECT(qmcl_model_describe(model, &info, &error) == QMCL_OK && info.inputs <= MOST && info.outputs <= MOST);
     EXPECT(qmcl_model_input_name(model, info.inputs) == NULL && qmcl_model_output_name(model, -1) == NULL);
     test_memory_order_and_reset();
+    test_a_tendency_is_the_convergence_of_the_fluxes();
     test_bad_calls_change_nothing();
     test_saved_states();
     test_boxes();

@@ -10,6 +10,7 @@ program member
     type(qmcl_box) :: box
     type(qmcl_error) :: error
     real(c_double), allocatable, target :: widths(:, :, :), wrong(:, :), u(:, :, :), along_x(:, :, :), along_y(:, :, :)
+    real(c_double), allocatable, target :: tendency(:, :, :)
     real(c_double) :: gravity
     character(4096) :: path
     integer :: unit, nx, ny, i
@@ -22,7 +23,7 @@ program member
     open (newunit=unit, file=path)
     read (unit, *) nx, ny, box%time_step, gravity
     allocate (widths(nx + 2 * info%ghosts, ny + 2 * info%ghosts, 2), u(nx + 2 * info%ghosts, ny + 2 * info%ghosts, 3))
-    allocate (along_x(nx + 1, ny, 3), along_y(nx, ny + 1, 3))
+    allocate (along_x(nx + 1, ny, 3), along_y(nx, ny + 1, 3), tendency(nx, ny, 3))
     read (unit, *) widths, u
     box%cells(:2) = [nx, ny]
     call qmcl_closure_create(model, box, closure, error)
@@ -43,10 +44,15 @@ program member
     call qmcl_closure_evaluate(closure, [(qmcl_array_of(u(:, :, i)), i=1, 3)], &
         [(qmcl_array_of(along_x(:, :, i)), i=1, 3), (qmcl_array_of(along_y(:, :, i)), i=1, 3)], error)
     call expect(QMCL_OK)
-    print *, qmcl_closure_coverage(closure), along_x, along_y
+    call qmcl_closure_tendency(closure, [(qmcl_array_of(u(:, :, i)), i=1, 3)], [qmcl_array_of(tendency(:, :, 1))], error)
+    call expect(QMCL_BAD_ARGUMENT)
+    call qmcl_closure_tendency(closure, [(qmcl_array_of(u(:, :, i)), i=1, 3)], &
+        [(qmcl_array_of(tendency(:, :, i)), i=1, 3)], error)
+    call expect(QMCL_OK)
+    print *, qmcl_closure_coverage(closure), along_x, along_y, tendency
     call qmcl_closure_free(closure)
     call qmcl_model_free(model)
-    deallocate (widths, wrong, u, along_x, along_y)
+    deallocate (widths, wrong, u, along_x, along_y, tendency)
 contains
     subroutine expect(code)
         integer(c_int), intent(in) :: code

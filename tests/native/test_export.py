@@ -96,7 +96,8 @@ def test_fortran_sets_a_member_with_varying_cells_as_python_does(zoo, exports, s
             zoo(name) / "model.h5", cells=(6, 4), ghosts=2, overrides=EQUATIONS[name].forecast, **member
         )
     with closure:
-        expected = np.concatenate([flux.swapaxes(1, 2).ravel() for flux in closure.fluxes(state)])
+        results = *closure.fluxes(state), closure.tendency(state)
+    expected = np.concatenate([own.swapaxes(1, 2).ravel() for own in results])
     values = np.concatenate([widths, state]).swapaxes(1, 2).ravel().tolist()
     (tmp_path / "input").write_text(f"6 4 0.1 11.0\n{' '.join(map(repr, values))}\n")
     coverage, *found = map(
@@ -119,7 +120,7 @@ DAMAGE = {
     "truncated: ": lambda content: content[:-1],
     "oversized: more follows": lambda content: content + b"\0",
     "oversized: they claim": lambda content: content[:16] + struct.pack("<Q", 2**40) + content[24:],
-    "have version 3": lambda content: content[:8] + struct.pack("<Q", 3) + content[16:],
+    "have version 4": lambda content: content[:8] + struct.pack("<Q", 4) + content[16:],
     "checksum": lambda content: content[:900] + bytes([content[900] ^ 1]) + content[901:],
     "no unit may be negative": lambda content: with_first(content, "units", -1.0),
 }
@@ -146,7 +147,7 @@ def test_mutated_weights_are_refused_or_run_soundly(exports, sanitised):
 def test_stored_weights_still_open(built):
     """Never regenerate tests/stored: these files stand for the ones that users keep."""
     folders = sorted((ROOT / "tests" / "stored").glob("weights_*/*"))
-    assert len(folders) == 8
+    assert len(folders) == 9
     for stored in folders:
         for language in ("c", "fortran"):
             assert "off by" in example(built, language, stored / "weights.qmcl", stored / "expected.txt").stdout

@@ -10,9 +10,12 @@ from typing import Any
 import numpy as np
 
 from ...base import Array
+from ...domain.domain import along
 from ...errors import QmclError
+from ...evaluators.weights import shut_ends
 from ...native.library import NUMPY
 from ...parallel.communicator import Communicator
+from ...parallel.partition import widened
 from ..coupled import Coupling
 from ..decomposition import Request
 from ..saved_state import State
@@ -33,12 +36,15 @@ def _waves(inputs: int, shape: tuple[int, ...], wavenumber: float) -> Array:
     return np.array([np.sin(phases + PHASE_PER_STEP * step).mean(axis=0) for step in range(STEPS)])
 
 
-def _results(coupling: Coupling, state: Array) -> list[Array]:
-    """Each output, and then the novelty."""
+def _results(coupling: Coupling, portable: Portable, state: Array) -> list[Array]:
+    """Each output, and then the novelty. The box stands for a whole grid, with the model's walls at its ends."""
     estimate = coupling.evaluate(state, warms_up=False)
     assert estimate.novelty is not None
     if coupling.domain.form == "flux":
-        return [*(flux for of_axis in coupling.fluxes() for flux in of_axis), estimate.novelty[0]]
+        fluxes = coupling.fluxes()
+        for axis, output, end in np.argwhere(shut_ends(portable.domain)):
+            fluxes[axis][output][along(len(fluxes), axis, -end)] = 0.0
+        return [*(flux for of_axis in fluxes for flux in of_axis), estimate.novelty[0]]
     return [*estimate.terms[:, 0], estimate.novelty[0]]
 
 
@@ -46,11 +52,11 @@ def _familiar_states(coupling: Coupling, portable: Portable) -> Array:
     """The strongest waves on which the most cells answer, and lie within the training data."""
     wavenumbers = WAVENUMBERS if coupling.options.roughness else WAVENUMBERS[:1]
     all_waves = [_waves(len(coupling.domain.fields), coupling.decomposition.given_shape, own) for own in wavenumbers]
-    by_input = (-1, *[1] * len(portable.cells))
+    by_input = (-1, *[1] * portable.domain.grid.ndim)
 
     def familiar_share(states: Array) -> float:
         coupling.restore(State(0, 0, {}))
-        *terms, novelty = _results(coupling, states[0])
+        *terms, novelty = _results(coupling, portable, states[0])
         answering = max(np.mean(values != 0) for values in terms) if coupling.options.roughness else 1.0
         return round(float(answering * np.mean(novelty <= 1)), 1)
 
@@ -65,13 +71,19 @@ def _familiar_states(coupling: Coupling, portable: Portable) -> Array:
 
 def expected_values(path: Path, changes: dict[str, Any], portable: Portable) -> str:
     """As examples/example.c describes them."""
-    cells = portable.cells if math.prod(portable.cells) == 1 else CELLS[len(portable.cells)]
+    grid = portable.domain.grid
+    cells = grid.cells if grid.size == 1 else CELLS[grid.ndim]
+    widths = None
+    if grid.faces:
+        widths = grid.widths_on(widened(tuple(slice(0, count) for count in cells), portable.facts["ghost layers"]))
     # The examples do not warm up.
     changes = {key: value for key, value in changes.items() if key != "forecast.warm_up"}
-    coupling = Coupling.of_file(Communicator(), path, Request(cells=cells, ghosts=True), changes, NUMPY)
+    coupling = Coupling.of_file(Communicator(), path, Request(cells=cells, spacing=widths, ghosts=True), changes, NUMPY)
     states = _familiar_states(coupling, portable)
     coupling.restore(State(0, 0, {}))
-    arrays = [values for state in states for values in (*state, *_results(coupling, state))]
+    arrays = [] if widths is None else list(widths)
+    for state in states:
+        arrays += [*state, *_results(coupling, portable, state)]
     coupling.close()
     if not all(np.isfinite(values).all() for values in arrays):
         raise QmclError(f"{path} gives NaN or infinity on an ordinary state")

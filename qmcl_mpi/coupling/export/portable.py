@@ -11,7 +11,7 @@ import numpy as np
 from ...base import Array
 from ...domain.domain import OWN_SCHEME, Domain
 from ...errors import InputError
-from ...evaluators.weights import weights_of
+from ...evaluators.weights import shut_ends, weights_of
 from ...model.layout import Workload
 from ...model.model import Model
 from ...model.novelty import AnchorNovelty
@@ -21,6 +21,7 @@ from ...parallel.communicator import Communicator
 from ...runtime.inputs import open_model
 
 LEVELS = 4  # typical states of which the check takes the best
+STRETCHED = "stretched, so give the cells' widths to qmcl_closure_set_spacing"
 
 
 @dataclass(frozen=True)
@@ -29,7 +30,7 @@ class Portable:
 
     weights: bytes
     facts: dict[str, Any]  # for the reader of model.txt
-    cells: tuple[int, ...]  # of the grid of training
+    domain: Domain  # of training
     is_single: bool
     levels: Array
     spread: Array
@@ -62,6 +63,13 @@ def _about_family(domain: Domain) -> dict[str, str]:
     }
 
 
+def _about_walls(domain: Domain) -> dict[str, str]:
+    axes = [name for name, shut in zip(domain.grid.axes, shut_ends(domain), strict=True) if shut.any()]
+    if not axes:
+        return {}
+    return {"walls": f"along {_listed(axes)}, so set box.first and box.whole"}
+
+
 def read_portable(path: Path, changes: dict[str, Any]) -> Portable:
     opened = open_model(Communicator(), path, changes)
     model, options, domain = opened.model, opened.config.forecast, opened.model.domain
@@ -84,7 +92,8 @@ def read_portable(path: Path, changes: dict[str, Any]) -> Portable:
         "they are": "fluxes on faces" if domain.form == "flux" else "tendencies in cells",
         "of zero mean": _listed([domain.terms[term] for term in model.spec.centred]) or "none",
         "axes": _listed(domain.grid.axes),
-        "spacing": _listed(domain.grid.spacing),
+        "spacing": STRETCHED if domain.grid.faces else _listed(domain.grid.spacing),
+        **_about_walls(domain),
         "time step": domain.time_step or "unknown",
         "scheme": "your solver's own" if domain.scheme == OWN_SCHEME else domain.scheme,
         **_about_family(domain),
@@ -95,4 +104,4 @@ def read_portable(path: Path, changes: dict[str, Any]) -> Portable:
         "hands over": "yes" if work.hands_over else "no",
         "precision": options.precision,
     }
-    return Portable(weights, facts, domain.grid.cells, options.precision == "single", *(scales * own for own in levels))
+    return Portable(weights, facts, domain, options.precision == "single", *(scales * own for own in levels))

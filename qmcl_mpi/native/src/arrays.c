@@ -235,3 +235,46 @@ void qmcl_give_results(const qmcl_closure *closure, const qmcl_results *results)
     if (results->novelty)
         copy_result(closure, own->novelty, 0, results->novelty, NO_FACES);
 }
+
+static int tendency_count(const qmcl_info *info)
+{
+    return info->gives_fluxes ? info->outputs / info->axes : info->outputs;
+}
+
+int qmcl_check_tendencies(const qmcl_closure *closure, const qmcl_array *tendencies, qmcl_error *error)
+{
+    const qmcl_model *model = closure->model;
+    if (model->info.gives_fluxes && closure->box.lower_faces_only)
+        return qmcl_fail(error, QMCL_BAD_ARGUMENT, "a tendency needs all faces, so leave lower_faces_only at 0");
+    if (closure->sites.size == 0)
+        return QMCL_OK;
+    if (!tendencies)
+        return qmcl_fail(error, QMCL_BAD_ARGUMENT, "the tendencies must not be NULL");
+    int code = QMCL_OK;
+    for (int i = 0; i < tendency_count(&model->info) && !code; i++)
+        code = check_result(closure, &tendencies[i], NO_FACES, "the tendency from ", model->output_names[i], error);
+    return code;
+}
+
+void qmcl_give_tendencies(const qmcl_closure *closure, const qmcl_array *tendencies)
+{
+    const qmcl_info *info = &closure->model->info;
+    if (!info->gives_fluxes) {
+        qmcl_give_results(closure, &(qmcl_results){.terms = tendencies});
+        return;
+    }
+    const int64_t *cells = closure->box.cells;
+    const double zero = 0;
+    for (int64_t line = 0; line < closure->sites.lines; line++) {
+        const qmcl_place place = qmcl_line(&closure->sites, line);
+        if (place.cell[0] >= cells[0] || place.cell[1] >= cells[1])
+            continue;
+        for (int field = 0; field < tendency_count(info); field++) {
+            const view target = view_of(closure, &tendencies[field], 0);
+            double *to = element(&target, place);
+            copy_line(to, target.stride[2], &zero, 0, cells[2]);
+            for (int output = field; output < info->outputs; output += tendency_count(info))
+                qmcl_add_convergence(closure, output, place, to, target.stride[2]);
+        }
+    }
+}

@@ -110,6 +110,7 @@ struct qmcl_closure {
     /* In a family: */
     double *parameters;
     double *widths; /* (axis of the model, padded cell) */
+    int has_spacing; /* the caller has set the widths */
 
     /* For draws of a residual: */
     qmcl_layout around;   /* the sites, and those whose draws are smoothed into theirs */
@@ -154,6 +155,8 @@ qmcl_buffers *qmcl_closure_buffers(qmcl_closure *closure);
 int qmcl_take_inputs(qmcl_closure *closure, const qmcl_array *inputs, qmcl_error *error);
 int qmcl_check_results(const qmcl_closure *closure, const qmcl_results *results, qmcl_error *error);
 void qmcl_give_results(const qmcl_closure *closure, const qmcl_results *results);
+int qmcl_check_tendencies(const qmcl_closure *closure, const qmcl_array *tendencies, qmcl_error *error);
+void qmcl_give_tendencies(const qmcl_closure *closure, const qmcl_array *tendencies);
 
 int qmcl_take_padded(const qmcl_closure *closure, const qmcl_array *array, const char *name, double *padded,
                      qmcl_error *error);
@@ -171,6 +174,13 @@ static inline const double *qmcl_last_factor(const qmcl_closure *closure, int wh
 {
     return qmcl_scale_plane(closure, closure->model->info.inputs + which);
 }
+
+/* faces.c */
+int qmcl_check_geometry(const qmcl_closure *closure, qmcl_error *error);
+/* From the model's own fluxes to those that the caller gets. */
+void qmcl_finish_fluxes(const qmcl_closure *closure, int terms_only);
+/* Add minus the divergence of one output to a line of the box's cells, whose values lie `stride` apart. */
+void qmcl_add_convergence(const qmcl_closure *closure, int output, qmcl_place start, double *line, int64_t stride);
 
 /* draws.c */
 uint64_t qmcl_sample_key(const qmcl_closure *closure, int64_t site, int view, int64_t step);

@@ -48,6 +48,7 @@ static qmcl_box on_inner_axes(const qmcl_model *model, const qmcl_box *given)
         const int own = axis - qmcl_first_axis(model);
         box.cells[axis] = own < 0 ? 1 : given->cells[own];
         box.first[axis] = own < 0 ? 0 : given->first[own];
+        box.whole[axis] = own < 0 ? 1 : given->whole[own];
         box.period[axis] = own < 0 ? 0 : given->period[own];
     }
     box.members = qmcl_most(1, given->members);

@@ -64,6 +64,8 @@ static int take_step(qmcl_closure *closure, const qmcl_array *inputs, int draws,
                      qmcl_error *error)
 {
     if (!code)
+        code = qmcl_check_geometry(closure, error);
+    if (!code)
         code = qmcl_take_inputs(closure, inputs, error);
     if (code) {
         if (closure->model->info.needs_sum)
@@ -74,6 +76,8 @@ static int take_step(qmcl_closure *closure, const qmcl_array *inputs, int draws,
         find_land(closure);
     if (!measure(closure, closure->step, closure->warmed, draws, terms_only))
         return qmcl_fail(error, QMCL_NOT_FINITE, "the outputs have no mean: they overflow, or another box has failed");
+    if (closure->model->flux_width > 0)
+        qmcl_finish_fluxes(closure, terms_only);
     if (!closure->kernels->all_finite(closure->buffers.terms, result_values(closure, terms_only)))
         return qmcl_fail(error, QMCL_NOT_FINITE,
                          "the closure overflows; are the units those of training? Reset or restore it to go on");
@@ -97,6 +101,21 @@ int qmcl_closure_evaluate(qmcl_closure *closure, const qmcl_array *inputs, const
         return code;
     if (results)
         qmcl_give_results(closure, results);
+    closure->step++;
+    return qmcl_succeed(error);
+}
+
+int qmcl_closure_tendency(qmcl_closure *closure, const qmcl_array *inputs, const qmcl_array *tendencies,
+                          qmcl_error *error)
+{
+    if (!closure)
+        return qmcl_fail(error, QMCL_BAD_ARGUMENT, "the closure must not be NULL");
+    int code = qmcl_check_tendencies(closure, tendencies, error);
+    if (!qmcl_closure_is_holding(closure))
+        code = take_step(closure, inputs, 1, needs_terms_only(closure, NULL), code, error);
+    if (code)
+        return code;
+    qmcl_give_tendencies(closure, tendencies);
     closure->step++;
     return qmcl_succeed(error);
 }

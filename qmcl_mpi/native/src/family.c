@@ -62,7 +62,7 @@ static void fill_cell(double *factors, int64_t stride, const qmcl_closure *closu
     const double time = bases[TIME_STEP] / family->reference[TIME_STEP];
     for (int input = 0; input < model->info.inputs; input++, factors += stride)
         *factors = pow(length, family->dimensions[2 * input]) * pow(time, family->dimensions[2 * input + 1]);
-    factors[QMCL_TERM_GAIN * stride] = (model->info.gives_fluxes ? length : 1) / time;
+    factors[QMCL_TERM_GAIN * stride] = (model->info.gives_fluxes && model->flux_width == 0 ? length : 1) / time;
     factors[QMCL_COVERAGE * stride] = coverage;
 }
 
@@ -165,6 +165,7 @@ int qmcl_closure_set_spacing(qmcl_closure *closure, const qmcl_array *widths, qm
                 memcpy(closure->widths + axis * size, closure->buffers.padded, (size_t)size * sizeof(double));
         }
     }
+    closure->has_spacing = 1;
     fill_factors(closure);
     return qmcl_succeed(error);
 }

@@ -86,6 +86,8 @@ static void read_model(qmcl_reader *reader, qmcl_model *model)
     model->takes_mask = !model->mask_input;
     model->heads = qmcl_read_whole(reader, "heads", 1, model->info.outputs);
     qmcl_read_family(reader, model);
+    if (reader->version >= 3)
+        qmcl_read_faces(reader, model);
     model->head = qmcl_reserve(reader, model->heads, sizeof *model->head);
     for (int i = 0; i < model->heads && !reader->code; i++) {
         qmcl_read_stencil(reader, model, &model->head[i]);

@@ -106,6 +106,8 @@ struct qmcl_model {
     int takes_mask;         /* from the caller */
     int mask_input;         /* or else the number of the input that is the mask, plus one */
     const int *centred;     /* per output: whether it has zero mean */
+    double flux_width;      /* the package's `Domain.flux_width`; 0 if all fluxes have one unit */
+    const int *shut;        /* (output, lower or upper end): whether a wall stops that flux */
     int fades, gives_variance;
     double novelty_limit;
 
@@ -129,6 +131,7 @@ void qmcl_read_sizes(qmcl_reader *reader, qmcl_model *model);
 void qmcl_read_stepping(qmcl_reader *reader, qmcl_model *model);
 void qmcl_read_places(qmcl_reader *reader, qmcl_model *model);
 void qmcl_read_family(qmcl_reader *reader, qmcl_model *model);
+void qmcl_read_faces(qmcl_reader *reader, qmcl_model *model);
 void qmcl_read_stencil(qmcl_reader *reader, const qmcl_model *model, qmcl_head *head);
 void qmcl_read_targets(qmcl_reader *reader, const qmcl_model *model, qmcl_head *head);
 void qmcl_read_head(qmcl_reader *reader, qmcl_head *head); /* all after its stencil */

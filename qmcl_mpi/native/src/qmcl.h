@@ -50,8 +50,10 @@ typedef struct {
     int hold;          /* steps for which one evaluation serves */
     int warm_up_steps; /* that the model was validated with */
     int single_precision;
+    int needs_spacing; /* it was trained on stretched cells: see qmcl_closure_set_spacing */
+    int has_walls;     /* that some of its fluxes must not cross: see qmcl_box.whole */
     double time_step;  /* 0 if the model does not know it */
-    double spacing[3]; /* likewise */
+    double spacing[3]; /* likewise. Of stretched cells, the mean width */
 } qmcl_info;
 
 int qmcl_model_read(const char *path, qmcl_model **model, qmcl_error *error);
@@ -73,7 +75,8 @@ int qmcl_has_instructions(int instructions);
 /* Start from zeros, and set `cells`. */
 typedef struct {
     int64_t cells[3];     /* of this box, without ghosts; it may be empty */
-    int64_t first[3];     /* for random draws: the global index of its first cell */
+    int64_t first[3];     /* for random draws and walls: the global index of its first cell */
+    int64_t whole[3];     /* if the model `has_walls`: the global number of cells, at whose ends they stand */
     int64_t period[3];    /* for random draws: the global number of cells on a periodic axis, and else 0 */
     int64_t members;      /* independent states that are closed in one call; 0 means 1 */
     int64_t first_member; /* for random draws: the number of the first of them */
@@ -118,13 +121,18 @@ int qmcl_closure_set_mask(qmcl_closure *closure, const qmcl_array *mask, qmcl_er
 
 /* For a model of a family. Set a parameter of the equation, by its name in model.txt. */
 int qmcl_closure_set_parameter(qmcl_closure *closure, const char *name, double value, qmcl_error *error);
-/* Likewise, for cells that vary smoothly: their widths along each axis, each laid out like an input. */
+/* Likewise, for cells that vary smoothly: their widths along each axis, each laid out like an input. Behind a wall
+ * they are mirrored. A model that `needs_spacing` is not evaluated before this call. */
 int qmcl_closure_set_spacing(qmcl_closure *closure, const qmcl_array *widths, qmcl_error *error);
 /* 1 if all cells lie within the range of the family. Beyond it the closure fades, and this is the least share left. */
 double qmcl_closure_coverage(const qmcl_closure *closure);
 
 /* Call it once per time step, with one array per input. Bad arguments or inputs leave the closure as it was. */
 int qmcl_closure_evaluate(qmcl_closure *closure, const qmcl_array *inputs, const qmcl_results *results,
+                          qmcl_error *error);
+/* In its place: what to add to the rate of change, in the box's cells. A model of fluxes fills one array per input,
+ * with minus their divergence, and any other model one per output. It is the same call as qmcl_trainer_tendency. */
+int qmcl_closure_tendency(qmcl_closure *closure, const qmcl_array *inputs, const qmcl_array *tendencies,
                           qmcl_error *error);
 /* Whether the next evaluation only repeats the last results. It then reads no input, so `inputs` may be NULL. */
 int qmcl_closure_is_holding(const qmcl_closure *closure);

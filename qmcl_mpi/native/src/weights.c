@@ -4,7 +4,7 @@
 #include <math.h>
 #include <string.h>
 
-enum { VERSION = 2, NAME_BYTES = 32, NUMBER_BYTES = 8, CHECKSUM_BYTES = 4, MOST_BYTES = 1 << 30 };
+enum { VERSION = 3, NAME_BYTES = 32, NUMBER_BYTES = 8, CHECKSUM_BYTES = 4, MOST_BYTES = 1 << 30 };
 static const char MAGIC[] = "QMCLWGTS";
 
 static uint64_t little_endian(const unsigned char *bytes, int count)

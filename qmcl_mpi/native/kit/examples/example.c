@@ -3,8 +3,9 @@
  *
  *   example_c weights.qmcl examples/expected.txt
  *
- * That text file begins with the box's cells on three axes, the number of steps and the tolerance. For each step it
- * then has the inputs with their ghosts, the outputs and the novelty, all with the last axis running fastest.
+ * That text file begins with the box's cells on three axes, the number of steps and the tolerance. If the model
+ * needs them, the cells' widths along each axis follow, with their ghosts. For each step the file then has the inputs
+ * with their ghosts, the outputs and the novelty. The last axis always runs fastest.
  */
 #include <math.h>
 #include <stdio.h>
@@ -58,6 +59,12 @@ static qmcl_array new_array(const qmcl_info *info, const qmcl_box *box, int ghos
     return array;
 }
 
+static void read_next(const qmcl_array *array, FILE *file)
+{
+    for (int64_t i = 0; i < size_of(array); i++)
+        array->data[i] = next_number(file);
+}
+
 /* The largest difference from the file's next values, over the largest of those. */
 static double difference(const qmcl_array *array, FILE *file)
 {
@@ -71,8 +78,20 @@ static double difference(const qmcl_array *array, FILE *file)
     return worst / largest;
 }
 
+/* Only stretched cells have `widths`. */
+static qmcl_closure *new_closure(const qmcl_model *model, const qmcl_box *box, const qmcl_array *widths)
+{
+    qmcl_error error;
+    qmcl_closure *closure;
+    check(qmcl_closure_create(model, box, &closure, &error), &error);
+    if (widths[0].data)
+        check(qmcl_closure_set_spacing(closure, widths, &error), &error);
+    return closure;
+}
+
 /* What a solver does when one job ends and the next begins. */
-static qmcl_closure *restarted(qmcl_closure *closure, const qmcl_model *model, const qmcl_box *box)
+static qmcl_closure *restarted(qmcl_closure *closure, const qmcl_model *model, const qmcl_box *box,
+                               const qmcl_array *widths)
 {
     qmcl_error error;
     const int64_t size = qmcl_closure_state_size(closure);
@@ -80,7 +99,7 @@ static qmcl_closure *restarted(qmcl_closure *closure, const qmcl_model *model, c
     check(qmcl_closure_save(closure, state, size, &error), &error);
     qmcl_closure_free(closure);
 
-    check(qmcl_closure_create(model, box, &closure, &error), &error);
+    closure = new_closure(model, box, widths);
     check(qmcl_closure_restore(closure, state, size, &error), &error);
     free(state);
     return closure;
@@ -98,11 +117,15 @@ static int agrees(const qmcl_model *model, int instructions, const char *expecte
         stop("the expected values cannot be opened");
     qmcl_box box = {.members = 1, .instructions = instructions};
     for (int axis = 0; axis < 3; axis++)
-        box.cells[axis] = box.period[axis] = (int64_t)next_number(file);
+        box.cells[axis] = box.whole[axis] = box.period[axis] = (int64_t)next_number(file);
     const int steps = (int)next_number(file);
     const double tolerance = next_number(file);
-    qmcl_closure *closure;
-    check(qmcl_closure_create(model, &box, &closure, &error), &error);
+    qmcl_array widths[3] = {{.data = NULL}};
+    for (int axis = 0; info.needs_spacing && axis < info.axes; axis++) {
+        widths[axis] = new_array(&info, &box, info.ghosts, -1);
+        read_next(&widths[axis], file);
+    }
+    qmcl_closure *closure = new_closure(model, &box, widths);
 
     qmcl_array *inputs = zeros(info.inputs, sizeof *inputs), *terms = zeros(info.outputs, sizeof *terms);
     for (int input = 0; input < info.inputs; input++)
@@ -116,15 +139,14 @@ static int agrees(const qmcl_model *model, int instructions, const char *expecte
     for (int step = 0; step < steps; step++) {
         /* Here a solver fills its ghost cells. */
         for (int input = 0; input < info.inputs; input++)
-            for (int64_t i = 0; i < size_of(&inputs[input]); i++)
-                inputs[input].data[i] = next_number(file);
+            read_next(&inputs[input], file);
         check(qmcl_closure_evaluate(closure, inputs, &results, &error), &error);
         /* Here it adds the terms to its own fluxes or tendencies, in every stage of the step. */
         for (int output = 0; output < info.outputs; output++)
             worst = fmax(worst, difference(&terms[output], file));
         worst = fmax(worst, difference(&novelty, file));
         if (step == 0)
-            closure = restarted(closure, model, &box);
+            closure = restarted(closure, model, &box, widths);
     }
     printf("C, with %s instructions: off by %.1e from Python, where %.0e is allowed\n",
            qmcl_closure_instructions(closure), worst, tolerance);
@@ -133,6 +155,8 @@ static int agrees(const qmcl_model *model, int instructions, const char *expecte
         free(inputs[input].data);
     for (int output = 0; output < info.outputs; output++)
         free(terms[output].data);
+    for (int axis = 0; axis < info.axes; axis++)
+        free(widths[axis].data);
     free(novelty.data);
     free(inputs);
     free(terms);

@@ -13,7 +13,7 @@ program example
     type(qmcl_box) :: box
     type(qmcl_error) :: error
     type(qmcl_array), allocatable :: inputs(:), terms(:)
-    real(real64), allocatable, target :: state(:, :, :, :), outputs(:, :, :, :), novelty(:, :, :)
+    real(real64), allocatable, target :: state(:, :, :, :), widths(:, :, :, :), outputs(:, :, :, :), novelty(:, :, :)
     real(real64) :: tolerance, worst
     character(4096) :: weights_path, expected_path
     integer :: file, cells(3), ghosts(3), last(3), steps, step, n, instructions
@@ -39,10 +39,9 @@ contains
         open (newunit=file, file=expected_path, status="old", action="read")
         read (file, *) cells, steps, tolerance
         box%cells = cells
+        box%whole = cells
         box%period = cells
         box%instructions = instructions
-        call qmcl_closure_create(model, box, closure, error)
-        call check()
 
         ghosts = merge(info%ghosts, 0, [1, 2, 3] <= info%axes)
         allocate (state(1 - ghosts(1):cells(1) + ghosts(1), 1 - ghosts(2):cells(2) + ghosts(2), &
@@ -56,6 +55,11 @@ contains
             last = extent_of_output(n)
             terms(n) = qmcl_array_of(outputs(:last(1), :last(2), :last(3), n))
         end do
+        allocate (widths(size(state, 1), size(state, 2), size(state, 3), info%axes * info%needs_spacing))
+        do n = 1, size(widths, 4)
+            call read_next(widths(:, :, :, n))
+        end do
+        call create_closure()
 
         worst = 0
         do step = 1, steps
@@ -77,9 +81,18 @@ contains
             " instructions: off by ", worst, " from Python, where ", tolerance, " is allowed"
 
         close (file)
-        deallocate (state, outputs, novelty, inputs, terms)
+        deallocate (state, widths, outputs, novelty, inputs, terms)
         call qmcl_closure_free(closure)
         all_agree = all_agree .and. worst <= tolerance
+    end subroutine
+
+    subroutine create_closure()
+        integer :: axis
+        call qmcl_closure_create(model, box, closure, error)
+        call check()
+        if (info%needs_spacing == 0) return
+        call qmcl_closure_set_spacing(closure, [(qmcl_array_of(widths(:, :, :, axis)), axis=1, info%axes)], error)
+        call check()
     end subroutine
 
     subroutine check()
@@ -117,8 +130,7 @@ contains
         call check()
         call qmcl_closure_free(closure)
 
-        call qmcl_closure_create(model, box, closure, error)
-        call check()
+        call create_closure()
         call qmcl_closure_restore(closure, saved, error)
         call check()
     end subroutine

@@ -12,8 +12,8 @@ module qmcl
     public :: qmcl_model_input_name, qmcl_model_output_name, qmcl_has_instructions
     public :: qmcl_closure_create, qmcl_closure_free, qmcl_closure_instructions, qmcl_closure_set_mask
     public :: qmcl_closure_set_parameter, qmcl_closure_set_spacing, qmcl_closure_coverage
-    public :: qmcl_closure_evaluate, qmcl_closure_is_holding, qmcl_closure_warm_up, qmcl_closure_reset
-    public :: qmcl_closure_state_size, qmcl_closure_save, qmcl_closure_restore
+    public :: qmcl_closure_evaluate, qmcl_closure_tendency, qmcl_closure_is_holding, qmcl_closure_warm_up
+    public :: qmcl_closure_reset, qmcl_closure_state_size, qmcl_closure_save, qmcl_closure_restore
 
     integer(c_int), parameter, public :: QMCL_OK = 0, QMCL_BAD_ARGUMENT = 1, QMCL_CANNOT_READ = 2, &
         QMCL_BAD_WEIGHTS = 3, QMCL_NO_MEMORY = 4, QMCL_NOT_FINITE = 5, QMCL_BAD_STATE = 6, QMCL_BAD_BUILD = 7
@@ -26,12 +26,13 @@ module qmcl
 
     type, bind(c) :: qmcl_info
         integer(c_int) :: axes = 0, inputs = 0, outputs = 0, ghosts = 0, gives_fluxes = 0, needs_sum = 0
-        integer(c_int) :: hands_over = 0, hold = 0, warm_up_steps = 0, single_precision = 0
+        integer(c_int) :: hands_over = 0, hold = 0, warm_up_steps = 0, single_precision = 0, needs_spacing = 0
+        integer(c_int) :: has_walls = 0
         real(c_double) :: time_step = 0, spacing(3) = 0
     end type
 
     type, bind(c) :: qmcl_box
-        integer(c_int64_t) :: cells(3) = 0, first(3) = 0, period(3) = 0, members = 0, first_member = 0
+        integer(c_int64_t) :: cells(3) = 0, first(3) = 0, whole(3) = 0, period(3) = 0, members = 0, first_member = 0
         real(c_double) :: spacing(3) = 0, time_step = 0
         integer(c_int) :: threads = 0, instructions = QMCL_BEST, lower_faces_only = 0
         type(c_funptr) :: sum = c_null_funptr
@@ -148,6 +149,12 @@ module qmcl
             import
             type(c_ptr), value :: closure, inputs
             type(results), intent(in) :: wanted
+            type(qmcl_error), intent(out) :: error
+        end function
+
+        integer(c_int) function c_tendency(closure, inputs, tendencies, error) bind(c, name="qmcl_closure_tendency")
+            import
+            type(c_ptr), value :: closure, inputs, tendencies
             type(qmcl_error), intent(out) :: error
         end function
 
@@ -390,6 +397,19 @@ contains
         wanted%novelty = c_null_ptr
         if (present(novelty)) wanted%novelty = c_loc(novelty)
         if (goes_to_c(closure, error)) error%code = c_evaluate(closure%handle, given, wanted, error)
+    end subroutine
+
+    subroutine qmcl_closure_tendency(closure, inputs, tendencies, error)
+        type(qmcl_closure), intent(inout) :: closure
+        type(qmcl_array), intent(in), target :: inputs(:), tendencies(:)
+        type(qmcl_error), intent(out) :: error
+        type(c_ptr) :: given, wanted
+        integer(c_int) :: needed
+        needed = closure%info%outputs
+        if (closure%info%gives_fluxes /= 0) needed = needed / closure%info%axes
+        given = list_at(inputs, closure%info%inputs, "inputs", error)
+        wanted = list_at(tendencies, needed, "tendencies", error)
+        if (goes_to_c(closure, error)) error%code = c_tendency(closure%handle, given, wanted, error)
     end subroutine
 
     ! A closure that was never created has lists of no length. C then names the real fault.
