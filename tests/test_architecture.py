@@ -11,6 +11,7 @@ from qmcl_mpi.config.problem import GridSettings
 from qmcl_mpi.config.schema import Config
 
 LAYERS = [
+    {"embedded"},
     {"__init__", "__main__", "cli", "api", "coupling"},
     {"stages"},
     {"planning", "report"},

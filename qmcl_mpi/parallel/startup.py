@@ -62,6 +62,20 @@ def communicator_for(mpi_comm: Any = None) -> Communicator:
     return _known[-1][1]
 
 
+def from_fortran(handle: int) -> Any:
+    """The mpi4py communicator for a Fortran handle, inside a program that starts and ends MPI itself."""
+    import mpi4py
+
+    mpi4py.rc.initialize = False
+    mpi4py.rc.errors = "default"  # or else mpi4py would replace the error handler of the program's MPI_COMM_WORLD
+    if not mpi().Is_initialized():
+        raise InputError("MPI has not started: call MPI_Init first, and build the solver with the MPI that mpi4py uses")
+    comm = mpi().Comm.f2py(handle)
+    if not comm:
+        raise InputError("the communicator is MPI_COMM_NULL; only the ranks of the solver may take part")
+    return mpi().Intracomm(comm)
+
+
 @contextmanager
 def in_place_of_world(group: Communicator) -> Iterator[Any]:
     """Give a copy of a group's communicator to users' code, where "all ranks" then means these. Collective."""

@@ -1,3 +1,6 @@
+import shutil
+import sys
+
 import offline
 import pytest
 from support import OCEAN_FROM_DATA, ROOT, qmcl
@@ -49,6 +52,17 @@ def built(made_once):
         make(folder, "check", *STRICT)
 
     return made_once("with space", build)
+
+
+@pytest.fixture(scope="session")
+def training_kit(built, made_once):
+    """A copy of that folder, with the training library too."""
+
+    def build(folder):
+        shutil.copytree(built, folder, dirs_exist_ok=True)
+        make(folder, "fortran-training", f"PYTHON={sys.executable}", *STRICT[:2])
+
+    return made_once("training kit", build)
 
 
 @pytest.fixture(scope="session")

@@ -1,8 +1,10 @@
 # In your own project: add_subdirectory(THIS_FOLDER), and link to qmcl::c or qmcl::fortran.
+# With QMCL_PYTHON, there is also qmcl::training, for both languages.
 # On its own: cmake -B build && cmake --build build && ctest --test-dir build
 cmake_minimum_required(VERSION 3.16)
 project(qmcl C)
 option(QMCL_OPENMP "Share a box's cells among OpenMP threads" OFF)
+set(QMCL_PYTHON "" CACHE STRING "For training: a Python that has qmcl_mpi")
 string(COMPARE EQUAL "${CMAKE_SOURCE_DIR}" "${PROJECT_SOURCE_DIR}" stands_alone)
 if(stands_alone AND NOT CMAKE_BUILD_TYPE)
     set(CMAKE_BUILD_TYPE Release)
@@ -38,6 +40,24 @@ if(CMAKE_Fortran_COMPILER)
     target_link_libraries(qmcl_fortran PUBLIC qmcl)
 else()
     message(STATUS "qmcl: there is no Fortran compiler, so only the C library is built")
+endif()
+
+if(QMCL_PYTHON)
+    execute_process(COMMAND "${QMCL_PYTHON}" -m qmcl_mpi.embedded "${PROJECT_BINARY_DIR}/include/qmcl_python.h"
+        RESULT_VARIABLE failure)
+    if(failure)
+        message(FATAL_ERROR "qmcl: ${QMCL_PYTHON} cannot serve the training library: ${failure}")
+    endif()
+    configure_file(training/qmcl_training.h include/qmcl_training.h COPYONLY)
+    add_library(qmcl_training STATIC training/qmcl_training.c)
+    add_library(qmcl::training ALIAS qmcl_training)
+    set_target_properties(qmcl_training PROPERTIES
+        C_STANDARD 11 Fortran_MODULE_DIRECTORY "${PROJECT_BINARY_DIR}/include" POSITION_INDEPENDENT_CODE ON)
+    target_link_libraries(qmcl_training PUBLIC qmcl ${CMAKE_DL_LIBS})
+    if(CMAKE_Fortran_COMPILER)
+        target_sources(qmcl_training PRIVATE training/qmcl_training.f90)
+        target_link_libraries(qmcl_training PUBLIC qmcl_fortran)
+    endif()
 endif()
 
 function(qmcl_example language source)
