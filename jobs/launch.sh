@@ -1,5 +1,6 @@
 # shellcheck shell=bash
 # `launch ARGUMENTS` runs qmcl on all tasks of the job, and requeues the job when it exits 75.
+# `launch_program PROGRAM ARGUMENTS` does the same with a solver that has a trainer in its loop.
 source jobs/site.sh
 load_environment
 
@@ -25,15 +26,16 @@ seconds_left() {
     [[ $end == ????-??-??T* ]] && echo $(( $(date +%s -d "$end") - $(date +%s) ))
 }
 
-# Both count like bash's SECONDS. From stop_at on, the program is saving its work; at give_up_at it is ended.
+# These count like bash's SECONDS. From stop_at on, the program is saving its work; at give_up_at it is ended.
+# At warn_at, this script warns a program that SLURM has not warned.
 never=$((2 ** 62))
-stop_at=$never give_up_at=$never
+stop_at=$never give_up_at=$never warn_at=$never
 launcher=""
 
 # SLURM warns the batch shell alone (B:USR1), and both launchers pass the signal on to the ranks.
 on_warning() {
     local latest=$((SECONDS + QMCL_WARNING * 9 / 10))
-    stop_at=$SECONDS give_up_at=$((latest < give_up_at ? latest : give_up_at))
+    stop_at=$SECONDS warn_at=$never give_up_at=$((latest < give_up_at ? latest : give_up_at))
     if [[ -n $launcher ]]; then kill -USR1 "$launcher" 2>/dev/null || true; fi
 }
 trap on_warning USR1
@@ -45,24 +47,42 @@ end_launcher() {
     kill -KILL "$launcher" 2>/dev/null || true
 }
 
-launch() {
-    local cores=${SLURM_CPUS_PER_TASK:-1} budget=() left status
+# Sets `budget` to the option by which qmcl watches the clock itself, in case SLURM's signal is lost.
+read_clock() {
+    local left
+    budget=()
     (( SECONDS < stop_at )) || requeue
-    # In case the signal is lost, the program also watches the clock.
     if left=$(seconds_left) && (( left > QMCL_WARNING * 3 / 4 )); then
         budget=(--max-wall-time $((left - QMCL_WARNING * 3 / 4)))
         stop_at=$((SECONDS + budget[1])) give_up_at=$((SECONDS + left - QMCL_WARNING / 10))
     else
         echo "no wall-time budget: the job has no time limit, or less time left than QMCL_WARNING" >&2
     fi
+}
+
+launch() {
+    read_clock
+    run_on_all_tasks "$QMCL" "$@" "${budget[@]}"
+}
+
+# A user's program takes no budget, so this script sends it the warning when the budget is spent.
+launch_program() {
+    read_clock
+    warn_at=$stop_at
+    run_on_all_tasks "$@"
+}
+
+run_on_all_tasks() {
+    local cores=${SLURM_CPUS_PER_TASK:-1} status
     case $QMCL_LAUNCHER in
     # Some srun releases do not inherit the job's cores per task.
-    srun) srun --mpi="$QMCL_SRUN_MPI" --cpus-per-task="$cores" --kill-on-bad-exit "$QMCL" "$@" "${budget[@]}" & ;;
-    mpirun) mpirun -n "$SLURM_NTASKS" --bind-to none "$QMCL" "$@" "${budget[@]}" & ;;
+    srun) srun --mpi="$QMCL_SRUN_MPI" --cpus-per-task="$cores" --kill-on-bad-exit "$@" & ;;
+    mpirun) mpirun -n "$SLURM_NTASKS" --bind-to none "$@" & ;;
     *) echo "QMCL_LAUNCHER must be srun or mpirun, not '$QMCL_LAUNCHER'" >&2; exit 2 ;;
     esac
     launcher=$!
     while kill -0 "$launcher" 2>/dev/null; do
+        (( SECONDS < warn_at )) || on_warning
         # A job that meets its limit is not requeued, while a kill loses only the work since the last checkpoint.
         if (( SECONDS >= give_up_at )); then
             echo "a step has outlasted the warning, and will be repeated; raise QMCL_WARNING as 'qmcl plan' says" >&2

@@ -16,6 +16,7 @@ STAND_INS = {
     # As a rank is in the middle of a long step.
     "deaf": "trap '' USR1 TERM; touch started; for _ in $(seq 200); do sleep 0.1; done; touch outlived",
 }
+ENDS_IN = "#!/usr/bin/env bash\ndate -d '+{seconds} seconds' +%Y-%m-%dT%H:%M:%S\n"
 
 
 @pytest.fixture
@@ -57,3 +58,17 @@ def test_a_step_that_outlasts_the_warning_is_ended_and_requeued(submit, tmp_path
     job.send_signal(signal.SIGUSR1)
     assert "outlasted the warning" in finish(job, 75, timeout=60).stderr
     assert (tmp_path / "requeued").exists() and not (tmp_path / "outlived").exists()
+
+
+def test_a_program_of_the_user_s_gets_only_its_own_arguments(submit, tmp_path):
+    (tmp_path / "squeue").write_text(ENDS_IN.format(seconds=3600))
+    finish(submit("program", "./solver", "train", "my results"), 75)
+    assert (tmp_path / "seen").read_text().splitlines()[-3:] == ["./solver", "train", "my results"]
+    assert (tmp_path / "requeued").exists()
+
+
+def test_a_program_is_warned_though_slurm_s_signal_is_lost(submit, tmp_path):
+    (tmp_path / "squeue").write_text(ENDS_IN.format(seconds=78))
+    (tmp_path / "srun").write_text("#!/usr/bin/env bash\ntrap 'exit 75' USR1; for _ in $(seq 200); do sleep 0.1; done")
+    finish(submit("program", "./solver", QMCL_WARNING="100"), 75, timeout=60)
+    assert (tmp_path / "requeued").exists()
