@@ -1,6 +1,7 @@
 """The solver in examples/fortran, closed against its own fine run: both sides are compiled."""
 
 import subprocess
+import sys
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +15,7 @@ from qmcl_mpi.equations.shallow_water import ShallowWater
 from ..common import ROOT, config, launch, median, prepare
 from ..stepping import fields
 
+EXAMPLE = ROOT / "examples" / "fortran"
 REPEATS = 5
 FLAGS = "FFLAGS=-O3 -march=native -fstack-arrays"
 
@@ -24,9 +26,17 @@ def write_state(path: Path, state: Array, domain: Domain, refinement: int = 1) -
     np.concatenate([[state.shape[2], state.shape[1], dx, dt, ShallowWater().gravity], state.ravel()]).tofile(path)
 
 
-def read_state(path: Path) -> Array:
+def read_states(path: Path) -> Array:
+    """(time, field, member, cell)."""
     values = np.fromfile(path)
-    return values[5:].reshape(2, int(values[1]), int(values[0]))
+    return values[5:].reshape(-1, 2, int(values[1]), int(values[0]))
+
+
+def build_solver(kit: Path) -> Path:
+    """Compile it against an exported folder, for training by this Python."""
+    variables = f"KIT={kit}", f"PYTHON={sys.executable}", FLAGS
+    subprocess.run(["make", "-s", "-C", EXAMPLE, *variables], stdout=subprocess.DEVNULL, check=True)
+    return kit / "build" / "shallow_water"
 
 
 def measure(out: Path) -> dict[str, Any]:
@@ -36,13 +46,13 @@ def measure(out: Path) -> dict[str, Any]:
     domain, grid, steps = settings.domain(settings.system.load()), settings.grid, settings.forecast.steps
     qmcl_mpi.export(model, folder, overwrite=True)
     qmcl_mpi.export(model, folder / "single", overrides={"forecast.precision": "single"}, overwrite=True)
-    subprocess.run(["make", "-s", "-C", ROOT / "examples" / "fortran", f"KIT={folder}", FLAGS], check=True)
+    solver = build_solver(folder)
     start = fields(truth, settings)[:, :, 0]
     write_state(folder / "closed.bin", start, domain)
     write_state(folder / "fine.bin", start.repeat(grid.refinement, axis=2), domain, grid.refinement)
 
-    def seconds(ranks: int, name: str, *arguments: Any) -> float:
-        command = ["mpiexec", "-n", ranks, "build/shallow_water", f"{name}.bin", "final.bin", *arguments]
+    def seconds(ranks: int, name: str, count: int, *weights: str) -> float:
+        command = ["mpiexec", "-n", ranks, solver, "run", f"{name}.bin", "final.bin", count, count, *weights]
         return float(subprocess.run(list(map(str, command)), cwd=folder, stdout=subprocess.PIPE, check=True).stdout)
 
     runs = [
