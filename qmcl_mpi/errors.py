@@ -20,6 +20,10 @@ class InputError(QmclError):
     status = 2
 
 
+class NotFiniteError(InputError):
+    """A solver has handed over a state that holds NaN or infinity."""
+
+
 class BlowUpError(QmclError):
     """A solution became non-finite or lost positivity."""
 

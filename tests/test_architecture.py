@@ -12,7 +12,7 @@ from qmcl_mpi.config.schema import Config
 
 LAYERS = [
     {"embedded"},
-    {"__init__", "__main__", "cli", "api", "coupling"},
+    {"__init__", "__main__", "cli", "api", "coupling", "in_place"},
     {"stages"},
     {"planning", "report"},
     {"runtime"},

@@ -11,7 +11,7 @@ import numpy as np
 from ..base import Array
 from ..domain.domain import Domain
 from ..domain.grid import Grid
-from ..errors import InputError
+from ..errors import InputError, NotFiniteError
 from ..parallel.communicator import Communicator
 from ..parallel.partition import Box, inner
 
@@ -159,7 +159,7 @@ class Decomposition:
         if not np.isfinite(state).all():
             name = fields[int(np.argwhere(~np.isfinite(state))[0, 0])]
             where = "" if valid is None else ", outside the mask"
-            raise InputError(f"the state holds NaN or infinity on rank {self.comm.rank}, in {name}{where}")
+            raise NotFiniteError(f"the state holds NaN or infinity on rank {self.comm.rank}, in {name}{where}")
         return state, has_batch
 
     def state(

@@ -36,7 +36,7 @@ RATES_WITH_MEMORY = [0.03, 0.3, 0.007, 0.007]  # and of the basis and the transf
 SELECTION, NOVELTY = 20, 21  # keys that give each random choice a stream of its own
 
 
-def _follows_levels(stencil: Stencil, raw: Array, seen: Array) -> bool:
+def follows_levels(stencil: Stencil, raw: Array, seen: Array) -> bool:
     """Whether the fields' levels, and their squares, explain much of an observable."""
     levels = raw[:, stencil.anchors]
     regressors = np.hstack([np.ones((len(raw), 1)), levels, levels**2])
@@ -51,7 +51,7 @@ def needs_offset(system: System, stencil: Stencil, raw: Array, seen: Array) -> b
     uniform flux would change a uniform state. Of a `Solver`, only a sample of its data can tell that.
     """
     domain = stencil.domain
-    has_other_truth = _follows_levels(stencil, raw, seen) if isinstance(system, Solver) else system.fine() is not system
+    has_other_truth = follows_levels(stencil, raw, seen) if isinstance(system, Solver) else system.fine() is not system
     return domain.form == "tendency" or (has_other_truth and all(domain.grid.periodic) and not domain.mask)
 
 

@@ -124,8 +124,14 @@ RECIPES: dict[str, dict[str, Any]] = {
 }
 # Its steps cost several times more.
 RECIPES["your solver"] = RECIPES["own scheme"] | {UNROLL: (8, 4, 4), MINIBATCHES: [400, 2000], WINDOWS: (32, 16, 16)}
-# A minibatch is the next few steps of the user's own run, on the whole grid.
-RECIPES["in place"] = RECIPES["own scheme"] | {NOISE: 16.0, MINIBATCHES: ([4000], [2000], [600])}
+# Each window is the whole grid, and the user's own ranks and steps pay for it. The first round only finds a start.
+RECIPES["in place"] = RECIPES["own scheme"] | {
+    STENCIL: {"flux": ([10], [4, 3], [4, 3, 3]), "tendency": ([9], [5, 5], [3, 3, 3])},
+    SAMPLES: (64, 32, 16),
+    NOISE: 32.0,
+    UNROLL: 8,
+    MINIBATCHES: ([300, 3000], [200, 1200], [100, 500]),
+}
 # Seeing the stencil's last change helps some systems greatly, and makes others unstable.
 RECIPES["memory and change"] = RECIPES["memory"] | {DELAYS: 2}
 TITLES = {"memory": "with memory", "memory and change": "with memory and the last change", "patches": "with patches"}
@@ -133,6 +139,7 @@ MOST_AVERAGED = 16  # symmetries. More, such as the 48 of a cube, are learnt, an
 ANCHORS = 8  # of the novelty, on a high-order scheme
 FEWEST_WINDOWS = 4  # of a minibatch, where each is a whole grid
 LARGE_GRID = 2**14  # cells, from which two such windows will do
+CELLS_IN_PLACE = 640  # in the windows of a minibatch in a running solver, without their twins with noise
 COMPILED_PASSES = 8  # over the data, which the last round makes at least; in NumPy it makes one
 WINDOWS_POWER = 0.8  # of the growth of that round, by which its minibatches widen; the rest makes more of them
 MEMORY_WORK = 4.0  # of a fit with memory, over one without
@@ -331,7 +338,7 @@ def candidate_in_place(config: Config, domain: Domain, ghosts: int | None) -> Ca
     row: Choice = REFINABLE | MEMORYLESS | {"closure.method": "refined", "conditioning.scaling": "whiten"}
     row |= _row("in place", domain, config.closure.cost) | {"forecast.fallback": "coarse"}
     row[MINIBATCHES] = [round(max(1.0, config.closure.cost) * length) for length in row[MINIBATCHES]]
-    row[WINDOWS] = 2 * int(np.clip(512 // domain.grid.size, 1, 8))
+    row[WINDOWS] = 2 * int(np.clip(round(CELLS_IN_PLACE / domain.grid.size), 1, 8))
     if ghosts:
         row[STENCIL] = [min(width, 2 * ghosts + width % 2) for width in row[STENCIL]]
     return _candidate("linear experts", config, domain, row, given, in_solver=True)

@@ -104,8 +104,9 @@ class Cells:
 
     def sites(self, step: int, share: float, batch: int = 1) -> Array:
         """The flat positions, in an array (batch, *padded), of this rank's sites that are `chosen`."""
-        own = [self._sites[self.chosen(step * batch + member, share).take(self._sites)] for member in range(batch)]
-        return np.concatenate([member * self._inside.size + sites for member, sites in enumerate(own)])
+        steps = step * batch + np.arange(batch)[:, None]
+        members, places = np.nonzero((self._chances.take(self._sites) + GOLDEN * steps) % 1 < share)
+        return members * self._inside.size + self._sites[places]
 
     def keys(self, sites: Array) -> Array:
         """A random integer for each of these ``sites``."""

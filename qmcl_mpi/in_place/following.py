@@ -4,8 +4,9 @@ The *gap* is the solver's state less the true one, in units of each field's vari
 a share of the gap, which is its *gain*. A *push* is a tendency times the time step, in the same units.
 """
 
+import itertools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
@@ -23,6 +24,7 @@ WEAKEST_GAIN = STRONG_GAIN / 8
 LEAD_IN = 8.0  # an approach takes this over its gain in steps, which leaves 10⁻⁴ of a gap
 LARGEST_PULL = 0.75  # the gain of one step, after steps in which the truth was unknown
 FAR = 1.0  # a gap at which the solver knows nothing of the truth
+WIDE = 0.3  # a gap in one cell, from which a nudged run takes the closure out there
 POSITIVE_SHARE = 0.25  # of its least true value, below which a positive field is about to fail
 
 
@@ -40,7 +42,8 @@ class Follower:
         push: What was last handed to the solver, apart from the closure.
         squares: (field,): the mean square of the gap over the grid, times its ``weight``, which is the mean trust.
         level: The typical RMS gap.
-        margin: How far a field may leave its true range before the run counts as lost, over the width of that range.
+        handed: All that was last handed to the solver, as a push.
+        is_outside: Whether some field lies further from its true range than that range is wide.
     """
 
     def __init__(self, setting: Setting, loop: Loop, cells: Cells, sample: TrueSample, simulations: int) -> None:
@@ -61,8 +64,6 @@ class Follower:
         )
         self.strong_gain = STRONG_GAIN
         self.level = FAR
-        self.margin = 1.0
-        self.widest_gap = math.inf
         self.push = np.zeros_like(loop.state)
         self._owed = 0.0
 
@@ -76,25 +77,31 @@ class Follower:
         """The RMS of the gap, over the cells and the fields."""
         return math.sqrt(self.squares[self.nudged].mean() / max(self.weight, 1e-30))
 
+    def _true_at(self, time: float) -> Array:
+        return self.loop.guarded(lambda: self._truth.at(self._trajectory, time), self.loop.state)
+
     def _look(self, is_trusted: bool = False) -> None:
         """At the solver's state and the true one. Ranks exchange ghost cells, and do not yet agree."""
         loop = self.loop
         self.padded = self.cells.padded(loop.given)
-        self.true = loop.guarded(lambda: self._truth.at(self._trajectory, self.time), loop.state)
+        self.true = self._true_at(self.time)
         self.gap = (loop.state - self.true) / self.unit * self.is_nudged
         doubt = self._truth.doubt(self._trajectory, self.time, loop.elapsed)
         error = 0.0 if is_trusted or not doubt else doubt * (self._sample.interpolation_error + 1e-30)
         self.trust = 1 / (1 + (error / self.level) ** 2)
 
-    def agree(self, values: Array | None = None) -> Array:
-        """On `squares` and `is_outside`, and on the mean of some ``values`` over the simulations."""
+    def agree(self, values: Array | None = None, margin: float = 1.0) -> Array:
+        """On `squares` and `is_outside`, and on the mean of some ``values`` over the simulations.
+
+        A field may leave its true range by the ``margin``, times the width of that range.
+        """
         state = self.loop.state
-        reach = self.margin * np.maximum(self._highest - self._lowest, self.unit)
+        reach = margin * np.maximum(self._highest - self._lowest, self.unit)
         floor = np.where(self._is_positive & (self._lowest > 0), POSITIVE_SHARE * self._lowest, self._lowest - reach)
         outside = np.count_nonzero(((state < floor) | (state > self._highest + reach)) & self.is_nudged)
         squares = self.trust * self.cells.averages.mean(np.square(self.gap))
-        own = [[outside, self.trust * self.cells.volumes.sum()], squares, [] if values is None else values]
-        sums = self.loop.agree(np.concatenate(own)) / self._simulations
+        parts = np.array([outside, self.trust * self.cells.volumes.sum(), *squares])
+        sums = self.loop.agree(parts if values is None else np.append(parts, values)) / self._simulations
         self.weight = float(sums[1])
         self.squares, others = np.split(sums[2:], [len(squares)])
         self.is_outside = bool(sums[0])
@@ -110,8 +117,8 @@ class Follower:
         self._owed = min(self._owed + gain, LARGEST_PULL) if gain else 0.0
         pull = self.trust * self._owed
         self._owed -= pull
-        # Where the gap is far wider than usual, the closure gives way to the strong nudge, before the solver fails.
-        alarm = np.clip(abs(self.gap).max(axis=0) / self.widest_gap - 1, 0.0, 1.0) * self.trust * bool(gain)
+        # Where the gap is wide, the closure gives way to a stronger nudge, before the solver fails.
+        alarm = np.clip(abs(self.gap).max(axis=0) / WIDE - 1, 0.0, 1.0) * self.trust * bool(gain and closure)
         self.push = push - (pull + alarm * max(0.0, 2 * self.strong_gain - pull)) * self.gap
         tendency = self.push * self.unit / self.loop.pace
         if closure:
@@ -122,15 +129,14 @@ class Follower:
         self._look(is_trusted)
 
     def approach(self, truth: Truth, trajectory: int, time: float, closure: Tendency | None) -> None:
-        """Bring the solver to this ``time`` of a true ``trajectory``. The ``closure`` helps over the last half of the way.
+        """Bring the solver to this ``time`` of a true ``trajectory``. The ``closure`` helps over the last half.
 
         If the gap grows instead, the nudge is too strong for the solver's time scheme, and is halved from then on.
         """
         self._truth = truth
         self._trajectory = trajectory
         while not self._tried_approach(time, closure):
-            if self.strong_gain <= WEAKEST_GAIN:
-                raise InputError(self.diagnosis(f"However weak the nudge, the gap grows, to {self.error:.2g}."))
+            self.check(self.strong_gain > WEAKEST_GAIN, f"However weak the nudge, the gap grows, to {self.error:.2g}.")
             self.strong_gain /= 2
 
     def _tried_approach(self, time: float, closure: Tendency | None) -> bool:
@@ -139,10 +145,7 @@ class Follower:
         self._look(is_trusted=True)
         self._products = np.zeros([2 * len(self._fields)] * 2)
         # Before a trajectory's first time the target stands still. There the solver's own first change is held back.
-        first, second = (
-            loop.guarded(lambda at=at: self._truth.at(self._trajectory, at), loop.state) for at in (0.0, loop.pace)
-        )
-        held_back = (first - second) / self.unit * self.is_nudged
+        held_back = (self._true_at(0.0) - self._true_at(loop.pace)) / self.unit * self.is_nudged
         least = math.inf
         for step in range(self.lead_in):
             is_helped = closure is not None and 2 * step >= self.lead_in
@@ -157,10 +160,28 @@ class Follower:
             if is_helped and (has_grown or self.is_outside):
                 raise LostError
             if has_grown:
-                if self._fault():
-                    raise InputError(self.diagnosis(f"The gap grows, to {self.error:.2g}."))
+                self.check(self._fault() is None, f"The gap grows, to {self.error:.2g}.")
                 return False
         return True
+
+    def free_run(
+        self, truth: Truth, start: tuple[int, float], helper: Tendency, closure: Tendency | None, doubling: float
+    ) -> Iterator[int]:
+        """Approach a ``start``, which is a trajectory and a time, with the ``helper``. Then run with the ``closure``.
+
+        It yields the steps taken so far, from 0 on, and ends only if the run starts to blow up. A truth that still
+        grows may go on doing so. Its range is therefore widened by its own width in every ``doubling`` steps.
+        """
+        try:
+            self.approach(truth, *start, helper)
+        except LostError:
+            return
+        for step in itertools.count():
+            yield step
+            self.step(closure, gain=0.0)
+            self.agree(margin=1 + step / doubling)
+            if self.is_outside:
+                return
 
     def _fault(self) -> str | None:
         """What the solver's changes during the last approach tell of the way in which it takes our tendency."""
@@ -179,10 +200,12 @@ class Follower:
             return "The solver seems to ignore the tendency, which it must add to its rate of change."
         return None
 
-    def diagnosis(self, finding: str) -> str:
-        """The message for a solver that cannot be made to follow the truth."""
+    def check(self, does_follow: bool, finding: str) -> None:
+        """Refuse a solver that cannot be made to follow the truth, and name the likely cause."""
+        if does_follow:
+            return
         advice = (
-            f"Check that the solver adds the tendency to its rate of change, that the state has the fields in the order "
+            "Check that the solver adds the tendency to its rate of change, that the state has the fields in the order "
             f"{list(self._fields)} and the axes in the order x, y, z, and that grid.time_step is the solver's."
         )
-        return f"the solver does not follow the truth when it is nudged. {finding} {self._fault() or advice}"
+        raise InputError(f"the solver does not follow the truth when it is nudged. {finding} {self._fault() or advice}")

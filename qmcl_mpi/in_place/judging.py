@@ -4,24 +4,23 @@ Each run starts from a true state, to which the solver is nudged. One that start
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from functools import partial
+from itertools import islice
 from typing import Any
 
 import numpy as np
 
 from ..base import Array
-from ..errors import InputError
-from ..stages.checkpoint import Checkpoint
 from ..verdict.damping import Damping, tuned_damping
 from ..verdict.forecasts import LONGEST, LOST, SHORTEST
 from ..verdict.judgement import Evidence, judge
-from ..verdict.long_run import LONG_RUN, Climate, Climates, long_steps
-from .following import Follower, LostError, Tendency
+from ..verdict.long_run import Climate, Climates, long_steps
+from .following import Follower, Tendency
+from .loop import LoopCheckpoint
 from .sample import TrueSample
 from .setting import Setting
-from .truth import Stretch, Truth
+from .truth import Split, Stretch, Truth
 
 STARTS = 4  # of the forecasts
 TUNING_RUNS = 14  # the most forecasts from one start by which the damping is tuned
@@ -32,12 +31,16 @@ LONG_SHARE = 0.2  # of the verdict's steps, for each of its long runs
 
 @dataclass(frozen=True)
 class Course:
-    """The verdict's runs: forecasts of so many ``steps`` from so many ``starts``, and long runs of ``long_steps``."""
+    """The verdict's runs: forecasts of so many ``steps`` from so many ``starts``, and long runs of ``long_steps``.
+
+    The longest true trajectory has ``training_steps``.
+    """
 
     starts: int
     steps: int
     long_steps: int
     tunes_damping: bool
+    training_steps: int
 
     @classmethod
     def within(cls, allowed: float, steps: int, training_steps: int, lead_in: int) -> "Course":
@@ -45,9 +48,9 @@ class Course:
         steps = min(steps, LONGEST)
         long = int(min(max(long_steps(training_steps), steps), LONG_SHARE * allowed))
         for starts in (STARTS, STARTS // 2, 1):
-            if (course := cls(starts, steps, long, tunes_damping=True)).total(lead_in) <= allowed:
+            if (course := cls(starts, steps, long, True, training_steps)).total(lead_in) <= allowed:
                 return course
-        return cls(1, max(1, min(steps, int(allowed - 2 * long - 5 * lead_in) // 3)), long, tunes_damping=False)
+        return cls(1, max(1, min(steps, int(allowed - 2 * long - 5 * lead_in) // 3)), long, False, training_steps)
 
     def total(self, lead_in: int) -> int:
         """The most steps that it takes."""
@@ -75,7 +78,7 @@ class Judge:
         follower: Follower,
         closure: Tendency,
         course: Course,
-        checkpoint: Checkpoint,
+        checkpoint: LoopCheckpoint,
         progress: Callable[[float], None],
     ) -> None:
         self._setting = setting
@@ -84,43 +87,13 @@ class Judge:
         self._course = course
         self._checkpoint = checkpoint
         self._progress = progress
+        self._doubling = math.inf
 
-    def _free_run(
-        self, truth: Truth, start: tuple[int, float], closure: Tendency | None, steps: int, visit: Callable[[int], None]
-    ) -> None:
-        """``visit`` is called after each step, and may end the run by a `LostError`."""
-        follower = self._follower
-        try:
-            follower.approach(truth, *start, self._closure)
-            visit(0)
-            for step in range(1, steps + 1):
-                follower.step(closure, 0.0)
-                follower.agree()
-                if follower.is_outside:
-                    return
-                visit(step)
-                self._progress(1)
-        except LostError:
-            return
-
-    def _remembered(self, name: str, shape: tuple[int, ...], fill: Callable[[Array], None]) -> Array:
-        """An array that is NaN wherever ``fill`` leaves it. So it stays if the solver dies in that run."""
-        values = np.full(shape, np.nan)
-
-        def measure() -> Array:
-            try:
-                fill(values)
-            except InputError as error:
-                if "NaN" not in str(error):
-                    raise
-                self._checkpoint.remembered(name, lambda: values)
-                self._checkpoint.save()
-                raise InputError(
-                    f"{error}. The model is saved; run the same script again to finish its verdict"
-                ) from None
-            return values
-
-        return self._checkpoint.remembered(name, measure).reshape(shape)
+    def _free_run(self, truth: Truth, start: tuple[int, float], closure: Tendency | None, steps: int) -> Iterator[int]:
+        """The steps from 0 to ``steps``, or as far as the run gets."""
+        for step in islice(self._follower.free_run(truth, start, self._closure, closure, self._doubling), steps + 1):
+            self._progress(1)
+            yield step
 
     def _forecasts(
         self,
@@ -135,17 +108,14 @@ class Judge:
         changing = self._setting.domain.changing
         follower.loop.activity = f"in a free forecast with {name}"
 
-        def visit(values: Array, step: int) -> None:
-            if step:
-                if limits is not None and follower.squares[changing].sum() > HOPELESS**2 * limits[step - 1]:
-                    raise LostError
-                values[step - 1] = follower.weight, *follower.squares[changing]
-
         def fill(values: Array) -> None:
-            for start, own in zip(starts, values, strict=True):
-                self._free_run(truth, start, closure, self._course.steps, partial(visit, own))
+            for start, of_start in zip(starts, values, strict=True):
+                for step in islice(self._free_run(truth, start, closure, self._course.steps), 1, None):
+                    if limits is not None and follower.squares[changing].sum() > HOPELESS**2 * limits[step - 1]:
+                        break
+                    of_start[step - 1] = follower.weight, *follower.squares[changing]
 
-        return self._remembered(name, (len(starts), self._course.steps, 1 + len(changing)), fill)
+        return self._checkpoint.of_free_runs(name, (len(starts), self._course.steps, 1 + len(changing)), fill)
 
     def _climate(
         self, name: str, climates: Climates, truth: Truth, start: tuple[int, float], closure: Tendency | None
@@ -155,18 +125,13 @@ class Judge:
         sizes = [climates.truth.moments[..., 0].size, *map(len, climates.truth.statistics)]
 
         def fill(values: Array) -> None:
-            samples = []
-
-            def visit(step: int) -> None:
-                if step in climates.sampled:
-                    samples.append(climates.sample(loop.state[:, None]))
-
-            self._free_run(truth, start, closure, climates.steps, visit)
+            steps = self._free_run(truth, start, closure, climates.steps)
+            samples = [climates.sample(loop.state[:, None]) for step in steps if step in climates.sampled]
             if samples:
                 climate = climates.climate_of(samples)
                 values[:, : len(samples)] = np.concatenate([climate.moments.reshape(sizes[0], -1), *climate.statistics])
 
-        values = self._remembered(f"long {name}", (sum(sizes), len(climates.sampled)), fill)
+        values = self._checkpoint.of_free_runs(f"long {name}", (sum(sizes), len(climates.sampled)), fill)
         moments, *statistics = np.split(values, np.cumsum(sizes)[:-1])
         return Climate(climates.sampled, moments.reshape(3, -1, len(climates.sampled)), statistics)
 
@@ -177,22 +142,20 @@ class Judge:
         rate = is_closed * damping.strength / domain.time_step
         return lambda padded: rate * follower.cells.damping(padded, damping.order)
 
-    def verdict(
-        self, sample: TrueSample, training: tuple[Truth, Sequence[Stretch]], held_out: tuple[Truth, Sequence[Stretch]]
-    ) -> dict[str, Any]:
+    def verdict(self, sample: TrueSample, training: Split, held_out: Split) -> dict[str, Any]:
         """The first simulation's long runs stand for all, but a blow-up of any counts."""
         course = self._course
         follower = self._follower
         domain = self._setting.domain
         times = course.steps * domain.time_step, follower.lead_in / 2 * domain.time_step
-        seen = training[0], _starts(training[1], course.starts, *times)
-        unseen = held_out[0], _starts(held_out[1], course.starts, *times)
+        seen = training.truth, _starts(training.stretches, course.starts, *times)
+        unseen = held_out.truth, _starts(held_out.stretches, course.starts, *times)
         steps = np.rint(sample.times / domain.time_step)
         climates = Climates(
             self._setting.system, domain, course.long_steps, steps, sample.states, (), follower.cells.averages
         )
-        # A truth that still grows may go on doing so.
-        follower.margin = follower.loop.agree(np.array([not climates.is_steady]))[0] and LONG_RUN or 1.0
+        if follower.loop.agree(np.array([not climates.is_steady]))[0]:  # in any simulation
+            self._doubling = course.training_steps
         rivals: dict[str, Tendency | None] = {"qmcl": self._closure, "none": None}
         runs = {name: self._forecasts(name, *unseen, closure) for name, closure in rivals.items()}
         # Under chaos all forecasts end equally wrong, so they are compared until the unclosed one has lost the truth.
@@ -205,7 +168,7 @@ class Judge:
 
         damping = None
         if course.tunes_damping:
-            damping = tuned_damping(self._tuning(training[0], seen[1][: math.ceil(course.starts / 2)], error_of))
+            damping = tuned_damping(self._tuning(training.truth, seen[1][: math.ceil(course.starts / 2)], error_of))
         if damping is not None:
             rivals[damping.name] = self._damped(damping)
             runs[damping.name] = self._forecasts(damping.name, *unseen, rivals[damping.name])
@@ -219,7 +182,6 @@ class Judge:
             error=errors.pop("qmcl"),
             baselines=errors,
             training_error=on_training,
-            novel_fraction=0.0,
             long_run=climates.finding(long_runs.pop("qmcl"), long_runs),
             damping_constant=damping.constant(domain) if damping else None,
         )

@@ -13,10 +13,12 @@ import greenlet
 import numpy as np
 
 from ..base import Array
-from ..coupling.decomposition import Decomposition, LabelCheck
-from ..domain.domain import Domain
-from ..errors import InputError
+from ..coupling.decomposition import Decomposition
+from ..errors import InputError, NotFiniteError
 from ..runtime.job import Job
+from ..runtime.stage import Stage
+from ..stages.checkpoint import Checkpoint
+from .setting import Setting
 
 T = TypeVar("T")
 PACE_MEMORY = 0.9  # of the longest recent step, from one step to the next
@@ -35,22 +37,14 @@ class Loop:
     """
 
     def __init__(
-        self,
-        program: Callable[[], None],
-        job: Job,
-        domain: Domain,
-        boxes: Decomposition,
-        valid: Array | None,
-        check_labels: LabelCheck,
-        checkpoint_seconds: float,
+        self, program: Callable[[], None], job: Job, setting: Setting, boxes: Decomposition, valid: Array | None
     ) -> None:
         self._program = program
         self._job = job
-        self._domain = domain
+        self._setting = setting
         self._boxes = boxes
         self._valid = valid
-        self._check_labels = check_labels
-        self._checkpoint_seconds = checkpoint_seconds
+        domain = setting.domain
         self._coroutine = greenlet.greenlet(self._run)
         self._saved_at = time.monotonic()
         self._time: float | None = None
@@ -67,7 +61,9 @@ class Loop:
         return self._boxes.without_ghosts(self.given)
 
     def _take(self, given: Any, now: float | None) -> None:
-        state, has_batch = self._boxes.checked(given, self._domain.fields, self._valid, self._check_labels)
+        state, has_batch = self._boxes.checked(
+            given, self._setting.domain.fields, self._valid, self._setting.check_labels
+        )
         if has_batch:
             raise InputError("a Trainer takes one state, with no batch axis")
         if now is not None and self._time is not None:
@@ -83,7 +79,7 @@ class Loop:
         try:
             return work()
         except InputError as error:
-            self._failure = self._failure or InputError(f"at step {self.steps}, {self.activity}: {error}")
+            self._failure = self._failure or type(error)(f"at step {self.steps}, {self.activity}: {error}")
             return stand_in
 
     def end(self) -> None:
@@ -113,7 +109,7 @@ class Loop:
 
     def agree(self, values: Array) -> Array:
         """The one reduction of a step. It adds up ``values``, raises any rank's error, saves when due, and stops."""
-        is_due = time.monotonic() - self._saved_at >= self._checkpoint_seconds
+        is_due = time.monotonic() - self._saved_at >= self._setting.config.resources.checkpoint_seconds
         flags = self._failure is not None, self._job.stop_reason() is not None, is_due
         sums = self._job.comm.sum(np.concatenate([flags, values], dtype=float))
         has_failed, must_stop, must_save = sums[:3]
@@ -125,3 +121,32 @@ class Loop:
         if must_stop:
             raise self._job.stopped()
         return sums[3:]
+
+
+class LoopCheckpoint(Checkpoint):
+    """The ``loop`` decides when to save and when to stop, within the one reduction of a step."""
+
+    def __init__(self, stage: Stage, loop: Loop) -> None:
+        super().__init__(stage, math.inf)
+        loop.save = self.save
+
+    def safe_point(self) -> None:
+        pass
+
+    def of_free_runs(self, name: str, shape: tuple[int, ...], fill: Callable[[Array], None]) -> Array:
+        """A remembered array that is NaN wherever ``fill`` leaves it.
+
+        If the solver dies in those runs, the array is kept as it then stands, so that the next start gets past them.
+        """
+        values = np.full(shape, np.nan)
+
+        def measure() -> Array:
+            try:
+                fill(values)
+            except NotFiniteError as error:
+                self.remembered(name, lambda: values)
+                self.save()
+                raise NotFiniteError(f"{error}. All is saved, so run the same script again to go on") from None
+            return values
+
+        return self.remembered(name, measure).reshape(shape)

@@ -21,7 +21,6 @@ from .truth import Stretch, Truth
 
 ROWS, FEWEST_STEPS, MOST_STEPS = 2**15, 16, 128  # observations of the response; and the steps of each run
 PUSH, PUSH_MEMORY = 0.003, 0.7  # its RMS; and its correlation between steps, so that a multistep scheme sees it whole
-GAIN_SHARE = 1.0  # of the strong gain
 NOT_FOLLOWING = 0.7  # the gap after an approach
 IGNORED = 0.02  # what the solver makes of a smooth push on one field
 FAR_OFF, NEAR = 3.0, 1.5  # of a field's mean from a true field's, in the spread of that
@@ -86,16 +85,10 @@ class Probe:
         self._units = sample.own_units
         self._start = truth, stretch.trajectory, stretch.first
         self._steps = probing_steps(setting.own_domain.grid.size)
-        self._gain = GAIN_SHARE * follower.strong_gain
         follower.approach(*self._start, None)
-        if follower.error > NOT_FOLLOWING:
-            raise InputError(
-                follower.diagnosis(f"After {follower.lead_in} steps the gap is still {follower.error:.2g}.")
-            )
+        finding = f"After {follower.lead_in} steps the gap is still {follower.error:.2g}."
+        follower.check(follower.error <= NOT_FOLLOWING, finding)
         follower.level = max(follower.error, 1e-7)
-        import os
-
-        follower.widest_gap = float(os.environ.get("K_WIDE", 0.3))
         self._unpushed = []
         changes = []
         squares, weight = np.zeros(len(follower.gap)), 0.0
@@ -110,7 +103,7 @@ class Probe:
                     self._long_waves(own_change, (follower.true - true) / follower.unit * follower.is_nudged)
                 )
         self.trust = weight / self._steps
-        self.missed = np.maximum(self._gain * np.sqrt(squares / weight), 1e-7)
+        self.missed = np.maximum(follower.strong_gain * np.sqrt(squares / weight), 1e-7)
         self.error = math.sqrt(squares[setting.nudged].mean() / weight)
         is_resolved = sample.interpolation_error < self.error
         if getattr(setting.system, "check_time_step", True):
@@ -119,7 +112,7 @@ class Probe:
     def _step(self, push: Array | float) -> _Step:
         follower = self._follower
         before = self._units(follower.padded)
-        follower.step(None, self._gain, push)
+        follower.step(None, follower.strong_gain, push)
         follower.agree()
         return _Step(before, follower.handed, self._units(follower.loop.state))
 

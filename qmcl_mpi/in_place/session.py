@@ -3,9 +3,9 @@
 import json
 import math
 import time
-from collections.abc import Sequence
 from contextlib import ExitStack, closing
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -15,51 +15,34 @@ from ..base import Array, percent
 from ..config.choices import SHOWN
 from ..coupling.decomposition import Decomposition, Request, check_tiling
 from ..errors import InputError
-from ..fit.descent import Round, check_finite
+from ..fit.descent import check_finite
 from ..fit.minibatches import alike_on_any_ranks
 from ..fit.model_file import write_refined
 from ..fit.recipe import candidate_in_place
 from ..io.checksum import fingerprint
 from ..io.side_files import write_side_file
 from ..parallel.communicator import Communicator
+from ..report.page import write_report
 from ..runtime.inputs import open_model
 from ..runtime.job import Job
 from ..runtime.stage import Stage, claim
-from ..stages.checkpoint import Checkpoint
-from ..verdict.forecasts import hold_out
 from .cells import Cells
 from .following import Follower
+from .head import ClosureInLoop, Head
 from .judging import Course, Judge
-from .knob import knob
-from .learning import ClosureInLoop, ReplayLoss
-from .loop import Loop
+from .learning import MENDING_ROUNDS, Learning
+from .loop import Loop, LoopCheckpoint
 from .nudged_run import Episodes, NudgedRun
 from .probing import Probe, check_order_of_fields
 from .sample import TrueSample
 from .setting import Setting
-from .truth import Stretch, Truth
+from .truth import Truth, splits_of
 
 FEWEST_STEPS = 1000
-VERDICT_SHARE = 0.35  # of training.steps, at most
+VERDICT_SHARE, TRIAL_SHARE = 0.35, 0.03  # of training.steps: what is set aside for the verdict, and for a trial run
+LONGEST_TRIAL = 4000
+LONGEST_WINDOW = 32  # to which it grows where snapshots are far apart
 SAME_SOLVER = 0.2  # the share by which what it misses may differ from one start of a script to the next
-
-
-class _LoopCheckpoint(Checkpoint):
-    """The loop decides when to save and when to stop, within the one reduction of a step."""
-
-    def __init__(self, stage: Stage, loop: Loop) -> None:
-        super().__init__(stage, math.inf)
-        loop.save = self.save
-
-    def safe_point(self) -> None:
-        pass
-
-
-def _held_out(truth: Truth) -> tuple[list[Stretch], list[Stretch]]:
-    """The stretches for training, and those for validation."""
-    lengths, spans = hold_out([len(times) for times in truth.times])
-    training = [Stretch(number, 0.0, truth.times[number][length - 1]) for number, length in enumerate(lengths)]
-    return training, [Stretch(own.trajectory, *truth.times[own.trajectory][[own.first, -1]]) for own in spans]
 
 
 class Session:
@@ -74,66 +57,54 @@ class Session:
         self._job = job
         self._setting = setting
         self._out = out
-        self._files = files
         self._started = time.monotonic()
-        config, domain = setting.config, setting.domain
+        config = setting.config
+        domain = setting.domain
         ranks = job.comm
+        self._budget = config.training.steps or math.inf
         with ranks.agreement():
             if "training" not in setting.sources:
                 raise InputError("training.file is missing: it names the true trajectories, which a Recorder writes")
-            if (config.training.steps or math.inf) < FEWEST_STEPS:
-                raise InputError(
-                    f"training.steps is {config.training.steps}, but training and its verdict need {FEWEST_STEPS}"
-                )
-            self._candidate = candidate_in_place(
-                config, setting.own_domain, None if request.ghosts is True else request.ghosts
-            )
+            if self._budget < FEWEST_STEPS:
+                raise InputError(f"training.steps is {self._budget}, but training and its verdict need {FEWEST_STEPS}")
+            most_ghosts = None if request.ghosts is True else request.ghosts
+            self._candidate = candidate_in_place(config, setting.own_domain, most_ghosts)
             self.ghosts = self._candidate.spec.ghosts
             boxes = Decomposition(comm, request, domain.grid, self.ghosts)
             check_tiling(boxes.boxes, domain.grid.cells)
-        leaders = [rank for rank, leads in enumerate(ranks.gather(comm.is_root)) if leads]
-        number = leaders.index(comm.on_root(lambda: ranks.rank))
         with ranks.agreement():
             valid = None if request.mask is None else boxes.mask(request.mask, domain)
-            self.loop = Loop(
-                self._run, job, domain, boxes, valid, setting.check_labels, config.resources.checkpoint_seconds
-            )
+            self.loop = Loop(self._run, job, setting, boxes, valid)
             is_water = None if valid is None else boxes.without_ghosts(valid)
-            truths = {
-                split: files.enter_context(closing(Truth(source, domain, boxes.box, is_water)))
-                for split, source in setting.sources.items()
-            }
-            self._truth = truths["training"]
-            self._stretches, validation = (
-                (self._truth.whole(), truths["validation"].whole())
-                if "validation" in truths
-                else _held_out(self._truth)
-            )
-            self._validation = truths.get("validation", self._truth), validation
+            truths = (Truth(source, domain, boxes.box, is_water) for source in setting.sources.values())
+            self._training, self._validation = splits_of(*(files.enter_context(closing(truth)) for truth in truths))
             if domain.mask:
-                valid = domain.valid_in(self._truth.snapshot(0, 0))
+                valid = domain.valid_in(self._training.truth.snapshot(0, 0))
+        number, simulations = self._meet_team(comm)
         self._cells = Cells(domain, boxes, self.ghosts, valid, (config.training.seed, number))
-        self._sample = TrueSample(ranks, self._truth, self._stretches, self._cells)
-        self._follower = Follower(setting, self.loop, self._cells, self._sample, len(leaders))
-        of_simulations = [
-            own
-            for own in ranks.gather(
-                (self._stretches, domain.time_step, validation, domain.member) if comm.is_root else None
-            )
-            if own
-        ]
-        stretches, time_steps, validations, members = zip(*of_simulations, strict=True)
-        if len(set(map(repr, members))) < setting.members:
+        self._sample = TrueSample(ranks, *self._training, self._cells)
+        self._follower = Follower(setting, self.loop, self._cells, self._sample, simulations)
+
+    def _meet_team(self, comm: Communicator) -> tuple[int, int]:
+        """Agree on what all simulations will do together. Returns this one's number, and how many there are."""
+        setting = self._setting
+        ranks = self._job.comm
+        time_step = setting.domain.time_step
+        longest_forecast = max(stretch.steps(time_step) for stretch in self._validation.stretches)
+        about = ranks.rank, setting.member, self._training.stretches, time_step, longest_forecast
+        of_simulations = filter(None, ranks.gather(about if comm.is_root else None))
+        leaders, members, stretches, time_steps, forecasts = zip(*of_simulations, strict=True)
+        if len(set(members)) < setting.members:
             raise InputError(
                 f"the family has {setting.members} members, and each needs a simulation of its own, with its `member`"
             )
-        self._episodes = Episodes(stretches, time_steps, number, config.training.seed)
-        self._training_steps = max(_longest(own, step) for own, step in zip(stretches, time_steps, strict=True))
-        longest_forecast = min(_longest(own, step) for own, step in zip(validations, time_steps, strict=True))
-        self._forecast_steps = min(config.forecast.steps, longest_forecast)
+        number = leaders.index(comm.on_root(lambda: ranks.rank))
+        self._episodes = Episodes(self._training.truth, stretches, time_steps, number, setting.config.training.seed)
+        self._forecast_steps = min(setting.config.forecast.steps, *forecasts)
+        return number, len(leaders)
 
     def _course(self, allowed: float) -> Course:
-        return Course.within(allowed, self._forecast_steps, self._training_steps, self._follower.lead_in)
+        return Course.within(allowed, self._forecast_steps, self._episodes.longest, self._follower.lead_in)
 
     def _identity(self, probe: Probe) -> dict[str, Any]:
         """All that the model depends on. The solver is known by what it misses, and the truth by its sample."""
@@ -141,31 +112,25 @@ class Session:
         settings = {name: config[name] for name in ("system", "basis", "conditioning", "measurement", "refinement")}
         missed = probe.missed[self._setting.nudged]
         sample = self._sample
-        truth = [
-            sample.units.mean,
-            sample.units.unit,
-            sample.lowest.round(3),
-            sample.highest.round(3),
-            [self._training_steps],
-        ]
+        truth = [*sample.units.mean, *sample.units.unit, *sample.lowest.round(3), *sample.highest.round(3)]
         return settings | {
             "training": {key: value for key, value in config["training"].items() if key != "file"},
             "geometry": self._setting.own_domain.to_json(),
-            "truth": fingerprint(np.concatenate(truth).tolist()),
+            "truth": fingerprint([*truth, self._episodes.longest]),
             "step": {"projections": missed.tolist(), "tolerance": (SAME_SOLVER * missed).tolist()},
         }
 
     def closed_tendency(self) -> Array:
         """That of the trained closure, for the solver's last state."""
-        return self.closure(self._cells.padded(self.loop.given))
+        return self._closure(self._cells.padded(self.loop.given))
 
     def _run(self) -> None:
-        job, loop = self._job, self.loop
+        job = self._job
         with job.comm.agreement():
             check_order_of_fields(self._follower, self._sample, self._setting)
-        loop.activity = "while the solver is first nudged to the truth"
-        longest = max(self._stretches, key=lambda own: own.last - own.first)
-        probe = Probe(job.comm, self._setting, self._follower, self._sample, self._truth, longest)
+        self.loop.activity = "while the solver is first nudged to the truth"
+        longest = max(self._training.stretches, key=lambda stretch: stretch.last - stretch.first)
+        probe = Probe(job.comm, self._setting, self._follower, self._sample, self._training.truth, longest)
         model = self._out / "model.h5"
         with claim(job, model, self._identity(probe), self._candidate.config.stored()) as stage:
             if not stage.finished:
@@ -174,77 +139,65 @@ class Session:
 
     def _learn(self, stage: Stage, probe: Probe) -> None:
         job, loop, follower, candidate = self._job, self.loop, self._follower, self._candidate
-        checkpoint = _LoopCheckpoint(stage, loop)
-        missed = checkpoint.remembered("missed", lambda: np.array([alike_on_any_ranks(own) for own in probe.missed]))
-        budget = self._setting.config.training.steps or math.inf
-        for_verdict = self._course(VERDICT_SHARE * budget).total(follower.lead_in)
-        last_step = budget - for_verdict - 1
-        response = probe.response()
-        job.say(f"train: the solver's response is identified, to within {percent(response.misfit)}")
-        loop.activity = "in training"
-        settings = candidate.config.refinement
-        cells = self._setting.own_domain.grid.size
-        window = max(settings.unroll, min(round(1 / max(probe.trust, 1e-3)), 32))
-        recording = NudgedRun(follower, self._truth, self._episodes, window, cells, last_step)
-        while len(recording.windows) < min(16, recording.capacity):
-            recording.step(np.zeros(0))
-        steps = max(knob("STEPS", 2), math.ceil(settings.windows_in_round(0) * window * min(1, cells / 4096) / 3))
-        loss = ReplayLoss(job.comm, candidate, follower, self._sample, response, recording, missed, steps)
-        length = int(min(sum(settings.minibatches), (last_step - loop.steps) / (1.3 * steps)))
-        length = int(checkpoint.remembered("length", lambda: np.array(max(1, length)))[0])
-        descent = Round(loss.learner, loss, 0, length)
-        with job.progress("train", length) as progress:
-            checkpoint.descend(descent, progress)
-        check_finite(arrays := loss.arrays(descent.state.level / descent.state.first_level))
+        checkpoint = LoopCheckpoint(stage, loop)
+        missed = checkpoint.remembered("missed", lambda: np.array(list(map(alike_on_any_ranks, probe.missed))))
+        head = Head(candidate, self._cells, self._sample, missed)
+        course = self._course(VERDICT_SHARE * self._budget)
+        trial_steps = int(min(LONGEST_TRIAL, course.long_steps, TRIAL_SHARE * self._budget))
+        set_aside = course.total(follower.lead_in) + MENDING_ROUNDS * (follower.lead_in + trial_steps) + 1
+        # A window must reach from one snapshot to the next.
+        window = max(candidate.config.refinement.unroll, min(round(1 / max(probe.trust, 1e-3)), LONGEST_WINDOW))
+        run = NudgedRun(follower, self._episodes, window, self._setting.own_domain.grid.size, self._budget - set_aside)
+        summary = Learning(job, checkpoint, head, follower, probe, run).learn(trial_steps)
+        share_left = summary["gap"]["closed"] / summary["gap"]["unclosed"]
+        arrays = head.arrays(share_left)
+        check_finite(arrays)
         write_refined(stage.output, candidate.spec, arrays, stage.attributes)
-        summary = {
+        summary |= {
             "chosen": {key: json.dumps(value) for key, value in candidate.chosen.items() if key in SHOWN},
             "trials": [],
-            "samples": self._setting.domain.grid.size * length * steps,
+            "samples": self._setting.domain.grid.size * loop.steps,
             "steps": loop.steps,
-            "pulled_back": recording.pulled_back,
-            "gap": {"unclosed": descent.state.first_level, "closed": descent.state.level},
             "ranks": job.comm.size,
             "seconds": time.monotonic() - self._started,
         }
         loop.save = lambda: None
         stage.publish(summary, sealed=True)
-        job.say(
-            f"train: the nudged gap fell from {probe.error:.2g} to {follower.level:.2g}; the model is in {stage.path}"
-        )
+        job.say(f"train: the closure leaves {percent(share_left)} of the gap in a window; the model is in {stage.path}")
 
     def _judge(self, model: Path) -> None:
         """The model is read back from its file, so the verdict is on what a `Closure` will run."""
-        job, loop, follower = self._job, self.loop, self._follower
+        job, loop = self._job, self.loop
         started = time.monotonic()
         opened = open_model(job.comm, model)
+        training = opened.summary
         with opened.source:
-            self.closure = ClosureInLoop(opened.model, self._candidate, self._cells)
-        follower.level = opened.summary["gap"]["closed"]
-        budget = self._setting.config.training.steps or math.inf
-        course = self._course(min(VERDICT_SHARE * budget, budget - loop.steps - 1))
+            self._closure = ClosureInLoop(opened.model, self._candidate, self._cells)
+        course = self._course(self._budget - training["steps"] - 1)
         identity = {"model": opened.fingerprint, "course": repr(course)}
-        with claim(replace(job, overwrite=True, quiet=True), self._out / ".verdict.h5", identity, {}) as stage:
+        quietly = replace(job, overwrite=True, quiet=True)
+        with claim(quietly, self._out / ".verdict.h5", identity, {}) as stage:
             with job.progress("verdict", course.total(0)) as progress:
-                judge = Judge(self._setting, follower, self.closure, course, _LoopCheckpoint(stage, loop), progress)
-                verdict = judge.verdict(self._sample, (self._truth, self._stretches), self._validation)
+                self._follower.level = training["gap"]["closed"]
+                checkpoint = LoopCheckpoint(stage, loop)
+                judge = Judge(self._setting, self._follower, self._closure, course, checkpoint, progress)
+                verdict = judge.verdict(self._sample, self._training, self._validation)
             loop.save = lambda: None
             metrics = {
                 "format_version": 1,
                 "kind": "in_place",
                 "verdict": verdict,
-                "training": opened.summary,
+                "training": training,
                 "steps": loop.steps,
+                "seconds": {"train": training["seconds"], "verdict": time.monotonic() - started},
+                "files": {"model": model.name},
             }
-            metrics |= {"seconds": {"train": opened.summary["seconds"], "verdict": time.monotonic() - started}}
-            self.metrics = job.comm.on_root(lambda: metrics | {"files": {"model": model.name}})
-            job.comm.on_root(
-                lambda: write_side_file(self._out / "metrics.json", json.dumps(self.metrics, indent=1) + "\n")
-            )
+            self.metrics: dict[str, Any] = job.comm.on_root(partial(self._report, metrics))
             stage.finished = True
-        (job.say if self.metrics["verdict"]["sound"] else job.warn)(f"verdict: {self.metrics['verdict']['text']}")
+        tell = job.say if self.metrics["verdict"]["sound"] else job.warn
+        tell(f"verdict: {self.metrics['verdict']['text']}")
 
-
-def _longest(stretches: Sequence[Stretch], time_step: float) -> int:
-    """The steps of the longest one."""
-    return max(round((own.last - own.first) / time_step) for own in stretches)
+    def _report(self, metrics: dict[str, Any]) -> dict[str, Any]:
+        write_side_file(self._out / "metrics.json", json.dumps(metrics, indent=1) + "\n")
+        write_report(self._out)
+        return metrics

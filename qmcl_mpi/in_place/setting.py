@@ -31,7 +31,7 @@ def _as_toml(value: Any) -> Any:
 
 @dataclass(frozen=True)
 class Setting:
-    """One simulation's problem. In a family, ``domain`` is that of its member, and ``own_domain`` that of the config.
+    """One simulation's problem. In a family, ``domain`` is that of its ``member``, and ``own_domain`` that of the config.
 
     ``sources`` has the truth for "training" and perhaps for "validation": a path, or an xarray Dataset.
     """
@@ -41,6 +41,7 @@ class Setting:
     domain: Domain
     own_domain: Domain
     sources: dict[str, Any]
+    member: int
     members: int
 
     @classmethod
@@ -72,7 +73,7 @@ class Setting:
             return replace(domain, flux_per_width=True, has_coast=domain.has_coast or has_mask)
 
         own = in_place(Setup(config, system), own_domain)
-        return cls(config, setup.system, in_place(setup, setup.domain), own, sources, len(setups))
+        return cls(config, setup.system, in_place(setup, setup.domain), own, sources, member, len(setups))
 
     @property
     def nudged(self) -> list[int]:

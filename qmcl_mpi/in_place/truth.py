@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,9 +11,11 @@ from ..base import Array
 from ..domain.domain import Domain
 from ..domain.resampling import Coarsening, coarsening_weights
 from ..errors import InputError
+from ..io.foreign.checked import open_fields
 from ..io.trajectories import space_dims
 from ..io.writer import Schema, Variable
 from ..parallel.partition import Box, box_shape
+from ..verdict.forecasts import hold_out
 
 BLOCK_VALUES = 2**18  # that are read at once
 NODES = 4  # snapshots through which a polynomial in time is laid
@@ -27,6 +29,9 @@ class Stretch(NamedTuple):
     first: float
     last: float
 
+    def steps(self, time_step: float) -> int:
+        return round((self.last - self.first) / time_step)
+
 
 def truth_schema(domain: Domain, trajectories: int, times: Array) -> Schema:
     """Of the file that a `Recorder` writes."""
@@ -36,13 +41,16 @@ def truth_schema(domain: Domain, trajectories: int, times: Array) -> Schema:
     return Schema("trajectories", dims, variables, {"geometry": domain.to_json()})
 
 
-def open_truth(source: Any, fields: Sequence[str]) -> Any:
-    import xarray
+def _times_in(dataset: Any, time_step: float) -> Array:
+    """Those of the snapshots, from 0 and in the unit of the ``time_step``.
 
-    dataset = source if hasattr(source, "data_vars") else xarray.open_dataset(source, engine="h5netcdf", cache=False)
-    if "trajectory" not in dataset.dims:
-        dataset = dataset.expand_dims("trajectory")
-    return dataset
+    That unit is not known. So a time in days, say, counts in days or in seconds, whichever lies nearer to a step.
+    """
+    if "time" not in dataset.coords:
+        return time_step * np.arange(dataset.sizes["time"])
+    times = dataset["time"].values - dataset["time"].values[0]
+    in_steps = times[-1] / (time_step * max(1, len(times) - 1)) or 1.0
+    return times * min(1.0, dataset["time"].attrs["seconds"], key=lambda factor: abs(math.log(factor * in_steps)))
 
 
 class Truth:
@@ -54,17 +62,15 @@ class Truth:
 
     def __init__(self, source: Any, domain: Domain, box: Box, is_water: Array | None) -> None:
         self.name = "the Dataset" if hasattr(source, "data_vars") else str(source)
-        self._dataset = dataset = open_truth(source, domain.fields)
+        self._dataset = dataset = open_fields(source, domain.fields, domain.grid.ndim, domain.grid.periodic)
         self._domain = domain
         self._shape = box_shape(box)
         self._is_water = is_water
-        times = (
-            dataset["time"].values if "time" in dataset.coords else domain.time_step * np.arange(dataset.sizes["time"])
-        )
-        lengths = dataset["length"].values if "length" in dataset else [len(times)] * dataset.sizes["trajectory"]
+        times = _times_in(dataset, domain.time_step)
+        lengths = dataset["length"].values
         # A recording that was cut short may have left some trajectories empty.
         self._numbers = np.flatnonzero(np.greater(lengths, 1))
-        self.times = [np.asarray(times[: lengths[number]] - times[0], float) for number in self._numbers]
+        self.times = [times[: lengths[number]] for number in self._numbers]
         if not self.times:
             raise InputError(f"{self.name} has no trajectory with two times or more, and so nothing to follow")
         self._coarsenings = [self._coarsening(field, box) for field in domain.fields]
@@ -136,8 +142,26 @@ class Truth:
             return 0.0
         return 4 * (place % 1) * (1 - place % 1)
 
-    def whole(self) -> list[Stretch]:
-        return [Stretch(number, times[0], times[-1]) for number, times in enumerate(self.times)]
-
     def close(self) -> None:
         self._dataset.close()
+
+
+class Split(NamedTuple):
+    """The ``stretches`` of a ``truth`` that serve for training, or for validation."""
+
+    truth: Truth
+    stretches: list[Stretch]
+
+
+def splits_of(training: Truth, validation: Truth | None = None) -> tuple[Split, Split]:
+    """Those for training and for validation. Without a truth of its own, the second is held out of the first."""
+
+    def up_to(truth: Truth, lengths: Iterable[int]) -> Split:
+        ends = (times[length - 1] for times, length in zip(truth.times, lengths, strict=False))
+        return Split(truth, [Stretch(number, 0.0, last) for number, last in enumerate(ends)])
+
+    if validation is not None:
+        return up_to(training, map(len, training.times)), up_to(validation, map(len, validation.times))
+    lengths, spans = hold_out([len(times) for times in training.times])
+    held_out = [Stretch(span.trajectory, *training.times[span.trajectory][[span.first, -1]]) for span in spans]
+    return up_to(training, lengths), Split(training, held_out)

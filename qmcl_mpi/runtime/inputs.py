@@ -108,7 +108,6 @@ class ModelFile:
     model: Model
     fingerprint: str
     summary: dict[str, Any]
-    __class_getitem__ = classmethod(lambda cls, _: cls)  # type: ignore  # until the readers are merged
 
 
 def _with_one_time_step(changes: dict[str, Any]) -> dict[str, Any]:

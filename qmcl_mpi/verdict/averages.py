@@ -8,8 +8,8 @@ import numpy as np
 from ..base import Array
 from ..domain.grid import Grid
 from ..parallel.communicator import Communicator
-from ..parallel.partition import Box
-from ..parallel.redistribution import Fourier
+from ..parallel.partition import Box, box_shape
+from ..parallel.redistribution import Fourier, Redistribution
 
 
 class Averages:
@@ -41,3 +41,19 @@ class Averages:
     @cached_property
     def fourier(self) -> Fourier:
         return Fourier(self.comm, self._boxes, self.grid.cells)
+
+    @cached_property
+    def _with_upper_neighbours(self) -> Redistribution:
+        cells = self.grid.cells
+        wider = [
+            tuple(slice(span.start, min(span.stop + 1, count)) for span, count in zip(box, cells, strict=True))
+            for box in self._boxes
+        ]
+        return Redistribution(self.comm, self._boxes, wider)
+
+    def squared_jumps(self, values: Array) -> Array:
+        """From (..., *box) to (...): the squares of the differences between neighbours, per cell. Collective."""
+        wider = self._with_upper_neighbours(values)
+        own = (..., *map(slice, box_shape(self.box)))
+        jumps = (np.diff(wider, axis=axis)[own] for axis in self._space)
+        return np.sum([np.square(along_axis).sum(axis=self._space) for along_axis in jumps], axis=0) / self.grid.size

@@ -93,8 +93,8 @@ class Evidence:
     error: float
     baselines: dict[str, float]
     training_error: float  # of the same forecasts, on trajectories that training saw
-    novel_fraction: float  # of the validation run's stencils, beyond the training data
     long_run: LongRunFinding
+    novel_fraction: float = 0.0  # of the validation run's stencils, beyond the training data, where that is counted
     damping_constant: float | None = None  # of the tuned viscosity or hyperviscosity among the baselines
     remembers: bool = False
     has_warm_up: bool = False

@@ -142,9 +142,7 @@ class Climates:
         """(3, changing field, batch): this rank's part of the means from which the `_moments` follow."""
         scaled = self._statistics.scaled(states)
         averages = self._statistics.averages
-        space = tuple(range(2, states.ndim))
-        squared_jumps = sum(np.square(np.diff(scaled, axis=axis)).sum(axis=space) for axis in space)
-        return np.array([averages.mean(scaled), averages.mean(scaled**2), squared_jumps / self._domain.grid.size])
+        return np.array([averages.mean(scaled), averages.mean(scaled**2), averages.squared_jumps(scaled)])
 
     def _moments(self, sums: Array) -> Array:
         """(3, changing field, ...), as in a `Climate`."""

@@ -87,6 +87,9 @@ def _as_dataset(fields: Fields, source: object) -> xarray.Dataset:
         if coordinate := fields.coordinate(role):
             if not (np.diff(coordinate.offsets) > 0).all():
                 raise coordinate.uneven("It must rise throughout; `qmcl import` sorts snapshots")
+            is_index = coordinate.values.dtype.kind != "f" and not coordinate.quantity.units
+            if is_index and (np.diff(coordinate.values) == 1).all():
+                continue
             dataset[dim] = dim, coordinate.values.astype(float), coordinate.quantity.attributes
             if role == TIME:
                 dataset[dim].attrs["seconds"] = unit_of_time(coordinate.quantity)[0]
@@ -124,7 +127,7 @@ def open_fields(
         A dataset to close after use. Its fields have the dimensions (trajectory, time, x[, y[, z]]) and double
         precision; one that lacks time in the source lacks it here. Land is NaN, and any other missing value is refused
         when it is read. `length` (trajectory,) counts the valid times. The coordinates are floats, where the source has
-        them; those of space rise, and need not be even. The time is in the source's own unit, and its attribute
+        more than indices; those of space rise, and need not be even. The time is in the source's own unit, and its attribute
         `seconds` is the length of that unit, or 1 if it has none. A field's attribute `shifts` says for each space axis
         how many cells it lies above the coordinate, and the dataset's attribute `notes` lists what was dropped.
     """
