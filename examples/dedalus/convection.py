@@ -1,11 +1,10 @@
-"""Rayleigh-Bénard convection between no-slip plates, in Dedalus 3. The lines that end in `# qmcl` are all that was added.
+"""Rayleigh-Bénard convection between no-slip plates, in Dedalus 3. It trains a closure, and then runs with it.
 
-mpirun -n 2 python convection.py record    # a fine run writes truth.h5
-mpirun -n 2 python convection.py train     # the coarse run trains results/model.h5
-mpirun -n 2 python convection.py run       # the coarse run with that closure
+    mpirun -n 2 python record.py        # a fine run writes truth.h5
+    mpirun -n 2 python convection.py    # writes results/model.h5 and results/report.html
+
+The lines that end in `# qmcl` are all that was added to a plain script, or changed in it.
 """
-
-import sys
 
 import dedalus.public as d3
 import numpy as np
@@ -16,19 +15,23 @@ RAYLEIGH = 1e7
 WIDTH = 2.0
 CELLS = (24, 16)
 TIME_STEP = 0.02  # in free-fall times
-REFINEMENT = 4  # of the fine run, in space and in time
+
+FACES = [np.linspace(0, WIDTH, CELLS[0] + 1), np.sin(np.linspace(0, np.pi / 2, CELLS[1] + 1)) ** 2]  # qmcl
+SYSTEM = {"fields": ["u", "w", "b"], "mirror": {"x": ["u"], "y": ["w", "b"]}}  # qmcl
+GRID = {"faces": FACES, "boundary": ["periodic", "wall"], "time_step": TIME_STEP}  # qmcl
+CONFIG = {"system": SYSTEM, "grid": GRID, "training": {"file": "truth.h5"}}  # qmcl
 
 
 class Convection:
-    """On a grid that is ``finer`` times finer than `CELLS`. The Prandtl number is 1."""
+    """On a grid of so many ``cells``. The Prandtl number is 1."""
 
-    def __init__(self, finer=1, seed=0):
-        self.time_step = TIME_STEP / finer
+    def __init__(self, cells=CELLS, seed=0):
+        self.time_step = TIME_STEP * CELLS[0] / cells[0]
         self.kappa = kappa = RAYLEIGH**-0.5
         coords = d3.CartesianCoordinates("x", "z")
         self.dist = dist = d3.Distributor(coords, dtype=np.float64)
-        x_basis = d3.RealFourier(coords["x"], round(finer * CELLS[0]), bounds=(0, WIDTH), dealias=3 / 2)
-        z_basis = d3.ChebyshevT(coords["z"], round(finer * CELLS[1]), bounds=(0, 1), dealias=3 / 2)
+        x_basis = d3.RealFourier(coords["x"], cells[0], bounds=(0, WIDTH), dealias=3 / 2)
+        z_basis = d3.ChebyshevT(coords["z"], cells[1], bounds=(0, 1), dealias=3 / 2)
         bases = (x_basis, z_basis)
         self.u = u = dist.VectorField(coords, bases=bases)
         self.b = b = dist.Field(bases=bases)
@@ -51,22 +54,30 @@ class Convection:
         momentum = d3.dt(u) - kappa * d3.div(grad_u) + d3.grad(p) - b * ez + lift(tau_u2)
         problem.add_equation((buoyancy, heating - u @ d3.grad(b)))  # qmcl
         problem.add_equation((momentum, force - u @ d3.grad(u)))  # qmcl
-        for condition in ((b(z=0), 1), (b(z=1), 0), (u(z=0), 0), (u(z=1), 0), (d3.integ(p), 0)):
+        for condition in ((b(z=0), 0.5), (b(z=1), -0.5), (u(z=0), 0), (u(z=1), 0), (d3.integ(p), 0)):
             problem.add_equation(condition)
         self.solver = problem.build_solver(d3.SBDF2)
         z = dist.local_grid(z_basis)
         b.fill_random("g", seed=seed, distribution="normal", scale=1e-2)
-        b["g"] = 1 - z + z * (1 - z) * b["g"]
+        b["g"] = 0.5 - z + z * (1 - z) * b["g"]
 
-    def step(self):
-        self.solver.step(self.time_step)
+        box = dist.grid_layout.slices(b.domain, scales=CELLS[0] / cells[0])  # qmcl
+        self.box = {"start": [span.start for span in box], "shape": [span.stop - span.start for span in box]}  # qmcl
 
-    def state(self):  # qmcl
-        for field in (self.u, self.b):  # qmcl
-            field.change_scales(1)  # qmcl
+    def state(self, scale=1):  # qmcl
+        self.u.change_scales(scale), self.b.change_scales(scale)  # qmcl
         return np.array([*self.u["g"], self.b["g"]])  # qmcl
 
-    def force_with(self, tendency):  # qmcl
-        for field, values in ((self.force, tendency[:2]), (self.heating, tendency[2])):  # qmcl
-            field.preset_scales(1)  # qmcl
-            field["g"] = values  # qmcl
+    def step(self, tendency=(0, 0, 0)):
+        self.force.preset_scales(1), self.heating.preset_scales(1)  # qmcl
+        self.force["g"][0], self.force["g"][1], self.heating["g"] = tendency  # qmcl
+        self.solver.step(self.time_step)
+
+
+if __name__ == "__main__":
+    flow = Convection()
+    with qmcl_mpi.Trainer(CONFIG, "results", **flow.box) as trainer:  # qmcl
+        while not trainer.done:  # qmcl
+            flow.step(trainer.tendency(flow.state()))  # qmcl
+        for _ in range(1000):  # the trainer now gives the tendency of its closure
+            flow.step(trainer.tendency(flow.state()))  # qmcl

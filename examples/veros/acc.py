@@ -32,7 +32,7 @@ class Ocean:
         self.variables = self.model.state.variables
         self.mask = np.array(self.variables.maskT[INSIDE])
 
-    def config(self):
+    def config(self, truth="truth.h5"):
         variables = self.variables
         widths = variables.dxt[2:-2], variables.dyt[2:-2], variables.dzt  # in metres
         faces = [np.cumsum([0, *along_axis]) for along_axis in widths]
@@ -40,7 +40,7 @@ class Ocean:
         return {
             "system": {"fields": ["temp"]},
             "grid": {"faces": faces, "boundary": ["periodic", "wall", "wall"], "time_step": time_step},
-            "training": {"file": "truth.h5"},
+            "training": {"file": truth, "steps": 5000},
         }
 
     def state(self):

@@ -22,6 +22,7 @@ from ..model.model import InMemory, Model, model_from
 from ..native.library import chosen_path
 from ..parallel.communicator import Communicator
 from .cells import Cells
+from .following import STRONG_GAIN
 from .sample import TrueSample
 
 NOVELTY_ROWS = 2**16  # true stencils, which tell what the closure has seen
@@ -68,41 +69,55 @@ class Head:
         length = domain.flux_width if domain.form == "flux" else 1.0
         time_step = (domain.family or domain).time_step
         self._units = replace(sample.units, term=self.push_per_answer * sample.units.unit * length / time_step)
-        rows = sample.stencils(self.spec.in_all_views[0], NOVELTY_ROWS)
-        self._raw = rows[:SAMPLE_SIZE]
-        self._start(None)
-        self._novelty = novelty_of(Communicator(), self.spec, self._features, self._raw, [rows])
+        self._stencil = self.spec.in_all_views[0]
+        self._true_rows = sample.stencils(self._stencil, NOVELTY_ROWS)
+        self._start(self._blurred(1.0), None)
 
-    def _start(self, seen: Array | None) -> None:
+    def _blurred(self, share_left: float) -> Array:
+        """True stencils (row, feature), with noise of the size of the gap that so much of the missed push leaves.
+
+        The experts' inputs are whitened on these. True stencils alone may hardly vary in some directions, in which the
+        first steps of descent would then give the closure a huge gain.
+        """
+        raw = self._true_rows[:SAMPLE_SIZE].copy()
+        fields = self._stencil.field[: self._stencil.values]
+        sizes = share_left * self.push_per_answer[fields] / STRONG_GAIN
+        raw[:, : len(fields)] += sizes * np.random.default_rng(0).standard_normal((len(raw), len(fields)))
+        return raw
+
+    def _start(self, raw: Array, seen: Array | None) -> None:
         domain = self.spec.domain
         # Between walls or coasts, even a uniform flux would change a uniform state.
         has_offset = all(domain.grid.periodic) and not domain.has_coast
         if has_offset and seen is not None:
-            has_offset = follows_levels(self.spec.in_all_views[0], self._raw, seen)
-        self._features = whitened_features(self.spec, self._units, self._raw, has_offset or domain.form == "tendency")
-        self.learner = start_head(self.spec, self._features, self._raw, seen, np.float64)
+            has_offset = follows_levels(self._stencil, raw, seen)
+        self._raw = raw
+        self._features = whitened_features(self.spec, self._units, raw, has_offset or domain.form == "tendency")
+        self._novelty = novelty_of(Communicator(), self.spec, self._features, raw, [self._true_rows])
+        self.learner = start_head(self.spec, self._features, raw, seen, np.float64)
 
-    def _answers(self) -> Array:
-        """(row, observable), on the true stencils."""
+    def _answers(self, raw: Array) -> Array:
+        """(row, observable)."""
         self.learner.begin(0)
-        answers, _ = self.learner.forward(self._raw.T[None])
+        answers, _ = self.learner.forward(raw.T[None])
         return answers[0].T
 
-    def start_anew(self) -> None:
+    def start_anew(self, share_left: float) -> None:
         """From the linear fit of the present answers, as the other routes start from that of the known terms.
 
         The experts then learn only what that fit leaves, in steps of that size.
         """
-        self._start(self._answers())
+        raw = self._blurred(share_left)
+        self._start(raw, self._answers(raw))
 
     def model(self) -> Model:
         """For the evaluators. It has no variance."""
-        variance = np.zeros((len(self.learner.parameters[0]), 2, self.spec.in_all_views[0].observables))
+        variance = np.zeros((len(self.learner.parameters[0]), 2, self._stencil.observables))
         return model_from(InMemory(head_arrays(self.learner, self._units, self._novelty, variance)), self.spec)
 
     def arrays(self, share_left: float) -> dict[str, Array]:
         """The variables of the model's file. Its variance follows from the share of the gap that it has left."""
-        answers = self._answers()
+        answers = self._answers(self._raw)
         seen = answers + share_left * np.random.default_rng(0).standard_normal(answers.shape)
         return model_arrays(
             self.learner, self._units, FeatureStatistics(self._features, self._raw, seen, self._novelty)

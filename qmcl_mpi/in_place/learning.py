@@ -45,13 +45,13 @@ class Learning:
     def _plan(self) -> Array:
         """The solver's steps for each minibatch, and then the minibatches of each round.
 
-        Where steps are scarce, a minibatch first gets fewer of them, and only then do the rounds get shorter.
+        Each minibatch records one new window. Where steps are scarce it gets fewer, down to two, and only then do the
+        rounds get shorter.
         """
         settings = self._head.candidate.config.refinement
-        wanted = self._run.window * max(1, settings.windows_in_round(0) // 4)
         each = (self._run.last_step - self._follower.loop.steps) / (APPROACHES * sum(settings.minibatches))
         lengths = [max(1, int(length * min(1.0, each / 2))) for length in settings.minibatches]
-        return np.array([max(2, min(wanted, each)), *lengths])
+        return np.array([max(2, min(self._run.window, each)), *lengths])
 
     def _take_round(self, index: int, length: int) -> None:
         learner = self._head.learner
@@ -82,7 +82,7 @@ class Learning:
         """Take all rounds, and more careful ones while a free run of ``trial_steps`` blows up. Returns a summary."""
         for index, length in enumerate(self._lengths):
             if index == 1:
-                self._head.start_anew()
+                self._head.start_anew(min(1.0, self._levels[1] / self._levels[0]))
             self._take_round(index, length)
         while self._mended < MENDING_ROUNDS:
             trial = partial(self._try_freely, trial_steps)

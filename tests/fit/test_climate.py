@@ -47,7 +47,7 @@ def test_a_lone_score_is_lowered_whatever_its_sign(count, seed, has_failures):
 @pytest.mark.parametrize("case", ["gas", "tendency", "square"])
 def test_corrections_are_a_gain_a_diffusion_and_a_hyperdiffusion(case, tmp_path):
     bench = Bench(CASES[case] | ({"conditioning.stencil": 5} if case == "tendency" else {}), tmp_path)
-    domain, arrays = bench.data.domain, model_arrays(bench.learner(), bench.windows, bench.statistics)
+    domain, arrays = bench.data.domain, model_arrays(bench.learner(), bench.windows.units, bench.statistics)
     state, axes = bench.data.block(domain.fields, (0, slice(2, 3))), range(-domain.grid.ndim, 0)
 
     def tendency(*first_field):

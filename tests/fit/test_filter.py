@@ -75,7 +75,7 @@ def test_the_rivals_get_true_gradients_too(bench, kind):
 def test_the_online_closure_is_the_filter_that_was_trained(bench, learner):
     domain, stencil, units = bench.data.domain, bench.spec.stencil, bench.windows.units
     histories = sample_histories(Communicator(), bench.data, bench.spec, units)
-    arrays = model_arrays(learner, bench.windows, bench.statistics, histories)
+    arrays = model_arrays(learner, bench.windows.units, bench.statistics, histories)
     options = bench.settings.forecast.model_copy(update={"limiter": False})
     halo = domain.halo(Communicator(), [domain.grid.whole], stencil.reach)
     online = OnlineClosure(ModelPart(model_from(InMemory(arrays), bench.spec), options, 1), halo)

@@ -79,7 +79,7 @@ class Bench:
     def arrays(self):
         if self.spec.patches:
             return self.statistics.arrays(self.learner, self.unrolled(StateLoss(self.domain), slots=1))
-        return model_arrays(self.learner, self.windows, self.statistics)
+        return model_arrays(self.learner, self.windows.units, self.statistics)
 
     def estimate(self, state, arrays=None):
         model = model_from(InMemory(arrays or self.arrays()), self.spec)

@@ -81,7 +81,7 @@ def test_the_linearised_step_is_the_solver_s_own(bench):
     ndim, units, fields = domain.grid.ndim, windows.units, domain.fields
     true = bench.data.block(fields, (1, slice(3, 5)))
     per_field = units.unit.reshape(-1, *[1] * ndim)
-    arrays = model_arrays(learner, windows, bench.statistics)
+    arrays = model_arrays(learner, windows.units, bench.statistics)
     options = bench.settings.forecast.model_copy(update={"limiter": False})
     maker = model_closure(model_from(InMemory(arrays), bench.spec), options)
     solver = FiniteVolume(bench.system, domain, Communicator(), [domain.grid.whole])

@@ -153,7 +153,7 @@ def test_the_long_run_catches_waves_that_are_kept_up_and_a_drift(burgers, tmp_pa
         held_out = ValidationRollouts(Communicator(), system, data, whole_spans(data.lengths), 5, burgers.forecast)
         runs = LongRuns(Communicator(), system, data, held_out, burgers.forecast)
         assert runs.steps == 610 and runs.dies_away and not runs.is_steady
-        return " ".join(runs.finding(closure, {"none": runs.climate(None)}).faults)
+        return " ".join(runs.finding(runs.climate(closure), {"none": runs.climate(None)}).faults)
 
     assert faults(burgers.system.load(), Damping(1, 0.01)) == ""
     assert faults(burgers.system.load(), Damping(1, -0.08)).startswith("The closure keeps up waves in u")
