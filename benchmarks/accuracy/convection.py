@@ -36,8 +36,14 @@ def _example() -> Any:
     return convection
 
 
-def _statistics(flow: Any, duration: float, tendency: Callable[[], Any]) -> dict[str, Any]:
-    """Of a run on one rank: Nusselt numbers, and the profiles of u, w and b at the coarse grid's heights."""
+def _statistics(
+    flow: Any, duration: float, tendency: Callable[[], Any] = lambda: (0, 0, 0), heat: Callable[[], Any] = lambda: (0, 0)
+) -> dict[str, Any]:
+    """Of a run on one rank: Nusselt numbers, and the profiles of u, w and b at the coarse grid's heights.
+
+    ``heat`` gives the closure's upward flux of b, at the plates and as a mean over the box. The four Nusselt numbers are
+    those at the plates and inside, first with that flux and then without.
+    """
     example = _example()
     d3 = example.d3
     _, up = flow.dist.coordsystems[0].unit_vector_fields(flow.dist)
@@ -51,7 +57,8 @@ def _statistics(flow: Any, duration: float, tendency: Callable[[], Any]) -> dict
         for _ in range(round(SAMPLE_EVERY / flow.time_step)):
             flow.step(tendency())
         seconds += time.process_time() - started
-        numbers.append([float(number.evaluate()["g"].item()) for number in (at_plates, inside)])
+        resolved = np.array([number.evaluate()["g"].item() for number in (at_plates, inside)])
+        numbers.append([*(resolved + np.divide(heat(), flow.kappa)), *resolved])
         moments.append([np.mean(flow.state() ** power, axis=1) for power in (1, 2)])
     settled = slice(round(SPIN_UP / SAMPLE_EVERY), None)
     by_part = np.array([part.mean(axis=0) for part in np.array_split(np.array(numbers)[settled], PARTS)])
@@ -61,13 +68,13 @@ def _statistics(flow: Any, duration: float, tendency: Callable[[], Any]) -> dict
     return {
         "nusselt": by_part.mean(axis=0).tolist(),
         "sampling_error": (by_part.std(axis=0, ddof=1) / np.sqrt(PARTS)).tolist(),
-        "by_half": by_part.reshape(2, -1, 2).mean(axis=1).tolist(),
+        "by_half": by_part.reshape(2, -1, 4).mean(axis=1).tolist(),
         "profiles": profiles.tolist(),
         "seconds_per_time": seconds / duration,
     }
 
 
-def _smagorinsky(flow: Any, constant: float) -> Callable[[], Array]:
+def _smagorinsky(flow: Any, constant: float) -> tuple[Callable[[], Any], Callable[[], Any]]:
     example = _example()
     d3 = example.d3
     area = flow.b.copy()
@@ -83,7 +90,9 @@ def _smagorinsky(flow: Any, constant: float) -> Callable[[], Array]:
         heating.change_scales(1)
         return np.array([*force["g"], heating["g"]])
 
-    return tendency
+    flux = -viscosity * d3.Differentiate(flow.b, flow.dist.coords[1])
+    means = d3.Average(flux(z=0) + flux(z=1), "x") / 2, d3.Average(flux)
+    return tendency, lambda: [mean.evaluate()["g"].item() for mean in means]
 
 
 def true_run(_: Communicator, folder: str) -> dict[str, Any]:
@@ -92,7 +101,7 @@ def true_run(_: Communicator, folder: str) -> dict[str, Any]:
     import record
 
     (Path(folder) / "truth.h5").unlink(missing_ok=True)
-    return _statistics(record.record(Path(folder) / "truth.h5"), TRUE_RUN, lambda: (0, 0, 0))
+    return _statistics(record.record(Path(folder) / "truth.h5"), TRUE_RUN)
 
 
 def train(_: Communicator, folder: str) -> dict[str, Any]:
@@ -109,12 +118,17 @@ def free_run(_: Communicator, closure: Any, duration: float, seed: int) -> dict[
     """With the model at a path, with Smagorinsky's constant, or with no closure on so many cells."""
     example = _example()
     if isinstance(closure, list):
-        return _statistics(example.Convection(closure, seed), duration, lambda: (0, 0, 0))
+        return _statistics(example.Convection(closure, seed), duration)
     flow = example.Convection(seed=seed)
     if isinstance(closure, float):
-        return _statistics(flow, duration, _smagorinsky(flow, closure))
+        return _statistics(flow, duration, *_smagorinsky(flow, closure))
     with qmcl_mpi.Closure(closure) as learnt:
-        return _statistics(flow, duration, lambda: learnt.tendency(flow.state()))
+
+        def heat() -> tuple[float, float]:
+            upward = learnt.fluxes(flow.state())[1][2].mean(axis=0)
+            return upward[[0, -1]].mean(), (upward[1:] + upward[:-1]) @ np.diff(example.FACES[1]) / 2
+
+        return _statistics(flow, duration, lambda: learnt.tendency(flow.state()), heat)
 
 
 def _errors(run: dict[str, Any], truth: dict[str, Any]) -> dict[str, float]:

@@ -17,7 +17,7 @@ CELLS = (24, 16)
 TIME_STEP = 0.02  # in free-fall times
 
 FACES = [np.linspace(0, WIDTH, CELLS[0] + 1), np.sin(np.linspace(0, np.pi / 2, CELLS[1] + 1)) ** 2]  # qmcl
-SYSTEM = {"fields": ["u", "w", "b"], "mirror": {"x": ["u"], "y": ["w", "b"]}}  # qmcl
+SYSTEM = {"fields": ["u", "w", "b"], "mirror": {"x": ["u"]}}  # qmcl
 GRID = {"faces": FACES, "boundary": ["periodic", "wall"], "time_step": TIME_STEP}  # qmcl
 CONFIG = {"system": SYSTEM, "grid": GRID, "training": {"file": "truth.h5"}}  # qmcl
 

@@ -66,6 +66,7 @@ class Follower:
         self.level = FAR
         self.push = np.zeros_like(loop.state)
         self._owed = 0.0
+        self._has_followed = False
 
     @property
     def lead_in(self) -> int:
@@ -112,13 +113,22 @@ class Follower:
         room = np.clip(self.loop.state / self.unit, 0.0, 1.0)
         return noise * self.is_nudged * np.where(self._is_positive, room, 1.0)
 
-    def step(self, closure: Tendency | None, gain: float, push: Array | float = 0.0, is_trusted: bool = False) -> None:
-        """One step with the ``closure``, a nudge of this ``gain``, and one more ``push``. An `agree` must follow."""
+    def step(
+        self,
+        closure: Tendency | None,
+        gain: float,
+        push: Array | float = 0.0,
+        is_trusted: bool = False,
+        is_guarded: bool = False,
+    ) -> None:
+        """One step with the ``closure``, a nudge of this ``gain``, and one more ``push``. An `agree` must follow.
+
+        If it ``is_guarded``, the closure gives way to a strong nudge where the gap is wide, before the solver fails.
+        """
         self._owed = min(self._owed + gain, LARGEST_PULL) if gain else 0.0
         pull = self.trust * self._owed
         self._owed -= pull
-        # Where the gap is wide, the closure gives way to a stronger nudge, before the solver fails.
-        alarm = np.clip(abs(self.gap).max(axis=0) / WIDE - 1, 0.0, 1.0) * self.trust * bool(gain and closure)
+        alarm = np.clip(abs(self.gap).max(axis=0) / WIDE - 1, 0.0, 1.0) * self.trust * is_guarded
         self.push = push - (pull + alarm * max(0.0, 2 * self.strong_gain - pull)) * self.gap
         tendency = self.push * self.unit / self.loop.pace
         if closure:
@@ -151,7 +161,7 @@ class Follower:
             is_helped = closure is not None and 2 * step >= self.lead_in
             before = loop.state
             gain = self.strong_gain * min(1.0, (step + 1) / 3)
-            self.step(closure if is_helped else None, gain, held_back * (self.time < -loop.pace / 2), is_trusted=True)
+            self.step(closure if is_helped else None, gain, held_back * (self.time < -loop.pace / 2), True, self._has_followed)
             causes = np.concatenate([self.push * self.unit, loop.state - before]).reshape(len(self._products), -1)
             self._products += causes @ causes.T
             self.agree()
@@ -160,8 +170,9 @@ class Follower:
             if is_helped and (has_grown or self.is_outside):
                 raise LostError
             if has_grown:
-                self.check(self._fault() is None, f"The gap grows, to {self.error:.2g}.")
+                self.check(self._has_followed or self._fault() is None, f"The gap grows, to {self.error:.2g}.")
                 return False
+        self._has_followed = True
         return True
 
     def free_run(

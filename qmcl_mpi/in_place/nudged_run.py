@@ -1,4 +1,8 @@
-"""The nudged run of training, and the windows of it that are kept for descent."""
+"""The nudged run of training, and the windows of it that are kept for descent.
+
+The solver takes turns: it runs freely for one window, and is then nudged back to the truth. A window has no nudge,
+since a solver may undo some of that, as its walls and its pressure do. The closure would then chase that part for ever.
+"""
 
 from collections import deque
 from collections.abc import Sequence
@@ -12,6 +16,7 @@ from .truth import Stretch, Truth
 
 EPISODE = 128  # steps along one trajectory, after which the solver is brought to another place
 KEPT_CELLS, FEWEST_KEPT, MOST_KEPT = 2**21, 4, 256  # in all steps of the windows that are kept; and those windows
+RETURN = 2.0  # after a window the nudge acts for this over its gain in steps, which leaves a tenth of the gap
 EPISODES, DRAWS = 61, 63  # the keys of these random streams
 
 
@@ -22,7 +27,7 @@ class Window(NamedTuple):
     """
 
     state: Array  # (step, field, *padded), before the step
-    push: Array  # (step, field, *box): all that the solver was handed, by the closure and by the nudge
+    push: Array  # (step, field, *box): what the solver was handed
     gap: Array  # (step + 1, field, *box), from before the first step on
     trust: Array  # (step + 1,)
     length: Array  # (step,): the time that each step took
@@ -86,11 +91,13 @@ class NudgedRun:
         self.pulled_back = 0
         self._taken: list[tuple] = []
         self._steps_left = 0
+        self._nudges_left = 0
 
     def _begin_episode(self) -> None:
         trajectory, time, steps = self._episodes.draw(self._follower.loop.steps)
         self._taken = []
-        self._steps_left = max(1, steps // self.window) * self.window
+        self._nudges_left = 0
+        self._steps_left = max(steps, self.window)
         try:
             self._follower.approach(self._episodes.truth, trajectory, time, self.closure)
         except LostError:
@@ -113,12 +120,15 @@ class NudgedRun:
                 return follower.agree(values)
             self._begin_episode()
         before = follower.units(follower.padded, np.float32), follower.gap.astype(np.float32), follower.trust
-        follower.step(self.closure, follower.strong_gain)
+        follower.step(self.closure, follower.strong_gain if self._nudges_left else 0.0, is_guarded=True)
         means = follower.agree(values)
         self._steps_left -= 1
         if follower.is_outside or (self.closure and follower.weight > 0.5 and follower.error > FAR):
             self._pull_back()
             follower.check(bool(self.windows) or self.pulled_back < FEWEST_KEPT, "It leaves the true values' range.")
+            return means
+        if self._nudges_left:
+            self._nudges_left -= 1
             return means
         self._taken.append((*before, follower.handed.astype(np.float32), follower.loop.elapsed))
         if len(self._taken) == self.window:
@@ -130,6 +140,7 @@ class NudgedRun:
         gap = np.concatenate([gap, self._follower.gap[None]], dtype=np.float32)
         self.windows.append(Window(state, push, gap, np.append(trust, self._follower.trust), length))
         self._taken = []
+        self._nudges_left = max(self.window, round(RETURN / self._follower.strong_gain))
 
     def draw(self, key: Sequence[int], count: int) -> Window:
         """A minibatch of so many windows."""

@@ -112,7 +112,7 @@ class Probe:
     def _step(self, push: Array | float) -> _Step:
         follower = self._follower
         before = self._units(follower.padded)
-        follower.step(None, follower.strong_gain, push)
+        follower.step(None, follower.strong_gain, push, is_guarded=True)
         follower.agree()
         return _Step(before, follower.handed, self._units(follower.loop.state))
 

@@ -1,6 +1,6 @@
-"""The loss of a closure in a running solver: it learns to do the nudge's work.
+"""The loss of a closure in a running solver: it learns to leave the nudge no work.
 
-A minibatch *replays* a few recorded windows of the nudged run, without the nudge and with the closure as it now is.
+A minibatch *replays* a few recorded windows of the nudged run, with the closure as it now is.
 Each replay starts from the truth. With δ its departure from the recorded run, and p and P its own push and the recorded
 one, the identified `Response` gives
 
@@ -26,7 +26,6 @@ from ..fit.descent import LATER_ROUNDS
 from ..fit.minibatches import alike_on_any_ranks
 from ..fit.response import Response
 from ..fit.rollout_loss import LOSS_FLOOR
-from ..fit.solver_unrolling import PUSH_PENALTY
 from ..parallel.communicator import Communicator
 from .following import STRONG_GAIN, Follower
 from .head import ClosureInLoop, Head
@@ -36,6 +35,9 @@ ROWS, LEAST_SHARE = 8192, 1 / 16  # stencils in a minibatch; and the least share
 CACHED_ROWS = 1024
 NOISE_DECADES = 2.0  # that the size of the noise spans, below refinement.noise times the typical gap
 NOISE_WEIGHT = 16.0  # about what a steady error in the push costs over a window, in units of its square
+# A solver may undo a part of any push, and nothing else would keep that part from growing. So a push counts as a gap
+# too, by this weight times the share of the unclosed solver's squared gap that is left.
+PUSH_PENALTY = 2.0
 REFRESH_EVERY = 16  # minibatches, after which the solver gets the present closure
 LOUDNESS = 64  # the key of this random stream
 
@@ -65,6 +67,7 @@ class ReplayLoss:
     ) -> None:
         self.comm = Communicator()  # every rank takes the optimiser's step, so that needs no reduction of its own
         self.care = 1.0
+        self._unclosed_gap = np.sqrt(np.mean(head.push_per_answer[follower.cells.domain.changing] ** 2)) / STRONG_GAIN
         self._ranks = ranks
         self._head = head
         self._follower = follower
@@ -122,9 +125,9 @@ class ReplayLoss:
         return replayed
 
     def _gradient(
-        self, windows: Window, replayed: Sequence[_Replayed], weights: Array, penalties: Array, number: int
+        self, windows: Window, replayed: Sequence[_Replayed], weights: Array, penalty: float, number: int
     ) -> Array:
-        """This rank's part, as one flat array. Each window's gaps and pushes count by its weight and its penalty."""
+        """This rank's part, as one flat array. Each window counts by its weight, and its pushes by the ``penalty``."""
         cells = self._cells
         nudged = self._follower.nudged
         learner = self._head.learner
@@ -138,7 +141,7 @@ class ReplayLoss:
             grad_departure = grad_departure * cells.is_water + counted * done.gap[nudged]
             levels = cells.levels(windows.state[step])
             grad_departure, through_solver = self._response.transposed(levels, grad_departure)
-            grad_push = penalties.reshape(-1, *self._per_cell) * counted * done.push - done.grad_twin
+            grad_push = penalty * counted * done.push - done.grad_twin
             grad_push[nudged] += through_solver
             count = number * len(replayed) + step
             stencil = self._turns[count % len(self._turns)]
@@ -155,10 +158,6 @@ class ReplayLoss:
             learner.add_gradients(memo, grad_answer[rows].T[None])
         return np.nan_to_num(np.concatenate([part.ravel() for part in learner.gradients()]))
 
-    def _mean_squares(self, steps: Sequence[Array]) -> Array:
-        """(window,): this rank's part of the mean over the ``steps``, the closed fields and the cells."""
-        return self._cells.averages.mean(np.square(steps)).mean(axis=0).sum(axis=0) / len(self._cells.domain.changing)
-
     def minibatch(self, key: Key, level: float) -> tuple[Array, Array]:
         """Its two sums over the ranks travel with the reductions of the run's steps."""
         run = self._run
@@ -173,14 +172,12 @@ class ReplayLoss:
         self._follower.level = level or self._follower.level
         windows = run.draw(key, self._settings.windows_in_round(index) // 2)
         replayed = self._replay(windows, level, number)
-        of_gaps = self._mean_squares([step.gap for step in replayed])
-        of_pushes = self._mean_squares([step.push for step in replayed])
-        squares = [alike_on_any_ranks(square) for square in run.step(np.concatenate([of_gaps, of_pushes]))]
-        losses, pushes = np.reshape(squares, (2, -1))
+        squares = self._cells.averages.mean(np.square([step.gap for step in replayed])).mean(axis=0).sum(axis=0)
+        losses = np.array(list(map(alike_on_any_ranks, run.step(squares / len(self._cells.domain.changing)))))
         typical = level or 1.0
         weights = np.nan_to_num(1 / (typical * np.sqrt(losses + LOSS_FLOOR * typical**2)))
-        penalties = PUSH_PENALTY * losses / (losses + pushes + 1e-300)
-        gradient = run.step(self._gradient(windows, replayed, weights, penalties, number))
+        penalty = PUSH_PENALTY * min(1.0, typical / self._unclosed_gap) ** 2
+        gradient = run.step(self._gradient(windows, replayed, weights, penalty, number))
         for _ in range(self._steps - 2):
             run.step(np.zeros(0))
         return alike_on_any_ranks(gradient), losses
