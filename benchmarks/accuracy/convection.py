@@ -37,7 +37,10 @@ def _example() -> Any:
 
 
 def _statistics(
-    flow: Any, duration: float, tendency: Callable[[], Any] = lambda: (0, 0, 0), heat: Callable[[], Any] = lambda: (0, 0)
+    flow: Any,
+    duration: float,
+    tendency: Callable[[], Any] = lambda: (0, 0, 0),
+    heat: Callable[[], Any] = lambda: (0, 0),
 ) -> dict[str, Any]:
     """Of a run on one rank: Nusselt numbers, and the profiles of u, w and b at the coarse grid's heights.
 

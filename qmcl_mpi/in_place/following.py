@@ -151,20 +151,22 @@ class Follower:
 
     def _tried_approach(self, time: float, closure: Tendency | None) -> bool:
         loop = self.loop
-        self.time = time - self.lead_in * loop.pace
+        self.time = time - self.lead_in * loop.elapsed
         self._look(is_trusted=True)
         self._products = np.zeros([2 * len(self._fields)] * 2)
         # Before a trajectory's first time the target stands still. There the solver's own first change is held back.
-        held_back = (self._true_at(0.0) - self._true_at(loop.pace)) / self.unit * self.is_nudged
+        held_back = (self._true_at(0.0) - self._true_at(loop.elapsed)) / self.unit * self.is_nudged
         least = math.inf
-        for step in range(self.lead_in):
+        for step in itertools.count():
             is_helped = closure is not None and 2 * step >= self.lead_in
             before = loop.state
             gain = self.strong_gain * min(1.0, (step + 1) / 3)
-            self.step(closure if is_helped else None, gain, held_back * (self.time < -loop.pace / 2), True, self._has_followed)
+            self.step(
+                closure if is_helped else None, gain, held_back * (self.time < -loop.elapsed / 2), True, self._has_followed
+            )
             causes = np.concatenate([self.push * self.unit, loop.state - before]).reshape(len(self._products), -1)
             self._products += causes @ causes.T
-            self.agree()
+            is_early = self.agree(np.array([self.time < time - loop.elapsed / 2]))[0]  # if the steps have shrunk
             least = min(least, self.error)
             has_grown = self.error > max(FAR, 2 * least)
             if is_helped and (has_grown or self.is_outside):
@@ -172,6 +174,8 @@ class Follower:
             if has_grown:
                 self.check(self._has_followed or self._fault() is None, f"The gap grows, to {self.error:.2g}.")
                 return False
+            if step + 1 >= self.lead_in and not is_early:
+                break
         self._has_followed = True
         return True
 

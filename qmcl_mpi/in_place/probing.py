@@ -5,7 +5,7 @@ in both runs. So their difference shows only how it carries a small change throu
 """
 
 import math
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import scipy.ndimage
@@ -28,11 +28,6 @@ PACES, ALIGNED, UNRELATED = (0.7, 1.4), 0.9, 0.3  # the solver's change over the
 LEAST_CHANGE, LARGE_GAP = 0.003, 0.1  # from which changes that are unrelated are a fault
 
 
-def probing_steps(cells: int) -> int:
-    """Of each of the two runs."""
-    return int(np.clip(ROWS // cells, FEWEST_STEPS, MOST_STEPS))
-
-
 def check_order_of_fields(follower: Follower, sample: TrueSample, setting: Setting) -> None:
     """Before any nudge: refuse a first state in which two fields each have the other's values."""
     cells = follower.cells
@@ -52,13 +47,14 @@ def check_order_of_fields(follower: Follower, sample: TrueSample, setting: Setti
         )
 
 
-@dataclass(frozen=True)
-class _Step:
-    """The solver's normalised state before a step, the push on it, and the state after it; each (field, *box)."""
+class _Step(NamedTuple):
+    """One step from a ``time``, with the solver's padded state and the gap then. All is normalised."""
 
-    before: Array
-    push: Array
-    after: Array
+    time: float
+    state: Array
+    gap: Array
+    push: Array  # like the growth of the gap, it is scaled to a step of the config's length
+    growth: Array
 
 
 class Probe:
@@ -84,7 +80,8 @@ class Probe:
         self._follower = follower
         self._units = sample.own_units
         self._start = truth, stretch.trajectory, stretch.first
-        self._steps = probing_steps(setting.own_domain.grid.size)
+        shortest = min(comm.gather(stretch.steps(setting.domain.time_step)))
+        self._steps = max(FEWEST_STEPS, min(ROWS // setting.own_domain.grid.size, MOST_STEPS, shortest))
         follower.approach(*self._start, None)
         finding = f"After {follower.lead_in} steps the gap is still {follower.error:.2g}."
         follower.check(follower.error <= NOT_FOLLOWING, finding)
@@ -98,23 +95,28 @@ class Probe:
             squares += follower.squares
             weight += follower.weight
             if follower.time <= stretch.last:
-                own_change = (step.after - follower.cells.unpadded(step.before) - step.push) * follower.is_nudged
-                changes.append(
-                    self._long_waves(own_change, (follower.true - true) / follower.unit * follower.is_nudged)
-                )
+                true_change = (follower.true - true) / follower.unit * follower.is_nudged
+                changes.append(self._long_waves(step.growth + true_change, step.push, true_change))
         self.trust = weight / self._steps
         self.missed = np.maximum(follower.strong_gain * np.sqrt(squares / weight), 1e-7)
         self.error = math.sqrt(squares[setting.nudged].mean() / weight)
         is_resolved = sample.interpolation_error < self.error
-        if getattr(setting.system, "check_time_step", True):
-            self._check_pace(np.array(changes) * is_resolved)
+        self._changes = np.array(changes) * (is_resolved and getattr(setting.system, "check_time_step", True))
 
     def _step(self, push: Array | float) -> _Step:
         follower = self._follower
-        before = self._units(follower.padded)
+        state = self._units(follower.padded)
+        time, gap = follower.time, follower.gap
         follower.step(None, follower.strong_gain, push, is_guarded=True)
         follower.agree()
-        return _Step(before, follower.handed, self._units(follower.loop.state))
+        scale = self._setting.domain.time_step / follower.loop.elapsed
+        return _Step(time, state, gap, scale * follower.handed, scale * (follower.gap - gap))
+
+    def _unpushed_at(self, time: float) -> _Step:
+        """If the steps vary, those of the second run fall between those of the first."""
+        place = float(np.interp(time, [step.time for step in self._unpushed], np.arange(self._steps)))
+        earlier, later = self._unpushed[math.floor(place)], self._unpushed[math.ceil(place)]
+        return _Step(*(first + place % 1 * (second - first) for first, second in zip(earlier, later, strict=True)))
 
     def _long_waves(self, *changes: Array) -> Array:
         """(change, field, *box). Smoothing hides most of what a coarse scheme gets wrong."""
@@ -123,9 +125,14 @@ class Probe:
         smooth = (scipy.ndimage.uniform_filter(cells.padded(own, is_state=False), widths) for own in changes)
         return np.array([cells.unpadded(own) for own in smooth], np.float32)
 
-    def _check_pace(self, changes: Array) -> None:
-        """``changes`` is (step, 2, field, *box): what the solver does by itself in each step, and what the truth does."""
-        own, true = (changes - changes.mean(axis=0)).swapaxes(0, 1)  # a steady lack is for the closure to learn
+    def _check_pace(self, gains: Array) -> None:
+        """Compare what the solver does by itself in a step with what the truth does.
+
+        ``gains`` has the share of a push that the solver applies, for each field that is nudged.
+        """
+        changes = self._changes - self._changes.mean(axis=0)  # a steady lack is for the closure to learn
+        whole, push, true = changes[:, :, self._setting.nudged].swapaxes(0, 1)
+        own = whole - gains.reshape(-1, *[1] * (push.ndim - 2)) * push
         products = [
             self._follower.cells.averages.mean(pair).sum(axis=1).mean() for pair in (own**2, true**2, own * true)
         ]
@@ -158,16 +165,18 @@ class Probe:
         )
         follower.approach(*self._start, None)
         noise = cells.noise(0)[:, 0]
-        for number, unpushed in enumerate(self._unpushed, start=1):
+        for number in range(1, self._steps + 1):
             noise = PUSH_MEMORY * noise + math.sqrt(1 - PUSH_MEMORY**2) * cells.noise(number)[:, 0]
             pushed = self._step(follower.disturbance(PUSH * noise))
-            pairs = (pushed.before, unpushed.before), (pushed.push, unpushed.push), (pushed.after, unpushed.after)
-            change, push, answer = ((second - first)[nudged, None] for second, first in pairs)
+            unpushed = self._unpushed_at(pushed.time)
+            change, push, growth = ((second - first)[nudged, None] for second, first in zip(pushed[2:], unpushed[2:], strict=True))
             counted = cells.unpadded(cells.chosen(number, ROWS / (self._steps * grid.size))) & cells.is_water
-            response.add(cells.levels(unpushed.before[:, None]), cells.unpadded(change), push, answer, counted[None])
+            counted &= abs(unpushed.time - pushed.time) < follower.loop.elapsed / 10  # the first run may lie beside it
+            response.add(cells.levels(unpushed.state[:, None]), change, push, change + growth, counted[None])
         self._unpushed.clear()
         response.fit(self._comm)
         self._check_gains(response.push_gains)
+        self._check_pace(np.diag(response.push_gains))
         return response
 
     def _check_gains(self, gains: Array) -> None:

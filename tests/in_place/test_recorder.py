@@ -47,7 +47,9 @@ def test_land_is_left_out_and_a_staggered_field_is_taken_on_its_faces(tmp_path):
     mask = np.arange(48) > 2
     with qmcl_mpi.Recorder(config, tmp_path / "truth.h5", 2, cells=[48], mask=mask) as recorder:
         recorder.record(np.where(mask, np.arange(48.0), np.nan) * np.ones((2, 1)))
-    np.testing.assert_allclose(read(tmp_path / "truth.h5", "u", "v")[:, 0, 0, :3], [[np.nan, 3, 4.5], [np.nan] * 2 + [4]])
+    np.testing.assert_allclose(
+        read(tmp_path / "truth.h5", "u", "v")[:, 0, 0, :3], [[np.nan, 3, 4.5], [np.nan] * 2 + [4]]
+    )
 
 
 def test_a_failure_keeps_what_was_recorded_and_no_file_is_replaced(tmp_path):

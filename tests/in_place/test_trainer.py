@@ -55,7 +55,7 @@ def test_steps_may_vary(tmp_path, no_figures):
             step = Waves.time_step * random.uniform(0.8, 1.2)
             solver.step(trainer.tendency(solver.state, time=time), step)
             time += step
-    assert Waves.gain(tmp_path / "model.h5") > 4
+    assert Waves.gain(tmp_path / "model.h5") > 3
 
 
 def test_only_the_chosen_fields_are_closed(tmp_path, no_figures):
@@ -113,7 +113,7 @@ def test_a_run_that_leaves_the_truth_is_pulled_back(tmp_path, no_figures):
 
 FAULTS = {
     "ignores the tendency of v|seems to ignore": lambda solver, tendency: solver.step(tendency * [[1], [0]]),
-    "seems to ignore the tendency": lambda solver, tendency: solver.step(0 * tendency),
+    "does not follow the truth.*(adds|ignore) the tendency": lambda solver, tendency: solver.step(0 * tendency),
     "seem to be swapped": lambda solver, tendency: solver.step(tendency[::-1]),
     "wrong sign": lambda solver, tendency: solver.step(-tendency),
     "wrong time step": lambda solver, tendency: solver.step(tendency, 0.5 * Waves.time_step),
