@@ -28,8 +28,9 @@ nav:
   - Tutorials: [tutorials/equation.md, tutorials/data.md]
   - How to:
       - how-to/equation.md
-      - how-to/solver.md
+      - how-to/loop.md
       - how-to/program.md
+      - how-to/solver.md
       - how-to/family.md
       - how-to/domains.md
       - how-to/data.md

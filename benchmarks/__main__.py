@@ -20,6 +20,7 @@ QUESTIONS = {
         "black_boxes": "the automatic closure inside wrapped gallery equations, and inside a Fortran program",
         "convection": "Rayleigh-Bénard convection in Dedalus, against Smagorinsky's model; needs tools/dedalus",
         "acc": "the temperature's drift in Veros's ACC channel without its eddy scheme; needs tools/veros",
+        "running_solvers": "training in the loops of a semi-Lagrangian, a split-step and a leapfrog solver",
         "automatic": "the automatic closure against hand-set configs, and on a dam break and Sod's tube",
         "memory": "the automatic closure with memory, against none, regression on delays and a recurrent network",
         "ensembles": "spread against error on both Lorenz 96 cases, and CRPS against a cubic with red noise",

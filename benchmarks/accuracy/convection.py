@@ -44,8 +44,8 @@ def _statistics(
 ) -> dict[str, Any]:
     """Of a run on one rank: Nusselt numbers, and the profiles of u, w and b at the coarse grid's heights.
 
-    ``heat`` gives the closure's upward flux of b, at the plates and as a mean over the box. The four Nusselt numbers are
-    those at the plates and inside, first with that flux and then without.
+    ``heat`` gives the closure's upward flux of b, at the plates and as a mean over the box. The four Nusselt numbers
+    are those at the plates and inside, first with that flux and then without.
     """
     example = _example()
     d3 = example.d3

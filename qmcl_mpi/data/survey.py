@@ -44,7 +44,7 @@ def state_units(domain: Domain, tile_means: Array, in_time: Array, in_space: Arr
 
 
 def _scan(data: TrainingData, tile: Tile) -> Array:
-    """(9, field): three moments for `state_units`; the highest value, the lowest, and the largest jump; and their steps."""
+    """(9, field): three moments for `state_units`; the highest and lowest value, the largest jump; their steps."""
     values = read_box(data, data.domain.fields, tile.trajectory, tile.steps, tile.box)
     space = tuple(range(2, values.ndim))
     means = values.mean(axis=space)

@@ -1,4 +1,4 @@
-"""This rank's box of the solver's grid: its ghost cells, its stencils, and the way back from a push to closure terms."""
+"""This rank's box of the solver's grid: its ghost cells, its stencils, and the way back from a push to the terms."""
 
 from collections.abc import Sequence
 
@@ -94,7 +94,7 @@ class Cells:
         return inner(values, self.domain.grid.ndim, self._width - layers_left)
 
     def chosen(self, step: int, share: float) -> Array:
-        """(*padded): true in a random ``share`` of the cells, which changes with the ``step`` and not with the ranks."""
+        """(*padded): true in a random ``share`` of the cells. That changes with the ``step``, but not the ranks."""
         return (self._chances + GOLDEN * step) % 1 < share
 
     def noise(self, step: int, batch: int = 1) -> Array:
@@ -113,7 +113,7 @@ class Cells:
         return self._keys.take(sites)
 
     def stencils(self, stencil: Stencil, state: Array, sites: Array) -> tuple[Array, Array]:
-        """The raw stencils (site, view, feature) of normalised states (field, batch, *padded); and which are in water."""
+        """The raw stencils (site, view, feature) of normalised states (field, batch, *padded), and which are wet."""
         valid = None if self.valid is None else np.broadcast_to(self.valid, state.shape[1:]).copy()
         raw, in_water = stencil.at_sites(state, valid, sites)
         anchors = sites[:, None] + flat_distances(state.shape[1:], stencil.owners[:, stencil.anchors[0]])

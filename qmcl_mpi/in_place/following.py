@@ -162,7 +162,11 @@ class Follower:
             before = loop.state
             gain = self.strong_gain * min(1.0, (step + 1) / 3)
             self.step(
-                closure if is_helped else None, gain, held_back * (self.time < -loop.elapsed / 2), True, self._has_followed
+                closure if is_helped else None,
+                gain,
+                held_back * (self.time < -loop.elapsed / 2),
+                True,
+                self._has_followed,
             )
             causes = np.concatenate([self.push * self.unit, loop.state - before]).reshape(len(self._products), -1)
             self._products += causes @ causes.T

@@ -149,7 +149,7 @@ class NudgedRun:
         return Window(*(np.stack(arrays, axis=min(2, arrays[0].ndim)) for arrays in by_array))
 
     def stays_bounded(self, closure: Tendency, steps: int) -> bool:
-        """In a free run with this ``closure``, from a random place of the truth. Its steps do not count as the run's."""
+        """In a free run with this ``closure``, from a random true state. Its steps do not count as the run's."""
         follower = self._follower
         first_step = follower.loop.steps
         trajectory, time, _ = self._episodes.draw(first_step)

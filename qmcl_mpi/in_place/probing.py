@@ -5,7 +5,8 @@ in both runs. So their difference shows only how it carries a small change throu
 """
 
 import math
-from typing import NamedTuple
+from collections.abc import Iterable
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.ndimage
@@ -116,7 +117,8 @@ class Probe:
         """If the steps vary, those of the second run fall between those of the first."""
         place = float(np.interp(time, [step.time for step in self._unpushed], np.arange(self._steps)))
         earlier, later = self._unpushed[math.floor(place)], self._unpushed[math.ceil(place)]
-        return _Step(*(first + place % 1 * (second - first) for first, second in zip(earlier, later, strict=True)))
+        pairs: Iterable[tuple[Any, Any]] = zip(earlier, later, strict=True)
+        return _Step(*(first + place % 1 * (second - first) for first, second in pairs))
 
     def _long_waves(self, *changes: Array) -> Array:
         """(change, field, *box). Smoothing hides most of what a coarse scheme gets wrong."""
@@ -169,7 +171,9 @@ class Probe:
             noise = PUSH_MEMORY * noise + math.sqrt(1 - PUSH_MEMORY**2) * cells.noise(number)[:, 0]
             pushed = self._step(follower.disturbance(PUSH * noise))
             unpushed = self._unpushed_at(pushed.time)
-            change, push, growth = ((second - first)[nudged, None] for second, first in zip(pushed[2:], unpushed[2:], strict=True))
+            change, push, growth = (
+                (second - first)[nudged, None] for second, first in zip(pushed[2:], unpushed[2:], strict=True)
+            )
             counted = cells.unpadded(cells.chosen(number, ROWS / (self._steps * grid.size))) & cells.is_water
             counted &= abs(unpushed.time - pushed.time) < follower.loop.elapsed / 10  # the first run may lie beside it
             response.add(cells.levels(unpushed.state[:, None]), change, push, change + growth, counted[None])

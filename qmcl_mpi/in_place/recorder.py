@@ -60,7 +60,7 @@ class Recorder:
         snapshots: The most that a trajectory gets.
         trajectories: How many there will be. Call `next_trajectory` between two.
         interval: The time between two snapshots; by default the config's time step.
-        cells: The fine run's cells along each axis, if they divide the coarse cells evenly. By default, the coarse ones.
+        cells: The fine run's cells along each axis, if they divide the coarse cells evenly; by default those.
         faces: Or else the n + 1 positions of the fine run's faces, for each axis.
         comm: An mpi4py communicator with the ranks of the fine run; by default all ranks.
         start: The global index of this rank's first fine cell. Leave it and ``shape`` out on a single rank.
@@ -173,8 +173,8 @@ class Recorder:
         last_time, last_state = self._last
         if not 0 < (time - last_time) / self._interval < 1 + ON_TIME:
             raise InputError(
-                f"the time went from {last_time:g} to {time:g}, but must rise by at most the interval, {self._interval:g}. "
-                "Between two trajectories, call next_trajectory"
+                f"the time went from {last_time:g} to {time:g}, but must rise by at most the interval, "
+                f"{self._interval:g}. Between two trajectories, call next_trajectory"
             )
         self._last = time, state.copy()
         due = self._first_time + self._count * self._interval

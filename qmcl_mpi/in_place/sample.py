@@ -1,4 +1,4 @@
-"""A sample of the true states, whose size does not grow with the truth. It gives the units, the bounds and the start."""
+"""A sample of the true states, whose size does not grow with the truth. It gives the units and the bounds."""
 
 from collections.abc import Sequence
 from dataclasses import replace

@@ -31,7 +31,7 @@ def _as_toml(value: Any) -> Any:
 
 @dataclass(frozen=True)
 class Setting:
-    """One simulation's problem. In a family, ``domain`` is that of its ``member``, and ``own_domain`` that of the config.
+    """One simulation's problem. In a family, ``domain`` is its ``member``'s, and ``own_domain`` the config's.
 
     ``sources`` has the truth for "training" and perhaps for "validation": a path, or an xarray Dataset.
     """

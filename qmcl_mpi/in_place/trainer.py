@@ -25,9 +25,9 @@ class Trainer:
             while not trainer.done:
                 solver.step(forcing=trainer.tendency(solver.state))
 
-    The trainer nudges your solver along true trajectories, and the closure learns to do the nudge's work. The free
+    The trainer nudges your solver along true trajectories, and the closure learns what it misses. The free
     runs of the verdict follow in the same loop. A script that was stopped goes on from its checkpoint when it is run
-    again, on any number of ranks. On SLURM's warning, USR1, the trainer saves, and its `with` block exits with status 75.
+    again, on any number of ranks. On SLURM's warning, USR1, it saves, and its `with` block exits with status 75.
 
     Args:
         config: A TOML file, or a dict of the same form. In a dict, `training.file` may be an xarray Dataset.
@@ -35,7 +35,7 @@ class Trainer:
         comm: An mpi4py communicator with the ranks of this simulation; by default all ranks.
         start: The global index of this rank's first cell. Leave it and ``shape`` out on a single rank.
         shape: This rank's cells along each axis.
-        ghosts: States come with this many layers of your own ghost cells, corners too. True is as many as the model needs.
+        ghosts: States come with so many layers of your own ghost cells, corners too. True is what the model needs.
         mask: True on this box's valid cells and false on land, shaped like one field of the state.
         team: A communicator with the ranks of several simulations, which then train one model together.
         member: Which member of the config's family this simulation runs, counted from 0.

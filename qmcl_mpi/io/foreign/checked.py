@@ -127,9 +127,9 @@ def open_fields(
         A dataset to close after use. Its fields have the dimensions (trajectory, time, x[, y[, z]]) and double
         precision; one that lacks time in the source lacks it here. Land is NaN, and any other missing value is refused
         when it is read. `length` (trajectory,) counts the valid times. The coordinates are floats, where the source has
-        more than indices; those of space rise, and need not be even. The time is in the source's own unit, and its attribute
-        `seconds` is the length of that unit, or 1 if it has none. A field's attribute `shifts` says for each space axis
-        how many cells it lies above the coordinate, and the dataset's attribute `notes` lists what was dropped.
+        more than indices; those of space rise, and need not be even. The time is in the source's own unit, and its
+        attribute `seconds` is the length of that unit, or 1 if it has none. A field's attribute `shifts` says for each
+        space axis how many cells it lies above the coordinate. The dataset's attribute `notes` lists what was dropped.
     """
     opened = source if isinstance(source, xarray.Dataset) else Path(source)
     where = opened if isinstance(opened, Path) else "the Dataset"
