@@ -17,6 +17,7 @@ from qmcl_mpi.parallel.communicator import Communicator
 from ..common import FIRST_ORDER, config, launch, remembered
 from ..speed.fortran import EXAMPLE, build_solver, read_states, write_state
 from ..stepping import fields
+from . import wrapped as boxes
 from .gallery import settings_of
 
 WRAPPED = ("euler", "combustion", "traffic")
@@ -36,14 +37,38 @@ def _on_the_data_of(settings: Config, solver: str, folder: Path) -> dict[str, An
     return {"errors": errors, "train_seconds": metrics["training"]["seconds"], "chosen": metrics["training"]["chosen"]}
 
 
+def _settings_of_truth(name: str) -> Config:
+    return config(name, FIRST_ORDER) if name == "euler" else settings_of(name).changed(FIRST_ORDER | SHORT_STEPS)
+
+
 def wrapped(_: Communicator, name: str, folder: str) -> dict[str, Any]:
-    settings = config(name, FIRST_ORDER) if name == "euler" else settings_of(name).changed(FIRST_ORDER | SHORT_STEPS)
-    return _on_the_data_of(settings, f"{Path(__file__).with_name('wrapped.py')}:{name}", Path(folder))
+    return _on_the_data_of(_settings_of_truth(name), f"{Path(__file__).with_name('wrapped.py')}:{name}", Path(folder))
 
 
 def measure_wrapped(out: Path, name: str, ranks: int = 2) -> dict[str, Any]:
     folder = out / "black_boxes" / name
-    return remembered(folder / "result.json", lambda: launch(wrapped, name, folder, ranks=ranks))
+    found = remembered(folder / "result.json", lambda: launch(wrapped, name, folder, ranks=ranks))
+    return found | {"in_own_loop": remembered(folder / "in_own_loop.json", lambda: launch(in_own_loop, name, folder))}
+
+
+def in_own_loop(_: Communicator, name: str, folder: str) -> float:
+    """The test error of a wrapped solver that trains by `Trainer`, on the files that `wrapped` has left."""
+    files = {split: {"file": f"{folder}/{split}.h5"} for split in SPLITS}
+    settings = _settings_of_truth(name)
+    grid = settings.grid.model_dump(include={"cells", "domain"}) | {"time_step": settings.grid.step}
+    system = {"name": f"{Path(__file__).with_name('wrapped.py')}:{name}"}
+    solver = getattr(boxes, name)()
+    solver.time_step, solver.spacing = settings.grid.step, settings.grid.grid.spacing
+    truth = fields(Path(folder) / "test.h5", settings)
+    state = truth[:, :1, 0]
+    with qmcl_mpi.Trainer({"system": system, "grid": grid} | files, f"{folder}/in_own_loop", quiet=True) as trainer:
+        while not trainer.done:
+            state = solver.advance(state, trainer.tendency(state[:, 0])[:, None])
+    run = [truth[:, :, 0]]
+    with qmcl_mpi.Closure(f"{folder}/in_own_loop/model.h5") as closure:
+        for _ in range(truth.shape[2] - 1):
+            run.append(solver.advance(run[-1], closure.tendency(run[-1])))
+    return _error(np.stack(run[1:], axis=2), truth[:, :, 1:])
 
 
 def shallow_water_truth(_: Communicator, folder: str) -> None:

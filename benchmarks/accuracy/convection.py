@@ -26,7 +26,7 @@ TRUE_RUN, TUNING_RUN, SPIN_UP = 230.0, 130.0, 30.0
 SAMPLE_EVERY = 0.5
 PARTS = 8  # of a run, whose scatter gives the sampling error
 CONSTANTS = (0.04, 0.08, 0.16, 0.32)  # of Smagorinsky's model
-FINER_GRIDS = ((32, 24), (48, 32))
+FINER_GRID = (32, 24)  # which costs about as much as the closed run
 
 
 def _example() -> Any:
@@ -155,7 +155,7 @@ def measure(out: Path) -> dict[str, Any]:
     tuning = side_by_side(lambda constant: run(constant, TUNING_RUN, seed=2), CONSTANTS)
     best = min(CONSTANTS, key=lambda constant: np.nan_to_num(sum(_errors(tuning[constant], truth).values()), nan=9.0))
     closures = {"qmcl": folder / "results" / "model.h5", f"smagorinsky {best}": best}
-    closures |= {f"none on {cells}": cells for cells in (_example().CELLS, *FINER_GRIDS)}
+    closures |= {f"none on {cells}": cells for cells in (_example().CELLS, FINER_GRID)}
     runs = {"truth": truth} | side_by_side(lambda name: run(closures[name]), list(closures))
     results = {name: own | _errors(own, truth) for name, own in runs.items()}
     return {"seconds": seconds} | {name: own | {"profiles": None} for name, own in results.items()}

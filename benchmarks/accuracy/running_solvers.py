@@ -42,7 +42,7 @@ class SemiLagrangian:
         moved = scipy.ndimage.map_coordinates(self.state[0], [departures], order=1, mode="grid-wrap")
         diffusion = 0.004 * (2 * cells * np.sin(np.pi * scipy.fft.rfftfreq(cells))) ** 2
         self.state = scipy.fft.irfft(
-            scipy.fft.rfft([moved] + self.time_step * tendency) / (1 + self.time_step * diffusion)
+            scipy.fft.rfft(moved[None] + self.time_step * tendency) / (1 + self.time_step * diffusion)
         )
 
 
