@@ -16,6 +16,7 @@ from veros.setups.acc import ACCSetup  # noqa: E402
 
 import qmcl_mpi  # noqa: E402
 
+FIELDS = ["temp", "u", "v"]  # the velocities need no closure, but they are slow, and so must be nudged too
 YEAR = 730  # steps
 INSIDE = (slice(2, -2), slice(2, -2))  # Veros has two layers of ghost cells
 
@@ -26,6 +27,7 @@ class Ocean:
             "enable_neutral_diffusion": has_eddy_scheme,
             "enable_skew_diffusion": has_eddy_scheme,
             "enable_tempsalt_sources": True,
+            "enable_momentum_sources": True,
         }
         self.model = ACCSetup(override=switches)
         self.model.setup()
@@ -38,19 +40,25 @@ class Ocean:
         faces = [np.cumsum([0, *along_axis]) for along_axis in widths]
         time_step = self.model.state.settings.dt_tracer
         return {
-            "system": {"fields": ["temp"]},
+            "system": {"fields": FIELDS, "closed_fields": ["temp"]},
             "grid": {"faces": faces, "boundary": ["periodic", "wall", "wall"], "time_step": time_step},
-            "training": {"file": truth, "steps": 5000},
+            "training": {"file": truth, "steps": 2500},
+            "conditioning": {"stencil": [2, 3, 3]},
+            "refinement": {"minibatches": [80, 220]},
         }
 
     def state(self):
         """(field, x, y, z)."""
-        return np.array([self.variables.temp[(*INSIDE, slice(None), self.variables.tau)]])
+        return np.array([getattr(self.variables, name)[(*INSIDE, slice(None), self.variables.tau)] for name in FIELDS])
 
     def step(self, tendency=None):
         if tendency is not None:
+            settings = self.model.state.settings
+            heating, *force = np.pad(tendency, [(0, 0), (2, 2), (2, 2), (0, 0)], "wrap")
             with self.variables.unlock():
-                self.variables.temp_source = np.pad(tendency[0], [(2, 2), (2, 2), (0, 0)], "wrap")
+                self.variables.temp_source = heating
+                speed_up = settings.dt_tracer / settings.dt_mom  # the momentum takes shorter steps than the temperature
+                self.variables.u_source, self.variables.v_source = speed_up * np.array(force)
         self.model.step(self.model.state)
 
 
