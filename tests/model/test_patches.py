@@ -24,7 +24,7 @@ def naive(model, changes, inputs, valid, periodic):
     config, cells, arrays = settings([], changes), valid.shape, model.read.arrays
     data, mean, spread, patch_width = config.data, arrays["mean"], arrays["spread"], config.measurement.patch
     scaled = [(values - mean[i]) / spread[i] for i, values in enumerate(inputs)]
-    windows, growth = [data.stencil["a"], [3] * len(cells)], data.amplitude or config.measurement.growth
+    windows, growth = [data.stencil["a"], [3] * len(cells)], data.amplitude or 1.0
 
     def around(site, widths):
         """Each neighbour, or None where it is not valid."""
