@@ -22,10 +22,9 @@ from qmcl_mpi.config.spec import ModelSpec
 from qmcl_mpi.data.normalisation import StateNormalisation
 from qmcl_mpi.domain.estimate import Estimate
 from qmcl_mpi.fit.descent import DivergedError
-from qmcl_mpi.fit.experts import linear_start
 from qmcl_mpi.fit.features import StencilFeatures
 from qmcl_mpi.fit.learner import Learner
-from qmcl_mpi.fit.local_head import FeatureStatistics
+from qmcl_mpi.fit.local_head import FeatureStatistics, linear_start
 from qmcl_mpi.fit.recipe import candidates_for_system
 from qmcl_mpi.model.layout import COLUMNS
 from qmcl_mpi.model.novelty import trust

@@ -13,12 +13,12 @@ import numpy as np
 from qmcl_mpi.base import Array
 from qmcl_mpi.config.spec import ModelSpec
 from qmcl_mpi.data.histories import Histories, sample_histories
-from qmcl_mpi.fit.experts import ExpertWeights
-from qmcl_mpi.fit.features import RecurrentFeatures, Seen, StencilFeatures
+from qmcl_mpi.fit.features import StencilFeatures
 from qmcl_mpi.fit.filter_start import gaussian_keys
-from qmcl_mpi.fit.local_head import RATES_WITH_MEMORY
+from qmcl_mpi.fit.local_head import RATES_WITH_MEMORY, linear_table
 from qmcl_mpi.kernels.scaling import whitening_matrix
-from qmcl_mpi.kernels.softmax import softmax_in_place
+from qmcl_mpi.model.features import Seen, SeenGradient
+from qmcl_mpi.model.mixture import centred, linear_experts, linear_gradient, regressor_gradient, softmax
 
 from .network import NetworkClosure, RivalFit
 
@@ -29,13 +29,41 @@ def _sigmoid(values: Array) -> Array:
     return 0.5 + 0.5 * np.tanh(0.5 * values)
 
 
+class _Table:
+    """Our linear experts, for weights from elsewhere."""
+
+    def __init__(self, regressors: Array, seen: Array, experts: int, dtype: Any) -> None:
+        self.parameter = linear_table(regressors, seen, experts, RATES_WITH_MEMORY[1], dtype)
+
+    def begin(self, windows: int) -> None:
+        self._array = self.parameter.array()
+        self._sum = np.zeros((windows, *self._array.shape), self._array.dtype)
+
+    def forward(self, weights: Array, regressors: Array) -> tuple[Array, tuple]:
+        answers, coefficients = linear_experts(self._array, weights, regressors)
+        return answers, (weights, regressors, coefficients)
+
+    def backward(self, memo: tuple, gradient: Array) -> tuple[Array, Array]:
+        """The gradients of the weights and of the regressors."""
+        weights, regressors, coefficients = memo
+        grad_weights, grad_table = linear_gradient(self._array, weights, regressors, gradient)
+        self._sum += grad_table
+        return grad_weights, regressor_gradient(coefficients, gradient)
+
+    def gradient(self) -> Array:
+        return self.parameter.gradient(self._sum)
+
+
 class Recurrent:
     """A gated recurrent unit (Cho and others, 2014), as wide as gives it the filter's arithmetic."""
 
     def __init__(
         self, spec: ModelSpec, features: StencilFeatures, histories: Histories, dtype: Any = np.float32
     ) -> None:
-        self._features = RecurrentFeatures(features, histories if spec.conditioning.sees_change else None, dtype)
+        if spec.conditioning.sees_change:
+            features = features.with_change(histories, dtype)
+        self._features = features
+        self._matrix = features.matrix.astype(dtype)
         regressors, seen = self._features.regression(histories)
         inputs, outputs = spec.features() + 2, regressors.shape[1] * seen.shape[1]
         self._width = width = round(max(np.roots([3, 3 * inputs + outputs, -spec.site_flops / 2])))
@@ -44,19 +72,26 @@ class Recurrent:
         # The update gates start out with time scales from one step to some dozens.
         self._input[width : 2 * width, features.stencil.size + 1] += np.linspace(0, 3, width, dtype=dtype)
         self._recurrent = (0.5 * rng.normal(size=(3 * width, width)) / math.sqrt(width)).astype(dtype)
-        self._table = ExpertWeights(regressors, seen, width + 1, dtype)
-        self.parameters = [self._input, self._recurrent, self._table.parameters[0]]
+        self._table = _Table(regressors, seen, width + 1, dtype)
+        self.parameters = [self._input, self._recurrent, self._table.parameter.values]
         rate = NETWORK_RATE * spec.conditioning.bandwidth_factor
         self.expert_axes = [None] * 3
         self.rates, self.decays = [rate] * 3, [spec.measurement.regularisation] * 2 + [0.0]
         self.begin(0)
 
     def begin(self, windows: int) -> None:
-        self._features.begin()
+        self._scaled: Any = None
+        self._grad_scaled: Any = 0.0
         self._table.begin(windows)
         self._state: Any = None
         self._grad_state: Any = 0.0
         self._sums = [np.zeros((windows, *values.shape), values.dtype) for values in self.parameters[:2]]
+
+    def _see(self, raw: Array) -> Seen:
+        scaled = self._matrix @ raw
+        earlier = scaled if self._scaled is None else self._scaled
+        self._scaled = scaled
+        return self._features.forward(scaled, earlier)
 
     def _step(self, queries: Array) -> tuple:
         width, driven = self._width, self._input @ queries
@@ -68,7 +103,7 @@ class Recurrent:
         return queries, before, recalled[:, 2 * width :], gates, proposal
 
     def observe(self, raw: Array) -> tuple:
-        return self._step(self._features.forward(raw)[0])
+        return self._step(self._see(raw).queries)
 
     def observe_backward(self, memo: tuple) -> Array:
         queries, before, recalled, gates, proposal = memo
@@ -84,25 +119,27 @@ class Recurrent:
         return grad_driven
 
     def forward(self, raw: Array) -> tuple[Array, Any]:
-        seen = self._features.forward(raw)
+        seen = self._see(raw)
         memo = self._step(seen.queries)
         # With one more unit they sum to one, as a table's weights must.
         units = np.concatenate([self._state, 1 - self._state.sum(axis=1, keepdims=True)], axis=1)
-        measured = self._table.measure(units, seen)
-        return measured.answers, (memo, measured)
+        answers, measured = self._table.forward(units, seen.regressors)
+        return answers, (seen, memo, measured)
 
     def add_gradients(self, memo: Any, gradient: Array) -> object:
         return self.backward(memo, gradient)
 
     def backward(self, memos: Any, gradient: Array) -> Array:
-        memo, measured = memos
-        grad_units = self._table.backward(measured, gradient)
+        seen, memo, measured = memos
+        grad_units, grad_regressors = self._table.backward(measured, gradient)
         self._grad_state = self._grad_state + grad_units[:, :-1] - grad_units[:, -1:]
         grad_queries = self._input.T @ self.observe_backward(memo)
-        return self._features.backward(measured.seen, self._table.seen_gradient(measured, gradient, grad_queries))
+        grad_seen = SeenGradient(grad_queries, grad_regressors)
+        grad_scaled, self._grad_scaled = self._features.backward(seen, grad_seen, self._grad_scaled)
+        return self._matrix.T @ grad_scaled
 
     def gradients(self) -> list[Array]:
-        return [*self._sums, self._table.gradients()[0]]
+        return [*self._sums, self._table.gradient()]
 
 
 class OnDelays:
@@ -126,10 +163,10 @@ class OnDelays:
         keys = gaussian_keys(spec, features.query(now)[:, :-1], chosen)
         self._keys = np.pad(keys, [(0, 0), (0, len(whitening))]).astype(dtype)
         regressors = np.hstack([features.regressors(now), changes @ self._to_change.T])
-        self._table = ExpertWeights(regressors, histories.seen[:, first:].reshape(len(now), -1), len(keys), dtype)
-        self.parameters = [self._keys, self._table.parameters[0]]
+        self._table = _Table(regressors, histories.seen[:, first:].reshape(len(now), -1), len(keys), dtype)
+        self.parameters = [self._keys, self._table.parameter.values]
         self.expert_axes = [0, -1]
-        self.rates, self.decays = RATES_WITH_MEMORY[:2], [spec.measurement.regularisation, 0.0]
+        self.rates, self.decays = RATES_WITH_MEMORY, [spec.measurement.regularisation, 0.0]
         self.begin(0)
 
     def begin(self, windows: int) -> None:
@@ -153,26 +190,23 @@ class OnDelays:
         changes = [scaled - self._past[max(0, time - lag)] for lag in self._lags]
         change = self._to_change @ np.concatenate([scaled[:, :0], *changes], axis=1)
         queries = np.concatenate([self._features.query(scaled), change], axis=1)
-        weights = self._keys @ queries
-        softmax_in_place(weights, axis=1)
+        weights = softmax(self._keys @ queries, 1)
         regressors = np.concatenate([self._features.regressors(scaled), change], axis=1)
-        measured = self._table.measure(weights, Seen(queries, regressors, self._features.query.size(scaled)))
-        return measured.answers, (time, queries, measured)
+        answers, measured = self._table.forward(weights, regressors)
+        return answers, (time, queries, self._features.query.size(scaled), weights, measured)
 
     def add_gradients(self, memo: Any, gradient: Array) -> object:
         return self.backward(memo, gradient)
 
     def backward(self, memo: Any, gradient: Array) -> Array:
-        (time, queries, measured), size = memo, len(self._matrix)
-        grad_exponents = self._table.backward(measured, gradient)
-        grad_regressors = self._table.regressor_gradient(measured, gradient)
-        grad_exponents *= measured.weights
+        time, queries, jump_size, weights, measured = memo
+        size = len(self._matrix)
+        grad_weights, grad_regressors = self._table.backward(measured, gradient)
+        grad_exponents = weights * centred(grad_weights, weights, 1)
         self._grad_keys += grad_exponents @ queries.swapaxes(1, 2)
         grad_queries, own = self._keys.T @ grad_exponents, grad_regressors.shape[1] - len(self._to_change)
         grad_changes = self._to_change.T @ (grad_queries[:, size + 2 :] + grad_regressors[:, own:])
-        grad_scaled = self._features.query.backward(
-            queries[:, : size + 2], grad_queries[:, : size + 2], measured.seen.size
-        )
+        grad_scaled = self._features.query.backward(queries[:, : size + 2], grad_queries[:, : size + 2], jump_size)
         self._features.add_regressor_gradient(grad_scaled, grad_regressors)
         for i, lag in enumerate(self._lags):
             grad_change, earlier = grad_changes[:, i * size : (i + 1) * size], max(0, time - lag)
@@ -181,7 +215,7 @@ class OnDelays:
         return self._matrix.T @ (grad_scaled + self._grad_past.pop(time, 0.0))
 
     def gradients(self) -> list[Array]:
-        return [self._grad_keys, self._table.gradients()[0]]
+        return [self._grad_keys, self._table.gradient()]
 
 
 class _RememberingClosure(NetworkClosure):

@@ -30,7 +30,7 @@ class _Step(torch.nn.Module):
 
     def __init__(self, learner: HeadLearner, windows: LinearisedWindows, stencil: Stencil) -> None:
         super().__init__()
-        features, domain, self.reach = learner.features.features, windows.domain, stencil.reach
+        features, domain, self.reach = learner.features, windows.domain, stencil.reach
         assert domain.form == "flux" and not features.offset and windows.reach == stencil.reach
         self.fields, self.ndim, self.size, query = len(domain.fields), domain.grid.ndim, stencil.size, features.query
         self.levels, self.least_size, self.length = (
@@ -103,10 +103,12 @@ class TorchLoss(RolloutLoss):
         )
 
     def minibatch(self, key: Key, level: float) -> tuple[Array, Array]:
-        batch, experts, step = self._draw(key), self._learner.experts, self._unrollings[key[2] % len(self._unrollings)]
+        batch = self._draw(key)
+        experts = self._learner.by_name["table"]
+        step = self._unrollings[key[2] % len(self._unrollings)]
         state, *others = batch.truth.arrays()
         terms, jacobian, defect = (_tensor(own).reshape(*own.shape[:-1], *self._windows.shape) for own in others)
-        keys, table = _tensor(self._learner.parameters[0]).requires_grad_(), _tensor(experts.values).requires_grad_()
+        keys, table = _tensor(self._learner.parameters[0]).requires_grad_(), _tensor(experts.array()).requires_grad_()
         loudness = self._noise * batch.loudness
         error = _tensor(level * loudness[:, None, None] * batch.noise).reshape(defect.shape[1:]).requires_grad_()
         squares, state = 0.0, _tensor(state)
@@ -115,5 +117,5 @@ class TorchLoss(RolloutLoss):
             squares = squares + error.square().flatten(1).mean(dim=1)
         losses = squares / len(state)
         (2 * _tensor(self._gains(loudness, level)) * (losses + self._loss_floor(level)).sqrt()).sum().backward()
-        gradients = keys.grad.numpy(), experts.to_table.T @ table.grad.numpy()
+        gradients = keys.grad.numpy(), experts.gradient(table.grad.numpy())
         return np.concatenate([own.ravel() for own in gradients]), losses.detach().numpy()

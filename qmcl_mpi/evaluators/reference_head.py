@@ -1,4 +1,7 @@
-"""One head in NumPy, with a row of its arrays for each member, site and view."""
+"""One head on a box of a grid, in NumPy: it gathers the stencils, lets the model answer, and scatters the answers.
+
+Arrays have a *row* for each member of the batch, site and view.
+"""
 
 import math
 from collections.abc import Sequence
@@ -8,14 +11,14 @@ import numpy as np
 
 from ..base import Array, slices
 from ..domain.stencil import flat_distances, flat_positions
-from ..kernels.softmax import group_softmax_in_place
-from ..model.experts import RankOne, sharpness_of
-from ..model.features import JumpKernel
+from ..model.experts import LARGEST_EXPONENT, RankOne, variance_terms
 from ..model.layout import COLUMNS
-from ..model.novelty import AnchorNovelty, magnitudes, trust
+from ..model.mixture import Filtered, Mixture, filter_step, forward
+from ..model.noise import global_places
+from ..model.novelty import magnitudes, trust
 from ..model.shards import HeadPart
 from ..paper.density import DensityField
-from ..parallel.partition import Box, box_shape, widened
+from ..parallel.partition import Box, box_shape, extent, widened
 from ..parallel.sampling import mix
 
 
@@ -29,146 +32,169 @@ class Answers:
     trust: Array
 
 
-@dataclass(frozen=True)
-class _Member:
-    """`Family.factors` at some rows, each (row, value). The gains take the reference member's answers to this one's."""
+class MixtureField:
+    """A learnt head at some rows, as a `DensityField` is the paper's. Every rank runs all of its experts.
 
-    numbers: Array
-    scales: Array  # of the stencil's values
-    gains: Array
-    coverage: Array
+    ``states[0]`` is the memory, (row, function).
+    """
+
+    def __init__(self, part: HeadPart, mixture: Mixture, rows: int) -> None:
+        self._part = part
+        self._mixture = mixture
+        self.states = [np.tile(part.shards[0].uninformative, (rows, 1))]
+        self.restarts = 0
+
+    def prepare(self, step: int) -> None:
+        """Take up the state that the last step left."""
+        self._earlier_state = self.states[0].T[None] if step else None
+
+    def answer(self, scaled: Array, earlier: Array) -> tuple[Array, Array, Array]:
+        """The values, variance and novelty, from this step's and the last step's scaled stencils (row, feature)."""
+        head = self._part.head
+        mixture = self._mixture
+        seen = mixture.features.forward(scaled.T[None], earlier.T[None])
+        step = forward(mixture, seen, self._earlier_state)
+        if step.filtered:
+            self._remember(step.filtered, seen.queries)
+        values = step.answers[0].T
+        if not isinstance(head.experts, RankOne):
+            return values, np.exp(np.min(head.log_variance @ step.weights, axis=0)).T, head.novelty(scaled)
+        queries = seen.queries[0].T
+        size = seen.size[0].T
+        sharpness = mixture.sharpness(queries)
+        exponent = variance_terms(step.weights[0].T, size, sharpness) @ head.experts.variance
+        signs = magnitudes(self._part.workload.stencil, mixture.features.query, queries, size, sharpness)
+        return values, np.exp(np.minimum(exponent, LARGEST_EXPONENT))[:, None], head.novelty(signs)
+
+    def _remember(self, filtered: Filtered, queries: Array) -> None:
+        """A state that collapses restarts from what this step alone has seen."""
+        state, scale = filtered.state
+        collapsed = np.flatnonzero(scale == 0)
+        if len(collapsed):
+            exponents = self._mixture.keys @ queries[..., collapsed]
+            state[..., collapsed] = filter_step(self._mixture, exponents, None).state.vector
+        self.restarts += len(collapsed)
+        if filtered.prior:
+            self.restarts += np.count_nonzero(filtered.prior.transferred.scale == 0)
+        self.states[0][...] = state[0].T
 
 
 class NumpyHead:
-    """For the ``members`` of a batch on a ``box`` of places, whose states come with ``ghosts`` layers."""
+    """For the ``members`` of a batch on a ``box`` of places, whose states come with ``ghosts`` layers.
+
+    Attributes:
+        shape: (member, *sites). Sites whose patches reach into the box surround it.
+        fields: the model, for each span of rows that is handled at a time.
+        earlier: (row, feature), the scaled stencils of the last step. It has no columns unless the model sees change.
+    """
 
     def __init__(self, part: HeadPart, box: Box, members: Sequence[int], ghosts: int) -> None:
-        self._part, self._work, self._stencil = part, part.workload, part.workload.stencil
-        stencil, grid, around = self._stencil, self._work.domain.grid, widened(box, self._stencil.patch_reach)
-        self.shape = (len(members), *box_shape(around if all(box_shape(box)) else box))  # of the sites
+        self._part = part
+        self._work = work = part.workload
+        self._stencil = stencil = work.stencil
+        self.shape = (len(members), *box_shape(widened(box, stencil.patch_reach * all(box_shape(box)))))
         padded = (len(members), *box_shape(widened(box, ghosts)))
         self._sites = flat_positions(padded, ghosts - stencil.patch_reach)[: math.prod(self.shape)]
-        self._to_anchors = flat_distances(padded, stencil.owners[:, stencil.anchors[0]])  # per view
-        rows = len(self._sites) * stencil.views
-        self._spans = list(slices(rows, math.ceil(rows / max(1, math.ceil(rows / COLUMNS)))))
-        self.fields = [DensityField(part, span.stop - span.start) for span in self._spans]
-        self.earlier = np.zeros((rows, stencil.size * self._work.spec.conditioning.sees_change))
-        if self._work.draws_samples:
-            places = [np.arange(own.start, own.stop) for own in box]
-            places = [at % n if wraps else at for at, n, wraps in zip(places, grid.cells, grid.periodic, strict=True)]
-            spans = np.meshgrid(members, *places, range(stencil.views), indexing="ij")
-            self._keys = mix(self._work.options.seed, *spans).ravel()
+        self._anchors = np.add.outer(self._sites, flat_distances(padded, stencil.owners[:, stencil.anchors[0]])).ravel()
+        rows = len(self._anchors)
+        self._spans = list(slices(rows, stencil.views * math.ceil(COLUMNS / stencil.views)))
+        self.fields: Sequence[DensityField | MixtureField]
+        if part.head.mixture:
+            self.fields = [MixtureField(part, part.head.mixture, extent(span)) for span in self._spans]
+        else:
+            self.fields = [DensityField(part, extent(span)) for span in self._spans]
+        self.earlier = np.zeros((rows, stencil.size * work.spec.conditioning.sees_change))
+        if work.draws_samples:
+            axes = np.meshgrid(members, *global_places(work.domain.grid, box, 0), range(stencil.views), indexing="ij")
+            self._keys = mix(work.options.seed, *axes).ravel()
 
-    def _member(self, factors: Array, span: slice) -> _Member:
-        stencil = self._stencil
-        site, view = np.divmod(np.arange(span.start, span.stop), stencil.views)
-        own, count = factors[:, self._sites[site] + self._to_anchors[view]].T, len(stencil.domain.numbers)
-        numbers, scales, term_gain, coverage = np.split(own, [count, -2, -1], axis=1)
-        observed = stencil.targets[0] % len(stencil.domain.fields)
-        return _Member(numbers, scales[:, stencil.field[: stencil.values]], term_gain * scales[:, observed], coverage)
-
-    def _scaled(
-        self, padded: Array, valid: Array | None, member: _Member | None, span: slice
-    ) -> tuple[Array, Array | float, Array | float]:
-        """The stencils of some rows, which are zero on land; which are not on land; and their `Roughness.share`."""
-        views = self._stencil.views
-        raw, is_valid = self._stencil.at_sites(padded, valid, self._sites[span.start // views : -(-span.stop // views)])
-        rows = slice(span.start % views, span.start % views + span.stop - span.start)
-        raw, roughness = raw.reshape(-1, self._stencil.size)[rows], self._part.roughness
-        if member is not None:
-            raw[:, : self._stencil.values] /= member.scales
-            raw[:, self._stencil.number_features] = member.numbers
-        scaled, share = self._part.head.kernel.scaling(raw), 1.0 if roughness is None else roughness.share(raw)
-        kept = 1.0 if is_valid is None else is_valid.reshape(-1, 1)[rows]
-        return scaled if is_valid is None else scaled * kept, kept, share
-
-    def _with_change(self, stencils: Array, span: slice, step: int) -> Array:
-        kernel = self._part.head.kernel
-        if not isinstance(kernel, JumpKernel) or kernel.change_matrix is None:
-            return stencils
-        seen = kernel.with_change(stencils, self.earlier[span] if step else stencils)
-        self.earlier[span] = stencils
-        return seen
-
-    def _answer(self, field: DensityField, seen: Array, keys: Array | None) -> tuple[Array, Array | float, Array]:
-        """The values, variance and novelty of some rows. With ``keys``, the values are those of drawn samples."""
-        head, work, present = self._part.head, self._work, seen[:, : self._stencil.size]
-        if isinstance(head.experts, RankOne):
-            assert isinstance(head.kernel, JumpKernel)
-            queries = head.kernel.queries(seen)
-            weights = 2 * queries @ self._part.shards[0].keys.T
-            size, sharpness = head.kernel.query.size(present), sharpness_of(weights)
-            if work.transfers:
-                weights = np.hstack([panel for _, _, panel in field.weights()])
-            else:
-                group_softmax_in_place(weights, head.experts.groups)
-            values, variance = head.experts.read(weights / weights.sum(axis=1, keepdims=True), queries, size, sharpness)
-            return (
-                values,
-                variance,
-                head.novelty(magnitudes(self._stencil, head.kernel.query, queries, size, sharpness)),
-            )
-        assert isinstance(head.novelty, AnchorNovelty)
-        if work.by_matrix:
-            return field.quadratic_forms(), 0.0, head.novelty(present)
+    def _by_the_paper(
+        self, field: DensityField, scaled: Array, span: slice, step: int, draws: bool
+    ) -> tuple[Array, Array | float, Array]:
+        """The values, variance and novelty of some rows. In an ensemble the values are those of drawn samples."""
+        head = self._part.head
+        assert not isinstance(head.experts, RankOne)
+        field.observe(step, scaled)
+        novelty = head.novelty(scaled)
+        if self._work.by_matrix:
+            return field.quadratic_forms(), 0.0, novelty
+        keys = mix(self._keys[span], step) if draws and self._work.draws_samples else None
         moments, sample = field.moments(keys)
-        mean, variance, drawn = head.experts.read(moments, seen, sample)
-        if sample is not None and work.transfers:
+        mean, variance, drawn = head.experts.read(moments, scaled, sample)
+        if sample is not None and self._work.transfers:
             field.collapse(sample[:, : self._stencil.observables], head.experts.sample_variance(moments))
-        return mean if drawn is None else drawn, variance, head.novelty(present)
+        return mean if drawn is None else drawn, variance, novelty
 
-    def _scatter(self, totals: Array, values: Array, span: slice) -> None:
-        """Add the patches of some rows to the ``totals``, (site, view, observable), with spare sites at both ends."""
+    def _as_reference_member(self, raw: Array, factors: Array) -> tuple[Array, Array]:
+        """Turn ``raw`` stencils into those of a family's reference member, by the `Family.factors` (row, value).
+
+        Returns:
+            The gains (row, observable), which take that member's answers to this one's; and the coverage (row, 1).
+        """
         stencil = self._stencil
-        site, view = np.divmod(np.arange(span.start, span.stop), stencil.views)
-        spare = (len(totals) - len(self._sites)) // 2
-        places = spare + site[:, None, None] - flat_distances(self.shape, stencil.origins)[view]
-        observable = np.arange(stencil.observables)[:, None]
-        at = (places * stencil.views + view[:, None, None]) * stencil.observables + observable
-        sums = np.bincount(at.ravel() - at.min(), values.ravel())
-        totals.ravel()[at.min() : at.min() + len(sums)] += sums
+        numbers, scales, term_gain, coverage = np.split(factors, [len(stencil.domain.numbers), -2, -1], axis=1)
+        raw[:, : stencil.values] /= scales[:, stencil.field[: stencil.values]]
+        raw[:, stencil.number_features] = numbers
+        return term_gain * scales[:, stencil.targets[0] % len(stencil.domain.fields)], coverage
 
     def measure(self, padded: Array, valid: Array | None, factors: Array | None, step: int, draws: bool) -> Answers:
-        stencil, work, experts = self._stencil, self._work, self._part.head.experts
-        sites, rows = len(self._sites), len(self._sites) * stencil.views
-        spare = int(abs(flat_distances(self.shape, stencil.origins)).max())
-        totals = np.zeros((sites + 2 * spare, stencil.views, stencil.observables))
+        """From the state (field, member, *padded), its ``valid`` cells, and a family's ``factors`` (value, cell)."""
+        stencil = self._stencil
+        head = self._part.head
+        options = self._work.options
+        rows = len(self._anchors)
+        # Patches add up in `totals`, which is a flat (site, view, observable) with spare sites at both ends.
+        distances = flat_distances(self.shape, stencil.origins)  # (view, observable, patch cell)
+        per_site = stencil.views * stencil.observables
+        spare = abs(distances).max() * per_site
+        to_totals = spare - per_site * distances + np.arange(per_site).reshape(stencil.views, -1, 1)
+        totals = np.zeros(rows * stencil.observables + 2 * spare)
         variance = np.zeros((rows, stencil.observables))
-        novelty, trusted = np.ones((2, rows, 1))
+        novelty, trusted, is_valid = np.ones((3, rows, 1))
         for span, field in zip(self._spans, self.fields, strict=True):
-            member = None if factors is None else self._member(factors, span)
-            scaled, is_valid, share = self._scaled(padded, valid, member, span)
-            seen = self._with_change(scaled, span, step)
-            field.observe(step, seen)
-            keys = mix(self._keys[span], step) if draws and work.draws_samples else None
-            values, variance[span], novelty[span, 0] = self._answer(field, seen, keys)
-            if self._part.roughness is not None:
-                values *= share
-                variance[span] *= share**2
+            sites = self._sites[span.start // stencil.views : span.stop // stencil.views]
+            raw, valid_anchors = stencil.at_sites(padded, valid, sites)
+            raw = raw.reshape(-1, stencil.size)
+            if valid_anchors is not None:
+                is_valid[span, 0] = valid_anchors.ravel()
+            gains, coverage = np.ones((2, 1, 1))
+            if factors is not None:
+                gains, coverage = self._as_reference_member(raw, factors[:, self._anchors[span]].T)
+            scaled = head.kernel.scaling(raw) * is_valid[span]
+            if isinstance(field, MixtureField):
+                values, variance[span], novelty[span, 0] = field.answer(scaled, self.earlier[span] if step else scaled)
+            else:
+                values, variance[span], novelty[span, 0] = self._by_the_paper(field, scaled, span, step, draws)
+            self.earlier[span] = scaled[:, : self.earlier.shape[1]]
+            if self._part.roughness:
+                share = self._part.roughness.share(raw)
+                gains = gains * share
                 novelty[span] *= share > 0
-            if work.options.limiter:
-                trusted[span] = trust(novelty[span], work.options)
-            if member is not None:
-                values = values * np.repeat(member.gains, stencil.patch_cells, axis=1)
-                variance[span] *= member.gains**2
-                trusted[span] *= member.coverage if work.options.limiter else 1.0
-            novelty[span] *= is_valid
-            self._scatter(totals, values * (trusted[span] * is_valid), span)
-        values = experts.offset + experts.unit * totals[spare : spare + sites]
-        return Answers(*map(self._at_places, (values, experts.unit**2 * variance, novelty, trusted)))
+            if options.limiter:
+                trusted[span] = trust(novelty[span], options) * coverage
+            variance[span] *= gains**2
+            gains = gains * trusted[span] * is_valid[span]
+            patches = values.reshape(len(raw), stencil.observables, -1) * gains[:, :, None]
+            sums = np.bincount(np.add.outer(per_site * np.arange(len(sites)), to_totals).ravel(), patches.ravel())
+            totals[span.start * stencil.observables :][: len(sums)] += sums
+        unit = head.experts.unit
+        values = head.experts.offset + unit * totals[spare : len(totals) - spare].reshape(variance.shape)
+        return Answers(*map(self._at_places, (values, unit**2 * variance, novelty * is_valid, trusted)))
 
     def _at_places(self, values: Array) -> Array:
         """Leave out the sites around the box."""
-        reach, count = self._stencil.patch_reach, values.shape[-1]
+        reach = self._stencil.patch_reach
+        count = values.shape[-1]
         inside = (slice(None), *(slice(reach, n - reach) for n in self.shape[1:]))
         return values.reshape(*self.shape, self._stencil.views, count)[inside].reshape(-1, count)
 
     def density(self) -> dict[int, Array]:
+        """For each of this rank's blocks, the states (member, *sites, view, function)."""
         found = {}
         for i, shard in enumerate(self._part.shards):
-            none = np.zeros((0, len(shard.uninformative)))
-            states = np.concatenate([none, *(field.states[i] for field in self.fields)])
-            found[shard.block] = states.reshape(*self.shape, self._stencil.views, len(shard.uninformative))
+            functions = len(shard.uninformative)
+            states = np.concatenate([np.zeros((0, functions)), *(field.states[i] for field in self.fields)])
+            found[shard.block] = states.reshape(*self.shape, self._stencil.views, functions)
         return found
 
     def restore(self, density: dict[int, Array]) -> None:
@@ -176,4 +202,4 @@ class NumpyHead:
             if shard.block in density:
                 states = density[shard.block].reshape(-1, len(shard.uninformative))
                 for span, field in zip(self._spans, self.fields, strict=True):
-                    field.states[i] = states[span].astype(self._work.dtype)
+                    field.states[i][...] = states[span]

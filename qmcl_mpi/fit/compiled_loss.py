@@ -12,7 +12,6 @@ from ..data.linearised_windows import LinearisedWindows
 from ..data.read_ahead import Key
 from ..domain.stencil import Stencil, flat_distances, flat_positions
 from ..native.window import WindowPass, kernels_for
-from .experts import ExpertWeights
 from .features import StencilFeatures
 from .learner import HeadLearner
 from .linearised_unrolling import change_matrix, ghost_matrix
@@ -114,11 +113,12 @@ class CompiledLoss(RolloutLoss):
         noise: float,
         path: str,
     ) -> None:
-        assert isinstance(learner.experts, ExpertWeights)
-        self._keys, self._experts = learner.parameters[0], learner.experts
-        table_quantum = QUANTUM / float(abs(self._experts.to_table).max() or 1.0)
-        self._from_table = self._experts.to_table.T.astype(float) * (table_quantum / QUANTUM)
-        kernels, head = kernels_for(path), _of_head(learner.features.features, len(self._keys))
+        self._keys = learner.by_name["keys"].values
+        self._table = learner.by_name["table"]
+        assert self._table.matrix is not None
+        table_quantum = QUANTUM / float(abs(self._table.matrix).max() or 1.0)
+        self._from_table = self._table.matrix.T.astype(float) * (table_quantum / QUANTUM)
+        kernels, head = kernels_for(path), _of_head(learner.features, len(self._keys))
         head |= {"keys_quantum": QUANTUM, "table_quantum": table_quantum}
         plans = [_of_window(windows, stencil, kernels.lanes) | head for stencil in stencils if share.rows]
         super().__init__(learner, windows, share, [WindowPass(kernels, plan, windows.unroll) for plan in plans], noise)
@@ -131,7 +131,7 @@ class CompiledLoss(RolloutLoss):
             noise = noise * self._windows.may_change(batch.truth.state[0])
         totals.losses[self._share.own] = unrolling(
             self._keys,
-            self._experts.values,
+            self._table.array(),
             batch.truth.arrays(),
             level * loudness[:, None, None] * noise,
             self._gains(loudness, level),
@@ -141,6 +141,6 @@ class CompiledLoss(RolloutLoss):
 
     def minibatch(self, key: Key, level: float) -> tuple[Array, Array]:
         gradient, losses = super().minibatch(key, level)
-        of_table = gradient[self._keys.size :].reshape(self._experts.parameters[0].shape)
+        of_table = gradient[self._keys.size :].reshape(self._table.values.shape)
         of_table[...] = self._from_table @ of_table
         return gradient, losses

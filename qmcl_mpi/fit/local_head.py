@@ -16,23 +16,21 @@ from ..domain.stencil import Stencil
 from ..equations.solver import Solver
 from ..equations.system import System
 from ..kernels.gaussian import Points
-from ..kernels.scaling import Scaling
+from ..kernels.scaling import Scaling, whitening_matrix
 from ..model.novelty import AnchorNovelty
 from ..model.roughness import Roughness
 from ..paper.selection import choose_samples, fit_novelty, widen_novelty
 from ..parallel.communicator import Communicator
 from ..parallel.partition import share
-from .experts import ExpertWeights
-from .features import RecurrentFeatures, StencilFeatures, whitened_features
-from .filter import Filter
+from .features import StencilFeatures, whitened_features
 from .filter_start import gaussian_keys, spectral_start, total_variance
-from .learner import HeadLearner
+from .learner import HeadLearner, Parameter
 
 SAMPLE_SIZE = 8192  # stencils from which the scaling, the start and the variance are fitted
 VARIANCE_SWEEPS = 20
 LEVELS_EXPLAIN = 0.2  # a smaller share of a flux's variance may be chance
 RATES = [0.08, 0.15]  # the largest steps of the keys and the experts
-RATES_WITH_MEMORY = [0.03, 0.3, 0.007, 0.007]  # and of the basis and the transfer operator
+RATES_WITH_MEMORY = [0.03, 0.3]
 SELECTION, NOVELTY = 20, 21  # keys that give each random choice a stream of its own
 
 
@@ -89,13 +87,34 @@ def novelty_of(
     def scaled_with(rows: Array, numbers: float) -> Array:
         rows = rows.copy()
         rows[:, features.stencil.number_features] = numbers
-        return rows @ features.matrix.T
+        return features.scaled(rows)
 
     # Anchors lie at a family's centre, and radii reach to its corners. So no member in between is novel.
     scaled = scaled_with(raw, 0.0)
     sample = Points(len(scaled), slice(0, len(scaled)), scaled.__getitem__)
     novelty = fit_novelty(Communicator(), sample, spec.conditioning.anchors, (spec.seed, NOVELTY))
     return widen_novelty(comm, novelty, (scaled_with(rows, 1.0) for rows in others))
+
+
+def linear_start(regressors: Array, seen: Array | int) -> tuple[Array, Array]:
+    """The least-squares fit (observable, regressor) on a sample, and a matrix that scales departures from it.
+
+    Parameters times that matrix act on whitened regressors, in units of the fit's residual. If only the number of
+    observables is known, the fit is zero, and they are taken to be of size 1.
+    """
+    whitening = whitening_matrix(regressors.T @ regressors / len(regressors), 1.0)
+    if isinstance(seen, int):
+        return np.zeros((seen, len(whitening))), whitening
+    linear = np.linalg.lstsq(regressors, seen, rcond=1e-6)[0].T
+    residual = np.sqrt(np.mean((seen - regressors @ linear.T) ** 2))
+    return linear, residual * whitening
+
+
+def linear_table(regressors: Array, seen: Array | int, experts: int, rate: float, dtype: Any) -> Parameter:
+    """Each expert's departure from the `linear_start`, as (observable, regressor, expert). At first it is zero."""
+    linear, matrix = linear_start(regressors, seen)
+    values = np.zeros((*linear.shape, experts), dtype)
+    return Parameter(values, rate, expert_axis=-1, matrix=matrix.astype(dtype), origin=linear[:, :, None].astype(dtype))
 
 
 def start_head(
@@ -111,55 +130,59 @@ def start_head(
     Pivoted Cholesky picks the conditioning set, the keys are those of a Gaussian kernel around it, and every expert
     is the least-squares fit to the observables ``seen``, or zero if they are unknown.
     """
-    scaled, comm = raw @ features.matrix.T, comm or Communicator()
-    points, count = features.query(scaled)[:, :-1], int(spec.conditioning.samples)
+    comm = comm or Communicator()
+    scaled = features.scaled(raw)
+    points = features.query(scaled)[:, :-1]
+    count = int(spec.conditioning.samples)
     own = share(len(points), comm.size, comm.rank)
     own_points = Points(len(points), own, points[own].__getitem__)
     chosen = choose_samples(comm, own_points, 2 * total_variance(points), count, (spec.seed, SELECTION))
-    experts = ExpertWeights(
-        features.regressors(scaled), seen if seen is not None else features.stencil.observables, len(chosen), dtype
-    )
-    # Smaller keys are a wider kernel, and with none the closure is one linear fit.
-    keys, decays = gaussian_keys(spec, points, chosen).astype(dtype), [spec.measurement.regularisation, 0.0]
-    return HeadLearner(
-        RecurrentFeatures(features, None, dtype), keys, experts, None, RATES, decays, samples=scaled[chosen]
-    )
+    targets = features.stencil.observables if seen is None else seen
+    keys = gaussian_keys(spec, points, chosen).astype(dtype)
+    parameters = {
+        # Smaller keys are a wider kernel, and with none the closure is one linear fit.
+        "keys": Parameter(keys, RATES[0], spec.measurement.regularisation, expert_axis=0),
+        "table": linear_table(features.regressors(scaled), targets, len(keys), RATES[1], dtype),
+    }
+    return HeadLearner(features, parameters, samples=scaled[chosen])
 
 
 def start_head_with_memory(
     spec: ModelSpec, features: StencilFeatures, histories: Histories, dtype: Any = np.float32
 ) -> HeadLearner:
     """It begins as the spectral construction on the ``histories`` does."""
-    recurrent = RecurrentFeatures(features, histories if spec.conditioning.sees_change else None, dtype)
     start = spectral_start(spec, histories)
-    scaled = histories.raw[:, -start.times :].reshape(-1, features.stencil.size) @ features.matrix.T
+    scaled = features.scaled(histories.raw[:, -start.times :])
     keys = gaussian_keys(spec, features.query(scaled)[:, :-1], start.chosen)
-    keys = np.pad(keys, [(0, 0), (0, len(recurrent.to_change))]).astype(dtype)
-    experts = ExpertWeights(*recurrent.regression(histories), len(keys), dtype)
-    memory = Filter(start.basis, start.transfer, spec.conditioning.memory, dtype)
-    decays = [spec.measurement.regularisation, 0.0, 0.0, 0.0]
-    return HeadLearner(recurrent, keys, experts, memory, RATES_WITH_MEMORY, decays, samples=scaled[start.chosen])
+    if spec.conditioning.sees_change:
+        features = features.with_change(histories, dtype)
+        keys = np.pad(keys, [(0, 0), (0, features.stencil.size)])
+    parameters = {
+        "keys": Parameter(keys.astype(dtype), RATES_WITH_MEMORY[0], spec.measurement.regularisation, expert_axis=0),
+        "table": linear_table(*features.regression(histories), len(keys), RATES_WITH_MEMORY[1], dtype),
+    }
+    return HeadLearner(features, parameters, scaled[start.chosen], start, fading=spec.conditioning.memory)
 
 
-def _residuals(learner: HeadLearner, raw: Array, seen: Array) -> tuple[Array, Array]:
-    """Over the later half of some series (series, time, value): the weights (row, sample), and the errors."""
+def _log_variance(learner: HeadLearner, raw: Array, seen: Array) -> Array:
+    """(expert, 2, observable): values whose weighted mean fits the log of the errors' variance, and its ceiling.
+
+    The errors are those of the later half of some series (series, time, value).
+    """
     learner.begin(0)
-    steps = [learner.forward(stencils[None])[1][1] for stencils in raw.astype(learner.keys.dtype).transpose(1, 2, 0)]
-    later = range(len(steps) // 2, len(steps))
-    weights = np.concatenate([steps[time].weights[0].T for time in later]).astype(float)
-    return weights, np.concatenate([seen[:, time] - steps[time].answers[0].T for time in later])
-
-
-def _log_variance(weights: Array, residual: Array) -> tuple[Array, Array]:
-    """Per conditioning sample, a value whose weighted mean fits the log of the variance; and its ceiling."""
-    logs = np.log(residual**2 + 1e-30)
-    values = np.tile(logs.mean(axis=0), (weights.shape[1], 1))
+    raw = raw.astype(learner.mixture.keys.dtype)
+    steps = [learner.forward(stencils[None])[1] for stencils in raw.transpose(1, 2, 0)]
+    half = len(steps) // 2
+    weights = np.hstack([step.weights[0] for step in steps[half:]]).astype(float)  # (expert, row)
+    errors = np.vstack([seen[:, time] - steps[time].answers[0].T for time in range(half, len(steps))])
+    logs = np.log(errors**2 + 1e-30)
+    values = np.tile(logs.mean(axis=0), (len(weights), 1))
     # Each sweep moves a value by the weighted mean of what is left; stopping early keeps the fit smooth.
-    mass = weights.sum(axis=0)[:, None] + 1.0
+    mass = weights.sum(axis=1, keepdims=True) + 1.0
     for _ in range(VARIANCE_SWEEPS):
-        values += weights.T @ (logs - weights @ values) / mass
+        values += weights @ (logs - weights.T @ values) / mass
     # The log of a squared standard normal number has the mean -(γ + log 2).
-    return values + np.euler_gamma + math.log(2), logs.max(axis=0)
+    return np.stack(np.broadcast_arrays(values + np.euler_gamma + math.log(2), logs.max(axis=0)), axis=1)
 
 
 def head_arrays(
@@ -169,15 +192,14 @@ def head_arrays(
 
     ``variance`` is (expert, 2, observable): the logarithm of the variance, and its ceiling, both normalised.
     """
-    assert isinstance(learner.experts, ExpertWeights) and learner.samples is not None
-    features = learner.features.features
+    assert learner.samples is not None
+    features = learner.features
     term_unit = units.term[features.stencil.domain.changing]
     experts = len(learner.samples)
     scaling = features.scaling(units)
-    of_memory = learner.memory_arrays()
-    table = features.fitted(learner.experts.values.transpose(2, 1, 0) * term_unit)
+    table = features.fitted(learner.by_name["table"].array().T * term_unit)
     fitted = np.concatenate([table, variance + 2 * np.log(term_unit)], axis=1)
-    return of_memory | {
+    return learner.memory_arrays() | {
         "stencil": learner.samples,
         "key": 0.5 * learner.parameters[0].astype(float),  # the weights are squares of amplitudes
         "weight": np.full(experts, 1 / experts),
@@ -188,7 +210,7 @@ def head_arrays(
         "anchor": novelty.anchors,
         "anchor_radius": novelty.radii,
         "block_samples": np.array([experts]),
-        "block_functions": np.array([of_memory["basis"].shape[1] if learner.memory else 0]),
+        "block_functions": np.array([learner.mixture.functions]),
     }
 
 
@@ -197,9 +219,8 @@ def model_arrays(
 ) -> dict[str, Array]:
     """The variables of the model file. A head with memory needs its ``histories``."""
     series = (histories.raw, histories.seen) if histories else (statistics.raw[:, None], statistics.seen[:, None])
-    variance = np.stack(np.broadcast_arrays(*_log_variance(*_residuals(learner, *series))), axis=1)
-    affine = np.insert(statistics.raw @ statistics.features.matrix.T, 0, 1.0, axis=1)
+    affine = np.insert(statistics.features.scaled(statistics.raw), 0, 1.0, axis=1)
     terms = statistics.seen * units.term[statistics.features.stencil.domain.changing]
-    return head_arrays(learner, units, statistics.novelty, variance) | {
+    return head_arrays(learner, units, statistics.novelty, _log_variance(learner, *series)) | {
         "linear": np.linalg.lstsq(affine, terms, rcond=1e-6)[0]
     }

@@ -9,9 +9,8 @@ import numpy as np
 from ..base import Array
 from ..data.steps import Steps
 from ..domain.domain import Domain
-from ..model.experts import LARGEST_EXPONENT, sharpness_of, variance_terms
+from ..model.experts import LARGEST_EXPONENT, variance_terms
 from ..model.novelty import magnitudes
-from .experts import RankOneWeights
 from .learner import HeadLearner
 from .patch_start import balanced
 from .unrolling import Unrolling
@@ -37,19 +36,19 @@ def observe(head: HeadLearner, unrolling: Unrolling[Any], truth: Steps, scales: 
     """
     head.begin(0)
     tape = unrolling.forward(head, truth)
-    for ((_, measured), _, _), error in zip(tape.memos, tape.pulls, strict=True):
+    for (step, _, _), error in zip(tape.memos, tape.pulls, strict=True):
         squares = scales @ np.square(error, dtype=float)
         has_error = squares != 0
-        at_cells = map(unrolling.at_cells, (measured.weights, measured.seen.queries, measured.seen.size))
+        at_cells = map(unrolling.at_cells, (step.weights, step.seen.queries, step.seen.size))
         yield Observed(*(values[has_error] for values in (*at_cells, squares)))
 
 
 def ranges_of(head: HeadLearner, seen: Iterable[tuple[Array, Array]]) -> Array:
     """The largest value of each of the `magnitudes`, over some blocks of queries and their sizes."""
-    features = head.features.features
+    features = head.features
     ranges = np.full(1 if features.query.scale_free else 2 + len(features.stencil.inputs), 1e-6)
     for queries, size in seen:
-        found = magnitudes(features.stencil, features.query, queries, size, sharpness_of(queries @ head.keys.T))
+        found = magnitudes(features.stencil, features.query, queries, size, head.mixture.sharpness(queries))
         np.maximum(ranges, found.max(axis=0, initial=0.0), out=ranges)
     return ranges
 
@@ -60,7 +59,7 @@ def fit_variance(head: HeadLearner, domain: Domain, sample: Iterable[Observed]) 
 
     observed = Observed(*map(np.concatenate, zip(*sample, strict=True)))
     observed = Observed(*(values[np.isfinite(observed.squared_error)] for values in observed))  # a solver may fail
-    terms = variance_terms(observed.weights, observed.size, sharpness_of(observed.queries @ head.keys.T)).astype(float)
+    terms = variance_terms(observed.weights, observed.size, head.mixture.sharpness(observed.queries)).astype(float)
     squares = observed.squared_error + LEAST_VARIANCE
     count = max(1, len(squares))
     # The weights sum to one, so the fit starts from one variance for all cells.
@@ -82,13 +81,13 @@ def fit_variance(head: HeadLearner, domain: Domain, sample: Iterable[Observed]) 
 
 def head_arrays(head: HeadLearner, number: int, ranges: Array, variance: Array, unit: Array) -> dict[str, Array]:
     """One head's variables of the model file. ``unit`` is that of each field."""
-    features = head.features.features
-    assert isinstance(head.experts, RankOneWeights) and features.query.size_weights is not None
+    features = head.features
+    assert head.mixture.patches is not None and features.query.size_weights is not None
     arrays = {
         "size_weights": features.query.size_weights[: features.stencil.values],
-        "keys": head.keys,
-        "table": balanced(head.experts.table, features.stencil, unit),
-        "patches": head.experts.patches,
+        "keys": head.mixture.keys,
+        "table": balanced(head.mixture.table, features.stencil, unit),
+        "patches": head.mixture.patches,
         "reach": ranges,
         "variance": variance,
         **head.memory_arrays(),

@@ -14,16 +14,16 @@ from ..domain.stencil import Stencil
 from ..kernels.scaling import whitening_matrix
 from ..model.features import JumpQuery, plain_scaling
 from ..model.linear import levels_of_values
-from .experts import RankOneWeights
-from .features import RecurrentFeatures, StencilFeatures
-from .filter import Filter
+from .features import StencilFeatures
 from .filter_start import gaussian_keys, spectral_start
-from .learner import HeadLearner
+from .learner import HeadLearner, Parameter
 
 NEGLIGIBLE = 1e-10  # of a feature's mean square: a variance below it is round-off
 # Parameters have entries of size 1 at the start, and these are their largest steps.
-RATES = [0.3, 0.3, 0.1]  # of the keys, the table and the patches
-RATES_WITH_MEMORY = [0.1, 0.3, 0.1, 0.007, 0.007]  # and of the basis and the transfer operator
+KEY_RATE = 0.3
+KEY_RATE_WITH_MEMORY = 0.1
+TABLE_RATE = 0.3
+PATCH_RATE = 0.1
 FIRST_SHARPNESS, FIRST_PATCHES = 0.5, 0.1
 SHARPER_IN_GROUPS = 2.0  # a factor on the exponents, since an expert there has few rivals
 START = 30  # the key of this random stream
@@ -40,7 +40,8 @@ def _features(spec: ModelSpec, number: int, raw: Array) -> StencilFeatures:
         squares[stencil.anchors] = 0.0
     varies = squares > NEGLIGIBLE
     size_weights = np.where(varies, 1 / np.maximum(squares * varies.sum(), NEGLIGIBLE), 0.0).astype(np.float32)
-    return StencilFeatures(stencil, matrix, JumpQuery.of_plain(stencil, spec.patches.scale_free, size_weights))
+    query = JumpQuery.of_plain(stencil, spec.patches.scale_free, size_weights)
+    return StencilFeatures(query, stencil=stencil, matrix=matrix)
 
 
 def _whitening(queries: Array, power: float) -> Array:
@@ -91,19 +92,25 @@ def start_patch_head(
     """
     assert spec.patches is not None
     features = _features(spec, number, raw)
-    whitening = _whitening(features.query(raw @ features.matrix.T), spec.conditioning.whitening)
-    samples, memory = int(spec.conditioning.samples), None
+    whitening = _whitening(features.query(features.scaled(raw)), spec.conditioning.whitening)
+    samples = int(spec.conditioning.samples)
+    key_rate = KEY_RATE
+    start = None
+    changes = 0
     if histories:
         start = spectral_start(spec, histories)
-        memory, samples = Filter(start.basis, start.transfer, spec.conditioning.memory, dtype), len(start.basis)
-    recurrent = RecurrentFeatures(features, histories if spec.conditioning.sees_change else None, dtype)
-    to_keys = scipy.linalg.block_diag(whitening / math.sqrt(len(whitening)), np.eye(len(recurrent.to_change)))
+        samples = len(start.basis)
+        key_rate = KEY_RATE_WITH_MEMORY
+        if spec.conditioning.sees_change:
+            features = features.with_change(histories, dtype)
+            changes = features.stencil.size
+    to_keys = scipy.linalg.block_diag(whitening / math.sqrt(len(whitening)), np.eye(changes))
     keys, table = random.standard_normal((2, samples, len(to_keys)))
     keys *= FIRST_SHARPNESS
-    if histories:
-        scaled = histories.raw[:, -start.times :].reshape(-1, features.stencil.size) @ features.matrix.T
+    if histories and start:
+        scaled = features.scaled(histories.raw[:, -start.times :])
         gaussian = gaussian_keys(spec, (features.query(scaled) @ whitening.T)[:, :-1], start.chosen)
-        keys = np.pad(gaussian * math.sqrt(len(whitening)), [(0, 0), (0, len(recurrent.to_change))])
+        keys = np.pad(gaussian * math.sqrt(len(whitening)), [(0, 0), (0, changes)])
     to_table, patterns = to_keys.copy(), _patterns(spec, number)
     if spec.patches.groups > 1:
         to_keys *= SHARPER_IN_GROUPS
@@ -114,10 +121,20 @@ def start_patch_head(
     if sizes is not None:
         patterns *= np.repeat(sizes, features.stencil.patch_cells)[:, None]
     patches = FIRST_PATCHES * random.standard_normal((len(patterns), samples))
-    keys, to_keys, table, to_table, patches, patterns = (
-        values.astype(dtype) for values in (keys, to_keys, table, to_table, patches, patterns)
+
+    def parameter(values: Array, rate: float, expert_axis: int, matrix: Array) -> Parameter:
+        return Parameter(values.astype(dtype), rate, spec.measurement.regularisation, expert_axis, matrix.astype(dtype))
+
+    parameters = {
+        "keys": parameter(keys, key_rate, 0, to_keys),
+        "table": parameter(table, TABLE_RATE, 0, to_table),
+        "patches": parameter(patches, PATCH_RATE, -1, patterns),
+    }
+    return HeadLearner(
+        features,
+        parameters,
+        memory=start,
+        fading=spec.conditioning.memory,
+        growth=spec.patches.growth,
+        groups=spec.patches.groups,
     )
-    rates = RATES_WITH_MEMORY if memory else RATES
-    decays = [spec.measurement.regularisation] * len(RATES) + [0.0] * (len(rates) - len(RATES))
-    experts = RankOneWeights([table, patches], to_table, patterns, spec.patches.growth, spec.patches.groups)
-    return HeadLearner(recurrent, keys, experts, memory, rates, decays, to_keys)

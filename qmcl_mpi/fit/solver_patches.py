@@ -68,7 +68,7 @@ class SolverPatches:
         """The variables of the model file, in the user's own units. The ``unrolling`` takes one window. Collective."""
         windows = self._windows
         domain = windows.domain
-        features = head.features.features
+        features = head.features
         head.begin(0)
         scaled = (raw @ features.matrix.T for raw in self._survey.stencils(self._stencil, windows.comm))
         ranges = windows.comm.max(ranges_of(head, ((features.query(own), features.query.size(own)) for own in scaled)))

@@ -14,13 +14,8 @@ LOWEST_EXPONENT = -100.0  # lower ones lead to subnormal numbers, which are slow
 
 def queries(points: Array, scale: Array | float = 1.0) -> Array:
     """Rows such that ``queries(x, a) @ keys(y, b).T`` is -a b ‖x - y‖²."""
-    rows = np.empty((len(points), points.shape[1] + 2))
-    rows[:, :-2] = points
-    rows[:, -2] = np.einsum("ij,ij->i", points, points)
-    rows[:, -1] = 1.0
-    if not (isinstance(scale, float) and scale == 1.0):
-        rows *= np.reshape(scale, (-1, 1))
-    return rows
+    squares = np.einsum("ij,ij->i", points, points)
+    return np.column_stack([points, squares, np.ones(len(points))]) * np.reshape(scale, (-1, 1))
 
 
 def keys(points: Array, scale: Array | float = 1.0) -> Array:

@@ -1,6 +1,6 @@
-"""The experts, which are the paper's observables: from the weights on the samples to an answer and its variance.
+"""The paper's observables, which are functions on the samples (their table): from their expectations to an answer.
 
-All but `RankOne` name functions on the samples (their table), whose expectations the density operators supply.
+Learnt experts are stored as those of `Ridge` or as `RankOne`, and `mixture.forward` gives their answers.
 """
 
 from dataclasses import dataclass
@@ -101,9 +101,10 @@ class Ridge(Expectation):
 
 @dataclass(frozen=True)
 class RankOne:
-    """Expert i answers with the number s^growth (table @ query)ᵢ times its *patch*, a pattern on the places around.
+    """A head's experts with patches, as in its `Mixture`, with what training leaves besides.
 
-    s is the size of the jumps. The logarithm of the variance is linear in the `variance_terms`.
+    An answer is ``offset + unit`` times that of the mixture. The logarithm of its variance is linear in the
+    `variance_terms`.
     """
 
     table: Array  # (sample, query)
@@ -116,20 +117,9 @@ class RankOne:
     width = 0  # it needs no expectation
     draws_a_sample = False
 
-    def read(self, weights: Array, queries: Array, size: Array, sharpness: Array) -> tuple[Array, Array]:
-        """The answers (column, observable × patch cell) and their variance (column, 1), in its own unit."""
-        strengths = weights * (queries @ self.table.T) * size**self.growth
-        exponent = variance_terms(weights, size, sharpness) @ self.variance
-        return strengths @ self.patches.T, np.exp(np.minimum(exponent, LARGEST_EXPONENT))[:, None]
-
-
-def sharpness_of(exponents: Array) -> Array:
-    """The RMS, along axis 1, of the exponents of the weights."""
-    return np.sqrt(np.mean(np.square(exponents), axis=1, keepdims=True))
-
 
 def variance_terms(weights: Array, size: Array, sharpness: Array) -> Array:
-    """Along axis 1."""
+    """From (site, expert), (site, 1) and (site, 1) to (site, term)."""
     return np.concatenate([weights, np.log(size), np.log1p(sharpness)], axis=1)
 
 

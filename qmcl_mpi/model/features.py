@@ -1,6 +1,7 @@
-"""From a scaled stencil to the query that the density operator is conditioned on. Features lie along axis 1."""
+"""From a scaled stencil to what the weights and the experts see, with the gradient. Features lie along axis 1."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -90,6 +91,71 @@ class JumpQuery:
         return grad_scaled
 
 
+class Seen(NamedTuple):
+    """Each is (window, value, site)."""
+
+    queries: Array
+    regressors: Array
+    size: Array  # of the jumps
+
+
+class SeenGradient(NamedTuple):
+    queries: Array
+    regressors: Array | None = None
+    log_size: Array | float = 0.0
+
+
+@dataclass(frozen=True)
+class Features:
+    """What a `Mixture` sees of scaled stencils (window, feature, site).
+
+    Linear experts multiply the *regressors*: the features from the ``first_regressor`` on or, with an ``offset``, all
+    of them and a constant. With a ``change_matrix`` (feature, change), the stencil's change over the last step, times
+    that matrix, follows the features in both the query and the regressors.
+    """
+
+    query: JumpQuery
+    change_matrix: Array | None = None
+    first_regressor: int = 0
+    offset: bool = False
+
+    def regressors(self, inputs: Array) -> Array:
+        if self.offset:
+            return np.hstack([inputs, np.ones_like(inputs[:, :1])])
+        return inputs[:, self.first_regressor :]
+
+    def add_regressor_gradient(self, grad_inputs: Array, grad_regressors: Array | None) -> None:
+        if grad_regressors is not None:
+            regressed = grad_inputs[:, self.first_regressor :]
+            regressed += grad_regressors[:, : regressed.shape[1]]
+
+    def forward(self, scaled: Array, earlier: Array) -> Seen:
+        """``earlier`` are the scaled stencils of the last step. In the first step they are the present ones."""
+        size = self.query.size(scaled)
+        queries = self.query(scaled, size)
+        if self.change_matrix is not None:
+            change = self.change_matrix.T @ (scaled - earlier)
+            queries = np.hstack([queries, change])
+            scaled = np.hstack([scaled, change])
+        return Seen(queries, self.regressors(scaled), size)
+
+    def backward(self, seen: Seen, gradient: SeenGradient, grad_later: Array | float) -> tuple[Array, Array | float]:
+        """The gradients of the scaled stencils and of the earlier ones, which is that step's ``grad_later``."""
+        count = seen.queries.shape[1]
+        if self.change_matrix is not None:
+            count -= len(self.change_matrix)
+        queries = seen.queries[:, :count]
+        grad_inputs = self.query.backward(queries, gradient.queries[:, :count], seen.size, gradient.log_size)
+        if self.change_matrix is None:
+            self.add_regressor_gradient(grad_inputs, gradient.regressors)
+            return grad_inputs, 0.0
+        grad_inputs = np.hstack([grad_inputs, gradient.queries[:, count:]])
+        self.add_regressor_gradient(grad_inputs, gradient.regressors)
+        grad_scaled, grad_change = np.hsplit(grad_inputs, 2)
+        grad_difference = self.change_matrix @ grad_change
+        return grad_scaled + grad_difference + grad_later, -grad_difference
+
+
 def plain_scaling(stencil: Stencil, patches: PatchSpec, mean: Array, spread: Array) -> Scaling:
     """Each window's level in the place of its anchor, and the jumps from there to its other cells.
 
@@ -103,24 +169,11 @@ def plain_scaling(stencil: Stencil, patches: PatchSpec, mean: Array, spread: Arr
     return Scaling(np.where(stencil.field >= 0, mean[stencil.field], 0.0), matrix)
 
 
-@dataclass(frozen=True)
-class JumpKernel:
-    """``queries @ keys.T`` is log √f, for keys that training has learnt.
-
-    With a ``change_matrix`` a scaled stencil is followed by its change over the last step, times that matrix.
-    """
+@dataclass(frozen=True, kw_only=True)
+class JumpKernel(Features):
+    """The `Features` of a learnt model, with the ``scaling`` that leads to them from stencils in the user's units."""
 
     scaling: Scaling
-    query: JumpQuery
-    change_matrix: Array | None = None
-
-    def with_change(self, stencils: Array, earlier: Array) -> Array:
-        assert self.change_matrix is not None
-        return np.hstack([stencils, (stencils - earlier) @ self.change_matrix])
-
-    def queries(self, stencils: Array) -> Array:
-        present, change = np.hsplit(stencils, [len(self.scaling.mean)])
-        return np.hstack([self.query(present), change])
 
 
 @dataclass(frozen=True)
@@ -136,7 +189,7 @@ class GaussianKernel:
 
     def queries(self, stencils: Array) -> Array:
         """``queries @ keys.T`` is log √f."""
-        return queries(stencils, 1.0 if self.local is None else 1 / self.local(stencils))
+        return queries(stencils, 1 / self.bandwidths(stencils))
 
     def keys(self, stencils: Array, bandwidths: Array) -> Array:
         return keys(stencils, 0.5 / (self.width * bandwidths))

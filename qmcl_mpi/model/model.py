@@ -14,6 +14,7 @@ from ..kernels.bandwidth import LocalBandwidth
 from ..kernels.scaling import Scaling
 from .experts import Expectation, RankOne, experts_for
 from .features import GaussianKernel, JumpKernel, JumpQuery, plain_scaling
+from .mixture import Mixture
 from .noise import Noise
 from .novelty import AnchorNovelty, RangeNovelty
 
@@ -32,7 +33,11 @@ class InMemory:
 
 @dataclass(frozen=True)
 class Head:
-    """Features, weights on some samples, and an expert for each. ``read`` gives the arrays that may be large."""
+    """Features, weights on some samples, and an expert for each. ``read`` gives the arrays that may be large.
+
+    A learnt head is small, and has its whole ``mixture``. With linear experts, the logarithm of the variance is the
+    lesser of the two rows of ``log_variance @ weights``, from (2, observable, expert).
+    """
 
     kernel: GaussianKernel | JumpKernel
     novelty: AnchorNovelty | RangeNovelty
@@ -40,6 +45,8 @@ class Head:
     block_samples: tuple[int, ...]
     block_functions: tuple[int, ...]
     read: Reader
+    mixture: Mixture | None = None
+    log_variance: Array | None = None
 
     def keys(self, samples: slice) -> Array:
         """As training refined them, or else those of the samples themselves."""
@@ -77,22 +84,37 @@ class Model:
         return np.vstack([linear[0] - scaling.mean @ slope, slope])
 
 
+def _memory(read: Reader, spec: ModelSpec) -> dict[str, Any]:
+    """The arguments of a `Mixture` that give it memory."""
+    if spec.conditioning.memoryless:
+        return {}
+    return {
+        "basis": read("basis", ()),
+        "transfer": read("transfer", 0),
+        "uninformative": read("uninformative", 0),
+        "fading": spec.conditioning.memory,
+    }
+
+
 def _local_head(read: Reader, spec: ModelSpec) -> Head:
     def whole(name: str) -> Array:
         return read(name, ())
 
     scaling = Scaling(whole("scaling_mean"), whole("scaling_matrix"))
-    kernel: GaussianKernel | JumpKernel
-    if spec.refinement is not None:
-        change_matrix = whole("change_matrix") if spec.conditioning.sees_change else None
-        kernel = JumpKernel(scaling, JumpQuery.of_whitened(spec.stencil.size, whole("level_bend")), change_matrix)
-    else:
-        local = LocalBandwidth(whole("reference")) if spec.conditioning.variable_bandwidth else None
-        kernel = GaussianKernel(scaling, float(whole("kernel_width")[0]), local)
+    novelty = AnchorNovelty(whole("anchor"), whole("anchor_radius"))
     samples, functions = (tuple(whole(name).tolist()) for name in ("block_samples", "block_functions"))
-    return Head(
-        kernel, AnchorNovelty(whole("anchor"), whole("anchor_radius")), experts_for(spec), samples, functions, read
-    )
+    if spec.refinement is None:
+        local = LocalBandwidth(whole("reference")) if spec.conditioning.variable_bandwidth else None
+        gaussian = GaussianKernel(scaling, float(whole("kernel_width")[0]), local)
+        return Head(gaussian, novelty, experts_for(spec), samples, functions, read)
+    change_matrix = whole("change_matrix") if spec.conditioning.sees_change else None
+    query = JumpQuery.of_whitened(spec.stencil.size, whole("level_bend"))
+    kernel = JumpKernel(query, change_matrix, offset=True, scaling=scaling)
+    # For each expert the file has a constant, the slopes, and the two logarithms of the variance.
+    fitted = whole("fitted").T.reshape(spec.features() + 3, spec.stencil.observables, -1)
+    table = np.ascontiguousarray(np.roll(fitted[:-2], -1, axis=0).swapaxes(0, 1))
+    mixture = Mixture(kernel, 2 * whole("key"), table, **_memory(read, spec))
+    return Head(kernel, novelty, experts_for(spec), samples, functions, read, mixture, fitted[-2:])
 
 
 def _patch_head(read: Reader, spec: ModelSpec, number: int) -> Head:
@@ -108,7 +130,7 @@ def _patch_head(read: Reader, spec: ModelSpec, number: int) -> Head:
     mean, spread = read("mean", ()), read("spread", ())
     query = JumpQuery.of_plain(stencil, spec.patches.scale_free, whole("size_weights"))
     change_matrix = whole("change_matrix") if spec.conditioning.sees_change else None
-    kernel = JumpKernel(plain_scaling(stencil, spec.patches, mean, spread), query, change_matrix)
+    kernel = JumpKernel(query, change_matrix, scaling=plain_scaling(stencil, spec.patches, mean, spread))
     outputs = inputs + stencil.targets[0] % len(spec.domain.outputs)  # of each observable, among the variables
     unit, offset = spread[outputs] * spec.domain.term_length, mean[outputs[0]]  # only a lone output has a mean
     experts = RankOne(
@@ -117,8 +139,10 @@ def _patch_head(read: Reader, spec: ModelSpec, number: int) -> Head:
     arrays = {"key": 0.5 * keys, "weight": np.full(len(keys), 1 / len(keys))}  # weights are squares of amplitudes
     if not spec.conditioning.memoryless:
         arrays |= {name: whole(name) for name in ("basis", "transfer", "uninformative")}
-    functions = arrays["basis"].shape[1] if "basis" in arrays else 0
-    return Head(kernel, RangeNovelty(whole("reach")), experts, (len(keys),), (functions,), InMemory(arrays))
+    held = InMemory(arrays)
+    memory = _memory(held, spec)
+    mixture = Mixture(kernel, keys, experts.table, experts.patches, experts.growth, experts.groups, **memory)
+    return Head(kernel, RangeNovelty(whole("reach")), experts, (len(keys),), (mixture.functions,), held, mixture)
 
 
 def model_from(read: Reader, spec: ModelSpec, calibrated: bool = False) -> Model:

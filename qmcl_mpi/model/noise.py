@@ -6,15 +6,16 @@ leaves it at the outcome. A step later it has relaxed, and is Gaussian about φ 
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, fields
+from typing import Any
 
 import numpy as np
 
 from ..base import Array
 from ..domain.domain import Domain
 from ..domain.grid import Grid
-from ..parallel.partition import Box
+from ..parallel.partition import Box, box_shape
 from ..parallel.sampling import mix, uniform
 
 REACH = 4  # cells on either side over which new draws are smoothed
@@ -42,17 +43,21 @@ class Noise:
         return {f"noise_{item.name}": getattr(self, item.name) for item in fields(self)}
 
 
+def global_places(grid: Grid, box: Box, reach: int) -> Iterator[Array]:
+    """Along each axis, numbers for the places of a box and ``reach`` more on either side, whichever box has them."""
+    for part, cells, periodic in zip(box, grid.cells, grid.periodic, strict=True):
+        around = np.arange(part.start - reach, part.stop + reach)
+        yield around % cells if periodic else around + reach
+
+
 class Residual:
     """For the ``members`` of a batch on a box of sites. A draw depends on the global place, and not on the box."""
 
     def __init__(self, noise: Noise, grid: Grid, box: Box, members: Sequence[int], seed: int) -> None:
-        self._noise, self._shape = noise, tuple(part.stop - part.start for part in box)
-        places = []
-        for part, cells, periodic in zip(box, grid.cells, grid.periodic, strict=True):
-            around = np.arange(part.start - REACH, part.stop + REACH)
-            places.append(around % cells if periodic else around + REACH)
-        spans = (range(len(noise.scale)), members, *places)
-        self._keys = mix(seed, *np.meshgrid(*spans, indexing="ij", sparse=True))
+        self._noise = noise
+        self._shape = box_shape(box)
+        axes: list[Any] = [range(len(noise.scale)), members, *global_places(grid, box, REACH)]
+        self._keys = mix(seed, *np.meshgrid(*axes, indexing="ij", sparse=True))
         self.values = np.zeros((len(noise.scale), len(members), *self._shape))
 
     def _fresh(self, step: int) -> Array:

@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from ..base import Array, slices
+from ..model.features import GaussianKernel
 from ..model.shards import HeadPart, Shard
 from ..parallel.algebra import add_product, product
 from ..parallel.sampling import uniform
@@ -21,11 +22,7 @@ Effect = Callable[[Shard, slice, slice | Array], Array]  # √f for some samples
 
 
 class DensityField:
-    """``states[i]`` is (column, function) for shard i. Methods are collective over the sample axis.
-
-    The paper measures a conditioned state after projecting it back on the basis. A refined closure measures
-    it before, so that its basis need hold only what is remembered.
-    """
+    """``states[i]`` is (column, function) for shard i. Methods are collective over the sample axis."""
 
     def __init__(self, part: HeadPart, columns: int) -> None:
         self._part, self._shards, self._work = part, part.shards, part.workload
@@ -35,7 +32,6 @@ class DensityField:
         self.states = self._uninformative(columns)
         self.restarts = 0
         self._queries = self._peak = np.zeros(0)
-        self._priors: list[Array] | None = None  # of the last conditioning
 
     def _uninformative(self, columns: int) -> list[Array]:
         return [np.tile(shard.uninformative, (columns, 1)) for shard in self._shards]
@@ -94,7 +90,9 @@ class DensityField:
         self.restarts += len(self._normalise(self.states))
 
     def _condition(self, stencils: Array, blank: bool) -> None:
-        queries = self._part.head.kernel.queries(stencils).astype(self._work.dtype, copy=False)
+        kernel = self._part.head.kernel
+        assert isinstance(kernel, GaussianKernel)
+        queries = kernel.queries(stencils).astype(self._work.dtype, copy=False)
         # Each column's largest log-feature is divided out, so that no feature vector can vanish.
         peaks = np.full((1 + sum(1 for _ in self._panels()), self.columns), -np.inf, queries.dtype)
         for peak, (_, shard, rows) in zip(peaks[1:], self._panels(), strict=True):
@@ -104,8 +102,8 @@ class DensityField:
             return
         tolerance = self._work.options.skip_below
         needed = peaks[1:] - self._peak >= 0.5 * math.log(tolerance) if tolerance else None
-        self._priors = None if blank else self.states
-        self.states = self._effect(self._root_features, self._priors, slice(None), needed)
+        priors = None if blank else self.states
+        self.states = self._effect(self._root_features, priors, slice(None), needed)
         collapsed = self._normalise(self.states)
         self.restarts += len(collapsed)
         if len(collapsed) and not blank:
@@ -151,11 +149,11 @@ class DensityField:
     def weights(self) -> Iterator[tuple[Shard, slice, Array]]:
         """Panels (column, sample) of (Φρ)², each sample's probability up to a factor. Not collective."""
         for i, shard, rows in self._panels():
-            if self._projected and self._work.spec.refinement is None:
+            if self._projected:
                 amplitude = product(self.states[i], shard.basis[rows].T)
             else:
-                amplitude, priors = self._root_features(shard, rows, slice(None)), self._priors
-                amplitude *= shard.root_weight[rows] if priors is None else product(priors[i], shard.basis[rows].T)
+                amplitude = self._root_features(shard, rows, slice(None))
+                amplitude *= shard.root_weight[rows]
             yield shard, rows, np.square(amplitude, out=amplitude)
 
     def quadratic_forms(self) -> Array:

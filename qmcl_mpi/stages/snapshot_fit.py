@@ -152,7 +152,7 @@ class SnapshotFit(Fit):
         """It changes the heads."""
         spec = self.candidate.spec
         if corrections := self.candidate.config.refinement.corrections:
-            patches = [head.learner.experts.parameters[-1] for head in heads]
+            patches = [head.learner.by_name["patches"].values for head in heads]
             for values, corrected in zip(patches, corrected_patches(patches, corrections, spec), strict=True):
                 values[...] = corrected  # the map from these parameters to the patches commutes with the corrections
         errors = np.array([head.relative_error(self._validation) for head in heads])

@@ -54,7 +54,7 @@ def test_the_compiled_pass_gives_the_losses_and_gradients_of_numpy(bench, index)
         gradient, losses = CompiledLoss(learner, bench.windows, bench.share, stencils, 30, path).minibatch(key, 0.01)
         expected, expected_losses = reference.minibatch(key, 0.01)
         np.testing.assert_allclose(losses, expected_losses, rtol=1e-3)
-        for part in np.split(np.arange(len(expected)), [learner.keys.size]):
+        for part in np.split(np.arange(len(expected)), [learner.mixture.keys.size]):
             np.testing.assert_allclose(gradient[part], expected[part], atol=2e-3 * abs(expected[part]).max())
 
 
@@ -65,7 +65,7 @@ def test_the_compiled_gradient_matches_finite_differences_of_the_compiled_loss(b
     learner.parameters[-1] += 0.1 * np.random.default_rng(0).normal(size=learner.parameters[-1].shape)
     for path in evaluators():
         loss = CompiledLoss(learner, bench.windows, bench.share, bench.spec.training_stencils, 0.0, path)
-        gradients = np.split(loss.minibatch((1, 0, 0), level)[0], [learner.keys.size])
+        gradients = np.split(loss.minibatch((1, 0, 0), level)[0], [learner.mixture.keys.size])
         for values, gradient in zip(learner.parameters, gradients, strict=True):
             nudge, found = 0.01 * gradient.reshape(values.shape) / np.linalg.norm(gradient), []
             for move in (nudge, -2 * nudge):
