@@ -124,10 +124,9 @@ class Features:
             return np.hstack([inputs, np.ones_like(inputs[:, :1])])
         return inputs[:, self.first_regressor :]
 
-    def add_regressor_gradient(self, grad_inputs: Array, grad_regressors: Array | None) -> None:
-        if grad_regressors is not None:
-            regressed = grad_inputs[:, self.first_regressor :]
-            regressed += grad_regressors[:, : regressed.shape[1]]
+    def add_regressor_gradient(self, grad_scaled: Array, grad_regressors: Array) -> None:
+        regressed = grad_scaled[:, self.first_regressor :]
+        regressed += grad_regressors[:, : regressed.shape[1]]
 
     def forward(self, scaled: Array, earlier: Array) -> Seen:
         """``earlier`` are the scaled stencils of the last step. In the first step they are the present ones."""
@@ -141,17 +140,20 @@ class Features:
 
     def backward(self, seen: Seen, gradient: SeenGradient, grad_later: Array | float) -> tuple[Array, Array | float]:
         """The gradients of the scaled stencils and of the earlier ones, which is that step's ``grad_later``."""
-        count = seen.queries.shape[1]
+        count = seen.queries.shape[1] - 2
         if self.change_matrix is not None:
-            count -= len(self.change_matrix)
-        queries = seen.queries[:, :count]
-        grad_inputs = self.query.backward(queries, gradient.queries[:, :count], seen.size, gradient.log_size)
+            count = len(self.change_matrix)
+        present = np.s_[:, : count + 2]
+        grad_scaled = self.query.backward(
+            seen.queries[present], gradient.queries[present], seen.size, gradient.log_size
+        )
+        if gradient.regressors is not None:
+            self.add_regressor_gradient(grad_scaled, gradient.regressors)
         if self.change_matrix is None:
-            self.add_regressor_gradient(grad_inputs, gradient.regressors)
-            return grad_inputs, 0.0
-        grad_inputs = np.hstack([grad_inputs, gradient.queries[:, count:]])
-        self.add_regressor_gradient(grad_inputs, gradient.regressors)
-        grad_scaled, grad_change = np.hsplit(grad_inputs, 2)
+            return grad_scaled, 0.0
+        grad_change = gradient.queries[:, -count:]
+        if gradient.regressors is not None:
+            grad_change += gradient.regressors[:, count - self.first_regressor :][:, :count]
         grad_difference = self.change_matrix @ grad_change
         return grad_scaled + grad_difference + grad_later, -grad_difference
 

@@ -133,19 +133,22 @@ def filter_step(mixture: Mixture, exponents: Array, earlier: Array | None) -> Fi
         t ∝ Pσ,        ρ = μ t + (1 - μ) 1,        b = exp(exponents / 2) ⊙ Φρ,        σ ← Φᵀb,
 
     where t and σ are scaled to unit length. The weights are b² / ‖b‖². The first step has no σ, and takes Φρ = 1.
+    The exponents are overwritten.
     """
     assert mixture.basis is not None and mixture.uninformative is not None
     lowest = LOWEST_EXPONENT
     if exponents.dtype == np.float32:
         lowest = LOWEST_SINGLE_EXPONENT
-    effect = _exponential(0.5 * exponents, lowest)
+    exponents *= 0.5
+    effect = _exponential(exponents, lowest)
     amplitude = effect
     prior = None
     if earlier is not None:
         transferred = _normalised(mixture.transfer @ earlier, mixture.uninformative)
         forgotten = (1 - mixture.fading) * mixture.uninformative[:, None]
         prior = Prior(earlier, transferred, mixture.fading * transferred.vector + forgotten)
-        amplitude = effect * (mixture.basis @ prior.vector)
+        amplitude = mixture.basis @ prior.vector
+        amplitude *= effect
     state = _normalised(mixture.basis.T @ amplitude, mixture.uninformative)
     return Filtered(prior, effect, amplitude, _dot(amplitude, amplitude) + TINY, state)
 
@@ -159,18 +162,19 @@ def filter_gradient(
     on the state's length, so this gradient has no part along the state.
     """
     assert mixture.basis is not None and mixture.transfer is not None
-    grad_amplitude = step.amplitude * (2 / step.total)
-    grad_amplitude *= grad_weights
+    # This is half the gradient of the amplitude, as the effect has half the exponents.
+    half = step.amplitude * (1 / step.total)
+    half *= grad_weights
     if grad_state is not None:
         grad_projection = grad_state * step.state.scale
         sums["basis"] += _outer(step.amplitude, grad_projection)
-        grad_amplitude += mixture.basis @ grad_projection
-    grad_exponents = 0.5 * grad_amplitude * step.amplitude
+        half += mixture.basis @ (0.5 * grad_projection)
+    grad_exponents = half * step.amplitude
     if step.prior is None:
         return grad_exponents, None
-    grad_amplitude *= step.effect
-    sums["basis"] += _outer(grad_amplitude, step.prior.vector)
-    grad_prior = mixture.basis.T @ grad_amplitude
+    half *= step.effect
+    sums["basis"] += 2 * _outer(half, step.prior.vector)
+    grad_prior = 2 * mixture.basis.T @ half
     transferred, scale = step.prior.transferred
     grad_transferred = mixture.fading * scale * (grad_prior - transferred * _dot(transferred, grad_prior))
     sums["transfer"] += _outer(grad_transferred, step.prior.earlier)
@@ -241,6 +245,7 @@ def backward(
     grad_strengths = None
     if mixture.patches is None:
         grad_weights, grad_table = linear_gradient(mixture.table, step.weights, seen.regressors, grad_answers)
+        grad_weights -= _dot(grad_answers, step.answers)  # as `centred` does, with less arithmetic
     else:
         grown = grad_answers * seen.size**mixture.growth
         sums["patches"] += _outer(grown, step.weights * step.factors)
@@ -248,12 +253,12 @@ def backward(
         grad_strengths = grad_weights * step.weights
         grad_table = _outer(grad_strengths, seen.queries)
         grad_weights *= step.factors
+        grad_weights = centred(grad_weights, step.weights, mixture.groups)
     sums["table"] += grad_table
-    grad_exponents = centred(grad_weights, step.weights, mixture.groups)
     if step.filtered is None:
-        grad_exponents *= step.weights
+        grad_exponents = np.multiply(grad_weights, step.weights, out=grad_weights)
     else:
-        grad_exponents, grad_state = filter_gradient(mixture, step.filtered, grad_exponents, grad_state, sums)
+        grad_exponents, grad_state = filter_gradient(mixture, step.filtered, grad_weights, grad_state, sums)
     sums["keys"] += _outer(grad_exponents, seen.queries)
     return Gradient(grad_answers, grad_strengths, grad_exponents, grad_state)
 

@@ -12,6 +12,7 @@ from qmcl_mpi.fit.local_head import model_arrays, start_head_with_memory
 from qmcl_mpi.model.model import InMemory, model_from
 from qmcl_mpi.model.shards import ModelPart
 from qmcl_mpi.parallel.communicator import Communicator
+from qmcl_mpi.parallel.partition import box_shape
 
 ONE_TIME = {"conditioning.delays": 1}
 FILTERS = {
@@ -87,6 +88,24 @@ def test_the_online_closure_is_the_filter_that_was_trained(bench, learner):
         expected = stencil.mean(trained, state.shape[1:])
         found = (online.warm_up if time < 3 else online.evaluate)(state).terms
         assert abs(found - expected).max() < 1e-6 * abs(expected).max()
+
+
+def test_a_memory_that_collapses_restarts_and_is_counted(bench, learner):
+    """With no transfer operator, nothing is left of the past. Both evaluators then begin anew in every step."""
+    domain = bench.data.domain
+    units = bench.windows.units
+    histories = sample_histories(Communicator(), bench.data, bench.spec, units)
+    arrays = model_arrays(learner, units, bench.statistics, histories)
+    model = model_from(InMemory(arrays | {"transfer": 0 * arrays["transfer"]}), bench.spec)
+    halo = domain.halo(Communicator(), [domain.grid.whole], bench.spec.stencil.reach)
+    found = []
+    for path in ("numpy", "plain"):
+        online = OnlineClosure(ModelPart(model, bench.settings.forecast, 1), halo, path=path)
+        for time in range(3):
+            terms = online.evaluate(bench.data.block(domain.fields, (1, slice(time, time + 1)))).terms
+        assert online.restarts == 2 * np.prod(box_shape(online.box)) * bench.spec.stencil.views
+        found.append(terms.copy())
+    np.testing.assert_allclose(*found, rtol=0, atol=1e-10 * abs(terms).max())
 
 
 def test_the_transfer_operator_starts_as_the_shift_in_time(bench):
