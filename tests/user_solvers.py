@@ -144,6 +144,16 @@ class Lake(qmcl_mpi.Solver):
         return [waves(value, x + y) * water, waves(value + 7, x - 2 * y) * water, water]
 
 
+class Harbour(Lake):
+    """It takes any forcing, even on land."""
+
+    def advance(self, state, forcing):
+        return super().advance(state, 0.0) + self.time_step * forcing
+
+    def adjoint(self, state, forcing, gradient):
+        return super().adjoint(state, forcing, gradient)[0], self.time_step * gradient
+
+
 class Cube(qmcl_mpi.Solver):
     """It decays as the `Lake` does."""
 

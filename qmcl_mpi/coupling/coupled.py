@@ -97,6 +97,7 @@ class Coupling:
         self._begin(1)
         self.members: slice | int = 0  # what the caller gets of the batch: all, or its only member
         self._latest = Estimate(np.zeros(0))
+        self._in_water: Array | None = None  # (batch, *box), in the latest state
         self._calls_that_warm_up = 0
         self.identity: dict[str, object] = {"hold": self._part.workload.hold}
         self.identity |= {"draws": self.options.ensemble > 0, "seed": self.options.seed}
@@ -183,11 +184,19 @@ class Coupling:
             if self.online.step and (self.online.remembers or self.options.ensemble or self.identity["hold"] != 1):
                 raise InputError(f"this run began with a batch of {self._batch}; reset the closure for another")
             self._begin(state.shape[1])
+        self._in_water = self._water_of(state)
         state, self.members = self._with_extra(state), slice(None) if has_batch else 0
         warms_up = warms_up or self.online.step < self._calls_that_warm_up
         estimate = (self.online.warm_up if warms_up else self.online.evaluate)(state)
         self._latest, cells = estimate, (..., *(slice(0, n) for n in self.decomposition.shape))
         return Estimate(**{name: values[cells] for name, values in estimate.arrays().items()})
+
+    def _water_of(self, state: Array) -> Array | None:
+        """(batch, *box): false on land. It is None where no flux reaches the land."""
+        valid = self.domain.valid_in(state) if self.domain.mask else self._mask
+        if valid is None or not self.domain.coast_terms.any():
+            return None
+        return self.decomposition.without_ghosts(np.broadcast_to(valid, state.shape[1:]))
 
     def fluxes(self) -> list[Array]:
         """Of the latest estimate, at all faces of the box."""
@@ -203,9 +212,10 @@ class Coupling:
         return fluxes
 
     def tendency(self) -> Array:
-        """Of the latest estimate, in the cells of the box."""
+        """Of the latest estimate, in the cells of the box. A flux on a coast acts on the water alone."""
         if self.domain.form == "flux":
-            return self.convergence(self.fluxes())
+            tendency = self.convergence(self.fluxes())
+            return tendency if self._in_water is None else tendency * self._in_water[self.members]
         cells = (slice(0, count) for count in self.decomposition.shape)
         return self._latest.terms[(slice(None), self.members, *cells)].copy()
 

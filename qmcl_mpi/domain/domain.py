@@ -3,6 +3,7 @@
 import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from dataclasses import field as dataclass_field
 from functools import cached_property
 from typing import Any, Final, Literal
 
@@ -69,6 +70,8 @@ class Domain:
     # The model's flux across a face is multiplied by the narrower width of the two cells there, over the `flux_width`.
     # One model then serves cells of any shape. Without this, all fluxes have one unit.
     flux_per_width: bool = False
+    # Whether there are `coast_terms`. A stored model may have been trained without them, for the very same problem.
+    flux_on_coasts: bool = dataclass_field(default=True, compare=False)
 
     @property
     def member(self) -> Member:
@@ -246,12 +249,31 @@ class Domain:
                 found.append(np.array(list(itertools.product(*spans))))
         return found
 
-    def valid_terms(self, valid: Array, width: int) -> Array:
-        """(term, ...): where a term may differ from zero, inside the ``width`` ghost layers of ``valid``."""
+    @cached_property
+    def coast_terms(self) -> Array:
+        """(term,): true for the fluxes with which a coast pushes on the water beside it, as a wall does.
+
+        They are those of the fields at cell centres that change sign in the mirror across the face.
+        """
+        if not (self.flux_on_coasts and self.has_coast and self.form == "flux") or self.given_outputs:
+            return np.zeros(len(self.terms), bool)
+        is_centred = ~self.shifts(self.fields).any(axis=1)
+        return ((np.array(self.parity) < 0) & is_centred).ravel()
+
+    def valid_terms(self, valid: Array, width: int, on_coasts: bool = False) -> Array:
+        """(term, ...): where a term may differ from zero, inside the ``width`` ghost layers of ``valid``.
+
+        With ``on_coasts``, the `coast_terms` need water on only one side. Training data hold no flux there, so only
+        descent learns one.
+        """
         ndim, space = self.grid.ndim, tuple(range(-self.grid.ndim, 0))
         offsets = {tuple(offset) for cells in self.term_cells for offset in cells}
         moved = {offset: inner(np.roll(valid, np.negative(offset), space), ndim, width) for offset in offsets}
-        return np.array([np.all([moved[tuple(offset)] for offset in cells], axis=0) for cells in self.term_cells])
+        found = []
+        for cells, is_one_sided in zip(self.term_cells, self.coast_terms & on_coasts, strict=True):
+            in_water = np.array([moved[tuple(offset)] for offset in cells])
+            found.append(in_water.any(axis=0) if is_one_sided else in_water.all(axis=0))
+        return np.array(found)
 
     def convergence(self, fluxes: Sequence[Array]) -> Array:
         """Minus the divergence of the fluxes at all faces of each axis. An unknown spacing counts as 1."""
@@ -268,6 +290,8 @@ class Domain:
         stored["symmetries"] = [symmetry.model_dump() for symmetry in self.symmetries]
         if self.flux_per_width:
             stored["flux_per_width"] = True
+        if self.coast_terms.any():
+            stored["flux_on_coasts"] = True
         if self.family:
             stored |= {"family": self.family.to_json(), "parameters": self.parameters}
         return stored
@@ -280,6 +304,7 @@ class Domain:
             return tuple(map(frozen, value)) if isinstance(value, (list, tuple)) else value
 
         plain = {key: frozen(value) for key, value in stored.items() if key not in ("grid", "family")}
+        plain.setdefault("flux_on_coasts", False)
         return cls(
             Grid.from_json(stored), **plain, family=Family.from_json(stored["family"]) if "family" in stored else None
         )

@@ -59,7 +59,7 @@ class NumpyEngine:
             np.maximum(novelty, answers.novelty.reshape(*shape, stencil.views).max(axis=-1), out=novelty)
         is_valid = np.ones(shape) if valid is None else inner(valid, domain.grid.ndim, self._spec.reach)
         if valid is not None:
-            by_term *= domain.valid_terms(valid, self._spec.reach)
+            by_term *= domain.valid_terms(valid, self._spec.reach, on_coasts=self._spec.refinement is not None)
         if draws and self._residual is not None:
             self._residual.draw(step, work.hold, afresh=step == warmed)
             terms += self._residual.scaled * deviation

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from ..base import Array
+from ..config.spec import ModelSpec
 from ..domain.domain import Domain
 from ..domain.stencil import Stencil
 from ..model.experts import RankOne
@@ -196,17 +197,19 @@ def shut_ends(domain: Domain) -> Array:
     return shut
 
 
-def _faces(domain: Domain) -> Iterator[Entry]:
-    """What turns the model's own fluxes into a solver's. Python does that itself, after `qmcl_closure_measure`."""
+def _faces(spec: ModelSpec) -> Iterator[Entry]:
+    """What turns the model's own fluxes into a solver's. Python applies the widths and the walls itself."""
+    domain = spec.domain
     yield "stretched", domain.grid.faces is not None
     if domain.form == "flux":
         yield "flux_width", domain.flux_width if domain.flux_per_width else 0.0
         yield "shut", shut_ends(domain)
+        yield "coast_terms", domain.coast_terms & (spec.refinement is not None)
 
 
 def weights_of(part: ModelPart) -> bytes:
     """For a ``part`` that is the whole model, with its forecast settings."""
-    entries = [*_general(part).items(), *_family(part.model.domain), *_faces(part.model.domain)]
+    entries = [*_general(part).items(), *_family(part.model.domain), *_faces(part.model.spec)]
     for head in part.heads:
         entries += [*_stencil(head).items(), *_kernel(head), *_experts(head), *_density(head), *_roughness(head)]
     return pack([*entries, *_draws(part)])

@@ -29,11 +29,18 @@ def _into_tiles(values: int, sites: int, lanes: int) -> Any:
 
 
 def _term_cells(windows: LinearisedWindows, padded: tuple[int, ...]) -> Any:
-    """The matrix that takes a padded mask to its mean over each term's `Domain.term_cells`, as (term, cell)."""
-    sites, by_term = flat_positions((1, *padded), windows.reach), []
-    for offsets in windows.domain.term_cells:
+    """The matrix from a padded mask to (term + 1, cell), which is at least 1 for the `Domain.valid_terms`.
+
+    The last row of cells is the mask itself.
+    """
+    domain = windows.domain
+    sites = flat_positions((1, *padded), windows.reach)
+    own_cell = np.zeros((1, len(padded)), int)
+    by_term = []
+    for offsets, is_one_sided in zip([*domain.term_cells, own_cell], [*domain.coast_terms, False], strict=True):
+        weight = 1.0 if is_one_sided else 1 / len(offsets)
         columns = (sites[:, None] + flat_distances((1, *padded), offsets)).ravel()
-        entries = np.full(len(columns), 1 / len(offsets)), (np.arange(len(sites)).repeat(len(offsets)), columns)
+        entries = np.full(len(columns), weight), (np.arange(len(sites)).repeat(len(offsets)), columns)
         by_term.append(scipy.sparse.csr_matrix(entries, (len(sites), math.prod(padded))))
     return scipy.sparse.vstack(by_term)
 

@@ -80,7 +80,7 @@ class LinearisedUnrolling(Unrolling[LinearisedTrajectory]):
         return self._around.transposed(np.einsum("wfnc,wfc->wnc", jacobian, gradient[:, self._changing]), self._fields)
 
     def _step(self, truth: LinearisedTrajectory, step: int, error: Array | None, terms: Array) -> tuple[Array, None]:
-        push = self._change(terms - truth.terms[step], self._fields)
+        push = self._on_water(self._change(terms - truth.terms[step], self._fields), truth.state[step])
         start = np.zeros_like(push) if error is None else error
         error = self._method.step(start, lambda _, own: self._stage(truth.jacobian[step], own), push)
         return _within_ends(error + truth.defect[step], truth), None

@@ -85,7 +85,8 @@ class SolverUnrolling(Unrolling[WholeSteps]):
         self._unit = windows.unit
 
     def _step(self, truth: WholeSteps, step: int, error: Array | None, terms: Array) -> tuple[Array, Any]:
-        now, push = truth.now[step], self._change(terms, self._fields)
+        now = truth.now[step]
+        push = self._on_water(self._change(terms, self._fields), truth.state[step])
         state = now if error is None else now + self._unit * error.reshape(now.shape)
         forcing = self._unit / self._windows.domain.time_step * push.reshape(now.shape)
         later = (advance_windows(self._solver, state, forcing) - truth.later[step]) / self._unit

@@ -59,7 +59,7 @@ class Land:
 
     in_stencils: Array | None  # (window, cell of the stencil, site): false on land
     in_terms: Array | None  # (window, term, cell): false where a term must be zero
-    in_sites: Array | None  # (window, 1, site): false on land, where a site lays no patch
+    in_sites: Array | None  # (window, 1, site): false on land, where a site gives no answer
 
 
 @dataclass(frozen=True)
@@ -151,9 +151,16 @@ class Unrolling(ABC, Generic[AnySteps]):
         valid = domain.valid_in(self._windows.trim(true_state, stencil).swapaxes(0, 1))
         if valid is None:
             return Land(None, None, None)
-        in_terms = domain.valid_terms(valid, stencil.reach).swapaxes(0, 1).reshape(len(valid), self._terms, -1)
+        in_terms = domain.valid_terms(valid, stencil.reach, on_coasts=True)
+        in_terms = in_terms.swapaxes(0, 1).reshape(len(valid), self._terms, -1)
         in_stencils = self._by_block(self._reading_mask, valid, stencil.offsets.shape[1]) > 0
-        return Land(in_stencils, in_terms, in_stencils[:, stencil.anchors[:1]] if stencil.patch_reach else None)
+        return Land(in_stencils, in_terms, in_stencils[:, stencil.anchors[:1]])
+
+    def _on_water(self, push: Array, true_state: Array) -> Array:
+        """A push (window, field, cell), or its gradient, without the part that a flux on a coast gives to the land."""
+        if not self._windows.domain.coast_terms.any():
+            return push
+        return push * self._windows.may_change(true_state)
 
     def stencils(self, true_state: Array, error: Array | None, land: Land) -> Array:
         """What a learner gets for one step's states, with their ``error`` if they have one."""
@@ -166,8 +173,10 @@ class Unrolling(ABC, Generic[AnySteps]):
     def _terms_of(self, answers: Array, land: Land) -> Array:
         """(window, term, place), from a learner's answers."""
         answers = self._by_window(answers)
+        if land.in_sites is not None:
+            answers = answers * land.in_sites
         if self._laying is not None:
-            answers = self._from_blocks(self._laying, answers if land.in_sites is None else answers * land.in_sites, 1)
+            answers = self._from_blocks(self._laying, answers, 1)
         terms = self._averaging @ answers.reshape(len(answers), self._averaging.shape[1], -1)
         return terms if land.in_terms is None else terms * land.in_terms
 
@@ -177,8 +186,8 @@ class Unrolling(ABC, Generic[AnySteps]):
         if self._laying is not None:
             answers = self._stencil.observables * self._stencil.patch_cells
             grad_answers = self._by_block(self._laying, grad_answers, answers)
-            if land.in_sites is not None:
-                grad_answers *= land.in_sites
+        if land.in_sites is not None:
+            grad_answers *= land.in_sites
         return self._by_slot(grad_answers)
 
     def at_cells(self, values: Array) -> Array:
@@ -220,6 +229,7 @@ class Unrolling(ABC, Generic[AnySteps]):
             of_learner, of_solver, land = tape.memos[step]
             gradient = grad_error + factor * tape.pulls[step]
             grad_start, grad_push = self._step_backward(truth, step, of_solver, gradient, factor)
+            grad_push = self._on_water(grad_push, truth.state[step])
             grad_answers = self._terms_backward(self._change.transposed(grad_push, self._terms), land)
             if not tape.closed:
                 learner.add_gradients(of_learner, grad_answers)

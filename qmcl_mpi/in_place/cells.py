@@ -1,4 +1,4 @@
-"""This rank's box of the solver's grid: its ghost cells, its stencils, and the way back from a push to closure terms."""
+"""This rank's box of the solver's grid: its ghost cells, its stencils, and the way back from a push to the terms."""
 
 from collections.abc import Sequence
 
@@ -59,11 +59,11 @@ class Cells:
         self._chances = uniform(self._keys, SITES)
 
     def _find_openings(self, places: Sequence[Array]) -> Array:
-        """(term, *padded): the factor on each closure term. It is zero on land, on coasts and on closed walls."""
+        """(term, *padded): the factor on each closure term. It is zero on land, and on closed coasts and walls."""
         domain = self.domain
         openings = np.ones((len(domain.terms), *self._inside.shape))
         if self.valid is not None:
-            openings *= domain.valid_terms(self.valid, 0)
+            openings *= domain.valid_terms(self.valid, 0, on_coasts=True)
         if domain.form == "flux":
             by_axis = np.split(openings, domain.grid.ndim)
             for axis, (own, gains) in enumerate(zip(by_axis, domain.face_gains(self._widths), strict=True)):
@@ -94,7 +94,7 @@ class Cells:
         return inner(values, self.domain.grid.ndim, self._width - layers_left)
 
     def chosen(self, step: int, share: float) -> Array:
-        """(*padded): true in a random ``share`` of the cells, which changes with the ``step`` and not with the ranks."""
+        """(*padded): true in a random ``share`` of the cells, which changes with the ``step``, not with the ranks."""
         return (self._chances + GOLDEN * step) % 1 < share
 
     def noise(self, step: int, batch: int = 1) -> Array:
@@ -113,7 +113,7 @@ class Cells:
         return self._keys.take(sites)
 
     def stencils(self, stencil: Stencil, state: Array, sites: Array) -> tuple[Array, Array]:
-        """The raw stencils (site, view, feature) of normalised states (field, batch, *padded); and which are in water."""
+        """The raw stencils (site, view, feature) of normalised states (field, batch, *padded), and which are wet."""
         valid = None if self.valid is None else np.broadcast_to(self.valid, state.shape[1:]).copy()
         raw, in_water = stencil.at_sites(state, valid, sites)
         anchors = sites[:, None] + flat_distances(state.shape[1:], stencil.owners[:, stencil.anchors[0]])
@@ -124,6 +124,8 @@ class Cells:
     def answer_gradients(self, stencil: Stencil, grad_push: Array, sites: Array) -> Array:
         """From the gradient of the push, (field, batch, *box), to that of the answers, (site, view, observable)."""
         grad_terms = self.padded(grad_push, is_state=False) * self._inside
+        if self.valid is not None:  # a flux on a coast acts on the water alone
+            grad_terms *= self.valid
         if self.domain.form == "flux":
             per_width = (grad_terms * (self.domain.flux_width / widths) for widths in self._widths)
             grad_terms = np.concatenate([own - np.roll(own, 1, 2 + axis) for axis, own in enumerate(per_width)])

@@ -40,6 +40,7 @@ class ClosedStep:
         self._scheme, self._faces, self.halo = scheme, faces, halo
         self._dx, self._dt, self._is_flux = domain.grid.spacing, domain.time_step, domain.form == "flux"
         self._method, self._limiter = method, Limiter(system, domain)
+        self._domain = domain
 
     def __call__(self, u: Array, estimate: Estimate, limit: bool) -> tuple[Array, Array]:
         scheme, limits = self._scheme, limit and self._limiter.active
@@ -59,6 +60,8 @@ class ClosedStep:
             if limits:
                 terms = (self._limit_faces if self._is_flux else self._limit_cells)(unclosed, terms, applied)
             stepped = scheme.convergence(terms, self._dt) if self._is_flux else self._dt * terms[0]
+            if self._domain.mask:  # a flux on a coast acts on the water alone
+                stepped *= self._domain.valid_in(u)
             stepped += scheme.trimmed(unclosed, rim)
             return stepped
 
@@ -141,6 +144,8 @@ class ClosedStep:
             sides[:, 1] = padded[along(len(faces), axis, slice(1, None), slice(1, -1))]
             np.multiply(flux, 2 * len(faces) * self._dt / self._dx[axis], out=push[:, 1])
             np.negative(push[:, 1], out=push[:, 0])
+            if self._domain.mask:
+                push *= self._domain.valid_in(sides)
             factor = self._limiter.factor(sides, push)
             if factor is not None:
                 flux = np.where(factor > 0, factor * flux, 0.0)

@@ -66,7 +66,7 @@ class FiniteVolume(Stepper):
             )
 
     def open_places(self, u: Array) -> Array | bool:
-        """It broadcasts against closure terms: false where they must be zero, on land and at its faces."""
+        """It broadcasts against the terms of training data: false where they are zero, on land and at its faces."""
         if self.domain.mask is None:
             return True
         valid = self.domain.valid_in(self._halo.pad(u))

@@ -117,7 +117,55 @@ def test_a_closure_acts_on_an_inflow_but_lets_nothing_through_a_wall_or_a_coast(
         along_x, along_y = closure.fluxes(state)
     on_land = state[-1] == 0
     assert on_land.any() and along_x[0, [0, -1]].all() and along_y[2, :, [0, -1]].all()
-    assert not (along_y[0][:, [0, -1]].any() or along_x[:, 1:][:, on_land].any() or along_x[:, :-1][:, on_land].any())
+    assert not along_y[0][:, [0, -1]].any()
+    for axis, flux in enumerate([along_x[:, 1:-1], along_y[:, :, 1:-1]]):
+        land_sides = np.delete(on_land, 0, axis).astype(int) + np.delete(on_land, -1, axis)
+        assert flux[1 + axis, land_sides == 1].all()
+        assert not flux[1 + axis, land_sides == 2].any()
+        assert not np.delete(flux, 1 + axis, axis=0)[:, land_sides > 0].any()
+
+
+@pytest.mark.parametrize("path", ["numpy", "auto"])
+def test_a_flux_on_a_coast_keeps_the_mass_the_land_and_the_mirrors(stream, path, monkeypatch):
+    monkeypatch.setenv("QMCL_EVALUATOR", path)
+    with Closure(stream / "model.h5", boundary="wall", overrides={"forecast.limiter": False}) as closure:
+        state = read(stream / "truth.h5", *closure.fields)[:, 0, 2]
+        state[-1] *= lake(0)[-1]
+        change = closure.tendency(state)
+        size = abs(change).max()
+        for axis in (1, 2):
+            signs = np.where(np.arange(len(state)) == axis, -1, 1)[:, None, None]
+            of_image = closure.tendency(signs * np.flip(state, axis))
+            np.testing.assert_allclose(of_image, signs * np.flip(change, axis), atol=1e-10 * size)
+    assert abs(change[0].sum()) < 1e-12 * size
+    assert not change[:, state[-1] == 0].any()
+
+
+def test_land_neither_changes_nor_limits_the_flux_on_its_coast(stream, tmp_path):
+    names = ("h", "qx", "qy", "bottom", "wet")
+    state = read(stream / "truth.h5", *names)[:, :1, :1]
+    on_land = state[-1, 0, 0] == 0
+    runs = []
+    for number, depth in enumerate([1.0, 1e-9]):
+        state[:3, 0, 0, on_land] = [[depth], [0.0], [0.0]]
+        start = write(tmp_path / f"start{number}.h5", **dict(zip(names, state, strict=True)))
+        out = tmp_path / f"out{number}.h5"
+        qmcl_mpi.predict(stream / "model.h5", start, out, system=channel().system.name, quiet=True)
+        runs.append(read(out, *names))
+        assert np.ptp(runs[-1][..., on_land], axis=2).max() < 1e-15
+    np.testing.assert_array_equal(runs[0][..., ~on_land], runs[1][..., ~on_land])
+
+
+def test_a_geometry_that_was_stored_without_the_mark_has_no_flux_on_coasts():
+    settings = channel()
+    domain = settings.domain(settings.system.load())
+    stored = domain.to_json()
+    assert np.array(domain.terms)[Domain.from_json(stored).coast_terms].tolist() == ["flux_x_qx", "flux_y_qy"]
+    del stored["flux_on_coasts"]
+    earlier = Domain.from_json(stored)
+    assert not earlier.coast_terms.any()
+    assert earlier.to_json() == stored
+    assert earlier == domain, "its system must still be recognised"
 
 
 @pytest.fixture(scope="module", params=[{}, PATCHES], ids=["linear", "patches"])

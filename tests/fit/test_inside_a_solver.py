@@ -42,6 +42,7 @@ CASES = {
     "patches of fluxes": ("Flow", PLANAR | PATCHES),
     "scale-free patches": ("FlowWithAdjoint", PLANAR | PATCHES | SCALE_FREE),
     "patches around an island": ("Lake", PLANAR | PATCHES | LAKE),
+    "fluxes on a coast": ("Harbour", PLANAR | LAKE),
     "patches in a cube": ("Cube", PLANAR | PATCHES | CUBE),
 }
 WITH_PATCHES = [name for name in CASES if "patches" in name]
@@ -218,8 +219,21 @@ def test_patches_keep_the_symmetries_and_leave_a_lake_at_rest(bench):
     state = bench.data.block(bench.domain.fields, (0, slice(0, 1)))
     terms, turned = bench.estimate(state).terms, bench.estimate(state[[1, 0, 2]].swapaxes(2, 3)).terms
     np.testing.assert_allclose(turned[[1, 0, 2]].swapaxes(2, 3), terms, atol=1e-12)
-    assert terms[:2, state[2] == 1].all() and not terms[:, state[2] == 0].any()
+    assert terms[:2, state[2] == 1].all()
+    assert not terms[~bench.domain.coast_terms][:, state[2] == 0].any()
     assert not bench.estimate(state * np.reshape([0, 0, 1], (3, 1, 1, 1))).terms.any()
+
+
+@pytest.mark.parametrize("bench", ["fluxes on a coast"], indirect=True)
+def test_a_coast_pushes_on_the_water_alone(bench):
+    state = bench.data.block(bench.domain.fields, (0, slice(0, 1)))
+    solver = stepper_for(bench.system, bench.domain, Communicator(), [bench.domain.grid.whole])
+    terms = np.ones((len(bench.domain.terms), *state.shape[1:]))
+    terms *= bench.domain.valid_terms(state[2] == 1, 0, on_coasts=True)
+    terms[~bench.domain.coast_terms] = 0.0
+    later, _ = solver.closed_step(state, Estimate(terms), limit=False)
+    assert (later != solver.step(state)).any()
+    np.testing.assert_array_equal(later[:, state[2] == 0], state[:, state[2] == 0])
 
 
 @pytest.mark.parametrize("bench", ["patches of fluxes", "scale-free patches"], indirect=True)

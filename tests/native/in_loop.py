@@ -20,6 +20,12 @@ CASES = {
         ["wall", [NO_SLIP, "wall"]],
         False,
     ),
+    "an island between mirrors": (
+        {"mirror": {"x": ["u"], "y": ["v"]}},
+        [np.linspace(0, 2, 11), np.linspace(0, 3, 9)],
+        ["periodic", "wall"],
+        True,
+    ),
     "stretched cells with no mirror": ({}, [np.linspace(0, 2, 11), LEVELS], ["periodic", [NO_SLIP, "wall"]], True),
     "stretched cells in three dimensions": (
         {"mirror": {"x": ["u"]}},

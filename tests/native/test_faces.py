@@ -6,8 +6,9 @@ from functools import partial
 
 import numpy as np
 import pytest
+from families import channel
 from in_loop import CASES, grid_of, train_in_loop, water_of, waves
-from support import finish, launch
+from support import finish, forecast, launch, read
 
 import qmcl_mpi
 from qmcl_mpi.coupling.export.portable import read_portable
@@ -49,16 +50,16 @@ class Exported:
     def __init__(self, portable, box, whole):
         self._model = NativeModel(portable.weights)
         self._shape = box_shape(box)
-        self._handle = ctypes.c_void_p()
+        self.handle = ctypes.c_void_p()
         settings = BoxSettings(cells=self._shape, first=tuple(span.start for span in box), whole=whole)
-        assert load().qmcl_closure_create(self._model.handle, settings, self._handle, None) == 0
+        assert load().qmcl_closure_create(self._model.handle, settings, self.handle, None) == 0
 
     def __del__(self):
-        load().qmcl_closure_free(self._handle)
+        load().qmcl_closure_free(self.handle)
 
     def call(self, name, *arguments):
         error = Error()
-        if getattr(load(), f"qmcl_closure_{name}")(self._handle, *arguments, ctypes.byref(error)):
+        if getattr(load(), f"qmcl_closure_{name}")(self.handle, *arguments, ctypes.byref(error)):
             raise ValueError(error.message.decode())
 
     def tendency(self, padded):
@@ -106,6 +107,24 @@ def test_every_box_gets_what_a_closure_gives_on_the_whole_grid(name, models):
         for axis, found in enumerate(exported.fluxes(padded[around]) if has_fluxes else []):
             faces = [slice(span.start, span.stop + (other == axis)) for other, span in enumerate(box)]
             assert_close(found, fluxes[axis][(..., *faces)], abs(fluxes[axis]).max())
+
+
+def test_held_fluxes_stay_off_the_land_after_a_restore(made_once):
+    stream = made_once("stream", lambda folder: forecast(channel(), folder))
+    portable = read_portable(stream / "model.h5", {"forecast.hold": 2, "forecast.limiter": False})
+    grid = portable.domain.grid
+    state = read(stream / "truth.h5", *portable.domain.fields)[:, :1, 2]
+    padded = portable.domain.halo(Communicator(), [grid.whole], portable.facts["ghost layers"]).pad(state)[:, 0]
+    first = Exported(portable, grid.whole, grid.cells)
+    expected = first.tendency(padded)
+    size = load().qmcl_closure_state_size(first.handle)
+    saved = (ctypes.c_double * size)()
+    first.call("save", saved, ctypes.c_int64(size))
+    second = Exported(portable, grid.whole, grid.cells)
+    second.call("restore", saved, ctypes.c_int64(size))
+    np.testing.assert_array_equal(second.tendency(padded), expected)
+    assert expected.any()
+    assert not expected[:, state[-1, 0] == 0].any()
 
 
 def test_widths_may_vary_along_every_axis(models):

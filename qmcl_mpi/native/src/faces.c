@@ -19,6 +19,10 @@ void qmcl_read_faces(qmcl_reader *reader, qmcl_model *model)
     model->shut = qmcl_read_wholes(reader, "shut", ENDS * info->outputs, 0, model->flux_width > 0);
     for (int i = 0; model->shut && i < ENDS * info->outputs; i++)
         info->has_walls |= model->shut[i];
+    const int *coast_terms = qmcl_read_wholes(reader, "coast_terms", info->outputs, 0, 1);
+    for (int i = 0; coast_terms && i < info->outputs; i++)
+        if (coast_terms[i])
+            model->coast_terms = coast_terms;
 }
 
 int qmcl_check_geometry(const qmcl_closure *closure, qmcl_error *error)
@@ -84,7 +88,9 @@ void qmcl_finish_fluxes(const qmcl_closure *closure, int terms_only)
     }
 }
 
-/* A face has the mean area of the cells beside it, so the sum of the result times the volumes is conserved. */
+/* A face has the mean area of the cells beside it, so the sum of the result times the volumes is conserved. A flux on
+ * a coast acts on the water alone.
+ */
 void qmcl_add_convergence(const qmcl_closure *closure, int output, qmcl_place start, double *line, int64_t stride)
 {
     const int axis = qmcl_face_axis(closure->model, output);
@@ -100,6 +106,6 @@ void qmcl_add_convergence(const qmcl_closure *closure, int output, qmcl_place st
             inflow -= upper[i] * (section + area(closure, axis, cell + apart));
             inflow /= 2 * section;
         }
-        line[i * stride] += inflow / width(closure, axis, cell);
+        line[i * stride] += closure->buffers.valid[cell] * inflow / width(closure, axis, cell);
     }
 }

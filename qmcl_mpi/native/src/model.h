@@ -108,6 +108,7 @@ struct qmcl_model {
     const int *centred;     /* per output: whether it has zero mean */
     double flux_width;      /* the package's `Domain.flux_width`; 0 if all fluxes have one unit */
     const int *shut;        /* (output, lower or upper end): whether a wall stops that flux */
+    const int *coast_terms; /* per output: whether it needs water on only one side of its face. NULL if none does */
     int fades, gives_variance;
     double novelty_limit;
 

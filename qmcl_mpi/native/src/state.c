@@ -36,9 +36,16 @@ void qmcl_closure_reset(qmcl_closure *closure)
     }
 }
 
+/* Held fluxes on a coast need the mask that came with their inputs, so that follows the closure's arrays. */
+static int64_t mask_values(const qmcl_closure *closure)
+{
+    const qmcl_model *model = closure->model;
+    return model->coast_terms && model->mask_input && model->info.hold > 1 ? closure->padded.size : 0;
+}
+
 int64_t qmcl_closure_state_size(const qmcl_closure *closure)
 {
-    return closure ? HEADER_VALUES + closure->buffers.state_values : 0;
+    return closure ? HEADER_VALUES + closure->buffers.state_values + mask_values(closure) : 0;
 }
 
 static int check_size(const qmcl_closure *closure, const double *state, int64_t size, int code, qmcl_error *error)
@@ -61,6 +68,7 @@ int qmcl_closure_save(const qmcl_closure *closure, double *state, int64_t size, 
     state[STEP] = (double)closure->step;
     state[WARMED] = (double)closure->warmed;
     memcpy(state + HEADER_VALUES, closure->buffers.terms, (size_t)closure->buffers.state_values * sizeof(double));
+    memcpy(state + size - mask_values(closure), closure->buffers.valid, (size_t)mask_values(closure) * sizeof(double));
     state[CHECKSUM] = checksum_of(state + 1, size - 1);
     return qmcl_succeed(error);
 }
@@ -80,5 +88,6 @@ int qmcl_closure_restore(qmcl_closure *closure, const double *state, int64_t siz
     closure->step = (int64_t)state[STEP];
     closure->warmed = (int64_t)state[WARMED];
     memcpy(closure->buffers.terms, state + HEADER_VALUES, (size_t)closure->buffers.state_values * sizeof(double));
+    memcpy(closure->buffers.valid, state + size - mask_values(closure), (size_t)mask_values(closure) * sizeof(double));
     return qmcl_succeed(error);
 }

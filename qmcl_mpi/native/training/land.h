@@ -13,6 +13,13 @@ KERNEL void fill_land(row *raw, const qmcl_plan *plan, const row *valid)
         raw[i] = if_above(valid[i], all(0), raw[i], raw[plan->anchors[i]]);
 }
 
+/* A site on land gives no answer. This also serves the way back. */
+KERNEL void silence_land(row *answers, const qmcl_plan *plan, const row *valid)
+{
+    for (int64_t i = 0; i < plan->observables; i++)
+        answers[i] = times(answers[i], valid[plan->anchors[0]]);
+}
+
 KERNEL void fill_land_back(row *gradient, const qmcl_plan *plan, const row *valid)
 {
     for (int64_t i = 0; i < plan->values; i++) {

@@ -25,7 +25,7 @@ typedef struct {
     float *pulls;                          /* (step, field, cell): the errors that count */
     float *padded, *terms, *gradient, *passed;
     row *raw, *answers, *spare, *tapes;
-    float *valid_terms; /* these two stay as they are throughout a window */
+    float *valid_terms; /* followed by the valid cells. These two stay as they are throughout a window */
     row *valid_values;
 } workspace;
 
@@ -62,7 +62,7 @@ static workspace divide(row_supply *supply, const qmcl_plan *plan, int64_t steps
     work.raw = take_rows(supply, plan->tiles * plan->features);
     work.answers = take_rows(supply, plan->tiles * plan->observables);
     work.spare = take_rows(supply, 2 * (plan->features + 2));
-    work.valid_terms = take_values(supply, plan->has_land * plan->terms * plan->cells);
+    work.valid_terms = take_values(supply, plan->has_land * (plan->terms + 1) * plan->cells);
     work.valid_values = take_rows(supply, plan->has_land * plan->tiles * plan->features);
     work.tapes = take_rows(supply, steps * plan->tiles * tape_rows(plan));
     return work;
@@ -99,13 +99,20 @@ static inline true_step truth_at(const qmcl_minibatch *minibatch, int64_t window
 
 KERNEL void find_land(const workspace *work, const qmcl_plan *plan, true_step truth)
 {
-    const int64_t terms = plan->terms * plan->cells;
+    const int64_t terms = (plan->terms + 1) * plan->cells;
     clear(work->valid_values, plan->tiles * plan->features * LANES);
     add_product((float *)work->valid_values, plan->valid_values, truth.state);
     clear(work->valid_terms, terms);
     add_product(work->valid_terms, plan->valid_terms, truth.state);
     for (int64_t i = 0; i < terms; i++)
         work->valid_terms[i] = work->valid_terms[i] > 0.99f;
+}
+
+/* A flux on a coast acts on the water alone. */
+INLINE void keep_push_on_water(const workspace *work, const qmcl_plan *plan)
+{
+    for (int64_t field = 0; plan->has_land && field < plan->fields; field++)
+        keep_where(work->push + field * plan->cells, work->valid_terms + plan->terms * plan->cells, plan->cells);
 }
 
 /* Returns the step's cost. */
@@ -122,6 +129,8 @@ KERNEL double step_there(const workspace *work, const qmcl_plan *plan, true_step
             fill_land(work->raw + tile * plan->features, plan, work->valid_values + tile * plan->features);
         answer(&own, plan, work->raw + tile * plan->features);
         memcpy(work->answers + tile * plan->observables, own.answers, (size_t)plan->observables * sizeof(row));
+        if (plan->has_land)
+            silence_land(work->answers + tile * plan->observables, plan, work->valid_values + tile * plan->features);
     }
     for (int64_t i = 0; i < terms; i++)
         work->terms[i] = -truth.terms[i];
@@ -130,6 +139,7 @@ KERNEL double step_there(const workspace *work, const qmcl_plan *plan, true_step
         keep_where(work->terms, work->valid_terms, terms);
     clear(work->push, values);
     add_product(work->push, plan->change, work->terms);
+    keep_push_on_water(work, plan);
     take_step(work->error, plan, truth.jacobian, work->push, work->start, work->stepped);
 
     float *pull = work->pulls + step * values;
@@ -157,6 +167,7 @@ KERNEL void step_back(const workspace *work, const qmcl_plan *plan, true_step tr
     for (int64_t first = 0; plan->has_ends && first < values; first += plan->cells)
         keep_where(work->error + first, truth.within, plan->cells);
     take_step_back(work->error, work->push, plan, truth.jacobian, work->start, work->stepped, work->passed);
+    keep_push_on_water(work, plan);
     clear(work->terms, plan->terms * plan->cells);
     add_transposed_product(work->terms, plan->change, work->push);
     if (plan->has_land)
@@ -166,6 +177,8 @@ KERNEL void step_back(const workspace *work, const qmcl_plan *plan, true_step tr
     for (int64_t tile = 0; tile < plan->tiles; tile++) {
         const tape own = tape_at(work, plan, step, tile);
         row *grad_raw = step ? work->raw + tile * plan->features : NULL;
+        if (plan->has_land)
+            silence_land(work->answers + tile * plan->observables, plan, work->valid_values + tile * plan->features);
         answer_back(grad_raw, &own, plan, work->answers + tile * plan->observables, work->spare);
         if (grad_raw && plan->has_land)
             fill_land_back(grad_raw, plan, work->valid_values + tile * plan->features);

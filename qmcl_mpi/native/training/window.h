@@ -33,7 +33,7 @@ typedef struct {
     const int64_t *changing;  /* the fields that are counted */
     const int64_t *anchors;   /* with land: per value of the stencil, the one that stands in for it there */
     qmcl_sparse valid_values; /* from the padded state to the raw stencils: 0 at a value on land, and else 1 */
-    qmcl_sparse valid_terms;  /* and to the terms: less than 1 where they must be zero */
+    qmcl_sparse valid_terms;  /* and to the terms and then the cells: less than 1 where a term or a push must be zero */
 
     int64_t stages, neighbours, margin; /* the margin is the longest of the distances */
     const float *kept;                  /* per stage; see the package's `RungeKutta` */

@@ -37,16 +37,17 @@ INLINE void add_moved(real *sums, const qmcl_closure *closure, const real *plane
 INLINE void find_open(double *restrict is_open, const qmcl_closure *closure, const double *valid, int output)
 {
     const int64_t count = closure->sites.extent[2], cells = closure->model->term_cells;
+    const int is_one_sided = closure->has_land && closure->model->coast_terms && closure->model->coast_terms[output];
     for (int64_t i = 0; i < count; i++)
-        is_open[i] = 1;
+        is_open[i] = !is_one_sided;
     for (int64_t cell = output * cells; closure->has_land && cell < (output + 1) * cells; cell++) {
         const double *moved = valid + qmcl_distance(&closure->padded, closure->model->term_offsets + 3 * cell);
         for (int64_t i = 0; i < count; i++)
-            is_open[i] *= moved[i];
+            is_open[i] = is_one_sided ? fmax(is_open[i], moved[i]) : is_open[i] * moved[i];
     }
 }
 
-/* In double precision. The results stay zero on land, and on the faces of land. */
+/* In double precision. The results stay zero on land, and on its faces except for the `coast_terms`. */
 KERNEL int64_t scatter_line(const qmcl_closure *closure, const qmcl_job *job, int64_t line, void *scratch)
 {
     const qmcl_model *model = closure->model;
