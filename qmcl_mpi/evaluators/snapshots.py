@@ -45,8 +45,10 @@ class SnapshotClosure:
             for axis, faces in enumerate(self._faces.start(estimate.variance)()):
                 both = faces[along(grid.ndim, axis, slice(1, None))] + faces[along(grid.ndim, axis, slice(-1))]
                 variance += both / (grid.spacing[axis] or 1.0) ** 2
-        return Estimate(
-            self._domain.convergence(self._faces.start(estimate.terms, estimate.wall_terms)()),
-            variance,
-            estimate.novelty,
-        )
+        tendency = self._domain.convergence(self._faces.start(estimate.terms, estimate.wall_terms)())
+        in_water = self._domain.valid_in(inputs)
+        if in_water is not None:  # a flux on a coast acts on the water alone
+            tendency *= in_water
+            if variance is not None:
+                variance *= in_water
+        return Estimate(tendency, variance, estimate.novelty)

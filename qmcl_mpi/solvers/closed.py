@@ -50,6 +50,7 @@ class ClosedStep:
         first_stage = self._forward(first_padded, rim)  # needs no term, so it hides their exchange
         held, distrusts = arriving()
         applied = np.ones(u.shape[1:])
+        in_water = self._domain.valid_in(u)
 
         def euler(stage: int, state: Array) -> Array:
             padded = self.halo.pad(state) if stage else first_padded
@@ -60,8 +61,8 @@ class ClosedStep:
             if limits:
                 terms = (self._limit_faces if self._is_flux else self._limit_cells)(unclosed, terms, applied)
             stepped = scheme.convergence(terms, self._dt) if self._is_flux else self._dt * terms[0]
-            if self._domain.mask:  # a flux on a coast acts on the water alone
-                stepped *= self._domain.valid_in(u)
+            if in_water is not None:  # a flux on a coast acts on the water alone
+                stepped *= in_water
             stepped += scheme.trimmed(unclosed, rim)
             return stepped
 
@@ -144,8 +145,9 @@ class ClosedStep:
             sides[:, 1] = padded[along(len(faces), axis, slice(1, None), slice(1, -1))]
             np.multiply(flux, 2 * len(faces) * self._dt / self._dx[axis], out=push[:, 1])
             np.negative(push[:, 1], out=push[:, 0])
-            if self._domain.mask:
-                push *= self._domain.valid_in(sides)
+            in_water = self._domain.valid_in(sides)
+            if in_water is not None:
+                push *= in_water
             factor = self._limiter.factor(sides, push)
             if factor is not None:
                 flux = np.where(factor > 0, factor * flux, 0.0)

@@ -62,8 +62,9 @@ class UserStepper(Stepper):
         forcing = estimate.terms
         if self.domain.form == "flux":
             forcing = self.domain.convergence(self.faces.start(estimate.terms, estimate.wall_terms)())
-            if self.domain.mask:  # a flux on a coast acts on the water alone
-                forcing *= self.domain.valid_in(u)
+            in_water = self.domain.valid_in(u)
+            if in_water is not None:  # a flux on a coast acts on the water alone
+                forcing *= in_water
         return self._advance(u, forcing), np.ones(u.shape[1:])
 
     def check_alive(self, comm: Communicator) -> None:

@@ -219,8 +219,7 @@ def test_patches_keep_the_symmetries_and_leave_a_lake_at_rest(bench):
     state = bench.data.block(bench.domain.fields, (0, slice(0, 1)))
     terms, turned = bench.estimate(state).terms, bench.estimate(state[[1, 0, 2]].swapaxes(2, 3)).terms
     np.testing.assert_allclose(turned[[1, 0, 2]].swapaxes(2, 3), terms, atol=1e-12)
-    assert terms[:2, state[2] == 1].all()
-    assert not terms[~bench.domain.coast_terms][:, state[2] == 0].any()
+    assert terms[:2, state[2] == 1].all() and not terms[:, state[2] == 0].any()
     assert not bench.estimate(state * np.reshape([0, 0, 1], (3, 1, 1, 1))).terms.any()
 
 
