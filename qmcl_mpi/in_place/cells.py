@@ -94,7 +94,7 @@ class Cells:
         return inner(values, self.domain.grid.ndim, self._width - layers_left)
 
     def chosen(self, step: int, share: float) -> Array:
-        """(*padded): true in a random ``share`` of the cells, which changes with the ``step``, not with the ranks."""
+        """(*padded): true in a random ``share`` of the cells. That changes with the ``step``, but not the ranks."""
         return (self._chances + GOLDEN * step) % 1 < share
 
     def noise(self, step: int, batch: int = 1) -> Array:
