@@ -10,7 +10,7 @@ import xarray
 
 import qmcl_mpi
 
-QUICK = {"refinement": {"minibatches": [50, 70], "windows": 4}, "conditioning": {"samples": 8}}
+QUICK = {"refinement": {"minibatches": [60, 120], "windows": 4}, "conditioning": {"samples": 8}}
 
 
 class Waves:

@@ -130,7 +130,7 @@ RECIPES["in place"] = RECIPES["own scheme"] | {
     SAMPLES: (64, 32, 16),
     NOISE: 32.0,
     UNROLL: 8,
-    MINIBATCHES: ([300, 3000], [200, 1200], [100, 500]),
+    MINIBATCHES: ([300, 2500], [200, 1200], [100, 500]),
 }
 # Seeing the stencil's last change helps some systems greatly, and makes others unstable.
 RECIPES["memory and change"] = RECIPES["memory"] | {DELAYS: 2}

@@ -45,13 +45,14 @@ class Learning:
     def _plan(self) -> Array:
         """The solver's steps for each minibatch, and then the minibatches of each round.
 
-        Each minibatch records one new window. Where steps are scarce it gets fewer, down to two, and only then do the
-        rounds get shorter.
+        A minibatch takes about half as many steps as it replays, which keeps the windows fresh. Where steps are scarce
+        it gets fewer, down to two, and only then do the rounds get shorter.
         """
         settings = self._head.candidate.config.refinement
+        wanted = self._run.window * max(1, settings.windows_in_round(0) // 4)
         each = (self._run.last_step - self._follower.loop.steps) / (APPROACHES * sum(settings.minibatches))
         lengths = [max(1, int(length * min(1.0, each / 2))) for length in settings.minibatches]
-        return np.array([max(2, min(self._run.window, each)), *lengths])
+        return np.array([max(2, min(wanted, each)), *lengths])
 
     def _take_round(self, index: int, length: int) -> None:
         learner = self._head.learner

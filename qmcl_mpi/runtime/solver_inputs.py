@@ -67,7 +67,7 @@ def completed(config: Config, training: str | Path | None) -> Config:
     """
     if not config.system.name:
         raise InputError("system.name is missing. Without one, your own loop trains the closure: see qmcl_mpi.Trainer")
-    if config.grid and config.grid.grid.faces:
+    if config.grid and config.grid.faces and config.grid.grid.faces:
         raise InputError("stretched cells train in the solver's own loop: see qmcl_mpi.Trainer")
     solver = config.system.load()
     if not isinstance(solver, Solver):

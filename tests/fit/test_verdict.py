@@ -21,7 +21,7 @@ from qmcl_mpi.verdict.judgement import ClimateFinding, Evidence, judge
 from qmcl_mpi.verdict.long_run import LongRunFinding, LongRuns
 
 UNKNOWN = LongRunFinding(1000, True, [], {}, {})
-GOOD = Evidence(100, 0.01, {"none": 0.2, "muscl": 0.05, "linear": math.inf}, 0.008, 0.0, UNKNOWN, 0.003)
+GOOD = Evidence(100, 0.01, {"none": 0.2, "muscl": 0.05, "linear": math.inf}, 0.008, UNKNOWN, 0.0, 0.003)
 
 
 def steady(**misfits):

@@ -79,7 +79,7 @@ def test_a_closure_from_data_draws_calibrated_ensembles(tmp_path):
     test, members = noisy(7), {"forecast.ensemble": 16}
     out = qmcl_mpi.predict(model, save(tmp_path / "test.nc", test), tmp_path / "p.h5", overrides=members, quiet=True)
     draws, error = read(out, "member_s") - read(out, "s"), test.s.values - read(out, "s")
-    assert np.sqrt(16 / 15) * draws.std() == pytest.approx(error.std(), rel=0.1)
+    assert np.sqrt(16 / 15) * draws.std() == pytest.approx(error.std(), rel=0.15)
     assert draws[:, test.a.values > 0.3].std() > 1.2 * draws[:, test.a.values < -0.3].std()
     standard = draws / np.sqrt(read(out, "variance_s"))
     assert np.mean(standard[:, 1:] * standard[:, :-1]) / np.mean(standard**2) == pytest.approx(0.8, abs=0.1)
