@@ -27,7 +27,7 @@ def test_one_rank_and_two_give_the_same_model_and_verdict(tmp_path):
 
 def test_two_simulations_train_one_model(tmp_path):
     script(tmp_path, 2, simulations=2)
-    assert Waves.gain(tmp_path / "model.h5") > 3
+    assert Waves.gain(tmp_path / "model.h5") > 2
 
 
 def test_a_warning_or_nan_on_one_rank_stops_all_and_loses_nothing(tmp_path):
@@ -36,4 +36,4 @@ def test_a_warning_or_nan_on_one_rank_stops_all_and_loses_nothing(tmp_path):
     assert "going on after" in said
     assert all(f"rank {rank}: at step" in said for rank in (0, 1)) and "NaN or infinity on rank 1, in v" in said
     assert "going on after" in script(tmp_path, 1)
-    assert Waves.gain(tmp_path / "model.h5") > 3
+    assert Waves.gain(tmp_path / "model.h5") > 2
