@@ -56,6 +56,8 @@ class Setting:
             config = checked(_as_toml(sections))
         else:
             config = given if isinstance(given, Config) else load_config(given)
+        if "method" not in config.closure.model_fields_set:  # with a named system, it would be the paper's construction
+            config = checked(config.model_dump(exclude_unset=True), {"closure.method": "auto"})
         if config.grid is None or "cells" not in config.grid.model_fields_set:
             raise InputError("a running solver needs a [grid] with a time_step, and with faces or cells and a domain")
         if not config.system.name and "ndim" not in config.stored()["system"]:

@@ -163,3 +163,9 @@ def test_a_script_that_ends_early_goes_on_later(tmp_path, no_figures, capsys):
             solver.step(trainer.tendency(solver.state))
     assert "going on after" in "".join(capsys.readouterr())
     assert np.isfinite(read(tmp_path / "model.h5", "fitted")).all() and Waves.gain(tmp_path / "model.h5") > 2
+
+
+def test_a_named_system_needs_no_method(tmp_path):
+    config = {name: Waves.config()[name] for name in ("grid", "training")} | {"system": {"name": "burgers"}}
+    with qmcl_mpi.Trainer(config, tmp_path) as trainer:
+        assert trainer.tendency(Waves().state[:1]).shape == (1, Waves.cells)
