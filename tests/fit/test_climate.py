@@ -86,7 +86,8 @@ def test_the_statistics_see_what_they_are_named_for():
     louder = residuals("spectrum", (np.sin(x + phases) + 0.2 * np.sin(9 * x + phases))[None])
     np.testing.assert_allclose(np.sort(louder), [*[0] * (len(louder) - 1), np.log(4)], atol=1e-4)
     np.testing.assert_allclose(residuals("mean", truth + 0.3), 0.3 / truth.std())
-    assert (residuals("distribution", truth + 0.3) < 0).all()
+    shifted = residuals("distribution", truth + 0.3)  # the outermost levels lie beyond all values of a sine
+    assert (shifted <= 0).all() and (shifted[1:-1] < 0).all()
     assert residuals("energy", 2 * truth) > 0
     for name in ("spectrum", "distribution", "mean"):
         np.testing.assert_allclose(residuals(name, np.roll(truth, 5, axis=1)), 0, atol=1e-9)
