@@ -1,4 +1,6 @@
-"""Veros's ACC channel, as it comes. The closure stands in for its isoneutral eddy scheme.
+"""Veros's ACC channel, as it comes. A closure is trained to replace its isoneutral eddy scheme.
+
+This shows how to couple Veros. The closure itself fails, and its verdict says so.
 
 python acc.py record    # a year with the scheme writes truth.h5
 python acc.py train     # a run without the scheme trains results/model.h5

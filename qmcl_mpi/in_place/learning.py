@@ -33,7 +33,6 @@ class Learning:
         self._follower = follower
         self._run = run
         self._levels: list[float] = []
-        self._mended = 0
         response = probe.response()
         job.say(f"train: the solver's response is identified, to within {100 * response.misfit:.0f}%")
         follower.loop.activity = "in training"
@@ -56,19 +55,9 @@ class Learning:
 
     def _take_round(self, index: int, length: int) -> None:
         learner = self._head.learner
-
-        def descend() -> Array:
-            descent = Round(learner, self._loss, index, length)
-            with self._job.progress(f"train, round {index + 1}", length) as progress:
-                self._checkpoint.descend(descent, progress)
-            levels = [descent.state.first_level, descent.state.level]
-            return np.concatenate([levels, *(values.ravel() for values in learner.parameters)])
-
-        ends = np.cumsum([2, *(values.size for values in learner.parameters)])
-        levels, *parts = np.split(self._checkpoint.remembered(f"round_{index}", descend), ends[:-1])
+        begin = partial(Round, learner, self._loss, index, length)
+        levels = self._checkpoint.take_round(f"round_{index}", f"train, round {index + 1}", learner, length, begin)
         self._levels += levels.tolist()
-        for values, part in zip(learner.parameters, parts, strict=True):
-            values[...] = part.reshape(values.shape)
 
     def _try_freely(self, steps: int, outcome: Array) -> None:
         """Run the closure with no nudge. Unless that blows up, the ``outcome`` becomes a number."""
@@ -85,16 +74,17 @@ class Learning:
             if index == 1:
                 self._head.start_anew(min(1.0, self._levels[1] / self._levels[0]))
             self._take_round(index, length)
-        while self._mended < MENDING_ROUNDS:
+        mended = 0
+        while mended < MENDING_ROUNDS:
             trial = partial(self._try_freely, trial_steps)
-            if np.isfinite(self._checkpoint.of_free_runs(f"trial_{self._mended}", (1,), trial)).all():
+            if np.isfinite(self._checkpoint.of_free_runs(f"trial_{mended}", (1,), trial)).all():
                 break
             self._job.say("train: a free run started to blow up, so training goes on with more weight on damping noise")
             self._loss.care *= MORE_CARE
-            self._take_round(len(self._lengths) + self._mended, math.ceil(MENDING_SHARE * self._lengths[-1]))
-            self._mended += 1
+            self._take_round(len(self._lengths) + mended, math.ceil(MENDING_SHARE * self._lengths[-1]))
+            mended += 1
         return {
             "minibatches": self._lengths,
-            "pulled_back": self._run.pulled_back + self._mended,
+            "pulled_back": self._run.pulled_back + mended,
             "gap": {"unclosed": self._levels[0], "closed": self._levels[-1]},
         }

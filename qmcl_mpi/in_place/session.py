@@ -22,6 +22,7 @@ from ..fit.recipe import candidate_in_place
 from ..io.checksum import fingerprint
 from ..io.side_files import write_side_file
 from ..parallel.communicator import Communicator
+from ..report.metrics import METRICS_VERSION
 from ..report.page import write_report
 from ..runtime.inputs import open_model
 from ..runtime.job import Job
@@ -184,7 +185,7 @@ class Session:
                 verdict = judge.verdict(self._sample, self._training, self._validation)
             loop.save = lambda: None
             metrics = {
-                "format_version": 1,
+                "format_version": METRICS_VERSION,
                 "kind": "in_place",
                 "verdict": verdict,
                 "training": training,

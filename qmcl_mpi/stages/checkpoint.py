@@ -6,7 +6,7 @@ from dataclasses import asdict
 import numpy as np
 
 from ..base import Array
-from ..fit.descent import Round, Snapshot, TrainingState
+from ..fit.descent import Round, Snapshot, Trainable, TrainingState
 from ..io.writer import Schema, Variable
 from ..runtime.pacing import Pacer
 from ..runtime.stage import Stage
@@ -41,7 +41,29 @@ class Checkpoint:
             self.safe_point()
         return self._results[name]
 
-    def descend(self, descent: Round, progress: Callable[[int], None]) -> None:
+    def take_round(self, name: str, title: str, learner: Trainable, length: int, begin: Callable[[], Round]) -> Array:
+        """Take the ``learner`` through the round that ``begin`` makes, or restore what that left under this ``name``.
+
+        Returns the typical error before the round, and after it.
+        """
+        job = self._stage.job
+
+        def descend() -> Array:
+            descent = begin()
+            with job.progress(title, length) as progress:
+                self._descend(descent, progress)
+            state = descent.state
+            if state.attempt:
+                job.say(f"train: the fit diverged, and recovered with steps {4**state.attempt} times smaller")
+            return np.concatenate([[state.first_level, state.level], *map(np.ravel, learner.parameters)])
+
+        ends = np.cumsum([2, *(values.size for values in learner.parameters)])
+        levels, *parts = np.split(self.remembered(name, descend), ends[:-1])
+        for values, part in zip(learner.parameters, parts, strict=True):
+            values[...] = part.reshape(values.shape)
+        return levels
+
+    def _descend(self, descent: Round, progress: Callable[[int], None]) -> None:
         """Take a round to its end. Only the first one after a stop can have been under way."""
         if self._interrupted is not None:
             descent.restore(self._interrupted)

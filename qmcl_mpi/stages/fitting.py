@@ -6,8 +6,6 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
-import numpy as np
-
 from ..base import Array
 from ..config.choices import SHOWN
 from ..fit.climate.corrections import Corrector, with_corrected_patches
@@ -38,21 +36,14 @@ class Fit(ABC):
     def train(self, learner: Trainable, objective_of: Callable[[int], Objective], name: str = "train") -> None:
         """Take the ``learner`` through all rounds, each with the objective of its index. Finished ones are restored."""
         lengths = self.candidate.config.refinement.minibatches
-        ends = np.cumsum([values.size for values in learner.parameters])
 
-        def take_round(index: int) -> Array:
-            """Returns all parameters after it, in one flat array."""
-            descent = Round(learner, objective_of(index), index, lengths[index])
-            with self.stage.job.progress(f"{name}, round {index + 1} of {len(lengths)}", lengths[index]) as progress:
-                self.checkpoint.descend(descent, progress)
-            if attempt := descent.state.attempt:
-                self.stage.job.say(f"train: the fit diverged, and recovered with steps {4**attempt} times smaller")
-            return np.concatenate([values.ravel() for values in learner.parameters])
+        def begin(index: int) -> Round:
+            return Round(learner, objective_of(index), index, lengths[index])
 
-        for index in range(len(lengths)):
-            flat = self.checkpoint.remembered(f"round_{index}_{fingerprint(name)}", partial(take_round, index))
-            for values, part in zip(learner.parameters, np.split(flat, ends[:-1]), strict=True):
-                values[...] = part.reshape(values.shape)
+        for index, length in enumerate(lengths):
+            key = f"round_{index}_{fingerprint(name)}"
+            title = f"{name}, round {index + 1} of {len(lengths)}"
+            self.checkpoint.take_round(key, title, learner, length, partial(begin, index))
 
     def corrected(self, arrays: dict[str, Array]) -> dict[str, Array]:
         """With the candidate's refinement.corrections, if it has any."""
